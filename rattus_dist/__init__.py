@@ -1,0 +1,67 @@
+"""Honest significance trees and forests for uplift, locally, on Dask and on Spark.
+
+The names below, `rattus_dist.metrics`, `rattus_dist.plots` and `rattus_dist.spark` are public.
+Every other module is internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rattus_dist.errors import (
+    DataError,
+    EngineError,
+    ModelFileError,
+    ParameterError,
+    RattusError,
+    RattusWarning,
+)
+from rattus_dist.settings import configure
+from rattus_dist.version import __version__
+
+if TYPE_CHECKING:
+    from rattus_dist.demo import make_campaign
+    from rattus_dist.display.report import write_report
+    from rattus_dist.estimators.forest import HonestSignificanceForest
+    from rattus_dist.estimators.loading import load
+    from rattus_dist.estimators.tree import HonestSignificanceTree
+    from rattus_dist.evaluation.targeting import Policy
+    from rattus_dist.files.opening import read_table
+
+# Imported on first use, so that workers and `--help` do not wait for scikit-learn.
+_HOMES = {
+    "HonestSignificanceForest": "estimators.forest",
+    "HonestSignificanceTree": "estimators.tree",
+    "Policy": "evaluation.targeting",
+    "load": "estimators.loading",
+    "make_campaign": "demo",
+    "read_table": "files.opening",
+    "write_report": "display.report",
+}
+
+__all__ = [
+    "DataError",
+    "EngineError",
+    "HonestSignificanceForest",
+    "HonestSignificanceTree",
+    "ModelFileError",
+    "ParameterError",
+    "Policy",
+    "RattusError",
+    "RattusWarning",
+    "__version__",
+    "configure",
+    "load",
+    "make_campaign",
+    "read_table",
+    "write_report",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The `rattus-dist` command."""

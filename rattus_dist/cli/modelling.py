@@ -1,0 +1,232 @@
+"""The commands that fit, score, judge and show one model. Each imports what it needs."""
+
+import logging
+import os
+from typing import Any
+
+import click
+
+from rattus_dist.cli import options
+from rattus_dist.cli.options import emit, names_in
+from rattus_dist.errors import ParameterError
+
+log = logging.getLogger("rattus_dist")
+_model_path = click.option(
+    "--model", "model_path", required=True, help="A model file, or a store for its current model."
+)
+
+
+@click.command()
+@click.argument("data")
+@click.option("--outcome", required=True, help="The column to move.")
+@click.option("--treatment", required=True, help="The column with each row's arm.")
+@click.option("--control", help="The control arm, unless it is 0 or false.")
+@click.option("--features", help="Columns to split on, with commas between.  [default: all others]")
+@click.option("--model", "model_path", required=True, help="Where to write the model.")
+@click.option(
+    "--estimator", type=click.Choice(["forest", "tree"]), default="forest", show_default=True
+)
+@click.option(
+    "--preset",
+    type=click.Choice(["recommended", "paper"]),
+    default="recommended",
+    show_default=True,
+)
+@click.option("--seed", type=int, default=0, show_default=True)
+@options.column_options
+@click.option("--baseline", help="A prediction of the control outcome, to subtract.")
+@options.reading_options
+@options.as_json
+@options.parameter_options
+def train(
+    data: str,
+    outcome: str,
+    treatment: str,
+    control: str | None,
+    features: str | None,
+    model_path: str,
+    estimator: str,
+    preset: str,
+    seed: int,
+    baseline: str | None,
+    as_json: bool,
+    **flags: Any,
+) -> None:
+    """Fit a model to DATA: Parquet, Delta or CSV, at a path or a URL."""
+    from rattus_dist.display.summary import as_summary, describe
+    from rattus_dist.estimators.presets import build_estimator
+    from rattus_dist.files.opening import open_on
+    from rattus_dist.files.source import Needs
+    from rattus_dist.files.storage import require_writable
+
+    parameters = options.take_parameters(flags) | {"control": control, "random_state": seed}
+    model = build_estimator(estimator, preset, parameters)
+    require_writable(model_path, unless=[data])
+    columns, names = options.take_columns(flags) | {"baseline": baseline}, names_in(features)
+    needs = Needs.to_fit(
+        names,
+        parameters.get("categorical_features"),
+        outcome=outcome,
+        treatment=treatment,
+        **columns,
+    )
+    with options.reading(**flags) as (engine, how):
+        model.fit(
+            open_on(engine, data, how, needs)[0], outcome, treatment, features=names, **columns
+        )
+    if names is None:
+        log.info(
+            "Every other column is a feature; make sure that none was measured after the treatment."
+        )
+    model.save(model_path)
+    log.info("Wrote %s", model_path)
+    emit(as_json, describe(model), as_summary(model))
+
+
+@click.command()
+@click.argument("data")
+@_model_path
+@click.option(
+    "--output", required=True, help="A .csv or .parquet file, or else a folder of Parquet files."
+)
+@click.option("--output-format", type=click.Choice(["csv", "parquet", "folder", "delta"]))
+@click.option(
+    "--id-col", "--id", "id_col", help="The id, which is always kept.  [default: the model's]"
+)
+@click.option("--keep", help="Other columns to keep, with commas between.  [default: all]")
+@click.option(
+    "--interval",
+    type=float,
+    is_flag=False,
+    flag_value=0.9,
+    help="The level of the intervals.  [default: 0.9, if the model has confidence intervals]",
+)
+@click.option("--no-interval", is_flag=True, help="Write no intervals.")
+@options.policy_options
+@options.reading_options
+@options.as_json
+def score(
+    data: str,
+    model_path: str,
+    output: str,
+    output_format: str | None,
+    id_col: str | None,
+    keep: str | None,
+    interval: float | None,
+    no_interval: bool,
+    as_json: bool,
+    **flags: Any,
+) -> None:
+    """Write DATA with each row's uplift and, given --value, its best action."""
+    from rattus_dist.estimators.loading import load
+    from rattus_dist.files.output import Output
+    from rattus_dist.files.scoring import open_to_score, write_scores
+    from rattus_dist.files.storage import require_apart
+
+    policy = options.policy_from(flags.pop("value"), flags.pop("costs"), flags.pop("budget"))
+    model = load(model_path)
+    require_apart(output, [data, model_path])
+    target, resampling = Output.at(output, output_format, {}), model._model.resampling
+    if interval is None and (resampling.method == "none" or resampling.trees_per_bag > 1):
+        interval = 0.9
+    with options.reading(**flags) as (engine, how):
+        table, id_col = open_to_score(model, engine, data, how, id_col)
+        n_rows = write_scores(
+            model,
+            table,
+            target,
+            id_col=id_col,
+            keep=names_in(keep),
+            interval=None if no_interval else interval,
+            policy=policy,
+        )
+    emit(as_json, {"n_rows": n_rows, "output": output}, f"Scored {n_rows:,} rows into {output}")
+
+
+@click.command()
+@click.argument("data")
+@_model_path
+@click.option("--report", help="Also write an HTML report here.")
+@click.option("--outcome", help="[default: the model's]")
+@click.option("--treatment", help="[default: the model's]")
+@click.option("--against", help="Another model, to compare on the same rows.")
+@click.option(
+    "--top", type=float, default=0.3, show_default=True, help="The share for uplift at k."
+)
+@options.column_options
+@options.policy_options
+@options.reading_options
+@options.as_json
+def evaluate(
+    data: str,
+    model_path: str,
+    report: str | None,
+    outcome: str | None,
+    treatment: str | None,
+    against: str | None,
+    top: float,
+    as_json: bool,
+    **flags: Any,
+) -> None:
+    """Judge a model on DATA, an experiment that it was not trained on."""
+    from rattus_dist import metrics
+    from rattus_dist.display.report import write_report
+    from rattus_dist.display.summary import policy_text
+    from rattus_dist.estimators.loading import load
+    from rattus_dist.estimators.scoring import held_out_needs
+    from rattus_dist.evaluation.result import records
+    from rattus_dist.files.opening import open_on
+    from rattus_dist.files.storage import require_writable
+
+    policy = options.policy_from(flags.pop("value"), flags.pop("costs"), flags.pop("budget"))
+    columns = options.take_columns(flags)
+    model, other = load(model_path), load(against) if against else None
+    if report:
+        require_writable(report, unless=[data, model_path])
+    models = [one._model for one in (model, other) if one is not None]
+    needs = held_out_needs(models, outcome=outcome, treatment=treatment, **columns)[0]
+    with options.reading(**flags) as (engine, how):
+        table = open_on(engine, data, how, needs)[0]
+        asked: dict[str, Any] = {"against": other, "k": top} | columns
+        if report:
+            source = os.path.basename(data.rstrip("/"))
+            evaluation = write_report(
+                model, table, report, outcome, treatment, policy=policy, source=source, **asked
+            )
+            log.info("Wrote %s", report)
+        else:
+            evaluation = metrics.evaluate(model, table, outcome, treatment, **asked)
+        facts, text = evaluation.to_dict(), repr(evaluation)
+        if policy is not None:
+            facts["policy"] = records(
+                policy.evaluate(model, table, outcome, treatment, **columns).reset_index()
+            )
+            text += "\n\n" + policy_text(facts["policy"])
+    emit(as_json, facts, text)
+
+
+@click.command()
+@click.argument("path")
+@options.as_json
+def show(path: str, as_json: bool) -> None:
+    """Describe the model at PATH, or a store's current one."""
+    from rattus_dist.display.summary import as_summary, describe
+    from rattus_dist.estimators.loading import load
+
+    model = load(path)
+    emit(as_json, describe(model), as_summary(model))
+
+
+@click.command()
+@click.option("--output", default="demo-output", show_default=True, help="A folder for the files.")
+@click.option("--rows", type=int, default=200_000, show_default=True, help="Rows to train on.")
+@options.engine_options
+@options.as_json
+def demo(output: str, rows: int, as_json: bool, **flags: Any) -> None:
+    """Simulate a campaign, then train, score and report on it."""
+    from rattus_dist.cli.walkthrough import run_demo
+
+    if rows < 1000:
+        raise ParameterError(f"--rows must be at least 1000; got {rows}.")
+    with options.reading(**flags) as (engine, _):
+        emit(as_json, *run_demo(engine, output, rows))

@@ -1,0 +1,164 @@
+"""Options that several commands share."""
+
+import ast
+import csv
+import json
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from rattus_dist.errors import ParameterError
+from rattus_dist.estimators.parameters import PARAMETERS
+from rattus_dist.settings import configure
+
+if TYPE_CHECKING:
+    from rattus_dist.evaluation.targeting import Policy
+    from rattus_dist.files.opening import ReadOptions
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+_NOT_FLAGS = ("control", "random_state", "store_bootstrap_indices")
+
+
+def together(*options: Decorator) -> Decorator:
+    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def names_in(text: str | None) -> list[str] | None:
+    if text is None:
+        return None
+    return [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [])]
+
+
+def _literal(text: str) -> Any:
+    try:
+        return ast.literal_eval(
+            text.capitalize() if text.lower() in ("none", "true", "false") else text
+        )
+    except (ValueError, SyntaxError):
+        return text
+
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+
+engine_options = together(
+    click.option(
+        "--engine",
+        type=click.Choice(["local", "dask", "spark"]),
+        help="Where to compute.  [default: local]",
+    ),
+    click.option(
+        "--address",
+        help="Of a Dask scheduler, Spark master or Connect server.  [default: start one here]",
+    ),
+    click.option(
+        "--staging-dir", help="Keep the binned table here, not in Spark's cache or local memory."
+    ),
+)
+
+reading_options = together(
+    engine_options,
+    click.option(
+        "--format",
+        help="parquet, delta or csv; on Spark also table. Found from the files by default.",
+    ),
+    click.option(
+        "--filter",
+        "filters",
+        multiple=True,
+        help='Keep rows such as "day >= 2026-01-01". May be repeated.',
+    ),
+    click.option("--data-version", "version", type=int, help="The version of a Delta table."),
+    click.option("--encoding", help="Of a CSV file that is not Unicode, such as cp1252."),
+    click.option("--delimiter", help="Of a CSV file, if it is not found."),
+    click.option("--decimal", help="The decimal mark of a CSV file, if it is ambiguous."),
+)
+
+column_options = together(
+    click.option("--id-col", "--id", "id_col", help="A unique id per row; it saves a shuffle."),
+    click.option("--cluster", help="The customer or household, where it has several rows."),
+    click.option("--sample-weight", help="A weight per row."),
+    click.option(
+        "--propensity",
+        help="The probability of treatment; for more arms, ARM=COLUMN,ARM=COLUMN,...",
+    ),
+)
+
+policy_options = together(
+    click.option(
+        "--value", type=float, help="What one unit of the outcome is worth. Turns on targeting."
+    ),
+    click.option(
+        "--cost", "costs", multiple=True, help="Of treating a row: COST, or ARM=COST for each arm."
+    ),
+    click.option("--budget", type=float, help="The most to spend on these rows."),
+)
+
+parameter_options = together(
+    *(
+        click.option(f"--{name.replace('_', '-').lower()}", name, metavar="VALUE", help=meaning)
+        for name, (_, meaning) in PARAMETERS.items()
+        if name not in _NOT_FLAGS
+    )
+)
+
+
+def take_parameters(flags: dict[str, Any]) -> dict[str, Any]:
+    given = {name: flags.pop(name) for name in PARAMETERS if name not in _NOT_FLAGS}
+    return {
+        name: names_in(text) if name == "categorical_features" else _literal(text)
+        for name, text in given.items()
+        if text is not None
+    }
+
+
+def take_columns(flags: dict[str, Any]) -> dict[str, Any]:
+    """The roles that were given."""
+    columns = {
+        role: flags.pop(role) for role in ("id_col", "cluster", "sample_weight", "propensity")
+    }
+    if parts := names_in(columns["propensity"]):
+        pairs = [part.rpartition("=") for part in parts]
+        values = [
+            _literal(text) if isinstance(_literal(text), float) else text for _, _, text in pairs
+        ]
+        is_by_arm = all(arm for arm, _, _ in pairs)
+        columns["propensity"] = (
+            dict(zip((arm for arm, _, _ in pairs), values)) if is_by_arm else values
+        )
+    return {role: value for role, value in columns.items() if value is not None}
+
+
+def policy_from(value: float | None, costs: Sequence[str], budget: float | None) -> "Policy | None":
+    from rattus_dist.evaluation.targeting import Policy
+
+    if value is None:
+        if costs or budget is not None:
+            raise ParameterError(
+                "--cost and --budget need --value, the worth of one unit of the outcome."
+            )
+        return None
+    by_arm = {arm: _literal(cost) for arm, _, cost in (text.rpartition("=") for text in costs)}
+    return Policy(value, by_arm.get("", 0.0) if by_arm.keys() <= {""} else by_arm, budget)
+
+
+@contextmanager
+def reading(
+    engine: str | None, address: str | None, staging_dir: str | None, **flags: Any
+) -> Iterator[tuple[str, "ReadOptions"]]:
+    """Connect as `reading_options` ask. Gives the engine's name and how to read."""
+    from rattus_dist.engine.connecting import connect
+    from rattus_dist.files.opening import ReadOptions
+
+    with connect(engine or "local", address), configure(staging_dir=staging_dir):
+        yield engine or "local", ReadOptions(**flags)
+
+
+def emit(as_json: bool, facts: Any, text: str) -> None:
+    click.echo(json.dumps(facts, indent=2, allow_nan=False) if as_json else text)

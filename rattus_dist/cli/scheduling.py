@@ -1,0 +1,81 @@
+"""The commands for the scheduled job and its store."""
+
+from typing import Any
+
+import click
+
+from rattus_dist.cli import options
+from rattus_dist.cli.options import emit
+
+EXIT_REJECTED = 3
+
+
+@click.command()
+@click.argument("config")
+@options.engine_options
+@options.as_json
+def retrain(config: str, as_json: bool, engine: str | None, **flags: Any) -> None:
+    """Retrain as the TOML file CONFIG says, and promote the model if that is safe.
+
+    Exits with 0 if it was promoted, 3 if it was rejected, and 1 if the run failed.
+    """
+    from rattus_dist.retraining import job
+    from rattus_dist.retraining.config import read_config
+
+    settings = read_config(config)
+    overrides = {name: value for name, value in flags.items() if value is not None}
+    if engine not in (None, settings.engine.name):
+        overrides = {"name": engine, "address": None} | overrides
+    outcome = job.retrain(
+        settings.model_copy(update={"engine": settings.engine.model_copy(update=overrides)})
+    )
+    entry = outcome.entry
+    origin = "" if outcome.is_new else ", from an earlier, equal run"
+    lines = [
+        f"Version {entry.number}{origin}. {entry.reason}",
+        f"Current version: {outcome.current}",
+        f"Report: {outcome.report}",
+    ]
+    if settings.score is not None:
+        lines.append(f"Scored {outcome.n_scored:,} rows into {settings.score.output}")
+    facts = {"version": entry.number, "event": entry.event, "reason": entry.reason}
+    facts |= {name: getattr(outcome, name) for name in ("is_new", "current", "report", "n_scored")}
+    emit(as_json, facts | {"metrics": entry.run["metrics"]}, "\n".join(lines))
+    if entry.event == "rejected":
+        raise SystemExit(EXIT_REJECTED)
+
+
+@click.command()
+@click.argument("store")
+@options.as_json
+def versions(store: str, as_json: bool) -> None:
+    """List what has happened in the model store STORE. A star marks the current version."""
+    from rattus_dist.files.storage import Location
+    from rattus_dist.retraining.store import Store
+
+    log = Store(Location.of(store)).require_log()
+    lines = [
+        f"{'*' if entry.number == log[-1].current else ' '} "
+        f"{entry.number if entry.folder else '':>4}  {entry.time}  {entry.reason}"
+        for entry in log
+    ]
+    emit(
+        as_json,
+        {"current": log[-1].current, "log": [one.model_dump() for one in log]},
+        "\n".join(lines),
+    )
+
+
+@click.command()
+@click.argument("store")
+@click.option(
+    "--to", "version", type=int, help="[default: the version that the current one replaced]"
+)
+@options.as_json
+def rollback(store: str, version: int | None, as_json: bool) -> None:
+    """Make another version of the model store STORE the current one."""
+    from rattus_dist.files.storage import Location
+    from rattus_dist.retraining.store import Store
+
+    current = Store(Location.of(store)).roll_back(version).current
+    emit(as_json, {"current": current}, f"Current version: {current}")

@@ -1,0 +1,43 @@
+"""The decorators for numba kernels.
+
+Kernels are serial and release the GIL: the engine supplies the parallelism. They use no fast-math,
+so a float result is the same on every processor.
+"""
+
+import contextlib
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numpy.typing import NDArray
+
+from rattus_dist.version import source_digest
+
+Array = NDArray[Any]
+
+# Rows that a kernel handles at once, so that its scratch arrays stay in the nearest caches.
+CHUNK = 4096
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile at the first call, and cache on disk where that is possible."""
+    # numba's cache misses edits to callees in other files; the digest puts them in its file names.
+    function.__qualname__ += "_" + source_digest(containing=b"rattus_dist.compiled")
+    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    if os.path.isfile(function.__code__.co_filename) and hasattr(compiled, "enable_caching"):
+        with contextlib.suppress(RuntimeError):  # No folder is writable.
+            compiled.enable_caching()
+    return compiled
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A part of other kernels, copied into them so that constants fold and loops vectorise."""
+    return numba.njit(error_model="numpy", forceinline=True)(function)
+
+
+def read_only(array: Array) -> Array:
+    """Arrow's arrays are read-only; making all inputs so avoids compiling a second signature."""
+    view = array.view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,1 @@
+"""The Dask engine. Passing a Dask collection to an estimator selects it."""

@@ -1,0 +1,1 @@
+"""Rules, text, pictures and the report."""

@@ -1,0 +1,75 @@
+"""Making and resizing Arrow batches."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from rattus_dist.errors import DataError
+
+
+def batch_rows(n_columns: int) -> int:
+    """Rows per batch: enough to hide Python's overhead, and a few megabytes at any width."""
+    return max(8192, min(2**17, 2**21 // max(n_columns, 1)))
+
+
+def to_arrow(values: Any, name: str) -> pa.Array:
+    """One column from NumPy, pandas or Arrow, without a copy where that is possible."""
+    if isinstance(values, pd.Series) and isinstance(values.dtype, np.dtype):
+        values = values.to_numpy()
+    elif isinstance(values, pd.Series) and isinstance(values.dtype, pd.SparseDtype):
+        values = values.sparse.to_dense()
+    if not isinstance(values, pa.Array | pa.ChunkedArray):
+        is_plain = isinstance(values, np.ndarray) and values.dtype.kind in "fiub"
+        try:
+            values = pa.array(values, from_pandas=not is_plain)
+        except (pa.ArrowException, OverflowError, TypeError) as error:
+            raise DataError(
+                f"Column {name!r} mixes types or has one that cannot be read ({error}); "
+                "convert it to numbers or to text."
+            ) from None
+    if isinstance(values, pa.ChunkedArray):
+        return values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
+    return values
+
+
+def frame_batches(frame: pd.DataFrame, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+    labels = {str(label): label for label in frame.columns}
+    series = {name: frame[labels[name]] for name in columns}
+    step = batch_rows(len(columns))
+    for start in range(0, max(len(frame), 1), step):
+        yield pa.record_batch(
+            {name: to_arrow(one.iloc[start : start + step], name) for name, one in series.items()}
+        )
+
+
+def resized(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """The same rows in batches near `batch_rows`, and none empty."""
+    waiting: list[pa.RecordBatch] = []
+    n_waiting = 0
+    for batch in batches:
+        most = batch_rows(batch.num_columns)
+        for start in range(0, len(batch), most):
+            part = batch.slice(start, most)
+            if waiting and (n_waiting + len(part) > most or part.schema != waiting[0].schema):
+                yield _concatenated(waiting)
+                waiting, n_waiting = [], 0
+            waiting.append(part)
+            n_waiting += len(part)
+    if waiting:
+        yield _concatenated(waiting)
+
+
+def _concatenated(batches: list[pa.RecordBatch]) -> pa.RecordBatch:
+    if len(batches) == 1:
+        return batches[0]
+    # Joined dictionaries can outgrow their index type, so they are decoded first.
+    plain = pa.schema(
+        field.with_type(field.type.value_type) if pa.types.is_dictionary(field.type) else field
+        for field in batches[0].schema
+    )
+    if plain != batches[0].schema:
+        batches = [batch.cast(plain) for batch in batches]
+    return pa.concat_batches(batches)

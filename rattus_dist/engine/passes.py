@@ -1,0 +1,171 @@
+"""A pass over the blocks is a sum of integer arrays, which no order or partitioning can change."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from math import prod
+from typing import Any, Protocol
+
+import numpy as np
+
+from rattus_dist.compiled import Array
+from rattus_dist.engine.base import Partitions
+from rattus_dist.engine.threads import stop_if_cancelled
+from rattus_dist.errors import DataError
+from rattus_dist.reading.blocks import Block
+
+# Above this, over all tasks, the totals are reduced and finished on the workers.
+DRIVER_BYTES = 64 * 2**20
+_SHARD_BYTES = 32 * 2**20
+
+
+class Summation(ABC):
+    shape: tuple[int, ...]
+
+    @abstractmethod
+    def add(self, block: Block, total: Array) -> None: ...
+
+    def cut_points(self) -> Array:
+        """Where the first axis may be cut, both ends included, to be finished in parts."""
+        return np.arange(self.shape[0] + 1)
+
+    def finish(self, first: int, total: Array) -> Any:
+        """The result for the part of the total that starts at `first`."""
+        return total
+
+    @property
+    def nbytes(self) -> int:
+        return 8 * prod(self.shape)
+
+
+class Passes(Protocol):
+    def run(self, summations: Sequence[Summation], label: str) -> list[list[Any]]:
+        """One pass. For each summation, its finished parts in order."""
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """What the first scan saw, and so what every later pass must see."""
+
+    n_rows: int
+    checksum: int
+
+    def verify(self, n_rows: int, checksum: int) -> None:
+        if (n_rows, checksum % 2**64) != (self.n_rows, self.checksum):
+            raise DataError(
+                f"The table changed between passes: {self.n_rows:,} rows at first, then "
+                f"{n_rows:,}{' with other values' if n_rows == self.n_rows else ''}. "
+                "Read from a fixed snapshot, or write a random or sampled table out first."
+            )
+
+
+class _Tally(Summation):
+    shape = (1, 2)
+
+    def add(self, block: Block, total: Array) -> None:
+        total += np.array([len(block), block.checksum], np.uint64).view(np.int64)
+
+
+def _totals(summations: Sequence[Summation], blocks: Iterable[Block]) -> list[Array]:
+    totals = [np.zeros(summation.shape, np.int64) for summation in summations]
+    for block in blocks:
+        stop_if_cancelled()
+        for summation, total in zip(summations, totals):
+            summation.add(block, total)
+    return totals
+
+
+@dataclass(frozen=True)
+class Resident:
+    """All blocks, held by one task."""
+
+    blocks: Sequence[Block]
+
+    def run(self, summations: Sequence[Summation], label: str) -> list[list[Any]]:
+        totals = _totals(summations, self.blocks)
+        return [[summation.finish(0, total)] for summation, total in zip(summations, totals)]
+
+
+# (destination, which summation, where its part starts, the part)
+_Part = tuple[int, int, int, Array]
+
+
+def _parts(
+    summations: Sequence[Summation], n_shards: int, blocks: Iterator[Block]
+) -> Iterator[_Part]:
+    for which, (summation, total) in enumerate(zip(summations, _totals(summations, blocks))):
+        points = summation.cut_points()
+        even = np.arange(n_shards + 1) * len(total) // n_shards
+        bounds = points[np.searchsorted(points, even)].tolist()
+        for shard in range(n_shards):
+            if bounds[shard] < bounds[shard + 1]:
+                yield shard, which, bounds[shard], total[bounds[shard] : bounds[shard + 1]]
+
+
+def _summed(parts: Iterator[_Part]) -> Iterator[_Part]:
+    sums: dict[tuple[int, int, int], Array] = {}
+    for shard, which, first, part in parts:
+        place = (shard, which, first)
+        sums[place] = sums[place] + part if place in sums else part
+    return ((*place, total) for place, total in sums.items())
+
+
+def _finished(
+    summations: Sequence[Summation], parts: Iterator[_Part]
+) -> Iterator[tuple[int, int, Any]]:
+    for _, which, first, total in parts:
+        yield (
+            which,
+            first,
+            summations[which].finish(first, np.require(total, requirements=["C", "W"])),
+        )
+
+
+def _on_resident(task: Callable[[Resident], Any], seen: Fingerprint, blocks: list[Block]) -> Any:
+    seen.verify(sum(map(len, blocks)), sum(block.checksum for block in blocks))
+    return task(Resident(blocks))
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """The blocks where the engine keeps them."""
+
+    partitions: Partitions
+    fingerprint: Fingerprint
+    n_tasks: int
+    nbytes: int
+
+    def mapped(self, function: Callable[[Block], Block]) -> "Blocks":
+        return replace(self, partitions=self.partitions.map(partial(map, function)))
+
+    def kept(self) -> "Blocks":
+        return replace(self, partitions=self.partitions.keep())
+
+    def run(self, summations: Sequence[Summation], label: str) -> list[list[Any]]:
+        summations = [*summations, _Tally()]
+        nbytes = sum(summation.nbytes for summation in summations)
+        finish = partial(_finished, summations)
+        if self.partitions.in_process:
+            is_large = self.n_tasks > 1 and nbytes > 2**20
+        else:
+            is_large = nbytes * self.n_tasks > DRIVER_BYTES
+        if is_large:
+            n_shards = max(self.n_tasks, -(-nbytes // _SHARD_BYTES))
+            parts = self.partitions.map(partial(_parts, summations, n_shards))
+            found = parts.exchange(n_shards, _summed).map(finish).collect(label)
+        else:
+            collected = self.partitions.map(partial(_parts, summations, 1)).collect(label)
+            found = list(finish(_summed(iter(collected))))
+        results: list[list[Any]] = [[] for _ in summations]
+        for which, _, result in sorted(found, key=lambda item: item[:2]):
+            results[which].append(result)
+        self.fingerprint.verify(*results.pop()[0][0].tolist())
+        return results
+
+    def total(self, summation: Summation, label: str) -> Array:
+        return np.concatenate(self.run([summation], label)[0])
+
+    def each(self, tasks: Sequence[Callable[[Resident], Any]], label: str) -> list[Any]:
+        checked = [partial(_on_resident, task, self.fingerprint) for task in tasks]
+        return self.partitions.each(checked, label)

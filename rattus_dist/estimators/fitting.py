@@ -1,0 +1,173 @@
+"""A whole fit, on any engine.
+
+    table -> profile -> bin and key -> grow, level by level -> prune, estimate -> model
+             (1 scan)   (1 scan)       (1 pass a level)        (1 pass)
+
+The driver runs this function and holds the trees. Workers hold the rows and return integer sums.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rattus_dist import limits, progress
+from rattus_dist.compiled import Array
+from rattus_dist.engine.base import Table
+from rattus_dist.engine.passes import Summation
+from rattus_dist.errors import DataError, ParameterError, listing, warn
+from rattus_dist.estimators.parameters import features_per_node
+from rattus_dist.growing.baseline import adjusted
+from rattus_dist.growing.cells import Scale
+from rattus_dist.growing.draws import CLUSTER_GROUPS, Stream, seeds
+from rattus_dist.growing.leaves import HonestTrees
+from rattus_dist.growing.plan import Plan
+from rattus_dist.growing.schedules import fit_trees
+from rattus_dist.growing.splitting import SplitRule
+from rattus_dist.growing.trees import LEAF
+from rattus_dist.inference.balance import is_unbalanced
+from rattus_dist.inference.contrasts import Contrasts
+from rattus_dist.inference.estimation import ArmCells, estimate
+from rattus_dist.inference.model import Model
+from rattus_dist.inference.resampling import CountProducts, Resampling
+from rattus_dist.reading.arms import Arms, find_arms
+from rattus_dist.reading.binning import Binning, fit_binning
+from rattus_dist.reading.encoding import encode_table
+from rattus_dist.reading.profile import Profile, feature_sample_size, profile_table
+from rattus_dist.reading.roles import Roles
+from rattus_dist.settings import settings
+
+
+def fit_model(
+    table: Table, roles: Roles, params: Mapping[str, Any], resampling: Resampling
+) -> Model:
+    n_features, seed = len(roles.features), resampling.seed
+    with progress.job(), table.scan(roles.columns) as batches:
+        profile = profile_table(batches, roles, feature_sample_size(n_features))
+        arms = _arms(profile, params)
+        _check_size(profile, params, resampling)
+        profile.warn()
+        binning, centres = fit_binning(profile, params["max_bins"])
+        blocks, scale = encode_table(batches, profile, arms, binning.encode, n_features)
+        plan = _plan(params, resampling, roles, (binning, centres), len(arms), scale)
+        if params["adjust"] is not None:
+            halves = plan.draws(range(1)) if resampling.method == "none" else None
+            blocks, scale = adjusted(
+                blocks, scale, profile.centre, (binning, centres), params["adjust"], seed, halves
+            )
+            rule = plan.rule._replace(units=scale.units(precise=False))
+            plan = replace(plan, rule=rule, precise_units=scale.units(precise=True))
+
+        n_groups = CLUSTER_GROUPS if roles.cluster else 1
+        group_seed = seeds(seed, Stream.GROUPS)[0]
+        extras: list[Summation] = [ArmCells(n_groups, group_seed, len(arms), plan.precise_units)]
+        products = CountProducts(resampling)
+        if params.get("compute_gram"):
+            extras.append(products)
+        fitted, totals = fit_trees(blocks, plan, params.get("schedule", "auto"), extras)
+
+    _warn_about_result(fitted, profile, plan)
+    return Model(
+        roles,
+        table.has_names,
+        binning,
+        arms,
+        plan.contrasts,
+        resampling,
+        fitted.trees,
+        fitted.estimates,
+        estimate(totals[0][None], plan.precise_units, plan.contrasts, least=1),
+        products.gram(totals[1]) if params.get("compute_gram") else None,
+        profile.n_trimmed,
+    )
+
+
+def _arms(profile: Profile, params: Mapping[str, Any]) -> Arms:
+    arms = find_arms(profile.arms, params["control"], str(profile.roles.treatment))
+    if params["K"] not in (None, len(arms)):
+        raise DataError(f"K is {params['K']}, but the arms are {listing(arms.values)}.")
+    return arms
+
+
+def _depth(params: Mapping[str, Any]) -> int:
+    return limits.MAX_DEPTH if params["max_depth"] is None else int(params["max_depth"])
+
+
+def _check_size(profile: Profile, params: Mapping[str, Any], resampling: Resampling) -> None:
+    growing_rows = min(profile.arms.values()) * params["train_frac"] * resampling.fraction
+    n_nodes = int(min(2 ** (_depth(params) + 1), 2 + 2 * growing_rows / params["min_samples_leaf"]))
+    n_growers = 1 + params["cv_folds"] if params["pruning"] == "refit" else 1
+    most = limits.MAX_NODES
+    if profile.roles.cluster and resampling.method == "none":
+        most = limits.MAX_CLUSTERED_NODES
+    if (total := n_nodes * n_growers * resampling.n_trees) > most:
+        raise ParameterError(
+            f"These settings allow {total:,} nodes over all trees; the limit is {most:,}. "
+            "Lower max_depth or n_estimators, or raise min_samples_leaf."
+        )
+
+
+def _plan(
+    params: Mapping[str, Any],
+    resampling: Resampling,
+    roles: Roles,
+    bins: tuple[Binning, Array],
+    n_arms: int,
+    scale: Scale,
+) -> Plan:
+    binning, centres = bins
+    rule = SplitRule(
+        units=scale.units(precise=False),
+        is_categorical=binning.is_categorical,
+        centres=centres if params["split_search"] == "gi" else np.empty((0, 0)),
+        n_drawn=features_per_node(params["max_features"], len(binning.features)),
+        n_codes=binning.n_codes,
+        n_arms=n_arms,
+        min_samples_leaf=int(params["min_samples_leaf"]),
+        min_samples_category=int(params["min_samples_category"]),
+        max_candidates=int(min(params["max_candidates"] or 255, 255)),
+        use_welch=bool(params["use_welch"]),
+        min_samples_for_gi=int(params["min_samples_for_gi"]),
+        min_arms_required=int(params["min_arms_required"]),
+    )
+    return Plan(
+        resampling=resampling,
+        rule=rule,
+        contrasts=Contrasts(n_arms, params["contrast"], params["norm_type"]),
+        max_depth=_depth(params),
+        alpha=float(params["alpha"]),
+        train_frac=float(params["train_frac"]),
+        n_folds=int(params["cv_folds"]),
+        pruning=params["pruning"] if params["use_honest_cv"] else None,
+        min_samples_leaf_est=int(params["min_samples_leaf_est"]),
+        precise_units=scale.units(precise=True),
+        cluster_robust=roles.cluster is not None and resampling.method == "none",
+        histogram_bytes=settings().histogram_bytes,
+    )
+
+
+def _warn_about_result(fitted: HonestTrees, profile: Profile, plan: Plan) -> None:
+    trees, resampling = fitted.trees, plan.resampling
+    if plan.max_depth and not len(trees.splits):
+        warn(
+            "There is no split, so every row gets the same effect: no difference between groups "
+            f"stood out, or {profile.n_rows:,} rows are too few for "
+            f"min_samples_leaf={plan.rule.min_samples_leaf} in every arm."
+        )
+    unknown = np.isnan(fitted.estimates.effect[trees.feature == LEAF]).any(axis=1)
+    # A forest averages over its other trees, so a few such leaves do it no harm.
+    if unknown.mean() > (0.25 if len(trees) > 1 else 0):
+        unit = "clusters" if plan.cluster_robust else "rows"
+        warn(
+            f"{unknown.sum():,} of {len(unknown):,} leaves have no estimate (NaN), since an arm "
+            f"has under min_samples_leaf_est={plan.min_samples_leaf_est} estimation {unit} there."
+        )
+    repeats = resampling.count_variance / resampling.fraction + resampling.fraction
+    if not profile.roles.propensity and is_unbalanced(
+        fitted.imbalance, repeats * profile.rows_per_key
+    ):
+        warn(
+            "The arms' shares differ across leaves by more than chance. If treatment was not "
+            "assigned with one probability for all, pass propensity; else the effects are biased."
+        )

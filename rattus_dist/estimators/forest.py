@@ -1,0 +1,251 @@
+"""The forest."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from rattus_dist.compiled import Array
+from rattus_dist.engine.base import Table
+from rattus_dist.engine.dispatch import engine_of
+from rattus_dist.errors import ParameterError, warn
+from rattus_dist.estimators.base import HonestEstimator
+from rattus_dist.estimators.parameters import with_parameter_docs
+from rattus_dist.estimators.scoring import (
+    as_fitted,
+    contrast_shape,
+    output_names,
+    rebind,
+    with_keys,
+)
+from rattus_dist.estimators.tree import HonestSignificanceTree
+from rattus_dist.evaluation.emse import binned_emse
+from rattus_dist.inference import variance
+from rattus_dist.inference.estimation import critical_value
+from rattus_dist.inference.model import Model, Variance
+from rattus_dist.inference.resampling import Resampling
+from rattus_dist.reading.roles import SINGLE_ROLES, Roles
+from rattus_dist.reading.rows import left_out
+
+RECOMMENDED: dict[str, Any] = {
+    "n_estimators": 200,
+    "trees_per_bag": 4,
+    "max_features": None,
+    "max_candidates": None,
+    "adjust": "auto",
+}
+# The jackknife's noise is about sqrt(2n) / B of one tree's variance.
+_JACKKNIFE_MARGIN = 5
+
+
+@with_parameter_docs
+class HonestSignificanceForest(HonestEstimator):
+    """The mean of honest significance trees, each on its own resample and halves.
+
+    The defaults are the paper's. `recommended()` is more accurate and has confidence intervals.
+    """
+
+    n_estimators: int
+    trees_per_bag: int
+
+    def __init__(
+        self,
+        n_estimators: int = 50,
+        max_features: int | float | str | None = "sqrt",
+        *,
+        bootstrap: bool = True,
+        subsample_fraction: float = 0.5,
+        trees_per_bag: int = 1,
+        schedule: str = "auto",
+        compute_gram: bool = True,
+        max_depth: int | None = 5,
+        min_samples_leaf: int = 20,
+        min_samples_leaf_est: int = 5,
+        alpha: float = 1.0,
+        split_search: str = "greedy",
+        use_honest_cv: bool = True,
+        cv_folds: int = 5,
+        train_frac: float = 0.5,
+        use_welch: bool = False,
+        max_candidates: int | None = 20,
+        max_bins: int = 255,
+        categorical_features: Any = None,
+        min_samples_category: int = 5,
+        control: Any = None,
+        pruning: str = "fixed",
+        adjust: Any = None,
+        n_jobs: int | None = -1,
+        random_state: Any = None,
+        propensity_trim: float = 0.05,
+        contrast: str = "dummy",
+        norm_type: str = "l2",
+        K: int | None = None,
+        min_samples_for_gi: int = 6,
+        min_arms_required: int = 2,
+        store_bootstrap_indices: bool = False,
+    ) -> None:
+        self._store(locals())
+
+    @classmethod
+    def recommended(cls, **overrides: Any) -> Self:
+        """A forest with the most accurate general settings, and with confidence intervals."""
+        return cls(**(RECOMMENDED | overrides))
+
+    def _resampling(self, seed: int) -> Resampling:
+        params = self.get_params(deep=False)
+        n_trees, per_bag = int(params["n_estimators"]), int(params["trees_per_bag"])
+        if params["bootstrap"]:
+            return Resampling(seed, n_trees, "bootstrap", 1.0, per_bag)
+        return Resampling(seed, n_trees, "subsample", float(params["subsample_fraction"]), per_bag)
+
+    @property
+    def gram_(self) -> Array:
+        """C C', where C is `bootstrap_counts` less their mean: 1, or `subsample_fraction`."""
+        if self._model.gram is None:
+            raise _NoGramError("This forest has no Gram matrix; fit it with compute_gram=True.")
+        return self._model.gram
+
+    @property
+    def trees_(self) -> list[HonestSignificanceTree]:
+        """The trees, for reading. Their intervals take a row's copies as independent."""
+        model, own = self._model, self.get_params(deep=False)
+        shared = {name: own[name] for name in HonestSignificanceTree().get_params()}
+        trees = [HonestSignificanceTree(**shared) for _ in range(len(model.trees))]
+        for number, tree in enumerate(trees):
+            tree._fitted = replace(
+                model,
+                resampling=Resampling(model.resampling.seed),
+                trees=model.trees.select(number, number + 1),
+                estimates=model.estimates.select(slice(*model.trees.starts[number : number + 2])),
+                gram=None,
+            )
+        return trees
+
+    def _with_bounds(self, alpha: float, method: str = "pointwise") -> Callable[[Array], Array]:
+        model = self._model
+        critical = critical_value(alpha, np.inf, method, model.n_contrasts)
+        spread = variance.little_bags_variance
+        if model.resampling.trees_per_bag == 1:
+            spread = variance.monte_carlo_variance
+            warn(
+                "This is a Monte-Carlo interval: it shows how far another seed would move the "
+                "prediction, not where the true effect lies. For a confidence interval, fit with "
+                "trees_per_bag=4 or use HonestSignificanceForest.recommended()."
+            )
+        return partial(_bounds, model, partial(spread, resampling=model.resampling), critical)
+
+    def predict_interval(self, X: Any, alpha: float = 0.10, ci_method: str = "pointwise") -> Any:
+        """(n, 2) or (n, K-1, 2): a confidence interval if `trees_per_bag` is 2 or more.
+
+        It covers what the forest estimates on average, and leaves out the bias of smoothing.
+        With one tree per bag it is the Monte-Carlo interval, with a warning.
+        """
+        return self._scored_bounds(X, self._with_bounds(alpha, ci_method))
+
+    def predict_interval_ij(
+        self, X: Any, alpha: float = 0.10, bias_correction: bool = True, min_valid_trees: int = 3
+    ) -> Any:
+        """The infinitesimal jackknife interval. It needs far more trees than sqrt(2n)."""
+        model, gram, critical = self._model, self.gram_, critical_value(alpha)
+        needed = _JACKKNIFE_MARGIN * math.sqrt(2 * model.n_rows) * model.resampling.trees_per_bag
+        if len(model.trees) < needed:
+            warn(
+                f"With {len(model.trees):,} trees and {model.n_rows:,} rows the jackknife is "
+                f"mostly noise; it needs about {needed:,.0f} trees. monte_carlo_se() tells whether "
+                "there are enough trees, and trees_per_bag=4 gives confidence intervals."
+            )
+        spread = partial(_jackknife, model, gram, bias_correction, min_valid_trees)
+        return self._scored_bounds(X, partial(_bounds, model, spread, critical))
+
+    def monte_carlo_se(self, X: Any) -> Any:
+        """How far another seed would move each prediction. If that matters, add trees."""
+        model = self._model
+        names = output_names(model, "monte_carlo_se")
+        return self._scored(X, partial(_monte_carlo_se, model), names, contrast_shape(model))
+
+    def predict_trees(self, X: Any) -> Any:
+        """Each tree's effect: (B, n) or (B, n, K-1), NaN where its leaf has no estimate."""
+        model, numbers = self._model, range(len(self._model.trees))
+        names = tuple(name for b in numbers for name in output_names(model, f"tree_{b}"))
+        of_codes = partial(model.look_up, model.estimates.effect)
+        return _trees_first(
+            self._scored(X, of_codes, names, (len(numbers), *contrast_shape(model)))
+        )
+
+    def bootstrap_counts(self, X: Any, y: Any, treatment: Any, **columns: Any) -> Any:
+        """(B, n): how often each tree counted each row of the training data, given as to `fit`.
+
+        It is partitioned like the rows: a Dask array, or a Spark DataFrame with columns
+        `count_0`, `count_1`, ... added. Columns that the fit knew by name need no repeating.
+        """
+        model = self._model
+        table, roles = self._training_table(X, y, treatment, columns)
+        names = tuple(f"count_{b}" for b in range(len(model.trees)))
+        function = with_keys(roles, model.arms, partial(_counts, model, roles), names, "int32")
+        return _trees_first(table.to_array(function))
+
+    def predict_oob(self, X: Any, y: Any, treatment: Any, **columns: Any) -> Any:
+        """`predict` for the training data, given as to `fit`, by the trees without each row."""
+        model = self._model
+        table, roles = self._training_table(X, y, treatment, columns)
+        compute, names = partial(_out_of_bag, model, roles), output_names(model, "uplift")
+        return table.to_array(
+            with_keys(roles, model.arms, compute, names, "float64", contrast_shape(model))
+        )
+
+    def _training_table(
+        self, X: Any, y: Any, treatment: Any, columns: dict[str, Any]
+    ) -> tuple[Table, Roles]:
+        columns.pop("features", None)
+        given = dict.fromkeys([*SINGLE_ROLES, "propensity"]) | columns
+        given = as_fitted(self._model.roles, given | {"outcome": y, "treatment": treatment})
+        return rebind(self._model, self._table(X, **given), **given)
+
+    def score_binned(self, X: Any, y: Any, treatment: Any, n_bins: int = 10) -> float:
+        """The honest -EMSE of the rows in quantiles of their prediction. Higher is better."""
+        return binned_emse(
+            self._model, self._table(X, outcome=y, treatment=treatment), y, treatment, n_bins
+        )
+
+
+class _NoGramError(ParameterError, AttributeError):
+    pass
+
+
+def _trees_first(result: Any) -> Any:
+    return result if engine_of(result) == "spark" else result.swapaxes(0, 1)
+
+
+def _bounds(model: Model, spread: Variance, critical: Array, codes: Array) -> Array:
+    mean, var = model.mean_and_variance(spread, codes)
+    margin = critical * np.sqrt(var)
+    return np.dstack([mean, mean - margin, mean + margin]).reshape(-1, 3 * model.n_contrasts)
+
+
+def _jackknife(
+    model: Model, gram: Array, corrected: bool, least: int, deviations: Array, n_known: Array
+) -> Array:
+    found = variance.jackknife_variance(deviations, gram, model.n_rows, model.resampling, corrected)
+    return np.where(n_known >= least, found.clip(0), np.nan)
+
+
+def _monte_carlo_se(model: Model, codes: Array) -> Array:
+    spread = partial(variance.monte_carlo_variance, resampling=model.resampling)
+    return np.sqrt(model.mean_and_variance(spread, codes)[1])
+
+
+def _counts(model: Model, roles: Roles, batch: pa.RecordBatch, keys: Array) -> Array:
+    return (model.resampling.counts(keys) * ~left_out(batch, roles)[0]).T.astype(np.int32)
+
+
+def _out_of_bag(model: Model, roles: Roles, batch: pa.RecordBatch, keys: Array) -> Array:
+    is_used = ~left_out(batch, roles)[0]
+    return model.mean_and_variance(
+        lambda _, n_known: n_known,
+        model.binning.encode(batch, roles.features),
+        lambda rows: model.resampling.counts(keys[rows]) * is_used[rows],
+    )[0]

@@ -1,0 +1,37 @@
+"""An estimator from a preset's name and a few parameters, for commands and configurations."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from rattus_dist.errors import ParameterError, listing
+from rattus_dist.estimators.forest import HonestSignificanceForest
+from rattus_dist.estimators.parameters import check_parameters
+from rattus_dist.estimators.tree import HonestSignificanceTree
+
+# A single tree is read as segments, so it should keep only splits that are real.
+_RECOMMENDED_TREE = {"pruning": "refit", "max_candidates": None, "adjust": "auto"}
+
+
+def build_estimator(
+    estimator: str, preset: str, parameters: Mapping[str, Any]
+) -> HonestSignificanceTree | HonestSignificanceForest:
+    kind = HonestSignificanceTree if estimator == "tree" else HonestSignificanceForest
+    if unknown := parameters.keys() - inspect.signature(kind).parameters.keys():
+        raise ParameterError(f"A {estimator} has no parameter {listing(sorted(unknown))}.")
+    built: HonestSignificanceTree | HonestSignificanceForest
+    if preset == "paper":
+        built = kind(**parameters)
+    elif estimator == "tree":
+        built = HonestSignificanceTree(**(_RECOMMENDED_TREE | dict(parameters)))  # type: ignore[arg-type]
+    else:
+        built = HonestSignificanceForest.recommended(**parameters)
+        is_count = isinstance(built.n_estimators, int) and built.n_estimators > 0
+        if "trees_per_bag" not in parameters and is_count:
+            # Any number of trees should work, so the preset's bags shrink until they divide it.
+            sizes = range(min(built.trees_per_bag, built.n_estimators // 2), 0, -1)
+            built.trees_per_bag = next(
+                (size for size in sizes if built.n_estimators % size == 0), 1
+            )
+    check_parameters(built.get_params(deep=False))
+    return built

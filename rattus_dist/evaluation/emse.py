@@ -1,0 +1,73 @@
+"""The paper's honest -EMSE on new rows."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from rattus_dist.compiled import Array
+from rattus_dist.engine.base import Table
+from rattus_dist.errors import ParameterError
+from rattus_dist.estimators.parameters import check, whole
+from rattus_dist.estimators.scoring import rebind
+from rattus_dist.evaluation.ranking import quantile_starts
+from rattus_dist.evaluation.scored import Grouping, scored_blocks
+from rattus_dist.growing.cells import summarise
+from rattus_dist.growing.draws import everything
+from rattus_dist.growing.leaves import LeafCells
+from rattus_dist.growing.pruning import emse_terms
+from rattus_dist.inference.model import Model
+from rattus_dist.reading.blocks import Block
+from rattus_dist.reading.roles import Roles
+
+
+def _bound(model: Model, table: Table, y: Any, treatment: Any) -> tuple[Table, Roles]:
+    if treatment is None:
+        raise ParameterError("score needs the treatment; in a search, turn on metadata routing.")
+    return rebind(model, table, outcome=y, treatment=treatment)
+
+
+def _emse(model: Model, cells: Array, units: Array, n_estimation: float) -> float:
+    groups, all_rows = summarise(cells, units), summarise(cells.sum(axis=0), units)
+    return float(emse_terms(groups, all_rows, n_estimation, model.contrasts).sum())
+
+
+def _estimation_rows(model: Model) -> Array:
+    return model.estimates.n[model.trees.starts[:-1]].sum(axis=1)
+
+
+def trees_emse(model: Model, table: Table, y: Any, treatment: Any) -> float:
+    table, roles = _bound(model, table, y, treatment)
+    encode, trees = partial(model.binning.encode, names=roles.features), model.trees
+    with scored_blocks(
+        table, roles, encode, len(roles.features), arms=model.arms, needs_keys=False
+    ) as rows:
+        leaves = LeafCells(trees, everything(len(trees)), (1, 0), len(model.arms), rows.units)
+        by_tree = np.split(rows.blocks.total(leaves, "Scoring")[:, 0], trees.starts[1:-1])
+    pairs = zip(by_tree, _estimation_rows(model))
+    return float(np.mean([_emse(model, cells, rows.units, n) for cells, n in pairs]))
+
+
+def _size_of_effect(model: Model, names: tuple[str, ...], batch: pa.RecordBatch) -> Array:
+    effects = model.predict(model.binning.encode(batch, names)).T
+    return effects if len(effects) == 1 else np.sqrt(sum(one**2 for one in effects))[None]
+
+
+def _by_rank_and_arm(n_arms: int, block: Block) -> Array:
+    return block.values[0].astype(np.int64) * n_arms + block.arm
+
+
+def binned_emse(model: Model, table: Table, y: Any, treatment: Any, n_bins: int) -> float:
+    check("n_bins", n_bins, whole(1))
+    table, roles = _bound(model, table, y, treatment)
+    size, n_arms = partial(_size_of_effect, model, roles.features), len(model.arms)
+    with scored_blocks(
+        table, roles, size, 4, arms=model.arms, as_ranks=True, needs_keys=False
+    ) as rows:
+        grouping = Grouping((len(rows.rank_scores[0]), n_arms), partial(_by_rank_and_arm, n_arms))
+        (by_rank,) = rows.raw_cells([grouping], "Scoring")
+    starts = quantile_starts(summarise(by_rank, rows.units).n.sum(axis=1), n_bins)
+    return _emse(
+        model, np.add.reduceat(by_rank, starts), rows.units, _estimation_rows(model).mean()
+    )

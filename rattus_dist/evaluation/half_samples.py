@@ -1,0 +1,44 @@
+"""Standard errors from balanced half-samples.
+
+Row keys are hashed into groups, and each row of a Hadamard matrix picks half of the groups. The
+halves follow from the keys alone, so two models on one table get the same ones.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import hadamard
+
+from rattus_dist.compiled import Array
+from rattus_dist.growing.draws import Stream, draw_groups, seeds
+from rattus_dist.inference.estimation import critical_value
+
+N_GROUPS = 128
+
+
+def groups_of(keys: Array) -> Array:
+    return draw_groups(keys, seeds(0, Stream.HALF_SAMPLES)[0], N_GROUPS)
+
+
+def replicates(by_group: Array) -> Array:
+    """Sums over the first axis: first over all groups, then over each half-sample."""
+    return np.einsum("hg,g...->h...", (hadamard(N_GROUPS) > 0).astype(float), by_group)
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    alpha: float
+    n_groups: int
+    """That hold rows. With few clusters, that is far below N_GROUPS."""
+
+    def of(self, replicated: Array, value: Array | None = None) -> dict[str, Array]:
+        """`value` replaces the whole sample's, where a finer one is known."""
+        value = replicated[0] if value is None else value
+        deviations = replicated[1:] - replicated[0]
+        is_known = np.isfinite(deviations)
+        with np.errstate(all="ignore"):
+            se = np.sqrt(
+                (np.where(is_known, deviations, 0) ** 2).sum(axis=0) / is_known.sum(axis=0)
+            )
+        margin = critical_value(self.alpha, max(self.n_groups - 1, 1)) * se
+        return {"value": value, "se": se, "lower": value - margin, "upper": value + margin}

@@ -1,0 +1,170 @@
+"""The tables of an evaluation."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from rattus_dist.display.numbers import significant, with_interval
+from rattus_dist.evaluation.half_samples import Uncertainty
+from rattus_dist.evaluation.ranking import N_DECILES, Ranking, Replicated, quantile_starts
+from rattus_dist.evaluation.scored import Scored
+
+
+@dataclass(frozen=True, repr=False)
+class Evaluation:
+    """How well scores rank rows by their effect. Intervals have the level 1 - `alpha`."""
+
+    summary: pd.DataFrame
+    """By (arm, metric): value, se, lower and upper of qini, autoc, uplift_at_k, average_effect."""
+    overall: pd.DataFrame
+    """The mean over arms of qini and, with another model, of qini_against and qini_difference."""
+    heterogeneity_p: pd.Series
+    """By arm, the one-sided p-value of "the scores rank no better than chance"."""
+    calibration: pd.DataFrame
+    """Predicted and observed uplift by arm and decile, best first. Ties share a decile."""
+    curves: pd.DataFrame
+    """By arm and share treated: the Qini curve, and the gain per row, with intervals."""
+    arm_rows: dict[Any, int]
+    is_binary: bool
+    k: float
+    alpha: float
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the curves, ready for JSON."""
+        return {
+            "n_rows": sum(self.arm_rows.values()),
+            "k": self.k,
+            "alpha": self.alpha,
+            "summary": records(self.summary.reset_index()),
+            "overall": records(self.overall.reset_index()),
+            "heterogeneity": records(self.heterogeneity_p.reset_index()),
+            "calibration": records(self.calibration),
+        }
+
+    def __repr__(self) -> str:
+        names = {
+            "average_effect": "Average effect",
+            "uplift_at_k": f"Uplift in the top {self.k:.0%}",
+            "qini": "Qini coefficient" if self.is_binary else "Qini area / n^2",
+            "autoc": "AUTOC",
+            "qini_difference": "Qini less the other's",
+        }
+        lines = [f"{sum(self.arm_rows.values()):,} rows; {100 * (1 - self.alpha):g}% intervals"]
+        for arm, p_value in self.heterogeneity_p.items():
+            lines += ["", f"{arm} against {next(iter(self.arm_rows))}"]
+            for metric, row in self.summary.loc[arm].iterrows():
+                if metric in names:
+                    lines.append(
+                        f"  {names[metric]:<24}{with_interval(row.value, row.lower, row.upper)}"
+                    )
+            lines.append(f"  {'Better than chance':<24}p = {p_value:.2g}")
+            lines.append(f"  {'Decile':>6} {'Rows':>12} {'Predicted':>10}  Observed")
+            for row in self.calibration[self.calibration["arm"] == arm].itertuples():
+                predicted = significant(row.predicted, signed=True)
+                observed = with_interval(row.observed, row.lower, row.upper)
+                lines.append(f"  {row.decile:>6} {row.n:>12,} {predicted:>10}  {observed}")
+        return "\n".join(lines)
+
+
+def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    """Rows of plain values, with None for NaN and infinity, which JSON lacks."""
+    return json.loads(json.dumps(frame.to_dict("records")), parse_constant=lambda _: None)
+
+
+def _calibration(exact: Ranking, halves: Replicated, uncertainty: Uncertainty) -> pd.DataFrame:
+    sizes = exact.runs.weight.sum(axis=1)
+    starts = quantile_starts(sizes, N_DECILES)
+    observed = uncertainty.of(halves.runs.merged(np.searchsorted(halves.starts, starts)).effects())
+    scored = np.where(np.isnan(exact.scores), 0, sizes)
+    with np.errstate(all="ignore"):
+        totals = np.add.reduceat(scored * np.nan_to_num(exact.scores), starts)
+        predicted = totals / np.add.reduceat(scored, starts)
+    columns = {
+        "decile": np.arange(len(starts)) + 1,
+        "n": np.add.reduceat(exact.n_rows.sum(axis=1), starts).astype(int),
+        "predicted": predicted,
+    }
+    return pd.DataFrame(columns | observed).rename(columns={"value": "observed"})
+
+
+def _curves(halves: Replicated, uncertainty: Uncertainty) -> pd.DataFrame:
+    runs = halves.runs
+    scale = (runs.size[0, -1] / runs.size[:, -1])[:, None]
+    columns = {"share": runs.share[0]}
+    for name, curve in (("qini", runs.qini_curve() * scale), ("gain", runs.gain_curve())):
+        found = uncertainty.of(curve)
+        columns |= {
+            name: found["value"],
+            f"{name}_lower": found["lower"],
+            f"{name}_upper": found["upper"],
+        }
+    return pd.DataFrame(columns)
+
+
+def assemble(
+    rows: Scored, exact: Sequence[Ranking], halves: Sequence[Replicated], k: float, alpha: float
+) -> Evaluation:
+    """The rankings are one per treated arm, then as many again if another model is compared."""
+    labels, is_binary = rows.arms.values[1:], rows.profile.is_binary
+    uncertainty = Uncertainty(alpha, min(one.n_groups for one in halves))
+    # A row per ranking: its replicates on the coarse runs, then its exact value.
+    qini = np.array(
+        [
+            np.append(half.runs.qini(is_binary), one.runs.qini(is_binary))
+            for one, half in zip(exact, halves)
+        ]
+    )
+    qinis = {"qini": qini[: len(labels)]}
+    if len(exact) > len(labels):
+        qinis |= {
+            "qini_against": qini[len(labels) :],
+            "qini_difference": qinis["qini"] - qini[len(labels) :],
+        }
+
+    summary, calibration, curves = {}, {}, {}
+    for j, (arm, one, half) in enumerate(zip(labels, exact, halves)):
+        summary[arm, "average_effect"] = uncertainty.of(
+            half.runs.average_effect(), one.runs.average_effect()
+        )
+        summary[arm, "uplift_at_k"] = uncertainty.of(half.runs.uplift_at(k), one.runs.uplift_at(k))
+        summary[arm, "autoc"] = uncertainty.of(half.runs.autoc(), one.runs.autoc())
+        summary |= {
+            (arm, name): uncertainty.of(both[j, :-1], both[j, -1]) for name, both in qinis.items()
+        }
+        calibration[arm], curves[arm] = (
+            _calibration(one, half, uncertainty),
+            _curves(half, uncertainty),
+        )
+    overall = {
+        name: uncertainty.of(both.mean(axis=0)[:-1], both.mean(axis=0)[-1])
+        for name, both in qinis.items()
+    }
+
+    table = pd.DataFrame(
+        list(summary.values()),
+        pd.MultiIndex.from_tuples(summary, names=["arm", "metric"]),
+        dtype=float,
+    )
+    own = table.xs("qini", level="metric")
+    p_values = special.stdtr(max(uncertainty.n_groups - 1, 1), -own["value"] / own["se"])
+    counts = {rows.arms.position(arm): n for arm, n in rows.profile.arms.items()}
+    return Evaluation(
+        table,
+        pd.DataFrame(list(overall.values()), pd.Index(overall, name="metric"), dtype=float),
+        p_values.fillna(1.0).rename("p_value"),
+        _stacked(calibration),
+        _stacked(curves),
+        {arm: counts[j] for j, arm in enumerate(rows.arms.values)},
+        is_binary,
+        k,
+        alpha,
+    )
+
+
+def _stacked(by_arm: dict[Any, pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat(by_arm, names=["arm"]).reset_index("arm").reset_index(drop=True)

@@ -1,0 +1,114 @@
+"""Scored rows as blocks, and their cells by any grouping. No score leaves the workers."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from rattus_dist import progress
+from rattus_dist.compiled import Array
+from rattus_dist.engine.base import Table
+from rattus_dist.engine.local import MemoryTable
+from rattus_dist.engine.passes import Blocks, Summation
+from rattus_dist.growing.cells import Moments, add_rows, summarise
+from rattus_dist.inference.model import Model
+from rattus_dist.reading.arms import Arms, find_arms, require_same_arms
+from rattus_dist.reading.binning import cut_numbers
+from rattus_dist.reading.blocks import Block
+from rattus_dist.reading.encoding import encode_table
+from rattus_dist.reading.profile import Profile, no_values, profile_table
+from rattus_dist.reading.roles import Roles
+
+# Scores are told apart exactly up to this many distinct rows, and by as many quantiles beyond.
+SCORE_SAMPLE = 2**16
+
+Values = Callable[[pa.RecordBatch], Array]
+"""Gives (columns, rows) for a batch."""
+
+
+@dataclass(frozen=True)
+class Grouping:
+    shape: tuple[int, ...]
+    cell_of: Callable[[Block], Array]
+    """Each row's flat position in `shape`, or -1 to leave it out."""
+
+
+class _Cells(Summation):
+    def __init__(self, grouping: Grouping, units: Array) -> None:
+        self._cell_of, self._units = grouping.cell_of, units
+        self.shape = (1 + int(np.prod(grouping.shape)), len(units))
+
+    def add(self, block: Block, total: Array) -> None:
+        cell_of = self._cell_of(block).astype(np.int64) + 1
+        add_rows(block.outcome, block.weight, cell_of, self._units, total.reshape(-1))
+
+
+@dataclass(frozen=True)
+class Scored:
+    blocks: Blocks
+    units: Array
+    profile: Profile
+    arms: Arms
+    rank_scores: list[Array]
+    """If the values are ranks: for each column, the score at each rank."""
+
+    def raw_cells(self, groupings: Sequence[Grouping], label: str) -> list[Array]:
+        totals = self.blocks.run([_Cells(grouping, self.units) for grouping in groupings], label)
+        pairs = zip(totals, groupings)
+        return [np.concatenate(parts)[1:].reshape(*one.shape, -1) for parts, one in pairs]
+
+    def cells(self, groupings: Sequence[Grouping], label: str) -> list[Moments]:
+        return [summarise(cells, self.units) for cells in self.raw_cells(groupings, label)]
+
+
+def _ranks(values: Values, edges: Sequence[Array], batch: pa.RecordBatch) -> Array:
+    """0 for the highest scores. Rows without a score come last."""
+    ranks = [
+        np.where(np.isnan(scores), len(own) + 1, len(own) - np.searchsorted(own, scores))
+        for scores, own in zip(values(batch), edges)
+    ]
+    return np.array(ranks, np.uint32)
+
+
+def model_scores(
+    models: Sequence[Model], names: Sequence[Sequence[str]], batch: pa.RecordBatch
+) -> Array:
+    """Each model's effect of each arm against control. `names` are its features in the batch."""
+    pairs = zip(models, names)
+    return np.vstack(
+        [one.predict_versus_control(one.binning.encode(batch, own)).T for one, own in pairs]
+    )
+
+
+@contextmanager
+def scored_blocks(
+    table: Table,
+    roles: Roles,
+    values: Values,
+    value_bytes: int,
+    *,
+    arms: Arms | None,
+    control: Any = None,
+    as_ranks: bool = False,
+    needs_keys: bool = True,
+) -> Iterator[Scored]:
+    """The two scans of a fit, with `values` in the place of bin codes."""
+    size = max(SCORE_SAMPLE, len(table) if isinstance(table, MemoryTable) else 0)
+    with progress.job(), table.scan(roles.columns) as batches:
+        profile = profile_table(batches, roles, *((size, values) if as_ranks else (1, no_values)))
+        profile.warn()
+        if arms is None:
+            arms = find_arms(profile.arms, control, str(roles.treatment))
+        require_same_arms(profile.arms, arms, str(roles.treatment))
+        rank_scores = []
+        if as_ranks:
+            sample = profile.features
+            edges, means = zip(*(cut_numbers(one, sample.counts, size) for one in sample.columns))
+            values = partial(_ranks, values, edges)
+            rank_scores = [np.append(one[::-1], np.nan) for one in means]
+        blocks, scale = encode_table(batches, profile, arms, values, value_bytes, needs_keys)
+        yield Scored(blocks, scale.units(precise=True), profile, arms, rank_scores)

@@ -1,0 +1,70 @@
+"""A table in files, as pieces that any engine can read in parallel."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+
+Reader = Callable[[Sequence[str]], Iterator[pa.RecordBatch]]
+
+
+@dataclass(frozen=True, repr=False)
+class Source:
+    schema: pa.Schema
+    readers: Sequence[Reader]
+    """At least one. Each is picklable and gives the named columns of its piece, in that order."""
+    version: int | None = None
+    """The version that is read, for a Delta table."""
+
+    def __repr__(self) -> str:
+        return f"<files in {len(self.readers)} pieces, with the columns {self.schema.names}>"
+
+    def to_arrow(self) -> pa.Table:
+        """Read all rows into memory."""
+        batches = (batch for read in self.readers for batch in read(self.schema.names))
+        return pa.Table.from_batches(batches, self.schema)
+
+
+def as_written(name: str) -> str:
+    """The hidden column that holds a CSV column's text before trimming and reading of NA."""
+    return f"<{name} as written>"
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What is wanted of a CSV file, which does not declare its types."""
+
+    columns: Mapping[str, str]
+    """For each name: "any", "number", "text", "category" (any, else text) or "id"."""
+    others: str = "any"
+    """The same for the other columns. "id" leaves them as they are written."""
+    keeps_writing: bool = False
+    """Whether to offer `as_written` columns."""
+
+    @classmethod
+    def to_fit(
+        cls, features: Sequence[str] | None, categorical: Any = None, **given: Any
+    ) -> "Needs":
+        columns = {str(name): "any" for name in ([] if features is None else features)}
+        for name in [] if categorical is None else categorical:
+            columns.update({name: "category"} if isinstance(name, str) else {})
+        return cls(columns | _of_roles(given), "any" if features is None else "id")
+
+    @classmethod
+    def to_score(cls, features: Iterable[Any], **given: Any) -> "Needs":
+        wants = {"text": "text", "number": "number", "code": "number", "empty": "category"}
+        columns = {feature.name: wants.get(feature.kind, "any") for feature in features}
+        return cls(_of_roles(given) | columns, "id")
+
+
+def _of_roles(given: Mapping[str, Any]) -> dict[str, str]:
+    wants = {"treatment": "category", "id_col": "id", "cluster": "id"}
+    columns = {}
+    for role, value in given.items():
+        names = value.values() if isinstance(value, Mapping) else value
+        for name in names if isinstance(value, Mapping | list | tuple) else [value]:
+            if not isinstance(name, str):
+                break
+            columns[name] = wants.get(role, "number")
+    return columns

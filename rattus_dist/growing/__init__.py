@@ -1,0 +1,1 @@
+"""From blocks to pruned trees, a level at a time."""

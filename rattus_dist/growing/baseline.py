@@ -1,0 +1,207 @@
+"""Baseline adjustment: subtract a prediction of the control outcome before any cell is summed.
+
+Two regressors are fitted on the driver, each on a bounded sample of one fold, and a row is
+predicted by the one that has not seen it. For a single tree both folds lie in the training half,
+so the estimation half has no part in the tree's structure.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from rattus_dist.compiled import Array
+from rattus_dist.engine.passes import Blocks
+from rattus_dist.errors import ParameterError, warn
+from rattus_dist.growing.cells import Scale
+from rattus_dist.growing.draws import Draws, Stream, draw_groups, draw_slots, seeds
+from rattus_dist.hashing import chain_numbers, chain_words, chained
+from rattus_dist.reading.binning import FIRST_LEVEL, MISSING, Binning
+from rattus_dist.reading.blocks import Block
+from rattus_dist.reading.sample import Sample
+
+_SAMPLE_VALUES = 2**21
+_MOST_SAMPLE_ROWS = 50_000
+_LEAST_SAMPLE_ROWS = 20
+_MOST_INDICATORS = 32
+_PREDICTED_AT_ONCE = 2**21
+_UNSEEN = 2
+
+
+@dataclass(frozen=True)
+class _Folds:
+    seed: np.uint64
+    halves: Draws | None
+    """A single tree's, whose estimation half is in neither fold."""
+
+    def of(self, keys: Array) -> Array:
+        folds = draw_groups(keys, self.seed, 2)
+        if self.halves is not None:
+            is_estimation = np.empty(len(keys), np.uint32)
+            draw_slots(keys, self.halves, 0, 1, 1, is_estimation)
+            folds[is_estimation == 1] = _UNSEEN
+        return folds
+
+
+@dataclass(frozen=True)
+class _Design:
+    """A regressor's input from codes: each bin's mean, and flags for levels and for missing."""
+
+    features: Array
+    tables: Array
+    """(columns, 256): each column's value by its feature's code."""
+
+    @classmethod
+    def of(cls, binning: Binning, centres: Array, sample: Array) -> "_Design":
+        columns = []
+        for j, feature in enumerate(binning.features):
+            counts = np.bincount(sample[j], minlength=256)
+            flagged = [MISSING] if counts[MISSING] else []
+            if feature.is_categorical:
+                frequent = np.argsort(-counts[FIRST_LEVEL:], kind="stable")[:_MOST_INDICATORS]
+                flagged += [code for code in np.sort(frequent) + FIRST_LEVEL if counts[code]]
+            else:
+                values = centres[j].copy()
+                values[MISSING] = (counts * values).sum() / max(counts[MISSING + 1 :].sum(), 1)
+                columns.append((j, values))
+            columns += [(j, (np.arange(256) == code).astype(float)) for code in flagged]
+        return cls(*map(np.array, zip(*(columns or [(0, np.zeros(256))]))))
+
+    def matrix(self, codes: Array) -> Array:
+        columns = np.empty((len(self.features), codes.shape[1]))
+        for column, feature, table in zip(columns, self.features, self.tables):
+            table.take(codes[feature], out=column)
+        return columns.T
+
+
+class _RidgeThenBoosting:
+    def __init__(self, seed: int) -> None:
+        from sklearn.ensemble import HistGradientBoostingRegressor
+        from sklearn.linear_model import RidgeCV
+        from sklearn.pipeline import make_pipeline
+        from sklearn.preprocessing import StandardScaler
+
+        self._ridge = make_pipeline(StandardScaler(), RidgeCV(np.logspace(-2, 5, 15)))
+        self._boosting = HistGradientBoostingRegressor(
+            learning_rate=0.15, max_leaf_nodes=8, early_stopping=True, random_state=seed
+        )
+
+    def fit(self, X: Array, y: Array) -> "_RidgeThenBoosting":
+        # Boosting stops on an absolute tolerance and sums in float32, so it needs a unit scale.
+        residual = y - self._ridge.fit(X, y).predict(X)
+        self._scale = residual.std() or 1.0
+        self._boosting.fit(X, residual / self._scale)
+        return self
+
+    def predict(self, X: Array) -> Array:
+        return self._ridge.predict(X) + self._scale * self._boosting.predict(X)
+
+
+@dataclass(frozen=True)
+class _Baseline:
+    folds: _Folds
+    design: _Design
+    regressors: list[Any]
+    centre: float
+    limits: tuple[float, float]
+    grid: float
+
+    def subtract(self, block: Block) -> Block:
+        folds, prediction = self.folds.of(block.key), np.zeros(len(block))
+        step = max(1024, _PREDICTED_AT_ONCE // len(self.design.features))
+        with ThreadpoolController().select(user_api="openmp").limit(limits=1):
+            for fold, regressor in enumerate(self.regressors):
+                unseen = np.flatnonzero(folds != fold)
+                for first in range(0, len(unseen), step):
+                    rows = unseen[first : first + step]
+                    found = regressor.predict(self.design.matrix(block.values[:, rows]))
+                    prediction[rows] += np.ravel(found) - self.centre
+        prediction = np.nan_to_num(prediction) / np.where(folds == _UNSEEN, 2, 1)
+        # A regressor's last digits can depend on the batch. Rounding keeps them out of the model.
+        rounded = np.rint(prediction.clip(*self.limits) / self.grid) * self.grid
+        return replace(block, outcome=block.outcome - rounded)
+
+
+def _sample(folds: _Folds, size: int, blocks: Iterator[Block]) -> Iterator[tuple[int, Sample]]:
+    samples = [Sample(size), Sample(size)]
+    for block in blocks:
+        row_folds = folds.of(block.key)
+        for fold, sample in enumerate(samples):
+            rows = np.flatnonzero((row_folds == fold) & (block.arm == 0))
+            codes, outcome = block.values[:, rows], block.outcome[rows]
+            # The rows of a cluster share a key, so their content tells them apart.
+            hashes = chained(block.key[rows], int(folds.seed))
+            chain_numbers(hashes, outcome)
+            for column in codes:
+                chain_words(hashes, np.ascontiguousarray(column))
+            sample.add(hashes, partial(_rows_of, [codes.T, outcome]))
+    return enumerate(sample.settle() for sample in samples)
+
+
+def _rows_of(columns: list[Array], rows: Array) -> list[Array]:
+    return [column[rows] for column in columns]
+
+
+def _merged(items: Iterator[tuple[int, Sample]]) -> Iterator[tuple[int, Sample]]:
+    totals: dict[int, Sample] = {}
+    for fold, sample in items:
+        totals.setdefault(fold, Sample(sample.size)).absorb(sample)
+    return ((fold, total.settle()) for fold, total in totals.items())
+
+
+def _regressor(adjust: Any, seed: int) -> Any:
+    from sklearn.base import clone
+
+    if isinstance(adjust, str):
+        return _RidgeThenBoosting(seed)
+    regressor = clone(adjust)
+    parameters = regressor.get_params().items()
+    unseeded = [
+        name for name, value in parameters if name.endswith("random_state") and value is None
+    ]
+    return regressor.set_params(**dict.fromkeys(unseeded, seed))
+
+
+def adjusted(
+    blocks: Blocks,
+    scale: Scale,
+    centre: float,
+    bins: tuple[Binning, Array],
+    adjust: Any,
+    seed: int,
+    halves: Draws | None,
+) -> tuple[Blocks, Scale]:
+    """Blocks of residuals, and their scale. `centre` is what the blocks' outcomes lack."""
+    folds = _Folds(seeds(seed, Stream.BASELINE)[0], halves)
+    size = min(_MOST_SAMPLE_ROWS, max(2048, _SAMPLE_VALUES // len(bins[0].features)))
+    sampled = blocks.partitions.map(partial(_sample, folds, size)).exchange(2, _merged)
+    samples = [sample for _, sample in sorted(sampled.collect("Sampling for the baseline"))]
+    if min(len(sample.hashes) for sample in samples) < _LEAST_SAMPLE_ROWS:
+        warn("There are too few control rows to fit a baseline, so the outcome is not adjusted.")
+        return blocks, scale
+
+    codes, outcomes = zip(*((one.columns[0].T, one.columns[1].astype(float)) for one in samples))
+    design = _Design.of(*bins, np.concatenate(codes, axis=1))
+    # A user's regressor sees the outcome itself, since its loss may need that to be positive.
+    shift = 0.0 if isinstance(adjust, str) else centre
+    try:
+        with ThreadpoolController().limit(limits=1):  # Sums over threads depend on their number.
+            regressors = [
+                _regressor(adjust, seed % 2**31).fit(design.matrix(X), y + shift)
+                for X, y in zip(codes, outcomes)
+            ]
+    except ValueError as error:
+        raise ParameterError(
+            f"The regressor given as adjust could not be fitted: {error}"
+        ) from error
+
+    pooled = np.concatenate(outcomes)
+    limits = (pooled.min() - pooled.std(), pooled.max() + pooled.std())
+    typical = np.median(np.abs(pooled - np.median(pooled))) or pooled.std() or 1.0
+    grid = float(np.ldexp(1.0, np.frexp(typical)[1] - 12))
+    baseline = _Baseline(folds, design, regressors, shift, limits, grid)
+    largest = max(abs(limit) for limit in limits) + grid
+    return blocks.mapped(baseline.subtract).kept(), scale.widened(largest)

@@ -1,0 +1,120 @@
+"""One level's pass: cells by node, feature, code and arm."""
+
+import numpy as np
+
+from rattus_dist.compiled import CHUNK, Array, inlined, kernel
+from rattus_dist.engine.passes import Summation
+from rattus_dist.growing.cells import add_term, fill_terms
+from rattus_dist.growing.draws import Draws, counted_rows, draw_features, draw_growing_counts
+from rattus_dist.growing.routing import Router, route, router_of
+from rattus_dist.growing.splitting import SplitRule, Splits, find_splits
+from rattus_dist.growing.trees import Trees
+from rattus_dist.hashing import U64
+from rattus_dist.reading.blocks import Block
+
+
+class Histograms(Summation):
+    """Sums (nodes, drawn features, codes, arms, lanes) for some open leaves, and finds splits."""
+
+    def __init__(
+        self, trees: Trees, draws: Draws, nodes: Array, node_keys: Array, rule: SplitRule
+    ) -> None:
+        first, stop = trees.tree_of[nodes[0]], trees.tree_of[nodes[-1]] + 1
+        self._router = router_of(trees.select(first, stop))
+        self._draws = draws.select(slice(first, stop))
+        self._slot_of = np.full(self._router.starts[-1], -1, np.int32)
+        self._slot_of[nodes - trees.starts[first]] = np.arange(len(nodes))
+        self._open_trees = np.unique(trees.tree_of[nodes]) - first
+        self._features = draw_features(node_keys, len(rule.is_categorical), rule.n_drawn)
+        self._rule = rule
+        self.shape = (len(nodes), *rule.node_shape)
+
+    def add(self, block: Block, total: Array) -> None:
+        _add_block(
+            (block.values, block.arm, block.outcome, block.weight, block.key),
+            self._draws,
+            self._router,
+            self._open_trees,
+            self._slot_of,
+            self._features,
+            self._rule.units,
+            total,
+        )
+
+    def finish(self, first: int, total: Array) -> Splits:
+        return find_splits(total, self._features[first : first + len(total)], self._rule)
+
+
+@kernel
+def _add_block(
+    block: tuple[Array, ...],
+    draws: Draws,
+    router: Router,
+    trees: Array,
+    slot_of: Array,
+    features: Array,
+    units: Array,
+    histograms: Array,
+) -> None:
+    """A tree at a time, so that its histograms stay in cache while the block streams past."""
+    codes, arm, outcome, weight, key = block
+    counts, swept = np.empty(CHUNK, np.uint8), np.empty(CHUNK, np.uint8)
+    positions, slots = np.empty(CHUNK, np.uint16), np.empty(CHUNK, np.uint32)
+    terms = np.empty(CHUNK * len(units), np.int64)
+    for tree in trees:
+        tree_slots = slot_of[router.starts[tree] :]
+        for first in range(0, len(key), CHUNK):
+            part = slice(first, first + CHUNK)
+            n_rows = len(key[part])
+            draw_growing_counts(key[part], draws, tree, counts)
+            rows = counted_rows(counts[:n_rows], positions)
+            route(router, tree, codes, first, rows, swept[:n_rows], slots)
+            rows = _in_open_nodes(rows, slots, tree_slots)
+            fill_terms(outcome[part], weight[part], rows, counts, units, terms)
+            accumulate(codes, arm, first, rows, slots, features, terms, histograms)
+
+
+@inlined
+def _in_open_nodes(rows: Array, nodes: Array, slot_of: Array) -> Array:
+    """Drop the other rows, and turn `nodes` into slots."""
+    n_kept = U64(0)
+    for j in range(len(rows)):
+        slot = slot_of[nodes[j]]
+        rows[n_kept], nodes[n_kept] = rows[j], slot
+        n_kept += U64(slot >= 0)
+    return rows[:n_kept]
+
+
+@kernel
+def accumulate(
+    codes: Array,
+    arm: Array,
+    first: int,
+    rows: Array,
+    slots: Array,
+    features: Array,
+    terms: Array,
+    histograms: Array,
+) -> None:
+    """The additions themselves, compiled apart for the usual numbers of lanes."""
+    inputs = (codes, arm, first, rows, slots, features, terms, histograms)
+    if histograms.shape[4] == 1:
+        _accumulate(inputs, 1)
+    elif histograms.shape[4] == 3:
+        _accumulate(inputs, 3)
+    else:
+        _accumulate(inputs, 6)
+
+
+@inlined
+def _accumulate(inputs: tuple, n_lanes: int) -> None:
+    codes, arm, first, rows, slots, features, terms, histograms = inputs
+    _, n_drawn, n_codes, n_arms, _ = histograms.shape
+    cells, per_feature = histograms.reshape(-1), U64(n_codes * n_arms)
+    for j in range(len(rows)):
+        row, slot = U64(first + rows[j]), slots[j]
+        cell = U64(slot) * U64(n_drawn) * per_feature + U64(arm[row])
+        for k in range(n_drawn):
+            code = codes[features[slot, k], row]
+            add_term(cells, cell + U64(code) * U64(n_arms), terms, j, n_lanes)
+            cell += per_feature

@@ -1,0 +1,136 @@
+"""The last pass: cells by leaf, half and fold, which are enough to prune and to estimate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rattus_dist.compiled import CHUNK, Array, kernel
+from rattus_dist.engine.passes import Summation
+from rattus_dist.growing.cells import Moments, add_terms, fill_terms, summarise
+from rattus_dist.growing.draws import Draws, counted_rows, draw_counts, draw_slots
+from rattus_dist.growing.plan import Plan
+from rattus_dist.growing.pruning import prune_fixed, prune_refit
+from rattus_dist.growing.routing import Router, route, router_of
+from rattus_dist.growing.trees import LEAF, Trees
+from rattus_dist.inference.balance import imbalance
+from rattus_dist.inference.estimation import Estimates, estimate
+from rattus_dist.reading.blocks import Block
+
+
+class LeafCells(Summation):
+    """Sums (nodes, slots, arms, lanes), of which only the leaves get rows."""
+
+    def __init__(
+        self, trees: Trees, draws: Draws, slots: tuple[int, int], n_arms: int, units: Array
+    ) -> None:
+        self._router, self._draws, self._slots, self._units = router_of(trees), draws, slots, units
+        self.shape = (len(trees.feature), sum(slots), n_arms, len(units))
+
+    def add(self, block: Block, total: Array) -> None:
+        columns = (block.values, block.arm, block.outcome, block.weight, block.key)
+        _add_block(columns, self._draws, self._router, self._slots[0], self._units, total)
+
+
+@kernel
+def _add_block(
+    block: tuple[Array, ...],
+    draws: Draws,
+    router: Router,
+    n_training: int,
+    units: Array,
+    total: Array,
+) -> None:
+    codes, arm, outcome, weight, key = block
+    _, n_slots, n_arms, n_lanes = total.shape
+    counts, swept = np.empty(CHUNK, np.uint8), np.empty(CHUNK, np.uint8)
+    positions, slots = np.empty(CHUNK, np.uint16), np.empty(CHUNK, np.uint32)
+    cell_of, terms = np.empty(CHUNK, np.uint32), np.empty(CHUNK * n_lanes, np.int64)
+    for tree in range(len(router.depth)):
+        cells = total[router.starts[tree] :].reshape(-1)
+        for first in range(0, len(key), CHUNK):
+            part = slice(first, first + CHUNK)
+            keys, arms = key[part], arm[part]
+            draw_counts(keys, draws.count_seeds[tree], draws.count_cuts, counts)
+            draw_slots(keys, draws, tree, n_training, n_slots - n_training, slots)
+            for i in range(len(keys)):
+                slots[i] = slots[i] * n_arms + arms[i]
+            rows = counted_rows(counts[: len(keys)], positions)
+            route(router, tree, codes, first, rows, swept[: len(keys)], cell_of)
+            for j in range(len(rows)):
+                cell_of[j] = cell_of[j] * (n_slots * n_arms) + slots[rows[j]]
+            fill_terms(outcome[part], weight[part], rows, counts, units, terms)
+            add_terms(cells, cell_of[: len(rows)], terms, n_lanes)
+
+
+@dataclass(frozen=True, eq=False)
+class HonestTrees:
+    """Pruned trees with an estimate for every node."""
+
+    trees: Trees
+    estimates: Estimates
+    imbalance: Array
+    """(trees, 2): a chi-square for unequal shares of the arms across leaves, and its df."""
+
+    @classmethod
+    def joined(cls, parts: Sequence["HonestTrees"]) -> "HonestTrees":
+        return cls(
+            Trees.joined([part.trees for part in parts]),
+            Estimates(*map(np.concatenate, zip(*(part.estimates for part in parts)))),
+            np.concatenate([part.imbalance for part in parts]),
+        )
+
+
+class PruneAndEstimate(LeafCells):
+    def __init__(self, grown: Trees, draws: Draws, plan: Plan) -> None:
+        super().__init__(grown, draws, plan.slots, plan.rule.n_arms, plan.precise_units)
+        self._grown, self._plan = grown, plan
+
+    def cut_points(self) -> Array:
+        return self._grown.starts[:: self._plan.growers_per_tree]
+
+    def finish(self, first: int, total: Array) -> HonestTrees:
+        plan, n_training, step = self._plan, self._slots[0], self._plan.growers_per_tree
+        grown = self._grown.select(
+            *np.searchsorted(self._grown.starts, [first, first + len(total)])
+        )
+        cells = grown.sum_up(total.copy())
+        estimation = summarise(cells[:, n_training:].sum(axis=1), self._units)
+        by_fold = cells[:, :n_training].reshape(len(cells), plan.n_folds, -1, *cells.shape[2:])
+        by_fold = by_fold.sum(axis=2)
+
+        keeps, unequal = [], []
+        for tree in range(0, len(grown), step):
+            family = [grown.select(one, one + 1) for one in range(tree, tree + step)]
+            spans = [slice(*grown.starts[one : one + 2]) for one in range(tree, tree + step)]
+            own = Moments(*(field[spans[0]] for field in estimation))
+            kept = self._kept(family, [by_fold[span] for span in spans], own.n[0].sum())
+            if plan.cluster_robust:
+                kept &= self._have_clusters(family[0], cells[spans[0], :n_training])
+            keeps += [kept, *(np.zeros(len(other.splits), bool) for other in family[1:])]
+            unequal.append(imbalance(own, family[0].feature == LEAF))
+
+        pruned, nodes = grown.pruned(np.concatenate(keeps))
+        if step > 1:
+            nodes = nodes[pruned.tree_of % step == 0]
+            pruned = Trees.joined([pruned.select(t, t + 1) for t in range(0, len(pruned), step)])
+        estimates = estimate(
+            cells[nodes, n_training:], self._units, plan.contrasts, plan.min_samples_leaf_est
+        )
+        return HonestTrees(pruned, estimates, np.array(unequal))
+
+    def _kept(self, family: list[Trees], by_fold: list[Array], n_estimation: float) -> Array:
+        if self._plan.pruning is None or not len(family[0].splits):
+            return np.ones(len(family[0].splits), bool)
+        if self._plan.pruning == "refit":
+            return prune_refit(family, by_fold, self._units, n_estimation, self._plan.contrasts)
+        return prune_fixed(family[0], by_fold[0], self._units, n_estimation, self._plan.contrasts)
+
+    def _have_clusters(self, tree: Trees, training: Array) -> Array:
+        """The splits whose children can expect enough clusters for an estimate.
+
+        It is judged on the training half, which keeps the tree honest; the factor 2 is a margin.
+        """
+        fewest = (summarise(training, self._units).n > 0).sum(axis=1).min(axis=1).astype(float)
+        smaller = np.minimum(fewest[tree.left_children], fewest[tree.left_children + 1])
+        return tree.least_on_path(smaller) >= 2 * self._plan.min_samples_leaf_est

@@ -1,0 +1,114 @@
+"""Cost-complexity pruning from cells by node and fold. Each function gives the splits to keep."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rattus_dist.compiled import Array, kernel
+from rattus_dist.growing.cells import Moments, summarise
+from rattus_dist.growing.trees import Trees
+from rattus_dist.inference.contrasts import Contrasts
+
+
+def _variance_terms(cells: Moments, whole: Moments, contrasts: Contrasts) -> Array:
+    """V: each arm's s^2 over its share of `whole`, summed over the contrasts."""
+    shares = whole.n / whole.n.sum(axis=-1, keepdims=True)
+    return (cells.variance * cells.n / shares * contrasts.arm_weights).sum(axis=-1)
+
+
+def _first(cells: Moments) -> Moments:
+    return Moments(*(field[0] for field in cells))
+
+
+def emse_terms(cells: Moments, whole: Moments, n_estimation: float, contrasts: Contrasts) -> Array:
+    """What each node, as a leaf, adds to the honest -EMSE of the rows `whole`; arms come last.
+
+    A leaf with under two rows in an arm has no variance and adds nothing.
+    """
+    with np.errstate(all="ignore"):
+        share = cells.weight.sum(axis=-1) / whole.weight.sum(axis=-1)
+        scaling = 1 / whole.n.sum(axis=-1) + 1 / max(n_estimation, 1)
+        terms = share * contrasts.product(cells.mean, cells.mean)
+        terms -= scaling * _variance_terms(cells, whole, contrasts)
+    return np.where(np.isfinite(terms), terms, 0.0)
+
+
+def gains(tree: Trees, cells: Moments, n_estimation: float, contrasts: Contrasts) -> Array:
+    """What each split adds to -EMSE, from the (nodes, arms) cells that the tree grew on."""
+    parent, left, right = tree.splits, tree.left_children, tree.left_children + 1
+    with np.errstate(all="ignore"):
+        size, variance = cells.weight.sum(axis=1), _variance_terms(cells, _first(cells), contrasts)
+        difference = cells.mean[right] - cells.mean[left]
+        share = size[left] / size[parent] * size[right] / size[0]
+        scaling = 1 / cells.n[0].sum() + 1 / max(n_estimation, 1)
+        cost = scaling * (variance[left] + variance[right] - variance[parent])
+        gain = share * contrasts.product(difference, difference) - cost
+    return np.where(np.isnan(gain), -np.inf, gain)
+
+
+def _penalty_grid(gain: Array) -> Array:
+    return np.concatenate([[0.0], np.unique(gain[gain > 0]), [np.inf]])
+
+
+def _last_best(scores: Array) -> int:
+    return int(np.flatnonzero(scores >= scores.max() - 1e-10 * np.abs(scores).max())[-1])
+
+
+def prune_fixed(
+    tree: Trees, by_fold: Array, units: Array, n_estimation: float, contrasts: Contrasts
+) -> Array:
+    """The paper's: score the one tree's prunings on each fold. `by_fold` is (nodes, folds, ...)."""
+    gain = gains(tree, summarise(by_fold.sum(axis=1), units), n_estimation, contrasts)
+    folds = summarise(by_fold, units)
+    as_leaf = emse_terms(folds, _first(folds), n_estimation, contrasts).sum(axis=1)
+    left = tree.left_children
+    change = as_leaf[left] + as_leaf[left + 1] - as_leaf[tree.splits]
+
+    # A split survives the penalties up to the least gain on its path.
+    survives, grid = tree.least_on_path(gain), _penalty_grid(gain)
+    order = np.argsort(-survives, kind="stable")
+    running = np.concatenate([[0.0], np.cumsum(change[order])])
+    scores = running[np.searchsorted(-survives[order], -grid, "right")]
+    return survives >= grid[_last_best(scores)]
+
+
+def prune_refit(
+    trees: Sequence[Trees],
+    by_fold: Sequence[Array],
+    units: Array,
+    n_estimation: float,
+    contrasts: Contrasts,
+) -> Array:
+    """Choose the first tree's penalty on the others, each grown without the fold that scores it."""
+    gain = gains(trees[0], summarise(by_fold[0].sum(axis=1), units), n_estimation, contrasts)
+    grid = _penalty_grid(gain)
+    penalties = np.concatenate([[0.0], np.sqrt(grid[1:-1]) * np.sqrt(grid[2:]), [np.inf]])
+    scores = np.zeros(len(penalties))
+    for fold, (tree, cells) in enumerate(zip(trees[1:], by_fold[1:])):
+        held = summarise(cells[:, fold], units)
+        grown = summarise(cells.sum(axis=1) - cells[:, fold], units)
+        with np.errstate(all="ignore"):
+            a = grown.mean - grown.mean[0]
+            # Where the held-out rows lack an arm they are no evidence for the leaf.
+            agreement = np.nan_to_num(contrasts.product(a, held.mean - held.mean[0]))
+            share = held.weight.sum(axis=1) / held.weight[0].sum()
+            as_leaf = np.nan_to_num(share * (2 * agreement - contrasts.product(a, a)))
+        left, fold_gain = tree.left_children, gains(tree, grown, n_estimation, contrasts)
+        change = as_leaf[left] + as_leaf[left + 1] - as_leaf[tree.splits]
+        scores += [change[_bottom_up(tree, fold_gain, penalty)].sum() for penalty in penalties]
+    return _bottom_up(trees[0], gain, penalties[_last_best(scores)])
+
+
+def _bottom_up(tree: Trees, gain: Array, penalty: float) -> Array:
+    """Keep a subtree when its summed gain exceeds the penalty times its splits."""
+    worth = _net_worth(tree.splits, tree.left_children, gain - penalty, len(tree.feature))
+    return tree.least_on_path(worth) > 0
+
+
+@kernel
+def _net_worth(splits: Array, children: Array, net_gain: Array, n_nodes: int) -> Array:
+    below, worth = np.zeros(n_nodes), np.empty(len(splits))
+    for i in range(len(splits) - 1, -1, -1):
+        worth[i] = net_gain[i] + below[children[i]] + below[children[i] + 1]
+        below[splits[i]] = max(worth[i], 0.0)
+    return worth

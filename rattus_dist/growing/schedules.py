@@ -1,0 +1,91 @@
+"""Two ways to spread a forest over workers, with one result.
+
+"levels" sends the trees to the blocks: a pass per level, for a table of any size. "trees" sends
+the blocks to the trees: each task runs the same passes by itself, with no waiting between levels.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from math import prod
+
+import numpy as np
+
+from rattus_dist.compiled import Array
+from rattus_dist.engine.base import even_groups
+from rattus_dist.engine.passes import Blocks, Passes, Resident, Summation
+from rattus_dist.errors import ParameterError
+from rattus_dist.growing.grower import grow
+from rattus_dist.growing.leaves import HonestTrees, PruneAndEstimate
+from rattus_dist.growing.plan import Plan
+from rattus_dist.settings import settings
+
+# In the "trees" schedule, histograms this small are reused from the cache and the allocator.
+_RESIDENT_HISTOGRAM_BYTES = 8 * 2**20
+
+Grown = tuple[HonestTrees, list[Array]]
+
+
+def fit_trees(blocks: Blocks, plan: Plan, schedule: str, extras: Sequence[Summation]) -> Grown:
+    """The trees, and the totals of `extras`, which are summed without a pass of their own."""
+    n_trees, slots = plan.resampling.n_trees, blocks.partitions.slots
+    if choose_schedule(blocks, n_trees, schedule) == "levels":
+        return _fit_together(blocks, plan, range(n_trees), extras)
+    # Threads share the table, so more tasks than threads cost nothing and even out the load.
+    shares = even_groups(range(n_trees), slots * (8 if blocks.partitions.in_process else 1))
+    tasks = [
+        partial(_fit_alone, plan, share, extras, task, len(shares))
+        for task, share in enumerate(shares)
+    ]
+    trees, totals = zip(*blocks.each(tasks, f"Growing {n_trees} trees"))
+    return HonestTrees.joined(trees), [np.sum(parts, axis=0) for parts in zip(*totals)]
+
+
+def choose_schedule(blocks: Blocks, n_trees: int, schedule: str) -> str:
+    partitions, budget = blocks.partitions, settings().table_bytes
+    is_shared = partitions.in_process and settings().staging_dir is None
+    fits = is_shared or blocks.nbytes <= budget
+    if schedule == "trees" and not fits:
+        raise ParameterError(
+            f'schedule="trees" copies the binned table, {blocks.nbytes:,} bytes, to each worker, '
+            f'but table_bytes is {budget:,}. Use schedule="levels", or raise it with configure().'
+        )
+    if schedule != "auto":
+        return schedule
+    return "trees" if fits and n_trees >= blocks.n_tasks else "levels"
+
+
+def _fit_together(passes: Passes, plan: Plan, trees: range, extras: Sequence[Summation]) -> Grown:
+    draws = plan.draws(trees)
+    grown = grow(passes, plan, draws)
+    node_bytes = 8 * sum(plan.slots) * plan.rule.n_arms * len(plan.precise_units)
+    step = plan.growers_per_tree
+    largest = int(np.diff(grown.starts[::step]).max())
+    per_pass = step * max(1, plan.histogram_bytes // (node_bytes * largest))
+    parts: list[HonestTrees] = []
+    totals: list[Array] = []
+    for first in range(0, len(grown), per_pass):
+        stop = min(first + per_pass, len(grown))
+        leaves = PruneAndEstimate(grown.select(first, stop), draws.select(slice(first, stop)), plan)
+        found, *others = passes.run([leaves, *(() if first else extras)], "Estimating")
+        parts += found
+        totals += map(np.concatenate, others)
+    return HonestTrees.joined(parts), totals
+
+
+def _fit_alone(
+    plan: Plan, trees: range, extras: Sequence[Summation], task: int, n_tasks: int, table: Resident
+) -> Grown:
+    n_rows = sum(map(len, table.blocks))
+    widest = min(2 ** max(plan.max_depth - 1, 0), 1 + n_rows // (8 * plan.rule.min_samples_leaf))
+    tree_bytes = 8 * prod(plan.rule.node_shape) * widest * plan.growers_per_tree
+    step = max(1, _RESIDENT_HISTOGRAM_BYTES // tree_bytes)
+    if n_rows < 100_000:  # Further passes cost less than fresh memory does.
+        plan = replace(plan, histogram_bytes=min(plan.histogram_bytes, _RESIDENT_HISTOGRAM_BYTES))
+    parts = [
+        _fit_together(table, plan, trees[first : first + step], ())[0]
+        for first in range(0, len(trees), step)
+    ]
+    # Tasks may hold the blocks in different orders, so a block's content says whose it is.
+    share = Resident([block for block in table.blocks if block.checksum % n_tasks == task])
+    return HonestTrees.joined(parts), [total for (total,) in share.run(extras, "")]

@@ -1,0 +1,10 @@
+"""Sizes beyond which a fit is refused."""
+
+MAX_ARMS = 32
+MAX_DEPTH = 30
+MAX_FEATURES = 10_000
+MAX_TREES = 10_000
+MAX_GRAM_TREES = 4_000
+MAX_NODES = 2**24
+# A tree fitted with clusters keeps two thousand cells per node and arm.
+MAX_CLUSTERED_NODES = 2**13

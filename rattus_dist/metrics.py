@@ -1,0 +1,213 @@
+"""Judging uplift scores on held-out rows, on any engine.
+
+Rows are sorted by score, highest first, and equal scores count as one step, so row order never
+matters. Functions that take `y, uplift, treatment` take arrays or series, or with `data` the
+names of its columns. For K arms `uplift` has K-1 columns, in the order of a model's `arms_`.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import sklearn
+from sklearn.metrics import make_scorer
+
+from rattus_dist.compiled import Array
+from rattus_dist.engine.dispatch import as_table, engine_of
+from rattus_dist.errors import DataError, ParameterError, listing
+from rattus_dist.estimators.scoring import feature_columns, held_out, require_comparable
+from rattus_dist.evaluation.ranking import rankings, replicated
+from rattus_dist.evaluation.result import Evaluation, assemble
+from rattus_dist.evaluation.scored import Scored, model_scores, scored_blocks
+from rattus_dist.inference.estimation import critical_value
+from rattus_dist.reading.columns import numbers
+from rattus_dist.reading.roles import bind
+
+if TYPE_CHECKING:
+    from rattus_dist.estimators.base import HonestEstimator
+
+__all__ = [
+    "Evaluation",
+    "autoc",
+    "evaluate",
+    "evaluate_scores",
+    "qini_auc_score",
+    "qini_curve",
+    "qini_scorer",
+    "uplift_at_k",
+]
+
+
+def evaluate(
+    model: "HonestEstimator",
+    data: Any,
+    y: Any = None,
+    treatment: Any = None,
+    *,
+    against: "HonestEstimator | None" = None,
+    k: float = 0.3,
+    alpha: float = 0.10,
+    **columns: Any,
+) -> Evaluation:
+    """Qini, AUTOC, uplift in the top share `k` and calibration, each with its interval.
+
+    `y`, `treatment`, and the `id_col`, `cluster`, `sample_weight` and `propensity` that `columns`
+    may hold, default to the columns that the model was fitted with. `against` is another model,
+    which is compared on the same rows and half-samples.
+    """
+    _check_levels(k, alpha)
+    models = [one._model for one in (model, against) if one is not None]
+    table, roles = held_out(models, data, model.n_jobs, outcome=y, treatment=treatment, **columns)
+    names = [roles.features]
+    if against is not None:
+        require_comparable(*models)
+        names.append(feature_columns(models[1], table, besides=roles.other_columns))
+        roles = replace(roles, features=tuple(dict.fromkeys(names[0] + names[1])))
+    scores, n_scores = partial(model_scores, models, names), len(models) * models[0].n_contrasts
+    with scored_blocks(
+        table, roles, scores, 4 * n_scores, arms=models[0].arms, as_ranks=True
+    ) as rows:
+        return _evaluation(rows, k, alpha)
+
+
+def evaluate_scores(
+    y: Any, uplift: Any, treatment: Any, *, k: float = 0.3, alpha: float = 0.10, **options: Any
+) -> Evaluation:
+    """`evaluate` for any scores. `options` are those of `qini_auc_score`, and `cluster`."""
+    _check_levels(k, alpha)
+    with _given_scores(y, uplift, treatment, needs_keys=True, **options) as rows:
+        return _evaluation(rows, k, alpha)
+
+
+def qini_auc_score(y: Any, uplift: Any, treatment: Any, **options: Any) -> Any:
+    """The paper's Qini coefficient for a 0/1 outcome; for others, the area / n^2 in their units.
+
+    The result is a number, or one per treated arm. `options` are `data`, `control`,
+    `sample_weight`, `propensity` and `propensity_trim`.
+    """
+    return _metric(lambda runs, is_binary: runs.qini(is_binary), y, uplift, treatment, options)
+
+
+def autoc(y: Any, uplift: Any, treatment: Any, **options: Any) -> Any:
+    """The mean over k of the effect among the top k rows less the overall effect."""
+    return _metric(lambda runs, _: runs.autoc(), y, uplift, treatment, options)
+
+
+def uplift_at_k(y: Any, uplift: Any, treatment: Any, k: float = 0.3, **options: Any) -> Any:
+    """The effect among the top share `k` of the rows."""
+    _check_levels(k, 0.1)
+    return _metric(lambda runs, _: runs.uplift_at(k), y, uplift, treatment, options)
+
+
+def qini_curve(y: Any, uplift: Any, treatment: Any, **options: Any) -> tuple[Array, Array]:
+    """For two arms: the rows up to the end of each run of equal scores, and Q there."""
+    with _given_scores(y, uplift, treatment, **options) as rows:
+        if len(rows.arms) > 2:
+            raise DataError("qini_curve is for two arms; evaluate_scores gives a curve per arm.")
+        runs = rankings(rows, [1])[0].runs
+    ends = np.unique(runs.size, return_index=True)[1]
+    return runs.size[ends], runs.qini_curve()[ends]
+
+
+def qini_scorer(control: Any = None) -> Any:
+    """A scorer for searches that asks for `treatment` as metadata: the mean Qini over the arms."""
+    with sklearn.config_context(enable_metadata_routing=True):
+        scorer = make_scorer(_mean_qini, control=control)
+        return scorer.set_score_request(treatment=True, sample_weight=True, propensity=True)
+
+
+def _mean_qini(
+    y: Any,
+    uplift: Any,
+    treatment: Any,
+    control: Any,
+    sample_weight: Any = None,
+    propensity: Any = None,
+) -> float:
+    weights = {"sample_weight": sample_weight, "propensity": propensity}
+    return float(np.mean(qini_auc_score(y, uplift, treatment, control=control, **weights)))
+
+
+def _check_levels(k: float, alpha: float) -> None:
+    critical_value(alpha)
+    if not 0 < k <= 1:
+        raise ParameterError(f"k is a share of the rows, above 0 and at most 1; got {k!r}.")
+
+
+def _ranked_arms(rows: Scored) -> list[int]:
+    return [1 + column % (len(rows.arms) - 1) for column in range(len(rows.rank_scores))]
+
+
+def _evaluation(rows: Scored, k: float, alpha: float) -> Evaluation:
+    exact = rankings(rows, _ranked_arms(rows))
+    return assemble(rows, exact, replicated(rows, _ranked_arms(rows), exact), k, alpha)
+
+
+def _metric(
+    of_runs: Callable[..., Array], y: Any, uplift: Any, treatment: Any, options: dict[str, Any]
+) -> Any:
+    with _given_scores(y, uplift, treatment, **options) as rows:
+        found = [
+            of_runs(one.runs, rows.profile.is_binary) for one in rankings(rows, _ranked_arms(rows))
+        ]
+    return float(found[0]) if len(found) == 1 else np.array(found)
+
+
+def _columns(names: Sequence[str], batch: pa.RecordBatch) -> Array:
+    return np.array([numbers(batch[name], name) for name in names], float)
+
+
+def _as_matrix(uplift: Any) -> Any:
+    if engine_of(uplift) == "dask":
+        return (
+            uplift
+            if uplift.ndim == 2
+            else uplift.to_frame()
+            if hasattr(uplift, "to_frame")
+            else uplift[:, None]
+        )
+    if isinstance(uplift, str):
+        raise ParameterError(f"uplift is the name {uplift!r}, so pass its table as data.")
+    return pd.DataFrame(
+        uplift if isinstance(uplift, pd.Series | pd.DataFrame) else np.asarray(uplift)
+    )
+
+
+@contextmanager
+def _given_scores(
+    y: Any,
+    uplift: Any,
+    treatment: Any,
+    *,
+    data: Any = None,
+    control: Any = None,
+    propensity_trim: float = 0.05,
+    needs_keys: bool = False,
+    **columns: Any,
+) -> Iterator[Scored]:
+    if data is None:
+        data, names = _as_matrix(uplift), None
+    else:
+        names = [uplift] if isinstance(uplift, str) else uplift
+    table, roles = bind(
+        as_table(data), names, trim=propensity_trim, outcome=y, treatment=treatment, **columns
+    )
+    scores, n_scores = partial(_columns, roles.features), len(roles.features)
+    options: dict[str, Any] = {
+        "arms": None,
+        "control": control,
+        "as_ranks": True,
+        "needs_keys": needs_keys,
+    }
+    with scored_blocks(table, roles, scores, 4 * n_scores, **options) as rows:
+        if n_scores != len(rows.arms) - 1:
+            raise DataError(
+                f"The arms are {listing(rows.arms.values)}, so uplift needs {len(rows.arms) - 1} "
+                f"columns; it has {n_scores}."
+            )
+        yield rows

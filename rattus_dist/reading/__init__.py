@@ -1,0 +1,1 @@
+"""From a raw table to blocks: profile, bin and key."""

@@ -1,0 +1,224 @@
+"""One byte per feature value.
+
+Code 0 is missing. A number's code is 1 plus the count of edges below it. For a category, code 1
+is shared by rare and unseen levels, and the others start at 2.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from rattus_dist.compiled import CHUNK, Array, kernel, read_only
+from rattus_dist.errors import DataError, listing, warn
+from rattus_dist.reading.columns import (
+    LABEL_KINDS,
+    TIME_KINDS,
+    Kind,
+    has_values,
+    kind_of,
+    labels,
+    numbers,
+)
+from rattus_dist.reading.profile import Profile
+from rattus_dist.reading.quantiles import even_cuts
+
+MISSING, OTHER, FIRST_LEVEL = 0, 1, 2
+_POWERS_OF_TEN = np.array([float(f"1e{power}") for power in range(-22, 23)])
+
+
+@dataclass(frozen=True, eq=False)
+class Feature:
+    name: str
+    kind: Kind
+    edges: Array = field(default_factory=lambda: np.empty(0))
+    levels: tuple[str, ...] = ()
+    has_missing: bool = False
+    """In the sample. It only spares descriptions an "or missing" that would concern no row."""
+
+    @property
+    def is_categorical(self) -> bool:
+        return self.kind in LABEL_KINDS
+
+    @property
+    def n_codes(self) -> int:
+        return 2 + len(self.edges) + len(self.levels)
+
+    @cached_property
+    def search_edges(self) -> Array:
+        return np.concatenate([self.edges, np.full(256 - len(self.edges), np.inf)])
+
+    @cached_property
+    def _arrow_levels(self) -> pa.Array:
+        return pa.array(self.levels, pa.large_string())
+
+    def encode(self, array: pa.Array, codes: Array) -> None:
+        if self.kind == "empty" or (len(array) and not has_values(array)):
+            codes[:] = MISSING
+            return
+        array = self._conformed(array)
+        if self.is_categorical:
+            found = labels(array).positions_in(
+                self._arrow_levels, OTHER - FIRST_LEVEL, MISSING - FIRST_LEVEL
+            )
+            codes[:] = found + FIRST_LEVEL
+        else:
+            _bin_numbers(numbers(array, self.name), self.search_edges, codes)
+
+    def _conformed(self, array: pa.Array) -> pa.Array:
+        """The array in the type that was fitted, or an error if it would be misread."""
+        found = kind_of(array, self.name)
+        if found == "empty":
+            return array
+        if (self.kind in TIME_KINDS) != (found in TIME_KINDS):
+            raise DataError(
+                f"Column {self.name!r} is of kind {found}, but was {self.kind} in fitting; "
+                "convert it."
+            )
+        if self.kind == "code" and found in ("text", "boolean"):
+            return pa.array(numbers(array, self.name))
+        if self.kind == "boolean" and found in ("number", "code"):
+            values = numbers(array, self.name)
+            return pa.array(
+                np.where(values == 1, "True", np.where(values == 0, "False", "")),
+                mask=np.isnan(values),
+            )
+        return array
+
+
+@dataclass(frozen=True, eq=False)
+class Binning:
+    features: tuple[Feature, ...]
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(feature.name for feature in self.features)
+
+    @cached_property
+    def n_codes(self) -> int:
+        return max(feature.n_codes for feature in self.features)
+
+    @cached_property
+    def is_categorical(self) -> Array:
+        return np.array([feature.is_categorical for feature in self.features])
+
+    def encode(self, batch: pa.RecordBatch, names: Sequence[str] | None = None) -> Array:
+        """(features, rows) codes. `names` are the batch's, if they are not the features' own."""
+        codes = np.empty((len(self.features), len(batch)), np.uint8)
+        for feature, name, row in zip(self.features, names or self.names, codes):
+            feature.encode(batch[name], row)
+        return codes
+
+    @cached_property
+    def _edge_matrix(self) -> Array | None:
+        if any(feature.kind != "number" for feature in self.features):
+            return None
+        return np.array([feature.search_edges for feature in self.features])
+
+    def encode_matrix(self, matrix: Array) -> Array | None:
+        """Codes of a numeric matrix without Arrow's overhead; None if a feature needs Arrow."""
+        if self._edge_matrix is None:
+            return None
+        return _bin_columns(read_only(np.array(matrix.T, float, order="C")), self._edge_matrix)
+
+
+def cut_numbers(values: Array, counts: Array, max_bins: int) -> tuple[Array, Array]:
+    """Edges for a weighted sample, and the mean of each bin between them."""
+    present = np.flatnonzero(~np.isnan(values))
+    if not len(present):
+        return np.empty(0), np.zeros(1)
+    order = present[np.argsort(values[present])]
+    ordered = values[order] + 0.0
+    starts = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1]]))
+    distinct, sizes = ordered[starts], np.add.reduceat(counts[order], starts).astype(float)
+    cuts = np.empty(max_bins, np.int64)
+    cuts = cuts[: even_cuts(sizes, max_bins - 1, cuts)]
+
+    finite = distinct[np.abs(distinct) < 1e150]
+    bounded = distinct.clip(finite[0], finite[-1]) if len(finite) else np.sign(distinct)
+    firsts = np.concatenate([[0], cuts + 1])
+    means = np.add.reduceat(bounded * sizes, firsts) / np.add.reduceat(sizes, firsts)
+    return _short_between(distinct[cuts], distinct[cuts + 1]), means
+
+
+def _short_between(lower: Array, upper: Array) -> Array:
+    """A number of few digits near the middle of each gap, so that rules read well."""
+    with np.errstate(all="ignore"):
+        middle = lower / 2 + upper / 2
+        at = np.searchsorted(_POWERS_OF_TEN, (upper - lower) / 2, "right").clip(1) - 1
+        step, inverse = _POWERS_OF_TEN[at], _POWERS_OF_TEN[-1 - at]
+        short = np.where(
+            step < 1, np.rint(middle * inverse) / inverse, np.rint(middle / step) * step
+        )
+    finite_end = np.where(np.isfinite(lower), lower, np.nextafter(upper, -np.inf))
+    return np.where((lower < short) & (short < upper), short, finite_end) + 0.0
+
+
+def _frequent_levels(values: Array, counts: Array, most: int) -> tuple[str, ...]:
+    indices, levels = pd.factorize(values, sort=True)
+    sizes = np.bincount(indices + 1, counts, len(levels) + 1)[1:]
+    return tuple(levels[np.sort(np.argsort(-sizes, kind="stable")[:most])])
+
+
+def _looks_numeric(levels: Sequence[str]) -> bool:
+    """Many levels that are nearly all measurements or dates. Whole numbers may well be codes."""
+    measured = pd.Series(levels, dtype=object).str.fullmatch(r"-?\d*[.,]\d+|\d{4}-\d\d-\d\d.*")
+    return len(levels) > 20 and measured.mean() > 0.5
+
+
+def fit_binning(profile: Profile, max_bins: int) -> tuple[Binning, Array]:
+    """The binning, and (features, 256) typical values of the codes of numeric features."""
+    roles, sample = profile.roles, profile.features
+    features, centres = [], np.zeros((len(roles.features), 256))
+    for name, values, row in zip(roles.features, sample.columns, centres):
+        kind, has_missing = profile.kinds.get(name, "empty"), bool(pd.isna(values).any())
+        if kind in LABEL_KINDS:
+            levels = _frequent_levels(values, sample.counts, max_bins - 1)
+            features.append(Feature(name, kind, levels=levels, has_missing=has_missing))
+        else:
+            edges, means = cut_numbers(values.astype(float), sample.counts, max_bins)
+            row[1 : len(means) + 1] = means
+            features.append(Feature(name, kind, edges=edges, has_missing=has_missing))
+    if suspects := [
+        feature.name
+        for feature in features
+        if feature.kind == "text"
+        and feature.name not in roles.categorical
+        and _looks_numeric(feature.levels)
+    ]:
+        warn(
+            f"Column {listing(suspects)} holds numbers or dates as text, so it is used as "
+            "categories. Convert it, or list it in categorical_features if that is meant. "
+            "(Dask's from_pandas turns decimals and dates into text unless "
+            "dataframe.convert-string is off.)"
+        )
+    return Binning(tuple(features)), centres
+
+
+@kernel
+def _bin_numbers(values: Array, edges: Array, codes: Array) -> None:
+    """A binary search of 256 padded edges, a step at a time for many rows so that none waits."""
+    for first in range(0, len(values), CHUNK):
+        part, found = values[first : first + CHUNK], codes[first : first + CHUNK]
+        for i in range(len(part)):
+            # The first four steps as comparisons, which vectorise.
+            below = np.uint8(0)
+            for edge in range(15, 255, 16):
+                below = np.uint8(below + (edges[edge] < part[i]))
+            found[i] = below << 4
+        for step in (8, 4, 2, 1):
+            for i in range(len(part)):
+                found[i] += (edges[np.uint8(found[i] + step - 1)] < part[i]) * step
+        for i in range(len(part)):
+            found[i] = found[i] + 1 if part[i] == part[i] else MISSING
+
+
+@kernel
+def _bin_columns(columns: Array, edges: Array) -> Array:
+    codes = np.empty(columns.shape, np.uint8)
+    for j in range(len(columns)):
+        _bin_numbers(columns[j], edges[j], codes[j])
+    return codes

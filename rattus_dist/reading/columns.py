@@ -1,0 +1,162 @@
+"""Arrow columns as plain numbers or labels, by value and whatever their type or coding."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import types
+
+from rattus_dist.compiled import Array, read_only
+from rattus_dist.errors import DataError
+from rattus_dist.hashing import NULL_HASH, U64, chain_numbers, chain_words, chained, text_words
+
+Kind = Literal["number", "date", "timestamp", "instant", "text", "boolean", "code", "empty"]
+"""A "timestamp" has no time zone and an "instant" has one; a "code" is a categorical number."""
+
+TIME_KINDS = ("date", "timestamp", "instant")
+LABEL_KINDS = ("text", "boolean", "code")
+_MICROSECONDS = {"s": 1e6, "ms": 1e3, "us": 1.0}
+
+
+def kind_of(array: pa.Array, name: str, categorical: bool = False) -> Kind:
+    """The kind that an array's type implies."""
+    dtype = array.type
+    if types.is_dictionary(dtype):
+        dtype, categorical = dtype.value_type, True
+    if types.is_floating(dtype) or types.is_integer(dtype) or types.is_decimal(dtype):
+        return "code" if categorical else "number"
+    if types.is_string(dtype) or types.is_large_string(dtype) or types.is_string_view(dtype):
+        return "text"
+    if types.is_boolean(dtype):
+        return "boolean"
+    if types.is_null(dtype):
+        return "empty"
+    if types.is_date(dtype):
+        return "date"
+    if types.is_timestamp(dtype):
+        return "instant" if dtype.tz else "timestamp"
+    if types.is_duration(dtype):
+        return "number"
+    raise DataError(f"Column {name!r} has the type {dtype}; convert it to numbers or to text.")
+
+
+def has_values(array: pa.Array) -> bool:
+    if array.null_count == len(array):
+        return False
+    if types.is_floating(array.type):
+        first = array[0].as_py()
+        return (first is not None and first == first) or not np.isnan(numbers(array, "")).all()
+    return True
+
+
+def numbers(array: pa.Array, name: str) -> Array:
+    """float32 or float64 with NaN for null. Times are microseconds since 1970."""
+    if types.is_dictionary(array.type):
+        array = array.dictionary_decode()
+    dtype = array.type
+    if kind_of(array, name) == "text":
+        if 0 < len(array) == array.null_count:
+            return read_only(np.full(len(array), np.nan))
+        example = f", such as {array.drop_null()[0].as_py()!r}," if len(array) else ""
+        raise DataError(
+            f"Column {name!r} holds text{example} where numbers are needed; convert it."
+        )
+    if types.is_date(dtype):
+        array = array.cast(pa.date64()).cast(pa.timestamp("ms"))
+    if types.is_timestamp(array.type) or types.is_duration(dtype):
+        unit, ticks = array.type.unit, array.cast(pa.int64())
+        whole = ticks.fill_null(0).to_numpy()
+        values = (whole // 1000).astype(float) if unit == "ns" else whole * _MICROSECONDS[unit]
+        values[ticks.is_null().to_numpy(zero_copy_only=False)] = np.nan
+        return read_only(values)
+    if types.is_decimal(dtype):
+        array = array.cast(pa.string())  # Arrow's direct cast is not correctly rounded.
+    if not (types.is_float32(dtype) or types.is_float64(dtype)):
+        array = array.cast(pa.float64(), safe=False)
+    return read_only(array.to_numpy(zero_copy_only=False))
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A categorical column. A null's index is len(levels)."""
+
+    indices: Array
+    levels: pa.Array
+
+    def spread(self, per_level: Array, for_null: object) -> Array:
+        """A value for each row from a value for each level."""
+        table = np.empty(len(per_level) + 1, per_level.dtype)
+        table[:-1], table[-1] = per_level, for_null
+        return table.take(self.indices)
+
+    def words(self) -> Array:
+        _, offsets, data = self.levels.buffers()
+        ends = np.frombuffer(offsets, np.int64, len(self.levels) + 1, 8 * self.levels.offset)
+        text = np.frombuffer(data or b"", np.uint8)
+        return self.spread(text_words(read_only(ends), read_only(text)), NULL_HASH)
+
+    def positions_in(self, known: pa.Array, unknown: int, null: int) -> Array:
+        found = pc.index_in(self.levels, known).fill_null(unknown)
+        return self.spread(found.to_numpy(), null)
+
+
+def labels(array: pa.Array) -> Labels:
+    if types.is_string_view(array.type):
+        array = array.cast(pa.large_string())
+    if types.is_null(array.type):
+        array = array.cast(pa.string())
+    if not types.is_dictionary(array.type):
+        array = array.dictionary_encode()
+    levels, indices = _as_text(array.dictionary), array.indices.cast(pa.int32())
+    if levels.null_count:  # NaN was among the levels.
+        kept = levels.drop_null()
+        indices, levels = pc.index_in(levels, kept).take(indices), kept
+    return Labels(indices.fill_null(len(levels)).to_numpy(), levels)
+
+
+def _as_text(values: pa.Array) -> pa.Array:
+    """One spelling per value, so that 1, 1.0 and 1.00 are one level."""
+    if types.is_boolean(values.type):
+        values = pc.if_else(values, "True", "False")
+    elif types.is_floating(values.type):
+        real = numbers(values, "").astype(float)
+        is_whole = (np.abs(real) < 2.0**63) & (real == np.floor(real))
+        whole = pa.array(np.where(is_whole, real, 0).astype(np.int64)).cast(pa.string())
+        values = pc.if_else(is_whole, whole, pa.array(real, from_pandas=True).cast(pa.string()))
+    elif types.is_decimal(values.type) and values.type.scale > 0:
+        values = pc.replace_substring_regex(
+            values.cast(pa.string()), r"(\.\d*[1-9])0*$|\.0*$", r"\1"
+        )
+    return values.cast(pa.large_string())
+
+
+def plain_values(array: pa.Array, name: str, categorical: bool) -> Array:
+    """Floats, or objects that are text or None."""
+    if kind_of(array, name, categorical) in LABEL_KINDS:
+        column = labels(array)
+        return column.spread(column.levels.to_numpy(zero_copy_only=False), None)
+    return numbers(array, name).astype(float)
+
+
+def chain_column(hashes: Array, array: pa.Array, name: str, categorical: bool) -> None:
+    """Add one column's values to each row's hash."""
+    if kind_of(array, name, categorical) in LABEL_KINDS:
+        chain_words(hashes, labels(array).words())
+    else:
+        chain_numbers(hashes, numbers(array, name))
+
+
+def id_hashes(array: pa.Array, name: str) -> tuple[Array, int]:
+    """A key per id, the same for 7, 7.0 and "7", and the number of null ids."""
+    if types.is_binary(array.type) or types.is_fixed_size_binary(array.type):
+        array = array.cast(pa.large_binary())
+    if types.is_large_binary(array.type):
+        array = array.view(pa.large_string())
+    elif kind_of(array, name) in TIME_KINDS:
+        array = pa.array(numbers(array, name))
+    if types.is_integer(array.type):
+        return chained(0, array.fill_null(0).to_numpy().astype(U64)), array.null_count
+    column = labels(array)
+    return chained(0, column.words()), int((column.indices == len(column.levels)).sum())

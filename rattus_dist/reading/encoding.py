@@ -1,0 +1,146 @@
+"""The second scan: encode and key the rows, and keep them as blocks."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from rattus_dist.compiled import Array
+from rattus_dist.engine.base import Partitions
+from rattus_dist.engine.batches import resized
+from rattus_dist.engine.passes import Blocks, Fingerprint
+from rattus_dist.errors import DataError, listing
+from rattus_dist.growing.cells import Scale, add_magnitudes, no_magnitudes
+from rattus_dist.reading.arms import Arms
+from rattus_dist.reading.blocks import Block, joined
+from rattus_dist.reading.numbering import Ranges, continue_numbers
+from rattus_dist.reading.profile import Profile
+from rattus_dist.reading.roles import Roles
+from rattus_dist.reading.rows import read_rows, used_rows
+
+TASK_BYTES = 128 * 2**20
+ROWS_WORTH_A_TASK = 16_384
+
+
+@dataclass(frozen=True)
+class Encoder:
+    roles: Roles
+    values: Callable[[pa.RecordBatch], Array]
+    arms: Arms
+    is_binary: bool
+    probability_columns: Array
+    """For each arm, which of the propensity's columns is its own."""
+
+    def blocks(self, batches: Iterator[pa.RecordBatch]) -> Iterator[Block]:
+        for batch in resized(batches):
+            batch, _ = used_rows(batch, self.roles)
+            rows = read_rows(batch, self.roles)
+            arm = self.arms.of_rows(rows.treatment)
+            weight = np.empty(0) if rows.sample_weight is None else rows.sample_weight
+            if rows.probabilities is not None:
+                chance = rows.probabilities[np.arange(len(arm)), self.probability_columns[arm]]
+                weight = (weight if len(weight) else 1.0) / chance
+            outcome = rows.outcome.astype(np.uint8) if self.is_binary else rows.outcome
+            if len(batch):
+                yield Block(self.values(batch), arm, outcome, weight, rows.key, rows.digest)
+
+
+def _probability_columns(roles: Roles, arms: Arms) -> Array:
+    n_given = len(roles.propensity)
+    is_short_form = n_given == 1 and len(arms) == 2 and not roles.propensity_arms
+    if n_given and n_given != len(arms) and not is_short_form:
+        raise DataError(
+            f"There are {len(arms)} arms, {listing(arms.values)}, so propensity needs one column "
+            f"for each, in that order or as a dict by arm; got {n_given}."
+        )
+    if roles.propensity_arms:
+        return np.argsort([arms.position(arm) for arm in roles.propensity_arms])
+    return np.arange(len(arms))
+
+
+@dataclass
+class _Inventory:
+    n_rows: int = 0
+    checksum: int = 0
+    nbytes: int = 0
+    magnitudes: Array = field(default_factory=no_magnitudes)
+    passed_on: Counter[int] = field(default_factory=Counter)
+
+
+def _inventory(blocks: Iterator[Block]) -> Iterator[_Inventory]:
+    found = _Inventory()
+    for block in blocks:
+        found.n_rows += len(block)
+        found.checksum += block.checksum
+        found.nbytes += block.nbytes
+        found.passed_on[block.bucket] += block.n_passed_on
+        add_magnitudes(block.outcome, block.weight, found.magnitudes)
+    yield found
+
+
+def _sealed(blocks: Iterator[Block]) -> Iterator[Block]:
+    return (block.sealed() for block in joined(blocks))
+
+
+def _centred(centre: float, blocks: Iterator[Block]) -> Iterator[Block]:
+    return (replace(one, outcome=one.outcome - centre) if centre else one for one in blocks)
+
+
+def _unaddressed(items: Iterator[tuple[int, Block]]) -> Iterator[Block]:
+    return (block for _, block in items)
+
+
+def _task_count(n_rows: int, row_bytes: int, slots: int) -> int:
+    """Enough tasks to use every slot and to bound their size, in whole waves."""
+    waves = -(-n_rows * row_bytes // (TASK_BYTES * slots))
+    return slots * waves if waves > 1 else max(1, min(slots, n_rows // ROWS_WORTH_A_TASK))
+
+
+def _ranges(profile: Profile, arms: Arms, n_buckets: int) -> Ranges:
+    hashes, texts, outcomes, digests = profile.spread.columns
+    positions = {text: arms.position(text) for text in profile.arm_rows}
+    arm = np.array([positions[text] for text in texts], np.uint8)
+    outcomes = outcomes.astype(np.uint8) if profile.is_binary else outcomes
+    return Ranges.from_sample([hashes, arm, outcomes, digests], n_buckets)
+
+
+def encode_table(
+    batches: Partitions,
+    profile: Profile,
+    arms: Arms,
+    values: Callable[[pa.RecordBatch], Array],
+    value_bytes: int,
+    needs_keys: bool = True,
+) -> tuple[Blocks, Scale]:
+    """`values` gives a batch's block values, which take `value_bytes` a row."""
+    roles = profile.roles
+    encoder = Encoder(roles, values, arms, profile.is_binary, _probability_columns(roles, arms))
+    row_bytes = value_bytes + 10 + 7 * (not profile.is_binary) + 8 * roles.is_weighted
+    n_tasks = _task_count(profile.n_rows, row_bytes, batches.slots)
+    blocks = batches.map(encoder.blocks).coalesce(n_tasks)
+    ranges = None
+    if needs_keys and roles.key_column is None:
+        ranges = _ranges(profile, arms, n_tasks)
+        blocks = blocks.map(ranges.scatter).exchange(n_tasks).map(ranges.number)
+    elif (batches.count or profile.n_partitions) < min(n_tasks, batches.slots):
+        scattered = blocks.map(Ranges.even(n_tasks, profile.is_binary).scatter)
+        blocks = scattered.exchange(n_tasks).map(_unaddressed).map(_sealed)
+    else:
+        blocks = blocks.map(_sealed)
+    blocks = blocks.map(partial(_centred, profile.centre)).keep()
+    if blocks.in_process:  # One accumulator per thread is enough.
+        n_tasks = min(n_tasks, blocks.slots)
+        blocks = blocks.coalesce(n_tasks)
+
+    found = blocks.map(_inventory).collect("Binning")
+    fingerprint = Fingerprint(profile.n_rows, profile.checksum)
+    fingerprint.verify(sum(one.n_rows for one in found), sum(one.checksum for one in found))
+    kept = Blocks(blocks, fingerprint, n_tasks, sum(one.nbytes for one in found))
+    if ranges is not None:
+        offsets = ranges.offsets(sum((one.passed_on for one in found), Counter()))
+        kept = kept.mapped(partial(continue_numbers, offsets))
+    magnitudes = sum((one.magnitudes for one in found), no_magnitudes())
+    return kept, Scale.of(magnitudes, profile.n_rows, profile.is_binary, roles.is_weighted)

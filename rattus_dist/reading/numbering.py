@@ -1,0 +1,166 @@
+"""Row keys for a table without ids.
+
+A hash of the features alone would put all equal rows in one half. So rows that share a hash are
+numbered in the order of (arm, outcome, digest), and the key is hash + number * GOLDEN. Rows that
+tie on all of these are interchangeable, so no layout can change the result.
+
+One shuffle sends ranges of that order to buckets. A hash that holds many rows spans several
+buckets, which keeps them even; each numbers its rows from 0, and the passes add what came before.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rattus_dist.compiled import Array, kernel
+from rattus_dist.hashing import GOLDEN, U64
+from rattus_dist.reading.blocks import Block, joined
+
+_SHUFFLE_PIECE_BYTES = 2**18
+_SHUFFLE_BUFFER_BYTES = 64 * 2**20
+
+
+def ranks_among_equals(order: Sequence[Array]) -> Array:
+    """Number from 0 the rows that are equal in the first column, in the order of the others."""
+    hashes = order[0]
+    ranks = np.zeros(len(hashes), np.int64)
+    ordered = np.sort(hashes)
+    repeated = np.unique(ordered[1:][ordered[1:] == ordered[:-1]])
+    if len(repeated):
+        rows = _maybe_among(hashes, repeated)
+        rows = rows[np.lexsort([column[rows] for column in reversed(order)])]
+        starts = np.concatenate([[True], hashes[rows[1:]] != hashes[rows[:-1]]])
+        positions = np.arange(len(rows))
+        ranks[rows] = positions - np.maximum.accumulate(positions * starts)
+    return ranks
+
+
+def _maybe_among(hashes: Array, wanted: Array) -> Array:
+    """The rows whose hash is wanted, and a few more: far quicker than an exact search."""
+    mask = U64(2 ** (len(wanted).bit_length() + 4) - 1)
+    seen = np.zeros(int(mask) + 1, bool)
+    seen[wanted & mask] = True
+    return np.flatnonzero(seen[hashes & mask])
+
+
+def numbered_keys(hashes: Array, ranks: Array) -> Array:
+    return hashes + ranks.astype(U64) * GOLDEN
+
+
+@dataclass(frozen=True)
+class Ranges:
+    """The rows at which one bucket ends and the next begins, as sorted columns."""
+
+    hashes: Array
+    arms: Array
+    outcomes: Array
+    digests: Array
+
+    @classmethod
+    def from_sample(cls, order: Sequence[Array], n_buckets: int) -> "Ranges":
+        rows = np.lexsort(order[::-1])[np.arange(1, n_buckets) * len(order[0]) // n_buckets]
+        return cls(*(column[rows] for column in order))
+
+    @classmethod
+    def even(cls, n_buckets: int, is_binary: bool) -> "Ranges":
+        """For keys that are already distinct."""
+        hashes = np.arange(1, n_buckets, dtype=U64) * U64((2**64 - 1) // n_buckets)
+        zeros = np.zeros(len(hashes), np.uint8)
+        return cls(hashes, zeros, zeros if is_binary else zeros.astype(float), hashes)
+
+    def scatter(self, blocks: Iterator[Block]) -> Iterator[tuple[int, Block]]:
+        n_buckets = len(self.hashes) + 1
+        turns = np.zeros(n_buckets, np.int64)
+        bounds = (self.hashes, self.arms, self.outcomes, self.digests)
+        for block in joined(blocks, min(n_buckets * _SHUFFLE_PIECE_BYTES, _SHUFFLE_BUFFER_BYTES)):
+            rows, ends = _by_bucket(
+                (block.key, block.arm, block.outcome, block.digest), bounds, turns
+            )
+            for bucket, share in enumerate(np.split(rows, ends[:-1])):
+                if len(share):
+                    yield bucket, block.take(share)
+
+    def number(self, items: Iterator[tuple[int, Block]]) -> Iterator[Block]:
+        """Key the rows of one bucket."""
+        received = list(items)
+        if not received:
+            return
+        bucket, waiting = received[0][0], [block for _, block in reversed(received)]
+        del received
+        blocks = list(joined(waiting.pop() for _ in range(len(waiting))))
+        columns = ("key", "arm", "outcome", "digest")
+        ranks = ranks_among_equals(
+            [np.concatenate([getattr(block, name) for block in blocks]) for name in columns]
+        )
+        for block, share in zip(blocks, np.split(ranks, np.cumsum([len(one) for one in blocks]))):
+            continued = block.key == self.hashes[bucket - 1] if bucket else np.zeros(0, bool)
+            n_passed_on = 0
+            if bucket < len(self.hashes):
+                n_passed_on = int(np.count_nonzero(block.key == self.hashes[bucket]))
+            keyed = replace(
+                block,
+                key=numbered_keys(block.key, share),
+                bucket=bucket,
+                continued=continued if continued.any() else None,
+                n_passed_on=n_passed_on,
+            )
+            yield keyed.sealed()
+
+    def offsets(self, passed_on: Mapping[int, int]) -> Array:
+        """For each bucket, how many equals of its continued rows come before it."""
+        offsets = np.zeros(len(self.hashes) + 1, np.int64)
+        for bucket in range(len(self.hashes)):
+            spans_bucket = bucket > 0 and self.hashes[bucket] == self.hashes[bucket - 1]
+            offsets[bucket + 1] = passed_on.get(bucket, 0) + spans_bucket * offsets[bucket]
+        return offsets
+
+
+def continue_numbers(offsets: Array, block: Block) -> Block:
+    if block.continued is None or offsets[block.bucket] == 0:
+        return block
+    shift = U64(int(offsets[block.bucket]) * int(GOLDEN) % 2**64)
+    return replace(block, key=np.where(block.continued, block.key + shift, block.key))
+
+
+@kernel
+def _by_bucket(
+    order: tuple[Array, ...], bounds: tuple[Array, ...], turns: Array
+) -> tuple[Array, Array]:
+    """Row positions grouped by bucket, and where each bucket's end.
+
+    Rows equal to a bound take turns among the buckets that meet there. `turns` carries that on
+    through a task, so a retry that reads the rows in another order deals out the same ones.
+    """
+    hashes, arms, outcomes, digests = order
+    n_bounds = len(bounds[0])
+    buckets = np.empty(len(hashes), np.uint32)
+    ends = np.zeros(n_bounds + 1, np.int64)
+    for i in range(len(hashes)):
+        low, width = 0, n_bounds
+        while width > 1:
+            half = width >> 1
+            low += half * (bounds[0][low + half - 1] < hashes[i])
+            width -= half
+        low += width > 0 and bounds[0][low] < hashes[i]
+        n_equal = 0
+        while low + n_equal < n_bounds and bounds[0][low + n_equal] == hashes[i]:
+            at = low + n_equal
+            row = (arms[i], outcomes[i], digests[i])
+            bound = (bounds[1][at], bounds[2][at], bounds[3][at])
+            if bound > row:
+                break
+            low, n_equal = (low + 1, 0) if bound < row else (low, n_equal + 1)
+        buckets[i] = low
+        if n_equal:
+            buckets[i] += turns[low] % (n_equal + 1)
+            turns[low] += 1
+        ends[buckets[i]] += 1
+    start = 0
+    for bucket in range(len(ends)):
+        start, ends[bucket] = start + ends[bucket], start
+    rows = np.empty(len(hashes), np.uint32)
+    for i in range(len(hashes)):
+        rows[ends[buckets[i]]] = i
+        ends[buckets[i]] += 1
+    return rows, ends

@@ -1,0 +1,225 @@
+"""The first scan: counts, checks and bounded samples, merged in any order."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from rattus_dist.compiled import Array
+from rattus_dist.engine.base import Partitions, Table
+from rattus_dist.engine.batches import resized
+from rattus_dist.errors import DataError, warn
+from rattus_dist.hashing import GOLDEN, U64
+from rattus_dist.limits import MAX_ARMS
+from rattus_dist.reading.arms import Arm, arm_from
+from rattus_dist.reading.columns import TIME_KINDS, Kind, has_values, kind_of, plain_values
+from rattus_dist.reading.roles import Roles
+from rattus_dist.reading.rows import Rows, read_rows, used_rows
+from rattus_dist.reading.sample import Sample
+
+Describe = Callable[[pa.RecordBatch], Sequence[Array]]
+
+_MERGING_TASKS = 8
+
+
+def feature_values(roles: Roles, batch: pa.RecordBatch) -> list[Array]:
+    return [plain_values(batch[name], name, name in roles.categorical) for name in roles.features]
+
+
+def no_values(batch: pa.RecordBatch) -> list[Array]:
+    return []
+
+
+def feature_sample_size(n_features: int) -> int:
+    return max(2**13, min(2**15, 2**22 // n_features))
+
+
+class Profile:
+    def __init__(self, roles: Roles, sample_size: int) -> None:
+        self.roles = roles
+        self.n_rows = self.n_trimmed = self.n_partitions = self.n_not_binary = self.checksum = 0
+        self.faults: Counter[str] = Counter()
+        self.arm_rows: Counter[str] = Counter()
+        self.kinds: dict[str, Kind] = {}
+        self.features = Sample(sample_size)
+        self.outcomes = Sample(1024)
+        self.keys = Sample(2**17)
+        # Uniform over rows, repeats and all. It depends on the layout, so it only balances work.
+        self.spread = Sample(8192)
+
+    def add(self, batch: pa.RecordBatch, describe: Describe) -> None:
+        batch, n_trimmed = used_rows(batch, self.roles)
+        self.n_trimmed += n_trimmed
+        rows = read_rows(batch, self.roles)
+        for name in self.roles.features:
+            if has_values(batch[name]):
+                self._note_kind(name, kind_of(batch[name], name, name in self.roles.categorical))
+        self._count_arms(rows)
+        self.faults += rows.faults
+        self.n_not_binary += int(np.count_nonzero((rows.outcome != 0) & (rows.outcome != 1)))
+        self.checksum += int(rows.digest.sum())
+        features = batch.select(self.roles.features)
+        self.features.add(rows.content, lambda at: describe(features.take(pa.array(at))))
+        self.outcomes.add(rows.digest, lambda at: [rows.outcome[at]])
+        if self.roles.key_column is not None:
+            self.keys.add(rows.key)
+        else:
+            self._sample_spread(rows)
+        self.n_rows += len(batch)
+
+    def _count_arms(self, rows: Rows) -> None:
+        if (name := self.roles.treatment) is not None and has_values(rows.batch[name]):
+            kind = kind_of(rows.batch[name], name)
+            self._note_kind(name, "number" if kind == "code" else kind)
+        counts = np.bincount(rows.treatment.indices)[: len(rows.treatment.levels)]
+        for level in np.flatnonzero(counts)[: MAX_ARMS + 1]:
+            self._note_arm(rows.treatment.levels[level].as_py(), int(counts[level]))
+
+    def _note_arm(self, text: str, n_rows: int) -> None:
+        if text in self.arm_rows or len(self.arm_rows) <= MAX_ARMS:
+            self.arm_rows[text] += n_rows
+
+    def _sample_spread(self, rows: Rows) -> None:
+        positions = np.arange(self.n_rows, self.n_rows + len(rows.digest), dtype=U64)
+        names = np.append(rows.treatment.levels.to_numpy(zero_copy_only=False), "")
+        self.spread.add(
+            rows.digest + positions * GOLDEN,
+            lambda at: [
+                rows.key[at],
+                names[rows.treatment.indices[at]],
+                rows.outcome[at],
+                rows.digest[at],
+            ],
+        )
+
+    def _note_kind(self, name: str, kind: Kind) -> None:
+        known = self.kinds.setdefault(name, kind)
+        if known != kind and not (known in TIME_KINDS and kind in TIME_KINDS):
+            first, second = sorted([known, kind])
+            raise DataError(
+                f"Column {name!r} is of kind {first} in some rows and {second} in others; "
+                "give it one type."
+            )
+        self.kinds[name] = max(known, kind)
+
+    def absorb(self, other: "Profile") -> None:
+        for total in ("n_rows", "n_trimmed", "n_partitions", "n_not_binary", "checksum"):
+            setattr(self, total, getattr(self, total) + getattr(other, total))
+        self.faults += other.faults
+        for text, n_rows in other.arm_rows.items():
+            self._note_arm(text, n_rows)
+        for name, kind in other.kinds.items():
+            self._note_kind(name, kind)
+        for mine, theirs in zip(self._samples, other._samples):
+            mine.absorb(theirs)
+
+    @property
+    def _samples(self) -> list[Sample]:
+        return [self.features, self.outcomes, self.keys, self.spread]
+
+    def settle(self) -> "Profile":
+        for sample in self._samples:
+            sample.settle()
+        self.checksum %= 2**64
+        return self
+
+    @property
+    def arms(self) -> dict[Arm, int]:
+        kind = self.kinds.get(self.roles.treatment or "", "number")
+        return {arm_from(text, kind): n for text, n in self.arm_rows.items()}
+
+    @property
+    def is_binary(self) -> bool:
+        return self.n_not_binary == 0
+
+    @property
+    def centre(self) -> float:
+        """A typical outcome. Sums of squares around it keep their precision."""
+        if self.is_binary:
+            return 0.0
+        outcomes = self.outcomes.columns[0]
+        order = np.argsort(outcomes, kind="stable")
+        running = np.cumsum(self.outcomes.counts[order])
+        return float(outcomes[order[np.searchsorted(running, running[-1] / 2)]])
+
+    @property
+    def rows_per_key(self) -> float:
+        """How many rows share a row's id or cluster, on average."""
+        counts = self.keys.counts.astype(float)
+        return float((counts**2).sum() / counts.sum()) if len(counts) else 1.0
+
+    def check(self) -> None:
+        n_read = self.n_rows + self.n_trimmed
+        if self.faults:
+            found = (
+                f"{text} in {n:,} of {n_read:,} rows" for text, n in sorted(self.faults.items())
+            )
+            raise DataError(f"{'. '.join(found)}. Drop or correct those rows.")
+        if self.n_trimmed > self.n_rows:
+            raise DataError(
+                f"Trimming extreme propensities would drop {self.n_trimmed:,} of {n_read:,} rows. "
+                f"If the design is that unequal, lower propensity_trim (now {self.roles.trim})."
+            )
+        if self.n_rows == 0:
+            weighed = " of positive weight" if self.roles.sample_weight else ""
+            raise DataError(f"The table has no rows{weighed}.")
+
+    def warn(self) -> None:
+        if self.n_trimmed:
+            warn(
+                f"Dropped {self.n_trimmed:,} of {self.n_rows + self.n_trimmed:,} rows whose "
+                f"propensity is too extreme (propensity_trim={self.roles.trim})."
+            )
+        if self.roles.cluster is None and (n_repeated := int((self.keys.counts > 1).sum())):
+            among = "" if self.keys.is_complete else f", in a sample of {self.keys.size:,} ids"
+            warn(
+                f"The id {self.roles.id_col!r} has {n_repeated:,} repeated values{among}. Rows "
+                "that share an id stay together, but intervals treat them as independent; "
+                "if they are not, pass the column as cluster."
+            )
+
+
+def _profile_partition(
+    roles: Roles, sample_size: int, describe: Describe, batches: Iterator[pa.RecordBatch]
+) -> Iterator[tuple[int, Profile]]:
+    profile = Profile(roles, sample_size)
+    profile.n_partitions = 1
+    for batch in resized(batches):
+        profile.add(batch, describe)
+    yield profile.checksum % _MERGING_TASKS, profile.settle()
+
+
+def _merged(items: Iterator[tuple[int, Profile]]) -> Iterator[tuple[int, Profile]]:
+    total = None
+    for destination, profile in items:
+        total = total or (destination, Profile(profile.roles, profile.features.size))
+        total[1].absorb(profile)
+    if total is not None:
+        yield total[0], total[1].settle()
+
+
+def _count(batches: Iterator[pa.RecordBatch]) -> list[int]:
+    return [sum(map(len, batches))]
+
+
+def count_rows(table: Table, column: str) -> int:
+    with table.scan([column]) as batches:
+        return sum(batches.map(_count).collect("Counting"))
+
+
+def profile_table(
+    batches: Partitions, roles: Roles, sample_size: int, describe: Describe | None = None
+) -> Profile:
+    """`describe` gives the columns to sample, from the features; by default their values."""
+    if batches.in_process:
+        batches = batches.coalesce(batches.slots)
+    describe = describe or partial(feature_values, roles)
+    profiles = batches.map(partial(_profile_partition, roles, sample_size, describe))
+    if not batches.in_process and (batches.count is None or batches.count > _MERGING_TASKS):
+        profiles = profiles.exchange(_MERGING_TASKS, _merged)
+    found = [*profiles.collect("Profiling"), (0, Profile(roles, sample_size))]
+    ((_, profile),) = _merged(iter(found))
+    profile.check()
+    return profile

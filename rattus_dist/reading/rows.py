@@ -1,0 +1,116 @@
+"""One batch, read by role. Both scans use this, so they see and check the same values."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from rattus_dist.compiled import Array
+from rattus_dist.hashing import U64, chain_numbers, chain_words
+from rattus_dist.reading.columns import Labels, chain_column, id_hashes, labels, numbers
+from rattus_dist.reading.roles import Roles
+
+
+@dataclass(frozen=True)
+class Rows:
+    batch: pa.RecordBatch
+    content: Array
+    """A hash of the features."""
+    key: Array
+    """A hash of the cluster or the id, or else `content`, which equal rows still share."""
+    digest: Array
+    """A hash of everything that is read."""
+    treatment: Labels
+    outcome: Array
+    """Less the user's baseline."""
+    sample_weight: Array | None
+    probabilities: Array | None
+    """(rows, arms)."""
+    faults: Counter[str]
+    """Counts of rows, by what is wrong with them."""
+
+
+def _real(batch: pa.RecordBatch, name: str) -> Array:
+    return numbers(batch[name], name).astype(float)
+
+
+def _probabilities(batch: pa.RecordBatch, roles: Roles) -> Array | None:
+    if not roles.propensity:
+        return None
+    columns = [
+        _real(batch, part) if isinstance(part, str) else np.full(len(batch), part)
+        for part in roles.propensity
+    ]
+    return np.column_stack([1 - columns[0], columns[0]] if len(columns) == 1 else columns)
+
+
+def _are_valid(probabilities: Array) -> Array:
+    in_range = ((probabilities >= 0) & (probabilities <= 1)).all(axis=1)
+    return in_range & (np.abs(probabilities.sum(axis=1) - 1) < 0.02)
+
+
+def left_out(batch: pa.RecordBatch, roles: Roles) -> tuple[Array, int]:
+    """A mask of the rows that are trimmed or weigh nothing, and how many are trimmed."""
+    mask = np.zeros(len(batch), bool)
+    if (probabilities := _probabilities(batch, roles)) is not None:
+        least = probabilities.min(axis=1)
+        # The slack keeps 1 - 0.95 and a float32 0.05 inside a limit of 0.05.
+        limit = roles.trim * 2 / probabilities.shape[1] * (1 - 1e-6)
+        mask = _are_valid(probabilities) & ((least < limit) | (least == 0))
+    n_trimmed = int(mask.sum())
+    if roles.sample_weight is not None:
+        mask |= _real(batch, roles.sample_weight) == 0
+    return mask, n_trimmed
+
+
+def used_rows(batch: pa.RecordBatch, roles: Roles) -> tuple[pa.RecordBatch, int]:
+    if not roles.is_weighted:
+        return batch, 0
+    mask, n_trimmed = left_out(batch, roles)
+    return (batch.filter(pa.array(~mask)) if mask.any() else batch), n_trimmed
+
+
+def read_rows(batch: pa.RecordBatch, roles: Roles) -> Rows:
+    faults: Counter[str] = Counter()
+    content = np.zeros(len(batch), U64)
+    for name in roles.features:
+        chain_column(content, batch[name], name, name in roles.categorical)
+    key, digest = content, content.copy()
+
+    def finite(role: str, name: str) -> Array:
+        values = _real(batch, name)
+        chain_numbers(digest, numbers(batch[name], name))
+        is_sound = np.abs(values) < 1e100
+        if not is_sound.all():
+            n_null = int(np.isnan(values).sum())
+            faults[f"The {role} {name!r} is null"] = n_null
+            faults[f"The {role} {name!r} is infinite or above 1e100"] = (~is_sound).sum() - n_null
+            values = np.where(is_sound, values, 0)
+        return values
+
+    if roles.key_column is not None:
+        key, n_null = id_hashes(batch[roles.key_column], roles.key_column)
+        faults[f"The {'cluster' if roles.cluster else 'id'} {roles.key_column!r} is null"] = n_null
+        chain_words(digest, key)
+    outcome = np.zeros(len(batch)) if roles.outcome is None else finite("outcome", roles.outcome)
+    if roles.baseline is not None:
+        outcome = outcome - finite("baseline", roles.baseline)
+    treatment = Labels(np.zeros(len(batch), np.int32), pa.array(["0"], pa.large_string()))
+    if roles.treatment is not None:
+        treatment = labels(batch[roles.treatment])
+        n_null = int(np.count_nonzero(treatment.indices == len(treatment.levels)))
+        faults[f"The treatment {roles.treatment!r} is null"] = n_null
+        chain_words(digest, treatment.words())
+    weight = None
+    if roles.sample_weight is not None:
+        weight = finite("sample weight", roles.sample_weight)
+        faults[f"The sample weight {roles.sample_weight!r} is negative"] = (weight < 0).sum()
+    if (probabilities := _probabilities(batch, roles)) is not None:
+        fault = f"The propensity {', '.join(map(repr, roles.propensity))} is null, outside [0, 1]"
+        if len(roles.propensity) > 1:
+            fault += " or does not sum to 1"
+        faults[fault] = (~_are_valid(probabilities)).sum()
+        for column in probabilities.T:
+            chain_numbers(digest, np.ascontiguousarray(column))
+    return Rows(batch, content, key, digest, treatment, outcome, weight, probabilities, +faults)

@@ -1,0 +1,193 @@
+"""A versioned model store in a folder or at an fsspec URL.
+
+    versions/000002-<random>/   model.rattus and report.html
+    log/000002.json             what happened, with its metrics, and which version is now current
+
+Files are written once and never changed. The last log entry is the pointer to the current model.
+Creating it, which fails if it exists, is the one step that commits, so there is no lock to go
+stale, and of two runs at once the second finds out and decides again.
+"""
+
+import hashlib
+import json
+import re
+import uuid
+from collections.abc import Mapping
+from contextlib import suppress
+from datetime import UTC, datetime
+from typing import Any, Literal
+
+from pydantic import BaseModel, Field, ValidationError
+
+from rattus_dist.errors import ModelFileError, ParameterError, listing
+from rattus_dist.files.storage import Location
+
+FORMAT_VERSION = 1
+MODEL_NAME, REPORT_NAME = "model.rattus", "report.html"
+
+
+class Entry(BaseModel):
+    format: int = FORMAT_VERSION
+    number: int
+    """Its place in the log and, for a run, the version of its model."""
+    time: str
+    event: Literal["promoted", "rejected", "rolled back"]
+    reason: str
+    current: int
+    previous: int | None
+    """The version that was current before."""
+    folder: str | None = Field(None, pattern=r"^\d+-[0-9a-f]+$")
+    model_sha256: str | None = None
+    run: dict[str, Any] = {}
+    """The run's id, settings, data and metrics."""
+
+
+class Conflict(Exception):
+    """Another process has added to the log since it was read."""
+
+
+class Store:
+    def __init__(self, location: Location) -> None:
+        self.location = location
+
+    def _entry_at(self, number: int) -> Location:
+        return self.location / "log" / f"{number:06d}.json"
+
+    def _numbers(self) -> list[int]:
+        names = (self.location / "log").names()
+        return sorted(int(name[:-5]) for name in names if re.fullmatch(r"\d{6,}\.json", name))
+
+    def entry(self, number: int) -> Entry:
+        place = self._entry_at(number)
+        try:
+            content = json.loads(place.read())
+            if content["format"] > FORMAT_VERSION:
+                raise ModelFileError(
+                    f"{self.location} has store format {content['format']}, newer "
+                    f"than this release's {FORMAT_VERSION}; upgrade rattus_dist."
+                )
+            return Entry.model_validate(content)
+        except (
+            FileNotFoundError,
+            KeyError,
+            TypeError,
+            UnicodeError,
+            json.JSONDecodeError,
+            ValidationError,
+        ):
+            raise ModelFileError(f"The store's log entry {place} is missing or damaged.") from None
+
+    def log(self) -> list[Entry]:
+        return [self.entry(number) for number in self._numbers()]
+
+    def require_log(self) -> list[Entry]:
+        if not (log := self.log()):
+            raise ModelFileError(f"{self.location} is not a model store, or holds no model yet.")
+        return log
+
+    def file(self, entry: Entry, name: str) -> Location:
+        return self.location / "versions" / str(entry.folder) / name
+
+    def model_bytes(self, version: int | None = None) -> bytes:
+        """The current model, unless a version is given."""
+        if version is None:
+            numbers = self._numbers() or [entry.number for entry in self.require_log()]
+            version = self.entry(numbers[-1]).current
+        entry = self.entry(version)
+        place = self.file(entry, MODEL_NAME)
+        content = place.read() if place.exists() else b""
+        if hashlib.sha256(content).hexdigest() != entry.model_sha256:
+            raise ModelFileError(f"{place} is missing, or is not the model that was stored there.")
+        return content
+
+    def add_version(
+        self,
+        log: list[Entry],
+        promoted: bool,
+        reason: str,
+        model: bytes,
+        report: str,
+        run: Mapping[str, Any],
+    ) -> Entry:
+        """Append to `log`, which must still be the whole log; else raises Conflict."""
+        number = _next_number(log)
+        entry = _next_entry(
+            log,
+            event="promoted" if promoted else "rejected",
+            reason=reason,
+            current=number if promoted else log[-1].current,
+            folder=f"{number:06d}-{uuid.uuid4().hex[:8]}",
+            model_sha256=hashlib.sha256(model).hexdigest(),
+            run=run,
+        )
+        try:
+            self.file(entry, MODEL_NAME).write(model)
+            self.file(entry, REPORT_NAME).write(report.encode())
+        except OSError:
+            self.file(entry, MODEL_NAME).parent.remove()
+            if self._entry_at(number).exists():  # The winner has swept this folder away.
+                raise Conflict from None
+            raise
+        try:
+            self._commit(entry)
+        finally:
+            self._sweep()
+        return entry
+
+    def _commit(self, entry: Entry) -> None:
+        try:
+            self._entry_at(entry.number).write(
+                entry.model_dump_json(indent=1).encode(), exclusive=True
+            )
+        except FileExistsError:
+            # A request that was retried can conflict with its own first attempt.
+            if self.entry(entry.number).model_dump_json() != entry.model_dump_json():
+                raise Conflict from None
+
+    def _sweep(self) -> None:
+        """Remove what killed and outrun runs left: folders whose number went to another entry."""
+        taken, versions = set(self._numbers()), self.location / "versions"
+        names = [name for name in versions.names() if re.fullmatch(r"\d{6,}-[0-9a-f]{8}", name)]
+        numbers = [int(name.partition("-")[0]) for name in names]
+        for name, number in zip(names, numbers):
+            is_doubtful = number in taken and (
+                numbers.count(number) > 1 or number >= max(taken) - 1
+            )
+            if is_doubtful and self.entry(number).folder != name:
+                with suppress(OSError):
+                    (versions / name).remove()
+
+    def roll_back(self, version: int | None = None) -> Entry:
+        """Make a version current; by default the one that the current model replaced."""
+        while True:
+            log = self.require_log()
+            versions = {entry.number: entry for entry in log if entry.folder}
+            target = version if version is not None else versions[log[-1].current].previous
+            if target is None:
+                raise ParameterError(
+                    f"Version {log[-1].current} is the first; there is none to go back to."
+                )
+            if target not in versions:
+                raise ParameterError(
+                    f"There is no version {target}; there are {listing(versions, 20)}."
+                )
+            if target == log[-1].current:
+                return log[-1]
+            self.model_bytes(target)
+            entry = _next_entry(
+                log, event="rolled back", reason=f"Back to version {target}.", current=target
+            )
+            with suppress(Conflict):
+                self._commit(entry)
+                return entry
+
+
+def _next_number(log: list[Entry]) -> int:
+    return log[-1].number + 1 if log else 1
+
+
+def _next_entry(log: list[Entry], **fields: Any) -> Entry:
+    time = datetime.now(UTC).isoformat(timespec="seconds")
+    return Entry(
+        number=_next_number(log), time=time, previous=log[-1].current if log else None, **fields
+    )

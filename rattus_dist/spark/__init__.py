@@ -1,0 +1,22 @@
+"""The Spark engine, which a Spark DataFrame selects, and stages for `pyspark.ml`."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rattus_dist.spark.ml import (
+        QiniEvaluator,
+        UpliftForest,
+        UpliftForestModel,
+        UpliftTree,
+        UpliftTreeModel,
+    )
+
+__all__ = ["QiniEvaluator", "UpliftForest", "UpliftForestModel", "UpliftTree", "UpliftTreeModel"]
+
+
+def __getattr__(name: str) -> Any:
+    # On first use, so that executors do not import scikit-learn.
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.ml"), name)

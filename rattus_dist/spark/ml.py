@@ -1,0 +1,159 @@
+"""Estimators, models and an evaluator for `pyspark.ml`. They wrap the ordinary estimators."""
+
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from pyspark.ml import Estimator, Model
+from pyspark.ml.evaluation import Evaluator
+
+from rattus_dist.errors import DataError, ParameterError
+from rattus_dist.estimators.base import HonestEstimator
+from rattus_dist.estimators.forest import RECOMMENDED, HonestSignificanceForest
+from rattus_dist.estimators.scoring import row_function_on
+from rattus_dist.estimators.tree import HonestSignificanceTree
+from rattus_dist.metrics import qini_auc_score
+from rattus_dist.reading.roles import is_attached
+from rattus_dist.spark.params import (
+    SHARED,
+    Configurable,
+    of_estimator,
+    own_parameters,
+    spark_name,
+    with_params,
+)
+from rattus_dist.spark.persistence import Persistent
+from rattus_dist.spark.table import SparkTable
+
+# Column metadata by which the evaluator tells effects from their bounds.
+_EFFECT_OF = "rattus_dist.effect_of"
+
+
+def _features(stage: Any) -> list[str]:
+    return stage.getFeaturesCols() or [stage.getFeaturesCol()]
+
+
+class _UpliftModel(Configurable, Model, Persistent):
+    _kind: ClassVar[type]
+    _local: Any = None
+
+    @classmethod
+    def fromLocal(cls, model: HonestEstimator, **params: Any) -> Self:
+        """A stage for an ordinary fitted model. Features are matched to columns in order."""
+        if not isinstance(model, cls._kind):
+            raise ParameterError(f"{cls.__name__} needs a {cls._kind.__name__}.")
+        fitted, plain = model._model, model._plain_parameters()
+        own = {name: plain[one.name] for name, one in own_parameters(cls._kind).items()}
+        columns = {"labelCol": fitted.roles.outcome, "treatmentCol": fitted.roles.treatment}
+        own |= {name: column for name, column in columns.items() if not is_attached(str(column))}
+        if fitted.has_names and "featuresCol" not in params:
+            own["featuresCols"] = list(fitted.binning.names)
+        stage = cls(**(own | params))
+        stage._local = model
+        return stage
+
+    def toLocal(self) -> Any:
+        """The ordinary model, which scores on any engine and saves as one file."""
+        return self._local
+
+    def _transform(self, dataset: Any) -> Any:
+        table, fitted = SparkTable(dataset), self._local._model
+        columns = table.expand(_features(self))
+        table.require(columns)
+        if len(columns) != len(fitted.binning.names):
+            raise DataError(
+                f"There are {len(columns)} features, but the model has {len(fitted.binning.names)}."
+            )
+        if set(columns) == set(fitted.binning.names):
+            columns = fitted.binning.names
+        function = row_function_on(fitted, columns, *self._local._frame_columns(self.getInterval()))
+        names = tuple(
+            self.getPredictionCol() + name.removeprefix("uplift") for name in function.names
+        )
+        effects = names[:: len(names) // fitted.n_contrasts]
+        metadata = {
+            name: {_EFFECT_OF: str(arm)} for name, arm in zip(effects, fitted.arms.values[1:])
+        }
+        return table.to_frame(replace(function, names=names), metadata)
+
+
+@with_params(of_estimator(HonestSignificanceTree))
+class UpliftTreeModel(_UpliftModel):
+    """A fitted `UpliftTree`."""
+
+    _kind = HonestSignificanceTree
+
+
+@with_params(of_estimator(HonestSignificanceForest))
+class UpliftForestModel(_UpliftModel):
+    """A fitted `UpliftForest`."""
+
+    _kind = HonestSignificanceForest
+
+
+class _UpliftEstimator(Configurable, Estimator, Persistent):
+    _model_kind: ClassVar[type[_UpliftModel]]
+
+    def _fit(self, dataset: Any) -> _UpliftModel:
+        kind = self._model_kind._kind
+        local = kind(
+            **{one.name: self.getOrDefault(name) for name, one in own_parameters(kind).items()}
+        )
+        local.fit(
+            dataset,
+            self.getLabelCol(),
+            self.getTreatmentCol(),
+            features=_features(self),
+            id_col=self.getIdCol(),
+            sample_weight=self.getWeightCol(),
+            propensity=self.getPropensityCol(),
+            baseline=self.getBaselineCol(),
+            cluster=self.getClusterCol(),
+        )
+        model = self._copyValues(self._model_kind()._resetUid(self.uid))
+        model._local = local
+        return model.setAdjust(local._plain_parameters()["adjust"])
+
+
+@with_params(of_estimator(HonestSignificanceTree))
+class UpliftTree(_UpliftEstimator):
+    """`HonestSignificanceTree` as an Estimator, with its parameters in camelCase."""
+
+    _model_kind = UpliftTreeModel
+
+
+@with_params(of_estimator(HonestSignificanceForest))
+class UpliftForest(_UpliftEstimator):
+    """`HonestSignificanceForest` as an Estimator, with its parameters in camelCase."""
+
+    _model_kind = UpliftForestModel
+
+    @classmethod
+    def recommended(cls, **params: Any) -> Self:
+        return cls(**({spark_name(name): value for name, value in RECOMMENDED.items()} | params))
+
+
+@with_params({**SHARED, "control": (None, "The control arm; by default 0 or False.")})
+class QiniEvaluator(Configurable, Evaluator, Persistent):
+    """The Qini coefficient of `predictionCol`; with more arms, the mean over them."""
+
+    def _evaluate(self, dataset: Any) -> float:
+        stem = self.getPredictionCol()
+        by_arm = [
+            one.name
+            for one in dataset.schema
+            if one.name == f"{stem}_{one.metadata.get(_EFFECT_OF)}"
+        ]
+        scores = qini_auc_score(
+            self.getLabelCol(),
+            stem if stem in dataset.columns or not by_arm else by_arm,
+            self.getTreatmentCol(),
+            data=dataset,
+            control=self.getControl(),
+            sample_weight=self.getWeightCol(),
+            propensity=self.getPropensityCol(),
+        )
+        return float(np.mean(scores))
+
+    def isLargerBetter(self) -> bool:
+        return True
