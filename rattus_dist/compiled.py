@@ -18,13 +18,14 @@ Array = NDArray[Any]
 
 # Rows that a kernel handles at once, so that its scratch arrays stay in the nearest caches.
 CHUNK = 4096
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile at the first call, and cache on disk where that is possible."""
     # numba's cache misses edits to callees in other files; the digest puts them in its file names.
     function.__qualname__ += "_" + source_digest(containing=b"rattus_dist.compiled")
-    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
     if os.path.isfile(function.__code__.co_filename) and hasattr(compiled, "enable_caching"):
         with contextlib.suppress(RuntimeError):  # No folder is writable.
             compiled.enable_caching()
@@ -32,8 +33,13 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A part of other kernels, copied into them so that constants fold and loops vectorise."""
-    return numba.njit(error_model="numpy", forceinline=True)(function)
+    """Like `inner`, and copied into its callers so that constants fold and loops vectorise."""
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+def inner(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A part of other kernels. It has no entry for Python, which would take long to compile."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def read_only(array: Array) -> Array:

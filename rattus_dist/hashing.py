@@ -30,9 +30,8 @@ def chain(state: np.uint64, word: np.uint64) -> np.uint64:
 
 @inlined
 def draw(key: np.uint64, seed: np.uint64) -> np.int32:
-    """31 uniform bits. Both inputs are hashes already, so this can be cheaper than `mix`."""
-    word = (key ^ seed) * _FIRST
-    return np.int32(((word ^ (word >> U64(32))) * _SECOND) >> U64(33))
+    """31 uniform bits, by multiply-shift. One product is enough, as both inputs are hashes."""
+    return np.int32((key * (seed | U64(1))) >> U64(33))
 
 
 @kernel

@@ -31,8 +31,8 @@ class Summation(ABC):
         return np.arange(self.shape[0] + 1)
 
     def finish(self, first: int, total: Array) -> Any:
-        """The result for the part of the total that starts at `first`."""
-        return total
+        """The result for the part of the total that starts at `first`, not sharing its memory."""
+        return total.copy()
 
     @property
     def nbytes(self) -> int:
@@ -67,8 +67,7 @@ class _Tally(Summation):
         total += np.array([len(block), block.checksum], np.uint64).view(np.int64)
 
 
-def _totals(summations: Sequence[Summation], blocks: Iterable[Block]) -> list[Array]:
-    totals = [np.zeros(summation.shape, np.int64) for summation in summations]
+def _filled(summations: Sequence[Summation], totals: list[Array], blocks: Iterable[Block]) -> list[Array]:
     for block in blocks:
         stop_if_cancelled()
         for summation, total in zip(summations, totals):
@@ -76,14 +75,21 @@ def _totals(summations: Sequence[Summation], blocks: Iterable[Block]) -> list[Ar
     return totals
 
 
-@dataclass(frozen=True)
 class Resident:
     """All blocks, held by one task."""
 
-    blocks: Sequence[Block]
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        self.blocks = blocks
+        # Reused, since fresh memory costs a page fault per 4 kB and stalls the other threads.
+        self._memory = np.empty(0, np.int64)
 
     def run(self, summations: Sequence[Summation], label: str) -> list[list[Any]]:
-        totals = _totals(summations, self.blocks)
+        ends = np.cumsum([prod(summation.shape) for summation in summations], dtype=int)
+        if len(self._memory) < (size := ends.max(initial=0)):
+            self._memory = np.empty(size + size // 4, np.int64)
+        self._memory[:size] = 0
+        parts = zip(summations, np.split(self._memory, ends))
+        totals = _filled(summations, [part.reshape(one.shape) for one, part in parts], self.blocks)
         return [[summation.finish(0, total)] for summation, total in zip(summations, totals)]
 
 
@@ -94,7 +100,8 @@ _Part = tuple[int, int, int, Array]
 def _parts(
     summations: Sequence[Summation], n_shards: int, blocks: Iterator[Block]
 ) -> Iterator[_Part]:
-    for which, (summation, total) in enumerate(zip(summations, _totals(summations, blocks))):
+    totals = _filled(summations, [np.zeros(one.shape, np.int64) for one in summations], blocks)
+    for which, (summation, total) in enumerate(zip(summations, totals)):
         points = summation.cut_points()
         even = np.arange(n_shards + 1) * len(total) // n_shards
         bounds = points[np.searchsorted(points, even)].tolist()

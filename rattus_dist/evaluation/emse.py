@@ -13,7 +13,7 @@ from rattus_dist.estimators.parameters import check, whole
 from rattus_dist.estimators.scoring import rebind
 from rattus_dist.evaluation.ranking import quantile_starts
 from rattus_dist.evaluation.scored import Grouping, scored_blocks
-from rattus_dist.growing.cells import summarise
+from rattus_dist.growing.cells import Lanes, summarise
 from rattus_dist.growing.draws import everything
 from rattus_dist.growing.leaves import LeafCells
 from rattus_dist.growing.pruning import emse_terms
@@ -28,7 +28,7 @@ def _bound(model: Model, table: Table, y: Any, treatment: Any) -> tuple[Table, R
     return rebind(model, table, outcome=y, treatment=treatment)
 
 
-def _emse(model: Model, cells: Array, units: Array, n_estimation: float) -> float:
+def _emse(model: Model, cells: Array, units: Lanes, n_estimation: float) -> float:
     groups, all_rows = summarise(cells, units), summarise(cells.sum(axis=0), units)
     return float(emse_terms(groups, all_rows, n_estimation, model.contrasts).sum())
 

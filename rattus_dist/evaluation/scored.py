@@ -14,7 +14,7 @@ from rattus_dist.compiled import Array
 from rattus_dist.engine.base import Table
 from rattus_dist.engine.local import MemoryTable
 from rattus_dist.engine.passes import Blocks, Summation
-from rattus_dist.growing.cells import Moments, add_rows, summarise
+from rattus_dist.growing.cells import Lanes, Moments, add_rows, summarise
 from rattus_dist.inference.model import Model
 from rattus_dist.reading.arms import Arms, find_arms, require_same_arms
 from rattus_dist.reading.binning import cut_numbers
@@ -38,7 +38,7 @@ class Grouping:
 
 
 class _Cells(Summation):
-    def __init__(self, grouping: Grouping, units: Array) -> None:
+    def __init__(self, grouping: Grouping, units: Lanes) -> None:
         self._cell_of, self._units = grouping.cell_of, units
         self.shape = (1 + int(np.prod(grouping.shape)), len(units))
 
@@ -50,7 +50,7 @@ class _Cells(Summation):
 @dataclass(frozen=True)
 class Scored:
     blocks: Blocks
-    units: Array
+    units: Lanes
     profile: Profile
     arms: Arms
     rank_scores: list[Array]

@@ -90,7 +90,7 @@ class Policy:
         by_position = {0: 0.0} | {arms.position(arm): float(cost) for arm, cost in given.items()}
         if by_position[0] or len(by_position) < len(arms):
             raise ParameterError(
-                f"costs needs one for each of {listing(arms.values[1:])}, and none for control."
+                f"costs needs each of {listing(arms.values[1:])}, and none for control."
             )
         costs = [Decimal(repr(by_position[j])) for j in range(len(arms))]
         unit = Decimal(10) ** (max(costs).adjusted() - 6)

@@ -54,7 +54,7 @@ class Output:
         if format in ("csv", "parquet") and is_folder:
             raise ParameterError(f"The output {location} is a folder.")
         if format in ("folder", "delta") and location.exists() and not is_folder:
-            raise ParameterError(f"The output {location} is a file; a {format} output is a folder.")
+            raise ParameterError(f"The output {location} is a file, not a folder.")
         is_ours = all(one == _MARKER or one.startswith("scores-") for one in held)
         if (format == "folder" and not is_ours) or (
             format == "delta" and held and "_delta_log" not in held

@@ -105,6 +105,8 @@ class _Baseline:
     folds: _Folds
     design: _Design
     regressors: list[Any]
+    offset: float
+    """What the regressors' predictions hold of `centre`."""
     centre: float
     limits: tuple[float, float]
     grid: float
@@ -118,11 +120,11 @@ class _Baseline:
                 for first in range(0, len(unseen), step):
                     rows = unseen[first : first + step]
                     found = regressor.predict(self.design.matrix(block.values[:, rows]))
-                    prediction[rows] += np.ravel(found) - self.centre
+                    prediction[rows] += np.ravel(found) - self.offset
         prediction = np.nan_to_num(prediction) / np.where(folds == _UNSEEN, 2, 1)
         # A regressor's last digits can depend on the batch. Rounding keeps them out of the model.
         rounded = np.rint(prediction.clip(*self.limits) / self.grid) * self.grid
-        return replace(block, outcome=block.outcome - rounded)
+        return replace(block, outcome=block.outcome - self.centre - rounded)
 
 
 def _sample(folds: _Folds, size: int, blocks: Iterator[Block]) -> Iterator[tuple[int, Sample]]:
@@ -174,23 +176,24 @@ def adjusted(
     seed: int,
     halves: Draws | None,
 ) -> tuple[Blocks, Scale]:
-    """Blocks of residuals, and their scale. `centre` is what the blocks' outcomes lack."""
+    """Blocks of residuals, and their scale. `scale` is for the outcomes less `centre`."""
     folds = _Folds(seeds(seed, Stream.BASELINE)[0], halves)
     size = min(_MOST_SAMPLE_ROWS, max(2048, _SAMPLE_VALUES // len(bins[0].features)))
     sampled = blocks.partitions.map(partial(_sample, folds, size)).exchange(2, _merged)
     samples = [sample for _, sample in sorted(sampled.collect("Sampling for the baseline"))]
     if min(len(sample.hashes) for sample in samples) < _LEAST_SAMPLE_ROWS:
         warn("There are too few control rows to fit a baseline, so the outcome is not adjusted.")
-        return blocks, scale
+        return blocks.mapped(partial(Block.less, amount=centre)), scale
 
     codes, outcomes = zip(*((one.columns[0].T, one.columns[1].astype(float)) for one in samples))
     design = _Design.of(*bins, np.concatenate(codes, axis=1))
+    middle = float(np.median(np.concatenate(outcomes)))
     # A user's regressor sees the outcome itself, since its loss may need that to be positive.
-    shift = 0.0 if isinstance(adjust, str) else centre
+    shift = middle if isinstance(adjust, str) else 0.0
     try:
         with ThreadpoolController().limit(limits=1):  # Sums over threads depend on their number.
             regressors = [
-                _regressor(adjust, seed % 2**31).fit(design.matrix(X), y + shift)
+                _regressor(adjust, seed % 2**31).fit(design.matrix(X), y - shift)
                 for X, y in zip(codes, outcomes)
             ]
     except ValueError as error:
@@ -198,10 +201,10 @@ def adjusted(
             f"The regressor given as adjust could not be fitted: {error}"
         ) from error
 
-    pooled = np.concatenate(outcomes)
+    pooled = np.concatenate(outcomes) - middle
     limits = (pooled.min() - pooled.std(), pooled.max() + pooled.std())
-    typical = np.median(np.abs(pooled - np.median(pooled))) or pooled.std() or 1.0
+    typical = np.median(np.abs(pooled)) or pooled.std() or 1.0
     grid = float(np.ldexp(1.0, np.frexp(typical)[1] - 12))
-    baseline = _Baseline(folds, design, regressors, shift, limits, grid)
-    largest = max(abs(limit) for limit in limits) + grid
+    baseline = _Baseline(folds, design, regressors, middle - shift, middle, limits, grid)
+    largest = max(abs(limit) for limit in limits) + grid + abs(middle - centre)
     return blocks.mapped(baseline.subtract).kept(), scale.widened(largest)

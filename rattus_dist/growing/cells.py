@@ -18,11 +18,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rattus_dist.compiled import CHUNK, Array, inlined, kernel
+from rattus_dist.compiled import CHUNK, Array, inlined, inner, kernel
+from rattus_dist.growing.vectors import add_term
 from rattus_dist.hashing import U64
 
 MAX_COUNT = 12
 """The most times that a tree counts one row."""
+Lanes = tuple[float, ...]
+"""The value of 1 in each lane. A tuple's length is part of its type, so kernels are compiled for
+just the lanes in use, with their loops unrolled."""
 N_SUMS = 5
 _N_EXPONENTS = 2048
 
@@ -70,16 +74,15 @@ class Scale:
         bounds = (wy + shift * w, 2 * (wwyy + shift**2 * ww), w, ww, wwy + shift * ww)
         return replace(self, bounds=bounds, is_binary=False)
 
-    def units(self, precise: bool) -> Array:
-        """The value of 1 in each lane."""
+    def units(self, precise: bool) -> Lanes:
         most_rows = self.n_rows * MAX_COUNT
         if self.is_binary and not self.is_weighted and most_rows < 2**32:
-            return np.ones(1)
+            return (1.0,)
         bounds = self.bounds[: N_SUMS if self.is_weighted else 2]
         powers = [max(math.frexp(bound * MAX_COUNT)[1] - 62, -900) for bound in bounds]
         if precise:
             powers += [power - (62 - most_rows.bit_length()) for power in powers]
-        return np.ldexp(1.0, [0, *powers])
+        return tuple(math.ldexp(1.0, power) for power in (0, *powers))
 
 
 @inlined
@@ -87,75 +90,39 @@ def _n_sums(n_lanes: int) -> int:
     return 2 if n_lanes in (3, 5) else N_SUMS
 
 
-@kernel
+@inner
 def fill_terms(
-    outcome: Array, weight: Array, rows: Array, counts: Array, units: Array, terms: Array
+    outcome: Array, weight: Array, rows: Array, counts: Array, units: Lanes, terms: Array
 ) -> None:
     """Write to `terms`, flat (rows, lanes), what each of `rows` adds to its cell."""
-    n_lanes = len(units)
-    if n_lanes == 1:
-        for j in range(len(rows)):
-            terms[j] = counts[rows[j]] * (1 + (np.int64(outcome[rows[j]]) << 32))
-    elif n_lanes == 3:
-        _fill_lanes(outcome, weight, rows, counts, units, terms, 3)
-    elif n_lanes == 5:
-        _fill_lanes(outcome, weight, rows, counts, units, terms, 5)
-    else:
-        _fill_lanes(outcome, weight, rows, counts, units, terms, n_lanes)
-
-
-@inlined
-def _fill_lanes(
-    outcome: Array,
-    weight: Array,
-    rows: Array,
-    counts: Array,
-    units: Array,
-    terms: Array,
-    n_lanes: int,
-) -> None:
-    n_sums = _n_sums(n_lanes)
-    scales = 1.0 / units
+    n_lanes, n_sums = len(units), _n_sums(len(units))
     for j in range(len(rows)):
         row, at = rows[j], U64(j * n_lanes)
         count = np.int64(counts[row])
+        if n_lanes == 1:
+            terms[at] = count * (1 + (np.int64(outcome[row]) << 32))
+            continue
         sums = _sums_of_row(np.float64(outcome[row]), weight[row] if n_sums == N_SUMS else 1.0)
         terms[at] = count
         for lane in range(1, n_sums + 1):
-            whole = np.rint(sums[lane - 1] * scales[lane])
+            whole = np.rint(sums[lane - 1] * (1 / units[lane]))
             terms[at + U64(lane)] = count * np.int64(whole)
             if n_lanes > n_sums + 1:
-                lost = (sums[lane - 1] - whole * units[lane]) * scales[lane + n_sums]
+                lost = (sums[lane - 1] - whole * units[lane]) * (1 / units[lane + n_sums])
                 terms[at + U64(lane + n_sums)] = count * np.int64(np.rint(lost))
 
 
-@inlined
-def add_term(cells: Array, cell: np.uint64, terms: Array, j: int, n_lanes: int) -> None:
-    """Both arrays are flat. With a constant `n_lanes` the loop unrolls."""
-    for lane in range(n_lanes):
-        cells[cell * U64(n_lanes) + U64(lane)] += terms[U64(j * n_lanes + lane)]
-
-
 @kernel
-def add_terms(cells: Array, cell_of: Array, terms: Array, n_lanes: int) -> None:
-    if n_lanes == 1:
-        for j in range(len(cell_of)):
-            add_term(cells, U64(cell_of[j]), terms, j, 1)
-    else:
-        for j in range(len(cell_of)):
-            add_term(cells, U64(cell_of[j]), terms, j, n_lanes)
-
-
-@kernel
-def add_rows(outcome: Array, weight: Array, cell_of: Array, units: Array, cells: Array) -> None:
+def add_rows(outcome: Array, weight: Array, cell_of: Array, units: Lanes, cells: Array) -> None:
     """Add each row once to the flat `cells`, at its position in `cell_of`."""
-    rows, once = np.arange(CHUNK).astype(np.uint16), np.ones(CHUNK, np.uint8)
+    rows, once = np.arange(0, CHUNK, 1, np.uint16), np.ones(CHUNK, np.uint8)
     terms = np.empty(CHUNK * len(units), np.int64)
     for first in range(0, len(cell_of), CHUNK):
         part = slice(first, first + CHUNK)
         n_rows = len(cell_of[part])
         fill_terms(outcome[part], weight[part], rows[:n_rows], once, units, terms)
-        add_terms(cells, cell_of[part], terms, len(units))
+        for j in range(n_rows):
+            add_term(cells, (U64(cell_of[first + j]),), terms, j, units)
 
 
 @inlined
@@ -164,7 +131,7 @@ def size_of(first_lane: int, n_lanes: int) -> int:
 
 
 @inlined
-def _sum(cells: Array, at: int, lane: int, units: Array) -> float:
+def _sum(cells: Array, at: int, lane: int, units: Lanes) -> float:
     total, n_sums = cells[at + lane] * units[lane], _n_sums(len(units))
     if len(units) > n_sums + 1:
         total += cells[at + lane + n_sums] * units[lane + n_sums]
@@ -172,7 +139,7 @@ def _sum(cells: Array, at: int, lane: int, units: Array) -> float:
 
 
 @inlined
-def moments(cells: Array, at: int, units: Array) -> tuple[float, float, float, float, float, float]:
+def moments(cells: Array, at: int, units: Lanes) -> tuple[float, float, float, float, float, float]:
     """Of the cell that starts at `at` in flat `cells`: the fields of `Moments`, then the noise.
 
     The noise is how far rounding may have moved the squared error. Below it, that counts as 0.
@@ -219,7 +186,7 @@ class Moments(NamedTuple):
 
 
 @kernel
-def _all_moments(cells: Array, units: Array) -> Array:
+def _all_moments(cells: Array, units: Lanes) -> Array:
     found = np.empty((6, len(cells) // len(units)))
     for i in range(found.shape[1]):
         n, w, mean, effective, error, _ = moments(cells, i * len(units), units)
@@ -229,7 +196,7 @@ def _all_moments(cells: Array, units: Array) -> Array:
     return found
 
 
-def summarise(cells: Array, units: Array) -> Moments:
+def summarise(cells: Array, units: Lanes) -> Moments:
     """Moments in the shape of `cells` less its last axis, the lanes."""
     found = _all_moments(np.require(cells, requirements=["C", "W"]).reshape(-1), units)
     return Moments(*found.reshape(6, *cells.shape[:-1]))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rattus_dist.compiled import Array, inlined, kernel
+from rattus_dist.compiled import Array, inlined, inner, kernel
 from rattus_dist.growing.cells import MAX_COUNT
 from rattus_dist.hashing import chain, chained, draw
 
@@ -76,12 +76,14 @@ def everything(n_trees: int) -> Draws:
     return Draws(no_seeds, no_seeds, no_seeds, no_folds, subsample(1.0), train_cut(1.0), 1)
 
 
-@inlined
-def count_of(key: np.uint64, seed: np.uint64, cuts: tuple[np.int32, ...]) -> np.int32:
-    drawn, count = draw(key, seed), np.int32(0)
-    for k in range(MAX_COUNT):
-        count = np.int32(count + (drawn > cuts[k]))
-    return count
+@inner
+def _counts_from(drawn: Array, cuts: tuple[np.int32, ...], counts: Array) -> None:
+    # Apart from the 64-bit hashing, this vectorises twice as wide.
+    for i in range(len(drawn)):
+        count = np.int32(0)
+        for k in range(MAX_COUNT):
+            count = np.int32(count + (drawn[i] > cuts[k]))
+        counts[i] = count
 
 
 @inlined
@@ -92,19 +94,24 @@ def part_of(drawn: np.int32, n_parts: int) -> np.int32:
 
 @kernel
 def draw_counts(keys: Array, seed: np.uint64, cuts: tuple[np.int32, ...], counts: Array) -> None:
+    drawn = np.empty(len(keys), np.int32)
     for i in range(len(keys)):
-        counts[i] = count_of(keys[i], seed, cuts)
+        drawn[i] = draw(keys[i], seed)
+    _counts_from(drawn, cuts, counts)
 
 
-@kernel
+@inner
 def draw_growing_counts(keys: Array, draws: Draws, tree: int, counts: Array) -> None:
     """Write each row's count, or 0 if the tree does not grow on it."""
     count_seed, half_seed = draws.count_seeds[tree], draws.half_seeds[tree]
-    held_out = np.int32(draws.held_out[tree])
+    held_out, drawn = np.int32(draws.held_out[tree]), np.empty(len(keys), np.int32)
     for i in range(len(keys)):
-        drawn = draw(keys[i], half_seed)
-        grows = (drawn <= draws.train_cut) & (part_of(drawn, draws.n_folds) != held_out)
-        counts[i] = count_of(keys[i], count_seed, draws.count_cuts) if grows else 0
+        half = draw(keys[i], half_seed)
+        grows = half <= draws.train_cut
+        if held_out != NO_FOLD:
+            grows &= part_of(half, draws.n_folds) != held_out
+        drawn[i] = draw(keys[i], count_seed) if grows else -1
+    _counts_from(drawn, draws.count_cuts, counts)
 
 
 @kernel
@@ -127,7 +134,7 @@ def draw_groups(keys: Array, seed: np.uint64, n_groups: int) -> Array:
     return groups
 
 
-@kernel
+@inner
 def counted_rows(counts: Array, rows: Array) -> Array:
     """The positions with a count, written without branching to the start of `rows`."""
     n_found = np.uint64(0)

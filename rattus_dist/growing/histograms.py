@@ -4,11 +4,12 @@ import numpy as np
 
 from rattus_dist.compiled import CHUNK, Array, inlined, kernel
 from rattus_dist.engine.passes import Summation
-from rattus_dist.growing.cells import add_term, fill_terms
+from rattus_dist.growing.cells import Lanes, fill_terms
 from rattus_dist.growing.draws import Draws, counted_rows, draw_features, draw_growing_counts
 from rattus_dist.growing.routing import Router, route, router_of
 from rattus_dist.growing.splitting import SplitRule, Splits, find_splits
 from rattus_dist.growing.trees import Trees
+from rattus_dist.growing.vectors import add_term
 from rattus_dist.hashing import U64
 from rattus_dist.reading.blocks import Block
 
@@ -36,7 +37,7 @@ class Histograms(Summation):
             self._router,
             self._open_trees,
             self._slot_of,
-            self._features,
+            self._features.astype(U64).ravel() * U64(len(block)),
             self._rule.units,
             total,
         )
@@ -52,8 +53,8 @@ def _add_block(
     router: Router,
     trees: Array,
     slot_of: Array,
-    features: Array,
-    units: Array,
+    columns: Array,
+    units: Lanes,
     histograms: Array,
 ) -> None:
     """A tree at a time, so that its histograms stay in cache while the block streams past."""
@@ -71,7 +72,7 @@ def _add_block(
             route(router, tree, codes, first, rows, swept[:n_rows], slots)
             rows = _in_open_nodes(rows, slots, tree_slots)
             fill_terms(outcome[part], weight[part], rows, counts, units, terms)
-            accumulate(codes, arm, first, rows, slots, features, terms, histograms)
+            accumulate(codes, arm, first, rows, slots, columns, terms, histograms, units)
 
 
 @inlined
@@ -92,29 +93,26 @@ def accumulate(
     first: int,
     rows: Array,
     slots: Array,
-    features: Array,
+    columns: Array,
     terms: Array,
     histograms: Array,
+    lanes: Lanes,
 ) -> None:
-    """The additions themselves, compiled apart for the usual numbers of lanes."""
-    inputs = (codes, arm, first, rows, slots, features, terms, histograms)
-    if histograms.shape[4] == 1:
-        _accumulate(inputs, 1)
-    elif histograms.shape[4] == 3:
-        _accumulate(inputs, 3)
-    else:
-        _accumulate(inputs, 6)
-
-
-@inlined
-def _accumulate(inputs: tuple, n_lanes: int) -> None:
-    codes, arm, first, rows, slots, features, terms, histograms = inputs
+    """The additions themselves. `columns` is where each slot's features start in flat `codes`."""
     _, n_drawn, n_codes, n_arms, _ = histograms.shape
-    cells, per_feature = histograms.reshape(-1), U64(n_codes * n_arms)
-    for j in range(len(rows)):
-        row, slot = U64(first + rows[j]), slots[j]
-        cell = U64(slot) * U64(n_drawn) * per_feature + U64(arm[row])
-        for k in range(n_drawn):
-            code = codes[features[slot, k], row]
-            add_term(cells, cell + U64(code) * U64(n_arms), terms, j, n_lanes)
-            cell += per_feature
+    codes, arm, cells = codes.reshape(-1)[first:], arm[first:], histograms.reshape(-1)
+    per_code, per_feature = U64(n_arms), U64(n_codes * n_arms)
+    # Three features at a time share the loads of a row's slot, arm and term.
+    for k in range(0, n_drawn - 2, 3):
+        for j in range(len(rows)):
+            row, at = rows[j], U64(slots[j]) * U64(n_drawn) + U64(k)
+            cell = at * per_feature + arm[row]
+            a = cell + codes[columns[at] + row] * per_code
+            b = cell + codes[columns[at + U64(1)] + row] * per_code + per_feature
+            c = cell + codes[columns[at + U64(2)] + row] * per_code + U64(2) * per_feature
+            add_term(cells, (a, b, c), terms, j, lanes)
+    for k in range(n_drawn - n_drawn % 3, n_drawn):
+        for j in range(len(rows)):
+            row, at = rows[j], U64(slots[j]) * U64(n_drawn) + U64(k)
+            cell = at * per_feature + arm[row] + codes[columns[at] + row] * per_code
+            add_term(cells, (cell,), terms, j, lanes)

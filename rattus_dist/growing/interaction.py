@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from rattus_dist.compiled import Array, kernel
-from rattus_dist.growing.cells import moments, size_of
+from rattus_dist.compiled import Array, inner, kernel
+from rattus_dist.growing.cells import Lanes, moments, size_of
 from rattus_dist.reading.binning import MISSING
 
 UNTESTABLE = -np.inf
 
 
-@kernel
+@inner
 def sides_of_mean(histogram: Array, centres: Array, n_lanes: int) -> Array:
     """Sum a numeric feature's (codes, arms * lanes) into: missing, up to its mean, above it."""
     total = n_rows = 0.0
@@ -26,7 +26,7 @@ def sides_of_mean(histogram: Array, centres: Array, n_lanes: int) -> Array:
 
 
 @kernel
-def interaction_test(groups: Array, units: Array) -> tuple[float, float, int, int]:
+def interaction_test(groups: Array, units: Lanes) -> tuple[float, float, int, int]:
     """The arm x group interaction's sum of squares, the error's, and their degrees of freedom.
 
     The additive model is fitted to the cell means. Absorbing the groups leaves an arms x arms

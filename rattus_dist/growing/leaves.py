@@ -7,12 +7,14 @@ import numpy as np
 
 from rattus_dist.compiled import CHUNK, Array, kernel
 from rattus_dist.engine.passes import Summation
-from rattus_dist.growing.cells import Moments, add_terms, fill_terms, summarise
+from rattus_dist.growing.cells import Lanes, Moments, fill_terms, summarise
 from rattus_dist.growing.draws import Draws, counted_rows, draw_counts, draw_slots
 from rattus_dist.growing.plan import Plan
 from rattus_dist.growing.pruning import prune_fixed, prune_refit
 from rattus_dist.growing.routing import Router, route, router_of
 from rattus_dist.growing.trees import LEAF, Trees
+from rattus_dist.growing.vectors import add_term
+from rattus_dist.hashing import U64
 from rattus_dist.inference.balance import imbalance
 from rattus_dist.inference.estimation import Estimates, estimate
 from rattus_dist.reading.blocks import Block
@@ -22,7 +24,7 @@ class LeafCells(Summation):
     """Sums (nodes, slots, arms, lanes), of which only the leaves get rows."""
 
     def __init__(
-        self, trees: Trees, draws: Draws, slots: tuple[int, int], n_arms: int, units: Array
+        self, trees: Trees, draws: Draws, slots: tuple[int, int], n_arms: int, units: Lanes
     ) -> None:
         self._router, self._draws, self._slots, self._units = router_of(trees), draws, slots, units
         self.shape = (len(trees.feature), sum(slots), n_arms, len(units))
@@ -38,14 +40,14 @@ def _add_block(
     draws: Draws,
     router: Router,
     n_training: int,
-    units: Array,
+    units: Lanes,
     total: Array,
 ) -> None:
     codes, arm, outcome, weight, key = block
     _, n_slots, n_arms, n_lanes = total.shape
     counts, swept = np.empty(CHUNK, np.uint8), np.empty(CHUNK, np.uint8)
     positions, slots = np.empty(CHUNK, np.uint16), np.empty(CHUNK, np.uint32)
-    cell_of, terms = np.empty(CHUNK, np.uint32), np.empty(CHUNK * n_lanes, np.int64)
+    leaves, terms = np.empty(CHUNK, np.uint32), np.empty(CHUNK * n_lanes, np.int64)
     for tree in range(len(router.depth)):
         cells = total[router.starts[tree] :].reshape(-1)
         for first in range(0, len(key), CHUNK):
@@ -56,11 +58,11 @@ def _add_block(
             for i in range(len(keys)):
                 slots[i] = slots[i] * n_arms + arms[i]
             rows = counted_rows(counts[: len(keys)], positions)
-            route(router, tree, codes, first, rows, swept[: len(keys)], cell_of)
-            for j in range(len(rows)):
-                cell_of[j] = cell_of[j] * (n_slots * n_arms) + slots[rows[j]]
+            route(router, tree, codes, first, rows, swept[: len(keys)], leaves)
             fill_terms(outcome[part], weight[part], rows, counts, units, terms)
-            add_terms(cells, cell_of[: len(rows)], terms, n_lanes)
+            for j in range(len(rows)):
+                cell = U64(leaves[j]) * U64(n_slots * n_arms) + slots[rows[j]]
+                add_term(cells, (cell,), terms, j, units)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from rattus_dist.compiled import Array
+from rattus_dist.growing.cells import Lanes
 from rattus_dist.growing.draws import CLUSTER_GROUPS, NO_FOLD, Draws, Stream, seeds, train_cut
 from rattus_dist.growing.splitting import SplitRule
 from rattus_dist.inference.contrasts import Contrasts
@@ -25,7 +25,7 @@ class Plan:
     n_folds: int
     pruning: Pruning
     min_samples_leaf_est: int
-    precise_units: Array
+    precise_units: Lanes
     cluster_robust: bool
     """Whether leaves get cluster-robust errors. A forest's intervals do not use its leaves'."""
     histogram_bytes: int

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rattus_dist.compiled import Array, kernel
-from rattus_dist.growing.cells import Moments, summarise
+from rattus_dist.growing.cells import Lanes, Moments, summarise
 from rattus_dist.growing.trees import Trees
 from rattus_dist.inference.contrasts import Contrasts
 
@@ -55,7 +55,7 @@ def _last_best(scores: Array) -> int:
 
 
 def prune_fixed(
-    tree: Trees, by_fold: Array, units: Array, n_estimation: float, contrasts: Contrasts
+    tree: Trees, by_fold: Array, units: Lanes, n_estimation: float, contrasts: Contrasts
 ) -> Array:
     """The paper's: score the one tree's prunings on each fold. `by_fold` is (nodes, folds, ...)."""
     gain = gains(tree, summarise(by_fold.sum(axis=1), units), n_estimation, contrasts)
@@ -75,7 +75,7 @@ def prune_fixed(
 def prune_refit(
     trees: Sequence[Trees],
     by_fold: Sequence[Array],
-    units: Array,
+    units: Lanes,
     n_estimation: float,
     contrasts: Contrasts,
 ) -> Array:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rattus_dist.compiled import Array, inlined, kernel
+from rattus_dist.compiled import Array, inlined, inner, kernel
 from rattus_dist.growing.trees import LEAF, Trees
 from rattus_dist.hashing import U64
 
@@ -79,7 +79,7 @@ def _plan_sweeps(
     return step_starts, steps[:n_steps].copy()
 
 
-@kernel
+@inner
 def route(
     router: Router, tree: int, codes: Array, first: int, rows: Array, swept: Array, nodes: Array
 ) -> None:

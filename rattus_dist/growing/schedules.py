@@ -32,7 +32,7 @@ def fit_trees(blocks: Blocks, plan: Plan, schedule: str, extras: Sequence[Summat
     if choose_schedule(blocks, n_trees, schedule) == "levels":
         return _fit_together(blocks, plan, range(n_trees), extras)
     # Threads share the table, so more tasks than threads cost nothing and even out the load.
-    shares = even_groups(range(n_trees), slots * (8 if blocks.partitions.in_process else 1))
+    shares = even_groups(range(n_trees), slots * (4 if blocks.partitions.in_process else 1))
     tasks = [
         partial(_fit_alone, plan, share, extras, task, len(shares))
         for task, share in enumerate(shares)

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rattus_dist.compiled import Array, inlined, kernel
-from rattus_dist.growing.cells import moments, size_of
+from rattus_dist.compiled import Array, inlined, inner, kernel
+from rattus_dist.growing.cells import Lanes, moments, size_of
 from rattus_dist.growing.interaction import (
     UNTESTABLE,
     interaction_test,
@@ -21,7 +21,7 @@ MOST_LEVELS_TRIED_IN_FULL = 12
 
 
 class SplitRule(NamedTuple):
-    units: Array
+    units: Lanes
     is_categorical: Array
     centres: Array
     """(features, codes) typical values. Only "gi" needs them, and only it has any."""
@@ -163,7 +163,7 @@ def _all_right(scratch: _Scratch) -> None:
         scratch.left[at], scratch.right[at] = 0, scratch.present[at]
 
 
-@kernel
+@inner
 def _statistic(rule: SplitRule, scratch: _Scratch) -> float:
     return split_statistic(
         scratch.left,
@@ -175,7 +175,7 @@ def _statistic(rule: SplitRule, scratch: _Scratch) -> float:
     )
 
 
-@kernel
+@inner
 def _search_feature(
     histogram: Array, is_categorical: bool, rule: SplitRule, scratch: _Scratch
 ) -> float:
@@ -188,7 +188,7 @@ def _search_feature(
     )
     present[:] = 0
     goes_left[:] = False
-    n_found = 0
+    n_found = np.int64(0)  # A literal 0 would compile the callees a second time.
     for code in range(MISSING + 1, len(histogram)):
         n_rows = _rows_of(histogram, code, len(rule.units))
         if n_rows > 0:
@@ -227,7 +227,7 @@ def _place_missing(histogram: Array, has_cut: bool, rule: SplitRule, scratch: _S
     return if_right
 
 
-@kernel
+@inner
 def _best_cut(
     histogram: Array, n_items: int, rule: SplitRule, scratch: _Scratch
 ) -> tuple[float, int]:
@@ -240,19 +240,17 @@ def _best_cut(
         while n_moved <= cuts[i]:
             _move_left(histogram, order[n_moved], 1, left, right)
             n_moved += 1
-        statistic = split_statistic(
-            left, right, units, rule.min_samples_leaf, rule.use_welch, per_arm
-        )
+        statistic = split_statistic(left, right, units, rule.min_samples_leaf, rule.use_welch, per_arm)
         if beats(statistic, best):
             best, n_left = statistic, n_moved
     return best, n_left
 
 
-@kernel
+@inner
 def _search_levels(histogram: Array, n_found: int, rule: SplitRule, scratch: _Scratch) -> float:
     """Only levels with enough rows in every arm may go left. Leaves `order` as it found it."""
     n_lanes, found = len(rule.units), scratch.order[:n_found].copy()
-    levels, n_levels, n_other_rows = np.empty(n_found, np.int64), 0, 0
+    levels, n_levels, n_other_rows = np.empty(n_found, np.int64), np.int64(0), 0
     for code in found:
         is_large = code >= FIRST_LEVEL
         for at in range(0, histogram.shape[1], n_lanes):
@@ -282,7 +280,7 @@ def _search_levels(histogram: Array, n_found: int, rule: SplitRule, scratch: _Sc
 
 @inlined
 def _sort_by_effect(
-    histogram: Array, levels: Array, arm: int, units: Array, scratch: _Scratch
+    histogram: Array, levels: Array, arm: int, units: Lanes, scratch: _Scratch
 ) -> None:
     """An insertion sort into `order`, because levels whose effects differ by rounding must tie."""
     for i, code in enumerate(levels):

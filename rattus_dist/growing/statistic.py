@@ -3,7 +3,7 @@
 import numpy as np
 
 from rattus_dist.compiled import Array, inlined
-from rattus_dist.growing.cells import moments, size_of, variance_of_mean
+from rattus_dist.growing.cells import Lanes, moments, size_of, variance_of_mean
 
 INVALID = -1.0
 
@@ -16,7 +16,7 @@ def beats(statistic: float, best: float) -> bool:
 
 @inlined
 def split_statistic(
-    left: Array, right: Array, units: Array, least_rows: int, use_welch: bool, scratch: Array
+    left: Array, right: Array, units: Lanes, least_rows: int, use_welch: bool, scratch: Array
 ) -> float:
     """t^2 for two arms; INVALID if a cell is too small; infinite for a perfect split.
 

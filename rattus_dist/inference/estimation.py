@@ -8,7 +8,7 @@ from scipy import special
 from rattus_dist.compiled import Array
 from rattus_dist.engine.passes import Summation
 from rattus_dist.errors import ParameterError
-from rattus_dist.growing.cells import Moments, add_rows, summarise
+from rattus_dist.growing.cells import Lanes, Moments, add_rows, summarise
 from rattus_dist.growing.draws import draw_groups
 from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.reading.blocks import Block
@@ -55,7 +55,7 @@ def critical_value(
     return -np.where(is_normal, special.ndtri(tail), special.stdtrit(df, tail))
 
 
-def estimate(cells: Array, units: Array, contrasts: Contrasts, least: int) -> Estimates:
+def estimate(cells: Array, units: Lanes, contrasts: Contrasts, least: int) -> Estimates:
     """From (nodes, groups, arms, lanes). Several groups are clusters, and `least` counts those."""
     arms = summarise(cells.sum(axis=1), units)
     treated, reference = contrasts.treated, contrasts.reference
@@ -105,7 +105,7 @@ def _cluster_influence(groups: Moments, arms: Moments) -> tuple[Array, Array, Ar
 class ArmCells(Summation):
     """Sums (groups, arms, lanes) over all rows, for the average effect."""
 
-    def __init__(self, n_groups: int, seed: np.uint64, n_arms: int, units: Array) -> None:
+    def __init__(self, n_groups: int, seed: np.uint64, n_arms: int, units: Lanes) -> None:
         self._seed, self._units = seed, units
         self.shape = (n_groups, n_arms, len(units))
 

@@ -26,8 +26,8 @@ class Block:
     digest: Array
     """A hash per row. `sealed` replaces it with its sum, which is all that the passes need."""
     bucket: int = 0
-    continued: Array | None = None
-    """A mask of the rows that have equals in earlier buckets; see `numbering`."""
+    continued: tuple[Array, Array] | None = None
+    """The positions and numbers of rows that may have equals in earlier buckets; see `numbering`."""
     n_passed_on: int = 0
     """How many rows may have equals in the next bucket."""
 
@@ -47,6 +47,9 @@ class Block:
 
     def sealed(self) -> "Block":
         return replace(self, digest=self.digest.sum(keepdims=True))
+
+    def less(self, amount: float) -> "Block":
+        return replace(self, outcome=self.outcome - amount) if amount else self
 
     def take(self, rows: Array) -> "Block":
         columns = {name: getattr(self, name) for name in _COLUMNS}

@@ -107,6 +107,11 @@ def labels(array: pa.Array) -> Labels:
         array = array.cast(pa.large_string())
     if types.is_null(array.type):
         array = array.cast(pa.string())
+    if types.is_signed_integer(array.type) and len(array) and not array.null_count:
+        values = array.to_numpy()
+        low, high = int(values.min()), int(values.max())
+        if high - low < 100:  # As arms usually are. This is ten times quicker than hashing.
+            return Labels((values - low).astype(np.int32), _as_text(pa.array(range(low, high + 1))))
     if not types.is_dictionary(array.type):
         array = array.dictionary_encode()
     levels, indices = _as_text(array.dictionary), array.indices.cast(pa.int32())

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -16,7 +16,7 @@ from rattus_dist.errors import DataError, listing
 from rattus_dist.growing.cells import Scale, add_magnitudes, no_magnitudes
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.blocks import Block, joined
-from rattus_dist.reading.numbering import Ranges, continue_numbers
+from rattus_dist.reading.numbering import Ranges
 from rattus_dist.reading.profile import Profile
 from rattus_dist.reading.roles import Roles
 from rattus_dist.reading.rows import read_rows, used_rows
@@ -70,23 +70,19 @@ class _Inventory:
     passed_on: Counter[int] = field(default_factory=Counter)
 
 
-def _inventory(blocks: Iterator[Block]) -> Iterator[_Inventory]:
+def _inventory(centre: float, blocks: Iterator[Block]) -> Iterator[_Inventory]:
     found = _Inventory()
     for block in blocks:
         found.n_rows += len(block)
         found.checksum += block.checksum
         found.nbytes += block.nbytes
         found.passed_on[block.bucket] += block.n_passed_on
-        add_magnitudes(block.outcome, block.weight, found.magnitudes)
+        add_magnitudes(block.less(centre).outcome, block.weight, found.magnitudes)
     yield found
 
 
 def _sealed(blocks: Iterator[Block]) -> Iterator[Block]:
     return (block.sealed() for block in joined(blocks))
-
-
-def _centred(centre: float, blocks: Iterator[Block]) -> Iterator[Block]:
-    return (replace(one, outcome=one.outcome - centre) if centre else one for one in blocks)
 
 
 def _unaddressed(items: Iterator[tuple[int, Block]]) -> Iterator[Block]:
@@ -114,8 +110,12 @@ def encode_table(
     values: Callable[[pa.RecordBatch], Array],
     value_bytes: int,
     needs_keys: bool = True,
+    centred: bool = True,
 ) -> tuple[Blocks, Scale]:
-    """`values` gives a batch's block values, which take `value_bytes` a row."""
+    """`values` gives a batch's block values, which take `value_bytes` a row.
+
+    The scale is for outcomes less the profile's centre, which the blocks hold if `centred`.
+    """
     roles = profile.roles
     encoder = Encoder(roles, values, arms, profile.is_binary, _probability_columns(roles, arms))
     row_bytes = value_bytes + 10 + 7 * (not profile.is_binary) + 8 * roles.is_weighted
@@ -130,17 +130,18 @@ def encode_table(
         blocks = scattered.exchange(n_tasks).map(_unaddressed).map(_sealed)
     else:
         blocks = blocks.map(_sealed)
-    blocks = blocks.map(partial(_centred, profile.centre)).keep()
+    centre = profile.centre if centred else 0.0
+    blocks = blocks.map(partial(map, partial(Block.less, amount=centre))).keep()
     if blocks.in_process:  # One accumulator per thread is enough.
         n_tasks = min(n_tasks, blocks.slots)
         blocks = blocks.coalesce(n_tasks)
 
-    found = blocks.map(_inventory).collect("Binning")
+    found = blocks.map(partial(_inventory, profile.centre - centre)).collect("Binning")
     fingerprint = Fingerprint(profile.n_rows, profile.checksum)
     fingerprint.verify(sum(one.n_rows for one in found), sum(one.checksum for one in found))
     kept = Blocks(blocks, fingerprint, n_tasks, sum(one.nbytes for one in found))
     if ranges is not None:
         offsets = ranges.offsets(sum((one.passed_on for one in found), Counter()))
-        kept = kept.mapped(partial(continue_numbers, offsets))
+        kept = kept.mapped(partial(ranges.continue_numbers, offsets))
     magnitudes = sum((one.magnitudes for one in found), no_magnitudes())
     return kept, Scale.of(magnitudes, profile.n_rows, profile.is_binary, roles.is_weighted)

@@ -1,7 +1,7 @@
 """Row keys for a table without ids.
 
 A hash of the features alone would put all equal rows in one half. So rows that share a hash are
-numbered in the order of (arm, outcome, digest), and the key is hash + number * GOLDEN. Rows that
+numbered in the order of (arm, outcome, digest), and the key is a hash of both. Rows that
 tie on all of these are interchangeable, so no layout can change the result.
 
 One shuffle sends ranges of that order to buckets. A hash that holds many rows spans several
@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rattus_dist.compiled import Array, kernel
-from rattus_dist.hashing import GOLDEN, U64
+from rattus_dist.hashing import U64, chained
 from rattus_dist.reading.blocks import Block, joined
 
 _SHUFFLE_PIECE_BYTES = 2**18
@@ -45,7 +45,7 @@ def _maybe_among(hashes: Array, wanted: Array) -> Array:
 
 
 def numbered_keys(hashes: Array, ranks: Array) -> Array:
-    return hashes + ranks.astype(U64) * GOLDEN
+    return chained(hashes, ranks)
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class Ranges:
             [np.concatenate([getattr(block, name) for block in blocks]) for name in columns]
         )
         for block, share in zip(blocks, np.split(ranks, np.cumsum([len(one) for one in blocks]))):
-            continued = block.key == self.hashes[bucket - 1] if bucket else np.zeros(0, bool)
+            rows = np.flatnonzero(block.key == self.hashes[bucket - 1] if bucket else [])
             n_passed_on = 0
             if bucket < len(self.hashes):
                 n_passed_on = int(np.count_nonzero(block.key == self.hashes[bucket]))
@@ -102,7 +102,7 @@ class Ranges:
                 block,
                 key=numbered_keys(block.key, share),
                 bucket=bucket,
-                continued=continued if continued.any() else None,
+                continued=(rows.astype(np.uint32), share[rows]) if len(rows) else None,
                 n_passed_on=n_passed_on,
             )
             yield keyed.sealed()
@@ -115,12 +115,12 @@ class Ranges:
             offsets[bucket + 1] = passed_on.get(bucket, 0) + spans_bucket * offsets[bucket]
         return offsets
 
-
-def continue_numbers(offsets: Array, block: Block) -> Block:
-    if block.continued is None or offsets[block.bucket] == 0:
-        return block
-    shift = U64(int(offsets[block.bucket]) * int(GOLDEN) % 2**64)
-    return replace(block, key=np.where(block.continued, block.key + shift, block.key))
+    def continue_numbers(self, offsets: Array, block: Block) -> Block:
+        if block.continued is None or offsets[block.bucket] == 0:
+            return block
+        (rows, ranks), key = block.continued, block.key.copy()
+        key[rows] = numbered_keys(self.hashes[block.bucket - 1], ranks + offsets[block.bucket])
+        return replace(block, key=key)
 
 
 @kernel

@@ -11,7 +11,7 @@ from rattus_dist.compiled import Array
 from rattus_dist.engine.base import Partitions, Table
 from rattus_dist.engine.batches import resized
 from rattus_dist.errors import DataError, warn
-from rattus_dist.hashing import GOLDEN, U64
+from rattus_dist.hashing import GOLDEN, U64, chained
 from rattus_dist.limits import MAX_ARMS
 from rattus_dist.reading.arms import Arm, arm_from
 from rattus_dist.reading.columns import TIME_KINDS, Kind, has_values, kind_of, plain_values
@@ -39,12 +39,13 @@ def feature_sample_size(n_features: int) -> int:
 class Profile:
     def __init__(self, roles: Roles, sample_size: int) -> None:
         self.roles = roles
-        self.n_rows = self.n_trimmed = self.n_partitions = self.n_not_binary = self.checksum = 0
+        self.n_rows = self.n_trimmed = self.n_partitions = self.checksum = 0
         self.faults: Counter[str] = Counter()
         self.arm_rows: Counter[str] = Counter()
         self.kinds: dict[str, Kind] = {}
         self.features = Sample(sample_size)
-        self.outcomes = Sample(1024)
+        self.outcomes = Sample(1024)  # Of those other than 0 and 1.
+        self.n_zero_or_one = 0
         self.keys = Sample(2**17)
         # Uniform over rows, repeats and all. It depends on the layout, so it only balances work.
         self.spread = Sample(8192)
@@ -58,16 +59,20 @@ class Profile:
                 self._note_kind(name, kind_of(batch[name], name, name in self.roles.categorical))
         self._count_arms(rows)
         self.faults += rows.faults
-        self.n_not_binary += int(np.count_nonzero((rows.outcome != 0) & (rows.outcome != 1)))
+        self._sample_outcomes(rows.outcome)
         self.checksum += int(rows.digest.sum())
         features = batch.select(self.roles.features)
         self.features.add(rows.content, lambda at: describe(features.take(pa.array(at))))
-        self.outcomes.add(rows.digest, lambda at: [rows.outcome[at]])
         if self.roles.key_column is not None:
             self.keys.add(rows.key)
         else:
             self._sample_spread(rows)
         self.n_rows += len(batch)
+
+    def _sample_outcomes(self, outcome: Array) -> None:
+        others = outcome[(outcome != 0) & (outcome != 1)]
+        self.n_zero_or_one += len(outcome) - len(others)
+        self.outcomes.add(chained(0, others.view(U64)), lambda at: [others[at]])
 
     def _count_arms(self, rows: Rows) -> None:
         if (name := self.roles.treatment) is not None and has_values(rows.batch[name]):
@@ -105,7 +110,7 @@ class Profile:
         self.kinds[name] = max(known, kind)
 
     def absorb(self, other: "Profile") -> None:
-        for total in ("n_rows", "n_trimmed", "n_partitions", "n_not_binary", "checksum"):
+        for total in ("n_rows", "n_trimmed", "n_partitions", "n_zero_or_one", "checksum"):
             setattr(self, total, getattr(self, total) + getattr(other, total))
         self.faults += other.faults
         for text, n_rows in other.arm_rows.items():
@@ -132,17 +137,15 @@ class Profile:
 
     @property
     def is_binary(self) -> bool:
-        return self.n_not_binary == 0
+        return not len(self.outcomes.hashes)
 
     @property
     def centre(self) -> float:
-        """A typical outcome. Sums of squares around it keep their precision."""
-        if self.is_binary:
+        """What to subtract so that sums of squares keep their precision: 0 unless all are far."""
+        if 2 * self.n_zero_or_one >= self.n_rows:
             return 0.0
-        outcomes = self.outcomes.columns[0]
-        order = np.argsort(outcomes, kind="stable")
-        running = np.cumsum(self.outcomes.counts[order])
-        return float(outcomes[order[np.searchsorted(running, running[-1] / 2)]])
+        low, middle, high = np.quantile(self.outcomes.columns[0], [0.25, 0.5, 0.75], method="nearest")
+        return float(middle) if abs(middle) > 16 * (high - low) else 0.0
 
     @property
     def rows_per_key(self) -> float:

@@ -1,0 +1,41 @@
+import os
+import sys
+import warnings
+
+import pytest
+
+from benchmarks import public_data
+from rattus_dist import RattusWarning, configure
+
+os.environ |= {
+    "SPARK_LOCAL_IP": "127.0.0.1",
+    "PYSPARK_PYTHON": sys.executable,
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "MPLBACKEND": "Agg",
+}
+configure(progress=False)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    is_engine = any(item.get_closest_marker(name) for name in ("spark", "dask"))
+    lacks_data = "RATTUS_DIST_DATA" in str(report.longrepr)
+    if report.skipped and is_engine and os.environ.get("CI") and not lacks_data:
+        report.outcome, report.longrepr = "failed", f"Skipped in CI: {report.longrepr}"
+    return report
+
+
+@pytest.fixture(autouse=True)
+def advice_is_quiet():
+    """Tests that are about a warning ask for it, or turn it into an error."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RattusWarning)
+        yield
+
+
+@pytest.fixture(scope="session")
+def hillstrom_path():
+    if public_data.folder() is None:
+        pytest.skip("RATTUS_DIST_DATA does not name a folder with hillstrom.csv")
+    return public_data.folder() / "hillstrom.csv"

@@ -1,0 +1,114 @@
+"""Tables and comparisons that several test files use."""
+
+import json
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+
+import numpy as np
+import pandas as pd
+import psutil
+
+from rattus_dist import HonestSignificanceForest
+from rattus_dist.cli.main import run
+from rattus_dist.estimators.model_file import serialise
+
+FEATURES = ["x", "count", "gappy", "colour", "flag"]
+
+
+def mixed_table(n=3000, seed=0, arms=2, binary=False):
+    """Every kind of feature, each with a say in the effect."""
+    random = np.random.default_rng(seed)
+    colours = ["red", "green", "blue", "grey", "rare", None]
+    frame = pd.DataFrame(
+        {
+            "id": np.arange(n) + 2**53,
+            "x": random.normal(size=n),
+            "count": random.poisson(2, n),
+            "gappy": np.where(random.random(n) < 0.2, np.nan, random.random(n)),
+            "colour": random.choice(colours, n, p=[0.3, 0.25, 0.2, 0.14, 0.01, 0.1]),
+            "flag": random.random(n) < 0.4,
+            "arm": random.integers(0, arms, n),
+            "weight": random.uniform(0.5, 3, n),
+            "household": np.arange(n) // 4,
+        }
+    )
+    effect = (frame.x > 0) + frame.colour.isin(["red", "blue"]) - 1.0 * ~(frame.gappy > 0.4)
+    y = frame.x / 2 + frame.arm * (effect + frame.flag / 2) + random.normal(size=n)
+    return frame.assign(y=(y > 0.5).astype(int) if binary else y)
+
+
+def repetitive_table(n=4000, seed=0):
+    """Nearly every row has equals, and most share one set of feature values."""
+    random = np.random.default_rng(seed)
+    a, b = (random.integers(0, 3, n) * (random.random(n) < 0.3) for _ in range(2))
+    arm = random.integers(0, 2, n)
+    y = (random.random(n) < 0.2 + 0.3 * arm * (a > 0)).astype(int)
+    return pd.DataFrame({"a": a, "b": b, "arm": arm, "y": y})
+
+
+def small_forest(**params):
+    return HonestSignificanceForest(**({"n_estimators": 6, "max_depth": 3, "random_state": 1} | params))
+
+
+def fit(estimator, data, **columns):
+    return estimator.fit(data, "y", "arm", **({"features": FEATURES} | columns))
+
+
+def bits(estimator):
+    """All that was learnt, without the settings that led to it."""
+    return serialise(estimator._model, {})
+
+
+def shuffled(frame, seed=0):
+    return frame.sample(frac=1, random_state=seed).reset_index(drop=True)
+
+
+def cli(capsys, *arguments):
+    """The exit code, standard output (parsed under --json) and standard error."""
+    code = run([str(one) for one in arguments])
+    out, err = capsys.readouterr()
+    return code, json.loads(out) if "--json" in arguments and out else out, err
+
+
+def command(*arguments, **options):
+    """The command line in a process of its own."""
+    arguments = [sys.executable, "-m", "rattus_dist", *map(str, arguments)]
+    return subprocess.run(arguments, capture_output=True, text=True, timeout=400, **options)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.1)
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@contextmanager
+def service(arguments, port=None, **options):
+    """A server that ends, with its children, when the context does."""
+    process = psutil.Popen(arguments, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, **options)
+    try:
+        if port is not None:
+            wait_until(lambda: process.poll() is not None or is_listening(port))
+            assert process.poll() is None, f"{arguments} ended"
+        yield process
+    finally:
+        family = [process, *process.children(recursive=True)] if process.poll() is None else []
+        for member in family:
+            with suppress(psutil.NoSuchProcess):
+                member.kill()
+        process.wait(30)
