@@ -37,7 +37,9 @@ def experiments(criteo: str | None = None) -> dict[str, Experiment]:
         rows = pd.read_csv(root / "hillstrom.csv")
         any_mail = (rows["segment"] != "No E-Mail").astype(int)
         found["Hillstrom"] = rows[HILLSTROM_FEATURES], rows["visit"], any_mail
-        rows = pd.concat(pd.read_csv(root / "starbucks" / name) for name in ("training.csv", "Test.csv"))
+        rows = pd.concat(
+            pd.read_csv(root / "starbucks" / name) for name in ("training.csv", "Test.csv")
+        )
         promoted = (rows["Promotion"] == "Yes").astype(int)
         found["Starbucks"] = rows[[f"V{j}" for j in range(1, 8)]], rows["purchase"], promoted
     if criteo is not None:

@@ -50,7 +50,9 @@ def repetitive_table(n=4000, seed=0):
 
 
 def small_forest(**params):
-    return HonestSignificanceForest(**({"n_estimators": 6, "max_depth": 3, "random_state": 1} | params))
+    return HonestSignificanceForest(
+        **({"n_estimators": 6, "max_depth": 3, "random_state": 1} | params)
+    )
 
 
 def fit(estimator, data, **columns):
@@ -100,7 +102,9 @@ def is_listening(port):
 @contextmanager
 def service(arguments, port=None, **options):
     """A server that ends, with its children, when the context does."""
-    process = psutil.Popen(arguments, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, **options)
+    process = psutil.Popen(
+        arguments, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, **options
+    )
     try:
         if port is not None:
             wait_until(lambda: process.poll() is not None or is_listening(port))

@@ -190,7 +190,9 @@ class Reference:
         """GUIDE's score, from two least-squares fits."""
         x, y, arm, feature = self.columns[j][rows], self.y[rows], self.arm[rows], self.features[j]
         if not feature.is_categorical:
-            means = pd.Series(self.columns[j]).groupby(np.searchsorted(feature.edges, self.columns[j]))
+            means = pd.Series(self.columns[j]).groupby(
+                np.searchsorted(feature.edges, self.columns[j])
+            )
             typical = np.where(np.isnan(x), np.nan, means.transform("mean").to_numpy()[rows])
             x = np.where(np.isnan(x), 2, typical > pd.Series(typical).mean())
         group = pd.factorize(x)[0] + 1
@@ -220,7 +222,10 @@ class Reference:
                 if self.p["split_search"] == "gi":
                     break
         k = len(self.arms)
-        if node.test is None or stats.f.sf(node.statistic, k - 1, rows.sum() - 2 * k) > self.p["alpha"]:
+        if (
+            node.test is None
+            or stats.f.sf(node.statistic, k - 1, rows.sum() - 2 * k) > self.p["alpha"]
+        ):
             return Node()
         sides = self.sides(node, rows)
         node.children = [self.grow(side, chain(key, i), depth + 1) for i, side in enumerate(sides)]
@@ -238,7 +243,11 @@ class Reference:
 
     def splits(self, node=None):
         node = node or self.root
-        return [node, *(one for child in node.children for one in self.splits(child))] if node.children else []
+        return (
+            [node, *(one for child in node.children for one in self.splits(child))]
+            if node.children
+            else []
+        )
 
     # Pruning.
 
@@ -265,7 +274,9 @@ class Reference:
             d = self.effect(right) - self.effect(left)
             share = self.mass(left) * self.mass(right) / self.mass(rows) / self.mass(whole)
             cost = self.v(left, whole) + self.v(right, whole) - self.v(rows, whole)
-            node.gain = share * self.product(d, d) - (1 / whole.sum() + 1 / self.n_estimation) * cost
+            node.gain = (
+                share * self.product(d, d) - (1 / whole.sum() + 1 / self.n_estimation) * cost
+            )
             for child, side in zip(node.children, (left, right)):
                 self.set_gains(child, side, whole)
 
@@ -292,7 +303,9 @@ class Reference:
 
     def prune_fixed(self):
         trees = [self.collapsed(self.root, penalty) for penalty in self.grid()]
-        scores = [sum(self.emse(self.leaves(tree, rows), rows) for rows in self.folds()) for tree in trees]
+        scores = [
+            sum(self.emse(self.leaves(tree, rows), rows) for rows in self.folds()) for tree in trees
+        ]
         return trees[np.flatnonzero(np.array(scores) >= max(scores) - 1e-12)[-1]]
 
     def bottom_up(self, node, penalty):
@@ -313,8 +326,12 @@ class Reference:
                 for leaf in self.leaves(self.bottom_up(tree, penalty), self.training):
                     a = self.effect(leaf & grown_on) - self.effect(grown_on)
                     b = np.nan_to_num(self.product(a, self.effect(leaf & held) - self.effect(held)))
-                    scores[i] += self.mass(leaf & held) / self.mass(held) * (2 * b - self.product(a, a))
-        return self.bottom_up(self.root, penalties[np.flatnonzero(scores >= scores.max() - 1e-12)[-1]])
+                    scores[i] += (
+                        self.mass(leaf & held) / self.mass(held) * (2 * b - self.product(a, a))
+                    )
+        return self.bottom_up(
+            self.root, penalties[np.flatnonzero(scores >= scores.max() - 1e-12)[-1]]
+        )
 
     # Estimation.
 

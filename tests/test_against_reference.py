@@ -34,9 +34,13 @@ def assert_same_tree(tree, reference, rows):
     leaf, expected = reference.predict(rows)
     assert_array_equal(tree.apply(rows), leaf)
     assert_allclose(tree.predict(rows).reshape(len(rows), -1), expected[..., 0], 1e-9, 1e-12)
-    assert_allclose(tree.predict_interval(rows).reshape(len(rows), -1, 2), expected[..., 1:], 1e-8, 1e-12)
+    assert_allclose(
+        tree.predict_interval(rows).reshape(len(rows), -1, 2), expected[..., 1:], 1e-8, 1e-12
+    )
     statistics = tree._model.trees.statistic[tree._model.trees.splits]
-    assert_allclose(np.sort(statistics), sorted(node.statistic for node in reference.splits()), 1e-8)
+    assert_allclose(
+        np.sort(statistics), sorted(node.statistic for node in reference.splits()), 1e-8
+    )
 
 
 def new_rows(**options):
@@ -50,7 +54,9 @@ def new_rows(**options):
 def test_a_tree_equals_the_reference(case, seed):
     params, options = CASES[case]
     frame = mixed_table(2000, seed, **options)
-    tree = fit(HonestSignificanceTree(**({"max_depth": 4} | params), random_state=seed), frame, id_col="id")
+    tree = fit(
+        HonestSignificanceTree(**({"max_depth": 4} | params), random_state=seed), frame, id_col="id"
+    )
     assert tree.get_depth() >= 1
     assert_same_tree(tree, Reference(tree, frame), new_rows(**options))
 
@@ -58,14 +64,18 @@ def test_a_tree_equals_the_reference(case, seed):
 @pytest.mark.parametrize("params", [{}, {"use_welch": True}, {"pruning": "refit", "max_depth": 2}])
 def test_a_weighted_tree_equals_the_reference(params):
     frame = mixed_table(2000)
-    tree = fit(HonestSignificanceTree(**params, random_state=3), frame, id_col="id", sample_weight="weight")
+    tree = fit(
+        HonestSignificanceTree(**params, random_state=3), frame, id_col="id", sample_weight="weight"
+    )
     assert_same_tree(tree, Reference(tree, frame, weight="weight"), new_rows())
 
 
 @pytest.mark.parametrize("params", [{}, {"bootstrap": False}, {"trees_per_bag": 2}])
 def test_a_forest_is_the_mean_of_reference_trees(params):
     frame, rows = mixed_table(2000), new_rows()
-    forest = fit(small_forest(n_estimators=4, min_samples_leaf_est=25, **params), frame, id_col="id")
+    forest = fit(
+        small_forest(n_estimators=4, min_samples_leaf_est=25, **params), frame, id_col="id"
+    )
     references = [Reference(forest, frame, tree=number) for number in range(4)]
     for tree, reference in zip(forest.trees_, references):
         assert_same_tree(tree, reference, rows)

@@ -38,7 +38,9 @@ def test_counts_with_ids_are_the_references():
     assert_array_equal(counts, [reference.counts_of(frame.id, 1, tree) for tree in range(6)])
 
 
-@pytest.mark.parametrize("params", [{}, {"trees_per_bag": 3}, {"bootstrap": False, "subsample_fraction": 0.25}])
+@pytest.mark.parametrize(
+    "params", [{}, {"trees_per_bag": 3}, {"bootstrap": False, "subsample_fraction": 0.25}]
+)
 @pytest.mark.parametrize("schedule", ["trees", "levels"])
 def test_the_gram_matrix_is_exact_for_repeated_rows_without_ids(params, schedule):
     frame = repetitive_table(40_000)
@@ -49,10 +51,14 @@ def test_the_gram_matrix_is_exact_for_repeated_rows_without_ids(params, schedule
 
 def test_counts_belong_to_the_rows_that_the_trees_used():
     frame = repetitive_table().assign(p=lambda f: np.where(f.index % 9 == 0, 0.01, 0.5))
-    forest = fit(small_forest(max_depth=0, train_frac=1e-12), frame, features=["a", "b"], propensity="p")
+    forest = fit(
+        small_forest(max_depth=0, train_frac=1e-12), frame, features=["a", "b"], propensity="p"
+    )
     counts = forest.bootstrap_counts(frame, "y", "arm")
     assert not counts[:, frame.p < 0.05].any()
-    means = [counts @ (frame.y * (frame.arm == arm)) / (counts @ (frame.arm == arm)) for arm in (0, 1)]
+    means = [
+        counts @ (frame.y * (frame.arm == arm)) / (counts @ (frame.arm == arm)) for arm in (0, 1)
+    ]
     assert_allclose(forest.predict_trees(frame[:1])[:, 0], means[1] - means[0])
 
 
@@ -80,7 +86,9 @@ def test_the_jackknife_is_the_sum_over_rows(fraction, corrected):
     counts, trees = forest.bootstrap_counts(frame, "y", "arm"), forest.predict_trees(frame[:40])
     t = trees - trees.mean(axis=0)
     variance = sum((((row - (fraction or 1)) @ t) / b) ** 2 for row in counts.T)
-    variance -= corrected * (fraction * (1 - fraction) if fraction else 1) * n / b**2 * (t**2).sum(axis=0)
+    variance -= (
+        corrected * (fraction * (1 - fraction) if fraction else 1) * n / b**2 * (t**2).sum(axis=0)
+    )
     variance /= (1 - (fraction or 0)) ** 2
     assert (variance > 0).any()
     found = se_of(forest.predict_interval_ij(frame[:40], bias_correction=corrected))
@@ -122,7 +130,9 @@ def test_little_bags_follow_their_formula():
 def test_the_little_bags_variance_is_never_negative():
     deviations = np.zeros((8000, 3))
     deviations[:, 1], deviations[:, 2] = np.tile([1, -1], 4000), np.repeat([1e-160, -1e-160], 4000)
-    found = little_bags_variance(deviations, np.full(3, 8000), Resampling(0, 8000, "bootstrap", 1.0, 2))
+    found = little_bags_variance(
+        deviations, np.full(3, 8000), Resampling(0, 8000, "bootstrap", 1.0, 2)
+    )
     assert found[0] == 0
     assert (found[1:] >= 0).all()
 
@@ -130,7 +140,9 @@ def test_the_little_bags_variance_is_never_negative():
 def test_out_of_bag_predictions_leave_out_the_trees_that_saw_the_row():
     frame = mixed_table()
     forest = fit(small_forest(), frame)
-    unseen = np.ma.array(forest.predict_trees(frame), mask=forest.bootstrap_counts(frame, "y", "arm") > 0)
+    unseen = np.ma.array(
+        forest.predict_trees(frame), mask=forest.bootstrap_counts(frame, "y", "arm") > 0
+    )
     assert_allclose(forest.predict_oob(frame, "y", "arm"), unseen.mean(axis=0).filled(np.nan))
 
 
@@ -139,7 +151,9 @@ def test_importances_count_the_splits():
     usage = np.array([tree.feature_usage_ for tree in forest.trees_])
     assert usage.sum() == sum(len(tree.leaf_table()) - 1 for tree in forest.trees_)
     assert_array_equal(forest.feature_usage_, usage.sum(axis=0))
-    assert_allclose(forest.feature_importances_, (usage / usage.sum(axis=1, keepdims=True)).mean(axis=0))
+    assert_allclose(
+        forest.feature_importances_, (usage / usage.sum(axis=1, keepdims=True)).mean(axis=0)
+    )
     totals = sum(tree.feature_t2_mean_ * tree.feature_usage_ for tree in forest.trees_)
     assert_allclose(forest.feature_stat_mean_ * forest.feature_usage_, totals)
 

@@ -109,10 +109,13 @@ def test_the_control_and_the_number_of_arms_are_checked(frame):
 
 
 @pytest.mark.parametrize(
-    ("labels", "control"), [((False, True), None), (("z", "a"), "z"), ((2.5, -1.0), 2.5), ((9, 3), "9")]
+    ("labels", "control"),
+    [((False, True), None), (("z", "a"), "z"), ((2.5, -1.0), 2.5), ((9, 3), "9")],
 )
 def test_arms_may_have_any_labels(frame, labels, control):
-    found = fit(tree(control=control), frame.assign(arm=frame.arm.map(dict(enumerate(labels)))), id_col="id")
+    found = fit(
+        tree(control=control), frame.assign(arm=frame.arm.map(dict(enumerate(labels)))), id_col="id"
+    )
     assert found.arms_ == list(labels)
     assert_array_equal(found.predict(frame), fit(tree(), frame, id_col="id").predict(frame))
 
@@ -153,7 +156,9 @@ def test_three_arms_name_their_columns():
     model = fit(tree(control="none"), frame)
     assert model.arms_ == ["none", "call", "mail"]
     added = model.predict_frame(frame, interval=True).columns[len(frame.columns) :].tolist()
-    assert added == [f"uplift_{arm}{end}" for arm in ("call", "mail") for end in ("", "_lower", "_upper")]
+    assert added == [
+        f"uplift_{arm}{end}" for arm in ("call", "mail") for end in ("", "_lower", "_upper")
+    ]
     assert_array_equal(model.effect(frame, "mail", "call"), -np.diff(model.predict(frame))[:, 0])
 
 
@@ -164,7 +169,10 @@ def test_an_unseen_level_goes_right_with_the_rare_ones(frame):
 
 def test_many_levels_and_an_id_like_column_stay_bounded():
     frame = mixed_table(40_000)
-    frame["shop"], frame["name"] = [f"s{i % 500}" for i in range(40_000)], "n" + frame.id.astype(str)
+    frame["shop"], frame["name"] = (
+        [f"s{i % 500}" for i in range(40_000)],
+        "n" + frame.id.astype(str),
+    )
     frame["y"] += 3 * frame.arm * (np.arange(40_000) % 2)
     model = fit(tree(max_depth=1), frame, features=["shop", "name"])
     assert [len(one.levels) for one in model._model.binning.features] == [254, 254]
@@ -172,12 +180,17 @@ def test_many_levels_and_an_id_like_column_stay_bounded():
 
 
 def test_null_is_nan_and_useless_columns_are_passed_over(frame):
-    nulls = pa.array(frame.gappy, from_pandas=False, mask=(frame.gappy.isna() & frame.flag).to_numpy())
+    nulls = pa.array(
+        frame.gappy, from_pandas=False, mask=(frame.gappy.isna() & frame.flag).to_numpy()
+    )
     table = pa.Table.from_pandas(frame.drop(columns="gappy")).append_column("gappy", nulls)
     assert bits(fit(tree(), table)) == bits(fit(tree(), frame))
     padded = frame.assign(nothing=None, constant=7)
     found = fit(tree(), padded, features=[*FEATURES, "nothing", "constant"], id_col="id")
-    assert_array_equal(found.predict(padded.assign(nothing="now text")), fit(tree(), frame, id_col="id").predict(frame))
+    assert_array_equal(
+        found.predict(padded.assign(nothing="now text")),
+        fit(tree(), frame, id_col="id").predict(frame),
+    )
 
 
 def test_a_flag_that_is_one_or_null_can_be_split_on(frame):
@@ -188,10 +201,13 @@ def test_a_flag_that_is_one_or_null_can_be_split_on(frame):
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_infinity_is_an_extreme_value(frame, sign):
-    rows, finite = (frame.assign(x=np.where(frame.x > 0, sign * far, frame.x)) for far in (np.inf, 99))
+    rows, finite = (
+        frame.assign(x=np.where(frame.x > 0, sign * far, frame.x)) for far in (np.inf, 99)
+    )
     for search in ("greedy", "gi"):
         found, expected = (
-            fit(tree(split_search=search), one, features=["x"], id_col="id") for one in (rows, finite)
+            fit(tree(split_search=search), one, features=["x"], id_col="id")
+            for one in (rows, finite)
         )
         assert found.get_depth() > 0
         assert_array_equal(found.predict(rows), expected.predict(finite))
@@ -264,7 +280,9 @@ def test_ties_go_to_the_first_feature(frame):
 
 def test_scarce_arms_responders_and_rows_fit_and_say_what_is_lacking(frame):
     random = np.random.default_rng(0)
-    scarce = mixed_table(20_000).assign(arm=random.random(20_000) < 0.02, y=random.random(20_000) < 0.002)
+    scarce = mixed_table(20_000).assign(
+        arm=random.random(20_000) < 0.02, y=random.random(20_000) < 0.002
+    )
     assert np.isfinite(fit(small_forest(), scarce).predict(scarce)).all()
     with pytest.warns(RattusWarning) as caught:
         assert np.isnan(fit(tree(), frame.groupby("arm").head(4)).predict(frame)).all()
@@ -293,7 +311,9 @@ def test_a_sound_fit_warns_of_nothing(frame):
 
 
 def test_trimmed_and_weightless_rows_are_as_if_absent(frame):
-    rows = frame.assign(p=np.where(frame.index < 100, 0.01, 0.4), weight=frame.weight * (frame.index < 2900))
+    rows = frame.assign(
+        p=np.where(frame.index < 100, 0.01, 0.4), weight=frame.weight * (frame.index < 2900)
+    )
     with pytest.warns(RattusWarning, match="Dropped 100 of 2,900 rows"):
         found = fit(tree(), rows, propensity="p", sample_weight="weight")
     assert (found.n_trimmed_, found.n_samples_) == (100, 2800)
@@ -309,7 +329,9 @@ def test_a_propensity_per_arm_is_a_weight_of_one_over_the_arms_own():
     weights = 1 / chances[np.arange(len(frame)), frame.arm]
     expected = fit(model, frame, id_col="id", sample_weight=weights).predict(frame)
     for given in (chances, ["p0", "p1", "p2"], {2: "p2", 0: "p0", 1: "p1"}):
-        assert_array_equal(fit(model, frame, id_col="id", propensity=given).predict(frame), expected)
+        assert_array_equal(
+            fit(model, frame, id_col="id", propensity=given).predict(frame), expected
+        )
     with pytest.raises(DataError, match="one column for each"):
         fit(model, frame, propensity="p0")
 

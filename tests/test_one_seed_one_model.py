@@ -56,7 +56,9 @@ def test_layout_threads_schedule_and_budget_change_nothing(params, columns, many
 
 @pytest.mark.parametrize("outcome", ["binary", "real"])
 @pytest.mark.parametrize("n_jobs", [2, 7, 20])
-def test_equal_rows_get_the_same_numbers_however_many_buckets_they_span(n_jobs, outcome, many_tasks):
+def test_equal_rows_get_the_same_numbers_however_many_buckets_they_span(
+    n_jobs, outcome, many_tasks
+):
     frame = repetitive_table()
     if outcome == "real":
         frame["y"] = frame.y * np.random.default_rng(0).normal(size=len(frame)) + 3
@@ -73,10 +75,16 @@ def test_a_table_larger_than_the_sample_gives_one_model():
 
 def test_types_and_codings_of_the_same_values_change_nothing():
     frame = mixed_table().assign(x=lambda rows: rows.x.astype(np.float32))
-    recoded = frame.astype({"x": float, "count": "Float32", "flag": "boolean", "arm": float, "id": str})
-    recoded["colour"] = pd.Categorical(frame.colour, ["rare", "unused", "red", "grey", "green", "blue"])
+    recoded = frame.astype(
+        {"x": float, "count": "Float32", "flag": "boolean", "arm": float, "id": str}
+    )
+    recoded["colour"] = pd.Categorical(
+        frame.colour, ["rare", "unused", "red", "grey", "green", "blue"]
+    )
     for columns in ({}, {"id_col": "id"}):
-        assert bits(fit(small_forest(), recoded, **columns)) == bits(fit(small_forest(), frame, **columns))
+        assert bits(fit(small_forest(), recoded, **columns)) == bits(
+            fit(small_forest(), frame, **columns)
+        )
 
 
 def test_arrays_in_any_memory_order_equal_the_frame():
@@ -106,7 +114,9 @@ def test_another_seed_gives_another_model_and_a_drawn_seed_can_be_repeated():
     assert bits(fit(small_forest(random_state=first.seed_), frame)) == bits(first)
 
 
-@pytest.mark.parametrize("params", [{}, {"pruning": "refit"}, {"adjust": "auto"}, {"split_search": "gi"}])
+@pytest.mark.parametrize(
+    "params", [{}, {"pruning": "refit"}, {"adjust": "auto"}, {"split_search": "gi"}]
+)
 @pytest.mark.parametrize("binary", [False, True])
 def test_estimation_outcomes_have_no_say_in_the_structure(params, binary):
     frame = mixed_table(10_000, binary=binary)
@@ -114,7 +124,8 @@ def test_estimation_outcomes_have_no_say_in_the_structure(params, binary):
     noise = np.random.default_rng(0).normal(50, 100, len(frame))
     changed = frame.assign(y=np.where(training, frame.y, 1 - frame.y if binary else noise))
     tree, other = (
-        fit(HonestSignificanceTree(**params, random_state=4), rows, id_col="id") for rows in (frame, changed)
+        fit(HonestSignificanceTree(**params, random_state=4), rows, id_col="id")
+        for rows in (frame, changed)
     )
     assert len(tree.leaf_table()) > 2
     assert tree.leaf_table().rule.tolist() == other.leaf_table().rule.tolist()
@@ -126,7 +137,9 @@ def test_flipping_the_arms_flips_the_effect_and_scaling_the_outcome_scales_it(se
     frame, names = mixed_table(seed=seed), ["x", "count", "gappy"]
 
     def predicted(rows):
-        return fit(HonestSignificanceTree(random_state=seed), rows, features=names, id_col="id").predict(frame)
+        return fit(
+            HonestSignificanceTree(random_state=seed), rows, features=names, id_col="id"
+        ).predict(frame)
 
     assert_allclose(predicted(frame.assign(arm=1 - frame.arm)), -predicted(frame), 1e-9)
     assert_allclose(predicted(frame.assign(y=7 * frame.y - 3)), 7 * predicted(frame), 1e-9)
@@ -135,14 +148,23 @@ def test_flipping_the_arms_flips_the_effect_and_scaling_the_outcome_scales_it(se
 @pytest.mark.parametrize("n_estimators", [2, 40])
 @pytest.mark.parametrize(
     ("params", "columns"),
-    [({}, {}), ({"pruning": "refit", "adjust": "auto"}, {"cluster": "household", "propensity": 0.5})],
+    [
+        ({}, {}),
+        ({"pruning": "refit", "adjust": "auto"}, {"cluster": "household", "propensity": 0.5}),
+    ],
 )
-def test_a_fit_scans_twice_and_passes_at_most_depth_plus_two_times(n_estimators, params, columns, monkeypatch):
+def test_a_fit_scans_twice_and_passes_at_most_depth_plus_two_times(
+    n_estimators, params, columns, monkeypatch
+):
     source, scans, labels = in_pieces(mixed_table(), 1), [], []
     counting = replace(source, readers=[lambda names: scans.append(1) or source.readers[0](names)])
     run = passes.Blocks.run
     monkeypatch.setattr(passes.Blocks, "run", lambda *args: labels.append(args[2]) or run(*args))
-    fit(small_forest(n_estimators=n_estimators, max_depth=4, schedule="levels", **params), counting, **columns)
+    fit(
+        small_forest(n_estimators=n_estimators, max_depth=4, schedule="levels", **params),
+        counting,
+        **columns,
+    )
     assert len(scans) == 2
     # The baseline's sample is the one pass that is not a sum.
     assert labels == [*(f"Growing level {level} of 4" for level in range(1, 5)), "Estimating"]

@@ -93,7 +93,9 @@ def test_simultaneous_intervals_use_bonferronis_and_scheffes_values():
     se = tree.leaf_table()[["se_1", "se_2", "se_3"]].to_numpy()[0]
     critical = {"bonferroni": stats.norm.isf(0.05 / 3), "scheffe": stats.chi2.isf(0.1, 3) ** 0.5}
     for method, value in critical.items():
-        assert_allclose(np.diff(tree.predict_interval(frame[:1], 0.1, method)).ravel(), 2 * value * se)
+        assert_allclose(
+            np.diff(tree.predict_interval(frame[:1], 0.1, method)).ravel(), 2 * value * se
+        )
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -102,7 +104,9 @@ def test_guides_test_is_the_anova_of_the_interaction_also_with_empty_cells(seed)
     random = np.random.default_rng(seed)
     rows = pd.DataFrame({"h": random.integers(0, 9, 70), "arm": random.integers(0, 3, 70)})
     rows["y"] = random.normal(size=70) + rows.h * rows.arm / 5
-    cells, units = cells_of(rows.y.to_numpy(), (rows.h * 3 + rows.arm).to_numpy(), 27, precise=False)
+    cells, units = cells_of(
+        rows.y.to_numpy(), (rows.h * 3 + rows.arm).to_numpy(), 27, precise=False
+    )
     table = anova_lm(*(smf.ols(f"y ~ C(arm) {op} C(h)", rows).fit() for op in "+*")).iloc[1]
     expected = table[["ss_diff", "ssr", "df_diff", "df_resid"]]
     assert_allclose(interaction_test(cells.reshape(9, -1), units), expected, 1e-9)
@@ -112,13 +116,19 @@ def test_guides_test_is_the_anova_of_the_interaction_also_with_empty_cells(seed)
 @pytest.mark.parametrize("p_value", [0.3, 0.05, 1e-3])
 def test_guides_score_is_near_the_chi_square_with_the_same_tail(df, p_value):
     f = stats.f.isf(p_value, df, 500)
-    assert one_df_chi_square(f * df, 500.0, df, 500) == pytest.approx(stats.chi2.isf(p_value, 1), rel=0.07)
+    assert one_df_chi_square(f * df, 500.0, df, 500) == pytest.approx(
+        stats.chi2.isf(p_value, 1), rel=0.07
+    )
 
 
 def test_guides_score_orders_features_whose_p_values_underflow():
     assert stats.f.sf(5000 / 49, 49, 10**6) == 0
     many_levels = one_df_chi_square(5000.0, 1e6, 49, 10**6)
-    assert one_df_chi_square(4000.0, 1e6, 1, 10**6) < many_levels < one_df_chi_square(6000.0, 1e6, 1, 10**6)
+    assert (
+        one_df_chi_square(4000.0, 1e6, 1, 10**6)
+        < many_levels
+        < one_df_chi_square(6000.0, 1e6, 1, 10**6)
+    )
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -139,9 +149,14 @@ def test_a_dominant_value_is_cut_out_and_leaves_the_other_cuts_to_the_rest():
 @pytest.mark.parametrize("seed", range(5))
 def test_cells_keep_their_precision_beside_a_huge_value(seed):
     random = np.random.default_rng(seed)
-    y, cell_of = random.normal(size=5000) * 10.0 ** random.integers(-8, 8), random.integers(1, 4, 5000)
+    y, cell_of = (
+        random.normal(size=5000) * 10.0 ** random.integers(-8, 8),
+        random.integers(1, 4, 5000),
+    )
     y[0], cell_of[0] = 1e8 * y.std(), 0
     found = summarise(*cells_of(y, cell_of, 4))
     for cell in (1, 2, 3):
         own = y[cell_of == cell]
-        assert_allclose([found.mean[cell], found.variance[cell]], [own.mean(), stats.sem(own) ** 2], 1e-9)
+        assert_allclose(
+            [found.mean[cell], found.variance[cell]], [own.mean(), stats.sem(own) ** 2], 1e-9
+        )

@@ -67,7 +67,9 @@ class _Tally(Summation):
         total += np.array([len(block), block.checksum], np.uint64).view(np.int64)
 
 
-def _filled(summations: Sequence[Summation], totals: list[Array], blocks: Iterable[Block]) -> list[Array]:
+def _filled(
+    summations: Sequence[Summation], totals: list[Array], blocks: Iterable[Block]
+) -> list[Array]:
     for block in blocks:
         stop_if_cancelled()
         for summation, total in zip(summations, totals):

@@ -23,13 +23,13 @@ from rattus_dist.estimators.parameters import (
     seed_from,
     warn_about_parameters,
 )
-from rattus_dist.estimators.scoring import contrast_shape, output_names, row_function
+from rattus_dist.estimators.scoring import contrast_shape, held_out, output_names, row_function
 from rattus_dist.evaluation.emse import trees_emse
 from rattus_dist.files.source import Needs
 from rattus_dist.files.storage import Location, PathLike
 from rattus_dist.inference.model import Model
 from rattus_dist.inference.resampling import Resampling
-from rattus_dist.reading.roles import bind, categorical_names
+from rattus_dist.reading.roles import Roles, bind, categorical_names
 
 _FEW_ROWS = 2048
 
@@ -189,9 +189,26 @@ class HonestEstimator(BaseEstimator):
             T0, T1 = arms.position(T0), arms.position(T1)
         return self._scored(X, partial(_difference, self._model, T0, T1), ("effect",), ())
 
-    def score(self, X: Any, y: Any, treatment: Any = None) -> float:
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        treatment: Any = None,
+        sample_weight: Any = None,
+        propensity: Any = None,
+    ) -> float:
         """The paper's honest -EMSE on these rows (a forest's mean). Higher is better."""
-        return trees_emse(self._model, self._table(X, outcome=y, treatment=treatment), y, treatment)
+        weights = {"sample_weight": sample_weight, "propensity": propensity}
+        return trees_emse(self._model, *self._held_out(X, y, treatment, **weights))
+
+    def _held_out(self, X: Any, y: Any, treatment: Any, **weights: Any) -> tuple[Table, Roles]:
+        if treatment is None:
+            raise ParameterError(
+                "score needs the treatment; in a search, turn on metadata routing."
+            )
+        given = {role: value for role, value in weights.items() if value is not None}
+        given |= {"outcome": y, "treatment": treatment, "id_col": None, "cluster": None}
+        return held_out([self._model], X, self.n_jobs, **given)
 
     def average_effect(self, alpha: float = 0.10) -> pd.DataFrame:
         """The effect over all training rows, with its interval: a row per treated arm."""

@@ -49,7 +49,9 @@ def fit_model(
         _check_size(profile, params, resampling)
         profile.warn()
         binning, centres = fit_binning(profile, params["max_bins"])
-        blocks, scale = encode_table(batches, profile, arms, binning.encode, n_features, centred=params["adjust"] is None)
+        blocks, scale = encode_table(
+            batches, profile, arms, binning.encode, n_features, centred=params["adjust"] is None
+        )
         plan = _plan(params, resampling, roles, (binning, centres), len(arms), scale)
         if params["adjust"] is not None:
             halves = plan.draws(range(1)) if resampling.method == "none" else None

@@ -37,6 +37,7 @@ RECOMMENDED: dict[str, Any] = {
     "max_features": None,
     "max_candidates": None,
     "adjust": "auto",
+    "use_honest_cv": False,
 }
 # The jackknife's noise is about sqrt(2n) / B of one tree's variance.
 _JACKKNIFE_MARGIN = 5
@@ -207,9 +208,7 @@ class HonestSignificanceForest(HonestEstimator):
 
     def score_binned(self, X: Any, y: Any, treatment: Any, n_bins: int = 10) -> float:
         """The honest -EMSE of the rows in quantiles of their prediction. Higher is better."""
-        return binned_emse(
-            self._model, self._table(X, outcome=y, treatment=treatment), y, treatment, n_bins
-        )
+        return binned_emse(self._model, *self._held_out(X, y, treatment), n_bins)
 
 
 class _NoGramError(ParameterError, AttributeError):

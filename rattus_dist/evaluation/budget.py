@@ -85,6 +85,10 @@ class _CostByDigit(Summation):
         )
 
 
+def gain_per_cost_at(cutoff: Cutoff) -> float:
+    return float(np.uint64(cutoff[0]).view(np.float64))
+
+
 def find_cutoff(blocks: Blocks, costs: Array, budget: int) -> Cutoff:
     """The lowest cutoff at which the upgrades above it cost at most `budget`."""
     prefix = 0

@@ -1,16 +1,13 @@
 """The paper's honest -EMSE on new rows."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from rattus_dist.compiled import Array
 from rattus_dist.engine.base import Table
-from rattus_dist.errors import ParameterError
 from rattus_dist.estimators.parameters import check, whole
-from rattus_dist.estimators.scoring import rebind
 from rattus_dist.evaluation.ranking import quantile_starts
 from rattus_dist.evaluation.scored import Grouping, scored_blocks
 from rattus_dist.growing.cells import Lanes, summarise
@@ -22,12 +19,6 @@ from rattus_dist.reading.blocks import Block
 from rattus_dist.reading.roles import Roles
 
 
-def _bound(model: Model, table: Table, y: Any, treatment: Any) -> tuple[Table, Roles]:
-    if treatment is None:
-        raise ParameterError("score needs the treatment; in a search, turn on metadata routing.")
-    return rebind(model, table, outcome=y, treatment=treatment)
-
-
 def _emse(model: Model, cells: Array, units: Lanes, n_estimation: float) -> float:
     groups, all_rows = summarise(cells, units), summarise(cells.sum(axis=0), units)
     return float(emse_terms(groups, all_rows, n_estimation, model.contrasts).sum())
@@ -37,8 +28,7 @@ def _estimation_rows(model: Model) -> Array:
     return model.estimates.n[model.trees.starts[:-1]].sum(axis=1)
 
 
-def trees_emse(model: Model, table: Table, y: Any, treatment: Any) -> float:
-    table, roles = _bound(model, table, y, treatment)
+def trees_emse(model: Model, table: Table, roles: Roles) -> float:
     encode, trees = partial(model.binning.encode, names=roles.features), model.trees
     with scored_blocks(
         table, roles, encode, len(roles.features), arms=model.arms, needs_keys=False
@@ -58,9 +48,8 @@ def _by_rank_and_arm(n_arms: int, block: Block) -> Array:
     return block.values[0].astype(np.int64) * n_arms + block.arm
 
 
-def binned_emse(model: Model, table: Table, y: Any, treatment: Any, n_bins: int) -> float:
+def binned_emse(model: Model, table: Table, roles: Roles, n_bins: int) -> float:
     check("n_bins", n_bins, whole(1))
-    table, roles = _bound(model, table, y, treatment)
     size, n_arms = partial(_size_of_effect, model, roles.features), len(model.arms)
     with scored_blocks(
         table, roles, size, 4, arms=model.arms, as_ranks=True, needs_keys=False

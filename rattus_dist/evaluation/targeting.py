@@ -16,7 +16,13 @@ from rattus_dist.compiled import Array
 from rattus_dist.engine.base import RowFunction, Table
 from rattus_dist.errors import ParameterError, listing
 from rattus_dist.estimators.scoring import held_out, rebind, with_keys
-from rattus_dist.evaluation.budget import NO_CUTOFF, Cutoff, choose_actions, find_cutoff
+from rattus_dist.evaluation.budget import (
+    NO_CUTOFF,
+    Cutoff,
+    choose_actions,
+    find_cutoff,
+    gain_per_cost_at,
+)
 from rattus_dist.evaluation.half_samples import N_GROUPS, Uncertainty, groups_of, replicates
 from rattus_dist.evaluation.scored import Grouping, Scored, scored_blocks
 from rattus_dist.inference.estimation import critical_value
@@ -165,7 +171,8 @@ class Policy:
         )
         gains = partial(prices.of_batch, roles.features)
         with scored_blocks(table, roles, gains, 8 * (len(arms) - 1), arms=arms) as rows:
-            by_action = partial(_by_action, prices, prices.cutoff(rows))
+            cutoff = prices.cutoff(rows)
+            by_action = partial(_by_action, prices, cutoff)
             (cells,) = rows.cells(
                 [Grouping((N_GROUPS, len(arms), len(arms)), by_action)], "Evaluating"
             )
@@ -179,6 +186,9 @@ class Policy:
             means, overall = total / weight, total.sum(axis=1) / weight.sum(axis=1)
         effects = np.nan_to_num(np.diagonal(means, axis1=1, axis2=2) - means[:, :, 0])
         own = (shares * (prices.value * effects - prices.costs)).sum(axis=1, keepdims=True)
+        # A half-sample that overspends would have had to give up its weakest offers.
+        spent = (shares * prices.units).sum(axis=1, keepdims=True)
+        own -= gain_per_cost_at(cutoff) * (spent - spent[0])
         for_everyone = prices.value * (overall - overall[:, :1]) - prices.costs
         found = Uncertainty(alpha, int(cells.n.any(axis=(1, 2)).sum())).of(own - for_everyone)
         names = ["no one", *(f"everyone: {arm}" for arm in arms.values[1:])]

@@ -22,6 +22,10 @@ from rattus_dist.settings import settings
 
 # In the "trees" schedule, histograms this small are reused from the cache and the allocator.
 _RESIDENT_HISTOGRAM_BYTES = 8 * 2**20
+# Where the schedules cross, in benchmarks/. "levels" reads each block once for all trees, which
+# wins when the table outgrows the cache or, on a cluster, when a pass dwarfs the cost of a job.
+_MOST_ROWS_IN_CACHE = 300_000
+_MOST_TREE_ROWS_PER_TASK = 120_000_000
 
 Grown = tuple[HonestTrees, list[Array]]
 
@@ -52,7 +56,12 @@ def choose_schedule(blocks: Blocks, n_trees: int, schedule: str) -> str:
         )
     if schedule != "auto":
         return schedule
-    return "trees" if fits and n_trees >= blocks.n_tasks else "levels"
+    n_rows = blocks.fingerprint.n_rows
+    if partitions.in_process:
+        is_small = n_rows <= _MOST_ROWS_IN_CACHE and n_trees >= blocks.n_tasks
+    else:
+        is_small = n_rows * -(-n_trees // partitions.slots) <= _MOST_TREE_ROWS_PER_TASK
+    return "trees" if fits and is_small else "levels"
 
 
 def _fit_together(passes: Passes, plan: Plan, trees: range, extras: Sequence[Summation]) -> Grown:

@@ -240,7 +240,9 @@ def _best_cut(
         while n_moved <= cuts[i]:
             _move_left(histogram, order[n_moved], 1, left, right)
             n_moved += 1
-        statistic = split_statistic(left, right, units, rule.min_samples_leaf, rule.use_welch, per_arm)
+        statistic = split_statistic(
+            left, right, units, rule.min_samples_leaf, rule.use_welch, per_arm
+        )
         if beats(statistic, best):
             best, n_left = statistic, n_moved
     return best, n_left

@@ -21,7 +21,9 @@ def add_term(_: Any, cells: Any, places: Any, terms: Any, row: Any, lanes: Any) 
         vector = ir.VectorType(word, len(lanes))
 
         def address(argument: int, index: Any) -> Any:
-            array = context.make_array(signature.args[argument])(context, builder, arguments[argument])
+            array = context.make_array(signature.args[argument])(
+                context, builder, arguments[argument]
+            )
             start = builder.gep(array.data, [builder.mul(index, word(len(lanes)))])
             return builder.bitcast(start, vector.as_pointer())
 

@@ -21,7 +21,7 @@ from rattus_dist.reading.sample import Sample
 
 Describe = Callable[[pa.RecordBatch], Sequence[Array]]
 
-_MERGING_TASKS = 8
+_MOST_MERGERS = 8
 
 
 def feature_values(roles: Roles, batch: pa.RecordBatch) -> list[Array]:
@@ -46,7 +46,7 @@ class Profile:
         self.features = Sample(sample_size)
         self.outcomes = Sample(1024)  # Of those other than 0 and 1.
         self.n_zero_or_one = 0
-        self.keys = Sample(2**17)
+        self.keys = Sample(2**16)
         # Uniform over rows, repeats and all. It depends on the layout, so it only balances work.
         self.spread = Sample(8192)
 
@@ -144,7 +144,9 @@ class Profile:
         """What to subtract so that sums of squares keep their precision: 0 unless all are far."""
         if 2 * self.n_zero_or_one >= self.n_rows:
             return 0.0
-        low, middle, high = np.quantile(self.outcomes.columns[0], [0.25, 0.5, 0.75], method="nearest")
+        low, middle, high = np.quantile(
+            self.outcomes.columns[0], [0.25, 0.5, 0.75], method="nearest"
+        )
         return float(middle) if abs(middle) > 16 * (high - low) else 0.0
 
     @property
@@ -185,13 +187,17 @@ class Profile:
 
 
 def _profile_partition(
-    roles: Roles, sample_size: int, describe: Describe, batches: Iterator[pa.RecordBatch]
+    roles: Roles,
+    sample_size: int,
+    describe: Describe,
+    n_mergers: int,
+    batches: Iterator[pa.RecordBatch],
 ) -> Iterator[tuple[int, Profile]]:
     profile = Profile(roles, sample_size)
     profile.n_partitions = 1
     for batch in resized(batches):
         profile.add(batch, describe)
-    yield profile.checksum % _MERGING_TASKS, profile.settle()
+    yield profile.checksum % n_mergers, profile.settle()
 
 
 def _merged(items: Iterator[tuple[int, Profile]]) -> Iterator[tuple[int, Profile]]:
@@ -219,9 +225,10 @@ def profile_table(
     if batches.in_process:
         batches = batches.coalesce(batches.slots)
     describe = describe or partial(feature_values, roles)
-    profiles = batches.map(partial(_profile_partition, roles, sample_size, describe))
-    if not batches.in_process and (batches.count is None or batches.count > _MERGING_TASKS):
-        profiles = profiles.exchange(_MERGING_TASKS, _merged)
+    n_mergers = min(_MOST_MERGERS, batches.slots)
+    profiles = batches.map(partial(_profile_partition, roles, sample_size, describe, n_mergers))
+    if not batches.in_process and (batches.count is None or batches.count > _MOST_MERGERS):
+        profiles = profiles.exchange(n_mergers, _merged)
     found = [*profiles.collect("Profiling"), (0, Profile(roles, sample_size))]
     ((_, profile),) = _merged(iter(found))
     profile.check()

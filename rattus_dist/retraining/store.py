@@ -130,6 +130,10 @@ class Store:
             raise
         try:
             self._commit(entry)
+        except OSError:
+            if not self._entry_at(number).exists():
+                self.file(entry, MODEL_NAME).parent.remove()
+            raise
         finally:
             self._sweep()
         return entry

@@ -133,8 +133,10 @@ def _remove(session: Any, path: str) -> None:
 
 def slots_of(session: Any) -> int:
     """The default parallelism, found in a way that Spark Connect allows."""
+    numbers = session.range(100_000).select(F.spark_partition_id(), "id")
+    last_row = numbers.where("id = 99999")
     with spark_action(session, "Counting cores"):
-        return session.range(10_000).select(F.max(F.spark_partition_id())).first()[0] + 1
+        return last_row.collect()[0][0] + 1
 
 
 @contextmanager

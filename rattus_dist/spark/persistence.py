@@ -47,7 +47,7 @@ class _Writer(MLWriter):
             raise ParameterError(
                 f'A stage is saved as plain data ({error}); use adjust="auto".'
             ) from None
-        mode = "overwrite" if self.shouldOverwrite else "errorifexists"
+        mode = "overwrite" if self.shouldOverwrite else "error"
         session.createDataFrame([(text,)], "value string").coalesce(1).write.mode(mode).text(
             f"{path}/metadata"
         )

@@ -6,7 +6,6 @@ import pyarrow as pa
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession, types
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import to_arrow_type
 
 from rattus_dist.errors import DataError, EngineError
 from rattus_dist.files.filters import parse_filters
@@ -14,7 +13,7 @@ from rattus_dist.files.opening import ReadOptions, data_files, format_of, open_s
 from rattus_dist.files.parquet import open_parquet
 from rattus_dist.files.source import Needs
 from rattus_dist.files.storage import Location
-from rattus_dist.spark.table import frame_from
+from rattus_dist.spark.table import arrow_type, frame_from
 
 # Hadoop's names for file systems. The driver's Python may have no way to look into these.
 _SPARKS_OWN = ("s3a://", "hdfs://", "viewfs://", "dbfs:/", "abfss://", "wasbs://")
@@ -84,9 +83,7 @@ def _native(
         frame = reader.schema(types.StructType(fields)).load(path)
     own = {one.name: one.dataType for one in frame.schema}
     for one in parse_filters(options.filters):
-        known = {
-            name: to_arrow_type(own[name]) if name == one.column else pa.null() for name in own
-        }
+        known = {name: arrow_type(own[name]) if name == one.column else pa.null() for name in own}
         values = one.values(pa.schema(known)).to_pylist()
         if isinstance(own[one.column], types.TimestampNTZType):
             values = [F.lit(str(value)).cast(own[one.column]) for value in values]

@@ -125,7 +125,7 @@ class _Picker:
 
     def empty(self, fields: Sequence[Any]) -> pa.RecordBatch:
         kinds = {
-            name: pa.float64() if element else to_arrow_type(fields[position].dataType)
+            name: pa.float64() if element else arrow_type(fields[position].dataType)
             for name, position, element in self._picks
         }
         return pa.RecordBatch.from_pylist([], pa.schema(kinds))
@@ -140,6 +140,14 @@ class _Picker:
                 matrices[position] = _matrix(batch.column(position), element[1], name)
             columns[name] = pa.array(matrices[position][:, element[0]])
         return pa.record_batch(columns)
+
+
+def arrow_type(kind: Any) -> pa.DataType:
+    """The type in which Spark sends a column. Nested ones need only be recognised as such."""
+    if isinstance(kind, types.TimestampType):
+        return pa.timestamp("us", "UTC")
+    is_flat = isinstance(kind, types.AtomicType | types.NullType | types.DayTimeIntervalType)
+    return to_arrow_type(kind) if is_flat else pa.struct([])
 
 
 def _matrix(vectors: pa.Array, size: int, name: str) -> Any:

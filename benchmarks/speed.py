@@ -1,0 +1,177 @@
+"""Speed beside the peers: python -m benchmarks.speed [PART ...] [--repeats N]
+
+Run it with nothing else on the machine. The parts are those of PARTS; all run by default.
+"""
+
+import argparse
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from benchmarks import anatomy, peers
+from benchmarks.common import (
+    FEATURES,
+    begin,
+    campaign,
+    dask_cluster,
+    forest,
+    race,
+    show,
+    spark_session,
+    write_campaign,
+)
+from benchmarks.designs import CAMPAIGN
+
+
+def row(
+    where: str,
+    peer: str,
+    seconds: tuple[float, float],
+    target: float,
+    predictors: tuple[Any, ...] = (),
+) -> dict[str, Any]:
+    """`seconds` and `predictors` are ours, then the peer's. A target under 1 allows a slowdown."""
+    ratio = seconds[1] / seconds[0]
+    found, wanted = (
+        f"{x:.1f}x faster" if target >= 1 else f"{1 / x:.2f}x its time" for x in (ratio, target)
+    )
+    errors = [f"{CAMPAIGN.error(predict, 0) ** 0.5:.4f}" for predict in predictors]
+    return {
+        "Where": where,
+        "Peer": peer,
+        "Ours, s": f"{seconds[0]:.2f}",
+        "Peer, s": f"{seconds[1]:.2f}",
+        "Ratio": found,
+        "Target": wanted + ("" if ratio >= target else ", MISSED"),
+        "RMSE: ours, peer": ", ".join(errors),
+    }
+
+
+def ours(*data: Any, **params: Any) -> peers.Predictor:
+    return forest(**params).fit(*data).predict
+
+
+def against(
+    where: str, data: Any, rivals: dict[str, tuple[Any, float]], repeats: int
+) -> list[dict[str, Any]]:
+    runs = {"ours": partial(ours, *data)} | {
+        name: partial(fit, *data) for name, (fit, _) in rivals.items()
+    }
+    seconds, fitted = race(runs, repeats)
+    return [
+        row(where, name, (seconds["ours"], seconds[name]), target, (fitted["ours"], fitted[name]))
+        for name, (_, target) in rivals.items()
+    ]
+
+
+def local(repeats: int, _: Path) -> list[dict[str, Any]]:
+    slow = {"EconML CausalForest": (peers.econml, 30), "YDF uplift forest": (peers.ydf, 25)}
+    slower = {"rattus 0.4.2": (peers.rattus, 80), "CausalML uplift forest": (peers.causalml, 50)}
+    return against("Local, 1M rows", campaign(10**6), slow, repeats) + against(
+        "Local, 200k rows", campaign(200_000), slower, repeats
+    )
+
+
+def lightgbm(repeats: int, _: Path) -> list[dict[str, Any]]:
+    data = campaign(10**6)
+    rows = against("Local, 1M rows", data, {"LightGBM rf": (peers.lightgbm, 1.5)}, 2 * repeats + 1)
+    predictors = {"ours": ours(*data), "peer": peers.lightgbm(*data)}
+    seconds, _ = race(
+        {name: partial(predict, data[0]) for name, predict in predictors.items()}, 2 * repeats + 1
+    )
+    return [
+        *rows,
+        row("Scoring, 1M rows", "LightGBM predict", (seconds["ours"], seconds["peer"]), 2),
+    ]
+
+
+def on_files(table: Any, id_col: str | None = None) -> peers.Predictor:
+    return forest().fit(table, "y", "w", features=FEATURES, id_col=id_col).predict
+
+
+def spark(repeats: int, folder: Path) -> list[dict[str, Any]]:
+    path = str(write_campaign(folder / "4M", 4 * 10**6))
+    with spark_session("local[2]", **{"spark.driver.memory": "8g"}) as session:
+        table = session.read.parquet(path)
+        for warm_up in (on_files, peers.mllib):
+            warm_up(table.sample(0.02))
+        seconds, fitted = race(
+            {"ours": partial(on_files, table), "peer": partial(peers.mllib, table)}, repeats
+        )
+        return [
+            row(
+                "Spark local[2], 4M rows",
+                "MLlib RandomForestRegressor",
+                (seconds["ours"], seconds["peer"]),
+                4,
+                (fitted["ours"], fitted["peer"]),
+            )
+        ]
+
+
+def dask(repeats: int, folder: Path) -> list[dict[str, Any]]:
+    import dask.dataframe as dd
+
+    path, rows = write_campaign(folder / "10M", 10**7), []
+    with dask_cluster():
+        on_files(dd.read_parquet(path).partitions[:2])
+        for id_col, target in (("id", 1 / 1.5), (None, 1 / 2)):
+            runs = {
+                "ours": partial(on_files, dd.read_parquet(path), id_col),
+                "peer": partial(on_files, path, id_col),
+            }
+            seconds, fitted = race(runs, repeats)
+            where = f"Dask, 10M rows, {'with' if id_col else 'no'} ids"
+            rows.append(
+                row(
+                    where,
+                    "Our local engine",
+                    (seconds["ours"], seconds["peer"]),
+                    target,
+                    (fitted["ours"], fitted["peer"]),
+                )
+            )
+    return rows
+
+
+def threads(repeats: int, _: Path) -> list[dict[str, Any]]:
+    data = campaign(10**6)
+    seconds, _ = race({str(n): partial(ours, *data, n_jobs=n) for n in (2, 1)}, 7 * repeats)
+    return [row("Local, 1M rows, 2 threads", "1 thread", (seconds["2"], seconds["1"]), 1.7)]
+
+
+RATIOS: dict[str, Callable[[int, Path], list[dict[str, Any]]]] = {
+    one.__name__: one for one in (local, lightgbm, spark, dask, threads)
+}
+PARTS = [*RATIOS, *anatomy.PARTS]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+    parser.add_argument("--repeats", type=int, default=3)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"unknown parts: {unknown}")
+    parts = arguments.parts or PARTS
+    begin()
+    X, y, w = campaign(100_000)
+    ours(X, y, w)(X)
+    with tempfile.TemporaryDirectory() as folder:
+        rows = [
+            one
+            for part in parts
+            if part in RATIOS
+            for one in RATIOS[part](arguments.repeats, Path(folder))
+        ]
+    if rows:
+        show("Against peers", rows)
+    for part in parts:
+        if part in anatomy.PARTS:
+            anatomy.PARTS[part](arguments.repeats)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,20 @@
+# One image for the driver and the workers, since they must have the same build.
+FROM python:3.12-slim-bookworm
+
+RUN apt-get update \
+    && apt-get install --yes --no-install-recommends openjdk-17-jre-headless procps \
+    && rm -rf /var/lib/apt/lists/*
+
+WORKDIR /app
+COPY pyproject.toml README.md ./
+COPY rattus_dist rattus_dist
+RUN pip install --no-cache-dir ".[dask,spark,delta,plot]" && rm -r rattus_dist
+COPY jobs jobs
+
+RUN useradd --create-home --uid 1000 rattus && install --directory --owner rattus /data
+USER rattus
+WORKDIR /data
+# The demo compiles the kernels into the user's cache, so that no container has to.
+RUN rattus-dist demo --rows 5000 --output /tmp/demo && rm -r /tmp/demo
+
+CMD ["rattus-dist", "--help"]

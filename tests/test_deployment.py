@@ -1,0 +1,157 @@
+"""Installs, read-only homes, and the commands of the compose files, run outside a container."""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+import yaml
+
+from rattus_dist import HonestSignificanceTree, load
+from tests import reference
+from tests.helpers import bits, fit, free_port, mixed_table, service
+from tests.spark_support import ROOT, environment, needs_spark, program
+
+
+def compose(engine):
+    return yaml.safe_load(Path(ROOT, "docker", f"compose.{engine}.yaml").read_text())["services"]
+
+
+@pytest.mark.parametrize(
+    "engine",
+    [pytest.param("dask", marks=pytest.mark.dask), pytest.param("spark", marks=needs_spark)],
+)
+def test_the_compose_files_commands_train_on_their_cluster(engine, tmp_path):
+    ports = {port: free_port() for port in ("8786", "8787", "7077", "8080")}
+    places = {"/data": tmp_path / "data", "/app": ROOT, "/tmp/spark-work": tmp_path / "work"}
+
+    def outside(word):
+        """Only host names, ports and folders differ from the container's."""
+        word = re.sub(
+            r"^(scheduler|master)$|\b(scheduler|master)(?=:)|(?<==)job\b", "127.0.0.1", word
+        )
+        word = re.sub("|".join(ports), lambda found: str(ports[found[0]]), word)
+        return re.sub("|".join(places), lambda found: str(places[found[0]]), word)
+
+    services = compose(engine)
+    env = environment() | {
+        "PATH": os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]
+    }
+    with ExitStack() as stack:
+        head, worker, job = services.values()
+        arguments = shlex.split(head["command"])
+        arguments[2:] = map(outside, arguments[2:])
+        port = ports["8786" if engine == "dask" else "7077"]
+        stack.enter_context(
+            service(arguments, port, env=env | head.get("environment", {}), cwd=tmp_path)
+        )
+        for number in range(worker["deploy"]["replicas"]):
+            places["/tmp/spark-work"] = tmp_path / f"work-{number}"
+            stack.enter_context(
+                service(list(map(outside, shlex.split(worker["command"]))), env=env, cwd=tmp_path)
+            )
+        ran = subprocess.run(
+            list(map(outside, job["command"])),
+            env=env,
+            cwd=tmp_path,
+            capture_output=True,
+            text=True,
+            timeout=500,
+        )
+    assert ran.returncode == 0, (ran.stdout + ran.stderr)[-3000:]
+    assert f'"engine": "{engine}"' in (tmp_path / "data/store/log/000001.json").read_text()
+    assert load(tmp_path / "data" / "store").arms_ == ["control", "email"]
+    assert (tmp_path / "data" / "whom-to-treat.parquet").exists()
+
+
+def test_containers_publish_on_loopback_and_do_not_run_as_root():
+    ports = [
+        port
+        for engine in ("dask", "spark")
+        for one in compose(engine).values()
+        for port in one.get("ports", [])
+    ]
+    assert {port.split(":")[0] for port in ports} == {"127.0.0.1"}
+    assert re.findall(r"^USER (\w+)", Path(ROOT, "docker", "Dockerfile").read_text(), re.M) == [
+        "rattus"
+    ]
+
+
+def copy_of_the_package(folder):
+    shutil.copytree(
+        Path(ROOT, "rattus_dist"),
+        folder / "rattus_dist",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    return folder
+
+
+def test_kernels_load_where_no_folder_is_writable(tmp_path):
+    # Root may write anywhere, so files stand where the cache folders would have to be.
+    for module in copy_of_the_package(tmp_path).rglob("__init__.py"):
+        (module.parent / "__pycache__").touch()
+    blocked = dict.fromkeys(
+        ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), f"{tmp_path}/rattus_dist/py.typed/home"
+    )
+    script = "import rattus_dist.estimators.forest, rattus_dist.hashing as h; print(h.__file__, h.chained(0, 0)[0])"
+    ran = subprocess.run(
+        [sys.executable, "-c", script],
+        cwd=tmp_path,
+        env=os.environ | blocked,
+        capture_output=True,
+        text=True,
+    )
+    assert ran.stdout.split() == [
+        f"{tmp_path}/rattus_dist/hashing.py",
+        str(reference.chain(0, 0)),
+    ], ran.stderr
+    assert not list(tmp_path.rglob("*.nbi"))
+
+
+FROM_A_ZIP = """
+import sys
+from pyspark.sql import SparkSession
+import rattus_dist
+
+def home(batches):
+    import pyarrow, rattus_dist
+    yield pyarrow.record_batch({"file": [rattus_dist.__file__] * sum(map(len, batches))})
+
+spark = SparkSession.builder.getOrCreate()
+assert ".zip" in rattus_dist.__file__
+assert ".zip" in spark.range(1, numPartitions=1).mapInArrow(home, "file string").first().file
+tree = rattus_dist.HonestSignificanceTree(2, random_state=0)
+tree.fit(spark.read.parquet("data.parquet"), "y", "arm", features=["x"], id_col="id").save("model")
+"""
+
+
+@pytest.mark.parametrize("master", [pytest.param("local[1]", marks=needs_spark)])
+def test_kernels_load_from_a_zip_given_to_py_files(tmp_path, master):
+    archive = shutil.make_archive(
+        tmp_path / "package", "zip", copy_of_the_package(tmp_path / "source")
+    )
+    mixed_table().to_parquet(tmp_path / "data.parquet")
+    (tmp_path / "job.py").write_text(FROM_A_ZIP)
+    loopback = ["--conf", "spark.driver.bindAddress=127.0.0.1", "--conf", "spark.ui.enabled=false"]
+    arguments = [
+        program("spark-submit"),
+        "--master",
+        master,
+        *loopback,
+        "--py-files",
+        archive,
+        "job.py",
+    ]
+    ran = subprocess.run(
+        arguments, cwd=tmp_path, env=environment(), capture_output=True, text=True, timeout=500
+    )
+    assert ran.returncode == 0, (ran.stdout + ran.stderr)[-3000:]
+    expected = fit(
+        HonestSignificanceTree(2, random_state=0), mixed_table(), features=["x"], id_col="id"
+    )
+    assert bits(load(tmp_path / "model")) == bits(expected)

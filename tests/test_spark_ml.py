@@ -1,0 +1,144 @@
+"""The Spark ML stages, on a classic session and over Spark Connect."""
+
+import inspect
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from rattus_dist import (
+    DataError,
+    HonestSignificanceForest,
+    HonestSignificanceTree,
+    ParameterError,
+    configure,
+    metrics,
+)
+from tests.helpers import FEATURES, bits, fit, mixed_table, shuffled, small_forest
+from tests.spark_support import HAS_SPARK, Spark, classic_session, connect_session, needs_spark
+
+pytestmark = needs_spark
+if HAS_SPARK:
+    from pyspark.ml import Pipeline, PipelineModel
+    from pyspark.ml.feature import VectorAssembler
+    from pyspark.ml.linalg import Vectors
+    from pyspark.ml.tuning import CrossValidator, ParamGridBuilder
+
+    from rattus_dist.spark import (
+        QiniEvaluator,
+        UpliftForest,
+        UpliftForestModel,
+        UpliftTree,
+        UpliftTreeModel,
+    )
+
+COLUMNS = {"labelCol": "y", "treatmentCol": "arm"}
+SMALL = {"nEstimators": 6, "maxDepth": 3, "seed": 1, **COLUMNS}
+
+
+@pytest.fixture(
+    scope="module", params=["classic", pytest.param("connect", marks=pytest.mark.connect)]
+)
+def engine(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("spark")
+    with (
+        classic_session("local[2]", folder)
+        if request.param == "classic"
+        else connect_session(folder) as session
+    ):
+        yield Spark(session, tmp_path_factory.mktemp("tables"))
+
+
+@pytest.mark.parametrize("schedule", ["trees", "levels"])
+def test_a_stage_fits_the_local_model_cached_or_staged(engine, schedule, tmp_path):
+    frame = mixed_table(40_000)
+    with configure(staging_dir=tmp_path if schedule == "levels" else None):
+        model = UpliftForest(**SMALL, featuresCols=FEATURES, schedule=schedule).fit(
+            engine.table(shuffled(frame))
+        )
+    assert bits(model.toLocal()) == bits(fit(small_forest(), frame))
+    assert not list(tmp_path.iterdir())
+
+
+def test_params_are_the_estimators_own():
+    for stage, estimator in (
+        (UpliftTree, HonestSignificanceTree),
+        (UpliftForest, HonestSignificanceForest),
+    ):
+        own = {name.replace("_", "").lower() for name in inspect.signature(estimator).parameters}
+        assert own - {param.name.lower() for param in stage().params} == {"njobs", "randomstate"}
+    assert UpliftTree().setMaxDepth(2).copy().getMaxDepth() == 2
+    assert UpliftForest.recommended(seed=3).getTreesPerBag() > 1
+    with pytest.raises(ParameterError, match="maxDepth must be"):
+        UpliftTree(maxDepth=-1)
+    with pytest.raises(ParameterError, match="no Param 'max_depth'"):
+        UpliftTree(max_depth=1)
+
+
+def test_a_pipeline_with_vectors_saves_and_loads(engine, tmp_path):
+    frame, names = mixed_table(), ["x", "count", "gappy"]
+    table, path = engine.table(frame), str(tmp_path / "pipeline")
+    assembler = VectorAssembler(inputCols=names, outputCol="features", handleInvalid="keep")
+    pipeline = Pipeline(stages=[assembler, UpliftForest(**SMALL, treesPerBag=2, interval=0.9)])
+    pipeline.save(path)
+    Pipeline.load(path).fit(table).write().overwrite().save(path)
+    scored = engine.collect(PipelineModel.load(path).transform(table).drop("features"))
+    expected = fit(small_forest(trees_per_bag=2), frame, features=names).predict_frame(frame, 0.9)
+    assert_array_equal(scored.filter(like="prediction"), expected.filter(like="uplift"))
+
+
+def test_sparse_and_dense_vectors_equal_plain_columns(engine):
+    frame = mixed_table(1000)
+    X = np.column_stack([frame.x * frame.flag, frame["count"]])
+    vectors = [
+        Vectors.dense(row)
+        if i % 2
+        else Vectors.sparse(2, {j: one for j, one in enumerate(row) if one})
+        for i, row in enumerate(X)
+    ]
+    rows = list(zip(range(1000), vectors, frame.y.tolist(), frame.arm.tolist()))
+    table = engine.session.createDataFrame(rows, ["id", "features", "y", "arm"])
+    local = HonestSignificanceTree(3, random_state=0).fit(X, frame.y, frame.arm)
+    for model in (UpliftTree(maxDepth=3, **COLUMNS).fit(table), UpliftTreeModel.fromLocal(local)):
+        scored = engine.collect(model.transform(table))
+        assert_array_equal(scored["prediction"], local.predict(X))
+        assert scored["features"].tolist() == vectors
+    ragged = engine.session.createDataFrame(
+        [*rows, (0, Vectors.dense([1.0]), 0.0, 0)], table.schema
+    )
+    with pytest.raises(DataError, match="different sizes, 2 and 1"):
+        UpliftTree(**COLUMNS).fit(ragged)
+
+
+def test_a_bare_model_converts_saves_and_is_evaluated(engine, tmp_path):
+    frame, path = mixed_table(arms=3), str(tmp_path / "model")
+    local = fit(small_forest(trees_per_bag=2), frame)
+    model = UpliftForestModel.fromLocal(local, interval=0.9)
+    model.save(path)
+    with pytest.raises(Exception, match="already exists"):
+        model.save(path)
+    model.setPredictionCol("lift").write().overwrite().save(path)
+    loaded = UpliftForestModel.load(path)
+    assert (loaded.uid, loaded.getNEstimators(), bits(loaded.toLocal())) == (
+        model.uid,
+        6,
+        bits(local),
+    )
+    QiniEvaluator(predictionCol="lift", **COLUMNS).save(path + "-evaluator")
+    found = QiniEvaluator.load(path + "-evaluator").evaluate(loaded.transform(engine.table(frame)))
+    assert found == metrics.qini_auc_score(frame.y, local.predict(frame), frame.arm).mean()
+
+
+def test_cross_validation_prefers_a_tree_to_a_constant(engine):
+    tree = UpliftTree(featuresCols=FEATURES, idCol="id", **COLUMNS)
+    grid = ParamGridBuilder().addGrid(tree.maxDepth, [0, 2]).build()
+    search = CrossValidator(
+        estimator=tree,
+        estimatorParamMaps=grid,
+        evaluator=QiniEvaluator(**COLUMNS),
+        numFolds=2,
+        seed=0,
+    )
+    found = search.fit(engine.table(mixed_table(), 2))
+    assert found.bestModel.getMaxDepth() == 2
+    assert found.avgMetrics[0] == pytest.approx(0)
