@@ -37,7 +37,7 @@ def intervals() -> None:
     }
     rows = []
     for name, fit in fits.items():
-        repeats = 8 if fit is _econml else 40
+        repeats = 6 if fit is _econml else 40
         found = {
             shape: simulations.forest_coverage(design, repeats, fit)
             for shape, design in (("Step", STEP), ("Slope", SLOPE))
@@ -124,7 +124,7 @@ def accuracy() -> None:
     }
     errors = {}
     for name, design in (PAPER | OTHERS).items():
-        seeds = range(FRESH_SEEDS, FRESH_SEEDS + (8 if name in PAPER else 2))
+        seeds = range(FRESH_SEEDS, FRESH_SEEDS + (6 if name in PAPER else 1))
         errors[name] = [
             np.mean([design.error(fit(*design.sample(5000, s), s), s) for s in seeds])
             for fit in fits.values()
@@ -138,7 +138,7 @@ def accuracy() -> None:
         {"Design": name} | {model: f"{1000 * one:.2f}" for model, one in zip(fits, found)}
         for name, found in errors.items()
     ]
-    show("1,000 x MSE at 5,000 rows; 8 replications of the paper's designs, 2 of the others", rows)
+    show("1,000 x MSE at 5,000 rows; 6 replications of the paper's designs, 1 of the others", rows)
 
 
 PARTS = {one.__name__: one for one in (intervals, trees, assignment, accuracy)}

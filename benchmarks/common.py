@@ -36,15 +36,14 @@ def begin() -> None:
     processor = names[0].partition(": ")[2] if names else platform.processor()
     memory = psutil.virtual_memory().total / 2**30
     print(
-        f"{processor}, {os.cpu_count()} cores, {memory:.0f} GiB, Python {platform.python_version()}\n"
+        f"{processor}, {os.cpu_count()} cores, {memory:.0f} GiB, "
+        f"Python {platform.python_version()}\n"
     )
 
 
 def show(title: str, rows: list[dict[str, Any]]) -> None:
-    print(
-        f"## {title}\n\n{pd.DataFrame(rows).fillna('').to_markdown(index=False, disable_numparse=True)}\n",
-        flush=True,
-    )
+    table = pd.DataFrame(rows).fillna("").to_markdown(index=False, disable_numparse=True)
+    print(f"## {title}\n\n{table}\n", flush=True)
 
 
 def forest(**params: Any) -> HonestSignificanceForest:

@@ -18,6 +18,7 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -65,6 +66,21 @@ def write_tables(folder: Path) -> None:
         pq.write_table(pa.table(columns), folder / "10M x 12, 95% equal" / f"{number}.parquet")
 
 
+def opened(path: Path, engine: str) -> Any:
+    """`read_table` would join small files, so those are read a partition each."""
+    if "files" not in path.name or engine == "local":
+        return read_table(path, engine)
+    if engine == "dask":
+        import dask.dataframe as dd
+
+        return dd.from_map(pd.read_parquet, sorted(path.iterdir()))
+    from pyspark.sql import SparkSession
+
+    session = SparkSession.active().newSession()
+    session.conf.set("spark.sql.files.openCostInBytes", "128m")
+    return session.read.parquet(str(path))
+
+
 def measure(engine: str, folder: Path) -> list[dict[str, Any]]:
     rows, passes, run = [], [], Blocks.run
 
@@ -88,7 +104,7 @@ def measure(engine: str, folder: Path) -> list[dict[str, Any]]:
             with peak_memory() as driver, peak_memory(children=True) as workers:
                 begun = time.perf_counter()
                 model = forest(schedule="levels").fit(
-                    read_table(folder / name, engine), "y", "w", features=features
+                    opened(folder / name, engine), "y", "w", features=features
                 )
                 seconds = time.perf_counter() - begun
             rows.append(

@@ -12,7 +12,7 @@ from rattus_dist import HonestSignificanceForest, HonestSignificanceTree
 
 
 def tree_study(design: Design, repeats: int, n_rows: int = 1000, **params: Any) -> pd.DataFrame:
-    """Per replication: MSE, the share of leaves whose 90% interval holds their effect, and width."""
+    """Per replication: MSE, and the coverage and width of the leaves' 90% intervals."""
     found = []
     for seed in range(repeats):
         tree = HonestSignificanceTree(**params, random_state=seed).fit(*design.sample(n_rows, seed))

@@ -122,16 +122,20 @@ def plot_leaf_effects(tree: "HonestSignificanceTree", alpha: float = 0.10, ax: A
     ax.set(xlabel=f"Effect, with {100 * (1 - alpha):g}% interval", ylim=(-0.6, len(leaves) - 0.4))
     handles, labels = ax.get_legend_handles_labels()
     legend = dict(zip(labels, handles))
-    ax.legend(legend.values(), legend, frameon=False)
+    ax.legend(
+        legend.values(), legend, frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1)
+    )
     return ax
 
 
-def plot_importances(model: "HonestEstimator", most: int = 20, ax: Any = None) -> Any:
-    """The `most` features with the largest share of the splits."""
-    shares, names = model.feature_importances_, model._model.binning.names
+def plot_importances(
+    model: "HonestEstimator", most: int = 20, by_strength: bool = False, ax: Any = None
+) -> Any:
+    """The `most` features by share of the splits or, `by_strength`, of the splits' summed t^2."""
+    shares = model._model.evidence() if by_strength else model.feature_importances_
     top = np.argsort(-shares, kind="stable")[:most][::-1]
     ax = _axes(ax, 1.0 + 0.3 * len(top))
     ax.barh(range(len(top)), 100 * shares[top], color=_colour(0))
-    ax.set_yticks(range(len(top)), [_literal(names[j]) for j in top])
-    ax.set(xlabel="Share of the splits (%)")
+    ax.set_yticks(range(len(top)), [_literal(model._model.binning.names[j]) for j in top])
+    ax.set(xlabel=f"Share of the {'evidence' if by_strength else 'splits'} (%)")
     return ax

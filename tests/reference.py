@@ -130,6 +130,13 @@ class Reference:
         n, mean, inverse, error, variance = cells.transpose(2, 0, 1)
         if n.min() < self.p["min_samples_leaf"]:
             return -1
+        for arm in self.arms if self.w is not None else []:
+            own = self.arm == arm
+            shares = [
+                self.mass(side & own) / self.mass((left | right) & own) for side in (left, right)
+            ]
+            if min(shares) / self.cell(left | right, arm)[2] < self.p["min_samples_leaf"]:
+                return -1
         d, k = mean[1] - mean[0], len(self.arms)
         v = (variance if self.p["use_welch"] else inverse).sum(axis=0)
         if error.sum() == 0:

@@ -98,7 +98,10 @@ def test_kernels_load_where_no_folder_is_writable(tmp_path):
     blocked = dict.fromkeys(
         ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), f"{tmp_path}/rattus_dist/py.typed/home"
     )
-    script = "import rattus_dist.estimators.forest, rattus_dist.hashing as h; print(h.__file__, h.chained(0, 0)[0])"
+    script = (
+        "import rattus_dist.estimators.forest, rattus_dist.hashing as h;"
+        "print(h.__file__, h.chained(0, 0)[0])"
+    )
     ran = subprocess.run(
         [sys.executable, "-c", script],
         cwd=tmp_path,

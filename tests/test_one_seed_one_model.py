@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ def in_pieces(frame, count):
     def read(start, stop, columns):
         return iter(table.select(columns).slice(start, stop - start).to_batches())
 
-    return Source(table.schema, [partial(read, *pair) for pair in zip(bounds, bounds[1:])])
+    return Source(table.schema, [partial(read, *pair) for pair in pairwise(bounds)])
 
 
 @pytest.fixture

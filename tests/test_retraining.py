@@ -93,7 +93,10 @@ def test_three_nights_on_a_growing_delta_table(tmp_path, capsys):
     assert files_in(store) == before
 
     write_deltalake(
-        lake, pd.concat([night(2), night(3)]), mode="overwrite", predicate="customer_id >= 2000000"
+        lake,
+        pd.concat([night(2), night(3)], ignore_index=True),
+        mode="overwrite",
+        predicate="customer_id >= 2000000",
     )
     assert run(0) == (3, "promoted", 3, True)
     scores = pd.read_parquet(tmp_path / "scores").sort_values("customer_id")

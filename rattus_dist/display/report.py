@@ -193,7 +193,7 @@ def render_report(
             "qini": _picture(partial(plots.plot_qini, evaluation)),
             "calibration": _picture(partial(plots.plot_calibration, evaluation)),
             "importances": _picture(
-                partial(plots.plot_importances, model, 12),
+                partial(plots.plot_importances, model, 12, by_strength=True),
                 0.8 + 0.28 * min(12, model.n_features_in_),
             ),
         },

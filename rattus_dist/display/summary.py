@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from rattus_dist.display.numbers import significant, with_interval
+from rattus_dist.display.numbers import with_interval
 from rattus_dist.display.tree_views import as_text, leaf_table
 from rattus_dist.evaluation.result import records
 
@@ -22,6 +22,7 @@ def describe(estimator: "HonestEstimator") -> dict[str, Any]:
             "name": model.binning.names,
             "kind": [feature.kind for feature in model.binning.features],
             "importance": estimator.feature_importances_,
+            "evidence": model.evidence(),
             "splits": estimator.feature_usage_,
             "mean_t2": estimator.feature_t2_mean_,
         }
@@ -38,7 +39,7 @@ def describe(estimator: "HonestEstimator") -> dict[str, Any]:
         "arms": estimator.arms_,
         "arm_rows": model.average.n[0].tolist(),
         "average_effect": records(estimator.average_effect().reset_index()),
-        "features": records(features.sort_values("importance", ascending=False, kind="stable")),
+        "features": records(features.sort_values("evidence", ascending=False, kind="stable")),
         "parameters": estimator._plain_parameters(),
     } | ({"leaves": records(leaf_table(model, 0.10))} if is_tree else {})
 
@@ -68,12 +69,10 @@ def as_summary(estimator: "HonestEstimator") -> str:
         lines.append(f"  {row['arm']} against {reference}: {effect_text(row)}")
     shown = facts["features"][:_MOST_FEATURES_SHOWN]
     width = max(len("Feature"), *(len(feature["name"]) for feature in shown))
-    lines += ["", f"  {'Feature':<{width}}  {'Kind':<9}  Share of splits  Mean t^2"]
+    lines += ["", f"  {'Feature':<{width}}  {'Kind':<9}  Share of t^2  Share of splits"]
     for one in shown:
-        strength = "infinite" if one["mean_t2"] is None else significant(one["mean_t2"])
-        lines.append(
-            f"  {one['name']:<{width}}  {one['kind']:<9}  {one['importance']:>15.1%}  {strength:>8}"
-        )
+        shares = f"{one['evidence']:>12.1%}  {one['importance']:>15.1%}"
+        lines.append(f"  {one['name']:<{width}}  {one['kind']:<9}  {shares}")
     if len(facts["features"]) > len(shown):
         lines.append(f"  and {len(facts['features']) - len(shown)} more")
     if facts["estimator"] == "tree":

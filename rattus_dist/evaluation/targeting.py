@@ -116,7 +116,7 @@ class Policy:
         id_col: str | None = None,
         interval: float | bool | None = None,
     ) -> Any:
-        """`predict_frame`, and also `action` (an arm; control is to do nothing) and `expected_gain`.
+        """`predict_frame`, with `action` (an arm; control is to do nothing) and `expected_gain`.
 
         With a budget, a few passes first find the cutoff. `id_col` then decides among rows that
         tie; without it their features do, and which of two equal rows is chosen is left open.

@@ -104,8 +104,9 @@ class Survey:
     def add(self, cells: pa.Array) -> None:
         cleaned = _cleaned(cells, _MISSING_NUMBER)
         self._is_tidy &= cleaned.fill_null("").equals(cells)
-        # Cells that differ only in their digits from 1 to 9 have the same forms.
-        shapes = pc.replace_substring_regex(cleaned, "[2-9]", "1").dictionary_encode()
+        # The forms ignore the length of a long run of digits, and which of 1 to 9 a digit is.
+        shapes = pc.replace_substring_regex(cleaned, r"(\d)\d{7,}", r"\11111111")
+        shapes = pc.replace_substring_regex(shapes, "[2-9]", "1").dictionary_encode()
         counts = pc.value_counts(shapes.indices.drop_null())
         forms = {form: _matches(shapes.dictionary, form).to_pylist() for form in _FORMS}
         for shape, count in zip(*(part.to_pylist() for part in counts.flatten())):

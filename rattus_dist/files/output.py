@@ -74,9 +74,7 @@ class Output:
             if not sum(n for _, n in parts):
                 raise DataError("The table has no rows to score.")
             if not all(file.exists() for file in files):
-                raise DataError(
-                    f"The workers wrote to another {draft.parent}; use storage that all machines share."
-                )
+                raise DataError(f"The workers wrote to another {draft.parent}; use shared storage.")
             if self.format == "folder":
                 self._publish_folder(draft, files)
             else:

@@ -86,8 +86,13 @@ class Scale:
 
 
 @inlined
+def is_weighted(n_lanes: int) -> bool:
+    return n_lanes > 5
+
+
+@inlined
 def _n_sums(n_lanes: int) -> int:
-    return 2 if n_lanes in (3, 5) else N_SUMS
+    return N_SUMS if is_weighted(n_lanes) else 2
 
 
 @inner
@@ -102,7 +107,7 @@ def fill_terms(
         if n_lanes == 1:
             terms[at] = count * (1 + (np.int64(outcome[row]) << 32))
             continue
-        sums = _sums_of_row(np.float64(outcome[row]), weight[row] if n_sums == N_SUMS else 1.0)
+        sums = _sums_of_row(np.float64(outcome[row]), weight[row] if is_weighted(n_lanes) else 1.0)
         terms[at] = count
         for lane in range(1, n_sums + 1):
             whole = np.rint(sums[lane - 1] * (1 / units[lane]))
@@ -152,7 +157,7 @@ def moments(cells: Array, at: int, units: Lanes) -> tuple[float, float, float, f
         return n, n, ones / n, n, error, 1e-14 * ones
     wy, wwyy = _sum(cells, at, 1, units), _sum(cells, at, 2, units)
     w, ww, wwy = n, n, wy
-    if _n_sums(n_lanes) == N_SUMS:
+    if is_weighted(n_lanes):
         w, ww, wwy = _sum(cells, at, 3, units), _sum(cells, at, 4, units), _sum(cells, at, 5, units)
     mean, finest = wy / w, n_lanes - 1 - _n_sums(n_lanes)
     squares = wwyy - 2 * mean * wwy + mean * mean * ww
@@ -165,7 +170,7 @@ def variance_of_mean(n: float, effective: float, error: float, n_lanes: int) -> 
     """s^2 / n, or for weighted rows the sandwich: sum w^2 (y - mean)^2 / (sum w)^2."""
     if n < 2:
         return np.nan
-    return error / (n * effective) if n_lanes in (6, 11) else error / (n * (n - 1))
+    return error / (n * effective) if is_weighted(n_lanes) else error / (n * (n - 1))
 
 
 class Moments(NamedTuple):

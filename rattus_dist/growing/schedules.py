@@ -41,7 +41,7 @@ def fit_trees(blocks: Blocks, plan: Plan, schedule: str, extras: Sequence[Summat
         partial(_fit_alone, plan, share, extras, task, len(shares))
         for task, share in enumerate(shares)
     ]
-    trees, totals = zip(*blocks.each(tasks, f"Growing {n_trees} trees"))
+    trees, totals = zip(*blocks.each(tasks, "Growing trees"))
     return HonestTrees.joined(trees), [np.sum(parts, axis=0) for parts in zip(*totals)]
 
 

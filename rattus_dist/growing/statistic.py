@@ -3,7 +3,7 @@
 import numpy as np
 
 from rattus_dist.compiled import Array, inlined
-from rattus_dist.growing.cells import Lanes, moments, size_of, variance_of_mean
+from rattus_dist.growing.cells import Lanes, is_weighted, moments, size_of, variance_of_mean
 
 INVALID = -1.0
 
@@ -29,8 +29,14 @@ def split_statistic(
 
     n_rows = error = noise = welch_total = 0.0
     for arm in range(n_arms):
-        n_l, _, mean_l, effective_l, error_l, noise_l = moments(left, arm * n_lanes, units)
-        n_r, _, mean_r, effective_r, error_r, noise_r = moments(right, arm * n_lanes, units)
+        n_l, w_l, mean_l, effective_l, error_l, noise_l = moments(left, arm * n_lanes, units)
+        n_r, w_r, mean_r, effective_r, error_r, noise_r = moments(right, arm * n_lanes, units)
+        if is_weighted(n_lanes):
+            # A side needs its rows as a share of the arm's effective size too. Counting rows
+            # alone lets in small leaves that lack the heavy ones, and their means are biased.
+            rows_per_weight = (w_l + w_r) / (w_l * w_l / effective_l + w_r * w_r / effective_r)
+            if min(w_l, w_r) * rows_per_weight < least_rows - 1e-6:
+                return INVALID
         scratch[0, arm] = mean_r - mean_l
         scratch[1, arm] = 1 / effective_l + 1 / effective_r
         if use_welch:

@@ -1,4 +1,4 @@
-"""The one operation that numba's vectoriser cannot find: adding a few lanes at a scattered place."""
+"""What numba's vectoriser cannot find: adding a few lanes at a scattered place."""
 
 from typing import Any
 

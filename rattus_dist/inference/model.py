@@ -62,6 +62,13 @@ class Model:
     def _effects(self) -> Array:
         return np.array(self.estimates.effect, order="C")
 
+    def evidence(self) -> Array:
+        """Each feature's share of the splits' summed statistics. Splits on noise count little."""
+        splits = self.trees.splits
+        statistics = self.trees.statistic[splits].clip(max=1e100)
+        totals = np.bincount(self.trees.feature[splits], statistics, len(self.binning.features))
+        return totals / (totals.sum() or 1)
+
     def predict(self, codes: Array) -> Array:
         return mean_of_trees(self.router, codes, self._effects)
 

@@ -27,7 +27,7 @@ class Block:
     """A hash per row. `sealed` replaces it with its sum, which is all that the passes need."""
     bucket: int = 0
     continued: tuple[Array, Array] | None = None
-    """The positions and numbers of rows that may have equals in earlier buckets; see `numbering`."""
+    """Positions and numbers of rows that may have equals in earlier buckets; see `numbering`."""
     n_passed_on: int = 0
     """How many rows may have equals in the next bucket."""
 

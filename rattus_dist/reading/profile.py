@@ -224,6 +224,8 @@ def profile_table(
     """`describe` gives the columns to sample, from the features; by default their values."""
     if batches.in_process:
         batches = batches.coalesce(batches.slots)
+    elif batches.count is None:  # There may be thousands, and a task costs a tenth of a second.
+        batches = batches.coalesce(max(64, 16 * batches.slots))
     describe = describe or partial(feature_values, roles)
     n_mergers = min(_MOST_MERGERS, batches.slots)
     profiles = batches.map(partial(_profile_partition, roles, sample_size, describe, n_mergers))

@@ -1,0 +1,39 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+EXTRAS = dask,spark,delta,plot
+
+.PHONY: demo test lint test-spark35 test-install bench
+
+demo: $(VENV)/.demo
+	$(BIN)/rattus-dist demo
+
+# A file's tests share a cluster, so each file stays in one process.
+test: $(VENV)/.test
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(TESTS)
+
+lint: $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# PySpark 3.5 from PyPI has no Connect server, and needs pandas 2.
+test-spark35:
+	$(MAKE) test VENV=.venv-spark35 PINS="'pyspark==3.5.*' 'pandas<3'" TESTS="-m 'spark and not connect'"
+
+test-install:
+	PYTHON=$(PYTHON) bash .ci/check-install
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.speed
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.demo: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[plot]"
+	touch $@
+
+$(VENV)/.test $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$(EXTRAS),$*]" $(PINS)
+	touch $@

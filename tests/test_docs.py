@@ -1,0 +1,112 @@
+"""The manual's examples run as written. Blocks marked `sh` or `python` are run, page by page."""
+
+import inspect
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import rattus_dist
+from rattus_dist import load, metrics, plots
+from rattus_dist.retraining import config
+from tests.spark_support import ROOT, environment, needs_spark, program
+
+PAGES = {
+    path.name: path.read_text()
+    for path in [Path(ROOT, "README.md"), *sorted(Path(ROOT, "docs").glob("*.md"))]
+}
+BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```", re.M | re.S)
+
+
+def run(arguments, folder, **env):
+    path = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]
+    ran = subprocess.run(
+        arguments,
+        cwd=folder,
+        env=os.environ | env | {"PATH": path},
+        capture_output=True,
+        text=True,
+        timeout=500,
+    )
+    assert ran.returncode == 0, (ran.stdout + ran.stderr)[-3000:]
+    return ran.stdout
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(
+            name,
+            marks=needs_spark
+            if "pyspark" in "".join(code for _, code in BLOCK.findall(text))
+            else (),
+        )
+        for name, text in PAGES.items()
+        if BLOCK.search(text)
+    ],
+)
+def test_a_pages_examples_run(page, tmp_path):
+    shutil.copytree(Path(ROOT, "jobs"), tmp_path / "jobs")
+    blocks = BLOCK.findall(PAGES[page])
+    run(["bash", "-ec", "".join(code for kind, code in blocks if kind == "sh")], tmp_path)
+    (tmp_path / "page.py").write_text("".join(code for kind, code in blocks if kind == "python"))
+    run([sys.executable, "page.py"], tmp_path)
+
+
+def test_links_lead_somewhere():
+    for name, text in PAGES.items():
+        folder = Path(ROOT, "" if name == "README.md" else "docs")
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+            assert (folder / target).exists(), f"{name}: {target}"
+            headings = re.findall(r"^#+ (.*)", PAGES.get(Path(target).name or name, ""), re.M)
+            anchors = {re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings}
+            assert not anchor or anchor in anchors, f"{name}: {anchor}"
+
+
+def test_the_reference_names_everything_public():
+    estimators = (rattus_dist.HonestSignificanceTree, rattus_dist.HonestSignificanceForest)
+    names = {*rattus_dist.__all__, *metrics.__all__, *plots.__all__}
+    for estimator in estimators:
+        own = (vars(one) for one in estimator.__mro__ if one.__module__.startswith("rattus_dist"))
+        names |= {*inspect.signature(estimator).parameters, *(name for one in own for name in one)}
+    names = {name for name in names if not name.startswith(("_", "set_"))}
+    assert not {name for name in names if not re.search(rf"\b{name}\b", PAGES["reference.md"])}
+    keys = {
+        name
+        for section in (*config.Section.__subclasses__(), config.Data, config.Score)
+        for name in section.model_fields
+    }
+    assert not {key for key in keys if not re.search(rf"[`\[.]{key}[`\]]", PAGES["retraining.md"])}
+
+
+@pytest.mark.dask
+def test_the_dask_notebook_runs(tmp_path):
+    import nbclient
+    import nbformat
+
+    notebook = nbformat.read(Path(ROOT, "examples", "dask.ipynb"), 4)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=400)
+    outputs = nbformat.writes(notebook)
+    assert all(
+        expected in outputs for expected in ("Honest significance forest", "image/png", "4000")
+    )
+    assert "large graph" not in outputs
+
+
+@pytest.mark.parametrize("script", [pytest.param("spark_pipeline.py", marks=needs_spark)])
+def test_the_spark_script_runs(script, tmp_path):
+    loopback = ["--conf", "spark.driver.bindAddress=127.0.0.1", "--conf", "spark.ui.enabled=false"]
+    arguments = [
+        program("spark-submit"),
+        "--master",
+        "local[2]",
+        *loopback,
+        f"{ROOT}/examples/{script}",
+        tmp_path,
+    ]
+    assert "Qini by depth" in run(arguments, tmp_path, **environment())
+    assert load(tmp_path / "model.rattus").max_depth == 3
