@@ -4,8 +4,11 @@ import warnings
 
 import pytest
 
+pytest.register_assert_rewrite("tests.engines", "tests.helpers")
+
 from benchmarks import public_data
 from rattus_dist import RattusWarning, configure
+from tests.spark_support import HAS_SPARK
 
 os.environ |= {
     "SPARK_LOCAL_IP": "127.0.0.1",
@@ -14,6 +17,11 @@ os.environ |= {
     "MPLBACKEND": "Agg",
 }
 configure(progress=False)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("spark") and not HAS_SPARK:
+        pytest.skip("needs PySpark and Java")
 
 
 @pytest.hookimpl(wrapper=True)

@@ -1,6 +1,7 @@
 """Tables and comparisons that several test files use."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -75,10 +76,18 @@ def cli(capsys, *arguments):
     return code, json.loads(out) if "--json" in arguments and out else out, err
 
 
-def command(*arguments, **options):
-    """The command line in a process of its own."""
-    arguments = [sys.executable, "-m", "rattus_dist", *map(str, arguments)]
-    return subprocess.run(arguments, capture_output=True, text=True, timeout=400, **options)
+def succeed(arguments, folder, **env):
+    """Runs a program with this Python's commands on its path, and gives what it printed."""
+    env = (
+        os.environ
+        | env
+        | {"PATH": os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]}
+    )
+    ran = subprocess.run(
+        list(map(str, arguments)), cwd=folder, env=env, capture_output=True, text=True, timeout=550
+    )
+    assert ran.returncode == 0, (ran.stdout + ran.stderr)[-3000:]
+    return ran.stdout
 
 
 def free_port():

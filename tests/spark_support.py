@@ -10,13 +10,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from tests import engines
-from tests.helpers import free_port, service
+from tests.helpers import free_port, service, succeed
 
 HAS_SPARK = bool(find_spec("pyspark") and (shutil.which("java") or os.environ.get("JAVA_HOME")))
-needs_spark = [
-    pytest.mark.spark,
-    pytest.mark.skipif(not HAS_SPARK, reason="needs PySpark and Java"),
-]
 ROOT = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
 CONFIG = {
     "spark.driver.bindAddress": "127.0.0.1",
@@ -42,6 +38,13 @@ def program(name):
 
 def environment():
     return os.environ | {"SPARK_HOME": spark_home(), "SPARK_LOCAL_HOSTNAME": "127.0.0.1"}
+
+
+def spark_submit(folder, *arguments):
+    """Runs it on this machine, and gives what it printed."""
+    settings = ["spark.driver.bindAddress=127.0.0.1", "spark.ui.enabled=false"]
+    options = ["--master", "local[2]", *(part for one in settings for part in ("--conf", one))]
+    return succeed([program("spark-submit"), *options, *arguments], folder, **environment())
 
 
 @contextmanager

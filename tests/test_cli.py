@@ -5,8 +5,7 @@ from numpy.testing import assert_array_equal
 
 from benchmarks.public_data import HILLSTROM_FEATURES
 from rattus_dist import HonestSignificanceForest, configure, load, progress
-from tests.helpers import FEATURES, bits, cli, command, fit, mixed_table, small_forest
-from tests.spark_support import needs_spark
+from tests.helpers import FEATURES, bits, cli, fit, mixed_table, small_forest, succeed
 
 ROLES = ["--outcome", "y", "--treatment", "arm", "--features", ",".join(FEATURES)]
 
@@ -136,7 +135,7 @@ def test_the_demo_finds_the_true_effects(tmp_path, capsys):
 
 @pytest.mark.parametrize(
     "engine",
-    [pytest.param("dask", marks=pytest.mark.dask), pytest.param("spark", marks=needs_spark)],
+    [pytest.param("dask", marks=pytest.mark.dask), pytest.param("spark", marks=pytest.mark.spark)],
 )
 @pytest.mark.parametrize("source", ["simulated", "hillstrom"])
 def test_an_embedded_cluster_trains_and_scores_a_csv_as_the_local_engine_does(
@@ -158,10 +157,10 @@ def test_an_embedded_cluster_trains_and_scores_a_csv_as_the_local_engine_does(
         path, roles = tmp_path / "data.csv", [*ROLES, "--n-estimators", 8]
         mixed_table().to_csv(path, index=False, sep=";", decimal=",")
     assert cli(capsys, "train", path, *roles, "--model", tmp_path / "local")[0] == 0
-    ran = command(
-        "train", path, *roles, "--model", tmp_path / engine, "--engine", engine, cwd=tmp_path
+    succeed(
+        ["rattus-dist", "train", path, *roles, "--model", tmp_path / engine, "--engine", engine],
+        tmp_path,
     )
-    assert ran.returncode == 0, ran.stderr
     assert (tmp_path / engine).read_bytes() == (tmp_path / "local").read_bytes()
     if source == "simulated":
         scoring = [
@@ -178,8 +177,7 @@ def test_an_embedded_cluster_trains_and_scores_a_csv_as_the_local_engine_does(
             "--output",
         ]
         assert cli(capsys, *scoring, tmp_path / "local.csv")[0] == 0
-        ran = command(*scoring, tmp_path / "other.csv", "--engine", engine, cwd=tmp_path)
-        assert ran.returncode == 0, ran.stderr
+        succeed(["rattus-dist", *scoring, tmp_path / "other.csv", "--engine", engine], tmp_path)
         assert sorted((tmp_path / "other.csv").read_text().splitlines()) == sorted(
             (tmp_path / "local.csv").read_text().splitlines()
         )

@@ -4,8 +4,12 @@ import threading
 import time
 import warnings
 
+import dask
+import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import pytest
+from distributed import Client, LocalCluster
 from numpy.testing import assert_array_equal
 
 from rattus_dist import DataError, EngineError, metrics
@@ -14,13 +18,6 @@ from tests import engines
 from tests.helpers import FEATURES, bits, fit, mixed_table, small_forest, wait_until
 
 pytestmark = pytest.mark.dask
-try:
-    import dask
-    import dask.array as da
-    import dask.dataframe as dd
-    from distributed import Client, LocalCluster
-except ImportError:
-    pytestmark = [pytest.mark.dask, pytest.mark.skip("Dask is not installed")]
 
 
 class Dask(engines.Engine):

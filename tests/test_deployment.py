@@ -14,8 +14,8 @@ import yaml
 
 from rattus_dist import HonestSignificanceTree, load
 from tests import reference
-from tests.helpers import bits, fit, free_port, mixed_table, service
-from tests.spark_support import ROOT, environment, needs_spark, program
+from tests.helpers import bits, fit, free_port, mixed_table, service, succeed
+from tests.spark_support import ROOT, environment, spark_submit
 
 
 def compose(engine):
@@ -24,7 +24,7 @@ def compose(engine):
 
 @pytest.mark.parametrize(
     "engine",
-    [pytest.param("dask", marks=pytest.mark.dask), pytest.param("spark", marks=needs_spark)],
+    [pytest.param("dask", marks=pytest.mark.dask), pytest.param("spark", marks=pytest.mark.spark)],
 )
 def test_the_compose_files_commands_train_on_their_cluster(engine, tmp_path):
     ports = {port: free_port() for port in ("8786", "8787", "7077", "8080")}
@@ -55,15 +55,7 @@ def test_the_compose_files_commands_train_on_their_cluster(engine, tmp_path):
             stack.enter_context(
                 service(list(map(outside, shlex.split(worker["command"]))), env=env, cwd=tmp_path)
             )
-        ran = subprocess.run(
-            list(map(outside, job["command"])),
-            env=env,
-            cwd=tmp_path,
-            capture_output=True,
-            text=True,
-            timeout=500,
-        )
-    assert ran.returncode == 0, (ran.stdout + ran.stderr)[-3000:]
+        succeed(list(map(outside, job["command"])), tmp_path, **env)
     assert f'"engine": "{engine}"' in (tmp_path / "data/store/log/000001.json").read_text()
     assert load(tmp_path / "data" / "store").arms_ == ["control", "email"]
     assert (tmp_path / "data" / "whom-to-treat.parquet").exists()
@@ -133,27 +125,14 @@ tree.fit(spark.read.parquet("data.parquet"), "y", "arm", features=["x"], id_col=
 """
 
 
-@pytest.mark.parametrize("master", [pytest.param("local[1]", marks=needs_spark)])
-def test_kernels_load_from_a_zip_given_to_py_files(tmp_path, master):
+@pytest.mark.spark
+def test_kernels_load_from_a_zip_given_to_py_files(tmp_path):
     archive = shutil.make_archive(
         tmp_path / "package", "zip", copy_of_the_package(tmp_path / "source")
     )
     mixed_table().to_parquet(tmp_path / "data.parquet")
     (tmp_path / "job.py").write_text(FROM_A_ZIP)
-    loopback = ["--conf", "spark.driver.bindAddress=127.0.0.1", "--conf", "spark.ui.enabled=false"]
-    arguments = [
-        program("spark-submit"),
-        "--master",
-        master,
-        *loopback,
-        "--py-files",
-        archive,
-        "job.py",
-    ]
-    ran = subprocess.run(
-        arguments, cwd=tmp_path, env=environment(), capture_output=True, text=True, timeout=500
-    )
-    assert ran.returncode == 0, (ran.stdout + ran.stderr)[-3000:]
+    spark_submit(tmp_path, "--py-files", archive, "job.py")
     expected = fit(
         HonestSignificanceTree(2, random_state=0), mixed_table(), features=["x"], id_col="id"
     )

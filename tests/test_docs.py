@@ -1,10 +1,8 @@
 """The manual's examples run as written. Blocks marked `sh` or `python` are run, page by page."""
 
 import inspect
-import os
 import re
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
@@ -13,7 +11,8 @@ import pytest
 import rattus_dist
 from rattus_dist import load, metrics, plots
 from rattus_dist.retraining import config
-from tests.spark_support import ROOT, environment, needs_spark, program
+from tests.helpers import succeed
+from tests.spark_support import ROOT, spark_submit
 
 PAGES = {
     path.name: path.read_text()
@@ -22,26 +21,12 @@ PAGES = {
 BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```", re.M | re.S)
 
 
-def run(arguments, folder, **env):
-    path = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]
-    ran = subprocess.run(
-        arguments,
-        cwd=folder,
-        env=os.environ | env | {"PATH": path},
-        capture_output=True,
-        text=True,
-        timeout=500,
-    )
-    assert ran.returncode == 0, (ran.stdout + ran.stderr)[-3000:]
-    return ran.stdout
-
-
 @pytest.mark.parametrize(
     "page",
     [
         pytest.param(
             name,
-            marks=needs_spark
+            marks=pytest.mark.spark
             if "pyspark" in "".join(code for _, code in BLOCK.findall(text))
             else (),
         )
@@ -52,9 +37,9 @@ def run(arguments, folder, **env):
 def test_a_pages_examples_run(page, tmp_path):
     shutil.copytree(Path(ROOT, "jobs"), tmp_path / "jobs")
     blocks = BLOCK.findall(PAGES[page])
-    run(["bash", "-ec", "".join(code for kind, code in blocks if kind == "sh")], tmp_path)
+    succeed(["bash", "-ec", "".join(code for kind, code in blocks if kind == "sh")], tmp_path)
     (tmp_path / "page.py").write_text("".join(code for kind, code in blocks if kind == "python"))
-    run([sys.executable, "page.py"], tmp_path)
+    succeed([sys.executable, "page.py"], tmp_path)
 
 
 def test_links_lead_somewhere():
@@ -97,16 +82,7 @@ def test_the_dask_notebook_runs(tmp_path):
     assert "large graph" not in outputs
 
 
-@pytest.mark.parametrize("script", [pytest.param("spark_pipeline.py", marks=needs_spark)])
-def test_the_spark_script_runs(script, tmp_path):
-    loopback = ["--conf", "spark.driver.bindAddress=127.0.0.1", "--conf", "spark.ui.enabled=false"]
-    arguments = [
-        program("spark-submit"),
-        "--master",
-        "local[2]",
-        *loopback,
-        f"{ROOT}/examples/{script}",
-        tmp_path,
-    ]
-    assert "Qini by depth" in run(arguments, tmp_path, **environment())
+@pytest.mark.spark
+def test_the_spark_script_runs(tmp_path):
+    assert "Qini by depth" in spark_submit(tmp_path, f"{ROOT}/examples/spark_pipeline.py", tmp_path)
     assert load(tmp_path / "model.rattus").max_depth == 3

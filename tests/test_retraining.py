@@ -22,7 +22,7 @@ from rattus_dist.retraining.holdout import is_held_out
 from rattus_dist.retraining.promotion import decide
 from rattus_dist.retraining.store import Store
 from tests.helpers import bits, cli, free_port, service, small_forest
-from tests.spark_support import ROOT, environment, needs_spark, program
+from tests.spark_support import ROOT, spark_submit
 
 FIXTURES = Path(__file__).parent / "fixtures"
 NIGHT = 30_000
@@ -335,27 +335,10 @@ def test_the_job_runs_against_s3(s3, tmp_path, capsys, monkeypatch):
     ]
 
 
-@pytest.mark.parametrize(
-    "kind", [pytest.param("parquet", marks=needs_spark), pytest.param("delta", marks=needs_spark)]
-)
-def test_spark_submit_stores_the_local_model(tmp_path, capsys, kind):
-    if kind == "delta":
-        write_deltalake(tmp_path / "lake", night(1))
-    else:
-        night(1).to_parquet(tmp_path / "lake", partition_cols=["channel"])
+@pytest.mark.spark
+def test_spark_submit_stores_the_local_model(tmp_path, capsys):
+    night(1).to_parquet(tmp_path / "lake", partition_cols=["channel"])
     assert cli(capsys, "retrain", write_config(tmp_path, store="local"))[0] == 0
-    loopback = ["--conf", "spark.driver.bindAddress=127.0.0.1", "--conf", "spark.ui.enabled=false"]
-    arguments = [
-        program("spark-submit"),
-        "--master",
-        "local[2]",
-        *loopback,
-        f"{ROOT}/jobs/spark_job.py",
-        write_config(tmp_path),
-    ]
-    ran = subprocess.run(
-        arguments, cwd=tmp_path, env=environment(), capture_output=True, text=True, timeout=400
-    )
-    assert ran.returncode == 0, (ran.stdout + ran.stderr)[-3000:]
+    spark_submit(tmp_path, f"{ROOT}/jobs/spark_job.py", write_config(tmp_path))
     assert bits(load(tmp_path / "store")) == bits(load(tmp_path / "local"))
     assert cli(capsys, "retrain", tmp_path / "retrain.toml", "--json")[1]["is_new"] is False

@@ -6,15 +6,16 @@ import signal
 import numpy as np
 import psutil
 import pytest
+from deltalake import write_deltalake
 from numpy.testing import assert_array_equal
 
 from rattus_dist import EngineError, HonestSignificanceTree, configure, read_table
 from rattus_dist.engine import shipping
 from tests import engines
 from tests.helpers import bits, fit, mixed_table, small_forest, wait_until
-from tests.spark_support import Spark, classic_session, needs_spark, standalone_cluster
+from tests.spark_support import Spark, classic_session, standalone_cluster
 
-pytestmark = needs_spark
+pytestmark = pytest.mark.spark
 
 
 class Classic(Spark):
@@ -91,12 +92,17 @@ class TestOnAStandaloneCluster(engines.AnyEngine):
         assert engine.n_held() == 1
         table.unpersist(blocking=True)
 
-    def test_catalog_tables_and_hive_partitions_are_read(self, engine, tmp_path):
+    def test_catalog_tables_hive_partitions_and_delta_are_read(self, engine, tmp_path):
         frame = mixed_table().assign(zip=lambda rows: rows.flag.map({True: "007", False: "010"}))
         engine.table(frame).write.saveAsTable("people_table")
-        frame.to_parquet(tmp_path, partition_cols=["zip"])
+        frame.to_parquet(tmp_path / "hive", partition_cols=["zip"])
+        write_deltalake(tmp_path / "delta", frame)
         expected = bits(fit(small_forest(), frame[frame["count"] >= 1], features=["x", "zip"]))
-        for path, format in (("people_table", "table"), (tmp_path, None)):
+        for path, format in (
+            ("people_table", "table"),
+            (tmp_path / "hive", None),
+            (tmp_path / "delta", None),
+        ):
             table = read_table(
                 path, "spark", format=format, filters=["count >= 1", "zip in (007, 010)"]
             )

@@ -15,9 +15,9 @@ from rattus_dist import (
     metrics,
 )
 from tests.helpers import FEATURES, bits, fit, mixed_table, shuffled, small_forest
-from tests.spark_support import HAS_SPARK, Spark, classic_session, connect_session, needs_spark
+from tests.spark_support import HAS_SPARK, Spark, classic_session, connect_session
 
-pytestmark = needs_spark
+pytestmark = pytest.mark.spark
 if HAS_SPARK:
     from pyspark.ml import Pipeline, PipelineModel
     from pyspark.ml.feature import VectorAssembler

@@ -120,7 +120,7 @@ def fill_terms(
 @kernel
 def add_rows(outcome: Array, weight: Array, cell_of: Array, units: Lanes, cells: Array) -> None:
     """Add each row once to the flat `cells`, at its position in `cell_of`."""
-    rows, once = np.arange(0, CHUNK, 1, np.uint16), np.ones(CHUNK, np.uint8)
+    rows, once = np.arange(CHUNK).astype(np.uint16), np.ones(CHUNK, np.uint8)
     terms = np.empty(CHUNK * len(units), np.int64)
     for first in range(0, len(cell_of), CHUNK):
         part = slice(first, first + CHUNK)
