@@ -173,9 +173,10 @@ def _as_matrix(uplift: Any) -> Any:
         )
     if isinstance(uplift, str):
         raise ParameterError(f"uplift is the name {uplift!r}, so pass its table as data.")
-    return pd.DataFrame(
-        uplift if isinstance(uplift, pd.Series | pd.DataFrame) else np.asarray(uplift)
-    )
+    if isinstance(uplift, pd.Series | pd.DataFrame):
+        return pd.DataFrame(uplift).rename(columns="<uplift {}>".format)
+    scores = np.asarray(uplift)
+    return scores[:, None] if scores.ndim == 1 else scores
 
 
 @contextmanager

@@ -10,7 +10,7 @@ import pytest
 
 from benchmarks.public_data import HILLSTROM_FEATURES
 from rattus_dist import DataError, RattusWarning, load, read_table
-from tests.helpers import bits, cli, mixed_table
+from tests.helpers import bits, cli, fit, mixed_table, small_forest
 
 
 def text(frame, **options):
@@ -175,3 +175,22 @@ def test_codes_and_ids_come_out_of_score_as_they_went_in(tmp_path, capsys):
     for name in ("id", "colour", "version"):
         assert found[name].tolist() == frame[name].tolist()
     assert found.note[:3].tolist() == ["'=HYPERLINK(1)", "-5", "'@SUM(A1)"]
+
+
+def test_a_level_that_the_model_knows_is_not_trimmed_or_missing(tmp_path):
+    frame = mixed_table().replace({"colour": {"red": "NA", "blue": "EU "}})
+    frame.to_csv(tmp_path / "data.csv", index=False)
+    model = fit(small_forest(max_features=None), frame)
+    assert (model.predict(tmp_path / "data.csv") == model.predict(frame)).all()
+
+
+@pytest.mark.parametrize("arms", [("none", "10"), ("FALSE", "TRUE")])
+def test_the_control_is_named_as_the_file_spells_it(arms, tmp_path, capsys):
+    frame = mixed_table(600).assign(arm=lambda rows: np.array(arms)[rows.arm])
+    flags = ["--outcome", "y", "--treatment", "arm", "--features", "x", "--control", arms[0]]
+    assert isinstance(train(capsys, tmp_path, text(frame).encode(), flags), bytes)
+    assert str(load(tmp_path / "model").arms_[0]).lower() == arms[0].lower()
+
+
+def test_nanoseconds_are_cut_to_microseconds(tmp_path):
+    assert read(tmp_path, "t,b\n2020-01-01 15:05:15.455512948,1\n")["t"][0].microsecond == 455512

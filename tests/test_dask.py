@@ -59,6 +59,13 @@ class TestWithoutAClient(engines.AnyEngine):
         table = dd.from_pandas(frame, 300).astype({"colour": "category"})
         assert bits(fit(small_forest(), table)) == bits(fit(small_forest(), frame))
 
+    def test_unknown_categories_of_numbers_and_the_frames_own_series(self):
+        frame = mixed_table()[["count", "y", "arm"]]
+        table = dd.from_pandas(frame, 3).astype({"count": "category"})
+        forest = small_forest().fit(table, table.y, table.arm)
+        assert (forest.feature_names_in_.tolist(), forest.categorical_features_) == (["count"], [0])
+        assert_array_equal(forest.predict(table), forest.predict(frame))
+
     def test_series_given_apart_from_the_frame(self, tmp_path):
         frame = mixed_table()
         dd.from_pandas(frame, 6).to_parquet(tmp_path)

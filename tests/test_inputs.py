@@ -7,10 +7,11 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from rattus_dist import DataError, HonestSignificanceTree, ParameterError, RattusWarning
+from rattus_dist import DataError, HonestSignificanceTree, ParameterError, RattusWarning, read_table
 from rattus_dist.files.source import Source
 from tests import reference
 from tests.helpers import FEATURES, bits, fit, mixed_table, small_forest
@@ -340,3 +341,53 @@ def test_a_baseline_is_subtracted_and_not_needed_to_score(frame):
     found = fit(tree(), frame.assign(guess=frame.x / 2), baseline="guess", id_col="id")
     expected = fit(tree(), frame.assign(y=frame.y - frame.x / 2), id_col="id")
     assert_array_equal(found.predict(frame), expected.predict(frame))
+
+
+@pytest.mark.parametrize(
+    ("fitted", "scored"),
+    [
+        ((False, True), ("FALSE", "true")),
+        (("false", "true"), (False, True)),
+        (("00", "01"), (0.0, 1.0)),
+        (("1.50", "2"), (1.5, 2)),
+    ],
+)
+def test_a_category_whose_type_changed_is_matched_by_what_it_spells(frame, fitted, scored):
+    before, after = (frame.assign(flag=np.where(frame.flag, *pair)) for pair in (fitted, scored))
+    model = fit(tree(), before, features=["flag"])
+    assert model.get_depth() == 1
+    assert_array_equal(model.predict(after), model.predict(before))
+
+
+def test_a_category_that_cannot_be_matched_is_refused_or_reported(frame, model):
+    for changed in ({"flag": np.where(frame.flag, "yes", "no")}, {"colour": frame["count"]}):
+        with pytest.raises(DataError, match="values do not match"):
+            model.predict(frame.assign(**changed))
+    with pytest.warns(RattusWarning, match="No value of 'colour'"):
+        model.predict(frame.assign(colour=frame.colour.str.upper()))
+
+
+def test_the_frames_own_series_are_its_columns_and_not_features(frame):
+    rows = frame[["x", "y", "arm"]]
+    assert tree().fit(rows, rows.y, rows.arm).feature_names_in_.tolist() == ["x"]
+    assert tree().fit(rows[["x"]], rows.x * 2, rows.arm).n_features_in_ == 1
+    with pytest.raises(ParameterError, match="also among the features"):
+        tree().fit(rows, rows.y, rows.arm, features=["x", "y"])
+    with pytest.warns(RattusWarning, match="paired by position"):
+        tree().fit(rows[["x"]], rows.y[::-1], rows.arm)
+
+
+def test_intervals_from_cut_and_string_views_are_categories(frame, tmp_path):
+    rows = frame.assign(x=pd.qcut(frame.x, 4))
+    assert bits(fit(tree(), rows)) == bits(fit(tree(), rows.astype({"x": str})))
+    table = pa.Table.from_pandas(frame.assign(weight=frame.weight * frame.flag))
+    views = table.drop("colour").append_column("colour", table["colour"].cast(pa.string_view()))
+    pq.write_table(views, tmp_path / "views.parquet")
+    expected = bits(fit(tree(), table, sample_weight="weight"))
+    for data in (views, read_table(tmp_path, filters="weight > 0")):
+        assert bits(fit(tree(), data, sample_weight="weight")) == expected
+
+
+def test_a_float32_arm_is_found_by_its_short_spelling(frame):
+    rows = frame.assign(arm=np.float32([0.2, 0.1])[frame.arm])
+    assert fit(tree(control=0.2), rows).arms_ == pytest.approx([0.2, 0.1])

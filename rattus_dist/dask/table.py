@@ -38,6 +38,13 @@ class DaskTable(Table):
         own = data.columns if self.has_names else (f"x{j}" for j in range(data.shape[1]))
         self.columns = [*map(str, own), *extra]
 
+    def name_of(self, values: Any) -> str | None:
+        if not (
+            self.has_names and isinstance(values, dd.Series) and values.name in self._data.columns
+        ):
+            return None
+        return str(values.name) if self._data[values.name]._name == values._name else None
+
     def attach(self, arrays: Mapping[str, Any]) -> "DaskTable":
         if not self.has_names:
             chunks = self._data.chunks[0]
@@ -76,7 +83,10 @@ class DaskTable(Table):
     def _check(self, function: RowFunction) -> None:
         """Fail now, and not at `compute`, if the column types already show a fault."""
         if self.has_names:
-            _values(function, self._data._meta, None)
+            # Unknown categories have a placeholder of text, whatever they really are.
+            empty = self._data._meta
+            unsure = dict.fromkeys(empty.select_dtypes("category"), object)
+            _values(function, empty.astype(unsure), None)
 
     def _per_partition(self, function: RowFunction, finish: Any, frames: list[Any]) -> list[Any]:
         ranks: Sequence[Any] = [None] * len(frames)

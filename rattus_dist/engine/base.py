@@ -136,6 +136,10 @@ class Table(ABC):
     def scan(self, columns: Sequence[str]) -> AbstractContextManager[Partitions]:
         """Arrow batches of these columns. Leaving the context releases all that was kept."""
 
+    def name_of(self, values: Any) -> str | None:
+        """The column's name, if `values` is one of this table's own columns."""
+        return None
+
     def attach(self, arrays: Mapping[str, Any]) -> "Table":
         """This table with more columns, which were given apart from it."""
         raise DataError(f"With this kind of table, {next(iter(arrays))} must be a column's name.")

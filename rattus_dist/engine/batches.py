@@ -21,6 +21,10 @@ def to_arrow(values: Any, name: str) -> pa.Array:
         values = values.to_numpy()
     elif isinstance(values, pd.Series) and isinstance(values.dtype, pd.SparseDtype):
         values = values.sparse.to_dense()
+    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+        values = pd.Categorical(values)
+        if isinstance(values.categories, pd.IntervalIndex | pd.PeriodIndex):  # As from pd.cut.
+            values = values.rename_categories(str)
     if not isinstance(values, pa.Array | pa.ChunkedArray):
         is_plain = isinstance(values, np.ndarray) and values.dtype.kind in "fiub"
         try:
@@ -30,6 +34,8 @@ def to_arrow(values: Any, name: str) -> pa.Array:
                 f"Column {name!r} mixes types or has one that cannot be read ({error}); "
                 "convert it to numbers or to text."
             ) from None
+    if values.type == pa.string_view():  # Most of Arrow's functions lack it.
+        values = values.cast(pa.large_string())
     if isinstance(values, pa.ChunkedArray):
         return values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
     return values

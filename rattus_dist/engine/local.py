@@ -16,7 +16,7 @@ from rattus_dist.compiled import Array, kernel, read_only
 from rattus_dist.engine.base import Partitions, RowFunction, Table
 from rattus_dist.engine.batches import batch_rows, to_arrow
 from rattus_dist.engine.threads import Piece, ThreadPartitions, thread_partitions
-from rattus_dist.errors import DataError
+from rattus_dist.errors import DataError, warn
 from rattus_dist.files.source import Reader, Source
 from rattus_dist.reading.numbering import ranks_among_equals
 
@@ -77,7 +77,17 @@ class MemoryTable(LocalTable):
         self._positions = {name: j for j, name in enumerate(own)}
         self.columns = [*own, *self._extra]
 
+    def name_of(self, values: Any) -> str | None:
+        if not (isinstance(values, pd.Series) and isinstance(self._data, pd.DataFrame)):
+            return None
+        position = self._positions.get(str(values.name))
+        is_own = position is not None and values.equals(self._data.iloc[:, position])
+        return str(values.name) if is_own else None
+
     def attach(self, arrays: Mapping[str, Any]) -> "MemoryTable":
+        for name, values in arrays.items() if isinstance(self._data, pd.DataFrame) else ():
+            if isinstance(values, pd.Series) and _is_reordered(values.index, self._data.index):
+                warn(f"{name} has the table's index in another order; rows are paired by position.")
         extra = {
             name: _one_column(values, name, len(self._data)) for name, values in arrays.items()
         }
@@ -151,6 +161,10 @@ class FileTable(LocalTable):
         table = self.extended(function)
         batches = table._partitions(table.columns).collect("Scoring")
         return pa.Table.from_batches(batches, table._source.schema)
+
+
+def _is_reordered(index: pd.Index, other: pd.Index) -> bool:
+    return len(index) == len(other) and not index.equals(other) and index.isin(other).all()
 
 
 def _sliceable(series: pd.Series) -> Any:

@@ -79,7 +79,10 @@ def csv_source(
 
     mark = _decimal_mark(decimal, layouts[0], list(surveys.values()))
     readings = {
-        name: (name, survey.reading(needs.columns.get(name, needs.others), mark))
+        name: (
+            name,
+            survey.reading(needs.columns.get(name, needs.others), mark, needs.levels.get(name, ())),
+        )
         for name, survey in surveys.items()
     }
     for name, (_, reading) in list(readings.items()) if needs.keeps_writing else []:

@@ -31,8 +31,8 @@ _FORMS = {
     "comma grouped": _grouped(",", "."),
     "boolean": r"(?i:true|false)",
     "date": r"\d{4}-\d\d-\d\d",
-    "timestamp": r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?",
-    "instant": r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?(Z|[-+]\d\d(:?\d\d)?)",
+    "timestamp": r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d+)?)?",
+    "instant": r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d(:?\d\d)?)",
     # Amounts, percentages and dates in other spellings.
     "numeric": rf"""["'=(]*[-+\x{{2212}}]?(\p{{Sc}} ?)?[-+]?\d[\d.,{_GROUPING}]*"""
     r"""(\p{Sc}|%|-)?[")]*"""
@@ -74,6 +74,7 @@ class Reading:
     """How to turn one column's cells into values."""
 
     kind: str
+    levels: tuple[str, ...] = ()
 
     @property
     def type(self) -> pa.DataType:
@@ -83,12 +84,15 @@ class Reading:
         if self.kind == "written":
             return pc.if_else(pc.equal(cells, ""), pa.scalar(None, pa.string()), cells)
         if self.kind == "text":
-            return _cleaned(cells, MISSING_TEXT)
+            is_known = pc.is_in(cells, pa.array(self.levels, pa.string()))
+            return pc.if_else(is_known, cells, _cleaned(cells, MISSING_TEXT))
         cells = _cleaned(cells, _MISSING_NUMBER)
         if self.kind == "comma":
             cells = pc.replace_substring(pc.replace_substring(cells, ".", ""), ",", ".")
         if self.kind in ("dot", "comma"):
             cells = pc.replace_substring_regex(cells, f"[,{_GROUPING}]", "")
+        if self.kind in ("timestamp", "instant"):
+            cells = pc.replace_substring_regex(cells, r"(\.\d{6})\d+", r"\1")
         return cells.cast(self.type)
 
 
@@ -100,9 +104,11 @@ class Survey:
         self._counts: Counter[frozenset[str]] = Counter()
         self._examples: dict[frozenset[str], tuple[int, str]] = {}
         self._n_rows, self._is_int64, self._is_tidy = 0, True, True
+        self._has_words = False  # Such as "none", which among numbers is missing.
 
     def add(self, cells: pa.Array) -> None:
         cleaned = _cleaned(cells, _MISSING_NUMBER)
+        self._has_words |= cleaned.null_count > _cleaned(cells, MISSING_TEXT).null_count
         self._is_tidy &= cleaned.fill_null("").equals(cells)
         # The forms ignore the length of a long run of digits, and which of 1 to 9 a digit is.
         shapes = pc.replace_substring_regex(cleaned, r"(\d)\d{7,}", r"\11111111")
@@ -146,13 +152,13 @@ class Survey:
     def has_leading_zeros(self) -> bool:
         return any("padded" in forms for forms in self._counts)
 
-    def reading(self, want: str, decimal: str | None) -> Reading:
+    def reading(self, want: str, decimal: str | None, levels: tuple[str, ...]) -> Reading:
         """`want` is as in `Needs`; `decimal` is the file's mark, "dot" or "comma", if known."""
         is_whole = self._all("whole") and self._is_int64
         if want == "id":
             return Reading("whole" if is_whole and self._is_tidy and self._counts else "written")
-        if want == "text":
-            return Reading("text")
+        if want == "text" or (want == "category" and self._has_words):
+            return Reading("text", levels)
         if is_whole:
             return Reading("whole" if self._counts else "dot")
         if self._all("dot") or self._all("comma"):

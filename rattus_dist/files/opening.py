@@ -3,7 +3,7 @@
 import glob
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from rattus_dist.errors import DataError, ParameterError
@@ -92,10 +92,8 @@ def open_source(
             f"The format {found!r} needs the Spark engine; the others read parquet, delta and csv."
         )
     needs = needs or Needs({})
-    needs = Needs(
-        {one.column: "category" for one in filters} | dict(needs.columns),
-        needs.others,
-        needs.keeps_writing,
+    needs = replace(
+        needs, columns={one.column: "category" for one in filters} | dict(needs.columns)
     )
     source = csv_source(
         data_files(location), needs, options.encoding, options.delimiter, options.decimal

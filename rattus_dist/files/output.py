@@ -100,18 +100,26 @@ class Output:
         if target.is_local:
             _swap_in(folder.path, target.path, (draft / "old").path)
 
+    def _publish_delta(self, rows: pa.RecordBatchReader) -> None:
+        write = require("deltalake", "delta").write_deltalake
+        options = delta_options(self.storage_options)
+        try:
+            write(
+                str(self.location),
+                rows,
+                mode="overwrite",
+                schema_mode="overwrite",
+                storage_options=options,
+            )
+        except Exception as error:  # For a type that Delta lacks, it raises the base class.
+            raise DataError(f"Cannot write the Delta table {self.location}: {error}") from error
+
     def _publish_stream(self, files: Sequence[Location], ids: Sequence[str]) -> None:
         schemas = [pq.read_schema(file.path, filesystem=file.filesystem) for file in files]
         schema = pa.unify_schemas(schemas, promote_options="permissive").remove_metadata()
         batches = (batch.cast(schema) for batch in chain.from_iterable(map(_batches_of, files)))
         if self.format == "delta":
-            require("deltalake", "delta").write_deltalake(
-                str(self.location),
-                pa.RecordBatchReader.from_batches(schema, batches),
-                mode="overwrite",
-                schema_mode="overwrite",
-                storage_options=delta_options(self.storage_options),
-            )
+            self._publish_delta(pa.RecordBatchReader.from_batches(schema, batches))
             return
         is_zipped = self.location.name.endswith(".gz")
         with (

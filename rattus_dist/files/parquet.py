@@ -97,6 +97,9 @@ def open_parquet(
         raise DataError(f"Cannot read {root} as one Parquet table: {error}") from None
     # pandas stores a shuffled index in a column of this name. It is no part of the table.
     schema = pa.schema(field for field in schema if not field.name.startswith("__index_level_"))
+    schema = pa.schema(
+        one.with_type(pa.large_string()) if one.type == pa.string_view() else one for one in schema
+    )
     dataset = ds.FileSystemDataset(fragments, schema, dataset.format, dataset.filesystem)
     return ParquetFiles(dataset, partitions, all(one == own[0] for one in own))
 

@@ -1,7 +1,7 @@
 """A table in files, as pieces that any engine can read in parallel."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import pyarrow as pa
@@ -41,6 +41,8 @@ class Needs:
     """The same for the other columns. "id" leaves them as they are written."""
     keeps_writing: bool = False
     """Whether to offer `as_written` columns."""
+    levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """Cells that a model knows, which stay as they are even if they look padded or missing."""
 
     @classmethod
     def to_fit(
@@ -52,10 +54,12 @@ class Needs:
         return cls(columns | _of_roles(given), "any" if features is None else "id")
 
     @classmethod
-    def to_score(cls, features: Iterable[Any], **given: Any) -> "Needs":
+    def to_score(cls, features: Sequence[Any], **given: Any) -> "Needs":
         wants = {"text": "text", "number": "number", "code": "number", "empty": "category"}
         columns = {feature.name: wants.get(feature.kind, "any") for feature in features}
-        return cls(_of_roles(given) | columns, "id")
+        return cls(
+            _of_roles(given) | columns, "id", levels={one.name: one.levels for one in features}
+        )
 
 
 def _of_roles(given: Mapping[str, Any]) -> dict[str, str]:

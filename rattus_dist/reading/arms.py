@@ -13,19 +13,19 @@ from rattus_dist.limits import MAX_ARMS
 from rattus_dist.reading.columns import Kind, Labels
 
 Arm = str | int | float | bool
-_SAME_ARM = {"False": "0", "True": "1", "false": "0", "true": "1"}
+_SAME_ARM = {"false": "0", "true": "1"}
 
 
 def label_of(arm: Any) -> str:
     """An arm's text, in which False is 0, and 1.0 is 1."""
     if isinstance(arm, float | np.floating) and float(arm).is_integer():
         arm = int(arm)
-    return _SAME_ARM.get(str(arm), str(arm))
+    return _SAME_ARM.get(str(arm).lower(), str(arm))
 
 
 def _as_number(arm: Any) -> float | str:
     try:
-        return float(arm)
+        return float(f"{float(arm):.7g}") if float(arm) % 1 else float(arm)  # As float32 does.
     except ValueError:
         return str(arm)
 

@@ -5,7 +5,7 @@ is shared by rare and unseen levels, and the others start at 2.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,7 @@ from rattus_dist.reading.columns import (
     LABEL_KINDS,
     TIME_KINDS,
     Kind,
+    as_numbers_spell,
     has_values,
     kind_of,
     labels,
@@ -27,6 +28,7 @@ from rattus_dist.reading.profile import Profile
 from rattus_dist.reading.quantiles import even_cuts
 
 MISSING, OTHER, FIRST_LEVEL = 0, 1, 2
+_ROWS_TO_EXPECT_A_LEVEL = 100
 _POWERS_OF_TEN = np.array([float(f"1e{power}") for power in range(-22, 23)])
 
 
@@ -59,34 +61,37 @@ class Feature:
         if self.kind == "empty" or (len(array) and not has_values(array)):
             codes[:] = MISSING
             return
-        array = self._conformed(array)
+        found = kind_of(array, self.name)
+        if found != "empty" and (self.kind in TIME_KINDS) != (found in TIME_KINDS):
+            raise self._other_kind(found)
         if self.is_categorical:
-            found = labels(array).positions_in(
-                self._arrow_levels, OTHER - FIRST_LEVEL, MISSING - FIRST_LEVEL
-            )
-            codes[:] = found + FIRST_LEVEL
+            codes[:] = self._level_codes(array, found)
         else:
             _bin_numbers(numbers(array, self.name), self.search_edges, codes)
 
-    def _conformed(self, array: pa.Array) -> pa.Array:
-        """The array in the type that was fitted, or an error if it would be misread."""
-        found = kind_of(array, self.name)
-        if found == "empty":
-            return array
-        if (self.kind in TIME_KINDS) != (found in TIME_KINDS):
-            raise DataError(
-                f"Column {self.name!r} is of kind {found}, but was {self.kind} in fitting; "
-                "convert it."
+    def _other_kind(self, found: Kind) -> DataError:
+        return DataError(
+            f"Column {self.name!r} is of kind {found}, but was {self.kind} in fitting, and its "
+            "values do not match; convert it."
+        )
+
+    def _level_codes(self, array: pa.Array, found: Kind) -> Array:
+        if self.kind == "code" and found == "text":
+            numbers(array, self.name)  # Raises: text where numbers were.
+        column, known = labels(array), self._arrow_levels
+        if found not in ("empty", self.kind) and {found, self.kind} - {"number", "code"}:
+            # The type has changed since fitting, so "01" is 1 and "true" is True.
+            column = replace(column, levels=as_numbers_spell(column.levels))
+            known = as_numbers_spell(known)
+            if known.null_count == len(known) or column.levels.null_count:
+                raise self._other_kind(found)
+        codes = FIRST_LEVEL + column.positions_in(known, OTHER - FIRST_LEVEL, MISSING - FIRST_LEVEL)
+        if len(codes) >= _ROWS_TO_EXPECT_A_LEVEL and codes.max() == OTHER and 0 < len(known) < 100:
+            warn(
+                f"No value of {self.name!r} in a batch of rows was seen in fitting: it has "
+                f"{listing(column.levels[:3].to_pylist())}, and had {listing(self.levels, 3)}."
             )
-        if self.kind == "code" and found in ("text", "boolean"):
-            return pa.array(numbers(array, self.name))
-        if self.kind == "boolean" and found in ("number", "code"):
-            values = numbers(array, self.name)
-            return pa.array(
-                np.where(values == 1, "True", np.where(values == 0, "False", "")),
-                mask=np.isnan(values),
-            )
-        return array
+        return codes
 
 
 @dataclass(frozen=True, eq=False)

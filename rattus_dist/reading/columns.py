@@ -137,6 +137,20 @@ def _as_text(values: pa.Array) -> pa.Array:
     return values.cast(pa.large_string())
 
 
+def as_numbers_spell(levels: pa.Array) -> pa.Array:
+    """Each level as the number or boolean that it spells would be spelt, or null if it is none."""
+    text = pc.utf8_lower(pc.utf8_trim_whitespace(levels))
+    for pattern, replacement in (
+        ("^true$", "1"),
+        ("^false$", "0"),
+        (r"^(-?)0+(\d)", r"\1\2"),
+        (r"(\.\d*[1-9])0+$|\.0*$", r"\1"),
+    ):
+        text = pc.replace_substring_regex(text, pattern, replacement)
+    is_number = pc.match_substring_regex(text, r"^-?(\d+(\.\d+)?(e[-+]?\d+)?|inf)$")
+    return pc.if_else(is_number, text, pa.scalar(None, text.type))
+
+
 def plain_values(array: pa.Array, name: str, categorical: bool) -> Array:
     """Floats, or objects that are text or None."""
     if kind_of(array, name, categorical) in LABEL_KINDS:

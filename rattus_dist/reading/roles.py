@@ -77,6 +77,8 @@ def bind(
     def column(role: str, value: Any) -> Any:
         if value is None or isinstance(value, str):
             return value
+        if (own := table.name_of(value)) is not None:
+            return own
         arrays[f"<{role}>"] = value
         return f"<{role}>"
 
