@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+SPARK ?= 'pyspark[connect]'
 EXTRAS = dask,spark,delta,plot
 
 .PHONY: demo test lint test-spark35 test-install bench
@@ -19,7 +20,7 @@ lint: $(VENV)/.test
 
 # PySpark 3.5 from PyPI has no Connect server, and needs pandas 2.
 test-spark35:
-	$(MAKE) test VENV=.venv-spark35 PINS="'pyspark==3.5.*' 'pandas<3'" TESTS="-m 'spark and not connect'"
+	$(MAKE) test VENV=.venv-spark35 SPARK="'pyspark==3.5.*' 'pandas<3'" TESTS="-m 'spark and not connect'"
 
 test-install:
 	PYTHON=$(PYTHON) bash .ci/check-install
@@ -37,5 +38,5 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/python
 # pip takes many minutes to resolve these.
 $(VENV)/.test $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet uv
-	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable ".[$(EXTRAS),$*]" $(PINS)
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable ".[$(EXTRAS),$*]" $(SPARK)
 	touch $@
