@@ -11,7 +11,7 @@ demo: $(VENV)/.demo
 
 # A file's tests share a cluster, so each file stays in one process.
 test: $(VENV)/.test
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(TESTS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(TESTS)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -81,7 +81,7 @@ def opened(path: Path, engine: str) -> Any:
     return session.read.parquet(str(path))
 
 
-def measure(engine: str, folder: Path) -> list[dict[str, Any]]:
+def measure(engine: str, folder: Path, names: list[str]) -> list[dict[str, Any]]:
     rows, passes, run = [], [], Blocks.run
 
     def counted(blocks: Blocks, summations: Any, label: str) -> Any:
@@ -99,7 +99,8 @@ def measure(engine: str, folder: Path) -> list[dict[str, Any]]:
             stack.enter_context(configure(staging_dir=folder / "staging"))
         stack.enter_context(mock.patch.object(Blocks, "run", counted))
         forest().fit(read_table(folder / "warm-up", engine), "y", "w", features=FEATURES)
-        for name, features in TABLES.items():
+        for name in names:
+            features = TABLES[name]
             passes.clear()
             with peak_memory() as driver, peak_memory(children=True) as workers:
                 begun = time.perf_counter()
@@ -131,11 +132,12 @@ def main() -> None:
     parser.add_argument(
         "--tables", type=Path, help="keep the tables in this folder, for the next run"
     )
+    parser.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES))
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     begin()
     if arguments.child:
-        print(json.dumps(measure(arguments.engines[0], arguments.tables)))
+        print(json.dumps(measure(arguments.engines[0], arguments.tables, arguments.only)))
         return
     with tempfile.TemporaryDirectory() as scratch:
         folder, rows = arguments.tables or Path(scratch), []
@@ -151,6 +153,7 @@ def main() -> None:
                 "--tables",
                 str(folder),
             ]
+            child += ["--only", *arguments.only]
             rows += json.loads(subprocess.check_output(child, text=True).splitlines()[-1])
     show('50 trees of depth 6, without ids, schedule="levels"', rows)
 

@@ -24,7 +24,7 @@ services:
       - sh
       - -ec
       - |
-        rattus-dist demo --output /data --rows 50000
+        rattus-dist demo --output /data --rows 20000
         cp /app/jobs/retrain.toml /data
         python /app/jobs/dask_job.py /data/retrain.toml --address tcp://scheduler:8786
     depends_on: [worker]

@@ -29,7 +29,7 @@ services:
       - sh
       - -ec
       - |
-        rattus-dist demo --output /data --rows 50000
+        rattus-dist demo --output /data --rows 20000
         cp /app/jobs/retrain.toml /data
         spark-submit --master spark://master:7077 --conf spark.driver.host=job \
           --conf spark.log.level=WARN /app/jobs/spark_job.py /data/retrain.toml

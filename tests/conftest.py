@@ -15,8 +15,16 @@ os.environ |= {
     "PYSPARK_PYTHON": sys.executable,
     "AWS_EC2_METADATA_DISABLED": "true",
     "MPLBACKEND": "Agg",
+    # The JVMs live for seconds, so their optimising compiler would only take up the cores.
+    "JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC",
 }
 configure(progress=False)
+
+
+def pytest_collection_modifyitems(items):
+    """Files that start clusters go first, so that the quick ones even out the two processes."""
+    slow = {item.path for item in items if item.get_closest_marker("spark")}
+    items.sort(key=lambda item: item.path not in slow)
 
 
 def pytest_runtest_setup(item):

@@ -69,10 +69,11 @@ def test_the_reference_names_everything_public():
 
 
 @pytest.mark.dask
-def test_the_dask_notebook_runs(tmp_path):
+def test_the_dask_notebook_runs(tmp_path, monkeypatch):
     import nbclient
     import nbformat
 
+    monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(Path(ROOT, "examples", "dask.ipynb"), 4)
     nbclient.execute(notebook, cwd=tmp_path, timeout=400)
     outputs = nbformat.writes(notebook)

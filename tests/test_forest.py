@@ -71,10 +71,10 @@ def test_a_cluster_shares_its_counts():
 
 def test_a_role_given_as_an_array_must_be_given_again():
     frame = mixed_table()
-    forest = fit(small_forest(), frame, id_col=frame.id)
+    forest = fit(small_forest(), frame, id_col=frame.id.to_numpy())
     with pytest.raises(ParameterError, match="array for id_col"):
         forest.bootstrap_counts(frame, "y", "arm")
-    assert forest.bootstrap_counts(frame, "y", "arm", id_col=frame.id).shape == (6, 3000)
+    assert forest.bootstrap_counts(frame, "y", "arm", id_col=frame.id.to_numpy()).shape == (6, 3000)
 
 
 @pytest.mark.parametrize("fraction", [None, 0.3])

@@ -26,6 +26,7 @@ _RESIDENT_HISTOGRAM_BYTES = 8 * 2**20
 # wins when the table outgrows the cache or, on a cluster, when a pass dwarfs the cost of a job.
 _MOST_ROWS_IN_CACHE = 300_000
 _MOST_TREE_ROWS_PER_TASK = 120_000_000
+_MOST_BYTES_WORTH_COPYING = 128 * 2**20
 
 Grown = tuple[HonestTrees, list[Array]]
 
@@ -61,6 +62,7 @@ def choose_schedule(blocks: Blocks, n_trees: int, schedule: str) -> str:
         is_small = n_rows <= _MOST_ROWS_IN_CACHE and n_trees >= blocks.n_tasks
     else:
         is_small = n_rows * -(-n_trees // partitions.slots) <= _MOST_TREE_ROWS_PER_TASK
+        is_small &= blocks.nbytes <= _MOST_BYTES_WORTH_COPYING
     return "trees" if fits and is_small else "levels"
 
 
