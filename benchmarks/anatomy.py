@@ -179,7 +179,7 @@ def kernel(_: int) -> None:
     with mock.patch.object(
         histograms.Histograms, "add", lambda *args: (calls.append(args), add(*args))
     ):
-        forest(n_jobs=1, schedule="levels").fit(*campaign(250_000))
+        forest(n_jobs=1, schedule="levels").fit(*campaign(200_000))  # One block.
     rows = []
     for level, (summation, block, total) in enumerate(calls):
         cells, n_chunks = np.zeros((2**level, *total.shape[1:]), np.int64), len(block) // CHUNK
