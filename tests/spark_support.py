@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 from contextlib import contextmanager
 from importlib.util import find_spec
 
@@ -56,11 +57,13 @@ def classic_session(master, folder, **config):
         CONFIG | {"spark.sql.warehouse.dir": str(folder / "warehouse")} | config
     ).items():
         builder = builder.config(key, value)
-    session = builder.getOrCreate()
+    on_interrupt, session = signal.getsignal(signal.SIGINT), builder.getOrCreate()
     try:
         yield session
     finally:
         session.stop()
+        # PySpark's own handler would outlive its context, and fail in later tests.
+        signal.signal(signal.SIGINT, on_interrupt)
 
 
 @contextmanager
