@@ -114,8 +114,9 @@ def dask_cluster() -> Iterator[Any]:
     from distributed import Client, LocalCluster
 
     loopback = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    size = {"n_workers": 2, "threads_per_worker": 1, "processes": True, "memory_limit": "4GB"}
     with (
-        LocalCluster(2, 1, memory_limit="4GB", dashboard_address=None, **loopback) as cluster,
+        LocalCluster(dashboard_address=None, **size, **loopback) as cluster,
         Client(cluster) as client,
     ):
         yield client
