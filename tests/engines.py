@@ -11,15 +11,13 @@ import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_array_equal
 
-from rattus_dist import DataError, HonestSignificanceTree, Policy, configure, metrics
-from rattus_dist.engine import passes
+from rattus_dist import DataError, EngineError, HonestSignificanceTree, Policy, configure, metrics
+from rattus_dist.engine import passes, shipping
 from rattus_dist.reading import encoding
 from tests.helpers import bits, fit, mixed_table, repetitive_table, shuffled, small_forest
 
 
 class Engine:
-    name: str
-
     def table(self, frame, partitions=3):
         """The rows in the engine's own kind of frame."""
 
@@ -176,6 +174,11 @@ class AnyEngine:
             fit(small_forest(), (table := engine.table(frame))[table["arm"] > 5])
         with pytest.raises(DataError, match="'count' holds text"):
             fit(small_forest(), frame).predict_frame(engine.table(frame.astype({"count": str})))
+
+    def test_another_build_on_the_workers_is_a_clear_error(self, engine, monkeypatch):
+        monkeypatch.setattr(shipping, "build", lambda: "9.9+abc")
+        with pytest.raises(EngineError, match=r"driver has 9.9\+abc, a worker has 0"):
+            fit(small_forest(), engine.table(mixed_table()))
 
     def test_a_source_that_changes_is_refused_and_released(self, engine):
         def jitter(rows):

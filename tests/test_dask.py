@@ -12,8 +12,7 @@ import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_array_equal
 
-from rattus_dist import DataError, EngineError, metrics
-from rattus_dist.engine import shipping
+from rattus_dist import DataError, metrics
 from tests import engines
 from tests.helpers import FEATURES, bits, fit, mixed_table, small_forest, wait_until
 
@@ -182,8 +181,3 @@ class TestOnProcesses(engines.AnyEngine):
             assert_array_equal(
                 forest.predict(engine.table(frame[:500])).compute(), forest.predict(frame[:500])
             )
-
-    def test_another_build_on_the_workers_is_a_clear_error(self, engine, monkeypatch):
-        monkeypatch.setattr(shipping, "build", lambda: "9.9+abc")
-        with pytest.raises(EngineError, match=r"driver has 9.9\+abc, a worker has 0"):
-            fit(small_forest(), engine.table(mixed_table()))

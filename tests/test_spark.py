@@ -9,8 +9,7 @@ import pytest
 from deltalake import write_deltalake
 from numpy.testing import assert_array_equal
 
-from rattus_dist import EngineError, HonestSignificanceTree, configure, read_table
-from rattus_dist.engine import shipping
+from rattus_dist import HonestSignificanceTree, configure, read_table
 from tests import engines
 from tests.helpers import bits, fit, mixed_table, small_forest, wait_until
 from tests.spark_support import Spark, classic_session, standalone_cluster
@@ -117,11 +116,6 @@ class TestOnAStandaloneCluster(engines.AnyEngine):
             "id", "uplift IS NULL AS unknown"
         )
         assert_array_equal(engine.collect(scored)["unknown"], unknown)
-
-    def test_another_build_on_the_executors_is_a_clear_error(self, engine, monkeypatch):
-        monkeypatch.setattr(shipping, "build", lambda: "9.9+abc")
-        with pytest.raises(EngineError, match=r"driver has 9.9\+abc, a worker has 0"):
-            fit(small_forest(), engine.table(mixed_table()))
 
     @pytest.mark.parametrize("fault", ["raise", "kill"])
     def test_a_failed_task_or_a_killed_executor_changes_nothing(
