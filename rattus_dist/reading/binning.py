@@ -23,6 +23,7 @@ from rattus_dist.reading.columns import (
     kind_of,
     labels,
     numbers,
+    text_for_numbers,
 )
 from rattus_dist.reading.profile import Profile
 from rattus_dist.reading.quantiles import even_cuts
@@ -77,7 +78,7 @@ class Feature:
 
     def _level_codes(self, array: pa.Array, found: Kind) -> Array:
         if self.kind == "code" and found == "text":
-            numbers(array, self.name)  # Raises: text where numbers were.
+            raise text_for_numbers(array, self.name)
         column, known = labels(array), self._arrow_levels
         if found not in ("empty", self.kind) and {found, self.kind} - {"number", "code"}:
             # The type has changed since fitting, so "01" is 1 and "true" is True.
@@ -132,13 +133,14 @@ class Binning:
 
 def cut_numbers(values: Array, counts: Array, max_bins: int) -> tuple[Array, Array]:
     """Edges for a weighted sample, and the mean of each bin between them."""
-    present = np.flatnonzero(~np.isnan(values))
-    if not len(present):
+    present = ~np.isnan(values)
+    if not present.any():
         return np.empty(0), np.zeros(1)
-    order = present[np.argsort(values[present])]
-    ordered = values[order] + 0.0
-    starts = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1]]))
-    distinct, sizes = ordered[starts], np.add.reduceat(counts[order], starts).astype(float)
+    # Sorting values is several times quicker than sorting positions, and most counts are 1.
+    distinct, sizes = np.unique(values[present] + 0.0, return_counts=True)
+    repeated = np.flatnonzero(present & (counts > 1))
+    places = np.searchsorted(distinct, values[repeated])
+    sizes = sizes + np.bincount(places, counts[repeated] - 1.0, len(distinct)).astype(float)
     cuts = np.empty(max_bins, np.int64)
     cuts = cuts[: even_cuts(sizes, max_bins - 1, cuts)]
 

@@ -51,6 +51,11 @@ def has_values(array: pa.Array) -> bool:
     return True
 
 
+def text_for_numbers(array: pa.Array, name: str) -> DataError:
+    example = f", such as {array.drop_null()[0].as_py()!r}," if len(array) else ""
+    return DataError(f"Column {name!r} holds text{example} where numbers are needed; convert it.")
+
+
 def numbers(array: pa.Array, name: str) -> Array:
     """float32 or float64 with NaN for null. Times are microseconds since 1970."""
     if types.is_dictionary(array.type):
@@ -59,10 +64,7 @@ def numbers(array: pa.Array, name: str) -> Array:
     if kind_of(array, name) == "text":
         if 0 < len(array) == array.null_count:
             return read_only(np.full(len(array), np.nan))
-        example = f", such as {array.drop_null()[0].as_py()!r}," if len(array) else ""
-        raise DataError(
-            f"Column {name!r} holds text{example} where numbers are needed; convert it."
-        )
+        raise text_for_numbers(array, name)
     if types.is_date(dtype):
         array = array.cast(pa.date64()).cast(pa.timestamp("ms"))
     if types.is_timestamp(array.type) or types.is_duration(dtype):
