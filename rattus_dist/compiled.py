@@ -17,7 +17,7 @@ from rattus_dist.version import source_digest
 Array = NDArray[Any]
 
 # Rows that a kernel handles at once, so that its scratch arrays stay in the nearest caches.
-CHUNK = 4096
+CHUNK = 8192
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 

@@ -38,6 +38,10 @@ class Partitions(ABC):
     def coalesce(self, count: int) -> Self:
         """Join neighbouring partitions until at most `count` are left."""
 
+    def balanced(self) -> Self:
+        """For one pass in which any task may get any item: let idle tasks take over others'."""
+        return self
+
     @abstractmethod
     def exchange(self, count: int, merge: Stage = iter) -> Self:
         """Send each item, a tuple, to the one of `count` partitions that its first member names.

@@ -11,8 +11,8 @@ from rattus_dist.errors import DataError
 
 
 def batch_rows(n_columns: int) -> int:
-    """Rows per batch: enough to hide Python's overhead, and a few megabytes at any width."""
-    return max(8192, min(2**17, 2**21 // max(n_columns, 1)))
+    """Rows per batch: enough to hide Python's overhead, and some megabytes at any width."""
+    return max(8192, min(250_000, 2**22 // max(n_columns, 1)))
 
 
 def to_arrow(values: Any, name: str) -> pa.Array:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
@@ -18,6 +19,8 @@ from rattus_dist.reading.blocks import Block
 # Above this, over all tasks, the totals are reduced and finished on the workers.
 DRIVER_BYTES = 64 * 2**20
 _SHARD_BYTES = 32 * 2**20
+# Cores differ in speed, so threads take over each other's work, in steps smaller than a block.
+_SHARES_OF_A_BLOCK = 8
 
 
 class Summation(ABC):
@@ -25,6 +28,10 @@ class Summation(ABC):
 
     @abstractmethod
     def add(self, block: Block, total: Array) -> None: ...
+
+    def shares(self, count: int) -> Sequence["Summation"]:
+        """At most `count` summations of this shape that together add what this one adds."""
+        return [self]
 
     def cut_points(self) -> Array:
         """Where the first axis may be cut, both ends included, to be finished in parts."""
@@ -37,6 +44,19 @@ class Summation(ABC):
     @property
     def nbytes(self) -> int:
         return 8 * prod(self.shape)
+
+
+class TreeSummation(Summation):
+    """Its `add` goes through `_trees`, each of which has cells of its own."""
+
+    _trees: Array
+
+    def shares(self, count: int) -> Sequence[Summation]:
+        shares = []
+        for trees in np.array_split(self._trees, min(count, len(self._trees))):
+            shares.append(copy(self))
+            shares[-1]._trees = trees
+        return shares
 
 
 class Passes(Protocol):
@@ -67,13 +87,22 @@ class _Tally(Summation):
         total += np.array([len(block), block.checksum], np.uint64).view(np.int64)
 
 
-def _filled(
-    summations: Sequence[Summation], totals: list[Array], blocks: Iterable[Block]
-) -> list[Array]:
+# (which total, what to add to it, of which block)
+_Step = tuple[int, Summation, Block]
+
+
+def _steps(
+    summations: Sequence[Summation], n_shares: int, blocks: Iterable[Block]
+) -> Iterator[_Step]:
+    shares = [one.shares(n_shares) if n_shares > 1 else [one] for one in summations]
     for block in blocks:
+        yield from ((which, share, block) for which, own in enumerate(shares) for share in own)
+
+
+def _filled(totals: list[Array], steps: Iterable[_Step]) -> list[Array]:
+    for which, summation, block in steps:
         stop_if_cancelled()
-        for summation, total in zip(summations, totals):
-            summation.add(block, total)
+        summation.add(block, totals[which])
     return totals
 
 
@@ -91,7 +120,8 @@ class Resident:
             self._memory = np.empty(size + size // 4, np.int64)
         self._memory[:size] = 0
         parts = zip(summations, np.split(self._memory, ends))
-        totals = _filled(summations, [part.reshape(one.shape) for one, part in parts], self.blocks)
+        totals = [part.reshape(one.shape) for one, part in parts]
+        _filled(totals, _steps(summations, 1, self.blocks))
         return [[summation.finish(0, total)] for summation, total in zip(summations, totals)]
 
 
@@ -100,9 +130,9 @@ _Part = tuple[int, int, int, Array]
 
 
 def _parts(
-    summations: Sequence[Summation], n_shards: int, blocks: Iterator[Block]
+    summations: Sequence[Summation], n_shards: int, steps: Iterator[_Step]
 ) -> Iterator[_Part]:
-    totals = _filled(summations, [np.zeros(one.shape, np.int64) for one in summations], blocks)
+    totals = _filled([np.zeros(one.shape, np.int64) for one in summations], steps)
     for which, (summation, total) in enumerate(zip(summations, totals)):
         points = summation.cut_points()
         even = np.arange(n_shards + 1) * len(total) // n_shards
@@ -157,14 +187,16 @@ class Blocks:
         finish = partial(_finished, summations)
         if self.partitions.in_process:
             is_large = self.n_tasks > 1 and nbytes > 2**20
+            n_shares = _SHARES_OF_A_BLOCK if self.n_tasks > 1 else 1
         else:
-            is_large = nbytes * self.n_tasks > DRIVER_BYTES
+            is_large, n_shares = nbytes * self.n_tasks > DRIVER_BYTES, 1
+        steps = self.partitions.map(partial(_steps, summations, n_shares)).balanced()
         if is_large:
             n_shards = max(self.n_tasks, -(-nbytes // _SHARD_BYTES))
-            parts = self.partitions.map(partial(_parts, summations, n_shards))
+            parts = steps.map(partial(_parts, summations, n_shards))
             found = parts.exchange(n_shards, _summed).map(finish).collect(label)
         else:
-            collected = self.partitions.map(partial(_parts, summations, 1)).collect(label)
+            collected = steps.map(partial(_parts, summations, 1)).collect(label)
             found = list(finish(_summed(iter(collected))))
         results: list[list[Any]] = [[] for _ in summations]
         for which, _, result in sorted(found, key=lambda item: item[:2]):

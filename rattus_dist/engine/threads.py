@@ -5,7 +5,7 @@ import pickle
 import tempfile
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import chain
@@ -37,25 +37,54 @@ def stop_if_cancelled() -> None:
         raise CancelledError
 
 
+class _Shared:
+    """An iterator that several threads draw from, each item going to one."""
+
+    def __init__(self, items: Iterator[Any]) -> None:
+        self._items, self._lock = items, threading.Lock()
+
+    def __iter__(self) -> Iterator[Any]:
+        return self
+
+    def __next__(self) -> Any:
+        with self._lock:
+            return next(self._items)
+
+
 def run_all(tasks: Sequence[Callable[[], Any]], threads: int, label: str) -> list[Any]:
+    """The caller is one of the threads, since waking a sleeping one can take milliseconds."""
     report = progress.step(label, len(tasks))
-    if threads == 1 or len(tasks) == 1:
-        results = []
-        for task in tasks:
-            results.append(task())
-            report(len(results))
-        return results
+    if len(tasks) == 1:
+        return [tasks[0]()]
     cancelled = threading.Event()
-    pool = ThreadPoolExecutor(threads, initializer=lambda: setattr(_worker, "cancelled", cancelled))
-    try:
-        futures = [pool.submit(task) for task in tasks]
-        for done, future in enumerate(as_completed(futures), 1):
-            future.result()
-            report(done)
-        return [future.result() for future in futures]
-    finally:
-        cancelled.set()
-        pool.shutdown(cancel_futures=True)
+    waiting = _Shared(enumerate(tasks))
+    results: dict[int, Any] = {}
+
+    def work(is_caller: bool) -> None:
+        outer, _worker.cancelled = getattr(_worker, "cancelled", None), cancelled
+        try:
+            for number, task in waiting:
+                stop_if_cancelled()
+                results[number] = task()
+                if is_caller:
+                    report(len(results))
+        except BaseException as error:
+            if not (isinstance(error, CancelledError) and cancelled.is_set()):
+                cancelled.set()
+                raise
+        finally:
+            _worker.cancelled = outer
+
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            helpers = [pool.submit(work, False) for _ in range(min(threads, len(tasks)) - 1)]
+            work(True)
+            for helper in helpers:
+                helper.result()
+        finally:
+            cancelled.set()
+    report(len(tasks))
+    return [results[number] for number in range(len(tasks))]
 
 
 class _Spool:
@@ -98,6 +127,10 @@ class ThreadPartitions(Partitions):
 
     def coalesce(self, count: int) -> "ThreadPartitions":
         return self._like([partial(_joined, group) for group in even_groups(self._pieces, count)])
+
+    def balanced(self) -> "ThreadPartitions":
+        queues = [_Shared(_joined([piece])) for piece in self._pieces]
+        return self._like([partial(chain, *queues[i:], *queues[:i]) for i in range(self.count)])
 
     def exchange(self, count: int, merge: Stage = iter) -> "ThreadPartitions":
         def sort(items: Iterator[Any]) -> list[Any]:

@@ -184,6 +184,9 @@ class Moments(NamedTuple):
     variance: Array
     """Of the mean."""
 
+    def select(self, cells: slice | Array) -> "Moments":
+        return Moments(*(field[cells] for field in self))
+
     @property
     def total(self) -> Array:
         """The weighted sum of the outcome, which is 0 in an empty cell."""

@@ -134,16 +134,6 @@ def draw_groups(keys: Array, seed: np.uint64, n_groups: int) -> Array:
     return groups
 
 
-@inner
-def counted_rows(counts: Array, rows: Array) -> Array:
-    """The positions with a count, written without branching to the start of `rows`."""
-    n_found = np.uint64(0)
-    for i in range(len(counts)):
-        rows[n_found] = i
-        n_found += np.uint64(counts[i] != 0)
-    return rows[:n_found]
-
-
 @kernel
 def draw_features(node_keys: Array, n_features: int, n_drawn: int) -> Array:
     """(nodes, n_drawn) features in rising order, each subset as likely as any other."""

@@ -3,18 +3,18 @@
 import numpy as np
 
 from rattus_dist.compiled import CHUNK, Array, inlined, kernel
-from rattus_dist.engine.passes import Summation
+from rattus_dist.engine.passes import TreeSummation
 from rattus_dist.growing.cells import Lanes, fill_terms
-from rattus_dist.growing.draws import Draws, counted_rows, draw_features, draw_growing_counts
+from rattus_dist.growing.draws import Draws, draw_features, draw_growing_counts
 from rattus_dist.growing.routing import Router, route, router_of
 from rattus_dist.growing.splitting import SplitRule, Splits, find_splits
 from rattus_dist.growing.trees import Trees
-from rattus_dist.growing.vectors import add_term
+from rattus_dist.growing.vectors import add_term, nonzero, prefetch
 from rattus_dist.hashing import U64
 from rattus_dist.reading.blocks import Block
 
 
-class Histograms(Summation):
+class Histograms(TreeSummation):
     """Sums (nodes, drawn features, codes, arms, lanes) for some open leaves, and finds splits."""
 
     def __init__(
@@ -25,7 +25,7 @@ class Histograms(Summation):
         self._draws = draws.select(slice(first, stop))
         self._slot_of = np.full(self._router.starts[-1], -1, np.int32)
         self._slot_of[nodes - trees.starts[first]] = np.arange(len(nodes))
-        self._open_trees = np.unique(trees.tree_of[nodes]) - first
+        self._trees = np.unique(trees.tree_of[nodes]) - first
         self._features = draw_features(node_keys, len(rule.is_categorical), rule.n_drawn)
         self._rule = rule
         self.shape = (len(nodes), *rule.node_shape)
@@ -35,7 +35,7 @@ class Histograms(Summation):
             (block.values, block.arm, block.outcome, block.weight, block.key),
             self._draws,
             self._router,
-            self._open_trees,
+            self._trees,
             self._slot_of,
             self._features.astype(U64).ravel() * U64(len(block)),
             self._rule.units,
@@ -63,16 +63,28 @@ def _add_block(
     positions, slots = np.empty(CHUNK, np.uint16), np.empty(CHUNK, np.uint32)
     terms = np.empty(CHUNK * len(units), np.int64)
     for tree in trees:
-        tree_slots = slot_of[router.starts[tree] :]
+        tree_slots = slot_of[router.starts[tree] : router.starts[tree + 1]]
+        _prefetch_if_dense(histograms, tree_slots, len(key))
         for first in range(0, len(key), CHUNK):
             part = slice(first, first + CHUNK)
             n_rows = len(key[part])
             draw_growing_counts(key[part], draws, tree, counts)
-            rows = counted_rows(counts[:n_rows], positions)
+            rows = nonzero(counts[:n_rows], positions)
             route(router, tree, codes, first, rows, swept[:n_rows], slots)
             rows = _in_open_nodes(rows, slots, tree_slots)
             fill_terms(outcome[part], weight[part], rows, counts, units, terms)
             accumulate(codes, arm, first, rows, slots, columns, terms, histograms, units)
+
+
+@inlined
+def _prefetch_if_dense(histograms: Array, slots: Array, n_rows: int) -> None:
+    """Worth it if the rows will touch most cache lines of these slots, which are neighbours."""
+    n_open, last = 0, 0
+    for slot in slots:
+        n_open, last = n_open + (slot >= 0), max(last, slot)
+    own = histograms[last + 1 - n_open : last + 1].reshape(-1)
+    if len(own) <= n_rows * histograms.shape[1]:
+        prefetch(own)
 
 
 @inlined

@@ -2,36 +2,40 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise, starmap
 
 import numpy as np
 
 from rattus_dist.compiled import CHUNK, Array, kernel
-from rattus_dist.engine.passes import Summation
-from rattus_dist.growing.cells import Lanes, Moments, fill_terms, summarise
-from rattus_dist.growing.draws import Draws, counted_rows, draw_counts, draw_slots
+from rattus_dist.engine.passes import TreeSummation
+from rattus_dist.growing.cells import Lanes, fill_terms, summarise
+from rattus_dist.growing.draws import Draws, draw_counts, draw_slots
 from rattus_dist.growing.plan import Plan
 from rattus_dist.growing.pruning import prune_fixed, prune_refit
 from rattus_dist.growing.routing import Router, route, router_of
 from rattus_dist.growing.trees import LEAF, Trees
-from rattus_dist.growing.vectors import add_term
+from rattus_dist.growing.vectors import add_term, nonzero
 from rattus_dist.hashing import U64
 from rattus_dist.inference.balance import imbalance
 from rattus_dist.inference.estimation import Estimates, estimate
 from rattus_dist.reading.blocks import Block
 
 
-class LeafCells(Summation):
+class LeafCells(TreeSummation):
     """Sums (nodes, slots, arms, lanes), of which only the leaves get rows."""
 
     def __init__(
         self, trees: Trees, draws: Draws, slots: tuple[int, int], n_arms: int, units: Lanes
     ) -> None:
         self._router, self._draws, self._slots, self._units = router_of(trees), draws, slots, units
+        self._trees = np.arange(len(trees))
         self.shape = (len(trees.feature), sum(slots), n_arms, len(units))
 
     def add(self, block: Block, total: Array) -> None:
         columns = (block.values, block.arm, block.outcome, block.weight, block.key)
-        _add_block(columns, self._draws, self._router, self._slots[0], self._units, total)
+        _add_block(
+            columns, self._draws, self._router, self._trees, self._slots[0], self._units, total
+        )
 
 
 @kernel
@@ -39,6 +43,7 @@ def _add_block(
     block: tuple[Array, ...],
     draws: Draws,
     router: Router,
+    trees: Array,
     n_training: int,
     units: Lanes,
     total: Array,
@@ -48,7 +53,7 @@ def _add_block(
     counts, swept = np.empty(CHUNK, np.uint8), np.empty(CHUNK, np.uint8)
     positions, slots = np.empty(CHUNK, np.uint16), np.empty(CHUNK, np.uint32)
     leaves, terms = np.empty(CHUNK, np.uint32), np.empty(CHUNK * n_lanes, np.int64)
-    for tree in range(len(router.depth)):
+    for tree in trees:
         cells = total[router.starts[tree] :].reshape(-1)
         for first in range(0, len(key), CHUNK):
             part = slice(first, first + CHUNK)
@@ -57,7 +62,7 @@ def _add_block(
             draw_slots(keys, draws, tree, n_training, n_slots - n_training, slots)
             for i in range(len(keys)):
                 slots[i] = slots[i] * n_arms + arms[i]
-            rows = counted_rows(counts[: len(keys)], positions)
+            rows = nonzero(counts[: len(keys)], positions)
             route(router, tree, codes, first, rows, swept[: len(keys)], leaves)
             fill_terms(outcome[part], weight[part], rows, counts, units, terms)
             for j in range(len(rows)):
@@ -101,18 +106,14 @@ class PruneAndEstimate(LeafCells):
         by_fold = cells[:, :n_training].reshape(len(cells), plan.n_folds, -1, *cells.shape[2:])
         by_fold = by_fold.sum(axis=2)
 
-        keeps, unequal = [], []
-        for tree in range(0, len(grown), step):
-            family = [grown.select(one, one + 1) for one in range(tree, tree + step)]
-            spans = [slice(*grown.starts[one : one + 2]) for one in range(tree, tree + step)]
-            own = Moments(*(field[spans[0]] for field in estimation))
-            kept = self._kept(family, [by_fold[span] for span in spans], own.n[0].sum())
-            if plan.cluster_robust:
-                kept &= self._have_clusters(family[0], cells[spans[0], :n_training])
-            keeps += [kept, *(np.zeros(len(other.splits), bool) for other in family[1:])]
-            unequal.append(imbalance(own, family[0].feature == LEAF))
-
-        pruned, nodes = grown.pruned(np.concatenate(keeps))
+        spans = list(starmap(slice, pairwise(grown.starts)))
+        unequal = [
+            imbalance(estimation.select(own), grown.feature[own] == LEAF) for own in spans[::step]
+        ]
+        kept = self._kept(grown, by_fold, estimation.n[grown.starts[:-1]].sum(axis=1))
+        if plan.cluster_robust:
+            kept &= self._have_clusters(grown, cells[:, :n_training])
+        pruned, nodes = grown.pruned(kept)
         if step > 1:
             nodes = nodes[pruned.tree_of % step == 0]
             pruned = Trees.joined([pruned.select(t, t + 1) for t in range(0, len(pruned), step)])
@@ -121,18 +122,25 @@ class PruneAndEstimate(LeafCells):
         )
         return HonestTrees(pruned, estimates, np.array(unequal))
 
-    def _kept(self, family: list[Trees], by_fold: list[Array], n_estimation: float) -> Array:
-        if self._plan.pruning is None or not len(family[0].splits):
-            return np.ones(len(family[0].splits), bool)
-        if self._plan.pruning == "refit":
-            return prune_refit(family, by_fold, self._units, n_estimation, self._plan.contrasts)
-        return prune_fixed(family[0], by_fold[0], self._units, n_estimation, self._plan.contrasts)
+    def _kept(self, grown: Trees, by_fold: Array, n_estimation: Array) -> Array:
+        plan, step = self._plan, self._plan.growers_per_tree
+        if plan.pruning is None or not len(grown.splits):
+            return np.ones(len(grown.splits), bool)
+        if plan.pruning == "fixed":
+            return prune_fixed(grown, by_fold, self._units, n_estimation, plan.contrasts)
+        kept, cells = np.zeros(len(grown.splits), bool), np.split(by_fold, grown.starts[1:-1])
+        for tree in np.flatnonzero(grown.sizes[::step] > 1) * step:
+            family = [grown.select(one, one + 1) for one in range(tree, tree + step)]
+            kept[grown.tree_of[grown.splits] == tree] = prune_refit(
+                family, cells[tree : tree + step], self._units, n_estimation[[tree]], plan.contrasts
+            )
+        return kept
 
-    def _have_clusters(self, tree: Trees, training: Array) -> Array:
+    def _have_clusters(self, trees: Trees, training: Array) -> Array:
         """The splits whose children can expect enough clusters for an estimate.
 
         It is judged on the training half, which keeps the tree honest; the factor 2 is a margin.
         """
         fewest = (summarise(training, self._units).n > 0).sum(axis=1).min(axis=1).astype(float)
-        smaller = np.minimum(fewest[tree.left_children], fewest[tree.left_children + 1])
-        return tree.least_on_path(smaller) >= 2 * self._plan.min_samples_leaf_est
+        smaller = np.minimum(fewest[trees.left_children], fewest[trees.left_children + 1])
+        return trees.least_on_path(smaller) >= 2 * self._plan.min_samples_leaf_est

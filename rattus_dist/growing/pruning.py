@@ -1,6 +1,10 @@
-"""Cost-complexity pruning from cells by node and fold. Each function gives the splits to keep."""
+"""Cost-complexity pruning from cells by node and fold.
+
+The `prune_` functions give the splits to keep. `n_estimation` has an entry per pruned tree.
+"""
 
 from collections.abc import Sequence
+from itertools import pairwise, starmap
 
 import numpy as np
 
@@ -16,31 +20,31 @@ def _variance_terms(cells: Moments, whole: Moments, contrasts: Contrasts) -> Arr
     return (cells.variance * cells.n / shares * contrasts.arm_weights).sum(axis=-1)
 
 
-def _first(cells: Moments) -> Moments:
-    return Moments(*(field[0] for field in cells))
-
-
-def emse_terms(cells: Moments, whole: Moments, n_estimation: float, contrasts: Contrasts) -> Array:
+def emse_terms(
+    cells: Moments, whole: Moments, n_estimation: Array | float, contrasts: Contrasts
+) -> Array:
     """What each node, as a leaf, adds to the honest -EMSE of the rows `whole`; arms come last.
 
     A leaf with under two rows in an arm has no variance and adds nothing.
     """
     with np.errstate(all="ignore"):
         share = cells.weight.sum(axis=-1) / whole.weight.sum(axis=-1)
-        scaling = 1 / whole.n.sum(axis=-1) + 1 / max(n_estimation, 1)
+        scaling = 1 / whole.n.sum(axis=-1) + 1 / np.maximum(n_estimation, 1)
         terms = share * contrasts.product(cells.mean, cells.mean)
         terms -= scaling * _variance_terms(cells, whole, contrasts)
     return np.where(np.isfinite(terms), terms, 0.0)
 
 
-def gains(tree: Trees, cells: Moments, n_estimation: float, contrasts: Contrasts) -> Array:
-    """What each split adds to -EMSE, from the (nodes, arms) cells that the tree grew on."""
-    parent, left, right = tree.splits, tree.left_children, tree.left_children + 1
+def _gains(trees: Trees, cells: Moments, n_estimation: Array, contrasts: Contrasts) -> Array:
+    """What each split adds to -EMSE, from the (nodes, arms) cells that the trees grew on."""
+    parent, left, right = trees.splits, trees.left_children, trees.left_children + 1
+    root, n_own = trees.root_of[parent], n_estimation[trees.tree_of[parent]]
     with np.errstate(all="ignore"):
-        size, variance = cells.weight.sum(axis=1), _variance_terms(cells, _first(cells), contrasts)
+        size = cells.weight.sum(axis=1)
+        variance = _variance_terms(cells, cells.select(trees.root_of), contrasts)
         difference = cells.mean[right] - cells.mean[left]
-        share = size[left] / size[parent] * size[right] / size[0]
-        scaling = 1 / cells.n[0].sum() + 1 / max(n_estimation, 1)
+        share = size[left] / size[parent] * size[right] / size[root]
+        scaling = 1 / cells.n[root].sum(axis=1) + 1 / np.maximum(n_own, 1)
         cost = scaling * (variance[left] + variance[right] - variance[parent])
         gain = share * contrasts.product(difference, difference) - cost
     return np.where(np.isnan(gain), -np.inf, gain)
@@ -55,32 +59,38 @@ def _last_best(scores: Array) -> int:
 
 
 def prune_fixed(
-    tree: Trees, by_fold: Array, units: Lanes, n_estimation: float, contrasts: Contrasts
+    trees: Trees, by_fold: Array, units: Lanes, n_estimation: Array, contrasts: Contrasts
 ) -> Array:
-    """The paper's: score the one tree's prunings on each fold. `by_fold` is (nodes, folds, ...)."""
-    gain = gains(tree, summarise(by_fold.sum(axis=1), units), n_estimation, contrasts)
+    """The paper's: score each tree's prunings on each fold. `by_fold` is (nodes, folds, ...)."""
+    gain = _gains(trees, summarise(by_fold.sum(axis=1), units), n_estimation, contrasts)
     folds = summarise(by_fold, units)
-    as_leaf = emse_terms(folds, _first(folds), n_estimation, contrasts).sum(axis=1)
-    left = tree.left_children
-    change = as_leaf[left] + as_leaf[left + 1] - as_leaf[tree.splits]
+    whole, n_own = folds.select(trees.root_of), n_estimation[trees.tree_of, None]
+    as_leaf = emse_terms(folds, whole, n_own, contrasts).sum(axis=1)
+    left = trees.left_children
+    change = as_leaf[left] + as_leaf[left + 1] - as_leaf[trees.splits]
 
     # A split survives the penalties up to the least gain on its path.
-    survives, grid = tree.least_on_path(gain), _penalty_grid(gain)
-    order = np.argsort(-survives, kind="stable")
+    survives = trees.least_on_path(gain)
+    spans = starmap(slice, pairwise(np.searchsorted(trees.splits, trees.starts)))
+    penalties = [_best_penalty(gain[own], survives[own], change[own]) for own in spans]
+    return survives >= np.array(penalties)[trees.tree_of[trees.splits]]
+
+
+def _best_penalty(gain: Array, survives: Array, change: Array) -> float:
+    grid, order = _penalty_grid(gain), np.argsort(-survives, kind="stable")
     running = np.concatenate([[0.0], np.cumsum(change[order])])
-    scores = running[np.searchsorted(-survives[order], -grid, "right")]
-    return survives >= grid[_last_best(scores)]
+    return grid[_last_best(running[np.searchsorted(-survives[order], -grid, "right")])]
 
 
 def prune_refit(
     trees: Sequence[Trees],
     by_fold: Sequence[Array],
     units: Lanes,
-    n_estimation: float,
+    n_estimation: Array,
     contrasts: Contrasts,
 ) -> Array:
     """Choose the first tree's penalty on the others, each grown without the fold that scores it."""
-    gain = gains(trees[0], summarise(by_fold[0].sum(axis=1), units), n_estimation, contrasts)
+    gain = _gains(trees[0], summarise(by_fold[0].sum(axis=1), units), n_estimation, contrasts)
     grid = _penalty_grid(gain)
     penalties = np.concatenate([[0.0], np.sqrt(grid[1:-1]) * np.sqrt(grid[2:]), [np.inf]])
     scores = np.zeros(len(penalties))
@@ -93,7 +103,7 @@ def prune_refit(
             agreement = np.nan_to_num(contrasts.product(a, held.mean - held.mean[0]))
             share = held.weight.sum(axis=1) / held.weight[0].sum()
             as_leaf = np.nan_to_num(share * (2 * agreement - contrasts.product(a, a)))
-        left, fold_gain = tree.left_children, gains(tree, grown, n_estimation, contrasts)
+        left, fold_gain = tree.left_children, _gains(tree, grown, n_estimation, contrasts)
         change = as_leaf[left] + as_leaf[left + 1] - as_leaf[tree.splits]
         scores += [change[_bottom_up(tree, fold_gain, penalty)].sum() for penalty in penalties]
     return _bottom_up(trees[0], gain, penalties[_last_best(scores)])

@@ -56,13 +56,17 @@ class Trees:
         return np.repeat(np.arange(len(self)), self.sizes)
 
     @cached_property
+    def root_of(self) -> Array:
+        return self.starts[self.tree_of]
+
+    @cached_property
     def splits(self) -> Array:
         return np.flatnonzero(self.feature != LEAF)
 
     @cached_property
     def left_children(self) -> Array:
         """Of `splits`, as positions in the flat arrays."""
-        return self.left[self.splits] + self.starts[self.tree_of[self.splits]]
+        return self.left[self.splits] + self.root_of[self.splits]
 
     @cached_property
     def depth(self) -> Array:
