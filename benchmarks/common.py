@@ -81,23 +81,19 @@ def race(
     return {name: statistics.median(seconds) for name, seconds in times.items()}, results
 
 
+def own_memory() -> int:
+    return psutil.Process().memory_info().rss
+
+
 @contextmanager
-def peak_memory(children: bool = False) -> Iterator[list[int]]:
-    """Gives [bytes at the start, most bytes since] of this process, or of its largest child."""
-    me, stop = psutil.Process(), threading.Event()
-
-    def resident() -> int:
-        try:
-            return max(
-                one.memory_info().rss for one in (me.children(recursive=True) if children else [me])
-            )
-        except (psutil.Error, ValueError):
-            return 0
-
-    found = [resident()] * 2
+def peak_memory(
+    resident: Callable[[], int] = own_memory, every: float = 0.01
+) -> Iterator[list[int]]:
+    """Gives [bytes at the start, most bytes since]."""
+    found, stop = [resident()] * 2, threading.Event()
 
     def watch() -> None:
-        while not stop.wait(0.5 if children else 0.01):
+        while not stop.wait(every):
             found[1] = max(found[1], resident())
 
     watcher = threading.Thread(target=watch)

@@ -7,11 +7,13 @@ the driver's memory is its own.
 import argparse
 import hashlib
 import json
+import re
 import subprocess
 import sys
 import tempfile
 import time
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,6 +21,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -38,9 +41,10 @@ from rattus_dist.engine.passes import Blocks
 
 ENGINES = ("local", "dask", "spark")
 WIDE = [f"x{j}" for j in range(500)]
+BASE, LARGE = "10M x 12", "100M x 12"
 TABLES = {
-    "10M x 12": FEATURES,
-    "100M x 12": FEATURES,
+    BASE: FEATURES,
+    LARGE: FEATURES,
     "1M x 500": WIDE,
     "10M x 12, 2,000 files": FEATURES,
     "10M x 12, 95% equal": FEATURES,
@@ -48,8 +52,8 @@ TABLES = {
 
 
 def write_tables(folder: Path) -> None:
-    write_campaign(folder / "10M x 12", 10**7)
-    write_campaign(folder / "100M x 12", 10**8)
+    write_campaign(folder / BASE, 10**7)
+    write_campaign(folder / LARGE, 10**8)
     write_campaign(folder / "10M x 12, 2,000 files", 10**7, 5000)
     write_campaign(folder / "warm-up", 200_000, 100_000)
     for name in ("1M x 500", "10M x 12, 95% equal"):
@@ -81,49 +85,93 @@ def opened(path: Path, engine: str) -> Any:
     return session.read.parquet(str(path))
 
 
-def measure(engine: str, folder: Path, names: list[str]) -> list[dict[str, Any]]:
-    rows, passes, run = [], [], Blocks.run
+def worker_memory() -> int:
+    """Of the largest Dask worker, or Spark executor with its Python processes."""
+    sizes = [0]
+    for one in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error):
+            if re.search("multiprocessing-fork|CoarseGrainedExecutorBackend", str(one.cmdline())):
+                family = [one, *one.children(recursive=True)]
+                sizes.append(sum(member.memory_info().rss for member in family))
+    return max(sizes)
+
+
+@contextmanager
+def started(engine: str, folder: Path) -> Iterator[Callable[[], int]]:
+    """Gives a count of the bytes that Dask workers have sent each other, or Spark has shuffled."""
+    if engine == "dask":
+        with dask_cluster() as client:
+            yield lambda: sum(
+                client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total).values()
+            )
+    elif engine == "spark":  # The rest of the 4 GB is for Python and the JVM itself.
+        with spark_session(
+            "local-cluster[2,1,2560]", **{"spark.executor.memory": "2560m"}
+        ) as session:
+            store = session.sparkContext._jsc.sc().statusStore()
+            yield lambda: sum(store.executorSummary(one).totalShuffleWrite() for one in "01")
+    else:  # Here the driver is the worker, so the blocks go to disk.
+        with configure(staging_dir=folder / "staging"):
+            yield int
+
+
+def measure(engine: str, path: Path, moved: Callable[[], int]) -> dict[str, Any]:
+    passes, run, moved_before = [], Blocks.run, moved()
 
     def counted(blocks: Blocks, summations: Any, label: str) -> Any:
-        passes.append((blocks.nbytes, blocks.n_tasks, sum(one.nbytes for one in summations)))
+        sums = sum(one.nbytes for one in summations)
+        passes.append((blocks.nbytes, blocks.n_tasks, sums, moved() - moved_before))
         return run(blocks, summations, label)
 
-    with ExitStack() as stack:
-        if engine == "dask":
-            stack.enter_context(dask_cluster())
-        elif engine == "spark":  # Of each worker's 4 GB, 1 is left for Python.
-            stack.enter_context(
-                spark_session("local-cluster[2,1,3072]", **{"spark.executor.memory": "3g"})
-            )
-        else:  # Here the driver is the worker, so the blocks go to disk.
-            stack.enter_context(configure(staging_dir=folder / "staging"))
-        stack.enter_context(mock.patch.object(Blocks, "run", counted))
-        forest().fit(read_table(folder / "warm-up", engine), "y", "w", features=FEATURES)
+    with (
+        mock.patch.object(Blocks, "run", counted),
+        peak_memory() as driver,
+        peak_memory(worker_memory, 0.5) as workers,
+    ):
+        begun, model = time.perf_counter(), forest(schedule="levels")
+        model.fit(opened(path, engine), "y", "w", features=TABLES[path.name])
+        seconds = time.perf_counter() - begun
+    nbytes, n_tasks, _, shuffled = passes[0]
+    megabytes = {
+        "Blocks": nbytes,
+        "Largest level": max(one[2] for one in passes),
+        "Moved in binning": shuffled,
+        "Moved in passes": moved() - moved_before - shuffled,
+        "Driver": driver[1],
+        "Worker": workers[1],
+    }
+    return {
+        "Table": path.name,
+        "Engine": engine,
+        "Seconds": round(seconds, 1),
+        "Passes": len(passes),
+        "Tasks": n_tasks,
+        **{name: f"{size / 10**6:,.0f}" if size else "" for name, size in megabytes.items()},
+        "Model": hashlib.sha256(model._to_bytes()).hexdigest()[:6],
+    }
+
+
+def measure_all(engine: str, folder: Path, names: list[str]) -> list[dict[str, Any]]:
+    rows = []
+    with started(engine, folder) as moved:
+        forest(schedule="levels").fit(
+            opened(folder / "warm-up", engine), "y", "w", features=FEATURES
+        )
         for name in names:
-            features = TABLES[name]
-            passes.clear()
-            with peak_memory() as driver, peak_memory(children=True) as workers:
-                begun = time.perf_counter()
-                model = forest(schedule="levels").fit(
-                    opened(folder / name, engine), "y", "w", features=features
-                )
-                seconds = time.perf_counter() - begun
-            rows.append(
-                {
-                    "Engine": engine,
-                    "Table": name,
-                    "Seconds": f"{seconds:.0f}" if seconds > 20 else f"{seconds:.1f}",
-                    "Driver, MB": driver[1] // 10**6,
-                    "Largest worker, MB": workers[1] // 10**6 if engine != "local" else "",
-                    "Passes": len(passes),
-                    "Tasks": passes[0][1],
-                    "Blocks, MB": passes[0][0] // 10**6,
-                    "Sums per task, MB": sum(one[2] for one in passes) // 10**6,
-                    "Model": hashlib.sha256(model._to_bytes()).hexdigest()[:6],
-                }
-            )
+            # The smallest is the base of a ratio, so its time is the median of three.
+            runs = [measure(engine, folder / name, moved) for _ in range(3 if name == BASE else 1)]
+            rows.append(sorted(runs, key=lambda run: run["Seconds"])[len(runs) // 2])
             print(rows[-1], file=sys.stderr, flush=True)
     return rows
+
+
+def growth(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    seconds = {(row["Engine"], row["Table"]): row["Seconds"] for row in rows}
+    return [
+        {"Engine": engine, "Ratio": f"{large / seconds[engine, BASE]:.1f}", "Target": "12"}
+        for (engine, table), large in seconds.items()
+        if table == LARGE and (engine, BASE) in seconds
+    ]
 
 
 def main() -> None:
@@ -137,7 +185,7 @@ def main() -> None:
     arguments = parser.parse_args()
     begin()
     if arguments.child:
-        print(json.dumps(measure(arguments.engines[0], arguments.tables, arguments.only)))
+        print(json.dumps(measure_all(arguments.engines[0], arguments.tables, arguments.only)))
         return
     with tempfile.TemporaryDirectory() as scratch:
         folder, rows = arguments.tables or Path(scratch), []
@@ -155,7 +203,8 @@ def main() -> None:
             ]
             child += ["--only", *arguments.only]
             rows += json.loads(subprocess.check_output(child, text=True).splitlines()[-1])
-    show('50 trees of depth 6, without ids, schedule="levels"', rows)
+    show('50 trees of depth 6, without ids, schedule="levels"; sizes in MB', rows)
+    show("Time for 100M rows over that for 10M", growth(rows))
 
 
 if __name__ == "__main__":
