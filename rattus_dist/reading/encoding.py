@@ -89,9 +89,11 @@ def _unaddressed(items: Iterator[tuple[int, Block]]) -> Iterator[Block]:
     return (block for _, block in items)
 
 
-def _task_count(n_rows: int, row_bytes: int, slots: int) -> int:
+def _task_count(n_rows: int, row_bytes: int, batches: Partitions) -> int:
     """Enough tasks to use every slot and to bound their size, in whole waves."""
-    waves = -(-n_rows * row_bytes // (TASK_BYTES * slots))
+    # Numbering rows takes a few times a task's bytes, and threads can afford many small tasks.
+    slots, most_bytes = batches.slots, TASK_BYTES // (4 if batches.in_process else 1)
+    waves = -(-n_rows * row_bytes // (most_bytes * slots))
     return slots * waves if waves > 1 else max(1, min(slots, n_rows // ROWS_WORTH_A_TASK))
 
 
@@ -119,8 +121,10 @@ def encode_table(
     roles = profile.roles
     encoder = Encoder(roles, values, arms, profile.is_binary, _probability_columns(roles, arms))
     row_bytes = value_bytes + 10 + 7 * (not profile.is_binary) + 8 * roles.is_weighted
-    n_tasks = _task_count(profile.n_rows, row_bytes, batches.slots)
-    blocks = batches.map(encoder.blocks).coalesce(n_tasks)
+    n_tasks = _task_count(profile.n_rows, row_bytes, batches)
+    # Staged locally, each pair of sender and receiver takes a file.
+    n_senders = min(n_tasks, 8 * batches.slots) if batches.in_process else n_tasks
+    blocks = batches.map(encoder.blocks).coalesce(n_senders)
     ranges = None
     if needs_keys and roles.key_column is None:
         ranges = _ranges(profile, arms, n_tasks)
