@@ -116,6 +116,8 @@ def read(tmp_path, content, **options):
         ("a,b\n1,x\n2,y\noops,z\n", "'a' should hold numbers.*'oops' in data row 3"),
         ("a,b\n$1.50,x\n$2.00,y\n", r"'a' should hold numbers.*'\$1.50'"),
         ("a,b\n01/02/2024,x\n03/02/2024,y\n", "ISO dates.*'01/02/2024'"),
+        ("a,b\n21 Jul 2025,x\n3-MAR-25,y\n", "ISO dates.*'21 Jul 2025'"),
+        ('a,b\n"July 21, 2025",x\n"Sept. 3, 2025 10:30",y\n', "ISO dates.*'July 21, 2025'"),
         ("a;b\n1.234;x\n5;y\n", "'1.234' in data row 1.*--decimal"),
         ('a,b\n"1,234",x\n5,y\n', "'1,234' in data row 1.*--decimal"),
         ("a,b,c\n1,2,3\n1,2,3\n4,5\n", "row of 2 cells under a header of 3"),

@@ -12,6 +12,7 @@ MISSING_TEXT = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<
 # Among text these may be meant, as the name of an arm or a level.
 _MISSING_NUMBER = [*MISSING_TEXT, "None", "none", "na", "NaT", "Null", "-", ".", "?"]
 _GROUPING = " \u00a0\u202f'"
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 
 
 def _number(mark: str) -> str:
@@ -36,7 +37,8 @@ _FORMS = {
     # Amounts, percentages and dates in other spellings.
     "numeric": rf"""["'=(]*[-+\x{{2212}}]?(\p{{Sc}} ?)?[-+]?\d[\d.,{_GROUPING}]*"""
     r"""(\p{Sc}|%|-)?[")]*"""
-    r"|\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([T ].*)?",
+    r"|\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([T ].*)?"
+    rf"|(\d\d?[-. ]+{_MONTH}|{_MONTH} \d\d?)[-, ]+\d{{2,4}}([T ].*)?",
 }
 _TYPES = {
     "whole": pa.int64(),
