@@ -98,6 +98,7 @@ class AnyEngine:
         frame = mixed_table()
         expected = bits(fit(small_forest(max_depth=2), frame, id_col="id"))
         monkeypatch.setattr(passes, "DRIVER_BYTES", 0)
+        monkeypatch.setattr(passes, "_SHARD_BYTES", 100_000)
         with configure(histogram_bytes=200_000):
             found = fit(
                 small_forest(max_depth=2, schedule="levels"), engine.table(frame), id_col="id"

@@ -15,6 +15,8 @@ from rattus_dist import DataError, HonestSignificanceTree, ParameterError, confi
 from rattus_dist.engine import passes
 from rattus_dist.files.source import Source
 from rattus_dist.reading import encoding
+from rattus_dist.reading.blocks import Block
+from rattus_dist.reading.numbering import Ranges
 from tests import reference
 from tests.helpers import FEATURES, bits, fit, mixed_table, repetitive_table, shuffled, small_forest
 
@@ -66,6 +68,21 @@ def test_equal_rows_get_the_same_numbers_however_many_buckets_they_span(
     expected = bits(fit(small_forest(n_jobs=1), frame, features=["a", "b"]))
     pieces = in_pieces(frame.sort_values(["arm", "y"]), 1000)
     assert bits(fit(small_forest(n_jobs=n_jobs), pieces, features=["a", "b"])) == expected
+
+
+@pytest.mark.parametrize("equal_share", [0, 0.5, 0.95])
+def test_a_small_sample_gives_a_thousand_even_buckets(equal_share):
+    random, n_rows = np.random.default_rng(0), 10**6
+    keys = random.integers(0, 2**64, n_rows, np.uint64)
+    keys[random.random(n_rows) < equal_share] = 2**63
+    zeros = np.zeros(n_rows, np.uint8)
+    block = Block(zeros[None], zeros, zeros, np.empty(0), keys, keys)
+    ranges = Ranges.from_sample([column[:8192] for column in (keys, zeros, zeros, keys)], 1000)
+    sizes = sorted(len(share) for _, share in ranges.scatter(iter([block])))
+    assert sum(sizes) == n_rows
+    # The buckets at each end of the equal rows take a share of them on top of their own.
+    assert sizes[-3] < 1300
+    assert sizes[-1] < 2 * 1300
 
 
 def test_a_table_larger_than_the_sample_gives_one_model():

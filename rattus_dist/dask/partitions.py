@@ -72,6 +72,7 @@ def _on_all(
 
 class DaskPartitions(Partitions):
     count: int
+    merges_in_stages = True
 
     def __init__(self, parts: Sequence[Any], stages: Sequence[Stage], held: list[Any]) -> None:
         """Each of `parts` computes to a list. `stages` wait, to run as one task with later ones."""
@@ -110,22 +111,27 @@ class DaskPartitions(Partitions):
     def exchange(self, count: int, merge: Stage = iter) -> "DaskPartitions":
         return self._like(self._route(self.parts, self._stages, range(count), merge))
 
+    def _merged(self, parts: Sequence[Any], merge: Stage) -> list[Any]:
+        return self._applied("merge", [merge], even_groups(parts, -(-len(parts) // _FAN)))
+
     def _route(
         self, parts: Sequence[Any], stages: Sequence[Stage], destinations: range, merge: Stage
     ) -> list[Any]:
         """A butterfly: each round splits a few ways, so tasks grow as n log n and not as n^2."""
+        if len(destinations) == 1:
+            if stages:
+                parts = self._applied("map", stages, ([part] for part in parts))
+            merged = self._merged(parts, merge)
+            return merged if len(merged) == 1 else self._route(merged, (), destinations, merge)
         ranges = even_groups(destinations, _FAN)
         call, deal = shipped(partial(_deal, stages, ranges))
         dealt = [task("deal", call, deal, part) for part in parts]
         routed: list[Any] = []
         for position, share in enumerate(ranges):
             pieces = [hand[position] for hand in dealt]
-            while True:
-                groups = even_groups(pieces, -(-len(pieces) // _FAN))
-                pieces = self._applied("merge", [merge], groups)
-                if len(share) > 1 or len(pieces) == 1:
-                    break
-            routed += pieces if len(share) == 1 else self._route(pieces, (), share, merge)
+            if len(share) > 1:
+                pieces = self._merged(pieces, merge)
+            routed += self._route(pieces, (), share, merge)
         return routed
 
     def keep(self) -> "DaskPartitions":

@@ -29,6 +29,8 @@ class Partitions(ABC):
     """How many tasks can run at once."""
     in_process: bool = False
     """Whether tasks share this process's memory, so that moving items costs nothing."""
+    merges_in_stages: bool = False
+    """Whether `exchange` merges on the way, so that one partition can receive from any number."""
 
     @abstractmethod
     def map(self, stage: Stage) -> Self:

@@ -192,7 +192,8 @@ class Blocks:
             is_large, n_shares = nbytes * self.n_tasks > DRIVER_BYTES, 1
         steps = self.partitions.map(partial(_steps, summations, n_shares)).balanced()
         if is_large:
-            n_shards = max(self.n_tasks, -(-nbytes // _SHARD_BYTES))
+            fewest = 1 if self.partitions.merges_in_stages else self.n_tasks
+            n_shards = max(fewest, -(-nbytes // _SHARD_BYTES))
             parts = steps.map(partial(_parts, summations, n_shards))
             found = parts.exchange(n_shards, _summed).map(finish).collect(label)
         else:

@@ -48,6 +48,11 @@ def numbered_keys(hashes: Array, ranks: Array) -> Array:
     return chained(hashes, ranks)
 
 
+def _grid(count: int) -> Array:
+    """Hashes that cut the range of all into equal parts."""
+    return np.arange(1, count + 1, dtype=U64) * U64((2**64 - 1) // (count + 1))
+
+
 @dataclass(frozen=True)
 class Ranges:
     """The rows at which one bucket ends and the next begins, as sorted columns."""
@@ -59,13 +64,18 @@ class Ranges:
 
     @classmethod
     def from_sample(cls, order: Sequence[Array], n_buckets: int) -> "Ranges":
+        # Hashes seen once are uniform, and a grid stands for them better than a few points do.
+        _, which, counts = np.unique(order[0], return_inverse=True, return_counts=True)
+        hashes, is_alone = order[0].copy(), counts[which] == 1
+        hashes[is_alone] = _grid(int(is_alone.sum()))
+        order = [hashes, *order[1:]]
         rows = np.lexsort(order[::-1])[np.arange(1, n_buckets) * len(order[0]) // n_buckets]
         return cls(*(column[rows] for column in order))
 
     @classmethod
     def even(cls, n_buckets: int, is_binary: bool) -> "Ranges":
         """For keys that are already distinct."""
-        hashes = np.arange(1, n_buckets, dtype=U64) * U64((2**64 - 1) // n_buckets)
+        hashes = _grid(n_buckets - 1)
         zeros = np.zeros(len(hashes), np.uint8)
         return cls(hashes, zeros, zeros if is_binary else zeros.astype(float), hashes)
 

@@ -227,7 +227,7 @@ def profile_table(
     elif batches.count is None:  # There may be thousands, and a task costs a tenth of a second.
         batches = batches.coalesce(max(64, 16 * batches.slots))
     describe = describe or partial(feature_values, roles)
-    n_mergers = min(_MOST_MERGERS, batches.slots)
+    n_mergers = 1 if batches.merges_in_stages else min(_MOST_MERGERS, batches.slots)
     profiles = batches.map(partial(_profile_partition, roles, sample_size, describe, n_mergers))
     if not batches.in_process and (batches.count is None or batches.count > _MOST_MERGERS):
         profiles = profiles.exchange(n_mergers, _merged)
