@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from rattus_dist.cli.main import run
 from rattus_dist.estimators.model_file import serialise
 
 FEATURES = ["x", "count", "gappy", "colour", "flag"]
+FIXTURES = Path(__file__).parent / "fixtures"
 
 
 def mixed_table(n=3000, seed=0, arms=2, binary=False):

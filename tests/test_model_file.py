@@ -4,7 +4,6 @@ import json
 import os
 import pickle
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,9 +13,7 @@ from sklearn.linear_model import Ridge
 
 from rattus_dist import HonestSignificanceForest, HonestSignificanceTree, ModelFileError, load
 from rattus_dist.estimators.model_file import serialise
-from tests.helpers import bits, fit, mixed_table, small_forest
-
-FIXTURES = Path(__file__).parent / "fixtures"
+from tests.helpers import FIXTURES, bits, fit, mixed_table, small_forest
 
 
 @pytest.fixture(scope="module")

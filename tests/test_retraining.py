@@ -5,7 +5,6 @@ import shutil
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -21,10 +20,9 @@ from rattus_dist.retraining.config import Promotion
 from rattus_dist.retraining.holdout import is_held_out
 from rattus_dist.retraining.promotion import decide
 from rattus_dist.retraining.store import Store
-from tests.helpers import bits, cli, free_port, service, small_forest
+from tests.helpers import FIXTURES, bits, cli, free_port, service, small_forest
 from tests.spark_support import ROOT, spark_submit
 
-FIXTURES = Path(__file__).parent / "fixtures"
 NIGHT = 30_000
 
 

@@ -3,8 +3,9 @@
 import inspect
 
 import numpy as np
+import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from rattus_dist import (
     DataError,
@@ -14,7 +15,7 @@ from rattus_dist import (
     configure,
     metrics,
 )
-from tests.helpers import FEATURES, bits, fit, mixed_table, shuffled, small_forest
+from tests.helpers import FEATURES, FIXTURES, bits, fit, mixed_table, shuffled, small_forest
 from tests.spark_support import HAS_SPARK, Spark, classic_session, connect_session
 
 pytestmark = pytest.mark.spark
@@ -127,6 +128,15 @@ def test_a_bare_model_converts_saves_and_is_evaluated(engine, tmp_path):
     QiniEvaluator(predictionCol="lift", **COLUMNS).save(path + "-evaluator")
     found = QiniEvaluator.load(path + "-evaluator").evaluate(loaded.transform(engine.table(frame)))
     assert found == metrics.qini_auc_score(frame.y, local.predict(frame), frame.arm).mean()
+
+
+def test_a_saved_stage_of_format_1_opens(engine):
+    """PySpark 3.5 wrote the fixture, which is never rewritten."""
+    stage = UpliftForestModel.load(str(FIXTURES / "stage-v1"))
+    rows = pd.read_json(FIXTURES / "scored-v1.json", precise_float=True)
+    table = engine.table(rows[stage.getFeaturesCols()].assign(id=range(len(rows))))
+    scored = engine.collect(stage.transform(table)).filter(regex="lift.*(lower|upper)")
+    assert_allclose(scored, rows["forest_bounds"].tolist(), 1e-12)
 
 
 def test_cross_validation_prefers_a_tree_to_a_constant(engine):
