@@ -213,18 +213,6 @@ def kernel(_: int) -> None:
     show("Nanoseconds per addition", rows)
 
 
-def schedules(repeats: int) -> None:
-    rows = []
-    for n_rows in (5000, 50_000, 200_000, 10**6, 4 * 10**6):
-        data = campaign(n_rows)
-        seconds, _ = race(
-            {one: partial(forest(schedule=one).fit, *data) for one in ("trees", "levels", "auto")},
-            max(repeats, min(15, 3 * 10**6 // n_rows)),
-        )
-        rows.append({"Rows": f"{n_rows:,}"} | {name: f"{s:.3f}" for name, s in seconds.items()})
-    show("Seconds by schedule, locally", rows)
-
-
 def chart(repeats: int) -> None:
     from matplotlib.figure import Figure
 
@@ -255,4 +243,4 @@ def chart(repeats: int) -> None:
     print(f"Wrote {path}")
 
 
-PARTS = {one.__name__: one for one in (variants, start, memory, phases, kernel, schedules, chart)}
+PARTS = {one.__name__: one for one in (variants, start, memory, phases, kernel, chart)}

@@ -23,6 +23,7 @@ from benchmarks.common import (
     write_campaign,
 )
 from benchmarks.designs import CAMPAIGN
+from benchmarks.schedules import schedules
 
 
 def row(
@@ -138,14 +139,15 @@ def dask(repeats: int, folder: Path) -> list[dict[str, Any]]:
 
 def threads(repeats: int, _: Path) -> list[dict[str, Any]]:
     data = campaign(10**6)
-    seconds, _ = race({str(n): partial(ours, *data, n_jobs=n) for n in (2, 1)}, 7 * repeats)
+    seconds, _ = race({str(n): partial(ours, *data, n_jobs=n) for n in (2, 1)}, 15 * repeats)
     return [row("Local, 1M rows, 2 threads", "1 thread", (seconds["2"], seconds["1"]), 1.7)]
 
 
 RATIOS: dict[str, Callable[[int, Path], list[dict[str, Any]]]] = {
     one.__name__: one for one in (local, lightgbm, spark, dask, threads)
 }
-PARTS = [*RATIOS, *anatomy.PARTS]
+OTHERS = anatomy.PARTS | {"schedules": schedules}
+PARTS = [*RATIOS, *OTHERS]
 
 
 def main() -> None:
@@ -169,8 +171,8 @@ def main() -> None:
     if rows:
         show("Against peers", rows)
     for part in parts:
-        if part in anatomy.PARTS:
-            anatomy.PARTS[part](arguments.repeats)
+        if part in OTHERS:
+            OTHERS[part](arguments.repeats)
 
 
 if __name__ == "__main__":
