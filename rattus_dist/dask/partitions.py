@@ -137,7 +137,7 @@ class DaskPartitions(Partitions):
     def keep(self) -> "DaskPartitions":
         parts = self._staged("blocks")
         if self._client is None:
-            with _local_progress("Binning", parts):
+            with _computing_locally("Binning", parts):
                 return self._like(dask.persist(*parts))
         with self._computing(parts, "Binning") as futures:
             self._held += futures
@@ -194,7 +194,7 @@ class DaskPartitions(Partitions):
 
     def _gather(self, parts: Sequence[Any], label: str, places: Sequence[Any] = ()) -> list[Any]:
         if self._client is None:
-            with _local_progress(label, parts):
+            with _computing_locally(label, parts):
                 return list(chain.from_iterable(dask.compute(*parts)))
         with self._computing(parts, label, places) as futures:
             return list(chain.from_iterable(self._client.gather(futures)))
@@ -231,7 +231,13 @@ def release(futures: Iterable[Any]) -> None:
         future.release()
 
 
-def _local_progress(label: str, parts: Sequence[Any]) -> Any:
+@contextmanager
+def _computing_locally(label: str, parts: Sequence[Any]) -> Iterator[None]:
     report, done = progress.step(label, len(parts)), count(1)
     keys = {part.key for part in parts}
-    return Callback(posttask=lambda key, *_: report(next(done)) if key in keys else None)
+    try:
+        with Callback(posttask=lambda key, *_: report(next(done)) if key in keys else None):
+            yield
+    except RuntimeError as error:
+        raise_if_mismatch(error)
+        raise
