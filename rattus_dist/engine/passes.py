@@ -95,8 +95,10 @@ def _steps(
     summations: Sequence[Summation], n_shares: int, blocks: Iterable[Block]
 ) -> Iterator[_Step]:
     shares = [one.shares(n_shares) if n_shares > 1 else [one] for one in summations]
+    # What cannot be shared goes first, so that the pass ends on small steps.
+    in_order = sorted(enumerate(shares), key=lambda pair: len(pair[1]))
     for block in blocks:
-        yield from ((which, share, block) for which, own in enumerate(shares) for share in own)
+        yield from ((which, share, block) for which, own in in_order for share in own)
 
 
 def _filled(totals: list[Array], steps: Iterable[_Step]) -> list[Array]:

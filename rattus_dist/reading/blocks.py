@@ -76,14 +76,15 @@ def concatenated(blocks: Sequence[Block]) -> Block:
 
 
 def joined(blocks: Iterable[Block], nbytes: int = BLOCK_BYTES) -> Iterator[Block]:
-    """The same rows, with neighbours joined while they stay under `nbytes`."""
+    """The same rows, with neighbours joined while they would stay under `nbytes` once sealed."""
     waiting: list[Block] = []
     size = 0
     for block in blocks:
-        if waiting and size + block.nbytes > nbytes:
+        own = block.nbytes - block.digest.nbytes
+        if waiting and size + own > nbytes:
             yield concatenated(waiting)
             waiting, size = [], 0
         waiting.append(block)
-        size += block.nbytes
+        size += own
     if waiting:
         yield concatenated(waiting)
