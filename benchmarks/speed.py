@@ -6,7 +6,9 @@ Run it with nothing else on the machine. The parts are those of PARTS; all run b
 import argparse
 import tempfile
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from operator import call
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +38,7 @@ def row(
     """`seconds` and `predictors` are ours, then the peer's. A target under 1 allows a slowdown."""
     ratio = seconds[1] / seconds[0]
     found, wanted = (
-        f"{x:.1f}x faster" if target >= 1 else f"{1 / x:.2f}x its time" for x in (ratio, target)
+        f"{x:.3g}x faster" if target >= 1 else f"{1 / x:.2f}x its time" for x in (ratio, target)
     )
     errors = [f"{CAMPAIGN.error(predict, 0) ** 0.5:.4f}" for predict in predictors]
     return {
@@ -123,7 +125,7 @@ def dask(repeats: int, folder: Path) -> list[dict[str, Any]]:
                 "ours": partial(on_files, dd.read_parquet(path), id_col),
                 "peer": partial(on_files, path, id_col),
             }
-            seconds, fitted = race(runs, repeats)
+            seconds, fitted = race(runs, 2 * repeats + 1)
             where = f"Dask, 10M rows, {'with' if id_col else 'no'} ids"
             rows.append(
                 row(
@@ -139,12 +141,25 @@ def dask(repeats: int, folder: Path) -> list[dict[str, Any]]:
 
 def threads(repeats: int, _: Path) -> list[dict[str, Any]]:
     data = campaign(10**6)
-    seconds, _ = race({str(n): partial(ours, *data, n_jobs=n) for n in (2, 1)}, 15 * repeats)
-    return [row("Local, 1M rows, 2 threads", "1 thread", (seconds["2"], seconds["1"]), 1.7)]
+    runs = {str(n): partial(ours, *data, n_jobs=n) for n in (2, 1)}
+    with ThreadPoolExecutor(2) as pool:
+        runs["pair"] = lambda: list(pool.map(call, [runs["1"]] * 2))
+        seconds, _ = race(runs, 15 * repeats)
+    limit = row(
+        "Two such fits at once, 1 thread each",
+        "One after the other",
+        (seconds["pair"], 2 * seconds["1"]),
+        1,
+    )
+    return [
+        row("Local, 1M rows, 2 threads", "1 thread", (seconds["2"], seconds["1"]), 1.7),
+        limit | {"Target": ""},
+    ]
 
 
+# Spark comes last, because its JVM stays until this process ends.
 RATIOS: dict[str, Callable[[int, Path], list[dict[str, Any]]]] = {
-    one.__name__: one for one in (local, lightgbm, spark, dask, threads)
+    one.__name__: one for one in (threads, local, lightgbm, dask, spark)
 }
 OTHERS = anatomy.PARTS | {"schedules": schedules}
 PARTS = [*RATIOS, *OTHERS]
