@@ -214,6 +214,7 @@ def kernel(_: int) -> None:
 
 
 def chart(repeats: int) -> None:
+    from matplotlib import rcdefaults
     from matplotlib.figure import Figure
 
     fits = {
@@ -228,6 +229,7 @@ def chart(repeats: int) -> None:
         runs = {name: partial(fit, *data) for name, (fit, most) in fits.items() if n_rows <= most}
         for name, seconds in race(runs, repeats if n_rows <= 10**5 else 1)[0].items():
             found[name][n_rows] = seconds
+    rcdefaults()  # Importing CausalML sets a style.
     figure = Figure((7, 4), layout="constrained")
     ax = figure.subplots()
     for (name, points), colour in zip(found.items(), ("#e69f00", "#cc79a7", "#009e73", "#0072b2")):
@@ -238,7 +240,7 @@ def chart(repeats: int) -> None:
         title="50 trees of depth 6, 12 features, 2 cores",
     )
     ax.grid(alpha=0.3)
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, loc="lower right")
     figure.savefig(path := Path(__file__).parent.parent / "docs" / "time-against-rows.png", dpi=110)
     print(f"Wrote {path}")
 
