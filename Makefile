@@ -4,14 +4,21 @@ BIN = $(VENV)/bin
 SPARK ?= 'pyspark[connect]'
 EXTRAS = dask,spark,delta,plot
 
-.PHONY: demo test lint test-spark35 test-install bench
+# uv writes no bytecode, and without it each new process spends seconds on its imports.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test kernels lint test-spark35 test-install bench
 
 demo: $(VENV)/.demo
 	$(BIN)/rattus-dist demo
 
 # A file's tests share a cluster, so each file stays in one process.
-test: $(VENV)/.test
+test: kernels
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(TESTS)
+
+# Compiled once here, or else by every process of the first clusters.
+kernels: $(VENV)/.test
+	$(BIN)/python -m tests.warm_up
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
