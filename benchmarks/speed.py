@@ -4,6 +4,7 @@ Run it with nothing else on the machine. The parts are those of PARTS; all run b
 """
 
 import argparse
+import sys
 import tempfile
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -176,13 +177,11 @@ def main() -> None:
     begin()
     X, y, w = campaign(100_000)
     ours(X, y, w)(X)
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
-        rows = [
-            one
-            for part in parts
-            if part in RATIOS
-            for one in RATIOS[part](arguments.repeats, Path(folder))
-        ]
+        for part in filter(RATIOS.__contains__, parts):
+            rows += (found := RATIOS[part](arguments.repeats, Path(folder)))
+            print(*found, sep="\n", file=sys.stderr, flush=True)
     if rows:
         show("Against peers", rows)
     for part in parts:
