@@ -23,6 +23,7 @@ kernels: $(VENV)/.test
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 # PySpark 3.5 from PyPI has no Connect server, and needs pandas 2.

@@ -19,10 +19,10 @@ import pandas as pd
 from benchmarks import peers
 from benchmarks.common import campaign, forest, peak_memory, race, show
 from rattus_dist import HonestSignificanceForest, HonestSignificanceTree
-from rattus_dist.compiled import CHUNK
 from rattus_dist.estimators import fitting
 from rattus_dist.growing import histograms, leaves
 from rattus_dist.inference.resampling import CountProducts
+from rattus_dist.kernels.compiled import CHUNK
 
 
 def variants(repeats: int) -> None:

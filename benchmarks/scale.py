@@ -37,7 +37,8 @@ from benchmarks.common import (
 )
 from benchmarks.designs import CAMPAIGN
 from rattus_dist import configure, read_table
-from rattus_dist.engine.passes import Blocks
+from rattus_dist.engines.passes import Blocks
+from rattus_dist.models.holder import file_of
 
 ENGINES = ("local", "dask", "spark")
 WIDE = [f"x{j}" for j in range(500)]
@@ -147,7 +148,7 @@ def measure(engine: str, path: Path, moved: Callable[[], int]) -> dict[str, Any]
         "Passes": len(passes),
         "Tasks": n_tasks,
         **{name: f"{size / 10**6:,.0f}" if size else "" for name, size in megabytes.items()},
-        "Model": hashlib.sha256(model._to_bytes()).hexdigest()[:6],
+        "Model": hashlib.sha256(file_of(model)).hexdigest()[:6],
     }
 
 

@@ -17,7 +17,7 @@ from benchmarks.common import (
     write_campaign,
 )
 from rattus_dist import read_table
-from rattus_dist.engine.passes import Blocks
+from rattus_dist.engines.passes import Blocks
 
 
 def _compared(engine: str, n_rows: int, repeats: int, *data: Any, **columns: Any) -> dict[str, str]:

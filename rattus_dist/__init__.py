@@ -7,6 +7,7 @@ Every other module is internal.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from rattus_dist import moved
 from rattus_dist.errors import (
     DataError,
     EngineError,
@@ -20,12 +21,12 @@ from rattus_dist.version import __version__
 
 if TYPE_CHECKING:
     from rattus_dist.demo import make_campaign
-    from rattus_dist.display.report import write_report
     from rattus_dist.estimators.forest import HonestSignificanceForest
     from rattus_dist.estimators.loading import load
     from rattus_dist.estimators.tree import HonestSignificanceTree
     from rattus_dist.evaluation.targeting import Policy
-    from rattus_dist.files.opening import read_table
+    from rattus_dist.reporting.report import write_report
+    from rattus_dist.tables.opening import read_table
 
 # Imported on first use, so that workers and `--help` do not wait for scikit-learn.
 _HOMES = {
@@ -34,8 +35,8 @@ _HOMES = {
     "Policy": "evaluation.targeting",
     "load": "estimators.loading",
     "make_campaign": "demo",
-    "read_table": "files.opening",
-    "write_report": "display.report",
+    "read_table": "tables.opening",
+    "write_report": "reporting.report",
 }
 
 __all__ = [
@@ -55,6 +56,8 @@ __all__ = [
     "read_table",
     "write_report",
 ]
+
+moved.install()
 
 
 def __getattr__(name: str) -> Any:

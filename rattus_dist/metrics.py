@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,19 +17,17 @@ import pyarrow as pa
 import sklearn
 from sklearn.metrics import make_scorer
 
-from rattus_dist.compiled import Array
-from rattus_dist.engine.dispatch import as_table, engine_of
 from rattus_dist.errors import DataError, ParameterError, listing
-from rattus_dist.estimators.scoring import feature_columns, held_out, require_comparable
 from rattus_dist.evaluation.ranking import rankings, replicated
 from rattus_dist.evaluation.result import Evaluation, assemble
 from rattus_dist.evaluation.scored import Scored, model_scores, scored_blocks
 from rattus_dist.inference.estimation import critical_value
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.models.holder import HoldsModel, model_of
 from rattus_dist.reading.columns import numbers
 from rattus_dist.reading.roles import bind
-
-if TYPE_CHECKING:
-    from rattus_dist.estimators.base import HonestEstimator
+from rattus_dist.tables.dispatch import as_table, engine_of
+from rattus_dist.tables.scoring import feature_columns, held_out, require_comparable
 
 __all__ = [
     "Evaluation",
@@ -44,12 +42,12 @@ __all__ = [
 
 
 def evaluate(
-    model: "HonestEstimator",
+    model: HoldsModel,
     data: Any,
     y: Any = None,
     treatment: Any = None,
     *,
-    against: "HonestEstimator | None" = None,
+    against: HoldsModel | None = None,
     k: float = 0.3,
     alpha: float = 0.10,
     **columns: Any,
@@ -61,7 +59,7 @@ def evaluate(
     which is compared on the same rows and half-samples.
     """
     _check_levels(k, alpha)
-    models = [one._model for one in (model, against) if one is not None]
+    models = [model_of(one) for one in (model, against) if one is not None]
     table, roles = held_out(models, data, model.n_jobs, outcome=y, treatment=treatment, **columns)
     names = [roles.features]
     if against is not None:

@@ -1,16 +1,16 @@
 """Pictures. Each function draws on the given matplotlib axes, or on new ones, and returns them."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from rattus_dist.display.tree_views import leaf_table
+from rattus_dist.errors import ParameterError
+from rattus_dist.evaluation.result import Evaluation
 from rattus_dist.extras import require
-
-if TYPE_CHECKING:
-    from rattus_dist.estimators.base import HonestEstimator
-    from rattus_dist.estimators.tree import HonestSignificanceTree
-    from rattus_dist.evaluation.result import Evaluation
+from rattus_dist.models.forest import single_tree
+from rattus_dist.models.holder import HoldsModel, model_of
 
 __all__ = ["plot_calibration", "plot_gain", "plot_importances", "plot_leaf_effects", "plot_qini"]
 
@@ -38,7 +38,7 @@ def _literal(text: object) -> str:
     return " " + text if text.startswith("_") else text
 
 
-def _curve(evaluation: "Evaluation", name: str, label: str, ax: Any) -> Any:
+def _curve(evaluation: Evaluation, name: str, label: str, ax: Any) -> Any:
     ax = _axes(ax)
     for number, (arm, curve) in enumerate(evaluation.curves.groupby("arm", sort=False)):
         percent, colour = 100 * curve["share"], _colour(number)
@@ -55,17 +55,17 @@ def _curve(evaluation: "Evaluation", name: str, label: str, ax: Any) -> Any:
     return ax
 
 
-def plot_qini(evaluation: "Evaluation", ax: Any = None) -> Any:
+def plot_qini(evaluation: Evaluation, ax: Any = None) -> Any:
     """The Qini curve of each arm, with its band."""
     return _curve(evaluation, "qini", "Extra outcome among the treated (Qini)", ax)
 
 
-def plot_gain(evaluation: "Evaluation", ax: Any = None) -> Any:
+def plot_gain(evaluation: Evaluation, ax: Any = None) -> Any:
     """The outcome gained per row of the table, by the share that is treated."""
     return _curve(evaluation, "gain", "Extra outcome per row of the table", ax)
 
 
-def plot_calibration(evaluation: "Evaluation", ax: Any = None) -> Any:
+def plot_calibration(evaluation: Evaluation, ax: Any = None) -> Any:
     """Observed against predicted uplift, by decile."""
     ax = _axes(ax)
     for number, (arm, rows) in enumerate(evaluation.calibration.groupby("arm", sort=False)):
@@ -87,9 +87,11 @@ def plot_calibration(evaluation: "Evaluation", ax: Any = None) -> Any:
     return ax
 
 
-def plot_leaf_effects(tree: "HonestSignificanceTree", alpha: float = 0.10, ax: Any = None) -> Any:
+def plot_leaf_effects(tree: HoldsModel, alpha: float = 0.10, ax: Any = None) -> Any:
     """Each leaf's effect and interval, largest first. A cross marks a leaf that is harmed."""
-    arms, leaves = tree.arms_[1:], tree.leaf_table(alpha)
+    if (model := single_tree(model_of(tree))) is None:
+        raise ParameterError(f"plot_leaf_effects needs a single tree; got a {type(tree).__name__}.")
+    arms, leaves = model.arms.values[1:], leaf_table(model, alpha)
     suffixes = [f"_{arm}" for arm in arms] if len(arms) > 1 else [""]
     leaves = leaves.sort_values(f"effect{suffixes[0]}", na_position="first")
     names = [textwrap.fill(text, 62, max_lines=3) for text in leaves["description"]]
@@ -129,13 +131,14 @@ def plot_leaf_effects(tree: "HonestSignificanceTree", alpha: float = 0.10, ax: A
 
 
 def plot_importances(
-    model: "HonestEstimator", most: int = 20, by_strength: bool = False, ax: Any = None
+    model: HoldsModel, most: int = 20, by_strength: bool = False, ax: Any = None
 ) -> Any:
     """The `most` features by share of the splits or, `by_strength`, of the splits' summed t^2."""
-    shares = model._model.evidence() if by_strength else model.feature_importances_
+    fitted = model_of(model)
+    shares = fitted.feature_facts()["evidence" if by_strength else "importance"]
     top = np.argsort(-shares, kind="stable")[:most][::-1]
     ax = _axes(ax, 1.0 + 0.3 * len(top))
     ax.barh(range(len(top)), 100 * shares[top], color=_colour(0))
-    ax.set_yticks(range(len(top)), [_literal(model._model.binning.names[j]) for j in top])
+    ax.set_yticks(range(len(top)), [_literal(fitted.binning.names[j]) for j in top])
     ax.set(xlabel=f"Share of the {'evidence' if by_strength else 'splits'} (%)")
     return ax

@@ -4,7 +4,7 @@ import warnings
 
 import pytest
 
-pytest.register_assert_rewrite("tests.engines", "tests.helpers")
+pytest.register_assert_rewrite("tests.engines.shared", "tests.helpers")
 
 from benchmarks import public_data
 from rattus_dist import RattusWarning, configure

@@ -15,7 +15,8 @@ import psutil
 
 from rattus_dist import HonestSignificanceForest
 from rattus_dist.cli.main import run
-from rattus_dist.estimators.model_file import serialise
+from rattus_dist.kernels.cells import Scale, add_magnitudes, add_rows, no_magnitudes
+from rattus_dist.models.model_file import serialise
 
 FEATURES = ["x", "count", "gappy", "colour", "flag"]
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -127,3 +128,12 @@ def service(arguments, port=None, **options):
             with suppress(psutil.NoSuchProcess):
                 member.kill()
         process.wait(30)
+
+
+def cells_of(y, cell_of, n_cells, precise=True):
+    magnitudes = no_magnitudes()
+    add_magnitudes(y, np.empty(0), magnitudes)
+    units = Scale.of(magnitudes, len(y), False, False).units(precise)
+    cells = np.zeros((n_cells, len(units)), np.int64)
+    add_rows(y, np.empty(0), cell_of, units, cells.reshape(-1))
+    return cells, units

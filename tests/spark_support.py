@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from tests import engines
+from tests.engines import shared
 from tests.helpers import free_port, service, succeed
 
 HAS_SPARK = bool(find_spec("pyspark") and (shutil.which("java") or os.environ.get("JAVA_HOME")))
@@ -123,7 +123,7 @@ def connect_session(folder):
             session.stop()
 
 
-class Spark(engines.Engine):
+class Spark(shared.Engine):
     def __init__(self, session, folder):
         self.session, self._folder = session, folder
 

@@ -91,7 +91,7 @@ def test_kernels_load_where_no_folder_is_writable(tmp_path):
         ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), f"{tmp_path}/rattus_dist/py.typed/home"
     )
     script = (
-        "import rattus_dist.estimators.forest, rattus_dist.hashing as h;"
+        "import rattus_dist.estimators.forest, rattus_dist.kernels.hashing as h;"
         "print(h.__file__, h.chained(0, 0)[0])"
     )
     ran = subprocess.run(
@@ -102,7 +102,7 @@ def test_kernels_load_where_no_folder_is_writable(tmp_path):
         text=True,
     )
     assert ran.stdout.split() == [
-        f"{tmp_path}/rattus_dist/hashing.py",
+        f"{tmp_path}/rattus_dist/kernels/hashing.py",
         str(reference.chain(0, 0)),
     ], ran.stderr
     assert not list(tmp_path.rglob("*.nbi"))

@@ -55,9 +55,9 @@ def train(
     """Fit a model to DATA: Parquet, Delta or CSV, at a path or a URL."""
     from rattus_dist.display.summary import as_summary, describe
     from rattus_dist.estimators.presets import build_estimator
-    from rattus_dist.files.opening import open_on
     from rattus_dist.files.source import Needs
     from rattus_dist.files.storage import require_writable
+    from rattus_dist.tables.opening import open_on
 
     parameters = options.take_parameters(flags) | {"control": control, "random_state": seed}
     model = build_estimator(estimator, preset, parameters)
@@ -118,16 +118,17 @@ def score(
     **flags: Any,
 ) -> None:
     """Write DATA with each row's uplift and, given --value, its best action."""
+    from rattus_dist.batch_scoring import open_to_score, write_scores
     from rattus_dist.estimators.loading import load
-    from rattus_dist.files.output import Output
-    from rattus_dist.files.scoring import open_to_score, write_scores
     from rattus_dist.files.storage import require_apart
+    from rattus_dist.models.holder import model_of
+    from rattus_dist.tables.output import Output
 
     policy = options.policy_from(flags.pop("value"), flags.pop("costs"), flags.pop("budget"))
-    model = load(model_path)
+    model = model_of(load(model_path))
     require_apart(output, [data, model_path])
-    target, resampling = Output.at(output, output_format, {}), model._model.resampling
-    if interval is None and (resampling.method == "none" or resampling.trees_per_bag > 1):
+    target = Output.at(output, output_format, {})
+    if interval is None and model.has_confidence_intervals:
         interval = 0.9
     with options.reading(**flags) as (engine, how):
         table, id_col = open_to_score(model, engine, data, how, id_col)
@@ -170,20 +171,21 @@ def evaluate(
 ) -> None:
     """Judge a model on DATA, an experiment that it was not trained on."""
     from rattus_dist import metrics
-    from rattus_dist.display.report import write_report
     from rattus_dist.display.summary import policy_text
     from rattus_dist.estimators.loading import load
-    from rattus_dist.estimators.scoring import held_out_needs
-    from rattus_dist.evaluation.result import records
-    from rattus_dist.files.opening import open_on
     from rattus_dist.files.storage import require_writable
+    from rattus_dist.formatting import records
+    from rattus_dist.models.holder import model_of
+    from rattus_dist.reporting.report import write_report
+    from rattus_dist.tables.opening import open_on
+    from rattus_dist.tables.scoring import held_out_needs
 
     policy = options.policy_from(flags.pop("value"), flags.pop("costs"), flags.pop("budget"))
     columns = options.take_columns(flags)
     model, other = load(model_path), load(against) if against else None
     if report:
         require_writable(report, unless=[data, model_path])
-    models = [one._model for one in (model, other) if one is not None]
+    models = [model_of(one) for one in (model, other) if one is not None]
     needs = held_out_needs(models, outcome=outcome, treatment=treatment, **columns)[0]
     with options.reading(**flags) as (engine, how):
         table = open_on(engine, data, how, needs)[0]

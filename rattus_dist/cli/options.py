@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from rattus_dist.errors import ParameterError
-from rattus_dist.estimators.parameters import PARAMETERS
+from rattus_dist.parameters import PARAMETERS
 from rattus_dist.settings import configure
 
 if TYPE_CHECKING:
@@ -153,8 +153,8 @@ def reading(
     engine: str | None, address: str | None, staging_dir: str | None, **flags: Any
 ) -> Iterator[tuple[str, "ReadOptions"]]:
     """Connect as `reading_options` ask. Gives the engine's name and how to read."""
-    from rattus_dist.engine.connecting import connect
     from rattus_dist.files.opening import ReadOptions
+    from rattus_dist.tables.connecting import connect
 
     with connect(engine or "local", address), configure(staging_dir=staging_dir):
         yield engine or "local", ReadOptions(**flags)

@@ -51,7 +51,7 @@ def retrain(config: str, as_json: bool, engine: str | None, **flags: Any) -> Non
 def versions(store: str, as_json: bool) -> None:
     """List what has happened in the model store STORE. A star marks the current version."""
     from rattus_dist.files.storage import Location
-    from rattus_dist.retraining.store import Store
+    from rattus_dist.models.store import Store
 
     log = Store(Location.of(store)).require_log()
     lines = [
@@ -75,7 +75,7 @@ def versions(store: str, as_json: bool) -> None:
 def rollback(store: str, version: int | None, as_json: bool) -> None:
     """Make another version of the model store STORE the current one."""
     from rattus_dist.files.storage import Location
-    from rattus_dist.retraining.store import Store
+    from rattus_dist.models.store import Store
 
     current = Store(Location.of(store)).roll_back(version).current
     emit(as_json, {"current": current}, f"Current version: {current}")

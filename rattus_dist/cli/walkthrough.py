@@ -3,17 +3,19 @@
 import logging
 from typing import Any
 
+from rattus_dist.batch_scoring import open_to_score, write_scores
 from rattus_dist.demo import FEATURES, make_campaign
-from rattus_dist.display.report import find_segments, render_report
 from rattus_dist.display.summary import as_summary, describe, policy_text
 from rattus_dist.estimators.forest import HonestSignificanceForest
-from rattus_dist.evaluation.result import records
 from rattus_dist.evaluation.targeting import Policy
-from rattus_dist.files.opening import ReadOptions, read_table
-from rattus_dist.files.output import Output
-from rattus_dist.files.scoring import open_to_score, write_scores
+from rattus_dist.files.opening import ReadOptions
 from rattus_dist.files.storage import Location
+from rattus_dist.formatting import records
 from rattus_dist.metrics import evaluate
+from rattus_dist.models.holder import model_of
+from rattus_dist.reporting.report import find_segments, render_report
+from rattus_dist.tables.opening import read_table
+from rattus_dist.tables.output import Output
 
 log = logging.getLogger("rattus_dist")
 
@@ -35,9 +37,10 @@ def run_demo(engine: str, output: str, n_rows: int) -> tuple[dict[str, Any], str
     segments = find_segments(model, campaign)
 
     log.info("Scoring and evaluating other customers")
-    rows, id_col = open_to_score(model, engine, str(folder / "holdout.csv"), ReadOptions(), None)
+    fitted = model_of(model)
+    rows, id_col = open_to_score(fitted, engine, str(folder / "holdout.csv"), ReadOptions(), None)
     scores = Output.at(str(folder / "scores.csv"), None, {})
-    write_scores(model, rows, scores, id_col=id_col, keep=[], interval=0.9, policy=policy)
+    write_scores(fitted, rows, scores, id_col=id_col, keep=[], interval=0.9, policy=policy)
     evaluation, gains = evaluate(model, holdout), policy.evaluate(model, holdout)
     page = render_report(
         model, evaluation, segments, {"Data": "a simulated campaign"}, policy, gains

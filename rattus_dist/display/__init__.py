@@ -1,1 +1,1 @@
-"""Rules, text, pictures and the report."""
+"""A model as rules, text and tables."""

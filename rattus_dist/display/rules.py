@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rattus_dist.compiled import Array
 from rattus_dist.errors import listing
-from rattus_dist.growing.trees import LEAF
-from rattus_dist.inference.model import Model
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.trees import LEAF
+from rattus_dist.models.forest import ForestModel
 from rattus_dist.reading.binning import FIRST_LEVEL, MISSING, OTHER, Feature
 from rattus_dist.reading.columns import TIME_KINDS
 
@@ -131,7 +131,7 @@ class Visit:
         return " and ".join(condition.words() for condition in self.path.values()) or "everyone"
 
 
-def visits(model: Model) -> Iterator[Visit]:
+def visits(model: ForestModel) -> Iterator[Visit]:
     """The nodes of the first tree, depth first and from left to right."""
     trees = model.trees
     waiting = [Visit(0, None, 0, trees.feature[0] == LEAF, None, {})]
@@ -150,5 +150,5 @@ def visits(model: Model) -> Iterator[Visit]:
             waiting.append(Visit(child, visit.node, visit.depth + 1, is_leaf, step, path))
 
 
-def leaves_in_order(model: Model) -> list[int]:
+def leaves_in_order(model: ForestModel) -> list[int]:
     return [visit.node for visit in visits(model) if visit.is_leaf]

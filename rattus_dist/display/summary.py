@@ -1,58 +1,43 @@
 """What a fitted model is, as plain data and as text."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
-from rattus_dist.display.numbers import with_interval
 from rattus_dist.display.tree_views import as_text, leaf_table
-from rattus_dist.evaluation.result import records
-
-if TYPE_CHECKING:
-    from rattus_dist.estimators.base import HonestEstimator
+from rattus_dist.formatting import records, with_interval
+from rattus_dist.models.base import Model
+from rattus_dist.models.forest import single_tree
+from rattus_dist.models.holder import HoldsModel, model_of, plain_parameters
 
 _MOST_FEATURES_SHOWN = 15
 
 
-def describe(estimator: "HonestEstimator") -> dict[str, Any]:
-    model = estimator._model
-    is_tree = model.resampling.method == "none"
-    features = pd.DataFrame(
-        {
-            "name": model.binning.names,
-            "kind": [feature.kind for feature in model.binning.features],
-            "importance": estimator.feature_importances_,
-            "evidence": model.evidence(),
-            "splits": estimator.feature_usage_,
-            "mean_t2": estimator.feature_t2_mean_,
-        }
-    )
+def describe(estimator: HoldsModel) -> dict[str, Any]:
+    model = model_of(estimator)
+    kinds = [feature.kind for feature in model.binning.features]
+    features = pd.DataFrame({"name": model.binning.names, "kind": kinds} | model.feature_facts())
+    tree = single_tree(model)
     return {
-        "estimator": "tree" if is_tree else "forest",
-        "n_trees": len(model.trees),
-        "n_leaves": len(model.leaves),
+        "estimator": model.kind,
+        **model.facts(),
         "n_rows": model.n_rows,
         "n_trimmed": model.n_trimmed,
-        "seed": estimator.seed_,
+        "seed": model.seed,
         "outcome": model.roles.outcome,
         "treatment": model.roles.treatment,
-        "arms": estimator.arms_,
+        "arms": list(model.arms.values),
         "arm_rows": model.average.n[0].tolist(),
-        "average_effect": records(estimator.average_effect().reset_index()),
+        "average_effect": records(model.average_effect(0.10).reset_index()),
         "features": records(features.sort_values("evidence", ascending=False, kind="stable")),
-        "parameters": estimator._plain_parameters(),
-    } | ({"leaves": records(leaf_table(model, 0.10))} if is_tree else {})
+        "parameters": plain_parameters(estimator),
+    } | ({} if tree is None else {"leaves": records(leaf_table(tree, 0.10))})
 
 
-def headline(facts: dict[str, Any]) -> str:
-    size = (
-        f"{facts['n_leaves']} leaves"
-        if facts["estimator"] == "tree"
-        else f"{facts['n_trees']} trees"
-    )
+def headline(model: Model) -> str:
     return (
-        f"Honest significance {facts['estimator']}: {size}, fitted on {facts['n_rows']:,} rows "
-        f"with seed {facts['seed']}"
+        f"Honest significance {model.kind}: {model.size}, fitted on {model.n_rows:,} rows "
+        f"with seed {model.seed}"
     )
 
 
@@ -61,10 +46,10 @@ def effect_text(row: dict[str, Any], name: str = "effect", suffix: str = "") -> 
     return with_interval(*(float("nan") if value is None else value for value in values))  # type: ignore[arg-type]
 
 
-def as_summary(estimator: "HonestEstimator") -> str:
-    facts = describe(estimator)
-    lines = [headline(facts), "", f"Average effect on {facts['outcome']}, with 90% interval"]
-    references = [facts["arms"][j] for j in estimator._model.contrasts.reference]
+def as_summary(estimator: HoldsModel) -> str:
+    model, facts = model_of(estimator), describe(estimator)
+    lines = [headline(model), "", f"Average effect on {facts['outcome']}, with 90% interval"]
+    references = [facts["arms"][j] for j in model.contrasts.reference]
     for row, reference in zip(facts["average_effect"], references):
         lines.append(f"  {row['arm']} against {reference}: {effect_text(row)}")
     shown = facts["features"][:_MOST_FEATURES_SHOWN]
@@ -75,8 +60,8 @@ def as_summary(estimator: "HonestEstimator") -> str:
         lines.append(f"  {one['name']:<{width}}  {one['kind']:<9}  {shares}")
     if len(facts["features"]) > len(shown):
         lines.append(f"  and {len(facts['features']) - len(shown)} more")
-    if facts["estimator"] == "tree":
-        lines += ["", as_text(estimator._model, None, 0.10, 3)]
+    if (tree := single_tree(model)) is not None:
+        lines += ["", as_text(tree, None, 0.10, 3)]
     return "\n".join(lines)
 
 

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rattus_dist.display.numbers import with_interval
 from rattus_dist.display.rules import Visit, visits
 from rattus_dist.errors import ParameterError
 from rattus_dist.extras import require
-from rattus_dist.inference.model import Model
+from rattus_dist.formatting import with_interval
+from rattus_dist.models.forest import ForestModel
 
 
-def leaf_table(model: Model, alpha: float) -> pd.DataFrame:
+def leaf_table(model: ForestModel, alpha: float) -> pd.DataFrame:
     leaves = [visit for visit in visits(model) if visit.is_leaf]
     found = model.estimates.select(np.array([leaf.node for leaf in leaves]))
     bounds, is_simple = found.interval(alpha), model.n_contrasts == 1
@@ -31,7 +31,7 @@ def leaf_table(model: Model, alpha: float) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def leaf_summary(model: Model, alpha: float) -> list[dict[str, Any]]:
+def leaf_summary(model: ForestModel, alpha: float) -> list[dict[str, Any]]:
     found, bounds = model.estimates, model.estimates.interval(alpha)
     summaries = []
     for leaf in (visit for visit in visits(model) if visit.is_leaf):
@@ -54,7 +54,7 @@ def leaf_summary(model: Model, alpha: float) -> list[dict[str, Any]]:
 
 class _Labels:
     def __init__(
-        self, model: Model, names: Sequence[str] | None, alpha: float, digits: int
+        self, model: ForestModel, names: Sequence[str] | None, alpha: float, digits: int
     ) -> None:
         own = model.binning.names
         if names is not None and len(names) != len(own):
@@ -81,7 +81,7 @@ class _Labels:
         return [*lines, f"n = {model.estimates.n[node].sum():,}"]
 
 
-def as_text(model: Model, names: Sequence[str] | None, alpha: float, digits: int) -> str:
+def as_text(model: ForestModel, names: Sequence[str] | None, alpha: float, digits: int) -> str:
     labels = _Labels(model, names, alpha, digits)
     lines = [labels.legend]
     for visit in visits(model):
@@ -91,7 +91,7 @@ def as_text(model: Model, names: Sequence[str] | None, alpha: float, digits: int
     return "\n".join(lines)
 
 
-def as_graphviz(model: Model, names: Sequence[str] | None, alpha: float, digits: int) -> Any:
+def as_graphviz(model: ForestModel, names: Sequence[str] | None, alpha: float, digits: int) -> Any:
     graphviz = require("graphviz", "plot")
     labels = _Labels(model, names, alpha, digits)
     graph = graphviz.Digraph(

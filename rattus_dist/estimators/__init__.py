@@ -1,1 +1,1 @@
-"""The scikit-learn estimators and their file."""
+"""The scikit-learn estimators."""

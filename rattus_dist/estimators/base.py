@@ -1,55 +1,57 @@
-"""What the tree and the forest share: fitting, scoring, inspecting and saving."""
+"""What all estimators share: fitting, scoring, inspecting and saving."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import IO, Any, ClassVar, Self
+from typing import IO, Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
-from sklearn.exceptions import NotFittedError
 from sklearn.utils.metadata_routing import UNUSED
 
-from rattus_dist.compiled import Array
-from rattus_dist.engine.base import Table
-from rattus_dist.engine.dispatch import as_table
+from rattus_dist.display.notebook import model_html
+from rattus_dist.engines.base import Table
 from rattus_dist.errors import ModelFileError, ParameterError
-from rattus_dist.estimators.fitting import fit_model
-from rattus_dist.estimators.model_file import serialise
-from rattus_dist.estimators.parameters import (
+from rattus_dist.files.source import Needs
+from rattus_dist.files.storage import Location, PathLike
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.models.base import Model, OfCodes
+from rattus_dist.models.holder import HoldsModel, file_of, model_of
+from rattus_dist.models.model_file import deserialise
+from rattus_dist.models.opening import open_model
+from rattus_dist.parameters import (
     PARAMETERS,
     check_parameters,
     seed_from,
     warn_about_parameters,
 )
-from rattus_dist.estimators.scoring import contrast_shape, held_out, output_names, row_function
-from rattus_dist.evaluation.emse import trees_emse
-from rattus_dist.files.source import Needs
-from rattus_dist.files.storage import Location, PathLike
-from rattus_dist.inference.model import Model
-from rattus_dist.inference.resampling import Resampling
 from rattus_dist.reading.roles import Roles, bind, categorical_names
+from rattus_dist.tables.dispatch import as_table
+from rattus_dist.tables.scoring import (
+    contrast_shape,
+    frame_columns,
+    held_out,
+    output_names,
+    row_function,
+    table_for,
+)
 
 _FEW_ROWS = 2048
+Estimator = TypeVar("Estimator", bound="HonestEstimator")
 
 
-class HonestEstimator(BaseEstimator):
+class HonestEstimator(BaseEstimator, HoldsModel):
     __metadata_request__fit: ClassVar = {"treatment": True, "features": UNUSED}
     __metadata_request__score: ClassVar = {"treatment": True}
 
-    n_jobs: int | None
-    _fitted: Model
+    _kind: ClassVar[str]
 
     def _store(self, arguments: Mapping[str, Any]) -> None:
         """Keep the constructor's arguments unchanged, as scikit-learn requires."""
         self.__dict__.update({name: arguments[name] for name in arguments if name in PARAMETERS})
 
-    def _resampling(self, seed: int) -> Resampling:
-        raise NotImplementedError
-
-    def _with_bounds(self, alpha: float) -> Callable[[Array], Array]:
-        """A function from codes to (rows, contrasts * 3): effect, lower and upper."""
+    def _fit_model(self, table: Table, roles: Roles, params: Mapping[str, Any], seed: int) -> Model:
         raise NotImplementedError
 
     def fit(
@@ -106,8 +108,8 @@ class HonestEstimator(BaseEstimator):
             **given,
         )
         categorical = categorical_names(params["categorical_features"], roles.features)
-        resampling = self._resampling(seed_from(params["random_state"]))
-        self._fitted = fit_model(table, replace(roles, categorical=categorical), params, resampling)
+        roles, seed = replace(roles, categorical=categorical), seed_from(params["random_state"])
+        self._fitted = self._fit_model(table, roles, params, seed)
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -121,17 +123,15 @@ class HonestEstimator(BaseEstimator):
 
     @property
     def _model(self) -> Model:
-        if not self.__sklearn_is_fitted__():
-            raise NotFittedError(f"This {type(self).__name__} is not fitted; call fit first.")
-        return self._fitted
+        return model_of(self)
 
     def _table(self, X: Any, **given: Any) -> Table:
-        return as_table(X, self.n_jobs, Needs.to_score(self._model.binning.features, **given))
+        return table_for(self._model, X, self.n_jobs, **given)
 
     def _scored(
         self,
         X: Any,
-        of_codes: Callable[[Array], Array],
+        of_codes: OfCodes,
         names: tuple[str, ...],
         shape: tuple[int, ...],
         dtype: str = "float64",
@@ -148,7 +148,7 @@ class HonestEstimator(BaseEstimator):
         table = self._table(X)
         return table.to_array(row_function(self._model, table, of_codes, names, shape, dtype))
 
-    def _scored_bounds(self, X: Any, with_bounds: Callable[[Array], Array]) -> Any:
+    def _scored_bounds(self, X: Any, with_bounds: OfCodes) -> Any:
         names = output_names(self._model, "uplift", ("_lower", "_upper"))
         shape = (*contrast_shape(self._model), 2)
         return self._scored(X, partial(_bounds_only, with_bounds), names, shape)
@@ -168,18 +168,9 @@ class HonestEstimator(BaseEstimator):
         below 0.5 it is read as the `alpha` of `predict_interval`.
         """
         table = self._table(df)
-        return table.to_frame(row_function(self._model, table, *self._frame_columns(interval)))
-
-    def _frame_columns(
-        self, interval: float | bool | None
-    ) -> tuple[Callable[[Array], Array], tuple[str, ...]]:
-        if interval is None or interval is False:
-            return self._model.predict, output_names(self._model, "uplift")
-        level = 0.9 if interval is True else interval
-        if not (isinstance(level, float) and 0 < level < 1):
-            raise ParameterError(f"interval must be a level such as 0.9; got {interval!r}.")
-        names = output_names(self._model, "uplift", ("", "_lower", "_upper"))
-        return self._with_bounds(level if level < 0.5 else alpha_of(level)), names
+        return table.to_frame(
+            row_function(self._model, table, *frame_columns(self._model, interval))
+        )
 
     def effect(self, X: Any, T0: Any = 0, T1: Any = 1) -> Any:
         """The effect of arm `T1` against arm `T0`, (n,): labels, or else positions in `arms_`."""
@@ -188,18 +179,6 @@ class HonestEstimator(BaseEstimator):
         if not are_positions or None not in (arms.find(T0), arms.find(T1)):
             T0, T1 = arms.position(T0), arms.position(T1)
         return self._scored(X, partial(_difference, self._model, T0, T1), ("effect",), ())
-
-    def score(
-        self,
-        X: Any,
-        y: Any,
-        treatment: Any = None,
-        sample_weight: Any = None,
-        propensity: Any = None,
-    ) -> float:
-        """The paper's honest -EMSE on these rows (a forest's mean). Higher is better."""
-        weights = {"sample_weight": sample_weight, "propensity": propensity}
-        return trees_emse(self._model, *self._held_out(X, y, treatment, **weights))
 
     def _held_out(self, X: Any, y: Any, treatment: Any, **weights: Any) -> tuple[Table, Roles]:
         if treatment is None:
@@ -212,10 +191,7 @@ class HonestEstimator(BaseEstimator):
 
     def average_effect(self, alpha: float = 0.10) -> pd.DataFrame:
         """The effect over all training rows, with its interval: a row per treated arm."""
-        average = self._model.average
-        lower, upper = average.interval(alpha)[0].T
-        columns = {"effect": average.effect[0], "se": average.se[0], "lower": lower, "upper": upper}
-        return pd.DataFrame(columns, pd.Index(self._model.arms.values[1:], name="arm"))
+        return self._model.average_effect(alpha)
 
     @property
     def arms_(self) -> list[Any]:
@@ -249,72 +225,39 @@ class HonestEstimator(BaseEstimator):
     @property
     def seed_(self) -> int:
         """The seed that was used, also when `random_state` is None."""
-        return self._model.resampling.seed
-
-    def _by_tree_and_feature(self, per_node: Array) -> Array:
-        trees = self._model.trees
-        totals = np.zeros((len(trees), self.n_features_in_), per_node.dtype)
-        places = (trees.tree_of[trees.splits], trees.feature[trees.splits])
-        np.add.at(totals, places, per_node[trees.splits])
-        return totals
-
-    @property
-    def _usage(self) -> Array:
-        return self._by_tree_and_feature(np.ones(len(self._model.trees.feature), np.int64))
-
-    @property
-    def feature_usage_(self) -> Array:
-        """The number of splits on each feature, over all trees."""
-        return self._usage.sum(axis=0)
-
-    @property
-    def feature_t2_mean_(self) -> Array:
-        """The mean statistic of each feature's splits: t^2, or F for more arms; 0 without any."""
-        totals = self._by_tree_and_feature(self._model.trees.statistic).sum(axis=0)
-        return totals / self.feature_usage_.clip(1)
-
-    feature_stat_mean_ = feature_t2_mean_
-
-    @property
-    def feature_importances_(self) -> Array:
-        """Each feature's share of a tree's splits, averaged over the trees that have any."""
-        usage = self._usage
-        shares = (usage / usage.sum(axis=1, keepdims=True).clip(1)).sum(axis=0)
-        return shares / (shares.sum() or 1)
-
-    def _plain_parameters(self) -> dict[str, Any]:
-        params = self.get_params(deep=False)
-        if not isinstance(params["adjust"], str):
-            params["adjust"] = None  # A regressor is code, and is needed only while fitting.
-        if isinstance(params["random_state"], np.random.RandomState | np.random.Generator):
-            params["random_state"] = self.seed_
-        if params["categorical_features"] is not None:
-            params["categorical_features"] = [_plain(one) for one in params["categorical_features"]]
-        return {name: _plain(value) for name, value in params.items()}
-
-    def _to_bytes(self) -> bytes:
-        return serialise(self._model, self._plain_parameters())
+        return self._model.seed
 
     def save(
         self, filepath: PathLike | IO[bytes], storage_options: Mapping[str, Any] | None = None
     ) -> None:
         """Write the model, atomically, to a path or an fsspec URL; or to a binary file."""
         if hasattr(filepath, "write"):
-            filepath.write(self._to_bytes())
+            filepath.write(file_of(self))
         else:
-            Location.of(filepath, storage_options).write(self._to_bytes())
+            Location.of(filepath, storage_options).write(file_of(self))
 
     @classmethod
     def load(
         cls, filepath: PathLike | IO[bytes], storage_options: Mapping[str, Any] | None = None
     ) -> Self:
         """`rattus_dist.load`, for a model of this class."""
-        from rattus_dist.estimators.loading import load
+        model, parameters, name = open_model(filepath, storage_options)
+        if model.kind != cls._kind:
+            raise ModelFileError(f"{filepath} holds a HonestSignificance{model.kind.title()}.")
+        return restored(cls, model, parameters, name)
 
-        estimator = load(filepath, storage_options)
-        if not isinstance(estimator, cls):
-            raise ModelFileError(f"{filepath} holds a {type(estimator).__name__}.")
-        return estimator
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the model's file, which every later release opens."""
+        state = dict(super().__getstate__())
+        if state.pop("_fitted", None) is not None:
+            state["_file"] = file_of(self)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if "_file" in state:
+            state["_fitted"] = deserialise(state.pop("_file"), "The pickled model")[0]
+        super().__setstate__(state)
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
         if not self.__sklearn_is_fitted__():
@@ -325,21 +268,23 @@ class HonestEstimator(BaseEstimator):
     def _repr_html_(self) -> Callable[[], str]:
         if not self.__sklearn_is_fitted__():
             return super()._repr_html_
-        from rattus_dist.display.notebook import model_html
-
         return partial(model_html, self)
 
 
-def alpha_of(level: float) -> float:
-    """1 - 0.9 is not quite 0.1, and the two must give the same interval."""
-    return round(1 - level, 15)
+def restored(
+    kind: type[Estimator], model: Model, parameters: dict[str, Any], name: str
+) -> Estimator:
+    """A fitted estimator, from what the file of that name held."""
+    try:
+        estimator = kind(**parameters)
+        check_parameters(parameters)
+    except (TypeError, ParameterError) as error:
+        raise ModelFileError(f"{name} is damaged or from a later release: {error}") from None
+    estimator._fitted = model
+    return estimator
 
 
-def _plain(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else value
-
-
-def _bounds_only(with_bounds: Callable[[Array], Array], codes: Array) -> Array:
+def _bounds_only(with_bounds: OfCodes, codes: Array) -> Array:
     values = with_bounds(codes)
     return np.delete(values, slice(0, None, 3), axis=1)
 

@@ -13,24 +13,24 @@ from typing import Any
 import numpy as np
 
 from rattus_dist import limits, progress
-from rattus_dist.compiled import Array
-from rattus_dist.engine.base import Table
-from rattus_dist.engine.passes import Summation
+from rattus_dist.engines.base import Table
+from rattus_dist.engines.passes import Summation
 from rattus_dist.errors import DataError, ParameterError, listing, warn
-from rattus_dist.estimators.parameters import features_per_node
 from rattus_dist.growing.baseline import adjusted
-from rattus_dist.growing.cells import Scale
-from rattus_dist.growing.draws import CLUSTER_GROUPS, Stream, seeds
 from rattus_dist.growing.leaves import HonestTrees
 from rattus_dist.growing.plan import Plan
 from rattus_dist.growing.schedules import fit_trees
 from rattus_dist.growing.splitting import SplitRule
-from rattus_dist.growing.trees import LEAF
 from rattus_dist.inference.balance import is_unbalanced
 from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.inference.estimation import ArmCells, estimate
-from rattus_dist.inference.model import Model
 from rattus_dist.inference.resampling import CountProducts, Resampling
+from rattus_dist.kernels.cells import Scale
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.draws import CLUSTER_GROUPS, Stream, seeds
+from rattus_dist.kernels.trees import LEAF
+from rattus_dist.models.forest import ForestModel
+from rattus_dist.parameters import features_per_node
 from rattus_dist.reading.arms import Arms, find_arms
 from rattus_dist.reading.binning import Binning, fit_binning
 from rattus_dist.reading.encoding import encode_table
@@ -41,7 +41,7 @@ from rattus_dist.settings import settings
 
 def fit_model(
     table: Table, roles: Roles, params: Mapping[str, Any], resampling: Resampling
-) -> Model:
+) -> ForestModel:
     n_features, seed = len(roles.features), resampling.seed
     with progress.job(), table.scan(roles.columns) as batches:
         profile = profile_table(batches, roles, feature_sample_size(n_features))
@@ -70,18 +70,18 @@ def fit_model(
         fitted, totals = fit_trees(blocks, plan, params.get("schedule", "auto"), extras)
 
     _warn_about_result(fitted, profile, plan)
-    return Model(
+    return ForestModel(
         roles,
         table.has_names,
         binning,
         arms,
         plan.contrasts,
+        estimate(totals[0][None], plan.precise_units, plan.contrasts, least=1),
+        profile.n_trimmed,
         resampling,
         fitted.trees,
         fitted.estimates,
-        estimate(totals[0][None], plan.precise_units, plan.contrasts, least=1),
         products.gram(totals[1]) if params.get("compute_gram") else None,
-        profile.n_trimmed,
     )
 
 

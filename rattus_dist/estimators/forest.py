@@ -1,7 +1,6 @@
 """The forest."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -9,27 +8,27 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
-from rattus_dist.compiled import Array
-from rattus_dist.engine.base import Table
-from rattus_dist.engine.dispatch import engine_of
+from rattus_dist.engines.base import Table
 from rattus_dist.errors import ParameterError, warn
-from rattus_dist.estimators.base import HonestEstimator
-from rattus_dist.estimators.parameters import with_parameter_docs
-from rattus_dist.estimators.scoring import (
+from rattus_dist.estimators.of_trees import EstimatorOfTrees
+from rattus_dist.estimators.tree import HonestSignificanceTree
+from rattus_dist.evaluation.emse import binned_emse
+from rattus_dist.inference import variance
+from rattus_dist.inference.estimation import critical_value
+from rattus_dist.inference.resampling import Resampling
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.models.forest import ForestModel
+from rattus_dist.parameters import with_parameter_docs
+from rattus_dist.reading.roles import SINGLE_ROLES, Roles
+from rattus_dist.reading.rows import left_out
+from rattus_dist.tables.dispatch import engine_of
+from rattus_dist.tables.scoring import (
     as_fitted,
     contrast_shape,
     output_names,
     rebind,
     with_keys,
 )
-from rattus_dist.estimators.tree import HonestSignificanceTree
-from rattus_dist.evaluation.emse import binned_emse
-from rattus_dist.inference import variance
-from rattus_dist.inference.estimation import critical_value
-from rattus_dist.inference.model import Model, Variance
-from rattus_dist.inference.resampling import Resampling
-from rattus_dist.reading.roles import SINGLE_ROLES, Roles
-from rattus_dist.reading.rows import left_out
 
 RECOMMENDED: dict[str, Any] = {
     "n_estimators": 200,
@@ -44,12 +43,13 @@ _JACKKNIFE_MARGIN = 5
 
 
 @with_parameter_docs
-class HonestSignificanceForest(HonestEstimator):
+class HonestSignificanceForest(EstimatorOfTrees):
     """The mean of honest significance trees, each on its own resample and halves.
 
     The defaults are the paper's. `recommended()` is more accurate and has confidence intervals.
     """
 
+    _kind = "forest"
     n_estimators: int
     trees_per_bag: int
 
@@ -126,26 +126,13 @@ class HonestSignificanceForest(HonestEstimator):
             )
         return trees
 
-    def _with_bounds(self, alpha: float, method: str = "pointwise") -> Callable[[Array], Array]:
-        model = self._model
-        critical = critical_value(alpha, np.inf, method, model.n_contrasts)
-        spread = variance.little_bags_variance
-        if model.resampling.trees_per_bag == 1:
-            spread = variance.monte_carlo_variance
-            warn(
-                "This is a Monte-Carlo interval: it shows how far another seed would move the "
-                "prediction, not where the true effect lies. For a confidence interval, fit with "
-                "trees_per_bag=4 or use HonestSignificanceForest.recommended()."
-            )
-        return partial(_bounds, model, partial(spread, resampling=model.resampling), critical)
-
     def predict_interval(self, X: Any, alpha: float = 0.10, ci_method: str = "pointwise") -> Any:
         """(n, 2) or (n, K-1, 2): a confidence interval if `trees_per_bag` is 2 or more.
 
         It covers what the forest estimates on average, and leaves out the bias of smoothing.
         With one tree per bag it is the Monte-Carlo interval, with a warning.
         """
-        return self._scored_bounds(X, self._with_bounds(alpha, ci_method))
+        return self._scored_bounds(X, self._model.with_bounds(alpha, ci_method))
 
     def predict_interval_ij(
         self, X: Any, alpha: float = 0.10, bias_correction: bool = True, min_valid_trees: int = 3
@@ -160,7 +147,7 @@ class HonestSignificanceForest(HonestEstimator):
                 "there are enough trees, and trees_per_bag=4 gives confidence intervals."
             )
         spread = partial(_jackknife, model, gram, bias_correction, min_valid_trees)
-        return self._scored_bounds(X, partial(_bounds, model, spread, critical))
+        return self._scored_bounds(X, partial(model.bounds, spread, critical))
 
     def monte_carlo_se(self, X: Any) -> Any:
         """How far another seed would move each prediction. If that matters, add trees."""
@@ -219,29 +206,23 @@ def _trees_first(result: Any) -> Any:
     return result if engine_of(result) == "spark" else result.swapaxes(0, 1)
 
 
-def _bounds(model: Model, spread: Variance, critical: Array, codes: Array) -> Array:
-    mean, var = model.mean_and_variance(spread, codes)
-    margin = critical * np.sqrt(var)
-    return np.dstack([mean, mean - margin, mean + margin]).reshape(-1, 3 * model.n_contrasts)
-
-
 def _jackknife(
-    model: Model, gram: Array, corrected: bool, least: int, deviations: Array, n_known: Array
+    model: ForestModel, gram: Array, corrected: bool, least: int, deviations: Array, n_known: Array
 ) -> Array:
     found = variance.jackknife_variance(deviations, gram, model.n_rows, model.resampling, corrected)
     return np.where(n_known >= least, found.clip(0), np.nan)
 
 
-def _monte_carlo_se(model: Model, codes: Array) -> Array:
+def _monte_carlo_se(model: ForestModel, codes: Array) -> Array:
     spread = partial(variance.monte_carlo_variance, resampling=model.resampling)
     return np.sqrt(model.mean_and_variance(spread, codes)[1])
 
 
-def _counts(model: Model, roles: Roles, batch: pa.RecordBatch, keys: Array) -> Array:
+def _counts(model: ForestModel, roles: Roles, batch: pa.RecordBatch, keys: Array) -> Array:
     return (model.resampling.counts(keys) * ~left_out(batch, roles)[0]).T.astype(np.int32)
 
 
-def _out_of_bag(model: Model, roles: Roles, batch: pa.RecordBatch, keys: Array) -> Array:
+def _out_of_bag(model: ForestModel, roles: Roles, batch: pa.RecordBatch, keys: Array) -> Array:
     is_used = ~left_out(batch, roles)[0]
     return model.mean_and_variance(
         lambda _, n_known: n_known,

@@ -6,8 +6,8 @@ from typing import Any
 
 from rattus_dist.errors import ParameterError, listing
 from rattus_dist.estimators.forest import HonestSignificanceForest
-from rattus_dist.estimators.parameters import check_parameters
 from rattus_dist.estimators.tree import HonestSignificanceTree
+from rattus_dist.parameters import check_parameters
 
 # A single tree is read as segments, so it should keep only splits that are real.
 _RECOMMENDED_TREE = {"pruning": "refit", "max_candidates": None, "adjust": "auto"}

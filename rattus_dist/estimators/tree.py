@@ -1,24 +1,27 @@
 """The single tree."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rattus_dist.compiled import Array
 from rattus_dist.display import tree_views
 from rattus_dist.display.rules import leaves_in_order
-from rattus_dist.estimators.base import HonestEstimator, alpha_of
-from rattus_dist.estimators.parameters import with_parameter_docs
-from rattus_dist.inference.model import Model
+from rattus_dist.estimators.of_trees import EstimatorOfTrees
+from rattus_dist.inference.estimation import alpha_of
 from rattus_dist.inference.resampling import Resampling
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.models.forest import ForestModel
+from rattus_dist.parameters import with_parameter_docs
 
 
 @with_parameter_docs
-class HonestSignificanceTree(HonestEstimator):
+class HonestSignificanceTree(EstimatorOfTrees):
     """A tree that splits where the treatment's effect differs, and estimates on other rows."""
+
+    _kind = "tree"
 
     def __init__(
         self,
@@ -54,17 +57,12 @@ class HonestSignificanceTree(HonestEstimator):
     def _resampling(self, seed: int) -> Resampling:
         return Resampling(seed)
 
-    def _with_bounds(self, alpha: float, method: str = "pointwise") -> Callable[[Array], Array]:
-        estimates = self._model.estimates
-        per_node = np.dstack([estimates.effect, estimates.interval(alpha, method)])
-        return partial(self._model.look_up, per_node)
-
     def predict_interval(self, X: Any, alpha: float = 0.10, ci_method: str = "pointwise") -> Any:
         """The confidence interval for the average effect in each row's leaf: (n, 2) or (n, K-1, 2).
 
         With several treated arms, "bonferroni" or "scheffe" makes a row's intervals hold together.
         """
-        return self._scored_bounds(X, self._with_bounds(alpha, ci_method))
+        return self._scored_bounds(X, self._model.with_bounds(alpha, ci_method))
 
     def apply(self, X: Any) -> Any:
         """Each row's leaf, numbered from left to right as in `leaf_table`."""
@@ -103,5 +101,5 @@ class HonestSignificanceTree(HonestEstimator):
         return tree_views.as_graphviz(self._model, feature_names, alpha_of(ci_level), round_digits)
 
 
-def _leaf_numbers(model: Model, numbers: Array, codes: Array) -> Array:
+def _leaf_numbers(model: ForestModel, numbers: Array, codes: Array) -> Array:
     return model.look_up(numbers, codes).astype(np.int64)

@@ -7,10 +7,10 @@ found 16 bits per pass. A hash of the row's key orders upgrades that tie.
 
 import numpy as np
 
-from rattus_dist.compiled import Array, inlined, kernel
-from rattus_dist.engine.passes import Blocks, Summation
-from rattus_dist.hashing import U64, chain
-from rattus_dist.reading.blocks import Block
+from rattus_dist.engines.passes import Blocks, Summation
+from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.compiled import Array, inlined, kernel
+from rattus_dist.kernels.hashing import U64, chain
 
 Cutoff = tuple[int, int]
 """The bits of a gain per cost, and of a tie-breaking hash."""

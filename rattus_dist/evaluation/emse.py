@@ -5,30 +5,30 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from rattus_dist.compiled import Array
-from rattus_dist.engine.base import Table
-from rattus_dist.estimators.parameters import check, whole
+from rattus_dist.engines.base import Table
 from rattus_dist.evaluation.ranking import quantile_starts
 from rattus_dist.evaluation.scored import Grouping, scored_blocks
-from rattus_dist.growing.cells import Lanes, summarise
-from rattus_dist.growing.draws import everything
 from rattus_dist.growing.leaves import LeafCells
 from rattus_dist.growing.pruning import emse_terms
-from rattus_dist.inference.model import Model
-from rattus_dist.reading.blocks import Block
+from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.cells import Lanes, summarise
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.draws import everything
+from rattus_dist.models.forest import ForestModel
+from rattus_dist.parameters import check, whole
 from rattus_dist.reading.roles import Roles
 
 
-def _emse(model: Model, cells: Array, units: Lanes, n_estimation: float) -> float:
+def _emse(model: ForestModel, cells: Array, units: Lanes, n_estimation: float) -> float:
     groups, all_rows = summarise(cells, units), summarise(cells.sum(axis=0), units)
     return float(emse_terms(groups, all_rows, n_estimation, model.contrasts).sum())
 
 
-def _estimation_rows(model: Model) -> Array:
+def _estimation_rows(model: ForestModel) -> Array:
     return model.estimates.n[model.trees.starts[:-1]].sum(axis=1)
 
 
-def trees_emse(model: Model, table: Table, roles: Roles) -> float:
+def trees_emse(model: ForestModel, table: Table, roles: Roles) -> float:
     encode, trees = partial(model.binning.encode, names=roles.features), model.trees
     with scored_blocks(
         table, roles, encode, len(roles.features), arms=model.arms, needs_keys=False
@@ -39,7 +39,7 @@ def trees_emse(model: Model, table: Table, roles: Roles) -> float:
     return float(np.mean([_emse(model, cells, rows.units, n) for cells, n in pairs]))
 
 
-def _size_of_effect(model: Model, names: tuple[str, ...], batch: pa.RecordBatch) -> Array:
+def _size_of_effect(model: ForestModel, names: tuple[str, ...], batch: pa.RecordBatch) -> Array:
     effects = model.predict(model.binning.encode(batch, names)).T
     return effects if len(effects) == 1 else np.sqrt(sum(one**2 for one in effects))[None]
 
@@ -48,7 +48,7 @@ def _by_rank_and_arm(n_arms: int, block: Block) -> Array:
     return block.values[0].astype(np.int64) * n_arms + block.arm
 
 
-def binned_emse(model: Model, table: Table, roles: Roles, n_bins: int) -> float:
+def binned_emse(model: ForestModel, table: Table, roles: Roles, n_bins: int) -> float:
     check("n_bins", n_bins, whole(1))
     size, n_arms = partial(_size_of_effect, model, roles.features), len(model.arms)
     with scored_blocks(

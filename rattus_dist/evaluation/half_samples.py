@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import hadamard
 
-from rattus_dist.compiled import Array
-from rattus_dist.growing.draws import Stream, draw_groups, seeds
 from rattus_dist.inference.estimation import critical_value
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.draws import Stream, draw_groups, seeds
 
 N_GROUPS = 128
 

@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from rattus_dist.compiled import Array
 from rattus_dist.errors import warn
 from rattus_dist.evaluation.curves import Runs
 from rattus_dist.evaluation.half_samples import N_GROUPS, groups_of, replicates
 from rattus_dist.evaluation.scored import Grouping, Scored
-from rattus_dist.reading.blocks import Block
+from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.compiled import Array
 
 N_DECILES = 10
 _CURVE_POINTS = 200

@@ -1,6 +1,5 @@
 """The tables of an evaluation."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from rattus_dist.display.numbers import significant, with_interval
 from rattus_dist.evaluation.half_samples import Uncertainty
 from rattus_dist.evaluation.ranking import N_DECILES, Ranking, Replicated, quantile_starts
 from rattus_dist.evaluation.scored import Scored
+from rattus_dist.formatting import records, significant, with_interval
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,11 +68,6 @@ class Evaluation:
                 observed = with_interval(row.observed, row.lower, row.upper)
                 lines.append(f"  {row.decile:>6} {row.n:>12,} {predicted:>10}  {observed}")
         return "\n".join(lines)
-
-
-def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
-    """Rows of plain values, with None for NaN and infinity, which JSON lacks."""
-    return json.loads(json.dumps(frame.to_dict("records")), parse_constant=lambda _: None)
 
 
 def _calibration(exact: Ranking, halves: Replicated, uncertainty: Uncertainty) -> pd.DataFrame:

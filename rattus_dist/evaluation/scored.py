@@ -10,15 +10,15 @@ import numpy as np
 import pyarrow as pa
 
 from rattus_dist import progress
-from rattus_dist.compiled import Array
-from rattus_dist.engine.base import Table
-from rattus_dist.engine.local import MemoryTable
-from rattus_dist.engine.passes import Blocks, Summation
-from rattus_dist.growing.cells import Lanes, Moments, add_rows, summarise
-from rattus_dist.inference.model import Model
+from rattus_dist.engines.base import Table
+from rattus_dist.engines.local import MemoryTable
+from rattus_dist.engines.passes import Blocks, Summation
+from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.cells import Lanes, Moments, add_rows, summarise
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.models.base import Model
 from rattus_dist.reading.arms import Arms, find_arms, require_same_arms
 from rattus_dist.reading.binning import cut_numbers
-from rattus_dist.reading.blocks import Block
 from rattus_dist.reading.encoding import encode_table
 from rattus_dist.reading.profile import Profile, no_values, profile_table
 from rattus_dist.reading.roles import Roles

@@ -6,16 +6,14 @@ from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import partial
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from rattus_dist.compiled import Array
-from rattus_dist.engine.base import RowFunction, Table
+from rattus_dist.engines.base import RowFunction, Table
 from rattus_dist.errors import ParameterError, listing
-from rattus_dist.estimators.scoring import held_out, rebind, with_keys
 from rattus_dist.evaluation.budget import (
     NO_CUTOFF,
     Cutoff,
@@ -26,12 +24,12 @@ from rattus_dist.evaluation.budget import (
 from rattus_dist.evaluation.half_samples import N_GROUPS, Uncertainty, groups_of, replicates
 from rattus_dist.evaluation.scored import Grouping, Scored, scored_blocks
 from rattus_dist.inference.estimation import critical_value
-from rattus_dist.inference.model import Model
+from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.models.base import Model
+from rattus_dist.models.holder import HoldsModel, model_of
 from rattus_dist.reading.arms import Arms
-from rattus_dist.reading.blocks import Block
-
-if TYPE_CHECKING:
-    from rattus_dist.estimators.base import HonestEstimator
+from rattus_dist.tables.scoring import frame_columns, held_out, rebind, table_for, with_keys
 
 _NO_ARMS = Arms((0,))
 
@@ -86,31 +84,9 @@ class Policy:
             if not (isinstance(amount, Real) and 0 <= float(amount) < math.inf):
                 raise ParameterError(f"{name} must be a finite number, 0 or more; got {amount!r}.")
 
-    def _prices(self, model: Model) -> _Prices:
-        arms = model.arms
-        given = (
-            self.costs
-            if isinstance(self.costs, Mapping)
-            else dict.fromkeys(arms.values[1:], self.costs)
-        )
-        by_position = {0: 0.0} | {arms.position(arm): float(cost) for arm, cost in given.items()}
-        if by_position[0] or len(by_position) < len(arms):
-            raise ParameterError(
-                f"costs needs each of {listing(arms.values[1:])}, and none for control."
-            )
-        costs = [Decimal(repr(by_position[j])) for j in range(len(arms))]
-        unit = Decimal(10) ** (max(costs).adjusted() - 6)
-        budget = (
-            None
-            if self.budget is None
-            else min(int(Decimal(repr(float(self.budget))) / unit), 2**62)
-        )
-        units = np.array([math.ceil(cost / unit) for cost in costs])
-        return _Prices(model, float(self.value), np.array(costs, float), units, budget)
-
     def assign(
         self,
-        model: "HonestEstimator",
+        model: HoldsModel,
         df: Any,
         *,
         id_col: str | None = None,
@@ -121,36 +97,12 @@ class Policy:
         With a budget, a few passes first find the cutoff. `id_col` then decides among rows that
         tie; without it their features do, and which of two equal rows is chosen is left open.
         """
-        table = model._table(df, id_col=id_col)
-        return table.to_frame(self._function(model, table, id_col, interval))
-
-    def _function(
-        self,
-        model: "HonestEstimator",
-        table: Table,
-        id_col: str | None,
-        interval: float | bool | None,
-    ) -> RowFunction:
-        prices = self._prices(model._model)
-        of_codes, names = model._frame_columns(interval)
-        names = (*names, "action", "expected_gain")
-        table.require_free(names)
-        if id_col is not None and not isinstance(id_col, str):
-            raise ParameterError("id_col must be a column's name.")
-        table, roles = rebind(prices.model, table, id_col=id_col)
-        if prices.budget is None:
-            compute = partial(_assigned, prices, roles.features, of_codes, NO_CUTOFF)
-            function = RowFunction(roles.features, names, "float64", compute)
-        else:
-            gains, size = partial(prices.of_batch, roles.features), 8 * prices.model.n_contrasts
-            with scored_blocks(table, roles, gains, size, arms=_NO_ARMS) as rows:
-                compute = partial(_assigned, prices, roles.features, of_codes, prices.cutoff(rows))
-            function = with_keys(roles, _NO_ARMS, compute, names, "float64")
-        return replace(function, labels={"action": prices.model.arms.values})
+        table = table_for(model_of(model), df, model.n_jobs, id_col=id_col)
+        return table.to_frame(assignment(self, model_of(model), table, id_col, interval))
 
     def evaluate(
         self,
-        model: "HonestEstimator",
+        model: HoldsModel,
         data: Any,
         y: Any = None,
         treatment: Any = None,
@@ -164,7 +116,7 @@ class Policy:
         gives that action. The arguments are as for `metrics.evaluate`.
         """
         critical_value(alpha)
-        prices = self._prices(model._model)
+        prices = _prices(self, model_of(model))
         arms = prices.model.arms
         table, roles = held_out(
             [prices.model], data, model.n_jobs, outcome=y, treatment=treatment, **columns
@@ -194,6 +146,55 @@ class Policy:
         names = ["no one", *(f"everyone: {arm}" for arm in arms.values[1:])]
         frame = pd.DataFrame(found | {"share": shares[0]}, pd.Index(names, name="against"))
         return frame.rename(columns={"value": "gain"})
+
+
+def _prices(policy: Policy, model: Model) -> _Prices:
+    arms = model.arms
+    given = (
+        policy.costs
+        if isinstance(policy.costs, Mapping)
+        else dict.fromkeys(arms.values[1:], policy.costs)
+    )
+    by_position = {0: 0.0} | {arms.position(arm): float(cost) for arm, cost in given.items()}
+    if by_position[0] or len(by_position) < len(arms):
+        raise ParameterError(
+            f"costs needs each of {listing(arms.values[1:])}, and none for control."
+        )
+    costs = [Decimal(repr(by_position[j])) for j in range(len(arms))]
+    unit = Decimal(10) ** (max(costs).adjusted() - 6)
+    budget = (
+        None
+        if policy.budget is None
+        else min(int(Decimal(repr(float(policy.budget))) / unit), 2**62)
+    )
+    units = np.array([math.ceil(cost / unit) for cost in costs])
+    return _Prices(model, float(policy.value), np.array(costs, float), units, budget)
+
+
+def assignment(
+    policy: Policy,
+    model: Model,
+    table: Table,
+    id_col: str | None,
+    interval: float | bool | None,
+) -> RowFunction:
+    """The columns that `Policy.assign` adds."""
+    prices = _prices(policy, model)
+    of_codes, names = frame_columns(model, interval)
+    names = (*names, "action", "expected_gain")
+    table.require_free(names)
+    if id_col is not None and not isinstance(id_col, str):
+        raise ParameterError("id_col must be a column's name.")
+    table, roles = rebind(prices.model, table, id_col=id_col)
+    if prices.budget is None:
+        compute = partial(_assigned, prices, roles.features, of_codes, NO_CUTOFF)
+        function = RowFunction(roles.features, names, "float64", compute)
+    else:
+        gains, size = partial(prices.of_batch, roles.features), 8 * prices.model.n_contrasts
+        with scored_blocks(table, roles, gains, size, arms=_NO_ARMS) as rows:
+            compute = partial(_assigned, prices, roles.features, of_codes, prices.cutoff(rows))
+        function = with_keys(roles, _NO_ARMS, compute, names, "float64")
+    return replace(function, labels={"action": prices.model.arms.values})
 
 
 def _assigned(

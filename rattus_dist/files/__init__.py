@@ -1,1 +1,1 @@
-"""Reading and writing Parquet, Delta and CSV."""
+"""Reading Parquet, Delta and CSV, and writing whole files."""

@@ -1,4 +1,4 @@
-"""From a path to a table on an engine."""
+"""From a path to the pieces of its files."""
 
 import glob
 import os
@@ -7,14 +7,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from rattus_dist.errors import DataError, ParameterError
-from rattus_dist.extras import require
 from rattus_dist.files.csv_source import csv_source
 from rattus_dist.files.filters import filtered, parse_filters
 from rattus_dist.files.parquet import dataset_source, delta_source, open_parquet
 from rattus_dist.files.source import Needs, Source
-from rattus_dist.files.storage import Location, PathLike
-
-ENGINES = ("local", "dask", "spark")
+from rattus_dist.files.storage import Location
 
 
 @dataclass(frozen=True)
@@ -99,50 +96,3 @@ def open_source(
         data_files(location), needs, options.encoding, options.delimiter, options.decimal
     )
     return filtered(source, filters)
-
-
-def open_on(
-    engine: str, path: PathLike, options: ReadOptions, needs: Needs
-) -> tuple[Any, int | None]:
-    """The table in the engine's own kind, and its version if it is a Delta table."""
-    if engine not in ENGINES:
-        raise ParameterError(f"engine must be one of {ENGINES}; got {engine!r}.")
-    if engine == "spark":
-        require("pyspark", "spark")
-        return require("rattus_dist.spark.reading", "spark").read(os.fspath(path), options, needs)
-    source = open_source(path, options, needs)
-    if engine == "dask":
-        return require("rattus_dist.dask.table", "dask").frame_from(source), source.version
-    return source, source.version
-
-
-def read_table(
-    path: PathLike,
-    engine: str = "local",
-    *,
-    format: str | None = None,
-    filters: str | Sequence[str] | None = None,
-    version: int | None = None,
-    storage_options: Mapping[str, Any] | None = None,
-    text_columns: Sequence[str] = (),
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-) -> Any:
-    """A lazy table from Parquet, Delta or CSV at a path or an fsspec URL.
-
-    The result is a Dask DataFrame, a DataFrame of the active Spark session or, locally, an object
-    that estimators read in batches and whose `to_arrow()` loads it.
-
-    Parameters
-    ----------
-    format : found from the files unless given. Spark also takes "table", for a catalog's table,
-        and any format that it has a reader for.
-    filters : conditions that rows must meet, such as "day >= 2026-01-01" or "country in (DE, FR)"
-    version : of a Delta table; by default the latest
-    text_columns, encoding, delimiter, decimal : for CSV, where the file leaves them open
-    """
-    options = ReadOptions(
-        format, filters, version, storage_options or {}, encoding, delimiter, decimal
-    )
-    return open_on(engine, path, options, Needs(dict.fromkeys(text_columns, "text")))[0]

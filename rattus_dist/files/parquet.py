@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.dataset as ds
 import pyarrow.fs
 
-from rattus_dist.engine.batches import batch_rows
+from rattus_dist.batches import batch_rows
 from rattus_dist.errors import DataError
 from rattus_dist.extras import require
 from rattus_dist.files.filters import Filter, arrow_expression, filtered

@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from rattus_dist.compiled import Array
-from rattus_dist.engine.passes import Blocks
+from rattus_dist.engines.passes import Blocks
 from rattus_dist.errors import ParameterError, warn
-from rattus_dist.growing.cells import Scale
-from rattus_dist.growing.draws import Draws, Stream, draw_groups, draw_slots, seeds
-from rattus_dist.hashing import chain_numbers, chain_words, chained
+from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.cells import Scale
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.draws import Draws, Stream, draw_groups, draw_slots, seeds
+from rattus_dist.kernels.hashing import chain_numbers, chain_words, chained
 from rattus_dist.reading.binning import FIRST_LEVEL, MISSING, Binning
-from rattus_dist.reading.blocks import Block
 from rattus_dist.reading.sample import Sample
 
 _SAMPLE_VALUES = 2**21

@@ -5,14 +5,14 @@ from math import prod
 import numpy as np
 from scipy import special
 
-from rattus_dist.compiled import Array
-from rattus_dist.engine.passes import Passes
-from rattus_dist.growing.draws import Draws
+from rattus_dist.engines.passes import Passes
 from rattus_dist.growing.histograms import Histograms
 from rattus_dist.growing.plan import Plan
 from rattus_dist.growing.splitting import Splits
-from rattus_dist.growing.trees import LEAF, Trees
-from rattus_dist.hashing import chained
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.draws import Draws
+from rattus_dist.kernels.hashing import chained
+from rattus_dist.kernels.trees import LEAF, Trees
 
 
 def grow(passes: Passes, plan: Plan, draws: Draws) -> Trees:

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from rattus_dist.compiled import CHUNK, Array, inlined, kernel
-from rattus_dist.engine.passes import TreeSummation
-from rattus_dist.growing.cells import Lanes, fill_terms
-from rattus_dist.growing.draws import Draws, draw_features, draw_growing_counts
-from rattus_dist.growing.routing import Router, route, router_of
+from rattus_dist.engines.passes import TreeSummation
 from rattus_dist.growing.splitting import SplitRule, Splits, find_splits
-from rattus_dist.growing.trees import Trees
-from rattus_dist.growing.vectors import add_term, nonzero, prefetch
-from rattus_dist.hashing import U64
-from rattus_dist.reading.blocks import Block
+from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.cells import Lanes, fill_terms
+from rattus_dist.kernels.compiled import CHUNK, Array, inlined, kernel
+from rattus_dist.kernels.draws import Draws, draw_features, draw_growing_counts
+from rattus_dist.kernels.hashing import U64
+from rattus_dist.kernels.routing import Router, route, router_of
+from rattus_dist.kernels.trees import Trees
+from rattus_dist.kernels.vectors import add_term, nonzero, prefetch
 
 
 class Histograms(TreeSummation):

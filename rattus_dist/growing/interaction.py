@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rattus_dist.compiled import Array, inner, kernel
-from rattus_dist.growing.cells import Lanes, moments, size_of
+from rattus_dist.kernels.cells import Lanes, moments, size_of
+from rattus_dist.kernels.compiled import Array, inner, kernel
 from rattus_dist.reading.binning import MISSING
 
 UNTESTABLE = -np.inf

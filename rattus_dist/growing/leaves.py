@@ -6,19 +6,19 @@ from itertools import pairwise, starmap
 
 import numpy as np
 
-from rattus_dist.compiled import CHUNK, Array, kernel
-from rattus_dist.engine.passes import TreeSummation
-from rattus_dist.growing.cells import Lanes, fill_terms, summarise
-from rattus_dist.growing.draws import Draws, draw_counts, draw_slots
+from rattus_dist.engines.passes import TreeSummation
 from rattus_dist.growing.plan import Plan
 from rattus_dist.growing.pruning import prune_fixed, prune_refit
-from rattus_dist.growing.routing import Router, route, router_of
-from rattus_dist.growing.trees import LEAF, Trees
-from rattus_dist.growing.vectors import add_term, nonzero
-from rattus_dist.hashing import U64
 from rattus_dist.inference.balance import imbalance
 from rattus_dist.inference.estimation import Estimates, estimate
-from rattus_dist.reading.blocks import Block
+from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.cells import Lanes, fill_terms, summarise
+from rattus_dist.kernels.compiled import CHUNK, Array, kernel
+from rattus_dist.kernels.draws import Draws, draw_counts, draw_slots
+from rattus_dist.kernels.hashing import U64
+from rattus_dist.kernels.routing import Router, route, router_of
+from rattus_dist.kernels.trees import LEAF, Trees
+from rattus_dist.kernels.vectors import add_term, nonzero
 
 
 class LeafCells(TreeSummation):

@@ -5,11 +5,11 @@ from typing import Literal
 
 import numpy as np
 
-from rattus_dist.growing.cells import Lanes
-from rattus_dist.growing.draws import CLUSTER_GROUPS, NO_FOLD, Draws, Stream, seeds, train_cut
 from rattus_dist.growing.splitting import SplitRule
 from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.inference.resampling import Resampling
+from rattus_dist.kernels.cells import Lanes
+from rattus_dist.kernels.draws import CLUSTER_GROUPS, NO_FOLD, Draws, Stream, seeds, train_cut
 
 Pruning = Literal["fixed", "refit"] | None
 

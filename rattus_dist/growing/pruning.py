@@ -8,10 +8,10 @@ from itertools import pairwise, starmap
 
 import numpy as np
 
-from rattus_dist.compiled import Array, kernel
-from rattus_dist.growing.cells import Lanes, Moments, summarise
-from rattus_dist.growing.trees import Trees
 from rattus_dist.inference.contrasts import Contrasts
+from rattus_dist.kernels.cells import Lanes, Moments, summarise
+from rattus_dist.kernels.compiled import Array, kernel
+from rattus_dist.kernels.trees import Trees
 
 
 def _variance_terms(cells: Moments, whole: Moments, contrasts: Contrasts) -> Array:

@@ -11,13 +11,13 @@ from math import prod
 
 import numpy as np
 
-from rattus_dist.compiled import Array
-from rattus_dist.engine.base import even_groups
-from rattus_dist.engine.passes import Blocks, Passes, Resident, Summation
+from rattus_dist.engines.base import even_groups
+from rattus_dist.engines.passes import Blocks, Passes, Resident, Summation
 from rattus_dist.errors import ParameterError
 from rattus_dist.growing.grower import grow
 from rattus_dist.growing.leaves import HonestTrees, PruneAndEstimate
 from rattus_dist.growing.plan import Plan
+from rattus_dist.kernels.compiled import Array
 from rattus_dist.settings import settings
 
 # In the "trees" schedule, histograms this small are reused from the cache and the allocator.

@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rattus_dist.compiled import Array, inlined, inner, kernel
-from rattus_dist.growing.cells import Lanes, moments, size_of
 from rattus_dist.growing.interaction import (
     UNTESTABLE,
     interaction_test,
@@ -13,9 +11,11 @@ from rattus_dist.growing.interaction import (
     sides_of_mean,
 )
 from rattus_dist.growing.statistic import INVALID, beats, split_statistic
-from rattus_dist.growing.trees import LEAF
+from rattus_dist.kernels.cells import Lanes, moments, size_of
+from rattus_dist.kernels.compiled import Array, inlined, inner, kernel
+from rattus_dist.kernels.quantiles import even_cuts
+from rattus_dist.kernels.trees import LEAF
 from rattus_dist.reading.binning import FIRST_LEVEL, MISSING
-from rattus_dist.reading.quantiles import even_cuts
 
 MOST_LEVELS_TRIED_IN_FULL = 12
 

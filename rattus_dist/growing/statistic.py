@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rattus_dist.compiled import Array, inlined
-from rattus_dist.growing.cells import Lanes, is_weighted, moments, size_of, variance_of_mean
+from rattus_dist.kernels.cells import Lanes, is_weighted, moments, size_of, variance_of_mean
+from rattus_dist.kernels.compiled import Array, inlined
 
 INVALID = -1.0
 

@@ -1,1 +1,1 @@
-"""Effects, intervals and predictions."""
+"""Effects, variances and intervals."""

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special
 
-from rattus_dist.compiled import Array
-from rattus_dist.growing.cells import Moments
+from rattus_dist.kernels.cells import Moments
+from rattus_dist.kernels.compiled import Array
 
 FALSE_ALARM_RATE = 1e-4
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rattus_dist.compiled import Array
+from rattus_dist.kernels.compiled import Array
 
 
 @dataclass(frozen=True)

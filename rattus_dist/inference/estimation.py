@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from rattus_dist.compiled import Array
-from rattus_dist.engine.passes import Summation
+from rattus_dist.engines.passes import Summation
 from rattus_dist.errors import ParameterError
-from rattus_dist.growing.cells import Lanes, Moments, add_rows, summarise
-from rattus_dist.growing.draws import draw_groups
 from rattus_dist.inference.contrasts import Contrasts
-from rattus_dist.reading.blocks import Block
+from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.cells import Lanes, Moments, add_rows, summarise
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.draws import draw_groups
 
 NORMAL_FROM_ROWS = 30
 CI_METHODS = ("pointwise", "bonferroni", "scheffe")
@@ -34,6 +34,11 @@ class Estimates(NamedTuple):
         """(nodes, contrasts, 2)."""
         margin = critical_value(alpha, self.df, method, self.effect.shape[1]) * self.se
         return np.stack([self.effect - margin, self.effect + margin], axis=-1)
+
+
+def alpha_of(level: float) -> float:
+    """1 - 0.9 is not quite 0.1, and the two must give the same interval."""
+    return round(1 - level, 15)
 
 
 def critical_value(

@@ -6,11 +6,11 @@ from typing import Literal
 
 import numpy as np
 
-from rattus_dist.compiled import Array, kernel
-from rattus_dist.engine.passes import Summation
-from rattus_dist.growing import draws
-from rattus_dist.growing.draws import Stream, draw_counts, seeds
-from rattus_dist.reading.blocks import Block
+from rattus_dist.engines.passes import Summation
+from rattus_dist.kernels import draws
+from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.compiled import Array, kernel
+from rattus_dist.kernels.draws import Stream, draw_counts, seeds
 
 _GRAM_CHUNK = 1024
 

@@ -7,8 +7,8 @@ which others are in its batch.
 import numpy as np
 from scipy import special
 
-from rattus_dist.compiled import Array, kernel
 from rattus_dist.inference.resampling import Resampling
+from rattus_dist.kernels.compiled import Array, kernel
 
 
 @kernel

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from rattus_dist.compiled import Array
 from rattus_dist.errors import DataError, listing
+from rattus_dist.kernels.compiled import Array
 from rattus_dist.limits import MAX_ARMS
 from rattus_dist.reading.columns import Kind, Labels
 

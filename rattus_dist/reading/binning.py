@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from rattus_dist.compiled import CHUNK, Array, kernel, read_only
 from rattus_dist.errors import DataError, listing, warn
+from rattus_dist.kernels.compiled import CHUNK, Array, kernel, read_only
+from rattus_dist.kernels.quantiles import even_cuts
 from rattus_dist.reading.columns import (
     LABEL_KINDS,
     TIME_KINDS,
@@ -26,7 +27,6 @@ from rattus_dist.reading.columns import (
     text_for_numbers,
 )
 from rattus_dist.reading.profile import Profile
-from rattus_dist.reading.quantiles import even_cuts
 
 MISSING, OTHER, FIRST_LEVEL = 0, 1, 2
 _ROWS_TO_EXPECT_A_LEVEL = 100

@@ -8,9 +8,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
-from rattus_dist.compiled import Array, read_only
 from rattus_dist.errors import DataError
-from rattus_dist.hashing import NULL_HASH, U64, chain_numbers, chain_words, chained, text_words
+from rattus_dist.kernels.compiled import Array, read_only
+from rattus_dist.kernels.hashing import (
+    NULL_HASH,
+    U64,
+    chain_numbers,
+    chain_words,
+    chained,
+    text_words,
+)
 
 Kind = Literal["number", "date", "timestamp", "instant", "text", "boolean", "code", "empty"]
 """A "timestamp" has no time zone and an "instant" has one; a "code" is a categorical number."""

@@ -8,14 +8,14 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from rattus_dist.compiled import Array
-from rattus_dist.engine.base import Partitions
-from rattus_dist.engine.batches import resized
-from rattus_dist.engine.passes import Blocks, Fingerprint
+from rattus_dist.batches import resized
+from rattus_dist.engines.base import Partitions
+from rattus_dist.engines.passes import Blocks, Fingerprint
 from rattus_dist.errors import DataError, listing
-from rattus_dist.growing.cells import Scale, add_magnitudes, no_magnitudes
+from rattus_dist.kernels.blocks import Block, joined
+from rattus_dist.kernels.cells import Scale, add_magnitudes, no_magnitudes
+from rattus_dist.kernels.compiled import Array
 from rattus_dist.reading.arms import Arms
-from rattus_dist.reading.blocks import Block, joined
 from rattus_dist.reading.numbering import Ranges
 from rattus_dist.reading.profile import Profile
 from rattus_dist.reading.roles import Roles

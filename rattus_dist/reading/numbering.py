@@ -13,35 +13,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rattus_dist.compiled import Array, kernel
-from rattus_dist.hashing import U64, chained
-from rattus_dist.reading.blocks import Block, joined
+from rattus_dist.kernels.blocks import Block, joined
+from rattus_dist.kernels.compiled import Array, kernel
+from rattus_dist.kernels.hashing import U64, chained
+from rattus_dist.kernels.ranks import ranks_among_equals
 
 _SHUFFLE_PIECE_BYTES = 2**18
 _SHUFFLE_BUFFER_BYTES = 64 * 2**20
-
-
-def ranks_among_equals(order: Sequence[Array]) -> Array:
-    """Number from 0 the rows that are equal in the first column, in the order of the others."""
-    hashes = order[0]
-    ranks = np.zeros(len(hashes), np.int64)
-    ordered = np.sort(hashes)
-    repeated = np.unique(ordered[1:][ordered[1:] == ordered[:-1]])
-    if len(repeated):
-        rows = _maybe_among(hashes, repeated)
-        rows = rows[np.lexsort([column[rows] for column in reversed(order)])]
-        starts = np.concatenate([[True], hashes[rows[1:]] != hashes[rows[:-1]]])
-        positions = np.arange(len(rows))
-        ranks[rows] = positions - np.maximum.accumulate(positions * starts)
-    return ranks
-
-
-def _maybe_among(hashes: Array, wanted: Array) -> Array:
-    """The rows whose hash is wanted, and a few more: far quicker than an exact search."""
-    mask = U64(2 ** (len(wanted).bit_length() + 4) - 1)
-    seen = np.zeros(int(mask) + 1, bool)
-    seen[wanted & mask] = True
-    return np.flatnonzero(seen[hashes & mask])
 
 
 def numbered_keys(hashes: Array, ranks: Array) -> Array:

@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from rattus_dist.compiled import Array
-from rattus_dist.engine.base import Partitions, Table
-from rattus_dist.engine.batches import resized
+from rattus_dist.batches import resized
+from rattus_dist.engines.base import Partitions, Table
 from rattus_dist.errors import DataError, warn
-from rattus_dist.hashing import GOLDEN, U64, chained
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.hashing import GOLDEN, U64, chained
 from rattus_dist.limits import MAX_ARMS
 from rattus_dist.reading.arms import Arm, arm_from
 from rattus_dist.reading.columns import TIME_KINDS, Kind, has_values, kind_of, plain_values

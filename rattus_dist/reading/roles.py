@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rattus_dist.engine.base import Table
+from rattus_dist.engines.base import Table
 from rattus_dist.errors import DataError, ParameterError, listing
 from rattus_dist.limits import MAX_FEATURES
 from rattus_dist.reading.arms import label_of

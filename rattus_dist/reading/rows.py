@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from rattus_dist.compiled import Array
-from rattus_dist.hashing import U64, chain_numbers, chain_words
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.hashing import U64, chain_numbers, chain_words
 from rattus_dist.reading.columns import Labels, chain_column, id_hashes, labels, numbers
 from rattus_dist.reading.roles import Roles
 

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from rattus_dist.compiled import Array
-from rattus_dist.hashing import U64
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.hashing import U64
 
 
 class Sample:

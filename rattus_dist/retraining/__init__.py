@@ -1,1 +1,1 @@
-"""The scheduled job and its model store."""
+"""The scheduled job."""

@@ -9,12 +9,12 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationErr
 
 from rattus_dist.errors import ParameterError
 from rattus_dist.estimators.base import HonestEstimator
-from rattus_dist.estimators.parameters import PARAMETERS
 from rattus_dist.estimators.presets import build_estimator
 from rattus_dist.evaluation.targeting import Policy
 from rattus_dist.files.filters import parse_filters
 from rattus_dist.files.opening import ReadOptions
 from rattus_dist.files.storage import Location
+from rattus_dist.parameters import PARAMETERS
 
 
 def _beside_config(path: str, info: ValidationInfo) -> str:

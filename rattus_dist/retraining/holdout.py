@@ -6,10 +6,10 @@ from functools import partial
 
 import pyarrow as pa
 
-from rattus_dist.compiled import Array
-from rattus_dist.engine.base import Partitions, Table
-from rattus_dist.growing.draws import Stream, seeds
-from rattus_dist.hashing import chained
+from rattus_dist.engines.base import Partitions, Table
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.draws import Stream, seeds
+from rattus_dist.kernels.hashing import chained
 from rattus_dist.reading.columns import id_hashes
 
 

@@ -9,27 +9,29 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from rattus_dist import progress
-from rattus_dist.display.report import find_segments, render_report
-from rattus_dist.engine.base import Table
-from rattus_dist.engine.connecting import connect
-from rattus_dist.engine.dispatch import as_table
+from rattus_dist.batch_scoring import open_to_score, write_scores
+from rattus_dist.engines.base import Table
 from rattus_dist.errors import ParameterError
 from rattus_dist.estimators.loading import from_bytes
-from rattus_dist.evaluation.result import records
 from rattus_dist.evaluation.targeting import Policy
-from rattus_dist.files.opening import open_on
-from rattus_dist.files.output import Output
-from rattus_dist.files.scoring import open_to_score, write_scores
 from rattus_dist.files.source import Needs
 from rattus_dist.files.storage import Location, require_apart
+from rattus_dist.formatting import records
 from rattus_dist.metrics import evaluate
+from rattus_dist.models.base import Model
+from rattus_dist.models.holder import file_of, model_of
+from rattus_dist.models.store import REPORT_NAME, Conflict, Entry, Store
 from rattus_dist.reading.profile import count_rows, no_values, profile_table
 from rattus_dist.reading.roles import bind
+from rattus_dist.reporting.report import find_segments, render_report
 from rattus_dist.retraining.config import Config
 from rattus_dist.retraining.holdout import Side
 from rattus_dist.retraining.promotion import decide
-from rattus_dist.retraining.store import REPORT_NAME, Conflict, Entry, Store
 from rattus_dist.settings import configure, settings
+from rattus_dist.tables.connecting import connect
+from rattus_dist.tables.dispatch import as_table
+from rattus_dist.tables.opening import open_on
+from rattus_dist.tables.output import Output
 
 log = logging.getLogger("rattus_dist")
 _OPERATIONAL = ("n_jobs", "schedule")
@@ -67,7 +69,7 @@ def retrain(config: Config) -> Outcome:
         current, n_scored = store.log()[-1].current, None
         if score is not None and output is not None:
             log.info("Scoring with version %d", current)
-            model = from_bytes(store.model_bytes(current), f"Version {current}")
+            model = model_of(from_bytes(store.model_bytes(current), f"Version {current}"))
             rows, id_col = open_to_score(
                 model, config.engine.name, score.path, score.options, config.data.id_col
             )
@@ -150,7 +152,7 @@ def _train_and_record(
         **data.columns,
     )
     segments = find_segments(model, training)
-    policy = _policy_for(config, model, held, run["rows"]["count"])
+    policy = _policy_for(config, model_of(model), held, run["rows"]["count"])
     gains = None if policy is None else policy.evaluate(model, held)
     while True:
         entries = store.log()
@@ -183,11 +185,11 @@ def _train_and_record(
         )
         with suppress(Conflict):
             return store.add_version(
-                entries, promoted, reason, model._to_bytes(), report, run | {"metrics": metrics}
+                entries, promoted, reason, file_of(model), report, run | {"metrics": metrics}
             ), True
 
 
-def _policy_for(config: Config, model: Any, held: Table, n_rows: int) -> Policy | None:
+def _policy_for(config: Config, model: Model, held: Table, n_rows: int) -> Policy | None:
     """The policy with as much budget per held-out row as per row that it will be spent on."""
     policy, score, id_col = config.targeting(), config.score, config.data.id_col
     if policy is None or policy.budget is None:

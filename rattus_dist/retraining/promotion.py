@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from rattus_dist.display.numbers import significant
+from rattus_dist.formatting import significant
 from rattus_dist.retraining.config import Promotion
 
 Measure = Mapping[str, float]

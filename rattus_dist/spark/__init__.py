@@ -1,4 +1,4 @@
-"""The Spark engine, which a Spark DataFrame selects, and stages for `pyspark.ml`."""
+"""Stages for `pyspark.ml`."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -16,7 +16,7 @@ __all__ = ["QiniEvaluator", "UpliftForest", "UpliftForestModel", "UpliftTree", "
 
 
 def __getattr__(name: str) -> Any:
-    # On first use, so that executors do not import scikit-learn.
+    # On first use, so that naming the package does not need PySpark.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.ml"), name)

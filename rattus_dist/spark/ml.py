@@ -7,12 +7,13 @@ import numpy as np
 from pyspark.ml import Estimator, Model
 from pyspark.ml.evaluation import Evaluator
 
+from rattus_dist.engines.spark.table import SparkTable
 from rattus_dist.errors import DataError, ParameterError
 from rattus_dist.estimators.base import HonestEstimator
 from rattus_dist.estimators.forest import RECOMMENDED, HonestSignificanceForest
-from rattus_dist.estimators.scoring import row_function_on
 from rattus_dist.estimators.tree import HonestSignificanceTree
 from rattus_dist.metrics import qini_auc_score
+from rattus_dist.models.holder import model_of, plain_parameters
 from rattus_dist.reading.roles import is_attached
 from rattus_dist.spark.params import (
     SHARED,
@@ -23,7 +24,7 @@ from rattus_dist.spark.params import (
     with_params,
 )
 from rattus_dist.spark.persistence import Persistent
-from rattus_dist.spark.table import SparkTable
+from rattus_dist.tables.scoring import frame_columns, row_function_on
 
 # Column metadata by which the evaluator tells effects from their bounds.
 _EFFECT_OF = "rattus_dist.effect_of"
@@ -42,7 +43,7 @@ class _UpliftModel(Configurable, Model, Persistent):
         """A stage for an ordinary fitted model. Features are matched to columns in order."""
         if not isinstance(model, cls._kind):
             raise ParameterError(f"{cls.__name__} needs a {cls._kind.__name__}.")
-        fitted, plain = model._model, model._plain_parameters()
+        fitted, plain = model_of(model), plain_parameters(model)
         own = {name: plain[one.name] for name, one in own_parameters(cls._kind).items()}
         columns = {"labelCol": fitted.roles.outcome, "treatmentCol": fitted.roles.treatment}
         own |= {name: column for name, column in columns.items() if not is_attached(str(column))}
@@ -57,7 +58,7 @@ class _UpliftModel(Configurable, Model, Persistent):
         return self._local
 
     def _transform(self, dataset: Any) -> Any:
-        table, fitted = SparkTable(dataset), self._local._model
+        table, fitted = SparkTable(dataset), model_of(self._local)
         columns = table.expand(_features(self))
         table.require(columns)
         if len(columns) != len(fitted.binning.names):
@@ -65,8 +66,8 @@ class _UpliftModel(Configurable, Model, Persistent):
                 f"There are {len(columns)} features, but the model has {len(fitted.binning.names)}."
             )
         if set(columns) == set(fitted.binning.names):
-            columns = fitted.binning.names
-        function = row_function_on(fitted, columns, *self._local._frame_columns(self.getInterval()))
+            columns = list(fitted.binning.names)
+        function = row_function_on(fitted, columns, *frame_columns(fitted, self.getInterval()))
         names = tuple(
             self.getPredictionCol() + name.removeprefix("uplift") for name in function.names
         )
@@ -112,7 +113,7 @@ class _UpliftEstimator(Configurable, Estimator, Persistent):
         )
         model = self._copyValues(self._model_kind()._resetUid(self.uid))
         model._local = local
-        return model.setAdjust(local._plain_parameters()["adjust"])
+        return model.setAdjust(plain_parameters(local)["adjust"])
 
 
 @with_params(of_estimator(HonestSignificanceTree))

@@ -8,7 +8,7 @@ import numpy as np
 from pyspark.ml.param import Param, Params
 
 from rattus_dist.errors import ParameterError, listing
-from rattus_dist.estimators.parameters import PARAMETERS, check
+from rattus_dist.parameters import PARAMETERS, check
 
 Declared = Mapping[str, tuple[Any, str]]
 """By name, a default and what it means."""

@@ -8,6 +8,7 @@ from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 
 from rattus_dist.errors import ModelFileError, ParameterError
 from rattus_dist.estimators.loading import from_bytes
+from rattus_dist.models.holder import file_of
 
 _PIECE_BYTES = 2**22
 
@@ -52,7 +53,7 @@ class _Writer(MLWriter):
             f"{path}/metadata"
         )
         if (model := getattr(stage, "_local", None)) is not None:
-            content = model._to_bytes()
+            content = file_of(model)
             starts = range(0, len(content), _PIECE_BYTES)
             pieces = [(at, bytearray(content[at : at + _PIECE_BYTES])) for at in starts]
             frame = session.createDataFrame(pieces, "start long, content binary")

@@ -1,0 +1,189 @@
+"""What an engine must provide.
+
+An engine has two classes. A `Table` wraps the user's data. `Partitions` is a lazy, partitioned
+stream of picklable items with a handful of operations, out of which the core builds every scan,
+shuffle and reduction. Functions given to it must be picklable and must not change their inputs,
+because engines run them again after a failure.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from rattus_dist.errors import DataError, listing
+from rattus_dist.kernels.compiled import Array
+
+Stage = Callable[[Iterator[Any]], Iterable[Any]]
+
+
+class Partitions(ABC):
+    count: int | None
+    """The number of partitions, where it is known without running anything."""
+    slots: int
+    """How many tasks can run at once."""
+    in_process: bool = False
+    """Whether tasks share this process's memory, so that moving items costs nothing."""
+    merges_in_stages: bool = False
+    """Whether `exchange` merges on the way, so that one partition can receive from any number."""
+
+    @abstractmethod
+    def map(self, stage: Stage) -> Self:
+        """Pass each partition's items through `stage`."""
+
+    @abstractmethod
+    def coalesce(self, count: int) -> Self:
+        """Join neighbouring partitions until at most `count` are left."""
+
+    def balanced(self) -> Self:
+        """For one pass in which any task may get any item: let idle tasks take over others'."""
+        return self
+
+    @abstractmethod
+    def exchange(self, count: int, merge: Stage = iter) -> Self:
+        """Send each item, a tuple, to the one of `count` partitions that its first member names.
+
+        `merge` is applied to each new partition, and may be applied to parts of one before.
+        """
+
+    @abstractmethod
+    def keep(self) -> Self:
+        """Compute once and hold the result until the scan that this came from is closed."""
+
+    @abstractmethod
+    def collect(self, label: str) -> list[Any]:
+        """All items, in partition order. `label` names the pass for people."""
+
+    @abstractmethod
+    def each(self, tasks: Sequence[Callable[[list[Any]], Any]], label: str) -> list[Any]:
+        """Call every task, in parallel, with a list of all items."""
+
+
+def apply_stages(stages: Sequence[Stage], items: Iterable[Any]) -> Iterator[Any]:
+    for stage in stages:
+        items = stage(iter(items))
+    return iter(items)
+
+
+def even_groups(items: Sequence[Any], count: int) -> list[Any]:
+    """At most `count` runs of neighbours, of nearly equal length."""
+    count = max(1, min(count, len(items)))
+    bounds = [len(items) * i // count for i in range(count + 1)]
+    return [items[bounds[i] : bounds[i + 1]] for i in range(count)]
+
+
+@dataclass(frozen=True)
+class RowFunction:
+    """New columns that are computed from a batch of rows."""
+
+    needs: tuple[str, ...]
+    names: tuple[str, ...]
+    dtype: str
+    compute: Callable[..., Array]
+    """Gives an array of (rows, names) from a batch and, if `order` is set, its rows' ranks."""
+    shape: tuple[int, ...] | None = None
+    """The shape of one row's values in an array result; (names,) unless given."""
+    order: Callable[[pa.RecordBatch], list[Array]] | None = None
+    """Gives sort columns. A rank numbers, in their order, the rows equal in the first."""
+    labels: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    """For some of `names`, the labels that their values are positions in."""
+
+    def __call__(self, batch: pa.RecordBatch, ranks: Array | None = None) -> Array:
+        return self.compute(batch) if self.order is None else self.compute(batch, ranks)
+
+    def over(
+        self, batches: Iterable[pa.RecordBatch], ranks: Array | None
+    ) -> Iterator[tuple[pa.RecordBatch, Array]]:
+        """Each batch with its values. `ranks` runs over all of them."""
+        start = 0
+        for batch in batches:
+            yield batch, self(batch, None if ranks is None else ranks[start : start + len(batch)])
+            start += len(batch)
+
+    def reshaped(self, values: Array) -> Array:
+        return values if self.shape is None else values.reshape((len(values), *self.shape))
+
+    @property
+    def fields(self) -> list[pa.Field]:
+        columns = self.as_arrow(np.empty((0, len(self.names)), self.dtype))
+        return [pa.field(name, column.type) for name, column in zip(self.names, columns)]
+
+    def as_arrow(self, values: Array) -> list[pa.Array]:
+        """NaN becomes null, since Spark would sort NaN above the best row."""
+        return [
+            pa.array(self.labels[name]).take(column.astype(int))
+            if name in self.labels
+            else pa.array(column, from_pandas=True)
+            for name, column in zip(self.names, values.T)
+        ]
+
+    def added_to(self, data: Any, values: Array) -> Any:
+        """A pandas frame or an Arrow table or batch, with the values as new columns."""
+        columns = dict(zip(self.names, self.as_arrow(values)))
+        if isinstance(data, pd.DataFrame):
+            added = pa.table(columns).to_pandas().set_axis(data.index)
+            return pd.concat([data, added], axis=1)
+        for name, column in columns.items():
+            data = data.append_column(name, column)
+        return data
+
+
+class Table(ABC):
+    columns: list[str]
+    has_names: bool = True
+    """False for a plain array, whose columns are x0, x1, ..."""
+
+    @abstractmethod
+    def scan(self, columns: Sequence[str]) -> AbstractContextManager[Partitions]:
+        """Arrow batches of these columns. Leaving the context releases all that was kept."""
+
+    def name_of(self, values: Any) -> str | None:
+        """The column's name, if `values` is one of this table's own columns."""
+        return None
+
+    def attach(self, arrays: Mapping[str, Any]) -> "Table":
+        """This table with more columns, which were given apart from it."""
+        raise DataError(f"With this kind of table, {next(iter(arrays))} must be a column's name.")
+
+    def to_array(self, function: RowFunction) -> Any:
+        """The function's values as the engine's kind of array, lazy if the table is."""
+        raise NotImplementedError
+
+    def to_frame(self, function: RowFunction) -> Any:
+        """The user's own kind of table, with the function's columns added."""
+        raise NotImplementedError
+
+    def extended(self, function: RowFunction) -> "Table":
+        """`to_frame` as a table that computes the new columns as it is scanned."""
+        raise NotImplementedError
+
+    def expand(self, names: Sequence[str]) -> list[str]:
+        """Replace each column that holds vectors with the names of its elements."""
+        return list(names)
+
+    def has(self, name: str) -> bool:
+        return name in self.columns
+
+    def require(self, names: Iterable[str]) -> None:
+        names = list(names)
+        if missing := [name for name in names if not self.has(name)]:
+            raise DataError(
+                f"The table has no column {listing(missing)}; it has {listing(self.columns, 20)}."
+            )
+        if len(set(self.columns)) < len(self.columns) and (
+            repeated := [name for name in names if self.columns.count(name) > 1]
+        ):
+            raise DataError(
+                f"The table has several columns named {listing(repeated)}; rename them."
+            )
+
+    def require_free(self, names: Iterable[str]) -> None:
+        if taken := [name for name in names if name in self.columns]:
+            raise DataError(
+                f"The table already has the output column {listing(taken)}; drop or rename it."
+            )

@@ -1,0 +1,1 @@
+"""The Spark engine. Passing a Spark DataFrame to an estimator selects it."""

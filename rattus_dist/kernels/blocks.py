@@ -1,0 +1,90 @@
+"""The encoded rows that every pass after the two scans reads."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rattus_dist.kernels.compiled import Array, kernel
+
+# Large enough that a tree's histograms stay in cache for long, small enough for a Spark cell.
+BLOCK_BYTES = 6 * 2**20
+_COLUMNS = ("arm", "outcome", "weight", "key", "digest")
+
+
+@dataclass(frozen=True)
+class Block:
+    values: Array
+    """(columns, rows): bin codes for fitting, or scores for evaluation."""
+    arm: Array
+    outcome: Array
+    """uint8 if every outcome is 0 or 1, else float64."""
+    weight: Array
+    """Empty if the rows are not weighted."""
+    key: Array
+    digest: Array
+    """A hash per row. `sealed` replaces it with its sum, which is all that the passes need."""
+    bucket: int = 0
+    continued: tuple[Array, Array] | None = None
+    """Positions and numbers of rows that may have equals in earlier buckets; see `numbering`."""
+    n_passed_on: int = 0
+    """How many rows may have equals in the next bucket."""
+
+    def __len__(self) -> int:
+        return len(self.arm)
+
+    @property
+    def nbytes(self) -> int:
+        return self.values.nbytes + sum(getattr(self, name).nbytes for name in _COLUMNS)
+
+    def __sizeof__(self) -> int:
+        return self.nbytes  # Dask decides from this what to spill and what to move.
+
+    @property
+    def checksum(self) -> int:
+        return int(self.digest.sum())
+
+    def sealed(self) -> "Block":
+        return replace(self, digest=self.digest.sum(keepdims=True))
+
+    def less(self, amount: float) -> "Block":
+        return replace(self, outcome=self.outcome - amount) if amount else self
+
+    def take(self, rows: Array) -> "Block":
+        columns = {name: getattr(self, name) for name in _COLUMNS}
+        taken = {name: one.take(rows) if len(one) else one for name, one in columns.items()}
+        return Block(_take_columns(self.values, rows), **taken)
+
+
+@kernel
+def _take_columns(values: Array, rows: Array) -> Array:
+    taken = np.empty((len(values), len(rows)), values.dtype)
+    for j in range(len(values)):
+        for i in range(len(rows)):
+            taken[j, i] = values[j, np.uint64(rows[i])]
+    return taken
+
+
+def concatenated(blocks: Sequence[Block]) -> Block:
+    if len(blocks) == 1:
+        return blocks[0]
+    columns: dict[str, Any] = {
+        name: np.concatenate([getattr(one, name) for one in blocks]) for name in _COLUMNS
+    }
+    return Block(np.concatenate([block.values for block in blocks], axis=1), **columns)
+
+
+def joined(blocks: Iterable[Block], nbytes: int = BLOCK_BYTES) -> Iterator[Block]:
+    """The same rows, with neighbours joined while they would stay under `nbytes` once sealed."""
+    waiting: list[Block] = []
+    size = 0
+    for block in blocks:
+        own = block.nbytes - block.digest.nbytes
+        if waiting and size + own > nbytes:
+            yield concatenated(waiting)
+            waiting, size = [], 0
+        waiting.append(block)
+        size += own
+    if waiting:
+        yield concatenated(waiting)

@@ -1,0 +1,49 @@
+"""The decorators for numba kernels.
+
+Kernels are serial and release the GIL: the engine supplies the parallelism. They use no fast-math,
+so a float result is the same on every processor.
+"""
+
+import contextlib
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numpy.typing import NDArray
+
+from rattus_dist.version import source_digest
+
+Array = NDArray[Any]
+
+# Rows that a kernel handles at once, so that its scratch arrays stay in the nearest caches.
+CHUNK = 8192
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile at the first call, and cache on disk where that is possible."""
+    # numba's cache misses edits to callees in other files; the digest puts them in its file names.
+    function.__qualname__ += "_" + source_digest(containing=b"rattus_dist.kernels.compiled")
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    if os.path.isfile(function.__code__.co_filename) and hasattr(compiled, "enable_caching"):
+        with contextlib.suppress(RuntimeError):  # No folder is writable.
+            compiled.enable_caching()
+    return compiled
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like `inner`, and copied into its callers so that constants fold and loops vectorise."""
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+def inner(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A part of other kernels. It has no entry for Python, which would take long to compile."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def read_only(array: Array) -> Array:
+    """Arrow's arrays are read-only; making all inputs so avoids compiling a second signature."""
+    view = array.view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,1 @@
+"""Fitted models as plain data: their interface, their file and their store."""

@@ -1,0 +1,94 @@
+"""What every fitted model offers. Code outside the estimators needs to know no more than this."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rattus_dist.inference.contrasts import Contrasts
+from rattus_dist.inference.estimation import Estimates
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.reading.arms import Arms
+from rattus_dist.reading.binning import Binning
+from rattus_dist.reading.roles import Roles
+
+OfCodes = Callable[[Array], Array]
+"""Gives (rows, columns) for the (features, rows) codes that `binning` makes of a batch."""
+
+
+@dataclass(frozen=True, eq=False)
+class Model(ABC):
+    roles: Roles
+    has_names: bool
+    binning: Binning
+    arms: Arms
+    contrasts: Contrasts
+    average: Estimates
+    """Of all rows, as one node."""
+    n_trimmed: int
+
+    @property
+    @abstractmethod
+    def kind(self) -> str:
+        """As `--estimator` names it."""
+
+    @property
+    @abstractmethod
+    def size(self) -> str:
+        """In a few words, for a headline."""
+
+    @property
+    @abstractmethod
+    def seed(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def has_confidence_intervals(self) -> bool: ...
+
+    @abstractmethod
+    def predict(self, codes: Array) -> Array:
+        """(rows, contrasts)."""
+
+    @abstractmethod
+    def with_bounds(self, alpha: float, method: str = "pointwise") -> OfCodes:
+        """For each contrast three columns: the effect, and its lower and upper bounds."""
+
+    @abstractmethod
+    def facts(self) -> dict[str, Any]:
+        """What a description says of this kind alone, as plain data."""
+
+    @abstractmethod
+    def feature_facts(self) -> dict[str, Array]:
+        """Figures by feature. "evidence" and "importance" are shares."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Workers get the fields, without what was cached from them."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.average.n.sum())
+
+    @property
+    def n_contrasts(self) -> int:
+        return len(self.arms) - 1
+
+    def predict_versus_control(self, codes: Array) -> Array:
+        return self.contrasts.versus_control(self.predict(codes))
+
+    def average_effect(self, alpha: float) -> pd.DataFrame:
+        average = self.average
+        lower, upper = average.interval(alpha)[0].T
+        columns = {"effect": average.effect[0], "se": average.se[0], "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, pd.Index(self.arms.values[1:], name="arm"))
+
+
+def with_margins(effects: Array, variances: Array, critical: Array) -> Array:
+    """The columns of `Model.with_bounds`, from (rows, contrasts)."""
+    margin = critical * np.sqrt(variances)
+    return np.dstack([effects, effects - margin, effects + margin]).reshape(
+        -1, 3 * effects.shape[1]
+    )

@@ -1,0 +1,131 @@
+"""A fitted tree or forest as plain data, and everything that it computes from bin codes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from rattus_dist.errors import warn
+from rattus_dist.inference.estimation import Estimates, critical_value
+from rattus_dist.inference.resampling import Resampling
+from rattus_dist.inference.variance import centred, little_bags_variance, monte_carlo_variance
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.predictor import leaf_values, mean_of_trees
+from rattus_dist.kernels.routing import Router, router_of
+from rattus_dist.kernels.trees import LEAF, Trees
+from rattus_dist.models.base import Model, OfCodes, with_margins
+
+# (deviations, trees with an estimate) -> variance
+Variance = Callable[[Array, Array], Array]
+_PREDICTIONS_AT_ONCE = 2**18
+
+
+@dataclass(frozen=True, eq=False)
+class ForestModel(Model):
+    """A single tree is a forest of one, without resampling."""
+
+    resampling: Resampling
+    trees: Trees
+    estimates: Estimates
+    gram: Array | None
+
+    @property
+    def kind(self) -> str:
+        return "tree" if self.resampling.method == "none" else "forest"
+
+    @property
+    def seed(self) -> int:
+        return self.resampling.seed
+
+    @property
+    def has_confidence_intervals(self) -> bool:
+        return self.kind == "tree" or self.resampling.trees_per_bag > 1
+
+    @cached_property
+    def router(self) -> Router:
+        return router_of(self.trees)
+
+    @cached_property
+    def leaves(self) -> Array:
+        return np.flatnonzero(self.trees.feature == LEAF)
+
+    @cached_property
+    def _effects(self) -> Array:
+        return np.array(self.estimates.effect, order="C")
+
+    @property
+    def size(self) -> str:
+        return f"{len(self.leaves)} leaves" if self.kind == "tree" else f"{len(self.trees)} trees"
+
+    def facts(self) -> dict[str, Any]:
+        return {"n_trees": len(self.trees), "n_leaves": len(self.leaves)}
+
+    def feature_facts(self) -> dict[str, Array]:
+        """The evidence is the share of the splits' summed statistics, where noise counts little."""
+        trees, n_features = self.trees, len(self.binning.features)
+        features, statistics = trees.feature[trees.splits], trees.statistic[trees.splits]
+        usage, totals = (np.zeros((len(trees), n_features), kind) for kind in (np.int64, float))
+        np.add.at(usage, (trees.tree_of[trees.splits], features), 1)
+        np.add.at(totals, (trees.tree_of[trees.splits], features), statistics)
+        shares = (usage / usage.sum(axis=1, keepdims=True).clip(1)).sum(axis=0)
+        evidence = np.bincount(features, statistics.clip(max=1e100), n_features)
+        return {
+            "importance": shares / (shares.sum() or 1),
+            "evidence": evidence / (evidence.sum() or 1),
+            "splits": usage.sum(axis=0),
+            "mean_t2": totals.sum(axis=0) / usage.sum(axis=0).clip(1),
+        }
+
+    def predict(self, codes: Array) -> Array:
+        return mean_of_trees(self.router, codes, self._effects)
+
+    def with_bounds(self, alpha: float, method: str = "pointwise") -> OfCodes:
+        if self.kind == "tree":
+            estimates = self.estimates
+            per_node = np.dstack([estimates.effect, estimates.interval(alpha, method)])
+            return partial(self.look_up, per_node)
+        critical, spread = (
+            critical_value(alpha, np.inf, method, self.n_contrasts),
+            little_bags_variance,
+        )
+        if not self.has_confidence_intervals:
+            spread = monte_carlo_variance
+            warn(
+                "This is a Monte-Carlo interval: it shows how far another seed would move the "
+                "prediction, not where the true effect lies. For a confidence interval, fit with "
+                "trees_per_bag=4 or use HonestSignificanceForest.recommended()."
+            )
+        return partial(self.bounds, partial(spread, resampling=self.resampling), critical)
+
+    def bounds(self, variance: Variance, critical: Array, codes: Array) -> Array:
+        return with_margins(*self.mean_and_variance(variance, codes), critical)
+
+    def look_up(self, per_node: Array, codes: Array) -> Array:
+        """(rows, trees * columns): each tree's row of `per_node`."""
+        per_node = np.array(per_node.reshape(len(per_node), -1), float, order="C")
+        found = leaf_values(self.router, codes, per_node)
+        return found.transpose(1, 0, 2).reshape(codes.shape[1], len(found) * per_node.shape[1])
+
+    def mean_and_variance(
+        self, variance: Variance, codes: Array, counts: Callable[[slice], Array] | None = None
+    ) -> tuple[Array, Array]:
+        """Both (rows, contrasts), in bounded memory. Trees with a count for a row are left out."""
+        n_trees, n_rows = len(self.trees), codes.shape[1]
+        means, variances = np.empty((2, n_rows, self.n_contrasts))
+        step = max(256, _PREDICTIONS_AT_ONCE // (n_trees * self.n_contrasts))
+        for first in range(0, n_rows, step):
+            rows = slice(first, first + step)
+            found = leaf_values(self.router, np.ascontiguousarray(codes[:, rows]), self._effects)
+            if counts is not None:
+                found[counts(rows) > 0] = np.nan
+            mean, n_known, deviations = centred(found.reshape(n_trees, -1))
+            means[rows] = mean.reshape(-1, self.n_contrasts)
+            variances[rows] = variance(deviations, n_known).reshape(-1, self.n_contrasts)
+        return means, variances
+
+
+def single_tree(model: Model) -> ForestModel | None:
+    """The model, if it is one tree and so can be read as rules."""
+    return model if isinstance(model, ForestModel) and model.kind == "tree" else None

@@ -1,0 +1,44 @@
+"""The one way from an estimator to its model, for the layers that are given an estimator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import NotFittedError
+
+from rattus_dist.models.base import Model
+from rattus_dist.models.model_file import serialise
+
+
+class HoldsModel:
+    """A base of the estimators."""
+
+    n_jobs: int | None
+    get_params: Callable[..., dict[str, Any]]
+    _fitted: Model
+
+
+def model_of(estimator: HoldsModel) -> Model:
+    if (model := vars(estimator).get("_fitted")) is None:
+        raise NotFittedError(f"This {type(estimator).__name__} is not fitted; call fit first.")
+    return model
+
+
+def plain_parameters(estimator: HoldsModel) -> dict[str, Any]:
+    """The parameters as a model file holds them."""
+    params = estimator.get_params(deep=False)
+    if not isinstance(params.get("adjust", ""), str):
+        params["adjust"] = None  # A regressor is code, and is needed only while fitting.
+    if isinstance(params["random_state"], np.random.RandomState | np.random.Generator):
+        params["random_state"] = model_of(estimator).seed
+    if params["categorical_features"] is not None:
+        params["categorical_features"] = [_plain(one) for one in params["categorical_features"]]
+    return {name: _plain(value) for name, value in params.items()}
+
+
+def file_of(estimator: HoldsModel) -> bytes:
+    return serialise(model_of(estimator), plain_parameters(estimator))
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value

@@ -1,0 +1,65 @@
+"""From a path to a table on an engine."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from rattus_dist.errors import ParameterError
+from rattus_dist.extras import require
+from rattus_dist.files.opening import ReadOptions, open_source
+from rattus_dist.files.source import Needs
+from rattus_dist.files.storage import PathLike
+
+ENGINES = ("local", "dask", "spark")
+
+
+def open_on(
+    engine: str, path: PathLike, options: ReadOptions, needs: Needs
+) -> tuple[Any, int | None]:
+    """The table in the engine's own kind, and its version if it is a Delta table."""
+    if engine not in ENGINES:
+        raise ParameterError(f"engine must be one of {ENGINES}; got {engine!r}.")
+    if engine == "spark":
+        require("pyspark", "spark")
+        from rattus_dist.engines.spark.reading import read
+
+        return read(os.fspath(path), options, needs)
+    source = open_source(path, options, needs)
+    if engine == "dask":
+        require("dask.dataframe", "dask")
+        from rattus_dist.engines.dask.table import frame_from
+
+        return frame_from(source), source.version
+    return source, source.version
+
+
+def read_table(
+    path: PathLike,
+    engine: str = "local",
+    *,
+    format: str | None = None,
+    filters: str | Sequence[str] | None = None,
+    version: int | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    text_columns: Sequence[str] = (),
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+) -> Any:
+    """A lazy table from Parquet, Delta or CSV at a path or an fsspec URL.
+
+    The result is a Dask DataFrame, a DataFrame of the active Spark session or, locally, an object
+    that estimators read in batches and whose `to_arrow()` loads it.
+
+    Parameters
+    ----------
+    format : found from the files unless given. Spark also takes "table", for a catalog's table,
+        and any format that it has a reader for.
+    filters : conditions that rows must meet, such as "day >= 2026-01-01" or "country in (DE, FR)"
+    version : of a Delta table; by default the latest
+    text_columns, encoding, delimiter, decimal : for CSV, where the file leaves them open
+    """
+    options = ReadOptions(
+        format, filters, version, storage_options or {}, encoding, delimiter, decimal
+    )
+    return open_on(engine, path, options, Needs(dict.fromkeys(text_columns, "text")))[0]

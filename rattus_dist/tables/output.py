@@ -1,0 +1,183 @@
+"""Writing a table so that it appears whole or not at all.
+
+Workers write parts to a hidden folder. Only the parts that finished tasks report are published,
+so a task that ran twice leaves no duplicates.
+"""
+
+import gzip
+import os
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain, groupby
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet as pq
+
+from rattus_dist import progress
+from rattus_dist.engines.base import Table
+from rattus_dist.errors import DataError, ParameterError
+from rattus_dist.extras import require
+from rattus_dist.files.parquet import delta_options
+from rattus_dist.files.storage import Location
+
+OUTPUT_FORMATS = ("csv", "parquet", "folder", "delta")
+_MARKER = "_SUCCESS"
+# What a spreadsheet would run. A plain "-5" or "+44 20" is left alone.
+_FORMULA = r"^(\s*=|\s*[-+@].*[(|!])"
+
+
+@dataclass(frozen=True)
+class Output:
+    location: Location
+    format: str
+    storage_options: Mapping[str, Any]
+
+    @classmethod
+    def at(cls, url: str, format: str | None, storage_options: Mapping[str, Any]) -> "Output":
+        """Checks now what would otherwise fail after all the work."""
+        location = Location.of(url, storage_options)
+        is_folder, name = location.is_folder(), location.name.lower().removesuffix(".gz")
+        held = location.names() if is_folder else []
+        if format is None:
+            by_name = (
+                "csv" if name.endswith(".csv") else "parquet" if name.endswith(".parquet") else None
+            )
+            format = (
+                "delta" if "_delta_log" in held else "folder" if is_folder else by_name or "folder"
+            )
+        if format in ("csv", "parquet") and is_folder:
+            raise ParameterError(f"The output {location} is a folder.")
+        if format in ("folder", "delta") and location.exists() and not is_folder:
+            raise ParameterError(f"The output {location} is a file, not a folder.")
+        is_ours = all(one == _MARKER or one.startswith("scores-") for one in held)
+        if (format == "folder" and not is_ours) or (
+            format == "delta" and held and "_delta_log" not in held
+        ):
+            raise ParameterError(f"The output {location} holds other files; name a new folder.")
+        return cls(location, format, storage_options)
+
+    def write(self, table: Table, columns: Mapping[str, str], ids: Sequence[str] = ()) -> int:
+        """Write `columns`, a map from the table's names to the output's. Returns the row count."""
+        draft = self.location.hidden_sibling()
+        draft.make_folder()
+        try:
+            with progress.job(), table.scan(list(columns)) as batches:
+                written = batches.map(partial(_write_parts, draft, list(columns.values())))
+                parts = [(draft / name, n) for name, n in written.collect("Scoring")]
+            files = [file for file, _ in parts]
+            if not sum(n for _, n in parts):
+                raise DataError("The table has no rows to score.")
+            if not all(file.exists() for file in files):
+                raise DataError(f"The workers wrote to another {draft.parent}; use shared storage.")
+            if self.format == "folder":
+                self._publish_folder(draft, files)
+            else:
+                self._publish_stream(files, ids)
+        finally:
+            draft.remove()
+        return sum(n for _, n in parts)
+
+    def _publish_folder(self, draft: Location, files: Sequence[Location]) -> None:
+        target, filesystem = self.location, self.location.filesystem
+        run = uuid.uuid4().hex[:8]
+        names = [f"scores-{number:05d}-{run}.parquet" for number in range(len(files))]
+        folder = draft / "whole" if target.is_local else target
+        stale = [name for name in folder.names() if name != _MARKER]
+        folder.make_folder()
+        # An object store cannot rename a folder, so there the marker says when it is whole.
+        (folder / _MARKER).remove()
+        for file, name in zip(files, names):
+            filesystem.mv(file.path, (folder / name).path)
+        for name in stale:
+            (folder / name).remove()
+        (folder / _MARKER).write(b"")
+        if target.is_local:
+            _swap_in(folder.path, target.path, (draft / "old").path)
+
+    def _publish_delta(self, rows: pa.RecordBatchReader) -> None:
+        write = require("deltalake", "delta").write_deltalake
+        options = delta_options(self.storage_options)
+        try:
+            write(
+                str(self.location),
+                rows,
+                mode="overwrite",
+                schema_mode="overwrite",
+                storage_options=options,
+            )
+        except Exception as error:  # For a type that Delta lacks, it raises the base class.
+            raise DataError(f"Cannot write the Delta table {self.location}: {error}") from error
+
+    def _publish_stream(self, files: Sequence[Location], ids: Sequence[str]) -> None:
+        schemas = [pq.read_schema(file.path, filesystem=file.filesystem) for file in files]
+        schema = pa.unify_schemas(schemas, promote_options="permissive").remove_metadata()
+        batches = (batch.cast(schema) for batch in chain.from_iterable(map(_batches_of, files)))
+        if self.format == "delta":
+            self._publish_delta(pa.RecordBatchReader.from_batches(schema, batches))
+            return
+        is_zipped = self.location.name.endswith(".gz")
+        with (
+            self.location.writing() as file,
+            gzip.open(file, "wb") if is_zipped else nullcontext(file) as sink,
+        ):
+            is_csv = self.format == "csv"
+            try:
+                with (pyarrow.csv.CSVWriter if is_csv else pq.ParquetWriter)(
+                    sink, schema
+                ) as writer:
+                    for batch in batches:
+                        writer.write_batch(_without_formulas(batch, ids) if is_csv else batch)
+            except pa.ArrowInvalid as error:
+                raise DataError(
+                    f"Cannot write {self.location} ({error}); choose columns with --keep."
+                ) from None
+
+
+def _swap_in(new: str, target: str, old: str) -> None:
+    if os.path.exists(target):
+        os.rename(target, old)
+    try:
+        os.rename(new, target)
+    except BaseException:
+        if os.path.exists(old) and not os.path.exists(target):
+            os.rename(old, target)
+        raise
+
+
+def _write_parts(
+    folder: Location, names: list[str], batches: Iterator[pa.RecordBatch]
+) -> Iterator[tuple[str, int]]:
+    renamed = (batch.rename_columns(names) for batch in batches if len(batch))
+    for schema, alike in groupby(renamed, lambda batch: batch.schema):
+        name, n_rows = f"{uuid.uuid4().hex}.parquet", 0
+        folder.make_folder()
+        with (
+            folder.filesystem.open((folder / name).path, "wb") as file,
+            pq.ParquetWriter(file, schema) as writer,
+        ):
+            for batch in alike:
+                writer.write_batch(batch)
+                n_rows += len(batch)
+        yield name, n_rows
+
+
+def _batches_of(part: Location) -> Iterator[pa.RecordBatch]:
+    with part.filesystem.open(part.path, "rb") as file:
+        yield from pq.ParquetFile(file).iter_batches(use_threads=False)
+
+
+def _without_formulas(batch: pa.RecordBatch, ids: Sequence[str]) -> pa.RecordBatch:
+    """A leading apostrophe makes a spreadsheet show the text. Ids must stay as they are."""
+    columns = []
+    for field, column in zip(batch.schema, batch.columns):
+        plain = column.dictionary_decode() if pa.types.is_dictionary(field.type) else column
+        if field.name not in ids and plain.type in (pa.string(), pa.large_string()):
+            column = pc.replace_substring_regex(plain, _FORMULA, r"'\1").cast(field.type)
+        columns.append(column)
+    return pa.record_batch(columns, schema=batch.schema)

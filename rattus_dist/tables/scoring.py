@@ -1,0 +1,173 @@
+"""A model's functions of bin codes, as functions of a table's rows."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from rattus_dist.engines.base import RowFunction, Table
+from rattus_dist.errors import DataError, ParameterError, listing
+from rattus_dist.files.source import Needs
+from rattus_dist.inference.estimation import alpha_of
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.hashing import GOLDEN
+from rattus_dist.models.base import Model, OfCodes
+from rattus_dist.reading.arms import Arms
+from rattus_dist.reading.numbering import numbered_keys
+from rattus_dist.reading.roles import Roles, bind, is_attached
+from rattus_dist.reading.rows import left_out, read_rows
+from rattus_dist.tables.dispatch import as_table
+
+
+def table_for(model: Model, data: Any, n_jobs: int | None, **given: Any) -> Table:
+    """`data` as a table to score. `given` are the roles that will be read beside the features."""
+    return as_table(data, n_jobs, Needs.to_score(model.binning.features, **given))
+
+
+def feature_columns(model: Model, table: Table, besides: Iterable[Any] = ()) -> tuple[str, ...]:
+    """The table's column for each feature: by name, or by position if either side has no names."""
+    names = model.binning.names
+    by_name = table.has_names and (model.has_names or all(map(table.has, names)))
+    if by_name:
+        table.require(names)
+        return names
+    taken = [name for name in besides if isinstance(name, str)]
+    columns = table.expand([name for name in table.columns if name not in taken])
+    if len(columns) != len(names):
+        raise DataError(f"X has {len(columns)} columns, but the model has {len(names)} features.")
+    table.require(columns)
+    return tuple(columns)
+
+
+def rebind(model: Model, table: Table, **given: Any) -> tuple[Table, Roles]:
+    """`bind` for a table that holds a fitted model's features."""
+    columns = feature_columns(model, table, besides=given.values())
+    table, roles = bind(table, columns, trim=model.roles.trim, **given)
+    pairs = zip(model.roles.features, columns)
+    categorical = tuple(column for name, column in pairs if name in model.roles.categorical)
+    return table, replace(roles, categorical=categorical)
+
+
+def as_fitted(fitted: Roles, given: Mapping[str, Any]) -> dict[str, Any]:
+    """`given`, with each role that is None filled by the column that played it in the fit."""
+    filled = dict(given)
+    for role in (role for role, value in given.items() if value is None):
+        parts = fitted.propensity if role == "propensity" else (getattr(fitted, role),)
+        if any(isinstance(part, str) and is_attached(part) for part in parts):
+            raise ParameterError(
+                f"The model was fitted with an array for {role}; pass one here too."
+            )
+        filled[role] = fitted.propensity_argument() if role == "propensity" else parts[0]
+    return filled
+
+
+def held_out_needs(models: Sequence[Model], **given: Any) -> tuple[Needs, dict[str, Any]]:
+    """What evaluation reads, and its roles: by default the first model's columns.
+
+    Weights and clusters change the result, so leaving them out takes an explicit None.
+    """
+    fitted = models[0].roles
+    left_open = {
+        role: None for role in ("cluster", "sample_weight", "propensity") if role not in given
+    }
+    needed = {role: given[role] for role in ("outcome", "treatment")}
+    given = {"id_col": fitted.id_col} | given | as_fitted(fitted, needed | left_open)
+    features = [feature for model in models for feature in model.binning.features]
+    return Needs.to_score(features, **given), given
+
+
+def held_out(
+    models: Sequence[Model], data: Any, n_jobs: int | None, **given: Any
+) -> tuple[Table, Roles]:
+    needs, filled = held_out_needs(models, **given)
+    table = as_table(data, n_jobs, needs)
+    if "id_col" not in given and not table.has(filled["id_col"] or ""):
+        filled["id_col"] = None  # An id only saves a shuffle.
+    return rebind(models[0], table, **filled)
+
+
+def require_comparable(model: Model, other: Model) -> None:
+    if [model.arms.find(arm) for arm in other.arms.values] != list(range(len(model.arms))):
+        raise DataError(
+            f"Models with different arms cannot be compared: {listing(model.arms.values)} "
+            f"and {listing(other.arms.values)}."
+        )
+
+
+def output_names(model: Model, stem: str, suffixes: Sequence[str] = ("",)) -> tuple[str, ...]:
+    arms = [f"_{arm}" for arm in model.arms.values[1:]] if model.n_contrasts > 1 else [""]
+    return tuple(stem + arm + suffix for arm in arms for suffix in suffixes)
+
+
+def frame_columns(model: Model, interval: float | bool | None) -> tuple[OfCodes, tuple[str, ...]]:
+    """The columns that `predict_frame` adds, and their names."""
+    if interval is None or interval is False:
+        return model.predict, output_names(model, "uplift")
+    level = 0.9 if interval is True else interval
+    if not (isinstance(level, float) and 0 < level < 1):
+        raise ParameterError(f"interval must be a level such as 0.9; got {interval!r}.")
+    names = output_names(model, "uplift", ("", "_lower", "_upper"))
+    return model.with_bounds(level if level < 0.5 else alpha_of(level)), names
+
+
+def contrast_shape(model: Model) -> tuple[int, ...]:
+    """Two arms have one effect, and no axis for it."""
+    return (model.n_contrasts,) if model.n_contrasts > 1 else ()
+
+
+def from_batch(
+    model: Model, columns: Sequence[str], of_codes: Callable[..., Array], batch: pa.RecordBatch
+) -> Array:
+    return of_codes(model.binning.encode(batch, columns))
+
+
+def row_function(model: Model, table: Table, *what: Any) -> RowFunction:
+    return row_function_on(model, feature_columns(model, table), *what)
+
+
+def row_function_on(
+    model: Model,
+    columns: Sequence[str],
+    of_codes: OfCodes,
+    names: tuple[str, ...],
+    shape: tuple[int, ...] | None = None,
+    dtype: str = "float64",
+) -> RowFunction:
+    return RowFunction(
+        tuple(columns), names, dtype, partial(from_batch, model, columns, of_codes), shape
+    )
+
+
+def with_keys(
+    roles: Roles,
+    arms: Arms,
+    compute: Callable[[pa.RecordBatch, Array], Array],
+    names: tuple[str, ...],
+    dtype: str,
+    shape: tuple[int, ...] | None = None,
+) -> RowFunction:
+    """A function of a batch and of the keys that a fit with these roles gives its rows."""
+    function = RowFunction(roles.columns, names, dtype, partial(_keyed, roles, compute), shape)
+    if roles.key_column is not None:
+        return function
+    return replace(function, order=partial(_order, roles, arms))
+
+
+def _keyed(
+    roles: Roles,
+    compute: Callable[[pa.RecordBatch, Array], Array],
+    batch: pa.RecordBatch,
+    ranks: Array | None = None,
+) -> Array:
+    keys = read_rows(batch, roles).key
+    return compute(batch, keys if ranks is None else numbered_keys(keys, ranks))
+
+
+def _order(roles: Roles, arms: Arms, batch: pa.RecordBatch) -> list[Array]:
+    rows = read_rows(batch, roles)
+    # Rows that the fit left out must not take a number from their equals.
+    hashes = np.where(left_out(batch, roles)[0], rows.key ^ GOLDEN, rows.key)
+    return [hashes, arms.of_rows(rows.treatment), rows.outcome, rows.digest]

@@ -1,0 +1,232 @@
+"""What must hold on every distributed engine. A subclass supplies the fixture `engine`."""
+
+import datetime as dt
+import time
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from numpy.testing import assert_array_equal
+
+from rattus_dist import DataError, EngineError, HonestSignificanceTree, Policy, configure, metrics
+from rattus_dist.engines import passes, shipping
+from rattus_dist.reading import encoding
+from tests.helpers import bits, fit, mixed_table, repetitive_table, shuffled, small_forest
+
+
+class Engine:
+    def table(self, frame, partitions=3):
+        """The rows in the engine's own kind of frame."""
+
+    def from_parquet(self, path):
+        """By the engine's own reader."""
+
+    def collect(self, table):
+        """As pandas, ordered by id."""
+
+    def columns_of(self, result, names):
+        """An array result as (rows, columns), ordered by id."""
+
+    def n_held(self):
+        """How much the cluster holds."""
+
+
+def awkward_parquet(path):
+    """Rich types under awkward names, in files of which one is all null in two columns."""
+    frame, random = mixed_table(), np.random.default_rng(1)
+    days, cents = random.integers(0, 50, (2, len(frame)))
+    first = np.arange(len(frame)) < 1000
+    columns = {
+        "a.b": pa.array(frame.x, pa.float64()).cast(pa.float32()),
+        "two words": pa.array(frame["count"], pa.int16(), mask=first),
+        "back`tick": pa.array(
+            frame.gappy.to_numpy(), mask=frame.flag.to_numpy() & (frame.x > 1).to_numpy()
+        ),
+        "o'côlour": pa.array(
+            frame.colour.mask(first).replace({"red": "it's ${red} \\"}), pa.string()
+        ),
+        'say "flag"': pa.array(frame.flag, mask=(frame.x < -1).to_numpy()),
+        "price": pa.array([Decimal(int(one)) / 100 for one in cents], pa.decimal128(9, 2)),
+        "day": pa.array([dt.date(2026, 1, 1) + dt.timedelta(int(one)) for one in days]),
+        "seen": pa.array(cents * 10**9 + 7, pa.timestamp("us", "UTC")),
+        "local time": pa.array(random.integers(0, 10**15, len(frame)), pa.timestamp("us")),
+    }
+    y = frame.y + frame.arm * ((days > 25) + 1.0 * (cents > 30))
+    table = pa.table({**columns, "id": frame.id, "arm": frame.arm, "y": y})
+    for part in range(3):
+        pq.write_table(table.slice(1000 * part, 1000), path / f"{part}.parquet")
+    return table, list(columns)
+
+
+def slow_to_fit():
+    return small_forest(max_depth=6, schedule="levels"), mixed_table(20_000)
+
+
+class AnyEngine:
+    @pytest.fixture(autouse=True)
+    def many_tasks(self, monkeypatch):
+        monkeypatch.setattr(encoding, "ROWS_WORTH_A_TASK", 100)
+
+    @pytest.mark.parametrize(
+        ("partitions", "schedule", "id_col"),
+        [(1, "levels", "id"), (3, "trees", None), (17, "levels", None)],
+    )
+    def test_the_model_is_the_local_one(self, engine, partitions, schedule, id_col):
+        frame = mixed_table(arms=3)
+        found = fit(
+            small_forest(schedule=schedule),
+            engine.table(shuffled(frame), partitions),
+            id_col=id_col,
+        )
+        assert bits(found) == bits(fit(small_forest(), frame, id_col=id_col))
+        assert engine.n_held() == 0
+
+    def test_every_option_beyond_the_paper_gives_the_local_model(self, engine):
+        frame = mixed_table().assign(p=lambda rows: 0.03 + 0.5 * rows.flag + rows["count"] / 20)
+        columns = {"cluster": "household", "propensity": "p", "sample_weight": "weight"}
+        tree = HonestSignificanceTree(
+            2, pruning="refit", adjust="auto", split_search="gi", random_state=0
+        )
+        assert bits(fit(tree, engine.table(frame), **columns)) == bits(fit(tree, frame, **columns))
+
+    def test_reducing_on_workers_within_a_small_budget_gives_the_local_model(
+        self, engine, monkeypatch
+    ):
+        frame = mixed_table()
+        expected = bits(fit(small_forest(max_depth=2), frame, id_col="id"))
+        monkeypatch.setattr(passes, "DRIVER_BYTES", 0)
+        monkeypatch.setattr(passes, "_SHARD_BYTES", 100_000)
+        with configure(histogram_bytes=200_000):
+            found = fit(
+                small_forest(max_depth=2, schedule="levels"), engine.table(frame), id_col="id"
+            )
+        assert bits(found) == expected
+
+    def test_repeated_rows_in_lopsided_and_empty_partitions(self, engine, monkeypatch):
+        frame = repetitive_table().sort_values(["arm", "y"]).assign(id=np.arange(4000))
+        expected = fit(small_forest(), frame, features=["a", "b"])
+        monkeypatch.setattr(encoding, "TASK_BYTES", 5000)
+        table = engine.table(pd.concat([frame, frame.assign(arm=9)]), 8)
+        table = table[table["arm"] < 9]
+        forest = fit(small_forest(), table, features=["a", "b"])
+        assert bits(forest) == bits(expected)
+
+        counts = forest.bootstrap_counts(table, "y", "arm")
+        counts = engine.columns_of(getattr(counts, "T", counts), [f"count_{b}" for b in range(6)])
+        assert_array_equal((counts - 1).T @ (counts - 1), forest.gram_)
+        own = expected.bootstrap_counts(frame, "y", "arm")
+        assert_array_equal(counts.T @ frame[["a", "y", "arm"]], own @ frame[["a", "y", "arm"]])
+
+    def test_awkward_names_and_types_fit_and_pass_through(self, engine, tmp_path):
+        table, names = awkward_parquet(tmp_path)
+        forest = fit(small_forest(max_features=None), engine.from_parquet(tmp_path), features=names)
+        assert bits(forest) == bits(fit(small_forest(max_features=None), table, features=names))
+        scored = engine.collect(forest.predict_frame(engine.from_parquet(tmp_path)))
+        assert_array_equal(scored["uplift"], forest.predict(table))
+        assert scored["id"].tolist() == table["id"].to_pylist()
+        assert scored["price"].tolist() == table["price"].to_pylist()
+
+    def test_scores_and_intervals_are_the_local_ones(self, engine):
+        frame = mixed_table(arms=3)
+        forest, table = fit(small_forest(trees_per_bag=2), frame), engine.table(frame)
+        found = engine.collect(forest.predict_frame(table, 0.9)).filter(like="uplift")
+        assert_array_equal(found, forest.predict_frame(frame, 0.9).filter(like="uplift"))
+        names = [f"uplift_{arm}_{end}" for arm in (1, 2) for end in ("lower", "upper")]
+        jackknife = engine.columns_of(forest.predict_interval_ij(table), names)
+        assert_array_equal(jackknife, forest.predict_interval_ij(frame).reshape(-1, 4))
+        out_of_bag = engine.columns_of(
+            forest.predict_oob(table, "y", "arm"), ["uplift_1", "uplift_2"]
+        )
+        assert_array_equal(out_of_bag, forest.predict_oob(frame, "y", "arm"))
+
+    def test_evaluation_is_the_local_one(self, engine):
+        forest, held = fit(small_forest(), mixed_table(arms=3)), mixed_table(seed=1, arms=3)
+        table = engine.table(shuffled(held))
+        assert metrics.evaluate(forest, table).to_dict() == metrics.evaluate(forest, held).to_dict()
+        assert forest.score(table, "y", "arm") == forest.score(held, "y", "arm")
+
+    def test_qini_of_many_distinct_scores_is_near_the_exact_one(self, engine):
+        random = np.random.default_rng(0)
+        rows = pd.DataFrame({"s": random.random(150_000), "arm": random.integers(0, 2, 150_000)})
+        rows["y"] = 1 * (random.random(150_000) < 0.1 + 0.2 * rows.s * rows.arm)
+        found = metrics.qini_auc_score("y", "s", "arm", data=engine.table(rows))
+        assert found == pytest.approx(metrics.qini_auc_score(rows.y, rows.s, rows.arm), abs=1e-4)
+
+    def test_a_budget_over_tied_scores_gives_the_local_actions(self, engine):
+        frame = mixed_table(arms=3)
+        tree, policy = (
+            fit(HonestSignificanceTree(2, random_state=0), frame),
+            Policy(10, {1: 1, 2: 5}, 2500),
+        )
+        found = engine.collect(policy.assign(tree, engine.table(shuffled(frame)), id_col="id"))
+        assert_array_equal(found["action"], policy.assign(tree, frame, id_col="id")["action"])
+        assert 2495 <= found["action"].map({0: 0, 1: 1, 2: 5}).sum() <= 2500
+
+    def test_faults_arrive_as_the_packages_own_errors(self, engine):
+        frame = mixed_table()
+        with pytest.raises(DataError, match="'y' is null in 3 of 3,000 rows"):
+            fit(small_forest(), engine.table(frame.assign(y=frame.y.mask(frame.index < 3))))
+        with pytest.raises(DataError, match=r"^Column 'y' holds text"):
+            fit(small_forest(), engine.table(frame.astype({"y": str})))
+        with pytest.raises(DataError, match="no rows"):
+            fit(small_forest(), (table := engine.table(frame))[table["arm"] > 5])
+        with pytest.raises(DataError, match="'count' holds text"):
+            fit(small_forest(), frame).predict_frame(engine.table(frame.astype({"count": str})))
+
+    def test_another_build_on_the_workers_is_a_clear_error(self, engine, monkeypatch):
+        monkeypatch.setattr(shipping, "build", lambda: "9.9+abc")
+        with pytest.raises(EngineError, match=r"driver has 9.9\+abc, a worker has 0"):
+            fit(small_forest(), engine.table(mixed_table()))
+
+    def test_a_source_that_changes_is_refused_and_released(self, engine):
+        def jitter(rows):
+            return rows.assign(y=rows.y + time.time_ns() % 10**9)
+
+        with pytest.raises(DataError, match="changed between passes"):
+            fit(small_forest(), engine.mapped(engine.table(mixed_table()), jitter))
+        assert engine.n_held() == 0
+
+    def test_an_interrupt_releases_the_blocks(self, engine, monkeypatch):
+        def interrupt(*_):
+            assert engine.n_held(wait=False) > 0
+            raise KeyboardInterrupt
+
+        monkeypatch.setattr(passes.Blocks, "run", interrupt)
+        with pytest.raises(KeyboardInterrupt) as _held_traceback:
+            fit(small_forest(schedule="levels"), engine.table(mixed_table()))
+        assert engine.n_held() == 0
+
+
+class Disturbance:
+    """Runs an action once, in the middle of growing."""
+
+    def __init__(self, monkeypatch, action):
+        self.done, run = False, passes.Blocks.run
+
+        def disturbed(blocks, summations, label):
+            if label.startswith("Growing level 3") and not self.done:
+                self.done = True
+                summations = [action(*summations)]
+            return run(blocks, summations, label)
+
+        monkeypatch.setattr(passes.Blocks, "run", disturbed)
+
+
+def once_on_a_worker(marker, action):
+    """Wraps a summation so that the first task to reach it runs `action`."""
+
+    def wrap(summation):
+        def add_after(block, total):
+            try:
+                marker.touch(exist_ok=False)
+            except FileExistsError:
+                return type(summation).add(summation, block, total)
+            action()
+
+        summation.add = add_after
+        return summation
+
+    return wrap

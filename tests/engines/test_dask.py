@@ -1,0 +1,183 @@
+import os
+import signal
+import threading
+import time
+import warnings
+
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_array_equal
+
+from rattus_dist import DataError, metrics
+from tests.engines import shared
+from tests.helpers import FEATURES, bits, fit, mixed_table, small_forest, wait_until
+
+pytestmark = pytest.mark.dask
+
+
+class Dask(shared.Engine):
+    def __init__(self, client=None):
+        self.client = client
+
+    def table(self, frame, partitions=3):
+        return dd.from_pandas(frame.reset_index(drop=True), partitions)
+
+    def from_parquet(self, path):
+        return dd.read_parquet(path)
+
+    def mapped(self, table, function):
+        return table.map_partitions(function, meta=table._meta)
+
+    def collect(self, table):
+        return table.compute().sort_values("id")
+
+    def columns_of(self, result, names):
+        return result.compute().reshape(-1, len(names))
+
+    def n_held(self, wait=True):
+        if self.client is None:
+            return int(not wait)
+        tasks = self.client.cluster.scheduler.tasks
+        deadline = time.monotonic() + 10
+        while wait and tasks and time.monotonic() < deadline:
+            time.sleep(0.05)
+        return len(tasks)
+
+
+class TestWithoutAClient(shared.AnyEngine):
+    @pytest.fixture
+    def engine(self):
+        return Dask()
+
+    def test_hundreds_of_partitions_and_unknown_categories(self):
+        frame = mixed_table()
+        table = dd.from_pandas(frame, 300).astype({"colour": "category"})
+        assert bits(fit(small_forest(), table)) == bits(fit(small_forest(), frame))
+
+    def test_unknown_categories_of_numbers_and_the_frames_own_series(self):
+        frame = mixed_table()[["count", "y", "arm"]]
+        table = dd.from_pandas(frame, 3).astype({"count": "category"})
+        forest = small_forest().fit(table, table.y, table.arm)
+        assert (forest.feature_names_in_.tolist(), forest.categorical_features_) == (["count"], [0])
+        assert_array_equal(forest.predict(table), forest.predict(frame))
+
+    def test_series_given_apart_from_the_frame(self, tmp_path):
+        frame = mixed_table()
+        dd.from_pandas(frame, 6).to_parquet(tmp_path)
+        table = dd.read_parquet(tmp_path)
+        found = small_forest().fit(table[FEATURES], table.y, table.arm)
+        assert_array_equal(found.predict(frame), fit(small_forest(), frame).predict(frame))
+        with pytest.raises(DataError, match="column name or a Dask Series"):
+            small_forest().fit(table[FEATURES], frame.y.to_numpy(), table.arm)
+
+    def test_arrays_with_different_chunks(self):
+        frame = mixed_table()
+        X, y, arm = frame[["x", "gappy"]].to_numpy(), frame.y.to_numpy(), frame.arm.to_numpy()
+        lazy = da.from_array(X, (700, 1)), da.from_array(y, 1100), arm
+        forest, expected = small_forest().fit(*lazy), small_forest().fit(X, y, arm)
+        assert bits(forest) == bits(expected)
+        counts = forest.bootstrap_counts(*lazy)
+        assert counts.chunks == ((6,), lazy[0].chunks[0])
+        assert_array_equal(counts, expected.bootstrap_counts(X, y, arm))
+        assert_array_equal(forest.predict_trees(lazy[0]), expected.predict_trees(X))
+        assert_array_equal(forest.predict_frame(lazy[0]).compute().uplift, expected.predict(X))
+        found = metrics.qini_auc_score(lazy[1], forest.predict(lazy[0]), arm)
+        assert found == metrics.qini_auc_score(y, expected.predict(X), arm)
+        with pytest.raises(DataError, match="2,999 rows"):
+            forest.fit(lazy[0], lazy[1][1:], arm)
+
+    def test_scoring_is_lazy_and_its_metadata_is_right(self):
+        frame = mixed_table(arms=3)
+        forest, table = fit(small_forest(trees_per_bag=2), frame), dd.from_pandas(frame, 3)
+        with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed too early")):
+            scored, bounds = forest.predict_frame(table, 0.9), forest.predict_interval(table)
+            counts = forest.bootstrap_counts(table, "y", "arm")
+        assert scored.divisions == table.divisions
+        assert scored.dtypes.equals(scored.compute().dtypes)
+        assert (bounds.shape[1:], bounds.dtype) == ((2, 2), np.float64)
+        assert (counts.shape[0], counts.dtype) == (6, counts.compute().dtype)
+
+
+@pytest.fixture(scope="class")
+def client():
+    options = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with (
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, processes=True, host="127.0.0.1", **options
+        ) as cluster,
+        Client(cluster) as connected,
+    ):
+        yield connected
+
+
+class TestOnProcesses(shared.AnyEngine):
+    @pytest.fixture
+    def engine(self, client):
+        return Dask(client)
+
+    @pytest.mark.parametrize("fault", ["kill", "raise"])
+    def test_a_killed_worker_or_a_failed_task_changes_nothing(
+        self, engine, fault, monkeypatch, tmp_path
+    ):
+        forest, frame = shared.slow_to_fit()
+        expected, marker = bits(fit(forest, frame)), tmp_path / "struck"
+        action = {"kill": lambda: os.kill(os.getpid(), signal.SIGKILL), "raise": lambda: 1 / 0}[
+            fault
+        ]
+        shared.Disturbance(monkeypatch, shared.once_on_a_worker(marker, action))
+        assert bits(fit(forest, engine.table(frame, 5))) == expected
+        assert marker.exists()
+        engine.client.wait_for_workers(2)
+
+    def test_a_new_worker_changes_nothing(self, engine, monkeypatch):
+        def add_worker(summation):
+            engine.client.cluster.scale(3)
+            engine.client.wait_for_workers(3)
+            return summation
+
+        forest, frame = shared.slow_to_fit()
+        expected = bits(fit(forest, frame))
+        disturbance = shared.Disturbance(monkeypatch, add_worker)
+        assert bits(fit(forest, engine.table(frame, 5))) == expected
+        assert disturbance.done
+        engine.client.cluster.scale(2)
+        wait_until(lambda: len(engine.client.nthreads()) == 2)
+
+    def test_ctrl_c_during_a_pass_returns_and_releases(self, engine, monkeypatch, tmp_path):
+        marker, main = tmp_path / "running", threading.main_thread().ident
+        if threading.get_ident() != main:
+            pytest.fail("Signals need the main thread")
+        shared.Disturbance(monkeypatch, shared.once_on_a_worker(marker, lambda: time.sleep(3)))
+        threading.Thread(
+            target=lambda: (wait_until(marker.exists), signal.pthread_kill(main, signal.SIGINT))
+        ).start()
+        forest, frame = shared.slow_to_fit()
+        with pytest.raises(KeyboardInterrupt) as _held_traceback:
+            fit(forest, engine.table(frame))
+        assert engine.n_held() == 0
+
+    def test_the_users_persisted_table_stays(self, engine):
+        table = engine.table(mixed_table()).persist()
+        fit(small_forest(), table)
+        wait_until(lambda: engine.n_held(wait=False) < 10)
+        assert all(future.status == "finished" for future in engine.client.futures_of(table))
+
+    def test_a_large_model_gives_no_large_graph_warning(self, engine):
+        frame = mixed_table(20_000)
+        params = {
+            "n_estimators": 200,
+            "max_depth": 12,
+            "min_samples_leaf": 2,
+            "use_honest_cv": False,
+        }
+        forest = fit(small_forest(**params, max_features=None), frame)
+        assert len(bits(forest)) > 10**7
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            assert_array_equal(
+                forest.predict(engine.table(frame[:500])).compute(), forest.predict(frame[:500])
+            )

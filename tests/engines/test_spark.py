@@ -1,0 +1,147 @@
+"""Spark on a standalone cluster of separate processes, with ANSI mode on."""
+
+import os
+import signal
+
+import numpy as np
+import psutil
+import pytest
+from deltalake import write_deltalake
+from numpy.testing import assert_array_equal
+
+from rattus_dist import HonestSignificanceTree, configure, read_table
+from tests.engines import shared
+from tests.helpers import bits, fit, mixed_table, small_forest, wait_until
+from tests.spark_support import Spark, classic_session, standalone_cluster
+
+pytestmark = pytest.mark.spark
+
+
+class Classic(Spark):
+    def n_held(self, wait=True):
+        return self.session.sparkContext._jsc.getPersistentRDDs().size()
+
+    def n_executors(self):
+        return self.session.sparkContext._jsc.sc().getExecutorMemoryStatus().size() - 1
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("spark")
+    with (
+        standalone_cluster(folder) as (address, add_worker),
+        classic_session(address, folder) as session,
+    ):
+        wait_until(lambda: Classic(session, folder).n_executors() == 2)
+        yield session, add_worker
+
+
+@pytest.fixture
+def engine(cluster, tmp_path_factory):
+    return Classic(cluster[0], tmp_path_factory.mktemp("tables"))
+
+
+class TestOnAStandaloneCluster(shared.AnyEngine):
+    def test_a_rule_selects_exactly_its_leafs_rows(self, engine, tmp_path):
+        table, names = shared.awkward_parquet(tmp_path)
+        params = {
+            "max_features": 2,
+            "use_honest_cv": False,
+            "min_samples_leaf": 5,
+            "random_state": 0,
+        }
+        tree = fit(
+            HonestSignificanceTree(7, **params, categorical_features=["two words"]),
+            table,
+            features=names,
+        )
+        assert tree.feature_usage_.all()
+        leaves = tree.leaf_table()
+        matches = ", ".join(f"IF({leaf.rule}, {leaf.leaf}, NULL)" for leaf in leaves.itertuples())
+        engine.from_parquet(tmp_path).createOrReplaceTempView("people")
+        found = engine.collect(
+            engine.session.sql(f"SELECT id, array_compact(array({matches})) m FROM people")
+        )
+        assert found["m"].tolist() == [[leaf] for leaf in tree.apply(table)]
+
+    def test_staging_caches_nothing_and_is_removed(self, engine, tmp_path, monkeypatch):
+        frame = mixed_table()
+        table, expected = engine.table(frame), bits(fit(small_forest(), frame))
+        monkeypatch.setattr(type(table), "persist", lambda *_: pytest.fail("cached"))
+        with configure(staging_dir=tmp_path):
+            assert bits(fit(small_forest(schedule="levels"), table)) == expected
+        assert not list(tmp_path.iterdir())
+
+    def test_jobs_are_described_and_the_users_session_is_left_alone(self, engine):
+        context, table = engine.session.sparkContext, engine.table(mixed_table()).cache()
+        context.setJobGroup("mine", "my description")
+        settings = sorted(engine.session.sql("SET").collect())
+        fit(small_forest(schedule="levels", max_depth=1), table, id_col="id")
+        store = context._jsc.sc().statusStore()
+        found = {
+            store.job(job).description().get()
+            for job in context.statusTracker().getJobIdsForGroup("mine")
+        }
+        assert {
+            f"rattus_dist: {step}"
+            for step in ("Profiling", "Binning", "Growing level 1 of 1", "Estimating")
+        } <= found
+        assert context.getLocalProperty("spark.job.description") == "my description"
+        assert sorted(engine.session.sql("SET").collect()) == settings
+        assert engine.n_held() == 1
+        table.unpersist(blocking=True)
+
+    def test_catalog_tables_hive_partitions_and_delta_are_read(self, engine, tmp_path):
+        frame = mixed_table().assign(zip=lambda rows: rows.flag.map({True: "007", False: "010"}))
+        engine.table(frame).write.saveAsTable("people_table")
+        frame.to_parquet(tmp_path / "hive", partition_cols=["zip"])
+        write_deltalake(tmp_path / "delta", frame)
+        expected = bits(fit(small_forest(), frame[frame["count"] >= 1], features=["x", "zip"]))
+        for path, format in (
+            ("people_table", "table"),
+            (tmp_path / "hive", None),
+            (tmp_path / "delta", None),
+        ):
+            table = read_table(
+                path, "spark", format=format, filters=["count >= 1", "zip in (007, 010)"]
+            )
+            assert bits(fit(small_forest(), table, features=["x", "zip"])) == expected
+
+    def test_a_missing_estimate_is_null(self, engine):
+        frame = mixed_table()
+        tree = fit(HonestSignificanceTree(2, min_samples_leaf_est=150, random_state=0), frame)
+        unknown = np.isnan(tree.predict(frame))
+        assert 0 < unknown.mean() < 1
+        scored = tree.predict_frame(engine.table(frame)).selectExpr(
+            "id", "uplift IS NULL AS unknown"
+        )
+        assert_array_equal(engine.collect(scored)["unknown"], unknown)
+
+    @pytest.mark.parametrize("fault", ["raise", "kill"])
+    def test_a_failed_task_or_a_killed_executor_changes_nothing(
+        self, engine, fault, monkeypatch, tmp_path
+    ):
+        def kill_own_executor():
+            executor = next(one for one in psutil.Process().parents() if one.name() == "java")
+            assert "CoarseGrainedExecutorBackend" in " ".join(executor.cmdline())
+            executor.kill()
+            os.kill(os.getpid(), signal.SIGKILL)
+
+        forest, frame = shared.slow_to_fit()
+        expected, marker = bits(fit(forest, frame)), tmp_path / "struck"
+        action = kill_own_executor if fault == "kill" else lambda: 1 / 0
+        shared.Disturbance(monkeypatch, shared.once_on_a_worker(marker, action))
+        assert bits(fit(forest, engine.table(frame, 5))) == expected
+        assert marker.exists()
+
+    def test_a_new_worker_changes_nothing(self, engine, cluster, monkeypatch):
+        def add_worker(summation):
+            cluster[1]()
+            wait_until(lambda: engine.n_executors() == 3)
+            return summation
+
+        forest, frame = shared.slow_to_fit()
+        expected = bits(fit(forest, frame))
+        disturbance = shared.Disturbance(monkeypatch, add_worker)
+        assert bits(fit(forest, engine.table(frame, 5))) == expected
+        assert disturbance.done

@@ -1,0 +1,145 @@
+import hashlib
+import io
+import json
+import os
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.linear_model import Ridge
+
+from rattus_dist import HonestSignificanceForest, HonestSignificanceTree, ModelFileError, load
+from rattus_dist.models.holder import file_of
+from rattus_dist.models.model_file import serialise
+from tests.helpers import FIXTURES, bits, fit, mixed_table, small_forest
+
+
+@pytest.fixture(scope="module")
+def forest():
+    return fit(
+        small_forest(trees_per_bag=2, categorical_features=[np.int64(1)]), mixed_table(arms=3)
+    )
+
+
+def resealed(content):
+    body = content.partition(b"\n")[2]
+    return io.BytesIO(
+        b"rattus-dist-model 1 %s\n%s" % (hashlib.sha256(body).hexdigest().encode(), body)
+    )
+
+
+def test_a_model_comes_back_whole(forest, tmp_path):
+    frame = mixed_table(arms=3)
+    for place in (tmp_path / "new" / "folder" / "model", "memory://models/model"):
+        forest.save(place)
+        loaded = HonestSignificanceForest.load(place)
+        assert (bits(loaded), loaded.get_params()) == (bits(forest), forest.get_params())
+        assert_array_equal(loaded.predict_interval_ij(frame), forest.predict_interval_ij(frame))
+        assert_array_equal(
+            loaded.predict_oob(frame, "y", "arm"), forest.predict_oob(frame, "y", "arm")
+        )
+    with pytest.raises(ModelFileError, match="holds a HonestSignificanceForest"):
+        HonestSignificanceTree.load(place)
+
+
+def test_a_regressor_and_a_generator_are_not_saved():
+    tree = fit(
+        HonestSignificanceTree(adjust=Ridge(), random_state=np.random.default_rng(0)), mixed_table()
+    )
+    loaded = load(io.BytesIO(file_of(tree)))
+    assert (loaded.adjust, loaded.random_state, bits(loaded)) == (None, tree.seed_, bits(tree))
+
+
+@pytest.mark.parametrize("kind", ["tree", "forest"])
+def test_files_of_format_1_open(kind):
+    """The fixtures are never rewritten: they stand for the files that users hold."""
+    model, rows = (
+        load(FIXTURES / f"{kind}-v1.rattus"),
+        pd.read_json(FIXTURES / "scored-v1.json", precise_float=True),
+    )
+    assert_allclose(
+        model.predict_interval(rows).reshape(len(rows), -1), rows[f"{kind}_bounds"].tolist(), 1e-12
+    )
+    if kind == "forest":
+        assert_array_equal(model.bootstrap_counts(rows, "y", "arm").T, rows["counts"].tolist())
+        assert model.gram_.shape == (4, 4)
+
+
+def test_a_failing_write_keeps_the_old_file(forest, tmp_path, monkeypatch):
+    (path := tmp_path / "model").write_bytes(b"old")
+
+    def disk_full(_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(os, "fsync", disk_full)
+    with pytest.raises(OSError, match="No space"):
+        forest.save(path)
+    assert [(one.name, one.read_bytes()) for one in tmp_path.iterdir()] == [("model", b"old")]
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda content: content[:-1], "truncated"),
+        (lambda content: content[:30], "truncated"),
+        (lambda content: content.replace(b"gappy", b"happy"), "checksum"),
+        (lambda content: content.replace(b"model 1", b"model 2"), "version 2, newer"),
+        (lambda content: b"", "not a rattus_dist model"),
+        (lambda content: pickle.dumps(print), "Pickles.*never opened"),
+    ],
+)
+def test_a_damaged_file_is_refused(forest, damage, message):
+    with pytest.raises(ModelFileError, match=message):
+        load(io.BytesIO(damage(file_of(forest))))
+
+
+@pytest.mark.parametrize(
+    ("field", "value"),
+    [
+        ("left", 0),
+        ("left", 10**6),
+        ("left", 3),
+        ("feature", 99),
+        ("feature", -7),
+        ("sizes", 2**62),
+        ("left_codes", 0),
+    ],
+)
+def test_a_wrong_tree_under_a_right_checksum_is_refused(forest, field, value):
+    array = getattr(forest._model.trees, field).copy()
+    array[0] = value
+    model = replace(forest._model, trees=replace(forest._model.trees, **{field: array}))
+    with pytest.raises(ModelFileError, match="damaged"):
+        load(io.BytesIO(serialise(model, {})))
+
+
+def test_any_edit_under_a_right_checksum_is_refused_or_scores_safely(forest):
+    content, random, frame = file_of(forest), np.random.default_rng(0), mixed_table(600)
+    first, header, data = content.split(b"\n", 2)
+    edits = []
+    for key in json.loads(header):
+        for value in (None, -1, 10**12, "x", [], {"seed": 0}):
+            edits.append(
+                b"\n".join([first, json.dumps(json.loads(header) | {key: value}).encode(), data])
+            )
+    for position in random.integers(len(first) + len(header) + 2, len(content), 400):
+        edits.append(content[:position] + random.bytes(1) + content[position + 1 :])
+    n_refused = 0
+    for edit in edits:
+        try:
+            model = load(resealed(edit))
+        except ModelFileError:
+            n_refused += 1
+        else:
+            assert model.predict(frame).shape == (600, 2)
+    assert 60 < n_refused < len(edits)
+
+
+def test_a_missing_file_or_an_empty_folder_is_named(tmp_path):
+    with pytest.raises(FileNotFoundError, match="no model at"):
+        load(tmp_path / "absent")
+    with pytest.raises(ModelFileError, match="not a model store"):
+        load(tmp_path)
