@@ -21,6 +21,7 @@ from rattus_dist.version import __version__
 
 if TYPE_CHECKING:
     from rattus_dist.demo import make_campaign
+    from rattus_dist.estimators.ensemble import HonestSignificanceEnsemble
     from rattus_dist.estimators.forest import HonestSignificanceForest
     from rattus_dist.estimators.loading import load
     from rattus_dist.estimators.tree import HonestSignificanceTree
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that workers and `--help` do not wait for scikit-learn.
 _HOMES = {
+    "HonestSignificanceEnsemble": "estimators.ensemble",
     "HonestSignificanceForest": "estimators.forest",
     "HonestSignificanceTree": "estimators.tree",
     "Policy": "evaluation.targeting",
@@ -42,6 +44,7 @@ _HOMES = {
 __all__ = [
     "DataError",
     "EngineError",
+    "HonestSignificanceEnsemble",
     "HonestSignificanceForest",
     "HonestSignificanceTree",
     "ModelFileError",

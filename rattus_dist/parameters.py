@@ -157,12 +157,12 @@ def check_parameters(values: Mapping[str, Any]) -> None:
 
 
 def warn_about_parameters(values: Mapping[str, Any]) -> None:
-    if values["alpha"] < 1 and values["use_honest_cv"]:
+    if values.get("alpha", 1) < 1 and values["use_honest_cv"]:
         warn(
             "alpha < 1 stops growth before cross-validation can judge the splits; "
             "set alpha=1.0, or use_honest_cv=False."
         )
-    if values["pruning"] == "refit" and not values["use_honest_cv"]:
+    if values.get("pruning") == "refit" and not values["use_honest_cv"]:
         warn('pruning="refit" has no effect with use_honest_cv=False.')
     if values.get("store_bootstrap_indices"):
         warn("store_bootstrap_indices stores nothing; bootstrap_counts() recomputes the counts.")

@@ -133,12 +133,16 @@ def plot_leaf_effects(tree: HoldsModel, alpha: float = 0.10, ax: Any = None) -> 
 def plot_importances(
     model: HoldsModel, most: int = 20, by_strength: bool = False, ax: Any = None
 ) -> Any:
-    """The `most` features by share of the splits or, `by_strength`, of the splits' summed t^2."""
+    """The `most` features by share of the splits or, `by_strength`, of the splits' summed t^2.
+
+    For an ensemble, both are the share in how much its predictions vary.
+    """
     fitted = model_of(model)
-    shares = fitted.feature_facts()["evidence" if by_strength else "importance"]
+    key = "importance" if "importance" in fitted.SHARES and not by_strength else "evidence"
+    shares = fitted.feature_facts()[key]
     top = np.argsort(-shares, kind="stable")[:most][::-1]
     ax = _axes(ax, 1.0 + 0.3 * len(top))
     ax.barh(range(len(top)), 100 * shares[top], color=_colour(0))
     ax.set_yticks(range(len(top)), [_literal(fitted.binning.names[j]) for j in top])
-    ax.set(xlabel=f"Share of the {'evidence' if by_strength else 'splits'} (%)")
+    ax.set(xlabel=f"{fitted.SHARES[key].replace('^2', '²')} (%)")
     return ax

@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 import psutil
 
-from rattus_dist import HonestSignificanceForest
+from rattus_dist import HonestSignificanceEnsemble, HonestSignificanceForest
 from rattus_dist.cli.main import run
+from rattus_dist.ensemble import fitting, rows
 from rattus_dist.kernels.cells import Scale, add_magnitudes, add_rows, no_magnitudes
 from rattus_dist.models.model_file import serialise
 
@@ -57,6 +58,16 @@ def small_forest(**params):
     return HonestSignificanceForest(
         **({"n_estimators": 6, "max_depth": 3, "random_state": 1} | params)
     )
+
+
+def ensemble(**params):
+    return HonestSignificanceEnsemble(**({"random_state": 1} | params))
+
+
+def as_if_large(monkeypatch):
+    """A small table then takes the ensemble's path for tables that the driver cannot hold."""
+    monkeypatch.setattr(rows, "SAMPLE_ROWS", 1000)
+    monkeypatch.setattr(fitting, "ROWS_FOR_GRAM", 1400)
 
 
 def fit(estimator, data, **columns):

@@ -10,6 +10,7 @@ import pytest
 
 import rattus_dist
 from rattus_dist import load, metrics, plots
+from rattus_dist.estimators.loading import KINDS
 from rattus_dist.retraining import config
 from tests.helpers import succeed
 from tests.spark_support import ROOT, spark_submit
@@ -53,7 +54,7 @@ def test_links_lead_somewhere():
 
 
 def test_the_reference_names_everything_public():
-    estimators = (rattus_dist.HonestSignificanceTree, rattus_dist.HonestSignificanceForest)
+    estimators = KINDS.values()
     names = {*rattus_dist.__all__, *metrics.__all__, *plots.__all__}
     for estimator in estimators:
         own = (vars(one) for one in estimator.__mro__ if one.__module__.startswith("rattus_dist"))

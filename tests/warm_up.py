@@ -3,7 +3,7 @@
 import warnings
 
 from rattus_dist import HonestSignificanceForest, configure
-from tests.helpers import fit, mixed_table
+from tests.helpers import ensemble, fit, mixed_table
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
@@ -11,3 +11,4 @@ if __name__ == "__main__":
     frame = mixed_table(binary=True)
     fit(HonestSignificanceForest(random_state=0), frame).predict(frame)
     fit(HonestSignificanceForest.recommended(random_state=0), frame).predict_frame(frame, 0.9)
+    fit(ensemble(), frame).predict_frame(frame, 0.9)

@@ -11,6 +11,7 @@ from rattus_dist.cli.options import emit, names_in
 from rattus_dist.errors import ParameterError
 
 log = logging.getLogger("rattus_dist")
+_ROWS_FOR_ENSEMBLE = 20_000
 _model_path = click.option(
     "--model", "model_path", required=True, help="A model file, or a store for its current model."
 )
@@ -24,7 +25,11 @@ _model_path = click.option(
 @click.option("--features", help="Columns to split on, with commas between.  [default: all others]")
 @click.option("--model", "model_path", required=True, help="Where to write the model.")
 @click.option(
-    "--estimator", type=click.Choice(["forest", "tree"]), default="forest", show_default=True
+    "--estimator",
+    type=click.Choice(["ensemble", "forest", "tree"]),
+    default="forest",
+    show_default=True,
+    help="The ensemble is the most accurate, and a tree can be read as rules.",
 )
 @click.option(
     "--preset",
@@ -78,6 +83,8 @@ def train(
         log.info(
             "Every other column is a feature; make sure that none was measured after the treatment."
         )
+    if estimator == "forest" and preset != "paper" and model.n_samples_ >= _ROWS_FOR_ENSEMBLE:
+        log.info("With this many rows, --estimator ensemble is usually far more accurate.")
     model.save(model_path)
     log.info("Wrote %s", model_path)
     emit(as_json, describe(model), as_summary(model))

@@ -6,7 +6,7 @@ from typing import Any
 from rattus_dist.batch_scoring import open_to_score, write_scores
 from rattus_dist.demo import FEATURES, make_campaign
 from rattus_dist.display.summary import as_summary, describe, policy_text
-from rattus_dist.estimators.forest import HonestSignificanceForest
+from rattus_dist.estimators.ensemble import HonestSignificanceEnsemble
 from rattus_dist.evaluation.targeting import Policy
 from rattus_dist.files.opening import ReadOptions
 from rattus_dist.files.storage import Location
@@ -31,7 +31,7 @@ def run_demo(engine: str, output: str, n_rows: int) -> tuple[dict[str, Any], str
     campaign, holdout = (read_table(str(folder / f"{name}.csv"), engine) for name in tables)
 
     log.info("Training. The first run on a machine also compiles the kernels")
-    model = HonestSignificanceForest.recommended(control="control", random_state=0)
+    model = HonestSignificanceEnsemble(control="control", random_state=0)
     model.fit(campaign, "bought", "group", features=FEATURES, id_col="customer_id")
     model.save(str(folder / "model.rattus"))
     segments = find_segments(model, campaign)

@@ -14,6 +14,8 @@ def model_html(estimator: HoldsModel) -> str:
     tables = {"Average effect, with 90% interval": pd.DataFrame(facts["average_effect"])}
     if "leaves" in facts:
         tables["Leaves, with 90% intervals"] = pd.DataFrame(facts["leaves"]).drop(columns="rule")
+    if "stages" in facts:
+        tables["Stages"] = pd.DataFrame(facts["stages"])
     tables["Features"] = pd.DataFrame(facts["features"])
     parts = [
         f"<p><b>{escape(headline(model_of(estimator)))}</b><br><code>{escape(repr(estimator))}</code></p>"

@@ -54,12 +54,18 @@ def as_summary(estimator: HoldsModel) -> str:
         lines.append(f"  {row['arm']} against {reference}: {effect_text(row)}")
     shown = facts["features"][:_MOST_FEATURES_SHOWN]
     width = max(len("Feature"), *(len(feature["name"]) for feature in shown))
-    lines += ["", f"  {'Feature':<{width}}  {'Kind':<9}  Share of t^2  Share of splits"]
+    lines += ["", f"  {'Feature':<{width}}  {'Kind':<9}  " + "  ".join(model.SHARES.values())]
     for one in shown:
-        shares = f"{one['evidence']:>12.1%}  {one['importance']:>15.1%}"
+        shares = "  ".join(f"{one[key]:>{len(title)}.1%}" for key, title in model.SHARES.items())
         lines.append(f"  {one['name']:<{width}}  {one['kind']:<9}  {shares}")
     if len(facts["features"]) > len(shown):
         lines.append(f"  and {len(facts['features']) - len(shown)} more")
+    if "stages" in facts:
+        lines += ["", "  Stage     Size  Step  Held-out t^2"]
+        lines += [
+            "  {stage:<8}  {size:>4}  {step:4.2f}  {t2:>12,.0f}".format(**one)
+            for one in facts["stages"]
+        ]
     if (tree := single_tree(model)) is not None:
         lines += ["", as_text(tree, None, 0.10, 3)]
     return "\n".join(lines)

@@ -10,8 +10,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from rattus_dist.engines.base import Partitions
-from rattus_dist.engines.threads import stop_if_cancelled
+from rattus_dist.engines.base import Partitions, even_groups
+from rattus_dist.engines.threads import ThreadPartitions, stop_if_cancelled
 from rattus_dist.errors import DataError
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
@@ -21,6 +21,7 @@ DRIVER_BYTES = 64 * 2**20
 _SHARD_BYTES = 32 * 2**20
 # Cores differ in speed, so threads take over each other's work, in steps smaller than a block.
 _SHARES_OF_A_BLOCK = 8
+_RESIDENT_ROWS = 2**14
 
 
 class Summation(ABC):
@@ -213,3 +214,13 @@ class Blocks:
     def each(self, tasks: Sequence[Callable[[Resident], Any]], label: str) -> list[Any]:
         checked = [partial(_on_resident, task, self.fingerprint) for task in tasks]
         return self.partitions.each(checked, label)
+
+
+def resident_blocks(block: Block, threads: int) -> Blocks:
+    """Rows that this process holds, cut up for its threads."""
+    n_parts = -(-len(block) // _RESIDENT_ROWS)
+    parts = [block.take(rows) for rows in np.array_split(np.arange(len(block)), n_parts)]
+    parts = [replace(part, digest=np.zeros(1, np.uint64)) for part in parts]
+    pieces = [partial(iter, share) for share in even_groups(parts, threads)]
+    partitions = ThreadPartitions(pieces, threads)
+    return Blocks(partitions, Fingerprint(len(block), 0), len(pieces), block.nbytes)

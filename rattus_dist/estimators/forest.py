@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
-from rattus_dist.engines.base import Table
 from rattus_dist.errors import ParameterError, warn
 from rattus_dist.estimators.of_trees import EstimatorOfTrees
+from rattus_dist.estimators.resampled import ResampledEstimator
 from rattus_dist.estimators.tree import HonestSignificanceTree
 from rattus_dist.evaluation.emse import binned_emse
 from rattus_dist.inference import variance
@@ -19,14 +19,12 @@ from rattus_dist.inference.resampling import Resampling
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.forest import ForestModel
 from rattus_dist.parameters import with_parameter_docs
-from rattus_dist.reading.roles import SINGLE_ROLES, Roles
+from rattus_dist.reading.roles import Roles
 from rattus_dist.reading.rows import left_out
 from rattus_dist.tables.dispatch import engine_of
 from rattus_dist.tables.scoring import (
-    as_fitted,
     contrast_shape,
     output_names,
-    rebind,
     with_keys,
 )
 
@@ -43,7 +41,7 @@ _JACKKNIFE_MARGIN = 5
 
 
 @with_parameter_docs
-class HonestSignificanceForest(EstimatorOfTrees):
+class HonestSignificanceForest(EstimatorOfTrees, ResampledEstimator):
     """The mean of honest significance trees, each on its own resample and halves.
 
     The defaults are the paper's. `recommended()` is more accurate and has confidence intervals.
@@ -176,26 +174,10 @@ class HonestSignificanceForest(EstimatorOfTrees):
         function = with_keys(roles, model.arms, partial(_counts, model, roles), names, "int32")
         return _trees_first(table.to_array(function))
 
-    def predict_oob(self, X: Any, y: Any, treatment: Any, **columns: Any) -> Any:
-        """`predict` for the training data, given as to `fit`, by the trees without each row."""
-        model = self._model
-        table, roles = self._training_table(X, y, treatment, columns)
-        compute, names = partial(_out_of_bag, model, roles), output_names(model, "uplift")
-        return table.to_array(
-            with_keys(roles, model.arms, compute, names, "float64", contrast_shape(model))
-        )
-
-    def _training_table(
-        self, X: Any, y: Any, treatment: Any, columns: dict[str, Any]
-    ) -> tuple[Table, Roles]:
-        columns.pop("features", None)
-        given = dict.fromkeys([*SINGLE_ROLES, "propensity"]) | columns
-        given = as_fitted(self._model.roles, given | {"outcome": y, "treatment": treatment})
-        return rebind(self._model, self._table(X, **given), **given)
-
     def score_binned(self, X: Any, y: Any, treatment: Any, n_bins: int = 10) -> float:
         """The honest -EMSE of the rows in quantiles of their prediction. Higher is better."""
-        return binned_emse(self._model, *self._held_out(X, y, treatment), n_bins)
+        n_estimation = self._model.estimation_rows.mean()
+        return binned_emse(self._model, *self._held_out(X, y, treatment), n_bins, n_estimation)
 
 
 class _NoGramError(ParameterError, AttributeError):
@@ -220,12 +202,3 @@ def _monte_carlo_se(model: ForestModel, codes: Array) -> Array:
 
 def _counts(model: ForestModel, roles: Roles, batch: pa.RecordBatch, keys: Array) -> Array:
     return (model.resampling.counts(keys) * ~left_out(batch, roles)[0]).T.astype(np.int32)
-
-
-def _out_of_bag(model: ForestModel, roles: Roles, batch: pa.RecordBatch, keys: Array) -> Array:
-    is_used = ~left_out(batch, roles)[0]
-    return model.mean_and_variance(
-        lambda _, n_known: n_known,
-        model.binning.encode(batch, roles.features),
-        lambda rows: model.resampling.counts(keys[rows]) * is_used[rows],
-    )[0]

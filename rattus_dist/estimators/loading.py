@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import IO, Any
 
 from rattus_dist.estimators.base import HonestEstimator, restored
+from rattus_dist.estimators.ensemble import HonestSignificanceEnsemble
 from rattus_dist.estimators.forest import HonestSignificanceForest
 from rattus_dist.estimators.tree import HonestSignificanceTree
 from rattus_dist.files.storage import PathLike
@@ -11,6 +12,7 @@ from rattus_dist.models.model_file import deserialise
 from rattus_dist.models.opening import open_model
 
 KINDS: dict[str, type[HonestEstimator]] = {
+    "ensemble": HonestSignificanceEnsemble,
     "forest": HonestSignificanceForest,
     "tree": HonestSignificanceTree,
 }

@@ -5,7 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from rattus_dist.errors import ParameterError, listing
+from rattus_dist.estimators.base import HonestEstimator
 from rattus_dist.estimators.forest import HonestSignificanceForest
+from rattus_dist.estimators.loading import KINDS
 from rattus_dist.estimators.tree import HonestSignificanceTree
 from rattus_dist.parameters import check_parameters
 
@@ -13,14 +15,15 @@ from rattus_dist.parameters import check_parameters
 _RECOMMENDED_TREE = {"pruning": "refit", "max_candidates": None, "adjust": "auto"}
 
 
-def build_estimator(
-    estimator: str, preset: str, parameters: Mapping[str, Any]
-) -> HonestSignificanceTree | HonestSignificanceForest:
-    kind = HonestSignificanceTree if estimator == "tree" else HonestSignificanceForest
+def build_estimator(estimator: str, preset: str, parameters: Mapping[str, Any]) -> HonestEstimator:
+    kind = KINDS[estimator]
     if unknown := parameters.keys() - inspect.signature(kind).parameters.keys():
-        raise ParameterError(f"A {estimator} has no parameter {listing(sorted(unknown))}.")
-    built: HonestSignificanceTree | HonestSignificanceForest
-    if preset == "paper":
+        article = "An" if estimator == "ensemble" else "A"
+        raise ParameterError(f"{article} {estimator} has no parameter {listing(sorted(unknown))}.")
+    if estimator == "ensemble" and preset == "paper":
+        raise ParameterError('The preset "paper" is for a tree or a forest, not for the ensemble.')
+    built: HonestEstimator
+    if preset == "paper" or estimator == "ensemble":
         built = kind(**parameters)
     elif estimator == "tree":
         built = HonestSignificanceTree(**(_RECOMMENDED_TREE | dict(parameters)))  # type: ignore[arg-type]

@@ -14,18 +14,15 @@ from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.cells import Lanes, summarise
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import everything
+from rattus_dist.models.base import Model
 from rattus_dist.models.forest import ForestModel
 from rattus_dist.parameters import check, whole
 from rattus_dist.reading.roles import Roles
 
 
-def _emse(model: ForestModel, cells: Array, units: Lanes, n_estimation: float) -> float:
+def _emse(model: Model, cells: Array, units: Lanes, n_estimation: float) -> float:
     groups, all_rows = summarise(cells, units), summarise(cells.sum(axis=0), units)
     return float(emse_terms(groups, all_rows, n_estimation, model.contrasts).sum())
-
-
-def _estimation_rows(model: ForestModel) -> Array:
-    return model.estimates.n[model.trees.starts[:-1]].sum(axis=1)
 
 
 def trees_emse(model: ForestModel, table: Table, roles: Roles) -> float:
@@ -35,11 +32,11 @@ def trees_emse(model: ForestModel, table: Table, roles: Roles) -> float:
     ) as rows:
         leaves = LeafCells(trees, everything(len(trees)), (1, 0), len(model.arms), rows.units)
         by_tree = np.split(rows.blocks.total(leaves, "Scoring")[:, 0], trees.starts[1:-1])
-    pairs = zip(by_tree, _estimation_rows(model))
+    pairs = zip(by_tree, model.estimation_rows)
     return float(np.mean([_emse(model, cells, rows.units, n) for cells, n in pairs]))
 
 
-def _size_of_effect(model: ForestModel, names: tuple[str, ...], batch: pa.RecordBatch) -> Array:
+def _size_of_effect(model: Model, names: tuple[str, ...], batch: pa.RecordBatch) -> Array:
     effects = model.predict(model.binning.encode(batch, names)).T
     return effects if len(effects) == 1 else np.sqrt(sum(one**2 for one in effects))[None]
 
@@ -48,7 +45,9 @@ def _by_rank_and_arm(n_arms: int, block: Block) -> Array:
     return block.values[0].astype(np.int64) * n_arms + block.arm
 
 
-def binned_emse(model: ForestModel, table: Table, roles: Roles, n_bins: int) -> float:
+def binned_emse(
+    model: Model, table: Table, roles: Roles, n_bins: int, n_estimation: float
+) -> float:
     check("n_bins", n_bins, whole(1))
     size, n_arms = partial(_size_of_effect, model, roles.features), len(model.arms)
     with scored_blocks(
@@ -57,6 +56,4 @@ def binned_emse(model: ForestModel, table: Table, roles: Roles, n_bins: int) -> 
         grouping = Grouping((len(rows.rank_scores[0]), n_arms), partial(_by_rank_and_arm, n_arms))
         (by_rank,) = rows.raw_cells([grouping], "Scoring")
     starts = quantile_starts(summarise(by_rank, rows.units).n.sum(axis=1), n_bins)
-    return _emse(
-        model, np.add.reduceat(by_rank, starts), rows.units, _estimation_rows(model).mean()
-    )
+    return _emse(model, np.add.reduceat(by_rank, starts), rows.units, n_estimation)

@@ -73,7 +73,7 @@ def little_bags_variance(deviations: Array, n_known: Array, resampling: Resampli
 
 
 @kernel
-def _quadratic_forms(gram: Array, deviations: Array) -> Array:
+def quadratic_forms(gram: Array, deviations: Array) -> Array:
     n_trees, n_points = deviations.shape
     forms, inner = np.zeros(n_points), np.empty(256)
     for first in range(0, n_points, 256):
@@ -94,7 +94,7 @@ def jackknife_variance(
 ) -> Array:
     """The infinitesimal jackknife. Corrected, it can be negative."""
     n_bags = resampling.n_trees // resampling.trees_per_bag
-    variance = _quadratic_forms(gram, deviations) / resampling.n_trees**2
+    variance = quadratic_forms(gram, deviations) / resampling.n_trees**2
     if bias_correction:
         between = _mean_square_of_runs(deviations, resampling.trees_per_bag)
         variance -= n_rows * resampling.count_variance * between / n_bags

@@ -53,7 +53,9 @@ class Block:
 
     def take(self, rows: Array) -> "Block":
         columns = {name: getattr(self, name) for name in _COLUMNS}
-        taken = {name: one.take(rows) if len(one) else one for name, one in columns.items()}
+        taken = {
+            name: one.take(rows) if len(one) == len(self) else one for name, one in columns.items()
+        }
         return Block(_take_columns(self.values, rows), **taken)
 
 

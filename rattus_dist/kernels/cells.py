@@ -59,6 +59,8 @@ class Scale:
     bounds: tuple[float, ...]
     is_binary: bool
     is_weighted: bool
+    heaviest: float = 1.0
+    """No row's weight is above this."""
 
     @classmethod
     def of(cls, magnitudes: Array, n_rows: int, is_binary: bool, is_weighted: bool) -> "Scale":
@@ -66,7 +68,8 @@ class Scale:
         bounds = [math.fsum(counts * tops) for counts in magnitudes]
         if not is_weighted:
             bounds[2:4] = n_rows, n_rows
-        return cls(n_rows, tuple(bounds), is_binary, is_weighted)
+        heaviest = tops[magnitudes[2] > 0].max() if magnitudes[2].any() else 1.0
+        return cls(n_rows, tuple(bounds), is_binary, is_weighted, float(heaviest))
 
     def widened(self, shift: float) -> "Scale":
         """The scale after every outcome has moved by at most `shift`."""

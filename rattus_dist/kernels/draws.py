@@ -15,6 +15,8 @@ _RANGE = 2**31
 NO_FOLD = -1
 # Clusters are hashed into this many groups, whose sums stand in for theirs in standard errors.
 CLUSTER_GROUPS = 1024
+# An ensemble's folds are runs of such groups, of which it has fewer.
+N_FOLDS, FOLD_GROUPS = 5, 255
 
 
 class Stream(IntEnum):
@@ -28,6 +30,8 @@ class Stream(IntEnum):
     TIES = 6
     HOLDOUT = 7
     HALF_SAMPLES = 8
+    FOLDS = 9
+    ROUNDS = 10
 
 
 def seeds(seed: int, stream: Stream, numbers: Array | int = 0) -> Array:
@@ -132,6 +136,10 @@ def draw_groups(keys: Array, seed: np.uint64, n_groups: int) -> Array:
     for i in range(len(keys)):
         groups[i] = part_of(draw(keys[i], seed), n_groups)
     return groups
+
+
+def folds_of(keys: Array, seed: np.uint64) -> Array:
+    return draw_groups(keys, seed, N_FOLDS).astype(np.int8)
 
 
 @kernel

@@ -3,7 +3,9 @@
 import numpy as np
 
 from rattus_dist.kernels.compiled import CHUNK, Array, kernel
+from rattus_dist.kernels.draws import draw_counts
 from rattus_dist.kernels.routing import Router, route
+from rattus_dist.kernels.vectors import nonzero
 
 
 @kernel
@@ -49,3 +51,36 @@ def mean_of_trees(router: Router, codes: Array, effects: Array) -> Array:
             for i in range(width):
                 means[first + i, k] = totals[k, i] / n_known[k, i]
     return means
+
+
+@kernel
+def mean_out_of_bag(
+    router: Router,
+    codes: Array,
+    effects: Array,
+    keys: Array,
+    seeds: Array,
+    cuts: tuple[np.int32, ...],
+) -> Array:
+    """(contrasts, rows): the mean of `effects` over the trees that drew no copy of a row, or 0."""
+    totals, n_trees = np.zeros((effects.shape[1], len(keys))), np.zeros(len(keys))
+    positions, swept = np.empty(CHUNK, np.uint16), np.empty(CHUNK, np.uint8)
+    nodes, counts = np.empty(CHUNK, np.uint32), np.empty(CHUNK, np.uint8)
+    for first in range(0, len(keys), CHUNK):
+        part = keys[first : first + CHUNK]
+        for tree in range(len(seeds)):
+            draw_counts(part, seeds[tree], cuts, counts)
+            for i in range(len(part)):
+                counts[i] = counts[i] == 0
+                n_trees[first + i] += counts[i]
+            rows = nonzero(counts[: len(part)], positions)
+            route(router, tree, codes, first, rows, swept[: len(part)], nodes)
+            own = effects[router.starts[tree] :]
+            for k in range(len(totals)):
+                total = totals[k, first:]
+                for j in range(len(rows)):
+                    total[rows[j]] += own[nodes[j], k]
+    for total in totals:
+        for i in range(len(keys)):
+            total[i] /= max(n_trees[i], 1.0)
+    return totals

@@ -1,9 +1,9 @@
 """What every fitted model offers. Code outside the estimators needs to know no more than this."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,9 @@ OfCodes = Callable[[Array], Array]
 
 @dataclass(frozen=True, eq=False)
 class Model(ABC):
+    SHARES: ClassVar[Mapping[str, str]]
+    """The titles of those `feature_facts` that are shares. The first is "evidence"."""
+
     roles: Roles
     has_names: bool
     binning: Binning
@@ -53,6 +56,10 @@ class Model(ABC):
         """(rows, contrasts)."""
 
     @abstractmethod
+    def out_of_bag(self, codes: Array, keys: Array, is_used: Array) -> Array:
+        """`predict` for training rows, by the parts that did not see each one."""
+
+    @abstractmethod
     def with_bounds(self, alpha: float, method: str = "pointwise") -> OfCodes:
         """For each contrast three columns: the effect, and its lower and upper bounds."""
 
@@ -62,7 +69,7 @@ class Model(ABC):
 
     @abstractmethod
     def feature_facts(self) -> dict[str, Array]:
-        """Figures by feature. "evidence" and "importance" are shares."""
+        """Figures by feature."""
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers get the fields, without what was cached from them."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -25,6 +25,8 @@ _PREDICTIONS_AT_ONCE = 2**18
 @dataclass(frozen=True, eq=False)
 class ForestModel(Model):
     """A single tree is a forest of one, without resampling."""
+
+    SHARES: ClassVar = {"evidence": "Share of t^2", "importance": "Share of splits"}
 
     resampling: Resampling
     trees: Trees
@@ -56,6 +58,11 @@ class ForestModel(Model):
         return np.array(self.estimates.effect, order="C")
 
     @property
+    def estimation_rows(self) -> Array:
+        """Of each tree."""
+        return self.estimates.n[self.trees.starts[:-1]].sum(axis=1)
+
+    @property
     def size(self) -> str:
         return f"{len(self.leaves)} leaves" if self.kind == "tree" else f"{len(self.trees)} trees"
 
@@ -80,6 +87,13 @@ class ForestModel(Model):
 
     def predict(self, codes: Array) -> Array:
         return mean_of_trees(self.router, codes, self._effects)
+
+    def out_of_bag(self, codes: Array, keys: Array, is_used: Array) -> Array:
+        return self.mean_and_variance(
+            lambda _, n_known: n_known,
+            codes,
+            lambda rows: self.resampling.counts(keys[rows]) * is_used[rows],
+        )[0]
 
     def with_bounds(self, alpha: float, method: str = "pointwise") -> OfCodes:
         if self.kind == "tree":

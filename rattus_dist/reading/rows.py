@@ -35,7 +35,7 @@ def _real(batch: pa.RecordBatch, name: str) -> Array:
     return numbers(batch[name], name).astype(float)
 
 
-def _probabilities(batch: pa.RecordBatch, roles: Roles) -> Array | None:
+def probabilities_of(batch: pa.RecordBatch, roles: Roles) -> Array | None:
     if not roles.propensity:
         return None
     columns = [
@@ -53,7 +53,7 @@ def _are_valid(probabilities: Array) -> Array:
 def left_out(batch: pa.RecordBatch, roles: Roles) -> tuple[Array, int]:
     """A mask of the rows that are trimmed or weigh nothing, and how many are trimmed."""
     mask = np.zeros(len(batch), bool)
-    if (probabilities := _probabilities(batch, roles)) is not None:
+    if (probabilities := probabilities_of(batch, roles)) is not None:
         least = probabilities.min(axis=1)
         # The slack keeps 1 - 0.95 and a float32 0.05 inside a limit of 0.05.
         limit = roles.trim * 2 / probabilities.shape[1] * (1 - 1e-6)
@@ -106,7 +106,7 @@ def read_rows(batch: pa.RecordBatch, roles: Roles) -> Rows:
     if roles.sample_weight is not None:
         weight = finite("sample weight", roles.sample_weight)
         faults[f"The sample weight {roles.sample_weight!r} is negative"] = (weight < 0).sum()
-    if (probabilities := _probabilities(batch, roles)) is not None:
+    if (probabilities := probabilities_of(batch, roles)) is not None:
         fault = f"The propensity {', '.join(map(repr, roles.propensity))} is null, outside [0, 1]"
         if len(roles.propensity) > 1:
             fault += " or does not sum to 1"

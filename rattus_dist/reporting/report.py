@@ -68,7 +68,7 @@ def write_report(
 def find_segments(
     model: HonestEstimator, data: Any, y: Any = None, treatment: Any = None, **columns: Any
 ) -> HonestSignificanceTree:
-    """A tree is its own segments. A forest has no rules, so a small tree is fitted to `data`."""
+    """A tree is its own segments. For other models, a small tree is fitted to `data`."""
     if isinstance(model, HonestSignificanceTree):
         return model
     table, roles = held_out(
@@ -176,6 +176,7 @@ def render_report(
     is_weighted = fitted.roles.is_weighted or fitted.roles.cluster is not None
     return environment.from_string(template).render(
         facts=facts,
+        share_titles=model_of(model).SHARES,
         headline=headline(model_of(model)),
         outcome="the outcome" if is_attached(facts["outcome"]) else facts["outcome"],
         evaluation=evaluation,

@@ -64,7 +64,7 @@ class Data(Input):
 
 
 class ModelSection(Section):
-    estimator: Literal["forest", "tree"] = "forest"
+    estimator: Literal["ensemble", "forest", "tree"] = "forest"
     preset: Literal["recommended", "paper"] = "recommended"
     seed: int = 0
     parameters: dict[str, Any] = {}

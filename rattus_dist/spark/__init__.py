@@ -6,13 +6,23 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from rattus_dist.spark.ml import (
         QiniEvaluator,
+        UpliftEnsemble,
+        UpliftEnsembleModel,
         UpliftForest,
         UpliftForestModel,
         UpliftTree,
         UpliftTreeModel,
     )
 
-__all__ = ["QiniEvaluator", "UpliftForest", "UpliftForestModel", "UpliftTree", "UpliftTreeModel"]
+__all__ = [
+    "QiniEvaluator",
+    "UpliftEnsemble",
+    "UpliftEnsembleModel",
+    "UpliftForest",
+    "UpliftForestModel",
+    "UpliftTree",
+    "UpliftTreeModel",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -10,6 +10,7 @@ from pyspark.ml.evaluation import Evaluator
 from rattus_dist.engines.spark.table import SparkTable
 from rattus_dist.errors import DataError, ParameterError
 from rattus_dist.estimators.base import HonestEstimator
+from rattus_dist.estimators.ensemble import HonestSignificanceEnsemble
 from rattus_dist.estimators.forest import RECOMMENDED, HonestSignificanceForest
 from rattus_dist.estimators.tree import HonestSignificanceTree
 from rattus_dist.metrics import qini_auc_score
@@ -92,6 +93,13 @@ class UpliftForestModel(_UpliftModel):
     _kind = HonestSignificanceForest
 
 
+@with_params(of_estimator(HonestSignificanceEnsemble))
+class UpliftEnsembleModel(_UpliftModel):
+    """A fitted `UpliftEnsemble`."""
+
+    _kind = HonestSignificanceEnsemble
+
+
 class _UpliftEstimator(Configurable, Estimator, Persistent):
     _model_kind: ClassVar[type[_UpliftModel]]
 
@@ -113,7 +121,16 @@ class _UpliftEstimator(Configurable, Estimator, Persistent):
         )
         model = self._copyValues(self._model_kind()._resetUid(self.uid))
         model._local = local
-        return model.setAdjust(plain_parameters(local)["adjust"])
+        if model.hasParam("adjust"):
+            model.setAdjust(plain_parameters(local)["adjust"])
+        return model
+
+
+@with_params(of_estimator(HonestSignificanceEnsemble))
+class UpliftEnsemble(_UpliftEstimator):
+    """`HonestSignificanceEnsemble` as an Estimator, with its parameters in camelCase."""
+
+    _model_kind = UpliftEnsembleModel
 
 
 @with_params(of_estimator(HonestSignificanceTree))

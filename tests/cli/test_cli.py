@@ -5,7 +5,7 @@ from numpy.testing import assert_array_equal
 
 from benchmarks.public_data import HILLSTROM_FEATURES
 from rattus_dist import HonestSignificanceForest, configure, load, progress
-from tests.helpers import FEATURES, bits, cli, fit, mixed_table, small_forest, succeed
+from tests.helpers import FEATURES, bits, cli, ensemble, fit, mixed_table, small_forest, succeed
 
 ROLES = ["--outcome", "y", "--treatment", "arm", "--features", ",".join(FEATURES)]
 
@@ -48,6 +48,27 @@ def test_train_show_score_and_evaluate(data, tmp_path, capsys):
     )
     assert "2 against 0\n  Average effect" in cli(capsys, "evaluate", data, "--model", model)[1]
     assert "data.parquet" in (tmp_path / "report.html").read_text()
+
+
+def test_the_ensemble_is_trained_shown_scored_and_suggested(data, tmp_path, capsys):
+    model, flags = tmp_path / "model", ["--model", tmp_path / "model", "--estimator", "ensemble"]
+    code, out, err = cli(capsys, "train", data, *ROLES, *flags, "--seed", 1)
+    assert (code, bits(load(model))) == (0, bits(fit(ensemble(), mixed_table(arms=3))))
+    assert "Held-out t^2" in out and "--estimator" not in err
+    assert cli(capsys, "show", model, "--json")[1]["stages"][0]["stage"] == "baseline"
+    cli(capsys, "score", data, "--model", model, "--output", tmp_path / "out.csv")
+    assert "uplift_2_upper" in pd.read_csv(tmp_path / "out.csv")
+    assert (
+        "has no parameter 'max_depth'"
+        in cli(capsys, "train", data, *ROLES, *flags, "--max-depth", 3)[2]
+    )
+    assert (
+        "not for the ensemble" in cli(capsys, "train", data, *ROLES, *flags, "--preset", "paper")[2]
+    )
+
+    mixed_table(20_000).to_parquet(data)
+    err = cli(capsys, "train", data, *ROLES, "--model", model, "--n-estimators", 8)[2]
+    assert "--estimator ensemble is usually" in err
 
 
 def test_the_paper_preset_and_the_estimators_parameters(data, tmp_path, capsys):

@@ -14,7 +14,16 @@ from numpy.testing import assert_array_equal
 from rattus_dist import DataError, EngineError, HonestSignificanceTree, Policy, configure, metrics
 from rattus_dist.engines import passes, shipping
 from rattus_dist.reading import encoding
-from tests.helpers import bits, fit, mixed_table, repetitive_table, shuffled, small_forest
+from tests.helpers import (
+    as_if_large,
+    bits,
+    ensemble,
+    fit,
+    mixed_table,
+    repetitive_table,
+    shuffled,
+    small_forest,
+)
 
 
 class Engine:
@@ -91,6 +100,19 @@ class AnyEngine:
             2, pruning="refit", adjust="auto", split_search="gi", random_state=0
         )
         assert bits(fit(tree, engine.table(frame), **columns)) == bits(fit(tree, frame, **columns))
+
+    @pytest.mark.parametrize("is_large", [False, True])
+    def test_the_ensemble_and_its_scores_are_the_local_ones(self, engine, is_large, monkeypatch):
+        frame, columns = mixed_table(arms=3), {}
+        if is_large:
+            as_if_large(monkeypatch)
+            frame = mixed_table(8000, binary=True).assign(p=lambda rows: 0.4 + 0.2 * rows.flag)
+            columns = {"id_col": "id", "propensity": "p", "sample_weight": "weight"}
+        table, local = engine.table(shuffled(frame)), fit(ensemble(), frame, **columns)
+        assert bits(fit(ensemble(), table, **columns)) == bits(local)
+        assert engine.n_held() == 0
+        found = engine.collect(local.predict_frame(table, 0.9)).filter(like="uplift")
+        assert_array_equal(found, local.predict_frame(frame, 0.9).filter(like="uplift"))
 
     def test_reducing_on_workers_within_a_small_budget_gives_the_local_model(
         self, engine, monkeypatch

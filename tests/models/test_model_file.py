@@ -1,3 +1,4 @@
+import gzip
 import hashlib
 import io
 import json
@@ -14,7 +15,9 @@ from sklearn.linear_model import Ridge
 from rattus_dist import HonestSignificanceForest, HonestSignificanceTree, ModelFileError, load
 from rattus_dist.models.holder import file_of
 from rattus_dist.models.model_file import serialise
-from tests.helpers import FIXTURES, bits, fit, mixed_table, small_forest
+from tests.helpers import FIXTURES, bits, ensemble, fit, mixed_table, small_forest
+
+ENSEMBLE_V2 = gzip.decompress((FIXTURES / "ensemble-v2.rattus.gz").read_bytes())
 
 
 @pytest.fixture(scope="module")
@@ -25,9 +28,9 @@ def forest():
 
 
 def resealed(content):
-    body = content.partition(b"\n")[2]
+    first, _, body = content.partition(b"\n")
     return io.BytesIO(
-        b"rattus-dist-model 1 %s\n%s" % (hashlib.sha256(body).hexdigest().encode(), body)
+        b"%s %s\n%s" % (first.rpartition(b" ")[0], hashlib.sha256(body).hexdigest().encode(), body)
     )
 
 
@@ -68,6 +71,23 @@ def test_files_of_format_1_open(kind):
         assert model.gram_.shape == (4, 4)
 
 
+def test_files_of_format_2_open_and_are_written_back_unchanged():
+    model = load(io.BytesIO(ENSEMBLE_V2))
+    rows = pd.read_json(FIXTURES / "scored-v2.json", precise_float=True)
+    assert_allclose(model.predict_interval(rows).reshape(-1, 4), rows["bounds"].tolist(), 1e-12)
+    assert_allclose(model.predict_oob(rows, "y", "arm"), rows["out_of_bag"].tolist(), 1e-12)
+    assert model.stages_.step["forest 1"] > 0
+    assert file_of(model) == ENSEMBLE_V2
+
+
+def test_an_ensemble_comes_back_whole():
+    frame = mixed_table(binary=True)
+    model = fit(ensemble(), frame)
+    loaded = load(io.BytesIO(file_of(model)))
+    assert_array_equal(loaded.predict_interval(frame), model.predict_interval(frame))
+    assert loaded.stages_.equals(model.stages_)
+
+
 def test_a_failing_write_keeps_the_old_file(forest, tmp_path, monkeypatch):
     (path := tmp_path / "model").write_bytes(b"old")
 
@@ -86,7 +106,7 @@ def test_a_failing_write_keeps_the_old_file(forest, tmp_path, monkeypatch):
         (lambda content: content[:-1], "truncated"),
         (lambda content: content[:30], "truncated"),
         (lambda content: content.replace(b"gappy", b"happy"), "checksum"),
-        (lambda content: content.replace(b"model 1", b"model 2"), "version 2, newer"),
+        (lambda content: content.replace(b"model 1", b"model 3"), "version 3, newer"),
         (lambda content: b"", "not a rattus_dist model"),
         (lambda content: pickle.dumps(print), "Pickles.*never opened"),
     ],
@@ -116,8 +136,22 @@ def test_a_wrong_tree_under_a_right_checksum_is_refused(forest, field, value):
         load(io.BytesIO(serialise(model, {})))
 
 
-def test_any_edit_under_a_right_checksum_is_refused_or_scores_safely(forest):
-    content, random, frame = file_of(forest), np.random.default_rng(0), mixed_table(600)
+@pytest.mark.parametrize(
+    ("field", "value"),
+    [("inputs", 6), ("inputs", -1), ("factors", 999), ("factors", -1), ("tables", np.nan)],
+)
+def test_a_wrong_term_under_a_right_checksum_is_refused(field, value):
+    model = load(io.BytesIO(ENSEMBLE_V2))._model
+    getattr(model.terms.effects.columns, field)[0] = value
+    with pytest.raises(ModelFileError, match="damaged"):
+        load(io.BytesIO(serialise(model, {})))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("kind", ["forest", "ensemble"])
+def test_any_edit_under_a_right_checksum_is_refused_or_scores_safely(forest, kind):
+    content = file_of(forest) if kind == "forest" else ENSEMBLE_V2
+    random, frame = np.random.default_rng(0), mixed_table(600)
     first, header, data = content.split(b"\n", 2)
     edits = []
     for key in json.loads(header):

@@ -1,6 +1,7 @@
 """The scheduled job and its store."""
 
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -57,6 +58,20 @@ def write_config(folder, data="lake", store="store", extra="", name="retrain.tom
 
 def files_in(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_an_ensemble_succeeds_a_forest(tmp_path, capsys):
+    night(1).to_parquet(tmp_path / "lake.parquet")
+    config = write_config(tmp_path, "lake.parquet")
+    assert cli(capsys, "retrain", config)[0] == 0
+    settings = re.compile(r'preset = "paper".*?}', re.S)
+    config.write_text(settings.sub('estimator = "ensemble"', config.read_text()))
+    code, found, _ = cli(capsys, "retrain", config, "--json")
+    assert (code, found["current"], load(tmp_path / "store").stages_.t2["terms"] > 30) == (
+        0,
+        2,
+        True,
+    )
 
 
 def test_three_nights_on_a_growing_delta_table(tmp_path, capsys):

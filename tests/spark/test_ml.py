@@ -9,13 +9,23 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from rattus_dist import (
     DataError,
+    HonestSignificanceEnsemble,
     HonestSignificanceForest,
     HonestSignificanceTree,
     ParameterError,
     configure,
     metrics,
 )
-from tests.helpers import FEATURES, FIXTURES, bits, fit, mixed_table, shuffled, small_forest
+from tests.helpers import (
+    FEATURES,
+    FIXTURES,
+    bits,
+    ensemble,
+    fit,
+    mixed_table,
+    shuffled,
+    small_forest,
+)
 from tests.spark_support import HAS_SPARK, Spark, classic_session, connect_session
 
 pytestmark = pytest.mark.spark
@@ -27,6 +37,7 @@ if HAS_SPARK:
 
     from rattus_dist.spark import (
         QiniEvaluator,
+        UpliftEnsemble,
         UpliftForest,
         UpliftForestModel,
         UpliftTree,
@@ -61,8 +72,19 @@ def test_a_stage_fits_the_local_model_cached_or_staged(engine, schedule, tmp_pat
     assert not list(tmp_path.iterdir())
 
 
+def test_an_ensemble_stage_is_the_local_model_and_is_saved(engine, tmp_path):
+    frame = mixed_table()
+    table, local = engine.table(frame), fit(ensemble(), frame)
+    model = UpliftEnsemble(**COLUMNS, seed=1, featuresCols=FEATURES).fit(table)
+    model.save(str(tmp_path / "stage"))
+    loaded = type(model).load(str(tmp_path / "stage"))
+    assert bits(loaded.toLocal()) == bits(local)
+    assert_array_equal(engine.collect(loaded.transform(table))["prediction"], local.predict(frame))
+
+
 def test_params_are_the_estimators_own():
     for stage, estimator in (
+        (UpliftEnsemble, HonestSignificanceEnsemble),
         (UpliftTree, HonestSignificanceTree),
         (UpliftForest, HonestSignificanceForest),
     ):

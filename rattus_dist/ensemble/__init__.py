@@ -1,0 +1,1 @@
+"""Fitting the ensemble: a baseline, terms for the effect, and forests for what those leave."""

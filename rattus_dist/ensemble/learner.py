@@ -1,0 +1,272 @@
+"""A regression that finds its own terms. A round is two passes: one searches, and one refits."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from rattus_dist.engines.passes import Blocks
+from rattus_dist.ensemble.costs import Costs
+from rattus_dist.ensemble.rows import Rows
+from rattus_dist.ensemble.search import Candidates, parts_to_review, suggested_parents
+from rattus_dist.ensemble.shapes import CONSTANT, Input
+from rattus_dist.ensemble.shrinking import Posterior, shrink
+from rattus_dist.ensemble.sums import Equations, Residuals, Scan, normal_equations
+from rattus_dist.ensemble.terms import Parent, Root, Term, coefficients_of, columns_of, spans_of
+from rattus_dist.inference.links import Link
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.products import Products, sum_of_products
+from rattus_dist.models.parts import Linear
+
+_MOST_INPUTS, _MOST_LINES, _MOST_HINTS = 128, 160, 40
+_MOST_COLUMNS, _MOST_NEW_COLUMNS = 400, 100
+# A search's limits: on parents, on how often it reads a row, and on histograms of 4 kB.
+_MOST_PARENTS, _MOST_VISITS, _MOST_HISTOGRAMS = 64, 16, 1800
+
+
+@dataclass(frozen=True)
+class Effort:
+    rounds_on_sample: int
+    rounds_on_all: int
+    least_gain: float
+    """In t^2, for a round to be followed by another."""
+
+
+@dataclass(frozen=True)
+class Fitted:
+    terms: list[Term]
+    coefficients: Array
+    """(1 + folds, columns): from all rows, then without each fold."""
+    covariance: Array
+    promise: dict[int, float]
+    """By input, the strongest evidence that was seen for it."""
+
+    def linear(self, loadings_of: Callable[[Root], Array]) -> tuple[Linear, Array]:
+        """As a function of the inputs, and its covariance. `loadings_of` stands in for the arm."""
+        columns = [one[bool(term.root) :] for term in self.terms for one in term.columns]
+        loadings = np.array([loadings_of(one.root) for one in self.terms for _ in one.coefficients])
+        used = np.flatnonzero(loadings.any(axis=1))
+        products = Products.of([columns[k] for k in used])
+        linear = Linear(products, loadings[used].T.copy(), self.coefficients[:, used].copy())
+        return linear, np.ascontiguousarray(self.covariance[np.ix_(used, used)])
+
+
+@dataclass(frozen=True)
+class Problem:
+    label: str
+    rows: Rows
+    link: Link
+    largest_weight: float
+    least_spread: float
+    """Of the residuals. It is 0 unless the sample tells nothing of them."""
+    seed: np.uint64
+    stride: int
+    """See `Gram`."""
+    inputs: Sequence[Input]
+    roots: Sequence[Root] = ((),)
+    hints: Sequence[Term] = ()
+
+
+def learn(problem: Problem, level: Sequence[Term], effort: Effort) -> Fitted:
+    """`level` holds the terms that use no input."""
+    learner, rows = _Learner(problem, level), problem.rows
+    if not problem.least_spread:
+        learner.improve(rows.sampled, effort.rounds_on_sample, effort.least_gain)
+    if rows.rest is not None:
+        learner.improve(rows.rest, effort.rounds_on_all, effort.least_gain)
+    return learner.finish()
+
+
+class _Learner:
+    _equations: Equations
+    _posterior: Posterior
+
+    def __init__(self, problem: Problem, level: Sequence[Term]) -> None:
+        self._problem, self._terms = problem, list(level)
+        self._inputs = {one.number: one for one in problem.inputs if one.varies}
+        hints = (one for one in problem.hints if one.is_real and one.shapes[-1] is not CONSTANT)
+        self._hints = sorted(hints, key=lambda one: -one.t2)[:_MOST_HINTS]
+        self._is_fresh = True
+        self._promise: dict[int, float] = {}
+
+    def _residuals(self, blocks: Blocks) -> Residuals:
+        problem, function = (
+            self._problem,
+            columns_of(self._terms).collapsed(coefficients_of(self._terms)),
+        )
+        residuals = Residuals(
+            function, problem.link, problem.largest_weight, blocks.fingerprint.n_rows
+        )
+        return residuals.scaled_for(problem.rows.sample, problem.least_spread)
+
+    def _costs(self) -> Costs:
+        return Costs(self._inputs.values(), self._hints).assign(self._terms)
+
+    def improve(self, blocks: Blocks, most_rounds: int, least_gain: float) -> None:
+        searched: Counter[object] = Counter()
+        gain = self.refit(blocks)
+        least_rounds = 1 if blocks is self._problem.rows.rest else 2
+        for number in range(most_rounds if self._inputs else 0):
+            if number >= least_rounds and self._is_settled(gain, least_gain, searched):
+                break
+            self._terms = [one for one in self._terms if one.stays or not one.is_refuted]
+            self._terms += self._search(blocks, searched)
+            gain = self.refit(blocks)
+
+    def _is_settled(self, gain: float, least: float, searched: Counter[object]) -> bool:
+        """Refitting alone gains a little on each term. A small gain may hide under a new parent."""
+        n_real = sum(term.is_real for term in self._terms)
+        n_unseen = sum(not searched[key] for key in self._suggested())
+        return gain < least + n_real / 2 and (n_unseen < 5 or gain < 0.3 * least)
+
+    def _suggested(self) -> dict[object, Parent]:
+        suggested: dict[object, Parent] = {}
+        for parent in suggested_parents(self._terms, self._inputs):
+            suggested.setdefault(parent.key, parent)
+        return suggested
+
+    def _parents(self, searched: Counter[object]) -> list[Parent]:
+        """The roots, the relations of real terms, and in the places left, lines that are not."""
+        suggested = self._suggested()
+        lines = [one for one in self._terms if one.stays and one.shapes[-1].name == "line"]
+        idle = [
+            Parent(one.root, one.shapes, one.inflation)
+            for one in sorted(lines, key=lambda one: -one.t2)
+        ]
+        pool = [*suggested.values(), *(one for one in idle if one.key not in suggested)]
+        pool.sort(
+            key=lambda one: (
+                searched[one.key] if one.key in suggested else 3 * searched[one.key] + 0.5
+            )
+        )
+        # A pass skips the rows where a parent is 0, so segments cost little.
+        reach = [
+            prod(self._inputs[one.input].reach(one) for one in parent.shapes) for parent in pool
+        ]
+        roots = [Parent(root) for root in self._problem.roots]
+        room = np.clip(_MOST_HISTOGRAMS // len(self._inputs) - len(roots), 4, _MOST_PARENTS)
+        parents = roots + pool[: min(np.searchsorted(np.cumsum(reach), _MOST_VISITS), room)]
+        searched.update(one.key for one in parents)
+        return parents
+
+    def _histograms(
+        self, blocks: Blocks, parents: Sequence[Parent], inputs: list[list[int]]
+    ) -> list[Array]:
+        scan = Scan([one.factors for one in parents], inputs, self._residuals(blocks))
+        total = blocks.total(scan, f"Searching for {self._problem.label}")
+        return scan.histograms(total, self._equations.noise)
+
+    def _search(self, blocks: Blocks, searched: Counter[object]) -> list[Term]:
+        first = self._first_terms(blocks) if self._is_fresh else []
+        parents, parts = self._parents(searched), parts_to_review(self._terms)
+        inputs = [list(self._inputs)] * len(parents) + [
+            [one.shapes[k].input] for one, k, _ in parts
+        ]
+        histograms = self._histograms(blocks, [*parents, *(rest for *_, rest in parts)], inputs)
+        roots, n_rows = zip(self._problem.roots, histograms), blocks.fingerprint.n_rows
+        row_sizes = {root: sizes[0].sum() / n_rows for root, (_, sizes) in roots}
+        candidates = Candidates(self._inputs, [*self._terms, *first], self._costs(), row_sizes)
+        for parent, own in zip(parents, histograms):
+            candidates.test(parent, *own / parent.inflation)
+        for part, own in zip(parts, histograms[len(parents) :]):
+            candidates.review(*part, *own / part[0].inflation)
+        room = _MOST_COLUMNS - len(coefficients_of([*self._terms, *first]))
+        self._promise = candidates.promise
+        return first + candidates.best(min(_MOST_NEW_COLUMNS, room))
+
+    def _first_terms(self, blocks: Blocks) -> list[Term]:
+        """Every line, since together they can show many small effects where none alone can.
+
+        The baseline's terms are tried too. A wide table keeps its most promising inputs and lines.
+        """
+        self._is_fresh, roots = False, self._problem.roots
+        lines = [
+            (root, one) for root in roots for input in self._inputs.values() for one in input.lines
+        ]
+        cost = np.log(max(len(lines) / len(roots), 4))
+        if len(self._inputs) > _MOST_INPUTS or len(lines) > _MOST_LINES:
+            numbers = list(self._inputs)
+            histograms = self._histograms(
+                blocks, [Parent(root) for root in roots], [numbers] * len(roots)
+            )
+            promise = np.array(
+                [
+                    [self._inputs[j].promise(*both) for j, *both in zip(numbers, *own)]
+                    for own in histograms
+                ]
+            )
+            used = [one.input for hint in self._hints for one in hint.shapes]
+            overall = np.where(np.isin(numbers, used), np.inf, promise.max(axis=0))
+            chosen = np.sort(np.argsort(-overall, kind="stable")[:_MOST_INPUTS])
+            self._inputs = {numbers[j]: self._inputs[numbers[j]] for j in chosen}
+            of_pair = {
+                (root, j): value
+                for root, row in zip(roots, promise)
+                for j, value in zip(numbers, row)
+            }
+            lines = [(root, one) for root, one in lines if one.input in self._inputs]
+            lines = sorted(lines, key=lambda pair: -of_pair[pair[0], pair[1].input])[:_MOST_LINES]
+        hinted = [
+            Term(root, hint.fitted_shapes)
+            for hint in self._hints
+            for root in roots
+            if not hint.stays and all(one.input in self._inputs for one in hint.shapes)
+        ]
+        return [Term(root, (line,), cost, stays=True) for root, line in lines] + hinted[
+            :_MOST_NEW_COLUMNS
+        ]
+
+    def refit(self, blocks: Blocks) -> float:
+        """Gives the t^2 by which the fit improved."""
+        terms, problem, old = self._terms, self._problem, coefficients_of(self._terms)
+        self._costs()
+        used = sum(term.chance * len(term.coefficients) ** 0.5 for term in terms)
+        is_broad = np.array([term.stays for term in terms for _ in term.coefficients])
+        stride = problem.stride if blocks is problem.rows.rest else 1
+        label = f"Fitting {problem.label}"
+        equations = normal_equations(
+            blocks,
+            columns_of(terms),
+            self._residuals(blocks),
+            problem.seed,
+            label,
+            stride,
+            used,
+            is_broad,
+        )
+        self._equations = equations.around(old)
+        self._posterior = shrink(terms, *self._equations.whole, equations.inflation)
+        change = self._posterior.coefficients - old
+        if problem.link != "identity":  # Far from the fit, a full Newton step overshoots.
+            moved = sum_of_products(columns_of(terms).collapsed(change), problem.rows.few)
+            change /= max(np.quantile(np.abs(moved), 0.99) / 2, 1)
+        for k, (term, span) in enumerate(zip(terms, spans_of(terms))):
+            term.coefficients = rounded(old + change)[span]
+            term.variance, term.chances, term.t2 = self._posterior.by_term(k)
+            term.inflation = max(float(equations.inflation[span].mean()), 1.0)
+        precision, scores = equations.whole
+        return float(change @ (2 * scores - precision @ change))
+
+    def finish(self) -> Fitted:
+        terms, equations = self._terms, self._equations
+        self._costs()
+        whole = shrink(terms, *equations.whole, equations.inflation)
+        by_fold = [
+            shrink(terms, *one, equations.inflation, 2).coefficients
+            for one in equations.without_folds()
+        ]
+        coefficients = np.array([whole.coefficients, *by_fold])
+        for k, (term, span) in enumerate(zip(terms, spans_of(terms))):
+            term.coefficients = rounded(whole.coefficients[span])
+            term.variance, term.chances, term.t2 = whole.by_term(k)
+        promise = dict(self._promise)
+        for term in sorted((one for one in terms if one.is_real), key=lambda one: one.t2):
+            promise |= {one.input: 100 + term.t2 for one in term.shapes if one is not CONSTANT}
+        return Fitted(terms, rounded(coefficients), rounded(whole.covariance), promise)
+
+
+def rounded(values: Array) -> Array:
+    """Without the last digits, which may depend on the processor that solved for them."""
+    return values.astype(np.float32).astype(float)

@@ -1,0 +1,80 @@
+"""The ensemble."""
+
+from collections.abc import Mapping
+from typing import Any, cast
+
+import pandas as pd
+
+from rattus_dist.engines.base import Table
+from rattus_dist.engines.threads import thread_count
+from rattus_dist.ensemble.fitting import fit_ensemble
+from rattus_dist.estimators.resampled import ResampledEstimator
+from rattus_dist.evaluation.emse import binned_emse
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.models.ensemble import EnsembleModel
+from rattus_dist.models.holder import model_of
+from rattus_dist.parameters import with_parameter_docs
+from rattus_dist.reading.roles import Roles
+
+_BINS_FOR_SCORE = 10
+
+
+@with_parameter_docs
+class HonestSignificanceEnsemble(ResampledEstimator):
+    """The most accurate model, with nothing to tune. It gets better with every row.
+
+    It adds up a level, smooth and sharp terms, and rounds of honest significance forests. Each is
+    kept only as far as the evidence bears it out.
+    """
+
+    _kind = "ensemble"
+
+    def __init__(
+        self,
+        *,
+        control: Any = None,
+        categorical_features: Any = None,
+        propensity_trim: float = 0.05,
+        n_jobs: int | None = -1,
+        random_state: Any = None,
+    ) -> None:
+        self._store(locals())
+
+    def _fit_model(
+        self, table: Table, roles: Roles, params: Mapping[str, Any], seed: int
+    ) -> EnsembleModel:
+        return fit_ensemble(table, roles, params["control"], seed, thread_count(self.n_jobs))
+
+    @property
+    def _model(self) -> EnsembleModel:
+        return cast(EnsembleModel, model_of(self))
+
+    def predict_interval(self, X: Any, alpha: float = 0.10, ci_method: str = "pointwise") -> Any:
+        """(n, 2) or (n, K-1, 2): an interval for each row's true effect.
+
+        It allows for what the model missed, so it holds for about 1 - `alpha` of all rows.
+        """
+        return self._scored_bounds(X, self._model.with_bounds(alpha, ci_method))
+
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        treatment: Any = None,
+        sample_weight: Any = None,
+        propensity: Any = None,
+    ) -> float:
+        """The honest -EMSE of these rows in deciles of their prediction. Higher is better."""
+        weights = {"sample_weight": sample_weight, "propensity": propensity}
+        rows = self._held_out(X, y, treatment, **weights)
+        return binned_emse(self._model, *rows, _BINS_FOR_SCORE, self._model.n_rows)
+
+    @property
+    def stages_(self) -> pd.DataFrame:
+        """A row a stage: its size in terms or trees, its step, and its held-out evidence `t2`."""
+        return pd.DataFrame(self._model.stages).set_index("stage")
+
+    @property
+    def feature_importances_(self) -> Array:
+        """Each feature's share in how much the predictions vary."""
+        return self._model.shares.copy()

@@ -1,0 +1,38 @@
+"""What the forest and the ensemble share: each of their parts has seen only some of the rows."""
+
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+
+from rattus_dist.engines.base import Table
+from rattus_dist.estimators.base import HonestEstimator
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.models.base import Model
+from rattus_dist.reading.roles import SINGLE_ROLES, Roles
+from rattus_dist.reading.rows import left_out
+from rattus_dist.tables.scoring import as_fitted, contrast_shape, output_names, rebind, with_keys
+
+
+class ResampledEstimator(HonestEstimator):
+    def predict_oob(self, X: Any, y: Any, treatment: Any, **columns: Any) -> Any:
+        """`predict` for the training data, given as to `fit`, by the parts without each row."""
+        model = self._model
+        table, roles = self._training_table(X, y, treatment, columns)
+        compute, names = partial(_out_of_bag, model, roles), output_names(model, "uplift")
+        return table.to_array(
+            with_keys(roles, model.arms, compute, names, "float64", contrast_shape(model))
+        )
+
+    def _training_table(
+        self, X: Any, y: Any, treatment: Any, columns: dict[str, Any]
+    ) -> tuple[Table, Roles]:
+        columns.pop("features", None)
+        given = dict.fromkeys([*SINGLE_ROLES, "propensity"]) | columns
+        given = as_fitted(self._model.roles, given | {"outcome": y, "treatment": treatment})
+        return rebind(self._model, self._table(X, **given), **given)
+
+
+def _out_of_bag(model: Model, roles: Roles, batch: pa.RecordBatch, keys: Array) -> Array:
+    codes = model.binning.encode(batch, roles.features)
+    return model.out_of_bag(codes, keys, ~left_out(batch, roles)[0])

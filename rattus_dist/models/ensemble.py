@@ -1,0 +1,127 @@
+"""A fitted ensemble: a baseline, terms for the effect, and forests for what the terms left."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from rattus_dist.inference.estimation import critical_value
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.draws import Stream, folds_of, seeds
+from rattus_dist.models.base import Model, OfCodes, with_margins
+from rattus_dist.models.parts import Baseline, Round, Terms
+
+_ROWS_AT_ONCE = 4096
+
+
+class Stage(NamedTuple):
+    stage: str
+    size: int
+    """Its terms or trees."""
+    step: float
+    t2: float
+
+
+@dataclass(frozen=True, eq=False)
+class EnsembleModel(Model):
+    SHARES: ClassVar = {"evidence": "Share of variation"}
+
+    random_seed: int
+    unit: float
+    """Of the outcome, in which the stages work."""
+    baseline: Baseline
+    terms: Terms
+    rounds: tuple[Round, ...]
+    steps: Array
+    """For the terms' deviations from their mean, then for each round."""
+    stages: tuple[Stage, ...]
+    shares: Array
+    """Of each feature, in how much the predictions vary."""
+
+    @property
+    def kind(self) -> str:
+        return "ensemble"
+
+    @property
+    def seed(self) -> int:
+        return self.random_seed
+
+    @property
+    def has_confidence_intervals(self) -> bool:
+        return True
+
+    @property
+    def size(self) -> str:
+        facts = self.facts()
+        return (
+            f"{facts['n_terms']} term{'s' * (facts['n_terms'] != 1)} and {facts['n_trees']} trees"
+        )
+
+    def facts(self) -> dict[str, Any]:
+        return {
+            "n_terms": sum(
+                stage.size for stage in self.stages if stage.stage in ("level", "terms")
+            ),
+            "n_trees": sum(len(one.trees) for one in self.rounds),
+            "stages": [stage._asdict() for stage in self.stages],
+        }
+
+    def feature_facts(self) -> dict[str, Array]:
+        return {"evidence": self.shares}
+
+    def _inputs(self, codes: Array, folds: Array | None) -> Array:
+        inputs = np.zeros((len(codes) + 1 + self.n_contrasts, codes.shape[1]), np.uint8)
+        inputs[: len(codes)] = codes
+        inputs[len(codes)] = self.baseline.grid.codes(self.baseline.linked.values(inputs, folds)[0])
+        return inputs
+
+    def _effects(
+        self, inputs: Array, folds: Array | None = None, keys: Array | None = None
+    ) -> Array:
+        """(effects, rows), in `unit`s. Fills the inputs that the forests read."""
+        at = len(self.binning.features)
+        effects = self.terms.effects.values(inputs, folds)
+        deviations = self.terms.deviations(effects, folds)
+        effects += (self.steps[0] - 1) * deviations
+        inputs[at + 1 :] = self.terms.codes(deviations)
+        for step, forest in zip(self.steps[1:], self.rounds):
+            found = forest.values(inputs) if keys is None else forest.out_of_bag(inputs, keys)
+            effects += step * np.sqrt(self.baseline.noise)[inputs[at]] * found
+        return effects
+
+    def predict(self, codes: Array) -> Array:
+        return np.ascontiguousarray(self._effects(self._inputs(codes, None)).T * self.unit)
+
+    def out_of_bag(self, codes: Array, keys: Array, is_used: Array) -> Array:
+        folds = folds_of(keys, seeds(self.seed, Stream.FOLDS)[0])
+        effects = self._effects(self._inputs(codes, folds), folds, keys).T * self.unit
+        if not is_used.all():
+            effects[~is_used] = self.predict(np.ascontiguousarray(codes[:, ~is_used]))
+        return effects
+
+    def _variances(self, inputs: Array) -> Array:
+        at, baseline = len(self.binning.features), self.baseline
+        own, noise = inputs[at].copy(), baseline.noise[inputs[at]]
+        variances = self.terms.variances(inputs, noise)
+        for step, forest in zip(self.steps[1:], self.rounds):
+            variances += step**2 * noise * forest.variances(inputs)
+        # How far the effect moves if the baseline is off by its typical error.
+        shift, moved = np.ceil(baseline.doubt / baseline.grid.width), []
+        for sign in (-1, 1):
+            inputs[at] = (own + sign * shift).clip(1, 255)
+            moved.append(self.terms.effects.values(inputs))
+        slope = (moved[1] - moved[0]) / (2 * max(shift, 1) * baseline.grid.width)
+        return variances + (slope * baseline.doubt) ** 2
+
+    def _bounds(self, critical: Array, codes: Array) -> Array:
+        effects, variances = np.empty((2, codes.shape[1], self.n_contrasts))
+        for first in range(0, len(effects), _ROWS_AT_ONCE):
+            rows = slice(first, first + _ROWS_AT_ONCE)
+            inputs = self._inputs(codes[:, rows], None)
+            effects[rows] = self._effects(inputs).T * self.unit
+            variances[rows] = self._variances(inputs).T
+        return with_margins(effects, variances, critical * self.unit)
+
+    def with_bounds(self, alpha: float, method: str = "pointwise") -> OfCodes:
+        return partial(self._bounds, critical_value(alpha, np.inf, method, self.n_contrasts))

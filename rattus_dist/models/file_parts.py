@@ -1,0 +1,132 @@
+"""What the files of all kinds of model hold alike: the features, the arms, the average, trees."""
+
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
+
+from rattus_dist import limits
+from rattus_dist.inference.estimation import Estimates
+from rattus_dist.inference.resampling import Resampling
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.trees import LEAF, Trees
+from rattus_dist.models.base import Model
+from rattus_dist.reading.arms import Arm, Arms
+from rattus_dist.reading.binning import Binning, Feature
+from rattus_dist.reading.columns import LABEL_KINDS, Kind
+from rattus_dist.reading.roles import Roles
+
+Layout = dict[str, tuple[str, tuple[int, ...]]]
+"""The type and shape of each array, in the order of the file."""
+Arrays = dict[str, Array]
+
+
+class _FeatureHeader(BaseModel):
+    kind: Kind
+    n_edges: int = Field(ge=0, le=254)
+    levels: tuple[str, ...] = Field(max_length=254)
+    has_missing: bool
+
+
+class Header(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    parameters: dict[str, Any]
+    roles: Roles
+    has_names: bool
+    features: list[_FeatureHeader] = Field(min_length=1, max_length=limits.MAX_FEATURES)
+    arms: tuple[Arm, ...] = Field(min_length=2, max_length=limits.MAX_ARMS)
+
+    def layout(self) -> Layout:
+        return {"edges": ("<f8", (sum(feature.n_edges for feature in self.features),))}
+
+    def model(self, arrays: Arrays) -> Model:
+        """Raises a ValueError if it would be unsafe to score with."""
+        raise NotImplementedError
+
+    def shared_fields(self, arrays: Arrays) -> dict[str, Any]:
+        names = self.roles.features
+        require(len(set(names)) == len(names) == len(self.features), "its feature names are wrong")
+        all_edges = np.split(arrays["edges"], np.cumsum([one.n_edges for one in self.features]))
+        features = []
+        for name, one, edges in zip(names, self.features, all_edges):
+            has_both = one.n_edges if one.kind in LABEL_KINDS else one.levels
+            require(not has_both, "a feature has two kinds")
+            is_sorted = np.isfinite(edges).all() and (edges[1:] >= edges[:-1]).all()
+            require(is_sorted, "edges are unsorted")
+            features.append(Feature(name, one.kind, edges, one.levels, one.has_missing))
+        return {
+            "roles": self.roles,
+            "has_names": self.has_names,
+            "binning": Binning(tuple(features)),
+            "arms": Arms(self.arms),
+            "average": Estimates(*(arrays[f"average_{name}"] for name in Estimates._fields)),
+        }
+
+
+def shared_content(model: Model) -> tuple[dict[str, Any], Arrays]:
+    """The header's fields and the arrays that every model has."""
+    features = model.binning.features
+    header = {
+        "roles": model.roles,
+        "has_names": model.has_names,
+        "features": [_FeatureHeader(n_edges=len(one.edges), **asdict(one)) for one in features],
+        "arms": model.arms.values,
+        "n_trimmed": model.n_trimmed,
+    }
+    average = {f"average_{name}": array for name, array in model.average._asdict().items()}
+    return header, {"edges": np.concatenate([one.edges for one in features]), **average}
+
+
+def require(holds: Any, problem: str) -> None:
+    if not np.all(holds):
+        raise ValueError(problem)
+
+
+def estimates_layout(prefix: str, n_nodes: int, n_arms: int) -> Layout:
+    widths = {name: n_arms - (name not in ("n", "arm_variance")) for name in Estimates._fields}
+    return {
+        prefix + name: ("<i8" if name == "n" else "<f8", (n_nodes, width))
+        for name, width in widths.items()
+    }
+
+
+def trees_layout(prefix: str, resampling: Resampling, n_nodes: int) -> Layout:
+    require(
+        1 <= resampling.trees_per_bag <= resampling.n_trees <= limits.MAX_TREES
+        and resampling.n_trees % resampling.trees_per_bag == 0
+        and (resampling.method != "none" or resampling.n_trees == 1)
+        and 0 < resampling.fraction <= 1
+        and 0 <= resampling.seed < 2**63,
+        "its resampling is impossible",
+    )
+    return {
+        f"{prefix}sizes": ("<i8", (resampling.n_trees,)),
+        f"{prefix}feature": ("<i4", (n_nodes,)),
+        f"{prefix}left": ("<i4", (n_nodes,)),
+        f"{prefix}left_codes": ("<u8", (n_nodes, 4)),
+        f"{prefix}statistic": ("<f8", (n_nodes,)),
+    }
+
+
+def trees_content(prefix: str, trees: Trees) -> Arrays:
+    return {prefix + field.name: getattr(trees, field.name) for field in fields(Trees)}
+
+
+def trees_from(prefix: str, arrays: Arrays, n_features: int) -> Trees:
+    """The kernels do not check bounds, so every index that they follow is checked here."""
+    trees = Trees(*(arrays[prefix + field.name] for field in fields(Trees)))
+    n_nodes = len(trees.feature)
+    require((trees.sizes >= 1) & (trees.sizes <= n_nodes), "a tree's size is impossible")
+    require(trees.sizes.sum() == n_nodes, "the trees' sizes do not add up")
+    require((trees.feature >= LEAF) & (trees.feature < n_features), "a split has no feature")
+    own, is_leaf = np.arange(n_nodes) - trees.starts[trees.tree_of], trees.feature == LEAF
+    in_tree = (own < trees.left) & (trees.left < trees.sizes[trees.tree_of] - 1)
+    require(np.where(is_leaf, trees.left == own, in_tree), "a child lies outside its tree")
+    require(~trees.left_codes[is_leaf] == 0, "a leaf has a split")
+    require(trees.left_codes.any(axis=1), "a split sends nothing left")
+    reached = np.concatenate([trees.starts[:-1], trees.left_children, trees.left_children + 1])
+    require(np.bincount(reached, minlength=n_nodes) == 1, "a node has no parent, or two")
+    require(trees.depth <= limits.MAX_DEPTH, "a tree is too deep")
+    return trees
