@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rattus_dist.ensemble.learner import Effort, Problem, learn
+from rattus_dist.ensemble.learner import learn
+from rattus_dist.ensemble.problem import Effort, Problem
 from rattus_dist.ensemble.rows import by_group
 from rattus_dist.ensemble.shapes import CONSTANT, Shape, shares_of
 from rattus_dist.ensemble.terms import Term

@@ -13,7 +13,7 @@ from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.parts import Linear, second_moments
 
 _MOST_PER_EDGE = 8.0
-_LEAST_MISSED, _MISSED_PER_COST, _STRONG = 9.0, 1.6, 200.0
+_LEAST_MISSED, _MISSED_PER_COST, _STRONG = 10.0, 1.7, 200.0
 
 
 def edge_weights(effects: Linear, is_step: Array, inputs: Array, unit: float) -> Array:

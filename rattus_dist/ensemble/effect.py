@@ -7,7 +7,8 @@ import numpy as np
 
 from rattus_dist.ensemble.baseline import arm_shapes
 from rattus_dist.ensemble.doubts import edge_weights, missed_t2
-from rattus_dist.ensemble.learner import Effort, Fitted, Problem, learn
+from rattus_dist.ensemble.learner import learn
+from rattus_dist.ensemble.problem import Effort, Fitted, Problem
 from rattus_dist.ensemble.shapes import CONSTANT, Input, Shape, shares_of
 from rattus_dist.ensemble.terms import Root, Term
 from rattus_dist.ensemble.weights import BASELINE, Weights
@@ -65,6 +66,9 @@ def fit_effect(
     is_step = np.array([(input, table.tobytes()) in steps for input, table in tables])
     means = np.array([effects.without_fold(k, sample).mean(axis=1) for k in range(-1, N_FOLDS)])
     grids = tuple(map(Grid.spanning, effects.values(sample) - means[0][:, None]))
+    # The average's variance also holds the effects' own, which is no noise to the terms. Nor do
+    # clusters hide all terms as they hide the level: some vary within them.
+    units = units * fitted.share_left / np.sqrt(level[0].inflation)
     edges = edge_weights(effects, is_step, problem.rows.few, units.mean())
     usual = fitted_variances(effects, covariance, problem.rows.few).mean(axis=1)
     missed = missed_t2(fitted.terms) * units

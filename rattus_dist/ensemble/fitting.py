@@ -20,8 +20,8 @@ from rattus_dist.ensemble.baseline import Outcome, fit_baseline, less_baseline
 from rattus_dist.ensemble.effect import fit_effect
 from rattus_dist.ensemble.findings import baseline_t2, check_balance, feature_shares, stages_of
 from rattus_dist.ensemble.forests import grow_rounds
-from rattus_dist.ensemble.learner import Problem
 from rattus_dist.ensemble.leftovers import leftovers_of
+from rattus_dist.ensemble.problem import Problem
 from rattus_dist.ensemble.rows import sample_rows
 from rattus_dist.ensemble.shapes import Input, shares_of
 from rattus_dist.ensemble.weights import ARM, N_EXTRA, Weights, encode

@@ -1,72 +1,27 @@
 """A regression that finds its own terms. A round is two passes: one searches, and one refits."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 from math import prod
 
 import numpy as np
 
 from rattus_dist.engines.passes import Blocks
 from rattus_dist.ensemble.costs import Costs
-from rattus_dist.ensemble.rows import Rows
+from rattus_dist.ensemble.problem import Effort, Fitted, Problem, rounded
 from rattus_dist.ensemble.search import Candidates, parts_to_review, suggested_parents
-from rattus_dist.ensemble.shapes import CONSTANT, Input
+from rattus_dist.ensemble.shapes import CONSTANT
 from rattus_dist.ensemble.shrinking import Posterior, shrink
 from rattus_dist.ensemble.sums import Equations, Residuals, Scan, normal_equations
-from rattus_dist.ensemble.terms import Parent, Root, Term, coefficients_of, columns_of, spans_of
-from rattus_dist.inference.links import Link
+from rattus_dist.ensemble.terms import Parent, Term, coefficients_of, columns_of, spans_of
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.products import Products, sum_of_products
-from rattus_dist.models.parts import Linear
 
-_MOST_INPUTS, _MOST_LINES, _MOST_HINTS = 128, 160, 40
+_MOST_INPUTS, _MOST_LINES, _MOST_HINTS = 512, 160, 40
 _MOST_COLUMNS, _MOST_NEW_COLUMNS = 400, 100
 # A search's limits: on parents, on how often it reads a row, and on histograms of 4 kB.
 _MOST_PARENTS, _MOST_VISITS, _MOST_HISTOGRAMS = 64, 16, 1800
-
-
-@dataclass(frozen=True)
-class Effort:
-    rounds_on_sample: int
-    rounds_on_all: int
-    least_gain: float
-    """In t^2, for a round to be followed by another."""
-
-
-@dataclass(frozen=True)
-class Fitted:
-    terms: list[Term]
-    coefficients: Array
-    """(1 + folds, columns): from all rows, then without each fold."""
-    covariance: Array
-    promise: dict[int, float]
-    """By input, the strongest evidence that was seen for it."""
-
-    def linear(self, loadings_of: Callable[[Root], Array]) -> tuple[Linear, Array]:
-        """As a function of the inputs, and its covariance. `loadings_of` stands in for the arm."""
-        columns = [one[bool(term.root) :] for term in self.terms for one in term.columns]
-        loadings = np.array([loadings_of(one.root) for one in self.terms for _ in one.coefficients])
-        used = np.flatnonzero(loadings.any(axis=1))
-        products = Products.of([columns[k] for k in used])
-        linear = Linear(products, loadings[used].T.copy(), self.coefficients[:, used].copy())
-        return linear, np.ascontiguousarray(self.covariance[np.ix_(used, used)])
-
-
-@dataclass(frozen=True)
-class Problem:
-    label: str
-    rows: Rows
-    link: Link
-    largest_weight: float
-    least_spread: float
-    """Of the residuals. It is 0 unless the sample tells nothing of them."""
-    seed: np.uint64
-    stride: int
-    """See `Gram`."""
-    inputs: Sequence[Input]
-    roots: Sequence[Root] = ((),)
-    hints: Sequence[Term] = ()
 
 
 def learn(problem: Problem, level: Sequence[Term], effort: Effort) -> Fitted:
@@ -127,7 +82,7 @@ class _Learner:
             suggested.setdefault(parent.key, parent)
         return suggested
 
-    def _parents(self, searched: Counter[object]) -> list[Parent]:
+    def _parents(self, blocks: Blocks, searched: Counter[object]) -> list[Parent]:
         """The roots, the relations of real terms, and in the places left, lines that are not."""
         suggested = self._suggested()
         lines = [one for one in self._terms if one.stays and one.shapes[-1].name == "line"]
@@ -146,7 +101,10 @@ class _Learner:
             prod(self._inputs[one.input].reach(one) for one in parent.shapes) for parent in pool
         ]
         roots = [Parent(root) for root in self._problem.roots]
-        room = np.clip(_MOST_HISTOGRAMS // len(self._inputs) - len(roots), 4, _MOST_PARENTS)
+        most = _MOST_HISTOGRAMS * (
+            1 if blocks is self._problem.rows.rest else 3
+        )  # Or none is sent.
+        room = np.clip(most // len(self._inputs) - len(roots), 4, _MOST_PARENTS)
         parents = roots + pool[: min(np.searchsorted(np.cumsum(reach), _MOST_VISITS), room)]
         searched.update(one.key for one in parents)
         return parents
@@ -160,7 +118,7 @@ class _Learner:
 
     def _search(self, blocks: Blocks, searched: Counter[object]) -> list[Term]:
         first = self._first_terms(blocks) if self._is_fresh else []
-        parents, parts = self._parents(searched), parts_to_review(self._terms)
+        parents, parts = self._parents(blocks, searched), parts_to_review(self._terms)
         inputs = [list(self._inputs)] * len(parents) + [
             [one.shapes[k].input] for one, k, _ in parts
         ]
@@ -261,12 +219,13 @@ class _Learner:
         for k, (term, span) in enumerate(zip(terms, spans_of(terms))):
             term.coefficients = rounded(whole.coefficients[span])
             term.variance, term.chances, term.t2 = whole.by_term(k)
+        rows = self._problem.rows
+        after = self._residuals(rows.sampled)
+        before = replace(after, function=Products.of([])).scaled_for(
+            rows.sample, self._problem.least_spread
+        )
+        share_left = min(after.spread / before.spread, 1) ** 2
         promise = dict(self._promise)
         for term in sorted((one for one in terms if one.is_real), key=lambda one: one.t2):
             promise |= {one.input: 100 + term.t2 for one in term.shapes if one is not CONSTANT}
-        return Fitted(terms, rounded(coefficients), rounded(whole.covariance), promise)
-
-
-def rounded(values: Array) -> Array:
-    """Without the last digits, which may depend on the processor that solved for them."""
-    return values.astype(np.float32).astype(float)
+        return Fitted(terms, rounded(coefficients), rounded(whole.covariance), share_left, promise)

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from rattus_dist.ensemble.learner import Fitted, Problem
+from rattus_dist.ensemble.problem import Fitted, Problem
 from rattus_dist.ensemble.rows import Rows
 from rattus_dist.ensemble.shapes import Input, shares_of
 from rattus_dist.ensemble.weights import BASELINE, Weights

@@ -81,8 +81,9 @@ class Input:
         if len(codes) < 2:
             return []
         if self.values is None and len(codes) > 2:
-            frequent = codes[np.argsort(-self.shares[codes], kind="stable")[:_MOST_LEVELS]]
-            return [Shape.of(self.number, "levels", "levels", np.eye(256)[frequent])]
+            flags = np.eye(256)[codes[np.argsort(-self.shares[codes], kind="stable")]]
+            parts = enumerate(np.array_split(flags, -(-len(codes) // _MOST_LEVELS)))
+            return [Shape.of(self.number, "levels", f"levels {k}", some) for k, some in parts]
         if self.values is None:
             return [self._flag(codes[-1], "line")]
         missing = [self._flag(MISSING, "missing")] if self.shares[MISSING] else []

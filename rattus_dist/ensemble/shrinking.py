@@ -94,7 +94,8 @@ def shrink(
     own = spreads**2 * precision.diagonal()
     information: Array = np.bincount(owner, own + _LEAST_INFORMATION * spreads**2)
     trust = 1 / (np.bincount(owner, own * inflation) / information).clip(1)
-    information = information / [least_size(one.shapes[-1], len(one.shapes) == 1) for one in terms]
+    least = np.array([least_size(one.shapes[-1], len(one.shapes) == 1) for one in terms])
+    information = information * trust / least
     units = spreads / np.sqrt(information[owner])
     precision, scores = precision * units * units[:, None], scores * units
     # New terms start as if they were real, so that they can displace older, worse ones.
@@ -137,7 +138,8 @@ def shrink(
 
     covariance = _inverse(precision, variances[owner])
     coefficients = covariance @ scores
-    wide = _inverse(precision, (variances + 2 * doubts.clip(0))[owner])
+    trusted = precision * np.sqrt(trust[owner] * trust[owner, None])
+    wide = _inverse(trusted, (variances / trust + 2 * doubts.clip(0))[owner])
     return Posterior(
         coefficients * units, wide * units * units[:, None], variances / information, chances, t2
     )

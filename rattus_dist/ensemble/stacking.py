@@ -7,8 +7,8 @@ import numpy as np
 from scipy import linalg, optimize
 
 from rattus_dist.engines.passes import Blocks
-from rattus_dist.ensemble.learner import rounded
 from rattus_dist.ensemble.leftovers import Leftovers
+from rattus_dist.ensemble.problem import rounded
 from rattus_dist.ensemble.sums import Residuals, normal_equations
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.products import Factor, Products

@@ -181,8 +181,9 @@ def normal_equations(
     )
     sizes = gram.sum(axis=0).diagonal().clip(1e-300)
     row = sizes.max() / residuals.n_rows
-    counted = (is_broad & (squares > 0)) / (sizes + 100 * row)  # A rare column counts for little.
-    typical = max(float(counted @ squares / max(counted @ sizes, 1e-300)), 1e-6)
+    own = (squares / sizes)[is_broad & (squares > 0) & (sizes >= min(30 * row, sizes.max()))]
+    # Among clusters, the columns that are the same for a whole cluster are far noisier than others.
+    typical = max(float(min(own.mean(), 1.5 * np.quantile(own, 0.3))) if len(own) else 0, 1e-6)
     if stride > 1:
         # The stride may miss a rare column's rows. It would then seem free to take any size.
         # So each gets a few rows more, and a rare one as many as its scores' spread suggests.

@@ -21,7 +21,7 @@ from rattus_dist import (
     write_report,
 )
 from rattus_dist.engines import passes
-from rattus_dist.ensemble import rows
+from rattus_dist.ensemble import fitting, rows
 from tests.helpers import FEATURES, as_if_large, bits, ensemble, fit, mixed_table, shuffled
 
 
@@ -239,3 +239,21 @@ def test_it_works_in_cross_validation(scoring):
     with sklearn.config_context(enable_metadata_routing=True):
         given = {"scoring": scoring, "params": {"treatment": frame.arm}, "cv": 2}
         assert (cross_val_score(ensemble(), frame[FEATURES], frame.y, **given) > 0).all()
+
+
+def test_an_effect_within_clusters_is_found_when_whole_clusters_are_treated():
+    random, X, _ = simple(20_000)
+    store = random.integers(0, 200, len(X))
+    arm = random.integers(0, 2, 200)[store]
+    y = random.normal(size=200)[store] + 0.3 * arm * X[:, 1] + random.normal(size=len(X))
+    assert (ensemble().fit(X, y, arm, cluster=store).predict(X) - 0.3 * X[:, 1]).std() < 0.1
+
+
+def test_heavy_tails_and_a_rare_flag_do_not_upset_a_large_table(monkeypatch):
+    monkeypatch.setattr(rows, "SAMPLE_ROWS", 8000)
+    monkeypatch.setattr(fitting, "ROWS_FOR_GRAM", 4000)
+    random, X, arm = simple(80_000)
+    X[:, 3] = random.random(len(X)) < 1e-4
+    noise = np.exp(X[:, 2] / 2) * random.standard_t(3, len(X))
+    model = ensemble().fit(X, X[:, 0] + arm * X[:, 1] + noise, arm)
+    assert rmse(model.predict(X), X[:, 1]) < 0.15
