@@ -11,9 +11,10 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from benchmarks import public_data
 from benchmarks.common import begin, show
 from benchmarks.designs import PAPER
+from benchmarks.ensemble import PEERS
 from benchmarks.public_data import Experiment
 from benchmarks.simulations import tree_study
-from rattus_dist import HonestSignificanceForest, HonestSignificanceTree
+from rattus_dist import HonestSignificanceEnsemble, HonestSignificanceForest, HonestSignificanceTree
 from rattus_dist.metrics import qini_auc_score
 
 # From the paper: (MSE, coverage); mean Qini by model; -EMSE of the tree and the forest.
@@ -63,6 +64,10 @@ def baseline_scores(train: Experiment, new: pd.DataFrame, seed: int) -> dict[str
     }
 
 
+def _typed(X: pd.DataFrame) -> pd.DataFrame:
+    return X.astype(dict.fromkeys(X.select_dtypes(exclude="number"), "category"))
+
+
 def real(name: str, experiment: Experiment, n_splits: int) -> None:
     qinis, emses = [], []
     for seed in range(n_splits):
@@ -78,6 +83,12 @@ def real(name: str, experiment: Experiment, n_splits: int) -> None:
             **baseline_scores(train, X, seed),
         }
         scores["Forest, recommended()"] = best.predict(X)
+        scores["Ensemble"] = HonestSignificanceEnsemble(random_state=seed).fit(*train).predict(X)
+        for peer in ("R-learner", "S-learner", "UTBoost"):
+            label = peer if peer == "UTBoost" else f"LightGBM {peer}"
+            scores[label] = PEERS[peer](_typed(train[0]), *map(np.asarray, train[1:]))(_typed(X))[
+                :, 0
+            ]
         qinis.append({model: qini_auc_score(y, uplift, w) for model, uplift in scores.items()})
         emses.append({"Tree": tree.score(X, y, w), "Forest": forest.score(X, y, w)})
     qini, emse = pd.DataFrame(qinis), pd.DataFrame(emses).mean()
@@ -87,12 +98,12 @@ def real(name: str, experiment: Experiment, n_splits: int) -> None:
             "Model": model,
             "Qini (se)": f"{values.mean():.4f} ({values.sem():.4f})",
             "Paper's": f"{papers[model]:.4f}" if model in papers else "",
-            "Forest less this": ""
-            if model == "Forest"
-            else f"{(qini['Forest'] - values).mean():+.4f}",
+            "Ensemble less this": ""
+            if model == "Ensemble"
+            else f"{(qini['Ensemble'] - values).mean():+.4f}",
             "Wilcoxon p": ""
-            if model == "Forest"
-            else f"{wilcoxon(qini['Forest'], values).pvalue:.2g}",
+            if model == "Ensemble"
+            else f"{wilcoxon(qini['Ensemble'], values).pvalue:.2g}",
             "-EMSE (paper's)": f"{emse[model]:.1e} ({paper_emse[model]:.1e})"
             if model in emse
             else "",

@@ -39,7 +39,7 @@ from rattus_dist.reading.encoding import encode_table
 from rattus_dist.reading.profile import Profile, feature_sample_size, profile_table
 from rattus_dist.reading.roles import Roles
 
-LEAST_ROWS_PER_ARM = 10
+LEAST_ROWS_PER_ARM = _FEW_ROWS = 10
 ROWS_FOR_GRAM, _MOST_STRIDE = 160_000, 24
 
 
@@ -127,8 +127,9 @@ def _check_size(profile: Profile) -> None:
 
 
 def _inputs(sample: Block, binning: Binning, centres: Array) -> list[Input]:
+    few = min(_FEW_ROWS / len(sample), 0.01)
     return [
-        Input(j, shares_of(sample.values[j]), None if one.is_categorical else centres[j])
+        Input(j, shares_of(sample.values[j]), None if one.is_categorical else centres[j], few)
         for j, one in enumerate(binning.features)
     ]
 

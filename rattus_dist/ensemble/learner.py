@@ -12,13 +12,15 @@ from rattus_dist.ensemble.costs import Costs
 from rattus_dist.ensemble.problem import Effort, Fitted, Problem, rounded
 from rattus_dist.ensemble.search import Candidates, parts_to_review, suggested_parents
 from rattus_dist.ensemble.shapes import CONSTANT
-from rattus_dist.ensemble.shrinking import Posterior, shrink
+from rattus_dist.ensemble.shrinking import shrink
 from rattus_dist.ensemble.sums import Equations, Residuals, Scan, normal_equations
 from rattus_dist.ensemble.terms import Parent, Term, coefficients_of, columns_of, spans_of
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.products import Products, sum_of_products
 
 _MOST_INPUTS, _MOST_LINES, _MOST_HINTS = 512, 160, 40
+# Of a linked value in one refit: for any row, and for one in a hundred.
+_MOST_MOVE, _MOST_COMMON_MOVE = 4.0, 2.0
 _MOST_COLUMNS, _MOST_NEW_COLUMNS = 400, 100
 # A search's limits: on parents, on how often it reads a row, and on histograms of 4 kB.
 _MOST_PARENTS, _MOST_VISITS, _MOST_HISTOGRAMS = 64, 16, 1800
@@ -36,7 +38,8 @@ def learn(problem: Problem, level: Sequence[Term], effort: Effort) -> Fitted:
 
 class _Learner:
     _equations: Equations
-    _posterior: Posterior
+    _before: Array
+    """The coefficients around which the equations were summed."""
 
     def __init__(self, problem: Problem, level: Sequence[Term]) -> None:
         self._problem, self._terms = problem, list(level)
@@ -194,18 +197,25 @@ class _Learner:
             used,
             is_broad,
         )
-        self._equations = equations.around(old)
-        self._posterior = shrink(terms, *self._equations.whole, equations.inflation)
-        change = self._posterior.coefficients - old
-        if problem.link != "identity":  # Far from the fit, a full Newton step overshoots.
-            moved = sum_of_products(columns_of(terms).collapsed(change), problem.rows.few)
-            change /= max(np.quantile(np.abs(moved), 0.99) / 2, 1)
+        self._before, self._equations = old, equations.around(old)
+        posterior = shrink(terms, *self._equations.whole, equations.inflation)
+        change = self._limited(posterior.coefficients) - old
         for k, (term, span) in enumerate(zip(terms, spans_of(terms))):
             term.coefficients = rounded(old + change)[span]
-            term.variance, term.chances, term.t2 = self._posterior.by_term(k)
+            term.variance, term.chances, term.t2 = posterior.by_term(k)
             term.inflation = max(float(equations.inflation[span].mean()), 1.0)
         precision, scores = equations.whole
         return float(change @ (2 * scores - precision @ change))
+
+    def _limited(self, coefficients: Array) -> Array:
+        """Under a link, a full Newton step overshoots far from the fit, and on a few rare rows."""
+        if self._problem.link == "identity":
+            return coefficients
+        change = coefficients - self._before
+        for term, span in zip(self._terms, spans_of(self._terms)):
+            change[span] /= max(np.abs(change[span] @ term.shapes[-1].tables).max() / _MOST_MOVE, 1)
+        moved = sum_of_products(columns_of(self._terms).collapsed(change), self._problem.rows.few)
+        return self._before + change / max(np.quantile(np.abs(moved), 0.99) / _MOST_COMMON_MOVE, 1)
 
     def finish(self) -> Fitted:
         terms, equations = self._terms, self._equations
@@ -215,9 +225,9 @@ class _Learner:
             shrink(terms, *one, equations.inflation, 2).coefficients
             for one in equations.without_folds()
         ]
-        coefficients = np.array([whole.coefficients, *by_fold])
+        coefficients = np.array([self._limited(one) for one in (whole.coefficients, *by_fold)])
         for k, (term, span) in enumerate(zip(terms, spans_of(terms))):
-            term.coefficients = rounded(whole.coefficients[span])
+            term.coefficients = rounded(coefficients[0, span])
             term.variance, term.chances, term.t2 = whole.by_term(k)
         rows = self._problem.rows
         after = self._residuals(rows.sampled)

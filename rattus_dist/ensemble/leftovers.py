@@ -72,7 +72,7 @@ def leftovers_of(
     sample, at = problem.rows.sample.values, len(problem.inputs)
     promise = np.array([fitted.promise.get(one.number, -np.inf) for one in problem.inputs])
     chosen = np.sort(np.argsort(-promise, kind="stable")[:_MOST_FEATURES])
-    predicted = terms.codes(terms.deviations(terms.effects.values(sample), None))
+    predicted = terms.codes(terms.deviations(terms.values(sample), None))
     made = zip([sample[BASELINE], *predicted], [baseline.grid, *terms.grids])
     coarse = Coarse.of(
         [problem.inputs[j] for j in chosen]
@@ -92,7 +92,7 @@ def _less_terms(
     block: Block,
 ) -> Block:
     folds, baseline = folds_of(block.key, seed), block.values[BASELINE]
-    effects = terms.effects.values(block.values, folds)
+    effects = terms.values(block.values, folds)
     predicted = terms.codes(terms.deviations(effects, folds))
     left = block.outcome - sum(
         table.take(block.arm) * one for table, one in zip(contrasts, effects)

@@ -73,6 +73,8 @@ class Input:
     """Of the sampled rows, by code."""
     values: Array | None
     """A typical value for each code, or None for a category."""
+    few_rows: float = 0.001
+    """As a share."""
 
     @cached_property
     def shapes(self) -> list[Shape]:
@@ -145,6 +147,10 @@ class Input:
         shapes = [Shape.of(self.number, "line", name, one) for name, one in lines.items()]
         if len(codes) > 2:
             position = 0.7 * (axis - axis.min()) / np.ptp(axis).clip(1e-300) + 0.3 * rank[nearest]
+            # A curve is level over the last few rows, or it would bend to each of them.
+            ends = np.searchsorted(np.cumsum(shares), [self.few_rows, 1 - self.few_rows])
+            if ends[0] < ends[1] and len(codes) > _MOST_BENDS:
+                position = np.interp(position, position[ends], [0, 1])
             orders = np.arange(1, min(_MOST_BENDS, len(codes) - 2) + 1)
             waves = np.sin(np.pi * orders[:, None] * position)
             waves = is_present * (waves - (waves @ shares)[:, None])

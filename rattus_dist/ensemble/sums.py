@@ -156,6 +156,8 @@ class Gram(Summation):
         entries = ((triangles[:, 0] + carried) * 2.0**_LOW_BITS + low) / _OPERAND**2
         gram, (i, j) = np.empty((N_FOLDS, self._width, self._width)), np.tril_indices(self._width)
         gram[:, i, j] = gram[:, j, i] = entries * self._stride
+        # What rounding may have taken from a column of very small values.
+        gram += np.eye(self._width) * self._residuals.n_rows / N_FOLDS / _OPERAND**2
         return gram, scores / self._residuals.grain
 
 

@@ -81,7 +81,7 @@ class EnsembleModel(Model):
     ) -> Array:
         """(effects, rows), in `unit`s. Fills the inputs that the forests read."""
         at = len(self.binning.features)
-        effects = self.terms.effects.values(inputs, folds)
+        effects = self.terms.values(inputs, folds)
         deviations = self.terms.deviations(effects, folds)
         effects += (self.steps[0] - 1) * deviations
         inputs[at + 1 :] = self.terms.codes(deviations)
@@ -110,7 +110,7 @@ class EnsembleModel(Model):
         shift, moved = np.ceil(baseline.doubt / baseline.grid.width), []
         for sign in (-1, 1):
             inputs[at] = (own + sign * shift).clip(1, 255)
-            moved.append(self.terms.effects.values(inputs))
+            moved.append(self.terms.values(inputs))
         slope = (moved[1] - moved[0]) / (2 * max(shift, 1) * baseline.grid.width)
         return variances + (slope * baseline.doubt) ** 2
 

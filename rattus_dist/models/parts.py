@@ -20,6 +20,9 @@ from rattus_dist.kernels.routing import Router, router_of
 from rattus_dist.kernels.trees import Trees
 
 _EVENLY = 0.2
+_OUTLIERS = 5
+# In the outcome's unit, beyond twice the range of the sampled effects.
+_MOST_BEYOND = 2.0
 
 
 class _Part:
@@ -36,7 +39,8 @@ class Grid:
 
     @classmethod
     def spanning(cls, values: Array) -> "Grid":
-        low, high = np.quantile(values, [1e-4, 1 - 1e-4])
+        tail = min(max(1e-4, _OUTLIERS / len(values)), 0.01)
+        low, high = np.quantile(values, [tail, 1 - tail])
         width = max(high - low, 1e-6) / 250
         return cls(float(np.float32(low - 2.5 * width)), float(np.float32(width)))
 
@@ -139,6 +143,14 @@ class Terms(_Part):
     """(1 + folds, effects)."""
     grids: tuple[Grid, ...]
     """For the effects less their means."""
+
+    def values(self, inputs: Array, folds: Array | None = None) -> Array:
+        """(effects, rows). On an unusual row, a product must not go far beyond all others."""
+        effects = self.effects.values(inputs, folds)
+        for own, mean, grid in zip(effects, self.means[0], self.grids):
+            middle, reach = mean + grid.values[128], 256 * grid.width + _MOST_BEYOND
+            own.clip(middle - reach, middle + reach, own)
+        return effects
 
     def deviations(self, effects: Array, folds: Array | None) -> Array:
         return effects - (self.means[0, :, None] if folds is None else self.means[folds + 1].T)

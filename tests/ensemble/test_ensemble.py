@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 from sklearn.model_selection import cross_val_score
 
-from benchmarks.campaigns import TUNING, customers
+from benchmarks.campaigns import REPORTED, TUNING, customers
 from rattus_dist import (
     DataError,
     HonestSignificanceForest,
@@ -257,3 +257,9 @@ def test_heavy_tails_and_a_rare_flag_do_not_upset_a_large_table(monkeypatch):
     noise = np.exp(X[:, 2] / 2) * random.standard_t(3, len(X))
     model = ensemble().fit(X, X[:, 0] + arm * X[:, 1] + noise, arm)
     assert rmse(model.predict(X), X[:, 1]) < 0.15
+
+
+def test_a_few_extreme_rows_do_not_upset_a_multiplied_count():
+    campaign, new = REPORTED["Orders, a multiplied count"], customers(5000, 9)
+    found = ensemble(random_state=102).fit(*campaign.sample(20_000, 102)).predict(new)
+    assert rmse(found, campaign.effects(new)) < campaign.effects(new).std()
