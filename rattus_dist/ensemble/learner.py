@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from math import prod
 
 import numpy as np
@@ -13,12 +14,13 @@ from rattus_dist.ensemble.problem import Effort, Fitted, Problem, rounded
 from rattus_dist.ensemble.search import Candidates, parts_to_review, suggested_parents
 from rattus_dist.ensemble.shapes import CONSTANT
 from rattus_dist.ensemble.shrinking import shrink
+from rattus_dist.ensemble.starting import first_terms
 from rattus_dist.ensemble.sums import Equations, Residuals, Scan, normal_equations
 from rattus_dist.ensemble.terms import Parent, Term, coefficients_of, columns_of, spans_of
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.products import Products, sum_of_products
 
-_MOST_INPUTS, _MOST_LINES, _MOST_HINTS = 512, 160, 40
+_MOST_HINTS = 40
 # Of a linked value in one refit: for any row, and for one in a hundred.
 _MOST_MOVE, _MOST_COMMON_MOVE = 4.0, 2.0
 _MOST_COLUMNS, _MOST_NEW_COLUMNS = 400, 100
@@ -50,13 +52,9 @@ class _Learner:
         self._promise: dict[int, float] = {}
 
     def _residuals(self, blocks: Blocks) -> Residuals:
-        problem, function = (
-            self._problem,
-            columns_of(self._terms).collapsed(coefficients_of(self._terms)),
-        )
-        residuals = Residuals(
-            function, problem.link, problem.largest_weight, blocks.fingerprint.n_rows
-        )
+        problem, n_rows = self._problem, blocks.fingerprint.n_rows
+        function = columns_of(self._terms).collapsed(coefficients_of(self._terms))
+        residuals = Residuals(function, problem.link, problem.largest_weight, n_rows)
         return residuals.scaled_for(problem.rows.sample, problem.least_spread)
 
     def _costs(self) -> Costs:
@@ -89,24 +87,19 @@ class _Learner:
         """The roots, the relations of real terms, and in the places left, lines that are not."""
         suggested = self._suggested()
         lines = [one for one in self._terms if one.stays and one.shapes[-1].name == "line"]
-        idle = [
-            Parent(one.root, one.shapes, one.inflation)
-            for one in sorted(lines, key=lambda one: -one.t2)
-        ]
+        lines.sort(key=lambda one: -one.t2)
+        idle = [Parent(one.root, one.shapes, one.inflation) for one in lines]
         pool = [*suggested.values(), *(one for one in idle if one.key not in suggested)]
-        pool.sort(
-            key=lambda one: (
-                searched[one.key] if one.key in suggested else 3 * searched[one.key] + 0.5
-            )
-        )
+
+        def turn(key: object) -> float:
+            return searched[key] if key in suggested else 3 * searched[key] + 0.5
+
+        pool.sort(key=lambda one: turn(one.key))
         # A pass skips the rows where a parent is 0, so segments cost little.
-        reach = [
-            prod(self._inputs[one.input].reach(one) for one in parent.shapes) for parent in pool
-        ]
+        reach = [prod(self._inputs[k.input].reach(k) for k in one.shapes) for one in pool]
         roots = [Parent(root) for root in self._problem.roots]
-        most = _MOST_HISTOGRAMS * (
-            1 if blocks is self._problem.rows.rest else 3
-        )  # Or none is sent.
+        # The sample's histograms are not sent anywhere, so it can have more.
+        most = _MOST_HISTOGRAMS * (1 if blocks is self._problem.rows.rest else 3)
         room = np.clip(most // len(self._inputs) - len(roots), 4, _MOST_PARENTS)
         parents = roots + pool[: min(np.searchsorted(np.cumsum(reach), _MOST_VISITS), room)]
         searched.update(one.key for one in parents)
@@ -122,9 +115,8 @@ class _Learner:
     def _search(self, blocks: Blocks, searched: Counter[object]) -> list[Term]:
         first = self._first_terms(blocks) if self._is_fresh else []
         parents, parts = self._parents(blocks, searched), parts_to_review(self._terms)
-        inputs = [list(self._inputs)] * len(parents) + [
-            [one.shapes[k].input] for one, k, _ in parts
-        ]
+        inputs = [list(self._inputs)] * len(parents)
+        inputs += [[one.shapes[k].input] for one, k, _ in parts]
         histograms = self._histograms(blocks, [*parents, *(rest for *_, rest in parts)], inputs)
         roots, n_rows = zip(self._problem.roots, histograms), blocks.fingerprint.n_rows
         row_sizes = {root: sizes[0].sum() / n_rows for root, (_, sizes) in roots}
@@ -138,46 +130,11 @@ class _Learner:
         return first + candidates.best(min(_MOST_NEW_COLUMNS, room))
 
     def _first_terms(self, blocks: Blocks) -> list[Term]:
-        """Every line, since together they can show many small effects where none alone can.
-
-        The baseline's terms are tried too. A wide table keeps its most promising inputs and lines.
-        """
         self._is_fresh, roots = False, self._problem.roots
-        lines = [
-            (root, one) for root in roots for input in self._inputs.values() for one in input.lines
-        ]
-        cost = np.log(max(len(lines) / len(roots), 4))
-        if len(self._inputs) > _MOST_INPUTS or len(lines) > _MOST_LINES:
-            numbers = list(self._inputs)
-            histograms = self._histograms(
-                blocks, [Parent(root) for root in roots], [numbers] * len(roots)
-            )
-            promise = np.array(
-                [
-                    [self._inputs[j].promise(*both) for j, *both in zip(numbers, *own)]
-                    for own in histograms
-                ]
-            )
-            used = [one.input for hint in self._hints for one in hint.shapes]
-            overall = np.where(np.isin(numbers, used), np.inf, promise.max(axis=0))
-            chosen = np.sort(np.argsort(-overall, kind="stable")[:_MOST_INPUTS])
-            self._inputs = {numbers[j]: self._inputs[numbers[j]] for j in chosen}
-            of_pair = {
-                (root, j): value
-                for root, row in zip(roots, promise)
-                for j, value in zip(numbers, row)
-            }
-            lines = [(root, one) for root, one in lines if one.input in self._inputs]
-            lines = sorted(lines, key=lambda pair: -of_pair[pair[0], pair[1].input])[:_MOST_LINES]
-        hinted = [
-            Term(root, hint.fitted_shapes)
-            for hint in self._hints
-            for root in roots
-            if not hint.stays and all(one.input in self._inputs for one in hint.shapes)
-        ]
-        return [Term(root, (line,), cost, stays=True) for root, line in lines] + hinted[
-            :_MOST_NEW_COLUMNS
-        ]
+        everywhere = [list(self._inputs)] * len(roots)
+        scan = partial(self._histograms, blocks, list(map(Parent, roots)), everywhere)
+        self._inputs, terms = first_terms(self._inputs, roots, self._hints, scan)
+        return terms
 
     def refit(self, blocks: Blocks) -> float:
         """Gives the t^2 by which the fit improved."""
@@ -186,17 +143,8 @@ class _Learner:
         used = sum(term.chance * len(term.coefficients) ** 0.5 for term in terms)
         is_broad = np.array([term.stays for term in terms for _ in term.coefficients])
         stride = problem.stride if blocks is problem.rows.rest else 1
-        label = f"Fitting {problem.label}"
-        equations = normal_equations(
-            blocks,
-            columns_of(terms),
-            self._residuals(blocks),
-            problem.seed,
-            label,
-            stride,
-            used,
-            is_broad,
-        )
+        pass_over = (blocks, columns_of(terms), self._residuals(blocks), problem.seed)
+        equations = normal_equations(*pass_over, f"Fitting {problem.label}", stride, used, is_broad)
         self._before, self._equations = old, equations.around(old)
         posterior = shrink(terms, *self._equations.whole, equations.inflation)
         change = self._limited(posterior.coefficients) - old
@@ -229,13 +177,15 @@ class _Learner:
         for k, (term, span) in enumerate(zip(terms, spans_of(terms))):
             term.coefficients = rounded(coefficients[0, span])
             term.variance, term.chances, term.t2 = whole.by_term(k)
-        rows = self._problem.rows
-        after = self._residuals(rows.sampled)
-        before = replace(after, function=Products.of([])).scaled_for(
-            rows.sample, self._problem.least_spread
-        )
-        share_left = min(after.spread / before.spread, 1) ** 2
         promise = dict(self._promise)
         for term in sorted((one for one in terms if one.is_real), key=lambda one: one.t2):
             promise |= {one.input: 100 + term.t2 for one in term.shapes if one is not CONSTANT}
-        return Fitted(terms, rounded(coefficients), rounded(whole.covariance), share_left, promise)
+        return Fitted(
+            terms, rounded(coefficients), rounded(whole.covariance), self._share_left(), promise
+        )
+
+    def _share_left(self) -> float:
+        rows, least = self._problem.rows, self._problem.least_spread
+        after = self._residuals(rows.sampled)
+        before = replace(after, function=Products.of([])).scaled_for(rows.sample, least)
+        return min(after.spread / before.spread, 1) ** 2

@@ -31,9 +31,9 @@ class HonestSignificanceEnsemble(ResampledEstimator):
 
     def __init__(
         self,
-        *,
         control: Any = None,
         categorical_features: Any = None,
+        *,
         propensity_trim: float = 0.05,
         n_jobs: int | None = -1,
         random_state: Any = None,
