@@ -53,10 +53,8 @@ class EnsembleModel(Model):
 
     @property
     def size(self) -> str:
-        facts = self.facts()
-        return (
-            f"{facts['n_terms']} term{'s' * (facts['n_terms'] != 1)} and {facts['n_trees']} trees"
-        )
+        n_terms, n_trees = self.facts()["n_terms"], self.facts()["n_trees"]
+        return f"{n_terms} term{'s' * (n_terms != 1)}" + f" and {n_trees} trees" * bool(n_trees)
 
     def facts(self) -> dict[str, Any]:
         return {
