@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+OLD = .venv-databricks
 SPARK ?= 'pyspark[connect]'
 EXTRAS = dask,spark,delta,plot
 
@@ -13,8 +14,8 @@ demo: $(VENV)/.demo
 	$(BIN)/rattus-dist demo
 
 # A file's tests share a cluster, so each file stays in one process.
-test: kernels
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(TESTS)
+test: kernels $(OLD)/.test
+	OLD_PYTHON=$(abspath $(OLD))/bin/python $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(TESTS)
 
 # Compiled once here, or else by every process of the first clusters.
 kernels: $(VENV)/.test
@@ -47,4 +48,11 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/python
 $(VENV)/.test $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable ".[$(EXTRAS),$*]" $(SPARK)
+	touch $@
+
+# The runtime's versions are constraints, so the install fails if it would have to change one.
+$(OLD)/.test: pyproject.toml .ci/databricks-15.4.txt $(VENV)/.test
+	$(PYTHON) -m venv $(OLD)
+	$(BIN)/uv pip install --quiet --python $(OLD)/bin/python --editable ".[spark,plot]" \
+		--requirement .ci/databricks-15.4.txt
 	touch $@

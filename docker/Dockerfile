@@ -8,7 +8,9 @@ RUN apt-get update \
 WORKDIR /app
 COPY pyproject.toml README.md ./
 COPY rattus_dist rattus_dist
-RUN pip install --no-cache-dir ".[dask,spark,delta,plot]" && rm -r rattus_dist
+# bokeh draws Dask's dashboard, s3fs opens s3:// URLs, and connect is for sc:// addresses.
+RUN pip install --no-cache-dir ".[dask,spark,delta,plot]" "bokeh>=3.1" s3fs "pyspark[connect]" \
+    && rm -r rattus_dist
 COPY jobs jobs
 
 RUN useradd --create-home --uid 1000 rattus && install --directory --owner rattus /data

@@ -1,6 +1,6 @@
 """Making and resizing Arrow batches."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,29 @@ import pyarrow as pa
 
 from rattus_dist.errors import DataError
 
+# Arrow has it from version 16. Before, a type stands in that no cast changes.
+STRING_VIEW = getattr(pa, "string_view", pa.large_string)()
+
 
 def batch_rows(n_columns: int) -> int:
     """Rows per batch: enough to hide Python's overhead, and some megabytes at any width."""
     return max(8192, min(250_000, 2**22 // max(n_columns, 1)))
+
+
+def batch_of(columns: Mapping[str, pa.Array]) -> pa.RecordBatch:
+    return pa.RecordBatch.from_arrays(list(columns.values()), list(columns))
+
+
+def cast_batch(batch: pa.RecordBatch, schema: pa.Schema, safe: bool = True) -> pa.RecordBatch:
+    """With the schema's names and types, by position."""
+    columns = [column.cast(field.type, safe) for column, field in zip(batch.columns, schema)]
+    return pa.RecordBatch.from_arrays(columns, schema=schema)
+
+
+def with_column(data: Any, name: str, column: pa.Array) -> Any:
+    """An Arrow table or batch with one more."""
+    schema = data.schema.append(pa.field(name, column.type))
+    return type(data).from_arrays([*data.columns, column], schema=schema)
 
 
 def to_arrow(values: Any, name: str) -> pa.Array:
@@ -34,7 +53,7 @@ def to_arrow(values: Any, name: str) -> pa.Array:
                 f"Column {name!r} mixes types or has one that cannot be read ({error}); "
                 "convert it to numbers or to text."
             ) from None
-    if values.type == pa.string_view():  # Most of Arrow's functions lack it.
+    if values.type == STRING_VIEW:  # Most of Arrow's functions lack it.
         values = values.cast(pa.large_string())
     if isinstance(values, pa.ChunkedArray):
         return values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
@@ -46,9 +65,9 @@ def frame_batches(frame: pd.DataFrame, columns: Sequence[str]) -> Iterator[pa.Re
     series = {name: frame[labels[name]] for name in columns}
     step = batch_rows(len(columns))
     for start in range(0, max(len(frame), 1), step):
-        yield pa.record_batch(
-            {name: to_arrow(one.iloc[start : start + step], name) for name, one in series.items()}
-        )
+        rows = slice(start, start + step)
+        own = series if len(frame) <= step else {name: series[name].iloc[rows] for name in series}
+        yield batch_of({name: to_arrow(one, name) for name, one in own.items()})
 
 
 def resized(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -71,11 +90,12 @@ def resized(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
 def _concatenated(batches: list[pa.RecordBatch]) -> pa.RecordBatch:
     if len(batches) == 1:
         return batches[0]
-    # Joined dictionaries can outgrow their index type, so they are decoded first.
-    plain = pa.schema(
-        field.with_type(field.type.value_type) if pa.types.is_dictionary(field.type) else field
-        for field in batches[0].schema
-    )
-    if plain != batches[0].schema:
-        batches = [batch.cast(plain) for batch in batches]
-    return pa.concat_batches(batches)
+    columns = [_joined(own) for own in zip(*(batch.columns for batch in batches))]
+    return pa.RecordBatch.from_arrays(columns, batches[0].schema.names)
+
+
+def _joined(arrays: Sequence[pa.Array]) -> pa.Array:
+    if not pa.types.is_dictionary(arrays[0].type):
+        return pa.concat_arrays(list(arrays))
+    # Joined dictionaries can outgrow their index type, so they are made anew.
+    return pa.concat_arrays([one.dictionary_decode() for one in arrays]).dictionary_encode()

@@ -4,6 +4,7 @@ import json
 import math
 from typing import Any
 
+import msgspec
 import pandas as pd
 
 
@@ -28,3 +29,8 @@ def with_interval(value: float, lower: float, upper: float, digits: int = 3) -> 
 def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
     """Rows of plain values, with None for NaN and infinity, which JSON lacks."""
     return json.loads(json.dumps(frame.to_dict("records")), parse_constant=lambda _: None)
+
+
+def json_of(value: Any) -> bytes:
+    """Compact, with NumPy's numbers as Python's, and null for what is not finite."""
+    return msgspec.json.encode(value, enc_hook=lambda number: number.item())

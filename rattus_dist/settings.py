@@ -13,6 +13,7 @@ class Settings:
     table_bytes: int = 512 * 2**20
     staging_dir: str | None = None
     progress: bool = True
+    cores: int | None = None
 
 
 _current = Settings()
@@ -30,11 +31,13 @@ class configure:
     histogram_bytes : int, default 256 MiB
         The most that one task holds of a level's histograms. A larger level takes more passes.
     table_bytes : int, default 512 MiB
-        The largest binned table that the "trees" schedule may copy to a worker.
+        The most of the binned table that may be copied to each core, to divide the trees.
     staging_dir : path or URL, optional
         Keep the binned table under this folder instead of in Spark's cache or, locally, in memory.
     progress : bool, default True
         Show a progress bar on standard error for work that takes over two seconds.
+    cores : int, optional
+        Plan for a cluster of so many cores, and not for those that it has now.
     """
 
     def __init__(self, **changes: Any) -> None:
@@ -43,7 +46,8 @@ class configure:
         for name, value in changes.items():
             if name not in known:
                 raise ParameterError(f"Unknown setting {name!r}; there are {listing(known)}.")
-            if name.endswith("_bytes") and not (isinstance(value, int) and value > 0):
+            is_count = name.endswith("_bytes") or (name == "cores" and value is not None)
+            if is_count and not (isinstance(value, int) and value > 0):
                 raise ParameterError(f"{name} must be a positive whole number; got {value!r}.")
         if changes.get("staging_dir") is not None:
             changes["staging_dir"] = os.fspath(changes["staging_dir"])

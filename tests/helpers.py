@@ -15,6 +15,7 @@ import psutil
 
 from rattus_dist import HonestSignificanceEnsemble, HonestSignificanceForest
 from rattus_dist.cli.main import run
+from rattus_dist.engines import layout
 from rattus_dist.ensemble import fitting, rows
 from rattus_dist.kernels.cells import Scale, add_magnitudes, add_rows, no_magnitudes
 from rattus_dist.models.model_file import serialise
@@ -62,6 +63,12 @@ def small_forest(**params):
 
 def ensemble(**params):
     return HonestSignificanceEnsemble(**({"random_state": 1} | params))
+
+
+def with_many_tasks(monkeypatch):
+    """Small tables then take the paths of large ones."""
+    monkeypatch.setattr(layout, "ROWS_WORTH_A_TASK", 100)
+    monkeypatch.setattr(layout, "ADDITIONS_WORTH_A_BYTE", 0)
 
 
 def as_if_large(monkeypatch):

@@ -6,13 +6,18 @@ import shlex
 import shutil
 import subprocess
 import sys
+import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import yaml
+from numpy.testing import assert_array_equal
 
 from rattus_dist import HonestSignificanceTree, load
+from rattus_dist.kernels import caching
 from tests import reference
 from tests.helpers import bits, fit, free_port, mixed_table, service, succeed
 from tests.spark_support import ROOT, environment, spark_submit
@@ -83,29 +88,37 @@ def copy_of_the_package(folder):
     return folder
 
 
-def test_kernels_load_where_no_folder_is_writable(tmp_path):
+HASH_ONCE = """
+import rattus_dist.kernels.hashing as h
+print(h.__file__, h.chained(0, 0)[0], len(h.chain_words.stats.cache_misses))
+"""
+
+
+@pytest.mark.parametrize("place", ["read-only folder", "zip"])
+def test_of_several_processes_one_compiles(place, tmp_path):
+    home = copy_of_the_package(tmp_path / "source")
+    if place == "zip":
+        home = shutil.make_archive(tmp_path / "package", "zip", home)
     # Root may write anywhere, so files stand where the cache folders would have to be.
-    for module in copy_of_the_package(tmp_path).rglob("__init__.py"):
+    for module in tmp_path.rglob("__init__.py"):
         (module.parent / "__pycache__").touch()
-    blocked = dict.fromkeys(
-        ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), f"{tmp_path}/rattus_dist/py.typed/home"
-    )
-    script = (
-        "import rattus_dist.estimators.forest, rattus_dist.kernels.hashing as h;"
-        "print(h.__file__, h.chained(0, 0)[0])"
-    )
-    ran = subprocess.run(
-        [sys.executable, "-c", script],
-        cwd=tmp_path,
-        env=os.environ | blocked,
-        capture_output=True,
-        text=True,
-    )
-    assert ran.stdout.split() == [
-        f"{tmp_path}/rattus_dist/kernels/hashing.py",
-        str(reference.chain(0, 0)),
-    ], ran.stderr
-    assert not list(tmp_path.rglob("*.nbi"))
+    blocked = f"{tmp_path}/source/rattus_dist/py.typed/home"
+    env = os.environ | dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), blocked)
+    env |= {"TMPDIR": str(tmp_path), "PYTHONPATH": str(home)}
+    options = {"cwd": tmp_path, "env": env, "stdout": subprocess.PIPE, "text": True}
+    processes = [subprocess.Popen([sys.executable, "-c", HASH_ONCE], **options) for _ in range(3)]
+    expected = [f"{home}/rattus_dist/kernels/hashing.py", str(reference.chain(0, 0))]
+    assert sorted(one.communicate()[0].split() for one in processes) == [
+        [*expected, n_compiled] for n_compiled in "001"
+    ]
+
+
+def test_compiled_code_is_not_read_from_a_folder_that_others_can_write(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    (folder := tmp_path / f"rattus-dist-kernels-{os.getuid()}").mkdir()
+    folder.chmod(0o777)
+    with pytest.raises(PermissionError):
+        caching._private_folder.__wrapped__()
 
 
 FROM_A_ZIP = """
@@ -137,3 +150,26 @@ def test_kernels_load_from_a_zip_given_to_py_files(tmp_path):
         HonestSignificanceTree(2, random_state=0), mixed_table(), features=["x"], id_col="id"
     )
     assert bits(load(tmp_path / "model")) == bits(expected)
+
+
+@pytest.mark.spark
+def test_the_stack_of_databricks_15_4_gives_the_same_tree_and_forest(tmp_path):
+    from tests import old_stack
+
+    if not (python := os.environ.get("OLD_PYTHON")):
+        pytest.skip("`make test` installs that stack and names it in OLD_PYTHON")
+    frame = mixed_table(30_000)
+    frame.to_parquet(tmp_path / "people.parquet")
+    conf = {"master": "local[1]", "driver.bindAddress": "127.0.0.1", "ui.enabled": "false"}
+    options = "".join(f"--conf spark.{name}={value} " for name, value in conf.items())
+    env = {"PYSPARK_PYTHON": python, "PYSPARK_SUBMIT_ARGS": options + "pyspark-shell"}
+    succeed([python, "-m", "tests.old_stack", tmp_path], ROOT, SPARK_HOME="", **env)
+
+    newest = {name: fit(model, frame) for name, model in old_stack.MODELS.items()}
+    for name in ("tree", "forest"):
+        assert bits(load(tmp_path / name)) == bits(newest[name])
+    scores = pd.read_parquet(tmp_path / "scores").sort_values("id")
+    assert_array_equal(scores["uplift"], newest["forest"].predict(frame))
+    # The ensemble solves equations, whose last digits differ between builds of LAPACK.
+    difference = load(tmp_path / "ensemble").predict(frame) - newest["ensemble"].predict(frame)
+    assert np.abs(difference).mean() < 0.02

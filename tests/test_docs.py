@@ -64,7 +64,7 @@ def test_the_reference_names_everything_public():
     keys = {
         name
         for section in (*config.Section.__subclasses__(), config.Data, config.Score)
-        for name in section.model_fields
+        for name in section.__struct_fields__
     }
     assert not {key for key in keys if not re.search(rf"[`\[.]{key}[`\]]", PAGES["retraining.md"])}
 

@@ -38,6 +38,10 @@ def _show_warning(message: Warning | str, *_: Any) -> None:
 
 
 def run(arguments: Sequence[str] | None) -> int:
+    if not (sys.argv[1:] if arguments is None else arguments):
+        usage = click.Context(commands, info_name="rattus-dist", **commands.context_settings)
+        click.echo(usage.get_help(), err=True)
+        return 2
     handler = logging.StreamHandler(sys.stderr)
     log.addHandler(handler)
     log.setLevel(logging.INFO)
@@ -47,9 +51,6 @@ def run(arguments: Sequence[str] | None) -> int:
             warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
             commands.main(arguments, "rattus-dist", standalone_mode=False)
         return 0
-    except click.exceptions.NoArgsIsHelpError as error:
-        error.show()
-        return error.exit_code
     except click.ClickException as error:
         log.error("Error: %s", error.format_message())
         return error.exit_code

@@ -58,6 +58,9 @@ engine_options = together(
         help="Of a Dask scheduler, Spark master or Connect server.  [default: start one here]",
     ),
     click.option(
+        "--cores", type=int, help="Plan for so many, on a cluster that has yet to scale up."
+    ),
+    click.option(
         "--staging-dir", help="Keep the binned table here, not in Spark's cache or local memory."
     ),
 )
@@ -150,13 +153,17 @@ def policy_from(value: float | None, costs: Sequence[str], budget: float | None)
 
 @contextmanager
 def reading(
-    engine: str | None, address: str | None, staging_dir: str | None, **flags: Any
+    engine: str | None,
+    address: str | None,
+    staging_dir: str | None,
+    cores: int | None,
+    **flags: Any,
 ) -> Iterator[tuple[str, "ReadOptions"]]:
     """Connect as `reading_options` ask. Gives the engine's name and how to read."""
     from rattus_dist.files.opening import ReadOptions
     from rattus_dist.tables.connecting import connect
 
-    with connect(engine or "local", address), configure(staging_dir=staging_dir):
+    with connect(engine or "local", address), configure(staging_dir=staging_dir, cores=cores):
         yield engine or "local", ReadOptions(**flags)
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import click
+from msgspec.structs import asdict, replace
 
 from rattus_dist.cli import options
 from rattus_dist.cli.options import emit
@@ -26,9 +27,7 @@ def retrain(config: str, as_json: bool, engine: str | None, **flags: Any) -> Non
     overrides = {name: value for name, value in flags.items() if value is not None}
     if engine not in (None, settings.engine.name):
         overrides = {"name": engine, "address": None} | overrides
-    outcome = job.retrain(
-        settings.model_copy(update={"engine": settings.engine.model_copy(update=overrides)})
-    )
+    outcome = job.retrain(replace(settings, engine=replace(settings.engine, **overrides)))
     entry = outcome.entry
     origin = "" if outcome.is_new else ", from an earlier, equal run"
     lines = [
@@ -61,7 +60,7 @@ def versions(store: str, as_json: bool) -> None:
     ]
     emit(
         as_json,
-        {"current": log[-1].current, "log": [one.model_dump() for one in log]},
+        {"current": log[-1].current, "log": [asdict(one) for one in log]},
         "\n".join(lines),
     )
 

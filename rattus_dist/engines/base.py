@@ -10,27 +10,37 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import Any, Self
+from functools import partial
+from itertools import groupby, repeat
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from rattus_dist.batches import with_column
 from rattus_dist.errors import DataError, listing
 from rattus_dist.kernels.compiled import Array
 
 Stage = Callable[[Iterator[Any]], Iterable[Any]]
+Item = TypeVar("Item")
+
+# Above this, over all tasks, their results are merged on the workers.
+DRIVER_BYTES = 64 * 2**20
 
 
 class Partitions(ABC):
     count: int | None
-    """The number of partitions, where it is known without running anything."""
-    slots: int
-    """How many tasks can run at once."""
+    """There are at most so many partitions, if that is known without running anything."""
     in_process: bool = False
     """Whether tasks share this process's memory, so that moving items costs nothing."""
-    merges_in_stages: bool = False
-    """Whether `exchange` merges on the way, so that one partition can receive from any number."""
+    keeps_apart: bool = True
+    """Whether `keep` leaves each item in its partition."""
+
+    @property
+    @abstractmethod
+    def slots(self) -> int:
+        """How many tasks can run at once. A cluster may have more when it is asked again."""
 
     @abstractmethod
     def map(self, stage: Stage) -> Self:
@@ -38,22 +48,42 @@ class Partitions(ABC):
 
     @abstractmethod
     def coalesce(self, count: int) -> Self:
-        """Join neighbouring partitions until at most `count` are left."""
+        """Join partitions until at most `count` are left."""
+
+    @abstractmethod
+    def bunched(self) -> Self:
+        """For one light pass: as few partitions as keep the cores busy, since each has a cost."""
 
     def balanced(self) -> Self:
         """For one pass in which any task may get any item: let idle tasks take over others'."""
         return self
 
-    @abstractmethod
-    def exchange(self, count: int, merge: Stage = iter) -> Self:
-        """Send each item, a tuple, to the one of `count` partitions that its first member names.
+    def reusable(self) -> Self:
+        """For batches that will be read twice: keep them, if reading costs more than keeping."""
+        return self
 
-        `merge` is applied to each new partition, and may be applied to parts of one before.
+    @abstractmethod
+    def exchange(self, count: int) -> Self:
+        """Send each item, a tuple, to the one of `count` partitions that its first member names."""
+
+    @abstractmethod
+    def merged(self, count: int, merge: Stage, nbytes: int, also: Self | None = None) -> Self:
+        """`exchange`, merging on the way so that no task's input grows with the senders.
+
+        A partition sends about `nbytes` to each new one. The items of `also` are sent too.
         """
 
     @abstractmethod
-    def keep(self) -> Self:
-        """Compute once and hold the result until the scan that this came from is closed."""
+    def keep(self, label: str) -> Self:
+        """Compute now, and hold the result until `release` or the end of the scan."""
+
+    @abstractmethod
+    def release(self) -> None:
+        """Let go of what the last `keep` before these partitions holds."""
+
+    @abstractmethod
+    def lent(self) -> Self:
+        """The same, for a reader whose `release` must leave them."""
 
     @abstractmethod
     def collect(self, label: str) -> list[Any]:
@@ -62,6 +92,22 @@ class Partitions(ABC):
     @abstractmethod
     def each(self, tasks: Sequence[Callable[[list[Any]], Any]], label: str) -> list[Any]:
         """Call every task, in parallel, with a list of all items."""
+
+    def fits_driver(self, nbytes: int) -> bool:
+        """Whether the driver may collect so many bytes from each partition."""
+        return self.in_process or (self.count is not None and self.count * nbytes <= DRIVER_BYTES)
+
+    def reduce(self, merge: Callable[[Iterator[Item]], Item], nbytes: int, label: str) -> Item:
+        """Merge into one the item, of at most `nbytes`, that each partition holds."""
+        if self.fits_driver(nbytes):
+            return merge(iter(self.collect(label)))
+        addressed = self.map(partial(zip, repeat(0)))
+        return addressed.merged(1, partial(_as_one, merge), nbytes).collect(label)[0][1]
+
+
+def _as_one(merge: Callable[[Iterator[Item]], Item], items: Iterator[Any]) -> Iterator[Any]:
+    for _, own in groupby(items, lambda item: item[0]):
+        yield 0, merge(item for _, item in own)
 
 
 def apply_stages(stages: Sequence[Stage], items: Iterable[Any]) -> Iterator[Any]:
@@ -129,7 +175,7 @@ class RowFunction:
             added = pa.table(columns).to_pandas().set_axis(data.index)
             return pd.concat([data, added], axis=1)
         for name, column in columns.items():
-            data = data.append_column(name, column)
+            data = with_column(data, name, column)
         return data
 
 

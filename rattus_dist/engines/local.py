@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from rattus_dist import progress
-from rattus_dist.batches import batch_rows, to_arrow
+from rattus_dist.batches import batch_of, batch_rows, to_arrow
 from rattus_dist.engines.base import Partitions, RowFunction, Table
 from rattus_dist.engines.threads import Piece, ThreadPartitions, thread_partitions
 from rattus_dist.errors import DataError, warn
@@ -111,7 +111,7 @@ class MemoryTable(LocalTable):
             parts = {name: values[rows] for name, values in columns.items()}
             if is_row_major and data.dtype in (np.float32, np.float64):
                 parts.update(zip(self._positions, _transposed(read_only(data[rows]))))
-            yield pa.record_batch({name: to_arrow(parts[name], name) for name in columns})
+            yield batch_of({name: to_arrow(parts[name], name) for name in columns})
 
     def __len__(self) -> int:
         return len(self._data)

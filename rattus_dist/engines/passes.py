@@ -1,68 +1,65 @@
-"""A pass over the blocks is a sum of integer arrays, which no order or partitioning can change."""
+"""Passes over the blocks, where an engine keeps them or within one task."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from copy import copy
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import prod
 from typing import Any, Protocol
 
 import numpy as np
 
+from rattus_dist.engines import reduction
 from rattus_dist.engines.base import Partitions, even_groups
-from rattus_dist.engines.threads import ThreadPartitions, stop_if_cancelled
+from rattus_dist.engines.layout import Work, deal, take_hand, task_count, team_layout
+from rattus_dist.engines.reduction import LEFT, Result, Shards
+from rattus_dist.engines.summations import Summation
+from rattus_dist.engines.threads import ThreadPartitions
 from rattus_dist.errors import DataError
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.packing import Sums
 
-# Above this, over all tasks, the totals are reduced and finished on the workers.
-DRIVER_BYTES = 64 * 2**20
-_SHARD_BYTES = 32 * 2**20
+# A shard is worth a task from the first size on. Beyond the second, more tasks share it.
+_LEAST_SHARD_BYTES, _SHARD_BYTES = 4 * 2**20, 32 * 2**20
 # Cores differ in speed, so threads take over each other's work, in steps smaller than a block.
 _SHARES_OF_A_BLOCK = 8
 _RESIDENT_ROWS = 2**14
+# The rows are dealt out anew if a partition has so many times its share.
+_MOST_UNEVENNESS = 1.4
+
+Results = list[list[Any]]
+"""For each summation, its finished parts in order."""
 
 
-class Summation(ABC):
-    shape: tuple[int, ...]
+@dataclass(frozen=True)
+class Estate:
+    """The arrays that a pass leaves to later ones: in this process, or kept on the workers."""
 
-    @abstractmethod
-    def add(self, block: Block, total: Array) -> None: ...
+    on_workers: bool = False
+    here: Mapping[int, Sums] = field(default_factory=dict)
+    there: Partitions | None = None
 
-    def shares(self, count: int) -> Sequence["Summation"]:
-        """At most `count` summations of this shape that together add what this one adds."""
-        return [self]
-
-    def cut_points(self) -> Array:
-        """Where the first axis may be cut, both ends included, to be finished in parts."""
-        return np.arange(self.shape[0] + 1)
-
-    def finish(self, first: int, total: Array) -> Any:
-        """The result for the part of the total that starts at `first`, not sharing its memory."""
-        return total.copy()
-
-    @property
-    def nbytes(self) -> int:
-        return 8 * prod(self.shape)
-
-
-class TreeSummation(Summation):
-    """Its `add` goes through `_trees`, each of which has cells of its own."""
-
-    _trees: Array
-
-    def shares(self, count: int) -> Sequence[Summation]:
-        shares = []
-        for trees in np.array_split(self._trees, min(count, len(self._trees))):
-            shares.append(copy(self))
-            shares[-1]._trees = trees
-        return shares
+    def release(self) -> None:
+        if self.there is not None:
+            self.there.release()
 
 
 class Passes(Protocol):
-    def run(self, summations: Sequence[Summation], label: str) -> list[list[Any]]:
-        """One pass. For each summation, its finished parts in order."""
+    @property
+    def n_teams(self) -> int:
+        """The summations of a pass go to the teams in turn."""
+
+    def run(self, summations: Sequence[Summation], label: str) -> Results:
+        """One pass."""
+
+    def first_estate(self, nbytes: int) -> Estate:
+        """An empty one, for a line of passes of which the largest sums so many bytes."""
+
+    def relay(
+        self, summations: Sequence[Summation], label: str, estate: Estate, leaves: bool
+    ) -> tuple[Results, Estate]:
+        """A pass that inherits from `estate`. If it `leaves` anything, the caller releases that."""
 
 
 @dataclass(frozen=True)
@@ -88,80 +85,47 @@ class _Tally(Summation):
         total += np.array([len(block), block.checksum], np.uint64).view(np.int64)
 
 
-# (which total, what to add to it, of which block)
-_Step = tuple[int, Summation, Block]
-
-
-def _steps(
-    summations: Sequence[Summation], n_shares: int, blocks: Iterable[Block]
-) -> Iterator[_Step]:
-    shares = [one.shares(n_shares) if n_shares > 1 else [one] for one in summations]
-    # What cannot be shared goes first, so that the pass ends on small steps.
-    in_order = sorted(enumerate(shares), key=lambda pair: len(pair[1]))
-    for block in blocks:
-        yield from ((which, share, block) for which, own in in_order for share in own)
-
-
-def _filled(totals: list[Array], steps: Iterable[_Step]) -> list[Array]:
-    for which, summation, block in steps:
-        stop_if_cancelled()
-        summation.add(block, totals[which])
-    return totals
+def _sorted_out(found: Iterable[Result], n_summations: int) -> tuple[Results, dict[int, Sums]]:
+    results: Results = [[] for _ in range(n_summations)]
+    left = {}
+    for which, first, result in sorted(found, key=lambda item: item[:2]):
+        if which == LEFT:
+            left[first] = result
+        else:
+            results[which].append(result)
+    return results, left
 
 
 class Resident:
     """All blocks, held by one task."""
+
+    n_teams = 1
 
     def __init__(self, blocks: Sequence[Block]) -> None:
         self.blocks = blocks
         # Reused, since fresh memory costs a page fault per 4 kB and stalls the other threads.
         self._memory = np.empty(0, np.int64)
 
-    def run(self, summations: Sequence[Summation], label: str) -> list[list[Any]]:
+    def run(self, summations: Sequence[Summation], label: str) -> Results:
+        return self.relay(summations, label, Estate(), leaves=False)[0]
+
+    def first_estate(self, nbytes: int) -> Estate:
+        return Estate()
+
+    def relay(
+        self, summations: Sequence[Summation], label: str, estate: Estate, leaves: bool
+    ) -> tuple[Results, Estate]:
         ends = np.cumsum([prod(summation.shape) for summation in summations], dtype=int)
         if len(self._memory) < (size := ends.max(initial=0)):
             self._memory = np.empty(size + size // 4, np.int64)
         self._memory[:size] = 0
-        parts = zip(summations, np.split(self._memory, ends))
-        totals = [part.reshape(one.shape) for one, part in parts]
-        _filled(totals, _steps(summations, 1, self.blocks))
-        return [[summation.finish(0, total)] for summation, total in zip(summations, totals)]
-
-
-# (destination, which summation, where its part starts, the part)
-_Part = tuple[int, int, int, Array]
-
-
-def _parts(
-    summations: Sequence[Summation], n_shards: int, steps: Iterator[_Step]
-) -> Iterator[_Part]:
-    totals = _filled([np.zeros(one.shape, np.int64) for one in summations], steps)
-    for which, (summation, total) in enumerate(zip(summations, totals)):
-        points = summation.cut_points()
-        even = np.arange(n_shards + 1) * len(total) // n_shards
-        bounds = points[np.searchsorted(points, even)].tolist()
-        for shard in range(n_shards):
-            if bounds[shard] < bounds[shard + 1]:
-                yield shard, which, bounds[shard], total[bounds[shard] : bounds[shard + 1]]
-
-
-def _summed(parts: Iterator[_Part]) -> Iterator[_Part]:
-    sums: dict[tuple[int, int, int], Array] = {}
-    for shard, which, first, part in parts:
-        place = (shard, which, first)
-        sums[place] = sums[place] + part if place in sums else part
-    return ((*place, total) for place, total in sums.items())
-
-
-def _finished(
-    summations: Sequence[Summation], parts: Iterator[_Part]
-) -> Iterator[tuple[int, int, Any]]:
-    for _, which, first, total in parts:
-        yield (
-            which,
-            first,
-            summations[which].finish(first, np.require(total, requirements=["C", "W"])),
-        )
+        pairs = enumerate(zip(summations, np.split(self._memory, ends)))
+        totals = {which: part.reshape(one.shape) for which, (one, part) in pairs}
+        reduction.fill(totals, reduction.steps(summations, [0] * len(totals), 1, self.blocks))
+        parts = ((0, which, 0, Sums(total)) for which, total in totals.items())
+        found = reduction.finished(summations, estate.here, parts)
+        results, left = _sorted_out(found, len(totals))
+        return results, Estate(here=left)
 
 
 def _on_resident(task: Callable[[Resident], Any], seen: Fingerprint, blocks: list[Block]) -> Any:
@@ -175,45 +139,122 @@ class Blocks:
 
     partitions: Partitions
     fingerprint: Fingerprint
-    n_tasks: int
     nbytes: int
+    most_rows: int
+    """In one partition."""
+    slots: int
+    """How many there were when the partitions were made."""
+    n_tasks: int
+    """In a team, and so how many send each sum."""
+    n_teams: int = 1
+    work: Work = field(default_factory=Work)
+
+    @property
+    def tasks(self) -> Partitions:
+        return self.partitions.coalesce(self.n_tasks * self.n_teams)
 
     def mapped(self, function: Callable[[Block], Block]) -> "Blocks":
         return replace(self, partitions=self.partitions.map(partial(map, function)))
 
-    def kept(self) -> "Blocks":
-        return replace(self, partitions=self.partitions.keep())
+    def kept(self, label: str) -> "Blocks":
+        """Held as they now are, in the place of the blocks that they were mapped from."""
+        partitions = self.partitions.keep(label)
+        self.partitions.release()
+        return replace(self, partitions=partitions).evened()
 
-    def run(self, summations: Sequence[Summation], label: str) -> list[list[Any]]:
-        summations = [*summations, _Tally()]
-        nbytes = sum(summation.nbytes for summation in summations)
-        finish = partial(_finished, summations)
+    def _dealt(self, n_tasks: int, n_teams: int, slots: int) -> "Blocks":
+        pieces = self.tasks.map(partial(deal, n_tasks, n_teams)).exchange(n_tasks * n_teams)
+        partitions = pieces.map(partial(take_hand, n_teams)).keep("Dealing out the rows")
+        most_rows = -(-self.fingerprint.n_rows // n_tasks)
+        layout = {"most_rows": most_rows, "slots": slots, "n_tasks": n_tasks, "n_teams": n_teams}
+        return replace(self, partitions=partitions, **layout)  # type: ignore[arg-type]
+
+    def evened(self) -> "Blocks":
+        """Dealt out anew, and these released, if the cluster has grown or its cores would idle."""
+        n_rows, slots, count = self.fingerprint.n_rows, self.partitions.slots, self.partitions.count
+        wanted = task_count(n_rows, self.nbytes, slots, Work())
+        if self.partitions.in_process:  # Threads take over each other's blocks.
+            wanted = min(wanted, slots)
+            is_even = count is not None and count >= wanted
+        else:
+            has_grown = min(wanted, slots) > _MOST_UNEVENNESS * self.slots
+            is_even = self.most_rows <= _MOST_UNEVENNESS * n_rows / wanted and not has_grown
+        if is_even:
+            return self.for_work(self.work)
+        dealt = self._dealt(wanted, 1, slots)
+        self.partitions.release()
+        return dealt.for_work(self.work)
+
+    def for_work(self, work: Work) -> "Blocks":
+        """With as many tasks as suit it. No block moves."""
+        n_tasks = task_count(self.fingerprint.n_rows, self.nbytes, self.slots, work)
         if self.partitions.in_process:
-            is_large = self.n_tasks > 1 and nbytes > 2**20
-            n_shares = _SHARES_OF_A_BLOCK if self.n_tasks > 1 else 1
+            n_tasks = self.slots
+        return replace(self, work=work, n_tasks=min(n_tasks, self.partitions.count or n_tasks))
+
+    @contextmanager
+    def in_teams(self, work: Work) -> Iterator["Blocks"]:
+        """`for_work`, or a copy for each of several teams if that moves fewer bytes."""
+        alone, partitions, n_teams = self.for_work(work), self.partitions, 1
+        if partitions.keeps_apart and not partitions.in_process:
+            slots = partitions.slots
+            n_tasks, n_teams = team_layout(self.fingerprint.n_rows, self.nbytes, slots, work)
+        if n_teams == 1:
+            yield alone
+            return
+        copies = self._dealt(n_tasks, n_teams, slots)
+        yield copies
+        copies.partitions.release()
+
+    def run(self, summations: Sequence[Summation], label: str) -> Results:
+        estate = self.first_estate(sum(one.nbytes for one in summations))
+        return self.relay(summations, label, estate, leaves=False)[0]
+
+    def first_estate(self, nbytes: int) -> Estate:
+        return Estate(on_workers=not self.tasks.fits_driver(nbytes // self.n_teams))
+
+    def relay(
+        self, summations: Sequence[Summation], label: str, estate: Estate, leaves: bool
+    ) -> tuple[Results, Estate]:
+        n_own, tasks, there = len(summations), self.tasks, None
+        teams = [*(which % self.n_teams for which in range(n_own)), *range(self.n_teams)]
+        summations = [*summations, *(_Tally() for _ in range(self.n_teams))]
+        nbytes = sum(summation.nbytes for summation in summations)
+        is_threaded = tasks.in_process and self.n_tasks > 1
+        steps = partial(
+            reduction.steps, summations, teams, _SHARES_OF_A_BLOCK if is_threaded else 1
+        )
+        finish = partial(reduction.finished, summations, estate.here)
+
+        is_spread = estate.on_workers or (is_threaded and nbytes > 2**20)
+        shards = Shards.of(summations, self._shard_count(nbytes) if is_spread else 1)
+        parts = tasks.map(steps).balanced().map(partial(reduction.parts, shards))
+        if is_spread:
+            heirs = partial(reduction.bequeathed, shards.heirs(summations))
+            also, sent = estate.there and estate.there.map(heirs), shards.largest // self.n_teams
+            results = parts.merged(shards.count, reduction.summed, sent, also).map(finish)
+            if leaves and estate.on_workers:
+                there = results.keep(label)
+                results = there.map(reduction.without_left)
+            found = results.collect(label)
         else:
-            is_large, n_shares = nbytes * self.n_tasks > DRIVER_BYTES, 1
-        steps = self.partitions.map(partial(_steps, summations, n_shares)).balanced()
-        if is_large:
-            fewest = 1 if self.partitions.merges_in_stages else self.n_tasks
-            n_shards = max(fewest, -(-nbytes // _SHARD_BYTES))
-            parts = steps.map(partial(_parts, summations, n_shards))
-            found = parts.exchange(n_shards, _summed).map(finish).collect(label)
-        else:
-            collected = steps.map(partial(_parts, summations, 1)).collect(label)
-            found = list(finish(_summed(iter(collected))))
-        results: list[list[Any]] = [[] for _ in summations]
-        for which, _, result in sorted(found, key=lambda item: item[:2]):
-            results[which].append(result)
-        self.fingerprint.verify(*results.pop()[0][0].tolist())
-        return results
+            found = list(finish(reduction.summed(iter(parts.collect(label)))))
+
+        totals, left = _sorted_out(found, len(summations))
+        for tally in totals[n_own:]:
+            self.fingerprint.verify(*(tally[0][0].tolist() if tally else (0, 0)))
+        return totals[:n_own], Estate(estate.on_workers, left, there)
+
+    def _shard_count(self, nbytes: int) -> int:
+        worth = self.slots if self.partitions.in_process else nbytes // _LEAST_SHARD_BYTES
+        return max(1, min(self.slots, worth), -(-nbytes // _SHARD_BYTES))
 
     def total(self, summation: Summation, label: str) -> Array:
         return np.concatenate(self.run([summation], label)[0])
 
     def each(self, tasks: Sequence[Callable[[Resident], Any]], label: str) -> list[Any]:
         checked = [partial(_on_resident, task, self.fingerprint) for task in tasks]
-        return self.partitions.each(checked, label)
+        return self.tasks.each(checked, label)
 
 
 def resident_blocks(block: Block, threads: int) -> Blocks:
@@ -222,5 +263,5 @@ def resident_blocks(block: Block, threads: int) -> Blocks:
     parts = [block.take(rows) for rows in np.array_split(np.arange(len(block)), n_parts)]
     parts = [replace(part, digest=np.zeros(1, np.uint64)) for part in parts]
     pieces = [partial(iter, share) for share in even_groups(parts, threads)]
-    partitions = ThreadPartitions(pieces, threads)
-    return Blocks(partitions, Fingerprint(len(block), 0), len(pieces), block.nbytes)
+    partitions, seen = ThreadPartitions(pieces, threads), Fingerprint(len(block), 0)
+    return Blocks(partitions, seen, block.nbytes, len(block), threads, len(pieces))

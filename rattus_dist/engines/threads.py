@@ -6,7 +6,7 @@ import tempfile
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -98,6 +98,10 @@ class _Spool:
         with open(self._path, "ab") as file:
             pickle.dump(item, file, pickle.HIGHEST_PROTOCOL)
 
+    def clear(self) -> None:
+        with suppress(OSError):
+            os.remove(self._path)
+
     def __iter__(self) -> Iterator[Any]:
         with open(self._path, "rb") as file:
             while file.peek(1):
@@ -108,12 +112,22 @@ class ThreadPartitions(Partitions):
     in_process = True
     count: int
 
-    def __init__(self, pieces: Sequence[Piece], threads: int, folder: str | None = None) -> None:
-        self._pieces, self._folder = pieces, folder
-        self.count, self.slots = len(pieces), threads
+    def __init__(
+        self,
+        pieces: Sequence[Piece],
+        threads: int,
+        folder: str | None = None,
+        held: Sequence[Any] = (),
+    ) -> None:
+        self._pieces, self._threads, self._folder, self._held = pieces, threads, folder, held
+        self.count = len(pieces)
+
+    @property
+    def slots(self) -> int:
+        return self._threads
 
     def _like(self, pieces: Sequence[Piece]) -> "ThreadPartitions":
-        return ThreadPartitions(pieces, self.slots, self._folder)
+        return ThreadPartitions(pieces, self.slots, self._folder, self._held)
 
     def _holder(self) -> Any:
         return [] if self._folder is None else _Spool(self._folder)
@@ -132,25 +146,46 @@ class ThreadPartitions(Partitions):
         queues = [_Shared(_joined([piece])) for piece in self._pieces]
         return self._like([partial(chain, *queues[i:], *queues[:i]) for i in range(self.count)])
 
-    def exchange(self, count: int, merge: Stage = iter) -> "ThreadPartitions":
+    def bunched(self) -> "ThreadPartitions":
+        return self.coalesce(self.slots)
+
+    def _sent(self, count: int, new_box: Callable[[], Any]) -> "ThreadPartitions":
         def sort(items: Iterator[Any]) -> list[Any]:
-            # What is merged is small, and what is not is the table itself.
-            outboxes: list[Any] = [self._holder() if merge is iter else [] for _ in range(count)]
+            outboxes = [new_box() for _ in range(count)]
             for item in items:
                 outboxes[item[0]].append(item)
             return outboxes
 
         inboxes = zip(*self._run(sort, "Exchanging"))
-        return self._like([partial(_drained, list(inbox)) for inbox in inboxes]).map(merge)
+        return self._like([partial(_drained, list(inbox)) for inbox in inboxes])
 
-    def keep(self) -> "ThreadPartitions":
-        def hold(items: Iterator[Any]) -> Piece:
+    def exchange(self, count: int) -> "ThreadPartitions":
+        return self._sent(count, self._holder)
+
+    def merged(
+        self, count: int, merge: Stage, nbytes: int, also: "ThreadPartitions | None" = None
+    ) -> "ThreadPartitions":
+        senders = self._like([*self._pieces, *(also._pieces if also else ())])
+        return senders._sent(count, list).map(merge)
+
+    def keep(self, label: str) -> "ThreadPartitions":
+        def hold(items: Iterator[Any]) -> Any:
             held = self._holder()
             for item in items:
                 held.append(item)
-            return partial(iter, held)
+            return held
 
-        return self._like(self._run(hold, "Binning"))
+        held = self._run(hold, label)
+        return ThreadPartitions(
+            [partial(iter, one) for one in held], self.slots, self._folder, held
+        )
+
+    def lent(self) -> "ThreadPartitions":
+        return ThreadPartitions(self._pieces, self.slots, self._folder)
+
+    def release(self) -> None:
+        for held in self._held:
+            held.clear()
 
     def collect(self, label: str) -> list[Any]:
         return list(chain.from_iterable(self._run(list, label)))
@@ -174,7 +209,9 @@ def _joined(pieces: Sequence[Piece]) -> Iterator[Any]:
 def _drained(boxes: list[Any]) -> Iterator[Any]:
     """An exchange is read once, so it lets go of its items as it gives them."""
     while boxes:
-        yield from boxes.pop(0)
+        box = boxes.pop(0)
+        yield from box
+        box.clear()
 
 
 @contextmanager
@@ -185,5 +222,9 @@ def thread_partitions(pieces: Sequence[Piece], threads: int) -> Iterator[ThreadP
             if "://" in folder:
                 raise ParameterError(f"The local engine needs a local staging_dir; got {folder!r}.")
             os.makedirs(folder, exist_ok=True)
-            folder = stack.enter_context(tempfile.TemporaryDirectory(None, "rattus-dist-", folder))
+            folder = stack.enter_context(
+                tempfile.TemporaryDirectory(
+                    None, "rattus-dist-", folder, ignore_cleanup_errors=True
+                )
+            )
         yield ThreadPartitions(pieces, threads, folder)

@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from rattus_dist import progress
 from rattus_dist.engines.base import Table
+from rattus_dist.engines.layout import Work
 from rattus_dist.engines.passes import Blocks
 from rattus_dist.ensemble.baseline import Outcome, fit_baseline, less_baseline
 from rattus_dist.ensemble.effect import fit_effect
@@ -36,11 +37,13 @@ from rattus_dist.models.ensemble import EnsembleModel
 from rattus_dist.reading.arms import find_arms
 from rattus_dist.reading.binning import Binning, fit_binning
 from rattus_dist.reading.encoding import encode_table
-from rattus_dist.reading.profile import Profile, feature_sample_size, profile_table
+from rattus_dist.reading.profile import Profile, profiled
 from rattus_dist.reading.roles import Roles
 
 LEAST_ROWS_PER_ARM = _FEW_ROWS = 10
 ROWS_FOR_GRAM, _MOST_STRIDE = 160_000, 24
+# At 100 features. Both figures shrink with the table's width.
+_WORK = Work(nbytes=300 * 10**6, additions_per_row=4000)
 
 
 def fit_ensemble(
@@ -48,15 +51,14 @@ def fit_ensemble(
 ) -> EnsembleModel:
     n_features, fold_seed = len(roles.features), seeds(seed, Stream.FOLDS)[0]
     # BLAS's own threads would compete with ours, and their number changes its last digits.
-    with progress.job(), table.scan(roles.columns) as batches, threadpool_limits(1, "blas"):
-        profile = profile_table(batches, roles, feature_sample_size(n_features))
+    with progress.job(), profiled(table, roles) as (batches, profile), threadpool_limits(1, "blas"):
         arms = find_arms(profile.arms, control, str(roles.treatment))
         _check_size(profile)
         profile.warn()
         binning, centres = fit_binning(profile, 255)
         codes = partial(encode, binning, roles)
         blocks, scale = encode_table(batches, profile, arms, codes, n_features + N_EXTRA)
-        blocks, units = blocks.mapped(_with_arm), scale.units(precise=True)
+        blocks, units = blocks.for_work(_WORK).mapped(_with_arm), scale.units(precise=True)
         cells = blocks.total(ArmCells(1, fold_seed, len(arms), units), "Counting")[0]
         by_arm, whole = summarise(cells, units), summarise(cells.sum(axis=0), units)
         rows = sample_rows(blocks, n_features + N_EXTRA, roles.is_weighted, fold_seed, threads)
@@ -77,7 +79,9 @@ def fit_ensemble(
             inputs=inputs,
         )
         baseline, hints = fit_baseline(problem, outcome, weights)
-        left = rows.mapped(partial(less_baseline, baseline, fold_seed)).kept()
+        left = rows.mapped(partial(less_baseline, baseline, fold_seed)).kept(
+            "Subtracting the baseline"
+        )
         shift = abs(outcome.centre) + outcome.unit * baseline.largest
         average = _average(
             left.everything, scale.widened(shift), outcome.unit, roles, len(arms), seed

@@ -79,7 +79,8 @@ def leftovers_of(
         + [Input(at + k, shares_of(codes), grid.values) for k, (codes, grid) in enumerate(made)]
     )
     how = (weights.contrasts, 1 / np.sqrt(baseline.noise))
-    rows = problem.rows.mapped(partial(_less_terms, terms, coarse, *how, problem.seed)).kept()
+    rows = problem.rows.mapped(partial(_less_terms, terms, coarse, *how, problem.seed))
+    rows = rows.kept("Subtracting the terms")
     return Leftovers(rows, coarse, *how, weights.largest, problem.least_spread, problem.seed)
 
 

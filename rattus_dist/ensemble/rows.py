@@ -14,8 +14,8 @@ from rattus_dist.engines.passes import Blocks, resident_blocks
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import FOLD_GROUPS, draw_groups
-from rattus_dist.kernels.hashing import U64, chain_numbers, chain_words, chained
-from rattus_dist.reading.sample import Sample
+from rattus_dist.kernels.hashing import U64, chained
+from rattus_dist.reading.sample import Sample, content_hashes, merged_samples
 
 SAMPLE_ROWS = 150_000
 _SAMPLE_BYTES = 2**25
@@ -56,8 +56,9 @@ class Rows:
     def mapped(self, function: Callable[[Block], Block]) -> "Rows":
         return Rows(function(self.sample), self.rest and self.rest.mapped(function), self.threads)
 
-    def kept(self) -> "Rows":
-        return replace(self, rest=self.rest and self.rest.kept())
+    def kept(self, label: str) -> "Rows":
+        """In the place of the rows that these were mapped from, of which only the sample stays."""
+        return replace(self, rest=self.rest and self.rest.kept(label))
 
 
 def by_group(seed: np.uint64, block: Block) -> Block:
@@ -67,32 +68,20 @@ def by_group(seed: np.uint64, block: Block) -> Block:
     return block if is_sorted else block.take(np.argsort(groups, kind="stable"))
 
 
-def _hashes(seed: np.uint64, block: Block) -> Array:
-    """The rows of a cluster share a key, so their content tells them apart."""
-    hashes = chained(chained(block.key, int(seed)), block.arm)
-    for column in (block.outcome, block.weight):
-        if len(column):
-            chain_numbers(hashes, column.astype(float))
-    for codes in block.values:
-        chain_words(hashes, codes)
-    return hashes
-
-
 def _picked(
     seed: np.uint64, size: int, limit: np.uint64, blocks: Iterator[Block]
 ) -> Iterator[Sample]:
     sample = Sample(size)
     for block in blocks:
-        hashes = _hashes(seed, block)
+        keys = chained(chained(block.key, int(seed)), block.arm)
+        numbers = [column for column in (block.outcome, block.weight) if len(column)]
+        hashes = content_hashes(keys, numbers, block.values)
         few = block.take(np.flatnonzero(hashes <= limit))
         weight = few.weight if len(few.weight) else np.zeros(len(few))
-        columns = [few.values.T, few.arm, few.outcome, weight, few.key]
-        sample.add(hashes[hashes <= limit], partial(_rows_of, columns))
+        sample.add_rows(
+            hashes[hashes <= limit], [few.values.T, few.arm, few.outcome, weight, few.key]
+        )
     yield sample.settle()
-
-
-def _rows_of(columns: list[Array], rows: Array) -> list[Array]:
-    return [column[rows] for column in columns]
 
 
 def sample_rows(
@@ -102,11 +91,10 @@ def sample_rows(
     # With this limit all tasks together send about one sample. Where it catches too little, most
     # rows are copies, and a task has few distinct ones to send.
     for limit in (min(2**64 - 1, 2**64 * size // n_rows), 2**64 - 1):
-        sample = Sample(size)
-        picked = blocks.partitions.map(partial(_picked, seed, size, U64(limit)))
-        for part in picked.collect("Sampling"):
-            sample.absorb(part)
-        if 2 * len(sample.settle().hashes) > size or limit == 2**64 - 1:
+        picked = blocks.tasks.map(partial(_picked, seed, size, U64(limit)))
+        nbytes = size * (n_inputs + 41) // (blocks.n_tasks if limit < 2**64 - 1 else 1)
+        sample = picked.reduce(merged_samples, nbytes, "Sampling")
+        if 2 * len(sample.hashes) > size or limit == 2**64 - 1:
             break
     counts = np.ceil(sample.counts * min(1, size / sample.counts.sum())).astype(int)
     values, arm, outcome, weight, key = (np.repeat(one, counts, axis=0) for one in sample.columns)

@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rattus_dist.engines.passes import Blocks, Summation
+from rattus_dist.engines.passes import Blocks
+from rattus_dist.engines.summations import Summation
 from rattus_dist.ensemble.rows import by_group
 from rattus_dist.inference import links
 from rattus_dist.kernels.blocks import Block

@@ -180,6 +180,24 @@ class HonestEstimator(BaseEstimator, HoldsModel):
             T0, T1 = arms.position(T0), arms.position(T1)
         return self._scored(X, partial(_difference, self._model, T0, T1), ("effect",), ())
 
+    def _emse(self, table: Table, roles: Roles) -> float:
+        raise NotImplementedError
+
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        treatment: Any = None,
+        sample_weight: Any = None,
+        propensity: Any = None,
+    ) -> float:
+        """The paper's honest -EMSE on these rows. Higher is better.
+
+        A forest gives the mean over its trees. An ensemble's leaves are its deciles.
+        """
+        weights = {"sample_weight": sample_weight, "propensity": propensity}
+        return self._emse(*self._held_out(X, y, treatment, **weights))
+
     def _held_out(self, X: Any, y: Any, treatment: Any, **weights: Any) -> tuple[Table, Roles]:
         if treatment is None:
             raise ParameterError(

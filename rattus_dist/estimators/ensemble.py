@@ -56,18 +56,8 @@ class HonestSignificanceEnsemble(ResampledEstimator):
         """
         return self._scored_bounds(X, self._model.with_bounds(alpha, ci_method))
 
-    def score(
-        self,
-        X: Any,
-        y: Any,
-        treatment: Any = None,
-        sample_weight: Any = None,
-        propensity: Any = None,
-    ) -> float:
-        """The honest -EMSE of these rows in deciles of their prediction. Higher is better."""
-        weights = {"sample_weight": sample_weight, "propensity": propensity}
-        rows = self._held_out(X, y, treatment, **weights)
-        return binned_emse(self._model, *rows, _BINS_FOR_SCORE, self._model.n_rows)
+    def _emse(self, table: Table, roles: Roles) -> float:
+        return binned_emse(self._model, table, roles, _BINS_FOR_SCORE, self._model.n_rows)
 
     @property
     def stages_(self) -> pd.DataFrame:

@@ -14,7 +14,7 @@ import numpy as np
 
 from rattus_dist import limits, progress
 from rattus_dist.engines.base import Table
-from rattus_dist.engines.passes import Summation
+from rattus_dist.engines.summations import Summation
 from rattus_dist.errors import DataError, ParameterError, listing, warn
 from rattus_dist.growing.baseline import adjusted
 from rattus_dist.growing.leaves import HonestTrees
@@ -34,7 +34,7 @@ from rattus_dist.parameters import features_per_node
 from rattus_dist.reading.arms import Arms, find_arms
 from rattus_dist.reading.binning import Binning, fit_binning
 from rattus_dist.reading.encoding import encode_table
-from rattus_dist.reading.profile import Profile, feature_sample_size, profile_table
+from rattus_dist.reading.profile import Profile, profiled
 from rattus_dist.reading.roles import Roles
 from rattus_dist.settings import settings
 
@@ -43,8 +43,7 @@ def fit_model(
     table: Table, roles: Roles, params: Mapping[str, Any], resampling: Resampling
 ) -> ForestModel:
     n_features, seed = len(roles.features), resampling.seed
-    with progress.job(), table.scan(roles.columns) as batches:
-        profile = profile_table(batches, roles, feature_sample_size(n_features))
+    with progress.job(), profiled(table, roles) as (batches, profile):
         arms = _arms(profile, params)
         _check_size(profile, params, resampling)
         profile.warn()

@@ -27,17 +27,8 @@ class EstimatorOfTrees(HonestEstimator):
     def _model(self) -> ForestModel:
         return cast(ForestModel, model_of(self))
 
-    def score(
-        self,
-        X: Any,
-        y: Any,
-        treatment: Any = None,
-        sample_weight: Any = None,
-        propensity: Any = None,
-    ) -> float:
-        """The paper's honest -EMSE on these rows (a forest's mean). Higher is better."""
-        weights = {"sample_weight": sample_weight, "propensity": propensity}
-        return trees_emse(self._model, *self._held_out(X, y, treatment, **weights))
+    def _emse(self, table: Table, roles: Roles) -> float:
+        return trees_emse(self._model, table, roles)
 
     @property
     def feature_usage_(self) -> Array:

@@ -7,7 +7,8 @@ found 16 bits per pass. A hash of the row's key orders upgrades that tie.
 
 import numpy as np
 
-from rattus_dist.engines.passes import Blocks, Summation
+from rattus_dist.engines.passes import Blocks
+from rattus_dist.engines.summations import Summation
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array, inlined, kernel
 from rattus_dist.kernels.hashing import U64, chain

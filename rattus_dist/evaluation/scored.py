@@ -12,7 +12,8 @@ import pyarrow as pa
 from rattus_dist import progress
 from rattus_dist.engines.base import Table
 from rattus_dist.engines.local import MemoryTable
-from rattus_dist.engines.passes import Blocks, Summation
+from rattus_dist.engines.passes import Blocks
+from rattus_dist.engines.summations import Summation
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.cells import Lanes, Moments, add_rows, summarise
 from rattus_dist.kernels.compiled import Array
@@ -98,7 +99,8 @@ def scored_blocks(
 ) -> Iterator[Scored]:
     """The two scans of a fit, with `values` in the place of bin codes."""
     size = max(SCORE_SAMPLE, len(table) if isinstance(table, MemoryTable) else 0)
-    with progress.job(), table.scan(roles.columns) as batches:
+    with progress.job(), table.scan(roles.columns) as once:
+        batches = once.reusable()
         profile = profile_table(batches, roles, *((size, values) if as_ranks else (1, no_values)))
         profile.warn()
         if arms is None:

@@ -6,6 +6,7 @@ from functools import partial
 
 import pyarrow as pa
 
+from rattus_dist.batches import batch_of
 from rattus_dist.errors import DataError, ParameterError, listing
 from rattus_dist.files.csv_layout import Layout
 from rattus_dist.files.csv_types import Reading, Survey
@@ -41,7 +42,7 @@ def _read(
                 parsed[name] = reading.parse(cells[position])
             except pa.ArrowInvalid as error:
                 raise DataError(f"Column {name!r} of {layout.location}: {error}.") from None
-        yield pa.record_batch(parsed)
+        yield batch_of(parsed)
 
 
 def _decimal_mark(given: str | None, layout: Layout, surveys: Sequence[Survey]) -> str | None:

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.dataset as ds
 import pyarrow.fs
 
-from rattus_dist.batches import batch_rows
+from rattus_dist.batches import STRING_VIEW, batch_rows, cast_batch
 from rattus_dist.errors import DataError
 from rattus_dist.extras import require
 from rattus_dist.files.filters import Filter, arrow_expression, filtered
@@ -98,7 +98,7 @@ def open_parquet(
     # pandas stores a shuffled index in a column of this name. It is no part of the table.
     schema = pa.schema(field for field in schema if not field.name.startswith("__index_level_"))
     schema = pa.schema(
-        one.with_type(pa.large_string()) if one.type == pa.string_view() else one for one in schema
+        one.with_type(pa.large_string()) if one.type == STRING_VIEW else one for one in schema
     )
     dataset = ds.FileSystemDataset(fragments, schema, dataset.format, dataset.filesystem)
     return ParquetFiles(dataset, partitions, all(one == own[0] for one in own))
@@ -203,4 +203,4 @@ def _scan_delta(
 ) -> Iterator[pa.RecordBatch]:
     stream = _delta_table(url, version, storage_options).scan(list(columns))
     for batch in pa.RecordBatchReader.from_stream(stream):
-        yield batch.select(columns).cast(pa.schema(map(schema.field, columns)))
+        yield cast_batch(batch.select(columns), pa.schema(map(schema.field, columns)))

@@ -1,6 +1,7 @@
 """Paths and fsspec URLs, and writes that appear whole or not at all."""
 
 import os
+import time
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -10,9 +11,11 @@ from typing import IO, Any
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
-from rattus_dist.errors import ParameterError
+from rattus_dist.errors import ParameterError, warn
 
 PathLike = str | os.PathLike[str]
+# A claim is held for an instant. One that lasts so long was left by a killed process.
+CLAIM_SECONDS = 30.0
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,13 @@ class Location:
         with suppress(FileNotFoundError):
             self.filesystem.rm(self.path, recursive=True)
 
+    def discard(self) -> None:
+        """`remove`, for a clean-up, whose failure must not cost the work or hide another error."""
+        try:
+            self.remove()
+        except Exception as error:
+            warn(f"Could not remove {self}: {error}")
+
     @contextmanager
     def writing(self, exclusive: bool = False) -> Iterator[IO[bytes]]:
         """A file that appears when the context ends well. `exclusive` raises FileExistsError."""
@@ -98,11 +108,11 @@ class Location:
             if not self.is_local:
                 self.filesystem.mv(draft.path, self.path)
             elif exclusive:
-                os.link(draft.path, self.path)
+                _link(draft.path, self.path)
             else:
                 os.replace(draft.path, self.path)
         finally:
-            draft.remove()
+            draft.discard()
 
     def write(self, content: bytes, exclusive: bool = False) -> None:
         if exclusive and not self.is_local:  # An object store's conditional put.
@@ -111,6 +121,53 @@ class Location:
             return
         with self.writing(exclusive) as file:
             file.write(content)
+
+    def try_exclusive_write(self) -> bool:
+        """Write a file here and remove it. Gives whether writing it again was refused."""
+        self.parent.make_folder()
+        draft = self.hidden_sibling()
+        try:
+            if self.is_local:  # What `write` falls back on.
+                self.filesystem.touch(draft.path)
+                _rename_once(draft.path, self.path)
+                return True
+            self.write(b"", exclusive=True)
+            with suppress(FileExistsError):
+                self.write(b"", exclusive=True)
+                return False
+            return True
+        finally:
+            with suppress(Exception):
+                self.remove()
+                draft.remove()
+
+
+def _link(draft: str, path: str) -> None:
+    try:
+        os.link(draft, path)
+    except FileExistsError:
+        raise
+    except OSError:  # Mounts of buckets and of Windows shares have no hard links.
+        _rename_once(draft, path)
+
+
+def _rename_once(draft: str, path: str) -> None:
+    """A rename would replace the file, so only the holder of a claim looks and renames."""
+    folder, name = os.path.split(path)
+    claim, deadline = os.path.join(folder, f".{name}.claim"), time.monotonic() + CLAIM_SECONDS
+    while True:
+        with suppress(FileExistsError), open(claim, "x"):
+            break
+        if time.monotonic() > deadline:
+            break
+        time.sleep(0.05)
+    try:
+        if os.path.exists(path):
+            raise FileExistsError(path)
+        os.replace(draft, path)
+    finally:
+        with suppress(OSError):
+            os.remove(claim)
 
 
 def require_apart(output: str, inputs: Sequence[str]) -> None:

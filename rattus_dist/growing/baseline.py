@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import threadpool_limits
 
 from rattus_dist.engines.passes import Blocks
 from rattus_dist.errors import ParameterError, warn
@@ -19,9 +19,9 @@ from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.cells import Scale
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import Draws, Stream, draw_groups, draw_slots, seeds
-from rattus_dist.kernels.hashing import chain_numbers, chain_words, chained
+from rattus_dist.kernels.hashing import chained
 from rattus_dist.reading.binning import FIRST_LEVEL, MISSING, Binning
-from rattus_dist.reading.sample import Sample
+from rattus_dist.reading.sample import Sample, content_hashes, merged_samples
 
 _SAMPLE_VALUES = 2**21
 _MOST_SAMPLE_ROWS = 50_000
@@ -114,7 +114,7 @@ class _Baseline:
     def subtract(self, block: Block) -> Block:
         folds, prediction = self.folds.of(block.key), np.zeros(len(block))
         step = max(1024, _PREDICTED_AT_ONCE // len(self.design.features))
-        with ThreadpoolController().select(user_api="openmp").limit(limits=1):
+        with threadpool_limits(1, "openmp"):
             for fold, regressor in enumerate(self.regressors):
                 unseen = np.flatnonzero(folds != fold)
                 for first in range(0, len(unseen), step):
@@ -127,31 +127,23 @@ class _Baseline:
         return replace(block, outcome=block.outcome - self.centre - rounded)
 
 
-def _sample(folds: _Folds, size: int, blocks: Iterator[Block]) -> Iterator[tuple[int, Sample]]:
+def _sample(folds: _Folds, size: int, blocks: Iterator[Block]) -> Iterator[list[Sample]]:
     samples = [Sample(size), Sample(size)]
     for block in blocks:
         row_folds = folds.of(block.key)
         for fold, sample in enumerate(samples):
             rows = np.flatnonzero((row_folds == fold) & (block.arm == 0))
             codes, outcome = block.values[:, rows], block.outcome[rows]
-            # The rows of a cluster share a key, so their content tells them apart.
-            hashes = chained(block.key[rows], int(folds.seed))
-            chain_numbers(hashes, outcome)
-            for column in codes:
-                chain_words(hashes, np.ascontiguousarray(column))
-            sample.add(hashes, partial(_rows_of, [codes.T, outcome]))
-    return enumerate(sample.settle() for sample in samples)
+            hashes = content_hashes(chained(block.key[rows], int(folds.seed)), [outcome], codes)
+            sample.add_rows(hashes, [codes.T, outcome])
+    yield [sample.settle() for sample in samples]
 
 
-def _rows_of(columns: list[Array], rows: Array) -> list[Array]:
-    return [column[rows] for column in columns]
-
-
-def _merged(items: Iterator[tuple[int, Sample]]) -> Iterator[tuple[int, Sample]]:
-    totals: dict[int, Sample] = {}
-    for fold, sample in items:
-        totals.setdefault(fold, Sample(sample.size)).absorb(sample)
-    return ((fold, total.settle()) for fold, total in totals.items())
+def _merged(pairs: Iterator[list[Sample]]) -> list[Sample]:
+    totals = next(pairs)
+    for pair in pairs:
+        totals = [merged_samples(iter(both)) for both in zip(totals, pair)]
+    return totals
 
 
 def _regressor(adjust: Any, seed: int) -> Any:
@@ -179,8 +171,9 @@ def adjusted(
     """Blocks of residuals, and their scale. `scale` is for the outcomes less `centre`."""
     folds = _Folds(seeds(seed, Stream.BASELINE)[0], halves)
     size = min(_MOST_SAMPLE_ROWS, max(2048, _SAMPLE_VALUES // len(bins[0].features)))
-    sampled = blocks.partitions.map(partial(_sample, folds, size)).exchange(2, _merged)
-    samples = [sample for _, sample in sorted(sampled.collect("Sampling for the baseline"))]
+    sampled = blocks.tasks.map(partial(_sample, folds, size))
+    nbytes = 2 * size * (len(bins[0].features) + 24)
+    samples = sampled.reduce(_merged, nbytes, "Sampling for the baseline")
     if min(len(sample.hashes) for sample in samples) < _LEAST_SAMPLE_ROWS:
         warn("There are too few control rows to fit a baseline, so the outcome is not adjusted.")
         return blocks.mapped(partial(Block.less, amount=centre)), scale
@@ -191,7 +184,7 @@ def adjusted(
     # A user's regressor sees the outcome itself, since its loss may need that to be positive.
     shift = middle if isinstance(adjust, str) else 0.0
     try:
-        with ThreadpoolController().limit(limits=1):  # Sums over threads depend on their number.
+        with threadpool_limits(1):  # Sums over threads depend on their number.
             regressors = [
                 _regressor(adjust, seed % 2**31).fit(design.matrix(X), y - shift)
                 for X, y in zip(codes, outcomes)
@@ -207,4 +200,4 @@ def adjusted(
     grid = float(np.ldexp(1.0, np.frexp(typical)[1] - 12))
     baseline = _Baseline(folds, design, regressors, middle - shift, middle, limits, grid)
     largest = max(abs(limit) for limit in limits) + grid + abs(middle - centre)
-    return blocks.mapped(baseline.subtract).kept(), scale.widened(largest)
+    return blocks.mapped(baseline.subtract).kept("Subtracting the baseline"), scale.widened(largest)

@@ -1,24 +1,43 @@
 """One level's pass: cells by node, feature, code and arm."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
-from rattus_dist.engines.passes import TreeSummation
+from rattus_dist.engines.summations import TreeSummation
 from rattus_dist.growing.splitting import SplitRule, Splits, find_splits
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.cells import Lanes, fill_terms
-from rattus_dist.kernels.compiled import CHUNK, Array, inlined, kernel
+from rattus_dist.kernels.compiled import CHUNK, Array, kernel, pasted
 from rattus_dist.kernels.draws import Draws, draw_features, draw_growing_counts
 from rattus_dist.kernels.hashing import U64
 from rattus_dist.kernels.routing import Router, route, router_of
 from rattus_dist.kernels.trees import Trees
 from rattus_dist.kernels.vectors import add_term, nonzero, prefetch
 
+# So many rows are added to a few features at a time, whose cells then stay in the nearest caches.
+_ROWS_AT_ONCE = 12_288
+
+
+class Relatives(NamedTuple):
+    parents: Sequence[int] = ()
+    """For each node, its parent's label, if its sibling is to be searched too."""
+    labels: Array | None = None
+    """For each node and any sibling, the label under which to leave its histograms."""
+
 
 class Histograms(TreeSummation):
     """Sums (nodes, drawn features, codes, arms, lanes) for some open leaves, and finds splits."""
 
     def __init__(
-        self, trees: Trees, draws: Draws, nodes: Array, node_keys: Array, rule: SplitRule
+        self,
+        trees: Trees,
+        draws: Draws,
+        nodes: Array,
+        node_keys: Array,
+        rule: SplitRule,
+        relatives: Relatives = Relatives(),  # noqa: B008
     ) -> None:
         first, stop = trees.tree_of[nodes[0]], trees.tree_of[nodes[-1]] + 1
         self._router = router_of(trees.select(first, stop))
@@ -27,7 +46,7 @@ class Histograms(TreeSummation):
         self._slot_of[nodes - trees.starts[first]] = np.arange(len(nodes))
         self._trees = np.unique(trees.tree_of[nodes]) - first
         self._features = draw_features(node_keys, len(rule.is_categorical), rule.n_drawn)
-        self._rule = rule
+        self._rule, (self.inherits, self._labels) = rule, relatives
         self.shape = (len(nodes), *rule.node_shape)
 
     def add(self, block: Block, total: Array) -> None:
@@ -45,6 +64,25 @@ class Histograms(TreeSummation):
     def finish(self, first: int, total: Array) -> Splits:
         return find_splits(total, self._features[first : first + len(total)], self._rule)
 
+    def settle(
+        self, first: int, total: Array, inherited: Sequence[Array]
+    ) -> tuple[Splits, dict[int, Array]]:
+        """Each node's split, followed by its sibling's if it has a parent."""
+        found: list[Splits] = []
+        left: dict[int, Array] = {}
+        if not inherited and self._labels is None:
+            return self.finish(first, total), {}
+        # A family at a time, so that it is searched while it is in the cache.
+        for row, own in enumerate(total, first):
+            family = np.empty((2 if inherited else 1, *own.shape), np.int64)
+            family[0] = own
+            if inherited:
+                np.subtract(inherited[row - first], own, out=family[1])
+            found.append(find_splits(family, self._features[[row] * len(family)], self._rule))
+            if self._labels is not None:
+                left.update(zip(self._labels[row].tolist(), family))
+        return Splits(*map(np.concatenate, zip(*found))), left
+
 
 @kernel
 def _add_block(
@@ -60,23 +98,32 @@ def _add_block(
     """A tree at a time, so that its histograms stay in cache while the block streams past."""
     codes, arm, outcome, weight, key = block
     counts, swept = np.empty(CHUNK, np.uint8), np.empty(CHUNK, np.uint8)
-    positions, slots = np.empty(CHUNK, np.uint16), np.empty(CHUNK, np.uint32)
-    terms = np.empty(CHUNK * len(units), np.int64)
+    positions, most = np.empty(CHUNK, np.uint16), min(len(key), _ROWS_AT_ONCE + CHUNK)
+    waiting, slots = np.empty(most, np.uint32), np.empty(most, np.uint32)
+    terms = np.empty(most * len(units), np.int64)
     for tree in trees:
-        tree_slots = slot_of[router.starts[tree] : router.starts[tree + 1]]
+        tree_slots, n_waiting = slot_of[router.starts[tree] : router.starts[tree + 1]], 0
         _prefetch_if_dense(histograms, tree_slots, len(key))
         for first in range(0, len(key), CHUNK):
             part = slice(first, first + CHUNK)
-            n_rows = len(key[part])
+            n_rows, nodes = len(key[part]), slots[n_waiting:]
             draw_growing_counts(key[part], draws, tree, counts)
             rows = nonzero(counts[:n_rows], positions)
-            route(router, tree, codes, first, rows, swept[:n_rows], slots)
-            rows = _in_open_nodes(rows, slots, tree_slots)
-            fill_terms(outcome[part], weight[part], rows, counts, units, terms)
-            accumulate(codes, arm, first, rows, slots, columns, terms, histograms, units)
+            route(router, tree, codes, first, rows, swept[:n_rows], nodes)
+            rows = _in_open_nodes(rows, nodes, tree_slots)
+            own = terms[n_waiting * len(units) :]
+            fill_terms(outcome[part], weight[part], rows, counts, units, own)
+            for j in range(len(rows)):
+                waiting[U64(n_waiting + j)] = first + rows[j]
+            n_waiting += len(rows)
+            if n_waiting >= _ROWS_AT_ONCE or first + CHUNK >= len(key):
+                accumulate(
+                    codes, arm, waiting[:n_waiting], slots, columns, terms, histograms, units
+                )
+                n_waiting = 0
 
 
-@inlined
+@pasted
 def _prefetch_if_dense(histograms: Array, slots: Array, n_rows: int) -> None:
     """Worth it if the rows will touch most cache lines of these slots, which are neighbours."""
     n_open, last = 0, 0
@@ -87,7 +134,7 @@ def _prefetch_if_dense(histograms: Array, slots: Array, n_rows: int) -> None:
         prefetch(own)
 
 
-@inlined
+@pasted
 def _in_open_nodes(rows: Array, nodes: Array, slot_of: Array) -> Array:
     """Drop the other rows, and turn `nodes` into slots."""
     n_kept = U64(0)
@@ -102,7 +149,6 @@ def _in_open_nodes(rows: Array, nodes: Array, slot_of: Array) -> Array:
 def accumulate(
     codes: Array,
     arm: Array,
-    first: int,
     rows: Array,
     slots: Array,
     columns: Array,
@@ -112,7 +158,7 @@ def accumulate(
 ) -> None:
     """The additions themselves. `columns` is where each slot's features start in flat `codes`."""
     _, n_drawn, n_codes, n_arms, _ = histograms.shape
-    codes, arm, cells = codes.reshape(-1)[first:], arm[first:], histograms.reshape(-1)
+    codes, cells = codes.reshape(-1), histograms.reshape(-1)
     per_code, per_feature = U64(n_arms), U64(n_codes * n_arms)
     # Three features at a time share the loads of a row's slot, arm and term.
     for k in range(0, n_drawn - 2, 3):

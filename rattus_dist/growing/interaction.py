@@ -3,13 +3,13 @@
 import numpy as np
 
 from rattus_dist.kernels.cells import Lanes, moments, size_of
-from rattus_dist.kernels.compiled import Array, inner, kernel
+from rattus_dist.kernels.compiled import Array, allocating, kernel
 from rattus_dist.reading.binning import MISSING
 
 UNTESTABLE = -np.inf
 
 
-@inner
+@allocating
 def sides_of_mean(histogram: Array, centres: Array, n_lanes: int) -> Array:
     """Sum a numeric feature's (codes, arms * lanes) into: missing, up to its mean, above it."""
     total = n_rows = 0.0

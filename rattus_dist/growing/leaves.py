@@ -6,7 +6,7 @@ from itertools import pairwise, starmap
 
 import numpy as np
 
-from rattus_dist.engines.passes import TreeSummation
+from rattus_dist.engines.summations import TreeSummation
 from rattus_dist.growing.plan import Plan
 from rattus_dist.growing.pruning import prune_fixed, prune_refit
 from rattus_dist.inference.balance import imbalance

@@ -7,12 +7,12 @@ the blocks to the trees: each task runs the same passes by itself, with no waiti
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from math import prod
 
 import numpy as np
 
 from rattus_dist.engines.base import even_groups
-from rattus_dist.engines.passes import Blocks, Passes, Resident, Summation
+from rattus_dist.engines.passes import Blocks, Passes, Resident
+from rattus_dist.engines.summations import Summation
 from rattus_dist.errors import ParameterError
 from rattus_dist.growing.grower import grow
 from rattus_dist.growing.leaves import HonestTrees, PruneAndEstimate
@@ -22,6 +22,8 @@ from rattus_dist.settings import settings
 
 # In the "trees" schedule, histograms this small are reused from the cache and the allocator.
 _RESIDENT_HISTOGRAM_BYTES = 8 * 2**20
+# Parents wait in memory for their children. Where a pass costs no job, few need to.
+_THREAD_HISTOGRAM_BYTES = 64 * 2**20
 # Where the schedules cross, in benchmarks/. "levels" reads each block once for all trees, which
 # wins when the table outgrows the cache or, on a cluster, when a pass dwarfs the cost of a job.
 _MOST_ROWS_IN_CACHE = 300_000
@@ -34,8 +36,15 @@ Grown = tuple[HonestTrees, list[Array]]
 def fit_trees(blocks: Blocks, plan: Plan, schedule: str, extras: Sequence[Summation]) -> Grown:
     """The trees, and the totals of `extras`, which are summed without a pass of their own."""
     n_trees, slots = plan.resampling.n_trees, blocks.partitions.slots
-    if choose_schedule(blocks, n_trees, schedule) == "levels":
-        return _fit_together(blocks, plan, range(n_trees), extras)
+    if choose_schedule(blocks, plan, schedule) == "levels":
+        if (
+            blocks.partitions.in_process
+            and plan.subtracted_levels
+            and settings().staging_dir is None
+        ):
+            plan = replace(plan, histogram_bytes=min(plan.histogram_bytes, _THREAD_HISTOGRAM_BYTES))
+        with blocks.in_teams(plan.work(blocks.fingerprint.n_rows)) as teams:
+            return _fit_together(teams, plan, range(n_trees), extras)
     # Threads share the table, so more tasks than threads cost nothing and even out the load.
     shares = even_groups(range(n_trees), slots * (4 if blocks.partitions.in_process else 1))
     tasks = [
@@ -46,8 +55,8 @@ def fit_trees(blocks: Blocks, plan: Plan, schedule: str, extras: Sequence[Summat
     return HonestTrees.joined(trees), [np.sum(parts, axis=0) for parts in zip(*totals)]
 
 
-def choose_schedule(blocks: Blocks, n_trees: int, schedule: str) -> str:
-    partitions, budget = blocks.partitions, settings().table_bytes
+def choose_schedule(blocks: Blocks, plan: Plan, schedule: str) -> str:
+    partitions, budget, n_trees = blocks.partitions, settings().table_bytes, plan.resampling.n_trees
     is_shared = partitions.in_process and settings().staging_dir is None
     fits = is_shared or blocks.nbytes <= budget
     if schedule == "trees" and not fits:
@@ -59,7 +68,8 @@ def choose_schedule(blocks: Blocks, n_trees: int, schedule: str) -> str:
         return schedule
     n_rows = blocks.fingerprint.n_rows
     if partitions.in_process:
-        is_small = n_rows <= _MOST_ROWS_IN_CACHE and n_trees >= blocks.n_tasks
+        is_small = n_rows <= _MOST_ROWS_IN_CACHE or plan.subtracted_levels > 1
+        is_small &= n_trees >= blocks.n_tasks
     else:
         is_small = n_rows * -(-n_trees // partitions.slots) <= _MOST_TREE_ROWS_PER_TASK
         is_small &= blocks.nbytes <= _MOST_BYTES_WORTH_COPYING
@@ -75,12 +85,19 @@ def _fit_together(passes: Passes, plan: Plan, trees: range, extras: Sequence[Sum
     per_pass = step * max(1, plan.histogram_bytes // (node_bytes * largest))
     parts: list[HonestTrees] = []
     totals: list[Array] = []
-    for first in range(0, len(grown), per_pass):
-        stop = min(first + per_pass, len(grown))
-        leaves = PruneAndEstimate(grown.select(first, stop), draws.select(slice(first, stop)), plan)
-        found, *others = passes.run([leaves, *(() if first else extras)], "Estimating")
-        parts += found
-        totals += map(np.concatenate, others)
+    # Every team gets a share, and the teams take a pass's summations in turn.
+    per_team = min(per_pass, step * -(-len(trees) // passes.n_teams))
+    shares = [
+        (first, min(first + per_team, len(grown))) for first in range(0, len(grown), per_team)
+    ]
+    for at in range(0, len(shares), passes.n_teams):
+        leaves = [
+            PruneAndEstimate(grown.select(*share), draws.select(slice(*share)), plan)
+            for share in shares[at : at + passes.n_teams]
+        ]
+        found = passes.run([*leaves, *(() if at else extras)], "Estimating")
+        parts += (part for own in found[: len(leaves)] for part in own)
+        totals += map(np.concatenate, found[len(leaves) :])
     return HonestTrees.joined(parts), totals
 
 
@@ -88,8 +105,9 @@ def _fit_alone(
     plan: Plan, trees: range, extras: Sequence[Summation], task: int, n_tasks: int, table: Resident
 ) -> Grown:
     n_rows = sum(map(len, table.blocks))
-    widest = min(2 ** max(plan.max_depth - 1, 0), 1 + n_rows // (8 * plan.rule.min_samples_leaf))
-    tree_bytes = 8 * prod(plan.rule.node_shape) * widest * plan.growers_per_tree
+    most_nodes = 1 + n_rows // (8 * plan.rule.min_samples_leaf)
+    widest = min(int(plan.histograms_by_level.max(initial=1)), most_nodes)
+    tree_bytes = plan.rule.node_bytes * widest * plan.growers_per_tree
     step = max(1, _RESIDENT_HISTOGRAM_BYTES // tree_bytes)
     if n_rows < 100_000:  # Further passes cost less than fresh memory does.
         plan = replace(plan, histogram_bytes=min(plan.histogram_bytes, _RESIDENT_HISTOGRAM_BYTES))

@@ -1,5 +1,6 @@
 """The best split of each node, read off its histograms."""
 
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +13,14 @@ from rattus_dist.growing.interaction import (
 )
 from rattus_dist.growing.statistic import INVALID, beats, split_statistic
 from rattus_dist.kernels.cells import Lanes, moments, size_of
-from rattus_dist.kernels.compiled import Array, inlined, inner, kernel
+from rattus_dist.kernels.compiled import Array, inlined, inner, kernel, pasted
 from rattus_dist.kernels.quantiles import even_cuts
 from rattus_dist.kernels.trees import LEAF
 from rattus_dist.reading.binning import FIRST_LEVEL, MISSING
 
 MOST_LEVELS_TRIED_IN_FULL = 12
+# numba compiles a function anew for each of Python's own integers that it is given.
+_MISSING, _LEFT, _RIGHT = np.int64(MISSING), np.int64(1), np.int64(-1)
 
 
 class SplitRule(NamedTuple):
@@ -39,6 +42,10 @@ class SplitRule(NamedTuple):
     def node_shape(self) -> tuple[int, int, int, int]:
         return self.n_drawn, self.n_codes, self.n_arms, len(self.units)
 
+    @property
+    def node_bytes(self) -> int:
+        return 8 * prod(self.node_shape)
+
 
 class Splits(NamedTuple):
     feature: Array
@@ -58,6 +65,8 @@ class _Scratch(NamedTuple):
     right: Array
     order: Array
     """Codes, in the order in which they move left."""
+    found: Array
+    levels: Array
     effects: Array
     sizes: Array
     cuts: Array
@@ -80,6 +89,8 @@ def find_splits(histograms: Array, features: Array, rule: SplitRule) -> Splits:
         left=np.empty(width, np.int64),
         right=np.empty(width, np.int64),
         order=np.empty(256, np.int64),
+        found=np.empty(256, np.int64),
+        levels=np.empty(256, np.int64),
         effects=np.empty(256),
         sizes=np.empty(256),
         cuts=np.empty(256, np.int64),
@@ -175,7 +186,7 @@ def _statistic(rule: SplitRule, scratch: _Scratch) -> float:
     )
 
 
-@inner
+@pasted
 def _search_feature(
     histogram: Array, is_categorical: bool, rule: SplitRule, scratch: _Scratch
 ) -> float:
@@ -206,24 +217,24 @@ def _search_feature(
     _all_right(scratch)
     for code in order[:n_found]:
         if goes_left[code]:
-            _move_left(histogram, code, 1, scratch.left, scratch.right)
-    if _rows_of(histogram, MISSING, len(rule.units)) == 0:
+            _move_left(histogram, code, _LEFT, scratch.left, scratch.right)
+    if _rows_of(histogram, _MISSING, len(rule.units)) == 0:
         return best
     return _place_missing(histogram, best != INVALID, rule, scratch)
 
 
-@inlined
+@pasted
 def _place_missing(histogram: Array, has_cut: bool, rule: SplitRule, scratch: _Scratch) -> float:
     """The better side for the missing rows. Where the others have no cut, they go left alone."""
     for at in range(len(scratch.right)):
         scratch.right[at] += histogram[MISSING, at]
     if_right = _statistic(rule, scratch) if has_cut else INVALID
-    _move_left(histogram, MISSING, 1, scratch.left, scratch.right)
+    _move_left(histogram, _MISSING, _LEFT, scratch.left, scratch.right)
     if_left = _statistic(rule, scratch)
     if beats(if_left, if_right):
         scratch.goes_left[MISSING] = True
         return if_left
-    _move_left(histogram, MISSING, -1, scratch.left, scratch.right)
+    _move_left(histogram, _MISSING, _RIGHT, scratch.left, scratch.right)
     return if_right
 
 
@@ -238,7 +249,7 @@ def _best_cut(
     best, n_left, n_moved = INVALID, 0, 0
     for i in range(even_cuts(scratch.sizes[:n_items], rule.max_candidates, cuts)):
         while n_moved <= cuts[i]:
-            _move_left(histogram, order[n_moved], 1, left, right)
+            _move_left(histogram, order[n_moved], _LEFT, left, right)
             n_moved += 1
         statistic = split_statistic(
             left, right, units, rule.min_samples_leaf, rule.use_welch, per_arm
@@ -248,12 +259,13 @@ def _best_cut(
     return best, n_left
 
 
-@inner
+@pasted
 def _search_levels(histogram: Array, n_found: int, rule: SplitRule, scratch: _Scratch) -> float:
     """Only levels with enough rows in every arm may go left. Leaves `order` as it found it."""
-    n_lanes, found = len(rule.units), scratch.order[:n_found].copy()
-    levels, n_levels, n_other_rows = np.empty(n_found, np.int64), np.int64(0), 0
-    for code in found:
+    n_lanes, found, levels = len(rule.units), scratch.found, scratch.levels
+    n_levels, n_other_rows = np.int64(0), 0
+    for i in range(n_found):
+        found[i] = code = scratch.order[i]
         is_large = code >= FIRST_LEVEL
         for at in range(0, histogram.shape[1], n_lanes):
             is_large &= size_of(histogram[code, at], n_lanes) >= rule.min_samples_category
@@ -280,7 +292,7 @@ def _search_levels(histogram: Array, n_found: int, rule: SplitRule, scratch: _Sc
     return best
 
 
-@inlined
+@pasted
 def _sort_by_effect(
     histogram: Array, levels: Array, arm: int, units: Lanes, scratch: _Scratch
 ) -> None:
@@ -295,7 +307,7 @@ def _sort_by_effect(
         scratch.order[i], scratch.effects[i] = code, effect
 
 
-@inlined
+@pasted
 def _best_subset(histogram: Array, levels: Array, rule: SplitRule, scratch: _Scratch) -> float:
     _all_right(scratch)
     best, best_subset = INVALID, 0

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from rattus_dist.engines.passes import Summation
+from rattus_dist.engines.summations import Summation
 from rattus_dist.errors import ParameterError
 from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.kernels.blocks import Block

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from rattus_dist.engines.passes import Summation
+from rattus_dist.engines.summations import Summation
 from rattus_dist.kernels import draws
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array, kernel

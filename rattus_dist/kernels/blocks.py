@@ -30,6 +30,8 @@ class Block:
     """Positions and numbers of rows that may have equals in earlier buckets; see `numbering`."""
     n_passed_on: int = 0
     """How many rows may have equals in the next bucket."""
+    team: int = 0
+    """Which copy of the table this is part of; see `layout`."""
 
     def __len__(self) -> int:
         return len(self.arm)

@@ -4,14 +4,13 @@ Kernels are serial and release the GIL: the engine supplies the parallelism. The
 so a float result is the same on every processor.
 """
 
-import contextlib
-import os
 from collections.abc import Callable
 from typing import Any
 
 import numba
 from numpy.typing import NDArray
 
+from rattus_dist.kernels.caching import share
 from rattus_dist.version import source_digest
 
 Array = NDArray[Any]
@@ -26,20 +25,32 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     # numba's cache misses edits to callees in other files; the digest puts them in its file names.
     function.__qualname__ += "_" + source_digest(containing=b"rattus_dist.kernels.compiled")
     compiled = numba.njit(nogil=True, **_OPTIONS)(function)
-    if os.path.isfile(function.__code__.co_filename) and hasattr(compiled, "enable_caching"):
-        with contextlib.suppress(RuntimeError):  # No folder is writable.
-            compiled.enable_caching()
+    if hasattr(compiled, "enable_caching"):
+        share(compiled)
     return compiled
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Like `inner`, and copied into its callers so that constants fold and loops vectorise."""
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, _nrt=False, **_OPTIONS)(function)
 
 
 def inner(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A part of other kernels. It has no entry for Python, which would take long to compile."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    """A part of other kernels, which neither makes nor returns an array.
+
+    It needs no entry for Python and counts no references. Both would take long to compile.
+    """
+    return numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+
+
+def pasted(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A part that has one caller. It is compiled only there, and not first by itself."""
+    return numba.njit(inline="always", **_OPTIONS)(function)
+
+
+def allocating(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A part of other kernels that makes or returns arrays."""
+    return numba.njit(no_cpython_wrapper=True, _nrt=True, **_OPTIONS)(function)
 
 
 def read_only(array: Array) -> Array:

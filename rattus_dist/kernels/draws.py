@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rattus_dist.kernels.cells import MAX_COUNT
-from rattus_dist.kernels.compiled import Array, inlined, inner, kernel
+from rattus_dist.kernels.compiled import Array, allocating, inlined, inner, kernel
 from rattus_dist.kernels.hashing import chain, chained, draw
 
 _RANGE = 2**31
@@ -104,7 +104,7 @@ def draw_counts(keys: Array, seed: np.uint64, cuts: tuple[np.int32, ...], counts
     _counts_from(drawn, cuts, counts)
 
 
-@inner
+@allocating
 def draw_growing_counts(keys: Array, draws: Draws, tree: int, counts: Array) -> None:
     """Write each row's count, or 0 if the tree does not grow on it."""
     count_seed, half_seed = draws.count_seeds[tree], draws.half_seeds[tree]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rattus_dist.kernels.compiled import Array, inlined, inner, kernel
+from rattus_dist.kernels.compiled import Array, inlined, inner, kernel, pasted
 from rattus_dist.kernels.hashing import U64
 from rattus_dist.kernels.trees import LEAF, Trees
 
@@ -103,7 +103,7 @@ def route(
         nodes[j] = swept[rows[j]]
 
 
-@inlined
+@pasted
 def _walk(router: Router, tree: int, codes: Array, first: int, rows: Array, nodes: Array) -> None:
     root, feature, left, left_codes = (
         router.starts[tree],

@@ -8,7 +8,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from rattus_dist.kernels.compiled import Array, inlined, inner
+from rattus_dist.kernels.compiled import Array, allocating, inlined
 
 _BYTE, _SHORT, _INT, _WORD = (ir.IntType(bits) for bits in (8, 16, 32, 64))
 _BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1, bitorder="little")
@@ -37,11 +37,11 @@ def add_term(_: Any, cells: Any, places: Any, terms: Any, row: Any, lanes: Any) 
         address = _addresses(context, builder, signature, arguments)
         vector, width = ir.VectorType(_WORD, len(lanes)), _WORD(len(lanes))
         own = address(2, builder.mul(arguments[3], width), vector)
-        term = builder.load(own, align=8, typ=vector)
+        term = builder.load(own, align=8)
         for number in range(len(places)):
             place = builder.extract_value(arguments[1], number)
             cell = address(0, builder.mul(place, width), vector)
-            builder.store(builder.add(builder.load(cell, align=8, typ=vector), term), cell, align=8)
+            builder.store(builder.add(builder.load(cell, align=8), term), cell, align=8)
 
     return types.void(cells, places, terms, types.int64, lanes), generate
 
@@ -56,10 +56,10 @@ def _append_nonzero(_: Any, flags: Any, first: Any, set_bits: Any, found: Any, n
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _addresses(context, builder, signature, arguments)
         bytes_, shorts = ir.VectorType(_BYTE, 8), ir.VectorType(_SHORT, 8)
-        eight = builder.load(address(0, arguments[1], bytes_), align=1, typ=bytes_)
+        eight = builder.load(address(0, arguments[1], bytes_), align=1)
         is_set = builder.icmp_unsigned("!=", eight, bytes_(None))
         mask = builder.zext(builder.bitcast(is_set, _BYTE), _WORD)
-        offsets = builder.load(address(2, builder.mul(mask, _WORD(8)), shorts), align=2, typ=shorts)
+        offsets = builder.load(address(2, builder.mul(mask, _WORD(8)), shorts), align=2)
         start = builder.insert_element(shorts(None), builder.trunc(arguments[1], _SHORT), _WORD(0))
         starts = builder.shuffle_vector(start, start, ir.VectorType(_INT, 8)(None))
         builder.store(builder.add(starts, offsets), address(3, arguments[4], shorts), align=2)
@@ -68,7 +68,7 @@ def _append_nonzero(_: Any, flags: Any, first: Any, set_bits: Any, found: Any, n
     return types.int64(flags, types.int64, set_bits, found, types.int64), generate
 
 
-@inner
+@allocating
 def nonzero(flags: Array, found: Array) -> Array:
     """The positions of the nonzero bytes, written to the start of `found`, uint16 and as long."""
     n_found, n_whole = 0, len(flags) - len(flags) % 8
@@ -85,7 +85,8 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         place = _addresses(context, builder, signature, arguments)(0, arguments[1], _BYTE)
         kind = ir.FunctionType(ir.VoidType(), [place.type, _INT, _INT, _INT])
-        prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        name = "llvm.prefetch.p0" + ("i8" if str(place.type) == "i8*" else "")
+        prefetch = cgutils.get_or_insert_function(builder.module, kind, name)
         for_reading, second_level, data = _INT(0), _INT(2), _INT(1)
         builder.call(prefetch, [place, for_reading, second_level, data])
 

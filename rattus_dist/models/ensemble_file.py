@@ -1,9 +1,9 @@
 """Format 2: an ensemble."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BaseModel, Field
+from msgspec import Meta, Struct
 
 from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.inference.links import Link
@@ -13,8 +13,10 @@ from rattus_dist.kernels.products import MAX_FACTORS, NO_FACTOR, Products
 from rattus_dist.models.ensemble import EnsembleModel, Stage
 from rattus_dist.models.file_parts import (
     Arrays,
+    Count,
     Header,
     Layout,
+    Size,
     estimates_layout,
     require,
     trees_content,
@@ -24,9 +26,9 @@ from rattus_dist.models.file_parts import (
 from rattus_dist.models.parts import Baseline, Doubts, Grid, Linear, Round, Terms
 
 
-class _LinearHeader(BaseModel):
-    n_tables: int = Field(ge=1)
-    n_columns: int = Field(ge=1)
+class _LinearHeader(Struct):
+    n_tables: Size
+    n_columns: Size
 
     def layout(self, prefix: str, n_outputs: int) -> Layout:
         return {
@@ -38,17 +40,17 @@ class _LinearHeader(BaseModel):
         }
 
 
-class _RoundHeader(BaseModel):
+class _RoundHeader(Struct):
     resampling: Resampling
-    n_nodes: int = Field(ge=1)
+    n_nodes: Size
 
 
 class EnsembleHeader(Header):
-    n_trimmed: int = Field(ge=0)
-    seed: int = Field(ge=0, lt=2**63)
-    unit: float = Field(gt=0, allow_inf_nan=False)
+    n_trimmed: Count
+    seed: Annotated[int, Meta(ge=0, le=2**63 - 1)]
+    unit: Annotated[float, Meta(gt=0)]
     link: Link
-    doubt: float = Field(ge=0, allow_inf_nan=False)
+    doubt: Annotated[float, Meta(ge=0)]
     baseline: _LinearHeader
     terms: _LinearHeader
     rounds: list[_RoundHeader]

@@ -1,10 +1,10 @@
 """What the files of all kinds of model hold alike: the features, the arms, the average, trees."""
 
-from dataclasses import asdict, fields
-from typing import Any
+from dataclasses import fields
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from msgspec import Meta, Struct
 
 from rattus_dist import limits
 from rattus_dist.inference.estimation import Estimates
@@ -20,23 +20,23 @@ from rattus_dist.reading.roles import Roles
 Layout = dict[str, tuple[str, tuple[int, ...]]]
 """The type and shape of each array, in the order of the file."""
 Arrays = dict[str, Array]
+Count = Annotated[int, Meta(ge=0)]
+Size = Annotated[int, Meta(ge=1)]
 
 
-class _FeatureHeader(BaseModel):
+class _FeatureHeader(Struct):
     kind: Kind
-    n_edges: int = Field(ge=0, le=254)
-    levels: tuple[str, ...] = Field(max_length=254)
+    n_edges: Annotated[int, Meta(ge=0, le=254)]
+    levels: Annotated[tuple[str, ...], Meta(max_length=254)]
     has_missing: bool
 
 
-class Header(BaseModel):
-    model_config = ConfigDict(extra="forbid")
-
+class Header(Struct, forbid_unknown_fields=True):
     parameters: dict[str, Any]
     roles: Roles
     has_names: bool
-    features: list[_FeatureHeader] = Field(min_length=1, max_length=limits.MAX_FEATURES)
-    arms: tuple[Arm, ...] = Field(min_length=2, max_length=limits.MAX_ARMS)
+    features: Annotated[list[_FeatureHeader], Meta(min_length=1, max_length=limits.MAX_FEATURES)]
+    arms: Annotated[tuple[Arm, ...], Meta(min_length=2, max_length=limits.MAX_ARMS)]
 
     def layout(self) -> Layout:
         return {"edges": ("<f8", (sum(feature.n_edges for feature in self.features),))}
@@ -71,7 +71,10 @@ def shared_content(model: Model) -> tuple[dict[str, Any], Arrays]:
     header = {
         "roles": model.roles,
         "has_names": model.has_names,
-        "features": [_FeatureHeader(n_edges=len(one.edges), **asdict(one)) for one in features],
+        "features": [
+            _FeatureHeader(one.kind, len(one.edges), one.levels, one.has_missing)
+            for one in features
+        ],
         "arms": model.arms.values,
         "n_trimmed": model.n_trimmed,
     }

@@ -2,15 +2,15 @@
 
 from typing import Any, Literal
 
-from pydantic import Field
-
 from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.inference.estimation import Estimates
 from rattus_dist.inference.resampling import Resampling
 from rattus_dist.models.file_parts import (
     Arrays,
+    Count,
     Header,
     Layout,
+    Size,
     estimates_layout,
     trees_content,
     trees_from,
@@ -23,9 +23,9 @@ class ForestHeader(Header):
     contrast: Literal["dummy", "sequential"]
     norm_type: Literal["l2", "invariant"]
     resampling: Resampling
-    n_nodes: int = Field(ge=1)
+    n_nodes: Size
     has_gram: bool
-    n_trimmed: int = Field(ge=0)
+    n_trimmed: Count
 
     def layout(self) -> Layout:
         gram: Layout = {"gram": ("<f8", (self.resampling.n_trees,) * 2)} if self.has_gram else {}

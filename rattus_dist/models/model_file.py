@@ -10,10 +10,11 @@ from collections.abc import Mapping
 from math import prod
 from typing import Any
 
+import msgspec
 import numpy as np
-from pydantic import ValidationError
 
 from rattus_dist.errors import ModelFileError
+from rattus_dist.formatting import json_of
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
 from rattus_dist.models.ensemble import EnsembleModel
@@ -38,7 +39,7 @@ def serialise(model: Model, parameters: Mapping[str, Any]) -> bytes:
     header = _HEADERS[version](parameters=dict(parameters), **fields, **own_fields)
     arrays |= own_arrays
     parts = [_stored(arrays[name], dtype) for name, (dtype, _) in header.layout().items()]
-    body = b"".join([header.model_dump_json().encode(), b"\n", *parts])
+    body = b"".join([json_of(header), b"\n", *parts])
     return b"%s %d %s\n" % (_MAGIC, version, _checksum(body)) + body
 
 
@@ -72,13 +73,9 @@ def deserialise(content: bytes, name: str) -> tuple[Model, dict[str, Any]]:
         raise ModelFileError(f"{name} is truncated or has been changed: its checksum is wrong.")
     try:
         text, _, data = body.partition(b"\n")
-        header = _HEADERS[version].model_validate_json(text)
+        header = msgspec.json.decode(text, type=_HEADERS[version])
         return header.model(_arrays(header, data)), header.parameters
-    except ValidationError as error:
-        problem = error.errors()[0]
-        place = ".".join(map(str, problem["loc"]))
-        raise ModelFileError(f"{name} is damaged: {place}: {problem['msg']}.") from None
-    except ValueError as error:
+    except (ValueError, msgspec.DecodeError, RecursionError) as error:
         raise ModelFileError(f"{name} is damaged: {error}.") from None
 
 

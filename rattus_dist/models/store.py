@@ -15,18 +15,19 @@ import uuid
 from collections.abc import Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, Field, ValidationError
+import msgspec
 
-from rattus_dist.errors import ModelFileError, ParameterError, listing
+from rattus_dist.errors import ModelFileError, ParameterError, listing, warn
 from rattus_dist.files.storage import Location
+from rattus_dist.formatting import json_of
 
 FORMAT_VERSION = 1
 MODEL_NAME, REPORT_NAME = "model.rattus", "report.html"
 
 
-class Entry(BaseModel):
+class Entry(msgspec.Struct, kw_only=True):
     format: int = FORMAT_VERSION
     number: int
     """Its place in the log and, for a run, the version of its model."""
@@ -36,7 +37,7 @@ class Entry(BaseModel):
     current: int
     previous: int | None
     """The version that was current before."""
-    folder: str | None = Field(None, pattern=r"^\d+-[0-9a-f]+$")
+    folder: Annotated[str, msgspec.Meta(pattern=r"^\d+-[0-9a-f]+\Z")] | None = None
     model_sha256: str | None = None
     run: dict[str, Any] = {}
     """The run's id, settings, data and metrics."""
@@ -66,14 +67,14 @@ class Store:
                     f"{self.location} has store format {content['format']}, newer "
                     f"than this release's {FORMAT_VERSION}; upgrade rattus_dist."
                 )
-            return Entry.model_validate(content)
+            return msgspec.convert(content, Entry)
         except (
             FileNotFoundError,
             KeyError,
             TypeError,
             UnicodeError,
             json.JSONDecodeError,
-            ValidationError,
+            msgspec.ValidationError,
         ):
             raise ModelFileError(f"The store's log entry {place} is missing or damaged.") from None
 
@@ -99,6 +100,18 @@ class Store:
         if hashlib.sha256(content).hexdigest() != entry.model_sha256:
             raise ModelFileError(f"{place} is missing, or is not the model that was stored there.")
         return content
+
+    def require_commits(self) -> None:
+        """Fail before a fit, and not after it, if an entry could not be added to the log."""
+        try:
+            is_exclusive = self._entry_at(0).hidden_sibling().try_exclusive_write()
+        except Exception as error:  # Each file system fails in its own way.
+            raise ParameterError(f"Cannot commit to the store {self.location}: {error}") from None
+        if not is_exclusive:
+            warn(
+                f"The file system of {self.location} cannot refuse to replace a file, so two runs "
+                "at once could lose a version. Upgrade its package, or run one at a time."
+            )
 
     def add_version(
         self,
@@ -141,11 +154,11 @@ class Store:
     def _commit(self, entry: Entry) -> None:
         try:
             self._entry_at(entry.number).write(
-                entry.model_dump_json(indent=1).encode(), exclusive=True
+                msgspec.json.format(json_of(entry), indent=1), exclusive=True
             )
         except FileExistsError:
             # A request that was retried can conflict with its own first attempt.
-            if self.entry(entry.number).model_dump_json() != entry.model_dump_json():
+            if json_of(self.entry(entry.number)) != json_of(entry):
                 raise Conflict from None
 
     def _sweep(self) -> None:

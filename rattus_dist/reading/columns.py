@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
+from rattus_dist.batches import STRING_VIEW
 from rattus_dist.errors import DataError
 from rattus_dist.kernels.compiled import Array, read_only
 from rattus_dist.kernels.hashing import (
@@ -34,7 +35,7 @@ def kind_of(array: pa.Array, name: str, categorical: bool = False) -> Kind:
         dtype, categorical = dtype.value_type, True
     if types.is_floating(dtype) or types.is_integer(dtype) or types.is_decimal(dtype):
         return "code" if categorical else "number"
-    if types.is_string(dtype) or types.is_large_string(dtype) or types.is_string_view(dtype):
+    if dtype in (pa.string(), pa.large_string(), STRING_VIEW):
         return "text"
     if types.is_boolean(dtype):
         return "boolean"
@@ -112,7 +113,7 @@ class Labels:
 
 
 def labels(array: pa.Array) -> Labels:
-    if types.is_string_view(array.type):
+    if array.type == STRING_VIEW:
         array = array.cast(pa.large_string())
     if types.is_null(array.type):
         array = array.cast(pa.string())

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from rattus_dist.batches import resized
 from rattus_dist.engines.base import Partitions
+from rattus_dist.engines.layout import Work, task_count
 from rattus_dist.engines.passes import Blocks, Fingerprint
 from rattus_dist.errors import DataError, listing
 from rattus_dist.kernels.blocks import Block, joined
@@ -20,9 +21,6 @@ from rattus_dist.reading.numbering import Ranges
 from rattus_dist.reading.profile import Profile
 from rattus_dist.reading.roles import Roles
 from rattus_dist.reading.rows import read_rows, used_rows
-
-TASK_BYTES = 128 * 2**20
-ROWS_WORTH_A_TASK = 16_384
 
 
 @dataclass(frozen=True)
@@ -66,6 +64,7 @@ class _Inventory:
     n_rows: int = 0
     checksum: int = 0
     nbytes: int = 0
+    most_rows: int = 0
     magnitudes: Array = field(default_factory=no_magnitudes)
     passed_on: Counter[int] = field(default_factory=Counter)
 
@@ -78,23 +77,24 @@ def _inventory(centre: float, blocks: Iterator[Block]) -> Iterator[_Inventory]:
         found.nbytes += block.nbytes
         found.passed_on[block.bucket] += block.n_passed_on
         add_magnitudes(block.less(centre).outcome, block.weight, found.magnitudes)
+    found.most_rows = found.n_rows
     yield found
+
+
+def _merged(inventories: Iterator[_Inventory]) -> _Inventory:
+    total = _Inventory()
+    for one in inventories:
+        total.n_rows += one.n_rows
+        total.checksum += one.checksum
+        total.nbytes += one.nbytes
+        total.most_rows = max(total.most_rows, one.most_rows)
+        total.magnitudes += one.magnitudes
+        total.passed_on.update(one.passed_on)
+    return total
 
 
 def _sealed(blocks: Iterator[Block]) -> Iterator[Block]:
     return (block.sealed() for block in joined(blocks))
-
-
-def _unaddressed(items: Iterator[tuple[int, Block]]) -> Iterator[Block]:
-    return (block for _, block in items)
-
-
-def _task_count(n_rows: int, row_bytes: int, batches: Partitions) -> int:
-    """Enough tasks to use every slot and to bound their size, in whole waves."""
-    # Numbering rows takes a few times a task's bytes, and threads can afford many small tasks.
-    slots, most_bytes = batches.slots, TASK_BYTES // (4 if batches.in_process else 1)
-    waves = -(-n_rows * row_bytes // (most_bytes * slots))
-    return slots * waves if waves > 1 else max(1, min(slots, n_rows // ROWS_WORTH_A_TASK))
 
 
 def _ranges(profile: Profile, arms: Arms, n_buckets: int) -> Ranges:
@@ -121,31 +121,29 @@ def encode_table(
     roles = profile.roles
     encoder = Encoder(roles, values, arms, profile.is_binary, _probability_columns(roles, arms))
     row_bytes = value_bytes + 10 + 7 * (not profile.is_binary) + 8 * roles.is_weighted
-    n_tasks = _task_count(profile.n_rows, row_bytes, batches)
+    slots = batches.slots
+    # Numbering rows takes a few times a task's bytes, and threads can afford many small tasks.
+    nbytes = profile.n_rows * row_bytes * (4 if batches.in_process else 1)
+    n_tasks = task_count(profile.n_rows, nbytes, slots, Work())
     # Staged locally, each pair of sender and receiver takes a file.
-    n_senders = min(n_tasks, 8 * batches.slots) if batches.in_process else n_tasks
+    n_senders = min(n_tasks, 8 * slots) if batches.in_process else n_tasks
     blocks = batches.map(encoder.blocks).coalesce(n_senders)
     ranges = None
     if needs_keys and roles.key_column is None:
         ranges = _ranges(profile, arms, n_tasks)
         blocks = blocks.map(ranges.scatter).exchange(n_tasks).map(ranges.number)
-    elif (batches.count or profile.n_partitions) < min(n_tasks, batches.slots):
-        scattered = blocks.map(Ranges.even(n_tasks, profile.is_binary).scatter)
-        blocks = scattered.exchange(n_tasks).map(_unaddressed).map(_sealed)
     else:
         blocks = blocks.map(_sealed)
     centre = profile.centre if centred else 0.0
-    blocks = blocks.map(partial(map, partial(Block.less, amount=centre))).keep()
-    if blocks.in_process:  # One accumulator per thread is enough.
-        n_tasks = min(n_tasks, blocks.slots)
-        blocks = blocks.coalesce(n_tasks)
+    blocks = blocks.map(partial(map, partial(Block.less, amount=centre))).keep("Binning")
+    batches.release()
 
-    found = blocks.map(partial(_inventory, profile.centre - centre)).collect("Binning")
+    inventories = blocks.map(partial(_inventory, profile.centre - centre))
+    found = inventories.reduce(_merged, no_magnitudes().nbytes, "Binning")
     fingerprint = Fingerprint(profile.n_rows, profile.checksum)
-    fingerprint.verify(sum(one.n_rows for one in found), sum(one.checksum for one in found))
-    kept = Blocks(blocks, fingerprint, n_tasks, sum(one.nbytes for one in found))
+    fingerprint.verify(found.n_rows, found.checksum)
+    kept = Blocks(blocks, fingerprint, found.nbytes, found.most_rows, slots, n_tasks)
     if ranges is not None:
-        offsets = ranges.offsets(sum((one.passed_on for one in found), Counter()))
-        kept = kept.mapped(partial(ranges.continue_numbers, offsets))
-    magnitudes = sum((one.magnitudes for one in found), no_magnitudes())
-    return kept, Scale.of(magnitudes, profile.n_rows, profile.is_binary, roles.is_weighted)
+        kept = kept.mapped(partial(ranges.continue_numbers, ranges.offsets(found.passed_on)))
+    scale = Scale.of(found.magnitudes, profile.n_rows, profile.is_binary, roles.is_weighted)
+    return kept.evened(), scale

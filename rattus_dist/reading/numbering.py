@@ -13,13 +13,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rattus_dist.engines.layout import before_shuffle
 from rattus_dist.kernels.blocks import Block, joined
 from rattus_dist.kernels.compiled import Array, kernel
 from rattus_dist.kernels.hashing import U64, chained
 from rattus_dist.kernels.ranks import ranks_among_equals
-
-_SHUFFLE_PIECE_BYTES = 2**18
-_SHUFFLE_BUFFER_BYTES = 64 * 2**20
 
 
 def numbered_keys(hashes: Array, ranks: Array) -> Array:
@@ -50,18 +48,11 @@ class Ranges:
         rows = np.lexsort(order[::-1])[np.arange(1, n_buckets) * len(order[0]) // n_buckets]
         return cls(*(column[rows] for column in order))
 
-    @classmethod
-    def even(cls, n_buckets: int, is_binary: bool) -> "Ranges":
-        """For keys that are already distinct."""
-        hashes = _grid(n_buckets - 1)
-        zeros = np.zeros(len(hashes), np.uint8)
-        return cls(hashes, zeros, zeros if is_binary else zeros.astype(float), hashes)
-
     def scatter(self, blocks: Iterator[Block]) -> Iterator[tuple[int, Block]]:
         n_buckets = len(self.hashes) + 1
         turns = np.zeros(n_buckets, np.int64)
         bounds = (self.hashes, self.arms, self.outcomes, self.digests)
-        for block in joined(blocks, min(n_buckets * _SHUFFLE_PIECE_BYTES, _SHUFFLE_BUFFER_BYTES)):
+        for block in before_shuffle(blocks, n_buckets):
             rows, ends = _by_bucket(
                 (block.key, block.arm, block.outcome, block.digest), bounds, turns
             )

@@ -2,7 +2,10 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from copy import copy
 from functools import partial
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -21,7 +24,7 @@ from rattus_dist.reading.sample import Sample
 
 Describe = Callable[[pa.RecordBatch], Sequence[Array]]
 
-_MOST_MERGERS = 8
+_OTHER_SAMPLES_BYTES = 2**20
 
 
 def feature_values(roles: Roles, batch: pa.RecordBatch) -> list[Array]:
@@ -39,7 +42,7 @@ def feature_sample_size(n_features: int) -> int:
 class Profile:
     def __init__(self, roles: Roles, sample_size: int) -> None:
         self.roles = roles
-        self.n_rows = self.n_trimmed = self.n_partitions = self.checksum = 0
+        self.n_rows = self.n_trimmed = self.checksum = 0
         self.faults: Counter[str] = Counter()
         self.arm_rows: Counter[str] = Counter()
         self.kinds: dict[str, Kind] = {}
@@ -110,7 +113,7 @@ class Profile:
         self.kinds[name] = max(known, kind)
 
     def absorb(self, other: "Profile") -> None:
-        for total in ("n_rows", "n_trimmed", "n_partitions", "n_zero_or_one", "checksum"):
+        for total in ("n_rows", "n_trimmed", "n_zero_or_one", "checksum"):
             setattr(self, total, getattr(self, total) + getattr(other, total))
         self.faults += other.faults
         for text, n_rows in other.arm_rows.items():
@@ -119,6 +122,11 @@ class Profile:
             self._note_kind(name, kind)
         for mine, theirs in zip(self._samples, other._samples):
             mine.absorb(theirs)
+
+    def without_features(self) -> "Profile":
+        bare = copy(self)
+        bare.features = Sample(1)
+        return bare
 
     @property
     def _samples(self) -> list[Sample]:
@@ -187,51 +195,72 @@ class Profile:
 
 
 def _profile_partition(
-    roles: Roles,
-    sample_size: int,
-    describe: Describe,
-    n_mergers: int,
-    batches: Iterator[pa.RecordBatch],
-) -> Iterator[tuple[int, Profile]]:
+    roles: Roles, sample_size: int, describe: Describe, batches: Iterator[pa.RecordBatch]
+) -> Iterator[Profile]:
     profile = Profile(roles, sample_size)
-    profile.n_partitions = 1
     for batch in resized(batches):
         profile.add(batch, describe)
-    yield profile.checksum % n_mergers, profile.settle()
+    yield profile.settle()
 
 
-def _merged(items: Iterator[tuple[int, Profile]]) -> Iterator[tuple[int, Profile]]:
-    total = None
-    for destination, profile in items:
-        total = total or (destination, Profile(profile.roles, profile.features.size))
-        total[1].absorb(profile)
-    if total is not None:
-        yield total[0], total[1].settle()
+def merged_profiles(profiles: Iterator[Profile]) -> Profile:
+    first = next(profiles)
+    total = Profile(first.roles, first.features.size)
+    for profile in chain([first], profiles):
+        total.absorb(profile)
+    return total.settle()
 
 
 def _count(batches: Iterator[pa.RecordBatch]) -> list[int]:
     return [sum(map(len, batches))]
 
 
+def _total(counts: Iterator[int]) -> int:
+    return sum(counts)
+
+
 def count_rows(table: Table, column: str) -> int:
     with table.scan([column]) as batches:
-        return sum(batches.map(_count).collect("Counting"))
+        return batches.bunched().map(_count).reduce(_total, 8, "Counting")
+
+
+def unchecked_profile(
+    batches: Partitions, roles: Roles, sample_size: int, describe: Describe | None = None
+) -> Profile:
+    """`describe` gives the columns to sample, from the features; by default their values."""
+    describe = describe or partial(feature_values, roles)
+    profiles = batches.bunched().map(partial(_profile_partition, roles, sample_size, describe))
+    return reduced_profile(profiles, roles, sample_size)
+
+
+def reduced_profile(profiles: Partitions, roles: Roles, sample_size: int) -> Profile:
+    nbytes = 8 * sample_size * (len(roles.features) + 2) + _OTHER_SAMPLES_BYTES
+    return profiles.reduce(merged_profiles, nbytes, "Profiling")
 
 
 def profile_table(
     batches: Partitions, roles: Roles, sample_size: int, describe: Describe | None = None
 ) -> Profile:
-    """`describe` gives the columns to sample, from the features; by default their values."""
-    if batches.in_process:
-        batches = batches.coalesce(batches.slots)
-    elif batches.count is None:  # There may be thousands, and a task costs a tenth of a second.
-        batches = batches.coalesce(max(64, 16 * batches.slots))
-    describe = describe or partial(feature_values, roles)
-    n_mergers = 1 if batches.merges_in_stages else min(_MOST_MERGERS, batches.slots)
-    profiles = batches.map(partial(_profile_partition, roles, sample_size, describe, n_mergers))
-    if not batches.in_process and (batches.count is None or batches.count > _MOST_MERGERS):
-        profiles = profiles.exchange(n_mergers, _merged)
-    found = [*profiles.collect("Profiling"), (0, Profile(roles, sample_size))]
-    ((_, profile),) = _merged(iter(found))
+    profile = unchecked_profile(batches, roles, sample_size, describe)
     profile.check()
     return profile
+
+
+class ProfiledTable(Table):
+    """A table that brings the profile which a fit would begin by making."""
+
+    profile: Profile
+
+
+@contextmanager
+def profiled(table: Table, roles: Roles) -> Iterator[tuple[Partitions, Profile]]:
+    """A fit's first scan, and the batches for its second."""
+    size = feature_sample_size(len(roles.features))
+    known = table.profile if isinstance(table, ProfiledTable) else None
+    with table.scan(roles.columns) as batches:
+        if known is not None and (known.roles, known.features.size) == (roles, size):
+            known.check()
+            yield batches, known
+        else:
+            batches = batches.reusable()
+            yield batches, profile_table(batches, roles, size)

@@ -1,11 +1,12 @@
 """A bounded sample that is the same however the rows are laid out."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.kernels.hashing import U64
+from rattus_dist.kernels.hashing import U64, chain_numbers, chain_words
 
 
 class Sample:
@@ -38,6 +39,9 @@ class Sample:
                     self._hold(hashes[rows[first]], counts, values(rows[first]))
                     return
 
+    def add_rows(self, hashes: Array, columns: Sequence[Array]) -> None:
+        self.add(hashes, lambda rows: [column[rows] for column in columns])
+
     def absorb(self, other: "Sample") -> None:
         for part in [(other.hashes, other.counts, other.columns), *other._waiting]:
             if len(part[0]):
@@ -68,3 +72,20 @@ class Sample:
             self.columns = [np.concatenate(parts)[kept] for parts in zip(*columns)]
             self._waiting = []
         return self
+
+
+def merged_samples(samples: Iterator[Sample]) -> Sample:
+    first = next(samples)
+    total = Sample(first.size)
+    for sample in chain([first], samples):
+        total.absorb(sample)
+    return total.settle()
+
+
+def content_hashes(keys: Array, numbers: Sequence[Array], codes: Array) -> Array:
+    """The rows of a cluster share a key, so their content tells them apart. Changes `keys`."""
+    for column in numbers:
+        chain_numbers(keys, column.astype(float))
+    for column in codes:
+        chain_words(keys, np.ascontiguousarray(column))
+    return keys

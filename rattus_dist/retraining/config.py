@@ -1,11 +1,13 @@
 """The job's TOML file. A key that is not listed here is an error."""
 
-import difflib
 import os
+import re
 import tomllib
-from typing import Annotated, Any, Literal
+from difflib import get_close_matches
+from typing import Annotated, Any, Literal, get_args
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, ValidationInfo
+import msgspec
+from msgspec.structs import replace
 
 from rattus_dist.errors import ParameterError
 from rattus_dist.estimators.base import HonestEstimator
@@ -16,24 +18,28 @@ from rattus_dist.files.opening import ReadOptions
 from rattus_dist.files.storage import Location
 from rattus_dist.parameters import PARAMETERS
 
-
-def _beside_config(path: str, info: ValidationInfo) -> str:
-    is_table = info.data.get("format") == "table"
-    if is_table or ":/" in path or os.path.isabs(os.path.expanduser(path)):
-        return path
-    return f"{(info.context or {})['folder']}/{path}"
-
-
-Path = Annotated[str, AfterValidator(_beside_config)]
+_PATHS = (
+    ("data", "path"),
+    ("store", "path"),
+    ("engine", "staging_dir"),
+    ("score", "path"),
+    ("score", "output"),
+)
 
 
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
+class Section(msgspec.Struct, kw_only=True, frozen=True, forbid_unknown_fields=True):
+    def values(self, *names: str) -> dict[str, Any]:
+        """By name; all unless some are named."""
+        return {name: getattr(self, name) for name in names or self.__struct_fields__}
 
 
-class Input(Section):
+Share = Annotated[float, msgspec.Meta(gt=0, lt=1)]
+Margin = Annotated[float, msgspec.Meta(ge=0)]
+
+
+class Input(Section, kw_only=True, frozen=True):
     format: str | None = None
-    path: Path
+    path: str
     version: int | None = None
     filters: list[str] = []
     encoding: str | None = None
@@ -43,10 +49,10 @@ class Input(Section):
 
     @property
     def options(self) -> ReadOptions:
-        return ReadOptions(**self.model_dump(include=set(Input.model_fields) - {"path"}))
+        return ReadOptions(**self.values(*set(Input.__struct_fields__) - {"path"}))
 
 
-class Data(Input):
+class Data(Input, kw_only=True, frozen=True):
     outcome: str
     treatment: str
     id_col: str
@@ -60,56 +66,57 @@ class Data(Input):
     @property
     def columns(self) -> dict[str, Any]:
         """The roles that fitting and evaluation share."""
-        return self.model_dump(include={"id_col", "cluster", "sample_weight", "propensity"})
+        return self.values("id_col", "cluster", "sample_weight", "propensity")
 
 
-class ModelSection(Section):
+class ModelSection(Section, kw_only=True, frozen=True):
     estimator: Literal["ensemble", "forest", "tree"] = "forest"
     preset: Literal["recommended", "paper"] = "recommended"
     seed: int = 0
     parameters: dict[str, Any] = {}
 
 
-class Engine(Section):
+class Engine(Section, kw_only=True, frozen=True):
     name: Literal["local", "dask", "spark"] = "local"
     address: str | None = None
-    staging_dir: Path | None = None
+    staging_dir: str | None = None
+    cores: Annotated[int, msgspec.Meta(ge=1)] | None = None
 
 
-class Holdout(Section):
-    fraction: float = Field(0.2, gt=0, lt=1)
+class Holdout(Section, kw_only=True, frozen=True):
+    fraction: Share = 0.2
 
 
-class Promotion(Section):
-    evidence: float = Field(2.0, ge=0)
-    tolerance: float = Field(1.645, ge=0)
+class Promotion(Section, kw_only=True, frozen=True):
+    evidence: Margin = 2.0
+    tolerance: Margin = 1.645
 
 
-class StoreSection(Section):
-    path: Path
+class StoreSection(Section, kw_only=True, frozen=True):
+    path: str
     storage_options: dict[str, Any] = {}
 
 
-class PolicySection(Section):
+class PolicySection(Section, kw_only=True, frozen=True):
     value: float
     costs: float | dict[str, float] = 0.0
     budget: float | None = None
 
 
-class Score(Input):
-    output: Path
+class Score(Input, kw_only=True, frozen=True):
+    output: str
     output_format: Literal["csv", "parquet", "folder", "delta"] | None = None
     keep: list[str] = []
-    interval: float | None = Field(None, gt=0, lt=1)
+    interval: Share | None = None
 
 
-class Config(Section):
+class Config(Section, kw_only=True, frozen=True):
     data: Data
     store: StoreSection
     model: ModelSection = ModelSection()
     engine: Engine = Engine()
-    holdout: Holdout = Holdout()  # type: ignore[call-arg]
-    promotion: Promotion = Promotion()  # type: ignore[call-arg]
+    holdout: Holdout = Holdout()
+    promotion: Promotion = Promotion()
     policy: PolicySection | None = None
     score: Score | None = None
 
@@ -122,35 +129,52 @@ class Config(Section):
         return build_estimator(self.model.estimator, self.model.preset, own | given)
 
     def targeting(self) -> Policy | None:
-        return None if self.policy is None else Policy(**self.policy.model_dump())
+        return None if self.policy is None else Policy(**self.policy.values())
 
 
-def _problem(error: Any) -> str:
-    place = ".".join(map(str, error["loc"][:2]))
-    if error["type"] != "extra_forbidden":
-        return f"{place} is missing" if error["type"] == "missing" else f"{place}: {error['msg']}"
-    key = str(error["loc"][-1])
-    if error["loc"][0] == "model" and key in PARAMETERS:
-        return f"{place} belongs under [model.parameters]"
-    sections = (Config, Data, ModelSection, Engine, Holdout, Promotion, PolicySection, Score)
-    known = {name for section in sections for name in section.model_fields} - {key}
-    hint = "".join(f" (did you mean {name}?)" for name in difflib.get_close_matches(key, known, 1))
-    return f"{place} is not a known key{hint}"
+def _key_problems(content: dict[str, Any], section: type[Section], place: str = "") -> list[str]:
+    """All keys that are unknown or missing, so that one reading finds them."""
+    fields = {one.name: one for one in msgspec.structs.fields(section)}
+    missing = (name for name, one in fields.items() if one.required and name not in content)
+    problems = [f"{place}{name} is missing" for name in missing]
+    for key, value in content.items():
+        if key in fields and section is Config and isinstance(value, dict):
+            inner, *_ = get_args(fields[key].type) or [fields[key].type]
+            problems += _key_problems(value, inner, f"{key}.")
+        elif key not in fields and section is ModelSection and key in PARAMETERS:
+            problems.append(f"{place}{key} belongs under [model.parameters]")
+        elif key not in fields:
+            hint = "".join(f" (did you mean {one}?)" for one in get_close_matches(key, fields, 1))
+            problems.append(f"{place}{key} is not a known key{hint}")
+    return problems
+
+
+def _beside(folder: Location, config: Config) -> Config:
+    """With each relative path starting from the folder."""
+    for name, key in _PATHS:
+        path = getattr(section := getattr(config, name), key, None)
+        is_table = key == "path" and getattr(section, "format", None) == "table"
+        if not (
+            path is None or is_table or ":/" in path or os.path.isabs(os.path.expanduser(path))
+        ):
+            config = replace(config, **{name: replace(section, **{key: f"{folder}/{path}"})})
+    return config
 
 
 def read_config(path: str) -> Config:
     location = Location.of(path)
     try:
         content = tomllib.loads(location.read().decode("utf-8-sig"))
-        config = Config.model_validate(content, context={"folder": location.parent})
+        if problems := _key_problems(content, Config):
+            raise ParameterError(f"{path}: {'; '.join(problems)}.")
+        config = _beside(location.parent, msgspec.convert(content, Config))
     except FileNotFoundError:
         raise ParameterError(f"There is no configuration at {location}.") from None
     except (tomllib.TOMLDecodeError, UnicodeError) as error:
         raise ParameterError(f"{path} is not valid TOML: {error}.") from None
-    except ValidationError as error:
-        raise ParameterError(
-            f"{path}: {'; '.join(dict.fromkeys(map(_problem, error.errors())))}."
-        ) from None
+    except msgspec.ValidationError as error:
+        problem = re.sub(r"(.*) - at `\$\.(.*)`", r"\2: \1", str(error))
+        raise ParameterError(f"{path}: {problem}.") from None
     # All that can be checked without data is checked before a cluster is started.
     config.estimator()
     config.targeting()

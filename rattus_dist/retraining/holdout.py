@@ -1,16 +1,31 @@
 """Holding out rows by a hash of their id, so that a row is on the same side every night."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import pyarrow as pa
 
+from rattus_dist import progress
+from rattus_dist.batches import resized
 from rattus_dist.engines.base import Partitions, Table
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import Stream, seeds
 from rattus_dist.kernels.hashing import chained
 from rattus_dist.reading.columns import id_hashes
+from rattus_dist.reading.profile import (
+    Profile,
+    ProfiledTable,
+    feature_sample_size,
+    feature_values,
+    merged_profiles,
+    no_values,
+    reduced_profile,
+    unchecked_profile,
+)
+from rattus_dist.reading.roles import Roles
 
 
 def is_held_out(ids: pa.Array, name: str, fraction: float) -> Array:
@@ -18,12 +33,18 @@ def is_held_out(ids: pa.Array, name: str, fraction: float) -> Array:
     return chained(id_hashes(ids, name)[0], seeds(0, Stream.HOLDOUT)) < fraction * 2.0**64
 
 
-class Side(Table):
-    """The held-out rows of a table, or the others."""
+class _Side(ProfiledTable):
+    """Some of a table's rows. Those that are `kept` are read from there, if it has the columns."""
 
-    def __init__(self, table: Table, key: str, fraction: float, held_out: bool) -> None:
-        self._table, self._key, self.columns = table, key, table.columns
-        self._rows_of = partial(_side, key, fraction, held_out)
+    def __init__(
+        self,
+        table: Table,
+        rows_of: Any,
+        profile: Profile,
+        kept: tuple[Sequence[str], Partitions] | None = None,
+    ) -> None:
+        self._table, self._rows_of, self._kept = table, rows_of, kept
+        self.columns, self.profile = table.columns, profile
 
     def expand(self, names: Sequence[str]) -> list[str]:
         return self._table.expand(names)
@@ -33,9 +54,58 @@ class Side(Table):
 
     @contextmanager
     def scan(self, columns: Sequence[str]) -> Iterator[Partitions]:
-        with self._table.scan(list(dict.fromkeys([*columns, self._key]))) as batches:
+        if self._kept is not None and set(columns) <= set(self._kept[0]):
+            yield self._kept[1].lent()
+            return
+        key = str(self.profile.roles.key_column)
+        with self._table.scan(list(dict.fromkeys([*columns, key]))) as batches:
             yield batches.map(partial(map, self._rows_of))
+
+
+@dataclass(frozen=True)
+class Sides:
+    training: ProfiledTable
+    held: ProfiledTable
+    whole: Profile
+    """Without samples of the features."""
 
 
 def _side(key: str, fraction: float, held_out: bool, batch: pa.RecordBatch) -> pa.RecordBatch:
     return batch.filter(pa.array(is_held_out(batch[key], key, fraction) == held_out))
+
+
+def _held_and_profile(
+    roles: Roles, fraction: float, batches: Iterator[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch | Profile]:
+    key, profile = str(roles.key_column), Profile(roles, feature_sample_size(len(roles.features)))
+    for batch in resized(batches):
+        is_held = is_held_out(batch[key], key, fraction)
+        if not is_held.all():
+            profile.add(batch.filter(pa.array(~is_held)), partial(feature_values, roles))
+        yield batch.filter(pa.array(is_held))
+    yield profile.settle()
+
+
+def _only(kind: type, items: Iterable[Any]) -> Iterator[Any]:
+    return (item for item in items if isinstance(item, kind))
+
+
+@contextmanager
+def split(table: Table, roles: Roles, fraction: float) -> Iterator[Sides]:
+    """One scan profiles the training rows for their fit, and keeps the held-out ones."""
+    key, size = str(roles.key_column), feature_sample_size(len(roles.features))
+    with table.scan(roles.columns) as batches:
+        with progress.job():
+            kept = (
+                batches.bunched().map(partial(_held_and_profile, roles, fraction)).keep("Reading")
+            )
+            held = kept.map(partial(_only, pa.RecordBatch))
+            of_training = reduced_profile(kept.map(partial(_only, Profile)), roles, size)
+            of_held = unchecked_profile(held, roles, 1, no_values)
+        whole = merged_profiles(iter([of_held, of_training.without_features()]))
+        whole.check()
+        yield Sides(
+            _Side(table, partial(_side, key, fraction, False), of_training),
+            _Side(table, partial(_side, key, fraction, True), of_held, (roles.columns, held)),
+            whole,
+        )

@@ -4,13 +4,12 @@ import hashlib
 import json
 import logging
 import re
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-from rattus_dist import progress
 from rattus_dist.batch_scoring import open_to_score, write_scores
-from rattus_dist.engines.base import Table
 from rattus_dist.errors import ParameterError
 from rattus_dist.estimators.loading import from_bytes
 from rattus_dist.evaluation.targeting import Policy
@@ -21,13 +20,13 @@ from rattus_dist.metrics import evaluate
 from rattus_dist.models.base import Model
 from rattus_dist.models.holder import file_of, model_of
 from rattus_dist.models.store import REPORT_NAME, Conflict, Entry, Store
-from rattus_dist.reading.profile import count_rows, no_values, profile_table
-from rattus_dist.reading.roles import bind
+from rattus_dist.reading.profile import count_rows
+from rattus_dist.reading.roles import bind, categorical_names
 from rattus_dist.reporting.report import find_segments, render_report
 from rattus_dist.retraining.config import Config
-from rattus_dist.retraining.holdout import Side
+from rattus_dist.retraining.holdout import Sides, split
 from rattus_dist.retraining.promotion import decide
-from rattus_dist.settings import configure, settings
+from rattus_dist.settings import configure
 from rattus_dist.tables.connecting import connect
 from rattus_dist.tables.dispatch import as_table
 from rattus_dist.tables.opening import open_on
@@ -35,6 +34,8 @@ from rattus_dist.tables.output import Output
 
 log = logging.getLogger("rattus_dist")
 _OPERATIONAL = ("n_jobs", "schedule")
+# So many held-out rows are enough for the report's small tree, which then needs no scan.
+_ROWS_FOR_SEGMENTS = 500_000
 
 
 @dataclass(frozen=True)
@@ -58,14 +59,17 @@ def retrain(config: Config) -> Outcome:
     )
     if score is not None:
         require_apart(score.output, [score.path, config.data.path, config.store.path])
-    staging_dir = config.engine.staging_dir or settings().staging_dir
-    with connect(config.engine.name, config.engine.address), configure(staging_dir=staging_dir):
+    store.require_commits()
+    own = config.engine.values("staging_dir", "cores")
+    with (
+        connect(config.engine.name, config.engine.address),
+        configure(**{name: value for name, value in own.items() if value is not None}),
+    ):
         log.info("Reading %s", _without_password(config.data.path))
-        table, run = _read(config)
-        entry = _earlier(store.log(), run)
-        is_new = entry is None
-        if entry is None:
-            entry, is_new = _train_and_record(config, store, table, run)
+        with _read(config) as (sides, run):
+            entry, is_new = _earlier(store.log(), run), False
+            if entry is None:
+                entry, is_new = _train_and_record(config, store, sides, run)
         current, n_scored = store.log()[-1].current, None
         if score is not None and output is not None:
             log.info("Scoring with version %d", current)
@@ -106,7 +110,8 @@ def _require_safe_holdout(entries: list[Entry], config: Config) -> None:
             )
 
 
-def _read(config: Config) -> tuple[Table, dict[str, Any]]:
+@contextmanager
+def _read(config: Config) -> Iterator[tuple[Sides, dict[str, Any]]]:
     """The table, and what identifies this run: its settings and a checksum of the rows."""
     data, parameters = config.data, config.estimator().get_params(deep=False)
     given = data.columns | {
@@ -119,18 +124,18 @@ def _read(config: Config) -> tuple[Table, dict[str, Any]]:
     table, roles = bind(
         as_table(opened), data.features, trim=parameters["propensity_trim"], **given
     )
-    with progress.job(), table.scan(roles.columns) as batches:
-        profile = profile_table(batches, roles, 1, no_values)
+    categorical = categorical_names(parameters["categorical_features"], roles.features)
     run = {
         "columns": given | {"features": data.features},
         "parameters": {name: one for name, one in parameters.items() if name not in _OPERATIONAL},
         "holdout": _holdout(config),
-        "promotion": config.promotion.model_dump(),
-        "rows": {"count": profile.n_rows, "checksum": f"{profile.checksum:016x}"},
+        "promotion": config.promotion.values(),
     }
     source = {"path": _without_password(data.path), "version": version, "filters": data.filters}
-    digest = hashlib.sha256(json.dumps(run, sort_keys=True).encode()).hexdigest()
-    return table, {"id": digest[:16], "data": source, "engine": config.engine.name} | run
+    with split(table, replace(roles, categorical=categorical), config.holdout.fraction) as sides:
+        run["rows"] = {"count": sides.whole.n_rows, "checksum": f"{sides.whole.checksum:016x}"}
+        digest = hashlib.sha256(json.dumps(run, sort_keys=True).encode()).hexdigest()
+        yield sides, {"id": digest[:16], "data": source, "engine": config.engine.name} | run
 
 
 def _earlier(entries: list[Entry], run: dict[str, Any]) -> Entry | None:
@@ -138,10 +143,10 @@ def _earlier(entries: list[Entry], run: dict[str, Any]) -> Entry | None:
 
 
 def _train_and_record(
-    config: Config, store: Store, table: Table, run: dict[str, Any]
+    config: Config, store: Store, sides: Sides, run: dict[str, Any]
 ) -> tuple[Entry, bool]:
     data = config.data
-    training, held = (Side(table, held_out=side, **run["holdout"]) for side in (False, True))
+    training, held = sides.training, sides.held
     log.info("Fitting")
     model = config.estimator().fit(
         training,
@@ -151,8 +156,8 @@ def _train_and_record(
         baseline=data.baseline,
         **data.columns,
     )
-    segments = find_segments(model, training)
-    policy = _policy_for(config, model_of(model), held, run["rows"]["count"])
+    segments = find_segments(model, held if held.profile.n_rows >= _ROWS_FOR_SEGMENTS else training)
+    policy = _policy_for(config, model_of(model), held.profile.n_rows, run["rows"]["count"])
     gains = None if policy is None else policy.evaluate(model, held)
     while True:
         entries = store.log()
@@ -189,7 +194,7 @@ def _train_and_record(
             ), True
 
 
-def _policy_for(config: Config, model: Model, held: Table, n_rows: int) -> Policy | None:
+def _policy_for(config: Config, model: Model, n_held: int, n_rows: int) -> Policy | None:
     """The policy with as much budget per held-out row as per row that it will be spent on."""
     policy, score, id_col = config.targeting(), config.score, config.data.id_col
     if policy is None or policy.budget is None:
@@ -198,4 +203,4 @@ def _policy_for(config: Config, model: Model, held: Table, n_rows: int) -> Polic
         n_rows = count_rows(
             open_to_score(model, config.engine.name, score.path, score.options, id_col)[0], id_col
         )
-    return replace(policy, budget=policy.budget * count_rows(held, id_col) / max(n_rows, 1))
+    return replace(policy, budget=policy.budget * n_held / max(n_rows, 1))

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
-from rattus_dist.errors import EngineError, ParameterError
+from rattus_dist.errors import EngineError, ParameterError, warn
 from rattus_dist.extras import require
 
 
@@ -21,7 +21,7 @@ def connect(engine: str, address: str | None) -> AbstractContextManager[None]:
 @contextmanager
 def _dask(address: str | None) -> Iterator[None]:
     distributed = require("distributed", "dask")
-    from rattus_dist.engines.dask.partitions import current_client
+    from rattus_dist.engines.dask.graphs import current_client
 
     with ExitStack() as stack:
         if address is not None:
@@ -44,10 +44,19 @@ def _dask(address: str | None) -> Iterator[None]:
 @contextmanager
 def _spark(address: str | None) -> Iterator[None]:
     sessions = require("pyspark.sql", "spark").SparkSession
-    if address is None and sessions.getActiveSession() is not None:
+    from pyspark import SparkContext
+
+    from rattus_dist.engines.spark.sessions import running_session
+
+    builder = sessions.builder
+    context = SparkContext._active_spark_context  # noqa: SLF001
+    if running_session() is not None or context is not None:
+        if address is not None and address != getattr(context, "master", None):
+            warn(f"A Spark session is already running, so it is used in the place of {address}.")
+        if running_session() is None:
+            builder.getOrCreate()
         yield
         return
-    builder = sessions.builder
     is_submitted = "PYSPARK_GATEWAY_PORT" in os.environ
     address = address or os.environ.get("SPARK_REMOTE") or (None if is_submitted else "local[*]")
     if address is not None and address.startswith("sc://"):

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain, groupby
+from itertools import groupby
 from typing import Any
 
 import pyarrow as pa
@@ -20,16 +20,19 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from rattus_dist import progress
+from rattus_dist.batches import cast_batch
 from rattus_dist.engines.base import Table
 from rattus_dist.errors import DataError, ParameterError
-from rattus_dist.extras import require
-from rattus_dist.files.parquet import delta_options
 from rattus_dist.files.storage import Location
+from rattus_dist.tables.delta_output import delta_type, publish_delta
 
 OUTPUT_FORMATS = ("csv", "parquet", "folder", "delta")
 _MARKER = "_SUCCESS"
 # What a spreadsheet would run. A plain "-5" or "+44 20" is left alone.
 _FORMULA = r"^(\s*=|\s*[-+@].*[(|!])"
+
+_Part = tuple[Location, int, pa.Schema]
+"""A file that a task wrote, with its row count."""
 
 
 @dataclass(frozen=True)
@@ -56,9 +59,9 @@ class Output:
         if format in ("folder", "delta") and location.exists() and not is_folder:
             raise ParameterError(f"The output {location} is a file, not a folder.")
         is_ours = all(one == _MARKER or one.startswith("scores-") for one in held)
-        if (format == "folder" and not is_ours) or (
-            format == "delta" and held and "_delta_log" not in held
-        ):
+        if format == "delta":  # Parts without a marker are those of a run that did not commit.
+            is_ours = "_delta_log" in held or (is_ours and _MARKER not in held)
+        if format in ("folder", "delta") and not is_ours:
             raise ParameterError(f"The output {location} holds other files; name a new folder.")
         return cls(location, format, storage_options)
 
@@ -68,20 +71,21 @@ class Output:
         draft.make_folder()
         try:
             with progress.job(), table.scan(list(columns)) as batches:
-                written = batches.map(partial(_write_parts, draft, list(columns.values())))
-                parts = [(draft / name, n) for name, n in written.collect("Scoring")]
-            files = [file for file, _ in parts]
-            if not sum(n for _, n in parts):
+                write = partial(_write_parts, draft, list(columns.values()), self.format == "delta")
+                found = batches.map(write).collect("Scoring")
+            parts = [(draft / name, n, schema) for name, n, schema in found]
+            files, n_rows = [file for file, *_ in parts], sum(n for _, n, _ in parts)
+            if not n_rows:
                 raise DataError("The table has no rows to score.")
             if not all(file.exists() for file in files):
                 raise DataError(f"The workers wrote to another {draft.parent}; use shared storage.")
             if self.format == "folder":
                 self._publish_folder(draft, files)
             else:
-                self._publish_stream(files, ids)
+                self._publish_stream(parts, ids)
         finally:
-            draft.remove()
-        return sum(n for _, n in parts)
+            draft.discard()
+        return n_rows
 
     def _publish_folder(self, draft: Location, files: Sequence[Location]) -> None:
         target, filesystem = self.location, self.location.filesystem
@@ -100,26 +104,12 @@ class Output:
         if target.is_local:
             _swap_in(folder.path, target.path, (draft / "old").path)
 
-    def _publish_delta(self, rows: pa.RecordBatchReader) -> None:
-        write = require("deltalake", "delta").write_deltalake
-        options = delta_options(self.storage_options)
-        try:
-            write(
-                str(self.location),
-                rows,
-                mode="overwrite",
-                schema_mode="overwrite",
-                storage_options=options,
-            )
-        except Exception as error:  # For a type that Delta lacks, it raises the base class.
-            raise DataError(f"Cannot write the Delta table {self.location}: {error}") from error
-
-    def _publish_stream(self, files: Sequence[Location], ids: Sequence[str]) -> None:
-        schemas = [pq.read_schema(file.path, filesystem=file.filesystem) for file in files]
-        schema = pa.unify_schemas(schemas, promote_options="permissive").remove_metadata()
-        batches = (batch.cast(schema) for batch in chain.from_iterable(map(_batches_of, files)))
+    def _publish_stream(self, parts: Sequence[_Part], ids: Sequence[str]) -> None:
+        schema = pa.unify_schemas([one for *_, one in parts], promote_options="permissive")
+        batches = (cast_batch(batch, schema) for file, *_ in parts for batch in _batches_of(file))
         if self.format == "delta":
-            self._publish_delta(pa.RecordBatchReader.from_batches(schema, batches))
+            rows = pa.RecordBatchReader.from_batches(schema, batches)
+            publish_delta(self.location, self.storage_options, parts, rows)
             return
         is_zipped = self.location.name.endswith(".gz")
         with (
@@ -151,9 +141,13 @@ def _swap_in(new: str, target: str, old: str) -> None:
 
 
 def _write_parts(
-    folder: Location, names: list[str], batches: Iterator[pa.RecordBatch]
-) -> Iterator[tuple[str, int]]:
-    renamed = (batch.rename_columns(names) for batch in batches if len(batch))
+    folder: Location, names: list[str], for_delta: bool, batches: Iterator[pa.RecordBatch]
+) -> Iterator[tuple[str, int, pa.Schema]]:
+    def as_stored(batch: pa.RecordBatch) -> pa.RecordBatch:
+        kinds = map(delta_type, batch.schema.types) if for_delta else batch.schema.types
+        return cast_batch(batch, pa.schema(zip(names, kinds)), safe=False)
+
+    renamed = (as_stored(batch) for batch in batches if len(batch))
     for schema, alike in groupby(renamed, lambda batch: batch.schema):
         name, n_rows = f"{uuid.uuid4().hex}.parquet", 0
         folder.make_folder()
@@ -164,7 +158,7 @@ def _write_parts(
             for batch in alike:
                 writer.write_batch(batch)
                 n_rows += len(batch)
-        yield name, n_rows
+        yield name, n_rows, schema
 
 
 def _batches_of(part: Location) -> Iterator[pa.RecordBatch]:

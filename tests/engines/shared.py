@@ -11,9 +11,18 @@ import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_array_equal
 
-from rattus_dist import DataError, EngineError, HonestSignificanceTree, Policy, configure, metrics
-from rattus_dist.engines import passes, shipping
-from rattus_dist.reading import encoding
+from rattus_dist import (
+    DataError,
+    EngineError,
+    HonestSignificanceTree,
+    Policy,
+    configure,
+    metrics,
+    read_table,
+)
+from rattus_dist.engines import base, layout, passes, shipping
+from rattus_dist.tables import output
+from rattus_dist.tables.dispatch import as_table
 from tests.helpers import (
     as_if_large,
     bits,
@@ -23,6 +32,7 @@ from tests.helpers import (
     repetitive_table,
     shuffled,
     small_forest,
+    with_many_tasks,
 )
 
 
@@ -74,10 +84,19 @@ def slow_to_fit():
     return small_forest(max_depth=6, schedule="levels"), mixed_table(20_000)
 
 
+def watch_passes(monkeypatch):
+    """A list that gets the blocks of each pass."""
+    seen, relay = [], passes.Blocks.relay
+    monkeypatch.setattr(
+        passes.Blocks, "relay", lambda *args, **named: seen.append(args[0]) or relay(*args, **named)
+    )
+    return seen
+
+
 class AnyEngine:
     @pytest.fixture(autouse=True)
     def many_tasks(self, monkeypatch):
-        monkeypatch.setattr(encoding, "ROWS_WORTH_A_TASK", 100)
+        with_many_tasks(monkeypatch)
 
     @pytest.mark.parametrize(
         ("partitions", "schedule", "id_col"),
@@ -119,7 +138,7 @@ class AnyEngine:
     ):
         frame = mixed_table()
         expected = bits(fit(small_forest(max_depth=2), frame, id_col="id"))
-        monkeypatch.setattr(passes, "DRIVER_BYTES", 0)
+        monkeypatch.setattr(base, "DRIVER_BYTES", 0)
         monkeypatch.setattr(passes, "_SHARD_BYTES", 100_000)
         with configure(histogram_bytes=200_000):
             found = fit(
@@ -127,10 +146,55 @@ class AnyEngine:
             )
         assert bits(found) == expected
 
+    @pytest.mark.parametrize("in_teams", [False, True])
+    def test_parents_kept_on_workers_give_the_local_model(self, engine, in_teams, monkeypatch):
+        frame, forest = mixed_table(), small_forest(max_features=None, schedule="levels")
+        expected, passes_made = bits(fit(forest, frame, id_col="id")), watch_passes(monkeypatch)
+        monkeypatch.setattr(base, "DRIVER_BYTES", 100_000)
+        monkeypatch.setattr(layout, "LEAST_SAVING_FOR_TEAMS", 0 if in_teams else 2**60)
+        with configure(cores=4, histogram_bytes=400_000 // (1 + in_teams)):
+            assert bits(fit(forest, engine.table(frame, 4), id_col="id")) == expected
+        assert {blocks.n_teams > 1 for blocks in passes_made} == {in_teams}
+        assert engine.n_held() == 0
+
+    @pytest.mark.parametrize("cause", ["empty partitions", "more cores"])
+    def test_the_rows_are_dealt_out_to_every_core(self, engine, cause, monkeypatch, tmp_path):
+        frame, sizes = mixed_table(), []
+        for part in range(8):
+            frame[375 * part : 375 * (part + 1)].to_parquet(tmp_path / f"{part}.parquet")
+        table, forest = engine.from_parquet(tmp_path), small_forest(max_depth=0, schedule="levels")
+        if cause == "empty partitions":
+            table, frame = table[table["household"] >= 470], frame[frame.household >= 470]
+        expected, evened = bits(fit(forest, frame, id_col="id")), passes.Blocks.evened
+
+        def after_scaling(blocks):
+            with configure(cores=4):
+                blocks = evened(blocks)
+            sizes.extend(blocks.tasks.map(lambda own: [sum(map(len, own))]).collect("Counting"))
+            return blocks
+
+        monkeypatch.setattr(passes.Blocks, "evened", after_scaling)
+        with configure(cores=4 if cause == "empty partitions" else 2):
+            assert bits(fit(forest, table, id_col="id")) == expected
+        assert len(sizes) == 4
+        assert max(sizes) < 1.2 * len(frame) / 4
+
+    def test_delta_output_does_not_pass_through_the_driver(self, engine, tmp_path, monkeypatch):
+        from deltalake import DeltaTable
+
+        monkeypatch.setattr(output, "_batches_of", lambda _: pytest.fail("read on the driver"))
+        frame = mixed_table()[["id", "x", "colour"]]
+        for version, rows in enumerate([frame, frame[:1000]]):
+            target = output.Output.at(str(tmp_path / "scores"), "delta", {})
+            target.write(as_table(engine.table(rows)), {name: name for name in rows})
+            assert DeltaTable(tmp_path / "scores").version() == version
+            found = read_table(tmp_path / "scores").to_arrow().sort_by("id")
+            assert found.to_pylist() == pa.Table.from_pandas(rows).to_pylist()
+
     def test_repeated_rows_in_lopsided_and_empty_partitions(self, engine, monkeypatch):
         frame = repetitive_table().sort_values(["arm", "y"]).assign(id=np.arange(4000))
         expected = fit(small_forest(), frame, features=["a", "b"])
-        monkeypatch.setattr(encoding, "TASK_BYTES", 5000)
+        monkeypatch.setattr(layout, "TASK_BYTES", 5000)
         table = engine.table(pd.concat([frame, frame.assign(arm=9)]), 8)
         table = table[table["arm"] < 9]
         forest = fit(small_forest(), table, features=["a", "b"])

@@ -8,11 +8,14 @@ import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
+from dask.callbacks import Callback
 from distributed import Client, LocalCluster
 from numpy.testing import assert_array_equal
 
-from rattus_dist import DataError, metrics
+from rattus_dist import DataError, configure, metrics
+from rattus_dist.engines.dask.partitions import DaskPartitions
 from tests.engines import shared
 from tests.helpers import FEATURES, bits, fit, mixed_table, small_forest, wait_until
 
@@ -57,6 +60,25 @@ class TestWithoutAClient(shared.AnyEngine):
         frame = mixed_table()
         table = dd.from_pandas(frame, 300).astype({"colour": "category"})
         assert bits(fit(small_forest(), table)) == bits(fit(small_forest(), frame))
+
+    def test_many_small_partitions_from_files_or_after_a_shuffle(self, tmp_path):
+        frame = mixed_table()
+        dd.from_pandas(frame, 100).to_parquet(tmp_path)
+        table, n_tasks = dd.from_map(pd.read_parquet, sorted(tmp_path.iterdir())), []
+        expected = bits(fit(small_forest(), frame))
+        with Callback(pretask=lambda *_: n_tasks.append(1)), configure(cores=2):
+            assert bits(fit(small_forest(), table)) == expected
+        assert len(n_tasks) < 100
+        assert bits(fit(small_forest(), table.shuffle("count", npartitions=70))) == expected
+
+    def test_a_shuffles_graph_grows_about_as_its_partitions(self):
+        def n_tasks(count):
+            parts = DaskPartitions([[number] for number in range(count)], [iter], []).exchange(
+                count
+            )
+            return sum(map(len, {id(part.dask): part.dask for part in parts.parts}.values()))
+
+        assert n_tasks(512) < 14 * n_tasks(64)
 
     def test_unknown_categories_of_numbers_and_the_frames_own_series(self):
         frame = mixed_table()[["count", "y", "arm"]]

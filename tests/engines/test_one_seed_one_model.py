@@ -14,11 +14,20 @@ from sklearn.ensemble import ExtraTreesRegressor
 from rattus_dist import DataError, HonestSignificanceTree, ParameterError, configure
 from rattus_dist.engines import passes
 from rattus_dist.files.source import Source
+from rattus_dist.growing import plan
 from rattus_dist.kernels.blocks import Block
-from rattus_dist.reading import encoding
 from rattus_dist.reading.numbering import Ranges
 from tests import reference
-from tests.helpers import FEATURES, bits, fit, mixed_table, repetitive_table, shuffled, small_forest
+from tests.helpers import (
+    FEATURES,
+    bits,
+    fit,
+    mixed_table,
+    repetitive_table,
+    shuffled,
+    small_forest,
+    with_many_tasks,
+)
 
 
 def in_pieces(frame, count):
@@ -33,8 +42,7 @@ def in_pieces(frame, count):
 
 @pytest.fixture
 def many_tasks(monkeypatch):
-    """Small tables then take the paths of large ones."""
-    monkeypatch.setattr(encoding, "ROWS_WORTH_A_TASK", 100)
+    with_many_tasks(monkeypatch)
 
 
 @pytest.mark.parametrize(
@@ -43,6 +51,7 @@ def many_tasks(monkeypatch):
         ({}, {}),
         ({}, {"id_col": "id"}),
         ({"pruning": "refit"}, {"sample_weight": "weight"}),
+        ({"pruning": "refit", "max_features": None}, {}),
         ({"adjust": "auto", "trees_per_bag": 2}, {}),
         ({"adjust": ExtraTreesRegressor(3), "split_search": "gi"}, {"cluster": "household"}),
     ],
@@ -55,6 +64,23 @@ def test_layout_threads_schedule_and_budget_change_nothing(params, columns, many
         assert bits(fit(forest, in_pieces(shuffled(frame, count), count), **columns)) == expected
     with configure(histogram_bytes=1):
         assert bits(fit(small_forest(**params, schedule="levels"), frame, **columns)) == expected
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_subtracting_siblings_gives_the_trees_of_summing_them(seed, monkeypatch, many_tasks):
+    random = np.random.default_rng(seed)
+    frame = mixed_table(seed=seed, arms=2 + seed % 2, binary=seed % 3 == 0)
+    forest = small_forest(
+        max_features=None,
+        max_depth=10,
+        min_samples_leaf=int(random.integers(2, 40)),
+        split_search=("gi", "greedy")[seed > 0],
+        schedule=("trees", "levels")[seed % 2],
+    )
+    with configure(histogram_bytes=int(random.integers(10**5, 2 * 10**6))):
+        subtracted = bits(fit(forest, frame))
+    monkeypatch.setattr(plan, "_MOST_SUBTRACTED_LEVELS", 0)
+    assert subtracted == bits(fit(forest, frame))
 
 
 @pytest.mark.parametrize("outcome", ["binary", "real"])

@@ -2,6 +2,7 @@
 
 import os
 import signal
+from contextlib import ExitStack
 
 import numpy as np
 import psutil
@@ -9,7 +10,11 @@ import pytest
 from deltalake import write_deltalake
 from numpy.testing import assert_array_equal
 
-from rattus_dist import HonestSignificanceTree, configure, read_table
+from rattus_dist import HonestSignificanceTree, RattusWarning, configure, read_table
+from rattus_dist.engines import base
+from rattus_dist.engines.spark import partitions
+from rattus_dist.engines.spark.sources import SOURCES, executors_reach
+from rattus_dist.tables.connecting import connect
 from tests.engines import shared
 from tests.helpers import bits, fit, mixed_table, small_forest, wait_until
 from tests.spark_support import Spark, classic_session, standalone_cluster
@@ -71,6 +76,61 @@ class TestOnAStandaloneCluster(shared.AnyEngine):
         with configure(staging_dir=tmp_path):
             assert bits(fit(small_forest(schedule="levels"), table)) == expected
         assert not list(tmp_path.iterdir())
+
+    def test_a_failed_clean_up_keeps_the_fit(self, engine, tmp_path, monkeypatch):
+        def fail(*_):
+            raise LookupError("no route")
+
+        monkeypatch.setattr(partitions, "_remove", fail)
+        with configure(staging_dir=tmp_path), pytest.warns(RattusWarning, match="remove.*no route"):
+            tree = fit(HonestSignificanceTree(1), engine.table(mixed_table()), id_col="id")
+        assert tree.n_samples_ == 3000
+
+    def test_a_command_leaves_the_callers_session_running(self, engine):
+        with pytest.warns(RattusWarning, match="already running"), connect("spark", "local[1]"):
+            pass
+        assert engine.session.range(3).count() == 3
+
+    def test_no_task_merges_more_than_its_limit(self, engine, monkeypatch):
+        def merge(items):
+            items = list(items)
+            return sum(total for total, _ in items), max(len(items), *(most for _, most in items))
+
+        monkeypatch.setattr(base, "DRIVER_BYTES", 0)
+        with ExitStack() as cleanup:
+            stages = [lambda batches: [(sum(map(len, batches)), 0)]]
+            ten = partitions.SparkPartitions(
+                engine.session.range(0, 50, 1, 10), stages, cleanup, 10
+            )
+            assert ten.reduce(merge, partitions.MERGE_BYTES // 3, "") == (50, 3)
+
+    def test_packed_columns_converted_once_give_the_local_model(self, engine, monkeypatch):
+        frame = mixed_table().astype({"count": "Int32"})
+        for j in range(40):
+            frame[f"f{j}"] = (frame.x + j * frame.gappy).astype("Float32" if j % 8 else float)
+            frame[f"i{j}"] = (frame["count"] + j).mask(frame.x > j / 10)
+        names = [name for name in frame if name[1:].isdigit()]
+        table, calls = engine.table(frame), engine.session.sparkContext.accumulator(0)
+
+        def counted(batches):
+            for batch in batches:
+                calls.add(len(batch))
+                yield batch
+
+        monkeypatch.setattr(partitions, "LEAST_BYTES_TO_REUSE", 1)
+        found = fit(small_forest(), table.mapInArrow(counted, table.schema), features=names)
+        assert bits(found) == bits(fit(small_forest(), frame, features=names))
+        assert (calls.value, engine.n_held()) == (len(frame), 0)
+
+    def test_a_path_is_read_by_python_and_a_frame_made_from_it_by_spark(self, engine, tmp_path):
+        frame = mixed_table()
+        frame.to_parquet(tmp_path / "people")
+        table = read_table(tmp_path / "people", "spark")
+        assert (table in SOURCES, table.where("flag") in SOURCES) == (True, False)
+        assert bits(fit(small_forest(), table)) == bits(fit(small_forest(), frame))
+        assert executors_reach(engine.session, SOURCES[table])
+        (tmp_path / "people").unlink()
+        assert not executors_reach(engine.session, SOURCES[table])
 
     def test_jobs_are_described_and_the_users_session_is_left_alone(self, engine):
         context, table = engine.session.sparkContext, engine.table(mixed_table()).cache()

@@ -1,5 +1,6 @@
 """The scheduled job and its store."""
 
+import errno
 import os
 import re
 import shutil
@@ -16,8 +17,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from rattus_dist import ModelFileError, load, make_campaign, read_table
 from rattus_dist.demo import FEATURES
+from rattus_dist.engines.local import FileTable
+from rattus_dist.files import storage
 from rattus_dist.files.storage import Location
 from rattus_dist.models.store import Store
+from rattus_dist.retraining import job
 from rattus_dist.retraining.config import Promotion
 from rattus_dist.retraining.holdout import is_held_out
 from rattus_dist.retraining.promotion import decide
@@ -175,7 +179,7 @@ def lake(tmp_path, capsys):
         ("[holdout]\nfraction = 0.3", "has trained on rows"),
         ("[holdout]\nfracton = 0.1", "holdout.fracton is not a known key (did you mean fraction?)"),
         ("[engin]", "engin is not a known key (did you mean engine?)"),
-        ('[holdout]\nfraction = "0.1"', "holdout.fraction: Input should be a valid number"),
+        ('[holdout]\nfraction = "0.1"', "holdout.fraction: Expected `float`, got `str`"),
         ("[score]", "score.path is missing"),
         ('[score]\npath = "lake"\noutput = "store"', "holds other files"),
         ("[policy]\nvalue = 1\nbudget = -1", "budget must be"),
@@ -187,6 +191,41 @@ def test_a_bad_configuration_fails_and_changes_nothing(lake, capsys, extra, mess
     code, _, err = cli(capsys, "retrain", write_config(lake, extra=extra))
     assert (code, message in err) == (1, True), err
     assert files_in(lake / "store") == before
+
+
+def test_a_store_needs_no_hard_links_and_outlives_a_stale_claim(lake, capsys, monkeypatch):
+    def link(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(os, "link", link)
+    monkeypatch.setattr(storage, "CLAIM_SECONDS", 0.1)
+    (lake / "store/log/.000002.json.claim").touch()
+    rival = write_config(lake, name="rival.toml", seed=1)
+    assert race(capsys, monkeypatch, lake / "retrain.toml", rival)["version"] == 3
+    assert sorted(os.listdir(lake / "store/log")) == [f"00000{k}.json" for k in (1, 2, 3)]
+
+
+def test_a_store_that_cannot_commit_says_so_before_reading(lake, capsys, monkeypatch):
+    def replace(*_):
+        raise OSError(errno.EROFS, "Read-only file system")
+
+    monkeypatch.setattr(os, "replace", replace)
+    before = files_in(lake / "store")
+    code, _, err = cli(capsys, "retrain", lake / "retrain.toml")
+    assert (code, "Cannot commit to the store" in err, "Reading" in err) == (1, True, False)
+    assert files_in(lake / "store") == before
+
+
+@pytest.mark.parametrize(("rows_for_segments", "n_scans"), [(10**9, 3), (1, 2)])
+def test_a_run_scans_its_table_at_most_three_times(
+    lake, capsys, monkeypatch, rows_for_segments, n_scans
+):
+    scans, scan = [], FileTable.scan
+    monkeypatch.setattr(FileTable, "scan", lambda *args: scans.append(1) or scan(*args))
+    monkeypatch.setattr(job, "_ROWS_FOR_SEGMENTS", rows_for_segments)
+    config = write_config(lake, extra="[policy]\nvalue = 40\ncosts = 0.5\nbudget = 100")
+    assert cli(capsys, "retrain", config)[0] == 0
+    assert len(scans) == n_scans
 
 
 KILLER = """
@@ -206,7 +245,7 @@ setattr(module, name, strike)
 main(sys.argv[4:])
 """
 STEPS = {
-    "read": ("rattus_dist.retraining.job", "profile_table", 1, False),
+    "read": ("rattus_dist.retraining.holdout", "merged_profiles", 1, False),
     "fit": ("rattus_dist.retraining.job", "find_segments", 1, False),
     "evaluate": ("rattus_dist.retraining.job", "evaluate", 1, False),
     "model drafted": ("os", "fsync", 1, False),

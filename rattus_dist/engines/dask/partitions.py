@@ -3,64 +3,50 @@
 Everything is a computed task, never scattered data, so Dask can rebuild what a lost worker held.
 """
 
-import uuid
+import heapq
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
-from itertools import chain, count
+from itertools import chain, count, groupby
+from operator import getitem
 from typing import Any
 
 import dask
+import dask.threaded
 from dask.callbacks import Callback
+from dask.delayed import Delayed
+from dask.sizeof import sizeof
 
 from rattus_dist import progress
 from rattus_dist.engines.base import Partitions, Stage, apply_stages, even_groups
-from rattus_dist.engines.shipping import pack, raise_if_mismatch, unpacker
+from rattus_dist.engines.dask.graphs import Graph, current_client
+from rattus_dist.engines.shipping import raise_if_mismatch
+from rattus_dist.settings import settings
 
 _FAN = 8
 _RETRIES = 2
-# Dask warns about a graph over 10 MB, so a larger function is sent ahead in pieces of this size.
-_PIECE_BYTES = 4 * 2**20
-
-
-def current_client() -> Any:
-    """The client that `compute` would use."""
-    return getattr(dask.base.get_scheduler(), "__self__", None)
-
-
-def task(name: str, function: Callable[..., Any], *inputs: Any, **options: Any) -> Any:
-    key = f"rattus-{name}-{uuid.uuid4().hex}"
-    return dask.delayed(function, name=f"{name}-function", pure=False, **options)(
-        *inputs, dask_key_name=key
-    )
-
-
-def shipped(function: Callable[..., Any]) -> tuple[Callable[..., Any], Any]:
-    """A caller and its first argument, which together call `function` on a worker."""
-    payload, client, unpack = pack(function), current_client(), unpacker()
-    if client is not None and len(payload) > _PIECE_BYTES:
-        starts = range(0, len(payload), _PIECE_BYTES)
-        pieces = [
-            client.submit(bytes, payload[at : at + _PIECE_BYTES], pure=False) for at in starts
-        ]
-        argument = task("function", b"".join, pieces)
-    else:
-        argument = task("function", bytes, payload)
-
-    def call(packed: bytes, *inputs: Any) -> Any:
-        return unpack(packed)(*inputs)
-
-    return call, argument
+# So many partitions of under so many bytes are worked on together, as each has a fixed cost.
+_BUNCH, _TINY_BYTES = 32, 2 * 2**20
 
 
 def _run(stages: Sequence[Stage], *lists: Iterable[Any]) -> list[Any]:
     return list(apply_stages(stages, chain.from_iterable(lists)))
 
 
+def _run_unless_tiny(stages: Sequence[Stage], items: list[Any]) -> tuple[bool, list[Any]]:
+    return (False, items) if sizeof(items) < _TINY_BYTES else (True, _run(stages, items))
+
+
+def _run_the_tiny(stages: Sequence[Stage], *outcomes: tuple[bool, list[Any]]) -> list[Any]:
+    tiny = [items for has_run, items in outcomes if not has_run]
+    done = [item for has_run, items in outcomes if has_run for item in items]
+    return done + (_run(stages, *tiny) if tiny else [])
+
+
 def _deal(
-    stages: Sequence[Stage], ranges: Sequence[range], items: Iterable[Any]
+    stages: Sequence[Stage], ranges: Sequence[range], *lists: Iterable[Any]
 ) -> list[list[Any]]:
-    found = _run(stages, items)
+    found = _run(stages, *lists)
     return [[item for item in found if item[0] in destinations] for destinations in ranges]
 
 
@@ -70,174 +56,242 @@ def _on_all(
     return [function(_run(stages, *lists))]
 
 
+def _is_pending(part: Any) -> bool:
+    """Whether it has yet to be computed, so that a task which needs it needs memory for it."""
+    return isinstance(part, Delayed) or (
+        isinstance(part, list) and any(isinstance(item, Delayed) for item in part[:1])
+    )
+
+
+class _Joined(tuple[Any, ...]):
+    """Parts that one task reads in turn."""
+
+
+def _members(part: Any) -> tuple[Any, ...]:
+    return part if isinstance(part, _Joined) else (part,)
+
+
 class DaskPartitions(Partitions):
     count: int
-    merges_in_stages = True
 
-    def __init__(self, parts: Sequence[Any], stages: Sequence[Stage], held: list[Any]) -> None:
-        """Each of `parts` computes to a list. `stages` wait, to run as one task with later ones."""
-        self.parts, self._stages, self._held = parts, stages, held
+    def __init__(
+        self,
+        parts: Sequence[Any],
+        stages: Sequence[Stage],
+        held: list[Any],
+        kept: Sequence[Any] = (),
+    ) -> None:
+        """Each of `parts` computes to a list. `stages` wait, to run as one task with later ones.
+
+        `held` is all that the scan has kept, and `kept` is what these parts come from.
+        """
+        self.parts, self._stages, self._held, self._kept = parts, stages, held, kept
         self._client, self.count = current_client(), len(parts)
 
     @property
-    def slots(self) -> int:  # type: ignore[override]
+    def slots(self) -> int:
         if self._client is None:
-            return dask.config.get("num_workers", None) or dask.system.CPU_COUNT
-        return max(1, sum(self._client.nthreads().values()))
+            return settings().cores or dask.config.get("num_workers", None) or dask.system.CPU_COUNT
+        return settings().cores or max(1, sum(self._client.nthreads().values()))
 
-    def _like(self, parts: Sequence[Any]) -> "DaskPartitions":
-        return DaskPartitions(parts, (), self._held)
+    def _like(self, parts: Sequence[Any], stages: Sequence[Stage] = ()) -> "DaskPartitions":
+        return DaskPartitions(parts, stages, self._held, self._kept)
 
-    def _applied(
-        self, name: str, stages: Sequence[Stage], groups: Iterable[Sequence[Any]]
-    ) -> list[Any]:
-        call, function = shipped(partial(_run, stages))
-        return [task(name, call, function, *group) for group in groups]
-
-    def _staged(self, name: str) -> Sequence[Any]:
-        if not self._stages:
-            return self.parts
-        return self._applied(name, self._stages, ([part] for part in self.parts))
+    def computed(self, name: str, graph: Graph) -> list[Delayed]:
+        """A task for each partition."""
+        if not self._stages and all(isinstance(part, Delayed) for part in self.parts):
+            return list(self.parts)
+        return graph.mapped(name, partial(_run, self._stages), map(_members, self.parts))
 
     def map(self, stage: Stage) -> "DaskPartitions":
-        return DaskPartitions(self.parts, (*self._stages, stage), self._held)
+        return self._like(self.parts, (*self._stages, stage))
 
     def coalesce(self, count: int) -> "DaskPartitions":
         if self.count <= count:
             return self
+        groups = even_groups(self.parts, count)
+        if not any(_is_pending(one) for part in self.parts for one in _members(part)):
+            joined = [_Joined(chain.from_iterable(map(_members, group))) for group in groups]
+            return self._like(joined, self._stages)
         # Mapping first keeps a task from needing many raw partitions in memory at once.
-        return self._like(self._applied("join", (), even_groups(self._staged("map"), count)))
+        graph = Graph()
+        first = graph.mapped(
+            "map", partial(_run_unless_tiny, self._stages), map(_members, self.parts)
+        )
+        call, rest = graph.shipped(partial(_run_the_tiny, self._stages))
+        return self._like(
+            [
+                _Joined(
+                    graph.add("join", call, rest, *bunch)
+                    for bunch in even_groups(group, -(-len(group) // _BUNCH))
+                )
+                for group in even_groups(first, count)
+            ]
+        )
 
-    def exchange(self, count: int, merge: Stage = iter) -> "DaskPartitions":
-        return self._like(self._route(self.parts, self._stages, range(count), merge))
+    def bunched(self) -> "DaskPartitions":
+        # A cluster that scales itself grows only while tasks are waiting.
+        return self.coalesce(max(2 * self.slots, self.count // (2 * _BUNCH)))
 
-    def _merged(self, parts: Sequence[Any], merge: Stage) -> list[Any]:
-        return self._applied("merge", [merge], even_groups(parts, -(-len(parts) // _FAN)))
+    def exchange(self, count: int) -> "DaskPartitions":
+        return self._like(_Router(Graph(), iter).route(self.parts, self._stages, range(count)))
 
-    def _route(
-        self, parts: Sequence[Any], stages: Sequence[Stage], destinations: range, merge: Stage
-    ) -> list[Any]:
-        """A butterfly: each round splits a few ways, so tasks grow as n log n and not as n^2."""
-        if len(destinations) == 1:
-            if stages:
-                parts = self._applied("map", stages, ([part] for part in parts))
-            merged = self._merged(parts, merge)
-            return merged if len(merged) == 1 else self._route(merged, (), destinations, merge)
-        ranges = even_groups(destinations, _FAN)
-        call, deal = shipped(partial(_deal, stages, ranges))
-        dealt = [task("deal", call, deal, part) for part in parts]
-        routed: list[Any] = []
-        for position, share in enumerate(ranges):
-            pieces = [hand[position] for hand in dealt]
-            if len(share) > 1:
-                pieces = self._merged(pieces, merge)
-            routed += self._route(pieces, (), share, merge)
-        return routed
+    def merged(
+        self, count: int, merge: Stage, nbytes: int, also: "DaskPartitions | None" = None
+    ) -> "DaskPartitions":
+        graph = Graph()
+        parts = [*self.computed("map", graph), *(also.computed("map", graph) if also else ())]
+        return self._like(_Router(graph, merge).route(parts, (), range(count)))
 
-    def keep(self) -> "DaskPartitions":
-        parts = self._staged("blocks")
+    def keep(self, label: str) -> "DaskPartitions":
+        parts = self.computed("blocks", Graph())
         if self._client is None:
-            with _computing_locally("Binning", parts):
-                return self._like(dask.persist(*parts))
-        with self._computing(parts, "Binning") as futures:
-            self._held += futures
-            kept = self._like(list(futures))
-            futures.clear()
-        self._spread(kept.parts)
-        return kept
+            kept = self._gather(parts, label)
+        else:
+            with self._computing(parts, label) as futures:
+                self._held += futures
+                kept = self._spread(list(futures))
+                futures.clear()
+        return DaskPartitions(kept, (), self._held, kept)
 
-    def _spread(self, futures: Sequence[Any]) -> None:
-        """Tasks run where their blocks lie, so uneven holdings would idle workers on every pass."""
+    def lent(self) -> "DaskPartitions":
+        return DaskPartitions(self.parts, self._stages, self._held)
+
+    def release(self) -> None:
+        if self._client is not None:
+            release(self._kept)
+        for items in self._kept if self._client is None else ():
+            items.clear()
+
+    def _spread(self, futures: list[Any]) -> list[Any]:
+        """Tasks run where their blocks lie, so uneven holdings would idle workers on every pass.
+
+        The result is in the order of the workers, so that neighbours are cheap to join.
+        """
         threads, holders = self._client.nthreads(), self._client.who_has(futures)
-        load = dict.fromkeys(threads, 0)
+        per_thread = len(futures) / max(sum(threads.values()), 1)
+        own: dict[str, list[Any]] = {worker: [] for worker in threads}
         moves = []
         for future in futures:
-            holder = next((worker for worker in holders[future.key] if worker in load), None)
-            if holder is not None and load[holder] < len(futures) * threads[holder] / sum(
-                threads.values()
-            ):
-                load[holder] += 1
+            holder = next((worker for worker in holders[future.key] if worker in own), None)
+            if holder is not None and len(own[holder]) < per_thread * threads[holder]:
+                own[holder].append(future)
             else:
                 moves.append(future)
-        for future in moves if load else []:
-            target = min(load, key=lambda worker: (load[worker] + 1) / threads[worker])
-            load[target] += 1
-            copy = self._client.submit(
-                list,
-                future,
-                workers=[target],
-                allow_other_workers=True,
-                pure=False,
-                retries=_RETRIES,
-            )
-            futures[futures.index(future)] = copy  # type: ignore[index]
-            self._held[self._held.index(future)] = copy
+        loads = sorted(((len(own[worker]) + 1) / threads[worker], worker) for worker in own)
+        while moves and loads:
+            future, (load, target) = moves.pop(), loads[0]
+            heapq.heapreplace(loads, (load + 1 / threads[target], target))
+            where = {"workers": [target], "allow_other_workers": True}
+            copy = self._client.submit(list, future, **where, pure=False, retries=_RETRIES)
+            own[target].append(copy)
+            self._held.append(copy)
+            future.release()
+        return [*chain.from_iterable(own.values()), *moves]
 
     def collect(self, label: str) -> list[Any]:
-        return self._gather(self._staged(label.split()[0].lower()), label)
+        parts = self.computed(label.split()[0].lower(), Graph())
+        return list(chain.from_iterable(self._gather(parts, label)))
 
     def each(self, tasks: Sequence[Callable[[list[Any]], Any]], label: str) -> list[Any]:
-        calls = (shipped(partial(_on_all, function, self._stages)) for function in tasks)
-        parts = [task("trees", *call, *self.parts) for call in calls]
-        if self._client is None:
-            return self._gather(parts, label)
+        inputs = [[one for part in self.parts for one in _members(part)]]
+        parts = [
+            Graph().mapped("trees", partial(_on_all, function, self._stages), inputs)[0]
+            for function in tasks
+        ]
         # These tasks share their inputs, so the scheduler would start them all on one worker.
-        threads = self._client.nthreads()
+        threads = {} if self._client is None else self._client.nthreads()
         turns = [
             worker
             for i in range(max(threads.values(), default=0))
             for worker in threads
             if i < threads[worker]
         ]
-        places = [[turns[i % len(turns)]] if turns else None for i in range(len(parts))]
-        return self._gather(parts, label, places)
+        places = [turns[i % len(turns)] for i in range(len(parts) if turns else 0)]
+        return list(chain.from_iterable(self._gather(parts, label, places)))
 
-    def _gather(self, parts: Sequence[Any], label: str, places: Sequence[Any] = ()) -> list[Any]:
-        if self._client is None:
-            with _computing_locally(label, parts):
-                return list(chain.from_iterable(dask.compute(*parts)))
-        with self._computing(parts, label, places) as futures:
-            return list(chain.from_iterable(self._client.gather(futures)))
+    def _gather(
+        self, parts: Sequence[Delayed], label: str, places: Sequence[str] = ()
+    ) -> list[list[Any]]:
+        if self._client is not None:
+            with self._computing(parts, label, places) as futures:
+                return self._client.gather(futures)
+        graph, get = Graph(), dask.base.get_scheduler() or dask.threaded.get
+        keys, report, done = graph.keys(parts), progress.step(label, len(parts)), count(1)
+        last = set(keys)
+        with (
+            _own_errors(),
+            Callback(posttask=lambda key, *_: report(next(done)) if key in last else None),
+        ):
+            return list(get(graph.tasks, keys))
 
     @contextmanager
     def _computing(
-        self, parts: Sequence[Any], label: str, places: Sequence[Any] = ()
+        self, parts: Sequence[Delayed], label: str, places: Sequence[str] = ()
     ) -> Iterator[list[Any]]:
         """Finished futures. Those still in the list at the end are cancelled."""
         from distributed import as_completed
 
-        compute = partial(self._client.compute, retries=_RETRIES, optimize_graph=False)
         futures: list[Any] = []
         try:
-            for part, workers in zip(parts, places):
-                futures.append(compute(part, workers=workers, allow_other_workers=bool(workers)))
-            futures += [] if places else compute(list(parts))
+            placed = zip(parts, places or [""] * len(parts))
+            for worker, own in groupby(placed, lambda pair: pair[1]):
+                graph = Graph()
+                keys = graph.keys(part for part, _ in own)
+                where = {"workers": [worker], "allow_other_workers": True} if worker else {}
+                futures += self._client.get(
+                    graph.tasks, keys, sync=False, retries=_RETRIES, **where
+                )
             report = progress.step(label, len(futures))
-            for done, future in enumerate(as_completed(futures), 1):
-                if future.status in ("error", "cancelled"):
-                    future.result()
-                report(done)
-            yield futures
-        except RuntimeError as error:
-            raise_if_mismatch(error)
-            raise
+            with _own_errors():
+                for done, future in enumerate(as_completed(futures), 1):
+                    if future.status in ("error", "cancelled"):
+                        future.result()
+                    report(done)
+                yield futures
         finally:
             release(futures)
+
+
+class _Router:
+    """A butterfly: each round splits a few ways, so tasks grow as n log n and not as n^2."""
+
+    def __init__(self, graph: Graph, merge: Stage) -> None:
+        self._graph, self._merge = graph, graph.shipped(partial(_run, [merge]))
+
+    def _merged(self, parts: Sequence[Any]) -> list[Any]:
+        groups = even_groups(parts, -(-len(parts) // _FAN))
+        return [self._graph.add("merge", *self._merge, *group) for group in groups]
+
+    def route(
+        self, parts: Sequence[Any], stages: Sequence[Stage], destinations: range
+    ) -> list[Any]:
+        graph = self._graph
+        if len(destinations) == 1:
+            if stages or any(isinstance(part, _Joined) for part in parts):
+                parts = graph.mapped("map", partial(_run, stages), map(_members, parts))
+            merged = self._merged(parts)
+            return merged if len(merged) == 1 else self.route(merged, (), destinations)
+        ranges = even_groups(destinations, _FAN)
+        dealt = graph.mapped("deal", partial(_deal, stages, ranges), map(_members, parts))
+        routed: list[Any] = []
+        for position, share in enumerate(ranges):
+            pieces = [graph.add("piece", getitem, hand, position) for hand in dealt]
+            routed += self.route(self._merged(pieces) if len(share) > 1 else pieces, (), share)
+        return routed
 
 
 def release(futures: Iterable[Any]) -> None:
     """An exception's traceback would keep them alive, and with them the workers' memory."""
     for future in futures:
-        future.release()
+        with suppress(Exception):  # A client that has closed holds nothing.
+            future.release()
 
 
 @contextmanager
-def _computing_locally(label: str, parts: Sequence[Any]) -> Iterator[None]:
-    report, done = progress.step(label, len(parts)), count(1)
-    keys = {part.key for part in parts}
+def _own_errors() -> Iterator[None]:
     try:
-        with Callback(posttask=lambda key, *_: report(next(done)) if key in keys else None):
-            yield
+        yield
     except RuntimeError as error:
         raise_if_mismatch(error)
         raise

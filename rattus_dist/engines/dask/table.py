@@ -1,5 +1,6 @@
 """Dask DataFrames and arrays as tables."""
 
+import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -11,10 +12,12 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from dask.task_spec import Alias
 
 from rattus_dist.batches import frame_batches
 from rattus_dist.engines.base import RowFunction, Table
-from rattus_dist.engines.dask.partitions import DaskPartitions, release, shipped, task
+from rattus_dist.engines.dask.graphs import Graph, standalone_tasks
+from rattus_dist.engines.dask.partitions import DaskPartitions, release
 from rattus_dist.engines.local import MemoryTable
 from rattus_dist.errors import DataError
 from rattus_dist.files.source import Source
@@ -70,13 +73,17 @@ class DaskTable(Table):
             chosen = self._data if columns is None else self._data[[labels[n] for n in columns]]
             return chosen.to_delayed()
         pieces = [array.to_delayed().ravel() for array in (self._data, *self._extra.values())]
-        return [task("frame", _frame, list(self._extra), *parts) for parts in zip(*pieces)]
+        graph = Graph()
+        return [graph.add("frame", _frame, list(self._extra), *parts) for parts in zip(*pieces)]
 
     @contextmanager
     def scan(self, columns: Sequence[str]) -> Iterator[DaskPartitions]:
         held: list[Any] = []
         try:
-            yield _batches(self._frames(columns), columns, held)
+            frames = self._frames(columns)
+            # One task can then read many partitions in turn, holding only one at a time.
+            parts = [[frame] for frame in standalone_tasks(frames) or frames]
+            yield DaskPartitions(parts, [partial(_of_frames, columns)], held)
         finally:
             release(held)
 
@@ -92,20 +99,15 @@ class DaskTable(Table):
         ranks: Sequence[Any] = [None] * len(frames)
         if function.order is not None:
             ranks = _ranks(function, frames)
-        call, packed = shipped(partial(finish, function))
-        return [task("score", call, packed, frame, rank) for frame, rank in zip(frames, ranks)]
+        return Graph().mapped("score", partial(finish, function), zip(frames, ranks))
 
     def to_array(self, function: RowFunction) -> Any:
         self._check(function)
         parts = self._per_partition(function, _array_part, self._frames(function.needs))
         lengths = [np.nan] * len(parts) if self.has_names else self._data.chunks[0]
         row = function.reshaped(np.empty((0, len(function.names)), function.dtype))
-        return da.concatenate(
-            [
-                da.from_delayed(part, (n, *row.shape[1:]), meta=row)
-                for part, n in zip(parts, lengths)
-            ]
-        )
+        graph, name, _ = _as_layer(parts, row.ndim)
+        return da.Array(graph, name, (tuple(lengths), *zip(row.shape[1:])), meta=row)
 
     def extended(self, function: RowFunction) -> "DaskTable":
         return DaskTable(self.to_frame(function), {})
@@ -122,11 +124,13 @@ class DaskTable(Table):
         # Otherwise Dask turns decimals, dates and other objects that pass through into text.
         with dask.config.set({"dataframe.convert-string": False}):
             if self.has_names and function.order is None:
-                call, packed = shipped(partial(_frame_part, function))
+                call, packed = Graph().shipped(partial(_frame_part, function))
                 flipped = lambda frame, packed: call(packed, frame, None)  # noqa: E731
                 return self._data.map_partitions(flipped, packed, meta=meta, enforce_metadata=False)
-            parts = self._per_partition(function, _frame_part, self._frames(None))
-            return dd.from_delayed(parts, meta=meta, verify_meta=False)
+            graph, name, keys = _as_layer(
+                self._per_partition(function, _frame_part, self._frames(None))
+            )
+            return dd.from_graph(graph, meta, (None,) * (len(keys) + 1), keys, name)
 
 
 def _chunked(values: Any, name: str, chunks: tuple[Any, ...]) -> Any:
@@ -149,12 +153,17 @@ def _frame(names: Sequence[str], matrix: Array, *columns: Array) -> pd.DataFrame
     return frame.assign(**{name: column.ravel() for name, column in zip(names, columns)})
 
 
-def _batches(frames: Sequence[Any], columns: Sequence[str], held: list[Any]) -> DaskPartitions:
-    return DaskPartitions([[frame] for frame in frames], [partial(_of_frames, columns)], held)
+def _as_layer(parts: Sequence[Any], n_axes: int = 1) -> tuple[dict[Any, Any], str, list[Any]]:
+    """A graph in which the parts have the keys of a collection's, its name, and those keys."""
+    graph, name = Graph(), f"rattus-scores-{uuid.uuid4().hex}"
+    keys = [(name, number, *[0] * (n_axes - 1)) for number in range(len(parts))]
+    graph.tasks.update(zip(keys, map(Alias, keys, graph.keys(parts))))
+    return graph.tasks, name, keys
 
 
-def _of_frames(columns: Sequence[str], frames: Iterator[pd.DataFrame]) -> Iterator[pa.RecordBatch]:
-    return (batch for frame in frames for batch in frame_batches(frame, columns))
+def _of_frames(columns: Sequence[str], frames: Iterator[Any]) -> Iterator[pa.RecordBatch]:
+    for frame in frames:
+        yield from frame_batches(frame() if callable(frame) else frame, columns)
 
 
 def _values(function: RowFunction, frame: pd.DataFrame, ranks: Array | None) -> Array:
@@ -172,10 +181,16 @@ def _frame_part(function: RowFunction, frame: pd.DataFrame, ranks: Array | None)
 
 def _ranks(function: RowFunction, frames: Sequence[Any]) -> list[Any]:
     """Lazy ranks for each partition: its sort columns go to their hash's partition, and back."""
-    count = len(frames)
-    numbered = DaskPartitions([[(i, frame)] for i, frame in enumerate(frames)], (), [])
+    count, graph = len(frames), Graph()
+    numbered = DaskPartitions(
+        [[graph.add("home", _pair, *one)] for one in enumerate(frames)], (), []
+    )
     ranked = numbered.map(partial(_by_hash, function, count)).exchange(count).map(_rank_and_return)
-    return [task("ranks", _in_row_order, part) for part in ranked.exchange(count).parts]
+    return [graph.add("ranks", _in_row_order, part) for part in ranked.exchange(count).parts]
+
+
+def _pair(home: int, frame: pd.DataFrame) -> tuple[int, pd.DataFrame]:
+    return home, frame
 
 
 def _by_hash(function: RowFunction, count: int, items: Iterator[Any]) -> Iterator[Any]:

@@ -1,119 +1,172 @@
 """Partitions as a DataFrame of pickled items, moved by `mapInArrow` and plain DataFrame calls."""
 
 import pickle
-import re
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
-from functools import cache, partial
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-import numpy as np
-import pyarrow as pa
+from pyspark import StorageLevel, TaskContext
 from pyspark.errors import PySparkException
-from pyspark.sql import functions as F
 
-from rattus_dist import errors, progress
 from rattus_dist.engines.base import Partitions, Stage, apply_stages
-from rattus_dist.engines.shipping import pack, raise_if_mismatch, unpacker
+from rattus_dist.engines.spark import items
+from rattus_dist.engines.spark.sessions import slots_of, spark_action
+from rattus_dist.errors import EngineError, warn
 from rattus_dist.files.storage import Location
 from rattus_dist.settings import settings
 
-_ITEMS = "place int, item binary"
+# The most that one task receives to merge.
+MERGE_BYTES = 256 * 2**20
+_LIGHT_TASK_BYTES = 256 * 2**20
+# Between these sizes, the second for each core, a table is converted once and kept on disk.
+LEAST_BYTES_TO_REUSE, _MOST_BYTES_TO_REUSE = 64 * 2**20, 4 * 2**30
 
 
-def map_batches(frame: Any, function: Callable[..., Iterator[pa.RecordBatch]], schema: Any) -> Any:
-    payload, unpack = pack(function), unpacker()
+@dataclass(frozen=True)
+class _Address:
+    """An item's place. A destination may have several receivers, each for some of the senders."""
 
-    def rattus_dist(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        yield from unpack(payload)(batches)
+    places: Sequence[int]
+    n_senders: int = 1
+    n_receivers: int = 1
 
-    return frame.mapInArrow(rattus_dist, schema)
-
-
-def _unpickled(batches: Iterator[pa.RecordBatch]) -> Iterator[Any]:
-    return (pickle.loads(cell.as_buffer()) for batch in batches for cell in batch["item"])
-
-
-def _pickled(places: Sequence[int], items: Iterator[Any]) -> Iterator[pa.RecordBatch]:
-    for item in items:
-        place = pa.array([places[item[0]] if places else 0], pa.int32())
-        cell = pa.array([pickle.dumps(item, protocol=5)], pa.binary())
-        yield pa.record_batch([place, cell], ["place", "item"])
+    def __call__(self, item: Any) -> int:
+        sender = TaskContext.get().partitionId() % self.n_senders
+        return self.places[item[0] * self.n_receivers + sender * self.n_receivers // self.n_senders]
 
 
-@cache
-def _places(count: int) -> list[int]:
-    """For each partition, a number that `repartition` sends to it. 0, 1, 2, ... would collide."""
-    from sklearn.utils import murmurhash3_32
-
-    candidates = np.arange(40 * count, dtype=np.int32)
-    return np.unique(murmurhash3_32(candidates, seed=42) % count, return_index=True)[1].tolist()
+def _to_every_task(count: int, own: Iterator[Any]) -> Iterator[tuple[int, Any]]:
+    return ((task, item) for item in own for task in range(count))
 
 
-def _to_every_task(count: int, items: Iterator[Any]) -> Iterator[tuple[int, Any]]:
-    return ((task, item) for item in items for task in range(count))
-
-
-def _run_own_task(
-    tasks: Sequence[Callable[[list[Any]], Any]], items: Iterator[Any]
-) -> Iterator[Any]:
-    received = list(items)
+def _run_own_task(tasks: Sequence[Callable[[list[Any]], Any]], own: Iterator[Any]) -> Iterator[Any]:
+    received = list(own)
     for number in sorted({task for task, _ in received}):
         yield number, tasks[number]([item for task, item in received if task == number])
 
 
+@dataclass(frozen=True, eq=False)
 class SparkPartitions(Partitions):
-    count = None
+    frame: Any
+    stages: Sequence[Stage]
+    """They turn the frame's batches into items. They wait, to run with later ones."""
+    cleanup: ExitStack
+    count: int | None = None
+    rows_bytes: float | None = None
+    """Roughly, if the frame holds the user's rows, which Spark must convert value by value."""
+    kept: ExitStack | None = None
 
-    def __init__(self, frame: Any, stages: Sequence[Stage], slots: int, cleanup: ExitStack) -> None:
-        """`stages` turn the frame's batches into items. They wait, to run with later ones."""
-        self._frame, self._stages, self.slots, self._cleanup = frame, stages, slots, cleanup
+    @property
+    def keeps_apart(self) -> bool:  # type: ignore[override]
+        return settings().staging_dir is None
 
-    def _of_items(self, frame: Any) -> "SparkPartitions":
-        return SparkPartitions(frame, [_unpickled], self.slots, self._cleanup)
+    @property
+    def slots(self) -> int:
+        return settings().cores or slots_of(self.frame.sparkSession)
 
-    def _items(self, places: Sequence[int] = ()) -> Any:
-        stages: list[Stage] = [*self._stages, partial(_pickled, places)]
-        return map_batches(self._frame, partial(apply_stages, stages), _ITEMS)
+    def _of_items(self, frame: Any, count: int | None) -> "SparkPartitions":
+        return SparkPartitions(frame, [items.unpickled], self.cleanup, count, kept=self.kept)
+
+    def _items(self, address: _Address | None = None, is_padded: bool = True) -> Any:
+        stages: list[Stage] = [*self.stages, partial(items.pickled, address, is_padded)]
+        return items.map_batches(self.frame, partial(apply_stages, stages), items.ITEMS)
 
     def map(self, stage: Stage) -> "SparkPartitions":
-        return SparkPartitions(self._frame, [*self._stages, stage], self.slots, self._cleanup)
+        return replace(self, stages=[*self.stages, stage])
 
     def coalesce(self, count: int) -> "SparkPartitions":
-        return SparkPartitions(self._frame.coalesce(count), self._stages, self.slots, self._cleanup)
+        if self.count is not None and self.count <= count:
+            return self
+        return replace(self, frame=self.frame.coalesce(count), count=count)
 
-    def exchange(self, count: int, merge: Stage = iter) -> "SparkPartitions":
-        return self._of_items(self._items(_places(count)).repartition(count, "place")).map(merge)
+    def bunched(self) -> "SparkPartitions":
+        # A task costs a tenth of a second, but a cluster that scales itself needs some to wait.
+        slots = self.slots
+        if self.rows_bytes is None:
+            return self.coalesce(max(2 * slots, self.count // 8 if self.count else max(64, slots)))
+        return self.coalesce(min(max(2 * slots, int(self.rows_bytes / _LIGHT_TASK_BYTES)), 4096))
 
-    def keep(self) -> "SparkPartitions":
-        if (folder := settings().staging_dir) is not None:
-            return self._of_items(
-                self._staged(f"{folder.rstrip('/')}/rattus-dist-{uuid.uuid4().hex}")
+    def reusable(self) -> "SparkPartitions":
+        size = self.rows_bytes or 0
+        if not self.keeps_apart or size < LEAST_BYTES_TO_REUSE:
+            return self
+        if size > _MOST_BYTES_TO_REUSE * (slots := self.slots):
+            return self
+        some = self.coalesce(slots * max(2, round(size / slots / _LIGHT_TASK_BYTES)))
+        kept = some.map(items.compressed)._cached("Reading", StorageLevel.DISK_ONLY)
+        return kept.map(items.decompressed)
+
+    def exchange(self, count: int) -> "SparkPartitions":
+        addressed = self._items(_Address(items.places_for(count)))
+        return self._of_items(addressed.repartition(count, "place"), count)
+
+    def merged(
+        self, count: int, merge: Stage, nbytes: int, also: "SparkPartitions | None" = None
+    ) -> "SparkPartitions":
+        assert self.count is not None
+        merged, n_senders, fan = self, self.count, max(2, MERGE_BYTES // max(nbytes, 1))
+        while True:
+            n_receivers = -(-n_senders // fan)
+            address = _Address(items.places_for(count * n_receivers), n_senders, n_receivers)
+            frame = merged._items(address)
+            if n_receivers == 1 and also is not None:
+                frame = frame.union(also._items(address))
+            shuffled = frame.repartition(count * n_receivers, "place")
+            merged, n_senders = (
+                self._of_items(shuffled, count * n_receivers).map(merge),
+                n_receivers,
             )
+            if n_receivers == 1:
+                return merged
+
+    def keep(self, label: str) -> "SparkPartitions":
+        if (folder := settings().staging_dir) is None:
+            return self._cached(label, StorageLevel.MEMORY_AND_DISK_DESER)
+        path, session = (
+            f"{folder.rstrip('/')}/rattus-dist-{uuid.uuid4().hex}",
+            self.frame.sparkSession,
+        )
+        kept = self._released_by(partial(_remove, session, path), f"remove {path}")
+        with spark_action(session, label):
+            options = {"compression": "none", "parquet.enable.dictionary": "false"}
+            options["parquet.block.size"] = str(32 * 2**20)
+            self._items().write.options(**options).parquet(path)
+        # Spark cuts the files into partitions of its own.
+        staged = self._of_items(session.read.schema(items.ITEMS).parquet(path), None)
+        return replace(staged, kept=kept).coalesce(self.count or self.slots)
+
+    def _cached(self, label: str, level: Any) -> "SparkPartitions":
         frame = self._items()
         try:
-            frame.persist()
+            frame.persist(level)
         except PySparkException as error:
-            raise errors.EngineError(
+            raise EngineError(
                 f"Spark refused to cache ({str(error).splitlines()[0]}). Stage to a folder "
                 "instead: rattus_dist.configure(staging_dir=...), or --staging-dir."
             ) from error
-        self._cleanup.callback(frame.unpersist, blocking=True)
-        return self._of_items(frame)
+        kept = self._released_by(partial(frame.unpersist, blocking=True), "empty Spark's cache")
+        with spark_action(frame.sparkSession, label):
+            frame.where("place < 0").collect()  # No row passes, but Spark must look.
+        return replace(self._of_items(frame, self.count), kept=kept)
 
-    def _staged(self, path: str) -> Any:
-        session = self._frame.sparkSession
-        self._cleanup.callback(_remove, session, path)
-        with spark_action(session, "Binning"):
-            # A row is megabytes, and Parquet checks a row group's size only every 100 rows.
-            options = {"compression": "none", "parquet.enable.dictionary": "false"}
-            self._items().write.options(**options, maxRecordsPerFile=4).parquet(path)
-        return session.read.schema(_ITEMS).parquet(path)
+    def _released_by(self, action: Callable[[], Any], what: str) -> ExitStack:
+        kept = self.cleanup.enter_context(ExitStack())
+        kept.callback(_or_warn, action, what)
+        return kept
+
+    def lent(self) -> "SparkPartitions":
+        return replace(self, kept=None)
+
+    def release(self) -> None:
+        if self.kept is not None:
+            self.kept.close()
 
     def collect(self, label: str) -> list[Any]:
-        with spark_action(self._frame.sparkSession, label):
-            return [pickle.loads(row.item) for row in self._items().collect()]
+        with spark_action(self.frame.sparkSession, label):
+            return [pickle.loads(row.item) for row in self._items(is_padded=False).collect()]
 
     def each(self, tasks: Sequence[Callable[[list[Any]], Any]], label: str) -> list[Any]:
         copies = self.map(partial(_to_every_task, len(tasks))).exchange(len(tasks))
@@ -121,42 +174,18 @@ class SparkPartitions(Partitions):
         return [results[number] for number in range(len(tasks))]
 
 
+def _or_warn(action: Callable[[], Any], what: str) -> None:
+    """A clean-up that fails must not cost a finished fit, nor hide another error."""
+    try:
+        action()
+    except Exception as error:
+        warn(f"Could not {what}: {(str(error) or repr(error)).splitlines()[0]}")
+
+
 def _remove(session: Any, path: str) -> None:
-    with suppress(errors.RattusError, OSError):
+    with suppress(Exception):  # Each file system fails in its own way.
         if (location := Location.of(path)).exists():
             location.remove()
             return
     # Only the cluster reaches the path. It cannot delete a folder, but it can empty one.
-    with suppress(PySparkException):
-        session.createDataFrame([], _ITEMS).write.mode("overwrite").parquet(path)
-
-
-def slots_of(session: Any) -> int:
-    """The default parallelism, found in a way that Spark Connect allows."""
-    numbers = session.range(100_000).select(F.spark_partition_id(), "id")
-    last_row = numbers.where("id = 99999")
-    with spark_action(session, "Counting cores"):
-        return last_row.collect()[0][0] + 1
-
-
-@contextmanager
-def spark_action(session: Any, label: str) -> Iterator[None]:
-    """Name the jobs in the Spark UI, and raise a worker's error as the package's own."""
-    report = progress.step(label, 1)
-    with ExitStack() as restore:
-        text = f"rattus_dist: {label}"
-        if type(session).__module__.startswith("pyspark.sql.connect"):
-            session.addTag(text.replace(",", ""))
-            restore.callback(session.removeTag, text.replace(",", ""))
-        else:
-            context, key = session.sparkContext, "spark.job.description"
-            restore.callback(context.setLocalProperty, key, context.getLocalProperty(key))
-            context.setLocalProperty(key, text)
-        try:
-            yield
-        except Exception as error:
-            raise_if_mismatch(error)
-            if found := re.search(r"^\s*rattus_dist\.errors\.(\w+Error): (.*)", str(error), re.M):
-                raise getattr(errors, found[1])(found[2]) from None
-            raise
-    report(1)
+    session.createDataFrame([], items.ITEMS).write.mode("overwrite").parquet(path)

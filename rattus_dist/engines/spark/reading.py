@@ -4,14 +4,16 @@ from typing import Any
 
 import pyarrow as pa
 from pyspark.errors import PySparkException
-from pyspark.sql import SparkSession, types
 from pyspark.sql import functions as F
+from pyspark.sql import types
 
-from rattus_dist.engines.spark.table import arrow_type, frame_from
+from rattus_dist.engines.spark.columns import arrow_type
+from rattus_dist.engines.spark.sessions import running_session
+from rattus_dist.engines.spark.sources import SOURCES, executors_reach, frame_from
 from rattus_dist.errors import DataError, EngineError
 from rattus_dist.files.filters import parse_filters
 from rattus_dist.files.opening import ReadOptions, data_files, format_of, open_source
-from rattus_dist.files.parquet import open_parquet
+from rattus_dist.files.parquet import dataset_source, open_parquet
 from rattus_dist.files.source import Needs
 from rattus_dist.files.storage import Location
 
@@ -20,7 +22,7 @@ _SPARKS_OWN = ("s3a://", "hdfs://", "viewfs://", "dbfs:/", "abfss://", "wasbs://
 
 
 def read(path: str, options: ReadOptions, needs: Needs) -> tuple[Any, int | None]:
-    session = SparkSession.getActiveSession()
+    session = running_session()
     if session is None:
         raise EngineError("There is no active SparkSession; create one first.")
     if path.startswith(_SPARKS_OWN) or options.format not in (None, "csv", "parquet", "delta"):
@@ -39,9 +41,16 @@ def read(path: str, options: ReadOptions, needs: Needs) -> tuple[Any, int | None
         if files.is_uniform and not any("timestamp[ns" in str(one.type) for one in schema):
             codes = [one.name for one in files.partition_schema if one.type == pa.string()]
             frame, _ = _native(session, _url(location), found, options, codes)
-            return frame.drop(*(set(frame.columns) - set(schema.names))), None
+            frame = frame.drop(*(set(frame.columns) - set(schema.names)))
+            source = dataset_source(files.dataset, parse_filters(options.filters))
+            is_flat = not any(pa.types.is_nested(one.type) for one in schema)
+            # Only Spark knows which nested columns are vectors.
+            if is_flat and (location.is_local or executors_reach(session, source)):
+                SOURCES[frame] = source
+            return frame, None
     source = open_source(path, options, needs)
-    return frame_from(session, source), source.version
+    SOURCES[frame := frame_from(session, source)] = source
+    return frame, source.version
 
 
 def _url(location: Location) -> str:

@@ -1,0 +1,85 @@
+"""Dask graphs of many tasks, built in time that grows only with their number.
+
+`dask.delayed` gives every task a graph of its own, which holds all those of its inputs. Here the
+tasks of one operation share one.
+"""
+
+import uuid
+from collections.abc import Callable, Iterable, Sequence
+from itertools import count
+from typing import Any
+
+import dask
+from dask.delayed import Delayed
+from dask.task_spec import List, Task, TaskRef
+
+from rattus_dist.engines.shipping import pack, unpacker
+
+# Dask warns about a graph over 10 MB, so a larger function is sent ahead in pieces of this size.
+_PIECE_BYTES = 4 * 2**20
+
+
+def current_client() -> Any:
+    """The client that `compute` would use."""
+    return getattr(dask.base.get_scheduler(), "__self__", None)
+
+
+class Graph:
+    def __init__(self) -> None:
+        self.tasks: dict[Any, Any] = {}
+        self._merged: dict[int, Any] = {id(self.tasks): self.tasks}
+        self._token, self._numbers = uuid.uuid4().hex, count()
+
+    def _reference(self, value: Any) -> Any:
+        if isinstance(value, Delayed):
+            if id(value.dask) not in self._merged:
+                self._merged[id(value.dask)] = value.dask
+                self.tasks.update(value.dask)
+            return TaskRef(value.key)
+        if isinstance(value, list | tuple) and any(map(_is_lazy, value)):
+            return List(*map(self._reference, value))
+        return value
+
+    def keys(self, parts: Iterable[Delayed]) -> list[Any]:
+        """Makes these part of the graph."""
+        return [self._reference(part).key for part in parts]
+
+    def add(self, name: str, function: Callable[..., Any], *inputs: Any) -> Delayed:
+        """Inputs may be lazy, or lists with lazy members."""
+        key = (f"rattus-{name}-{self._token}", next(self._numbers))
+        self.tasks[key] = Task(key, function, *map(self._reference, inputs))
+        return Delayed(key, self.tasks)
+
+    def shipped(self, function: Callable[..., Any]) -> tuple[Callable[..., Any], Delayed]:
+        """A caller and its first argument, which together call `function` on a worker."""
+        payload, client, unpack = pack(function), current_client(), unpacker()
+        pieces: list[Any] = [payload]
+        if client is not None and len(payload) > _PIECE_BYTES:
+            pieces = [
+                client.submit(bytes, payload[at : at + _PIECE_BYTES], pure=False)
+                for at in range(0, len(payload), _PIECE_BYTES)
+            ]
+
+        def call(packed: bytes, *inputs: Any) -> Any:
+            return unpack(packed)(*inputs)
+
+        return call, self.add("function", b"".join, pieces)
+
+    def mapped(
+        self, name: str, function: Callable[..., Any], inputs: Iterable[Sequence[Any]]
+    ) -> list[Delayed]:
+        """A task that calls `function` for each of the inputs' rows."""
+        call, packed = self.shipped(function)
+        return [self.add(name, call, packed, *own) for own in inputs]
+
+
+def _is_lazy(value: Any) -> bool:
+    return isinstance(value, Delayed | TaskRef)
+
+
+def standalone_tasks(parts: Sequence[Delayed]) -> list[Callable[[], Any]] | None:
+    """The parts as plain functions, if none needs another task, as when each reads a file."""
+    graph = Graph()
+    tasks = [graph.tasks[key] for key in graph.keys(parts)]
+    stand_alone = all(callable(one) and not getattr(one, "dependencies", True) for one in tasks)
+    return tasks if stand_alone else None

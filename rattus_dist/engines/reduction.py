@@ -1,0 +1,128 @@
+"""The stages of a pass: each task fills its totals and cuts them into shards, to be added up."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rattus_dist.engines.summations import Summation
+from rattus_dist.engines.threads import stop_if_cancelled
+from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.packing import Sums
+
+# In the place of a summation's number: an array that one pass leaves, under a label, to another.
+LEFT = -1
+
+Step = tuple[int, Summation, Block]
+"""Which total, what to add to it, and of which block."""
+Part = tuple[int, int, int, Sums]
+"""Its shard, which total, where in that it starts, and its sums."""
+Result = tuple[int, int, Any]
+"""Which total, where in that the part started, and what came of it."""
+
+
+@dataclass(frozen=True)
+class Shards:
+    """All totals laid end to end, and cut into runs of about the same size."""
+
+    cuts: list[list[tuple[int, int, int]]]
+    """For each total, its parts: the shard, the first entry and the entry after the last."""
+    count: int
+    largest: int
+    """In bytes."""
+
+    @classmethod
+    def of(cls, summations: Sequence[Summation], most: int) -> "Shards":
+        whole, offset = sum(one.nbytes for one in summations), 0
+        cuts: list[list[tuple[int, int, int]]] = []
+        numbers: dict[int, int] = {}
+        sizes = np.zeros(most, np.int64)
+        for one in summations:
+            points, entry_bytes = one.cut_points(), one.nbytes // one.shape[0]
+            places = (offset + points[:-1] * entry_bytes) * most // whole
+            starts = np.flatnonzero(np.diff(places, prepend=-1))
+            bounds = [*points[starts].tolist(), one.shape[0]]
+            shards = [numbers.setdefault(place, len(numbers)) for place in places[starts].tolist()]
+            cuts.append(list(zip(shards, bounds, bounds[1:])))
+            sizes[shards] += np.diff(bounds) * entry_bytes
+            offset += one.nbytes
+        return cls(cuts, len(numbers), int(sizes.max()))
+
+    def heirs(self, summations: Sequence[Summation]) -> dict[int, int]:
+        """By label, the shard that inherits it."""
+        return {
+            label: shard
+            for one, cuts in zip(summations, self.cuts)
+            for shard, first, stop in cuts
+            for label in one.inherits[first:stop]
+        }
+
+
+def steps(
+    summations: Sequence[Summation], teams: Sequence[int], n_shares: int, blocks: Iterable[Block]
+) -> Iterator[Step]:
+    shares = [one.shares(n_shares) if n_shares > 1 else [one] for one in summations]
+    # What cannot be shared goes first, so that the pass ends on small steps.
+    in_order = sorted(enumerate(shares), key=lambda pair: len(pair[1]))
+    for block in blocks:
+        for which, own in in_order:
+            yield from ((which, share, block) for share in own if teams[which] == block.team)
+
+
+def fill(totals: dict[int, Array], steps: Iterable[Step]) -> dict[int, Array]:
+    """A total that is not there yet is made when its first step comes."""
+    for which, summation, block in steps:
+        stop_if_cancelled()
+        if which not in totals:
+            totals[which] = np.zeros(summation.shape, np.int64)
+        summation.add(block, totals[which])
+    return totals
+
+
+def parts(shards: Shards, steps: Iterator[Step]) -> Iterator[Part]:
+    for which, total in fill({}, steps).items():
+        for shard, first, stop in shards.cuts[which]:
+            yield shard, which, first, Sums(total[first:stop])
+
+
+def bequeathed(heirs: Mapping[int, int], results: Iterator[Result]) -> Iterator[Part]:
+    for which, label, sums in results:
+        if which == LEFT and label in heirs:
+            yield heirs[label], LEFT, label, sums
+
+
+def summed(parts: Iterator[Part]) -> Iterator[Part]:
+    found: dict[tuple[int, int, int], Sums] = {}
+    totals: dict[tuple[int, int, int], Array] = {}
+    for shard, which, first, sums in parts:
+        place = (shard, which, first)
+        if place not in found:
+            found[place] = sums
+            continue
+        if place not in totals:  # The first part is an input, which a retry would need unchanged.
+            totals[place] = np.zeros(sums.shape, np.int64)
+            found[place].add_to(totals[place])
+            found[place] = Sums(totals[place])
+        sums.add_to(totals[place])
+    return ((*place, sums) for place, sums in found.items())
+
+
+def finished(
+    summations: Sequence[Summation], known: Mapping[int, Sums], parts: Iterator[Part]
+) -> Iterator[Result]:
+    """What the summations inherit is `known`, or else among the parts."""
+    received = list(parts)
+    known = {**known, **{label: sums for _, which, label, sums in received if which == LEFT}}
+    for _, which, first, sums in received:
+        if which != LEFT:
+            summation, total = summations[which], np.require(sums.array(), requirements=["C", "W"])
+            labels = summation.inherits[first : first + len(total)]
+            result, left = summation.settle(first, total, [known[one].array() for one in labels])
+            yield which, first, result
+            yield from ((LEFT, label, Sums(array)) for label, array in left.items())
+
+
+def without_left(results: Iterator[Result]) -> Iterator[Result]:
+    return (result for result in results if result[0] != LEFT)

@@ -1,0 +1,70 @@
+"""Python objects as the rows of a DataFrame."""
+
+import pickle
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from rattus_dist.engines.shipping import pack, unpacker
+
+ITEMS = "place int, item binary"
+# Spark cuts its batches by rows, 10,000 at a time, in its cache and before version 4 on the way to
+# Python. Empty rows after each item keep a batch near 40 MB, far under Arrow's limit of 2 GB.
+_BYTES_PER_ROW = 4096
+
+
+def map_batches(frame: Any, function: Callable[..., Iterator[pa.RecordBatch]], schema: Any) -> Any:
+    payload, unpack = pack(function), unpacker()
+
+    def rattus_dist(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        yield from unpack(payload)(batches)
+
+    return frame.mapInArrow(rattus_dist, schema)
+
+
+def unpickled(batches: Iterator[pa.RecordBatch]) -> Iterator[Any]:
+    cells = (cell for batch in batches for cell in batch["item"].drop_null())
+    return (pickle.loads(cell.as_buffer()) for cell in cells)
+
+
+def pickled(
+    place_of: Callable[[Any], int] | None, is_padded: bool, items: Iterator[Any]
+) -> Iterator[pa.RecordBatch]:
+    for item in items:
+        content = pickle.dumps(item, protocol=5)
+        n_rows = 1 + is_padded * len(content) // _BYTES_PER_ROW
+        ends = np.full(n_rows + 1, len(content), np.int32)
+        is_there = np.zeros(n_rows // 8 + 1, np.uint8)
+        ends[0], is_there[0] = 0, 1
+        buffers = list(map(pa.py_buffer, (is_there, ends, content)))
+        cells = pa.Array.from_buffers(pa.binary(), n_rows, buffers)
+        places = pa.array(np.full(n_rows, place_of(item) if place_of else 0, np.int32))
+        yield pa.record_batch([places, cells], ["place", "item"])
+
+
+@cache
+def places_for(count: int) -> list[int]:
+    """For each partition, a number that `repartition` sends to it. 0, 1, 2, ... would collide."""
+    from sklearn.utils import murmurhash3_32
+
+    candidates = np.arange(40 * count, dtype=np.int32)
+    return np.unique(murmurhash3_32(candidates, seed=42) % count, return_index=True)[1].tolist()
+
+
+def compressed(batches: Iterator[pa.RecordBatch]) -> Iterator[bytes]:
+    for batch in batches:
+        sink, options = (
+            pa.BufferOutputStream(),
+            pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False),
+        )
+        with pa.ipc.new_stream(sink, batch.schema, options=options) as writer:
+            writer.write_batch(batch)
+        yield sink.getvalue()
+
+
+def decompressed(streams: Iterator[bytes]) -> Iterator[pa.RecordBatch]:
+    options = pa.ipc.IpcReadOptions(use_threads=False)
+    return (batch for one in streams for batch in pa.ipc.open_stream(one, options=options))

@@ -1,0 +1,82 @@
+"""Files that Python reads on the executors, with no conversion in the JVM."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import pyarrow as pa
+from pyspark.sql import types
+from pyspark.sql.pandas.types import from_arrow_type
+
+from rattus_dist.batches import STRING_VIEW, cast_batch
+from rattus_dist.engines.spark.items import map_batches
+from rattus_dist.engines.spark.sessions import spark_action
+from rattus_dist.files.source import Source
+
+# The files behind the DataFrames that `read_table` gave. A frame made from one has none.
+SOURCES: WeakKeyDictionary[Any, Source] = WeakKeyDictionary()
+
+
+def piece_numbers(session: Any, source: Source) -> Any:
+    return session.range(0, len(source.readers), 1, len(source.readers))
+
+
+def read_pieces(
+    source: Source, columns: Sequence[str], numbers: Iterator[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    for number in (number for batch in numbers for number in batch["id"].to_pylist()):
+        yield from source.readers[number](columns)
+
+
+def executors_reach(session: Any, source: Source) -> bool:
+    """Their Python may lack the file system's package, or the keys that their JVM has."""
+    first = Source(source.schema, source.readers[:1])
+    with spark_action(session, "Opening the files"):
+        found = map_batches(
+            piece_numbers(session, first), partial(_tried, first), "reaches boolean"
+        )
+        return found.collect()[0][0]
+
+
+def _tried(source: Source, numbers: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    try:
+        reaches = sum(map(len, read_pieces(source, source.schema.names[:1], numbers))) >= 0
+    except Exception:
+        reaches = False
+    yield pa.record_batch([pa.array([reaches])], ["reaches"])
+
+
+def frame_from(session: Any, source: Source) -> Any:
+    """Files that Spark has no reader for, as a DataFrame."""
+    plain = pa.schema(
+        pa.field(f"c{j}", _storable(field.type)) for j, field in enumerate(source.schema)
+    )
+    schema = types.StructType(
+        [
+            types.StructField(one.name, from_arrow_type(one.type, prefer_timestamp_ntz=True))
+            for one in plain
+        ]
+    )
+    frame = map_batches(piece_numbers(session, source), partial(_stored, source, plain), schema)
+    return frame.toDF(*source.schema.names)
+
+
+def _storable(kind: pa.DataType) -> pa.DataType:
+    """The nearest Arrow type that Spark takes."""
+    if pa.types.is_dictionary(kind):
+        return _storable(kind.value_type)
+    if pa.types.is_timestamp(kind):
+        return pa.timestamp("us", "UTC" if kind.tz else None)
+    if pa.types.is_unsigned_integer(kind):
+        return pa.decimal128(20) if kind.bit_width == 64 else pa.int64()
+    if kind in (pa.large_string(), STRING_VIEW, pa.null()):
+        return pa.string()
+    return kind
+
+
+def _stored(
+    source: Source, plain: pa.Schema, numbers: Iterator[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    for batch in read_pieces(source, source.schema.names, numbers):
+        yield cast_batch(batch, plain, safe=False)

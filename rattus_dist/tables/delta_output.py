@@ -1,0 +1,91 @@
+"""Publishing Parquet parts as the new content of a Delta table."""
+
+import json
+import time
+import uuid
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pyarrow as pa
+
+from rattus_dist.errors import DataError
+from rattus_dist.extras import require
+from rattus_dist.files.parquet import delta_options
+from rattus_dist.files.storage import Location
+
+_STORED_AS_THEY_ARE = (
+    *(pa.bool_(), pa.int8(), pa.int16(), pa.int32(), pa.int64(), pa.float32(), pa.float64()),
+    *(pa.string(), pa.binary(), pa.date32(), pa.timestamp("us"), pa.timestamp("us", "UTC")),
+)
+# Features of a table that ask nothing of the files which are added to it.
+_HARMLESS_FEATURES = {"timestampNtz", "deletionVectors", "invariants", "appendOnly"}
+
+
+def delta_type(kind: pa.DataType) -> pa.DataType:
+    """The type in which a worker writes a column, so that Delta takes its file as it is."""
+    if pa.types.is_dictionary(kind):
+        return delta_type(kind.value_type)
+    if pa.types.is_timestamp(kind):
+        return pa.timestamp("us", "UTC" if kind.tz else None)
+    return {pa.large_string(): pa.string(), pa.large_binary(): pa.binary()}.get(kind, kind)
+
+
+def publish_delta(
+    target: Location,
+    storage_options: Mapping[str, Any],
+    parts: Sequence[tuple[Location, int, pa.Schema]],
+    rows: pa.RecordBatchReader,
+) -> None:
+    """Move the parts in and commit them. Where the table must convert them, it is sent `rows`."""
+    deltalake, options = require("deltalake", "delta"), delta_options(storage_options)
+    try:
+        exists = deltalake.DeltaTable.is_deltatable(str(target), options)
+        table = deltalake.DeltaTable(str(target), storage_options=options) if exists else None
+        if _takes_files(table, [schema for *_, schema in parts], rows.schema):
+            _commit_files(target, table, options, parts, rows.schema)
+        else:
+            how = {"mode": "overwrite", "schema_mode": "overwrite", "storage_options": options}
+            deltalake.write_deltalake(str(target), rows, **how)
+    except Exception as error:  # For a type that Delta lacks, it raises the base class.
+        raise DataError(f"Cannot write the Delta table {target}: {error}") from error
+
+
+def _takes_files(table: Any, schemas: Sequence[pa.Schema], schema: pa.Schema) -> bool:
+    if any(one != schema for one in schemas) or not all(
+        kind in _STORED_AS_THEY_ARE or pa.types.is_decimal128(kind) for kind in schema.types
+    ):
+        return False
+    if table is None:
+        return True
+    protocol = table.protocol()
+    return (
+        pa.schema(table.schema().to_arrow()).equals(schema, check_metadata=True)
+        and not table.metadata().partition_columns
+        and protocol.min_writer_version in (1, 2, 7)
+        and set(protocol.writer_features or ()) <= _HARMLESS_FEATURES
+    )
+
+
+def _commit_files(
+    target: Location,
+    table: Any,
+    options: Mapping[str, str],
+    parts: Sequence[tuple[Location, int, pa.Schema]],
+    schema: pa.Schema,
+) -> None:
+    from deltalake import Schema
+    from deltalake.transaction import AddAction, create_table_with_add_actions
+
+    run, filesystem, actions = uuid.uuid4().hex[:8], target.filesystem, []
+    target.make_folder()
+    for number, (file, n_rows, _) in enumerate(parts):
+        name, size = f"scores-{number:05d}-{run}.parquet", filesystem.size(file.path)
+        filesystem.mv(file.path, (target / name).path)
+        counts = json.dumps({"numRecords": n_rows})
+        actions.append(AddAction(name, size, {}, int(1000 * time.time()), True, counts))
+    if table is None:
+        create_table_with_add_actions(
+            str(target), Schema.from_arrow(schema), actions, storage_options=dict(options)
+        )
+    else:
+        table.create_write_transaction(actions, "overwrite", table.schema())
