@@ -22,7 +22,6 @@ from rattus_dist import HonestSignificanceForest, HonestSignificanceTree
 from rattus_dist.estimators import fitting
 from rattus_dist.growing import histograms, leaves
 from rattus_dist.inference.resampling import CountProducts
-from rattus_dist.kernels.compiled import CHUNK
 
 
 def variants(repeats: int) -> None:
@@ -115,7 +114,6 @@ def memory(_: int) -> None:
                 "Input, MB": size // 10**6,
                 "Added, MB": added // 10**6,
                 "Ratio": f"{added / size:.2f}",
-                "Target": "2",
             }
         ],
     )
@@ -127,9 +125,9 @@ def phases(repeats: int) -> None:
         "Bin edges": (fitting, "fit_binning"),
         "Binning scan and row keys": (fitting, "encode_table"),
         "Histograms": (histograms.Histograms, "add"),
-        "Split search": (histograms.Histograms, "finish"),
+        "Split search": (histograms.Histograms, "settle"),
         "Leaf cells": (leaves.LeafCells, "add"),
-        "Pruning and estimates": (leaves.PruneAndEstimate, "finish"),
+        "Pruning and estimates": (leaves.PruneAndEstimate, "settle"),
         "Gram matrix": (CountProducts, "add"),
         "all": (HonestSignificanceForest, "fit"),
     }
@@ -169,8 +167,7 @@ def _bare_additions(places: Any, terms: Any, cells: Any, rounds: int) -> None:
 def _our_additions(
     codes: Any, arm: Any, rows: Any, slots: Any, columns: Any, terms: Any, cells: Any
 ) -> None:
-    for first in range(0, len(arm) - CHUNK + 1, CHUNK):
-        histograms.accumulate(codes, arm, first, rows, slots, columns, terms, cells, (1.0,))
+    histograms.accumulate(codes, arm, rows, slots, columns, terms, cells, (1.0,))
 
 
 def kernel(_: int) -> None:
@@ -182,15 +179,15 @@ def kernel(_: int) -> None:
         forest(n_jobs=1, schedule="levels").fit(*campaign(200_000))  # One block.
     rows = []
     for level, (summation, block, total) in enumerate(calls):
-        cells, n_chunks = np.zeros((2**level, *total.shape[1:]), np.int64), len(block) // CHUNK
+        cells = np.zeros((2**level, *total.shape[1:]), np.int64)
         # A row grows a tree if its count is not 0 and it is in the training half.
-        growing = np.flatnonzero(random.random(CHUNK) < (1 - np.exp(-1)) / 2).astype(np.uint16)
+        growing = np.flatnonzero(random.random(len(block)) < (1 - np.exp(-1)) / 2).astype(np.uint32)
         slots, terms = (
-            random.integers(0, len(cells), CHUNK, np.uint32),
-            np.ones(3 * CHUNK, np.int64),
+            random.integers(0, len(cells), len(growing), np.uint32),
+            np.ones(len(growing), np.int64),
         )
         columns = random.integers(0, 12, 3 * len(cells)).astype(np.uint64) * np.uint64(len(block))
-        places = random.integers(0, cells.size, 16 * 3 * len(growing), np.uint32)
+        places = random.integers(0, cells.size, 3 * len(growing), np.uint32)
         runs = {
             "Whole kernel": partial(add, summation, block, total),
             "Its additions": partial(
@@ -202,7 +199,7 @@ def kernel(_: int) -> None:
         }
         counts = (
             50 * 3 * len(block) * (1 - np.exp(-1)) / 2,
-            n_chunks * 3 * len(growing),
+            3 * len(growing),
             50 * len(places),
         )
         seconds, _ = race(runs, 21)

@@ -47,6 +47,7 @@ TABLES = {
     BASE: FEATURES,
     LARGE: FEATURES,
     "1M x 500": WIDE,
+    "1M x 500, as a DataFrame": WIDE,
     "10M x 12, 2,000 files": FEATURES,
     "10M x 12, 95% equal": FEATURES,
 }
@@ -73,6 +74,9 @@ def write_tables(folder: Path) -> None:
 
 def opened(path: Path, engine: str) -> Any:
     """`read_table` would join small files, so those are read a partition each."""
+    if "DataFrame" in path.name:
+        table = read_table(path.with_name(path.name.partition(",")[0]), engine)
+        return table.select("*") if engine == "spark" else table
     if "files" not in path.name or engine == "local":
         return read_table(path, engine)
     if engine == "dask":
@@ -105,9 +109,9 @@ def started(engine: str, folder: Path) -> Iterator[Callable[[], int]]:
             yield lambda: sum(
                 client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total).values()
             )
-    elif engine == "spark":  # The rest of the 4 GB is for Python and the JVM itself.
+    elif engine == "spark":  # The rest is for Python and the JVM itself.
         with spark_session(
-            "local-cluster[2,1,2560]", **{"spark.executor.memory": "2560m"}
+            "local-cluster[2,1,1536]", **{"spark.executor.memory": "1536m"}
         ) as session:
             store = session.sparkContext._jsc.sc().statusStore()
             yield lambda: sum(store.executorSummary(one).totalShuffleWrite() for one in "01")
@@ -117,15 +121,15 @@ def started(engine: str, folder: Path) -> Iterator[Callable[[], int]]:
 
 
 def measure(engine: str, path: Path, moved: Callable[[], int]) -> dict[str, Any]:
-    passes, run, moved_before = [], Blocks.run, moved()
+    passes, relay, moved_before = [], Blocks.relay, moved()
 
-    def counted(blocks: Blocks, summations: Any, label: str) -> Any:
+    def counted(blocks: Blocks, summations: Any, *others: Any, **named: Any) -> Any:
         sums = sum(one.nbytes for one in summations)
         passes.append((blocks.nbytes, blocks.n_tasks, sums, moved() - moved_before))
-        return run(blocks, summations, label)
+        return relay(blocks, summations, *others, **named)
 
     with (
-        mock.patch.object(Blocks, "run", counted),
+        mock.patch.object(Blocks, "relay", counted),
         peak_memory() as driver,
         peak_memory(worker_memory, 0.5) as workers,
     ):
@@ -158,8 +162,8 @@ def measure_all(engine: str, folder: Path, names: list[str]) -> list[dict[str, A
         forest(schedule="levels").fit(
             opened(folder / "warm-up", engine), "y", "w", features=FEATURES
         )
-        for name in names:
-            # The smallest is the base of a ratio, so its time is the median of three.
+        for name in (name for name in names if engine == "spark" or "DataFrame" not in name):
+            # The smallest is the base of several ratios, so its time is the median of three.
             runs = [measure(engine, folder / name, moved) for _ in range(3 if name == BASE else 1)]
             rows.append(sorted(runs, key=lambda run: run["Seconds"])[len(runs) // 2])
             print(rows[-1], file=sys.stderr, flush=True)
@@ -169,7 +173,7 @@ def measure_all(engine: str, folder: Path, names: list[str]) -> list[dict[str, A
 def growth(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     seconds = {(row["Engine"], row["Table"]): row["Seconds"] for row in rows}
     return [
-        {"Engine": engine, "Ratio": f"{large / seconds[engine, BASE]:.1f}", "Target": "12"}
+        {"Engine": engine, "Ratio": f"{large / seconds[engine, BASE]:.1f}"}
         for (engine, table), large in seconds.items()
         if table == LARGE and (engine, BASE) in seconds
     ]

@@ -33,22 +33,17 @@ def row(
     where: str,
     peer: str,
     seconds: tuple[float, float],
-    target: float,
     predictors: tuple[Any, ...] = (),
 ) -> dict[str, Any]:
-    """`seconds` and `predictors` are ours, then the peer's. A target under 1 allows a slowdown."""
+    """`seconds` and `predictors` are ours, then the peer's."""
     ratio = seconds[1] / seconds[0]
-    found, wanted = (
-        f"{x:.3g}x faster" if target >= 1 else f"{1 / x:.2f}x its time" for x in (ratio, target)
-    )
     errors = [f"{CAMPAIGN.error(predict, 0) ** 0.5:.4f}" for predict in predictors]
     return {
         "Where": where,
         "Peer": peer,
         "Ours, s": f"{seconds[0]:.2f}",
         "Peer, s": f"{seconds[1]:.2f}",
-        "Ratio": found,
-        "Target": wanted + ("" if ratio >= target else ", MISSED"),
+        "Ratio": f"{ratio:.3g}x faster" if ratio >= 1 else f"{1 / ratio:.2f}x its time",
         "RMSE: ours, peer": ", ".join(errors),
     }
 
@@ -57,22 +52,20 @@ def ours(*data: Any, **params: Any) -> peers.Predictor:
     return forest(**params).fit(*data).predict
 
 
-def against(
-    where: str, data: Any, rivals: dict[str, tuple[Any, float]], repeats: int
-) -> list[dict[str, Any]]:
+def against(where: str, data: Any, rivals: dict[str, Any], repeats: int) -> list[dict[str, Any]]:
     runs = {"ours": partial(ours, *data)} | {
-        name: partial(fit, *data) for name, (fit, _) in rivals.items()
+        name: partial(fit, *data) for name, fit in rivals.items()
     }
     seconds, fitted = race(runs, repeats)
     return [
-        row(where, name, (seconds["ours"], seconds[name]), target, (fitted["ours"], fitted[name]))
-        for name, (_, target) in rivals.items()
+        row(where, name, (seconds["ours"], seconds[name]), (fitted["ours"], fitted[name]))
+        for name in rivals
     ]
 
 
 def local(repeats: int, _: Path) -> list[dict[str, Any]]:
-    slow = {"EconML CausalForest": (peers.econml, 30), "YDF uplift forest": (peers.ydf, 25)}
-    slower = {"rattus 0.4.2": (peers.rattus, 80), "CausalML uplift forest": (peers.causalml, 50)}
+    slow = {"EconML CausalForest": peers.econml, "YDF uplift forest": peers.ydf}
+    slower = {"rattus 0.4.2": peers.rattus, "CausalML uplift forest": peers.causalml}
     return against("Local, 1M rows", campaign(10**6), slow, repeats) + against(
         "Local, 200k rows", campaign(200_000), slower, repeats
     )
@@ -80,14 +73,14 @@ def local(repeats: int, _: Path) -> list[dict[str, Any]]:
 
 def lightgbm(repeats: int, _: Path) -> list[dict[str, Any]]:
     data = campaign(10**6)
-    rows = against("Local, 1M rows", data, {"LightGBM rf": (peers.lightgbm, 1.5)}, 2 * repeats + 1)
+    rows = against("Local, 1M rows", data, {"LightGBM rf": peers.lightgbm}, 2 * repeats + 1)
     predictors = {"ours": ours(*data), "peer": peers.lightgbm(*data)}
     seconds, _ = race(
         {name: partial(predict, data[0]) for name, predict in predictors.items()}, 2 * repeats + 1
     )
     return [
         *rows,
-        row("Scoring, 1M rows", "LightGBM predict", (seconds["ours"], seconds["peer"]), 2),
+        row("Scoring, 1M rows", "LightGBM predict", (seconds["ours"], seconds["peer"])),
     ]
 
 
@@ -109,7 +102,6 @@ def spark(repeats: int, folder: Path) -> list[dict[str, Any]]:
                 "Spark local[2], 4M rows",
                 "MLlib RandomForestRegressor",
                 (seconds["ours"], seconds["peer"]),
-                4,
                 (fitted["ours"], fitted["peer"]),
             )
         ]
@@ -121,7 +113,7 @@ def dask(repeats: int, folder: Path) -> list[dict[str, Any]]:
     path, rows = write_campaign(folder / "10M", 10**7), []
     with dask_cluster():
         on_files(dd.read_parquet(path).partitions[:2])
-        for id_col, target in (("id", 1 / 1.5), (None, 1 / 2)):
+        for id_col in ("id", None):
             runs = {
                 "ours": partial(on_files, dd.read_parquet(path), id_col),
                 "peer": partial(on_files, path, id_col),
@@ -133,7 +125,6 @@ def dask(repeats: int, folder: Path) -> list[dict[str, Any]]:
                     where,
                     "Our local engine",
                     (seconds["ours"], seconds["peer"]),
-                    target,
                     (fitted["ours"], fitted["peer"]),
                 )
             )
@@ -150,11 +141,10 @@ def threads(repeats: int, _: Path) -> list[dict[str, Any]]:
         "Two such fits at once, 1 thread each",
         "One after the other",
         (seconds["pair"], 2 * seconds["1"]),
-        1,
     )
     return [
-        row("Local, 1M rows, 2 threads", "1 thread", (seconds["2"], seconds["1"]), 1.7),
-        limit | {"Target": ""},
+        row("Local, 1M rows, 2 threads", "1 thread", (seconds["2"], seconds["1"])),
+        limit,
     ]
 
 

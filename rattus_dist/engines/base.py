@@ -102,7 +102,8 @@ class Partitions(ABC):
         if self.fits_driver(nbytes):
             return merge(iter(self.collect(label)))
         addressed = self.map(partial(zip, repeat(0)))
-        return addressed.merged(1, partial(_as_one, merge), nbytes).collect(label)[0][1]
+        found = addressed.merged(1, partial(_as_one, merge), nbytes).collect(label)
+        return found[0][1] if found else merge(iter(()))  # An empty table may have no partition.
 
 
 def _as_one(merge: Callable[[Iterator[Item]], Item], items: Iterator[Any]) -> Iterator[Any]:

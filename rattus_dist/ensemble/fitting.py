@@ -43,7 +43,7 @@ from rattus_dist.reading.roles import Roles
 LEAST_ROWS_PER_ARM = _FEW_ROWS = 10
 ROWS_FOR_GRAM, _MOST_STRIDE = 160_000, 24
 # At 100 features. Both figures shrink with the table's width.
-_WORK = Work(nbytes=300 * 10**6, additions_per_row=4000)
+WORK = Work(nbytes=300 * 10**6, additions_per_row=4000)
 
 
 def fit_ensemble(
@@ -58,7 +58,7 @@ def fit_ensemble(
         binning, centres = fit_binning(profile, 255)
         codes = partial(encode, binning, roles)
         blocks, scale = encode_table(batches, profile, arms, codes, n_features + N_EXTRA)
-        blocks, units = blocks.for_work(_WORK).mapped(_with_arm), scale.units(precise=True)
+        blocks, units = blocks.for_work(WORK).mapped(_with_arm), scale.units(precise=True)
         cells = blocks.total(ArmCells(1, fold_seed, len(arms), units), "Counting")[0]
         by_arm, whole = summarise(cells, units), summarise(cells.sum(axis=0), units)
         rows = sample_rows(blocks, n_features + N_EXTRA, roles.is_weighted, fold_seed, threads)

@@ -29,6 +29,7 @@ _LEAST_SAMPLE_ROWS = 20
 _MOST_INDICATORS = 32
 _PREDICTED_AT_ONCE = 2**21
 _UNSEEN = 2
+_BOOSTING_BINS = 255
 
 
 @dataclass(frozen=True)
@@ -93,11 +94,34 @@ class _RidgeThenBoosting:
         # Boosting stops on an absolute tolerance and sums in float32, so it needs a unit scale.
         residual = y - self._ridge.fit(X, y).predict(X)
         self._scale = residual.std() or 1.0
-        self._boosting.fit(X, residual / self._scale)
+        self._edges = self._edges_for_boosting(X)
+        self._boosting.fit(self._binned(X), residual / self._scale)
         return self
 
+    def _edges_for_boosting(self, X: Array) -> dict[int, Array]:
+        """For the columns with more values than it has bins, which each scikit-learn cuts its way.
+
+        These are the cuts of version 1.9, made as there on the rows that are not for validation.
+        """
+        from sklearn.model_selection import train_test_split
+
+        seed = np.random.RandomState(self._boosting.random_state).randint(2**32 - 1, dtype="u8")
+        rows = train_test_split(np.arange(len(X)), test_size=0.1, random_state=seed)[0]
+        percents = np.linspace(0, 100, _BOOSTING_BINS + 1)[1:-1]
+        return {
+            j: np.unique(np.percentile(column[rows], percents, method="averaged_inverted_cdf"))
+            for j, column in enumerate(X.T)
+            if len(np.unique(column[rows])) > _BOOSTING_BINS
+        }
+
+    def _binned(self, X: Array) -> Array:
+        binned = X.copy("K") if self._edges else X
+        for j, edges in self._edges.items():
+            binned[:, j] = np.searchsorted(edges, X[:, j])
+        return binned
+
     def predict(self, X: Array) -> Array:
-        return self._ridge.predict(X) + self._scale * self._boosting.predict(X)
+        return self._ridge.predict(X) + self._scale * self._boosting.predict(self._binned(X))
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,10 @@
 """The first scan: counts, checks and bounded samples, merged in any order."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from functools import partial
-from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -203,10 +202,9 @@ def _profile_partition(
     yield profile.settle()
 
 
-def merged_profiles(profiles: Iterator[Profile]) -> Profile:
-    first = next(profiles)
-    total = Profile(first.roles, first.features.size)
-    for profile in chain([first], profiles):
+def merged_profiles(roles: Roles, sample_size: int, profiles: Iterable[Profile]) -> Profile:
+    total = Profile(roles, sample_size)
+    for profile in profiles:
         total.absorb(profile)
     return total.settle()
 
@@ -235,7 +233,7 @@ def unchecked_profile(
 
 def reduced_profile(profiles: Partitions, roles: Roles, sample_size: int) -> Profile:
     nbytes = 8 * sample_size * (len(roles.features) + 2) + _OTHER_SAMPLES_BYTES
-    return profiles.reduce(merged_profiles, nbytes, "Profiling")
+    return profiles.reduce(partial(merged_profiles, roles, sample_size), nbytes, "Profiling")
 
 
 def profile_table(

@@ -102,7 +102,7 @@ def split(table: Table, roles: Roles, fraction: float) -> Iterator[Sides]:
             held = kept.map(partial(_only, pa.RecordBatch))
             of_training = reduced_profile(kept.map(partial(_only, Profile)), roles, size)
             of_held = unchecked_profile(held, roles, 1, no_values)
-        whole = merged_profiles(iter([of_held, of_training.without_features()]))
+        whole = merged_profiles(roles, 1, [of_held, of_training.without_features()])
         whole.check()
         yield Sides(
             _Side(table, partial(_side, key, fraction, False), of_training),

@@ -30,25 +30,29 @@ class Graph:
         self._merged: dict[int, Any] = {id(self.tasks): self.tasks}
         self._token, self._numbers = uuid.uuid4().hex, count()
 
-    def _reference(self, value: Any) -> Any:
+    def reference(self, value: Any) -> Any:
         if isinstance(value, Delayed):
             if id(value.dask) not in self._merged:
                 self._merged[id(value.dask)] = value.dask
                 self.tasks.update(value.dask)
             return TaskRef(value.key)
         if isinstance(value, list | tuple) and any(map(_is_lazy, value)):
-            return List(*map(self._reference, value))
+            return List(*map(self.reference, value))
         return value
 
     def keys(self, parts: Iterable[Delayed]) -> list[Any]:
         """Makes these part of the graph."""
-        return [self._reference(part).key for part in parts]
+        return [self.reference(part).key for part in parts]
 
     def add(self, name: str, function: Callable[..., Any], *inputs: Any) -> Delayed:
         """Inputs may be lazy, or lists with lazy members."""
+        return Delayed(self.step(name, function, *map(self.reference, inputs)).key, self.tasks)
+
+    def step(self, name: str, function: Callable[..., Any], *inputs: Any) -> TaskRef:
+        """A quicker `add`, for a task that only this graph reads, and whose inputs are in it."""
         key = (f"rattus-{name}-{self._token}", next(self._numbers))
-        self.tasks[key] = Task(key, function, *map(self._reference, inputs))
-        return Delayed(key, self.tasks)
+        self.tasks[key] = Task(key, function, *inputs)
+        return TaskRef(key)
 
     def shipped(self, function: Callable[..., Any]) -> tuple[Callable[..., Any], Delayed]:
         """A caller and its first argument, which together call `function` on a worker."""

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import chain, count, groupby
-from operator import getitem
 from typing import Any
 
 import dask
@@ -20,10 +19,10 @@ from dask.sizeof import sizeof
 from rattus_dist import progress
 from rattus_dist.engines.base import Partitions, Stage, apply_stages, even_groups
 from rattus_dist.engines.dask.graphs import Graph, current_client
+from rattus_dist.engines.dask.shuffle import route
 from rattus_dist.engines.shipping import raise_if_mismatch
 from rattus_dist.settings import settings
 
-_FAN = 8
 _RETRIES = 2
 # So many partitions of under so many bytes are worked on together, as each has a fixed cost.
 _BUNCH, _TINY_BYTES = 32, 2 * 2**20
@@ -41,13 +40,6 @@ def _run_the_tiny(stages: Sequence[Stage], *outcomes: tuple[bool, list[Any]]) ->
     tiny = [items for has_run, items in outcomes if not has_run]
     done = [item for has_run, items in outcomes if has_run for item in items]
     return done + (_run(stages, *tiny) if tiny else [])
-
-
-def _deal(
-    stages: Sequence[Stage], ranges: Sequence[range], *lists: Iterable[Any]
-) -> list[list[Any]]:
-    found = _run(stages, *lists)
-    return [[item for item in found if item[0] in destinations] for destinations in ranges]
 
 
 def _on_all(
@@ -134,14 +126,19 @@ class DaskPartitions(Partitions):
         return self.coalesce(max(2 * self.slots, self.count // (2 * _BUNCH)))
 
     def exchange(self, count: int) -> "DaskPartitions":
-        return self._like(_Router(Graph(), iter).route(self.parts, self._stages, range(count)))
+        return self._routed([self], count, iter)
 
     def merged(
         self, count: int, merge: Stage, nbytes: int, also: "DaskPartitions | None" = None
     ) -> "DaskPartitions":
+        return self._routed([self, also] if also else [self], count, merge)
+
+    def _routed(
+        self, senders: Sequence["DaskPartitions"], count: int, merge: Stage
+    ) -> "DaskPartitions":
         graph = Graph()
-        parts = [*self.computed("map", graph), *(also.computed("map", graph) if also else ())]
-        return self._like(_Router(graph, merge).route(parts, (), range(count)))
+        parts = [part for one in senders for part in one.computed("map", graph)]
+        return self._like(route(graph, parts, count, partial(_run, [merge])))
 
     def keep(self, label: str) -> "DaskPartitions":
         parts = self.computed("blocks", Graph())
@@ -251,34 +248,6 @@ class DaskPartitions(Partitions):
                 yield futures
         finally:
             release(futures)
-
-
-class _Router:
-    """A butterfly: each round splits a few ways, so tasks grow as n log n and not as n^2."""
-
-    def __init__(self, graph: Graph, merge: Stage) -> None:
-        self._graph, self._merge = graph, graph.shipped(partial(_run, [merge]))
-
-    def _merged(self, parts: Sequence[Any]) -> list[Any]:
-        groups = even_groups(parts, -(-len(parts) // _FAN))
-        return [self._graph.add("merge", *self._merge, *group) for group in groups]
-
-    def route(
-        self, parts: Sequence[Any], stages: Sequence[Stage], destinations: range
-    ) -> list[Any]:
-        graph = self._graph
-        if len(destinations) == 1:
-            if stages or any(isinstance(part, _Joined) for part in parts):
-                parts = graph.mapped("map", partial(_run, stages), map(_members, parts))
-            merged = self._merged(parts)
-            return merged if len(merged) == 1 else self.route(merged, (), destinations)
-        ranges = even_groups(destinations, _FAN)
-        dealt = graph.mapped("deal", partial(_deal, stages, ranges), map(_members, parts))
-        routed: list[Any] = []
-        for position, share in enumerate(ranges):
-            pieces = [graph.add("piece", getitem, hand, position) for hand in dealt]
-            routed += self.route(self._merged(pieces) if len(share) > 1 else pieces, (), share)
-        return routed
 
 
 def release(futures: Iterable[Any]) -> None:
