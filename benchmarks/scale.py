@@ -1,6 +1,6 @@
 """Large tables on each engine, with two workers of 4 GB: python -m benchmarks.scale [ENGINE ...]
 
-It writes 8 GB of Parquet to a temporary folder. Each engine runs in a process of its own, so that
+It writes 6 GB of Parquet to a temporary folder. Each engine runs in a process of its own, so that
 the driver's memory is its own.
 """
 
@@ -42,7 +42,7 @@ from rattus_dist.models.holder import file_of
 
 ENGINES = ("local", "dask", "spark")
 WIDE = [f"x{j}" for j in range(500)]
-BASE, LARGE = "10M x 12", "100M x 12"
+BASE, LARGE = "10M x 12", "40M x 12"
 TABLES = {
     BASE: FEATURES,
     LARGE: FEATURES,
@@ -55,7 +55,7 @@ TABLES = {
 
 def write_tables(folder: Path) -> None:
     write_campaign(folder / BASE, 10**7)
-    write_campaign(folder / LARGE, 10**8)
+    write_campaign(folder / LARGE, 4 * 10**7)
     write_campaign(folder / "10M x 12, 2,000 files", 10**7, 5000)
     write_campaign(folder / "warm-up", 200_000, 100_000)
     for name in ("1M x 500", "10M x 12, 95% equal"):
@@ -72,13 +72,12 @@ def write_tables(folder: Path) -> None:
         pq.write_table(pa.table(columns), folder / "10M x 12, 95% equal" / f"{number}.parquet")
 
 
-def opened(path: Path, engine: str) -> Any:
+def opened(path: Path, engine: str, files: str = "") -> Any:
     """`read_table` would join small files, so those are read a partition each."""
     if "DataFrame" in path.name:
-        table = read_table(path.with_name(path.name.partition(",")[0]), engine)
-        return table.select("*") if engine == "spark" else table
+        return read_table(path.with_name(path.name.partition(",")[0]) / files, engine).select("*")
     if "files" not in path.name or engine == "local":
-        return read_table(path, engine)
+        return read_table(path / files, engine)
     if engine == "dask":
         import dask.dataframe as dd
 
@@ -111,7 +110,7 @@ def started(engine: str, folder: Path) -> Iterator[Callable[[], int]]:
             )
     elif engine == "spark":  # The rest is for Python and the JVM itself.
         with spark_session(
-            "local-cluster[2,1,1536]", **{"spark.executor.memory": "1536m"}
+            "local-cluster[2,1,1024]", **{"spark.executor.memory": "1024m"}
         ) as session:
             store = session.sparkContext._jsc.sc().statusStore()
             yield lambda: sum(store.executorSummary(one).totalShuffleWrite() for one in "01")
@@ -163,6 +162,10 @@ def measure_all(engine: str, folder: Path, names: list[str]) -> list[dict[str, A
             opened(folder / "warm-up", engine), "y", "w", features=FEATURES
         )
         for name in (name for name in names if engine == "spark" or "DataFrame" not in name):
+            if "500" in name:  # The JVM compiles code for each new plan, which takes half a minute.
+                forest(max_depth=1, schedule="levels").fit(
+                    opened(folder / name, engine, "[01].parquet"), "y", "w", features=WIDE
+                )
             # The smallest is the base of several ratios, so its time is the median of three.
             runs = [measure(engine, folder / name, moved) for _ in range(3 if name == BASE else 1)]
             rows.append(sorted(runs, key=lambda run: run["Seconds"])[len(runs) // 2])
@@ -209,7 +212,7 @@ def main() -> None:
             child += ["--only", *arguments.only]
             rows += json.loads(subprocess.check_output(child, text=True).splitlines()[-1])
     show('50 trees of depth 6, without ids, schedule="levels"; sizes in MB', rows)
-    show("Time for 100M rows over that for 10M", growth(rows))
+    show("Time for 40M rows over that for 10M", growth(rows))
 
 
 if __name__ == "__main__":

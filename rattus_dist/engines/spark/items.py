@@ -12,8 +12,8 @@ from rattus_dist.engines.shipping import pack, unpacker
 
 ITEMS = "place int, item binary"
 # Spark cuts its batches by rows, 10,000 at a time, in its cache and before version 4 on the way to
-# Python. Empty rows after each item keep a batch near 40 MB, far under Arrow's limit of 2 GB.
-_BYTES_PER_ROW = 4096
+# Python. Empty rows after each item keep a batch near 10 MB, far under Arrow's limit of 2 GB.
+_BYTES_PER_ROW = 1024
 
 
 def map_batches(frame: Any, function: Callable[..., Iterator[pa.RecordBatch]], schema: Any) -> Any:
@@ -26,8 +26,9 @@ def map_batches(frame: Any, function: Callable[..., Iterator[pa.RecordBatch]], s
 
 
 def unpickled(batches: Iterator[pa.RecordBatch]) -> Iterator[Any]:
-    cells = (cell for batch in batches for cell in batch["item"].drop_null())
-    return (pickle.loads(cell.as_buffer()) for cell in cells)
+    for cells in (batch["item"] for batch in batches):
+        for row in np.flatnonzero(cells.is_valid().to_numpy(zero_copy_only=False)).tolist():
+            yield pickle.loads(cells[row].as_buffer())
 
 
 def pickled(

@@ -84,10 +84,10 @@ class SparkPartitions(Partitions):
 
     def bunched(self) -> "SparkPartitions":
         # A task costs a tenth of a second, but a cluster that scales itself needs some to wait.
-        slots = self.slots
-        if self.rows_bytes is None:
-            return self.coalesce(max(2 * slots, self.count // 8 if self.count else max(64, slots)))
-        return self.coalesce(min(max(2 * slots, int(self.rows_bytes / _LIGHT_TASK_BYTES)), 4096))
+        wanted = self.count // 32 if self.count else 64
+        if self.rows_bytes is not None:
+            wanted = min(int(self.rows_bytes / _LIGHT_TASK_BYTES), 4096)
+        return self.coalesce((slots := self.slots) * max(1, round(wanted / slots)))
 
     def reusable(self) -> "SparkPartitions":
         size = self.rows_bytes or 0
