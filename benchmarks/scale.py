@@ -48,6 +48,7 @@ TABLES = {
     LARGE: FEATURES,
     "1M x 500": WIDE,
     "1M x 500, as a DataFrame": WIDE,
+    "10M x 12, as a DataFrame": FEATURES,
     "10M x 12, 2,000 files": FEATURES,
     "10M x 12, 95% equal": FEATURES,
 }

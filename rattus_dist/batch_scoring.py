@@ -6,12 +6,12 @@ from dataclasses import replace
 from rattus_dist.engines.base import Table
 from rattus_dist.evaluation.targeting import Policy, assignment
 from rattus_dist.files.opening import ReadOptions
-from rattus_dist.files.source import Needs, as_written
+from rattus_dist.files.source import Needs, as_written, is_as_written
 from rattus_dist.models.base import Model
 from rattus_dist.tables.dispatch import as_table
 from rattus_dist.tables.opening import open_on
 from rattus_dist.tables.output import Output
-from rattus_dist.tables.scoring import frame_columns, row_function
+from rattus_dist.tables.scoring import feature_columns, frame_columns, row_function
 
 
 def open_to_score(
@@ -37,10 +37,16 @@ def write_scores(
     policy: Policy | None,
 ) -> int:
     """Write the id, the columns to `keep` (all if None) and the scores. Returns the row count."""
-    hidden = {as_written(name) for name in table.columns}
     ids = [id_col] if id_col else []
-    kept = [name for name in table.columns if name not in hidden] if keep is None else [*ids, *keep]
+    kept = (
+        [name for name in table.columns if not is_as_written(name)]
+        if keep is None
+        else [*ids, *keep]
+    )
     table.require(kept)
+    features = feature_columns(model, table)
+    for batch in table.preview(features):
+        model.binning.encode(batch, features)
     if policy is None:
         function = row_function(model, table, *frame_columns(model, interval))
     else:

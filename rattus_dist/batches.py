@@ -34,6 +34,19 @@ def with_column(data: Any, name: str, column: pa.Array) -> Any:
     return type(data).from_arrays([*data.columns, column], schema=schema)
 
 
+def unmasked(values: Any) -> Any:
+    """With NaN or None where an array was masked."""
+    if not isinstance(values, np.ma.MaskedArray):
+        return values
+    if not np.ma.is_masked(values):
+        return values.data
+    # Whole numbers may be ids, which floats would round.
+    is_exact = values.dtype.kind == "f" or (values.ndim > 1 and values.dtype.kind in "iub")
+    plain = values.data.astype(float if is_exact else object)
+    plain[np.ma.getmaskarray(values)] = np.nan if is_exact else None
+    return plain
+
+
 def to_arrow(values: Any, name: str) -> pa.Array:
     """One column from NumPy, pandas or Arrow, without a copy where that is possible."""
     if isinstance(values, pd.Series) and isinstance(values.dtype, np.dtype):
@@ -96,6 +109,8 @@ def _concatenated(batches: list[pa.RecordBatch]) -> pa.RecordBatch:
 
 def _joined(arrays: Sequence[pa.Array]) -> pa.Array:
     if not pa.types.is_dictionary(arrays[0].type):
+        return pa.concat_arrays(list(arrays))
+    if all(one.dictionary.equals(arrays[0].dictionary) for one in arrays):
         return pa.concat_arrays(list(arrays))
     # Joined dictionaries can outgrow their index type, so they are made anew.
     return pa.concat_arrays([one.dictionary_decode() for one in arrays]).dictionary_encode()

@@ -6,24 +6,27 @@ names of its columns. For K arms `uplift` has K-1 columns, in the order of a mod
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import sklearn
-from sklearn.metrics import make_scorer
 
+from rattus_dist.batches import unmasked
 from rattus_dist.errors import DataError, ParameterError, listing
+from rattus_dist.evaluation.curves import Runs
 from rattus_dist.evaluation.ranking import rankings, replicated
 from rattus_dist.evaluation.result import Evaluation, assemble
 from rattus_dist.evaluation.scored import Scored, model_scores, scored_blocks
+from rattus_dist.evaluation.scorer import Scorer
 from rattus_dist.inference.estimation import critical_value
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.holder import HoldsModel, model_of
+from rattus_dist.models.wrapped import inner_model, unwrapped
 from rattus_dist.reading.columns import numbers
 from rattus_dist.reading.roles import bind
 from rattus_dist.tables.dispatch import as_table, engine_of
@@ -59,18 +62,30 @@ def evaluate(
     which is compared on the same rows and half-samples.
     """
     _check_levels(k, alpha)
+    with _model_scores(
+        model, against, data, {"outcome": y, "treatment": treatment} | columns
+    ) as rows:
+        return _evaluation(rows, k, alpha)
+
+
+def _model_scores(
+    model: Any, against: Any, data: Any, given: dict[str, Any], needs_keys: bool = True
+) -> AbstractContextManager[Scored]:
     models = [model_of(one) for one in (model, against) if one is not None]
-    table, roles = held_out(models, data, model.n_jobs, outcome=y, treatment=treatment, **columns)
+    if against is not None and (inner_model(model)[1] or inner_model(against)[1]):
+        raise ParameterError(
+            "Pipelines with steps cannot be compared; pass their models and input."
+        )
+    model, data, given = unwrapped(model, data, given)
+    table, roles = held_out(models, data, model.n_jobs, **given)
     names = [roles.features]
     if against is not None:
         require_comparable(*models)
         names.append(feature_columns(models[1], table, besides=roles.other_columns))
         roles = replace(roles, features=tuple(dict.fromkeys(names[0] + names[1])))
     scores, n_scores = partial(model_scores, models, names), len(models) * models[0].n_contrasts
-    with scored_blocks(
-        table, roles, scores, 4 * n_scores, arms=models[0].arms, as_ranks=True
-    ) as rows:
-        return _evaluation(rows, k, alpha)
+    options: dict[str, Any] = {"arms": models[0].arms, "as_ranks": True, "needs_keys": needs_keys}
+    return scored_blocks(table, roles, scores, 4 * n_scores, **options)
 
 
 def evaluate_scores(
@@ -107,16 +122,41 @@ def qini_curve(y: Any, uplift: Any, treatment: Any, **options: Any) -> tuple[Arr
     with _given_scores(y, uplift, treatment, **options) as rows:
         if len(rows.arms) > 2:
             raise DataError("qini_curve is for two arms; evaluate_scores gives a curve per arm.")
-        runs = rankings(rows, [1])[0].runs
+        (ranking,) = rankings(rows, [1])
+    runs, roles = ranking.runs, rows.profile.roles
+    if roles.propensity:  # Weighted by it, each arm stands for all rows; here it has its own share.
+        n_rows, weights = ranking.n_rows.sum(axis=0), runs.weight.sum(axis=0)
+        factors = n_rows / (n_rows.sum() if roles.sample_weight else weights)
+        if len(roles.propensity) == 1 and not isinstance(chance := roles.propensity[0], str):
+            factors = np.array([1 - chance, chance])
+        runs = Runs(runs.weight * factors, runs.total * factors, runs.centre)
     ends = np.unique(runs.size, return_index=True)[1]
     return runs.size[ends], runs.qini_curve()[ends]
 
 
 def qini_scorer(control: Any = None) -> Any:
-    """A scorer for searches that asks for `treatment` as metadata: the mean Qini over the arms."""
-    with sklearn.config_context(enable_metadata_routing=True):
-        scorer = make_scorer(_mean_qini, control=control)
-        return scorer.set_score_request(treatment=True, sample_weight=True, propensity=True)
+    """A scorer for searches that asks for `treatment` as metadata: the mean Qini over the arms.
+
+    This package's models bring their own control, contrast and trim. `control` is for others.
+    """
+    return Scorer(partial(_qini_of_estimator, control))
+
+
+def _qini_of_estimator(
+    control: Any, estimator: Any, X: Any, y: Any, treatment: Any, *weights: Any
+) -> float:
+    if not isinstance(inner_model(estimator)[0], HoldsModel):
+        return _mean_qini(y, estimator.predict(X), treatment, control, *weights)
+    arms = model_of(estimator).arms
+    if control is not None and arms.position(control) != 0:
+        raise ParameterError(
+            f"The scorer's control is {control!r}, and the model's {arms.values[0]!r}."
+        )
+    given = {"outcome": y, "treatment": treatment, "id_col": None, "cluster": None}
+    given |= zip(("sample_weight", "propensity"), weights)
+    with _model_scores(estimator, None, X, given, needs_keys=False) as rows:
+        ranked = rankings(rows, _ranked_arms(rows))
+    return float(np.mean([one.runs.qini(rows.profile.is_binary) for one in ranked]))
 
 
 def _mean_qini(
@@ -133,7 +173,7 @@ def _mean_qini(
 
 def _check_levels(k: float, alpha: float) -> None:
     critical_value(alpha)
-    if not 0 < k <= 1:
+    if not (isinstance(k, Real) and 0 < float(k) <= 1):
         raise ParameterError(f"k is a share of the rows, above 0 and at most 1; got {k!r}.")
 
 
@@ -160,6 +200,10 @@ def _columns(names: Sequence[str], batch: pa.RecordBatch) -> Array:
     return np.array([numbers(batch[name], name) for name in names], float)
 
 
+def _label(name: str) -> str:
+    return name[len("<uplift ") : -1] if name.startswith("<uplift ") else name
+
+
 def _as_matrix(uplift: Any) -> Any:
     if engine_of(uplift) == "dask":
         return (
@@ -171,9 +215,11 @@ def _as_matrix(uplift: Any) -> Any:
         )
     if isinstance(uplift, str):
         raise ParameterError(f"uplift is the name {uplift!r}, so pass its table as data.")
+    if hasattr(uplift, "to_pandas"):
+        uplift = uplift.to_pandas()
     if isinstance(uplift, pd.Series | pd.DataFrame):
         return pd.DataFrame(uplift).rename(columns="<uplift {}>".format)
-    scores = np.asarray(uplift)
+    scores = np.asarray(unmasked(uplift))
     return scores[:, None] if scores.ndim == 1 else scores
 
 
@@ -202,6 +248,7 @@ def _given_scores(
         "control": control,
         "as_ranks": True,
         "needs_keys": needs_keys,
+        "labels": [_label(name) for name in roles.features] if table.has_names else (),
     }
     with scored_blocks(table, roles, scores, 4 * n_scores, **options) as rows:
         if n_scores != len(rows.arms) - 1:

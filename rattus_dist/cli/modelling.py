@@ -94,7 +94,9 @@ def train(
 @click.argument("data")
 @_model_path
 @click.option(
-    "--output", required=True, help="A .csv or .parquet file, or else a folder of Parquet files."
+    "--output",
+    required=True,
+    help="A .csv, .tsv or .parquet file, or else a folder of Parquet files.",
 )
 @click.option("--output-format", type=click.Choice(["csv", "parquet", "folder", "delta"]))
 @click.option(

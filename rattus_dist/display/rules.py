@@ -36,6 +36,8 @@ class Condition:
 
     def sql(self) -> str:
         name, kind = "`" + self.feature.name.replace("`", "``") + "`", self.feature.kind
+        if "${" in name:  # Only a string can hold an escape.
+            name = f"IDENTIFIER({_sql_level(name, 'text')})"
         may_be_nan = kind in ("number", "code")
         is_missing = f"{name} IS NULL" + (f" OR isnan({name})" if may_be_nan else "")
         if not self.allowed[MISSING + 1 :].any():

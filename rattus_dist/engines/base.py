@@ -20,6 +20,7 @@ import pyarrow as pa
 
 from rattus_dist.batches import with_column
 from rattus_dist.errors import DataError, listing
+from rattus_dist.files.source import is_as_written
 from rattus_dist.kernels.compiled import Array
 
 Stage = Callable[[Iterator[Any]], Iterable[Any]]
@@ -27,6 +28,7 @@ Item = TypeVar("Item")
 
 # Above this, over all tasks, their results are merged on the workers.
 DRIVER_BYTES = 64 * 2**20
+PREVIEW_ROWS = 10_000
 
 
 class Partitions(ABC):
@@ -184,6 +186,8 @@ class Table(ABC):
     columns: list[str]
     has_names: bool = True
     """False for a plain array, whose columns are x0, x1, ..."""
+    offers_all: bool = False
+    """Whether a fit was left to take the table's named columns as its features."""
 
     @abstractmethod
     def scan(self, columns: Sequence[str]) -> AbstractContextManager[Partitions]:
@@ -196,6 +200,14 @@ class Table(ABC):
     def attach(self, arrays: Mapping[str, Any]) -> "Table":
         """This table with more columns, which were given apart from it."""
         raise DataError(f"With this kind of table, {next(iter(arrays))} must be a column's name.")
+
+    def preview(self, columns: Sequence[str]) -> list[pa.RecordBatch]:
+        """Some rows of a cluster's table, to warn of here: a worker's warnings reach no one."""
+        return []
+
+    def indexed_labels(self, name: str) -> Sequence[str]:
+        """If the column holds positions in a list of labels, and says so, that list."""
+        return ()
 
     def to_array(self, function: RowFunction) -> Any:
         """The function's values as the engine's kind of array, lazy if the table is."""
@@ -219,8 +231,9 @@ class Table(ABC):
     def require(self, names: Iterable[str]) -> None:
         names = list(names)
         if missing := [name for name in names if not self.has(name)]:
+            own = [name for name in self.columns if not is_as_written(name)]
             raise DataError(
-                f"The table has no column {listing(missing)}; it has {listing(self.columns, 20)}."
+                f"The table has no column {listing(missing)}; it has {listing(own, 20)}."
             )
         if len(set(self.columns)) < len(self.columns) and (
             repeated := [name for name in names if self.columns.count(name) > 1]

@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from rattus_dist import progress
-from rattus_dist.batches import batch_of, batch_rows, to_arrow
+from rattus_dist.batches import batch_of, batch_rows, to_arrow, unmasked
 from rattus_dist.engines.base import Partitions, RowFunction, Table
 from rattus_dist.engines.threads import Piece, ThreadPartitions, thread_partitions
 from rattus_dist.errors import DataError, warn
@@ -164,7 +164,8 @@ class FileTable(LocalTable):
 
 
 def _is_reordered(index: pd.Index, other: pd.Index) -> bool:
-    return len(index) == len(other) and not index.equals(other) and index.isin(other).all()
+    is_alike = (len(index), index.nlevels) == (len(other), other.nlevels)
+    return is_alike and not index.equals(other) and index.isin(other).all()
 
 
 def _sliceable(series: pd.Series) -> Any:
@@ -176,8 +177,13 @@ def _sliceable(series: pd.Series) -> Any:
 def _one_column(values: Any, name: str, n_rows: int) -> Any:
     if isinstance(values, pd.Series):
         values = _sliceable(values)
+    elif type(values).__module__.startswith("polars") and values.shape[1:] == ():
+        values = values.to_arrow()
+    elif type(values).__module__.startswith("pyspark"):
+        raise DataError(f"The table is in memory and {name} is on Spark; pass both of one kind.")
     elif not isinstance(values, pa.Array | pa.ChunkedArray | pd.api.extensions.ExtensionArray):
-        values = np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
+        is_list = isinstance(values, list | tuple)
+        values = np.asarray(unmasked(values), dtype=object if is_list else None)
         if values.ndim == 2 and values.shape[1] == 1:
             values = values[:, 0]
         if values.ndim != 1:

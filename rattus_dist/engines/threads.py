@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import re
 import tempfile
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -219,7 +220,7 @@ def thread_partitions(pieces: Sequence[Piece], threads: int) -> Iterator[ThreadP
     with ExitStack() as stack:
         folder = settings().staging_dir
         if folder is not None:
-            if "://" in folder:
+            if re.match(r"\w\w+:/", folder):
                 raise ParameterError(f"The local engine needs a local staging_dir; got {folder!r}.")
             os.makedirs(folder, exist_ok=True)
             folder = stack.enter_context(

@@ -29,12 +29,12 @@ from rattus_dist.ensemble.weights import ARM, N_EXTRA, Weights, encode
 from rattus_dist.errors import DataError
 from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.inference.estimation import ArmCells, Estimates, estimate
+from rattus_dist.inference.resampling import KeySum
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.cells import Scale, summarise
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import CLUSTER_GROUPS, Stream, seeds
 from rattus_dist.models.ensemble import EnsembleModel
-from rattus_dist.reading.arms import find_arms
 from rattus_dist.reading.binning import Binning, fit_binning
 from rattus_dist.reading.encoding import encode_table
 from rattus_dist.reading.profile import Profile, profiled
@@ -52,14 +52,15 @@ def fit_ensemble(
     n_features, fold_seed = len(roles.features), seeds(seed, Stream.FOLDS)[0]
     # BLAS's own threads would compete with ours, and their number changes its last digits.
     with progress.job(), profiled(table, roles) as (batches, profile), threadpool_limits(1, "blas"):
-        arms = find_arms(profile.arms, control, str(roles.treatment))
+        arms = profile.found_arms(control)
         _check_size(profile)
         profile.warn()
         binning, centres = fit_binning(profile, 255)
         codes = partial(encode, binning, roles)
         blocks, scale = encode_table(batches, profile, arms, codes, n_features + N_EXTRA)
         blocks, units = blocks.for_work(WORK).mapped(_with_arm), scale.units(precise=True)
-        cells = blocks.total(ArmCells(1, fold_seed, len(arms), units), "Counting")[0]
+        counts = [ArmCells(1, fold_seed, len(arms), units), KeySum()]
+        (cells,), (key_sum,) = map(np.concatenate, blocks.run(counts, "Counting"))
         by_arm, whole = summarise(cells, units), summarise(cells.sum(axis=0), units)
         rows = sample_rows(blocks, n_features + N_EXTRA, roles.is_weighted, fold_seed, threads)
         outcome = Outcome.of(whole, rows.sample.outcome, profile.is_binary, profile.centre != 0)
@@ -118,6 +119,7 @@ def fit_ensemble(
         np.array([stack.steps.sizes[0], *(step for step, _ in stack.kept)]),
         stages_of(hints, t2, average, fitted.terms, stack),
         np.zeros(n_features),
+        int(key_sum),
     )
     return replace(model, shares=feature_shares(model, rows.few[:n_features]))
 

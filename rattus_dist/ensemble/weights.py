@@ -25,7 +25,7 @@ N_EXTRA = 3
 
 def encode(binning: Binning, roles: Roles, batch: pa.RecordBatch) -> Array:
     codes = np.zeros((len(binning.features) + N_EXTRA, len(batch)), np.uint8)
-    codes[:BASELINE] = binning.encode(batch)
+    codes[:BASELINE] = binning.encode(batch, is_new=False)
     if (probabilities := probabilities_of(batch, roles)) is not None:
         codes[OVERLAP] = np.searchsorted(_OVERLAPS, 1 / sum(1 / probabilities.T))
     return codes

@@ -1,6 +1,7 @@
 """What all estimators share: fitting, scoring, inspecting and saving."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import IO, Any, ClassVar, Self, TypeVar
@@ -12,7 +13,7 @@ from sklearn.utils.metadata_routing import UNUSED
 
 from rattus_dist.display.notebook import model_html
 from rattus_dist.engines.base import Table
-from rattus_dist.errors import ModelFileError, ParameterError
+from rattus_dist.errors import ModelFileError, ParameterError, warn
 from rattus_dist.files.source import Needs
 from rattus_dist.files.storage import Location, PathLike
 from rattus_dist.kernels.compiled import Array
@@ -26,7 +27,8 @@ from rattus_dist.parameters import (
     seed_from,
     warn_about_parameters,
 )
-from rattus_dist.reading.roles import Roles, bind, categorical_names
+from rattus_dist.reading.leaks import LeakError
+from rattus_dist.reading.roles import Roles, bind, categorical_names, checked_control
 from rattus_dist.tables.dispatch import as_table
 from rattus_dist.tables.scoring import (
     contrast_shape,
@@ -109,7 +111,17 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         )
         categorical = categorical_names(params["categorical_features"], roles.features)
         roles, seed = replace(roles, categorical=categorical), seed_from(params["random_state"])
-        self._fitted = self._fit_model(table, roles, params, seed)
+        params["control"] = checked_control(table, roles, params["control"])
+        table = copy(table)
+        table.offers_all = features is None and table.has_names
+        try:
+            self._fitted = self._fit_model(table, roles, params, seed)
+        except LeakError as leak:
+            if not table.offers_all or len(leak.roles) == len(roles.features):
+                raise
+            for name, role in leak.roles.items():
+                warn(f"Column {name!r} gives away the {role}, so it is not used as a feature.")
+            self._fitted = self._fit_model(table, roles.without(leak.roles), params, seed)
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -172,12 +184,12 @@ class HonestEstimator(BaseEstimator, HoldsModel):
             row_function(self._model, table, *frame_columns(self._model, interval))
         )
 
-    def effect(self, X: Any, T0: Any = 0, T1: Any = 1) -> Any:
-        """The effect of arm `T1` against arm `T0`, (n,): labels, or else positions in `arms_`."""
-        arms = self._model.arms
-        are_positions = all(isinstance(arm, int) and 0 <= arm < len(arms) for arm in (T0, T1))
-        if not are_positions or None not in (arms.find(T0), arms.find(T1)):
-            T0, T1 = arms.position(T0), arms.position(T1)
+    def effect(self, X: Any, T0: Any = None, T1: Any = None) -> Any:
+        """The effect of arm `T1` against arm `T0`, (n,): labels, or else positions in `arms_`.
+
+        They default to the arms 0 and 1 or, without those, to control and the first treated arm.
+        """
+        T0, T1 = self._model.arms.pair(T0, T1)
         return self._scored(X, partial(_difference, self._model, T0, T1), ("effect",), ())
 
     def _emse(self, table: Table, roles: Roles) -> float:

@@ -8,6 +8,7 @@ The driver runs this function and holds the trees. Workers hold the rows and ret
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ from rattus_dist.kernels.draws import CLUSTER_GROUPS, Stream, seeds
 from rattus_dist.kernels.trees import LEAF
 from rattus_dist.models.forest import ForestModel
 from rattus_dist.parameters import features_per_node
-from rattus_dist.reading.arms import Arms, find_arms
+from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.binning import Binning, fit_binning
 from rattus_dist.reading.encoding import encode_table
 from rattus_dist.reading.profile import Profile, profiled
@@ -49,13 +50,18 @@ def fit_model(
         profile.warn()
         binning, centres = fit_binning(profile, params["max_bins"])
         blocks, scale = encode_table(
-            batches, profile, arms, binning.encode, n_features, centred=params["adjust"] is None
+            batches,
+            profile,
+            arms,
+            partial(binning.encode, is_new=False),
+            n_features,
+            centred=params["adjust"] is None,
         )
         plan = _plan(params, resampling, roles, (binning, centres), len(arms), scale)
         if params["adjust"] is not None:
             halves = plan.draws(range(1)) if resampling.method == "none" else None
             blocks, scale = adjusted(
-                blocks, scale, profile.centre, (binning, centres), params["adjust"], seed, halves
+                blocks, scale, profile, (binning, centres), params["adjust"], seed, halves
             )
             rule = plan.rule._replace(units=scale.units(precise=False))
             plan = replace(plan, rule=rule, precise_units=scale.units(precise=True))
@@ -85,7 +91,7 @@ def fit_model(
 
 
 def _arms(profile: Profile, params: Mapping[str, Any]) -> Arms:
-    arms = find_arms(profile.arms, params["control"], str(profile.roles.treatment))
+    arms = profile.found_arms(params["control"])
     if params["K"] not in (None, len(arms)):
         raise DataError(f"K is {params['K']}, but the arms are {listing(arms.values)}.")
     return arms

@@ -13,10 +13,14 @@ from rattus_dist.estimators.of_trees import EstimatorOfTrees
 from rattus_dist.estimators.resampled import ResampledEstimator
 from rattus_dist.estimators.tree import HonestSignificanceTree
 from rattus_dist.evaluation.emse import binned_emse
+from rattus_dist.evaluation.scored import Scored
+from rattus_dist.growing.leaves import LeafCells
 from rattus_dist.inference import variance
 from rattus_dist.inference.estimation import critical_value
 from rattus_dist.inference.resampling import Resampling
+from rattus_dist.kernels.cells import summarise
 from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.trees import Trees
 from rattus_dist.models.forest import ForestModel
 from rattus_dist.parameters import with_parameter_docs
 from rattus_dist.reading.roles import Roles
@@ -38,6 +42,7 @@ RECOMMENDED: dict[str, Any] = {
 }
 # The jackknife's noise is about sqrt(2n) / B of one tree's variance.
 _JACKKNIFE_MARGIN = 5
+_TREES_TO_CHECK = 16
 
 
 @with_parameter_docs
@@ -174,10 +179,28 @@ class HonestSignificanceForest(EstimatorOfTrees, ResampledEstimator):
         function = with_keys(roles, model.arms, partial(_counts, model, roles), names, "int32")
         return _trees_first(table.to_array(function))
 
-    def score_binned(self, X: Any, y: Any, treatment: Any, n_bins: int = 10) -> float:
+    def _has_trained_on(self, rows: Scored) -> bool:
+        """Other keys would give the trees other numbers of rows to estimate from."""
+        model, numbers = self._model, np.arange(min(len(self._model.trees), _TREES_TO_CHECK))
+        draws = model.resampling.draws(numbers, float(self.get_params()["train_frac"]))
+        roots = LeafCells(Trees.roots(len(numbers)), draws, (1, 1), len(model.arms), rows.units)
+        found = summarise(rows.blocks.total(roots, "Checking the rows")[:, 1], rows.units).n
+        is_as_large = rows.profile.n_rows == model.n_rows
+        return is_as_large and np.array_equal(found, model.estimates.n[model.trees.starts[numbers]])
+
+    def score_binned(
+        self,
+        X: Any,
+        y: Any,
+        treatment: Any,
+        n_bins: int = 10,
+        sample_weight: Any = None,
+        propensity: Any = None,
+    ) -> float:
         """The honest -EMSE of the rows in quantiles of their prediction. Higher is better."""
         n_estimation = self._model.estimation_rows.mean()
-        return binned_emse(self._model, *self._held_out(X, y, treatment), n_bins, n_estimation)
+        rows = self._held_out(X, y, treatment, sample_weight=sample_weight, propensity=propensity)
+        return binned_emse(self._model, *rows, n_bins, n_estimation)
 
 
 class _NoGramError(ParameterError, AttributeError):

@@ -3,10 +3,13 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from rattus_dist.engines.base import Table
+from rattus_dist.errors import DataError
 from rattus_dist.estimators.base import HonestEstimator
+from rattus_dist.evaluation.scored import Scored, scored_blocks
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
 from rattus_dist.reading.roles import SINGLE_ROLES, Roles
@@ -19,10 +22,20 @@ class ResampledEstimator(HonestEstimator):
         """`predict` for the training data, given as to `fit`, by the parts without each row."""
         model = self._model
         table, roles = self._training_table(X, y, treatment, columns)
+        with scored_blocks(table, roles, _no_values, 0, arms=model.arms) as rows:
+            if not self._has_trained_on(rows):
+                raise DataError(
+                    f"These {rows.profile.n_rows:,} rows are not the {model.n_rows:,} that the "
+                    "model was fitted on, or their ids or values have changed, as by a cast. Pass "
+                    "the table as it was given to fit, or use predict for new rows."
+                )
         compute, names = partial(_out_of_bag, model, roles), output_names(model, "uplift")
         return table.to_array(
             with_keys(roles, model.arms, compute, names, "float64", contrast_shape(model))
         )
+
+    def _has_trained_on(self, rows: Scored) -> bool:
+        raise NotImplementedError
 
     def _training_table(
         self, X: Any, y: Any, treatment: Any, columns: dict[str, Any]
@@ -31,6 +44,10 @@ class ResampledEstimator(HonestEstimator):
         given = dict.fromkeys([*SINGLE_ROLES, "propensity"]) | columns
         given = as_fitted(self._model.roles, given | {"outcome": y, "treatment": treatment})
         return rebind(self._model, self._table(X, **given), **given)
+
+
+def _no_values(batch: pa.RecordBatch) -> Array:
+    return np.empty((0, len(batch)), np.uint8)
 
 
 def _out_of_bag(model: Model, roles: Roles, batch: pa.RecordBatch, keys: Array) -> Array:

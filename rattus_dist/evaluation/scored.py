@@ -18,11 +18,11 @@ from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.cells import Lanes, Moments, add_rows, summarise
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
-from rattus_dist.reading.arms import Arms, find_arms, require_same_arms
+from rattus_dist.reading.arms import Arms, columns_by_arm, require_same_arms
 from rattus_dist.reading.binning import cut_numbers
 from rattus_dist.reading.encoding import encode_table
 from rattus_dist.reading.profile import Profile, no_values, profile_table
-from rattus_dist.reading.roles import Roles
+from rattus_dist.reading.roles import Roles, checked_control
 
 # Scores are told apart exactly up to this many distinct rows, and by as many quantiles beyond.
 SCORE_SAMPLE = 2**16
@@ -66,11 +66,13 @@ class Scored:
         return [summarise(cells, self.units) for cells in self.raw_cells(groupings, label)]
 
 
-def _ranks(values: Values, edges: Sequence[Array], batch: pa.RecordBatch) -> Array:
+def _ranks(
+    values: Values, order: list[int], edges: Sequence[Array], batch: pa.RecordBatch
+) -> Array:
     """0 for the highest scores. Rows without a score come last."""
     ranks = [
         np.where(np.isnan(scores), len(own) + 1, len(own) - np.searchsorted(own, scores))
-        for scores, own in zip(values(batch), edges)
+        for scores, own in zip(values(batch)[order], edges)
     ]
     return np.array(ranks, np.uint32)
 
@@ -96,21 +98,30 @@ def scored_blocks(
     control: Any = None,
     as_ranks: bool = False,
     needs_keys: bool = True,
+    labels: Sequence[str | None] = (),
 ) -> Iterator[Scored]:
-    """The two scans of a fit, with `values` in the place of bin codes."""
+    """The two scans of a fit, with `values` in the place of bin codes.
+
+    With `labels`, the columns of `values` are put in the order of the treated arms that these name.
+    """
     size = max(SCORE_SAMPLE, len(table) if isinstance(table, MemoryTable) else 0)
     with progress.job(), table.scan(roles.columns) as once:
         batches = once.reusable()
         profile = profile_table(batches, roles, *((size, values) if as_ranks else (1, no_values)))
         profile.warn()
         if arms is None:
-            arms = find_arms(profile.arms, control, str(roles.treatment))
+            arms = profile.found_arms(checked_control(table, roles, control))
         require_same_arms(profile.arms, arms, str(roles.treatment))
         rank_scores = []
         if as_ranks:
             sample = profile.features
-            edges, means = zip(*(cut_numbers(one, sample.counts, size) for one in sample.columns))
-            values = partial(_ranks, values, edges)
+            order = list(range(len(sample.columns)))
+            if len(labels) == len(arms) - 1 > 1:
+                order = columns_by_arm(labels, arms.values[1:], "score")
+            edges, means = zip(
+                *(cut_numbers(sample.columns[j], sample.counts, size) for j in order)
+            )
+            values = partial(_ranks, values, order, edges)
             rank_scores = [np.append(one[::-1], np.nan) for one in means]
         blocks, scale = encode_table(batches, profile, arms, values, value_bytes, needs_keys)
         yield Scored(blocks, scale.units(precise=True), profile, arms, rank_scores)

@@ -28,7 +28,9 @@ from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
 from rattus_dist.models.holder import HoldsModel, model_of
+from rattus_dist.models.wrapped import unwrapped
 from rattus_dist.reading.arms import Arms
+from rattus_dist.tables.dispatch import as_table
 from rattus_dist.tables.scoring import frame_columns, held_out, rebind, table_for, with_keys
 
 _NO_ARMS = Arms((0,))
@@ -97,8 +99,15 @@ class Policy:
         With a budget, a few passes first find the cutoff. `id_col` then decides among rows that
         tie; without it their features do, and which of two equal rows is chosen is left open.
         """
-        table = table_for(model_of(model), df, model.n_jobs, id_col=id_col)
-        return table.to_frame(assignment(self, model_of(model), table, id_col, interval))
+        fitted, (model, rows, _) = model_of(model), unwrapped(model, df, {})
+        if rows is not df:  # A pipeline's steps made other columns, which are not the user's.
+            own, inputs = pd.DataFrame(df), pd.DataFrame(rows).rename(columns=str)
+            as_table(own).require([id_col] if id_col else [])
+            inputs = inputs.set_axis(own.index).assign(**{id_col: own[id_col]} if id_col else {})
+            scored = self.assign(model, inputs, id_col=id_col, interval=interval)
+            return pd.concat([own, scored.iloc[:, inputs.shape[1] :]], axis=1)
+        table = table_for(fitted, df, model.n_jobs, id_col=id_col)
+        return table.to_frame(assignment(self, fitted, table, id_col, interval))
 
     def evaluate(
         self,
@@ -118,9 +127,10 @@ class Policy:
         critical_value(alpha)
         prices = _prices(self, model_of(model))
         arms = prices.model.arms
-        table, roles = held_out(
-            [prices.model], data, model.n_jobs, outcome=y, treatment=treatment, **columns
+        model, data, given = unwrapped(
+            model, data, {"outcome": y, "treatment": treatment} | columns
         )
+        table, roles = held_out([prices.model], data, model.n_jobs, **given)
         gains = partial(prices.of_batch, roles.features)
         with scored_blocks(table, roles, gains, 8 * (len(arms) - 1), arms=arms) as rows:
             cutoff = prices.cutoff(rows)

@@ -1,17 +1,22 @@
 """CSV files as a source: surveyed once on the driver, then read by any worker, a file each."""
 
 import unicodedata
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from rattus_dist.batches import batch_of
-from rattus_dist.errors import DataError, ParameterError, listing
+from rattus_dist.errors import DataError, ParameterError, listing, warn
 from rattus_dist.files.csv_layout import Layout
-from rattus_dist.files.csv_types import Reading, Survey
+from rattus_dist.files.csv_types import Mark, Reading, Survey
+from rattus_dist.files.listing import Listing
 from rattus_dist.files.source import Needs, Source, as_written
-from rattus_dist.files.storage import Location
+from rattus_dist.limits import MAX_FEATURES
+
+_USUAL_MARKS = {",": "dot", ";": "comma"}
 
 
 def _folded(name: str) -> str:
@@ -21,22 +26,30 @@ def _folded(name: str) -> str:
 def _names(header: Sequence[str], needs: Needs) -> dict[str, int]:
     """Each column's position by name, spelt as it is needed if it differs in case or spaces."""
     names = [cell.strip() for cell in header]
-    for wanted in needs.columns:
+    for wanted in needs.columns.keys() - set(names):
         alike = [j for j, name in enumerate(names) if _folded(name) == _folded(wanted)]
-        if wanted not in names and len(alike) == 1 and names[alike[0]] not in needs.columns:
+        if len(alike) == 1 and names[alike[0]] not in needs.columns:
             names[alike[0]] = wanted
-    if repeated := {name for name in names if name and names.count(name) > 1}:
+    if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
         raise DataError(f"The header has {listing(sorted(repeated))} more than once; rename one.")
+    if needs.takes_all and (n_features := len(set(names) - {"", *needs.columns})) > MAX_FEATURES:
+        raise ParameterError(f"There are {n_features:,} features; the limit is {MAX_FEATURES:,}.")
     # A column without a name is a row index or the trace of a trailing delimiter.
     return {name: j for j, name in enumerate(names) if name}
 
 
 def _read(
-    layout: Layout, readings: Mapping[str, tuple[int, Reading]], columns: Sequence[str]
+    layout: Layout,
+    readings: Mapping[str, tuple[int, Reading]],
+    partitions: Mapping[str, pa.Scalar],
+    columns: Sequence[str],
 ) -> Iterator[pa.RecordBatch]:
     for cells in layout.cells():
         parsed = {}
         for name in columns:
+            if name in partitions:
+                parsed[name] = pa.repeat(partitions[name], len(cells[0]))
+                continue
             position, reading = readings[name]
             try:
                 parsed[name] = reading.parse(cells[position])
@@ -45,52 +58,82 @@ def _read(
         yield batch_of(parsed)
 
 
-def _decimal_mark(given: str | None, layout: Layout, surveys: Sequence[Survey]) -> str | None:
+def _decimal_mark(given: str | None, delimiter: str, used: Sequence[Survey]) -> Mark:
     if given not in (None, ".", ","):
         raise ParameterError(f"decimal must be '.' or ','; got {given!r}.")
     if given is not None:
-        return "dot" if given == "." else "comma"
-    proven = {survey.decimal for survey in surveys} - {None}
+        return Mark("dot" if given == "." else "comma")
+    proven = {survey.decimal: survey.name for survey in used if survey.decimal}
     if len(proven) == 1:
-        return proven.pop()
+        ((name, witness),) = proven.items()
+        return Mark(name, None if _USUAL_MARKS.get(delimiter) == name else witness)
     # Where the comma separates cells, a dot is the decimal mark unless a column shows otherwise.
-    has_commas = any(survey.has_commas for survey in surveys)
-    return "dot" if layout.delimiter != ";" and not proven and not has_commas else None
+    has_commas = any(survey.has_commas for survey in used)
+    return Mark("dot" if delimiter == "," and not proven and not has_commas else None)
+
+
+def _surveys(
+    layouts: Sequence[Layout], positions: Sequence[Mapping[str, int]], needs: Needs
+) -> dict[str, Survey]:
+    surveys = {name: Survey(name) for name in positions[0]}
+    for layout, own in zip(layouts, positions):
+        if own.keys() != surveys.keys():
+            raise DataError(
+                f"{layout.location} and {layouts[0].location} differ in the columns "
+                f"{listing(sorted(own.keys() ^ surveys.keys()))}."
+            )
+        is_plain = {name: name.isascii() or name in needs.columns for name in own}
+        for cells in layout.cells():
+            for name, survey in surveys.items():
+                survey.add(cells[own[name]])
+                if layout.doubt is not None:
+                    is_plain[name] &= (
+                        pc.all(pc.string_is_ascii(cells[own[name]])).as_py() is not False
+                    )
+        if layout.doubt is not None and (others := [name for name in own if not is_plain[name]]):
+            if any(map(needs.may_use, others)):
+                raise DataError(layout.doubt)
+            if needs.keeps_writing:
+                warn(f"{layout.doubt} Column {listing(others)} is read as {layout.encoding}.")
+    return surveys
 
 
 def csv_source(
-    files: Sequence[Location],
+    listed: Listing,
     needs: Needs,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
 ) -> Source:
-    layouts = [Layout.of(file, encoding, delimiter) for file in files]
+    layouts = [Layout.of(file, encoding, delimiter) for file in listed.files]
+    _names(layouts[0].header, needs)  # What the header shows is refused before the rows are read.
+    layouts = [layout.checked(may_guess=encoding is None) for layout in layouts]
     positions = [_names(layout.header, needs) for layout in layouts]
-    surveys = {name: Survey(name) for name in positions[0]}
-    for layout, own in zip(layouts, positions):
-        if own.keys() != surveys.keys():
-            raise DataError(
-                f"{layout.location} and {files[0]} differ in the columns "
-                f"{listing(sorted(own.keys() ^ surveys.keys()))}."
-            )
-        for cells in layout.cells():
-            for name, survey in surveys.items():
-                survey.add(cells[own[name]])
+    surveys = _surveys(layouts, positions, needs)
 
-    mark = _decimal_mark(decimal, layouts[0], list(surveys.values()))
+    wants = {name: needs.columns.get(name, needs.others) for name in surveys}
+    used = [surveys[name] for name, want in wants.items() if want in ("any", "number")]
+    mark = _decimal_mark(decimal, layouts[0].delimiter, used)
     readings = {
-        name: (
-            name,
-            survey.reading(needs.columns.get(name, needs.others), mark, needs.levels.get(name, ())),
-        )
+        name: (name, survey.reading(wants[name], mark, needs.levels.get(name, ())))
         for name, survey in surveys.items()
     }
     for name, (_, reading) in list(readings.items()) if needs.keeps_writing else []:
         if reading.kind == "text" or surveys[name].has_leading_zeros:
             readings[as_written(name)] = (name, Reading("written"))
-    readers = [
-        partial(_read, layout, {name: (own[cell], how) for name, (cell, how) in readings.items()})
-        for layout, own in zip(layouts, positions)
-    ]
-    return Source(pa.schema({name: how.type for name, (_, how) in readings.items()}), readers)
+    partitions = [field for field in listed.partition_schema if field.name not in readings]
+    readers = []
+    for layout, own in zip(layouts, positions):
+        texts = listed.partitions_of(layout.location)
+        values = {one.name: _partition_value(texts.get(one.name), one) for one in partitions}
+        placed = {name: (own[cell], how) for name, (cell, how) in readings.items()}
+        readers.append(partial(_read, layout, placed, values))
+    fields = [pa.field(name, how.type) for name, (_, how) in readings.items()]
+    return Source(pa.schema(fields + partitions), readers)
+
+
+def _partition_value(text: str | None, field: pa.Field) -> pa.Scalar:
+    try:
+        return pa.array([text], pa.string()).cast(field.type)[0]
+    except pa.ArrowInvalid:
+        raise DataError(f"The folder {field.name}={text} names no {field.type}.") from None

@@ -2,17 +2,18 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rattus_dist.errors import DataError, warn
+from rattus_dist.errors import DataError, listing, warn
+from rattus_dist.files import spellings
+from rattus_dist.files.spellings import DATE, GROUPING, NO, TIME, YEAR_LAST, YES, ZONE, matches
 
 MISSING_TEXT = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "\\N"]
 # Among text these may be meant, as the name of an arm or a level.
 _MISSING_NUMBER = [*MISSING_TEXT, "None", "none", "na", "NaT", "Null", "-", ".", "?"]
-_GROUPING = " \u00a0\u202f'"
-_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 
 
 def _number(mark: str) -> str:
@@ -20,7 +21,7 @@ def _number(mark: str) -> str:
 
 
 def _grouped(mark: str, separator: str) -> str:
-    return rf"[-+]?[1-9]\d{{0,2}}([{separator}{_GROUPING}]\d{{3}})+([{mark}]\d*)?"
+    return rf"[-+]?[1-9]\d{{0,2}}([{separator}{GROUPING}]\d{{3}})+([{mark}]\d*)?"
 
 
 _FORMS = {
@@ -31,15 +32,19 @@ _FORMS = {
     "dot grouped": _grouped(".", ","),
     "comma grouped": _grouped(",", "."),
     "boolean": r"(?i:true|false)",
-    "date": r"\d{4}-\d\d-\d\d",
-    "timestamp": r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d+)?)?",
-    "instant": r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d(:?\d\d)?)",
-    # Amounts, percentages and dates in other spellings.
-    "numeric": rf"""["'=(]*[-+\x{{2212}}]?(\p{{Sc}} ?)?[-+]?\d[\d.,{_GROUPING}]*"""
-    r"""(\p{Sc}|%|-)?[")]*"""
-    r"|\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([T ].*)?"
-    rf"|(\d\d?[-. ]+{_MONTH}|{_MONTH} \d\d?)[-, ]+\d{{2,4}}([T ].*)?",
+    "answer": f"(?i:{'|'.join(YES + NO)})",
+    "date": DATE,
+    "timestamp": DATE + TIME,
+    "instant": DATE + TIME + ZONE,
+    "year last": YEAR_LAST + ".*",
+    "numeric": spellings.MEASURED,
 }
+# Only a day can be above 12.
+_ORDERS = {
+    "day": r"(1[3-9]|[23]\d)[-/.]\d\d?[-/.]\d{4}.*",
+    "month": r"\d\d?[-/.](1[3-9]|[23]\d)[-/.]\d{4}.*",
+}
+_UNIT = "unit "
 _TYPES = {
     "whole": pa.int64(),
     "dot": pa.float64(),
@@ -51,6 +56,7 @@ _TYPES = {
     "text": pa.string(),
     "written": pa.string(),
 }
+_TIME_KINDS = ("date", "timestamp", "instant")
 _READABLE = {
     "whole": {"whole"},
     "dot": {"dot", "dot grouped"},
@@ -67,16 +73,15 @@ def _cleaned(cells: pa.Array, missing: list[str]) -> pa.Array:
     return pc.if_else(pc.is_in(cells, pa.array(missing)), pa.scalar(None, pa.string()), cells)
 
 
-def _matches(cells: pa.Array, form: str) -> pa.Array:
-    return pc.match_substring_regex(cells, f"^({_FORMS[form]})$")
-
-
 @dataclass(frozen=True)
 class Reading:
     """How to turn one column's cells into values."""
 
     kind: str
     levels: tuple[str, ...] = ()
+    unit: str | None = None
+    """If the numbers are written as amounts. Percentages become shares."""
+    is_day_first: bool = False
 
     @property
     def type(self) -> pa.DataType:
@@ -89,12 +94,18 @@ class Reading:
             is_known = pc.is_in(cells, pa.array(self.levels, pa.string()))
             return pc.if_else(is_known, cells, _cleaned(cells, MISSING_TEXT))
         cells = _cleaned(cells, _MISSING_NUMBER)
+        if self.kind == "boolean":
+            return pc.starts_with(pc.replace_substring_regex(cells, "^[YyTt]", "1"), "1")
+        if self.unit is not None:
+            cells = spellings.bare_amounts(cells)[0]
         if self.kind == "comma":
             cells = pc.replace_substring(pc.replace_substring(cells, ".", ""), ",", ".")
         if self.kind in ("dot", "comma"):
-            cells = pc.replace_substring_regex(cells, f"[,{_GROUPING}]", "")
-        if self.kind in ("timestamp", "instant"):
-            cells = pc.replace_substring_regex(cells, r"(\.\d{6})\d+", r"\1")
+            cells = pc.replace_substring_regex(cells, f"[,{GROUPING}]", "")
+        if self.unit == "%":  # Dividing would round twice.
+            cells = pc.binary_join_element_wise(cells, "e-2", "")
+        if self.kind in _TIME_KINDS:
+            cells = spellings.iso_times(cells, self.is_day_first)
         return cells.cast(self.type)
 
 
@@ -107,6 +118,7 @@ class Survey:
         self._examples: dict[frozenset[str], tuple[int, str]] = {}
         self._n_rows, self._is_int64, self._is_tidy = 0, True, True
         self._has_words = False  # Such as "none", which among numbers is missing.
+        self._orders: set[str] = set()
 
     def add(self, cells: pa.Array) -> None:
         cleaned = _cleaned(cells, _MISSING_NUMBER)
@@ -116,9 +128,12 @@ class Survey:
         shapes = pc.replace_substring_regex(cleaned, r"(\d)\d{7,}", r"\11111111")
         shapes = pc.replace_substring_regex(shapes, "[2-9]", "1").dictionary_encode()
         counts = pc.value_counts(shapes.indices.drop_null())
-        forms = {form: _matches(shapes.dictionary, form).to_pylist() for form in _FORMS}
+        bare, units = spellings.bare_amounts(shapes.dictionary)
+        forms = {form: matches(bare, pattern).to_pylist() for form, pattern in _FORMS.items()}
         for shape, count in zip(*(part.to_pylist() for part in counts.flatten())):
             key = frozenset(form for form, found in forms.items() if found[shape])
+            if (unit := units[shape].as_py()) is not None:
+                key = key - {"whole", "padded"} | {_UNIT + unit, "numeric"}
             self._counts[key] += count
             if key not in self._examples:
                 row = pc.index(shapes.indices, shape).as_py()
@@ -128,6 +143,11 @@ class Survey:
                 cleaned.cast(pa.int64())
             except pa.ArrowInvalid:
                 self._is_int64 = False
+        if any("year last" in forms for forms in self._counts):
+            found = {
+                first: pc.any(matches(cleaned, form)).as_py() for first, form in _ORDERS.items()
+            }
+            self._orders |= {first for first in found if found[first]}
         self._n_rows += len(cells)
 
     def _all(self, kind: str) -> bool:
@@ -154,38 +174,60 @@ class Survey:
     def has_leading_zeros(self) -> bool:
         return any("padded" in forms for forms in self._counts)
 
-    def reading(self, want: str, decimal: str | None, levels: tuple[str, ...]) -> Reading:
-        """`want` is as in `Needs`; `decimal` is the file's mark, "dot" or "comma", if known."""
+    @property
+    def _units(self) -> set[str]:
+        return {
+            one[len(_UNIT) :] for forms in self._counts for one in forms if one.startswith(_UNIT)
+        }
+
+    def reading(self, want: str, decimal: "Mark", levels: tuple[str, ...]) -> Reading:
+        """`want` is as in `Needs`."""
         is_whole = self._all("whole") and self._is_int64
         if want == "id":
             return Reading("whole" if is_whole and self._is_tidy and self._counts else "written")
-        if want == "text" or (want == "category" and self._has_words):
+        if want == "text" or (want == "category" and (self._has_words or self._units)):
             return Reading("text", levels)
         if is_whole:
             return Reading("whole" if self._counts else "dot")
         if self._all("dot") or self._all("comma"):
             return self._number(want, decimal)
-        for kind in ("boolean", "date", "timestamp", "instant"):
-            if self._all(kind):
-                return Reading(kind)
-        numeric = {"dot", "comma", "numeric"}
+        if self._all("boolean") or (
+            want == "number" and all("answer" in one for one in self._counts)
+        ):
+            return Reading("boolean")
+        for kind in (kind for kind in _TIME_KINDS if self._all(kind)):
+            is_unsure = len(self._orders) != 1 and any("year last" in one for one in self._counts)
+            if not is_unsure:
+                return Reading(kind, is_day_first="day" in self._orders)
+            if want != "category":
+                raise DataError(
+                    f"Column {self.name!r} needs ISO dates, such as 2026-01-31: its values do not "
+                    f"show whether the day comes first in {self._first(list(self._counts))}."
+                )
+        numeric = {"dot", "comma", "numeric", *_TIME_KINDS}
         n_numeric = sum(count for forms, count in self._counts.items() if forms & numeric)
         if want == "number" or (want == "any" and 2 * n_numeric > self._counts.total()):
-            kind = max(
-                _READABLE,
-                key=lambda one: sum(
-                    n for forms, n in self._counts.items() if forms & _READABLE[one]
-                ),
-            )
-            odd = [forms for forms in self._counts if not forms & _READABLE[kind]]
-            raise DataError(
-                f"Column {self.name!r} should hold numbers or ISO dates, but has "
-                f"{self._first(odd)}. Correct the file or, if the values are categories, "
-                "list it in categorical_features."
-            )
+            raise self._unreadable(want)
         return Reading("text")
 
-    def _number(self, want: str, decimal: str | None) -> Reading:
+    def _unreadable(self, want: str) -> DataError:
+        def n_readable(kind: str) -> int:
+            return sum(n for forms, n in self._counts.items() if forms & _READABLE[kind])
+
+        commonest = _READABLE[max(_READABLE, key=n_readable)]
+        odd = self._first(
+            [one for one in self._counts if not one & commonest] or list(self._counts)
+        )
+        if want == "number":
+            return DataError(
+                f"Column {self.name!r} should hold numbers, but has {odd}. Correct it."
+            )
+        return DataError(
+            f"Column {self.name!r} should hold numbers or ISO dates, but has {odd}. Correct the "
+            "file or, if the values are categories, list it in categorical_features."
+        )
+
+    def _number(self, want: str, decimal: "Mark") -> Reading:
         padded = [forms for forms in self._counts if "padded" in forms]
         are_digits = all(forms & {"padded", "whole"} for forms in self._counts)
         if want != "number" and are_digits:  # Too long for an integer, or with leading zeros.
@@ -193,11 +235,33 @@ class Survey:
                 found = self._first(padded) if padded else "numbers beyond 64 bits"
                 warn(f"Column {self.name!r} has {found}, so it is read as codes, not as numbers.")
             return Reading("text")
+        units = self._units - {""}
+        is_mixed = "%" in units and not all(_UNIT + "%" in forms for forms in self._counts)
+        if len(units) > 1 or is_mixed:
+            raise DataError(
+                f"Column {self.name!r} has amounts in {listing(sorted(units))}"
+                f"{' and plain numbers' * is_mixed}; convert them to one unit."
+            )
         grouped = [forms for forms in self._counts if forms & {"dot grouped", "comma grouped"}]
         marked = [forms for forms in grouped if len(forms & {"dot", "comma"}) == 1]
-        if self.decimal is None and decimal is None and marked:
-            raise DataError(
+        if self.decimal is None and marked and (decimal.name is None or decimal.witness):
+            problem = (
                 f"Column {self.name!r} has {self._first(marked)}, which could have a decimal mark "
-                "or a thousands separator. Name the decimal mark: --decimal . or --decimal ,"
+                "or a thousands separator."
             )
-        return Reading(self.decimal or decimal or "dot")
+            if decimal.name is None:
+                raise DataError(f"{problem} Name the decimal mark: --decimal . or --decimal ,")
+            warn(
+                f"{problem} It is read like {decimal.witness!r}, with a decimal {decimal.name}; "
+                "--decimal says otherwise."
+            )
+        return Reading(self.decimal or decimal.name or "dot", unit=max(self._units, default=None))
+
+
+class Mark(NamedTuple):
+    """The decimal mark for columns that do not show their own."""
+
+    name: str | None
+    """ "dot" or "comma", if it is known."""
+    witness: str | None = None
+    """The column that it is taken from, where the delimiter does not bear that out."""

@@ -6,13 +6,14 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any
+from typing import Any, Literal
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from rattus_dist.errors import DataError, ParameterError, listing
-from rattus_dist.files.source import Reader, Source
+from rattus_dist.files.source import Reader, Source, is_as_written
+from rattus_dist.files.spellings import MEASURED, matches
 
 _OPERATORS = {
     "==": operator.eq,
@@ -25,6 +26,8 @@ _OPERATORS = {
 }
 _COMPARISON = re.compile(rf"\s*(`.+`|[^<>=!]+?)\s*({'|'.join(_OPERATORS)})\s*([^<>=\s].*?)\s*")
 _MEMBERSHIP = re.compile(r"\s*(`.+`|[^<>=!]+?)\s+(not in|in)\s*\((.+)\)\s*", re.IGNORECASE)
+ISO_DATE = r"^\d{4}-\d\d-\d\d"
+_MOST_CHARACTERS = 100_000
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,10 @@ class Filter:
 
     @classmethod
     def parse(cls, text: str) -> "Filter":
+        if not isinstance(text, str) or len(text) > _MOST_CHARACTERS or re.search("[\r\n]", text):
+            raise ParameterError(
+                f'A filter is a line of text such as "age > 30"; got {text!r:.60}.'
+            )
         if found := _MEMBERSHIP.fullmatch(text):
             quote = '"' if found[3].lstrip().startswith('"') else "'"
             texts = next(csv.reader([found[3]], quotechar=quote, skipinitialspace=True))
@@ -47,14 +54,36 @@ class Filter:
             '2026-01-01" or "country in (DE, FR)".'
         )
 
+    @property
+    def is_ordering(self) -> bool:
+        return self.operator[0] in "<>"
+
+    def text_as(self, schema: pa.Schema) -> Literal["number", "date"] | None:
+        """What a column of text must spell, since as text "9" is above "10"."""
+        text, is_text = self.texts[0], self._type(schema) in (pa.string(), pa.large_string())
+        if not (is_text and self.is_ordering):
+            return None
+        if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text):
+            return "number"
+        if re.match(ISO_DATE, text):
+            return "date"
+        if matches(pa.array([text]), MEASURED)[0].as_py():
+            raise DataError(
+                f"The filter on {self.column!r} would compare {text!r} as text. Write a plain "
+                "number, or a date such as 2026-01-31."
+            )
+        return None
+
+    def _type(self, schema: pa.Schema) -> pa.DataType:
+        if self.column not in schema.names:
+            own = [name for name in schema.names if not is_as_written(name)]
+            raise DataError(f"A filter names {self.column!r}; the table has {listing(own, 20)}.")
+        kind = schema.field(self.column).type
+        return kind.value_type if pa.types.is_dictionary(kind) else kind
+
     def values(self, schema: pa.Schema) -> pa.Array:
         """The values in the column's type."""
-        if self.column not in schema.names:
-            raise DataError(
-                f"A filter names {self.column!r}; the table has {listing(schema.names, 20)}."
-            )
-        kind = schema.field(self.column).type
-        kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+        kind = pa.float64() if self.text_as(schema) == "number" else self._type(schema)
         others = [pa.float64()] if pa.types.is_integer(kind) else []
         if pa.types.is_timestamp(kind):
             others = [pa.timestamp(kind.unit)]  # A time without a zone is taken as UTC.
@@ -71,10 +100,20 @@ class Filter:
     def condition(self, column: Any, values: Sequence[Any]) -> Any:
         """For Arrow expressions and Spark columns alike."""
         if self.operator == "in":
-            return reduce(operator.or_, (column == value for value in values))
+            return _joined(operator.or_, [column == value for value in values])
         if self.operator == "not in":
-            return reduce(operator.and_, (column != value for value in values))
+            return _joined(operator.and_, [column != value for value in values])
         return _OPERATORS[self.operator](column, values[0])
+
+
+def _joined(join: Any, conditions: list[Any]) -> Any:
+    """As a balanced tree, since a long chain overflows the engines' stacks."""
+    half = len(conditions) // 2
+    return (
+        join(_joined(join, conditions[:half]), _joined(join, conditions[half:]))
+        if half
+        else conditions[0]
+    )
 
 
 def parse_filters(texts: str | Sequence[str] | None) -> list[Filter]:
@@ -82,7 +121,15 @@ def parse_filters(texts: str | Sequence[str] | None) -> list[Filter]:
 
 
 def arrow_expression(filters: Sequence[Filter], schema: pa.Schema) -> Any:
-    conditions = [one.condition(pc.field(one.column), list(one.values(schema))) for one in filters]
+    conditions = []
+    for one in filters:
+        column, spelt = pc.field(one.column), one.text_as(schema)
+        if spelt == "date":  # A cast fails on other text, where a comparison would pass it.
+            days = pc.utf8_slice_codeunits(column.cast(pa.string()), 0, 10)
+            conditions.append(days.cast(pa.date32()).is_valid())
+        if spelt == "number":
+            column = column.cast(pa.string()).cast(pa.float64())
+        conditions.append(one.condition(column, list(one.values(schema))))
     return reduce(operator.and_, conditions) if conditions else None
 
 
@@ -98,4 +145,8 @@ def _read(
     read: Reader, keep: Any, names: list[str], columns: Sequence[str]
 ) -> Iterator[pa.RecordBatch]:
     for batch in read(list(dict.fromkeys([*columns, *names]))):
-        yield from pa.Table.from_batches([batch]).filter(keep).select(columns).to_batches()
+        try:
+            kept = pa.Table.from_batches([batch]).filter(keep)
+        except pa.ArrowException as error:
+            raise DataError(f"Cannot apply the filter on {listing(names)}: {error}") from None
+        yield from kept.select(columns).to_batches()

@@ -1,7 +1,7 @@
 """From a path to the pieces of its files."""
 
-import glob
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 from rattus_dist.errors import DataError, ParameterError
 from rattus_dist.files.csv_source import csv_source
 from rattus_dist.files.filters import filtered, parse_filters
+from rattus_dist.files.listing import Listing, inside_delta, is_delta, list_files
 from rattus_dist.files.parquet import dataset_source, delta_source, open_parquet
 from rattus_dist.files.source import Needs, Source
 from rattus_dist.files.storage import Location
@@ -25,49 +26,30 @@ class ReadOptions:
     decimal: str | None = None
 
 
-def data_files(location: Location) -> list[Location]:
-    """A file, a pattern's matches, or what a folder holds apart from hidden files and markers."""
-    filesystem, root = location.filesystem, location.path
-    if location.is_folder():
-        paths = [
-            path
-            for path in filesystem.find(root)
-            if not any(
-                part.startswith(".") or (part.startswith("_") and "=" not in part)
-                for part in path.removeprefix(root).split("/")
-            )
-        ]
-    elif location.exists():
-        paths = [root]
-    else:
-        paths = filesystem.glob(root) if glob.has_magic(root) else []
-    if not paths:
-        raise MissingDataError(f"There is no data at {location}.")
-    return [Location(filesystem, path) for path in sorted(paths)]
+def format_of(location: Location, options: ReadOptions) -> tuple[str, Listing | None]:
+    """Also the files, unless they are a Delta table's."""
+    found, listing = options.format, None
+    if is_delta(location):
+        if found not in (None, "delta"):
+            raise inside_delta(location, location)
+        found = "delta"
+    if found != "delta":
+        listing = list_files(location)
+        found = found or _format_of(listing.files)
+        if options.version is not None:
+            raise ParameterError(f"Only Delta tables have versions, and {location} is {found}.")
+    return found, listing
 
 
-class MissingDataError(DataError, FileNotFoundError):
-    pass
-
-
-def format_of(location: Location, options: ReadOptions) -> str:
-    is_delta = location.is_folder() and (location / "_delta_log").exists()
-    found = options.format
-    if found is None:
-        first = None if is_delta else data_files(location)[0]
-        magic = first and first.filesystem.cat_file(first.path, start=0, end=4)
-        found = (
-            "delta"
-            if first is None
-            else "parquet"
-            if magic == b"PAR1" or first.name.endswith(".parquet")
-            else "csv"
+def _format_of(files: Sequence[Location]) -> str:
+    named = [file for file in files if file.name.endswith(".parquet")]
+    if named and (others := [file for file in files if re.search(r"\.[ct]sv\b", file.name)]):
+        raise DataError(
+            f"{named[0]} and {others[0]} are of two formats; choose one with a pattern."
         )
-    if is_delta and found != "delta":
-        raise DataError(f"{location} is a Delta table; its files alone include overwritten rows.")
-    if options.version is not None and found != "delta":
-        raise ParameterError(f"Only Delta tables have versions, and {location} is {found}.")
-    return found
+    first = files[0]
+    is_parquet = named or first.filesystem.cat_file(first.path, start=0, end=4) == b"PAR1"
+    return "parquet" if is_parquet else "csv"
 
 
 def open_source(
@@ -77,22 +59,16 @@ def open_source(
         return dataset_source(path)
     options = options or ReadOptions()
     location, filters = Location.of(path, options.storage_options), parse_filters(options.filters)
-    found = format_of(location, options)
-    if found == "delta":
+    (found, listing), needs = format_of(location, options), needs or Needs({})
+    if listing is None:
         return delta_source(location, options.version, filters, options.storage_options)
     if found == "parquet":
-        return dataset_source(
-            open_parquet(location, data_files(location), filters).dataset, filters
-        )
+        return open_parquet(listing, filters, needs).source(filters)
     if found != "csv":
         raise ParameterError(
             f"The format {found!r} needs the Spark engine; the others read parquet, delta and csv."
         )
-    needs = needs or Needs({})
-    needs = replace(
-        needs, columns={one.column: "category" for one in filters} | dict(needs.columns)
-    )
-    source = csv_source(
-        data_files(location), needs, options.encoding, options.delimiter, options.decimal
-    )
+    wants = {one.column: "any" if one.is_ordering else "category" for one in filters}
+    needs = replace(needs, columns=wants | dict(needs.columns))
+    source = csv_source(listing, needs, options.encoding, options.delimiter, options.decimal)
     return filtered(source, filters)

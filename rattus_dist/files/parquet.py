@@ -1,27 +1,27 @@
 """Parquet files and Delta tables as sources."""
 
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
-from urllib.parse import unquote
+from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.dataset as ds
 import pyarrow.fs
 
-from rattus_dist.batches import STRING_VIEW, batch_rows, cast_batch
+from rattus_dist.batches import batch_rows, cast_batch
 from rattus_dist.errors import DataError
 from rattus_dist.extras import require
 from rattus_dist.files.filters import Filter, arrow_expression, filtered
-from rattus_dist.files.source import Source
+from rattus_dist.files.listing import Listing
+from rattus_dist.files.parquet_schema import common_schema, counted_index, has_spark_timestamps
+from rattus_dist.files.source import Needs, Source
 from rattus_dist.files.storage import Location
 
 _PIECE_VALUES = 2**24
-_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 # fsspec's names for S3 options, and deltalake's.
 _DELTA_OPTIONS = {
     "key": "aws_access_key_id",
@@ -34,8 +34,13 @@ _DELTA_OPTIONS = {
 class ParquetFiles:
     dataset: Any
     partition_schema: pa.Schema
-    is_uniform: bool
-    """Whether all files have one schema."""
+    suits_spark: bool
+    """Whether Spark's own reader would give the same table."""
+
+    def source(self, filters: Sequence[Filter]) -> Source:
+        if any(map(counted_index, self.dataset.get_fragments())):  # Rows must keep their places.
+            return filtered(dataset_source(self.dataset, counts=True), filters)
+        return dataset_source(self.dataset, filters)
 
 
 def _arrow_filesystem(location: Location) -> Any:
@@ -44,94 +49,79 @@ def _arrow_filesystem(location: Location) -> Any:
     return pyarrow.fs.PyFileSystem(pyarrow.fs.FSSpecHandler(location.filesystem))
 
 
-def _partition_schema(root: Location, files: Sequence[Location]) -> pa.Schema:
-    """Types as Spark infers them, except that codes keep their leading zeros."""
-    values: dict[str, set[str]] = {}
-    for file in files:
-        for name, value in re.findall(r"([^/=]+)=([^/]*)/", file.path.removeprefix(root.path)):
-            values.setdefault(unquote(name), set()).update({unquote(value)} - {_HIVE_NULL})
-    forms = {
-        r"0|-?[1-9]\d{0,17}": pa.int64(),
-        r"-?(0|[1-9]\d{0,14})(\.\d+)?": pa.float64(),
-        r"\d{4}-\d\d-\d\d": pa.date32(),
-    }
-    return pa.schema(
-        (
-            name,
-            next(
-                (t for form, t in forms.items() if all(re.fullmatch(form, v) for v in found)),
-                pa.string(),
-            ),
-        )
-        for name, found in values.items()
-    )
+def _exact_times() -> Any:
+    """Arrow would read Spark's timestamps as nanoseconds, which overflow after the year 2262."""
+    return ds.ParquetReadOptions(coerce_int96_timestamp_unit="us")
 
 
-def open_parquet(
-    root: Location, files: Sequence[Location], filters: Sequence[Filter]
-) -> ParquetFiles:
-    partitions = _partition_schema(root, files)
+def open_parquet(listing: Listing, filters: Sequence[Filter], needs: Needs) -> ParquetFiles:
+    root, partitions = listing.root, listing.partition_schema
     try:
         dataset = ds.dataset(
-            [file.path for file in files],
+            [file.path for file in listing.files],
             partitions,
-            format="parquet",
+            format=ds.ParquetFileFormat(_exact_times()),
             filesystem=_arrow_filesystem(root),
             partitioning=ds.partitioning(partitions, flavor="hive"),
             partition_base_dir=root.path,
         )
         on_partitions = [one for one in filters if one.column in partitions.names]
         fragments = list(dataset.get_fragments(arrow_expression(on_partitions, partitions)))
+        described = fragments or [next(dataset.get_fragments())]
         with ThreadPoolExecutor(16) as pool:
-            schemas = list(
-                pool.map(
-                    lambda one: one.physical_schema, fragments or [next(dataset.get_fragments())]
-                )
-            )
-        own = [
-            pa.schema(field for field in one if field.name not in partitions.names)
-            for one in schemas
-        ]
-        schema = pa.unify_schemas([*own, partitions], promote_options="permissive")
-    except pa.ArrowException as error:
+            list(pool.map(ds.ParquetFileFragment.ensure_complete_metadata, described))
+        schema = common_schema(described, partitions, needs)
+    except (pa.ArrowException, OSError) as error:
         raise DataError(f"Cannot read {root} as one Parquet table: {error}") from None
-    # pandas stores a shuffled index in a column of this name. It is no part of the table.
-    schema = pa.schema(field for field in schema if not field.name.startswith("__index_level_"))
-    schema = pa.schema(
-        one.with_type(pa.large_string()) if one.type == STRING_VIEW else one for one in schema
-    )
+    first = described[0].physical_schema
+    is_uniform = all(one.physical_schema == first for one in described)
+    is_usual = not (counted_index(described[0]) or has_spark_timestamps(described[0]))
+    is_usual &= not any("timestamp[ns" in str(kind) for kind in schema.types)
     dataset = ds.FileSystemDataset(fragments, schema, dataset.format, dataset.filesystem)
-    return ParquetFiles(dataset, partitions, all(one == own[0] for one in own))
+    return ParquetFiles(dataset, partitions, listing.is_plain and is_uniform and is_usual)
 
 
-def dataset_source(dataset: Any, filters: Sequence[Filter] = ()) -> Source:
-    """Pieces of whole row groups, of about the same size."""
+def dataset_source(dataset: Any, filters: Sequence[Filter] = (), counts: bool = False) -> Source:
+    """Pieces of whole row groups, of about the same size. `counts` adds a `counted_index`."""
     keep, schema = arrow_expression(filters, dataset.schema), dataset.schema
     if (
         not isinstance(dataset, ds.FileSystemDataset)
         or dataset._scan_options.get("filter") is not None
     ):
         return Source(schema, [partial(_read_dataset, dataset, keep)])
-    groups = [
-        one for file in dataset.get_fragments(keep) for one in _row_groups(file, keep, schema)
-    ]
-    total = sum(size for _, size in groups)
+    try:
+        files = list(dataset.get_fragments(keep))
+        groups = [one for file in files for one in _row_groups(file, keep, schema, counts)]
+    except (pa.ArrowException, OSError) as error:
+        raise DataError(f"Cannot read the table's files: {error}") from None
+    total = sum(group.n_rows for group in groups)
     most_rows = min(_PIECE_VALUES // max(len(schema), 1), max(total // 8, batch_rows(len(schema))))
-    pieces: list[list[Any]] = [[]]
+    pieces: list[list[_RowGroup]] = [[]]
     n_rows = 0
-    for group, size in groups:
-        if pieces[-1] and n_rows + size > most_rows:
+    for group in groups:
+        if pieces[-1] and n_rows + group.n_rows > most_rows:
             pieces.append([])
             n_rows = 0
         pieces[-1].append(group)
-        n_rows += size
-    return Source(schema, [partial(_read_fragments, piece, schema, keep) for piece in pieces])
+        n_rows += group.n_rows
+    return Source(schema, [partial(_read_groups, piece, schema, keep) for piece in pieces])
 
 
-def _row_groups(file: Any, keep: Any, schema: pa.Schema) -> list[tuple[Any, int]]:
+class _RowGroup(NamedTuple):
+    fragment: Any
+    n_rows: int
+    counted: tuple[str, range] | None = None
+
+
+def _row_groups(file: Any, keep: Any, schema: pa.Schema, counts: bool) -> Iterator[_RowGroup]:
     if not isinstance(file, ds.ParquetFileFragment):
-        return [(file, _PIECE_VALUES)]
-    return [(one, one.row_groups[0].num_rows) for one in file.split_by_row_group(keep, schema)]
+        yield _RowGroup(file, _PIECE_VALUES)
+        return
+    index, start = counted_index(file) if counts else None, 0
+    for one in file.split_by_row_group(keep, schema):
+        stop = start + one.row_groups[0].num_rows
+        yield _RowGroup(one, stop - start, index and (index[0], index[1][start:stop]))
+        start = stop
 
 
 def _scan_options(keep: Any, columns: Sequence[str]) -> dict[str, Any]:
@@ -147,14 +137,19 @@ def _read_dataset(dataset: Any, keep: Any, columns: Sequence[str]) -> Iterator[p
     return dataset.to_batches(**_scan_options(keep, columns))
 
 
-def _read_fragments(
-    fragments: Sequence[Any], schema: pa.Schema, keep: Any, columns: Sequence[str]
+def _read_groups(
+    groups: Sequence[_RowGroup], schema: pa.Schema, keep: Any, columns: Sequence[str]
 ) -> Iterator[pa.RecordBatch]:
-    for fragment in fragments:
+    for fragment, _, counted in groups:
         try:
-            yield from fragment.to_table(schema, **_scan_options(keep, columns)).to_batches()
+            table = fragment.to_table(schema, **_scan_options(keep, columns))
         except (pa.ArrowException, OSError) as error:
             raise DataError(f"Cannot read {fragment.path}: {error}") from None
+        if counted is not None and counted[0] in columns:
+            (name, numbers), field = counted, schema.field(counted[0])
+            index = pa.array(np.arange(numbers.start, numbers.stop, numbers.step)).cast(field.type)
+            table = table.set_column(list(columns).index(name), field, index)
+        yield from table.to_batches()
 
 
 def _delta_table(url: str, version: int | None, storage_options: Mapping[str, Any]) -> Any:
@@ -185,7 +180,8 @@ def delta_source(
     table = _delta_table(str(location), version, storage_options)
     try:
         files = pyarrow.fs.SubTreeFileSystem(location.path, _arrow_filesystem(location))
-        source = dataset_source(table.to_pyarrow_dataset(filesystem=files), filters)
+        dataset = table.to_pyarrow_dataset(filesystem=files, parquet_read_options=_exact_times())
+        source = dataset_source(dataset, filters)
     except require("deltalake", "delta").exceptions.DeltaProtocolError:
         # Deletion vectors and column mapping need deltalake's own scan, which is one stream.
         schema = pa.schema(table.schema().to_arrow())
@@ -201,6 +197,10 @@ def _scan_delta(
     schema: pa.Schema,
     columns: Sequence[str],
 ) -> Iterator[pa.RecordBatch]:
-    stream = _delta_table(url, version, storage_options).scan(list(columns))
-    for batch in pa.RecordBatchReader.from_stream(stream):
-        yield cast_batch(batch.select(columns), pa.schema(map(schema.field, columns)))
+    table, wanted = _delta_table(url, version, storage_options), map(schema.field, columns)
+    own = pa.schema(wanted)
+    try:
+        for batch in pa.RecordBatchReader.from_stream(table.scan(list(columns))):
+            yield cast_batch(batch.select(columns), own)
+    except Exception as error:  # Its engine raises the base class too.
+        raise DataError(f"Cannot read version {version} of {url}: {error}") from None

@@ -31,9 +31,13 @@ def as_written(name: str) -> str:
     return f"<{name} as written>"
 
 
+def is_as_written(name: str) -> bool:
+    return name.startswith("<") and name.endswith(" as written>")
+
+
 @dataclass(frozen=True)
 class Needs:
-    """What is wanted of a CSV file, which does not declare its types."""
+    """Which columns will be used, and as what: a CSV file does not declare its types."""
 
     columns: Mapping[str, str]
     """For each name: "any", "number", "text", "category" (any, else text) or "id"."""
@@ -43,6 +47,11 @@ class Needs:
     """Whether to offer `as_written` columns."""
     levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """Cells that a model knows, which stay as they are even if they look padded or missing."""
+    takes_all: bool = False
+    """Whether every other column is a feature."""
+
+    def may_use(self, name: str) -> bool:
+        return name in self.columns or self.others != "id"
 
     @classmethod
     def to_fit(
@@ -51,7 +60,11 @@ class Needs:
         columns = {str(name): "any" for name in ([] if features is None else features)}
         for name in [] if categorical is None else categorical:
             columns.update({name: "category"} if isinstance(name, str) else {})
-        return cls(columns | _of_roles(given), "any" if features is None else "id")
+        return cls(
+            columns | _of_roles(given),
+            "any" if features is None else "id",
+            takes_all=features is None,
+        )
 
     @classmethod
     def to_score(cls, features: Sequence[Any], **given: Any) -> "Needs":
@@ -69,6 +82,8 @@ def _of_roles(given: Mapping[str, Any]) -> dict[str, str]:
         names = value.values() if isinstance(value, Mapping) else value
         for name in names if isinstance(value, Mapping | list | tuple) else [value]:
             if not isinstance(name, str):
+                if isinstance(value, Mapping):
+                    continue
                 break
             columns[name] = wants.get(role, "number")
     return columns

@@ -1,6 +1,7 @@
 """Paths and fsspec URLs, and writes that appear whole or not at all."""
 
 import os
+import re
 import time
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
@@ -26,6 +27,8 @@ class Location:
     @classmethod
     def of(cls, url: PathLike, storage_options: Mapping[str, Any] | None = None) -> "Location":
         url = os.fspath(url)
+        if found := re.match(r"([A-Za-z][A-Za-z\d+.-]+):(/(?!/).*)", url):
+            url = _mounted(*found.groups())
         try:
             if "://" not in url:
                 return cls(LocalFileSystem(), LocalFileSystem._strip_protocol(url))
@@ -72,8 +75,10 @@ class Location:
             return []
         return sorted(path.rstrip("/").rpartition("/")[2] for path in paths)
 
-    def read(self) -> bytes:
-        return self.filesystem.cat_file(self.path)
+    def read(self, most: int | None = None) -> bytes:
+        return self.filesystem.cat_file(
+            self.path, **({} if most is None else {"start": 0, "end": most})
+        )
 
     def make_folder(self) -> None:
         if self.is_local:
@@ -140,6 +145,18 @@ class Location:
             with suppress(Exception):
                 self.remove()
                 draft.remove()
+
+
+def _mounted(scheme: str, path: str) -> str:
+    """Hadoop writes URLs with one slash, which would otherwise pass for a relative path."""
+    if scheme == "file":
+        return path
+    if scheme == "dbfs" and os.path.isdir("/dbfs"):
+        return "/dbfs" + path
+    raise ParameterError(
+        f"Cannot open {scheme}:{path}: only Spark's own reader takes a URL with one slash. "
+        f"Give the path of a mount, or a URL that starts with {scheme}://."
+    )
 
 
 def _link(draft: str, path: str) -> None:

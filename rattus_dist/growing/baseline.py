@@ -19,8 +19,9 @@ from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.cells import Scale
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import Draws, Stream, draw_groups, draw_slots, seeds
-from rattus_dist.kernels.hashing import chained
+from rattus_dist.kernels.hashing import chain_numbers, chained
 from rattus_dist.reading.binning import FIRST_LEVEL, MISSING, Binning
+from rattus_dist.reading.profile import Profile
 from rattus_dist.reading.sample import Sample, content_hashes, merged_samples
 
 _SAMPLE_VALUES = 2**21
@@ -90,12 +91,12 @@ class _RidgeThenBoosting:
             learning_rate=0.15, max_leaf_nodes=8, early_stopping=True, random_state=seed
         )
 
-    def fit(self, X: Array, y: Array) -> "_RidgeThenBoosting":
+    def fit(self, X: Array, y: Array, sample_weight: Array | None = None) -> "_RidgeThenBoosting":
         # Boosting stops on an absolute tolerance and sums in float32, so it needs a unit scale.
-        residual = y - self._ridge.fit(X, y).predict(X)
+        residual = y - self._ridge.fit(X, y, ridgecv__sample_weight=sample_weight).predict(X)
         self._scale = residual.std() or 1.0
         self._edges = self._edges_for_boosting(X)
-        self._boosting.fit(self._binned(X), residual / self._scale)
+        self._boosting.fit(self._binned(X), residual / self._scale, sample_weight)
         return self
 
     def _edges_for_boosting(self, X: Array) -> dict[int, Array]:
@@ -151,7 +152,9 @@ class _Baseline:
         return replace(block, outcome=block.outcome - self.centre - rounded)
 
 
-def _sample(folds: _Folds, size: int, blocks: Iterator[Block]) -> Iterator[list[Sample]]:
+def _sample(
+    folds: _Folds, size: int, is_weighted: bool, blocks: Iterator[Block]
+) -> Iterator[list[Sample]]:
     samples = [Sample(size), Sample(size)]
     for block in blocks:
         row_folds = folds.of(block.key)
@@ -159,7 +162,10 @@ def _sample(folds: _Folds, size: int, blocks: Iterator[Block]) -> Iterator[list[
             rows = np.flatnonzero((row_folds == fold) & (block.arm == 0))
             codes, outcome = block.values[:, rows], block.outcome[rows]
             hashes = content_hashes(chained(block.key[rows], int(folds.seed)), [outcome], codes)
-            sample.add_rows(hashes, [codes.T, outcome])
+            weight = block.weight[rows] if is_weighted else np.ones(len(rows))
+            if is_weighted:
+                chain_numbers(hashes, weight)
+            sample.add_rows(hashes, [codes.T, outcome, weight])
     yield [sample.settle() for sample in samples]
 
 
@@ -183,20 +189,37 @@ def _regressor(adjust: Any, seed: int) -> Any:
     return regressor.set_params(**dict.fromkeys(unseeded, seed))
 
 
+def _fitted(adjust: Any, seed: int, X: Array, y: Array, weight: Array) -> Any:
+    from sklearn.utils.validation import has_fit_parameter
+
+    regressor = _regressor(adjust, seed)
+    if weight.min() == weight.max():
+        return regressor.fit(X, y)
+    if has_fit_parameter(regressor, "sample_weight"):
+        return regressor.fit(X, y, sample_weight=weight / weight.mean())
+    # Otherwise the rows are repeated in proportion. They lie in the order of their hashes.
+    steps = (np.arange(len(y)) + 0.5) * weight.mean()
+    rows = np.searchsorted(np.cumsum(weight), steps).clip(max=len(y) - 1)
+    return regressor.fit(X[rows], y[rows])
+
+
 def adjusted(
     blocks: Blocks,
     scale: Scale,
-    centre: float,
+    profile: Profile,
     bins: tuple[Binning, Array],
     adjust: Any,
     seed: int,
     halves: Draws | None,
 ) -> tuple[Blocks, Scale]:
-    """Blocks of residuals, and their scale. `scale` is for the outcomes less `centre`."""
+    """Blocks of residuals, and their scale. `scale` is for the outcomes less the centre."""
+    centre = profile.centre
     folds = _Folds(seeds(seed, Stream.BASELINE)[0], halves)
     size = min(_MOST_SAMPLE_ROWS, max(2048, _SAMPLE_VALUES // len(bins[0].features)))
-    sampled = blocks.tasks.map(partial(_sample, folds, size))
-    nbytes = 2 * size * (len(bins[0].features) + 24)
+    sampled = blocks.tasks.map(
+        partial(_sample, folds, size, profile.roles.sample_weight is not None)
+    )
+    nbytes = 2 * size * (len(bins[0].features) + 32)
     samples = sampled.reduce(_merged, nbytes, "Sampling for the baseline")
     if min(len(sample.hashes) for sample in samples) < _LEAST_SAMPLE_ROWS:
         warn("There are too few control rows to fit a baseline, so the outcome is not adjusted.")
@@ -210,8 +233,8 @@ def adjusted(
     try:
         with threadpool_limits(1):  # Sums over threads depend on their number.
             regressors = [
-                _regressor(adjust, seed % 2**31).fit(design.matrix(X), y - shift)
-                for X, y in zip(codes, outcomes)
+                _fitted(adjust, seed % 2**31, design.matrix(X), y - shift, sample.columns[2])
+                for X, y, sample in zip(codes, outcomes, samples)
             ]
     except ValueError as error:
         raise ParameterError(

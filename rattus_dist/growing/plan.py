@@ -11,7 +11,7 @@ from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.inference.resampling import Resampling
 from rattus_dist.kernels.cells import Lanes
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.kernels.draws import CLUSTER_GROUPS, NO_FOLD, Draws, Stream, seeds, train_cut
+from rattus_dist.kernels.draws import CLUSTER_GROUPS, NO_FOLD, Draws
 
 Pruning = Literal["fixed", "refit"] | None
 # Deeper nodes have few rows to save, and each such level lengthens the plan that Spark must hold.
@@ -70,13 +70,5 @@ class Plan:
     def draws(self, trees: range) -> Draws:
         numbers = np.repeat(np.asarray(trees), self.growers_per_tree)
         held_out = np.tile(np.arange(self.growers_per_tree) + NO_FOLD, len(trees))
-        seed = self.resampling.seed
-        return Draws(
-            self.resampling.count_seeds[numbers],
-            seeds(seed, Stream.HALVES, numbers),
-            seeds(seed, Stream.FEATURES, numbers),
-            held_out,
-            self.resampling.count_cuts,
-            train_cut(self.train_frac),
-            self.n_folds,
-        )
+        draws = self.resampling.draws(numbers, self.train_frac, self.n_folds)
+        return draws._replace(held_out=held_out)

@@ -10,7 +10,7 @@ from rattus_dist.engines.summations import Summation
 from rattus_dist.kernels import draws
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array, kernel
-from rattus_dist.kernels.draws import Stream, draw_counts, seeds
+from rattus_dist.kernels.draws import NO_FOLD, Draws, Stream, draw_counts, seeds, train_cut
 
 _GRAM_CHUNK = 1024
 
@@ -40,12 +40,33 @@ class Resampling:
     def count_seeds(self) -> Array:
         return seeds(self.seed, Stream.COUNTS, self.bag_of)
 
+    def draws(self, numbers: Array, train_frac: float, n_folds: int = 1) -> Draws:
+        """Of these trees."""
+        return Draws(
+            self.count_seeds[numbers],
+            seeds(self.seed, Stream.HALVES, numbers),
+            seeds(self.seed, Stream.FEATURES, numbers),
+            np.full(len(numbers), NO_FOLD),
+            self.count_cuts,
+            train_cut(train_frac),
+            n_folds,
+        )
+
     def counts(self, keys: Array) -> Array:
         """(trees, rows)."""
         counts = np.empty((self.n_trees, len(keys)), np.uint8)
         for seed, row in zip(self.count_seeds, counts):
             draw_counts(keys, seed, self.count_cuts, row)
         return counts
+
+
+class KeySum(Summation):
+    """Tells one set of rows from another."""
+
+    shape = (1,)
+
+    def add(self, block: Block, total: Array) -> None:
+        total += block.key.sum(keepdims=True).view(np.int64)
 
 
 class CountProducts(Summation):

@@ -38,6 +38,8 @@ class EnsembleModel(Model):
     stages: tuple[Stage, ...]
     shares: Array
     """Of each feature, in how much the predictions vary."""
+    key_sum: int | None = None
+    """Of the training rows."""
 
     @property
     def kind(self) -> str:

@@ -45,7 +45,7 @@ class _RoundHeader(Struct):
     n_nodes: Size
 
 
-class EnsembleHeader(Header):
+class EnsembleHeader(Header, omit_defaults=True):
     n_trimmed: Count
     seed: Annotated[int, Meta(ge=0, le=2**63 - 1)]
     unit: Annotated[float, Meta(gt=0)]
@@ -55,6 +55,7 @@ class EnsembleHeader(Header):
     terms: _LinearHeader
     rounds: list[_RoundHeader]
     stages: tuple[Stage, ...]
+    key_sum: int | None = None
 
     def layout(self) -> Layout:
         n_effects = len(self.arms) - 1
@@ -115,6 +116,7 @@ class EnsembleHeader(Header):
             steps=arrays["steps"],
             stages=self.stages,
             shares=arrays["shares"],
+            key_sum=self.key_sum,
         )
 
 
@@ -139,6 +141,7 @@ def ensemble_content(model: EnsembleModel) -> tuple[dict[str, Any], Arrays]:
             for one in model.rounds
         ],
         "stages": model.stages,
+        "key_sum": model.key_sum,
     }
     arrays = {
         "grids": np.array([(one.low, one.width) for one in (baseline.grid, *terms.grids)]),

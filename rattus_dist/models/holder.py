@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import NotFittedError
 
+from rattus_dist.errors import ParameterError
 from rattus_dist.models.base import Model
 from rattus_dist.models.model_file import serialise
+from rattus_dist.models.wrapped import inner_model
 
 
 class HoldsModel:
@@ -18,7 +20,12 @@ class HoldsModel:
     _fitted: Model
 
 
-def model_of(estimator: HoldsModel) -> Model:
+def model_of(estimator: Any) -> Model:
+    if not isinstance(estimator := inner_model(estimator)[0], HoldsModel):
+        raise ParameterError(
+            f"A fitted model of rattus_dist is needed; got {type(estimator).__name__}. For another "
+            "model's scores use metrics.evaluate_scores, and for a path, rattus_dist.load."
+        )
     if (model := vars(estimator).get("_fitted")) is None:
         raise NotFittedError(f"This {type(estimator).__name__} is not fitted; call fit first.")
     return model

@@ -6,6 +6,7 @@ rattus-dist-model <format version> <SHA-256 of all that follows this line>
 """
 
 import hashlib
+import re
 from collections.abc import Mapping
 from math import prod
 from typing import Any
@@ -26,6 +27,7 @@ from rattus_dist.models.forest_file import ForestHeader, forest_content
 _HEADERS: dict[int, type[Header]] = {1: ForestHeader, 2: EnsembleHeader}
 FORMAT_VERSION = max(_HEADERS)
 _MAGIC = b"rattus-dist-model"
+START_BYTES = 64
 
 
 def serialise(model: Model, parameters: Mapping[str, Any]) -> bytes:
@@ -56,14 +58,18 @@ def _checksum(body: bytes) -> bytes:
     return hashlib.sha256(body).hexdigest().encode()
 
 
-def deserialise(content: bytes, name: str) -> tuple[Model, dict[str, Any]]:
-    first_line, _, body = content.partition(b"\n")
-    words = first_line.split(b" ")
-    if words[0] != _MAGIC or len(words) < 2 or not words[1][:9].isdigit():
+def require_model_file(start: bytes, name: str) -> None:
+    if not (isinstance(start, bytes) and re.match(_MAGIC + rb" \d+(\s|\Z)", start[:START_BYTES])):
         raise ModelFileError(
             f"{name} is not a rattus_dist model file. Pickles, such as rattus saves, "
             "are never opened; fit the model again."
         )
+
+
+def deserialise(content: bytes, name: str) -> tuple[Model, dict[str, Any]]:
+    require_model_file(content, name)
+    first_line, _, body = content.partition(b"\n")
+    words = first_line.split()
     if (version := int(words[1][:9])) > FORMAT_VERSION:
         raise ModelFileError(
             f"{name} has format version {version}, newer than this release's "
@@ -75,7 +81,7 @@ def deserialise(content: bytes, name: str) -> tuple[Model, dict[str, Any]]:
         text, _, data = body.partition(b"\n")
         header = msgspec.json.decode(text, type=_HEADERS[version])
         return header.model(_arrays(header, data)), header.parameters
-    except (ValueError, msgspec.DecodeError, RecursionError) as error:
+    except (ValueError, OverflowError, msgspec.DecodeError, RecursionError) as error:
         raise ModelFileError(f"{name} is damaged: {error}.") from None
 
 

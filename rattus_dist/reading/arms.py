@@ -1,13 +1,15 @@
 """The arms of the experiment, control first."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from rattus_dist.errors import DataError, listing
+from rattus_dist.errors import DataError, ParameterError, listing, warn
+from rattus_dist.files.spellings import folded
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.limits import MAX_ARMS
 from rattus_dist.reading.columns import Kind, Labels
@@ -26,7 +28,7 @@ def label_of(arm: Any) -> str:
 def _as_number(arm: Any) -> float | str:
     try:
         return float(f"{float(arm):.7g}") if float(arm) % 1 else float(arm)  # As float32 does.
-    except ValueError:
+    except (TypeError, ValueError):
         return str(arm)
 
 
@@ -58,6 +60,36 @@ class Arms:
             raise DataError(f"There is no arm {arm!r}; the arms are {listing(self.values)}.")
         return found
 
+    def pair(self, reference: Any, treated: Any) -> tuple[int, int]:
+        """The positions of two arms that are given as labels, as positions, or as None."""
+        if np.ndim(reference) or np.ndim(treated):
+            raise ParameterError("T0 and T1 are one arm each; predict gives every arm's effect.")
+        if reference is None:
+            has_zero = self.find(0) is not None and (
+                treated is not None or self.find(1) is not None
+            )
+            reference = 0 if has_zero else self.values[0]
+            if treated is None and not has_zero:
+                return 0, 1
+            if self.find(treated) == self.find(reference) and treated == 1:
+                return 0, 1  # The control against itself is not what was meant.
+            if self.find(treated) is None and self._is_position(treated):
+                return 0, int(treated)
+        given = (reference, 1 if treated is None else treated)
+        labelled = [self.find(arm) for arm in given]
+        if None not in labelled or not all(map(self._is_position, given)):
+            return self.position(given[0]), self.position(given[1])
+        for arm, found, other in zip(given, labelled, reversed(given)):
+            if found not in (None, arm, other):
+                raise ParameterError(
+                    f"{arm} is both a label and another arm's position in {listing(self.values)}; "
+                    "give T0 and T1 as labels."
+                )
+        return int(given[0]), int(given[1])
+
+    def _is_position(self, arm: Any) -> bool:
+        return isinstance(arm, int | np.integer) and 0 <= int(arm) < len(self)
+
     def of_rows(self, treatment: Labels) -> Array:
         """Each row's arm. An unknown one means a changed source, which the checksum reports."""
         used = np.flatnonzero(np.bincount(treatment.indices)[: len(treatment.levels)])
@@ -67,8 +99,63 @@ class Arms:
         return treatment.spread(positions, 0)
 
 
-def find_arms(found: Iterable[Arm], control: Any, column: str) -> Arms:
-    values = sorted(found)
+def named_for(name: str, arms: Sequence[Arm]) -> int | None:
+    """The arm that a column's name is, or else starts or ends with, as in p_email or p2."""
+    if (exact := Arms(tuple(arms)).find(name)) is not None:
+        return exact
+    words, lengths = _words(name), {}
+    for position, own in enumerate(_words(label_of(arm)) for arm in arms):
+        if own and own in (words[: len(own)], words[-len(own) :]):
+            lengths[position] = len(own)
+    longest = [position for position in lengths if lengths[position] == max(lengths.values())]
+    return longest[0] if len(longest) == 1 else None
+
+
+def _words(text: str) -> list[str]:
+    return re.findall(r"\d+(?:\.\d+)?|[^\W\d_]+", text.lower())
+
+
+def columns_by_arm(names: Sequence[str | None], arms: Sequence[Arm], what: str) -> list[int]:
+    """For each arm, which of as many columns is its own: by their names, or else in order."""
+    named = [None if name is None else named_for(name, arms) for name in names]
+    if set(named) == set(range(len(arms))):
+        return [named.index(position) for position in range(len(arms))]
+    for position, (name, arm) in enumerate(zip(names, named)):
+        if arm not in (None, position) and isinstance(arms[arm], str):
+            raise DataError(
+                f"The {what} {name!r} is named for an arm, but stands in the place of "
+                f"{arms[position]!r}. Name or order them for {listing(arms)}."
+            )
+    return list(range(len(arms)))
+
+
+def control_of(labels: Sequence[str], control: Any, column: str) -> Any:
+    """The control in a column of positions in `labels`, such as a StringIndexer makes."""
+    if isinstance(control, str) and control in labels and not control.isdigit():
+        return labels.index(control)
+    if control is None and labels and label_of(labels[0]) not in ("0", "0.0"):
+        warn(
+            f"The treatment {column!r} numbers the labels {listing(labels)}, so {labels[0]!r} is "
+            "taken for the control. Set control to the control's label."
+        )
+    return control
+
+
+def warn_of_twins(texts: Sequence[str], what: str) -> None:
+    spellings: dict[str, list[str]] = {}
+    for text, plain in zip(texts, folded(pa.array(texts, pa.string())).to_pylist()):
+        spellings.setdefault(plain, []).append(text)
+    if twins := [own for own in spellings.values() if len(own) > 1]:
+        warn(
+            f"{what} {listing(twins[0])}, which differ only in case, spaces or zeros but count as "
+            "different. If they are one, spell them alike."
+        )
+
+
+def find_arms(found: Iterable[Arm], control: Any, column: str, order: Sequence[Arm] = ()) -> Arms:
+    """`order` is that of an ordered categorical."""
+    values = sorted(found, key=lambda arm: (order.index(arm) if arm in order else len(order), arm))
+    warn_of_twins([arm for arm in values if isinstance(arm, str)], f"The treatment {column!r} has")
     if len(values) > MAX_ARMS:
         raise DataError(
             f"The treatment {column!r} has more than {MAX_ARMS} values, which is the limit on "

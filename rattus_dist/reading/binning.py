@@ -11,14 +11,18 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from rattus_dist.errors import DataError, listing, warn
+from rattus_dist.files.spellings import MEASURED, folded, matches
 from rattus_dist.kernels.compiled import CHUNK, Array, kernel, read_only
 from rattus_dist.kernels.quantiles import even_cuts
+from rattus_dist.reading.arms import warn_of_twins
 from rattus_dist.reading.columns import (
     LABEL_KINDS,
     TIME_KINDS,
     Kind,
+    Labels,
     as_numbers_spell,
     has_values,
     kind_of,
@@ -29,7 +33,8 @@ from rattus_dist.reading.columns import (
 from rattus_dist.reading.profile import Profile
 
 MISSING, OTHER, FIRST_LEVEL = 0, 1, 2
-_ROWS_TO_EXPECT_A_LEVEL = 100
+_ROWS_TO_EXPECT_A_LEVEL, _FEW_LEVELS, _MOST_UNSEEN = 100, 250, 0.2
+_MOST_PLAIN_LEVELS = 8
 _POWERS_OF_TEN = np.array([float(f"1e{power}") for power in range(-22, 23)])
 
 
@@ -58,7 +63,7 @@ class Feature:
     def _arrow_levels(self) -> pa.Array:
         return pa.array(self.levels, pa.large_string())
 
-    def encode(self, array: pa.Array, codes: Array) -> None:
+    def encode(self, array: pa.Array, codes: Array, is_new: bool) -> None:
         if self.kind == "empty" or (len(array) and not has_values(array)):
             codes[:] = MISSING
             return
@@ -66,7 +71,7 @@ class Feature:
         if found != "empty" and (self.kind in TIME_KINDS) != (found in TIME_KINDS):
             raise self._other_kind(found)
         if self.is_categorical:
-            codes[:] = self._level_codes(array, found)
+            codes[:] = self._level_codes(array, found, is_new)
         else:
             _bin_numbers(numbers(array, self.name), self.search_edges, codes)
 
@@ -76,7 +81,7 @@ class Feature:
             "values do not match; convert it."
         )
 
-    def _level_codes(self, array: pa.Array, found: Kind) -> Array:
+    def _level_codes(self, array: pa.Array, found: Kind, is_new: bool) -> Array:
         if self.kind == "code" and found == "text":
             raise text_for_numbers(array, self.name)
         column, known = labels(array), self._arrow_levels
@@ -87,12 +92,27 @@ class Feature:
             if known.null_count == len(known) or column.levels.null_count:
                 raise self._other_kind(found)
         codes = FIRST_LEVEL + column.positions_in(known, OTHER - FIRST_LEVEL, MISSING - FIRST_LEVEL)
-        if len(codes) >= _ROWS_TO_EXPECT_A_LEVEL and codes.max() == OTHER and 0 < len(known) < 100:
-            warn(
-                f"No value of {self.name!r} in a batch of rows was seen in fitting: it has "
-                f"{listing(column.levels[:3].to_pylist())}, and had {listing(self.levels, 3)}."
-            )
+        if is_new and len(known) and (codes == OTHER).any():
+            self._warn_of_unseen(column, codes == OTHER, codes != MISSING)
         return codes
+
+    def _warn_of_unseen(self, column: Labels, is_unseen: Array, is_there: Array) -> None:
+        unseen = column.levels.take(pa.array(pd.unique(column.indices[is_unseen])[:1000]))
+        alike = pc.index_in(folded(unseen), folded(self._arrow_levels))
+        respelt = pc.index(alike.is_valid(), True).as_py()
+        # Where there were too many levels to keep, an unknown one need not be new.
+        is_telling = len(is_unseen) >= _ROWS_TO_EXPECT_A_LEVEL and len(self.levels) < _FEW_LEVELS
+        if is_telling and (share := is_unseen.sum() / is_there.sum()) > _MOST_UNSEEN:
+            warn(
+                f"{'No value' if share == 1 else 'Under 80% of the values'} of {self.name!r} in a "
+                f"batch of rows {'was' if share == 1 else 'were'} seen in fitting: it has "
+                f"{listing(unseen[:3].to_pylist())}, and had {listing(self.levels, 3)}."
+            )
+        elif respelt >= 0:
+            warn(
+                f"Column {self.name!r} has {unseen[respelt].as_py()!r}, which counts as unseen, "
+                f"where the fit had {self.levels[alike[respelt].as_py()]!r}. Spell them alike."
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,11 +131,16 @@ class Binning:
     def is_categorical(self) -> Array:
         return np.array([feature.is_categorical for feature in self.features])
 
-    def encode(self, batch: pa.RecordBatch, names: Sequence[str] | None = None) -> Array:
-        """(features, rows) codes. `names` are the batch's, if they are not the features' own."""
+    def encode(
+        self, batch: pa.RecordBatch, names: Sequence[str] | None = None, is_new: bool = True
+    ) -> Array:
+        """(features, rows) codes. `names` are the batch's, if they are not the features' own.
+
+        Rows that are new to the model draw a warning for levels that it has not seen.
+        """
         codes = np.empty((len(self.features), len(batch)), np.uint8)
         for feature, name, row in zip(self.features, names or self.names, codes):
-            feature.encode(batch[name], row)
+            feature.encode(batch[name], row, is_new)
         return codes
 
     @cached_property
@@ -171,9 +196,10 @@ def _frequent_levels(values: Array, counts: Array, most: int) -> tuple[str, ...]
 
 
 def _looks_numeric(levels: Sequence[str]) -> bool:
-    """Many levels that are nearly all measurements or dates. Whole numbers may well be codes."""
-    measured = pd.Series(levels, dtype=object).str.fullmatch(r"-?\d*[.,]\d+|\d{4}-\d\d-\d\d.*")
-    return len(levels) > 20 and measured.mean() > 0.5
+    """Levels that are mostly measurements or dates. Whole numbers may well be codes."""
+    texts = pc.utf8_trim_whitespace(pa.array(levels, pa.string()))
+    measured = pc.and_not(matches(texts, MEASURED), matches(texts, r"-?\d+"))
+    return len(levels) > _MOST_PLAIN_LEVELS and 2 * pc.sum(measured).as_py() > len(levels)
 
 
 def fit_binning(profile: Profile, max_bins: int) -> tuple[Binning, Array]:
@@ -184,6 +210,7 @@ def fit_binning(profile: Profile, max_bins: int) -> tuple[Binning, Array]:
         kind, has_missing = profile.kinds.get(name, "empty"), bool(pd.isna(values).any())
         if kind in LABEL_KINDS:
             levels = _frequent_levels(values, sample.counts, max_bins - 1)
+            warn_of_twins(levels if kind == "text" else (), f"Column {name!r} has")
             features.append(Feature(name, kind, levels=levels, has_missing=has_missing))
         else:
             edges, means = cut_numbers(values.astype(float), sample.counts, max_bins)

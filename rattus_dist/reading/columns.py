@@ -10,6 +10,7 @@ from pyarrow import types
 
 from rattus_dist.batches import STRING_VIEW
 from rattus_dist.errors import DataError
+from rattus_dist.files.spellings import NO, YES, folded
 from rattus_dist.kernels.compiled import Array, read_only
 from rattus_dist.kernels.hashing import (
     NULL_HASH,
@@ -131,6 +132,17 @@ def labels(array: pa.Array) -> Labels:
     return Labels(indices.fill_null(len(levels)).to_numpy(), levels)
 
 
+def outcomes(array: pa.Array, name: str) -> Array:
+    """`numbers`, with Yes and No as 1 and 0."""
+    if kind_of(array, name) == "text":
+        column = labels(array)
+        answers = pc.index_in(folded(column.levels), pa.array(NO + YES, column.levels.type))
+        values = (answers.fill_null(-1).to_numpy() // len(NO)).astype(float)
+        if not ((found := column.spread(values, np.nan)) < 0).any():
+            return read_only(found)
+    return numbers(array, name)
+
+
 def _as_text(values: pa.Array) -> pa.Array:
     """One spelling per value, so that 1, 1.0 and 1.00 are one level."""
     if types.is_boolean(values.type):
@@ -177,8 +189,12 @@ def chain_column(hashes: Array, array: pa.Array, name: str, categorical: bool) -
         chain_numbers(hashes, numbers(array, name))
 
 
-def id_hashes(array: pa.Array, name: str) -> tuple[Array, int]:
-    """A key per id, the same for 7, 7.0 and "7", and the number of null ids."""
+def id_hashes(array: pa.Array, name: str, as_written: bool = False) -> tuple[Array, int]:
+    """A key per id, and the number of null ids.
+
+    It is the same for 7, 7.0, "7" and, unless `as_written`, "7.0".
+    """
+    is_text = kind_of(array, name) == "text" if "binary" not in str(array.type) else False
     if types.is_binary(array.type) or types.is_fixed_size_binary(array.type):
         array = array.cast(pa.large_binary())
     if types.is_large_binary(array.type):
@@ -188,4 +204,7 @@ def id_hashes(array: pa.Array, name: str) -> tuple[Array, int]:
     if types.is_integer(array.type):
         return chained(0, array.fill_null(0).to_numpy().astype(U64)), array.null_count
     column = labels(array)
+    if is_text and not as_written and pc.any(pc.match_substring(column.levels, ".0")).as_py():
+        whole = pc.replace_substring_regex(column.levels, r"^(-?\d+)\.0+$", r"\1")
+        column = Labels(column.indices, whole)
     return chained(0, column.words()), int((column.indices == len(column.levels)).sum())

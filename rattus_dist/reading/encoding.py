@@ -12,14 +12,14 @@ from rattus_dist.batches import resized
 from rattus_dist.engines.base import Partitions
 from rattus_dist.engines.layout import Work, task_count
 from rattus_dist.engines.passes import Blocks, Fingerprint
-from rattus_dist.errors import DataError, listing
+from rattus_dist.errors import DataError, listing, warn
 from rattus_dist.kernels.blocks import Block, joined
 from rattus_dist.kernels.cells import Scale, add_magnitudes, no_magnitudes
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.reading.arms import Arms
+from rattus_dist.reading.arms import Arms, columns_by_arm, named_for
 from rattus_dist.reading.numbering import Ranges
 from rattus_dist.reading.profile import Profile
-from rattus_dist.reading.roles import Roles
+from rattus_dist.reading.roles import Roles, given_name
 from rattus_dist.reading.rows import read_rows, used_rows
 
 
@@ -56,6 +56,12 @@ def _probability_columns(roles: Roles, arms: Arms) -> Array:
         )
     if roles.propensity_arms:
         return np.argsort([arms.position(arm) for arm in roles.propensity_arms])
+    names = list(map(given_name, roles.propensity))
+    if n_given == len(arms):
+        return np.array(columns_by_arm(names, arms.values, "propensity"))
+    is_worded = is_short_form and isinstance(arms.values[0], str)
+    if is_worded and named_for(names[0] or "", arms.values) == 0:
+        warn(f"The propensity {names[0]!r} is taken for that of {arms.values[1]!r}, not control.")
     return np.arange(len(arms))
 
 

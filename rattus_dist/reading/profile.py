@@ -5,18 +5,20 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from rattus_dist.batches import resized
 from rattus_dist.engines.base import Partitions, Table
-from rattus_dist.errors import DataError, warn
+from rattus_dist.errors import DataError, listing, warn
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.hashing import GOLDEN, U64, chained
 from rattus_dist.limits import MAX_ARMS
-from rattus_dist.reading.arms import Arm, arm_from
+from rattus_dist.reading.arms import Arm, Arms, arm_from, find_arms
 from rattus_dist.reading.columns import TIME_KINDS, Kind, has_values, kind_of, plain_values
+from rattus_dist.reading.leaks import Leaks
 from rattus_dist.reading.roles import Roles
 from rattus_dist.reading.rows import Rows, read_rows, used_rows
 from rattus_dist.reading.sample import Sample
@@ -44,6 +46,8 @@ class Profile:
         self.n_rows = self.n_trimmed = self.checksum = 0
         self.faults: Counter[str] = Counter()
         self.arm_rows: Counter[str] = Counter()
+        self.arm_order: list[str] = []
+        self.leaks = Leaks(roles)
         self.kinds: dict[str, Kind] = {}
         self.features = Sample(sample_size)
         self.outcomes = Sample(1024)  # Of those other than 0 and 1.
@@ -60,6 +64,7 @@ class Profile:
             if has_values(batch[name]):
                 self._note_kind(name, kind_of(batch[name], name, name in self.roles.categorical))
         self._count_arms(rows)
+        self.leaks.add(batch)
         self.faults += rows.faults
         self._sample_outcomes(rows.outcome)
         self.checksum += int(rows.digest.sum())
@@ -80,9 +85,20 @@ class Profile:
         if (name := self.roles.treatment) is not None and has_values(rows.batch[name]):
             kind = kind_of(rows.batch[name], name)
             self._note_kind(name, "number" if kind == "code" else kind)
+            if getattr(rows.batch[name].type, "ordered", False):
+                self._note_order(rows.treatment.levels[: 4 * MAX_ARMS].to_pylist())
         counts = np.bincount(rows.treatment.indices)[: len(rows.treatment.levels)]
         for level in np.flatnonzero(counts)[: MAX_ARMS + 1]:
             self._note_arm(rows.treatment.levels[level].as_py(), int(counts[level]))
+
+    def _note_order(self, order: list[str]) -> None:
+        shorter, longer = sorted([self.arm_order, order], key=len)
+        if [text for text in longer if text in shorter] != shorter:
+            raise DataError(
+                f"The treatment {self.roles.treatment!r} is ordered as {listing(shorter)} in some "
+                f"rows and as {listing(longer)} in others; give it one list of categories."
+            )
+        self.arm_order = longer
 
     def _note_arm(self, text: str, n_rows: int) -> None:
         if text in self.arm_rows or len(self.arm_rows) <= MAX_ARMS:
@@ -115,6 +131,8 @@ class Profile:
         for total in ("n_rows", "n_trimmed", "n_zero_or_one", "checksum"):
             setattr(self, total, getattr(self, total) + getattr(other, total))
         self.faults += other.faults
+        self.leaks.absorb(other.leaks)
+        self._note_order(other.arm_order)
         for text, n_rows in other.arm_rows.items():
             self._note_arm(text, n_rows)
         for name, kind in other.kinds.items():
@@ -137,10 +155,16 @@ class Profile:
         self.checksum %= 2**64
         return self
 
+    def _arm(self, text: str) -> Arm:
+        return arm_from(text, self.kinds.get(self.roles.treatment or "", "number"))
+
     @property
     def arms(self) -> dict[Arm, int]:
-        kind = self.kinds.get(self.roles.treatment or "", "number")
-        return {arm_from(text, kind): n for text, n in self.arm_rows.items()}
+        return {self._arm(text): n for text, n in self.arm_rows.items()}
+
+    def found_arms(self, control: Any) -> Arms:
+        order = list(map(self._arm, self.arm_order))
+        return find_arms(self.arms, control, str(self.roles.treatment), order)
 
     @property
     def is_binary(self) -> bool:
@@ -254,11 +278,12 @@ class ProfiledTable(Table):
 def profiled(table: Table, roles: Roles) -> Iterator[tuple[Partitions, Profile]]:
     """A fit's first scan, and the batches for its second."""
     size = feature_sample_size(len(roles.features))
-    known = table.profile if isinstance(table, ProfiledTable) else None
+    profile = table.profile if isinstance(table, ProfiledTable) else None
     with table.scan(roles.columns) as batches:
-        if known is not None and (known.roles, known.features.size) == (roles, size):
-            known.check()
-            yield batches, known
-        else:
+        if profile is None or (profile.roles, profile.features.size) != (roles, size):
             batches = batches.reusable()
-            yield batches, profile_table(batches, roles, size)
+            profile = unchecked_profile(batches, roles, size)
+        profile.check()
+        if len(profile.arm_rows) <= MAX_ARMS:  # Otherwise that is the better error.
+            profile.leaks.check(profile.n_rows, are_chosen=not table.offers_all)
+        yield batches, profile

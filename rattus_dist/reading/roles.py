@@ -1,19 +1,26 @@
 """Which column plays which part, worked out from the arguments of `fit`."""
 
+import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 
 from rattus_dist.engines.base import Table
-from rattus_dist.errors import DataError, ParameterError, listing
-from rattus_dist.limits import MAX_FEATURES
-from rattus_dist.reading.arms import label_of
+from rattus_dist.errors import DataError, ParameterError, listing, warn
+from rattus_dist.files.spellings import YES
+from rattus_dist.limits import MAX_ARMS, MAX_FEATURES
+from rattus_dist.reading.arms import control_of, label_of
 
 SINGLE_ROLES = ("outcome", "treatment", "id_col", "cluster", "sample_weight", "baseline")
+_SAVED_INDEX = re.compile(
+    r"Unnamed: [\d.]+|index|level_\d|__index_level_\d+__|__null_dask_index__|\.\.\.1"
+)
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,13 @@ class Roles:
     def is_weighted(self) -> bool:
         return self.sample_weight is not None or bool(self.propensity)
 
+    def without(self, features: Container[str]) -> "Roles":
+        own, categorical = (
+            [one for one in names if one not in features]
+            for names in (self.features, self.categorical)
+        )
+        return replace(self, features=tuple(own), categorical=tuple(categorical))
+
     def propensity_argument(self) -> Any:
         """The `propensity` that `bind` turns into this one."""
         if self.propensity_arms:
@@ -54,6 +68,10 @@ class Roles:
     @property
     def columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys([*self.features, *self.other_columns]))
+
+
+class UnknownArgumentError(ParameterError, TypeError):
+    pass
 
 
 def is_attached(name: str) -> bool:
@@ -71,13 +89,15 @@ def bind(
 ) -> tuple[Table, Roles]:
     """Give every role a column. `given` maps each of SINGLE_ROLES to a name, an array or None."""
     if unknown := given.keys() - set(SINGLE_ROLES):
-        raise TypeError(f"Unexpected argument {listing(sorted(unknown))}.")
+        raise UnknownArgumentError(f"Unexpected argument {listing(sorted(unknown))}.")
     arrays: dict[str, Any] = {}
+    from_series: dict[str, str] = {}
 
     def column(role: str, value: Any) -> Any:
         if value is None or isinstance(value, str):
             return value
         if (own := table.name_of(value)) is not None:
+            from_series[own] = role
             return own
         arrays[f"<{role}>"] = value
         return f"<{role}>"
@@ -85,13 +105,16 @@ def bind(
     named = {role: column(role, value) for role, value in given.items()}
     arms, parts = _propensity_parts(propensity)
     probabilities = tuple(
-        float(part) if isinstance(part, Real) else column(f"propensity {i}", part)
+        float(part) if isinstance(part, Real) else column(_propensity_role(i, part, parts), part)
         for i, part in enumerate(parts)
     )
     used = [name for name in (*named.values(), *probabilities) if isinstance(name, str)]
     table.require(name for name in used if name not in arrays)
     if features is None:
-        features = [name for name in table.columns if name not in used]
+        # A feature is a natural baseline. Only naming it as one takes it out of the features.
+        taken = [name for name in used if from_series.get(name) != "baseline"]
+        features = [name for name in table.columns if name not in taken]
+        _warn_of_defaults(features, from_series if named.get("outcome") in arrays else {})
     roles = Roles(
         _checked_features(table, features, named),
         propensity=probabilities,
@@ -102,20 +125,77 @@ def bind(
     return (table.attach(arrays) if arrays else table), roles
 
 
+def _warn_of_defaults(features: Sequence[str], from_series: Mapping[str, str]) -> None:
+    """`from_series` holds the roles that were given as columns of a table of features alone."""
+    if indexes := [name for name in features if _SAVED_INDEX.fullmatch(name)]:
+        warn(f"The feature {listing(indexes)} looks like a saved row index. If so, drop it.")
+    for name, role in from_series.items():
+        if role not in ("treatment", "baseline"):
+            warn(f"Column {name!r} is the {role.split()[0]}, so it is a feature only if listed.")
+
+
+def _propensity_role(position: int, part: Any, parts: Sequence[Any]) -> str:
+    """A series' name may say which arm it is for."""
+    names = [getattr(one, "name", None) if hasattr(one, "to_frame") else None for one in parts]
+    is_named = None not in names and "" not in names and len(set(names)) == len(names)
+    return f"propensity for {part.name}" if is_named else f"propensity {position}"
+
+
+def given_name(column: str | float) -> str | None:
+    """What the user called a propensity's column, if anything."""
+    if not isinstance(column, str) or not is_attached(column):
+        return column if isinstance(column, str) else None
+    return column[1:-1].partition("propensity for ")[2] or None
+
+
 def _propensity_parts(propensity: Any) -> tuple[tuple[Any, ...], list[Any]]:
     if propensity is None:
         return (), []
+    if isinstance(propensity, pd.Series) and _are_shares(propensity):
+        propensity = propensity.to_dict()
     if isinstance(propensity, Mapping):
         return tuple(map(label_of, propensity)), list(propensity.values())
+    if isinstance(propensity, list | tuple | np.ndarray) and _are_shares(propensity):
+        return (), list(propensity)
     if isinstance(propensity, list | tuple):
-        if len(propensity) == 1 or any(isinstance(part, str) for part in propensity):
+        # A list has a member for each arm, unless it has one for each row.
+        is_long = len(propensity) <= MAX_ARMS and any(
+            hasattr(part, "__len__") and not _are_shares(part) for part in propensity
+        )
+        if len(propensity) == 1 or is_long:
             return (), list(propensity)
-        propensity = np.asarray(propensity)
-    if getattr(propensity, "ndim", 0) == 2:
+        try:
+            propensity = np.asarray(propensity, float)
+        except (TypeError, ValueError):
+            raise DataError(
+                "propensity must be numbers: one, a column, or one for each arm."
+            ) from None
+    if isinstance(propensity, pa.Table):
+        propensity = propensity.to_pandas()
+    if len(getattr(propensity, "shape", ())) == 2:
         if hasattr(propensity, "columns"):
             return (), [propensity[name] for name in propensity.columns]
         return (), [propensity[:, j] for j in range(propensity.shape[1])]
     return (), [propensity]
+
+
+def _are_shares(values: Any) -> bool:
+    """Whether these are a few probabilities that add up to 1, and so one for each arm."""
+    is_list = isinstance(values, list | tuple | np.ndarray | pd.Series) and getattr(
+        values, "ndim", True
+    )
+    is_short = bool(is_list) and 1 < len(values) <= MAX_ARMS
+    return is_short and all(isinstance(one, Real) for one in values) and abs(sum(values) - 1) < 0.02
+
+
+def checked_control(table: Table, roles: Roles, control: Any) -> Any:
+    """The control's value in the treatment's column, which may hold positions among labels."""
+    answers = [text.lower() for text in table.indexed_labels(str(roles.outcome))]
+    if answers and answers[0] in (*YES, "1", "1.0"):
+        warn(
+            f"The outcome {roles.outcome!r} is 0 for {answers[0]!r}, which turns every effect over."
+        )
+    return control_of(table.indexed_labels(str(roles.treatment)), control, str(roles.treatment))
 
 
 def _checked_features(

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.hashing import U64, chain_numbers, chain_words
-from rattus_dist.reading.columns import Labels, chain_column, id_hashes, labels, numbers
+from rattus_dist.reading.columns import Labels, chain_column, id_hashes, labels, numbers, outcomes
 from rattus_dist.reading.roles import Roles
 
 
@@ -79,8 +79,9 @@ def read_rows(batch: pa.RecordBatch, roles: Roles) -> Rows:
     key, digest = content, content.copy()
 
     def finite(role: str, name: str) -> Array:
-        values = _real(batch, name)
-        chain_numbers(digest, numbers(batch[name], name))
+        values = (outcomes if role == "outcome" else numbers)(batch[name], name)
+        chain_numbers(digest, values)
+        values = values.astype(float)
         is_sound = np.abs(values) < 1e100
         if not is_sound.all():
             n_null = int(np.isnan(values).sum())

@@ -26,6 +26,7 @@ from rattus_dist.inference.balance import shares_differ
 from rattus_dist.metrics import evaluate
 from rattus_dist.models.forest import single_tree
 from rattus_dist.models.holder import model_of
+from rattus_dist.models.wrapped import unwrapped
 from rattus_dist.reading.roles import is_attached
 from rattus_dist.tables.scoring import held_out
 from rattus_dist.version import __version__
@@ -48,9 +49,9 @@ def write_report(
     `source` names the data on the page. The other arguments are as for `metrics.evaluate`.
     """
     evaluation = evaluate(model, data, y, treatment, **columns)
-    columns = {
-        name: value for name, value in columns.items() if name not in ("k", "alpha", "against")
-    }
+    given = {name: one for name, one in columns.items() if name not in ("k", "alpha", "against")}
+    model, data, columns = unwrapped(model, data, given | {"y": y, "treatment": treatment})
+    y, treatment = columns.pop("y"), columns.pop("treatment")
     page = render_report(
         model,
         evaluation,

@@ -18,6 +18,7 @@ from rattus_dist.files.opening import ReadOptions
 from rattus_dist.files.storage import Location
 from rattus_dist.parameters import PARAMETERS
 
+_MOST_BYTES = 2**20
 _PATHS = (
     ("data", "path"),
     ("store", "path"),
@@ -164,13 +165,15 @@ def _beside(folder: Location, config: Config) -> Config:
 def read_config(path: str) -> Config:
     location = Location.of(path)
     try:
-        content = tomllib.loads(location.read().decode("utf-8-sig"))
+        if len(text := location.read(_MOST_BYTES + 1)) > _MOST_BYTES:
+            raise ParameterError(f"{path} is no configuration: it has over {_MOST_BYTES:,} bytes.")
+        content = tomllib.loads(text.decode("utf-8-sig"))
         if problems := _key_problems(content, Config):
             raise ParameterError(f"{path}: {'; '.join(problems)}.")
         config = _beside(location.parent, msgspec.convert(content, Config))
     except FileNotFoundError:
         raise ParameterError(f"There is no configuration at {location}.") from None
-    except (tomllib.TOMLDecodeError, UnicodeError) as error:
+    except (tomllib.TOMLDecodeError, UnicodeError, RecursionError) as error:
         raise ParameterError(f"{path} is not valid TOML: {error}.") from None
     except msgspec.ValidationError as error:
         problem = re.sub(r"(.*) - at `\$\.(.*)`", r"\2: \1", str(error))

@@ -11,6 +11,7 @@ import pyarrow as pa
 from rattus_dist import progress
 from rattus_dist.batches import resized
 from rattus_dist.engines.base import Partitions, Table
+from rattus_dist.errors import warn
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import Stream, seeds
 from rattus_dist.kernels.hashing import chained
@@ -28,9 +29,28 @@ from rattus_dist.reading.profile import (
 from rattus_dist.reading.roles import Roles
 
 
-def is_held_out(ids: pa.Array, name: str, fraction: float) -> Array:
+def is_held_out(ids: pa.Array, name: str, fraction: float, as_written: bool = False) -> Array:
     """It ignores the model's seed, and a smaller fraction holds out a subset."""
-    return chained(id_hashes(ids, name)[0], seeds(0, Stream.HOLDOUT)) < fraction * 2.0**64
+    return (
+        chained(id_hashes(ids, name, as_written)[0], seeds(0, Stream.HOLDOUT)) < fraction * 2.0**64
+    )
+
+
+@dataclass(frozen=True)
+class Rule:
+    key: str
+    fraction: float
+    as_written: bool
+    """For a store of the first release, to which the id "7.0" was not the id 7."""
+
+    def holds(self, batch: pa.RecordBatch) -> Array:
+        is_held = partial(is_held_out, batch[self.key], self.key, self.fraction)
+        if self.as_written and (is_held(True) != is_held(False)).any():
+            warn(
+                f"Some ids in {self.key!r} end in .0, and this store holds such ids out as they "
+                "are written. If earlier tables had none, correct them or start a new store."
+            )
+        return is_held(self.as_written)
 
 
 class _Side(ProfiledTable):
@@ -70,16 +90,16 @@ class Sides:
     """Without samples of the features."""
 
 
-def _side(key: str, fraction: float, held_out: bool, batch: pa.RecordBatch) -> pa.RecordBatch:
-    return batch.filter(pa.array(is_held_out(batch[key], key, fraction) == held_out))
+def _side(rule: Rule, held_out: bool, batch: pa.RecordBatch) -> pa.RecordBatch:
+    return batch.filter(pa.array(rule.holds(batch) == held_out))
 
 
 def _held_and_profile(
-    roles: Roles, fraction: float, batches: Iterator[pa.RecordBatch]
+    roles: Roles, rule: Rule, batches: Iterator[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch | Profile]:
-    key, profile = str(roles.key_column), Profile(roles, feature_sample_size(len(roles.features)))
+    profile = Profile(roles, feature_sample_size(len(roles.features)))
     for batch in resized(batches):
-        is_held = is_held_out(batch[key], key, fraction)
+        is_held = rule.holds(batch)
         if not is_held.all():
             profile.add(batch.filter(pa.array(~is_held)), partial(feature_values, roles))
         yield batch.filter(pa.array(is_held))
@@ -91,21 +111,19 @@ def _only(kind: type, items: Iterable[Any]) -> Iterator[Any]:
 
 
 @contextmanager
-def split(table: Table, roles: Roles, fraction: float) -> Iterator[Sides]:
+def split(table: Table, roles: Roles, rule: Rule) -> Iterator[Sides]:
     """One scan profiles the training rows for their fit, and keeps the held-out ones."""
-    key, size = str(roles.key_column), feature_sample_size(len(roles.features))
+    size = feature_sample_size(len(roles.features))
     with table.scan(roles.columns) as batches:
         with progress.job():
-            kept = (
-                batches.bunched().map(partial(_held_and_profile, roles, fraction)).keep("Reading")
-            )
+            kept = batches.bunched().map(partial(_held_and_profile, roles, rule)).keep("Reading")
             held = kept.map(partial(_only, pa.RecordBatch))
             of_training = reduced_profile(kept.map(partial(_only, Profile)), roles, size)
             of_held = unchecked_profile(held, roles, 1, no_values)
         whole = merged_profiles(roles, 1, [of_held, of_training.without_features()])
         whole.check()
         yield Sides(
-            _Side(table, partial(_side, key, fraction, False), of_training),
-            _Side(table, partial(_side, key, fraction, True), of_held, (roles.columns, held)),
+            _Side(table, partial(_side, rule, False), of_training),
+            _Side(table, partial(_side, rule, True), of_held, (roles.columns, held)),
             whole,
         )

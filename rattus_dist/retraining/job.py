@@ -24,7 +24,7 @@ from rattus_dist.reading.profile import count_rows
 from rattus_dist.reading.roles import bind, categorical_names
 from rattus_dist.reporting.report import find_segments, render_report
 from rattus_dist.retraining.config import Config
-from rattus_dist.retraining.holdout import Sides, split
+from rattus_dist.retraining.holdout import Rule, Sides, split
 from rattus_dist.retraining.promotion import decide
 from rattus_dist.settings import configure
 from rattus_dist.tables.connecting import connect
@@ -66,7 +66,7 @@ def retrain(config: Config) -> Outcome:
         configure(**{name: value for name, value in own.items() if value is not None}),
     ):
         log.info("Reading %s", _without_password(config.data.path))
-        with _read(config) as (sides, run):
+        with _read(config, store.log()) as (sides, run):
             entry, is_new = _earlier(store.log(), run), False
             if entry is None:
                 entry, is_new = _train_and_record(config, store, sides, run)
@@ -111,7 +111,7 @@ def _require_safe_holdout(entries: list[Entry], config: Config) -> None:
 
 
 @contextmanager
-def _read(config: Config) -> Iterator[tuple[Sides, dict[str, Any]]]:
+def _read(config: Config, entries: list[Entry]) -> Iterator[tuple[Sides, dict[str, Any]]]:
     """The table, and what identifies this run: its settings and a checksum of the rows."""
     data, parameters = config.data, config.estimator().get_params(deep=False)
     given = data.columns | {
@@ -125,14 +125,19 @@ def _read(config: Config) -> Iterator[tuple[Sides, dict[str, Any]]]:
         as_table(opened), data.features, trim=parameters["propensity_trim"], **given
     )
     categorical = categorical_names(parameters["categorical_features"], roles.features)
+    as_written = any("ids" not in entry.run.get("holdout", ["ids"]) for entry in entries)
     run = {
         "columns": given | {"features": data.features},
         "parameters": {name: one for name, one in parameters.items() if name not in _OPERATIONAL},
-        "holdout": _holdout(config),
+        "holdout": _holdout(config) | ({} if as_written else {"ids": "by value"}),
         "promotion": config.promotion.values(),
     }
     source = {"path": _without_password(data.path), "version": version, "filters": data.filters}
-    with split(table, replace(roles, categorical=categorical), config.holdout.fraction) as sides:
+    with split(
+        table,
+        replace(roles, categorical=categorical),
+        Rule(**_holdout(config), as_written=as_written),
+    ) as sides:
         run["rows"] = {"count": sides.whole.n_rows, "checksum": f"{sides.whole.checksum:016x}"}
         digest = hashlib.sha256(json.dumps(run, sort_keys=True).encode()).hexdigest()
         yield sides, {"id": digest[:16], "data": source, "engine": config.engine.name} | run

@@ -1,11 +1,13 @@
 """Estimators, models and an evaluator for `pyspark.ml`. They wrap the ordinary estimators."""
 
 from dataclasses import replace
+from itertools import accumulate
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from pyspark.ml import Estimator, Model
 from pyspark.ml.evaluation import Evaluator
+from pyspark.sql import functions as F
 
 from rattus_dist.engines.spark.table import SparkTable
 from rattus_dist.errors import DataError, ParameterError
@@ -27,8 +29,10 @@ from rattus_dist.spark.params import (
 from rattus_dist.spark.persistence import Persistent
 from rattus_dist.tables.scoring import frame_columns, row_function_on
 
-# Column metadata by which the evaluator tells effects from their bounds.
-_EFFECT_OF = "rattus_dist.effect_of"
+# Column metadata by which the evaluator tells effects from their bounds, and learns of the model.
+_EFFECT_OF, _CONTROL, _CONTRAST, _TRIM = (
+    f"rattus_dist.{name}" for name in ("effect_of", "control", "contrast", "trim")
+)
 
 
 def _features(stage: Any) -> list[str]:
@@ -66,15 +70,20 @@ class _UpliftModel(Configurable, Model, Persistent):
             raise DataError(
                 f"There are {len(columns)} features, but the model has {len(fitted.binning.names)}."
             )
-        if set(columns) == set(fitted.binning.names):
+        if fitted.has_names and set(columns) == set(fitted.binning.names):
             columns = list(fitted.binning.names)
         function = row_function_on(fitted, columns, *frame_columns(fitted, self.getInterval()))
         names = tuple(
             self.getPredictionCol() + name.removeprefix("uplift") for name in function.names
         )
         effects = names[:: len(names) // fitted.n_contrasts]
+        own = {
+            _CONTROL: str(fitted.arms.values[0]),
+            _CONTRAST: fitted.contrasts.contrast,
+            _TRIM: fitted.roles.trim,
+        }
         metadata = {
-            name: {_EFFECT_OF: str(arm)} for name, arm in zip(effects, fitted.arms.values[1:])
+            name: own | {_EFFECT_OF: str(arm)} for name, arm in zip(effects, fitted.arms.values[1:])
         }
         return table.to_frame(replace(function, names=names), metadata)
 
@@ -151,7 +160,7 @@ class UpliftForest(_UpliftEstimator):
         return cls(**({spark_name(name): value for name, value in RECOMMENDED.items()} | params))
 
 
-@with_params({**SHARED, "control": (None, "The control arm; by default 0 or False.")})
+@with_params({**SHARED, "control": (None, "The control arm; by default the model's.")})
 class QiniEvaluator(Configurable, Evaluator, Persistent):
     """The Qini coefficient of `predictionCol`; with more arms, the mean over them."""
 
@@ -162,12 +171,18 @@ class QiniEvaluator(Configurable, Evaluator, Persistent):
             for one in dataset.schema
             if one.name == f"{stem}_{one.metadata.get(_EFFECT_OF)}"
         ]
+        names = [stem] if stem in dataset.columns or not by_arm else by_arm
+        known = dataset.schema[names[0]].metadata if names[0] in dataset.columns else {}
+        if known.get(_CONTRAST) == "sequential":  # The Qini is of each arm against control.
+            columns = [F.col(f"`{name.replace('`', '``')}`") for name in names]
+            dataset = dataset.withColumns(dict(zip(names, accumulate(columns))))
         scores = qini_auc_score(
             self.getLabelCol(),
-            stem if stem in dataset.columns or not by_arm else by_arm,
+            names,
             self.getTreatmentCol(),
             data=dataset,
-            control=self.getControl(),
+            control=known.get(_CONTROL) if self.getControl() is None else self.getControl(),
+            propensity_trim=known.get(_TRIM, 0.05),
             sample_weight=self.getWeightCol(),
             propensity=self.getPropensityCol(),
         )

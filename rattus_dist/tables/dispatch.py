@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from rattus_dist.batches import unmasked
 from rattus_dist.engines.base import Table
 from rattus_dist.engines.local import FileTable, MemoryTable
 from rattus_dist.engines.threads import thread_count
@@ -54,10 +55,8 @@ def _in_memory(data: Any) -> Any:
         return pa.table(data)
     if hasattr(data, "toarray"):
         raise DataError("Sparse matrices are not supported; pass X.toarray().")
-    if isinstance(data, np.ma.MaskedArray):
-        data = np.ma.filled(data.astype(float), np.nan)
     # As objects, numbers in a list of rows stay numbers beside text.
-    matrix = np.asarray(data, dtype=object if isinstance(data, list | tuple) else None)
+    matrix = np.asarray(unmasked(data), dtype=object if isinstance(data, list | tuple) else None)
     if matrix.ndim != 2:
         raise DataError(
             "X must be a table, a path or a 2-D array; "

@@ -6,6 +6,7 @@ so a task that ran twice leaves no duplicates.
 
 import gzip
 import os
+import re
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
@@ -28,8 +29,13 @@ from rattus_dist.tables.delta_output import delta_type, publish_delta
 
 OUTPUT_FORMATS = ("csv", "parquet", "folder", "delta")
 _MARKER = "_SUCCESS"
-# What a spreadsheet would run. A plain "-5" or "+44 20" is left alone.
-_FORMULA = r"^(\s*=|\s*[-+@].*[(|!])"
+# What a spreadsheet would run, and of that what is plainly a number, such as "-5" or "+44 20".
+_FORMULA, _NUMBER = r"^\s*[-+=@]", r"^\s*[-+](\p{Sc}?[\d\s.,/-]*([eE][-+]?\d+)?%?|inf)$"
+_BY_SUFFIX = {"csv": "csv", "tsv": "csv", "parquet": "parquet"}
+_OTHER_SUFFIXES = re.compile(
+    r"\.(xls[xmb]?|ods|txt|tab|dat|jsonl?|ndjson|xml|html?|feather|arrow|orc|avro|pq|parq|pkl|"
+    r"pickle|npy|h5|hdf5?|db|sqlite|rds|sav|dta|zip|gz|bz2|xz|zst|lz4|tar|pdf)$"
+)
 
 _Part = tuple[Location, int, pa.Schema]
 """A file that a task wrote, with its row count."""
@@ -48,12 +54,18 @@ class Output:
         is_folder, name = location.is_folder(), location.name.lower().removesuffix(".gz")
         held = location.names() if is_folder else []
         if format is None:
-            by_name = (
-                "csv" if name.endswith(".csv") else "parquet" if name.endswith(".parquet") else None
-            )
+            by_name = _BY_SUFFIX.get(name.rpartition(".")[2] if "." in name else "")
             format = (
                 "delta" if "_delta_log" in held else "folder" if is_folder else by_name or "folder"
             )
+            is_unknown = format == "folder" and not is_folder
+            if _OTHER_SUFFIXES.search(location.name.lower()) and (
+                is_unknown or format == "parquet"
+            ):
+                raise ParameterError(
+                    f"Cannot write a file like {location.name}. End its name in .csv, .tsv, "
+                    ".csv.gz or .parquet, or give --output-format."
+                )
         if format in ("csv", "parquet") and is_folder:
             raise ParameterError(f"The output {location} is a folder.")
         if format in ("folder", "delta") and location.exists() and not is_folder:
@@ -111,18 +123,24 @@ class Output:
             rows = pa.RecordBatchReader.from_batches(schema, batches)
             publish_delta(self.location, self.storage_options, parts, rows)
             return
-        is_zipped = self.location.name.endswith(".gz")
+        name, is_csv = self.location.name.lower(), self.format == "csv"
         with (
             self.location.writing() as file,
-            gzip.open(file, "wb") if is_zipped else nullcontext(file) as sink,
+            gzip.open(file, "wb") if name.endswith(".gz") else nullcontext(file) as sink,
         ):
-            is_csv = self.format == "csv"
             try:
-                with (pyarrow.csv.CSVWriter if is_csv else pq.ParquetWriter)(
-                    sink, schema
-                ) as writer:
+                if is_csv:
+                    header = _as_text(pa.array(schema.names)).to_pylist()
+                    shown = pa.schema(zip(header, schema.types))
+                    delimiter = "\t" if name.removesuffix(".gz").endswith(".tsv") else ","
+                    options = pyarrow.csv.WriteOptions(delimiter=delimiter)
+                    batches = (_without_formulas(batch, shown, ids) for batch in batches)
+                    opened = pyarrow.csv.CSVWriter(sink, shown, write_options=options)
+                else:
+                    opened = pq.ParquetWriter(sink, schema)
+                with opened as writer:
                     for batch in batches:
-                        writer.write_batch(_without_formulas(batch, ids) if is_csv else batch)
+                        writer.write_batch(batch)
             except pa.ArrowInvalid as error:
                 raise DataError(
                     f"Cannot write {self.location} ({error}); choose columns with --keep."
@@ -166,12 +184,20 @@ def _batches_of(part: Location) -> Iterator[pa.RecordBatch]:
         yield from pq.ParquetFile(file).iter_batches(use_threads=False)
 
 
-def _without_formulas(batch: pa.RecordBatch, ids: Sequence[str]) -> pa.RecordBatch:
-    """A leading apostrophe makes a spreadsheet show the text. Ids must stay as they are."""
+def _as_text(cells: pa.Array) -> pa.Array:
+    """A leading apostrophe makes a spreadsheet show the text."""
+    runs = pc.and_not(*(pc.match_substring_regex(cells, form) for form in (_FORMULA, _NUMBER)))
+    return pc.if_else(runs, pc.utf8_replace_slice(cells, 0, 0, "'"), cells)
+
+
+def _without_formulas(
+    batch: pa.RecordBatch, shown: pa.Schema, ids: Sequence[str]
+) -> pa.RecordBatch:
+    """Ids must stay as they are."""
     columns = []
     for field, column in zip(batch.schema, batch.columns):
         plain = column.dictionary_decode() if pa.types.is_dictionary(field.type) else column
         if field.name not in ids and plain.type in (pa.string(), pa.large_string()):
-            column = pc.replace_substring_regex(plain, _FORMULA, r"'\1").cast(field.type)
+            column = _as_text(plain).cast(field.type)
         columns.append(column)
-    return pa.record_batch(columns, schema=batch.schema)
+    return pa.record_batch(columns, schema=shown)

@@ -30,12 +30,13 @@ def table_for(model: Model, data: Any, n_jobs: int | None, **given: Any) -> Tabl
 def feature_columns(model: Model, table: Table, besides: Iterable[Any] = ()) -> tuple[str, ...]:
     """The table's column for each feature: by name, or by position if either side has no names."""
     names = model.binning.names
-    by_name = table.has_names and (model.has_names or all(map(table.has, names)))
-    if by_name:
+    if table.has_names and model.has_names:
         table.require(names)
         return names
     taken = [name for name in besides if isinstance(name, str)]
     columns = table.expand([name for name in table.columns if name not in taken])
+    if len(columns) != len(names) and table.has_names and all(map(table.has, names)):
+        return names  # As `predict_frame` names an array's columns.
     if len(columns) != len(names):
         raise DataError(f"X has {len(columns)} columns, but the model has {len(names)} features.")
     table.require(columns)

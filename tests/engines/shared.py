@@ -16,10 +16,12 @@ from rattus_dist import (
     EngineError,
     HonestSignificanceTree,
     Policy,
+    RattusWarning,
     configure,
     metrics,
     read_table,
 )
+from rattus_dist.batch_scoring import write_scores
 from rattus_dist.engines import base, layout, passes, shipping
 from rattus_dist.tables import output
 from rattus_dist.tables.dispatch import as_table
@@ -59,7 +61,7 @@ def awkward_parquet(path):
     days, cents = random.integers(0, 50, (2, len(frame)))
     first = np.arange(len(frame)) < 1000
     columns = {
-        "a.b": pa.array(frame.x, pa.float64()).cast(pa.float32()),
+        "a.${b}": pa.array(frame.x, pa.float64()).cast(pa.float32()),
         "two words": pa.array(frame["count"], pa.int16(), mask=first),
         "back`tick": pa.array(
             frame.gappy.to_numpy(), mask=frame.flag.to_numpy() & (frame.x > 1).to_numpy()
@@ -250,6 +252,18 @@ class AnyEngine:
         found = engine.collect(policy.assign(tree, engine.table(shuffled(frame)), id_col="id"))
         assert_array_equal(found["action"], policy.assign(tree, frame, id_col="id")["action"])
         assert 2495 <= found["action"].map({0: 0, 1: 1, 2: 5}).sum() <= 2500
+
+    def test_the_driver_hears_of_leaks_and_of_unseen_levels(self, engine, tmp_path):
+        frame = mixed_table()[["x", "colour", "y", "arm"]]
+        with pytest.warns(RattusWarning, match="'copy' gives away the outcome"):
+            model = HonestSignificanceTree(1).fit(
+                engine.table(frame.assign(copy=frame.y)), "y", "arm"
+            )
+        table = as_table(engine.table(frame.replace({"colour": {"red": "rot"}})))
+        target = output.Output.at(str(tmp_path / "scores"), None, {})
+        nothing = dict.fromkeys(("id_col", "keep", "interval", "policy"))
+        with pytest.warns(RattusWarning, match="'colour'.*'rot'"):
+            assert write_scores(model._model, table, target, **nothing) == len(frame)
 
     def test_faults_arrive_as_the_packages_own_errors(self, engine):
         frame = mixed_table()

@@ -96,6 +96,18 @@ class TestWithoutAClient(shared.AnyEngine):
         with pytest.raises(DataError, match="column name or a Dask Series"):
             small_forest().fit(table[FEATURES], frame.y.to_numpy(), table.arm)
 
+    def test_series_are_paired_by_position(self):
+        frame = mixed_table()
+        X, y, arm = frame[FEATURES].set_axis(frame.index[::-1]), frame.y, frame.arm
+        lazy = [dd.from_pandas(one, 4, sort=False) for one in (X, y, arm)]
+        expected = bits(small_forest().fit(X, y, arm))
+        assert bits(small_forest().fit(*lazy)) == expected
+        assert (
+            bits(small_forest().fit(lazy[0], da.from_array(y.to_numpy(), 750), lazy[2])) == expected
+        )
+        with pytest.raises(DataError, match="rows in a partition where the table has 750"):
+            small_forest().fit(lazy[0], da.from_array(y.to_numpy(), 900), lazy[2])
+
     def test_arrays_with_different_chunks(self):
         frame = mixed_table()
         X, y, arm = frame[["x", "gappy"]].to_numpy(), frame.y.to_numpy(), frame.arm.to_numpy()

@@ -5,12 +5,13 @@ import signal
 from contextlib import ExitStack
 
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 from deltalake import write_deltalake
 from numpy.testing import assert_array_equal
 
-from rattus_dist import HonestSignificanceTree, RattusWarning, configure, read_table
+from rattus_dist import DataError, HonestSignificanceTree, RattusWarning, configure, read_table
 from rattus_dist.engines import base
 from rattus_dist.engines.spark import partitions
 from rattus_dist.engines.spark.sources import SOURCES, executors_reach
@@ -166,6 +167,29 @@ class TestOnAStandaloneCluster(shared.AnyEngine):
                 path, "spark", format=format, filters=["count >= 1", "zip in (007, 010)"]
             )
             assert bits(fit(small_forest(), table, features=["x", "zip"])) == expected
+
+    def test_hadoops_schemes_give_no_overwritten_rows_and_compare_no_text(self, engine, tmp_path):
+        hadoop = engine.session.sparkContext._jsc.hadoopConfiguration()
+        hadoop.set("fs.viewfs.mounttable.default.link./lake", f"file://{tmp_path}")
+        frame = pd.DataFrame({"id": [1, 2], "n": ["9", "20"], "k": "a"})
+        frame.to_parquet(tmp_path / "plain")
+        write_deltalake(tmp_path / "delta", frame, partition_by=["k"])
+        assert read_table("viewfs:///lake/plain", "spark", filters="n > 10").first().id == 2
+        for path, message in (("delta", "as delta"), ("delta/k=a", "Delta table")):
+            with pytest.raises(DataError, match=message):
+                read_table(f"viewfs:///lake/{path}", "spark")
+
+    def test_an_indexed_arm_is_known_by_its_labels(self, engine):
+        from pyspark.ml.feature import StringIndexer
+
+        frame = mixed_table()
+        table = engine.table(frame.assign(group=np.where(frame.arm, "mail", "none")))
+        indexer = StringIndexer(inputCol="group", outputCol="t", stringOrderType="alphabetAsc")
+        table, expected = indexer.fit(table).transform(table), fit(HonestSignificanceTree(0), frame)
+        with pytest.warns(RattusWarning, match="'mail' is taken for the control"):
+            HonestSignificanceTree(0).fit(table, "y", "t", features=["x"], id_col="id")
+        found = HonestSignificanceTree(0, control="none").fit(table, "y", "t", features=["x"])
+        assert_array_equal(found.average_effect(), expected.average_effect())
 
     def test_a_missing_estimate_is_null(self, engine):
         frame = mixed_table()

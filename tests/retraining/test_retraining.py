@@ -15,12 +15,15 @@ import pytest
 from deltalake import write_deltalake
 from numpy.testing import assert_allclose, assert_array_equal
 
-from rattus_dist import ModelFileError, load, make_campaign, read_table
+from rattus_dist import ModelFileError, RattusWarning, load, make_campaign, read_table
 from rattus_dist.demo import FEATURES
 from rattus_dist.engines.local import FileTable
 from rattus_dist.files import storage
 from rattus_dist.files.storage import Location
+from rattus_dist.kernels.draws import Stream, seeds
+from rattus_dist.kernels.hashing import chained
 from rattus_dist.models.store import Store
+from rattus_dist.reading.columns import labels
 from rattus_dist.retraining import job
 from rattus_dist.retraining.config import Promotion
 from rattus_dist.retraining.holdout import is_held_out
@@ -226,6 +229,23 @@ def test_a_run_scans_its_table_at_most_three_times(
     config = write_config(lake, extra="[policy]\nvalue = 40\ncosts = 0.5\nbudget = 100")
     assert cli(capsys, "retrain", config)[0] == 0
     assert len(scans) == n_scans
+
+
+def test_an_id_with_a_point_stays_on_the_side_that_its_store_gave_it(tmp_path, capsys, monkeypatch):
+    rules, split = [], job.split
+    monkeypatch.setattr(job, "split", lambda *args: rules.append(args[2]) or split(*args))
+    night(1).to_parquet(tmp_path / "lake")
+    shutil.copytree(FIXTURES / "store-v1", tmp_path / "old")
+    for store in ("new", "old"):
+        cli(capsys, "retrain", write_config(tmp_path, store=store))
+    whole, pointed = (
+        pa.table({"customer_id": [f"{i}{end}" for i in range(200)]}).to_batches()[0]
+        for end in ("", ".0")
+    )
+    assert_array_equal(rules[0].holds(pointed), rules[1].holds(whole))
+    with pytest.warns(RattusWarning, match="end in .0"):
+        as_text = chained(chained(0, labels(pointed[0]).words()), seeds(0, Stream.HOLDOUT))
+        assert_array_equal(rules[1].holds(pointed), as_text < rules[1].fraction * 2.0**64)
 
 
 KILLER = """

@@ -11,7 +11,7 @@ from typing import Any
 
 import dask
 from dask.delayed import Delayed
-from dask.task_spec import List, Task, TaskRef
+from dask.task_spec import Alias, List, Task, TaskRef
 
 from rattus_dist.engines.shipping import pack, unpacker
 
@@ -87,3 +87,11 @@ def standalone_tasks(parts: Sequence[Delayed]) -> list[Callable[[], Any]] | None
     tasks = [graph.tasks[key] for key in graph.keys(parts)]
     stand_alone = all(callable(one) and not getattr(one, "dependencies", True) for one in tasks)
     return tasks if stand_alone else None
+
+
+def as_layer(parts: Sequence[Any], n_axes: int = 1) -> tuple[dict[Any, Any], str, list[Any]]:
+    """A graph in which the parts have the keys of a collection's, its name, and those keys."""
+    graph, name = Graph(), f"rattus-scores-{uuid.uuid4().hex}"
+    keys = [(name, number, *[0] * (n_axes - 1)) for number in range(len(parts))]
+    graph.tasks.update(zip(keys, map(Alias, keys, graph.keys(parts))))
+    return graph.tasks, name, keys

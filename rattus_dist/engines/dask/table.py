@@ -1,6 +1,5 @@
 """Dask DataFrames and arrays as tables."""
 
-import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -12,11 +11,11 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from dask.task_spec import Alias
 
-from rattus_dist.batches import frame_batches
-from rattus_dist.engines.base import RowFunction, Table
-from rattus_dist.engines.dask.graphs import Graph, standalone_tasks
+from rattus_dist.batches import frame_batches, unmasked
+from rattus_dist.engines.base import PREVIEW_ROWS, RowFunction, Table
+from rattus_dist.engines.dask.graphs import Graph, as_layer, standalone_tasks
+from rattus_dist.engines.dask.pairing import with_columns
 from rattus_dist.engines.dask.partitions import DaskPartitions, release
 from rattus_dist.engines.local import MemoryTable
 from rattus_dist.errors import DataError
@@ -53,18 +52,11 @@ class DaskTable(Table):
             chunks = self._data.chunks[0]
             extra = {name: _chunked(values, name, chunks) for name, values in arrays.items()}
             return DaskTable(self._data, self._extra | extra)
-        for name, values in arrays.items():
-            if not isinstance(values, dd.Series | da.Array):
-                raise DataError(
-                    f"With a Dask DataFrame, {name} must be a column name or a Dask Series."
-                )
-        try:
-            # One frame, since Dask may fuse the partitions of separate selections differently.
-            return DaskTable(self._data.assign(**arrays), {})
-        except ValueError as error:
-            raise DataError(
-                f"{', '.join(arrays)} must be partitioned like the table: {error}"
-            ) from None
+        return DaskTable(with_columns(self._data, arrays), {})
+
+    def preview(self, columns: Sequence[str]) -> list[pa.RecordBatch]:
+        first = Graph().add("preview", pd.DataFrame.head, self._frames(columns)[0], PREVIEW_ROWS)
+        return list(frame_batches(first.compute(), columns))
 
     def _frames(self, columns: Sequence[str] | None) -> list[Any]:
         """A delayed pandas frame or `MemoryTable` per partition."""
@@ -106,7 +98,7 @@ class DaskTable(Table):
         parts = self._per_partition(function, _array_part, self._frames(function.needs))
         lengths = [np.nan] * len(parts) if self.has_names else self._data.chunks[0]
         row = function.reshaped(np.empty((0, len(function.names)), function.dtype))
-        graph, name, _ = _as_layer(parts, row.ndim)
+        graph, name, _ = as_layer(parts, row.ndim)
         return da.Array(graph, name, (tuple(lengths), *zip(row.shape[1:])), meta=row)
 
     def extended(self, function: RowFunction) -> "DaskTable":
@@ -127,7 +119,7 @@ class DaskTable(Table):
                 call, packed = Graph().shipped(partial(_frame_part, function))
                 flipped = lambda frame, packed: call(packed, frame, None)  # noqa: E731
                 return self._data.map_partitions(flipped, packed, meta=meta, enforce_metadata=False)
-            graph, name, keys = _as_layer(
+            graph, name, keys = as_layer(
                 self._per_partition(function, _frame_part, self._frames(None))
             )
             return dd.from_graph(graph, meta, (None,) * (len(keys) + 1), keys, name)
@@ -136,6 +128,8 @@ class DaskTable(Table):
 def _chunked(values: Any, name: str, chunks: tuple[Any, ...]) -> Any:
     if isinstance(values, dd.Series):
         values = values.to_dask_array()
+    if isinstance(values, np.ma.MaskedArray):
+        values = unmasked(values)
     values = da.asarray(values if isinstance(values, da.Array) else np.asarray(values))
     if not np.isnan(sum(chunks) + values.shape[0]):
         if values.shape[0] != sum(chunks):
@@ -147,18 +141,11 @@ def _chunked(values: Any, name: str, chunks: tuple[Any, ...]) -> Any:
 
 
 def _frame(names: Sequence[str], matrix: Array, *columns: Array) -> pd.DataFrame:
+    matrix, *columns = map(unmasked, (matrix, *columns))  # type: ignore[assignment]
     table = MemoryTable(matrix, 1)
     table.attach(dict(zip(names, columns)))  # Checks the lengths, which Dask may not have known.
     frame = pd.DataFrame(matrix, columns=table.columns, copy=False)
     return frame.assign(**{name: column.ravel() for name, column in zip(names, columns)})
-
-
-def _as_layer(parts: Sequence[Any], n_axes: int = 1) -> tuple[dict[Any, Any], str, list[Any]]:
-    """A graph in which the parts have the keys of a collection's, its name, and those keys."""
-    graph, name = Graph(), f"rattus-scores-{uuid.uuid4().hex}"
-    keys = [(name, number, *[0] * (n_axes - 1)) for number in range(len(parts))]
-    graph.tasks.update(zip(keys, map(Alias, keys, graph.keys(parts))))
-    return graph.tasks, name, keys
 
 
 def _of_frames(columns: Sequence[str], frames: Iterator[Any]) -> Iterator[pa.RecordBatch]:

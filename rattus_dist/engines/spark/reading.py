@@ -1,8 +1,11 @@
 """Reading on Spark: with its own reader where that gives the same rows, else with Arrow's."""
 
+import glob
+import re
 from typing import Any
 
 import pyarrow as pa
+from py4j.protocol import Py4JError
 from pyspark.errors import PySparkException
 from pyspark.sql import functions as F
 from pyspark.sql import types
@@ -10,10 +13,11 @@ from pyspark.sql import types
 from rattus_dist.engines.spark.columns import arrow_type
 from rattus_dist.engines.spark.sessions import running_session
 from rattus_dist.engines.spark.sources import SOURCES, executors_reach, frame_from
-from rattus_dist.errors import DataError, EngineError
-from rattus_dist.files.filters import parse_filters
-from rattus_dist.files.opening import ReadOptions, data_files, format_of, open_source
-from rattus_dist.files.parquet import dataset_source, open_parquet
+from rattus_dist.errors import DataError, EngineError, ParameterError
+from rattus_dist.files.filters import ISO_DATE, parse_filters
+from rattus_dist.files.listing import inside_delta
+from rattus_dist.files.opening import ReadOptions, format_of, open_source
+from rattus_dist.files.parquet import open_parquet
 from rattus_dist.files.source import Needs
 from rattus_dist.files.storage import Location
 
@@ -26,31 +30,60 @@ def read(path: str, options: ReadOptions, needs: Needs) -> tuple[Any, int | None
     if session is None:
         raise EngineError("There is no active SparkSession; create one first.")
     if path.startswith(_SPARKS_OWN) or options.format not in (None, "csv", "parquet", "delta"):
+        kind = _hadoop_format(session, path, options)
         try:
-            return _native(session, path, options.format or "parquet", options)
-        except PySparkException as error:
-            raise DataError(f"Spark cannot read {path}: {str(error).splitlines()[0]}") from None
+            return _native(session, path, kind, options)
+        except (PySparkException, Py4JError) as error:
+            cause = str(getattr(error, "java_exception", error)).strip().splitlines()[0]
+            raise DataError(f"Spark cannot read {path} as {kind}: {cause}") from None
 
     location = Location.of(path, options.storage_options)
-    found = format_of(location, options)
+    (found, listing), filters = format_of(location, options), parse_filters(options.filters)
     if found == "delta" and "delta" in _extensions(session):
         return _native(session, _url(location), found, options)
-    if found == "parquet" and not options.storage_options and _reaches(session, location):
-        files = open_parquet(location, data_files(location), parse_filters(options.filters))
-        schema = files.dataset.schema
-        if files.is_uniform and not any("timestamp[ns" in str(one.type) for one in schema):
+    if found != "parquet" or listing is None:
+        source = open_source(path, options, needs)
+    else:
+        files = open_parquet(listing, filters, needs)
+        source = files.source(filters)
+        if (
+            files.suits_spark
+            and not options.storage_options
+            and _reaches(session, listing.files[0])
+        ):
             codes = [one.name for one in files.partition_schema if one.type == pa.string()]
             frame, _ = _native(session, _url(location), found, options, codes)
-            frame = frame.drop(*(set(frame.columns) - set(schema.names)))
-            source = dataset_source(files.dataset, parse_filters(options.filters))
-            is_flat = not any(pa.types.is_nested(one.type) for one in schema)
+            frame = frame.drop(*(set(frame.columns) - set(source.schema.names)))
             # Only Spark knows which nested columns are vectors.
+            is_flat = not any(map(pa.types.is_nested, source.schema.types))
             if is_flat and (location.is_local or executors_reach(session, source)):
                 SOURCES[frame] = source
             return frame, None
-    source = open_source(path, options, needs)
     SOURCES[frame := frame_from(session, source)] = source
     return frame, source.version
+
+
+def _hadoop_format(session: Any, path: str, options: ReadOptions) -> str:
+    """Spark without Delta's extension would read a Delta table as plain Parquet."""
+    found = options.format
+    if found in (None, "parquet"):
+        folder = path = path.rstrip("/")
+        while re.search(r"[^:/]/", folder) and not _has_delta_log(session, folder):
+            folder = folder.rpartition("/")[0]
+        if folder == path and found is None and _has_delta_log(session, folder):
+            return "delta"
+        if _has_delta_log(session, folder):
+            raise inside_delta(path, folder)
+    if options.version is not None and found in (None, "parquet", "csv"):
+        raise ParameterError(f"Only Delta tables have versions, and {path} is none.")
+    return found or "parquet"
+
+
+def _has_delta_log(session: Any, folder: str) -> bool:
+    try:
+        return bool(session.read.format("binaryFile").load(f"{folder}/_delta_log/*.json").columns)
+    except Exception as error:  # With the extension, Spark refuses to look inside a table.
+        return "DELTA_" in str(error)
 
 
 def _url(location: Location) -> str:
@@ -67,7 +100,7 @@ def _extensions(session: Any) -> str:
 def _reaches(session: Any, location: Location) -> bool:
     """Whether Spark has the file system's jars. A lack of them arrives as any kind of exception."""
     try:
-        return bool(session.read.parquet(_url(data_files(location)[0])).columns)
+        return bool(session.read.parquet(_url(location)).columns)
     except Exception:
         return False
 
@@ -84,6 +117,9 @@ def _native(
     if kind == "csv":
         reader = reader.options(header=True, inferSchema=True)
     frame = reader.table(path) if kind == "table" else reader.format(kind).load(path)
+    matched = frame.inputFiles() if glob.has_magic(path) and kind != "table" else []
+    if drafts := [name for name in matched if "/_temporary/" in name]:
+        raise DataError(f"{path} matches a failed write's {drafts[0]}; name the folder instead.")
     if codes:  # Spark would read the partition zip=007 as the number 7.
         fields = [
             types.StructField(one.name, types.StringType()) if one.name in codes else one
@@ -96,5 +132,11 @@ def _native(
         values = one.values(pa.schema(known)).to_pylist()
         if isinstance(own[one.column], types.TimestampNTZType):
             values = [F.lit(str(value)).cast(own[one.column]) for value in values]
-        frame = frame.where(one.condition(F.col(f"`{one.column.replace('`', '``')}`"), values))
+        column = F.col(quoted := f"`{one.column.replace('`', '``')}`")
+        if spelt := one.text_as(pa.schema(known)):
+            value = F.when(column.rlike(ISO_DATE), column)
+            value = F.expr(f"try_cast({quoted} AS DOUBLE)") if spelt == "number" else value
+            fault = F.raise_error(f"The filter on {one.column!r} needs a {spelt} in every row.")
+            column = F.when(column.isNotNull(), F.coalesce(value, fault))
+        frame = frame.where(one.condition(column, values))
     return frame, version

@@ -13,7 +13,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_type
 
 from rattus_dist.batches import with_column
-from rattus_dist.engines.base import RowFunction, Table, even_groups
+from rattus_dist.engines.base import PREVIEW_ROWS, RowFunction, Table, even_groups
 from rattus_dist.engines.spark.columns import FEWEST_PACKED, MOST_PACKED, PACKABLE, Pick, Picker
 from rattus_dist.engines.spark.items import map_batches
 from rattus_dist.engines.spark.partitions import SparkPartitions
@@ -117,6 +117,15 @@ class SparkTable(Table):
                 plain = self._frame.select(own) if len(own) == len(columns) else self._frame
                 frame, size = self._frame.select(selected), estimated_bytes(plain)
                 yield SparkPartitions(frame, [partial(map, picker)], cleanup, rows_bytes=size)
+
+    def preview(self, columns: Sequence[str]) -> list[pa.RecordBatch]:
+        some = SparkTable(self._frame.limit(PREVIEW_ROWS).toDF(*self.columns))
+        with some.scan(columns) as batches:
+            return batches.collect("Previewing")
+
+    def indexed_labels(self, name: str) -> Sequence[str]:
+        metadata = self._fields[self._at[name]].metadata if name in self._at else {}
+        return metadata.get("ml_attr", {}).get("vals", ())
 
     def to_array(self, function: RowFunction) -> Any:
         return self.to_frame(function)

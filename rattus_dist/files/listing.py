@@ -1,0 +1,123 @@
+"""Which files under a path hold the table, and the partitions that their folders name."""
+
+import glob
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from urllib.parse import unquote
+
+import pyarrow as pa
+
+from rattus_dist.errors import DataError
+from rattus_dist.files.storage import Location
+
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+_PAPERWORK = re.compile(
+    r"(readme|licen[cs]e)\b[^.]*(\.txt)?|.*\.(md|json|ya?ml|crc|log|html?|pdf|png)|.*_\$folder\$|"
+    r"manifest|thumbs\.db|desktop\.ini",
+    re.I,
+)
+_PARTITION_TYPES = {
+    r"0|-?[1-9]\d{0,17}": pa.int64(),
+    r"-?(0|[1-9]\d{0,14})(\.\d+)?": pa.float64(),
+    r"\d{4}-\d\d-\d\d": pa.date32(),
+}
+
+
+class MissingDataError(DataError, FileNotFoundError):
+    pass
+
+
+@dataclass(frozen=True)
+class Listing:
+    root: Location
+    """The path, or the folder in which its pattern starts."""
+    files: Sequence[Location]
+    is_plain: bool
+    """Whether Spark, given the same path, would read the same files."""
+
+    def partitions_of(self, file: Location) -> dict[str, str | None]:
+        pairs = re.findall(r"([^/=]+)=([^/]*)/", file.path.removeprefix(self.root.path))
+        return {
+            unquote(name): None if text == _HIVE_NULL else unquote(text) for name, text in pairs
+        }
+
+    @property
+    def partition_schema(self) -> pa.Schema:
+        """Types as Spark infers them, except that codes keep their leading zeros."""
+        values: dict[str, set[str]] = {}
+        for name, text in (
+            pair for file in self.files for pair in self.partitions_of(file).items()
+        ):
+            values.setdefault(name, set()).update([] if text is None else [text])
+        return pa.schema((name, _partition_type(found)) for name, found in values.items())
+
+
+def _partition_type(texts: set[str]) -> pa.DataType:
+    for form, kind in _PARTITION_TYPES.items():
+        if all(re.fullmatch(form, text) for text in texts):
+            return kind
+    return pa.string()
+
+
+def is_delta(location: Location) -> bool:
+    with suppress(PermissionError):  # Above the table, as at a bucket's root.
+        return (location / "_delta_log").exists()
+    return False
+
+
+def inside_delta(path: object, table: object) -> DataError:
+    return DataError(
+        f"{path} reaches files of the Delta table {table}, which include deleted and overwritten "
+        "rows. Read the table itself, with a filter for any part of it."
+    )
+
+
+def _is_hidden(relative_path: str) -> bool:
+    parts = relative_path.split("/")
+    return any(part.startswith(".") or (part.startswith("_") and "=" not in part) for part in parts)
+
+
+def _sizes_under(location: Location) -> tuple[Location, dict[str, int]]:
+    """The root, and every file that the path names or that lies under what it names."""
+    filesystem, root = location.filesystem, location
+    if location.exists():
+        found = filesystem.find(location.path, detail=True)
+    elif glob.has_magic(location.path):
+        while glob.has_magic(root.path):
+            root = root.parent
+        found = {}
+        for path, facts in filesystem.glob(location.path, detail=True).items():
+            is_folder = facts["type"] == "directory"
+            found |= filesystem.find(path, detail=True) if is_folder else {path: facts}
+    else:
+        found = {}
+    return root, {path: facts["size"] for path, facts in found.items()}
+
+
+def list_files(location: Location) -> Listing:
+    """Without hidden files, markers, empty parts, and the notes that lie beside data."""
+    root, sizes = _sizes_under(location)
+    folders = {path.partition("/_delta_log/")[0] for path in sizes if "/_delta_log/" in path}
+    above = [root]
+    while above[-1].parent.path not in ("/", above[-1].path):
+        above.append(above[-1].parent)
+    if root is not location:  # The pattern may have passed over a table's log.
+        between = {Location(root.filesystem, path).parent.path for path in sizes}
+        folders |= {
+            path
+            for path in {re.sub(r"(/[^/]*=[^/]*)+$", "", one) for one in between}
+            if is_delta(Location(root.filesystem, path))
+        }
+    if tables := sorted(folders) or [str(one) for one in above if is_delta(one)]:
+        raise inside_delta(location, tables[0])
+
+    if list(sizes) == [location.path]:
+        return Listing(root, [location], is_plain=True)
+    visible = [path for path in sorted(sizes) if not _is_hidden(path.removeprefix(root.path))]
+    files = [Location(location.filesystem, path) for path in visible if sizes[path]]
+    data = [file for file in files if not _PAPERWORK.fullmatch(file.name)] or files
+    if not data:
+        raise MissingDataError(f"There is no data at {location}.")
+    return Listing(root, data, is_plain=root is location and len(data) == len(files))

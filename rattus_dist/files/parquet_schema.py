@@ -1,0 +1,107 @@
+"""One schema for Parquet files that may differ, and what the user must hear of the differences."""
+
+import json
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import pyarrow as pa
+
+from rattus_dist.batches import STRING_VIEW
+from rattus_dist.errors import DataError, listing, warn
+from rattus_dist.files.source import Needs
+
+
+def _pandas_indexes(schema: pa.Schema) -> list[Any]:
+    with suppress(KeyError, TypeError, ValueError):
+        return list(json.loads(schema.metadata[b"pandas"])["index_columns"])
+    return []
+
+
+def counted_index(fragment: Any) -> tuple[str, range] | None:
+    """pandas saves a named index of consecutive numbers as a note, and not as a column."""
+    for index in _pandas_indexes(fragment.physical_schema):
+        if isinstance(index, dict) and isinstance(index.get("name"), str):
+            numbers = range(index["start"], index["stop"], index["step"])
+            is_new = index["name"] not in fragment.physical_schema.names
+            if is_new and len(numbers) == fragment.metadata.num_rows:
+                return index["name"], numbers
+    return None
+
+
+def has_spark_timestamps(fragment: Any) -> bool:
+    return any(column.physical_type == "INT96" for column in fragment.metadata.schema)
+
+
+def _is_all_null(fragment: Any, name: str) -> bool:
+    groups = map(fragment.metadata.row_group, range(fragment.metadata.num_row_groups))
+    columns = (group.column(j) for group in groups for j in range(group.num_columns))
+    return all(
+        one.statistics is not None and one.statistics.null_count == one.num_values
+        for one in columns
+        if one.path_in_schema == name
+    )
+
+
+def _unified(kinds: set[pa.DataType]) -> pa.DataType | None:
+    if len(kinds) > 1:
+        kinds = {kind.value_type if pa.types.is_dictionary(kind) else kind for kind in kinds}
+    kinds = {pa.large_string() if kind == STRING_VIEW else kind for kind in kinds}
+    with suppress(pa.ArrowException):
+        schemas = [pa.schema({"column": kind}) for kind in sorted(kinds, key=str)]
+        return pa.unify_schemas(schemas, promote_options="permissive").types[0]
+    return None
+
+
+def common_schema(fragments: Sequence[Any], partitions: pa.Schema, needs: Needs) -> pa.Schema:
+    holders: dict[str, dict[pa.DataType, list[Any]]] = {}
+    by_schema: dict[tuple[pa.Field, ...], list[Any]] = {}
+    for fragment in fragments:
+        index = [pa.field(found[0], pa.int64())] if (found := counted_index(fragment)) else []
+        by_schema.setdefault((*fragment.physical_schema, *index), []).append(fragment)
+    for fields, own in by_schema.items():
+        if len({field.name for field in fields}) < len(fields):
+            raise DataError(f"{own[0].path} has several columns of one name; rename them.")
+        # pandas stores a shuffled index without a name in such a column. It is not data.
+        for field in (one for one in fields if not one.name.startswith("__index_level_")):
+            holders.setdefault(field.name, {}).setdefault(field.type, []).extend(own)
+
+    kinds = {}
+    for name, by_type in holders.items():
+        if name not in partitions.names:
+            kinds[name] = _common_type(name, by_type, needs)
+            if needs.may_use(name) and sum(map(len, by_type.values())) < len(fragments):
+                _warn_of_absence(name, by_type, fragments, list(holders))
+    for name in _pandas_indexes(fragments[0].physical_schema) if needs.takes_all else ():
+        if isinstance(name, str) and name in kinds and name not in needs.columns:
+            warn(f"The feature {name!r} was pandas' index. If it is an id, pass it as one.")
+    return pa.schema([*kinds.items(), *partitions])
+
+
+def _common_type(name: str, by_type: dict[pa.DataType, list[Any]], needs: Needs) -> pa.DataType:
+    if (kind := _unified(set(by_type))) is not None:
+        return kind
+    # A writer that saw no value had to guess the type.
+    filled = {
+        kind for kind, own in by_type.items() if not all(_is_all_null(one, name) for one in own)
+    }
+    if (kind := _unified(filled or {pa.string()})) is not None:
+        return kind
+    found = " and ".join(f"{kind} in {by_type[kind][0].path}" for kind in sorted(filled, key=str))
+    if name in needs.columns or needs.takes_all:
+        raise DataError(f"Column {name!r} is {found}. Give it one type, or leave it out.")
+    if needs.may_use(name):
+        warn(f"Column {name!r} is {found}, so it is read as text.")
+    return pa.string()
+
+
+def _warn_of_absence(
+    name: str, by_type: dict[pa.DataType, list[Any]], fragments: Sequence[Any], names: list[str]
+) -> None:
+    paths = {one.path for own in by_type.values() for one in own}
+    lacking = [one.path for one in fragments if one.path not in paths]
+    alike = [one for one in names if one != name and one.strip().lower() == name.strip().lower()]
+    warn(
+        f"Column {name!r} is absent from {len(lacking):,} of {len(fragments):,} files, such as "
+        f"{lacking[0]}, so it is null there." + f" Some files have {listing(alike)}." * bool(alike)
+    )

@@ -1,0 +1,53 @@
+"""A model inside a scikit-learn pipeline or search, or a Spark ML stage."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+from sklearn.pipeline import Pipeline
+
+from rattus_dist.errors import ParameterError
+
+
+def inner_model(estimator: Any) -> tuple[Any, list[Pipeline]]:
+    """The estimator that predicts, and the steps through which rows reach it."""
+    steps: list[Pipeline] = []
+    while True:
+        if isinstance(estimator, Pipeline):
+            own = [pair for pair in estimator.steps[:-1] if pair[1] not in (None, "passthrough")]
+            steps, estimator = steps + ([Pipeline(own)] if own else []), estimator.steps[-1][1]
+        elif hasattr(estimator, "best_estimator_"):
+            estimator = estimator.best_estimator_
+        elif hasattr(estimator, "toLocal"):
+            estimator = estimator.toLocal()
+        else:
+            return estimator, steps
+
+
+def unwrapped(
+    estimator: Any, data: Any, given: Mapping[str, Any]
+) -> tuple[Any, Any, dict[str, Any]]:
+    """The estimator that predicts, its input, and the roles. Names of columns become arrays."""
+    inner, steps = inner_model(estimator)
+    if not steps:
+        return inner, data, dict(given)
+    if not hasattr(data, "shape"):
+        raise ParameterError("A pipeline's steps need a table in memory.")
+    roles = {role: _columns(data, value) for role, value in given.items()}
+    for step in steps:
+        names = getattr(step, "feature_names_in_", None)
+        if names is not None and isinstance(data, pd.DataFrame):
+            data = pd.concat(_columns(data, list(names)), axis=1)
+        data = step.transform(data)
+    return inner, data, roles
+
+
+def _columns(data: Any, value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {arm: _columns(data, one) for arm, one in value.items()}
+    if isinstance(value, list | tuple) and all(isinstance(one, str) for one in value):
+        is_names = len(value) != len(data)
+        return [_columns(data, one) for one in value] if is_names else value
+    if isinstance(value, str) and value not in getattr(data, "columns", ()):
+        raise ParameterError(f"The table has no column {value!r}.")
+    return data[value] if isinstance(value, str) else value
