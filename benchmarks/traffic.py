@@ -5,10 +5,12 @@ to another is pickled to count it, as a cluster would, wherever the two would li
 """
 
 import pickle
+import threading
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from math import prod
 from typing import Any
 from unittest import mock
 
@@ -26,32 +28,30 @@ from rattus_dist.kernels.packing import Sums
 
 N_FEATURES, N_ROWS, N_TREES = 100, 1_600_000, 8
 NODE_BYTES = N_FEATURES * 256 * 2 * 3 * 8
-# Of 8 bytes, what a packed sum takes.
-PACKED = 0.6
+# The most of its 8 bytes that a packed sum took in these runs, rounded up.
+PACKED = {"forest": 0.4, "ensemble": 0.6}
 COUNTED: Counter[str] = Counter()
+_LOCK = threading.Lock()
+STAGES = {"sums": reduction.parts, "parents": reduction.bequeathed, "copies": passes.deal}
 
 
 @dataclass(frozen=True)
 class Traffic:
+    """In bytes, before packing."""
+
     tasks: int
     teams: int
     sums: float
     parents: float = 0.0
     copies: float = 0.0
 
-    @property
-    def total(self) -> float:
-        return self.sums + self.parents + self.copies
-
 
 def of_forest(n_rows: int, n_trees: int, cores: int) -> Traffic:
     """The formula of docs/sizing.md for `recommended()`: of 31 nodes, a tree sums 16."""
     table, sums = n_rows * (N_FEATURES + 17), 16 * n_trees * NODE_BYTES
-    tasks, teams = team_layout(n_rows, table, cores, Work(sums, 76 * n_trees, n_trees))
-    parents = 15 / 16 * sums
-    return Traffic(
-        tasks, teams, PACKED * tasks * sums, PACKED * parents, (teams > 1) * teams * table
-    )
+    additions = n_trees * (1 + 3 * N_FEATURES / 2)  # Half the rows, at the root and half below.
+    tasks, teams = team_layout(n_rows, table, cores, Work(sums, additions, n_trees))
+    return Traffic(tasks, teams, tasks * sums, 15 / 16 * sums, (teams > 1) * teams * table)
 
 
 def of_ensemble(n_rows: int, cores: int) -> Traffic:
@@ -60,92 +60,67 @@ def of_ensemble(n_rows: int, cores: int) -> Traffic:
     return Traffic(tasks, 1, tasks * WORK.nbytes)
 
 
-def _counted(kind: str, stage: Any, *arguments: Any) -> Iterator[Any]:
-    for item in stage(*arguments):
-        COUNTED[kind] += len(pickle.dumps(item, protocol=5))
-        if isinstance(item[-1], Sums) and kind == "sums":
-            COUNTED["unpacked"] += 8 * int(np.prod(item[-1].shape))
+def _counted(kind: str, *arguments: Any) -> Iterator[Any]:
+    for item in STAGES[kind](*arguments):
+        size = len(pickle.dumps(item, protocol=5))
+        with _LOCK:
+            COUNTED["sent"] += size
+            COUNTED[kind] += 8 * prod(item[-1].shape) if isinstance(item[-1], Sums) else size
         yield item
 
 
-def counted(model: Any, cores: int, table: tuple[Any, ...]) -> Counter[str]:
-    from benchmarks import traffic  # By this name, so that a task's copy is this module's.
-
-    traffic.COUNTED.clear()
-    count = traffic._counted
+def measure(model: Any, cores: int, table: tuple[Any, ...], expected: Traffic) -> dict[str, Any]:
+    COUNTED.clear()
     with (
         dask.config.set(scheduler="threads", num_workers=2),
         configure(cores=cores),
-        mock.patch.object(reduction, "parts", partial(count, "sums", _original("parts"))),
-        mock.patch.object(
-            reduction, "bequeathed", partial(count, "parents", _original("bequeathed"))
-        ),
-        mock.patch.object(passes, "deal", partial(count, "copies", passes.deal)),
+        mock.patch.object(reduction, "parts", partial(_counted, "sums")),
+        mock.patch.object(reduction, "bequeathed", partial(_counted, "parents")),
+        mock.patch.object(passes, "deal", partial(_counted, "copies")),
     ):
         model.fit(*table[:3], id_col=table[3])
-    return traffic.COUNTED.copy()
-
-
-STAGES = {name: getattr(reduction, name) for name in ("parts", "bequeathed")}
-
-
-def _stage(name: str, *arguments: Any) -> Any:
-    return STAGES[name](*arguments)
-
-
-def _original(name: str) -> Any:
-    from benchmarks import traffic
-
-    return partial(traffic._stage, name)
+    packed = (COUNTED["sent"] - COUNTED["copies"]) / (COUNTED["sums"] + COUNTED["parents"])
+    return {
+        "Cores": cores,
+        "Teams x tasks": f"{expected.teams} x {expected.tasks}",
+        **{
+            kind.title(): f"{COUNTED[kind] / 1e6:,.0f} ({getattr(expected, kind) / 1e6:,.0f})"
+            for kind in STAGES
+        },
+        "Packed to": f"{packed:.2f}",
+        "Sent": f"{COUNTED['sent'] / 1e6:,.0f}",
+    }
 
 
 def main() -> None:
     begin()
     X, y, w = replace(CAMPAIGN, n_features=N_FEATURES).sample(N_ROWS, 0)
-    table = (
-        da.from_array(X.astype(np.float32), (N_ROWS // 32, -1), name=False),
-        y,
-        w,
-        np.arange(N_ROWS),
-    )
+    X = da.from_array(X.astype(np.float32), (N_ROWS // 32, -1), name=False)
+    table, rows = (X, y, w, np.arange(N_ROWS)), []
     forest = HonestSignificanceForest.recommended(
         n_estimators=N_TREES, schedule="levels", random_state=0
     )
-    rows = []
-    for cores in (2, 8, 32):
-        without = mock.patch("rattus_dist.engines.layout.LEAST_SAVING_FOR_TEAMS", 2**60)
-        for name, model, formula, context in (
-            ("Forest", forest, partial(of_forest, N_ROWS, N_TREES), configure()),
-            ("Forest, no teams", forest, partial(of_forest, N_ROWS, N_TREES), without),
-            (
-                "Ensemble",
-                HonestSignificanceEnsemble(random_state=0),
-                partial(of_ensemble, N_ROWS),
-                configure(),
-            ),
-        ):
-            with context:
-                found, expected = counted(model, cores, table), formula(cores)
-            sizes = {
-                kind.title(): f"{found[kind] / 1e6:,.0f} ({getattr(expected, kind) / 1e6:,.0f})"
-                for kind in ("sums", "parents", "copies")
-            }
-            layout = {"Cores": cores, "Teams x tasks": f"{expected.teams} x {expected.tasks}"}
-            packed = f"{found['sums'] / found['unpacked']:.2f}"
-            rows.append({"Model": name, **layout, **sizes, "Packed": packed})
-    show(f"MB moved, counted (by formula): {N_ROWS:,} rows, {N_TREES} trees", rows)
+    for name, model, formula in (
+        ("Forest", forest, partial(of_forest, N_ROWS, N_TREES)),
+        ("Ensemble", HonestSignificanceEnsemble(random_state=0), partial(of_ensemble, N_ROWS)),
+    ):
+        rows += [{"Model": name} | measure(model, n, table, formula(n)) for n in (2, 8, 32)]
+    show(f"MB, counted (and by formula): {N_ROWS:,} rows, {N_TREES} trees", rows)
 
-    projected = [
-        {"Model": name, "Rows": f"{n_rows:.0e}", "Cores": cores, "Tasks": found.tasks}
-        | {"GB": round(found.total / 1e9)}
-        for n_rows, cores in ((10**9, 200), (10**10, 200), (10**10, 1200))
-        for name, found in (
-            ("recommended()", of_forest(n_rows, 200, cores)),
-            ("Ensemble", of_ensemble(n_rows, cores)),
-        )
-    ]
-    show("By formula, at 100 features", projected)
+    projected = []
+    for n_rows in (10**9, 10**10):
+        for name, one in (
+            ("forest", of_forest(n_rows, 200, 200)),
+            ("ensemble", of_ensemble(n_rows, 200)),
+        ):
+            size = (one.sums + one.parents) / 1e9
+            sizes = {"GB": round(size), "GB, packed": round(PACKED[name] * size)}
+            projected.append({"Model": name, "Rows": f"{n_rows:,}", "Tasks": one.tasks} | sizes)
+    show("By formula, for 200 cores and 200 trees", projected)
 
 
 if __name__ == "__main__":
-    main()
+    # Under this name a task that is pickled finds the counts, and no copy of them.
+    from benchmarks import traffic
+
+    traffic.main()

@@ -21,6 +21,7 @@ def map_batches(frame: Any, function: Callable[..., Iterator[pa.RecordBatch]], s
 
     def rattus_dist(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         yield from unpack(payload)(batches)
+        pa.default_memory_pool().release_unused()  # The worker lives on, and may idle for long.
 
     return frame.mapInArrow(rattus_dist, schema)
 
