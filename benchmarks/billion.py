@@ -62,7 +62,7 @@ def measure(n_rows: int, n_trees: int) -> dict[str, object]:
 
 def main() -> None:
     begin()
-    n_trees = int(sys.argv[1]) if len(sys.argv) > 1 else 10
+    n_trees = int(sys.argv[1]) if len(sys.argv) > 1 else 5
     # Compiles the kernels for the narrow cells of the first table and the wide ones of the second.
     for y in (np.arange(1000) % 3 // 2, np.arange(1000) / 7):
         forest().fit(np.random.default_rng(0).random((1000, 2), np.float32), y, np.arange(1000) % 2)

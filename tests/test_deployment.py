@@ -162,8 +162,13 @@ def test_the_stack_of_databricks_15_4_gives_the_same_tree_and_forest(tmp_path):
     frame.to_parquet(tmp_path / "people.parquet")
     conf = {"master": "local[1]", "driver.bindAddress": "127.0.0.1", "ui.enabled": "false"}
     options = "".join(f"--conf spark.{name}={value} " for name, value in conf.items())
-    env = {"PYSPARK_PYTHON": python, "PYSPARK_SUBMIT_ARGS": options + "pyspark-shell"}
-    succeed([python, "-m", "tests.old_stack", tmp_path], ROOT, SPARK_HOME="", **env)
+    (home,) = Path(python).parents[1].glob("lib/*/site-packages/pyspark")
+    env = {
+        "SPARK_HOME": str(home),
+        "PYSPARK_PYTHON": python,
+        "PYSPARK_SUBMIT_ARGS": options + "pyspark-shell",
+    }
+    succeed([python, "-m", "tests.old_stack", tmp_path], ROOT, **env)
 
     newest = {name: fit(model, frame) for name, model in old_stack.MODELS.items()}
     for name in ("tree", "forest"):

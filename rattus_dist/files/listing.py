@@ -93,7 +93,7 @@ def _sizes_under(location: Location) -> tuple[Location, dict[str, int]]:
             found |= filesystem.find(path, detail=True) if is_folder else {path: facts}
     else:
         found = {}
-    return root, {path: facts["size"] for path, facts in found.items()}
+    return root, {path: facts.get("size", 1) for path, facts in found.items()}
 
 
 def list_files(location: Location) -> Listing:
