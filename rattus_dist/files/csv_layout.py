@@ -19,6 +19,8 @@ from rattus_dist.files.csv_header import find_header, rows_of
 from rattus_dist.files.storage import Location
 
 _GUESSED_ENCODING = "cp1252"
+# A row of only these is a gap, a rule, or units that say nothing.
+_BLANK = " \t\r\n\u00a0-\u2013\u2014"
 _TOTAL = (
     r"(?i)^\s*((grand|sub|overall)[- ]?)?"
     r"(total(s|e|es| general| général)?|sum(me)?|gesamt(ergebnis|summe)?|totaal)\s*:?\s*$"
@@ -171,7 +173,7 @@ def _as_numbers(cells: list[str]) -> Any:
 def _without_blank_rows(columns: list[pa.Array]) -> list[pa.Array]:
     is_blank = pa.array(np.ones(len(columns[0]), bool))
     for column in columns:
-        is_blank = pc.and_(is_blank, pc.equal(pc.utf8_trim_whitespace(column), ""))
+        is_blank = pc.and_(is_blank, pc.equal(pc.utf8_trim(column, _BLANK), ""))
         if not pc.any(is_blank).as_py():
             return columns
     return [column.filter(pc.invert(is_blank)) for column in columns]

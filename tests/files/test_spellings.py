@@ -63,6 +63,7 @@ def test_what_is_unambiguous_is_parsed(tmp_path, cells, values):
     [
         "id\tx\tarm\nr1\t7\t5\ta\nr2\t8\t6\tb\nr3\t9\t4\ta\n",
         '"id" "x" "arm"\n"1" 7 5 "a"\n"2" 8 6 "b"\n"3" 9 4 "a"\n',
+        "id,x,arm\n,-,---\n7,5,a\n8,6,b\n9,4,a\n",
         "id,x,arm\n7,5,a,\n8,6,b,\n9,4,a,\n",
         "id,x,arm,\n7,5,a\n8,6,b\n9,4,a\n",
         "Caf\xe9 export\nid,x,arm\n7,5,a\n8,6,b\n9,4,a\n".encode("cp1252"),
