@@ -98,7 +98,9 @@ def _add_block(
     """A tree at a time, so that its histograms stay in cache while the block streams past."""
     codes, arm, outcome, weight, key = block
     counts, swept = np.empty(CHUNK, np.uint8), np.empty(CHUNK, np.uint8)
-    positions, most = np.empty(CHUNK, np.uint16), min(len(key), _ROWS_AT_ONCE + CHUNK)
+    # With few features the rows are read only once or twice, and waiting would gain nothing.
+    at_once = _ROWS_AT_ONCE if histograms.shape[1] > 6 else 0
+    positions, most = np.empty(CHUNK, np.uint16), min(len(key), at_once + CHUNK)
     waiting, slots = np.empty(most, np.uint32), np.empty(most, np.uint32)
     terms = np.empty(most * len(units), np.int64)
     for tree in trees:
@@ -116,7 +118,7 @@ def _add_block(
             for j in range(len(rows)):
                 waiting[U64(n_waiting + j)] = first + rows[j]
             n_waiting += len(rows)
-            if n_waiting >= _ROWS_AT_ONCE or first + CHUNK >= len(key):
+            if n_waiting >= at_once or first + CHUNK >= len(key):
                 accumulate(
                     codes, arm, waiting[:n_waiting], slots, columns, terms, histograms, units
                 )
