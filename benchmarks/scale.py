@@ -1,4 +1,4 @@
-"""Large tables on each engine, with two workers of 4 GB: python -m benchmarks.scale [ENGINE ...]
+"""Large tables on each engine, with two workers: python -m benchmarks.scale [ENGINE ...]
 
 It writes 6 GB of Parquet to a temporary folder. Each engine runs in a process of its own, so that
 the driver's memory is its own.
