@@ -9,7 +9,7 @@ from rattus_dist.engines.summations import TreeSummation
 from rattus_dist.growing.splitting import SplitRule, Splits, find_splits
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.cells import Lanes, fill_terms
-from rattus_dist.kernels.compiled import CHUNK, Array, kernel, pasted
+from rattus_dist.kernels.compiled import CHUNK, Array, allocating, kernel, pasted
 from rattus_dist.kernels.draws import Draws, draw_features, draw_growing_counts
 from rattus_dist.kernels.hashing import U64
 from rattus_dist.kernels.routing import Router, route, router_of
@@ -119,9 +119,11 @@ def _add_block(
                 waiting[U64(n_waiting + j)] = first + rows[j]
             n_waiting += len(rows)
             if n_waiting >= at_once or first + CHUNK >= len(key):
-                accumulate(
-                    codes, arm, waiting[:n_waiting], slots, columns, terms, histograms, units
-                )
+                ready = waiting[:n_waiting]
+                if histograms.shape[1] == len(codes):
+                    _accumulate_all(codes, arm, ready, slots, terms, histograms, units)
+                else:
+                    accumulate(codes, arm, ready, slots, columns, terms, histograms, units)
                 n_waiting = 0
 
 
@@ -145,6 +147,28 @@ def _in_open_nodes(rows: Array, nodes: Array, slot_of: Array) -> Array:
         rows[n_kept], nodes[n_kept] = rows[j], slot
         n_kept += U64(slot >= 0)
     return rows[:n_kept]
+
+
+@allocating
+def _accumulate_all(
+    codes: Array, arm: Array, rows: Array, slots: Array, terms: Array, cells: Array, lanes: Lanes
+) -> None:
+    """`accumulate` where every node reads every feature, so that no column is looked up."""
+    _, n_features, n_codes, n_arms, _ = cells.shape
+    per_code, per_feature = U64(n_arms), U64(n_codes * n_arms)
+    cells, starts = cells.reshape(-1), np.empty(len(rows), U64)
+    for j in range(len(rows)):
+        starts[j] = U64(slots[j]) * U64(n_features) * per_feature + arm[rows[j]]
+    for k in range(0, n_features - 1, 2):
+        first, second, offset = codes[k], codes[k + 1], U64(k) * per_feature
+        for j in range(len(rows)):
+            row, cell = rows[j], starts[j] + offset
+            places = cell + first[row] * per_code, cell + per_feature + second[row] * per_code
+            add_term(cells, places, terms, j, lanes)
+    if n_features % 2:
+        last, offset = codes[n_features - 1], U64(n_features - 1) * per_feature
+        for j in range(len(rows)):
+            add_term(cells, (starts[j] + offset + last[rows[j]] * per_code,), terms, j, lanes)
 
 
 @kernel

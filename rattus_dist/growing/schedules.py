@@ -108,7 +108,9 @@ def _fit_alone(
     most_nodes = 1 + n_rows // (8 * plan.rule.min_samples_leaf)
     widest = min(int(plan.histograms_by_level.max(initial=1)), most_nodes)
     tree_bytes = plan.rule.node_bytes * widest * plan.growers_per_tree
-    step = max(1, _RESIDENT_HISTOGRAM_BYTES // tree_bytes)
+    # Rows that outgrow the cache are worth reading for several trees at once.
+    room = _RESIDENT_HISTOGRAM_BYTES * (4 if n_rows > _MOST_ROWS_IN_CACHE else 1)
+    step = max(1, room // tree_bytes)
     if n_rows < 100_000:  # Further passes cost less than fresh memory does.
         plan = replace(plan, histogram_bytes=min(plan.histogram_bytes, _RESIDENT_HISTOGRAM_BYTES))
     parts = [
