@@ -45,12 +45,13 @@ class Rule:
 
     def holds(self, batch: pa.RecordBatch) -> Array:
         is_held = partial(is_held_out, batch[self.key], self.key, self.fraction)
-        if self.as_written and (is_held(True) != is_held(False)).any():
+        held = is_held(self.as_written)
+        if self.as_written and (held != is_held(False)).any():
             warn(
                 f"Some ids in {self.key!r} end in .0, and this store holds such ids out as they "
                 "are written. If earlier tables had none, correct them or start a new store."
             )
-        return is_held(self.as_written)
+        return held
 
 
 class _Side(ProfiledTable):

@@ -71,6 +71,20 @@ class TestWithoutAClient(shared.AnyEngine):
         assert len(n_tasks) < 100
         assert bits(fit(small_forest(), table.shuffle("count", npartitions=70))) == expected
 
+    def test_tiny_partitions_are_read_once_and_a_large_one_is_not_kept(self, monkeypatch, tmp_path):
+        monkeypatch.setattr("rattus_dist.engines.dask.table.TINY_BYTES", 10_000)
+        frame, log = mixed_table(), tmp_path / "reads"
+
+        def read(number):
+            with open(log, "a") as file:
+                print(number, file=file)
+            return frame[10 * number : 10 * number + 10 if number < 199 else None]
+
+        table = dd.from_map(read, range(200), meta=frame[:0], enforce_metadata=False)
+        with configure(cores=2), dask.config.set({"dataframe.convert-string": False}):
+            assert bits(fit(small_forest(), table)) == bits(fit(small_forest(), frame))
+        assert sorted(map(int, log.read_text().split())) == [*range(200), 199, 199]
+
     def test_a_shuffles_graph_grows_about_as_its_partitions(self):
         def n_tasks(count):
             parts = DaskPartitions([[number] for number in range(count)], [iter], []).exchange(

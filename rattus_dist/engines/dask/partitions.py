@@ -25,7 +25,7 @@ from rattus_dist.settings import settings
 
 _RETRIES = 2
 # So many partitions of under so many bytes are worked on together, as each has a fixed cost.
-_BUNCH, _TINY_BYTES = 32, 2 * 2**20
+_BUNCH, TINY_BYTES = 32, 2 * 2**20
 
 
 def _run(stages: Sequence[Stage], *lists: Iterable[Any]) -> list[Any]:
@@ -33,7 +33,7 @@ def _run(stages: Sequence[Stage], *lists: Iterable[Any]) -> list[Any]:
 
 
 def _run_unless_tiny(stages: Sequence[Stage], items: list[Any]) -> tuple[bool, list[Any]]:
-    return (False, items) if sizeof(items) < _TINY_BYTES else (True, _run(stages, items))
+    return (False, items) if sizeof(items) < TINY_BYTES else (True, _run(stages, items))
 
 
 def _run_the_tiny(stages: Sequence[Stage], *outcomes: tuple[bool, list[Any]]) -> list[Any]:

@@ -13,15 +13,17 @@ import pandas as pd
 import pyarrow as pa
 
 from rattus_dist.batches import frame_batches, unmasked
-from rattus_dist.engines.base import PREVIEW_ROWS, RowFunction, Table
+from rattus_dist.engines.base import PREVIEW_ROWS, RowFunction, Stage, Table
 from rattus_dist.engines.dask.graphs import Graph, as_layer, standalone_tasks
 from rattus_dist.engines.dask.pairing import with_columns
-from rattus_dist.engines.dask.partitions import DaskPartitions, release
+from rattus_dist.engines.dask.partitions import TINY_BYTES, DaskPartitions, release
 from rattus_dist.engines.local import MemoryTable
 from rattus_dist.errors import DataError
 from rattus_dist.files.source import Source
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.ranks import ranks_among_equals
+
+_MANY_PER_CORE, _KEPT_BYTES_PER_CORE = 64, 512 * 2**20
 
 
 def dask_table(data: Any) -> "DaskTable":
@@ -30,6 +32,29 @@ def dask_table(data: Any) -> "DaskTable":
     if isinstance(data, dd.DataFrame):
         return DaskTable(data, {})
     raise DataError(f"X must be a Dask DataFrame or a 2-D Dask array; got {type(data).__name__}.")
+
+
+class _Readers(DaskPartitions):
+    """Partitions that each read their own rows, as from a file."""
+
+    def reusable(self) -> DaskPartitions:
+        """Opening a tiny file costs more than all else that is done with it."""
+        if self.count <= _MANY_PER_CORE * self.slots:
+            return self
+        (read,), unread = self._stages, self._like(self.parts).bunched()
+        room = _KEPT_BYTES_PER_CORE * self.slots // unread.count
+        return unread.map(partial(_read_while_tiny, read, room)).keep("Reading").map(read)
+
+
+def _read_while_tiny(read: Stage, room: int, readers: Iterator[Any]) -> Iterator[Any]:
+    """Batches and, from the first partition that is large or finds no room, readers."""
+    for reader in readers:
+        batches = list(read(iter([reader])))
+        room -= (nbytes := sum(batch.nbytes for batch in batches))
+        if nbytes >= TINY_BYTES or room < 0:
+            yield from (reader, *readers)
+        else:
+            yield from batches
 
 
 class DaskTable(Table):
@@ -74,8 +99,9 @@ class DaskTable(Table):
         try:
             frames = self._frames(columns)
             # One task can then read many partitions in turn, holding only one at a time.
-            parts = [[frame] for frame in standalone_tasks(frames) or frames]
-            yield DaskPartitions(parts, [partial(_of_frames, columns)], held)
+            readers = standalone_tasks(frames)
+            kind = _Readers if readers else DaskPartitions
+            yield kind([[one] for one in readers or frames], [partial(_of_frames, columns)], held)
         finally:
             release(held)
 
@@ -150,7 +176,10 @@ def _frame(names: Sequence[str], matrix: Array, *columns: Array) -> pd.DataFrame
 
 def _of_frames(columns: Sequence[str], frames: Iterator[Any]) -> Iterator[pa.RecordBatch]:
     for frame in frames:
-        yield from frame_batches(frame() if callable(frame) else frame, columns)
+        if isinstance(frame, pa.RecordBatch):
+            yield frame
+        else:
+            yield from frame_batches(frame() if callable(frame) else frame, columns)
 
 
 def _values(function: RowFunction, frame: pd.DataFrame, ranks: Array | None) -> Array:
