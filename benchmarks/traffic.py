@@ -23,7 +23,7 @@ from benchmarks.designs import CAMPAIGN
 from rattus_dist import HonestSignificanceEnsemble, HonestSignificanceForest, configure
 from rattus_dist.engines import passes, reduction
 from rattus_dist.engines.layout import Work, task_count, team_layout
-from rattus_dist.ensemble.fitting import WORK
+from rattus_dist.ensemble.groundwork import WORK
 from rattus_dist.kernels.packing import Sums
 
 N_FEATURES, N_ROWS, N_TREES = 100, 1_600_000, 8

@@ -2,28 +2,57 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
-from rattus_dist.engines.base import Table
-from rattus_dist.evaluation.targeting import Policy, assignment
+import numpy as np
+import pyarrow as pa
+
+from rattus_dist.engines.base import RowFunction, Table
+from rattus_dist.evaluation.targeting import Policy, assignment, columns_of
 from rattus_dist.files.opening import ReadOptions
 from rattus_dist.files.source import Needs, as_written, is_as_written
+from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
 from rattus_dist.tables.dispatch import as_table
 from rattus_dist.tables.opening import open_on
 from rattus_dist.tables.output import Output
-from rattus_dist.tables.scoring import feature_columns, frame_columns, row_function
+from rattus_dist.tables.scoring import (
+    explanation_names,
+    explanations,
+    feature_columns,
+    frame_columns,
+    row_function,
+)
 
 
 def open_to_score(
-    model: Model, engine: str, path: str, options: ReadOptions, id_col: str | None
+    model: Model,
+    engine: str,
+    path: str,
+    options: ReadOptions,
+    id_col: str | None,
+    policy: Policy | None = None,
 ) -> tuple[Table, str | None]:
     """The table, and its id column: the one given, or the model's if the table has it."""
-    needs = Needs.to_score(model.binning.features, id_col=id_col or model.roles.id_col)
+    needs = Needs.to_score(
+        model.binning.features, id_col=id_col or model.roles.id_col, prices=columns_of(policy)
+    )
     table = as_table(open_on(engine, path, options, replace(needs, keeps_writing=True))[0])
     if id_col is None and table.has(model.roles.id_col or ""):
         id_col = model.roles.id_col
     table.require([id_col] if id_col else [])
     return table, id_col
+
+
+def _beside(first: RowFunction, second: RowFunction) -> RowFunction:
+    """`second` must read no more than `first` does."""
+    return replace(first, names=first.names + second.names, compute=partial(_both, first, second))
+
+
+def _both(
+    first: RowFunction, second: RowFunction, batch: pa.RecordBatch, ranks: Array | None = None
+) -> Array:
+    return np.hstack([first(batch, ranks), second(batch)])
 
 
 def write_scores(
@@ -35,6 +64,7 @@ def write_scores(
     keep: Sequence[str] | None,
     interval: float | None,
     policy: Policy | None,
+    explain: bool = False,
 ) -> int:
     """Write the id, the columns to `keep` (all if None) and the scores. Returns the row count."""
     ids = [id_col] if id_col else []
@@ -51,6 +81,11 @@ def write_scores(
         function = row_function(model, table, *frame_columns(model, interval))
     else:
         function = assignment(policy, model, table, id_col, interval)
+    if explain:
+        names = tuple(f"contribution_{name}" for name in explanation_names(model))
+        function = _beside(
+            function, row_function(model, table, partial(explanations, model), names)
+        )
     columns = {as_written(name) if table.has(as_written(name)) else name: name for name in kept}
     return output.write(
         table.extended(function), columns | {name: name for name in function.names}, ids

@@ -6,10 +6,8 @@ names of its columns. For K arms `uplift` has K-1 columns, in the order of a mod
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
-from dataclasses import replace
+from contextlib import contextmanager
 from functools import partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -19,24 +17,27 @@ import pyarrow as pa
 from rattus_dist.batches import unmasked
 from rattus_dist.errors import DataError, ParameterError, listing
 from rattus_dist.evaluation.curves import Runs
-from rattus_dist.evaluation.ranking import rankings, replicated
-from rattus_dist.evaluation.result import Evaluation, assemble
-from rattus_dist.evaluation.scored import Scored, model_scores, scored_blocks
+from rattus_dist.evaluation.judged import judged_models
+from rattus_dist.evaluation.of_model import effect_by, importance, linear_projection
+from rattus_dist.evaluation.ranking import ranked, rankings
+from rattus_dist.evaluation.result import Evaluation, check_levels, evaluation_of
+from rattus_dist.evaluation.scored import Scored, scored_blocks
 from rattus_dist.evaluation.scorer import Scorer
-from rattus_dist.inference.estimation import critical_value
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.holder import HoldsModel, model_of
-from rattus_dist.models.wrapped import inner_model, unwrapped
+from rattus_dist.models.wrapped import inner_model
 from rattus_dist.reading.columns import numbers
 from rattus_dist.reading.roles import bind
 from rattus_dist.tables.dispatch import as_table, engine_of
-from rattus_dist.tables.scoring import feature_columns, held_out, require_comparable
 
 __all__ = [
     "Evaluation",
     "autoc",
+    "effect_by",
     "evaluate",
     "evaluate_scores",
+    "importance",
+    "linear_projection",
     "qini_auc_score",
     "qini_curve",
     "qini_scorer",
@@ -59,42 +60,23 @@ def evaluate(
 
     `y`, `treatment`, and the `id_col`, `cluster`, `sample_weight` and `propensity` that `columns`
     may hold, default to the columns that the model was fitted with. `against` is another model,
-    which is compared on the same rows and half-samples.
+    which is compared on the same rows and half-samples. A model that estimated its propensity uses
+    that here too, unless `propensity` is given, or is None for rows that were randomised.
     """
-    _check_levels(k, alpha)
-    with _model_scores(
-        model, against, data, {"outcome": y, "treatment": treatment} | columns
-    ) as rows:
-        return _evaluation(rows, k, alpha)
-
-
-def _model_scores(
-    model: Any, against: Any, data: Any, given: dict[str, Any], needs_keys: bool = True
-) -> AbstractContextManager[Scored]:
-    models = [model_of(one) for one in (model, against) if one is not None]
-    if against is not None and (inner_model(model)[1] or inner_model(against)[1]):
-        raise ParameterError(
-            "Pipelines with steps cannot be compared; pass their models and input."
-        )
-    model, data, given = unwrapped(model, data, given)
-    table, roles = held_out(models, data, model.n_jobs, **given)
-    names = [roles.features]
-    if against is not None:
-        require_comparable(*models)
-        names.append(feature_columns(models[1], table, besides=roles.other_columns))
-        roles = replace(roles, features=tuple(dict.fromkeys(names[0] + names[1])))
-    scores, n_scores = partial(model_scores, models, names), len(models) * models[0].n_contrasts
-    options: dict[str, Any] = {"arms": models[0].arms, "as_ranks": True, "needs_keys": needs_keys}
-    return scored_blocks(table, roles, scores, 4 * n_scores, **options)
+    check_levels(k, alpha)
+    given = {"outcome": y, "treatment": treatment} | columns
+    with judged_models(model, against, data, given, ranks=True) as rows:
+        rows.warn_if_seen()
+        return evaluation_of(ranked(rows, len(rows.models)), k, alpha, rows.seen)
 
 
 def evaluate_scores(
     y: Any, uplift: Any, treatment: Any, *, k: float = 0.3, alpha: float = 0.10, **options: Any
 ) -> Evaluation:
     """`evaluate` for any scores. `options` are those of `qini_auc_score`, and `cluster`."""
-    _check_levels(k, alpha)
+    check_levels(k, alpha)
     with _given_scores(y, uplift, treatment, needs_keys=True, **options) as rows:
-        return _evaluation(rows, k, alpha)
+        return evaluation_of(rows, k, alpha)
 
 
 def qini_auc_score(y: Any, uplift: Any, treatment: Any, **options: Any) -> Any:
@@ -113,7 +95,7 @@ def autoc(y: Any, uplift: Any, treatment: Any, **options: Any) -> Any:
 
 def uplift_at_k(y: Any, uplift: Any, treatment: Any, k: float = 0.3, **options: Any) -> Any:
     """The effect among the top share `k` of the rows."""
-    _check_levels(k, 0.1)
+    check_levels(k, 0.1)
     return _metric(lambda runs, _: runs.uplift_at(k), y, uplift, treatment, options)
 
 
@@ -122,7 +104,7 @@ def qini_curve(y: Any, uplift: Any, treatment: Any, **options: Any) -> tuple[Arr
     with _given_scores(y, uplift, treatment, **options) as rows:
         if len(rows.arms) > 2:
             raise DataError("qini_curve is for two arms; evaluate_scores gives a curve per arm.")
-        (ranking,) = rankings(rows, [1])
+        (ranking,) = rankings(rows)
     runs, roles = ranking.runs, rows.profile.roles
     if roles.propensity:  # Weighted by it, each arm stands for all rows; here it has its own share.
         n_rows, weights = ranking.n_rows.sum(axis=0), runs.weight.sum(axis=0)
@@ -154,9 +136,11 @@ def _qini_of_estimator(
         )
     given = {"outcome": y, "treatment": treatment, "id_col": None, "cluster": None}
     given |= zip(("sample_weight", "propensity"), weights)
-    with _model_scores(estimator, None, X, given, needs_keys=False) as rows:
-        ranked = rankings(rows, _ranked_arms(rows))
-    return float(np.mean([one.runs.qini(rows.profile.is_binary) for one in ranked]))
+    if given["propensity"] is None and model_of(estimator).propensity is not None:
+        del given["propensity"]
+    with judged_models(estimator, None, X, given, ranks=True, needs_keys=False) as rows:
+        found = rankings(ranked(rows, 1))
+    return float(np.mean([one.runs.qini(rows.profile.is_binary) for one in found]))
 
 
 def _mean_qini(
@@ -171,28 +155,11 @@ def _mean_qini(
     return float(np.mean(qini_auc_score(y, uplift, treatment, control=control, **weights)))
 
 
-def _check_levels(k: float, alpha: float) -> None:
-    critical_value(alpha)
-    if not (isinstance(k, Real) and 0 < float(k) <= 1):
-        raise ParameterError(f"k is a share of the rows, above 0 and at most 1; got {k!r}.")
-
-
-def _ranked_arms(rows: Scored) -> list[int]:
-    return [1 + column % (len(rows.arms) - 1) for column in range(len(rows.rank_scores))]
-
-
-def _evaluation(rows: Scored, k: float, alpha: float) -> Evaluation:
-    exact = rankings(rows, _ranked_arms(rows))
-    return assemble(rows, exact, replicated(rows, _ranked_arms(rows), exact), k, alpha)
-
-
 def _metric(
     of_runs: Callable[..., Array], y: Any, uplift: Any, treatment: Any, options: dict[str, Any]
 ) -> Any:
     with _given_scores(y, uplift, treatment, **options) as rows:
-        found = [
-            of_runs(one.runs, rows.profile.is_binary) for one in rankings(rows, _ranked_arms(rows))
-        ]
+        found = [of_runs(one.runs, rows.profile.is_binary) for one in rankings(rows)]
     return float(found[0]) if len(found) == 1 else np.array(found)
 
 

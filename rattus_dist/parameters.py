@@ -107,6 +107,7 @@ PARAMETERS: dict[str, tuple[Allowed, str]] = {
     ),
     "schedule": (_one_of("auto", "trees", "levels"), "How work is spread; the model is the same."),
     "compute_gram": (_FLAG, "Keep the Gram matrix that the jackknife needs."),
+    "estimate_propensity": (_FLAG, "Learn who was likely to be treated, if that was not random."),
     "propensity_trim": (
         _between("from 0 to below 0.5", lambda value: 0 <= value < 0.5),
         "Drop rows where an arm's propensity is below this, times 2 / arms.",
@@ -164,6 +165,8 @@ def warn_about_parameters(values: Mapping[str, Any]) -> None:
         )
     if values.get("pruning") == "refit" and not values["use_honest_cv"]:
         warn('pruning="refit" has no effect with use_honest_cv=False.')
+    if values["estimate_propensity"] and not isinstance(values.get("adjust"), str | None):
+        warn("With estimate_propensity the model fits its own baseline, so adjust is not used.")
     if values.get("store_bootstrap_indices"):
         warn("store_bootstrap_indices stores nothing; bootstrap_counts() recomputes the counts.")
 

@@ -1,22 +1,32 @@
 """Pictures. Each function draws on the given matplotlib axes, or on new ones, and returns them."""
 
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from rattus_dist.display.tree_views import leaf_table
 from rattus_dist.errors import ParameterError
 from rattus_dist.evaluation.result import Evaluation
 from rattus_dist.extras import require
+from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.forest import single_tree
 from rattus_dist.models.holder import HoldsModel, model_of
 
-__all__ = ["plot_calibration", "plot_gain", "plot_importances", "plot_leaf_effects", "plot_qini"]
+__all__ = [
+    "plot_budget",
+    "plot_calibration",
+    "plot_gain",
+    "plot_importances",
+    "plot_leaf_effects",
+    "plot_qini",
+]
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#000000"]
-_HARM, _GUIDE = "#d55e00", "#777777"
+_HARM, _GUIDE, _UNCLEAR = "#d55e00", "#777777", "#c4cbd2"
 
 
 def _axes(ax: Any, height: float = 4.0, width: float = 6.4) -> Any:
@@ -38,6 +48,16 @@ def _literal(text: object) -> str:
     return " " + text if text.startswith("_") else text
 
 
+def _level(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}%"
+
+
+def _with_legend(ax: Any) -> Any:
+    """Above the axes, where it covers nothing."""
+    ax.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0.2)
+    return ax
+
+
 def _curve(evaluation: Evaluation, name: str, label: str, ax: Any) -> Any:
     ax = _axes(ax)
     for number, (arm, curve) in enumerate(evaluation.curves.groupby("arm", sort=False)):
@@ -48,11 +68,12 @@ def _curve(evaluation: Evaluation, name: str, label: str, ax: Any) -> Any:
         )
         ax.plot([0, 100], [0, curve[name].iloc[-1]], color=colour, ls="--", lw=1)
     ax.plot([], [], color=_GUIDE, ls="--", lw=1, label="chosen at random")
-    ax.set(xlabel="Share treated, best first (%)", ylabel=label, xlim=(0, 100))
-    ax.legend(
-        frameon=False, title=f"Bands: {100 * (1 - evaluation.alpha):g}% intervals", alignment="left"
+    ax.set(
+        xlabel="Share treated, best first (%)",
+        ylabel=f"{label},\nwith {_level(evaluation.alpha)} band",
+        xlim=(0, 100),
     )
-    return ax
+    return _with_legend(ax)
 
 
 def plot_qini(evaluation: Evaluation, ax: Any = None) -> Any:
@@ -81,10 +102,35 @@ def plot_calibration(evaluation: Evaluation, ax: Any = None) -> Any:
         )
     anchor = np.nan_to_num(evaluation.calibration["predicted"].mean())
     ax.axline((anchor, anchor), slope=1, color=_GUIDE, ls="--", lw=1, label="as predicted")
-    level = f"{100 * (1 - evaluation.alpha):g}%"
+    level = _level(evaluation.alpha)
     ax.set(xlabel="Predicted uplift, by decile", ylabel=f"Observed uplift, with {level} interval")
-    ax.legend(frameon=False)
-    return ax
+    return _with_legend(ax)
+
+
+def plot_budget(curve: pd.DataFrame, budget: float | None = None, ax: Any = None) -> Any:
+    """The net gain by the money spent, from `Policy.curve`, beside choosing rows at random."""
+    ax, spent, colour = _axes(ax), curve["budget"], _colour(0)
+    ax.plot(spent, curve["gain"], color=colour, label="chosen by the model")
+    ax.fill_between(spent, curve["lower"], curve["upper"], color=colour, alpha=0.18, lw=0)
+    ax.plot(spent, curve["at_random"], color=_GUIDE, ls="--", lw=1, label="chosen at random")
+    if budget is not None and budget <= spent.max():
+        ax.axvline(budget, color=_colour(1), lw=1, label="the budget")
+    ax.axhline(0, color=_GUIDE, lw=0.5)
+    ax.set(xlabel="Money spent", ylabel="Gain after costs, with its band")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter(lambda value, _: f"{value:,.10g}")
+    ax.locator_params(axis="x", nbins=5)
+    return _with_legend(ax)
+
+
+def draw_overlap(chances: Array, arms: Sequence[object], ax: Any = None) -> Any:
+    """`chances` has each arm's shares of rows, in equal steps of the chance of a treatment."""
+    ax, edges = _axes(ax), np.linspace(0, 100, chances.shape[1] + 1)
+    for number, (arm, shares) in enumerate(zip(arms, chances)):
+        colour = _colour(number - 1) if number else _GUIDE
+        ax.stairs(100 * shares, edges, color=colour, lw=1.8, label=_literal(arm))
+    ax.set(xlabel="Chance of being treated (%)", ylabel="Share of the arm's rows (%)")
+    return _with_legend(ax)
 
 
 def plot_leaf_effects(tree: HoldsModel, alpha: float = 0.10, ax: Any = None) -> Any:
@@ -130,13 +176,28 @@ def plot_leaf_effects(tree: HoldsModel, alpha: float = 0.10, ax: Any = None) -> 
     return ax
 
 
-def plot_importances(
-    model: HoldsModel, most: int = 20, by_strength: bool = False, ax: Any = None
-) -> Any:
-    """The `most` features by share of the splits or, `by_strength`, of the splits' summed t^2.
+def _measured_importances(found: pd.DataFrame, ax: Any) -> Any:
+    ax, heights = _axes(ax, 1.0 + 0.3 * len(found)), range(len(found))
+    colours = np.where(found["lower"] > 0, _colour(0), _UNCLEAR)
+    errors = {"xerr": found["upper"] - found["value"], "error_kw": {"lw": 1}}
+    ax.barh(heights, found["value"], color=colours, **errors)
+    ax.axvline(0, color=_GUIDE, lw=1)
+    names = [textwrap.fill(str(name), 24, max_lines=2) for name in found.index]
+    ax.set_yticks(heights, list(map(_literal, names)))
+    ax.set(xlabel="Variance of the effect that it finds")
+    ax.locator_params(axis="x", nbins=4)
+    return ax
 
-    For an ensemble, both are the share in how much its predictions vary.
+
+def plot_importances(
+    model: HoldsModel | pd.DataFrame, most: int = 20, by_strength: bool = False, ax: Any = None
+) -> Any:
+    """The `most` features of the frame that `metrics.importance` gives, with their intervals.
+
+    A model in its place gives the shares of its splits or, `by_strength`, the ranking of `show`.
     """
+    if isinstance(model, pd.DataFrame):
+        return _measured_importances(model[:most][::-1], ax)
     fitted = model_of(model)
     key = "importance" if "importance" in fitted.SHARES and not by_strength else "evidence"
     shares = fitted.feature_facts()[key]

@@ -9,7 +9,8 @@ from typing import Any
 
 from rattus_dist.settings import settings
 
-QUIET_SECONDS = 2.0
+QUIET_SECONDS, _SECONDS_BETWEEN_LINES = 2.0, 30.0
+TIME_FORMAT = "%Y-%m-%dT%H:%M:%S%z"
 
 
 class _Bar:
@@ -18,24 +19,33 @@ class _Bar:
     def __init__(self) -> None:
         self._started = time.monotonic()
         self._shown: Any = None
+        self._next_line = 0.0
 
     def show(self, label: str, done: int, total: int) -> None:
         if time.monotonic() - self._started < QUIET_SECONDS:
             return
+        if not (sys.stderr.isatty() or "ipykernel" in sys.modules):
+            self._log(f"{label}: {done} of {total} tasks")
+            return
         if self._shown is None:
             from tqdm import tqdm
 
-            live = sys.stderr.isatty() or "ipykernel" in sys.modules
             self._shown = tqdm(
                 desc=label,
                 total=total,
                 leave=False,
                 miniters=0,
-                mininterval=0.2 if live else 5.0,
+                mininterval=0.2,
                 bar_format="{desc}: {bar:20} {n_fmt}/{total_fmt} tasks, {elapsed}",
             )
         self._shown.desc, self._shown.total = label, total
         self._shown.update(done - self._shown.n)
+
+    def _log(self, text: str) -> None:
+        """A file cannot redraw a bar, so it gets a line now and then."""
+        if time.monotonic() >= self._next_line:
+            self._next_line = time.monotonic() + _SECONDS_BETWEEN_LINES
+            print(time.strftime(TIME_FORMAT), text, file=sys.stderr, flush=True)
 
     def close(self) -> None:
         if self._shown is not None:

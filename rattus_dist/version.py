@@ -1,6 +1,7 @@
 """The release number, and a digest that tells two builds of one release apart."""
 
 import hashlib
+import re
 from collections.abc import Iterator
 from functools import cache
 from importlib import resources
@@ -18,9 +19,9 @@ def _sources(folder: Traversable) -> Iterator[bytes]:
 
 
 @cache
-def source_digest(containing: bytes = b"") -> str:
-    """A digest of the package's source files that contain the given text."""
-    sources = (text for text in _sources(resources.files("rattus_dist")) if containing in text)
+def source_digest(matching: bytes = b"") -> str:
+    """A digest of the package's source files in which a regular expression is found."""
+    sources = filter(re.compile(matching).search, _sources(resources.files("rattus_dist")))
     return hashlib.sha256(b"".join(sources)).hexdigest()[:10]
 
 

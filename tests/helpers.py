@@ -16,7 +16,7 @@ import psutil
 from rattus_dist import HonestSignificanceEnsemble, HonestSignificanceForest
 from rattus_dist.cli.main import run
 from rattus_dist.engines import layout
-from rattus_dist.ensemble import fitting, rows
+from rattus_dist.ensemble import groundwork, rows
 from rattus_dist.kernels.cells import Scale, add_magnitudes, add_rows, no_magnitudes
 from rattus_dist.models.model_file import serialise
 
@@ -74,7 +74,7 @@ def with_many_tasks(monkeypatch):
 def as_if_large(monkeypatch):
     """A small table then takes the ensemble's path for tables that the driver cannot hold."""
     monkeypatch.setattr(rows, "SAMPLE_ROWS", 1000)
-    monkeypatch.setattr(fitting, "ROWS_FOR_GRAM", 1400)
+    monkeypatch.setattr(groundwork, "ROWS_FOR_GRAM", 1400)
 
 
 def fit(estimator, data, **columns):

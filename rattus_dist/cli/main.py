@@ -1,6 +1,8 @@
 """The entry point. Results go to standard output, and all else to standard error."""
 
 import logging
+import os
+import stat
 import sys
 import warnings
 from collections.abc import Sequence
@@ -8,8 +10,9 @@ from typing import Any
 
 import click
 
-from rattus_dist.cli import modelling, scheduling
+from rattus_dist.cli import modelling, scheduling, training
 from rattus_dist.errors import RattusError
+from rattus_dist.progress import TIME_FORMAT
 from rattus_dist.version import __version__
 
 log = logging.getLogger("rattus_dist")
@@ -18,13 +21,14 @@ log = logging.getLogger("rattus_dist")
 @click.group(
     commands=[
         modelling.demo,
-        modelling.train,
+        training.train,
         modelling.score,
         modelling.evaluate,
         modelling.show,
         scheduling.retrain,
         scheduling.versions,
         scheduling.rollback,
+        scheduling.release,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
@@ -37,12 +41,23 @@ def _show_warning(message: Warning | str, *_: Any) -> None:
     log.warning("Warning: %s", message)
 
 
+def _is_logged(is_job: bool) -> bool:
+    """Whether standard error is a file or, for the scheduled job, anything but a terminal."""
+    try:
+        is_file = stat.S_ISREG(os.fstat(sys.stderr.fileno()).st_mode)
+    except (OSError, ValueError):
+        return False
+    return is_file or (is_job and not sys.stderr.isatty())
+
+
 def run(arguments: Sequence[str] | None) -> int:
     if not (sys.argv[1:] if arguments is None else arguments):
         usage = click.Context(commands, info_name="rattus-dist", **commands.context_settings)
         click.echo(usage.get_help(), err=True)
         return 2
     handler = logging.StreamHandler(sys.stderr)
+    if _is_logged("retrain" in (sys.argv[1:] if arguments is None else arguments)[:1]):
+        handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", TIME_FORMAT))
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:

@@ -11,83 +11,9 @@ from rattus_dist.cli.options import emit, names_in
 from rattus_dist.errors import ParameterError
 
 log = logging.getLogger("rattus_dist")
-_ROWS_FOR_ENSEMBLE = 20_000
 _model_path = click.option(
     "--model", "model_path", required=True, help="A model file, or a store for its current model."
 )
-
-
-@click.command()
-@click.argument("data")
-@click.option("--outcome", required=True, help="The column to move.")
-@click.option("--treatment", required=True, help="The column with each row's arm.")
-@click.option("--control", help="The control arm, unless it is 0 or false.")
-@click.option("--features", help="Columns to split on, with commas between.  [default: all others]")
-@click.option("--model", "model_path", required=True, help="Where to write the model.")
-@click.option(
-    "--estimator",
-    type=click.Choice(["ensemble", "forest", "tree"]),
-    default="forest",
-    show_default=True,
-    help="The ensemble is the most accurate, and a tree can be read as rules.",
-)
-@click.option(
-    "--preset",
-    type=click.Choice(["recommended", "paper"]),
-    default="recommended",
-    show_default=True,
-)
-@click.option("--seed", type=int, default=0, show_default=True)
-@options.column_options
-@click.option("--baseline", help="A prediction of the control outcome, to subtract.")
-@options.reading_options
-@options.as_json
-@options.parameter_options
-def train(
-    data: str,
-    outcome: str,
-    treatment: str,
-    control: str | None,
-    features: str | None,
-    model_path: str,
-    estimator: str,
-    preset: str,
-    seed: int,
-    baseline: str | None,
-    as_json: bool,
-    **flags: Any,
-) -> None:
-    """Fit a model to DATA: Parquet, Delta or CSV, at a path or a URL."""
-    from rattus_dist.display.summary import as_summary, describe
-    from rattus_dist.estimators.presets import build_estimator
-    from rattus_dist.files.source import Needs
-    from rattus_dist.files.storage import require_writable
-    from rattus_dist.tables.opening import open_on
-
-    parameters = options.take_parameters(flags) | {"control": control, "random_state": seed}
-    model = build_estimator(estimator, preset, parameters)
-    require_writable(model_path, unless=[data])
-    columns, names = options.take_columns(flags) | {"baseline": baseline}, names_in(features)
-    needs = Needs.to_fit(
-        names,
-        parameters.get("categorical_features"),
-        outcome=outcome,
-        treatment=treatment,
-        **columns,
-    )
-    with options.reading(**flags) as (engine, how):
-        model.fit(
-            open_on(engine, data, how, needs)[0], outcome, treatment, features=names, **columns
-        )
-    if names is None:
-        log.info(
-            "Every other column is a feature; make sure that none was measured after the treatment."
-        )
-    if estimator == "forest" and preset != "paper" and model.n_samples_ >= _ROWS_FOR_ENSEMBLE:
-        log.info("With this many rows, --estimator ensemble is usually far more accurate.")
-    model.save(model_path)
-    log.info("Wrote %s", model_path)
-    emit(as_json, describe(model), as_summary(model))
 
 
 @click.command()
@@ -110,6 +36,7 @@ def train(
     flag_value=0.9,
     help="The level of the intervals.  [default: 0.9, if the model has confidence intervals]",
 )
+@click.option("--explain", is_flag=True, help="Add what each feature contributes to the uplift.")
 @click.option("--no-interval", is_flag=True, help="Write no intervals.")
 @options.policy_options
 @options.reading_options
@@ -123,6 +50,7 @@ def score(
     keep: str | None,
     interval: float | None,
     no_interval: bool,
+    explain: bool,
     as_json: bool,
     **flags: Any,
 ) -> None:
@@ -140,7 +68,7 @@ def score(
     if interval is None and model.has_confidence_intervals:
         interval = 0.9
     with options.reading(**flags) as (engine, how):
-        table, id_col = open_to_score(model, engine, data, how, id_col)
+        table, id_col = open_to_score(model, engine, data, how, id_col, policy)
         n_rows = write_scores(
             model,
             table,
@@ -149,6 +77,7 @@ def score(
             keep=names_in(keep),
             interval=None if no_interval else interval,
             policy=policy,
+            explain=explain,
         )
     emit(as_json, {"n_rows": n_rows, "output": output}, f"Scored {n_rows:,} rows into {output}")
 
@@ -165,6 +94,12 @@ def score(
 )
 @options.column_options
 @options.policy_options
+@click.option(
+    "--action", help="A column of your own choices of arm, to value in the policy's place."
+)
+@click.option(
+    "--outcome-value", help="What a unit of --outcome is worth, if that is not the model's outcome."
+)
 @options.reading_options
 @options.as_json
 def evaluate(
@@ -175,6 +110,8 @@ def evaluate(
     treatment: str | None,
     against: str | None,
     top: float,
+    action: str | None,
+    outcome_value: str | None,
     as_json: bool,
     **flags: Any,
 ) -> None:
@@ -182,10 +119,11 @@ def evaluate(
     from rattus_dist import metrics
     from rattus_dist.display.summary import policy_text
     from rattus_dist.estimators.loading import load
-    from rattus_dist.files.storage import require_writable
+    from rattus_dist.evaluation.targeting import columns_of
+    from rattus_dist.files.storage import Location, require_writable
     from rattus_dist.formatting import records
     from rattus_dist.models.holder import model_of
-    from rattus_dist.reporting.report import write_report
+    from rattus_dist.reporting.report import report_on
     from rattus_dist.tables.opening import open_on
     from rattus_dist.tables.scoring import held_out_needs
 
@@ -195,23 +133,31 @@ def evaluate(
     if report:
         require_writable(report, unless=[data, model_path])
     models = [model_of(one) for one in (model, other) if one is not None]
-    needs = held_out_needs(models, outcome=outcome, treatment=treatment, **columns)[0]
+    if policy is None and (action or outcome_value):
+        raise ParameterError("--action and --outcome-value need --value.")
+    value = None if outcome_value is None else options.amount_in(outcome_value)
+    extra = dict.fromkeys(columns_of(policy, value), "number") | (
+        {action: "category"} if action else {}
+    )
+    needs = held_out_needs(models, extra, outcome=outcome, treatment=treatment, **columns)[0]
+    given: dict[str, Any] = {"y": outcome, "treatment": treatment} | columns
     with options.reading(**flags) as (engine, how):
-        table = open_on(engine, data, how, needs)[0]
-        asked: dict[str, Any] = {"against": other, "k": top} | columns
+        table, gains = open_on(engine, data, how, needs)[0], None
         if report:
-            source = os.path.basename(data.rstrip("/"))
-            evaluation = write_report(
-                model, table, report, outcome, treatment, policy=policy, source=source, **asked
+            source = {"Evaluated on": os.path.basename(data.rstrip("/"))}
+            found, page = report_on(
+                model, table, policy, source, against=other, k=top, outcome_value=value, **given
             )
+            Location.of(report).write(page.encode())
             log.info("Wrote %s", report)
+            evaluation, gains = found.evaluation, found.gains
         else:
-            evaluation = metrics.evaluate(model, table, outcome, treatment, **asked)
+            evaluation = metrics.evaluate(model, table, against=other, k=top, **given)
         facts, text = evaluation.to_dict(), repr(evaluation)
         if policy is not None:
-            facts["policy"] = records(
-                policy.evaluate(model, table, outcome, treatment, **columns).reset_index()
-            )
+            if gains is None or action:
+                gains = policy.evaluate(model, table, action=action, outcome_value=value, **given)
+            facts["policy"] = records(gains.reset_index())
             text += "\n\n" + policy_text(facts["policy"])
     emit(as_json, facts, text)
 

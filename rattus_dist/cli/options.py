@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 _NOT_FLAGS = ("control", "random_state", "store_bootstrap_indices")
 
+_BARE: dict[str, dict[str, Any]] = {"estimate_propensity": {"is_flag": False, "flag_value": "true"}}
+
 
 def together(*options: Decorator) -> Decorator:
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -95,17 +97,27 @@ column_options = together(
 
 policy_options = together(
     click.option(
-        "--value", type=float, help="What one unit of the outcome is worth. Turns on targeting."
+        "--value",
+        help="What one unit of the outcome is worth: a number or a column. Turns on targeting.",
     ),
     click.option(
-        "--cost", "costs", multiple=True, help="Of treating a row: COST, or ARM=COST for each arm."
+        "--cost",
+        "costs",
+        multiple=True,
+        help="Of treating a row: a number or a column, or ARM=COST for each arm.",
     ),
     click.option("--budget", type=float, help="The most to spend on these rows."),
 )
 
 parameter_options = together(
     *(
-        click.option(f"--{name.replace('_', '-').lower()}", name, metavar="VALUE", help=meaning)
+        click.option(
+            f"--{name.replace('_', '-').lower()}",
+            name,
+            metavar="VALUE",
+            help=meaning,
+            **_BARE.get(name, {}),
+        )
         for name, (_, meaning) in PARAMETERS.items()
         if name not in _NOT_FLAGS
     )
@@ -138,7 +150,15 @@ def take_columns(flags: dict[str, Any]) -> dict[str, Any]:
     return {role: value for role, value in columns.items() if value is not None}
 
 
-def policy_from(value: float | None, costs: Sequence[str], budget: float | None) -> "Policy | None":
+def amount_in(text: str) -> float | str:
+    """A number, or else a column's name."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def policy_from(value: str | None, costs: Sequence[str], budget: float | None) -> "Policy | None":
     from rattus_dist.evaluation.targeting import Policy
 
     if value is None:
@@ -147,8 +167,10 @@ def policy_from(value: float | None, costs: Sequence[str], budget: float | None)
                 "--cost and --budget need --value, the worth of one unit of the outcome."
             )
         return None
-    by_arm = {arm: _literal(cost) for arm, _, cost in (text.rpartition("=") for text in costs)}
-    return Policy(value, by_arm.get("", 0.0) if by_arm.keys() <= {""} else by_arm, budget)
+    by_arm = {arm: amount_in(cost) for arm, _, cost in (text.rpartition("=") for text in costs)}
+    return Policy(
+        amount_in(value), by_arm.get("", 0.0) if by_arm.keys() <= {""} else by_arm, budget
+    )
 
 
 @contextmanager

@@ -1,12 +1,15 @@
 """The commands for the scheduled job and its store."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 from msgspec.structs import asdict, replace
 
 from rattus_dist.cli import options
 from rattus_dist.cli.options import emit
+
+if TYPE_CHECKING:
+    from rattus_dist.models.store import Entry
 
 EXIT_REJECTED = 3
 
@@ -18,7 +21,7 @@ EXIT_REJECTED = 3
 def retrain(config: str, as_json: bool, engine: str | None, **flags: Any) -> None:
     """Retrain as the TOML file CONFIG says, and promote the model if that is safe.
 
-    Exits with 0 if it was promoted, 3 if it was rejected, and 1 if the run failed.
+    Exits with 0 if it was promoted, 3 if it was rejected or held back, and 1 if the run failed.
     """
     from rattus_dist.retraining import job
     from rattus_dist.retraining.config import read_config
@@ -30,17 +33,26 @@ def retrain(config: str, as_json: bool, engine: str | None, **flags: Any) -> Non
     outcome = job.retrain(replace(settings, engine=replace(settings.engine, **overrides)))
     entry = outcome.entry
     origin = "" if outcome.is_new else ", from an earlier, equal run"
+    event, reason = entry.event, entry.reason
+    if event == "promoted" and outcome.current != entry.number:
+        event, reason = "superseded", f"It was once current, but version {outcome.current} now is."  # type: ignore[assignment]
     lines = [
-        f"Version {entry.number}{origin}. {entry.reason}",
+        f"Version {entry.number}{origin}. {reason}",
+        *(f"WARNING: {one}" for one in outcome.cautions),
         f"Current version: {outcome.current}",
         f"Report: {outcome.report}",
     ]
     if settings.score is not None:
         lines.append(f"Scored {outcome.n_scored:,} rows into {settings.score.output}")
-    facts = {"version": entry.number, "event": entry.event, "reason": entry.reason}
+    facts = {
+        "version": entry.number,
+        "event": event,
+        "reason": reason,
+        "cautions": outcome.cautions,
+    }
     facts |= {name: getattr(outcome, name) for name in ("is_new", "current", "report", "n_scored")}
     emit(as_json, facts | {"metrics": entry.run["metrics"]}, "\n".join(lines))
-    if entry.event == "rejected":
+    if event in ("rejected", "held"):
         raise SystemExit(EXIT_REJECTED)
 
 
@@ -70,11 +82,27 @@ def versions(store: str, as_json: bool) -> None:
 @click.option(
     "--to", "version", type=int, help="[default: the version that the current one replaced]"
 )
+@click.option("--hold", is_flag=True, help="Keep it current, whatever runs find, until `release`.")
 @options.as_json
-def rollback(store: str, version: int | None, as_json: bool) -> None:
+def rollback(store: str, version: int | None, hold: bool, as_json: bool) -> None:
     """Make another version of the model store STORE the current one."""
     from rattus_dist.files.storage import Location
     from rattus_dist.models.store import Store
 
-    current = Store(Location.of(store)).roll_back(version).current
-    emit(as_json, {"current": current}, f"Current version: {current}")
+    _emit_current(as_json, Store(Location.of(store)).roll_back(version, hold))
+
+
+@click.command()
+@click.argument("store")
+@options.as_json
+def release(store: str, as_json: bool) -> None:
+    """End the hold on the model store STORE, so that runs can promote again."""
+    from rattus_dist.files.storage import Location
+    from rattus_dist.models.store import Store
+
+    _emit_current(as_json, Store(Location.of(store)).release())
+
+
+def _emit_current(as_json: bool, entry: "Entry") -> None:
+    text = f"Current version: {entry.current}{', on hold' * entry.on_hold}"
+    emit(as_json, {"current": entry.current} | ({"on_hold": True} if entry.on_hold else {}), text)

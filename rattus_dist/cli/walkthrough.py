@@ -11,9 +11,8 @@ from rattus_dist.evaluation.targeting import Policy
 from rattus_dist.files.opening import ReadOptions
 from rattus_dist.files.storage import Location
 from rattus_dist.formatting import records
-from rattus_dist.metrics import evaluate
 from rattus_dist.models.holder import model_of
-from rattus_dist.reporting.report import find_segments, render_report
+from rattus_dist.reporting.report import find_segments, report_on
 from rattus_dist.tables.opening import read_table
 from rattus_dist.tables.output import Output
 
@@ -41,10 +40,9 @@ def run_demo(engine: str, output: str, n_rows: int) -> tuple[dict[str, Any], str
     rows, id_col = open_to_score(fitted, engine, str(folder / "holdout.csv"), ReadOptions(), None)
     scores = Output.at(str(folder / "scores.csv"), None, {})
     write_scores(fitted, rows, scores, id_col=id_col, keep=[], interval=0.9, policy=policy)
-    evaluation, gains = evaluate(model, holdout), policy.evaluate(model, holdout)
-    page = render_report(
-        model, evaluation, segments, {"Data": "a simulated campaign"}, policy, gains
-    )
+    source = {"Data": "a simulated campaign"}
+    found, page = report_on(model, holdout, policy, source, segments=segments)
+    evaluation, gains = found.evaluation, found.gains
     (folder / "report.html").write(page.encode())
 
     facts: dict[str, Any] = {

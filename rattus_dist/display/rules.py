@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from rattus_dist.errors import listing
+from rattus_dist.inference.balance import Where
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.trees import LEAF
 from rattus_dist.models.forest import ForestModel
-from rattus_dist.reading.binning import FIRST_LEVEL, MISSING, OTHER, Feature
+from rattus_dist.reading.binning import FIRST_LEVEL, MISSING, OTHER, Binning, Feature
 from rattus_dist.reading.columns import TIME_KINDS
 
 
@@ -83,9 +84,16 @@ class Condition:
         low, high = (
             None if edge is None else _edge_text(edge, self.feature.kind) for edge in self._bounds()
         )
+        if self.feature.is_flag and (low is None) != (high is None):
+            return f"{name} is {int(high is None)}"
         if high is None:
             return None if low is None else f"{name} > {low}"
         return f"{name} <= {high}" if low is None else f"{low} < {name} <= {high}"
+
+
+def in_words(binning: Binning, where: Where) -> str:
+    feature = binning.features[where.feature]
+    return Condition(feature, np.isin(np.arange(feature.n_codes), where.codes)).words()
 
 
 def _edge_text(edge: float, kind: str) -> str:

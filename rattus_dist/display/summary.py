@@ -4,8 +4,9 @@ from typing import Any
 
 import pandas as pd
 
+from rattus_dist.display.rules import in_words
 from rattus_dist.display.tree_views import as_text, leaf_table
-from rattus_dist.formatting import records, with_interval
+from rattus_dist.formatting import records, significant, with_interval
 from rattus_dist.models.base import Model
 from rattus_dist.models.forest import single_tree
 from rattus_dist.models.holder import HoldsModel, model_of, plain_parameters
@@ -41,6 +42,26 @@ def headline(model: Model) -> str:
     )
 
 
+def trimming_text(model: Model) -> str:
+    """Whom the average effect describes, if the model's own propensity left some rows out."""
+    n_rows, kept = (
+        model.n_rows + model.n_trimmed,
+        model.propensity.kept if model.propensity else None,
+    )
+    percent = significant(100 * model.n_trimmed / n_rows, 2)
+    text = (
+        f"{model.n_trimmed:,} of {n_rows:,} rows ({percent}%) "
+        f"had under a {100 * model.roles.trim * 2 / len(model.arms):.2g}% chance of some arm, so "
+        "they are trimmed. The average effect describes the others"
+    )
+    if kept is None or model.n_trimmed < 0.01 * n_rows:
+        return f"{text}."
+    return (
+        f"{text}. For {kept.of_chosen:.0%} of those, and {kept.of_others:.0%} of the trimmed, "
+        f"{in_words(model.binning, kept)}."
+    )
+
+
 def effect_text(row: dict[str, Any], name: str = "effect", suffix: str = "") -> str:
     values = (row[key + suffix] for key in (name, "lower", "upper"))
     return with_interval(*(float("nan") if value is None else value for value in values))  # type: ignore[arg-type]
@@ -52,6 +73,11 @@ def as_summary(estimator: HoldsModel) -> str:
     references = [facts["arms"][j] for j in model.contrasts.reference]
     for row, reference in zip(facts["average_effect"], references):
         lines.append(f"  {row['arm']} against {reference}: {effect_text(row)}")
+    if model.propensity is not None:
+        lines += [
+            "  The propensity was estimated, so causes that no feature records are assumed away."
+        ]
+        lines += [f"  {trimming_text(model)}"] if model.n_trimmed else []
     shown = facts["features"][:_MOST_FEATURES_SHOWN]
     width = max(len("Feature"), *(len(feature["name"]) for feature in shown))
     lines += ["", f"  {'Feature':<{width}}  {'Kind':<9}  " + "  ".join(model.SHARES.values())]
@@ -73,10 +99,20 @@ def as_summary(estimator: HoldsModel) -> str:
 
 def policy_text(gains: list[dict[str, Any]]) -> str:
     """`gains` are the records of `Policy.evaluate`."""
+    n_treated, cost = (sum(row[name] for row in gains[1:]) for name in ("rows", "cost"))
     lines = [
-        f"The policy treats {1 - gains[0]['share']:.0%} of the rows. Net gain per row over treating"
+        f"The policy treats {n_treated:,.0f} rows ({1 - gains[0]['share']:.0%}) at a cost of "
+        f"{significant(cost)}. It gains {_amount(gains[0], 'total')} in all.",
+        "Net gain per row over treating",
     ]
-    width = max(len(row["against"]) for row in gains)
-    return "\n".join(
-        lines + [f"  {row['against']:<{width}}  {effect_text(row, 'gain')}" for row in gains]
-    )
+    compared = {row["against"]: effect_text(row, "gain") for row in gains}
+    for row in gains[1:] if cost else ():
+        arm = row["against"].removeprefix("everyone: ")
+        compared[f"at random, at the same cost: {arm}"] = _amount(row, "over_random")
+    width = max(map(len, compared))
+    return "\n".join(lines + [f"  {name:<{width}}  {text}" for name, text in compared.items()])
+
+
+def _amount(row: dict[str, Any], stem: str) -> str:
+    bounds = {side: row[f"{stem}_{side}"] for side in ("lower", "upper")}
+    return effect_text(bounds | {"effect": row[stem]})

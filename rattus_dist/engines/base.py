@@ -141,6 +141,8 @@ class RowFunction:
     """Gives sort columns. A rank numbers, in their order, the rows equal in the first."""
     labels: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     """For some of `names`, the labels that their values are positions in."""
+    keeps: tuple[str, ...] | None = None
+    """The table's own columns that stand beside the new ones in a frame; None for all."""
 
     def __call__(self, batch: pa.RecordBatch, ranks: Array | None = None) -> Array:
         return self.compute(batch) if self.order is None else self.compute(batch, ranks)
@@ -174,6 +176,10 @@ class RowFunction:
     def added_to(self, data: Any, values: Array) -> Any:
         """A pandas frame or an Arrow table or batch, with the values as new columns."""
         columns = dict(zip(self.names, self.as_arrow(values)))
+        if self.keeps is not None:
+            own = data.columns if isinstance(data, pd.DataFrame) else data.schema.names
+            at = [list(map(str, own)).index(name) for name in self.keeps]
+            data = data.iloc[:, at] if isinstance(data, pd.DataFrame) else data.select(at)
         if isinstance(data, pd.DataFrame):
             added = pa.table(columns).to_pandas().set_axis(data.index)
             return pd.concat([data, added], axis=1)
@@ -186,6 +192,8 @@ class Table(ABC):
     columns: list[str]
     has_names: bool = True
     """False for a plain array, whose columns are x0, x1, ..."""
+    rows_in_memory: int = 0
+    """All its rows, if this process holds them."""
     offers_all: bool = False
     """Whether a fit was left to take the table's named columns as its features."""
 
@@ -242,8 +250,11 @@ class Table(ABC):
                 f"The table has several columns named {listing(repeated)}; rename them."
             )
 
-    def require_free(self, names: Iterable[str]) -> None:
-        if taken := [name for name in names if name in self.columns]:
+    def kept_by(self, function: RowFunction) -> list[str]:
+        return self.columns if function.keeps is None else list(function.keeps)
+
+    def require_free(self, function: RowFunction) -> None:
+        if taken := [name for name in function.names if name in self.kept_by(function)]:
             raise DataError(
                 f"The table already has the output column {listing(taken)}; drop or rename it."
             )

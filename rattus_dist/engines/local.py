@@ -75,7 +75,7 @@ class MemoryTable(LocalTable):
         else:
             own = data.schema.names
         self._positions = {name: j for j, name in enumerate(own)}
-        self.columns = [*own, *self._extra]
+        self.columns, self.rows_in_memory = [*own, *self._extra], len(data)
 
     def name_of(self, values: Any) -> str | None:
         if not (isinstance(values, pd.Series) and isinstance(self._data, pd.DataFrame)):
@@ -89,7 +89,7 @@ class MemoryTable(LocalTable):
             if isinstance(values, pd.Series) and _is_reordered(values.index, self._data.index):
                 warn(f"{name} has the table's index in another order; rows are paired by position.")
         extra = {
-            name: _one_column(values, name, len(self._data)) for name, values in arrays.items()
+            name: _one_column(values, name, self.rows_in_memory) for name, values in arrays.items()
         }
         return MemoryTable(self._data, self.threads, self._extra | extra)
 
@@ -113,11 +113,8 @@ class MemoryTable(LocalTable):
                 parts.update(zip(self._positions, _transposed(read_only(data[rows]))))
             yield batch_of({name: to_arrow(parts[name], name) for name in columns})
 
-    def __len__(self) -> int:
-        return len(self._data)
-
     def _pieces(self, columns: Sequence[str]) -> list[Piece]:
-        n_rows = len(self._data)
+        n_rows = self.rows_in_memory
         count = max(1, min(self.threads, n_rows // _ROWS_WORTH_A_THREAD))
         values = {name: self._column(name) for name in columns}
         return [
@@ -126,7 +123,7 @@ class MemoryTable(LocalTable):
         ]
 
     def to_frame(self, function: RowFunction) -> Any:
-        self.require_free(function.names)
+        self.require_free(function)
         data = self._data
         if isinstance(data, np.ndarray):
             data = pd.DataFrame(data, columns=list(self._positions))
@@ -144,16 +141,18 @@ class FileTable(LocalTable):
         return [partial(read, columns) for read in self._source.readers]
 
     def extended(self, function: RowFunction) -> "FileTable":
-        self.require_free(function.names)
+        self.require_free(function)
+
+        needs, own_fields = [*function.needs, *(function.keeps or ())], self._source.schema
 
         def read(
             own: Reader, ranks: Array | None, columns: Sequence[str]
         ) -> Iterator[pa.RecordBatch]:
-            names = [name for name in self.columns if name in {*columns, *function.needs}]
+            names = [name for name in self.columns if name in {*columns, *needs}]
             for batch, values in function.over(own(names), ranks):
                 yield function.added_to(batch, values).select(columns)
 
-        schema = pa.schema([*self._source.schema, *function.fields])
+        schema = pa.schema([*_fields(own_fields, function.keeps), *function.fields])
         readers = map(partial, repeat(read), self._source.readers, self._ranks(function))
         return FileTable(Source(schema, list(readers)), self.threads)
 
@@ -161,6 +160,10 @@ class FileTable(LocalTable):
         table = self.extended(function)
         batches = table._partitions(table.columns).collect("Scoring")
         return pa.Table.from_batches(batches, table._source.schema)
+
+
+def _fields(schema: pa.Schema, names: Sequence[str] | None) -> list[pa.Field]:
+    return list(schema if names is None else map(schema.field, names))
 
 
 def _is_reordered(index: pd.Index, other: pd.Index) -> bool:

@@ -85,6 +85,15 @@ class _Tally(Summation):
         total += np.array([len(block), block.checksum], np.uint64).view(np.int64)
 
 
+def _tallied(blocks: Iterable[Block]) -> list[tuple[int, int]]:
+    return [_added((len(block), block.checksum) for block in blocks)]
+
+
+def _added(tallies: Iterable[tuple[int, int]]) -> tuple[int, int]:
+    counts, checksums = zip((0, 0), *tallies)
+    return sum(counts), sum(checksums) % 2**64
+
+
 def _sorted_out(found: Iterable[Result], n_summations: int) -> tuple[Results, dict[int, Sums]]:
     results: Results = [[] for _ in range(n_summations)]
     left = {}
@@ -161,6 +170,14 @@ class Blocks:
         partitions = self.partitions.keep(label)
         self.partitions.release()
         return replace(self, partitions=partitions).evened()
+
+    def thinned(self, function: Callable[[Block], Block], label: str) -> "Blocks":
+        """`mapped` and kept beside these, by a function that drops rows."""
+        partitions = (
+            self.partitions.map(partial(map, function)).map(partial(filter, len)).keep(label)
+        )
+        n_rows, checksum = partitions.map(_tallied).reduce(_added, 16, label)
+        return replace(self, partitions=partitions, fingerprint=Fingerprint(n_rows, checksum))
 
     def _dealt(self, n_tasks: int, n_teams: int, slots: int) -> "Blocks":
         pieces = self.tasks.map(partial(deal, n_tasks, n_teams)).exchange(n_tasks * n_teams)

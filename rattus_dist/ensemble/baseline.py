@@ -78,8 +78,8 @@ def less_baseline(baseline: Baseline, seed: np.uint64, block: Block) -> Block:
     """Each row less the fit that lacked its fold, which also becomes one of its inputs."""
     block = by_group(seed, block)
     linked = baseline.linked.values(block.values, folds_of(block.key, seed))[0]
-    if baseline.link == "log":  # One wild value would swamp all other rows' residuals.
-        linked = linked.clip(max=baseline.grid.values[-1] + 1)
+    if baseline.link == "log":
+        linked = linked.clip(max=baseline.most)
     values = block.values.copy()
     values[BASELINE] = baseline.grid.codes(linked)
     return replace(

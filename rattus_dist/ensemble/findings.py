@@ -5,39 +5,23 @@ from collections.abc import Sequence
 import numpy as np
 
 from rattus_dist.ensemble.forests import Stack
-from rattus_dist.ensemble.shapes import CONSTANT, Input
+from rattus_dist.ensemble.rows import Rows
+from rattus_dist.ensemble.shapes import CONSTANT
 from rattus_dist.ensemble.terms import Term
-from rattus_dist.errors import warn
-from rattus_dist.inference.balance import imbalance, is_unbalanced
+from rattus_dist.inference.balance import ArmsByFeature
 from rattus_dist.inference.estimation import Estimates
 from rattus_dist.kernels.blocks import Block
-from rattus_dist.kernels.cells import Moments
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
 from rattus_dist.models.ensemble import Stage
+from rattus_dist.reading.binning import Binning
+from rattus_dist.reading.profile import Profile
 
-_GROUPS_FOR_BALANCE = 8
 
-
-def check_balance(
-    sample: Block, inputs: Sequence[Input], names: Sequence[str], n_arms: int, rows_per_key: float
-) -> None:
-    weight, found = sample.weight if len(sample.weight) else np.ones(len(sample)), []
-    for one in inputs:
-        groups = one.coarse(_GROUPS_FOR_BALANCE).astype(int).take(sample.values[one.number])
-        cell, size = groups * n_arms + sample.arm, _GROUPS_FOR_BALANCE * n_arms
-        sums = np.array(
-            [np.bincount(cell, w, size).reshape(-1, n_arms) for w in (weight, weight**2)]
-        )
-        total, squares = np.concatenate([sums.sum(axis=1, keepdims=True), sums], axis=1)
-        cells = Moments(total, total, total, total**2 / squares.clip(1e-300), total, total)
-        found.append(imbalance(cells, np.arange(len(total)) > 0))
-    if is_unbalanced(np.array(found), rows_per_key):
-        worst = names[int(np.argmax([chi_square / max(df, 1) for chi_square, df in found]))]
-        warn(
-            f"The arms' shares differ with {worst!r} by more than chance. If treatment was not "
-            "assigned with one probability for all, pass propensity; else the effects are biased."
-        )
+def check_balance(rows: Rows, binning: Binning, n_arms: int, profile: Profile) -> None:
+    test = ArmsByFeature(binning, n_arms, len(rows.sample))
+    total = rows.sampled.total(test, "Checking the balance")
+    test.check(total, bool(profile.roles.propensity), profile.rows_per_key)
 
 
 def baseline_t2(before: Block, after: Block, n_rows: int) -> float:

@@ -6,6 +6,7 @@ Each stage fits what the earlier ones left, as seen from rows that they did not 
 less the baseline is the effect times the centred treatment, plus noise.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,149 +16,81 @@ from threadpoolctl import threadpool_limits
 
 from rattus_dist import progress
 from rattus_dist.engines.base import Table
-from rattus_dist.engines.layout import Work
-from rattus_dist.engines.passes import Blocks
-from rattus_dist.ensemble.baseline import Outcome, fit_baseline, less_baseline
+from rattus_dist.engines.threads import thread_count
 from rattus_dist.ensemble.effect import fit_effect
 from rattus_dist.ensemble.findings import baseline_t2, check_balance, feature_shares, stages_of
 from rattus_dist.ensemble.forests import grow_rounds
+from rattus_dist.ensemble.groundwork import lay_groundwork
 from rattus_dist.ensemble.leftovers import leftovers_of
-from rattus_dist.ensemble.problem import Problem
-from rattus_dist.ensemble.rows import sample_rows
-from rattus_dist.ensemble.shapes import Input, shares_of
-from rattus_dist.ensemble.weights import ARM, N_EXTRA, Weights, encode
-from rattus_dist.errors import DataError
 from rattus_dist.inference.contrasts import Contrasts
-from rattus_dist.inference.estimation import ArmCells, Estimates, estimate
-from rattus_dist.inference.resampling import KeySum
 from rattus_dist.kernels.blocks import Block
-from rattus_dist.kernels.cells import Scale, summarise
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.kernels.draws import CLUSTER_GROUPS, Stream, seeds
+from rattus_dist.kernels.draws import folds_of
 from rattus_dist.models.ensemble import EnsembleModel
-from rattus_dist.reading.binning import Binning, fit_binning
-from rattus_dist.reading.encoding import encode_table
-from rattus_dist.reading.profile import Profile, profiled
+from rattus_dist.models.parts import Terms
+from rattus_dist.reading.binning import fit_binning
+from rattus_dist.reading.profile import profiled
 from rattus_dist.reading.roles import Roles
 
-LEAST_ROWS_PER_ARM = _FEW_ROWS = 10
-ROWS_FOR_GRAM, _MOST_STRIDE = 160_000, 24
-# At 100 features. Both figures shrink with the table's width.
-WORK = Work(nbytes=300 * 10**6, additions_per_row=4000)
 
-
-def fit_ensemble(
-    table: Table, roles: Roles, control: Any, seed: int, threads: int
-) -> EnsembleModel:
-    n_features, fold_seed = len(roles.features), seeds(seed, Stream.FOLDS)[0]
+def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: int) -> EnsembleModel:
     # BLAS's own threads would compete with ours, and their number changes its last digits.
     with progress.job(), profiled(table, roles) as (batches, profile), threadpool_limits(1, "blas"):
-        arms = profile.found_arms(control)
-        _check_size(profile)
+        arms = profile.found_arms(params["control"])
         profile.warn()
         binning, centres = fit_binning(profile, 255)
-        codes = partial(encode, binning, roles)
-        blocks, scale = encode_table(batches, profile, arms, codes, n_features + N_EXTRA)
-        blocks, units = blocks.for_work(WORK).mapped(_with_arm), scale.units(precise=True)
-        counts = [ArmCells(1, fold_seed, len(arms), units), KeySum()]
-        (cells,), (key_sum,) = map(np.concatenate, blocks.run(counts, "Counting"))
-        by_arm, whole = summarise(cells, units), summarise(cells.sum(axis=0), units)
-        rows = sample_rows(blocks, n_features + N_EXTRA, roles.is_weighted, fold_seed, threads)
-        outcome = Outcome.of(whole, rows.sample.outcome, profile.is_binary, profile.centre != 0)
-        weights = Weights.of(rows.sample, by_arm.weight, by_arm.n, scale.heaviest)
-        rows = rows.mapped(outcome.scaled)
-
-        inputs = _inputs(rows.sample, binning, centres)
-        n_independent = whole.effective_n / profile.rows_per_key
-        problem = Problem(
-            label="the baseline",
-            rows=rows.mapped(weights.applied),
-            link=outcome.link,
-            largest_weight=weights.largest,
-            least_spread=0.0 if rows.is_telling else max(outcome.spread, outcome.link == "logit"),
-            seed=fold_seed,
-            stride=int(np.clip(n_independent / ROWS_FOR_GRAM, 1, _MOST_STRIDE)),
-            inputs=inputs,
+        ground = lay_groundwork(
+            batches,
+            profile,
+            arms,
+            (binning, centres),
+            seed=seed,
+            threads=thread_count(params["n_jobs"]),
+            estimates_propensity=bool(params["estimate_propensity"]),
         )
-        baseline, hints = fit_baseline(problem, outcome, weights)
-        left = rows.mapped(partial(less_baseline, baseline, fold_seed)).kept(
-            "Subtracting the baseline"
-        )
-        shift = abs(outcome.centre) + outcome.unit * baseline.largest
-        average = _average(
-            left.everything, scale.widened(shift), outcome.unit, roles, len(arms), seed
-        )
-
+        baseline, weights, unit = ground.baseline, ground.weights, ground.outcome.unit
+        contrasts = Contrasts(len(arms))
         problem = replace(
-            problem,
+            ground.problem,
             label="the effect",
-            rows=left.mapped(weights.applied),
-            least_spread=0.0 if rows.is_telling else outcome.spread,
-            hints=hints,
+            rows=ground.left.mapped(weights.applied),
+            least_spread=ground.outcome.spread if ground.problem.least_spread else 0.0,
+            hints=ground.terms,
         )
-        terms, fitted = fit_effect(problem, baseline, weights, (average.se[0] / outcome.unit) ** 2)
+        noise = (ground.average(contrasts, None).se[0] / unit) ** 2
+        terms, fitted = fit_effect(problem, baseline, weights, noise)
+        average = ground.average(contrasts, partial(_held_out, terms, unit, problem.seed))
         stack = grow_rounds(
             leftovers_of(problem, baseline, terms, fitted, weights), terms.grids, seed
         )
+        if ground.weighing is None:
+            check_balance(ground.left, binning, len(arms), profile)
 
-    if not roles.propensity:
-        check_balance(problem.rows.sample, inputs, binning.names, len(arms), profile.rows_per_key)
-    t2 = baseline_t2(rows.sample, left.sample, rows.n_rows)
+    t2 = baseline_t2(ground.problem.rows.sample, problem.rows.sample, profile.n_rows)
     model = EnsembleModel(
         roles,
         table.has_names,
         binning,
         arms,
-        Contrasts(len(arms)),
+        contrasts,
         average,
-        profile.n_trimmed,
+        profile.n_trimmed + profile.n_rows - int(average.n.sum()),
         seed,
-        outcome.unit,
+        unit,
         baseline,
         terms,
         tuple(forest for _, forest in stack.kept),
         np.array([stack.steps.sizes[0], *(step for step, _ in stack.kept)]),
-        stages_of(hints, t2, average, fitted.terms, stack),
-        np.zeros(n_features),
-        int(key_sum),
+        stages_of(ground.terms, t2, average, fitted.terms, stack),
+        np.zeros(len(roles.features)),
+        training_rows=ground.training_rows,
+        propensity=ground.propensity,
     )
-    return replace(model, shares=feature_shares(model, rows.few[:n_features]))
+    codes, few = (
+        one[: len(roles.features)] for one in (ground.left.sample.values, ground.left.few)
+    )
+    return replace(model, shares=feature_shares(model, few), code_shares=model.shares_of(codes))
 
 
-def _check_size(profile: Profile) -> None:
-    arm, n_rows = min(profile.arms.items(), key=lambda pair: (pair[1], str(pair[0])))
-    if n_rows < LEAST_ROWS_PER_ARM:
-        raise DataError(
-            f"The ensemble needs {LEAST_ROWS_PER_ARM} rows in each arm, but {arm!r} has {n_rows}."
-        )
-
-
-def _inputs(sample: Block, binning: Binning, centres: Array) -> list[Input]:
-    few = min(_FEW_ROWS / len(sample), 0.01)
-    return [
-        Input(j, shares_of(sample.values[j]), None if one.is_categorical else centres[j], few)
-        for j, one in enumerate(binning.features)
-    ]
-
-
-def _with_arm(block: Block) -> Block:
-    values = block.values.copy()
-    values[ARM] = block.arm
-    return replace(block, values=values)
-
-
-def _times(unit: float, block: Block) -> Block:
-    return replace(block, outcome=block.outcome * unit)
-
-
-def _average(
-    left: Blocks, scale: Scale, unit: float, roles: Roles, n_arms: int, seed: int
-) -> Estimates:
-    """The arms' means of what the baseline left, with the user's weights and no others."""
-    units, n_groups = scale.units(precise=True), CLUSTER_GROUPS if roles.cluster else 1
-    cells = ArmCells(n_groups, seeds(seed, Stream.GROUPS)[0], n_arms, units)
-    total = left.mapped(partial(_times, unit)).total(cells, "Averaging")
-    average = estimate(total[None], units, Contrasts(n_arms), least=1)
-    if np.isnan(average.se).any():
-        raise DataError(f"The ensemble needs several clusters of {roles.cluster!r} in each arm.")
-    return average
+def _held_out(terms: Terms, unit: float, seed: np.uint64, block: Block) -> Array:
+    return unit * terms.values(block.values, folds_of(block.key, seed))

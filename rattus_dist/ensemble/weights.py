@@ -27,8 +27,13 @@ def encode(binning: Binning, roles: Roles, batch: pa.RecordBatch) -> Array:
     codes = np.zeros((len(binning.features) + N_EXTRA, len(batch)), np.uint8)
     codes[:BASELINE] = binning.encode(batch, is_new=False)
     if (probabilities := probabilities_of(batch, roles)) is not None:
-        codes[OVERLAP] = np.searchsorted(_OVERLAPS, 1 / sum(1 / probabilities.T))
+        codes[OVERLAP] = overlap_codes(probabilities.T)
     return codes
+
+
+def overlap_codes(chances: Array) -> Array:
+    """From (arms, rows)."""
+    return np.searchsorted(_OVERLAPS, np.asarray(1 / sum(1 / chances)))
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,9 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.metadata_routing import UNUSED
 
 from rattus_dist.display.notebook import model_html
+from rattus_dist.display.summary import trimming_text
 from rattus_dist.engines.base import Table
-from rattus_dist.errors import ModelFileError, ParameterError, warn
+from rattus_dist.errors import DataError, ModelFileError, ParameterError, listing, warn
 from rattus_dist.files.source import Needs
 from rattus_dist.files.storage import Location, PathLike
 from rattus_dist.kernels.compiled import Array
@@ -32,6 +33,8 @@ from rattus_dist.reading.roles import Roles, bind, categorical_names, checked_co
 from rattus_dist.tables.dispatch import as_table
 from rattus_dist.tables.scoring import (
     contrast_shape,
+    explanation_names,
+    explanations,
     frame_columns,
     held_out,
     output_names,
@@ -48,6 +51,7 @@ class HonestEstimator(BaseEstimator, HoldsModel):
     __metadata_request__score: ClassVar = {"treatment": True}
 
     _kind: ClassVar[str]
+    estimate_propensity = False  # For pickles of the first release.
 
     def _store(self, arguments: Mapping[str, Any]) -> None:
         """Keep the constructor's arguments unchanged, as scikit-learn requires."""
@@ -91,6 +95,8 @@ class HonestEstimator(BaseEstimator, HoldsModel):
                 "fit needs y and treatment. In a Pipeline or a search, turn on scikit-learn's "
                 "enable_metadata_routing and pass treatment= to its fit."
             )
+        if params["estimate_propensity"] and propensity is not None:
+            raise ParameterError("Pass propensity or set estimate_propensity=True, but not both.")
         warn_about_parameters(params)
         given = {
             "outcome": y,
@@ -117,11 +123,19 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         try:
             self._fitted = self._fit_model(table, roles, params, seed)
         except LeakError as leak:
+            deciding = [name for name, role in leak.roles.items() if role == "treatment"]
+            if deciding and params["estimate_propensity"]:
+                raise DataError(
+                    f"The treatment was decided by {listing(deciding)} in every row, so no row has "
+                    "a like one in another arm. Leave it out only if it merely records the arm."
+                ) from None
             if not table.offers_all or len(leak.roles) == len(roles.features):
                 raise
             for name, role in leak.roles.items():
                 warn(f"Column {name!r} gives away the {role}, so it is not used as a feature.")
             self._fitted = self._fit_model(table, roles.without(leak.roles), params, seed)
+        if self._fitted.propensity is not None and self._fitted.n_trimmed:
+            warn(trimming_text(self._fitted))
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -191,6 +205,26 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         """
         T0, T1 = self._model.arms.pair(T0, T1)
         return self._scored(X, partial(_difference, self._model, T0, T1), ("effect",), ())
+
+    def explain(self, df: Any, keep: Sequence[str] = ()) -> Any:
+        """Each row's Shapley contributions, which add up to its prediction, in `df`'s own kind.
+
+        The columns are `average`, one for each feature and, for an ensemble, `baseline`. With more
+        arms each ends in `_<arm>`. They follow the columns to `keep`, such as an id.
+        """
+        table, names = self._table(df), explanation_names(self._model)
+        table.require(keep := [keep] if isinstance(keep, str) else list(keep))
+        if shared := [name for name in keep if name in names]:
+            raise ParameterError(f"{listing(shared)} is the name of a contribution; keep others.")
+        function = row_function(self._model, table, partial(explanations, self._model), names)
+        return table.to_frame(replace(function, keeps=tuple(keep)))
+
+    def predict_propensity(self, X: Any) -> Any:
+        """Each row's chance of each of `arms_`, (n, K), if the model estimated that."""
+        if (own := self._model.propensity) is None:
+            raise ParameterError("This model was fitted without estimate_propensity=True.")
+        names = tuple(f"propensity_{arm}" for arm in self.arms_)
+        return self._scored(X, own.by_row, names, (len(names),))
 
     def _emse(self, table: Table, roles: Roles) -> float:
         raise NotImplementedError

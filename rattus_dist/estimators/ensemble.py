@@ -6,12 +6,9 @@ from typing import Any, cast
 import pandas as pd
 
 from rattus_dist.engines.base import Table
-from rattus_dist.engines.threads import thread_count
 from rattus_dist.ensemble.fitting import fit_ensemble
 from rattus_dist.estimators.resampled import ResampledEstimator
 from rattus_dist.evaluation.emse import binned_emse
-from rattus_dist.evaluation.scored import Scored
-from rattus_dist.inference.resampling import KeySum
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.ensemble import EnsembleModel
 from rattus_dist.models.holder import model_of
@@ -36,6 +33,7 @@ class HonestSignificanceEnsemble(ResampledEstimator):
         control: Any = None,
         categorical_features: Any = None,
         *,
+        estimate_propensity: bool = False,
         propensity_trim: float = 0.05,
         n_jobs: int | None = -1,
         random_state: Any = None,
@@ -45,7 +43,7 @@ class HonestSignificanceEnsemble(ResampledEstimator):
     def _fit_model(
         self, table: Table, roles: Roles, params: Mapping[str, Any], seed: int
     ) -> EnsembleModel:
-        return fit_ensemble(table, roles, params["control"], seed, thread_count(self.n_jobs))
+        return fit_ensemble(table, roles, params, seed)
 
     @property
     def _model(self) -> EnsembleModel:
@@ -57,9 +55,6 @@ class HonestSignificanceEnsemble(ResampledEstimator):
         It allows for what the model missed, so it holds for about 1 - `alpha` of all rows.
         """
         return self._scored_bounds(X, self._model.with_bounds(alpha, ci_method))
-
-    def _has_trained_on(self, rows: Scored) -> bool:
-        return self._model.key_sum in (None, rows.blocks.total(KeySum(), "Checking the rows")[0])
 
     def _emse(self, table: Table, roles: Roles) -> float:
         return binned_emse(self._model, table, roles, _BINS_FOR_SCORE, self._model.n_rows)

@@ -6,36 +6,44 @@
 The driver runs this function and holds the trees. Workers hold the rows and return integer sums.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from rattus_dist import limits, progress
-from rattus_dist.engines.base import Table
-from rattus_dist.engines.summations import Summation
+from rattus_dist.engines.base import Partitions, Table
+from rattus_dist.engines.passes import Blocks
+from rattus_dist.engines.threads import thread_count
+from rattus_dist.ensemble.groundwork import Groundwork, lay_groundwork
+from rattus_dist.ensemble.propensity import Weighing
+from rattus_dist.ensemble.weights import N_EXTRA
 from rattus_dist.errors import DataError, ParameterError, listing, warn
 from rattus_dist.growing.baseline import adjusted
 from rattus_dist.growing.leaves import HonestTrees
 from rattus_dist.growing.plan import Plan
 from rattus_dist.growing.schedules import fit_trees
 from rattus_dist.growing.splitting import SplitRule
-from rattus_dist.inference.balance import is_unbalanced
+from rattus_dist.inference.balance import ADVICE, ArmsByFeature, is_unbalanced
 from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.inference.estimation import ArmCells, estimate
-from rattus_dist.inference.resampling import CountProducts, Resampling
+from rattus_dist.inference.resampling import CountProducts, KeySum, Resampling
+from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.cells import Scale
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import CLUSTER_GROUPS, Stream, seeds
 from rattus_dist.kernels.trees import LEAF
 from rattus_dist.models.forest import ForestModel
+from rattus_dist.models.nuisances import Expectation
 from rattus_dist.parameters import features_per_node
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.binning import Binning, fit_binning
 from rattus_dist.reading.encoding import encode_table
 from rattus_dist.reading.profile import Profile, profiled
+from rattus_dist.reading.recognition import TrainingRows
 from rattus_dist.reading.roles import Roles
 from rattus_dist.settings import settings
 
@@ -43,51 +51,105 @@ from rattus_dist.settings import settings
 def fit_model(
     table: Table, roles: Roles, params: Mapping[str, Any], resampling: Resampling
 ) -> ForestModel:
-    n_features, seed = len(roles.features), resampling.seed
     with progress.job(), profiled(table, roles) as (batches, profile):
         arms = _arms(profile, params)
         _check_size(profile, params, resampling)
         profile.warn()
-        binning, centres = fit_binning(profile, params["max_bins"])
-        blocks, scale = encode_table(
-            batches,
-            profile,
-            arms,
-            partial(binning.encode, is_new=False),
-            n_features,
-            centred=params["adjust"] is None,
-        )
-        plan = _plan(params, resampling, roles, (binning, centres), len(arms), scale)
-        if params["adjust"] is not None:
-            halves = plan.draws(range(1)) if resampling.method == "none" else None
-            blocks, scale = adjusted(
-                blocks, scale, profile, (binning, centres), params["adjust"], seed, halves
-            )
-            rule = plan.rule._replace(units=scale.units(precise=False))
-            plan = replace(plan, rule=rule, precise_units=scale.units(precise=True))
+        bins = fit_binning(profile, params["max_bins"])
+        plan_for = partial(_plan, params, resampling, roles, bins, len(arms))
+        ground = None
+        if params["estimate_propensity"]:
+            ground, blocks = _weighed(batches, profile, arms, bins, params, resampling.seed)
+            plan = plan_for(ground.scale)
+        else:
+            blocks, plan = _encoded(batches, profile, arms, bins, params["adjust"], plan_for)
 
         n_groups = CLUSTER_GROUPS if roles.cluster else 1
-        group_seed = seeds(seed, Stream.GROUPS)[0]
-        extras: list[Summation] = [ArmCells(n_groups, group_seed, len(arms), plan.precise_units)]
+        group_seed = seeds(resampling.seed, Stream.GROUPS)[0]
+        balance = ArmsByFeature(bins[0], len(arms), profile.n_rows)
         products = CountProducts(resampling)
-        if params.get("compute_gram"):
-            extras.append(products)
+        extras = [ArmCells(n_groups, group_seed, len(arms), plan.precise_units), KeySum(), balance]
+        extras += [products] if params.get("compute_gram") else []
         fitted, totals = fit_trees(blocks, plan, params.get("schedule", "auto"), extras)
+        model = ForestModel(
+            roles,
+            table.has_names,
+            bins[0],
+            arms,
+            plan.contrasts,
+            estimate(totals[0][None], plan.precise_units, plan.contrasts, least=1),
+            profile.n_trimmed + profile.n_rows - blocks.fingerprint.n_rows,
+            resampling,
+            fitted.trees,
+            fitted.estimates,
+            products.gram(totals[3]) if params.get("compute_gram") else None,
+            training_rows=TrainingRows.of(profile.marks, int(totals[1][0])),
+        )
+        if ground is not None:
+            model = _on_groundwork(model, ground)
 
     _warn_about_result(fitted, profile, plan)
-    return ForestModel(
-        roles,
-        table.has_names,
-        binning,
-        arms,
-        plan.contrasts,
-        estimate(totals[0][None], plan.precise_units, plan.contrasts, least=1),
-        profile.n_trimmed,
-        resampling,
-        fitted.trees,
-        fitted.estimates,
-        products.gram(totals[1]) if params.get("compute_gram") else None,
+    if ground is None and not balance.check(
+        totals[2], bool(roles.propensity), profile.rows_per_key
+    ):
+        inflation = resampling.repeats * profile.rows_per_key
+        if not roles.propensity and is_unbalanced(fitted.imbalance, inflation):
+            warn(f"The arms' shares differ across leaves by more than chance. {ADVICE}")
+    return model
+
+
+def _encoded(
+    batches: Partitions,
+    profile: Profile,
+    arms: Arms,
+    bins: tuple[Binning, Array],
+    adjust: Any,
+    plan_for: Callable[[Scale], Plan],
+) -> tuple[Blocks, Plan]:
+    encode, n_features = partial(bins[0].encode, is_new=False), len(bins[0].features)
+    blocks, scale = encode_table(batches, profile, arms, encode, n_features, centred=adjust is None)
+    if adjust is not None:
+        plan = plan_for(scale)
+        halves = plan.draws(range(1)) if plan.resampling.method == "none" else None
+        blocks, scale = adjusted(blocks, scale, profile, bins, adjust, plan.resampling.seed, halves)
+    return blocks, plan_for(scale)
+
+
+def _weighed(
+    batches: Partitions,
+    profile: Profile,
+    arms: Arms,
+    bins: tuple[Binning, Array],
+    params: Mapping[str, Any],
+    seed: int,
+) -> tuple[Groundwork, Blocks]:
+    """The rows that overlap, less the ensemble's baseline and weighted by its propensity."""
+    threads = thread_count(params["n_jobs"])
+    with threadpool_limits(1, "blas"):
+        ground = lay_groundwork(
+            batches, profile, arms, bins, seed=seed, threads=threads, estimates_propensity=True
+        )
+    assert ground.weighing is not None
+    return ground, ground.residuals.thinned(partial(_for_trees, ground.weighing), "Trimming")
+
+
+def _for_trees(weighing: Weighing, block: Block) -> Block:
+    block = weighing.overlapping(block)
+    return replace(block, values=block.values[:-N_EXTRA])
+
+
+def _on_groundwork(model: ForestModel, ground: Groundwork) -> ForestModel:
+    return replace(
+        model,
+        average=ground.average(model.contrasts, partial(_held_out, model)),
+        baseline=Expectation.of(ground.baseline, ground.outcome.unit),
+        training_rows=ground.training_rows,
+        propensity=ground.propensity,
     )
+
+
+def _held_out(model: ForestModel, block: Block) -> Array:
+    return model.effects_for_scores(block.values, block.key)
 
 
 def _arms(profile: Profile, params: Mapping[str, Any]) -> Arms:
@@ -155,7 +217,7 @@ def _plan(
 
 
 def _warn_about_result(fitted: HonestTrees, profile: Profile, plan: Plan) -> None:
-    trees, resampling = fitted.trees, plan.resampling
+    trees = fitted.trees
     if plan.max_depth and not len(trees.splits):
         warn(
             "There is no split, so every row gets the same effect: no difference between groups "
@@ -169,12 +231,4 @@ def _warn_about_result(fitted: HonestTrees, profile: Profile, plan: Plan) -> Non
         warn(
             f"{unknown.sum():,} of {len(unknown):,} leaves have no estimate (NaN), since an arm "
             f"has under min_samples_leaf_est={plan.min_samples_leaf_est} estimation {unit} there."
-        )
-    repeats = resampling.count_variance / resampling.fraction + resampling.fraction
-    if not profile.roles.propensity and is_unbalanced(
-        fitted.imbalance, repeats * profile.rows_per_key
-    ):
-        warn(
-            "The arms' shares differ across leaves by more than chance. If treatment was not "
-            "assigned with one probability for all, pass propensity; else the effects are biased."
         )

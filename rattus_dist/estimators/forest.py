@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from rattus_dist.errors import ParameterError, warn
 from rattus_dist.estimators.of_trees import EstimatorOfTrees
-from rattus_dist.estimators.resampled import ResampledEstimator
+from rattus_dist.estimators.resampled import ResampledEstimator, used_in_fit
 from rattus_dist.estimators.tree import HonestSignificanceTree
 from rattus_dist.evaluation.emse import binned_emse
 from rattus_dist.evaluation.scored import Scored
@@ -24,7 +24,6 @@ from rattus_dist.kernels.trees import Trees
 from rattus_dist.models.forest import ForestModel
 from rattus_dist.parameters import with_parameter_docs
 from rattus_dist.reading.roles import Roles
-from rattus_dist.reading.rows import left_out
 from rattus_dist.tables.dispatch import engine_of
 from rattus_dist.tables.scoring import (
     contrast_shape,
@@ -84,6 +83,7 @@ class HonestSignificanceForest(EstimatorOfTrees, ResampledEstimator):
         adjust: Any = None,
         n_jobs: int | None = -1,
         random_state: Any = None,
+        estimate_propensity: bool = False,
         propensity_trim: float = 0.05,
         contrast: str = "dummy",
         norm_type: str = "l2",
@@ -180,7 +180,9 @@ class HonestSignificanceForest(EstimatorOfTrees, ResampledEstimator):
         return _trees_first(table.to_array(function))
 
     def _has_trained_on(self, rows: Scored) -> bool:
-        """Other keys would give the trees other numbers of rows to estimate from."""
+        if self._model.training_rows is not None:
+            return super()._has_trained_on(rows)
+        # In format 1, other keys show in the numbers of rows that the trees estimated from.
         model, numbers = self._model, np.arange(min(len(self._model.trees), _TREES_TO_CHECK))
         draws = model.resampling.draws(numbers, float(self.get_params()["train_frac"]))
         roots = LeafCells(Trees.roots(len(numbers)), draws, (1, 1), len(model.arms), rows.units)
@@ -224,4 +226,5 @@ def _monte_carlo_se(model: ForestModel, codes: Array) -> Array:
 
 
 def _counts(model: ForestModel, roles: Roles, batch: pa.RecordBatch, keys: Array) -> Array:
-    return (model.resampling.counts(keys) * ~left_out(batch, roles)[0]).T.astype(np.int32)
+    is_used = used_in_fit(model, roles, batch, model.binning.encode(batch, roles.features), keys)
+    return (model.resampling.counts(keys) * is_used).T.astype(np.int32)

@@ -10,10 +10,11 @@ from rattus_dist.engines.base import Table
 from rattus_dist.errors import DataError
 from rattus_dist.estimators.base import HonestEstimator
 from rattus_dist.evaluation.scored import Scored, scored_blocks
+from rattus_dist.inference.resampling import KeySum
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
 from rattus_dist.reading.roles import SINGLE_ROLES, Roles
-from rattus_dist.reading.rows import left_out
+from rattus_dist.reading.rows import are_extreme, left_out
 from rattus_dist.tables.scoring import as_fitted, contrast_shape, output_names, rebind, with_keys
 
 
@@ -35,7 +36,8 @@ class ResampledEstimator(HonestEstimator):
         )
 
     def _has_trained_on(self, rows: Scored) -> bool:
-        raise NotImplementedError
+        known = self._model.training_rows
+        return known is None or known.key_sum == rows.blocks.total(KeySum(), "Checking the rows")[0]
 
     def _training_table(
         self, X: Any, y: Any, treatment: Any, columns: dict[str, Any]
@@ -52,4 +54,14 @@ def _no_values(batch: pa.RecordBatch) -> Array:
 
 def _out_of_bag(model: Model, roles: Roles, batch: pa.RecordBatch, keys: Array) -> Array:
     codes = model.binning.encode(batch, roles.features)
-    return model.out_of_bag(codes, keys, ~left_out(batch, roles)[0])
+    return model.out_of_bag(codes, keys, used_in_fit(model, roles, batch, codes, keys))
+
+
+def used_in_fit(
+    model: Model, roles: Roles, batch: pa.RecordBatch, codes: Array, keys: Array
+) -> Array:
+    """Of training rows. The ensemble's stages also use those that its own propensity trims."""
+    is_used = ~left_out(batch, roles)[0]
+    if model.propensity is not None and model.kind != "ensemble":
+        is_used &= ~are_extreme(model.propensity.chances(codes, model.folds_of(keys)), roles.trim)
+    return is_used

@@ -45,6 +45,7 @@ class HonestSignificanceTree(EstimatorOfTrees):
         n_jobs: int | None = -1,
         random_state: Any = None,
         *,
+        estimate_propensity: bool = False,
         propensity_trim: float = 0.05,
         contrast: str = "dummy",
         norm_type: str = "l2",

@@ -25,11 +25,16 @@ def replicates(by_group: Array) -> Array:
     return np.einsum("hg,g...->h...", (hadamard(N_GROUPS) > 0).astype(float), by_group)
 
 
+def count_groups(is_filled: Array) -> int:
+    """From (groups, arms): those with rows, or 0 if an arm lies in one and shows no spread."""
+    return int(is_filled.any(axis=1).sum()) if is_filled.sum(axis=0).min() > 1 else 0
+
+
 @dataclass(frozen=True)
 class Uncertainty:
     alpha: float
     n_groups: int
-    """That hold rows. With few clusters, that is far below N_GROUPS."""
+    """That hold rows, which with few clusters is far below N_GROUPS. At 0 there is no interval."""
 
     def of(self, replicated: Array, value: Array | None = None) -> dict[str, Array]:
         """`value` replaces the whole sample's, where a finer one is known."""
@@ -40,5 +45,6 @@ class Uncertainty:
             se = np.sqrt(
                 (np.where(is_known, deviations, 0) ** 2).sum(axis=0) / is_known.sum(axis=0)
             )
+        se = se if self.n_groups else se * np.nan
         margin = critical_value(self.alpha, max(self.n_groups - 1, 1)) * se
         return {"value": value, "se": se, "lower": value - margin, "upper": value + margin}

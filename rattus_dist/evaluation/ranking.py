@@ -1,15 +1,17 @@
 """One score's runs for one arm against control: exact for values, coarser for half-samples."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from rattus_dist.errors import warn
 from rattus_dist.evaluation.curves import Runs
-from rattus_dist.evaluation.half_samples import N_GROUPS, groups_of, replicates
-from rattus_dist.evaluation.scored import Grouping, Scored
+from rattus_dist.evaluation.half_samples import N_GROUPS, count_groups, groups_of, replicates
+from rattus_dist.evaluation.judged import Judged, Reader
+from rattus_dist.evaluation.scored import Cuts, Grouping, Scored, ranks_of
+from rattus_dist.inference.totals import measured
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 
@@ -45,6 +47,38 @@ def _by_group(column: int, arm: int, starts: Array, block: Block) -> Array:
     return np.where(cell < 0, -1, run * 2 + cell % 2)
 
 
+def ranked(rows: Judged, n_models: int) -> Scored:
+    """With the ranks of the first models' scores as the values."""
+    read, cuts = rows.read, rows.cuts[: n_models * (rows.read.n_arms - 1)]
+    blocks = rows.blocks.mapped(partial(_with_ranks, read, cuts, rows.outcome_means))
+    scale = measured(blocks, replace(rows.scale, is_binary=False)) if read.adjusts else rows.scale
+    return replace(
+        rows.scored,
+        blocks=blocks,
+        units=scale.units(precise=True),
+        rank_scores=[scores for _, scores in cuts],
+        is_adjusted=read.adjusts,
+    )
+
+
+def _with_ranks(read: Reader, cuts: Cuts, means: Array, block: Block) -> Block:
+    """Less this mix of two arms' predictions, their weighted means differ by the robust scores'."""
+    ranks = ranks_of(read.part("scores", block), cuts)
+    if not read.adjusts:
+        return replace(block, values=ranks)
+    chances, shares = read.chances(block), read.arm_shares[:, None]
+    own, usual = (one[1:] / (one[1:] + one[0]) for one in (chances, shares))
+    level = (1 - usual) * means[1:, None] + usual * means[0]
+    outcomes = read.residuals(block) + (own - (block.arm == 0)) * read.predicted(block) + level
+    # The block's own outcome is not summed. It only bounds these.
+    return replace(block, values=np.vstack([ranks, outcomes]), outcome=np.abs(outcomes).max(axis=0))
+
+
+def _ranked_arms(rows: Scored) -> list[int]:
+    """The arm that each column of ranks is for."""
+    return [1 + column % (len(rows.arms) - 1) for column in range(len(rows.rank_scores))]
+
+
 @dataclass(frozen=True)
 class Ranking:
     runs: Runs
@@ -53,11 +87,10 @@ class Ranking:
     scores: Array
 
 
-def rankings(rows: Scored, arms: Sequence[int]) -> list[Ranking]:
-    """`arms` has the arm that each column of ranks is for."""
+def rankings(rows: Scored) -> list[Ranking]:
     groupings = [
-        Grouping((len(scores), 2), partial(_by_rank, column, arm))
-        for column, (scores, arm) in enumerate(zip(rows.rank_scores, arms))
+        Grouping((len(scores), 2), partial(_by_rank, column, arm), rows.outcome_at(arm))
+        for column, (scores, arm) in enumerate(zip(rows.rank_scores, _ranked_arms(rows)))
     ]
     found = [
         Ranking(Runs(cells.weight, cells.total, rows.profile.centre), cells.n, scores)
@@ -77,17 +110,19 @@ class Replicated:
     n_groups: int
 
 
-def replicated(rows: Scored, arms: Sequence[int], exact: Sequence[Ranking]) -> list[Replicated]:
+def replicated(rows: Scored, exact: Sequence[Ranking]) -> list[Replicated]:
     starts = [_coarse_starts(one.runs.weight.sum(axis=1)) for one in exact]
     groupings = [
-        Grouping((N_GROUPS, len(own), 2), partial(_by_group, column, arm, own))
-        for column, (own, arm) in enumerate(zip(starts, arms))
+        Grouping(
+            (N_GROUPS, len(own), 2), partial(_by_group, column, arm, own), rows.outcome_at(arm)
+        )
+        for column, (own, arm) in enumerate(zip(starts, _ranked_arms(rows)))
     ]
     return [
         Replicated(
             Runs(replicates(cells.weight), replicates(cells.total), rows.profile.centre),
             own,
-            int(cells.n.any(axis=(1, 2)).sum()),
+            count_groups(cells.n.sum(axis=1) > 0),
         )
         for cells, own in zip(rows.cells(groupings, "Half-sampling"), starts)
     ]

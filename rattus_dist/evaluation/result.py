@@ -1,17 +1,27 @@
 """The tables of an evaluation."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from rattus_dist.errors import ParameterError
 from rattus_dist.evaluation.half_samples import Uncertainty
-from rattus_dist.evaluation.ranking import N_DECILES, Ranking, Replicated, quantile_starts
+from rattus_dist.evaluation.judged import share_text
+from rattus_dist.evaluation.ranking import (
+    N_DECILES,
+    Ranking,
+    Replicated,
+    quantile_starts,
+    rankings,
+    replicated,
+)
 from rattus_dist.evaluation.scored import Scored
 from rattus_dist.formatting import records, significant, with_interval
+from rattus_dist.inference.estimation import critical_value
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,6 +42,8 @@ class Evaluation:
     is_binary: bool
     k: float
     alpha: float
+    training_share: float = 0.0
+    """Roughly how many of the rows the model was fitted on. Above 0, the figures flatter it."""
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the curves, ready for JSON."""
@@ -39,6 +51,7 @@ class Evaluation:
             "n_rows": sum(self.arm_rows.values()),
             "k": self.k,
             "alpha": self.alpha,
+            "training_share": self.training_share,
             "summary": records(self.summary.reset_index()),
             "overall": records(self.overall.reset_index()),
             "heterogeneity": records(self.heterogeneity_p.reset_index()),
@@ -54,6 +67,11 @@ class Evaluation:
             "qini_difference": "Qini less the other's",
         }
         lines = [f"{sum(self.arm_rows.values()):,} rows; {100 * (1 - self.alpha):g}% intervals"]
+        if self.training_share:
+            lines[0] += (
+                f". The model was trained on {share_text(self.training_share)} of them, so these "
+                "figures flatter it"
+            )
         for arm, p_value in self.heterogeneity_p.items():
             lines += ["", f"{arm} against {next(iter(self.arm_rows))}"]
             for metric, row in self.summary.loc[arm].iterrows():
@@ -100,10 +118,15 @@ def _curves(halves: Replicated, uncertainty: Uncertainty) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def assemble(
-    rows: Scored, exact: Sequence[Ranking], halves: Sequence[Replicated], k: float, alpha: float
-) -> Evaluation:
-    """The rankings are one per treated arm, then as many again if another model is compared."""
+def check_levels(k: float, alpha: float) -> None:
+    critical_value(alpha)
+    if not (isinstance(k, Real) and 0 < float(k) <= 1):
+        raise ParameterError(f"k is a share of the rows, above 0 and at most 1; got {k!r}.")
+
+
+def evaluation_of(rows: Scored, k: float, alpha: float, seen: float = 0.0) -> Evaluation:
+    """The ranks are one per treated arm, then as many again if another model is compared."""
+    halves = replicated(rows, exact := rankings(rows))
     labels, is_binary = rows.arms.values[1:], rows.profile.is_binary
     uncertainty = Uncertainty(alpha, min(one.n_groups for one in halves))
     # A row per ranking: its replicates on the coarse runs, then its exact value.
@@ -157,6 +180,7 @@ def assemble(
         is_binary,
         k,
         alpha,
+        seen,
     )
 
 

@@ -10,8 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from rattus_dist import progress
-from rattus_dist.engines.base import Table
-from rattus_dist.engines.local import MemoryTable
+from rattus_dist.engines.base import Partitions, Table
 from rattus_dist.engines.passes import Blocks
 from rattus_dist.engines.summations import Summation
 from rattus_dist.kernels.blocks import Block
@@ -36,16 +35,24 @@ class Grouping:
     shape: tuple[int, ...]
     cell_of: Callable[[Block], Array]
     """Each row's flat position in `shape`, or -1 to leave it out."""
+    outcome_at: int | None = None
+    """Which of the values to sum in the place of the outcome."""
 
 
 class _Cells(Summation):
     def __init__(self, grouping: Grouping, units: Lanes) -> None:
-        self._cell_of, self._units = grouping.cell_of, units
+        self._grouping, self._units = grouping, units
         self.shape = (1 + int(np.prod(grouping.shape)), len(units))
 
     def add(self, block: Block, total: Array) -> None:
-        cell_of = self._cell_of(block).astype(np.int64) + 1
-        add_rows(block.outcome, block.weight, cell_of, self._units, total.reshape(-1))
+        cell_of, at = self._grouping.cell_of(block).astype(np.int64) + 1, self._grouping.outcome_at
+        add_rows(
+            block.outcome if at is None else block.values[at],
+            block.weight,
+            cell_of,
+            self._units,
+            total.reshape(-1),
+        )
 
 
 @dataclass(frozen=True)
@@ -56,6 +63,11 @@ class Scored:
     arms: Arms
     rank_scores: list[Array]
     """If the values are ranks: for each column, the score at each rank."""
+    is_adjusted: bool = False
+    """Whether the ranks are followed by an outcome for each treated arm against control."""
+
+    def outcome_at(self, arm: int) -> int | None:
+        return len(self.rank_scores) + arm - 1 if self.is_adjusted else None
 
     def raw_cells(self, groupings: Sequence[Grouping], label: str) -> list[Array]:
         totals = self.blocks.run([_Cells(grouping, self.units) for grouping in groupings], label)
@@ -66,15 +78,44 @@ class Scored:
         return [summarise(cells, self.units) for cells in self.raw_cells(groupings, label)]
 
 
-def _ranks(
-    values: Values, order: list[int], edges: Sequence[Array], batch: pa.RecordBatch
-) -> Array:
+Cuts = list[tuple[Array, Array]]
+"""For each column of scores, the edges between its ranks, and the score at each rank."""
+
+
+def cut_scores(profile: Profile) -> Cuts:
+    sample = profile.features
+    found = (cut_numbers(scores, sample.counts, sample.size) for scores in sample.columns)
+    return [(edges, np.append(means[::-1], np.nan)) for edges, means in found]
+
+
+def ranks_of(scores: Array, cuts: Cuts) -> Array:
     """0 for the highest scores. Rows without a score come last."""
     ranks = [
-        np.where(np.isnan(scores), len(own) + 1, len(own) - np.searchsorted(own, scores))
-        for scores, own in zip(values(batch)[order], edges)
+        np.where(np.isnan(own), len(edges) + 1, len(edges) - np.searchsorted(edges, own))
+        for own, (edges, _) in zip(scores, cuts)
     ]
     return np.array(ranks, np.uint32)
+
+
+def _ranks(values: Values, order: list[int], cuts: Cuts, batch: pa.RecordBatch) -> Array:
+    return ranks_of(values(batch)[order], cuts)
+
+
+def sample_size(table: Table) -> int:
+    return max(SCORE_SAMPLE, table.rows_in_memory)
+
+
+@contextmanager
+def first_scan(
+    table: Table, roles: Roles, scores: Values | None
+) -> Iterator[tuple[Partitions, Profile]]:
+    """The profile, with a sample of any `scores`, and the batches for the second scan."""
+    with progress.job(), table.scan(roles.columns) as once:
+        batches = once.reusable()
+        sampled = (1, no_values) if scores is None else (sample_size(table), scores)
+        profile = profile_table(batches, roles, *sampled)
+        profile.warn()
+        yield batches, profile
 
 
 def model_scores(
@@ -104,24 +145,16 @@ def scored_blocks(
 
     With `labels`, the columns of `values` are put in the order of the treated arms that these name.
     """
-    size = max(SCORE_SAMPLE, len(table) if isinstance(table, MemoryTable) else 0)
-    with progress.job(), table.scan(roles.columns) as once:
-        batches = once.reusable()
-        profile = profile_table(batches, roles, *((size, values) if as_ranks else (1, no_values)))
-        profile.warn()
+    with first_scan(table, roles, values if as_ranks else None) as (batches, profile):
         if arms is None:
             arms = profile.found_arms(checked_control(table, roles, control))
         require_same_arms(profile.arms, arms, str(roles.treatment))
         rank_scores = []
         if as_ranks:
-            sample = profile.features
-            order = list(range(len(sample.columns)))
+            order = list(range(len(cuts := cut_scores(profile))))
             if len(labels) == len(arms) - 1 > 1:
                 order = columns_by_arm(labels, arms.values[1:], "score")
-            edges, means = zip(
-                *(cut_numbers(sample.columns[j], sample.counts, size) for j in order)
-            )
-            values = partial(_ranks, values, order, edges)
-            rank_scores = [np.append(one[::-1], np.nan) for one in means]
+            cuts = [cuts[j] for j in order]
+            values, rank_scores = partial(_ranks, values, order, cuts), [one for _, one in cuts]
         blocks, scale = encode_table(batches, profile, arms, values, value_bytes, needs_keys)
         yield Scored(blocks, scale.units(precise=True), profile, arms, rank_scores)

@@ -1,9 +1,9 @@
 """From predicted effects to whom to treat with what, and what that gains."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from decimal import Decimal
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -13,54 +13,24 @@ import pandas as pd
 import pyarrow as pa
 
 from rattus_dist.engines.base import RowFunction, Table
-from rattus_dist.errors import ParameterError, listing
-from rattus_dist.evaluation.budget import (
-    NO_CUTOFF,
-    Cutoff,
-    choose_actions,
-    find_cutoff,
-    gain_per_cost_at,
-)
-from rattus_dist.evaluation.half_samples import N_GROUPS, Uncertainty, groups_of, replicates
-from rattus_dist.evaluation.scored import Grouping, Scored, scored_blocks
+from rattus_dist.errors import DataError, ParameterError, listing, warn
+from rattus_dist.evaluation.budget import NO_CUTOFF, Cutoff, Offers, choose_actions, find_cutoff
+from rattus_dist.evaluation.judged import Columns, Judged, Reader, judged_models
+from rattus_dist.evaluation.prices import Amount, Prices
+from rattus_dist.evaluation.scored import model_scores, scored_blocks
+from rattus_dist.evaluation.valuation import budget_curve, gains_table, value_actions, value_models
 from rattus_dist.inference.estimation import critical_value
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.models.base import Model
+from rattus_dist.models.base import Model, OfCodes
 from rattus_dist.models.holder import HoldsModel, model_of
-from rattus_dist.models.wrapped import unwrapped
+from rattus_dist.models.wrapped import unwrapped, with_own_columns
 from rattus_dist.reading.arms import Arms
-from rattus_dist.tables.dispatch import as_table
-from rattus_dist.tables.scoring import frame_columns, held_out, rebind, table_for, with_keys
+from rattus_dist.reading.columns import labels
+from rattus_dist.reading.roles import is_attached
+from rattus_dist.tables.scoring import frame_columns, rebind, table_for, with_keys
 
-_NO_ARMS = Arms((0,))
-
-
-@dataclass(frozen=True)
-class _Prices:
-    """A policy for one model. Costs are also kept in whole decimal units, which add up exactly."""
-
-    model: Model
-    value: float
-    costs: Array
-    units: Array
-    budget: int | None
-
-    def gains(self, effects: Array) -> Array:
-        """(treated arms, rows), net of cost."""
-        against_control = self.model.contrasts.versus_control(effects)
-        return np.ascontiguousarray((self.value * against_control - self.costs[1:]).T)
-
-    def of_batch(self, names: Sequence[str], batch: pa.RecordBatch) -> Array:
-        return self.gains(self.model.predict(self.model.binning.encode(batch, names)))
-
-    def cutoff(self, rows: Scored) -> Cutoff:
-        return (
-            NO_CUTOFF if self.budget is None else find_cutoff(rows.blocks, self.units, self.budget)
-        )
-
-    def actions(self, gains: Array, keys: Array, cutoff: Cutoff) -> Array:
-        return choose_actions(gains, keys, self.units, np.array(cutoff, np.uint64))
+NO_ARMS = Arms((0,))
 
 
 @dataclass(frozen=True)
@@ -70,19 +40,21 @@ class Policy:
     Parameters
     ----------
     value : what one unit of the outcome is worth; negative if less of it is better, as with churn
-    costs : the cost of treating a row: one number, or a dict by arm
+    costs : the cost of treating a row: one, or a dict by arm
     budget : the most to spend on the table that is given. Money goes where it gains most per unit.
+
+    The value and each cost is a number, or the name of a column with one for each row.
     """
 
-    value: float = 1.0
-    costs: float | Mapping[Any, float] = 0.0
+    value: Amount = 1.0
+    costs: Amount | Mapping[Any, Amount] = 0.0
     budget: float | None = None
 
     def __post_init__(self) -> None:
+        _check_value("value", self.value)
         costs = self.costs.values() if isinstance(self.costs, Mapping) else [self.costs]
-        if not (isinstance(self.value, Real) and math.isfinite(self.value)):
-            raise ParameterError(f"value must be a finite number; got {self.value!r}.")
-        for name, amount in [*(("A cost", cost) for cost in costs), ("budget", self.budget or 0)]:
+        amounts = [("A cost", cost) for cost in costs if not isinstance(cost, str)]
+        for name, amount in [*amounts, ("budget", self.budget or 0)]:
             if not (isinstance(amount, Real) and 0 <= float(amount) < math.inf):
                 raise ParameterError(f"{name} must be a finite number, 0 or more; got {amount!r}.")
 
@@ -100,13 +72,15 @@ class Policy:
         tie; without it their features do, and which of two equal rows is chosen is left open.
         """
         fitted, (model, rows, _) = model_of(model), unwrapped(model, df, {})
+        names = columns_of(self)
         if rows is not df:  # A pipeline's steps made other columns, which are not the user's.
-            own, inputs = pd.DataFrame(df), pd.DataFrame(rows).rename(columns=str)
-            as_table(own).require([id_col] if id_col else [])
-            inputs = inputs.set_axis(own.index).assign(**{id_col: own[id_col]} if id_col else {})
+            own, inputs = (
+                pd.DataFrame(df),
+                with_own_columns(rows, df, [*names, *filter(None, [id_col])]),
+            )
             scored = self.assign(model, inputs, id_col=id_col, interval=interval)
             return pd.concat([own, scored.iloc[:, inputs.shape[1] :]], axis=1)
-        table = table_for(fitted, df, model.n_jobs, id_col=id_col)
+        table = table_for(fitted, df, model.n_jobs, id_col=id_col, prices=names)
         return table.to_frame(assignment(self, fitted, table, id_col, interval))
 
     def evaluate(
@@ -117,68 +91,120 @@ class Policy:
         treatment: Any = None,
         *,
         alpha: float = 0.10,
+        action: str | None = None,
+        outcome_value: Amount | None = None,
         **columns: Any,
     ) -> pd.DataFrame:
-        """The net gain per row on held-out rows, over treating no one and everyone with each arm.
+        """The net gain on held-out rows, over treating no one and everyone with each arm.
 
-        The columns are `gain`, `se`, `lower`, `upper`, and the `share` of rows to which the policy
-        gives that action. The arguments are as for `metrics.evaluate`.
+        `gain`, `se`, `lower` and `upper` are per row, and `total` with its bounds is for the table.
+        `over_random`, with its bounds, is the gain per row over giving the line's arm at random for
+        the same money. `share`, `rows` and `cost` say how much of that action the policy gives.
+
+        Parameters
+        ----------
+        action : a column of your own choices of arm, to value in place of the policy's
+        outcome_value : what a unit of `y` is worth, if that is not the model's own outcome
+
+        The other arguments are as for `metrics.evaluate`.
         """
         critical_value(alpha)
-        prices = _prices(self, model_of(model))
-        arms = prices.model.arms
-        model, data, given = unwrapped(
-            model, data, {"outcome": y, "treatment": treatment} | columns
-        )
-        table, roles = held_out([prices.model], data, model.n_jobs, **given)
-        gains = partial(prices.of_batch, roles.features)
-        with scored_blocks(table, roles, gains, 8 * (len(arms) - 1), arms=arms) as rows:
-            cutoff = prices.cutoff(rows)
-            by_action = partial(_by_action, prices, cutoff)
-            (cells,) = rows.cells(
-                [Grouping((N_GROUPS, len(arms), len(arms)), by_action)], "Evaluating"
+        given = {"outcome": y, "treatment": treatment} | columns
+        with self._judged(model, data, given, outcome_value, action) as (rows, prices):
+            if action is None:
+                (found,) = value_models(rows, prices)
+            else:
+                found = value_actions(rows, prices, partial(_own_actions, rows.read))
+        if np.isnan(found.policy.gain[0]):
+            warn(
+                "The gain cannot be estimated: the rows that are given an action have none that "
+                "got that arm, or none in control. Use more rows, or a larger budget."
             )
+        return gains_table(rows, found, alpha)
 
-        weight, total = (
-            replicates(cells.weight),
-            replicates(cells.total),
-        )  # (replicates, action, arm)
-        shares = weight.sum(axis=2) / weight.sum(axis=(1, 2))[:, None]
-        with np.errstate(all="ignore"):
-            means, overall = total / weight, total.sum(axis=1) / weight.sum(axis=1)
-        effects = np.nan_to_num(np.diagonal(means, axis1=1, axis2=2) - means[:, :, 0])
-        own = (shares * (prices.value * effects - prices.costs)).sum(axis=1, keepdims=True)
-        # A half-sample that overspends would have had to give up its weakest offers.
-        spent = (shares * prices.units).sum(axis=1, keepdims=True)
-        own -= gain_per_cost_at(cutoff) * (spent - spent[0])
-        for_everyone = prices.value * (overall - overall[:, :1]) - prices.costs
-        found = Uncertainty(alpha, int(cells.n.any(axis=(1, 2)).sum())).of(own - for_everyone)
-        names = ["no one", *(f"everyone: {arm}" for arm in arms.values[1:])]
-        frame = pd.DataFrame(found | {"share": shares[0]}, pd.Index(names, name="against"))
-        return frame.rename(columns={"value": "gain"})
+    def curve(
+        self,
+        model: HoldsModel,
+        data: Any,
+        y: Any = None,
+        treatment: Any = None,
+        *,
+        alpha: float = 0.10,
+        outcome_value: Amount | None = None,
+        **columns: Any,
+    ) -> pd.DataFrame:
+        """The table's net gain at rising budgets, up to all that is predicted to pay.
+
+        The columns are `budget`, the `share` treated, `gain`, `se`, `lower`, `upper`, and the gain
+        of the best arm given `at_random` for the same money. The arguments are as for `evaluate`.
+        """
+        critical_value(alpha)
+        given = {"outcome": y, "treatment": treatment} | columns
+        with self._judged(model, data, given, outcome_value, None) as (rows, prices):
+            return budget_curve(rows, prices, alpha)
+
+    @contextmanager
+    def _judged(
+        self, model: Any, data: Any, given: dict[str, Any], value: Amount | None, action: str | None
+    ) -> Iterator[tuple[Judged, Prices]]:
+        fitted = model_of(model)
+        prices = measuring(prices_of(self, fitted), fitted, given["outcome"], value)
+        columns = {"prices": prices.columns}
+        if action is not None:
+            if not isinstance(action, str):
+                raise ParameterError("action must be a column's name.")
+            positions = partial(_positions, fitted.arms, action)
+            columns["action"] = Columns({action: "category"}, 1, positions)
+        with judged_models(model, None, data, given, columns) as found:
+            if action is None:
+                found.warn_if_seen()
+            yield found, prices
 
 
-def _prices(policy: Policy, model: Model) -> _Prices:
-    arms = model.arms
-    given = (
-        policy.costs
-        if isinstance(policy.costs, Mapping)
-        else dict.fromkeys(arms.values[1:], policy.costs)
-    )
-    by_position = {0: 0.0} | {arms.position(arm): float(cost) for arm, cost in given.items()}
-    if by_position[0] or len(by_position) < len(arms):
-        raise ParameterError(
-            f"costs needs each of {listing(arms.values[1:])}, and none for control."
+def _check_value(name: str, value: Any) -> None:
+    if not (isinstance(value, str) or (isinstance(value, Real) and math.isfinite(value))):
+        raise ParameterError(f"{name} must be a finite number or a column's name; got {value!r}.")
+
+
+def columns_of(policy: Policy | None, outcome_value: Amount | None = None) -> list[str]:
+    """The names among its value and costs."""
+    if policy is None:
+        return []
+    costs = policy.costs.values() if isinstance(policy.costs, Mapping) else [policy.costs]
+    return [one for one in (policy.value, outcome_value, *costs) if isinstance(one, str)]
+
+
+def prices_of(policy: Policy, model: Model) -> Prices:
+    return Prices.of(model.arms, policy.value, policy.costs, policy.budget)
+
+
+def measuring(prices: Prices, model: Model, outcome: Any, value: Amount | None) -> Prices:
+    """For rows whose `outcome` may be another than the model's."""
+    if value is not None:
+        _check_value("outcome_value", value)
+        return replace(prices, measured_value=value)
+    own = str(model.roles.outcome)
+    if isinstance(outcome, str) and outcome != own and not is_attached(own):
+        warn(
+            f"The model predicts {own!r}, and {outcome!r} is measured at the same value. If a unit "
+            "of it is worth something else, pass outcome_value."
         )
-    costs = [Decimal(repr(by_position[j])) for j in range(len(arms))]
-    unit = Decimal(10) ** (max(costs).adjusted() - 6)
-    budget = (
-        None
-        if policy.budget is None
-        else min(int(Decimal(repr(float(policy.budget))) / unit), 2**62)
-    )
-    units = np.array([math.ceil(cost / unit) for cost in costs])
-    return _Prices(model, float(policy.value), np.array(costs, float), units, budget)
+    return prices
+
+
+def _positions(arms: Arms, name: str, batch: pa.RecordBatch) -> Array:
+    column = labels(batch[name])
+    texts = [*column.levels.to_pylist(), None]
+    used = np.flatnonzero(np.bincount(column.indices, minlength=len(texts)))
+    if unknown := [texts[k] for k in used if texts[k] is None or arms.find(texts[k]) is None]:
+        raise DataError(
+            f"The action {name!r} has {listing(unknown, 3)}; the arms are {listing(arms.values)}."
+        )
+    return arms.of_rows(column)[None]
+
+
+def _own_actions(read: Reader, block: Block) -> Array:
+    return read.part("action", block)[0].astype(np.int64)
 
 
 def assignment(
@@ -189,41 +215,48 @@ def assignment(
     interval: float | bool | None,
 ) -> RowFunction:
     """The columns that `Policy.assign` adds."""
-    prices = _prices(policy, model)
+    prices = prices_of(policy, model)
     of_codes, names = frame_columns(model, interval)
-    names = (*names, "action", "expected_gain")
-    table.require_free(names)
     if id_col is not None and not isinstance(id_col, str):
         raise ParameterError("id_col must be a column's name.")
-    table, roles = rebind(prices.model, table, id_col=id_col)
-    if prices.budget is None:
-        compute = partial(_assigned, prices, roles.features, of_codes, NO_CUTOFF)
-        function = RowFunction(roles.features, names, "float64", compute)
-    else:
-        gains, size = partial(prices.of_batch, roles.features), 8 * prices.model.n_contrasts
-        with scored_blocks(table, roles, gains, size, arms=_NO_ARMS) as rows:
-            compute = partial(_assigned, prices, roles.features, of_codes, prices.cutoff(rows))
-        function = with_keys(roles, _NO_ARMS, compute, names, "float64")
-    return replace(function, labels={"action": prices.model.arms.values})
+    table.require(prices.names)
+    table, roles = rebind(model, table, prices.names, id_col=id_col)
+    assigned = partial(_assigned, model, prices, roles.features, of_codes)
+    names, needs = (*names, "action", "expected_gain"), (*roles.features, *roles.extra)
+    function = RowFunction(needs, names, "float64", partial(assigned, NO_CUTOFF))
+    table.require_free(function)
+    if prices.budget is not None:
+        values = partial(_effects_and_amounts, model, prices, roles.features)
+        size = 8 * (model.n_contrasts + len(prices.names))
+        with scored_blocks(table, roles, values, size, arms=NO_ARMS) as rows:
+            cutoff = find_cutoff(rows.blocks, partial(_offers, prices), prices.budget)
+        function = with_keys(roles, NO_ARMS, partial(assigned, cutoff), names, "float64")
+    return replace(function, labels={"action": model.arms.values})
+
+
+def _effects_and_amounts(
+    model: Model, prices: Prices, names: Sequence[str], batch: pa.RecordBatch
+) -> Array:
+    return np.vstack([model_scores([model], [names], batch), prices.of_batch(batch)])
+
+
+def _offers(prices: Prices, block: Block) -> Offers:
+    return prices.offers(*np.split(block.values, [len(prices.costs)]))
 
 
 def _assigned(
-    prices: _Prices,
+    model: Model,
+    prices: Prices,
     names: Sequence[str],
-    of_codes: Callable[[Array], Array],
+    of_codes: OfCodes,
     cutoff: Cutoff,
     batch: pa.RecordBatch,
     keys: Array | None = None,
 ) -> Array:
-    columns = of_codes(prices.model.binning.encode(batch, names))
-    gains = prices.gains(columns[:, :: columns.shape[1] // prices.model.n_contrasts])
-    actions = prices.actions(
-        gains, np.zeros(len(batch), np.uint64) if keys is None else keys, cutoff
-    )
-    gained = np.where(actions > 0, gains[actions - 1, np.arange(len(batch))], 0.0)
+    columns = of_codes(model.binning.encode(batch, names))
+    effects = model.contrasts.versus_control(columns[:, :: columns.shape[1] // model.n_contrasts])
+    offers = prices.offers(effects.T, prices.of_batch(batch))
+    keys = np.zeros(len(batch), np.uint64) if keys is None else keys
+    actions = choose_actions(offers, keys, cutoff)
+    gained = np.where(actions > 0, offers.gains[actions - 1, np.arange(len(batch))], 0.0)
     return np.column_stack([columns, actions, gained])
-
-
-def _by_action(prices: _Prices, cutoff: Cutoff, block: Block) -> Array:
-    n_arms, actions = len(prices.costs), prices.actions(block.values, block.key, cutoff)
-    return (groups_of(block.key) * n_arms + actions) * n_arms + block.arm

@@ -108,7 +108,10 @@ class PruneAndEstimate(LeafCells):
 
         spans = list(starmap(slice, pairwise(grown.starts)))
         unequal = [
-            imbalance(estimation.select(own), grown.feature[own] == LEAF) for own in spans[::step]
+            imbalance(
+                estimation.weight[own], estimation.effective_n[own], grown.feature[own] == LEAF
+            )
+            for own in spans[::step]
         ]
         kept = self._kept(grown, by_fold, estimation.n[grown.starts[:-1]].sum(axis=1))
         if plan.cluster_robust:

@@ -29,6 +29,11 @@ class Resampling:
         return 1.0 if self.method == "bootstrap" else self.fraction * (1 - self.fraction)
 
     @property
+    def repeats(self) -> float:
+        """How many times a mean's variance is that of as many distinct rows."""
+        return self.count_variance / self.fraction + self.fraction
+
+    @property
     def count_cuts(self) -> tuple[np.int32, ...]:
         return draws.POISSON if self.method == "bootstrap" else draws.subsample(self.fraction)
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,8 +11,11 @@ import pandas as pd
 from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.inference.estimation import Estimates
 from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.draws import Stream, folds_of, seeds
+from rattus_dist.models.nuisances import Expectation, Propensity
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.binning import Binning
+from rattus_dist.reading.recognition import TrainingRows
 from rattus_dist.reading.roles import Roles
 
 OfCodes = Callable[[Array], Array]
@@ -32,6 +35,9 @@ class Model(ABC):
     average: Estimates
     """Of all rows, as one node."""
     n_trimmed: int
+    training_rows: TrainingRows | None = field(default=None, kw_only=True)
+    propensity: Propensity | None = field(default=None, kw_only=True)
+    """If it was estimated."""
 
     @property
     @abstractmethod
@@ -64,6 +70,10 @@ class Model(ABC):
         """For each contrast three columns: the effect, and its lower and upper bounds."""
 
     @abstractmethod
+    def explain(self, codes: Array) -> Array:
+        """(contrasts, 1 + players, rows): the average, then what each of `players` adds."""
+
+    @abstractmethod
     def facts(self) -> dict[str, Any]:
         """What a description says of this kind alone, as plain data."""
 
@@ -73,7 +83,19 @@ class Model(ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers get the fields, without what was cached from them."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {one.name: getattr(self, one.name) for one in fields(self)}
+
+    @property
+    def players(self) -> tuple[str, ...]:
+        return self.binning.names
+
+    @property
+    @abstractmethod
+    def expectation(self) -> Expectation | None:
+        """The baseline, if the model keeps one."""
+
+    def folds_of(self, keys: Array) -> Array:
+        return folds_of(keys, seeds(self.seed, Stream.FOLDS)[0])
 
     @property
     def n_rows(self) -> int:
@@ -85,6 +107,15 @@ class Model(ABC):
 
     def predict_versus_control(self, codes: Array) -> Array:
         return self.contrasts.versus_control(self.predict(codes))
+
+    def effects_for_scores(self, codes: Array, keys: Array | None = None) -> Array:
+        """(treated arms, rows), never unknown. Given their keys, training rows are held out."""
+        if keys is None or self.kind == "tree":
+            effects = self.predict(codes)
+        else:
+            effects = self.out_of_bag(codes, keys, np.ones(len(keys), bool))
+        effects = np.where(np.isnan(effects), np.nan_to_num(self.average.effect), effects)
+        return self.contrasts.versus_control(effects).T
 
     def average_effect(self, alpha: float) -> pd.DataFrame:
         average = self.average

@@ -1,15 +1,18 @@
 """A fitted ensemble: a baseline, terms for the effect, and forests for what the terms left."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from rattus_dist.errors import ModelFileError
 from rattus_dist.inference.estimation import critical_value
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.kernels.draws import Stream, folds_of, seeds
+from rattus_dist.kernels.shapley import Paths
 from rattus_dist.models.base import Model, OfCodes, with_margins
+from rattus_dist.models.explaining import MergedProducts, of_leaves, paths_by_codes
+from rattus_dist.models.nuisances import Expectation
 from rattus_dist.models.parts import Baseline, Round, Terms
 
 _ROWS_AT_ONCE = 4096
@@ -38,8 +41,8 @@ class EnsembleModel(Model):
     stages: tuple[Stage, ...]
     shares: Array
     """Of each feature, in how much the predictions vary."""
-    key_sum: int | None = None
-    """Of the training rows."""
+    code_shares: Array | None = None
+    """(inputs, 256): how common each code was in training."""
 
     @property
     def kind(self) -> str:
@@ -94,11 +97,53 @@ class EnsembleModel(Model):
         return np.ascontiguousarray(self._effects(self._inputs(codes, None)).T * self.unit)
 
     def out_of_bag(self, codes: Array, keys: Array, is_used: Array) -> Array:
-        folds = folds_of(keys, seeds(self.seed, Stream.FOLDS)[0])
+        folds = self.folds_of(keys)
         effects = self._effects(self._inputs(codes, folds), folds, keys).T * self.unit
         if not is_used.all():
             effects[~is_used] = self.predict(np.ascontiguousarray(codes[:, ~is_used]))
         return effects
+
+    @property
+    def players(self) -> tuple[str, ...]:
+        return (*self.binning.names, "baseline")
+
+    @property
+    def expectation(self) -> Expectation:
+        return Expectation.of(self.baseline, self.unit)
+
+    def shares_of(self, codes: Array) -> Array:
+        """The `code_shares` of these rows."""
+        self._effects(inputs := self._inputs(codes, None))
+        return np.array([np.bincount(one, minlength=256) / len(one) for one in inputs], np.float32)
+
+    @cached_property
+    def _explainers(self) -> tuple[list[MergedProducts], list[Paths]]:
+        if self.code_shares is None:
+            raise ModelFileError("This model's file lacks what explain needs; fit it again.")
+        shares, at = self.code_shares.astype(float), len(self.binning.features)
+        shares /= shares.sum(axis=1, keepdims=True)
+        scales = np.sqrt(self.baseline.noise)
+        return (
+            [MergedProducts.of(one, shares) for one in self.terms.effects.sums[0]],
+            [paths_by_codes(one.trees, one.effects, shares, at, scales) for one in self.rounds],
+        )
+
+    def explain(self, codes: Array) -> Array:
+        inputs, (sums, forests) = self._inputs(codes, None), self._explainers
+        effects, n_own = self._effects(inputs), len(self.players) + 1
+        of_terms = np.array([one.explain(inputs) for one in sums])
+        found = self.steps[0] * of_terms
+        found[:, 0] += (1 - self.steps[0]) * self.terms.means[0, :, None]
+        for step, paths, forest in zip(self.steps[1:], forests, self.rounds):
+            shares = np.full((len(forest.trees), *effects.shape), step / len(forest.trees))
+            found += of_leaves(paths, inputs, shares)
+        # The forests also read the terms' sum, and an extreme sum is clipped. Both parts go to
+        # the players that made that sum, by the size of their own parts in it.
+        found, sizes = found[:, :n_own], np.abs(of_terms[:, 1:n_own])
+        sizes[:, -1] += sum(sizes.swapaxes(0, 1)) == 0
+        rest = (effects - sum(found.swapaxes(0, 1))) / sum(sizes.swapaxes(0, 1))
+        found[:, 1:] += sizes * rest[:, None]
+        return found * self.unit
 
     def _variances(self, inputs: Array) -> Array:
         at, baseline = len(self.binning.features), self.baseline

@@ -9,35 +9,23 @@ from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.inference.links import Link
 from rattus_dist.inference.resampling import Resampling
 from rattus_dist.kernels.draws import N_FOLDS
-from rattus_dist.kernels.products import MAX_FACTORS, NO_FACTOR, Products
 from rattus_dist.models.ensemble import EnsembleModel, Stage
 from rattus_dist.models.file_parts import (
     Arrays,
     Count,
     Header,
     Layout,
+    LinearHeader,
     Size,
     estimates_layout,
+    linear_content,
+    linear_from,
     require,
     trees_content,
     trees_from,
     trees_layout,
 )
-from rattus_dist.models.parts import Baseline, Doubts, Grid, Linear, Round, Terms
-
-
-class _LinearHeader(Struct):
-    n_tables: Size
-    n_columns: Size
-
-    def layout(self, prefix: str, n_outputs: int) -> Layout:
-        return {
-            f"{prefix}inputs": ("<i8", (self.n_tables,)),
-            f"{prefix}tables": ("<f4", (self.n_tables, 256)),
-            f"{prefix}factors": ("<i8", (self.n_columns, MAX_FACTORS)),
-            f"{prefix}loadings": ("<f8", (n_outputs, self.n_columns)),
-            f"{prefix}coefficients": ("<f8", (1 + N_FOLDS, self.n_columns)),
-        }
+from rattus_dist.models.parts import Baseline, Doubts, Grid, Round, Terms
 
 
 class _RoundHeader(Struct):
@@ -45,17 +33,17 @@ class _RoundHeader(Struct):
     n_nodes: Size
 
 
-class EnsembleHeader(Header, omit_defaults=True):
+class EnsembleHeader(Header, kw_only=True):
     n_trimmed: Count
     seed: Annotated[int, Meta(ge=0, le=2**63 - 1)]
     unit: Annotated[float, Meta(gt=0)]
     link: Link
     doubt: Annotated[float, Meta(ge=0)]
-    baseline: _LinearHeader
-    terms: _LinearHeader
+    baseline: LinearHeader
+    terms: LinearHeader
     rounds: list[_RoundHeader]
     stages: tuple[Stage, ...]
-    key_sum: int | None = None
+    has_code_shares: bool = False
 
     def layout(self) -> Layout:
         n_effects = len(self.arms) - 1
@@ -73,6 +61,8 @@ class EnsembleHeader(Header, omit_defaults=True):
             "steps": ("<f8", (1 + len(self.rounds),)),
             "shares": ("<f8", (len(self.features),)),
         }
+        if self.has_code_shares:
+            layout["code_shares"] = ("<f4", (len(self.features) + len(self.arms), 256))
         for k, one in enumerate(self.rounds):
             layout |= trees_layout(f"round{k}_", one.resampling, one.n_nodes)
             layout[f"round{k}_effects"] = ("<f8", (one.n_nodes, n_effects))
@@ -87,11 +77,11 @@ class EnsembleHeader(Header, omit_defaults=True):
             (arrays["grids"][:, 1] > 0).all() and arrays["noise"] > 0, "a scale is not positive"
         )
         first, *others = (Grid(*pair) for pair in arrays["grids"].tolist())
-        linked = _linear("baseline_", arrays, n_features)
+        linked = linear_from("baseline_", arrays, n_features)
         doubts = Doubts(*(arrays[name] for name in Doubts._fields))
         require((doubts.missed >= 0) & (doubts.usual > 0), "a variance is negative")
         terms = Terms(
-            _linear("terms_", arrays, n_features + 1),
+            linear_from("terms_", arrays, n_features + 1),
             doubts._replace(covariance=doubts.covariance.astype(float), is_step=doubts.is_step > 0),
             arrays["means"],
             tuple(others),
@@ -116,17 +106,8 @@ class EnsembleHeader(Header, omit_defaults=True):
             steps=arrays["steps"],
             stages=self.stages,
             shares=arrays["shares"],
-            key_sum=self.key_sum,
+            code_shares=arrays.get("code_shares"),
         )
-
-
-def _linear(prefix: str, arrays: Arrays, n_inputs: int) -> Linear:
-    inputs, tables, factors = (arrays[prefix + name] for name in Products._fields)
-    require((inputs >= 0) & (inputs < n_inputs), "a term has no input")
-    require((factors >= NO_FACTOR) & (factors < len(tables)), "a term has no table")
-    require(factors[:, -1] != NO_FACTOR, "a term has no table")
-    columns = Products(inputs, tables.astype(float), factors)
-    return Linear(columns, arrays[f"{prefix}loadings"], arrays[f"{prefix}coefficients"])
 
 
 def ensemble_content(model: EnsembleModel) -> tuple[dict[str, Any], Arrays]:
@@ -141,7 +122,6 @@ def ensemble_content(model: EnsembleModel) -> tuple[dict[str, Any], Arrays]:
             for one in model.rounds
         ],
         "stages": model.stages,
-        "key_sum": model.key_sum,
     }
     arrays = {
         "grids": np.array([(one.low, one.width) for one in (baseline.grid, *terms.grids)]),
@@ -151,11 +131,11 @@ def ensemble_content(model: EnsembleModel) -> tuple[dict[str, Any], Arrays]:
         "steps": model.steps,
         "shares": model.shares,
     }
+    if model.code_shares is not None:
+        header["has_code_shares"], arrays["code_shares"] = True, model.code_shares
     for part, linear in (("baseline", baseline.linked), ("terms", terms.effects)):
-        columns = linear.columns
-        header[part] = _LinearHeader(n_tables=len(columns.tables), n_columns=len(columns.factors))
-        own = columns._asdict() | {"loadings": linear.loadings, "coefficients": linear.coefficients}
-        arrays |= {f"{part}_{name}": array for name, array in own.items()}
+        header[part] = LinearHeader.of(linear)
+        arrays |= linear_content(f"{part}_", linear)
     for k, one in enumerate(model.rounds):
         arrays |= trees_content(f"round{k}_", one.trees) | {f"round{k}_effects": one.effects}
     return header, arrays

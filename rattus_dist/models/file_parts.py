@@ -7,14 +7,20 @@ import numpy as np
 from msgspec import Meta, Struct
 
 from rattus_dist import limits
+from rattus_dist.inference.balance import Where
 from rattus_dist.inference.estimation import Estimates
 from rattus_dist.inference.resampling import Resampling
 from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.draws import N_FOLDS
+from rattus_dist.kernels.products import MAX_FACTORS, NO_FACTOR, Products
 from rattus_dist.kernels.trees import LEAF, Trees
 from rattus_dist.models.base import Model
+from rattus_dist.models.nuisances import Propensity
+from rattus_dist.models.parts import Linear
 from rattus_dist.reading.arms import Arm, Arms
 from rattus_dist.reading.binning import Binning, Feature
 from rattus_dist.reading.columns import LABEL_KINDS, Kind
+from rattus_dist.reading.recognition import TrainingRows
 from rattus_dist.reading.roles import Roles
 
 Layout = dict[str, tuple[str, tuple[int, ...]]]
@@ -24,22 +30,78 @@ Count = Annotated[int, Meta(ge=0)]
 Size = Annotated[int, Meta(ge=1)]
 
 
-class _FeatureHeader(Struct):
+class LinearHeader(Struct):
+    n_tables: Size
+    n_columns: Size
+
+    @classmethod
+    def of(cls, linear: Linear) -> "LinearHeader":
+        return cls(len(linear.columns.tables), len(linear.columns.factors))
+
+    def layout(self, prefix: str, n_outputs: int) -> Layout:
+        return {
+            f"{prefix}inputs": ("<i8", (self.n_tables,)),
+            f"{prefix}tables": ("<f4", (self.n_tables, 256)),
+            f"{prefix}factors": ("<i8", (self.n_columns, MAX_FACTORS)),
+            f"{prefix}loadings": ("<f8", (n_outputs, self.n_columns)),
+            f"{prefix}coefficients": ("<f8", (1 + N_FOLDS, self.n_columns)),
+        }
+
+
+def linear_content(prefix: str, linear: Linear) -> Arrays:
+    own = {"loadings": linear.loadings, "coefficients": linear.coefficients}
+    return {prefix + name: array for name, array in (linear.columns._asdict() | own).items()}
+
+
+def linear_from(prefix: str, arrays: Arrays, n_inputs: int) -> Linear:
+    inputs, tables, factors = (arrays[prefix + name] for name in Products._fields)
+    loadings, coefficients = arrays[f"{prefix}loadings"], arrays[f"{prefix}coefficients"]
+    require((inputs >= 0) & (inputs < n_inputs), "a term has no input")
+    require((factors >= NO_FACTOR) & (factors < len(tables)), "a term has no table")
+    require(factors[:, -1] != NO_FACTOR, "a term has no table")
+    require(
+        [np.isfinite(one).all() for one in (tables, loadings, coefficients)], "a term is not finite"
+    )
+    return Linear(Products(inputs, tables.astype(float), factors), loadings, coefficients)
+
+
+class _RowsHeader(Struct):
+    key_sum: int
+    row_sum: int
+    limit: int
+    n_hashes: Count
+
+
+class _PropensityHeader(Struct):
+    odds: list[LinearHeader]
+    kept: Where | None
+
+
+class _FeatureHeader(Struct, omit_defaults=True):
     kind: Kind
     n_edges: Annotated[int, Meta(ge=0, le=254)]
     levels: Annotated[tuple[str, ...], Meta(max_length=254)]
     has_missing: bool
+    is_flag: bool = False
 
 
-class Header(Struct, forbid_unknown_fields=True):
+class Header(Struct, forbid_unknown_fields=True, omit_defaults=True, kw_only=True):
     parameters: dict[str, Any]
     roles: Roles
     has_names: bool
     features: Annotated[list[_FeatureHeader], Meta(min_length=1, max_length=limits.MAX_FEATURES)]
     arms: Annotated[tuple[Arm, ...], Meta(min_length=2, max_length=limits.MAX_ARMS)]
+    training_rows: _RowsHeader | None = None
+    propensity: _PropensityHeader | None = None
 
     def layout(self) -> Layout:
-        return {"edges": ("<f8", (sum(feature.n_edges for feature in self.features),))}
+        layout: Layout = {"edges": ("<f8", (sum(feature.n_edges for feature in self.features),))}
+        if self.training_rows is not None:
+            shape = (self.training_rows.n_hashes,)
+            layout |= {"row_hashes": ("<u8", shape), "row_responses": ("<u4", shape)}
+        for k, one in enumerate(self.propensity.odds if self.propensity else []):
+            layout |= one.layout(f"odds{k}_", 1)
+        return layout
 
     def model(self, arrays: Arrays) -> Model:
         """Raises a ValueError if it would be unsafe to score with."""
@@ -55,31 +117,60 @@ class Header(Struct, forbid_unknown_fields=True):
             require(not has_both, "a feature has two kinds")
             is_sorted = np.isfinite(edges).all() and (edges[1:] >= edges[:-1]).all()
             require(is_sorted, "edges are unsorted")
-            features.append(Feature(name, one.kind, edges, one.levels, one.has_missing))
+            features.append(
+                Feature(name, one.kind, edges, one.levels, one.has_missing, one.is_flag)
+            )
         return {
             "roles": self.roles,
             "has_names": self.has_names,
             "binning": Binning(tuple(features)),
             "arms": Arms(self.arms),
             "average": Estimates(*(arrays[f"average_{name}"] for name in Estimates._fields)),
+            "training_rows": self._training_rows(arrays),
+            "propensity": self._propensity(arrays),
         }
+
+    def _training_rows(self, arrays: Arrays) -> TrainingRows | None:
+        if (own := self.training_rows) is None:
+            return None
+        require(0 <= own.limit < 2**64, "its training rows are wrong")
+        sample = arrays["row_hashes"], arrays["row_responses"]
+        return TrainingRows(own.key_sum, own.row_sum, own.limit, *sample)
+
+    def _propensity(self, arrays: Arrays) -> Propensity | None:
+        if (own := self.propensity) is None:
+            return None
+        n_features, n_odds = len(self.features), len(self.arms) - 1
+        is_known = own.kept is None or 0 <= own.kept.feature < n_features
+        require(is_known and len(own.odds) == n_odds, "its propensity is wrong")
+        odds = (linear_from(f"odds{k}_", arrays, n_features) for k in range(n_odds))
+        return Propensity(tuple(odds), own.kept)
 
 
 def shared_content(model: Model) -> tuple[dict[str, Any], Arrays]:
     """The header's fields and the arrays that every model has."""
     features = model.binning.features
-    header = {
+    header: dict[str, Any] = {
         "roles": model.roles,
         "has_names": model.has_names,
         "features": [
-            _FeatureHeader(one.kind, len(one.edges), one.levels, one.has_missing)
+            _FeatureHeader(one.kind, len(one.edges), one.levels, one.has_missing, one.is_flag)
             for one in features
         ],
         "arms": model.arms.values,
         "n_trimmed": model.n_trimmed,
     }
-    average = {f"average_{name}": array for name, array in model.average._asdict().items()}
-    return header, {"edges": np.concatenate([one.edges for one in features]), **average}
+    arrays = {f"average_{name}": array for name, array in model.average._asdict().items()}
+    if (rows := model.training_rows) is not None:
+        header["training_rows"] = _RowsHeader(
+            rows.key_sum, rows.row_sum, rows.limit, len(rows.hashes)
+        )
+        arrays |= {"row_hashes": rows.hashes, "row_responses": rows.responses}
+    if (own := model.propensity) is not None:
+        header["propensity"] = _PropensityHeader(list(map(LinearHeader.of, own.odds)), own.kept)
+        for k, odds in enumerate(own.odds):
+            arrays |= linear_content(f"odds{k}_", odds)
+    return header, arrays | {"edges": np.concatenate([one.edges for one in features])}
 
 
 def require(holds: Any, problem: str) -> None:

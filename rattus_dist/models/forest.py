@@ -14,8 +14,11 @@ from rattus_dist.inference.variance import centred, little_bags_variance, monte_
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.predictor import leaf_values, mean_of_trees
 from rattus_dist.kernels.routing import Router, router_of
+from rattus_dist.kernels.shapley import Paths
 from rattus_dist.kernels.trees import LEAF, Trees
 from rattus_dist.models.base import Model, OfCodes, with_margins
+from rattus_dist.models.explaining import of_leaves, paths_by_rows
+from rattus_dist.models.nuisances import Expectation
 
 # (deviations, trees with an estimate) -> variance
 Variance = Callable[[Array, Array], Array]
@@ -26,12 +29,14 @@ _PREDICTIONS_AT_ONCE = 2**18
 class ForestModel(Model):
     """A single tree is a forest of one, without resampling."""
 
-    SHARES: ClassVar = {"evidence": "Share of t^2", "importance": "Share of splits"}
+    SHARES: ClassVar = {"evidence": "Held-out evidence", "importance": "Share of splits"}
 
     resampling: Resampling
     trees: Trees
     estimates: Estimates
     gram: Array | None
+    baseline: Expectation | None = None
+    """Kept if the propensity was estimated."""
 
     @property
     def kind(self) -> str:
@@ -70,20 +75,46 @@ class ForestModel(Model):
         return {"n_trees": len(self.trees), "n_leaves": len(self.leaves)}
 
     def feature_facts(self) -> dict[str, Array]:
-        """The evidence is the share of the splits' summed statistics, where noise counts little."""
         trees, n_features = self.trees, len(self.binning.features)
         features, statistics = trees.feature[trees.splits], trees.statistic[trees.splits]
         usage, totals = (np.zeros((len(trees), n_features), kind) for kind in (np.int64, float))
         np.add.at(usage, (trees.tree_of[trees.splits], features), 1)
         np.add.at(totals, (trees.tree_of[trees.splits], features), statistics)
         shares = (usage / usage.sum(axis=1, keepdims=True).clip(1)).sum(axis=0)
-        evidence = np.bincount(features, statistics.clip(max=1e100), n_features)
+        evidence = np.bincount(features, self._confirmed(), n_features).clip(0)
         return {
             "importance": shares / (shares.sum() or 1),
             "evidence": evidence / (evidence.sum() or 1),
             "splits": usage.sum(axis=0),
             "mean_t2": totals.sum(axis=0) / usage.sum(axis=0).clip(1),
         }
+
+    def _confirmed(self) -> Array:
+        """For each split, the variance of the effect that it explains on the estimation rows.
+
+        These rows did not choose it, so less their noise a useless split explains 0 on average.
+        """
+        estimates, left = self.estimates, self.trees.left_children
+        gaps = estimates.effect[left] - estimates.effect[left + 1]
+        noise = (estimates.se[left] ** 2 + estimates.se[left + 1] ** 2) * self.resampling.repeats
+        n = estimates.n.sum(axis=1)
+        size = n[left] / n[self.trees.splits].clip(1) * n[left + 1]
+        return np.nansum(gaps**2 - noise, axis=1) * size
+
+    @property
+    def expectation(self) -> Expectation | None:
+        return self.baseline
+
+    @cached_property
+    def _paths(self) -> Paths:
+        return paths_by_rows(self.trees, self.estimates.effect, self.estimates.n.sum(axis=1))
+
+    def explain(self, codes: Array) -> Array:
+        """As in `predict`, a tree counts for a row only if its leaf has an estimate."""
+        is_known = ~np.isnan(leaf_values(self.router, codes, self._effects).transpose(0, 2, 1))
+        n_known = is_known.sum(axis=0)
+        found = of_leaves(self._paths, codes, np.ascontiguousarray(is_known / n_known.clip(1)))
+        return np.where(n_known[:, None] > 0, found, np.nan)
 
     def predict(self, codes: Array) -> Array:
         return mean_of_trees(self.router, codes, self._effects)

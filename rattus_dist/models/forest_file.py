@@ -1,31 +1,46 @@
-"""Format 1: a tree or a forest."""
+"""A tree or a forest: format 1 or, with any of the optional parts, format 3."""
 
 from typing import Any, Literal
 
+from msgspec import Struct
+
 from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.inference.estimation import Estimates
+from rattus_dist.inference.links import Link
 from rattus_dist.inference.resampling import Resampling
 from rattus_dist.models.file_parts import (
     Arrays,
     Count,
     Header,
     Layout,
+    LinearHeader,
     Size,
     estimates_layout,
+    linear_content,
+    linear_from,
     trees_content,
     trees_from,
     trees_layout,
 )
 from rattus_dist.models.forest import ForestModel
+from rattus_dist.models.nuisances import Expectation
 
 
-class ForestHeader(Header):
+class _BaselineHeader(Struct):
+    link: Link
+    linked: LinearHeader
+    unit: float
+    most: float
+
+
+class ForestHeader(Header, kw_only=True):
     contrast: Literal["dummy", "sequential"]
     norm_type: Literal["l2", "invariant"]
     resampling: Resampling
     n_nodes: Size
     has_gram: bool
     n_trimmed: Count
+    baseline: _BaselineHeader | None = None
 
     def layout(self) -> Layout:
         gram: Layout = {"gram": ("<f8", (self.resampling.n_trees,) * 2)} if self.has_gram else {}
@@ -35,9 +50,14 @@ class ForestHeader(Header):
             | estimates_layout("", self.n_nodes, len(self.arms))
             | estimates_layout("average_", 1, len(self.arms))
             | gram
+            | (self.baseline.linked.layout("baseline_", 1) if self.baseline else {})
         )
 
     def model(self, arrays: Arrays) -> ForestModel:
+        baseline = None
+        if (own := self.baseline) is not None:
+            linked = linear_from("baseline_", arrays, len(self.features))
+            baseline = Expectation(own.link, linked, own.unit, own.most)
         return ForestModel(
             **self.shared_fields(arrays),
             contrasts=Contrasts(len(self.arms), self.contrast, self.norm_type),
@@ -46,6 +66,7 @@ class ForestHeader(Header):
             trees=trees_from("", arrays, len(self.features)),
             estimates=Estimates(*(arrays[name] for name in Estimates._fields)),
             gram=arrays.get("gram"),
+            baseline=baseline,
         )
 
 
@@ -57,5 +78,9 @@ def forest_content(model: ForestModel) -> tuple[dict[str, Any], Arrays]:
         "n_nodes": len(model.trees.feature),
         "has_gram": model.gram is not None,
     }
-    gram = {} if model.gram is None else {"gram": model.gram}
-    return header, trees_content("", model.trees) | model.estimates._asdict() | gram
+    arrays = {} if model.gram is None else {"gram": model.gram}
+    if (own := model.baseline) is not None:
+        linked = LinearHeader.of(own.linked)
+        header["baseline"] = _BaselineHeader(own.link, linked, own.unit, own.most)
+        arrays |= linear_content("baseline_", own.linked)
+    return header, trees_content("", model.trees) | model.estimates._asdict() | arrays

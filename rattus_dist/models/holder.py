@@ -44,7 +44,12 @@ def plain_parameters(estimator: HoldsModel) -> dict[str, Any]:
 
 
 def file_of(estimator: HoldsModel) -> bytes:
-    return serialise(model_of(estimator), plain_parameters(estimator))
+    return serialise(model_of(estimator), without_new_defaults(plain_parameters(estimator)))
+
+
+def without_new_defaults(params: dict[str, Any]) -> dict[str, Any]:
+    """As the first release would have listed them, so that its files and its runs stay the same."""
+    return {name: one for name, one in params.items() if one or name != "estimate_propensity"}
 
 
 def _plain(value: Any) -> Any:

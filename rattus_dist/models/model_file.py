@@ -24,7 +24,7 @@ from rattus_dist.models.file_parts import Arrays, Header, require, shared_conten
 from rattus_dist.models.forest import ForestModel
 from rattus_dist.models.forest_file import ForestHeader, forest_content
 
-_HEADERS: dict[int, type[Header]] = {1: ForestHeader, 2: EnsembleHeader}
+_HEADERS: dict[int, type[Header]] = {1: ForestHeader, 2: EnsembleHeader, 3: ForestHeader}
 FORMAT_VERSION = max(_HEADERS)
 _MAGIC = b"rattus-dist-model"
 START_BYTES = 64
@@ -36,7 +36,8 @@ def serialise(model: Model, parameters: Mapping[str, Any]) -> bytes:
         version, (own_fields, own_arrays) = 2, ensemble_content(model)
     else:
         assert isinstance(model, ForestModel)
-        version, (own_fields, own_arrays) = 1, forest_content(model)
+        version = 1 if model.training_rows is None else 3
+        own_fields, own_arrays = forest_content(model)
     fields, arrays = shared_content(model)
     header = _HEADERS[version](parameters=dict(parameters), **fields, **own_fields)
     arrays |= own_arrays

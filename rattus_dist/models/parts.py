@@ -64,7 +64,8 @@ class Linear(_Part):
     """(1 + folds, columns): first those from all rows."""
 
     @cached_property
-    def _sums(self) -> list[list[Products]]:
+    def sums(self) -> list[list[Products]]:
+        """By fit and output."""
         return [
             [self.columns.collapsed(one * row) for row in self.loadings]
             for one in self.coefficients
@@ -72,7 +73,7 @@ class Linear(_Part):
 
     def without_fold(self, fold: int, inputs: Array) -> Array:
         """(outputs, rows). No fold is -1."""
-        return np.array([sum_of_products(one, inputs) for one in self._sums[fold + 1]])
+        return np.array([sum_of_products(one, inputs) for one in self.sums[fold + 1]])
 
     def values(self, inputs: Array, folds: Array | None = None) -> Array:
         """(outputs, rows). Given their folds, rows are predicted by the fits that lacked them."""
@@ -96,6 +97,11 @@ class Baseline(_Part):
     """The typical error of the linked value."""
     noise: Array
     """The outcome's variance by code, over its average."""
+
+    @property
+    def most(self) -> float:
+        """Of the linked value under the log link, where one wild value would swamp all others."""
+        return float(self.grid.values[-1] + 1)
 
     @property
     def largest(self) -> float:

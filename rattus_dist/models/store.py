@@ -12,7 +12,7 @@ import hashlib
 import json
 import re
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Annotated, Any, Literal
@@ -23,20 +23,23 @@ from rattus_dist.errors import ModelFileError, ParameterError, listing, warn
 from rattus_dist.files.storage import Location
 from rattus_dist.formatting import json_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MODEL_NAME, REPORT_NAME = "model.rattus", "report.html"
 
 
 class Entry(msgspec.Struct, kw_only=True):
-    format: int = FORMAT_VERSION
+    format: int
+    """2 if it tells of a hold, which a release that knows only 1 would ignore."""
     number: int
     """Its place in the log and, for a run, the version of its model."""
     time: str
-    event: Literal["promoted", "rejected", "rolled back"]
+    event: Literal["promoted", "rejected", "held", "rolled back", "released"]
     reason: str
     current: int
     previous: int | None
     """The version that was current before."""
+    on_hold: bool = False
+    """Whether no run may replace the current version."""
     folder: Annotated[str, msgspec.Meta(pattern=r"^\d+-[0-9a-f]+\Z")] | None = None
     model_sha256: str | None = None
     run: dict[str, Any] = {}
@@ -97,9 +100,31 @@ class Store:
         entry = self.entry(version)
         place = self.file(entry, MODEL_NAME)
         content = place.read() if place.exists() else b""
+        if not content and self._may_be_removed(version):
+            raise ModelFileError(f"Version {version} is no longer kept, or {place} is missing.")
         if hashlib.sha256(content).hexdigest() != entry.model_sha256:
             raise ModelFileError(f"{place} is missing, or is not the model that was stored there.")
         return content
+
+    def _may_be_removed(self, version: int) -> bool:
+        return version != self.entry(self._numbers()[-1]).current
+
+    def has(self, entry: Entry) -> bool:
+        return self.file(entry, MODEL_NAME).exists()
+
+    def keep_only(self, n_newest: int, also: Iterable[int | None]) -> None:
+        """Remove the other versions' files, except the current one's and its predecessor's."""
+        log, there = self.log(), set((self.location / "versions").names())
+        versions = {entry.number: entry for entry in log if entry.folder}
+        kept = {
+            *list(versions)[-n_newest:],
+            log[-1].current,
+            versions[log[-1].current].previous,
+            *also,
+        }
+        for number, entry in versions.items():
+            if number not in kept and entry.folder in there:
+                self.file(entry, MODEL_NAME).parent.discard()
 
     def require_commits(self) -> None:
         """Fail before a fit, and not after it, if an entry could not be added to the log."""
@@ -116,7 +141,7 @@ class Store:
     def add_version(
         self,
         log: list[Entry],
-        promoted: bool,
+        event: Literal["promoted", "rejected", "held"],
         reason: str,
         model: bytes,
         report: str,
@@ -126,9 +151,9 @@ class Store:
         number = _next_number(log)
         entry = _next_entry(
             log,
-            event="promoted" if promoted else "rejected",
+            event=event,
             reason=reason,
-            current=number if promoted else log[-1].current,
+            current=number if event == "promoted" else log[-1].current,
             folder=f"{number:06d}-{uuid.uuid4().hex[:8]}",
             model_sha256=hashlib.sha256(model).hexdigest(),
             run=run,
@@ -174,8 +199,11 @@ class Store:
                 with suppress(OSError):
                     (versions / name).remove()
 
-    def roll_back(self, version: int | None = None) -> Entry:
-        """Make a version current; by default the one that the current model replaced."""
+    def roll_back(self, version: int | None = None, hold: bool = False) -> Entry:
+        """Make a version current; by default the one that the current model replaced.
+
+        A hold that is in force stays so.
+        """
         while True:
             log = self.require_log()
             versions = {entry.number: entry for entry in log if entry.folder}
@@ -183,20 +211,35 @@ class Store:
             if target is None:
                 raise ParameterError(
                     f"Version {log[-1].current} is the first; there is none to go back to."
+                    + f" To hold it, add --to {log[-1].current}." * hold
                 )
             if target not in versions:
                 raise ParameterError(
                     f"There is no version {target}; there are {listing(versions, 20)}."
                 )
-            if target == log[-1].current:
+            on_hold = hold or log[-1].on_hold
+            if (target, on_hold) == (log[-1].current, log[-1].on_hold):
                 return log[-1]
             self.model_bytes(target)
+            reason = f"Back to version {target}{', and held there' * on_hold}."
             entry = _next_entry(
-                log, event="rolled back", reason=f"Back to version {target}.", current=target
+                log, event="rolled back", reason=reason, current=target, on_hold=on_hold
             )
             with suppress(Conflict):
                 self._commit(entry)
                 return entry
+
+    def release(self) -> Entry:
+        """End any hold."""
+        while (log := self.require_log())[-1].on_hold:
+            reason, current = "The hold is released.", log[-1].current
+            with suppress(Conflict):
+                self._commit(
+                    _next_entry(
+                        log, event="released", reason=reason, current=current, on_hold=False
+                    )
+                )
+        return log[-1]
 
 
 def _next_number(log: list[Entry]) -> int:
@@ -205,6 +248,12 @@ def _next_number(log: list[Entry]) -> int:
 
 def _next_entry(log: list[Entry], **fields: Any) -> Entry:
     time = datetime.now(UTC).isoformat(timespec="seconds")
+    was_held = bool(log) and log[-1].on_hold
+    fields.setdefault("on_hold", was_held)
     return Entry(
-        number=_next_number(log), time=time, previous=log[-1].current if log else None, **fields
+        format=2 if was_held or fields["on_hold"] else 1,
+        number=_next_number(log),
+        time=time,
+        previous=log[-1].current if log else None,
+        **fields,
     )

@@ -1,6 +1,6 @@
 """A model inside a scikit-learn pipeline or search, or a Spark ML stage."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -40,6 +40,13 @@ def unwrapped(
             data = pd.concat(_columns(data, list(names)), axis=1)
         data = step.transform(data)
     return inner, data, roles
+
+
+def with_own_columns(inputs: Any, table: Any, names: Sequence[str]) -> pd.DataFrame:
+    """What a pipeline's steps made of a table, with some of that table's columns."""
+    own = pd.DataFrame(table)
+    made = pd.DataFrame(inputs).rename(columns=str).set_axis(own.index)
+    return made.assign(**{name: _columns(own, name) for name in names if name not in made})
 
 
 def _columns(data: Any, value: Any) -> Any:

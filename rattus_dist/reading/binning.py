@@ -46,6 +46,8 @@ class Feature:
     levels: tuple[str, ...] = ()
     has_missing: bool = False
     """In the sample. It only spares descriptions an "or missing" that would concern no row."""
+    is_flag: bool = False
+    """Whether the sample's numbers were all 0 or 1. This too is only for descriptions."""
 
     @property
     def is_categorical(self) -> bool:
@@ -215,7 +217,8 @@ def fit_binning(profile: Profile, max_bins: int) -> tuple[Binning, Array]:
         else:
             edges, means = cut_numbers(values.astype(float), sample.counts, max_bins)
             row[1 : len(means) + 1] = means
-            features.append(Feature(name, kind, edges=edges, has_missing=has_missing))
+            is_flag = len(edges) == 1 and bool((np.isin(values, (0, 1)) | pd.isna(values)).all())
+            features.append(Feature(name, kind, edges, (), has_missing, is_flag))
     if suspects := [
         feature.name
         for feature in features

@@ -19,7 +19,7 @@ from rattus_dist.kernels.compiled import Array
 from rattus_dist.reading.arms import Arms, columns_by_arm, named_for
 from rattus_dist.reading.numbering import Ranges
 from rattus_dist.reading.profile import Profile
-from rattus_dist.reading.roles import Roles, given_name
+from rattus_dist.reading.roles import Roles, given_name, is_estimated
 from rattus_dist.reading.rows import read_rows, used_rows
 
 
@@ -46,7 +46,7 @@ class Encoder:
                 yield Block(self.values(batch), arm, outcome, weight, rows.key, rows.digest)
 
 
-def _probability_columns(roles: Roles, arms: Arms) -> Array:
+def probability_columns(roles: Roles, arms: Arms) -> Array:
     n_given = len(roles.propensity)
     is_short_form = n_given == 1 and len(arms) == 2 and not roles.propensity_arms
     if n_given and n_given != len(arms) and not is_short_form:
@@ -56,6 +56,8 @@ def _probability_columns(roles: Roles, arms: Arms) -> Array:
         )
     if roles.propensity_arms:
         return np.argsort([arms.position(arm) for arm in roles.propensity_arms])
+    if any(map(is_estimated, roles.propensity)):
+        return np.arange(len(arms))
     names = list(map(given_name, roles.propensity))
     if n_given == len(arms):
         return np.array(columns_by_arm(names, arms.values, "propensity"))
@@ -125,7 +127,8 @@ def encode_table(
     The scale is for outcomes less the profile's centre, which the blocks hold if `centred`.
     """
     roles = profile.roles
-    encoder = Encoder(roles, values, arms, profile.is_binary, _probability_columns(roles, arms))
+    encoder = Encoder(roles, values, arms, profile.is_binary, probability_columns(roles, arms))
+    profile.chances.check(roles.propensity, arms, encoder.probability_columns, profile.rows_per_key)
     row_bytes = value_bytes + 10 + 7 * (not profile.is_binary) + 8 * roles.is_weighted
     slots = batches.slots
     # Numbering rows takes a few times a task's bytes, and threads can afford many small tasks.

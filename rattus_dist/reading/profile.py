@@ -19,9 +19,11 @@ from rattus_dist.limits import MAX_ARMS
 from rattus_dist.reading.arms import Arm, Arms, arm_from, find_arms
 from rattus_dist.reading.columns import TIME_KINDS, Kind, has_values, kind_of, plain_values
 from rattus_dist.reading.leaks import Leaks
-from rattus_dist.reading.roles import Roles
+from rattus_dist.reading.recognition import Marks
+from rattus_dist.reading.roles import Roles, is_estimated
 from rattus_dist.reading.rows import Rows, read_rows, used_rows
 from rattus_dist.reading.sample import Sample
+from rattus_dist.reading.stated_chances import StatedChances
 
 Describe = Callable[[pa.RecordBatch], Sequence[Array]]
 
@@ -47,7 +49,7 @@ class Profile:
         self.faults: Counter[str] = Counter()
         self.arm_rows: Counter[str] = Counter()
         self.arm_order: list[str] = []
-        self.leaks = Leaks(roles)
+        self.leaks, self.marks, self.chances = Leaks(roles), Marks(), StatedChances()
         self.kinds: dict[str, Kind] = {}
         self.features = Sample(sample_size)
         self.outcomes = Sample(1024)  # Of those other than 0 and 1.
@@ -56,7 +58,7 @@ class Profile:
         # Uniform over rows, repeats and all. It depends on the layout, so it only balances work.
         self.spread = Sample(8192)
 
-    def add(self, batch: pa.RecordBatch, describe: Describe) -> None:
+    def add(self, batch: pa.RecordBatch, describe: Describe) -> Rows:
         batch, n_trimmed = used_rows(batch, self.roles)
         self.n_trimmed += n_trimmed
         rows = read_rows(batch, self.roles)
@@ -65,16 +67,19 @@ class Profile:
                 self._note_kind(name, kind_of(batch[name], name, name in self.roles.categorical))
         self._count_arms(rows)
         self.leaks.add(batch)
+        self.marks.add(rows)
+        self.chances.add(rows)
         self.faults += rows.faults
         self._sample_outcomes(rows.outcome)
         self.checksum += int(rows.digest.sum())
-        features = batch.select(self.roles.features)
-        self.features.add(rows.content, lambda at: describe(features.take(pa.array(at))))
+        features = batch.select([*self.roles.features, *self.roles.extra])
+        self.features.add(rows.described, lambda at: describe(features.take(pa.array(at))))
         if self.roles.key_column is not None:
             self.keys.add(rows.key)
         else:
             self._sample_spread(rows)
         self.n_rows += len(batch)
+        return rows
 
     def _sample_outcomes(self, outcome: Array) -> None:
         others = outcome[(outcome != 0) & (outcome != 1)]
@@ -132,6 +137,8 @@ class Profile:
             setattr(self, total, getattr(self, total) + getattr(other, total))
         self.faults += other.faults
         self.leaks.absorb(other.leaks)
+        self.marks.absorb(other.marks)
+        self.chances.absorb(other.chances)
         self._note_order(other.arm_order)
         for text, n_rows in other.arm_rows.items():
             self._note_arm(text, n_rows)
@@ -150,7 +157,7 @@ class Profile:
         return [self.features, self.outcomes, self.keys, self.spread]
 
     def settle(self) -> "Profile":
-        for sample in self._samples:
+        for sample in [*self._samples, self.marks.sample]:
             sample.settle()
         self.checksum %= 2**64
         return self
@@ -193,7 +200,8 @@ class Profile:
                 f"{text} in {n:,} of {n_read:,} rows" for text, n in sorted(self.faults.items())
             )
             raise DataError(f"{'. '.join(found)}. Drop or correct those rows.")
-        if self.n_trimmed > self.n_rows:
+        is_own = any(map(is_estimated, self.roles.propensity))
+        if self.n_trimmed > (0.95 if is_own else 0.5) * n_read:
             raise DataError(
                 f"Trimming extreme propensities would drop {self.n_trimmed:,} of {n_read:,} rows. "
                 f"If the design is that unequal, lower propensity_trim (now {self.roles.trim})."

@@ -3,9 +3,9 @@
 import re
 from collections import Counter
 from collections.abc import Container, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -38,6 +38,15 @@ class Roles:
     propensity_arms: tuple[str, ...] = ()
     """The arms that `propensity` is for, if the user named them."""
     trim: float = 0.05
+    extra: ClassVar[tuple[str, ...]] = ()
+
+    def reading(self, names: Sequence[str]) -> "Roles":
+        """With more columns, which play no part in the rows' keys. No saved model has any."""
+        own = {field.name: getattr(self, field.name) for field in fields(Roles)}
+        extra = tuple(
+            name for name in dict.fromkeys([*self.extra, *names]) if name not in own["features"]
+        )
+        return _RolesAndMore(**own, extra=extra) if extra else self
 
     @property
     def key_column(self) -> str | None:
@@ -67,7 +76,12 @@ class Roles:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys([*self.features, *self.other_columns]))
+        return tuple(dict.fromkeys([*self.features, *self.other_columns, *self.extra]))
+
+
+@dataclass(frozen=True)
+class _RolesAndMore(Roles):
+    extra: tuple[str, ...] = ()  # type: ignore[misc]
 
 
 class UnknownArgumentError(ParameterError, TypeError):
@@ -77,6 +91,15 @@ class UnknownArgumentError(ParameterError, TypeError):
 def is_attached(name: str) -> bool:
     """Whether a role was given as an array, so that no table has a column of this name."""
     return name.startswith("<") and name.endswith(">")
+
+
+def estimated_name(position: int) -> str:
+    """The column that holds a model's own propensity for an arm."""
+    return f"<estimated chance {position}>"
+
+
+def is_estimated(propensity: str | float) -> bool:
+    return str(propensity).startswith("<estimated chance ")
 
 
 def bind(

@@ -11,12 +11,17 @@ from rattus_dist.kernels.hashing import U64, chain_numbers, chain_words
 from rattus_dist.reading.columns import Labels, chain_column, id_hashes, labels, numbers, outcomes
 from rattus_dist.reading.roles import Roles
 
+MOST_ESTIMATED_TRIM = 0.8
+"""Where a larger share of the rows lacks overlap, the features all but decided the treatment."""
+
 
 @dataclass(frozen=True)
 class Rows:
     batch: pa.RecordBatch
     content: Array
     """A hash of the features."""
+    described: Array
+    """And of any extra columns."""
     key: Array
     """A hash of the cluster or the id, or else `content`, which equal rows still share."""
     digest: Array
@@ -24,6 +29,8 @@ class Rows:
     treatment: Labels
     outcome: Array
     """Less the user's baseline."""
+    observed: Array
+    """The outcome as it is."""
     sample_weight: Array | None
     probabilities: Array | None
     """(rows, arms)."""
@@ -50,14 +57,18 @@ def _are_valid(probabilities: Array) -> Array:
     return in_range & (np.abs(probabilities.sum(axis=1) - 1) < 0.02)
 
 
+def are_extreme(chances: Array, trim: float) -> Array:
+    """The rows to trim, from (arms, rows)."""
+    least = chances.min(axis=0)
+    # The slack keeps 1 - 0.95 and a float32 0.05 inside a limit of 0.05.
+    return (least < trim * 2 / len(chances) * (1 - 1e-6)) | (least == 0)
+
+
 def left_out(batch: pa.RecordBatch, roles: Roles) -> tuple[Array, int]:
     """A mask of the rows that are trimmed or weigh nothing, and how many are trimmed."""
     mask = np.zeros(len(batch), bool)
     if (probabilities := probabilities_of(batch, roles)) is not None:
-        least = probabilities.min(axis=1)
-        # The slack keeps 1 - 0.95 and a float32 0.05 inside a limit of 0.05.
-        limit = roles.trim * 2 / probabilities.shape[1] * (1 - 1e-6)
-        mask = _are_valid(probabilities) & ((least < limit) | (least == 0))
+        mask = _are_valid(probabilities) & are_extreme(probabilities.T, roles.trim)
     n_trimmed = int(mask.sum())
     if roles.sample_weight is not None:
         mask |= _real(batch, roles.sample_weight) == 0
@@ -94,7 +105,8 @@ def read_rows(batch: pa.RecordBatch, roles: Roles) -> Rows:
         key, n_null = id_hashes(batch[roles.key_column], roles.key_column)
         faults[f"The {'cluster' if roles.cluster else 'id'} {roles.key_column!r} is null"] = n_null
         chain_words(digest, key)
-    outcome = np.zeros(len(batch)) if roles.outcome is None else finite("outcome", roles.outcome)
+    observed = np.zeros(len(batch)) if roles.outcome is None else finite("outcome", roles.outcome)
+    outcome = observed
     if roles.baseline is not None:
         outcome = outcome - finite("baseline", roles.baseline)
     treatment = Labels(np.zeros(len(batch), np.int32), pa.array(["0"], pa.large_string()))
@@ -114,4 +126,10 @@ def read_rows(batch: pa.RecordBatch, roles: Roles) -> Rows:
         faults[fault] = (~_are_valid(probabilities)).sum()
         for column in probabilities.T:
             chain_numbers(digest, np.ascontiguousarray(column))
-    return Rows(batch, content, key, digest, treatment, outcome, weight, probabilities, +faults)
+    described = content.copy() if roles.extra else content
+    for name in roles.extra:
+        chain_column(described, batch[name], name, False)
+    if roles.extra:
+        chain_words(digest, described)
+    responses = (treatment, outcome, observed)
+    return Rows(batch, content, described, key, digest, *responses, weight, probabilities, +faults)

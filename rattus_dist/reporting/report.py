@@ -1,35 +1,33 @@
 """One self-contained HTML page on a model and its held-out rows."""
 
-import base64
-import io
 import warnings
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping, Sequence
 from importlib import resources
-from importlib.util import find_spec
 from typing import Any
 
 import jinja2
 import numpy as np
 import pandas as pd
 
-from rattus_dist import plots
-from rattus_dist.display.summary import describe, headline
+from rattus_dist.display.summary import describe, headline, trimming_text
 from rattus_dist.errors import RattusWarning
 from rattus_dist.estimators.base import HonestEstimator
 from rattus_dist.estimators.tree import HonestSignificanceTree
-from rattus_dist.evaluation.result import Evaluation
-from rattus_dist.evaluation.targeting import Policy
+from rattus_dist.evaluation.judged import judged_models, share_text
+from rattus_dist.evaluation.prices import Amount
+from rattus_dist.evaluation.result import Evaluation, check_levels
+from rattus_dist.evaluation.targeting import Policy, measuring, prices_of
 from rattus_dist.files.storage import Location, PathLike
 from rattus_dist.formatting import significant
-from rattus_dist.inference.balance import shares_differ
-from rattus_dist.metrics import evaluate
-from rattus_dist.models.forest import single_tree
 from rattus_dist.models.holder import model_of
 from rattus_dist.models.wrapped import unwrapped
 from rattus_dist.reading.roles import is_attached
+from rattus_dist.reporting.findings import Findings, gather
+from rattus_dist.reporting.pictures import MOST_FEATURES, pictures_of
 from rattus_dist.tables.scoring import held_out
 from rattus_dist.version import __version__
+
+_MOST_LISTED = 50
 
 
 def write_report(
@@ -46,24 +44,43 @@ def write_report(
 ) -> Evaluation:
     """Evaluate the model on held-out `data`, write the page to `path`, and return the evaluation.
 
-    `source` names the data on the page. The other arguments are as for `metrics.evaluate`.
+    `source` names the data on the page. The other arguments are as for `metrics.evaluate`, with
+    the `outcome_value` of `Policy.evaluate`.
     """
-    evaluation = evaluate(model, data, y, treatment, **columns)
-    given = {name: one for name, one in columns.items() if name not in ("k", "alpha", "against")}
-    model, data, columns = unwrapped(model, data, given | {"y": y, "treatment": treatment})
-    y, treatment = columns.pop("y"), columns.pop("treatment")
-    page = render_report(
-        model,
-        evaluation,
-        find_segments(model, data, y, treatment, **columns),
-        {"Evaluated on": source} if source else {},
-        policy,
-        None
-        if policy is None
-        else policy.evaluate(model, data, y, treatment, alpha=evaluation.alpha, **columns),
-    )
+    provenance = {"Evaluated on": source} if source else {}
+    found, page = report_on(model, data, policy, provenance, y=y, treatment=treatment, **columns)
     Location.of(path, storage_options).write(page.encode())
-    return evaluation
+    return found.evaluation
+
+
+def report_on(
+    model: HonestEstimator,
+    data: Any,
+    policy: Policy | None,
+    provenance: Mapping[str, Any],
+    *,
+    y: Any = None,
+    against: HonestEstimator | None = None,
+    k: float = 0.3,
+    alpha: float = 0.10,
+    outcome_value: Amount | None = None,
+    audience: int | None = None,
+    segments: HonestSignificanceTree | None = None,
+    **columns: Any,
+) -> tuple[Findings, str]:
+    """The findings and their page."""
+    check_levels(k, alpha)
+    fitted, given = model_of(model), {"outcome": y, "treatment": None} | columns
+    prices = prices_of(policy or Policy(), fitted)
+    if policy is not None:
+        prices = measuring(prices, fitted, y, outcome_value)
+    asked = {"prices": prices.columns}
+    with judged_models(model, against, data, given, asked, ranks=True, codes=True) as rows:
+        rows.warn_if_seen()
+        found, outcome = gather(rows, prices, k, alpha, audience), str(rows.profile.roles.outcome)
+    model, data, given = unwrapped(model, data, given)
+    segments = segments or find_segments(model, data, given.pop("outcome"), **given)
+    return found, render_report(model, found, segments, provenance, policy is not None, outcome)
 
 
 def find_segments(
@@ -99,18 +116,6 @@ def find_segments(
         )
 
 
-def _picture(draw: Callable[..., Any], height: float = 3.8) -> str | None:
-    """An SVG as a data URL, or None without matplotlib."""
-    if find_spec("matplotlib") is None:
-        return None
-    from matplotlib.figure import Figure
-
-    figure, buffer = Figure((7.5, height), layout="constrained"), io.BytesIO()
-    draw(ax=figure.subplots())
-    figure.savefig(buffer, format="svg", metadata={"Date": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
-
-
 def _segments(tree: HonestSignificanceTree, alpha: float) -> list[dict[str, Any]]:
     arms, table = tree.arms_, tree.leaf_table(alpha)
     counts = table[[name for name in table if name.startswith("n_")]].to_numpy()
@@ -120,7 +125,6 @@ def _segments(tree: HonestSignificanceTree, alpha: float) -> list[dict[str, Any]
             "rule": row["rule"],
             "description": row["description"],
             "share": n.sum() / max(counts.sum(), 1),
-            "arm_shares": n / max(n.sum(), 1),
             "effects": [
                 {
                     "value": row["effect" + one],
@@ -135,71 +139,65 @@ def _segments(tree: HonestSignificanceTree, alpha: float) -> list[dict[str, Any]
     return sorted(segments, key=lambda one: -np.nan_to_num(one["effects"][0]["value"], nan=-np.inf))
 
 
-def _gain_at_shares(curve: pd.DataFrame) -> list[dict[str, float]]:
-    """The points of the curve nearest some round shares."""
-    nearest = np.abs(curve["share"].to_numpy()[1:, None] - [0.1, 0.2, 0.3, 0.5, 0.7, 1]).argmin(
-        axis=0
-    )
-    points = curve.iloc[np.unique(nearest) + 1]
-    return points.rename(
-        columns={"gain": "value", "gain_lower": "lower", "gain_upper": "upper"}
-    ).to_dict("records")
-
-
-def render_report(
-    model: HonestEstimator,
-    evaluation: Evaluation,
-    segments: HonestSignificanceTree,
-    provenance: Mapping[str, Any],
-    policy: Policy | None = None,
-    policy_gains: pd.DataFrame | None = None,
-    decision: str | None = None,
-) -> str:
-    facts, fitted = describe(model), single_tree(model_of(segments))
-    assert fitted is not None
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
-    )
-    environment.filters["number"] = significant
-    template = resources.files("rattus_dist.reporting").joinpath("report.html").read_text("utf-8")
-    arms = [
+def _arms(evaluation: Evaluation, arms: Sequence[Any]) -> list[dict[str, Any]]:
+    calibration = evaluation.calibration.rename(columns={"observed": "value"})
+    return [
         {
             "name": arm,
             "metrics": evaluation.summary.loc[arm].to_dict("index"),
             "p_value": evaluation.heterogeneity_p[arm],
-            "deciles": evaluation.calibration[evaluation.calibration["arm"] == arm]
-            .rename(columns={"observed": "value"})
-            .to_dict("records"),
-            "gains": _gain_at_shares(evaluation.curves[evaluation.curves["arm"] == arm]),
+            "deciles": calibration[calibration["arm"] == arm].to_dict("records"),
         }
-        for arm in model.arms_[1:]
+        for arm in arms
     ]
-    is_weighted = fitted.roles.is_weighted or fitted.roles.cluster is not None
-    return environment.from_string(template).render(
-        facts=facts,
-        share_titles=model_of(model).SHARES,
-        headline=headline(model_of(model)),
-        outcome="the outcome" if is_attached(facts["outcome"]) else facts["outcome"],
-        evaluation=evaluation,
-        level=f"{100 * (1 - evaluation.alpha):g}%",
-        arms=arms,
-        segments=_segments(segments, evaluation.alpha),
-        segment_references=[fitted.arms.values[j] for j in fitted.contrasts.reference],
-        lower_is_better=policy is not None and policy.value < 0,
-        shares_differ=None if is_weighted else shares_differ(fitted.estimates.n[fitted.leaves]),
-        policy=policy,
-        policy_gains=None
-        if policy_gains is None
-        else policy_gains.rename(columns={"gain": "value"}).to_dict("index"),
-        decision=decision,
-        provenance={**provenance, "rattus_dist": __version__},
-        pictures={
-            "gain": _picture(partial(plots.plot_gain, evaluation)),
-            "qini": _picture(partial(plots.plot_qini, evaluation)),
-            "calibration": _picture(partial(plots.plot_calibration, evaluation)),
-            "importances": _picture(
-                partial(plots.plot_importances, model, 12, by_strength=True),
-                0.8 + 0.28 * min(12, model.n_features_in_),
-            ),
-        },
+
+
+def _some_budgets(curve: pd.DataFrame | None) -> list[dict[str, float]]:
+    if curve is None or len(curve) < 2:
+        return []
+    rows = np.unique(np.linspace(0, len(curve) - 1, 6).round().astype(int))[1:]
+    return curve.iloc[rows].rename(columns={"gain": "value"}).to_dict("records")
+
+
+def render_report(
+    model: HonestEstimator,
+    found: Findings,
+    segments: HonestSignificanceTree,
+    provenance: Mapping[str, Any],
+    is_priced: bool,
+    outcome: str,
+    notes: Sequence[str] = (),
+) -> str:
+    """`notes` stand first, as the job's decision does."""
+    fitted, tree, evaluation = model_of(model), model_of(segments), found.evaluation
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
+    environment.filters |= {"number": significant, "count": "{:,.0f}".format, "percent": _percent}
+    template = resources.files("rattus_dist.reporting").joinpath("report.html").read_text("utf-8")
+    is_estimated = fitted.propensity is not None
+    return environment.from_string(template).render(
+        facts=describe(model),
+        found=found,
+        evaluation=evaluation,
+        headline=headline(fitted),
+        outcome="the outcome" if is_attached(outcome) else outcome,
+        seen=share_text(evaluation.training_share) if evaluation.training_share else None,
+        is_priced=is_priced,
+        is_estimated=is_estimated,
+        trimming=trimming_text(fitted) if is_estimated and fitted.n_trimmed else None,
+        arms=_arms(evaluation, fitted.arms.values[1:]),
+        budgets=_some_budgets(found.curve),
+        importance=found.importance[:_MOST_LISTED].to_dict("index"),
+        balance=found.overlap.balance[:MOST_FEATURES].to_dict("index"),
+        segments=_segments(segments, evaluation.alpha),
+        segment_references=[tree.arms.values[j] for j in tree.contrasts.reference],
+        lower_is_better=not isinstance(value := found.prices.measured_value, str) and value < 0,
+        notes=notes,
+        provenance={**provenance, "rattus_dist": __version__},
+        pictures=pictures_of(found, fitted.arms.values),
+    )
+
+
+def _percent(share: float) -> str:
+    return "under 1%" if 0 < share < 0.005 else "over 99%" if 0.995 <= share < 1 else f"{share:.0%}"

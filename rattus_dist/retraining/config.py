@@ -95,12 +95,13 @@ class Promotion(Section, kw_only=True, frozen=True):
 
 class StoreSection(Section, kw_only=True, frozen=True):
     path: str
+    keep: Annotated[int, msgspec.Meta(ge=1)] | None = None
     storage_options: dict[str, Any] = {}
 
 
 class PolicySection(Section, kw_only=True, frozen=True):
-    value: float
-    costs: float | dict[str, float] = 0.0
+    value: float | str
+    costs: float | str | dict[str, float | str] = 0.0
     budget: float | None = None
 
 
@@ -109,6 +110,7 @@ class Score(Input, kw_only=True, frozen=True):
     output_format: Literal["csv", "parquet", "folder", "delta"] | None = None
     keep: list[str] = []
     interval: Share | None = None
+    explain: bool = False
 
 
 class Config(Section, kw_only=True, frozen=True):

@@ -1,17 +1,22 @@
 """Holding out rows by a hash of their id, so that a row is on the same side every night."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from rattus_dist import progress
 from rattus_dist.batches import resized
 from rattus_dist.engines.base import Partitions, Table
-from rattus_dist.errors import warn
+from rattus_dist.engines.views import View
+from rattus_dist.errors import DataError, warn
+from rattus_dist.estimators.base import HonestEstimator
+from rattus_dist.estimators.tree import HonestSignificanceTree
+from rattus_dist.evaluation.targeting import NO_ARMS
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import Stream, seeds
 from rattus_dist.kernels.hashing import chained
@@ -26,7 +31,16 @@ from rattus_dist.reading.profile import (
     reduced_profile,
     unchecked_profile,
 )
-from rattus_dist.reading.roles import Roles
+from rattus_dist.reading.roles import Roles, bind, categorical_names
+from rattus_dist.reading.rows import Rows
+from rattus_dist.reading.sample import Sample, merged_samples
+from rattus_dist.reporting.report import find_segments
+from rattus_dist.tables.dispatch import as_table
+from rattus_dist.tables.scoring import with_keys
+
+_ROW_KEY = "<row key>"
+# So many held-out rows are enough for the report's small tree, which then needs no scan.
+_ROWS_FOR_SEGMENTS = 500_000
 
 
 def is_held_out(ids: pa.Array, name: str, fraction: float, as_written: bool = False) -> Array:
@@ -54,33 +68,28 @@ class Rule:
         return held
 
 
-class _Side(ProfiledTable):
+class _Side(View, ProfiledTable):
     """Some of a table's rows. Those that are `kept` are read from there, if it has the columns."""
 
     def __init__(
         self,
         table: Table,
-        rows_of: Any,
+        rule: Rule,
+        is_held: bool,
         profile: Profile,
         kept: tuple[Sequence[str], Partitions] | None = None,
     ) -> None:
-        self._table, self._rows_of, self._kept = table, rows_of, kept
-        self.columns, self.profile = table.columns, profile
-
-    def expand(self, names: Sequence[str]) -> list[str]:
-        return self._table.expand(names)
-
-    def has(self, name: str) -> bool:
-        return self._table.has(name)
+        super().__init__(table)
+        self._rule, self._is_held, self._kept, self.profile = rule, is_held, kept, profile
+        self.columns = [name for name in table.columns if name != _ROW_KEY]
 
     @contextmanager
     def scan(self, columns: Sequence[str]) -> Iterator[Partitions]:
         if self._kept is not None and set(columns) <= set(self._kept[0]):
             yield self._kept[1].lent()
             return
-        key = str(self.profile.roles.key_column)
-        with self._table.scan(list(dict.fromkeys([*columns, key]))) as batches:
-            yield batches.map(partial(map, self._rows_of))
+        with self._table.scan(list(dict.fromkeys([*columns, self._rule.key]))) as batches:
+            yield batches.map(partial(map, partial(_side, self._rule, self._is_held)))
 
 
 @dataclass(frozen=True)
@@ -89,22 +98,39 @@ class Sides:
     held: ProfiledTable
     whole: Profile
     """Without samples of the features."""
+    sample: Sample
+    """Of the training rows: each feature, then the arm's text and the outcome."""
+
+    def segments(self, model: HonestEstimator) -> HonestSignificanceTree:
+        is_enough = self.held.profile.n_rows >= _ROWS_FOR_SEGMENTS
+        return find_segments(model, self.held if is_enough else self.training)
 
 
 def _side(rule: Rule, held_out: bool, batch: pa.RecordBatch) -> pa.RecordBatch:
     return batch.filter(pa.array(rule.holds(batch) == held_out))
 
 
+def _sample_size(roles: Roles) -> int:
+    return max(2**13, min(2**17, 2**21 // len(roles.features)))
+
+
+def _sampled_columns(roles: Roles, rows: Rows, at: Array) -> list[Array]:
+    arms = rows.treatment.spread(rows.treatment.levels.to_numpy(zero_copy_only=False), None)
+    return [*feature_values(roles, rows.batch.take(pa.array(at))), arms[at], rows.observed[at]]
+
+
 def _held_and_profile(
     roles: Roles, rule: Rule, batches: Iterator[pa.RecordBatch]
-) -> Iterator[pa.RecordBatch | Profile]:
+) -> Iterator[pa.RecordBatch | Profile | Sample]:
     profile = Profile(roles, feature_sample_size(len(roles.features)))
+    sample = Sample(_sample_size(roles))
     for batch in resized(batches):
         is_held = rule.holds(batch)
         if not is_held.all():
-            profile.add(batch.filter(pa.array(~is_held)), partial(feature_values, roles))
+            rows = profile.add(batch.filter(pa.array(~is_held)), partial(feature_values, roles))
+            sample.add(rows.digest, partial(_sampled_columns, roles, rows))
         yield batch.filter(pa.array(is_held))
-    yield profile.settle()
+    yield from (profile.settle(), sample.settle())
 
 
 def _only(kind: type, items: Iterable[Any]) -> Iterator[Any]:
@@ -112,19 +138,57 @@ def _only(kind: type, items: Iterable[Any]) -> Iterator[Any]:
 
 
 @contextmanager
-def split(table: Table, roles: Roles, rule: Rule) -> Iterator[Sides]:
-    """One scan profiles the training rows for their fit, and keeps the held-out ones."""
-    size = feature_sample_size(len(roles.features))
-    with table.scan(roles.columns) as batches:
+def split(table: Table, roles: Roles, rule: Rule, also: Sequence[str] = ()) -> Iterator[Sides]:
+    """One scan profiles the training rows for their fit, and keeps the held-out ones.
+
+    These keep the columns of `also` too.
+    """
+    size, width = feature_sample_size(len(roles.features)), len(roles.features) + 4
+    columns = list(dict.fromkeys([*roles.columns, rule.key, *also]))
+    with table.scan(columns) as batches:
         with progress.job():
             kept = batches.bunched().map(partial(_held_and_profile, roles, rule)).keep("Reading")
-            held = kept.map(partial(_only, pa.RecordBatch))
+            held, samples = (kept.map(partial(_only, kind)) for kind in (pa.RecordBatch, Sample))
             of_training = reduced_profile(kept.map(partial(_only, Profile)), roles, size)
             of_held = unchecked_profile(held, roles, 1, no_values)
-        whole = merged_profiles(roles, 1, [of_held, of_training.without_features()])
-        whole.check()
+            whole = merged_profiles(roles, 1, [of_held, of_training.without_features()])
+            whole.check()
+            if not (of_held.n_rows and of_training.n_rows):
+                raise DataError(
+                    f"{whole.n_rows:,} rows are too few to hold out {rule.fraction:g} of."
+                )
+            sample = samples.reduce(merged_samples, 8 * width * _sample_size(roles), "Sampling")
         yield Sides(
-            _Side(table, partial(_side, rule, False), of_training),
-            _Side(table, partial(_side, rule, True), of_held, (roles.columns, held)),
+            _Side(table, rule, False, of_training),
+            _Side(table, rule, True, of_held, (columns, held)),
             whole,
+            sample,
         )
+
+
+def bound(
+    model: HonestEstimator, data: Any, features: Sequence[str] | None, given: Mapping[str, Any]
+) -> tuple[Table, Roles]:
+    """The table and the roles, as the model's fit will find them."""
+    params = model.get_params(deep=False)
+    table, roles = bind(as_table(data), features, trim=float(params["propensity_trim"]), **given)
+    categorical = categorical_names(params["categorical_features"], roles.features)
+    return table, replace(roles, categorical=categorical)
+
+
+def split_for(
+    model: HonestEstimator,
+    data: Any,
+    features: Sequence[str] | None,
+    given: Mapping[str, Any],
+    fraction: float,
+) -> AbstractContextManager[Sides]:
+    """Without an id or a cluster, the rows are keyed as a fit keys them, so equal ones can part."""
+    table, roles = bound(model, data, features, given)
+    if roles.key_column is None:
+        table = table.extended(with_keys(roles, NO_ARMS, _keys, (_ROW_KEY,), "int64"))
+    return split(table, roles, Rule(roles.key_column or _ROW_KEY, fraction, as_written=False))
+
+
+def _keys(batch: pa.RecordBatch, keys: Array) -> Array:
+    return keys.view(np.int64)[:, None]

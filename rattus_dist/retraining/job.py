@@ -12,30 +12,24 @@ from typing import Any
 from rattus_dist.batch_scoring import open_to_score, write_scores
 from rattus_dist.errors import ParameterError
 from rattus_dist.estimators.loading import from_bytes
-from rattus_dist.evaluation.targeting import Policy
+from rattus_dist.evaluation.targeting import columns_of
 from rattus_dist.files.source import Needs
 from rattus_dist.files.storage import Location, require_apart
-from rattus_dist.formatting import records
-from rattus_dist.metrics import evaluate
 from rattus_dist.models.base import Model
-from rattus_dist.models.holder import file_of, model_of
+from rattus_dist.models.holder import file_of, model_of, without_new_defaults
 from rattus_dist.models.store import REPORT_NAME, Conflict, Entry, Store
 from rattus_dist.reading.profile import count_rows
-from rattus_dist.reading.roles import bind, categorical_names
-from rattus_dist.reporting.report import find_segments, render_report
+from rattus_dist.reporting.report import render_report
+from rattus_dist.retraining.comparison import best_version, compare, rivals_in
 from rattus_dist.retraining.config import Config
-from rattus_dist.retraining.holdout import Rule, Sides, split
-from rattus_dist.retraining.promotion import decide
+from rattus_dist.retraining.holdout import Rule, Sides, bound, split
 from rattus_dist.settings import configure
 from rattus_dist.tables.connecting import connect
-from rattus_dist.tables.dispatch import as_table
 from rattus_dist.tables.opening import open_on
 from rattus_dist.tables.output import Output
 
 log = logging.getLogger("rattus_dist")
 _OPERATIONAL = ("n_jobs", "schedule")
-# So many held-out rows are enough for the report's small tree, which then needs no scan.
-_ROWS_FOR_SEGMENTS = 500_000
 
 
 @dataclass(frozen=True)
@@ -46,11 +40,13 @@ class Outcome:
     current: int
     report: str
     n_scored: int | None
+    cautions: list[str]
 
 
 def retrain(config: Config) -> Outcome:
     store = Store(Location.of(config.store.path, config.store.storage_options))
-    _require_safe_holdout(store.log(), config)
+    _require_safe_holdout(entries := store.log(), config)
+    _require_same_outcome(entries, config)
     score = config.score
     output = (
         None
@@ -66,16 +62,26 @@ def retrain(config: Config) -> Outcome:
         configure(**{name: value for name, value in own.items() if value is not None}),
     ):
         log.info("Reading %s", _without_password(config.data.path))
-        with _read(config, store.log()) as (sides, run):
+        with _read(config, entries, list(rivals_in(store, entries).values())) as (sides, run):
             entry, is_new = _earlier(store.log(), run), False
             if entry is None:
                 entry, is_new = _train_and_record(config, store, sides, run)
+        cautions = entry.run.get("cautions", [])
+        for caution in cautions:
+            log.warning("Warning: %s", caution)
+        if config.store.keep is not None:
+            store.keep_only(config.store.keep, [best_version(store.log())])
         current, n_scored = store.log()[-1].current, None
         if score is not None and output is not None:
             log.info("Scoring with version %d", current)
             model = model_of(from_bytes(store.model_bytes(current), f"Version {current}"))
             rows, id_col = open_to_score(
-                model, config.engine.name, score.path, score.options, config.data.id_col
+                model,
+                config.engine.name,
+                score.path,
+                score.options,
+                config.data.id_col,
+                config.targeting(),
             )
             n_scored = write_scores(
                 model,
@@ -85,8 +91,9 @@ def retrain(config: Config) -> Outcome:
                 keep=score.keep,
                 interval=score.interval,
                 policy=config.targeting(),
+                explain=score.explain,
             )
-    return Outcome(entry, is_new, current, str(store.file(entry, REPORT_NAME)), n_scored)
+    return Outcome(entry, is_new, current, str(store.file(entry, REPORT_NAME)), n_scored, cautions)
 
 
 def _without_password(url: str) -> str:
@@ -110,21 +117,31 @@ def _require_safe_holdout(entries: list[Entry], config: Config) -> None:
             )
 
 
+def _require_same_outcome(entries: list[Entry], config: Config) -> None:
+    now = config.data.outcome
+    for entry in (one for one in entries if one.number == entries[-1].current):
+        if (then := entry.run.get("columns", {}).get("outcome", now)) != now:
+            raise ParameterError(
+                f"The current model predicts the outcome {then!r}, so it cannot be compared with "
+                f"one of {now!r}, or be scored at its value. Start a new store for {now!r}."
+            )
+
+
 @contextmanager
-def _read(config: Config, entries: list[Entry]) -> Iterator[tuple[Sides, dict[str, Any]]]:
+def _read(
+    config: Config, entries: list[Entry], rivals: list[Model]
+) -> Iterator[tuple[Sides, dict[str, Any]]]:
     """The table, and what identifies this run: its settings and a checksum of the rows."""
-    data, parameters = config.data, config.estimator().get_params(deep=False)
-    given = data.columns | {
-        "outcome": data.outcome,
-        "treatment": data.treatment,
-        "baseline": data.baseline,
-    }
-    needs = Needs.to_fit(data.features, parameters["categorical_features"], **given)
+    data, model = config.data, config.estimator()
+    parameters = without_new_defaults(model.get_params(deep=False))
+    given = data.columns | data.values("outcome", "treatment", "baseline")
+    prices = columns_of(config.targeting())
+    needs = Needs.to_fit(data.features, parameters["categorical_features"], prices=prices, **given)
+    theirs = Needs.to_score([one for rival in rivals for one in rival.binning.features]).columns
+    needs = replace(needs, columns={**theirs, **needs.columns})
     opened, version = open_on(config.engine.name, data.path, data.options, needs)
-    table, roles = bind(
-        as_table(opened), data.features, trim=parameters["propensity_trim"], **given
-    )
-    categorical = categorical_names(parameters["categorical_features"], roles.features)
+    table, roles = bound(model, opened, data.features, given)
+    table.require(prices)
     as_written = any("ids" not in entry.run.get("holdout", ["ids"]) for entry in entries)
     run = {
         "columns": given | {"features": data.features},
@@ -133,79 +150,73 @@ def _read(config: Config, entries: list[Entry]) -> Iterator[tuple[Sides, dict[st
         "promotion": config.promotion.values(),
     }
     source = {"path": _without_password(data.path), "version": version, "filters": data.filters}
-    with split(
-        table,
-        replace(roles, categorical=categorical),
-        Rule(**_holdout(config), as_written=as_written),
-    ) as sides:
+    rule = Rule(**_holdout(config), as_written=as_written)
+    with split(table, roles, rule, [*prices, *filter(table.has, theirs)]) as sides:
         run["rows"] = {"count": sides.whole.n_rows, "checksum": f"{sides.whole.checksum:016x}"}
         digest = hashlib.sha256(json.dumps(run, sort_keys=True).encode()).hexdigest()
         yield sides, {"id": digest[:16], "data": source, "engine": config.engine.name} | run
 
 
 def _earlier(entries: list[Entry], run: dict[str, Any]) -> Entry | None:
-    return next((entry for entry in entries if entry.run.get("id") == run["id"]), None)
+    """A run that only a hold kept back is made again once that is released."""
+    same = (entry for entry in reversed(entries) if entry.run.get("id") == run["id"])
+    return next((one for one in same if one.event != "held" or entries[-1].on_hold), None)
 
 
 def _train_and_record(
     config: Config, store: Store, sides: Sides, run: dict[str, Any]
 ) -> tuple[Entry, bool]:
     data = config.data
-    training, held = sides.training, sides.held
     log.info("Fitting")
     model = config.estimator().fit(
-        training,
+        sides.training,
         data.outcome,
         data.treatment,
         features=data.features,
         baseline=data.baseline,
         **data.columns,
     )
-    segments = find_segments(model, held if held.profile.n_rows >= _ROWS_FOR_SEGMENTS else training)
-    policy = _policy_for(config, model_of(model), held.profile.n_rows, run["rows"]["count"])
-    gains = None if policy is None else policy.evaluate(model, held)
+    segments, audience = sides.segments(model), _audience(config, model_of(model), sides)
     while True:
         entries = store.log()
         if (same := _earlier(entries, run)) is not None:
             return same, False
         _require_safe_holdout(entries, config)
+        _require_same_outcome(entries, config)
         log.info("Evaluating")
-        current, when_trained = None, None
-        if entries:
-            version = entries[-1].current
-            current = from_bytes(store.model_bytes(version), f"Version {version}")
-            recorded = store.entry(version).run["metrics"]["overall"][0]
-            when_trained = {name: recorded[name] or 0.0 for name in ("value", "se")}
-        evaluation = evaluate(model, held, against=current)
-        promoted, reason = decide(
-            config.promotion, evaluation.overall.to_dict("index"), when_trained
-        )
-        provenance = {
-            "Data": run["data"]["path"],
-            "Data version": run["data"]["version"],
-            "Filters": "; ".join(data.filters) or None,
-            "Rows": f"{run['rows']['count']:,}, checksum {run['rows']['checksum']}",
-            "Held out": f"{config.holdout.fraction:.0%}, by a hash of {run['holdout']['key']}",
-            "Engine": config.engine.name,
-        }
-        known = {name: value for name, value in provenance.items() if value is not None}
-        report = render_report(model, evaluation, segments, known, policy, gains, reason)
-        metrics = evaluation.to_dict() | (
-            {} if gains is None else {"policy": records(gains.reset_index())}
+        verdict = compare(config, store, entries, model_of(model), sides, audience)
+        notes, is_priced = [verdict.reason, *verdict.cautions], config.policy is not None
+        report = render_report(
+            model,
+            verdict.findings,
+            segments,
+            _provenance(config, run),
+            is_priced,
+            data.outcome,
+            notes,
         )
         with suppress(Conflict):
             return store.add_version(
-                entries, promoted, reason, file_of(model), report, run | {"metrics": metrics}
+                entries, verdict.event, verdict.reason, file_of(model), report, run | verdict.record
             ), True
 
 
-def _policy_for(config: Config, model: Model, n_held: int, n_rows: int) -> Policy | None:
-    """The policy with as much budget per held-out row as per row that it will be spent on."""
-    policy, score, id_col = config.targeting(), config.score, config.data.id_col
-    if policy is None or policy.budget is None:
-        return policy
-    if score is not None:
-        n_rows = count_rows(
-            open_to_score(model, config.engine.name, score.path, score.options, id_col)[0], id_col
-        )
-    return replace(policy, budget=policy.budget * n_held / max(n_rows, 1))
+def _provenance(config: Config, run: dict[str, Any]) -> dict[str, Any]:
+    provenance = {
+        "Data": run["data"]["path"],
+        "Data version": run["data"]["version"],
+        "Filters": "; ".join(config.data.filters) or None,
+        "Rows": f"{run['rows']['count']:,}, checksum {run['rows']['checksum']}",
+        "Held out": f"{config.holdout.fraction:.0%}, by a hash of {run['holdout']['key']}",
+        "Engine": config.engine.name,
+    }
+    return {name: value for name, value in provenance.items() if value is not None}
+
+
+def _audience(config: Config, model: Model, sides: Sides) -> int:
+    """The rows that totals are for: those that any budget will be spent on, or else the table's."""
+    score, id_col = config.score, config.data.id_col
+    if score is None or config.policy is None or config.policy.budget is None:
+        return sides.whole.n_rows + sides.whole.n_trimmed
+    table = open_to_score(model, config.engine.name, score.path, score.options, id_col)[0]
+    return max(count_rows(table, id_col), 1)

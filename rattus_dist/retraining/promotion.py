@@ -1,45 +1,63 @@
 """The rule by which a new model replaces the current one."""
 
-import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 from rattus_dist.formatting import significant
 from rattus_dist.retraining.config import Promotion
 
-Measure = Mapping[str, float]
-"""A value and its se."""
+
+@dataclass(frozen=True)
+class Measure:
+    value: float
+    se: float
+
+    def exceeds(self, n_errors: float) -> bool:
+        """A NaN does not."""
+        return self.value > n_errors * self.se
+
+    def falls_below(self, n_errors: float) -> bool:
+        return self.value < -n_errors * self.se
+
+    def __str__(self) -> str:
+        return f"{significant(self.value, signed=True)} (standard error {significant(self.se, 2)})"
 
 
-def _text(measure: Measure) -> str:
-    return f"{significant(measure['value'])} (standard error {significant(measure['se'], 2)})"
+@dataclass(frozen=True)
+class Lead:
+    """How far one model is ahead of another on the same rows."""
+
+    accuracy: Measure
+    """The other's mean squared error in the effect, less its own."""
+    gain: Measure | None
+    """Its policy's net gain less the other's, if there is a policy."""
+
+    def is_ahead(self, n_errors: float) -> bool:
+        """Money decides where it is clear, and else accuracy does."""
+        if self.gain is not None and (
+            self.gain.exceeds(n_errors) or self.gain.falls_below(n_errors)
+        ):
+            return self.gain.value > 0
+        return self.accuracy.exceeds(n_errors)
+
+    def is_behind(self, rule: Promotion) -> bool:
+        if self.gain is not None and self.gain.falls_below(rule.tolerance):
+            return True
+        pays = self.gain is not None and self.gain.exceeds(rule.evidence)
+        return self.accuracy.falls_below(rule.tolerance) and not pays
+
+    def __str__(self) -> str:
+        error = Measure(-self.accuracy.value, self.accuracy.se)
+        gain = "" if self.gain is None else f"its net gain differs by {self.gain}, and "
+        return f"{gain}its squared error differs by {error}"
 
 
-def decide(
-    rule: Promotion, qinis: Mapping[str, Measure], when_trained: Measure | None
-) -> tuple[bool, str]:
-    """Whether to promote, and why. `when_trained` is the current model's Qini on its own night.
-
-    Each test is written so that a NaN fails it.
-    """
-    new = qinis["qini"]
-    beats_chance = new["value"] > rule.evidence * new["se"]
-    if when_trained is None:
-        caution = "" if beats_chance else ", which is not clearly above chance"
-        return True, f"Promoted as the first model. Its Qini is {_text(new)}{caution}."
-    if not beats_chance:
-        return False, f"Rejected: its Qini, {_text(new)}, is not clearly above chance."
-
-    current, difference = qinis["qini_against"], qinis["qini_difference"]
-    compared = f"Qini differs from the current model's by {_text(difference)}"
-    if not difference["value"] >= -rule.tolerance * difference["se"]:
-        return False, f"Rejected as worse: its {compared}."
-    # Corrupt rows spoil both models' scores alike, so the comparison alone would miss them.
-    fall = when_trained["value"] - current["value"]
-    has_fallen = fall > rule.evidence * math.hypot(when_trained["se"], current["se"])
-    if has_fallen and not difference["value"] > rule.evidence * difference["se"]:
-        return False, (
-            f"Rejected: the data has changed, as the current model's Qini fell from "
-            f"{significant(when_trained['value'])} to {significant(current['value'])}, and the new "
-            f"one is not clearly better: its {compared}."
-        )
-    return True, f"Promoted with a Qini of {_text(new)}. Its {compared}."
+def decide(rule: Promotion, leads: Mapping[str, Lead], corruption: str | None) -> tuple[bool, str]:
+    """Whether to promote, and why. `leads` are over each rival, by a name for it."""
+    if corruption is not None:
+        return False, corruption
+    for name, lead in leads.items():
+        if lead.is_behind(rule):
+            return False, f"It is worse than {name}: {lead}."
+    name, lead = next(iter(leads.items()))
+    return True, f"Against {name}, {lead}."

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from rattus_dist.engines.base import RowFunction, Table
+from rattus_dist.engines.views import Widened
 from rattus_dist.errors import DataError, ParameterError, listing
 from rattus_dist.files.source import Needs
 from rattus_dist.inference.estimation import alpha_of
@@ -17,9 +18,11 @@ from rattus_dist.kernels.hashing import GOLDEN
 from rattus_dist.models.base import Model, OfCodes
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.numbering import numbered_keys
-from rattus_dist.reading.roles import Roles, bind, is_attached
+from rattus_dist.reading.roles import Roles, bind, estimated_name, is_attached
 from rattus_dist.reading.rows import left_out, read_rows
 from rattus_dist.tables.dispatch import as_table
+
+_EXPLAINED_AT_ONCE = 1024
 
 
 def table_for(model: Model, data: Any, n_jobs: int | None, **given: Any) -> Table:
@@ -43,13 +46,25 @@ def feature_columns(model: Model, table: Table, besides: Iterable[Any] = ()) -> 
     return tuple(columns)
 
 
-def rebind(model: Model, table: Table, **given: Any) -> tuple[Table, Roles]:
-    """`bind` for a table that holds a fitted model's features."""
-    columns = feature_columns(model, table, besides=given.values())
+def rebind(
+    model: Model, table: Table, extra: Iterable[str] = (), **given: Any
+) -> tuple[Table, Roles]:
+    """`bind` for a table that holds a fitted model's features. `extra` columns are read too."""
+    columns = feature_columns(
+        model, table, besides=[*given.values(), *_unless_features(model, table, extra)]
+    )
     table, roles = bind(table, columns, trim=model.roles.trim, **given)
     pairs = zip(model.roles.features, columns)
     categorical = tuple(column for name, column in pairs if name in model.roles.categorical)
-    return table, replace(roles, categorical=categorical)
+    return table, replace(roles, categorical=categorical).reading(list(extra))
+
+
+def _unless_features(model: Model, table: Table, extra: Iterable[str]) -> list[str]:
+    """Where features go by position, a table that is no wider than the model has only those."""
+    is_wider = len([one for one in table.columns if not is_attached(one)]) > len(
+        model.binning.names
+    )
+    return [name for name in extra if is_wider or is_attached(name)]
 
 
 def as_fitted(fitted: Roles, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -65,10 +80,13 @@ def as_fitted(fitted: Roles, given: Mapping[str, Any]) -> dict[str, Any]:
     return filled
 
 
-def held_out_needs(models: Sequence[Model], **given: Any) -> tuple[Needs, dict[str, Any]]:
+def held_out_needs(
+    models: Sequence[Model], extra: Mapping[str, str] = {}, **given: Any
+) -> tuple[Needs, dict[str, Any]]:
     """What evaluation reads, and its roles: by default the first model's columns.
 
-    Weights and clusters change the result, so leaving them out takes an explicit None.
+    Weights and clusters change the result, so leaving them out takes an explicit None. `extra` has
+    further columns, as `Needs` does.
     """
     fitted = models[0].roles
     left_open = {
@@ -77,17 +95,29 @@ def held_out_needs(models: Sequence[Model], **given: Any) -> tuple[Needs, dict[s
     needed = {role: given[role] for role in ("outcome", "treatment")}
     given = {"id_col": fitted.id_col} | given | as_fitted(fitted, needed | left_open)
     features = [feature for model in models for feature in model.binning.features]
-    return Needs.to_score(features, **given), given
+    needs = Needs.to_score(features, **given)
+    return replace(needs, columns={**extra, **needs.columns}), given
 
 
 def held_out(
-    models: Sequence[Model], data: Any, n_jobs: int | None, **given: Any
+    models: Sequence[Model],
+    data: Any,
+    n_jobs: int | None,
+    extra: Mapping[str, str] = {},
+    **given: Any,
 ) -> tuple[Table, Roles]:
-    needs, filled = held_out_needs(models, **given)
-    table = as_table(data, n_jobs, needs)
+    """A model that estimated its propensity gives it to these rows too, unless one is given."""
+    needs, filled = held_out_needs(models, extra, **given)
+    table, model = as_table(data, n_jobs, needs), models[0]
     if "id_col" not in given and not table.has(filled["id_col"] or ""):
         filled["id_col"] = None  # An id only saves a shuffle.
-    return rebind(models[0], table, **filled)
+    table.require(extra)
+    table, roles = rebind(model, table, extra, **filled)
+    if model.propensity is not None and "propensity" not in given:
+        names = tuple(map(estimated_name, range(len(model.arms))))
+        chances = row_function_on(model, roles.features, model.propensity.by_row, names)
+        table, roles = Widened(table, chances), replace(roles, propensity=names)
+    return table, roles
 
 
 def require_comparable(model: Model, other: Model) -> None:
@@ -112,6 +142,26 @@ def frame_columns(model: Model, interval: float | bool | None) -> tuple[OfCodes,
         raise ParameterError(f"interval must be a level such as 0.9; got {interval!r}.")
     names = output_names(model, "uplift", ("", "_lower", "_upper"))
     return model.with_bounds(level if level < 0.5 else alpha_of(level)), names
+
+
+def explanation_names(model: Model) -> tuple[str, ...]:
+    """A feature that is called "average" or "baseline" keeps its name, and that part gets a _."""
+    features = model.binning.names
+    first, *last = (
+        name + "_" * (name in features) for name in ("average", *model.players[len(features) :])
+    )
+    by_part = [output_names(model, stem) for stem in (first, *features, *last)]
+    return tuple(name for by_arm in zip(*by_part) for name in by_arm)
+
+
+def explanations(model: Model, codes: Array) -> Array:
+    """The columns of `explanation_names`, a few rows at a time as each takes much memory."""
+    found = np.empty((codes.shape[1], model.n_contrasts * (1 + len(model.players))))
+    for first in range(0, len(found), _EXPLAINED_AT_ONCE):
+        rows = slice(first, first + _EXPLAINED_AT_ONCE)
+        explained = model.explain(np.ascontiguousarray(codes[:, rows]))
+        found[rows] = explained.reshape(found.shape[1], -1).T
+    return found
 
 
 def contrast_shape(model: Model) -> tuple[int, ...]:

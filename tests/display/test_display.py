@@ -9,7 +9,7 @@ import pytest
 from rattus_dist import HonestSignificanceTree, Policy, make_campaign, metrics, plots, write_report
 from rattus_dist.demo import FEATURES
 from rattus_dist.formatting import significant
-from rattus_dist.reporting import report
+from rattus_dist.reporting import pictures
 from tests.helpers import fit, mixed_table, small_forest
 
 HOSTILE = '<script>alert("x")</script> $\\frac$ &amp; \\N'
@@ -103,7 +103,7 @@ def test_the_report_is_whole_and_self_contained(campaign_tree, tmp_path):
         campaign_tree, make_campaign(50_000, 1), tmp_path / "report.html", policy=Policy(40, 0.5)
     )
     page = (tmp_path / "report.html").read_text()
-    assert re.findall(r'(?:src|href)="(?!#)(.{10})', page) == ["data:image"] * 4
+    assert re.findall(r'(?:src|href)="(?!#)(.{10})', page) == ["data:image"] * 3
     assert (
         f"<b>{significant(100 * found.summary.value['email', 'average_effect'], 2)} points</b>"
         in page
@@ -115,7 +115,7 @@ def test_the_report_is_whole_and_self_contained(campaign_tree, tmp_path):
 
 
 def test_the_report_says_when_nothing_is_found_and_works_without_matplotlib(tmp_path, monkeypatch):
-    monkeypatch.setattr(report, "find_spec", lambda _: None)
+    monkeypatch.setattr(pictures, "find_spec", lambda _: None)
     noise = mixed_table(seed=1).assign(y=mixed_table(seed=2).y)
     write_report(fit(small_forest(), mixed_table()), noise, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()

@@ -21,7 +21,7 @@ from rattus_dist import (
     write_report,
 )
 from rattus_dist.engines import passes
-from rattus_dist.ensemble import fitting, rows
+from rattus_dist.ensemble import groundwork, rows
 from tests.helpers import FEATURES, as_if_large, bits, ensemble, fit, mixed_table, shuffled
 
 
@@ -251,7 +251,7 @@ def test_an_effect_within_clusters_is_found_when_whole_clusters_are_treated():
 
 def test_heavy_tails_and_a_rare_flag_do_not_upset_a_large_table(monkeypatch):
     monkeypatch.setattr(rows, "SAMPLE_ROWS", 8000)
-    monkeypatch.setattr(fitting, "ROWS_FOR_GRAM", 4000)
+    monkeypatch.setattr(groundwork, "ROWS_FOR_GRAM", 4000)
     random, X, arm = simple(80_000)
     X[:, 3] = random.random(len(X)) < 1e-4
     noise = np.exp(X[:, 2] / 2) * random.standard_t(3, len(X))

@@ -24,10 +24,8 @@ from rattus_dist.kernels.draws import Stream, seeds
 from rattus_dist.kernels.hashing import chained
 from rattus_dist.models.store import Store
 from rattus_dist.reading.columns import labels
-from rattus_dist.retraining import job
-from rattus_dist.retraining.config import Promotion
+from rattus_dist.retraining import holdout, job
 from rattus_dist.retraining.holdout import is_held_out
-from rattus_dist.retraining.promotion import decide
 from tests.helpers import FIXTURES, bits, cli, free_port, service, small_forest
 from tests.spark_support import ROOT, spark_submit
 
@@ -126,7 +124,7 @@ def test_three_nights_on_a_growing_delta_table(tmp_path, capsys):
 
     assert cli(capsys, "rollback", store)[1] == "Current version: 1\n"
     assert bits(load(store)) == first
-    assert run(0) == (3, "promoted", 1, False)
+    assert run(0) == (3, "superseded", 1, False)
     assert "none to go back to" in cli(capsys, "rollback", store)[2]
     assert "no version 4" in cli(capsys, "rollback", store, "--to", 4)[2]
     listed = cli(capsys, "versions", store, "--json")[1]["log"]
@@ -134,27 +132,6 @@ def test_three_nights_on_a_growing_delta_table(tmp_path, capsys):
     assert [one["run"]["data"]["version"] for one in listed[:3]] == [0, 1, 2]
     assert cli(capsys, "versions", store)[1].startswith("*    1")
     assert "Rejected" in next(store.glob("versions/000002-*/report.html")).read_text()
-
-
-@pytest.mark.parametrize(
-    ("new", "current", "difference", "promoted", "reason"),
-    [
-        (0.10, 0.10, 0.0, True, "Promoted"),
-        (0.01, 0.0, 0.01, False, "not clearly above chance"),
-        (np.nan, 0.1, np.nan, False, "not clearly above chance"),
-        (0.08, 0.10, -0.02, False, "as worse"),
-        (0.05, 0.05, 0.0, False, "data has changed"),
-        (0.09, 0.03, 0.06, True, "Promoted"),
-    ],
-)
-def test_the_promotion_rule(new, current, difference, promoted, reason):
-    values = {"qini": new, "qini_against": current, "qini_difference": difference}
-    found = decide(
-        Promotion(),
-        {name: {"value": one, "se": 0.01} for name, one in values.items()},
-        {"value": 0.1, "se": 0.01},
-    )
-    assert (found[0], reason in found[1]) == (promoted, True)
 
 
 def test_the_holdout_depends_on_the_ids_value_alone():
@@ -225,7 +202,7 @@ def test_a_run_scans_its_table_at_most_three_times(
 ):
     scans, scan = [], FileTable.scan
     monkeypatch.setattr(FileTable, "scan", lambda *args: scans.append(1) or scan(*args))
-    monkeypatch.setattr(job, "_ROWS_FOR_SEGMENTS", rows_for_segments)
+    monkeypatch.setattr(holdout, "_ROWS_FOR_SEGMENTS", rows_for_segments)
     config = write_config(lake, extra="[policy]\nvalue = 40\ncosts = 0.5\nbudget = 100")
     assert cli(capsys, "retrain", config)[0] == 0
     assert len(scans) == n_scans
@@ -266,8 +243,8 @@ main(sys.argv[4:])
 """
 STEPS = {
     "read": ("rattus_dist.retraining.holdout", "merged_profiles", 1, False),
-    "fit": ("rattus_dist.retraining.job", "find_segments", 1, False),
-    "evaluate": ("rattus_dist.retraining.job", "evaluate", 1, False),
+    "fit": ("rattus_dist.retraining.holdout", "find_segments", 1, False),
+    "evaluate": ("rattus_dist.retraining.job", "compare", 1, False),
     "model drafted": ("os", "fsync", 1, False),
     "report drafted": ("os", "fsync", 2, False),
     "entry drafted": ("os", "fsync", 3, False),
@@ -348,7 +325,7 @@ def test_a_damaged_store_is_reported(lake):
     model.write_bytes((FIXTURES / "tree-v1.rattus").read_bytes())
     with pytest.raises(ModelFileError, match="not the model that was stored"):
         load(lake / "store")
-    for content, message in (('{"format": 2}', "newer"), ("{", "damaged")):
+    for content, message in (('{"format": 3}', "newer"), ("{", "damaged")):
         (lake / "store" / "log" / "000001.json").write_text(content)
         with pytest.raises(ModelFileError, match=message):
             load(lake / "store")

@@ -37,7 +37,7 @@ def dask_table(data: Any) -> "DaskTable":
 class _Readers(DaskPartitions):
     """Partitions that each read their own rows, as from a file."""
 
-    def reusable(self) -> DaskPartitions:
+    def reusable(self) -> Any:
         """Opening a tiny file costs more than all else that is done with it."""
         if self.count <= _MANY_PER_CORE * self.slots:
             return self
@@ -131,7 +131,7 @@ class DaskTable(Table):
         return DaskTable(self.to_frame(function), {})
 
     def to_frame(self, function: RowFunction) -> Any:
-        self.require_free(function.names)
+        self.require_free(function)
         self._check(function)
         own = (
             self._data._meta

@@ -134,9 +134,11 @@ class SparkTable(Table):
         return SparkTable(self.to_frame(function))
 
     def to_frame(self, function: RowFunction, metadata: Mapping[str, Any] | None = None) -> Any:
-        self.require_free(function.names)
-        n_own = len(self.columns)
-        selected, picker = self._reading(function.needs, list(range(n_own)))
+        self.require_free(function)
+        kept = self.kept_by(function)
+        n_own = len(kept)
+        sources = range(n_own) if function.keeps is None else map(self._at.__getitem__, kept)
+        selected, picker = self._reading(function.needs, list(sources))
         frame = self._frame.select(selected)
         # Fail now, and not in a later job, if the column types already show a fault.
         function(picker.empty(frame.schema.fields), np.empty(0, np.int64))
@@ -150,7 +152,7 @@ class SparkTable(Table):
         ]
         schema = types.StructType(frame.schema.fields[:n_own] + added)
         scored = map_batches(frame, partial(map, partial(_scored, function, picker, n_own)), schema)
-        return scored.toDF(*self.columns, *function.names)
+        return scored.toDF(*kept, *function.names)
 
 
 def _scored(

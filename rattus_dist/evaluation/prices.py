@@ -1,0 +1,83 @@
+"""A policy's value and costs for one set of arms, as constants or from columns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from rattus_dist.errors import DataError, ParameterError, listing
+from rattus_dist.evaluation.budget import Offers
+from rattus_dist.evaluation.judged import Columns
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.reading.arms import Arms
+from rattus_dist.reading.columns import numbers
+
+Amount = float | str
+"""A number, or the name of a column that has one for each row."""
+
+
+@dataclass(frozen=True)
+class Prices:
+    value: Amount
+    """Of a unit of the outcome that the model predicts."""
+    measured_value: Amount
+    """Of a unit of the outcome that is measured."""
+    costs: tuple[Amount, ...]
+    """For each treated arm."""
+    budget: float | None
+
+    @classmethod
+    def of(
+        cls,
+        arms: Arms,
+        value: Amount,
+        costs: Amount | Mapping[object, Amount],
+        budget: float | None,
+    ) -> "Prices":
+        given = costs if isinstance(costs, Mapping) else dict.fromkeys(arms.values[1:], costs)
+        by_position = {0: 0.0} | {arms.position(arm): cost for arm, cost in given.items()}
+        if by_position[0] or len(by_position) < len(arms):
+            raise ParameterError(
+                f"costs needs each of {listing(arms.values[1:])}, and none for control."
+            )
+        in_order = tuple(by_position[j] for j in range(1, len(arms)))
+        return cls(value, value, in_order, None if budget is None else float(budget))
+
+    @cached_property
+    def names(self) -> list[str]:
+        amounts = (self.value, self.measured_value, *self.costs)
+        return list(dict.fromkeys(one for one in amounts if isinstance(one, str)))
+
+    @property
+    def columns(self) -> Columns:
+        return Columns(dict.fromkeys(self.names, "number"), len(self.names), self.of_batch)
+
+    def of_batch(self, batch: pa.RecordBatch) -> Array:
+        """(names, rows). The other methods take this as `amounts`."""
+        amounts = np.empty((len(self.names), len(batch)))
+        for name, row in zip(self.names, amounts):
+            row[:] = numbers(batch[name], name)
+            is_cost = name in self.costs
+            if not np.isfinite(row).all() or (is_cost and (row < 0).any()):
+                what = "cost must be a number, 0 or more," if is_cost else "value must be a number"
+                raise DataError(f"The {what} in every row of {name!r}.")
+        return amounts
+
+    def by_row(self, amount: Amount, amounts: Array) -> Array:
+        if isinstance(amount, str):
+            return amounts[self.names.index(amount)]
+        return np.full(amounts.shape[1], float(amount))
+
+    def costs_by_row(self, amounts: Array) -> Array:
+        """(treated arms, rows)."""
+        return np.array([self.by_row(cost, amounts) for cost in self.costs])
+
+    def offers(self, effects: Array, amounts: Array) -> Offers:
+        """From (treated arms, rows). An offer that the whole budget cannot buy is not made."""
+        costs = self.costs_by_row(amounts)
+        gains = self.by_row(self.value, amounts) * effects - costs
+        if self.budget is not None:
+            gains[costs > self.budget] = -np.inf
+        return Offers(np.ascontiguousarray(gains), costs)

@@ -1,0 +1,78 @@
+"""Passes that sum any quantities of the rows, exactly."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from math import prod
+
+import numpy as np
+
+from rattus_dist.engines.passes import Blocks
+from rattus_dist.engines.summations import Summation
+from rattus_dist.errors import DataError
+from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.cells import Scale, add_magnitudes, no_magnitudes
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.exact import WIDTH, add_exactly, as_floats
+
+_VALUES_AT_ONCE, _MOST_ROWS = 2**21, 2**16
+
+Terms = Iterable[tuple[Array | int, Sequence[Array] | Array]]
+"""Pairs of each row's flat cell, or -1 to leave it out, and of (quantities, rows) to add there."""
+
+
+class Totals(Summation):
+    """Sums (*cells, quantities)."""
+
+    def __init__(self, shape: tuple[int, ...], terms_of: Callable[[Block], Terms]) -> None:
+        self._shape, self._terms_of = shape, terms_of
+        self.shape = (prod(shape[:-1]), shape[-1], WIDTH)
+
+    def add(self, block: Block, total: Array) -> None:
+        step = min(_MOST_ROWS, max(256, _VALUES_AT_ONCE // self.shape[1]))
+        for first in range(0, len(block), step):
+            rows = np.arange(first, min(first + step, len(block)))
+            for cell_of, values in self._terms_of(block.take(rows)):
+                cells = np.zeros(len(rows), np.int64) + cell_of
+                add_exactly(np.array(values, float, order="C"), cells, total)
+
+    def floats(self, total: Array) -> Array:
+        if np.isnan(found := as_floats(total)).any():
+            raise DataError("Some values are above 1e35 and cannot be summed; rescale them.")
+        return found.reshape(self._shape)
+
+
+def summed(blocks: Blocks, totals: Sequence[Totals], label: str) -> list[Array]:
+    """In one pass."""
+    found = blocks.run(totals, label)
+    return [one.floats(np.concatenate(parts)) for one, parts in zip(totals, found)]
+
+
+class Through(Summation):
+    """Another summation, of what a function makes of each block. That may have fewer rows."""
+
+    def __init__(self, function: Callable[[Block], Block], summation: Summation) -> None:
+        self._function, self._summation, self.shape = function, summation, summation.shape
+
+    def add(self, block: Block, total: Array) -> None:
+        self._summation.add(self._function(block), total)
+
+
+class _Magnitudes(Summation):
+    shape = no_magnitudes().shape
+
+    def add(self, block: Block, total: Array) -> None:
+        add_magnitudes(block.outcome, block.weight, total)
+
+
+def measured(blocks: Blocks, scale: Scale) -> Scale:
+    """The scale of blocks whose outcomes or weights have changed."""
+    magnitudes = blocks.total(_Magnitudes(), "Measuring")
+    return Scale.of(magnitudes, scale.n_rows, scale.is_binary, scale.is_weighted)
+
+
+def with_outcome(outcome_of: Callable[[Block], Array], block: Block) -> Block:
+    return replace(block, outcome=outcome_of(block))
+
+
+def weights_of(block: Block) -> Array:
+    return block.weight if len(block.weight) else np.ones(len(block))

@@ -1,0 +1,78 @@
+"""What values a few columns hold, from one scan of just those."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from rattus_dist import progress
+from rattus_dist.batches import resized
+from rattus_dist.engines.base import Table
+from rattus_dist.errors import DataError
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.hashing import U64
+from rattus_dist.reading.columns import Kind, chain_column, has_values, kind_of, plain_values
+from rattus_dist.reading.sample import Sample
+
+
+@dataclass
+class ColumnValues:
+    sample: Sample
+    """Of its distinct values, none of them missing."""
+    kind: Kind = "empty"
+    n_missing: int = 0
+
+    @property
+    def values(self) -> Array:
+        return self.sample.columns[0]
+
+    def add(self, array: pa.Array, name: str, categorical: bool) -> None:
+        if not has_values(array):
+            self.n_missing += len(array)
+            return
+        self.kind, hashes = kind_of(array, name, categorical), np.zeros(len(array), U64)
+        chain_column(hashes, array, name, categorical)
+        values = plain_values(array, name, categorical)
+        is_there = ~pd.isna(values)
+        self.n_missing += int((~is_there).sum())
+        self.sample.add_rows(hashes[is_there], [values[is_there]])
+
+
+Found = dict[str, ColumnValues]
+
+
+def _of_partition(
+    names: Sequence[str], categorical: Sequence[str], size: int, batches: Iterator[pa.RecordBatch]
+) -> Iterator[Found]:
+    found = {name: ColumnValues(Sample(size)) for name in names}
+    for batch in resized(batches):
+        for name, own in found.items():
+            own.add(batch[name], name, name in categorical)
+    yield _merged(names, size, iter([found]))
+
+
+def _merged(names: Sequence[str], size: int, parts: Iterator[Found]) -> Found:
+    total = {name: ColumnValues(Sample(size)) for name in names}
+    for name, part in (pair for found in parts for pair in found.items()):
+        total[name].sample.absorb(part.sample)
+        total[name].n_missing += part.n_missing
+        total[name].kind = total[name].kind if part.kind == "empty" else part.kind
+    for own in total.values():
+        own.sample.settle()
+    return total
+
+
+def column_values(
+    table: Table, names: Sequence[str], categorical: Sequence[str], size: int
+) -> Found:
+    table.require(names)
+    with progress.job(), table.scan(names) as batches:
+        parts = batches.bunched().map(partial(_of_partition, names, categorical, size))
+        found = parts.reduce(partial(_merged, names, size), 32 * size * len(names), "Sampling")
+    for name, own in found.items():
+        if own.kind == "empty":
+            raise DataError(f"Column {name!r} has no values.")
+    return found

@@ -1,0 +1,106 @@
+"""How today's training rows differ from those of the current model."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+from msgspec import Struct
+
+from rattus_dist.errors import listing
+from rattus_dist.formatting import significant
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.models.base import Model
+from rattus_dist.reading.binning import Feature
+from rattus_dist.reading.sample import Sample
+
+# A share must move by this much, and by so many standard errors.
+_LEAST_MOVE, _LEAST_ERRORS = 0.05, 4
+# Of the rows, that moved past one of the old deciles.
+_LEAST_SHIFT = 0.15
+_MOST_LISTED_LEVELS = 250
+
+
+class Summary(Struct):
+    """Of one feature, which a model's file does not hold."""
+
+    missing: float
+    deciles: list[float]
+    below: list[float]
+    """The share of the values that are at most each of `deciles`."""
+
+
+def _known(values: Array, counts: Array) -> tuple[Array, Array]:
+    is_known = ~pd.isna(values)
+    return values[is_known], counts[is_known] / max(counts[is_known].sum(), 1)
+
+
+def summaries_of(sample: Sample, names: tuple[str, ...]) -> dict[str, Summary]:
+    found = {}
+    for name, values in zip(names, sample.columns):
+        known, shares = _known(values, sample.counts)
+        finite = known[np.isfinite(known)] if values.dtype != object else known[:0]
+        deciles: Array | list[float] = (
+            np.quantile(finite, np.arange(1, 10) / 10, method="lower") if len(finite) else []
+        )
+        missing = np.average(pd.isna(values), weights=sample.counts)
+        below = [round(float(shares[known <= edge].sum()), 4) for edge in deciles]
+        found[name] = Summary(round(float(missing), 4), list(map(float, deciles)), below)
+    return found
+
+
+def _from_bins(feature: Feature) -> Summary:
+    """For a version whose run recorded none. Many bins are quantiles."""
+    n_bins = len(feature.edges) + 1
+    at = np.arange(1, 10) * n_bins // 10 if n_bins > _MOST_LISTED_LEVELS else np.zeros(0, int)
+    missing = np.nan if feature.has_missing else 0.0
+    return Summary(missing, feature.edges[at - 1].tolist(), (at / n_bins).tolist())
+
+
+def _has_moved(then: float, now: float, n_rows: float, least: float = _LEAST_MOVE) -> bool:
+    middle = (then + now) / 2
+    return abs(now - then) > max(least, _LEAST_ERRORS * np.sqrt(2 * middle * (1 - middle) / n_rows))
+
+
+def _of_feature(
+    feature: Feature, then: Summary, now: Summary, values: Array, counts: Array, n_rows: int
+) -> Iterator[str]:
+    name, (known, shares) = feature.name, _known(values, counts)
+    if _has_moved(then.missing, now.missing, n_rows):
+        yield f"{name!r} is missing in {now.missing:.0%} of rows, and was in {then.missing:.0%}."
+    if not len(known) or feature.kind == "empty":
+        return
+    if feature.is_categorical != (values.dtype == object):
+        yield f"{name!r} was of kind {feature.kind}, and is not any more."
+    elif feature.is_categorical:
+        is_new = ~pd.Series(known).isin(feature.levels).to_numpy()
+        if len(feature.levels) < _MOST_LISTED_LEVELS and _has_moved(
+            0, shares[is_new].sum(), n_rows
+        ):
+            levels = listing(pd.Series(known[is_new]).value_counts().index, 3)
+            yield f"{name!r} has unseen levels in {shares[is_new].sum():.0%} of the rows: {levels}."
+    elif then.deciles and now.deciles:
+        below = (shares[known <= edge].sum() for edge in then.deciles)
+        if any(_has_moved(*pair, n_rows, _LEAST_SHIFT) for pair in zip(then.below, below)):
+            new, old = (" to ".join(map(significant, one.deciles[::8])) for one in (now, then))
+            spans = f": most values now run from {new}, and ran from {old}"
+            yield f"{name!r} has shifted or changed scale{spans * (feature.kind == 'number')}."
+
+
+def drift(
+    current: Model,
+    then: Mapping[str, Summary],
+    new: Model,
+    now: Mapping[str, Summary],
+    sample: Sample,
+) -> list[str]:
+    """A sentence for each change. `sample` is of the new model's training rows."""
+    columns, found = dict(zip(new.binning.names, sample.columns)), list[str]()
+    n_rows = min(current.n_rows, len(sample.hashes))
+    for feature in (one for one in current.binning.features if one.name in columns):
+        summaries = then.get(feature.name) or _from_bins(feature), now[feature.name]
+        found += _of_feature(feature, *summaries, columns[feature.name], sample.counts, n_rows)
+    shares = [one.average.n[0] / one.n_rows for one in (current, new)]
+    for arm, before, after in zip(new.arms.values, *shares):
+        if _has_moved(before, after, n_rows):
+            found.append(f"The arm {arm!r} has {after:.0%} of the rows, and had {before:.0%}.")
+    return found
