@@ -38,15 +38,24 @@ def _per_arm(fit: Callable[..., Any], X: pd.DataFrame, y: Array, arm: Array) -> 
     return lambda X: np.column_stack([predict(X) for predict in fitted])
 
 
-def r_learner(X: pd.DataFrame, y: Array, arm: Array) -> Predictor:
+def _cross_fitted(X: pd.DataFrame, y: Array) -> Array:
+    is_first, expected = np.random.default_rng(1).random(len(y)) < 0.5, np.empty(len(y))
+    for fold in (is_first, ~is_first):
+        expected[~fold] = _boosted(X[fold], y[fold])(X[~fold])
+    return expected
+
+
+def r_learner(
+    X: pd.DataFrame, y: Array, arm: Array, estimates_propensity: bool = False
+) -> Predictor:
     """The outcome is cross-fitted in two folds, and the effect's trees have 8 leaves."""
 
     def fit(X: pd.DataFrame, y: Array, treated: Array) -> Any:
-        is_first, expected = np.random.default_rng(1).random(len(y)) < 0.5, np.empty(len(y))
-        for fold in (is_first, ~is_first):
-            expected[~fold] = _boosted(X[fold], y[fold])(X[~fold])
-        centred = treated - treated.mean()
-        return _boosted(X, (y - expected) / centred, centred**2, leaves=8)
+        chance = (
+            _cross_fitted(X, treated).clip(0.01, 0.99) if estimates_propensity else treated.mean()
+        )
+        centred = treated - chance
+        return _boosted(X, (y - _cross_fitted(X, y)) / centred, centred**2, leaves=8)
 
     return _per_arm(fit, X, y, arm)
 
@@ -66,6 +75,17 @@ def _as_numbers(X: pd.DataFrame) -> Array:
     return pd.get_dummies(X).fillna(-9).to_numpy(np.float32)
 
 
+def causal_forest_dml(X: pd.DataFrame, y: Array, arm: Array) -> Predictor:
+    """EconML's, at its defaults, with LightGBM for the outcome and the propensity."""
+    from econml.dml import CausalForestDML
+    from lightgbm import LGBMClassifier, LGBMRegressor
+
+    first = {"model_y": LGBMRegressor(verbose=-1), "model_t": LGBMClassifier(verbose=-1)}
+    model = CausalForestDML(**first, discrete_treatment=True, random_state=0)
+    model.fit(y, arm, X=_as_numbers(X))
+    return lambda X: model.const_marginal_effect(_as_numbers(X)).reshape(len(X), -1)
+
+
 def utboost(X: pd.DataFrame, y: Array, arm: Array) -> Predictor:
     from utboost import UTBClassifier, UTBRegressor
 
@@ -78,26 +98,19 @@ def utboost(X: pd.DataFrame, y: Array, arm: Array) -> Predictor:
     return _per_arm(fit, X, y, arm)
 
 
-def bcf(X: pd.DataFrame, y: Array, arm: Array) -> Predictor:
-    """stochtree's Bayesian causal forest, at its defaults, given the true propensity."""
+def bcf(X: pd.DataFrame, y: Array, arm: Array, estimates_propensity: bool = False) -> Predictor:
+    """stochtree's Bayesian causal forest, at its defaults, with the true propensity or its own."""
     from stochtree import BCFModel
 
     def fit(X: pd.DataFrame, y: Array, treated: Array) -> Any:
-        model, share = BCFModel(), treated.mean()
-        settings = {"random_seed": 0, "num_threads": 1, "propensity_covariate": "none"}
-        model.sample(
-            _as_numbers(X).astype(float),
-            treated.astype(float),
-            y,
-            np.full(len(y), share),
-            general_params=settings,
-        )
-        return lambda X: model.predict(
-            _as_numbers(X).astype(float),
-            np.ones(len(X)),
-            np.full(len(X), share),
-            type="mean",
-            terms="cate",
-        )
+        def columns(X: pd.DataFrame, arms: Array) -> tuple[Array, Array, Array | None]:
+            chance = None if estimates_propensity else np.full(len(X), treated.mean())
+            return _as_numbers(X).astype(float), arms.astype(float), chance
+
+        model, settings = BCFModel(), {"random_seed": 0, "num_threads": 1}
+        settings |= {} if estimates_propensity else {"propensity_covariate": "none"}
+        features, arms, chance = columns(X, treated)
+        model.sample(features, arms, y.astype(float), chance, general_params=settings)
+        return lambda X: model.predict(*columns(X, np.ones(len(X))), type="mean", terms="cate")
 
     return _per_arm(fit, X, y, arm)

@@ -18,6 +18,7 @@ from rattus_dist.kernels.draws import folds_of
 from rattus_dist.models.parts import Baseline, Grid, fitted_variances
 
 _EFFORT = Effort(rounds_on_sample=6, rounds_on_all=1, least_gain=40)
+SECOND_EFFORT = Effort(rounds_on_sample=10, rounds_on_all=1, least_gain=15)
 # Added to the noise, over its average, so that no row's weight rests on a very small prediction.
 _NOISE_FLOOR = 0.05
 _MANY_ZEROS = 0.1
@@ -57,14 +58,14 @@ def arm_shapes(weights: Weights, n_columns: int) -> list[Shape]:
 
 
 def fit_baseline(
-    problem: Problem, outcome: Outcome, weights: Weights
+    problem: Problem, outcome: Outcome, weights: Weights, effort: Effort = _EFFORT
 ) -> tuple[Baseline, list[Term]]:
     sample, level = problem.rows.sample.values, Term((), (CONSTANT,), -np.inf, stays=True)
     if outcome.link == "logit":
         level.coefficients[0] = np.float32(np.log(outcome.mean / (1 - outcome.mean)))
     arms = [Term((one,), (CONSTANT,), stays=True) for one in arm_shapes(weights, len(sample))]
     # The arms' levels remove noise from the fit. Under a link, they would move it off the mean.
-    fitted = learn(problem, [level, *arms] if outcome.link == "identity" else [level], _EFFORT)
+    fitted = learn(problem, [level, *arms] if outcome.link == "identity" else [level], effort)
     linked, covariance = fitted.linear(lambda root: np.array([not root], float))
     values = linked.values(sample)[0]
     grid = Grid.spanning(values)

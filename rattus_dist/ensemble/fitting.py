@@ -20,8 +20,9 @@ from rattus_dist.engines.threads import thread_count
 from rattus_dist.ensemble.effect import fit_effect
 from rattus_dist.ensemble.findings import baseline_t2, check_balance, feature_shares, stages_of
 from rattus_dist.ensemble.forests import grow_rounds
-from rattus_dist.ensemble.groundwork import lay_groundwork
+from rattus_dist.ensemble.groundwork import Groundwork, lay_groundwork
 from rattus_dist.ensemble.leftovers import leftovers_of
+from rattus_dist.ensemble.problem import Fitted, Problem
 from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
@@ -48,17 +49,12 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
             threads=thread_count(params["n_jobs"]),
             estimates_propensity=bool(params["estimate_propensity"]),
         )
-        baseline, weights, unit = ground.baseline, ground.weights, ground.outcome.unit
-        contrasts = Contrasts(len(arms))
-        problem = replace(
-            ground.problem,
-            label="the effect",
-            rows=ground.left.mapped(weights.applied),
-            least_spread=ground.outcome.spread if ground.problem.least_spread else 0.0,
-            hints=ground.terms,
-        )
-        noise = (ground.average(contrasts, None).se[0] / unit) ** 2
-        terms, fitted = fit_effect(problem, baseline, weights, noise)
+        contrasts, unit = Contrasts(len(arms)), ground.outcome.unit
+        problem, terms, fitted = _fit_terms(ground, contrasts)
+        effects = _held_out(terms, 1.0, problem.seed, ground.left.sample)
+        if (better := ground.refitted(effects, fitted.terms)) is not None:
+            ground, (problem, terms, fitted) = better, _fit_terms(better, contrasts)
+        baseline, weights = ground.baseline, ground.weights
         average = ground.average(contrasts, partial(_held_out, terms, unit, problem.seed))
         stack = grow_rounds(
             leftovers_of(problem, baseline, terms, fitted, weights), terms.grids, seed
@@ -90,6 +86,18 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
         one[: len(roles.features)] for one in (ground.left.sample.values, ground.left.few)
     )
     return replace(model, shares=feature_shares(model, few), code_shares=model.shares_of(codes))
+
+
+def _fit_terms(ground: Groundwork, contrasts: Contrasts) -> tuple[Problem, Terms, Fitted]:
+    problem = replace(
+        ground.problem,
+        label="the effect",
+        rows=ground.left.mapped(ground.weights.applied),
+        least_spread=ground.outcome.spread if ground.problem.least_spread else 0.0,
+        hints=ground.terms,
+    )
+    noise = (ground.average(contrasts, None).se[0] / ground.outcome.unit) ** 2
+    return problem, *fit_effect(problem, ground.baseline, ground.weights, noise)
 
 
 def _held_out(terms: Terms, unit: float, seed: np.uint64, block: Block) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from rattus_dist.engines.base import Partitions
 from rattus_dist.engines.layout import Work
 from rattus_dist.engines.passes import Blocks
-from rattus_dist.ensemble.baseline import Outcome, fit_baseline, less_baseline
+from rattus_dist.ensemble.baseline import SECOND_EFFORT, Outcome, fit_baseline, less_baseline
 from rattus_dist.ensemble.problem import Problem
 from rattus_dist.ensemble.propensity import Weighing, fit_propensity
 from rattus_dist.ensemble.rows import Rows, sample_rows
@@ -17,7 +17,7 @@ from rattus_dist.ensemble.shapes import Input, shares_of
 from rattus_dist.ensemble.terms import Term
 from rattus_dist.ensemble.weights import ARM, N_EXTRA, Weights, encode
 from rattus_dist.errors import DataError
-from rattus_dist.inference.averaging import Averaging
+from rattus_dist.inference.averaging import Averaging, own_effects
 from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.inference.estimation import ArmCells, Estimates
 from rattus_dist.inference.resampling import KeySum
@@ -36,6 +36,8 @@ from rattus_dist.reading.recognition import TrainingRows
 
 LEAST_ROWS_PER_ARM = _FEW_ROWS = 10
 ROWS_FOR_GRAM, _MOST_STRIDE = 160_000, 24
+# Of the noise's variance.
+_LOUD_EFFECT = 0.35
 # At 100 features. Both figures shrink with the table's width.
 WORK = Work(nbytes=300 * 10**6, additions_per_row=4000)
 
@@ -44,6 +46,8 @@ WORK = Work(nbytes=300 * 10**6, additions_per_row=4000)
 class Groundwork:
     problem: Problem
     """The baseline's. Only the sample of its rows is still held."""
+    sample: Block
+    """As in `left`, before the baseline was subtracted."""
     left: Rows
     """What the baseline left, in the outcome's `unit`, with weights over the propensity."""
     scale: Scale
@@ -64,6 +68,31 @@ class Groundwork:
     def residuals(self) -> Blocks:
         """`left` in the user's units."""
         return self.left.everything.mapped(partial(_times, self.outcome.unit))
+
+    def refitted(self, effects: Array, hints: list[Term]) -> "Groundwork | None":
+        """With a new baseline, if the effects vary so much that they were noise to the first.
+
+        `effects` are held out, for the sample of `left`. On a large table that noise is slight.
+        """
+        rows, shares = self.left, self.weights.shares
+        varying = own_effects(
+            effects - effects.mean(axis=1, keepdims=True), shares, rows.sample.arm
+        )
+        own = own_effects(effects, shares, rows.sample.arm)
+        is_loud = varying.var() > _LOUD_EFFECT * (rows.sample.outcome - own).var()
+        if rows.rest is not None or self.outcome.link == "logit" or not is_loud:
+            return None
+        sample = self.problem.rows.sample
+        less = replace(rows, sample=replace(sample, outcome=sample.outcome - own))
+        problem = replace(self.problem, rows=less, hints=[*self.terms, *hints])
+        baseline, terms = fit_baseline(problem, self.outcome, self.weights, SECOND_EFFORT)
+        return replace(
+            self,
+            left=replace(rows, sample=less_baseline(baseline, problem.seed, self.sample)),
+            scale=self.scale.widened(self.outcome.unit * baseline.largest),
+            baseline=baseline,
+            terms=terms,
+        )
 
     def average(self, contrasts: Contrasts, effects: Callable[[Block], Array] | None) -> Estimates:
         """`effects` gives each row's held-out effects against control, in the user's units."""
@@ -123,6 +152,7 @@ def lay_groundwork(
     left = rows.mapped(partial(less_baseline, baseline, fold_seed))
     return Groundwork(
         problem,
+        rows.sample,
         left.kept("Subtracting the baseline"),
         scale.widened(abs(outcome.centre) + outcome.unit * baseline.largest),
         outcome,

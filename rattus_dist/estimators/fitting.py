@@ -27,7 +27,7 @@ from rattus_dist.growing.leaves import HonestTrees
 from rattus_dist.growing.plan import Plan
 from rattus_dist.growing.schedules import fit_trees
 from rattus_dist.growing.splitting import SplitRule
-from rattus_dist.inference.balance import ADVICE, ArmsByFeature, is_unbalanced
+from rattus_dist.inference.balance import ArmsByFeature, is_unbalanced
 from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.inference.estimation import ArmCells, estimate
 from rattus_dist.inference.resampling import CountProducts, KeySum, Resampling
@@ -89,12 +89,10 @@ def fit_model(
             model = _on_groundwork(model, ground)
 
     _warn_about_result(fitted, profile, plan)
-    if ground is None and not balance.check(
-        totals[2], bool(roles.propensity), profile.rows_per_key
-    ):
+    if ground is None:
         inflation = resampling.repeats * profile.rows_per_key
-        if not roles.propensity and is_unbalanced(fitted.imbalance, inflation):
-            warn(f"The arms' shares differ across leaves by more than chance. {ADVICE}")
+        in_leaves = not roles.propensity and is_unbalanced(fitted.imbalance, inflation)
+        balance.check(totals[2], bool(roles.propensity), profile.rows_per_key, in_leaves)
     return model
 
 

@@ -16,10 +16,6 @@ from rattus_dist.kernels.hashing import U64, chained
 from rattus_dist.reading.binning import MISSING, Binning
 
 FALSE_ALARM_RATE = 1e-4
-ADVICE = (
-    "If treatment was not assigned with one probability for all, pass propensity or set "
-    "estimate_propensity=True; else the effects are biased."
-)
 _GROUPS_TO_TEST, _VALUES_TO_TEST = 8, 2**20
 # A propensity is never exact, so on many rows only a gap of this size between shares matters.
 _LEAST_GAP_WHEN_WEIGHTED = 0.04
@@ -125,19 +121,24 @@ class ArmsByFeature(Through):
         self._totals = Groups.of(binning, _GROUPS_TO_TEST).totals(n_arms, 2, by_arm)
         super().__init__(partial(some_rows, n_tested / n_rows), self._totals)
 
-    def check(self, total: Array, has_propensity: bool, rows_per_key: float) -> bool:
-        """Warns, and says whether it did."""
+    def check(
+        self, total: Array, has_propensity: bool, rows_per_key: float, in_leaves: bool = False
+    ) -> None:
+        """`in_leaves` says that the shares were already found to differ there."""
         worst = suspect(self._totals.floats(total), has_propensity, rows_per_key)
-        if worst is not None and has_propensity:
+        places = ["across leaves"] * in_leaves
+        places += [] if worst is None else [f"with {self._names[worst]!r}"]
+        if places and has_propensity:
             warn(
-                f"Weighted by the propensity, the arms' shares still differ with "
-                f"{self._names[worst]!r}. It disagrees with the arms, so the effects are biased."
+                f"Weighted by the propensity, the arms' shares still differ {places[-1]}. It "
+                "disagrees with the arms, so the effects are biased."
             )
-        elif worst is not None:
+        elif places:
             warn(
-                f"The arms' shares differ with {self._names[worst]!r} by more than chance. {ADVICE}"
+                f"The arms' shares differ {' and '.join(places)} by more than chance. If treatment "
+                "was not assigned with one probability for all, pass propensity or set "
+                "estimate_propensity=True; else the effects are biased."
             )
-        return worst is not None
 
 
 def suspect(sums: Array, has_propensity: bool, rows_per_key: float) -> int | None:

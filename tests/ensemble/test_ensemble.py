@@ -227,7 +227,7 @@ def test_it_is_evaluated_targeted_and_reported(model, tmp_path):
     held = mixed_table(seed=1, arms=3)
     evaluation = write_report(model, held, tmp_path / "page.html", policy=Policy(10, 8))
     assert (evaluation.heterogeneity_p < 1e-6).all()
-    assert "Share of variation" in (tmp_path / "page.html").read_text()
+    assert "doubly robust" in (tmp_path / "page.html").read_text()
     assert set(Policy(10, {1: 1, 2: 8}).assign(model, held)["action"]) == {0, 1, 2}
     assert "Stages" in model._repr_html_()
     assert_allclose(model.effect(held, 1, 2), np.diff(model.predict(held))[:, 0])
