@@ -4,14 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-import pyarrow as pa
-
-from rattus_dist.engines.base import RowFunction, Table
+from rattus_dist.engines.base import Table
 from rattus_dist.evaluation.targeting import Policy, assignment, columns_of
 from rattus_dist.files.opening import ReadOptions
 from rattus_dist.files.source import Needs, as_written, is_as_written
-from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
 from rattus_dist.tables.dispatch import as_table
 from rattus_dist.tables.opening import open_on
@@ -44,17 +40,6 @@ def open_to_score(
     return table, id_col
 
 
-def _beside(first: RowFunction, second: RowFunction) -> RowFunction:
-    """`second` must read no more than `first` does."""
-    return replace(first, names=first.names + second.names, compute=partial(_both, first, second))
-
-
-def _both(
-    first: RowFunction, second: RowFunction, batch: pa.RecordBatch, ranks: Array | None = None
-) -> Array:
-    return np.hstack([first(batch, ranks), second(batch)])
-
-
 def write_scores(
     model: Model,
     table: Table,
@@ -83,9 +68,7 @@ def write_scores(
         function = assignment(policy, model, table, id_col, interval)
     if explain:
         names = tuple(f"contribution_{name}" for name in explanation_names(model))
-        function = _beside(
-            function, row_function(model, table, partial(explanations, model), names)
-        )
+        function = function.beside(row_function(model, table, partial(explanations, model), names))
     columns = {as_written(name) if table.has(as_written(name)) else name: name for name in kept}
     return output.write(
         table.extended(function), columns | {name: name for name in function.names}, ids

@@ -9,7 +9,7 @@ because engines run them again after a failure.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import groupby, repeat
 from typing import Any, Self, TypeVar
@@ -147,6 +147,15 @@ class RowFunction:
     def __call__(self, batch: pa.RecordBatch, ranks: Array | None = None) -> Array:
         return self.compute(batch) if self.order is None else self.compute(batch, ranks)
 
+    def beside(self, other: "RowFunction") -> "RowFunction":
+        """With the columns of another, which reads no more than this one."""
+        return replace(self, names=self.names + other.names, compute=partial(self._and, other))
+
+    def _and(
+        self, other: "RowFunction", batch: pa.RecordBatch, ranks: Array | None = None
+    ) -> Array:
+        return np.hstack([self(batch, ranks), other(batch)])
+
     def over(
         self, batches: Iterable[pa.RecordBatch], ranks: Array | None
     ) -> Iterator[tuple[pa.RecordBatch, Array]]:
@@ -179,7 +188,9 @@ class RowFunction:
         if self.keeps is not None:
             own = data.columns if isinstance(data, pd.DataFrame) else data.schema.names
             at = [list(map(str, own)).index(name) for name in self.keeps]
-            data = data.iloc[:, at] if isinstance(data, pd.DataFrame) else data.select(at)
+            is_pandas = isinstance(data, pd.DataFrame)
+            # Arrow's note of the pandas types would be applied to new columns of the same names.
+            data = data.iloc[:, at] if is_pandas else data.select(at).replace_schema_metadata()
         if isinstance(data, pd.DataFrame):
             added = pa.table(columns).to_pandas().set_axis(data.index)
             return pd.concat([data, added], axis=1)

@@ -124,6 +124,7 @@ def check_levels(k: float, alpha: float) -> None:
         raise ParameterError(f"k is a share of the rows, above 0 and at most 1; got {k!r}.")
 
 
+@np.errstate(all="ignore")  # A half-sample of a few clusters can be empty.
 def evaluation_of(rows: Scored, k: float, alpha: float, seen: float = 0.0) -> Evaluation:
     """The ranks are one per treated arm, then as many again if another model is compared."""
     halves = replicated(rows, exact := rankings(rows))

@@ -152,4 +152,4 @@ def suspect(sums: Array, has_propensity: bool, rows_per_key: float) -> int | Non
         even = weight.sum(axis=2, keepdims=True) * weight[:, :1] / weight[0, 0].sum()
         gaps = np.abs(weight - even).sum(axis=(1, 2)) / 2 / weight[0, 0].sum()
         is_clear &= gaps > _LEAST_GAP_WHEN_WEIGHTED
-    return int((is_clear * found[:, 0] / found[:, 1].clip(1)).argmax()) if is_clear.any() else None
+    return int((is_clear * (found[:, 0] - found[:, 1])).argmax()) if is_clear.any() else None

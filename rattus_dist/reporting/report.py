@@ -19,6 +19,7 @@ from rattus_dist.evaluation.result import Evaluation, check_levels
 from rattus_dist.evaluation.targeting import Policy, measuring, prices_of
 from rattus_dist.files.storage import Location, PathLike
 from rattus_dist.formatting import significant
+from rattus_dist.inference.estimation import critical_value
 from rattus_dist.models.holder import model_of
 from rattus_dist.models.wrapped import unwrapped
 from rattus_dist.reading.roles import is_attached
@@ -152,6 +153,12 @@ def _arms(evaluation: Evaluation, arms: Sequence[Any]) -> list[dict[str, Any]]:
     ]
 
 
+def _clearly_used(importance: pd.DataFrame, alpha: float) -> list[str]:
+    """Allowing for the number of features that could have stood out by chance."""
+    least = critical_value(alpha, np.inf, "bonferroni", len(importance)) * importance["se"]
+    return importance.index[importance["value"] > least].tolist()
+
+
 def _some_budgets(curve: pd.DataFrame | None) -> list[dict[str, float]]:
     if curve is None or len(curve) < 2:
         return []
@@ -188,6 +195,7 @@ def render_report(
         trimming=trimming_text(fitted) if is_estimated and fitted.n_trimmed else None,
         arms=_arms(evaluation, fitted.arms.values[1:]),
         budgets=_some_budgets(found.curve),
+        clear=_clearly_used(found.importance, evaluation.alpha),
         importance=found.importance[:_MOST_LISTED].to_dict("index"),
         balance=found.overlap.balance[:MOST_FEATURES].to_dict("index"),
         segments=_segments(segments, evaluation.alpha),

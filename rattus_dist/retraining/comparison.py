@@ -123,12 +123,15 @@ def compare(
         names[one]: standing.lead(new, one)
         for one in sorted(names, key=lambda v: v not in (current, 0))
     }
-    passes, why, changes = True, "It is the first model.", []
+    passes, why, doubt, changes = True, "It is the first model.", None, []
     if entries:
         then = store.entry(current).run
-        old_signal = msgspec.convert(then.get("signal"), Signal | None)
+        # Without a feature that predicted the outcome, the rows would seem scrambled.
+        has_all = set(known[current].binning.names) <= set(model.binning.names)
+        old_signal = msgspec.convert(then.get("signal") if has_all else None, Signal | None)
         was_blank = next(one.run for one in reversed(entries) if one.folder).get("is_blank", False)
-        passes, why = decide(rule, leads, corruption(signal, old_signal, rule.evidence, was_blank))
+        doubt = corruption(signal, old_signal, rule.evidence, was_blank)
+        passes, why = decide(rule, leads, doubt)
         old_summaries = msgspec.convert(then.get("features", {}), dict[str, Summary])
         changes = drift(known[current], old_summaries, model, summaries, sides.sample)
     elif not standing.lead(new, 0).accuracy.exceeds(rule.evidence):
@@ -146,7 +149,8 @@ def compare(
     ):
         best = new
     for version in (one for one in dict.fromkeys([current, stays]) if one in (new, *rivals)):
-        cautions += _losses(standing.lead(version, 0), version, version == stays, rule.tolerance)
+        losses = _losses(standing.lead(version, 0), version, version == stays, rule.tolerance)
+        cautions += [one + " That is, if these rows are right." * bool(doubt) for one in losses]
     cautions += [f"Drift since version {current}: {change}" for change in changes]
 
     metrics = found.evaluation.to_dict() | {"leads": msgspec.to_builtins(leads)}

@@ -30,8 +30,8 @@ from rattus_dist.spark.persistence import Persistent
 from rattus_dist.tables.scoring import frame_columns, row_function_on
 
 # Column metadata by which the evaluator tells effects from their bounds, and learns of the model.
-_EFFECT_OF, _CONTROL, _CONTRAST, _TRIM = (
-    f"rattus_dist.{name}" for name in ("effect_of", "control", "contrast", "trim")
+_EFFECT_OF, _CONTROL, _CONTRAST, _TRIM, _CHANCE_OF = (
+    f"rattus_dist.{name}" for name in ("effect_of", "control", "contrast", "trim", "chance_of")
 )
 
 
@@ -77,7 +77,7 @@ class _UpliftModel(Configurable, Model, Persistent):
             self.getPredictionCol() + name.removeprefix("uplift") for name in function.names
         )
         effects = names[:: len(names) // fitted.n_contrasts]
-        own = {
+        own: dict[str, Any] = {
             _CONTROL: str(fitted.arms.values[0]),
             _CONTRAST: fitted.contrasts.contrast,
             _TRIM: fitted.roles.trim,
@@ -85,7 +85,15 @@ class _UpliftModel(Configurable, Model, Persistent):
         metadata = {
             name: own | {_EFFECT_OF: str(arm)} for name, arm in zip(effects, fitted.arms.values[1:])
         }
-        return table.to_frame(replace(function, names=names), metadata)
+        function = replace(function, names=names)
+        if fitted.propensity is not None:  # The evaluator needs it.
+            chances = [f"{self.getPredictionCol()}_propensity_{arm}" for arm in fitted.arms.values]
+            of_chances = row_function_on(fitted, columns, fitted.propensity.by_row, tuple(chances))
+            function = function.beside(of_chances)
+            metadata |= {
+                name: {_CHANCE_OF: str(arm)} for name, arm in zip(chances, fitted.arms.values)
+            }
+        return table.to_frame(function, metadata)
 
 
 @with_params(of_estimator(HonestSignificanceTree))
@@ -176,6 +184,11 @@ class QiniEvaluator(Configurable, Evaluator, Persistent):
         if known.get(_CONTRAST) == "sequential":  # The Qini is of each arm against control.
             columns = [F.col(f"`{name.replace('`', '``')}`") for name in names]
             dataset = dataset.withColumns(dict(zip(names, accumulate(columns))))
+        estimated = {
+            one.metadata[_CHANCE_OF]: one.name
+            for one in dataset.schema
+            if one.name == f"{stem}_propensity_{one.metadata.get(_CHANCE_OF)}"
+        }
         scores = qini_auc_score(
             self.getLabelCol(),
             names,
@@ -184,7 +197,7 @@ class QiniEvaluator(Configurable, Evaluator, Persistent):
             control=known.get(_CONTROL) if self.getControl() is None else self.getControl(),
             propensity_trim=known.get(_TRIM, 0.05),
             sample_weight=self.getWeightCol(),
-            propensity=self.getPropensityCol(),
+            propensity=self.getPropensityCol() or estimated or None,
         )
         return float(np.mean(scores))
 
