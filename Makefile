@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 OLD = .venv-databricks
 SPARK ?= 'pyspark[connect]'
-EXTRAS = dask,spark,delta,plot
+EXTRAS = dask,spark,delta,iceberg,mlflow,onnx,polars,plot
 
 # uv writes no bytecode, and without it each new process spends seconds on its imports.
 unexport PYTHONDONTWRITEBYTECODE
@@ -31,8 +31,8 @@ lint: $(VENV)/.test
 test-spark35:
 	$(MAKE) test VENV=.venv-spark35 SPARK="'pyspark==3.5.*' 'pandas<3'" TESTS="-m 'spark and not connect'"
 
-test-install:
-	PYTHON=$(PYTHON) bash .ci/check-install
+test-install: $(VENV)/.test
+	PYTHON=$(PYTHON) UV=$(abspath $(BIN))/uv bash .ci/check-install
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed

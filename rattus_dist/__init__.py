@@ -1,6 +1,6 @@
 """Honest significance trees and forests for uplift, locally, on Dask and on Spark.
 
-The names below, `rattus_dist.metrics`, `rattus_dist.plots` and `rattus_dist.spark` are public.
+The names below, and the modules `metrics`, `plots`, `spark` and `mlflow`, are public.
 Every other module is internal.
 """
 

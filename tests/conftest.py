@@ -14,6 +14,7 @@ os.environ |= {
     "SPARK_LOCAL_IP": "127.0.0.1",
     "PYSPARK_PYTHON": sys.executable,
     "AWS_EC2_METADATA_DISABLED": "true",
+    "MLFLOW_DISABLE_TELEMETRY": "true",
     "MPLBACKEND": "Agg",
     # The JVMs live for seconds, so their optimising compiler would only take up the cores.
     "JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC",

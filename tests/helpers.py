@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import psutil
+import pyarrow as pa
 
 from rattus_dist import HonestSignificanceEnsemble, HonestSignificanceForest
 from rattus_dist.cli.main import run
@@ -53,6 +54,19 @@ def repetitive_table(n=4000, seed=0):
     arm = random.integers(0, 2, n)
     y = (random.random(n) < 0.2 + 0.3 * arm * (a > 0)).astype(int)
     return pd.DataFrame({"a": a, "b": b, "arm": arm, "y": y})
+
+
+def iceberg_table(folder, frame):
+    """lake.shop.mail in a new sqlite catalog, in three files; and the catalog's properties."""
+    from pyiceberg.catalog import load_catalog
+
+    properties = {"uri": f"sqlite:///{folder}/catalog.db", "warehouse": f"file://{folder}"}
+    catalog, rows = load_catalog("lake", **properties), pa.Table.from_pandas(frame)
+    catalog.create_namespace("shop")
+    table = catalog.create_table("shop.mail", rows.schema)
+    for part in range(3):
+        table.append(rows.slice(part * len(rows) // 3, len(rows) // 3))
+    return table, properties
 
 
 def small_forest(**params):

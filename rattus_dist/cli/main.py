@@ -25,6 +25,7 @@ log = logging.getLogger("rattus_dist")
         modelling.score,
         modelling.evaluate,
         modelling.show,
+        modelling.export,
         scheduling.retrain,
         scheduling.versions,
         scheduling.rollback,

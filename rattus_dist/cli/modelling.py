@@ -24,7 +24,7 @@ _model_path = click.option(
     required=True,
     help="A .csv, .tsv or .parquet file, or else a folder of Parquet files.",
 )
-@click.option("--output-format", type=click.Choice(["csv", "parquet", "folder", "delta"]))
+@click.option("--output-format", type=click.Choice(["csv", "parquet", "folder", "delta", "table"]))
 @click.option(
     "--id-col", "--id", "id_col", help="The id, which is always kept.  [default: the model's]"
 )
@@ -65,6 +65,7 @@ def score(
     model = model_of(load(model_path))
     require_apart(output, [data, model_path])
     target = Output.at(output, output_format, {})
+    target.require_engine(flags["engine"])
     if interval is None and model.has_confidence_intervals:
         interval = 0.9
     with options.reading(**flags) as (engine, how):
@@ -172,6 +173,25 @@ def show(path: str, as_json: bool) -> None:
 
     model = load(path)
     emit(as_json, describe(model), as_summary(model))
+
+
+@click.command()
+@click.argument("model_path", metavar="MODEL")
+@click.option("--onnx", "path", required=True, help="Where to write it.")
+@click.option(
+    "--missing-text", default="", help="What stands for missing text.  [default: nothing]"
+)
+@options.as_json
+def export(model_path: str, path: str, missing_text: str, as_json: bool) -> None:
+    """Write MODEL, or a store's current one, for a service without Python to score."""
+    from rattus_dist.estimators.loading import load
+    from rattus_dist.files.storage import Location, require_writable
+
+    require_writable(path, unless=[model_path])
+    exported = load(model_path).to_onnx(missing_text)
+    Location.of(path).write(exported.SerializeToString())
+    inputs = [one.name for one in exported.graph.input]
+    emit(as_json, {"onnx": path, "inputs": inputs}, f"Wrote {path}, with {len(inputs)} inputs")
 
 
 @click.command()

@@ -71,7 +71,7 @@ reading_options = together(
     engine_options,
     click.option(
         "--format",
-        help="parquet, delta or csv; on Spark also table. Found from the files by default.",
+        help="parquet, delta, csv or iceberg; on Spark also table. By default the files say.",
     ),
     click.option(
         "--filter",
@@ -79,7 +79,12 @@ reading_options = together(
         multiple=True,
         help='Keep rows such as "day >= 2026-01-01". May be repeated.',
     ),
-    click.option("--data-version", "version", type=int, help="The version of a Delta table."),
+    click.option(
+        "--data-version",
+        "version",
+        type=int,
+        help="A Delta table's version, or an Iceberg snapshot's id.",
+    ),
     click.option("--encoding", help="Of a CSV file that is not Unicode, such as cp1252."),
     click.option("--delimiter", help="Of a CSV file, if it is not found."),
     click.option("--decimal", help="The decimal mark of a CSV file, if it is ambiguous."),

@@ -240,6 +240,18 @@ class Table(ABC):
         """`to_frame` as a table that computes the new columns as it is scanned."""
         raise NotImplementedError
 
+    def save_as(self, name: str, columns: Mapping[str, str]) -> int:
+        """Replace a table of the engine's catalog with some columns, renamed. Gives its rows."""
+        raise NotImplementedError
+
+    def read_labels(self, names: Iterable[str], of_elements_only: bool = False) -> None:
+        """From now on, give these columns as their `indexed_labels`, where they have any."""
+        return
+
+    def element_name(self, name: Any) -> Any:
+        """What `expand` calls an element that is written as `vector[0]`."""
+        return name
+
     def expand(self, names: Sequence[str]) -> list[str]:
         """Replace each column that holds vectors with the names of its elements."""
         return list(names)

@@ -17,7 +17,8 @@ from rattus_dist.engines.base import Partitions, RowFunction, Table
 from rattus_dist.engines.threads import Piece, ThreadPartitions, thread_partitions
 from rattus_dist.errors import DataError, warn
 from rattus_dist.files.source import Reader, Source
-from rattus_dist.kernels.compiled import Array, kernel, read_only
+from rattus_dist.kernels.blocks import transposed
+from rattus_dist.kernels.compiled import Array, read_only
 from rattus_dist.kernels.ranks import ranks_among_equals
 
 _ROWS_WORTH_A_THREAD = 16_384
@@ -89,7 +90,7 @@ class MemoryTable(LocalTable):
             if isinstance(values, pd.Series) and _is_reordered(values.index, self._data.index):
                 warn(f"{name} has the table's index in another order; rows are paired by position.")
         extra = {
-            name: _one_column(values, name, self.rows_in_memory) for name, values in arrays.items()
+            name: one_column(values, name, self.rows_in_memory) for name, values in arrays.items()
         }
         return MemoryTable(self._data, self.threads, self._extra | extra)
 
@@ -110,7 +111,7 @@ class MemoryTable(LocalTable):
             rows = slice(first, min(first + step, stop))
             parts = {name: values[rows] for name, values in columns.items()}
             if is_row_major and data.dtype in (np.float32, np.float64):
-                parts.update(zip(self._positions, _transposed(read_only(data[rows]))))
+                parts.update(zip(self._positions, transposed(read_only(data[rows]))))
             yield batch_of({name: to_arrow(parts[name], name) for name in columns})
 
     def _pieces(self, columns: Sequence[str]) -> list[Piece]:
@@ -177,7 +178,8 @@ def _sliceable(series: pd.Series) -> Any:
     return series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
 
 
-def _one_column(values: Any, name: str, n_rows: int) -> Any:
+def one_column(values: Any, name: str, n_rows: int) -> Any:
+    """An array that was given beside a table, in a form that can be sliced."""
     if isinstance(values, pd.Series):
         values = _sliceable(values)
     elif type(values).__module__.startswith("polars") and values.shape[1:] == ():
@@ -194,17 +196,3 @@ def _one_column(values: Any, name: str, n_rows: int) -> Any:
     if len(values) != n_rows:
         raise DataError(f"{name} has {len(values):,} rows, but the table has {n_rows:,}.")
     return values
-
-
-@kernel
-def _transposed(matrix: Array) -> Array:
-    """Several times faster than NumPy's copy, which reads the whole matrix once per column."""
-    n_rows, n_columns = matrix.shape
-    columns = np.empty((n_columns, n_rows), matrix.dtype)
-    for first in range(0, n_rows, 256):
-        tile = matrix[first : first + 256]
-        for j in range(n_columns):
-            target = columns[j, first : first + 256]
-            for i in range(len(tile)):
-                target[i] = tile[i, j]
-    return columns

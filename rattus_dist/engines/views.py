@@ -1,6 +1,6 @@
 """Tables that are another table, changed as it is scanned."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 
@@ -20,6 +20,9 @@ class View(Table):
 
     def has(self, name: str) -> bool:
         return name in self.columns or self._table.has(name)
+
+    def read_labels(self, names: Iterable[str], of_elements_only: bool = False) -> None:
+        self._table.read_labels(names, of_elements_only)
 
     def indexed_labels(self, name: str) -> Sequence[str]:
         return self._table.indexed_labels(name)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 from typing import IO, Any, ClassVar, Self, TypeVar
 
 import numpy as np
@@ -15,6 +16,7 @@ from rattus_dist.display.notebook import model_html
 from rattus_dist.display.summary import trimming_text
 from rattus_dist.engines.base import Table
 from rattus_dist.errors import DataError, ModelFileError, ParameterError, listing, warn
+from rattus_dist.exporting.onnx_model import onnx_model
 from rattus_dist.files.source import Needs
 from rattus_dist.files.storage import Location, PathLike
 from rattus_dist.kernels.compiled import Array
@@ -29,7 +31,7 @@ from rattus_dist.parameters import (
     warn_about_parameters,
 )
 from rattus_dist.reading.leaks import LeakError
-from rattus_dist.reading.roles import Roles, bind, categorical_names, checked_control
+from rattus_dist.reading.roles import Roles, bind, checked_control, with_categories
 from rattus_dist.tables.dispatch import as_table
 from rattus_dist.tables.scoring import (
     contrast_shape,
@@ -51,6 +53,7 @@ class HonestEstimator(BaseEstimator, HoldsModel):
     __metadata_request__score: ClassVar = {"treatment": True}
 
     _kind: ClassVar[str]
+    _estimator_type = "regressor"  # Of the effect. `partial_dependence` takes no other kind.
     estimate_propensity = False  # For pickles of the first release.
 
     def _store(self, arguments: Mapping[str, Any]) -> None:
@@ -115,8 +118,8 @@ class HonestEstimator(BaseEstimator, HoldsModel):
             trim=float(params["propensity_trim"]),
             **given,
         )
-        categorical = categorical_names(params["categorical_features"], roles.features)
-        roles, seed = replace(roles, categorical=categorical), seed_from(params["random_state"])
+        roles = with_categories(table, roles, params["categorical_features"])
+        seed = seed_from(params["random_state"])
         params["control"] = checked_control(table, roles, params["control"])
         table = copy(table)
         table.offers_all = features is None and table.has_names
@@ -144,7 +147,9 @@ class HonestEstimator(BaseEstimator, HoldsModel):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.categorical = tags.input_tags.string = True
-        tags.target_tags.required = True
+        tags.target_tags.required = tags.input_tags.sparse = True
+        tags.estimator_type = self._estimator_type
+        tags.regressor_tags = import_module("sklearn.utils").RegressorTags(poor_score=True)
         return tags
 
     @property
@@ -299,6 +304,14 @@ class HonestEstimator(BaseEstimator, HoldsModel):
             filepath.write(file_of(self))
         else:
             Location.of(filepath, storage_options).write(file_of(self))
+
+    def to_onnx(self, missing_text: str = "") -> Any:
+        """An `onnx.ModelProto` with an input for each feature, and `predict` as its one output.
+
+        Text is a string, in which `missing_text` stands for a missing value. All else is a double,
+        with NaN for missing, and times in microseconds since 1970.
+        """
+        return onnx_model(self._model, missing_text)
 
     @classmethod
     def load(

@@ -9,6 +9,7 @@ from typing import Any
 from rattus_dist.errors import DataError, ParameterError
 from rattus_dist.files.csv_source import csv_source
 from rattus_dist.files.filters import filtered, parse_filters
+from rattus_dist.files.iceberg import iceberg_source, is_iceberg_table
 from rattus_dist.files.listing import Listing, inside_delta, is_delta, list_files
 from rattus_dist.files.parquet import dataset_source, delta_source, open_parquet
 from rattus_dist.files.source import Needs, Source
@@ -55,9 +56,12 @@ def _format_of(files: Sequence[Location]) -> str:
 def open_source(
     path: Any, options: ReadOptions | None = None, needs: Needs | None = None
 ) -> Source:
+    options = options or ReadOptions()
+    if options.format == "iceberg" or is_iceberg_table(path):
+        filters = parse_filters(options.filters)
+        return iceberg_source(path, options.version, filters, options.storage_options)
     if not isinstance(path, str | os.PathLike):
         return dataset_source(path)
-    options = options or ReadOptions()
     location, filters = Location.of(path, options.storage_options), parse_filters(options.filters)
     (found, listing), needs = format_of(location, options), needs or Needs({})
     if listing is None:
@@ -66,7 +70,8 @@ def open_source(
         return open_parquet(listing, filters, needs).source(filters)
     if found != "csv":
         raise ParameterError(
-            f"The format {found!r} needs the Spark engine; the others read parquet, delta and csv."
+            f"The format {found!r} needs the Spark engine; the others read parquet, delta, "
+            "iceberg and csv."
         )
     wants = {one.column: "any" if one.is_ordering else "category" for one in filters}
     needs = replace(needs, columns=wants | dict(needs.columns))

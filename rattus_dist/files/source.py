@@ -15,7 +15,7 @@ class Source:
     readers: Sequence[Reader]
     """At least one. Each is picklable and gives the named columns of its piece, in that order."""
     version: int | None = None
-    """The version that is read, for a Delta table."""
+    """The version that is read, of a Delta table, or the snapshot of an Iceberg one."""
 
     def __repr__(self) -> str:
         return f"<files in {len(self.readers)} pieces, with the columns {self.schema.names}>"

@@ -151,12 +151,16 @@ class Terms(_Part):
     """For the effects less their means."""
 
     def values(self, inputs: Array, folds: Array | None = None) -> Array:
-        """(effects, rows). On an unusual row, a product must not go far beyond all others."""
+        """(effects, rows)."""
         effects = self.effects.values(inputs, folds)
-        for own, mean, grid in zip(effects, self.means[0], self.grids):
-            middle, reach = mean + grid.values[128], 256 * grid.width + _MOST_BEYOND
-            own.clip(middle - reach, middle + reach, own)
-        return effects
+        return effects.clip(self.limits[:, :1], self.limits[:, 1:], effects)
+
+    @cached_property
+    def limits(self) -> Array:
+        """(effects, 2). On an unusual row, a product must not go far beyond all others."""
+        middles = self.means[0] + [grid.values[128] for grid in self.grids]
+        reaches = np.array([256 * grid.width + _MOST_BEYOND for grid in self.grids])
+        return np.column_stack([middles - reaches, middles + reaches])
 
     def deviations(self, effects: Array, folds: Array | None) -> Array:
         return effects - (self.means[0, :, None] if folds is None else self.means[folds + 1].T)

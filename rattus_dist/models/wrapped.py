@@ -45,7 +45,11 @@ def unwrapped(
 def with_own_columns(inputs: Any, table: Any, names: Sequence[str]) -> pd.DataFrame:
     """What a pipeline's steps made of a table, with some of that table's columns."""
     own = pd.DataFrame(table)
-    made = pd.DataFrame(inputs).rename(columns=str).set_axis(own.index)
+    made = (
+        pd.DataFrame(inputs.toarray() if hasattr(inputs, "toarray") else inputs)
+        .rename(columns=str)
+        .set_axis(own.index)
+    )
     return made.assign(**{name: _columns(own, name) for name in names if name not in made})
 
 

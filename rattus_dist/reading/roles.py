@@ -244,9 +244,14 @@ def _checked_features(
     return tuple(names)
 
 
-def categorical_names(chosen: Any, features: Sequence[str]) -> tuple[str, ...]:
-    """Resolve `categorical_features`: names, positions or a mask."""
-    chosen = [] if chosen is None else list(chosen)
+def with_categories(table: Table, roles: Roles, chosen: Any) -> Roles:
+    """For a fit. `chosen` is `categorical_features`: names, positions or a mask."""
+    table.read_labels(roles.features, of_elements_only=True)
+    chosen = [] if chosen is None else list(map(table.element_name, chosen))
+    return replace(roles, categorical=_categorical_names(chosen, roles.features))
+
+
+def _categorical_names(chosen: Sequence[Any], features: Sequence[str]) -> tuple[str, ...]:
     if chosen and all(isinstance(one, bool | np.bool_) for one in chosen):
         if len(chosen) != len(features):
             raise ParameterError(

@@ -13,12 +13,14 @@ from rattus_dist.errors import ParameterError
 from rattus_dist.estimators.base import HonestEstimator
 from rattus_dist.estimators.presets import build_estimator
 from rattus_dist.evaluation.targeting import Policy
+from rattus_dist.extras import require
 from rattus_dist.files.filters import parse_filters
 from rattus_dist.files.opening import ReadOptions
 from rattus_dist.files.storage import Location
 from rattus_dist.parameters import PARAMETERS
 
 _MOST_BYTES = 2**20
+_NAMED = ("table", "iceberg")
 _PATHS = (
     ("data", "path"),
     ("store", "path"),
@@ -107,10 +109,18 @@ class PolicySection(Section, kw_only=True, frozen=True):
 
 class Score(Input, kw_only=True, frozen=True):
     output: str
-    output_format: Literal["csv", "parquet", "folder", "delta"] | None = None
+    output_format: Literal["csv", "parquet", "folder", "delta", "table"] | None = None
     keep: list[str] = []
     interval: Share | None = None
     explain: bool = False
+
+
+class Tracking(Section, kw_only=True, frozen=True):
+    name: Annotated[str, msgspec.Meta(pattern=r"^[^'/:]+\Z")]
+    alias: str = "champion"
+    experiment: str | None = None
+    tracking_uri: str | None = None
+    registry_uri: str | None = None
 
 
 class Config(Section, kw_only=True, frozen=True):
@@ -122,6 +132,7 @@ class Config(Section, kw_only=True, frozen=True):
     promotion: Promotion = Promotion()
     policy: PolicySection | None = None
     score: Score | None = None
+    mlflow: Tracking | None = None
 
     def estimator(self) -> HonestEstimator:
         # TOML has no null.
@@ -156,7 +167,7 @@ def _beside(folder: Location, config: Config) -> Config:
     """With each relative path starting from the folder."""
     for name, key in _PATHS:
         path = getattr(section := getattr(config, name), key, None)
-        is_table = key == "path" and getattr(section, "format", None) == "table"
+        is_table = getattr(section, "format" if key == "path" else "output_format", None) in _NAMED
         if not (
             path is None or is_table or ":/" in path or os.path.isabs(os.path.expanduser(path))
         ):
@@ -183,5 +194,7 @@ def read_config(path: str) -> Config:
     # All that can be checked without data is checked before a cluster is started.
     config.estimator()
     config.targeting()
+    if config.mlflow is not None:
+        require("mlflow", "mlflow")
     parse_filters(config.data.filters + (config.score.filters if config.score else []))
     return config

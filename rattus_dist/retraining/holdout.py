@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -31,7 +31,7 @@ from rattus_dist.reading.profile import (
     reduced_profile,
     unchecked_profile,
 )
-from rattus_dist.reading.roles import Roles, bind, categorical_names
+from rattus_dist.reading.roles import Roles, bind, with_categories
 from rattus_dist.reading.rows import Rows
 from rattus_dist.reading.sample import Sample, merged_samples
 from rattus_dist.reporting.report import find_segments
@@ -172,8 +172,7 @@ def bound(
     """The table and the roles, as the model's fit will find them."""
     params = model.get_params(deep=False)
     table, roles = bind(as_table(data), features, trim=float(params["propensity_trim"]), **given)
-    categorical = categorical_names(params["categorical_features"], roles.features)
-    return table, replace(roles, categorical=categorical)
+    return table, with_categories(table, roles, params["categorical_features"])
 
 
 def split_for(

@@ -23,6 +23,7 @@ from rattus_dist.reporting.report import render_report
 from rattus_dist.retraining.comparison import best_version, compare, rivals_in
 from rattus_dist.retraining.config import Config
 from rattus_dist.retraining.holdout import Rule, Sides, bound, split
+from rattus_dist.retraining.tracking import publish
 from rattus_dist.settings import configure
 from rattus_dist.tables.connecting import connect
 from rattus_dist.tables.opening import open_on
@@ -53,7 +54,8 @@ def retrain(config: Config) -> Outcome:
         if score is None
         else Output.at(score.output, score.output_format, score.storage_options)
     )
-    if score is not None:
+    if score is not None and output is not None:
+        output.require_engine(config.engine.name)
         require_apart(score.output, [score.path, config.data.path, config.store.path])
     store.require_commits()
     own = config.engine.values("staging_dir", "cores")
@@ -72,28 +74,32 @@ def retrain(config: Config) -> Outcome:
         if config.store.keep is not None:
             store.keep_only(config.store.keep, [best_version(store.log())])
         current, n_scored = store.log()[-1].current, None
-        if score is not None and output is not None:
-            log.info("Scoring with version %d", current)
-            model = model_of(from_bytes(store.model_bytes(current), f"Version {current}"))
-            rows, id_col = open_to_score(
-                model,
-                config.engine.name,
-                score.path,
-                score.options,
-                config.data.id_col,
-                config.targeting(),
-            )
-            n_scored = write_scores(
-                model,
-                rows,
-                output,
-                id_col=id_col,
-                keep=score.keep,
-                interval=score.interval,
-                policy=config.targeting(),
-                explain=score.explain,
-            )
+        try:
+            if output is not None:
+                n_scored = _score(config, store, current, output)
+        finally:  # After scoring, which a slow registry then cannot delay.
+            if config.mlflow is not None and (problem := publish(config.mlflow, store, entry)):
+                log.warning("Warning: %s", problem := _without_password(problem))
+                cautions = [*cautions, problem]
     return Outcome(entry, is_new, current, str(store.file(entry, REPORT_NAME)), n_scored, cautions)
+
+
+def _score(config: Config, store: Store, version: int, output: Output) -> int:
+    log.info("Scoring with version %d", version)
+    score, policy = config.score, config.targeting()
+    assert score is not None
+    model = model_of(from_bytes(store.model_bytes(version), f"Version {version}"))
+    rows, id_col = open_to_score(
+        model, config.engine.name, score.path, score.options, config.data.id_col, policy
+    )
+    return write_scores(
+        model,
+        rows,
+        output,
+        id_col=id_col,
+        policy=policy,
+        **score.values("keep", "interval", "explain"),
+    )
 
 
 def _without_password(url: str) -> str:

@@ -27,7 +27,7 @@ from rattus_dist.spark.params import (
     with_params,
 )
 from rattus_dist.spark.persistence import Persistent
-from rattus_dist.tables.scoring import frame_columns, row_function_on
+from rattus_dist.tables.scoring import as_features, frame_columns, row_function_on
 
 # Column metadata by which the evaluator tells effects from their bounds, and learns of the model.
 _EFFECT_OF, _CONTROL, _CONTRAST, _TRIM, _CHANCE_OF = (
@@ -72,7 +72,9 @@ class _UpliftModel(Configurable, Model, Persistent):
             )
         if fitted.has_names and set(columns) == set(fitted.binning.names):
             columns = list(fitted.binning.names)
-        function = row_function_on(fitted, columns, *frame_columns(fitted, self.getInterval()))
+        function = row_function_on(
+            fitted, as_features(fitted, table, columns), *frame_columns(fitted, self.getInterval())
+        )
         names = tuple(
             self.getPredictionCol() + name.removeprefix("uplift") for name in function.names
         )

@@ -11,8 +11,11 @@ import pyarrow as pa
 from rattus_dist.batches import unmasked
 from rattus_dist.engines.base import Table
 from rattus_dist.engines.local import FileTable, MemoryTable
+from rattus_dist.engines.sparse import SparseTable
+from rattus_dist.engines.streams import SpooledTable
 from rattus_dist.engines.threads import thread_count
 from rattus_dist.errors import DataError
+from rattus_dist.files.iceberg import is_iceberg_table
 from rattus_dist.files.source import Needs, Source
 
 
@@ -34,13 +37,24 @@ def as_table(data: Any, n_jobs: int | None = -1, needs: Needs | None = None) -> 
 
         return SparkTable(data)
     threads = thread_count(n_jobs)
-    if isinstance(data, str | os.PathLike) or _is_arrow_dataset(data):
+    if isinstance(data, str | os.PathLike) or _is_arrow_dataset(data) or is_iceberg_table(data):
         from rattus_dist.files.opening import open_source
 
         data = open_source(data, needs=needs)
     if isinstance(data, Source):
         return FileTable(data, threads)
-    return MemoryTable(_in_memory(data), threads)
+    if isinstance(data, pd.DataFrame | pa.Table | pa.RecordBatch):
+        return MemoryTable(data, threads)
+    if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
+        from rattus_dist.engines.polars import polars_table
+
+        return polars_table(data, threads)
+    is_column = isinstance(data, pd.Series | pa.ChunkedArray) or hasattr(data, "to_frame")
+    if hasattr(data, "__arrow_c_stream__") and not is_column:
+        return SpooledTable.of(data, threads)
+    if hasattr(data, "tocsr") and len(data.shape) == 2:
+        return SparseTable(data, threads)
+    return MemoryTable(_as_matrix(data), threads)
 
 
 def _is_arrow_dataset(data: Any) -> bool:
@@ -48,13 +62,7 @@ def _is_arrow_dataset(data: Any) -> bool:
     return datasets is not None and isinstance(data, datasets.Dataset)
 
 
-def _in_memory(data: Any) -> Any:
-    if isinstance(data, pd.DataFrame | pa.Table | pa.RecordBatch):
-        return data
-    if hasattr(data, "__arrow_c_stream__") and not isinstance(data, pd.Series | pa.ChunkedArray):
-        return pa.table(data)
-    if hasattr(data, "toarray"):
-        raise DataError("Sparse matrices are not supported; pass X.toarray().")
+def _as_matrix(data: Any) -> Any:
     # As objects, numbers in a list of rows stay numbers beside text.
     matrix = np.asarray(unmasked(data), dtype=object if isinstance(data, list | tuple) else None)
     if matrix.ndim != 2:

@@ -6,6 +6,7 @@ from typing import Any
 
 from rattus_dist.errors import ParameterError
 from rattus_dist.extras import require
+from rattus_dist.files.iceberg import is_iceberg_table
 from rattus_dist.files.opening import ReadOptions, open_source
 from rattus_dist.files.source import Needs
 from rattus_dist.files.storage import PathLike
@@ -16,14 +17,14 @@ ENGINES = ("local", "dask", "spark")
 def open_on(
     engine: str, path: PathLike, options: ReadOptions, needs: Needs
 ) -> tuple[Any, int | None]:
-    """The table in the engine's own kind, and its version if it is a Delta table."""
+    """The table in the engine's own kind, and its version if it is a Delta or Iceberg table."""
     if engine not in ENGINES:
         raise ParameterError(f"engine must be one of {ENGINES}; got {engine!r}.")
     if engine == "spark":
         require("pyspark", "spark")
         from rattus_dist.engines.spark.reading import read
 
-        return read(os.fspath(path), options, needs)
+        return read(path if is_iceberg_table(path) else os.fspath(path), options, needs)
     source = open_source(path, options, needs)
     if engine == "dask":
         require("dask.dataframe", "dask")
@@ -46,17 +47,18 @@ def read_table(
     delimiter: str | None = None,
     decimal: str | None = None,
 ) -> Any:
-    """A lazy table from Parquet, Delta or CSV at a path or an fsspec URL.
+    """A lazy table from Parquet, Delta or CSV at a path or an fsspec URL, or from Iceberg.
 
     The result is a Dask DataFrame, a DataFrame of the active Spark session or, locally, an object
     that estimators read in batches and whose `to_arrow()` loads it.
 
     Parameters
     ----------
-    format : found from the files unless given. Spark also takes "table", for a catalog's table,
-        and any format that it has a reader for.
+    format : found from the files unless given. With "iceberg", `path` is
+        catalog.namespace.table, and `storage_options` are the catalog's properties. Spark also
+        takes "table", for a catalog's table, and any format that it has a reader for.
     filters : conditions that rows must meet, such as "day >= 2026-01-01" or "country in (DE, FR)"
-    version : of a Delta table; by default the latest
+    version : of a Delta table, or an Iceberg snapshot's id; by default the latest
     text_columns, encoding, delimiter, decimal : for CSV, where the file leaves them open
     """
     options = ReadOptions(

@@ -27,7 +27,6 @@ from rattus_dist.errors import DataError, ParameterError
 from rattus_dist.files.storage import Location
 from rattus_dist.tables.delta_output import delta_type, publish_delta
 
-OUTPUT_FORMATS = ("csv", "parquet", "folder", "delta")
 _MARKER = "_SUCCESS"
 # What a spreadsheet would run, and of that what is plainly a number, such as "-5" or "+44 20".
 _FORMULA, _NUMBER = r"^\s*[-+=@]", r"^\s*[-+](\p{Sc}?[\d\s.,/-]*([eE][-+]?\d+)?%?|inf)$"
@@ -46,11 +45,19 @@ class Output:
     location: Location
     format: str
     storage_options: Mapping[str, Any]
+    table_name: str | None = None
+    """In a Spark catalog."""
+
+    def require_engine(self, engine: str) -> None:
+        if self.table_name is not None and engine != "spark":
+            raise ParameterError("Only the Spark engine writes to a catalog's table.")
 
     @classmethod
     def at(cls, url: str, format: str | None, storage_options: Mapping[str, Any]) -> "Output":
         """Checks now what would otherwise fail after all the work."""
         location = Location.of(url, storage_options)
+        if format == "table":
+            return cls(location, format, storage_options, url)
         is_folder, name = location.is_folder(), location.name.lower().removesuffix(".gz")
         held = location.names() if is_folder else []
         if format is None:
@@ -79,6 +86,8 @@ class Output:
 
     def write(self, table: Table, columns: Mapping[str, str], ids: Sequence[str] = ()) -> int:
         """Write `columns`, a map from the table's names to the output's. Returns the row count."""
+        if self.table_name is not None:
+            return table.save_as(self.table_name, columns)
         draft = self.location.hidden_sibling()
         draft.make_folder()
         try:

@@ -32,8 +32,25 @@ def table_for(model: Model, data: Any, n_jobs: int | None, **given: Any) -> Tabl
 
 def feature_columns(model: Model, table: Table, besides: Iterable[Any] = ()) -> tuple[str, ...]:
     """The table's column for each feature: by name, or by position if either side has no names."""
+    return as_features(model, table, _matched(model, table, besides))
+
+
+def as_features(model: Model, table: Table, columns: Sequence[str]) -> tuple[str, ...]:
+    """Has the table give text where the model was fitted on it."""
+    table.read_labels(
+        name for name, one in zip(columns, model.binning.features) if one.kind == "text"
+    )
+    return tuple(columns)
+
+
+def _matched(model: Model, table: Table, besides: Iterable[Any]) -> Sequence[str]:
     names = model.binning.names
     if table.has_names and model.has_names:
+        unnamed = [f"features[{j}]" for j in range(len(names) + 1)]
+        if not any(map(table.has, names)) and [*map(table.has, unnamed)] == [True] * len(names) + [
+            False
+        ]:
+            return unnamed[:-1]  # A vector under Spark ML's usual name, which has lost its own.
         table.require(names)
         return names
     taken = [name for name in besides if isinstance(name, str)]

@@ -3,6 +3,7 @@
 import datetime as dt
 import time
 from decimal import Decimal
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -24,12 +25,13 @@ from rattus_dist import (
 from rattus_dist.batch_scoring import write_scores
 from rattus_dist.engines import base, layout, passes, shipping
 from rattus_dist.tables import output
-from rattus_dist.tables.dispatch import as_table
+from rattus_dist.tables.dispatch import as_table, engine_of
 from tests.helpers import (
     as_if_large,
     bits,
     ensemble,
     fit,
+    iceberg_table,
     mixed_table,
     repetitive_table,
     shuffled,
@@ -252,6 +254,35 @@ class AnyEngine:
         found = engine.collect(policy.assign(tree, engine.table(shuffled(frame)), id_col="id"))
         assert_array_equal(found["action"], policy.assign(tree, frame, id_col="id")["action"])
         assert 2495 <= found["action"].map({0: 0, 1: 1, 2: 5}).sum() <= 2500
+
+    def test_an_estimated_propensity_and_its_measures_are_the_local_ones(self, engine, monkeypatch):
+        as_if_large(monkeypatch)
+        frame = mixed_table()
+        frame["arm"] = 1 * (3 * frame.x + np.random.default_rng(1).logistic(size=3000) > 0)
+        local, found = (
+            fit(small_forest(estimate_propensity=True), one, id_col="id")
+            for one in (frame, engine.table(frame))
+        )
+        assert (bits(found), found.n_trimmed_ > 0) == (bits(local), True)
+        for measure in (
+            metrics.importance,
+            Policy("weight", 0.5).evaluate,
+            partial(metrics.effect_by, by="colour"),
+            partial(metrics.linear_projection, features=["x", "household"]),
+        ):
+            assert measure(local, engine.table(frame)).equals(measure(local, frame))
+
+    def test_an_iceberg_table_is_explained_as_locally(self, engine, tmp_path):
+        frame = mixed_table()
+        how = {"format": "iceberg", "storage_options": iceberg_table(tmp_path, frame)[1]}
+        table = read_table("lake.shop.mail", engine_of(engine.table(frame)), **how)
+        model = fit(small_forest(), frame)
+        found, expected = (
+            engine.collect(model.explain(table, keep="id")),
+            model.explain(frame, "id"),
+        )
+        assert found.columns.tolist() == expected.columns.tolist()
+        assert_array_equal(found.iloc[:, 1:], expected.iloc[:, 1:])
 
     def test_the_driver_hears_of_leaks_and_of_unseen_levels(self, engine, tmp_path):
         frame = mixed_table()[["x", "colour", "y", "arm"]]

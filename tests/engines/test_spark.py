@@ -11,13 +11,14 @@ import pytest
 from deltalake import write_deltalake
 from numpy.testing import assert_array_equal
 
+import rattus_dist.mlflow
 from rattus_dist import DataError, HonestSignificanceTree, RattusWarning, configure, read_table
 from rattus_dist.engines import base
 from rattus_dist.engines.spark import partitions
 from rattus_dist.engines.spark.sources import SOURCES, executors_reach
 from rattus_dist.tables.connecting import connect
 from tests.engines import shared
-from tests.helpers import bits, fit, mixed_table, small_forest, wait_until
+from tests.helpers import bits, cli, fit, mixed_table, small_forest, wait_until
 from tests.spark_support import Spark, classic_session, standalone_cluster
 
 pytestmark = pytest.mark.spark
@@ -229,3 +230,38 @@ class TestOnAStandaloneCluster(shared.AnyEngine):
         disturbance = shared.Disturbance(monkeypatch, add_worker)
         assert bits(fit(forest, engine.table(frame, 5))) == expected
         assert disturbance.done
+
+
+def test_scores_replace_a_catalogs_table_and_no_other(engine, tmp_path, capsys):
+    frame = mixed_table()
+    fit(model := small_forest(), frame).save(tmp_path / "model")
+    engine.table(frame).write.saveAsTable("people")
+    flags = [
+        "score",
+        "people",
+        "--format",
+        "table",
+        "--engine",
+        "spark",
+        "--output-format",
+        "table",
+    ]
+    flags += ["--model", tmp_path / "model", "--output"]
+    for _ in range(2):
+        assert cli(capsys, *flags, "scores")[1] == "Scored 3,000 rows into scores\n"
+    assert_array_equal(
+        engine.collect(engine.session.table("scores"))["uplift"], model.predict(frame)
+    )
+    assert "something other than scores" in cli(capsys, *flags, "default.people")[2]
+    assert sorted(one.name for one in engine.session.catalog.listTables()) == ["people", "scores"]
+
+
+def test_mlflows_udf_gives_the_native_scores(engine, tmp_path):
+    import mlflow
+
+    frame = mixed_table(arms=3)
+    frame["count"] = frame["count"].astype("Int64").where(frame.x < 1)
+    rattus_dist.mlflow.save_model(model := fit(small_forest(), frame), tmp_path / "model")
+    udf = mlflow.pyfunc.spark_udf(engine.session, str(tmp_path / "model"), env_manager="local")
+    scored = engine.table(frame, 1).withColumn("found", udf()).select("id", "found.*")
+    assert_array_equal(engine.collect(scored).iloc[:, 1:], model.predict(frame))

@@ -31,7 +31,7 @@ from tests.spark_support import HAS_SPARK, Spark, classic_session, connect_sessi
 pytestmark = pytest.mark.spark
 if HAS_SPARK:
     from pyspark.ml import Pipeline, PipelineModel
-    from pyspark.ml.feature import VectorAssembler
+    from pyspark.ml.feature import StringIndexer, VectorAssembler
     from pyspark.ml.linalg import Vectors
     from pyspark.ml.tuning import CrossValidator, ParamGridBuilder
 
@@ -131,6 +131,36 @@ def test_sparse_and_dense_vectors_equal_plain_columns(engine):
     )
     with pytest.raises(DataError, match="different sizes, 2 and 1"):
         UpliftTree(**COLUMNS).fit(ragged)
+
+
+def test_a_vectors_names_and_categories_and_an_array_are_features(engine):
+    frame = mixed_table().fillna({"colour": "none"})
+    indexer = StringIndexer(inputCol="colour", outputCol="shade").fit(table := engine.table(frame))
+    table = VectorAssembler(inputCols=["x", "count", "shade"], outputCol="features").transform(
+        indexer.transform(table)
+    )
+    rows, names = frame.assign(shade=frame.colour), ["x", "count", "shade"]
+    local = fit(small_forest(categorical_features=["count"]), rows, features=names, id_col="id")
+    model = UpliftForest(**SMALL, idCol="id", categoricalFeatures=["features[1]"]).fit(table)
+    assert bits(model.toLocal()) == bits(local)
+    assert_array_equal(engine.collect(local.predict_frame(table))["uplift"], local.predict(rows))
+
+    arrays = table.selectExpr("id", "y", "arm", "array(x, gappy) AS v", "array(colour) AS w")
+    found = fit(small_forest(), arrays, features=["v", "w"], id_col="id")
+    renamed = frame.rename(columns={"x": "v[0]", "gappy": "v[1]", "colour": "w[0]"})
+    assert bits(found) == bits(
+        fit(small_forest(), renamed, features=["v[0]", "v[1]", "w[0]"], id_col="id")
+    )
+
+
+def test_the_evaluator_uses_an_estimated_propensity(engine):
+    frame = mixed_table()
+    frame["arm"] = 1 * (frame.x + np.random.default_rng(1).logistic(size=3000) > 0)
+    local = fit(small_forest(estimate_propensity=True), frame)
+    scored = UpliftForestModel.fromLocal(local).transform(engine.table(frame))
+    chances = local.predict_propensity(frame)
+    expected = metrics.qini_auc_score(frame.y, local.predict(frame), frame.arm, propensity=chances)
+    assert QiniEvaluator(**COLUMNS).evaluate(scored) == expected
 
 
 def test_a_bare_model_converts_saves_and_is_evaluated(engine, tmp_path):

@@ -1,6 +1,6 @@
 """Selecting columns in the form that Spark converts soonest, and finding them again in Python."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,19 +24,22 @@ class Pick:
     element: int | None = None
     """Its place in the array that the column at `position` holds."""
     size: int = 0
+    vector: str = ""
 
 
 class Picker:
     """Gives a batch of the named columns from one that Spark sent."""
 
-    def __init__(self, picks: Sequence[Pick]) -> None:
-        self._picks = picks
+    def __init__(self, picks: Sequence[Pick], labels: Mapping[str, Sequence[str] | None]) -> None:
+        """Columns that have `labels` hold positions in them."""
+        self._picks, self._labels = picks, {name: own for name, own in labels.items() if own}
 
     def empty(self, fields: Sequence[Any]) -> pa.RecordBatch:
         kinds = {}
         for pick in self._picks:
             kind = fields[pick.position].dataType
             kinds[pick.name] = arrow_type(kind if pick.element is None else kind.elementType)
+        kinds |= {name: pa.string() for name in kinds if name in self._labels}
         return pa.RecordBatch.from_pylist([], pa.schema(kinds))
 
     def __call__(self, batch: pa.RecordBatch) -> pa.RecordBatch:
@@ -48,7 +51,18 @@ class Picker:
             if pick.position not in elements:
                 elements[pick.position] = _elements(batch.column(pick.position), pick)
             columns[pick.name] = elements[pick.position][pick.element]
+        for name in columns.keys() & self._labels.keys():
+            columns[name] = _labelled(columns[name], self._labels[name], name)
         return batch_of(columns)
+
+
+def _labelled(positions: pa.Array, labels: Sequence[str], name: str) -> pa.Array:
+    values = positions.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    if not (np.isin(values, np.arange(len(labels))) | np.isnan(values)).all():
+        raise DataError(
+            f"The metadata gives {name!r} {len(labels)} categories, but it has other values."
+        )
+    return pa.array(labels, pa.string()).take(pa.array(values, from_pandas=True).cast(pa.int64()))
 
 
 def arrow_type(kind: Any) -> pa.DataType:
@@ -65,10 +79,11 @@ def _elements(arrays: pa.Array, pick: Pick) -> list[pa.Array]:
     lengths = arrays.value_lengths().fill_null(size).to_numpy()
     if (lengths != size).any():
         raise DataError(
-            f"The vectors in {pick.name.rpartition('[')[0]!r} have different sizes, "
+            f"The vectors in {pick.vector!r} have different sizes, "
             f"{size} and {lengths[lengths != size][0]}."
         )
-    if not (arrays.null_count or values.null_count):
+    is_number = pa.types.is_floating(values.type) or pa.types.is_integer(values.type)
+    if is_number and not (arrays.null_count or values.null_count):
         return list(map(pa.array, np.ascontiguousarray(values.to_numpy().reshape(-1, size).T)))
     is_null = arrays.is_null().to_numpy(zero_copy_only=False)
     starts = (np.cumsum(~is_null) - 1).clip(0) * size

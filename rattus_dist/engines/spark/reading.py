@@ -15,20 +15,23 @@ from rattus_dist.engines.spark.sessions import running_session
 from rattus_dist.engines.spark.sources import SOURCES, executors_reach, frame_from
 from rattus_dist.errors import DataError, EngineError, ParameterError
 from rattus_dist.files.filters import ISO_DATE, parse_filters
+from rattus_dist.files.iceberg import catalog_of, is_iceberg_table
 from rattus_dist.files.listing import inside_delta
 from rattus_dist.files.opening import ReadOptions, format_of, open_source
 from rattus_dist.files.parquet import open_parquet
-from rattus_dist.files.source import Needs
+from rattus_dist.files.source import Needs, Source
 from rattus_dist.files.storage import Location
 
 # Hadoop's names for file systems. The driver's Python may have no way to look into these.
 _SPARKS_OWN = ("s3a://", "hdfs://", "viewfs://", "dbfs:/", "abfss://", "wasbs://")
 
 
-def read(path: str, options: ReadOptions, needs: Needs) -> tuple[Any, int | None]:
+def read(path: Any, options: ReadOptions, needs: Needs) -> tuple[Any, int | None]:
     session = running_session()
     if session is None:
         raise EngineError("There is no active SparkSession; create one first.")
+    if is_iceberg_table(path) or (options.format == "iceberg" and not _is_sparks(session, path)):
+        return _from_python(session, open_source(path, options, needs))
     if path.startswith(_SPARKS_OWN) or options.format not in (None, "csv", "parquet", "delta"):
         kind = _hadoop_format(session, path, options)
         try:
@@ -59,8 +62,19 @@ def read(path: str, options: ReadOptions, needs: Needs) -> tuple[Any, int | None
             if is_flat and (location.is_local or executors_reach(session, source)):
                 SOURCES[frame] = source
             return frame, None
+    return _from_python(session, source)
+
+
+def _from_python(session: Any, source: Source) -> tuple[Any, int | None]:
     SOURCES[frame := frame_from(session, source)] = source
     return frame, source.version
+
+
+def _is_sparks(session: Any, name: str) -> bool:
+    """Whether Spark is to read this Iceberg table: a path, or a name in a catalog that it has."""
+    if "/" in name or name.count(".") < 2:
+        return True
+    return bool(session.conf.get(f"spark.sql.catalog.{catalog_of(name)}", None))
 
 
 def _hadoop_format(session: Any, path: str, options: ReadOptions) -> str:
@@ -112,12 +126,16 @@ def _native(
     if kind == "delta" and version is None:
         history = session.sql(f"DESCRIBE HISTORY delta.`{path.replace('`', '``')}` LIMIT 1")
         version = history.first()["version"]
+    is_named = kind == "table" or (kind == "iceberg" and "/" not in path)
+    if kind == "iceberg" and is_named and version is None:
+        main = session.table(f"{path}.refs").where("name = 'main'").first()
+        version = None if main is None else main["snapshot_id"]
     if version is not None:
         reader = reader.option("versionAsOf", version)
     if kind == "csv":
         reader = reader.options(header=True, inferSchema=True)
-    frame = reader.table(path) if kind == "table" else reader.format(kind).load(path)
-    matched = frame.inputFiles() if glob.has_magic(path) and kind != "table" else []
+    frame = reader.table(path) if is_named else reader.format(kind).load(path)
+    matched = frame.inputFiles() if glob.has_magic(path) and not is_named else []
     if drafts := [name for name in matched if "/_temporary/" in name]:
         raise DataError(f"{path} matches a failed write's {drafts[0]}; name the folder instead.")
     if codes:  # Spark would read the partition zip=007 as the number 7.

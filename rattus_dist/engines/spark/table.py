@@ -1,9 +1,10 @@
 """Spark DataFrames as tables."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,13 @@ from pyspark.sql.pandas.types import from_arrow_type
 
 from rattus_dist.batches import with_column
 from rattus_dist.engines.base import PREVIEW_ROWS, RowFunction, Table, even_groups
+from rattus_dist.engines.spark.catalog import replace_table
 from rattus_dist.engines.spark.columns import FEWEST_PACKED, MOST_PACKED, PACKABLE, Pick, Picker
 from rattus_dist.engines.spark.items import map_batches
 from rattus_dist.engines.spark.partitions import SparkPartitions
 from rattus_dist.engines.spark.sessions import estimated_bytes
 from rattus_dist.engines.spark.sources import SOURCES, piece_numbers, read_pieces
+from rattus_dist.engines.spark.vectors import Element, elements_in, labels_in
 from rattus_dist.errors import DataError
 
 _ELEMENT = re.compile(r"(.+)\[(\d+)\]", re.S)
@@ -26,7 +29,7 @@ _ORDER_TYPES = (types.LongType(), types.LongType(), types.DoubleType(), types.Lo
 
 
 class SparkTable(Table):
-    """A vector column `v` also offers its elements, as `v[0]`, `v[1]`, ..."""
+    """A vector or an array `v` also offers its elements: as `v[0]`, ..., and by any names."""
 
     def __init__(self, frame: Any) -> None:
         if not hasattr(frame, "mapInArrow"):
@@ -37,46 +40,88 @@ class SparkTable(Table):
         self._at = {name: j for j, name in reversed(list(enumerate(self.columns)))}
         self._source = SOURCES.get(frame)
         self._sizes: dict[str, int] = {}
+        self._expanded: dict[str, tuple[str, int]] = {}
+        self._labels: dict[str, tuple[str, ...] | None] = {}
 
     def _is_vector(self, name: str) -> bool:
-        kind = self._fields[self.columns.index(name)].dataType if name in self.columns else None
-        return type(kind).__name__ == "VectorUDT"
+        kind = self._fields[self._at[name]].dataType if name in self._at else None
+        return type(kind).__name__ == "VectorUDT" or isinstance(kind, types.ArrayType)
 
     def _vector(self, name: str) -> Any:
+        column = F.col(f"c{self._at[name]}")
+        if isinstance(self._fields[self._at[name]].dataType, types.ArrayType):
+            return column
         from pyspark.ml.functions import vector_to_array
 
-        column = F.col(f"c{self.columns.index(name)}")
         return F.when(column.isNotNull(), vector_to_array(column))
 
     def _size(self, name: str) -> int:
         if name not in self._sizes:
-            metadata = self._fields[self.columns.index(name)].metadata
+            metadata = self._fields[self._at[name]].metadata
             if (size := metadata.get("ml_attr", {}).get("num_attrs")) is None:
                 first = self._frame.select(self._vector(name)).dropna().first()
                 size = 0 if first is None else len(first[0])
             self._sizes[name] = size
         return self._sizes[name]
 
+    @cached_property
+    def _elements(self) -> dict[tuple[str, int], Element]:
+        return {
+            (name, j): element
+            for name, field in zip(self.columns, self._fields)
+            for j, element in elements_in(field.metadata).items()
+        }
+
+    @cached_property
+    def _named(self) -> dict[str, tuple[str, int]]:
+        """Elements whose name no column and no other element has."""
+        counts = Counter([*self.columns, *(one.name for one in self._elements.values())])
+        pairs = self._elements.items()
+        return {one.name: at for at, one in pairs if one.name and counts[one.name] == 1}
+
+    def _place(self, name: str) -> tuple[str, int] | None:
+        """The vector and the position, if the name is an element's."""
+        if name in self._expanded or name in self._at:
+            return self._expanded.get(name)
+        found = _ELEMENT.fullmatch(name)
+        if found and self._is_vector(found[1]) and int(found[2]) < self._size(found[1]):
+            return found[1], int(found[2])
+        return self._named.get(name)
+
     def expand(self, names: Sequence[str]) -> list[str]:
         expanded: list[str] = []
         for name in names:
-            is_vector = self._is_vector(name)
-            expanded += [f"{name}[{j}]" for j in range(self._size(name))] if is_vector else [name]
+            places = [(name, j) for j in range(self._size(name))] if self._is_vector(name) else []
+            own = [str(self._elements[at].name or "") for at in places if at in self._elements]
+            if len(set(own) - {"", *names, *expanded}) == len(places):
+                # A column that the vector was made from may still be there. The vector counts.
+                self._expanded.update(zip(own, places))
+            else:
+                own = [f"{name}[{j}]" for _, j in places]
+            expanded += own if self._is_vector(name) else [name]
         return expanded
 
+    def element_name(self, name: Any) -> Any:
+        place = self._place(name) if isinstance(name, str) else None
+        return next((own for own, at in self._expanded.items() if at == place), name)
+
     def has(self, name: str) -> bool:
-        if name in self.columns:
-            return True
-        found = _ELEMENT.fullmatch(name)
-        return (
-            found is not None and self._is_vector(found[1]) and int(found[2]) < self._size(found[1])
-        )
+        return name in self._at or self._place(name) is not None
+
+    def read_labels(self, names: Iterable[str], of_elements_only: bool = False) -> None:
+        for name in names:
+            if (place := self._place(name)) is not None:
+                self._labels[name] = self._elements.get(place, Element(None, None)).labels
+            elif name in self._at and not of_elements_only:
+                field = self._fields[self._at[name]]
+                if isinstance(field.dataType, types.NumericType):
+                    self._labels[name] = labels_in(field.metadata.get("ml_attr", {}))
 
     def _packed(self, names: Sequence[str]) -> list[list[str]]:
         """Runs of columns that can cross as one array."""
         by_type: dict[Any, list[str]] = {}
         for name in names:
-            if name in self._at and isinstance(
+            if self._place(name) is None and isinstance(
                 kind := self._fields[self._at[name]].dataType, PACKABLE
             ):
                 by_type.setdefault(kind, []).append(name)
@@ -93,20 +138,20 @@ class SparkTable(Table):
             listed = ", ".join(f"c{self._at[name]}" for name in run)
             columns.append(F.expr(f"array({listed}) AS n{len(columns)}"))
         for name in (name for name in names if name not in picks):
-            found = None if name in self._at else _ELEMENT.fullmatch(name)
-            source = self._at[name] if found is None else found[1]
+            place = self._place(name)
+            source = self._at[name] if place is None else place[0]
             if source not in at:
                 at[source] = len(columns)
-                column = F.col(f"c{source}") if found is None else self._vector(found[1])
+                column = F.col(f"c{source}") if place is None else self._vector(place[0])
                 columns.append(column.alias(f"n{len(columns)}"))
-            element = () if found is None else (int(found[2]), self._size(found[1]))
+            element = () if place is None else (place[1], self._size(place[0]), place[0])
             picks[name] = Pick(name, at[source], *element)
-        return columns, Picker([picks[name] for name in names])
+        return columns, Picker([picks[name] for name in names], self._labels)
 
     @contextmanager
     def scan(self, columns: Sequence[str]) -> Iterator[SparkPartitions]:
         with ExitStack() as cleanup:
-            if (source := self._source) is not None:
+            if (source := self._source) is not None and not any(self._labels.values()):
                 pieces = piece_numbers(self._frame.sparkSession, source)
                 read = partial(read_pieces, source, columns)
                 yield SparkPartitions(pieces, [read], cleanup, len(source.readers))
@@ -120,12 +165,17 @@ class SparkTable(Table):
 
     def preview(self, columns: Sequence[str]) -> list[pa.RecordBatch]:
         some = SparkTable(self._frame.limit(PREVIEW_ROWS).toDF(*self.columns))
+        some._expanded, some._labels = self._expanded, self._labels
         with some.scan(columns) as batches:
             return batches.collect("Previewing")
 
     def indexed_labels(self, name: str) -> Sequence[str]:
         metadata = self._fields[self._at[name]].metadata if name in self._at else {}
         return metadata.get("ml_attr", {}).get("vals", ())
+
+    def save_as(self, name: str, columns: Mapping[str, str]) -> int:
+        chosen = self._frame.select([f"c{self._at[own]}" for own in columns])
+        return replace_table(chosen.toDF(*columns.values()), name)
 
     def to_array(self, function: RowFunction) -> Any:
         return self.to_frame(function)

@@ -1,0 +1,132 @@
+"""A model as an ONNX graph of standard operators, in doubles.
+
+ONNX's own tree operators are left aside: the older ones round to floats, and runtimes differ in
+their support of the newer.
+"""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from rattus_dist.errors import ParameterError
+from rattus_dist.exporting.binning import codes_of
+from rattus_dist.exporting.graph import Graph, Name
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.products import NO_FACTOR, Products
+from rattus_dist.kernels.trees import Trees
+from rattus_dist.models.base import Model
+from rattus_dist.models.ensemble import EnsembleModel
+from rattus_dist.models.forest import ForestModel
+from rattus_dist.models.parts import Grid
+from rattus_dist.version import __version__
+
+_OPSETS, _IR_VERSION = {"": 17, "ai.onnx.ml": 2}, 8
+_MOST_BYTES = 2**31 - 2**20
+
+
+def onnx_model(model: Model, missing_text: str) -> Any:
+    names = model.binning.names
+    if "" in names:
+        raise ParameterError("An ONNX input needs a name, and one feature has none.")
+    graph, output = Graph(names), "uplift"
+    while output in names:
+        output += "_"
+    codes = codes_of(graph, model.binning, missing_text)
+    if isinstance(model, EnsembleModel):
+        effects = _of_ensemble(graph, model, codes)
+    else:
+        assert isinstance(model, ForestModel)
+        effects = _mean_of_trees(graph, model.trees, model.estimates.effect, codes)
+    shape = [model.n_contrasts] * (model.n_contrasts > 1)
+    graph.add("Reshape", effects, [-1, *shape], name=output)
+    if sum(one.ByteSize() for one in graph.constants) > _MOST_BYTES:
+        raise ParameterError(
+            "This model would pass ONNX's limit of 2 GB; fit fewer or smaller trees."
+        )
+
+    helper, types = graph.onnx.helper, graph.onnx.TensorProto
+    inputs = [
+        helper.make_tensor_value_info(
+            one.name, types.STRING if one.kind == "text" else types.DOUBLE, ["rows"]
+        )
+        for one in model.binning.features
+    ]
+    outputs = [helper.make_tensor_value_info(output, types.DOUBLE, ["rows", *shape])]
+    found = helper.make_model(
+        helper.make_graph(
+            graph.nodes, f"rattus_dist_{model.kind}", inputs, outputs, graph.constants
+        ),
+        opset_imports=[helper.make_opsetid(*pair) for pair in _OPSETS.items()],
+        ir_version=_IR_VERSION,
+        producer_name="rattus_dist",
+        producer_version=__version__,
+    )
+    facts = {
+        "arms": model.arms.values,
+        "contrast": model.contrasts.contrast,
+        "kinds": {one.name: one.kind for one in model.binning.features},
+        "missing_text": missing_text,
+    }
+    helper.set_model_props(found, {name: json.dumps(one) for name, one in facts.items()})
+    return found
+
+
+def _mean_of_trees(graph: Graph, trees: Trees, effects: Array, codes: Name) -> Name:
+    """(rows, effects), over the trees whose leaf has one. All trees go down a level at a time."""
+    words, which = np.unique(trees.left_codes, axis=0, return_inverse=True)
+    goes_right = np.unpackbits(words.astype("<u8").view(np.uint8), bitorder="little") == 0
+    tables = (trees.feature.clip(0), trees.root_of + trees.left, 256 * which.ravel(), goes_right)
+    feature, left, start, is_right = (graph.add("Identity", one) for one in tables)
+    nodes = graph.add("Add", graph.zeros(codes, len(trees)), trees.starts[:-1])
+    for _ in range(trees.depth.max()):
+        code = graph.add("GatherElements", codes, graph.add("Gather", feature, nodes), axis=1)
+        side = graph.add(
+            "Gather", is_right, graph.add("Add", graph.add("Gather", start, nodes), code)
+        )
+        nodes = graph.add("Add", graph.add("Gather", left, nodes), graph.whole(side))
+    sums = (np.nan_to_num(effects), 1.0 * ~np.isnan(effects))
+    return graph.add(
+        "Div", *(graph.total(graph.add("Gather", one, nodes), keepdims=0) for one in sums)
+    )
+
+
+def _sum_of_products(graph: Graph, products: Products, inputs: Name) -> Name:
+    """(rows, 1)."""
+    factors = products.factors[:, (products.factors != NO_FACTOR).any(axis=0)]
+    # After the products' own tables come one of zeros, for a sum of none, and NO_FACTOR's of ones.
+    tables = np.vstack([products.tables, np.zeros(256), np.ones(256)])
+    factors = factors if len(factors) else np.array([[len(products.tables)]])
+    used, places = np.unique(factors, return_inverse=True)
+    codes = graph.add("Gather", inputs, np.append(products.inputs, [0, 0])[used], axis=1)
+    values = graph.add(
+        "Gather", tables[used].ravel(), graph.add("Add", codes, 256 * np.arange(len(used)))
+    )
+    found, *others = (
+        graph.add("Gather", values, one, axis=1) for one in places.reshape(factors.shape).T
+    )
+    for one in others:
+        found = graph.add("Mul", found, one)
+    return graph.total(found)
+
+
+def _on_grids(graph: Graph, grids: tuple[Grid, ...], values: Name) -> Name:
+    steps = graph.add("Sub", values, [one.low for one in grids])
+    steps = graph.clipped(graph.add("Div", steps, [one.width for one in grids]), 0.0, 254.0)
+    return graph.whole(graph.add("Add", steps, 1.0))
+
+
+def _of_ensemble(graph: Graph, model: EnsembleModel, codes: Name) -> Name:
+    baseline, terms = model.baseline, model.terms
+    linked = _sum_of_products(graph, baseline.linked.sums[0][0], codes)
+    inputs = graph.joined(codes, level := _on_grids(graph, (baseline.grid,), linked))
+    effects = graph.joined(*(_sum_of_products(graph, one, inputs) for one in terms.effects.sums[0]))
+    effects = graph.clipped(effects, *terms.limits.T)
+    deviations = graph.add("Sub", effects, terms.means[0])
+    effects = graph.add("Add", effects, graph.add("Mul", deviations, model.steps[0] - 1))
+    for step, forest in zip(model.steps[1:], model.rounds):
+        all_inputs = graph.joined(inputs, _on_grids(graph, terms.grids, deviations))
+        found = _mean_of_trees(graph, forest.trees, forest.effects, all_inputs)
+        size = graph.add("Gather", step * np.sqrt(baseline.noise), level)
+        effects = graph.add("Add", effects, graph.add("Mul", size, found))
+    return graph.add("Mul", effects, model.unit)

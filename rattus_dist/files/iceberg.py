@@ -1,0 +1,111 @@
+"""Iceberg tables as sources, through pyiceberg."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+
+from rattus_dist.batches import cast_batch
+from rattus_dist.errors import DataError, ParameterError, RattusError
+from rattus_dist.extras import require
+from rattus_dist.files.filters import Filter, filtered
+from rattus_dist.files.source import Source
+
+_PIECE_VALUES, _FEWEST_PIECES = 2**24, 8
+_PREDICATES = {
+    "=": "EqualTo",
+    "==": "EqualTo",
+    "<": "LessThan",
+    "<=": "LessThanOrEqual",
+    ">": "GreaterThan",
+    ">=": "GreaterThanOrEqual",
+    "in": "In",
+}
+
+
+def is_iceberg_table(data: Any) -> bool:
+    return type(data).__module__.startswith("pyiceberg.table") and hasattr(data, "scan")
+
+
+def catalog_of(name: str) -> str:
+    if name.count(".") < 2 or "/" in name:
+        raise ParameterError(f"An Iceberg table is named catalog.namespace.table; got {name!r}.")
+    return name.partition(".")[0]
+
+
+def iceberg_source(
+    table: Any, snapshot: int | None, filters: Sequence[Filter], properties: Mapping[str, Any]
+) -> Source:
+    """One snapshot, fixed now. `table` is pyiceberg's or a name, and `properties` its catalog's."""
+    name = table if isinstance(table, str) else ".".join(table.name())
+    try:
+        if isinstance(table, str):
+            load_catalog = require("pyiceberg.catalog", "iceberg").load_catalog
+            table = load_catalog(catalog_of(name), **properties).load_table(name.partition(".")[2])
+        scan = table.scan(snapshot_id=snapshot)
+        own = scan.projection()
+        schema = require("pyiceberg.io.pyarrow", "iceberg").schema_to_pyarrow(
+            own, include_field_ids=False
+        )
+        # pyiceberg looks a filter's columns up in today's schema, whatever the snapshot.
+        for one in filters if own == table.schema() else ():
+            scan = _narrowed(scan, one, schema)
+        tasks = list(scan.plan_files())
+    except RattusError:
+        raise
+    except Exception as error:  # Each catalog fails in its own way.
+        raise DataError(f"Cannot open the Iceberg table {name}: {error}") from None
+    read = partial(_read, table.metadata, table.io, own, schema)
+    readers = [partial(read, piece) for piece in _pieces(tasks, len(schema))]
+    version = snapshot if snapshot is not None else table.metadata.current_snapshot_id
+    return filtered(Source(schema, readers, version), filters)
+
+
+def _narrowed(scan: Any, condition: Filter, schema: pa.Schema) -> Any:
+    """Without the files that cannot match. Rows are filtered later, as in every other format."""
+    values = condition.values(schema).to_pylist()
+    if condition.operator in _PREDICATES and not condition.text_as(schema):
+        predicate = getattr(
+            require("pyiceberg.expressions", "iceberg"), _PREDICATES[condition.operator]
+        )
+        with suppress(TypeError, ValueError):  # A value that has no literal of the column's type.
+            own = predicate(condition.column, values if condition.operator == "in" else values[0])
+            own.bind(scan.projection())
+            return scan.filter(own)
+    return scan
+
+
+def _pieces(tasks: Sequence[Any], n_columns: int) -> list[list[Any]]:
+    total = sum(task.file.record_count for task in tasks)
+    most_rows, n_rows = min(_PIECE_VALUES // n_columns, total // _FEWEST_PIECES), 0
+    pieces: list[list[Any]] = [[]]
+    for task in sorted(tasks, key=lambda task: task.file.file_path):
+        if pieces[-1] and n_rows + task.file.record_count > most_rows:
+            pieces.append([])
+            n_rows = 0
+        pieces[-1].append(task)
+        n_rows += task.file.record_count
+    return pieces
+
+
+def _read(
+    metadata: Any,
+    io: Any,
+    own: Any,
+    schema: pa.Schema,
+    tasks: Sequence[Any],
+    columns: Sequence[str],
+) -> Iterator[pa.RecordBatch]:
+    """pyiceberg applies each file's deletes, and matches its columns by their ids."""
+    everything = require("pyiceberg.expressions", "iceberg").AlwaysTrue()
+    chosen = type(own)(*(field for field in own.fields if field.name in columns))
+    scan = require("pyiceberg.io.pyarrow", "iceberg").ArrowScan(metadata, io, chosen, everything)
+    wanted = pa.schema(map(schema.field, columns))
+    for task in tasks:
+        try:
+            batches = list(scan.to_record_batches([task]))
+        except (pa.ArrowException, OSError, ValueError) as error:
+            raise DataError(f"Cannot read {task.file.file_path}: {error}") from None
+        yield from (cast_batch(batch.select(columns), wanted) for batch in batches)

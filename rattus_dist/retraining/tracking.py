@@ -1,0 +1,95 @@
+"""Showing the store in MLflow. The store stays the record, and each run catches the registry up."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from rattus_dist.estimators.loading import from_bytes
+from rattus_dist.extras import require
+from rattus_dist.mlflow import save_model
+from rattus_dist.models.store import REPORT_NAME, Entry, Store
+from rattus_dist.retraining.config import Tracking
+
+# By default MLflow tries a server that is down for minutes.
+_IMPATIENT = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2", "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "0"}
+_TAG = "rattus_dist_version"
+
+
+@contextmanager
+def _impatient() -> Iterator[None]:
+    added = {name: value for name, value in _IMPATIENT.items() if name not in os.environ}
+    os.environ.update(added)
+    try:
+        yield
+    finally:
+        for name in added:
+            del os.environ[name]
+
+
+def publish(settings: Tracking, store: Store, entry: Entry) -> str | None:
+    """Log the entry's run, and point the alias at the current version. Gives what went wrong."""
+    try:
+        with _impatient():
+            client = require("mlflow", "mlflow").MlflowClient(
+                settings.tracking_uri, settings.registry_uri
+            )
+            known = client.get_experiment_by_name(name := settings.experiment or settings.name)
+            experiment = known.experiment_id if known else client.create_experiment(name)
+            _logged(client, experiment, store, entry)
+            current = store.entry(store.log()[-1].current)
+            _point_alias(client, settings, _logged(client, experiment, store, current))
+    except Exception as error:  # Each of its stores and servers fails in its own way.
+        cause = (str(error).strip().splitlines() or [type(error).__name__])[0]
+        return f"MLflow is not up to date, and the next run will try again: {cause}"
+    return None
+
+
+def _metrics(entry: Entry) -> dict[str, float]:
+    recorded = entry.run["metrics"]
+    found = {row["metric"]: row["value"] for row in recorded["overall"]}
+    found |= {"held_out_rows": recorded["n_rows"]}
+    for row in recorded.get("policy", [])[:1]:
+        found |= {"net_gain_per_row": row["gain"], "share_treated": 1 - row["share"]}
+    for lead in list(recorded.get("leads", {}).values())[:1]:
+        found |= {f"{name}_lead": one["value"] for name, one in lead.items() if one}
+    return {name: value for name, value in found.items() if value is not None}
+
+
+def _logged(client: Any, experiment: str, store: Store, entry: Entry) -> Any:
+    """The entry's finished run, which is made if there is none."""
+    wanted = f"tags.{_TAG} = '{entry.folder}' and attributes.status = 'FINISHED'"
+    if runs := client.search_runs([experiment], wanted, max_results=1):
+        return runs[0]
+    tags = {_TAG: entry.folder, "event": entry.event, "mlflow.note.content": entry.reason}
+    run = client.create_run(experiment, tags=tags, run_name=f"version {entry.number}")
+    entities, run_id = require("mlflow.entities", "mlflow"), run.info.run_id
+    settings = entry.run["parameters"] | {"data_version": entry.run["data"]["version"]}
+    now = run.info.start_time
+    client.log_batch(
+        run_id,
+        [entities.Metric(name, value, now, 0) for name, value in _metrics(entry).items()],
+        [entities.Param(name, str(value)) for name, value in settings.items()],
+    )
+    with TemporaryDirectory() as folder:
+        model = from_bytes(store.model_bytes(entry.number), f"Version {entry.number}")
+        save_model(model, Path(folder, "model"))
+        Path(folder, REPORT_NAME).write_bytes(store.file(entry, REPORT_NAME).read())
+        client.log_artifacts(run_id, folder)
+    client.set_terminated(run_id)
+    return run
+
+
+def _point_alias(client: Any, settings: Tracking, run: Any) -> None:
+    try:
+        client.create_registered_model(settings.name)
+    except require("mlflow.exceptions", "mlflow").MlflowException as error:
+        if error.error_code not in ("RESOURCE_ALREADY_EXISTS", "ALREADY_EXISTS"):
+            raise
+    versions = client.search_model_versions(f"name = '{settings.name}'")
+    version = next((one for one in versions if one.run_id == run.info.run_id), None)
+    source = f"{run.info.artifact_uri}/model"
+    version = version or client.create_model_version(settings.name, source, run.info.run_id)
+    client.set_registered_model_alias(settings.name, settings.alias, version.version)

@@ -1,0 +1,139 @@
+"""The flavor and the job, against a sqlite registry and MLflow's own server."""
+
+import json
+import os
+import sys
+import urllib.request
+from pathlib import Path
+
+import mlflow
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import rattus_dist.mlflow
+from rattus_dist import HonestSignificanceTree, ParameterError, load
+from tests.helpers import (
+    FEATURES,
+    bits,
+    cli,
+    ensemble,
+    fit,
+    free_port,
+    mixed_table,
+    service,
+    small_forest,
+)
+from tests.retraining.test_decisions import Job, week
+
+
+def typed_table():
+    """Integers with nulls, categories and times."""
+    frame = mixed_table(arms=3)
+    return frame.assign(
+        count=frame["count"].astype("Int64").where(frame.x < 1),
+        colour=frame.colour.astype("category"),
+        seen=pd.Timestamp("2026-01-01", tz="UTC") + pd.to_timedelta((frame.x * 9).round(), "h"),
+    )
+
+
+@pytest.fixture(scope="module")
+def registry(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("mlflow")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{folder}/mlflow.db")
+        patch.chdir(folder)
+        yield mlflow.MlflowClient()
+
+
+@pytest.mark.parametrize("estimator", [HonestSignificanceTree(3), small_forest(), ensemble()])
+def test_a_registered_model_loads_by_alias_and_gives_the_native_scores(registry, estimator):
+    frame = typed_table()
+    model = fit(estimator, frame)
+    with mlflow.start_run():
+        info = rattus_dist.mlflow.log_model(model, name="uplift", registered_model_name="mail")
+    registry.set_registered_model_alias("mail", "champion", info.registered_model_version)
+    assert bits(rattus_dist.mlflow.load_model("models:/mail@champion")) == bits(model)
+    found = mlflow.pyfunc.load_model("models:/mail@champion").predict(frame)
+    assert found.equals(model.predict_frame(frame)[["uplift_1", "uplift_2"]])
+
+
+def test_the_server_gives_the_native_scores_from_a_folder_with_no_pickle(tmp_path):
+    frame, folder, port = typed_table(), tmp_path / "model", free_port()
+    model = fit(small_forest(trees_per_bag=2), frame, features=[*FEATURES, "seen"])
+    rattus_dist.mlflow.save_model(model, folder, interval=0.9)
+    suffixes = {path.suffix for path in folder.rglob("*")}
+    assert suffixes <= {"", ".py", ".html", ".rattus", ".txt", ".yaml"}
+    assert "rattus" not in (folder / "requirements.txt").read_text()
+
+    command = [
+        sys.executable,
+        "-m",
+        "mlflow",
+        "models",
+        "serve",
+        "-m",
+        folder,
+        "--env-manager",
+        "local",
+    ]
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    rows = frame[:200].to_json(orient="records", date_format="iso", double_precision=15)
+    with service(
+        [*command, "-h", "127.0.0.1", "-p", str(port)],
+        port,
+        env=os.environ | {"PATH": path},
+        cwd=tmp_path,
+    ):
+        request = urllib.request.Request(
+            f"http://127.0.0.1:{port}/invocations",
+            json.dumps({"dataframe_records": json.loads(rows)}).encode(),
+            {"Content-Type": "application/json"},
+        )
+        found = json.load(
+            urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request)
+        )
+    expected = model.predict_frame(frame[:200], 0.9).filter(like="uplift")
+    assert pd.DataFrame(found["predictions"]).equals(expected)
+
+
+def test_what_it_cannot_hold_is_refused(tmp_path):
+    frame = mixed_table()
+    pipeline = make_pipeline(StandardScaler(), small_forest())
+    pipeline.fit(frame[["x"]], frame.y, honestsignificanceforest__treatment=frame.arm)
+    with pytest.raises(ParameterError, match="would need a pickle"):
+        rattus_dist.mlflow.save_model(pipeline, tmp_path / "model")
+    rattus_dist.mlflow.save_model(pipeline[-1], tmp_path / "model")
+    X = np.ones((3, 1))
+    assert_array_equal(
+        mlflow.pyfunc.load_model(str(tmp_path / "model")).predict(X).uplift, pipeline[-1].predict(X)
+    )
+    with pytest.raises(ParameterError, match="exists already"):
+        rattus_dist.mlflow.save_model(pipeline[-1], tmp_path / "model")
+
+
+def test_the_job_moves_the_alias_and_outlives_a_registry_that_is_down(registry, tmp_path, capsys):
+    job, up = Job(tmp_path, capsys), 'mlflow.name = "nightly"'
+    down = f'{up}\nmlflow.tracking_uri = "http://127.0.0.1:{free_port()}"'
+
+    def champion():
+        return bits(rattus_dist.mlflow.load_model("models:/nightly@champion"))
+
+    assert job.run(week(1), store=up, depth=0)["cautions"] == []
+    first = champion()
+    found = job.run(week(2), store=down, depth=1)
+    assert (found["code"], found["current"], found["n_scored"]) == (0, 2, 20_000)
+    assert "MLflow is not up to date" in found["cautions"][-1] and champion() == first
+    for _ in range(2):
+        assert job.run(week(3), store=up, depth=0)["event"] == "rejected"
+        assert champion() == bits(load(job.store)) != first
+    runs = registry.search_runs([registry.get_experiment_by_name("nightly").experiment_id])
+    assert sorted(run.data.tags["event"] for run in runs) == ["promoted", "promoted", "rejected"]
+    assert {"qini", "net_gain_per_row"} <= set(runs[0].data.metrics)
+    assert "report.html" in [one.path for one in registry.list_artifacts(runs[0].info.run_id)]
+    cli(capsys, "rollback", job.store)
+    job.run(week(3), store=up, depth=0)
+    assert (champion(), len(registry.search_model_versions("name = 'nightly'"))) == (first, 2)
