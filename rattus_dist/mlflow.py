@@ -46,7 +46,8 @@ def save_model(
         raise ParameterError(f"{folder} exists already; name a new folder.")
     types = require("mlflow.types.schema", "mlflow")
     # Any type that MLflow enforces would refuse a null in an integer, or a pandas category.
-    inputs = [types.ColSpec(types.AnyType(), name) for name in fitted.binning.names]
+    features = [name if fitted.has_names else None for name in fitted.binning.names]
+    inputs = [types.ColSpec(types.AnyType(), name) for name in features]
     outputs = [types.ColSpec("double", name) for name in names]
     signature = mlflow.models.ModelSignature(types.Schema(inputs), types.Schema(outputs))
     options["signature"] = options.get("signature") or signature

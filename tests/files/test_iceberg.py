@@ -88,7 +88,8 @@ def test_the_job_records_the_snapshot(lake, tmp_path, capsys):
     place = f'path = "{NAME}"\nformat = "iceberg"\n{options}'
     (tmp_path / "job.toml").write_text(
         f'[data]\n{place}outcome = "y"\ntreatment = "arm"\nid_col = "id"\nfeatures = {FEATURES}\n'
-        f'[model]\nestimator = "tree"\n[store]\npath = "store"\n[score]\n{place}output = "out.parquet"'
+        f'[model]\nestimator = "tree"\n[store]\npath = "store"\n'
+        f'[score]\n{place}output = "out.parquet"'
     )
     assert cli(capsys, "retrain", tmp_path / "job.toml")[0] == 0
     run = cli(capsys, "versions", tmp_path / "store", "--json")[1]["log"][0]["run"]
