@@ -136,6 +136,8 @@ def evaluate(
     models = [model_of(one) for one in (model, other) if one is not None]
     if policy is None and (action or outcome_value):
         raise ParameterError("--action and --outcome-value need --value.")
+    if action and report:
+        raise ParameterError("The report is of the model's own choices; pass --action without it.")
     value = None if outcome_value is None else options.amount_in(outcome_value)
     extra = dict.fromkeys(columns_of(policy, value), "number") | (
         {action: "category"} if action else {}
@@ -156,7 +158,7 @@ def evaluate(
             evaluation = metrics.evaluate(model, table, against=other, k=top, **given)
         facts, text = evaluation.to_dict(), repr(evaluation)
         if policy is not None:
-            if gains is None or action:
+            if gains is None:
                 gains = policy.evaluate(model, table, action=action, outcome_value=value, **given)
             facts["policy"] = records(gains.reset_index())
             text += "\n\n" + policy_text(facts["policy"])

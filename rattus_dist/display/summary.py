@@ -102,7 +102,7 @@ def policy_text(gains: list[dict[str, Any]]) -> str:
     n_treated, cost = (sum(row[name] for row in gains[1:]) for name in ("rows", "cost"))
     lines = [
         f"The policy treats {n_treated:,.0f} rows ({1 - gains[0]['share']:.0%}) at a cost of "
-        f"{significant(cost)}. It gains {_amount(gains[0], 'total')} in all.",
+        f"{significant(cost)}. Its net gain in all: {_amount(gains[0], 'total')}",
         "Net gain per row over treating",
     ]
     compared = {row["against"]: effect_text(row, "gain") for row in gains}

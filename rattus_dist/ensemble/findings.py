@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rattus_dist.ensemble.forests import Stack
-from rattus_dist.ensemble.rows import Rows
+from rattus_dist.ensemble.problem import Problem
 from rattus_dist.ensemble.shapes import CONSTANT
 from rattus_dist.ensemble.terms import Term
 from rattus_dist.inference.balance import ArmsByFeature
@@ -18,9 +18,9 @@ from rattus_dist.reading.binning import Binning
 from rattus_dist.reading.profile import Profile
 
 
-def check_balance(rows: Rows, binning: Binning, n_arms: int, profile: Profile) -> None:
-    test = ArmsByFeature(binning, n_arms, len(rows.sample))
-    total = rows.sampled.total(test, "Checking the balance")
+def check_balance(problem: Problem, binning: Binning, n_arms: int, profile: Profile) -> None:
+    test = ArmsByFeature(binning, n_arms, len(problem.rows.sample), problem.largest_weight)
+    total = problem.rows.sampled.total(test, "Checking the balance")
     test.check(total, bool(profile.roles.propensity), profile.rows_per_key)
 
 

@@ -60,7 +60,7 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
             leftovers_of(problem, baseline, terms, fitted, weights), terms.grids, seed
         )
         if ground.weighing is None:
-            check_balance(ground.left, binning, len(arms), profile)
+            check_balance(problem, binning, len(arms), profile)
 
     t2 = baseline_t2(ground.problem.rows.sample, problem.rows.sample, profile.n_rows)
     model = EnsembleModel(

@@ -60,13 +60,13 @@ def fit_model(
         ground = None
         if params["estimate_propensity"]:
             ground, blocks = _weighed(batches, profile, arms, bins, params, resampling.seed)
-            plan = plan_for(ground.scale)
+            scale = ground.scale
         else:
-            blocks, plan = _encoded(batches, profile, arms, bins, params["adjust"], plan_for)
+            blocks, scale = _encoded(batches, profile, arms, bins, params["adjust"], plan_for)
 
-        n_groups = CLUSTER_GROUPS if roles.cluster else 1
+        plan, n_groups = plan_for(scale), CLUSTER_GROUPS if roles.cluster else 1
         group_seed = seeds(resampling.seed, Stream.GROUPS)[0]
-        balance = ArmsByFeature(bins[0], len(arms), profile.n_rows)
+        balance = ArmsByFeature(bins[0], len(arms), profile.n_rows, scale.heaviest)
         products = CountProducts(resampling)
         extras = [ArmCells(n_groups, group_seed, len(arms), plan.precise_units), KeySum(), balance]
         extras += [products] if params.get("compute_gram") else []
@@ -103,14 +103,14 @@ def _encoded(
     bins: tuple[Binning, Array],
     adjust: Any,
     plan_for: Callable[[Scale], Plan],
-) -> tuple[Blocks, Plan]:
+) -> tuple[Blocks, Scale]:
     encode, n_features = partial(bins[0].encode, is_new=False), len(bins[0].features)
     blocks, scale = encode_table(batches, profile, arms, encode, n_features, centred=adjust is None)
     if adjust is not None:
         plan = plan_for(scale)
         halves = plan.draws(range(1)) if plan.resampling.method == "none" else None
         blocks, scale = adjusted(blocks, scale, profile, bins, adjust, plan.resampling.seed, halves)
-    return blocks, plan_for(scale)
+    return blocks, scale
 
 
 def _weighed(

@@ -43,9 +43,9 @@ class ByColumn:
         if found.kind in LABEL_KINDS:
             if len(values) > MOST_GROUPS:
                 raise DataError(f"Column {name!r} has over {MOST_GROUPS} values; group them first.")
-            pairs = sorted((arm_from(text, found.kind), text) for text in values)
-            feature = Feature(name, found.kind, levels=tuple(text for _, text in pairs))
-            labels = dict(enumerate((label for label, _ in pairs), FIRST_LEVEL))
+            feature = Feature(name, found.kind, levels=tuple(found.levels))
+            own = (arm_from(text, found.kind) for text in feature.levels)
+            labels = dict(enumerate(own, FIRST_LEVEL))
         elif quantiles is None and len(values) <= _FEW_VALUES and found.kind == "number":
             feature = Feature(name, "number", np.sort(values)[:-1])
             whole = [int(one) if one.is_integer() else one for one in np.sort(values).tolist()]

@@ -268,7 +268,8 @@ def _with_held_out(model: Model, read: Reader, block: Block) -> Block:
 
 def _by_arm(read: Reader, block: Block) -> Terms:
     weight, outcome, left = weights_of(block), block.outcome.astype(float), read.residuals(block)
-    powers = [weight * one for one in (1, outcome, outcome**2, left, left**2)]
+    squares = (outcome**2, left**2) if read.adjusts else (0, 0)
+    powers = [weight * one for one in (1, outcome, left, *squares)]
     yield groups_of(block.key) * read.n_arms + block.arm, [read.sizes(block), *powers]
 
 
@@ -276,7 +277,7 @@ def _table_facts(blocks: Blocks, read: Reader) -> tuple[Reader, float, Array, in
     totals = Totals((N_GROUPS, read.n_arms, 6), partial(_by_arm, read))
     (by_group,) = summed(blocks, [totals], "Weighing the arms")
     sizes, weights, *sums = by_group.sum(axis=0).T
-    outcome, outcome_squares, left, left_squares = sums / weights
+    outcome, left, outcome_squares, left_squares = sums / weights
     noise, noise_left = (outcome_squares - outcome**2).sum(), (left_squares - left**2).sum()
     adjusts = read.adjusts and noise_left <= _MOST_ADDED_NOISE * noise
     means = left if adjusts else outcome

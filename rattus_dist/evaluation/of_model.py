@@ -115,5 +115,11 @@ def _table(
         rows = with_own_columns(
             rows, data, [one for one in names if one in getattr(data, "columns", ())]
         )
-    needs = held_out_needs([model_of(inner)], dict.fromkeys(names, "category"), **roles)[0]
+    needs, filled = held_out_needs([model_of(inner)], dict.fromkeys(names, "category"), **roles)
+    for role in ("outcome", "treatment"):
+        if isinstance(filled[role], str) and filled[role] in names:
+            raise ParameterError(
+                f"{filled[role]!r} is the {role}. Rows can be compared only by what was known "
+                "before the treatment."
+            )
     return as_table(rows, inner.n_jobs, needs), inner.n_jobs, roles

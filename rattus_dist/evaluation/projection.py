@@ -15,7 +15,6 @@ from rattus_dist.inference.totals import Terms, Totals, summed
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import CLUSTER_GROUPS, Stream, draw_groups, seeds
-from rattus_dist.reading.arms import arm_from
 from rattus_dist.reading.column_values import ColumnValues
 from rattus_dist.reading.columns import LABEL_KINDS, TIME_KINDS, labels, numbers
 
@@ -57,8 +56,7 @@ class Design:
                     f"Column {name!r} holds times; turn them into numbers, such as days."
                 )
             if own.kind in LABEL_KINDS:
-                levels = sorted(own.values, key=partial(arm_from, kind=own.kind))[1:]
-                terms += [_Term(f"{name}={level}", name, level) for level in levels]
+                terms += [_Term(f"{name}={level}", name, level) for level in own.levels[1:]]
             else:
                 middle = np.sort(own.values)[len(own.values) // 2]
                 terms.append(_Term(name, name, centre=float(middle)))

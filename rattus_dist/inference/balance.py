@@ -103,8 +103,9 @@ class Groups:
         return sorted(found, key=lambda one: one.of_others - one.of_chosen)
 
 
-def by_arm(block: Block) -> tuple[Array, ...]:
-    return block.values, block.arm.astype(np.int64), weights_of(block), weights_of(block) ** 2
+def _by_arm(heaviest: float, block: Block) -> tuple[Array, ...]:
+    weight = weights_of(block) / heaviest
+    return block.values, block.arm.astype(np.int64), weight, weight**2
 
 
 def some_rows(share: float, block: Block) -> Block:
@@ -116,9 +117,11 @@ def some_rows(share: float, block: Block) -> Block:
 class ArmsByFeature(Through):
     """Whether any feature predicts the arm. A bounded number of rows is enough to tell."""
 
-    def __init__(self, binning: Binning, n_arms: int, n_rows: int) -> None:
+    def __init__(self, binning: Binning, n_arms: int, n_rows: int, heaviest: float) -> None:
         self._names, n_tested = binning.names, max(_VALUES_TO_TEST // len(binning.names), 50_000)
-        self._totals = Groups.of(binning, _GROUPS_TO_TEST).totals(n_arms, 2, by_arm)
+        self._totals = Groups.of(binning, _GROUPS_TO_TEST).totals(
+            n_arms, 2, partial(_by_arm, heaviest)
+        )
         super().__init__(partial(some_rows, n_tested / n_rows), self._totals)
 
     def check(

@@ -14,6 +14,7 @@ from rattus_dist.kernels.cells import Scale, add_magnitudes, no_magnitudes
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.exact import WIDTH, add_exactly, as_floats
 
+_SMALLEST = 2.0**-240
 _VALUES_AT_ONCE, _MOST_ROWS = 2**21, 2**16
 
 Terms = Iterable[tuple[Array | int, Sequence[Array] | Array]]
@@ -33,11 +34,19 @@ class Totals(Summation):
             rows = np.arange(first, min(first + step, len(block)))
             for cell_of, values in self._terms_of(block.take(rows)):
                 cells = np.zeros(len(rows), np.int64) + cell_of
-                add_exactly(np.array(values, float, order="C"), cells, total)
+                values = np.array(values, float, order="C")
+                # Or a sum of terms that are all too small would pass for 0.
+                is_tiny = (np.abs(values) < _SMALLEST) & (values != 0)
+                values[is_tiny] = np.sign(values[is_tiny]) * _SMALLEST
+                add_exactly(values, cells, total)
 
     def floats(self, total: Array) -> Array:
-        if np.isnan(found := as_floats(total)).any():
-            raise DataError("Some values are above 1e35 and cannot be summed; rescale them.")
+        largest = np.abs(found := as_floats(total)).max(axis=0)
+        if np.isnan(largest).any() or ((largest > 0) & (largest < 1e9 * _SMALLEST)).any():
+            raise DataError(
+                "Some outcomes, weights or amounts are too large or too small to be summed; "
+                "rescale them to between 1e-30 and 1e30."
+            )
         return found.reshape(self._shape)
 
 

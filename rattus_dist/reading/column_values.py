@@ -14,7 +14,15 @@ from rattus_dist.engines.base import Table
 from rattus_dist.errors import DataError
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.hashing import U64
-from rattus_dist.reading.columns import Kind, chain_column, has_values, kind_of, plain_values
+from rattus_dist.reading.arms import arm_from
+from rattus_dist.reading.columns import (
+    Kind,
+    chain_column,
+    has_values,
+    kind_of,
+    labels,
+    plain_values,
+)
 from rattus_dist.reading.sample import Sample
 
 
@@ -24,6 +32,14 @@ class ColumnValues:
     """Of its distinct values, none of them missing."""
     kind: Kind = "empty"
     n_missing: int = 0
+    order: tuple[str, ...] = ()
+    """Of an ordered categorical's levels."""
+
+    @property
+    def levels(self) -> list[str]:
+        """Of a column of labels, in their order or else by value."""
+        places = {text: place for place, text in enumerate(self.order)}
+        return sorted(self.values, key=lambda one: (places.get(one, -1), arm_from(one, self.kind)))
 
     @property
     def values(self) -> Array:
@@ -34,11 +50,17 @@ class ColumnValues:
             self.n_missing += len(array)
             return
         self.kind, hashes = kind_of(array, name, categorical), np.zeros(len(array), U64)
+        if getattr(array.type, "ordered", False):
+            self.order = _fuller(self.order, tuple(labels(array).levels.to_pylist()))
         chain_column(hashes, array, name, categorical)
         values = plain_values(array, name, categorical)
         is_there = ~pd.isna(values)
         self.n_missing += int((~is_there).sum())
         self.sample.add_rows(hashes[is_there], [values[is_there]])
+
+
+def _fuller(*orders: tuple[str, ...]) -> tuple[str, ...]:
+    return max(orders, key=lambda order: (len(order), order))
 
 
 Found = dict[str, ColumnValues]
@@ -59,6 +81,7 @@ def _merged(names: Sequence[str], size: int, parts: Iterator[Found]) -> Found:
     for name, part in (pair for found in parts for pair in found.items()):
         total[name].sample.absorb(part.sample)
         total[name].n_missing += part.n_missing
+        total[name].order = _fuller(total[name].order, part.order)
         total[name].kind = total[name].kind if part.kind == "empty" else part.kind
     for own in total.values():
         own.sample.settle()

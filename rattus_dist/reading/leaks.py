@@ -101,7 +101,9 @@ class Leaks:
             n_values = len(set(pairs.values()))
             # Several stores may each have one arm. A few labels per arm are finer arms.
             is_finer = role == "treatment" and not self._is_clustered and 10 * len(pairs) <= n_rows
-            if n_values > 1 and (n_values == len(pairs) or is_finer):
+            # Where each row has values of its own, any two columns pair up.
+            is_recoded = n_values == len(pairs) <= n_rows / 3
+            if n_values > 1 and (is_recoded or is_finer):
                 found[name] = role
             elif n_values == 1 and found.get(name) == role:
                 del found[name]

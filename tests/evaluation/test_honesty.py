@@ -12,6 +12,7 @@ from rattus_dist import (
     DataError,
     HonestSignificanceForest,
     HonestSignificanceTree,
+    ParameterError,
     Policy,
     RattusWarning,
     load,
@@ -194,3 +195,29 @@ def test_train_holds_rows_out_and_reports_on_them(tmp_path, capsys, ids):
     assert abs(held["n_rows"] - 1500) < 100
     assert found["policy"][1]["cost"] <= 1000 * held["n_rows"] / 6000
     assert "and scaled to 6,000" in (tmp_path / "page").read_text()
+
+
+def test_groups_keep_their_order_and_may_not_be_made_of_the_outcome(forest):
+    rows = mixed_table(seed=1)
+    found = metrics.effect_by(forest, rows, pd.qcut(rows.x, 3, ["low", "middle", "high"]))
+    assert found.index.get_level_values("group").tolist() == ["low", "middle", "high"]
+    for measure, by in ((metrics.effect_by, "y"), (metrics.linear_projection, ["x", "arm"])):
+        with pytest.raises(ParameterError, match="known before the treatment"):
+            measure(forest, rows, by)
+
+
+def test_extreme_scales_are_right_or_refused(forest):
+    rows = mixed_table(seed=1)
+    usual = Policy().evaluate(forest, rows).gain
+    for scale in (1e-50, 1e50):
+        assert_allclose(
+            Policy().evaluate(forest, rows.assign(y=rows.y * scale)).gain, usual * scale
+        )
+        assert fit(small_forest(), rows.assign(w=scale), sample_weight="w").n_samples_ == 3000
+    for scale in (1e-90, 1e90):
+        with pytest.raises(DataError, match="rescale them"):
+            Policy().evaluate(forest, rows.assign(y=rows.y * scale))
+
+
+def test_a_few_rows_of_distinct_values_give_nothing_away():
+    assert fit(HonestSignificanceTree(), mixed_table(31)).n_samples_ == 31
