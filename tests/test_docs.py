@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import rattus_dist
-from rattus_dist import load, metrics, plots
+from rattus_dist import load, metrics, mlflow, plots
 from rattus_dist.estimators.loading import KINDS
 from rattus_dist.retraining import config
 from tests.helpers import succeed
@@ -55,7 +55,7 @@ def test_links_lead_somewhere():
 
 def test_the_reference_names_everything_public():
     estimators = KINDS.values()
-    names = {*rattus_dist.__all__, *metrics.__all__, *plots.__all__}
+    names = {*rattus_dist.__all__, *metrics.__all__, *plots.__all__, *mlflow.__all__}
     for estimator in estimators:
         own = (vars(one) for one in estimator.__mro__ if one.__module__.startswith("rattus_dist"))
         names |= {*inspect.signature(estimator).parameters, *(name for one in own for name in one)}

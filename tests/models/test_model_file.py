@@ -12,7 +12,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import Ridge
 
-from rattus_dist import HonestSignificanceForest, HonestSignificanceTree, ModelFileError, load
+from rattus_dist import (
+    HonestSignificanceForest,
+    HonestSignificanceTree,
+    ModelFileError,
+    load,
+    metrics,
+)
 from rattus_dist.models.holder import file_of
 from rattus_dist.models.model_file import serialise
 from tests.helpers import FIXTURES, bits, ensemble, fit, mixed_table, small_forest
@@ -78,6 +84,16 @@ def test_files_of_format_2_open_and_are_written_back_unchanged():
     assert_allclose(model.predict_oob(rows, "y", "arm"), rows["out_of_bag"].tolist(), 1e-12)
     assert model.stages_.step["forest 1"] > 0
     assert file_of(model) == ENSEMBLE_V2
+
+
+@pytest.mark.parametrize("name", ["forest-v3", "ensemble-v2-with-propensity"])
+def test_files_with_every_optional_part_open_and_know_their_rows(name):
+    content = gzip.decompress((FIXTURES / f"{name}.rattus.gz").read_bytes())
+    model = load(io.BytesIO(content))
+    rows = pd.read_json(FIXTURES / "scored-v3.json", precise_float=True)
+    found = [model.predict(rows), model.predict_propensity(rows), model.explain(rows)]
+    assert_allclose(np.column_stack(found), rows[name].tolist(), atol=1e-12)
+    assert (metrics.evaluate(model, rows).training_share, file_of(model)) == (1, content)
 
 
 def test_an_ensemble_comes_back_whole():

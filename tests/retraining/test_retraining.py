@@ -342,6 +342,13 @@ def test_a_store_of_format_1_opens_and_goes_on(tmp_path, capsys):
     assert_allclose(found["metrics"]["overall"][1]["value"], recorded["overall"][0]["value"])
 
 
+def test_a_store_of_format_2_opens_on_hold(tmp_path, capsys):
+    shutil.copytree(FIXTURES / "store-v1", tmp_path / "store")
+    shutil.copy(FIXTURES / "store-v2-entry.json", tmp_path / "store/log/000002.json")
+    assert cli(capsys, "versions", tmp_path / "store", "--json")[1]["log"][1]["on_hold"]
+    assert cli(capsys, "release", tmp_path / "store")[1] == "Current version: 1\n"
+
+
 @pytest.fixture
 def s3(monkeypatch):
     import fsspec
