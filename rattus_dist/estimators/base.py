@@ -1,7 +1,6 @@
 """What all estimators share: fitting, scoring, inspecting and saving."""
 
 from collections.abc import Callable, Mapping, Sequence
-from copy import copy
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
@@ -15,7 +14,8 @@ from sklearn.utils.metadata_routing import UNUSED
 from rattus_dist.display.notebook import model_html
 from rattus_dist.display.summary import trimming_text
 from rattus_dist.engines.base import Table
-from rattus_dist.errors import DataError, ModelFileError, ParameterError, listing, warn
+from rattus_dist.errors import ModelFileError, ParameterError, listing, warn
+from rattus_dist.estimators.leaks import fit_without_leaks
 from rattus_dist.exporting.onnx_model import onnx_model
 from rattus_dist.files.source import Needs
 from rattus_dist.files.storage import Location, PathLike
@@ -30,7 +30,6 @@ from rattus_dist.parameters import (
     seed_from,
     warn_about_parameters,
 )
-from rattus_dist.reading.leaks import LeakError
 from rattus_dist.reading.roles import Roles, bind, checked_control, with_categories
 from rattus_dist.tables.dispatch import as_table
 from rattus_dist.tables.scoring import (
@@ -121,22 +120,13 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         roles = with_categories(table, roles, params["categorical_features"])
         seed = seed_from(params["random_state"])
         params["control"] = checked_control(table, roles, params["control"])
-        table = copy(table)
-        table.offers_all = features is None and table.has_names
-        try:
-            self._fitted = self._fit_model(table, roles, params, seed)
-        except LeakError as leak:
-            deciding = [name for name, role in leak.roles.items() if role == "treatment"]
-            if deciding and params["estimate_propensity"]:
-                raise DataError(
-                    f"The treatment was decided by {listing(deciding)} in every row, so no row has "
-                    "a like one in another arm. Leave it out only if it merely records the arm."
-                ) from None
-            if not table.offers_all or len(leak.roles) == len(roles.features):
-                raise
-            for name, role in leak.roles.items():
-                warn(f"Column {name!r} gives away the {role}, so it is not used as a feature.")
-            self._fitted = self._fit_model(table, roles.without(leak.roles), params, seed)
+        self._fitted = fit_without_leaks(
+            partial(self._fit_model, params=params, seed=seed),
+            table,
+            roles,
+            offers_all=features is None and table.has_names,
+            estimates_propensity=params["estimate_propensity"],
+        )
         if self._fitted.propensity is not None and self._fitted.n_trimmed:
             warn(trimming_text(self._fitted))
         return self
