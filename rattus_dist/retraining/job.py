@@ -68,12 +68,13 @@ def retrain(config: Config) -> Outcome:
             entry, is_new = _earlier(store.log(), run), False
             if entry is None:
                 entry, is_new = _train_and_record(config, store, sides, run)
-        cautions = entry.run.get("cautions", [])
+        current, n_scored = store.log()[-1].current, None
+        # After a rollback, an earlier run's cautions are about another model.
+        cautions = entry.run.get("cautions", []) if entry.current == current else []
         for caution in cautions:
             log.warning("Warning: %s", caution)
         if config.store.keep is not None:
             store.keep_only(config.store.keep, [best_version(store.log())])
-        current, n_scored = store.log()[-1].current, None
         try:
             if output is not None:
                 n_scored = _score(config, store, current, output)

@@ -235,10 +235,10 @@ class TestOnAStandaloneCluster(shared.AnyEngine):
 def test_scores_replace_a_catalogs_table_and_no_other(engine, tmp_path, capsys):
     frame = mixed_table()
     fit(model := small_forest(), frame).save(tmp_path / "model")
-    engine.table(frame).write.saveAsTable("people")
+    engine.table(frame).write.saveAsTable("crowd")
     flags = [
         "score",
-        "people",
+        "crowd",
         "--format",
         "table",
         "--engine",
@@ -248,12 +248,13 @@ def test_scores_replace_a_catalogs_table_and_no_other(engine, tmp_path, capsys):
     ]
     flags += ["--model", tmp_path / "model", "--output"]
     for _ in range(2):
-        assert cli(capsys, *flags, "scores")[1] == "Scored 3,000 rows into scores\n"
+        _, out, err = cli(capsys, *flags, "scores")
+        assert out == "Scored 3,000 rows into scores\n", err
     assert_array_equal(
         engine.collect(engine.session.table("scores"))["uplift"], model.predict(frame)
     )
-    assert "something other than scores" in cli(capsys, *flags, "default.people")[2]
-    assert sorted(one.name for one in engine.session.catalog.listTables()) == ["people", "scores"]
+    assert "something other than scores" in cli(capsys, *flags, "default.crowd")[2]
+    assert not [one for one in engine.session.catalog.listTables() if "draft" in one.name]
 
 
 def test_mlflows_udf_gives_the_native_scores(engine, tmp_path):

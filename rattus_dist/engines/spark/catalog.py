@@ -20,7 +20,7 @@ def replace_table(frame: Any, name: str) -> int:
         ) from None
     if exists and not any(one.startswith("uplift") for one in session.table(name).columns):
         raise ParameterError(f"The table {name} holds something other than scores; name a new one.")
-    draft = f"{name.removesuffix('`')}_draft_{uuid.uuid4().hex[:8]}{'`' * name.endswith('`')}"
+    draft = _beside(name, "draft")
     try:
         with spark_action(session, "Scoring"):
             frame.write.saveAsTable(draft)
@@ -41,5 +41,21 @@ def _publish(session: Any, draft: str, name: str) -> None:
         if "does not support" not in str(error):
             raise
         # Spark's own catalog cannot replace a table in one step, as Iceberg's and Delta's can.
-        session.sql(f"DROP TABLE IF EXISTS {name}")
+        _swap_in(session, draft, name)
+
+
+def _swap_in(session: Any, draft: str, name: str) -> None:
+    old, exists = _beside(name, "old"), session.catalog.tableExists(name)
+    if exists:
+        session.sql(f"ALTER TABLE {name} RENAME TO {old}")
+    try:
         session.sql(f"ALTER TABLE {draft} RENAME TO {name}")
+    except BaseException:
+        if exists:
+            session.sql(f"ALTER TABLE {old} RENAME TO {name}")
+        raise
+    session.sql(f"DROP TABLE IF EXISTS {old}")
+
+
+def _beside(name: str, word: str) -> str:
+    return f"{name.removesuffix('`')}_{word}_{uuid.uuid4().hex[:8]}{'`' * name.endswith('`')}"
