@@ -1,8 +1,7 @@
 """How much of the real variation in the effect a model finds through each feature.
 
-A feature's part in a prediction is what that loses when the feature takes another row's value. Its
-importance is the covariance of that part with the true effect, which is 0 for a useless feature
-however much the model uses it.
+It is half the rise in the effect's mean squared error when the feature takes another row's value.
+That is 0 for a useless feature, however much the model uses it.
 """
 
 from functools import partial
@@ -31,17 +30,17 @@ class _CodeCounts(Summation):
 
 def _terms(model: Model, read: Reader, ends: Array, block: Block) -> Terms:
     """`ends` are each feature's counts, summed over its codes."""
-    codes, size, scores = read.codes(block), read.sizes(block), read.robust_scores(block)
-    effects, groups = model.effects_for_scores(codes), groups_of(block.key)
+    codes, size, groups = read.codes(block), read.sizes(block), groups_of(block.key)
+    missed = read.robust_scores(block) - (effects := model.effects_for_scores(codes))
     for j, own in enumerate(codes.copy()):
         # Two draws half the rows apart take much of the chance out.
-        drawn, part = (chained(block.key, j) % U64(ends[j, -1])).astype(np.int64), effects.copy()
+        drawn, moves = (chained(block.key, j) % U64(ends[j, -1])).astype(np.int64), []
         for shift in (0, ends[j, -1] // 2):
             codes[j] = np.searchsorted(ends[j], (drawn + shift) % ends[j, -1], "right")
-            part -= model.effects_for_scores(codes) / 2
-        codes[j] = own
-        sums = [size, size * sum(part * scores), *(size * part), *(size * scores)]
-        yield groups * len(codes) + j, sums
+            moves.append(effects - model.effects_for_scores(codes))
+        codes[j], move = own, (moves[0] + moves[1]) / 2
+        rise = sum(move * missed + (moves[0] ** 2 + moves[1] ** 2) / 4)
+        yield groups * len(codes) + j, [size, size * rise, *(size * move), *(size * missed)]
 
 
 def importances(rows: Judged, alpha: float, share: float = 1.0) -> pd.DataFrame:
@@ -53,8 +52,9 @@ def importances(rows: Judged, alpha: float, share: float = 1.0) -> pd.DataFrame:
     total = rows.blocks.total(Through(partial(some_rows, share), totals), "Weighing the features")
     sums = replicates(totals.floats(total))
     with np.errstate(all="ignore"):
-        products, parts, scores = np.split(sums[..., 1:] / sums[..., :1], [1, read.n_arms], axis=2)
-    covariances = (products[..., 0] - (parts * scores).sum(axis=2)) / model.n_contrasts
+        rises, moves, missed = np.split(sums[..., 1:] / sums[..., :1], [1, read.n_arms], axis=2)
+    # An error in the average effect is no feature's doing.
+    values = (rises[..., 0] - (moves * missed).sum(axis=2)) / model.n_contrasts
     index = pd.Index(model.binning.names, name="feature")
-    frame = pd.DataFrame(rows.uncertainty(alpha).of(covariances), index)
+    frame = pd.DataFrame(rows.uncertainty(alpha).of(values), index)
     return frame.sort_values("value", ascending=False, kind="stable")

@@ -116,11 +116,11 @@ def _options(
             k: float(v) for k, v in rows.uncertainty(alpha).of(per_row * rows.size * scale).items()
         }
 
-    # The model's choice stands unless it is a simple one in disguise, or is clearly worse.
+    # The model's choice stands unless it is a simple one in disguise, or did worse.
     same = [one for one in others if one[0] != "at random" and np.allclose(one[2].rows, own.rows)]
     ranking = [*same, *(one for one in others if all(one is not other for other in same))]
     if not same:
-        is_worse = total(own.gain - others[0][2].gain)["upper"] < 0
+        is_worse = own.gain[0] < others[0][2].gain[0]
         ranking.insert(int(is_worse), ("model", None, own))
     best, *rest = ranking
     rest.sort(key=lambda one: -np.nan_to_num(one[2].gain[0], nan=-np.inf))

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from importlib import resources
 from typing import Any
 
@@ -98,6 +99,7 @@ def find_segments(
         min_samples_leaf=50,
         max_candidates=None,
         pruning="refit",
+        adjust="auto" if roles.propensity else None,  # Weights multiply the outcome's noise.
         control=model.arms_[0],
         categorical_features=roles.categorical,
         propensity_trim=roles.trim,
@@ -181,6 +183,7 @@ def render_report(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
     environment.filters |= {"number": significant, "count": "{:,.0f}".format, "percent": _percent}
+    environment.filters["arm"] = partial(_arm_name, fitted.arms.values)
     template = resources.files("rattus_dist.reporting").joinpath("report.html").read_text("utf-8")
     is_estimated = fitted.propensity is not None
     return environment.from_string(template).render(
@@ -203,8 +206,17 @@ def render_report(
         lower_is_better=not isinstance(value := found.prices.measured_value, str) and value < 0,
         notes=notes,
         provenance={**provenance, "rattus_dist": __version__},
-        pictures=pictures_of(found, fitted.arms.values),
+        pictures=pictures_of(
+            found, [_arm_name(fitted.arms.values, one) for one in fitted.arms.values]
+        ),
     )
+
+
+def _arm_name(arms: Sequence[Any], arm: Any) -> str:
+    """A bare number would read as a count."""
+    if isinstance(arm, str) and not arm[:1].isdigit():
+        return arm
+    return "control" if arm == arms[0] else f"treatment {arm}" if len(arms) > 2 else "the treatment"
 
 
 def _percent(share: float) -> str:

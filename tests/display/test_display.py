@@ -114,6 +114,20 @@ def test_the_report_is_whole_and_self_contained(campaign_tree, tmp_path):
     assert "no more than chance" in page
 
 
+def test_the_report_opens_with_the_best_choice_and_names_a_numbered_arm(tmp_path):
+    def advice(policy, **change):
+        write_report(model, mixed_table(seed=1).assign(**change), tmp_path / "page", policy=policy)
+        return re.search(r'class="do">\s*(.*?)\s*</p>', (tmp_path / "page").read_text(), re.S)[1]
+
+    model = fit(small_forest(), mixed_table())
+    assert advice(Policy(1, 0.5, 100)) == "Give the treatment to 200 rows, as the model chooses."
+    assert advice(Policy(1, 50)) == "Treat no one."
+    assert (
+        advice(Policy(1, 0.5), y=lambda rows: 3 * rows.arm + rows.x)
+        == "Give everyone the treatment."
+    )
+
+
 def test_the_report_says_when_nothing_is_found_and_works_without_matplotlib(tmp_path, monkeypatch):
     monkeypatch.setattr(pictures, "find_spec", lambda _: None)
     noise = mixed_table(seed=1).assign(y=mixed_table(seed=2).y)

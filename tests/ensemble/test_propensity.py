@@ -109,6 +109,11 @@ def test_groups_equal_the_scores_mean_and_hold_the_truth(model):
     assert abs(average.value - POOR.effects(kept).mean()) < 3 * average.se
 
 
+def test_features_that_are_only_correlated_with_real_ones_are_unimportant(model):
+    found = metrics.importance(model, table(POOR, 20_000, 2))
+    assert set(found.index[found.value > 3 * found.se]) == {"a", "member", "share"}
+
+
 def test_without_a_baseline_groups_are_plain_differences_and_with_one_they_are_narrower():
     own, rows = (mixed_table(seed=seed).eval("y = y + 3 * x") for seed in (0, 1))
     plain, robust = (
