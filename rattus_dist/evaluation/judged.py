@@ -72,7 +72,7 @@ class Reader:
 
     def scores(self, block: Block, model: int = 0) -> Array:
         """(treated arms, rows)."""
-        return self.part("scores", block).reshape(-1, self.n_arms - 1, len(block))[model]
+        return self.part("scores", block)[model * (self.n_arms - 1) :][: self.n_arms - 1]
 
     def codes(self, block: Block) -> Array:
         packed = np.ascontiguousarray(self.part("codes", block).T)

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,9 @@ from rattus_dist import (
     write_report,
 )
 from rattus_dist.kernels.exact import WIDTH, add_exactly, as_floats
+from rattus_dist.reading import encoding
+from rattus_dist.reporting import pictures
+from rattus_dist.reporting.report import report_on
 from tests.helpers import FEATURES, cli, fit, mixed_table, shuffled, small_forest
 
 
@@ -221,3 +225,21 @@ def test_extreme_scales_are_right_or_refused(forest):
 
 def test_a_few_rows_of_distinct_values_give_nothing_away():
     assert fit(HonestSignificanceTree(), mixed_table(31)).n_samples_ == 31
+
+
+def test_an_empty_block_as_dealing_can_leave_changes_nothing(monkeypatch):
+    def with_empty(blocks):
+        for block in sealed(blocks):
+            yield from (block, replace(block.take(np.arange(0)), digest=np.zeros(1, np.uint64)))
+
+    def measures():
+        report = report_on(model, rows, Policy(1, 0.5, 100), {}, segments=tree)[1]
+        return report, metrics.effect_by(model, own, "flag").to_dict()
+
+    own, rows, sealed = mixed_table(), mixed_table(seed=1), encoding._sealed
+    model = fit(small_forest(estimate_propensity=True), own, id_col="id")
+    tree = fit(HonestSignificanceTree(1), own)
+    monkeypatch.setattr(pictures, "find_spec", lambda _: None)
+    expected = measures()
+    monkeypatch.setattr(encoding, "_sealed", with_empty)
+    assert measures() == expected
