@@ -22,6 +22,7 @@ from rattus_dist import HonestSignificanceForest, HonestSignificanceTree
 from rattus_dist.estimators import fitting
 from rattus_dist.growing import histograms, leaves
 from rattus_dist.inference.resampling import CountProducts
+from rattus_dist.reading import profile
 
 
 def variants(repeats: int) -> None:
@@ -121,7 +122,7 @@ def memory(_: int) -> None:
 
 def phases(repeats: int) -> None:
     steps = {
-        "Profile scan": (fitting, "profile_table"),
+        "Profile scan": (profile, "unchecked_profile"),
         "Bin edges": (fitting, "fit_binning"),
         "Binning scan and row keys": (fitting, "encode_table"),
         "Histograms": (histograms.Histograms, "add"),
