@@ -75,12 +75,14 @@ class Groundwork:
         `effects` are held out, for the sample of `left`. On a large table that noise is slight.
         """
         rows, shares = self.left, self.weights.shares
+        if rows.rest is not None or self.outcome.link == "logit":
+            return None
         varying = own_effects(
             effects - effects.mean(axis=1, keepdims=True), shares, rows.sample.arm
         )
         own = own_effects(effects, shares, rows.sample.arm)
         is_loud = varying.var() > _LOUD_EFFECT * (rows.sample.outcome - own).var()
-        if rows.rest is not None or self.outcome.link == "logit" or not is_loud:
+        if not is_loud:
             return None
         sample = self.problem.rows.sample
         less = replace(rows, sample=replace(sample, outcome=sample.outcome - own))

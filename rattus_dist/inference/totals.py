@@ -1,7 +1,6 @@
 """Passes that sum any quantities of the rows, exactly."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from math import prod
 
 import numpy as np
@@ -77,10 +76,6 @@ def measured(blocks: Blocks, scale: Scale) -> Scale:
     """The scale of blocks whose outcomes or weights have changed."""
     magnitudes = blocks.total(_Magnitudes(), "Measuring")
     return Scale.of(magnitudes, scale.n_rows, scale.is_binary, scale.is_weighted)
-
-
-def with_outcome(outcome_of: Callable[[Block], Array], block: Block) -> Block:
-    return replace(block, outcome=outcome_of(block))
 
 
 def weights_of(block: Block) -> Array:
