@@ -12,7 +12,7 @@ import dask.dataframe as dd
 import pandas as pd
 
 from benchmarks.common import begin, show
-from rattus_dist.engines.dask.table import dask_table
+from rattus_dist.dask.table import dask_table
 
 N_PASSES, CORES = 7, 200
 

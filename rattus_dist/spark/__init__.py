@@ -1,4 +1,4 @@
-"""Stages for `pyspark.ml`."""
+"""Stages for `pyspark.ml`, which are public, and under `engine` the Spark engine."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -9,7 +9,6 @@ from pyspark.ml import Estimator, Model
 from pyspark.ml.evaluation import Evaluator
 from pyspark.sql import functions as F
 
-from rattus_dist.engines.spark.table import SparkTable
 from rattus_dist.errors import DataError, ParameterError
 from rattus_dist.estimators.base import HonestEstimator
 from rattus_dist.estimators.ensemble import HonestSignificanceEnsemble
@@ -18,6 +17,7 @@ from rattus_dist.estimators.tree import HonestSignificanceTree
 from rattus_dist.metrics import qini_auc_score
 from rattus_dist.models.holder import model_of, plain_parameters
 from rattus_dist.reading.roles import is_attached
+from rattus_dist.spark.engine.table import SparkTable
 from rattus_dist.spark.params import (
     SHARED,
     Configurable,

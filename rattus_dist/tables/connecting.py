@@ -21,7 +21,7 @@ def connect(engine: str, address: str | None) -> AbstractContextManager[None]:
 @contextmanager
 def _dask(address: str | None) -> Iterator[None]:
     distributed = require("distributed", "dask")
-    from rattus_dist.engines.dask.graphs import current_client
+    from rattus_dist.dask.graphs import current_client
 
     with ExitStack() as stack:
         if address is not None:
@@ -46,7 +46,7 @@ def _spark(address: str | None) -> Iterator[None]:
     sessions = require("pyspark.sql", "spark").SparkSession
     from pyspark import SparkContext
 
-    from rattus_dist.engines.spark.sessions import running_session
+    from rattus_dist.spark.engine.sessions import running_session
 
     builder = sessions.builder
     context = SparkContext._active_spark_context  # noqa: SLF001

@@ -29,11 +29,11 @@ def as_table(data: Any, n_jobs: int | None = -1, needs: Needs | None = None) -> 
     if isinstance(data, Table):
         return data
     if engine_of(data) == "dask":
-        from rattus_dist.engines.dask.table import dask_table
+        from rattus_dist.dask.table import dask_table
 
         return dask_table(data)
     if engine_of(data) == "spark":
-        from rattus_dist.engines.spark.table import SparkTable
+        from rattus_dist.spark.engine.table import SparkTable
 
         return SparkTable(data)
     threads = thread_count(n_jobs)

@@ -22,13 +22,13 @@ def open_on(
         raise ParameterError(f"engine must be one of {ENGINES}; got {engine!r}.")
     if engine == "spark":
         require("pyspark", "spark")
-        from rattus_dist.engines.spark.reading import read
+        from rattus_dist.spark.engine.reading import read
 
         return read(path if is_iceberg_table(path) else os.fspath(path), options, needs)
     source = open_source(path, options, needs)
     if engine == "dask":
         require("dask.dataframe", "dask")
-        from rattus_dist.engines.dask.table import frame_from
+        from rattus_dist.dask.table import frame_from
 
         return frame_from(source), source.version
     return source, source.version

@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_array_equal
 
 from rattus_dist import DataError, configure, metrics
-from rattus_dist.engines.dask.partitions import DaskPartitions
+from rattus_dist.dask.partitions import DaskPartitions
 from tests.engines import shared
 from tests.helpers import FEATURES, bits, fit, mixed_table, small_forest, wait_until
 
@@ -72,7 +72,7 @@ class TestWithoutAClient(shared.AnyEngine):
         assert bits(fit(small_forest(), table.shuffle("count", npartitions=70))) == expected
 
     def test_tiny_partitions_are_read_once_and_a_large_one_is_not_kept(self, monkeypatch, tmp_path):
-        monkeypatch.setattr("rattus_dist.engines.dask.table.TINY_BYTES", 10_000)
+        monkeypatch.setattr("rattus_dist.dask.table.TINY_BYTES", 10_000)
         frame, log = mixed_table(), tmp_path / "reads"
 
         def read(number):

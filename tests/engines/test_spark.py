@@ -14,8 +14,8 @@ from numpy.testing import assert_array_equal
 import rattus_dist.mlflow
 from rattus_dist import DataError, HonestSignificanceTree, RattusWarning, configure, read_table
 from rattus_dist.engines import base
-from rattus_dist.engines.spark import partitions
-from rattus_dist.engines.spark.sources import SOURCES, executors_reach
+from rattus_dist.spark.engine import partitions
+from rattus_dist.spark.engine.sources import SOURCES, executors_reach
 from rattus_dist.tables.connecting import connect
 from tests.engines import shared
 from tests.helpers import bits, cli, fit, mixed_table, small_forest, wait_until

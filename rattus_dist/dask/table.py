@@ -13,10 +13,10 @@ import pandas as pd
 import pyarrow as pa
 
 from rattus_dist.batches import frame_batches, unmasked
+from rattus_dist.dask.graphs import Graph, as_layer, standalone_tasks
+from rattus_dist.dask.pairing import with_columns
+from rattus_dist.dask.partitions import TINY_BYTES, DaskPartitions, release
 from rattus_dist.engines.base import PREVIEW_ROWS, RowFunction, Stage, Table
-from rattus_dist.engines.dask.graphs import Graph, as_layer, standalone_tasks
-from rattus_dist.engines.dask.pairing import with_columns
-from rattus_dist.engines.dask.partitions import TINY_BYTES, DaskPartitions, release
 from rattus_dist.engines.local import MemoryTable
 from rattus_dist.errors import DataError
 from rattus_dist.files.source import Source

@@ -10,9 +10,6 @@ from pyspark.errors import PySparkException
 from pyspark.sql import functions as F
 from pyspark.sql import types
 
-from rattus_dist.engines.spark.columns import arrow_type
-from rattus_dist.engines.spark.sessions import running_session
-from rattus_dist.engines.spark.sources import SOURCES, executors_reach, frame_from
 from rattus_dist.errors import DataError, EngineError, ParameterError
 from rattus_dist.files.filters import ISO_DATE, parse_filters
 from rattus_dist.files.iceberg import catalog_of, is_iceberg_table
@@ -21,6 +18,9 @@ from rattus_dist.files.opening import ReadOptions, format_of, open_source
 from rattus_dist.files.parquet import open_parquet
 from rattus_dist.files.source import Needs, Source
 from rattus_dist.files.storage import Location
+from rattus_dist.spark.engine.columns import arrow_type
+from rattus_dist.spark.engine.sessions import running_session
+from rattus_dist.spark.engine.sources import SOURCES, executors_reach, frame_from
 
 # Hadoop's names for file systems. The driver's Python may have no way to look into these.
 _SPARKS_OWN = ("s3a://", "hdfs://", "viewfs://", "dbfs:/", "abfss://", "wasbs://")

@@ -5,8 +5,8 @@ from typing import Any
 
 from pyspark.errors import AnalysisException
 
-from rattus_dist.engines.spark.sessions import spark_action
 from rattus_dist.errors import DataError, ParameterError
+from rattus_dist.spark.engine.sessions import spark_action
 
 
 def replace_table(frame: Any, name: str) -> int:

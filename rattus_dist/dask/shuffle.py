@@ -5,8 +5,8 @@ from typing import Any
 
 from dask.delayed import Delayed
 
+from rattus_dist.dask.graphs import Graph
 from rattus_dist.engines.base import even_groups
-from rattus_dist.engines.dask.graphs import Graph
 
 _FAN = 8
 

@@ -12,11 +12,11 @@ from pyspark import StorageLevel, TaskContext
 from pyspark.errors import PySparkException
 
 from rattus_dist.engines.base import Partitions, Stage, apply_stages
-from rattus_dist.engines.spark import items
-from rattus_dist.engines.spark.sessions import slots_of, spark_action
 from rattus_dist.errors import EngineError, warn
 from rattus_dist.files.storage import Location
 from rattus_dist.settings import settings
+from rattus_dist.spark.engine import items
+from rattus_dist.spark.engine.sessions import slots_of, spark_action
 
 # The most that one task receives to merge.
 MERGE_BYTES = 256 * 2**20

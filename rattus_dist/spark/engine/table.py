@@ -15,14 +15,14 @@ from pyspark.sql.pandas.types import from_arrow_type
 
 from rattus_dist.batches import with_column
 from rattus_dist.engines.base import PREVIEW_ROWS, RowFunction, Table, even_groups
-from rattus_dist.engines.spark.catalog import replace_table
-from rattus_dist.engines.spark.columns import FEWEST_PACKED, MOST_PACKED, PACKABLE, Pick, Picker
-from rattus_dist.engines.spark.items import map_batches
-from rattus_dist.engines.spark.partitions import SparkPartitions
-from rattus_dist.engines.spark.sessions import estimated_bytes
-from rattus_dist.engines.spark.sources import SOURCES, piece_numbers, read_pieces
-from rattus_dist.engines.spark.vectors import Element, elements_in, labels_in
 from rattus_dist.errors import DataError
+from rattus_dist.spark.engine.catalog import replace_table
+from rattus_dist.spark.engine.columns import FEWEST_PACKED, MOST_PACKED, PACKABLE, Pick, Picker
+from rattus_dist.spark.engine.items import map_batches
+from rattus_dist.spark.engine.partitions import SparkPartitions
+from rattus_dist.spark.engine.sessions import estimated_bytes
+from rattus_dist.spark.engine.sources import SOURCES, piece_numbers, read_pieces
+from rattus_dist.spark.engine.vectors import Element, elements_in, labels_in
 
 _ELEMENT = re.compile(r"(.+)\[(\d+)\]", re.S)
 _ORDER_TYPES = (types.LongType(), types.LongType(), types.DoubleType(), types.LongType())

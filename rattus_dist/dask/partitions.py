@@ -17,9 +17,9 @@ from dask.delayed import Delayed
 from dask.sizeof import sizeof
 
 from rattus_dist import progress
+from rattus_dist.dask.graphs import Graph, current_client
+from rattus_dist.dask.shuffle import route
 from rattus_dist.engines.base import Partitions, Stage, apply_stages, even_groups
-from rattus_dist.engines.dask.graphs import Graph, current_client
-from rattus_dist.engines.dask.shuffle import route
 from rattus_dist.engines.shipping import raise_if_mismatch
 from rattus_dist.settings import settings
 

@@ -10,9 +10,9 @@ from pyspark.sql import types
 from pyspark.sql.pandas.types import from_arrow_type
 
 from rattus_dist.batches import STRING_VIEW, cast_batch
-from rattus_dist.engines.spark.items import map_batches
-from rattus_dist.engines.spark.sessions import spark_action
 from rattus_dist.files.source import Source
+from rattus_dist.spark.engine.items import map_batches
+from rattus_dist.spark.engine.sessions import spark_action
 
 # The files behind the DataFrames that `read_table` gave. A frame made from one has none.
 SOURCES: WeakKeyDictionary[Any, Source] = WeakKeyDictionary()

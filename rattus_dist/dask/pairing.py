@@ -7,7 +7,7 @@ import dask.array as da
 import dask.dataframe as dd
 import pandas as pd
 
-from rattus_dist.engines.dask.graphs import Graph, as_layer
+from rattus_dist.dask.graphs import Graph, as_layer
 from rattus_dist.errors import DataError, warn
 
 
