@@ -35,7 +35,7 @@ test-install: $(VENV)/.test
 	PYTHON=$(PYTHON) UV=$(abspath $(BIN))/uv bash .ci/check-install
 
 bench: $(VENV)/.bench
-	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks speed.forest
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -76,10 +76,12 @@ def to_arrow(values: Any, name: str) -> pa.Array:
 def frame_batches(frame: pd.DataFrame, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
     labels = {str(label): label for label in frame.columns}
     series = {name: frame[labels[name]] for name in columns}
-    step = batch_rows(len(columns))
-    for start in range(0, max(len(frame), 1), step):
-        rows = slice(start, start + step)
-        own = series if len(frame) <= step else {name: series[name].iloc[rows] for name in series}
+    at_once = batch_rows(len(columns))
+    for start in range(0, max(len(frame), 1), at_once):
+        rows = slice(start, start + at_once)
+        own = (
+            series if len(frame) <= at_once else {name: series[name].iloc[rows] for name in series}
+        )
         yield batch_of({name: to_arrow(one, name) for name, one in own.items()})
 
 

@@ -1,6 +1,6 @@
-"""Judging uplift scores on held-out rows, on any engine.
+"""Evaluating uplift scores on held-out rows, on any engine.
 
-Rows are sorted by score, highest first, and equal scores count as one step, so row order never
+Rows are sorted by score, highest first, and equal scores count as one run, so row order never
 matters. Functions that take `y, uplift, treatment` take arrays or series, or with `data` the
 names of its columns. For K arms `uplift` has K-1 columns, in the order of a model's `arms_`.
 """
@@ -17,17 +17,19 @@ import pyarrow as pa
 from rattus_dist.batches import unmasked
 from rattus_dist.errors import DataError, ParameterError, listing
 from rattus_dist.evaluation.curves import Runs
-from rattus_dist.evaluation.judged import judged_models
+from rattus_dist.evaluation.model_rows import estimator_rows
 from rattus_dist.evaluation.of_model import effect_by, importance, linear_projection
-from rattus_dist.evaluation.ranking import ranked, rankings
-from rattus_dist.evaluation.result import Evaluation, check_levels, evaluation_of
-from rattus_dist.evaluation.scored import Scored, scored_blocks
+from rattus_dist.evaluation.ranking import Ranker
+from rattus_dist.evaluation.ranks import cut_scores
+from rattus_dist.evaluation.result import Evaluation, check_k_and_alpha, evaluation_of
+from rattus_dist.evaluation.rows import EvaluationRows, first_scan
 from rattus_dist.evaluation.scorer import Scorer
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.holder import HoldsModel, model_of
 from rattus_dist.models.wrapped import inner_model
+from rattus_dist.reading.arms import columns_by_arm
 from rattus_dist.reading.columns import numbers
-from rattus_dist.reading.roles import bind
+from rattus_dist.reading.roles import bind, checked_control
 from rattus_dist.tables.dispatch import as_table, engine_of
 
 __all__ = [
@@ -63,18 +65,18 @@ def evaluate(
     which is compared on the same rows and half-samples. A model that estimated its propensity uses
     that here too, unless `propensity` is given, or is None for rows that were randomised.
     """
-    check_levels(k, alpha)
+    check_k_and_alpha(k, alpha)
     given = {"outcome": y, "treatment": treatment} | columns
-    with judged_models(model, against, data, given, ranks=True) as rows:
+    with estimator_rows(model, against, data, given, ranks=True) as rows:
         rows.warn_if_seen()
-        return evaluation_of(ranked(rows, len(rows.models)), k, alpha, rows.seen)
+        return evaluation_of(rows, k, alpha)
 
 
 def evaluate_scores(
     y: Any, uplift: Any, treatment: Any, *, k: float = 0.3, alpha: float = 0.10, **options: Any
 ) -> Evaluation:
     """`evaluate` for any scores. `options` are those of `qini_auc_score`, and `cluster`."""
-    check_levels(k, alpha)
+    check_k_and_alpha(k, alpha)
     with _given_scores(y, uplift, treatment, needs_keys=True, **options) as rows:
         return evaluation_of(rows, k, alpha)
 
@@ -95,7 +97,7 @@ def autoc(y: Any, uplift: Any, treatment: Any, **options: Any) -> Any:
 
 def uplift_at_k(y: Any, uplift: Any, treatment: Any, k: float = 0.3, **options: Any) -> Any:
     """The effect among the top share `k` of the rows."""
-    check_levels(k, 0.1)
+    check_k_and_alpha(k, 0.1)
     return _metric(lambda runs, _: runs.uplift_at(k), y, uplift, treatment, options)
 
 
@@ -104,16 +106,16 @@ def qini_curve(y: Any, uplift: Any, treatment: Any, **options: Any) -> tuple[Arr
     with _given_scores(y, uplift, treatment, **options) as rows:
         if len(rows.arms) > 2:
             raise DataError("qini_curve is for two arms; evaluate_scores gives a curve per arm.")
-        (ranking,) = rankings(rows)
+        (ranking,) = Ranker(rows).exact()
     runs, roles = ranking.runs, rows.profile.roles
     if roles.propensity:  # Weighted by it, each arm stands for all rows; here it has its own share.
         n_rows, weights = ranking.n_rows.sum(axis=0), runs.weight.sum(axis=0)
         factors = n_rows / (n_rows.sum() if roles.sample_weight else weights)
         if len(roles.propensity) == 1 and not isinstance(chance := roles.propensity[0], str):
             factors = np.array([1 - chance, chance])
-        runs = Runs(runs.weight * factors, runs.total * factors, runs.centre)
-    ends = np.unique(runs.size, return_index=True)[1]
-    return runs.size[ends], runs.qini_curve()[ends]
+        runs = Runs(runs.weight * factors, runs.total * factors, runs.centres)
+    ends = np.unique(runs.top_weights, return_index=True)[1]
+    return runs.top_weights[ends], runs.qini_curve()[ends]
 
 
 def qini_scorer(control: Any = None) -> Any:
@@ -138,8 +140,8 @@ def _qini_of_estimator(
     given |= zip(("sample_weight", "propensity"), weights)
     if given["propensity"] is None and model_of(estimator).propensity is not None:
         del given["propensity"]
-    with judged_models(estimator, None, X, given, ranks=True, needs_keys=False) as rows:
-        found = rankings(ranked(rows, 1))
+    with estimator_rows(estimator, None, X, given, ranks=True, needs_keys=False) as rows:
+        found = Ranker(rows).exact()
     return float(np.mean([one.runs.qini(rows.profile.is_binary) for one in found]))
 
 
@@ -159,7 +161,7 @@ def _metric(
     of_runs: Callable[..., Array], y: Any, uplift: Any, treatment: Any, options: dict[str, Any]
 ) -> Any:
     with _given_scores(y, uplift, treatment, **options) as rows:
-        found = [of_runs(one.runs, rows.profile.is_binary) for one in rankings(rows)]
+        found = [of_runs(one.runs, rows.profile.is_binary) for one in Ranker(rows).exact()]
     return float(found[0]) if len(found) == 1 else np.array(found)
 
 
@@ -201,7 +203,7 @@ def _given_scores(
     propensity_trim: float = 0.05,
     needs_keys: bool = False,
     **columns: Any,
-) -> Iterator[Scored]:
+) -> Iterator[EvaluationRows]:
     if data is None:
         data, names = _as_matrix(uplift), None
     else:
@@ -209,18 +211,16 @@ def _given_scores(
     table, roles = bind(
         as_table(data), names, trim=propensity_trim, outcome=y, treatment=treatment, **columns
     )
-    scores, n_scores = partial(_columns, roles.features), len(roles.features)
-    options: dict[str, Any] = {
-        "arms": None,
-        "control": control,
-        "as_ranks": True,
-        "needs_keys": needs_keys,
-        "labels": [_label(name) for name in roles.features] if table.has_names else (),
-    }
-    with scored_blocks(table, roles, scores, 4 * n_scores, **options) as rows:
-        if n_scores != len(rows.arms) - 1:
+    names = roles.features
+    with first_scan(table, roles, partial(_columns, names)) as scan:
+        arms = scan.profile.found_arms(checked_control(table, roles, control))
+        if len(names) != len(arms) - 1:
             raise DataError(
-                f"The arms are {listing(rows.arms.values)}, so uplift needs {len(rows.arms) - 1} "
-                f"columns; it has {n_scores}."
+                f"The arms are {listing(arms.values)}, so uplift needs {len(arms) - 1} "
+                f"columns; it has {len(names)}."
             )
-        yield rows
+        order, cuts = list(range(len(names))), cut_scores(scan.profile)
+        if table.has_names and len(names) > 1:
+            order = columns_by_arm([_label(name) for name in names], arms.values[1:], "score")
+        scores = partial(_columns, [names[j] for j in order])
+        yield scan.ranked_rows(arms, scores, [cuts[j] for j in order], needs_keys)

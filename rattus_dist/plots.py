@@ -48,7 +48,7 @@ def _literal(text: object) -> str:
     return " " + text if text.startswith("_") else text
 
 
-def _level(alpha: float) -> str:
+def _confidence(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}%"
 
 
@@ -70,7 +70,7 @@ def _curve(evaluation: Evaluation, name: str, label: str, ax: Any) -> Any:
     ax.plot([], [], color=_GUIDE, ls="--", lw=1, label="chosen at random")
     ax.set(
         xlabel="Share treated, best first (%)",
-        ylabel=f"{label},\nwith {_level(evaluation.alpha)} band",
+        ylabel=f"{label},\nwith {_confidence(evaluation.alpha)} band",
         xlim=(0, 100),
     )
     return _with_legend(ax)
@@ -102,8 +102,10 @@ def plot_calibration(evaluation: Evaluation, ax: Any = None) -> Any:
         )
     anchor = np.nan_to_num(evaluation.calibration["predicted"].mean())
     ax.axline((anchor, anchor), slope=1, color=_GUIDE, ls="--", lw=1, label="as predicted")
-    level = _level(evaluation.alpha)
-    ax.set(xlabel="Predicted uplift, by decile", ylabel=f"Observed uplift, with {level} interval")
+    confidence = _confidence(evaluation.alpha)
+    ax.set(
+        xlabel="Predicted uplift, by decile", ylabel=f"Observed uplift, with {confidence} interval"
+    )
     return _with_legend(ax)
 
 
@@ -123,10 +125,10 @@ def plot_budget(curve: pd.DataFrame, budget: float | None = None, ax: Any = None
     return _with_legend(ax)
 
 
-def draw_overlap(chances: Array, arms: Sequence[object], ax: Any = None) -> Any:
-    """`chances` has each arm's shares of rows, in equal steps of the chance of a treatment."""
-    ax, edges = _axes(ax), np.linspace(0, 100, chances.shape[1] + 1)
-    for number, (arm, shares) in enumerate(zip(arms, chances)):
+def draw_overlap(propensities: Array, arms: Sequence[object], ax: Any = None) -> Any:
+    """`propensities` has each arm's shares of rows, in equal bins of the propensity."""
+    ax, edges = _axes(ax), np.linspace(0, 100, propensities.shape[1] + 1)
+    for number, (arm, shares) in enumerate(zip(arms, propensities)):
         colour = _colour(number - 1) if number else _GUIDE
         ax.stairs(100 * shares, edges, color=colour, lw=1.8, label=_literal(arm))
     ax.set(xlabel="Chance of being treated (%)", ylabel="Share of the arm's rows (%)")

@@ -69,7 +69,7 @@ def job() -> Iterator[None]:
         bar.close()
 
 
-def step(label: str, total: int) -> Callable[[int], None]:
+def reporter(label: str, total: int) -> Callable[[int], None]:
     """Start a pass of `total` tasks. Call the result with the number that have ended."""
     bar = _bar.get()
 

@@ -29,7 +29,7 @@ class configure:
     Parameters
     ----------
     histogram_bytes : int, default 256 MiB
-        The most that one task holds of a level's histograms. A larger level takes more passes.
+        The most that one task holds of one depth's histograms. More of them take more passes.
     table_bytes : int, default 512 MiB
         The most of the binned table that may be copied to each core, to divide the trees.
     staging_dir : path or URL, optional

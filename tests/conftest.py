@@ -6,7 +6,7 @@ import pytest
 
 pytest.register_assert_rewrite("tests.engines.shared", "tests.helpers")
 
-from benchmarks import public_data
+from benchmarks.designs import public
 from rattus_dist import RattusWarning, configure
 from tests.spark_support import HAS_SPARK
 
@@ -53,6 +53,6 @@ def advice_is_quiet():
 
 @pytest.fixture(scope="session")
 def hillstrom_path():
-    if public_data.folder() is None:
+    if public.folder() is None:
         pytest.skip("RATTUS_DIST_DATA does not name a folder with hillstrom.csv")
-    return public_data.folder() / "hillstrom.csv"
+    return public.folder() / "hillstrom.csv"

@@ -14,10 +14,9 @@ import pandas as pd
 import psutil
 import pyarrow as pa
 
-from rattus_dist import HonestSignificanceEnsemble, HonestSignificanceForest
+from rattus_dist import HonestSignificanceEnsemble, HonestSignificanceForest, tuning
 from rattus_dist.cli.main import run
 from rattus_dist.engines import layout
-from rattus_dist.ensemble import groundwork, rows
 from rattus_dist.kernels.cells import Scale, add_magnitudes, add_rows, no_magnitudes
 from rattus_dist.models.model_file import serialise
 
@@ -87,8 +86,8 @@ def with_many_tasks(monkeypatch):
 
 def as_if_large(monkeypatch):
     """A small table then takes the ensemble's path for tables that the driver cannot hold."""
-    monkeypatch.setattr(rows, "SAMPLE_ROWS", 1000)
-    monkeypatch.setattr(groundwork, "ROWS_FOR_GRAM", 1400)
+    monkeypatch.setattr(tuning, "SAMPLE_ROWS", 1000)
+    monkeypatch.setattr(tuning, "ROWS_FOR_GRAM", 1400)
 
 
 def fit(estimator, data, **columns):

@@ -34,7 +34,7 @@ _model_path = click.option(
     type=float,
     is_flag=False,
     flag_value=0.9,
-    help="The level of the intervals.  [default: 0.9, if the model has confidence intervals]",
+    help="The confidence of the intervals.  [default: 0.9, if the model has confidence intervals]",
 )
 @click.option("--explain", is_flag=True, help="Add what each feature contributes to the uplift.")
 @click.option("--no-interval", is_flag=True, help="Write no intervals.")

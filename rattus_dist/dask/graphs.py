@@ -46,9 +46,9 @@ class Graph:
 
     def add(self, name: str, function: Callable[..., Any], *inputs: Any) -> Delayed:
         """Inputs may be lazy, or lists with lazy members."""
-        return Delayed(self.step(name, function, *map(self.reference, inputs)).key, self.tasks)
+        return Delayed(self.task(name, function, *map(self.reference, inputs)).key, self.tasks)
 
-    def step(self, name: str, function: Callable[..., Any], *inputs: Any) -> TaskRef:
+    def task(self, name: str, function: Callable[..., Any], *inputs: Any) -> TaskRef:
         """A quicker `add`, for a task that only this graph reads, and whose inputs are in it."""
         key = (f"rattus-{name}-{self._token}", next(self._numbers))
         self.tasks[key] = Task(key, function, *inputs)

@@ -214,7 +214,7 @@ class DaskPartitions(Partitions):
             with self._computing(parts, label, places) as futures:
                 return self._client.gather(futures)
         graph, get = Graph(), dask.base.get_scheduler() or dask.threaded.get
-        keys, report, done = graph.keys(parts), progress.step(label, len(parts)), count(1)
+        keys, report, done = graph.keys(parts), progress.reporter(label, len(parts)), count(1)
         last = set(keys)
         with (
             _own_errors(),
@@ -239,7 +239,7 @@ class DaskPartitions(Partitions):
                 futures += self._client.get(
                     graph.tasks, keys, sync=False, retries=_RETRIES, **where
                 )
-            report = progress.step(label, len(futures))
+            report = progress.reporter(label, len(futures))
             with _own_errors():
                 for done, future in enumerate(as_completed(futures), 1):
                     if future.status in ("error", "cancelled"):

@@ -20,7 +20,7 @@ def route(
 
     def merged(lists: Sequence[Any]) -> list[Any]:
         groups = even_groups(lists, -(-len(lists) // _FAN))
-        return [graph.step("merge", call, function, *group) for group in groups]
+        return [graph.task("merge", call, function, *group) for group in groups]
 
     def among(lists: Sequence[Any], destinations: range) -> list[Any]:
         if len(destinations) == 1:
@@ -28,7 +28,7 @@ def route(
             return fewer if len(fewer) == 1 else among(fewer, destinations)
         routed = []
         for share in even_groups(destinations, _FAN):
-            pieces = [graph.step("piece", _bound_for, share, one) for one in lists]
+            pieces = [graph.task("piece", _bound_for, share, one) for one in lists]
             routed += among(merged(pieces) if len(share) > 1 else pieces, share)
         return routed
 

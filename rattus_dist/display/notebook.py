@@ -4,7 +4,7 @@ from html import escape
 
 import pandas as pd
 
-from rattus_dist.display.summary import describe, headline
+from rattus_dist.display.summary import STAGES_KEY, describe, headline
 from rattus_dist.formatting import significant
 from rattus_dist.models.holder import HoldsModel, model_of
 
@@ -15,7 +15,9 @@ def model_html(estimator: HoldsModel) -> str:
     if "leaves" in facts:
         tables["Leaves, with 90% intervals"] = pd.DataFrame(facts["leaves"]).drop(columns="rule")
     if "stages" in facts:
-        tables["Stages"] = pd.DataFrame(facts["stages"])
+        names = {"size": "terms or trees", "step": "stacking weight", "t2": "held-out t²"}
+        stages = pd.DataFrame(facts["stages"]).rename(columns=names)
+        tables[f"Stages. {' '.join(STAGES_KEY)}"] = stages
     tables["Features"] = pd.DataFrame(facts["features"])
     parts = [
         f"<p><b>{escape(headline(model_of(estimator)))}</b><br><code>{escape(repr(estimator))}</code></p>"

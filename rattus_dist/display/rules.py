@@ -130,9 +130,9 @@ class Visit:
     depth: int
     is_leaf: bool
     last: Condition | None
-    """The step from the parent."""
+    """The one that leads from the parent."""
     path: dict[int, Condition]
-    """All steps from the root, merged by feature."""
+    """All conditions from the root, merged by feature."""
 
     def sql(self) -> str:
         return " AND ".join(condition.sql() for condition in self.path.values()) or "TRUE"
@@ -156,8 +156,8 @@ def visits(model: ForestModel) -> Iterator[Visit]:
         for side, allowed in ((1, ~goes_left), (0, goes_left)):
             child = int(trees.left[visit.node]) + side
             path = visit.path | {number: Condition(feature, allowed & before)}
-            step, is_leaf = Condition(feature, allowed), trees.feature[child] == LEAF
-            waiting.append(Visit(child, visit.node, visit.depth + 1, is_leaf, step, path))
+            condition, is_leaf = Condition(feature, allowed), trees.feature[child] == LEAF
+            waiting.append(Visit(child, visit.node, visit.depth + 1, is_leaf, condition, path))
 
 
 def leaves_in_order(model: ForestModel) -> list[int]:

@@ -12,6 +12,10 @@ from rattus_dist.models.forest import single_tree
 from rattus_dist.models.holder import HoldsModel, model_of, plain_parameters
 
 _MOST_FEATURES_SHOWN = 15
+STAGES_KEY = (
+    '"level" is one effect for all rows. A stage with a weight of 0 was dropped.',
+    "t^2 is the evidence for a stage. Chance alone gives about 1.",
+)
 
 
 def describe(estimator: HoldsModel) -> dict[str, Any]:
@@ -37,7 +41,7 @@ def describe(estimator: HoldsModel) -> dict[str, Any]:
 
 def headline(model: Model) -> str:
     return (
-        f"Honest significance {model.kind}: {model.size}, fitted on {model.n_rows:,} rows "
+        f"Honest significance {model.kind}: {model.contents}, fitted on {model.n_rows:,} rows "
         f"with seed {model.seed}"
     )
 
@@ -87,11 +91,12 @@ def as_summary(estimator: HoldsModel) -> str:
     if len(facts["features"]) > len(shown):
         lines.append(f"  and {len(facts['features']) - len(shown)} more")
     if "stages" in facts:
-        lines += ["", "  Stage     Size  Step  Held-out t^2"]
+        lines += ["", "  Stage     Terms or trees  Stacking weight  Held-out t^2"]
         lines += [
-            "  {stage:<8}  {size:>4}  {step:4.2f}  {t2:>12,.0f}".format(**one)
+            "  {stage:<8}  {size:>14}  {step:15.2f}  {t2:>12,.0f}".format(**one)
             for one in facts["stages"]
         ]
+        lines += [f"  {line}" for line in STAGES_KEY]
     if (tree := single_tree(model)) is not None:
         lines += ["", as_text(tree, None, 0.10, 3)]
     return "\n".join(lines)

@@ -64,7 +64,7 @@ class _Labels:
         self.bounds = model.estimates.interval(alpha)
         self.legend = f"Effects with {100 * (1 - alpha):g}% intervals; n counts estimation rows."
 
-    def step(self, visit: Visit) -> str:
+    def condition(self, visit: Visit) -> str:
         if visit.last is None:
             return "everyone"
         return visit.last.words(self._names[visit.last.feature.name])
@@ -87,7 +87,7 @@ def as_text(model: ForestModel, names: Sequence[str] | None, alpha: float, digit
     for visit in visits(model):
         if visit.depth or visit.is_leaf:
             estimate = ": " + ", ".join(labels.estimate(visit.node)) if visit.is_leaf else ""
-            lines.append("|   " * (visit.depth - 1) + "|-- " + labels.step(visit) + estimate)
+            lines.append("|   " * (visit.depth - 1) + "|-- " + labels.condition(visit) + estimate)
     return "\n".join(lines)
 
 
@@ -99,7 +99,7 @@ def as_graphviz(model: ForestModel, names: Sequence[str] | None, alpha: float, d
         node_attr={"shape": "box", "style": "rounded,filled", "fontname": "Helvetica"},
     )
     for visit in visits(model):
-        lines = [labels.step(visit), *(labels.estimate(visit.node) if visit.is_leaf else [])]
+        lines = [labels.condition(visit), *(labels.estimate(visit.node) if visit.is_leaf else [])]
         lower, upper = labels.bounds[visit.node].T
         colour = "#f6d5c8" if (upper < 0).any() else "#cfe3f2" if (lower > 0).any() else "#eeeeee"
         # Graphviz reads backslashes, entities and <...> in a label as its own.

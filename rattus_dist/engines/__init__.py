@@ -1,1 +1,1 @@
-"""What an engine provides, and the three engines. They move data and hold no statistics."""
+"""What an engine provides, what all three share, and the local one. None holds statistics."""

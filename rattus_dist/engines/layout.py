@@ -2,7 +2,7 @@
 
 Every task that adds rows to a sum must send that whole sum. So there is one task for each core,
 and fewer where their rows would not pay for the sending. If the sums still outweigh the table, the
-tasks form teams: each team holds a copy of the table, and fills only its own share of the sums.
+tasks form replicas: each holds a copy of the table, and fills only its own share of the sums.
 """
 
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ TASK_BYTES, MOST_TASK_BYTES = 128 * 2**20, 2**30
 ROWS_WORTH_A_TASK = 16_384
 # Sending a byte of sums takes about as long as so many additions to them.
 ADDITIONS_WORTH_A_BYTE = 0.5
-LEAST_SAVING_FOR_TEAMS = 64 * 2**20
+LEAST_SAVING_FOR_REPLICAS = 64 * 2**20
 _PACKED_SHARE = 0.5
 _PIECE_BYTES, _BUFFER_BYTES = 2**18, 64 * 2**20
 
@@ -32,7 +32,7 @@ class Work:
     nbytes: int = 0
     """Of all their sums."""
     additions_per_row: float = 1.0
-    most_teams: int = 1
+    most_replicas: int = 1
 
 
 def task_count(n_rows: int, table_bytes: int, slots: int, work: Work) -> int:
@@ -44,15 +44,15 @@ def task_count(n_rows: int, table_bytes: int, slots: int, work: Work) -> int:
     return max(1, fewest, min(slots, int(n_rows / max(ROWS_WORTH_A_TASK, paying))))
 
 
-def team_layout(n_rows: int, table_bytes: int, slots: int, work: Work) -> tuple[int, int]:
-    """The tasks in a team and the number of teams that move the fewest bytes."""
+def replica_layout(n_rows: int, table_bytes: int, slots: int, work: Work) -> tuple[int, int]:
+    """The tasks in a replica and the number of replicas that move the fewest bytes."""
     alone, sent = task_count(n_rows, table_bytes, slots, work), _PACKED_SHARE * work.nbytes
     # Copying the table takes a job and memory, so it must save more than a little.
-    costs = {(alone, 1): min(0.75 * alone * sent, alone * sent - LEAST_SAVING_FOR_TEAMS)}
-    for n_teams in range(2, min(slots, work.most_teams) + 1):
-        n_tasks = slots // n_teams
-        if n_tasks * n_teams >= 0.9 * slots and table_bytes <= n_tasks * settings().table_bytes:
-            costs[n_tasks, n_teams] = n_tasks * sent + n_teams * table_bytes
+    costs = {(alone, 1): min(0.75 * alone * sent, alone * sent - LEAST_SAVING_FOR_REPLICAS)}
+    for n_replicas in range(2, min(slots, work.most_replicas) + 1):
+        n_tasks = slots // n_replicas
+        if n_tasks * n_replicas >= 0.9 * slots and table_bytes <= n_tasks * settings().table_bytes:
+            costs[n_tasks, n_replicas] = n_tasks * sent + n_replicas * table_bytes
     return min(costs, key=costs.__getitem__)
 
 
@@ -61,8 +61,8 @@ def before_shuffle(blocks: Iterator[Block], n_receivers: int) -> Iterator[Block]
     return joined(blocks, min(n_receivers * _PIECE_BYTES, _BUFFER_BYTES))
 
 
-def deal(n_tasks: int, n_teams: int, blocks: Iterator[Block]) -> Iterator[tuple[int, Block]]:
-    """Each row to one task of each team. Its key decides, so a retry deals out the same rows."""
+def deal(n_tasks: int, n_replicas: int, blocks: Iterator[Block]) -> Iterator[tuple[int, Block]]:
+    """Each row to one task of each replica. Its key decides, so a retry deals out the same rows."""
     nothing = np.zeros(1, U64)
     for block in before_shuffle(blocks, n_tasks):
         tasks = ((block.key >> U64(16)) % U64(n_tasks)).astype(np.min_scalar_type(n_tasks))
@@ -70,10 +70,10 @@ def deal(n_tasks: int, n_teams: int, blocks: Iterator[Block]) -> Iterator[tuple[
         for task, rows in enumerate(np.split(np.argsort(tasks, kind="stable"), ends[:-1])):
             if len(rows) or task == 0:
                 piece = replace(block.take(rows), digest=nothing if task else block.digest)
-                yield from ((task * n_teams + team, piece) for team in range(n_teams))
+                yield from ((task * n_replicas + replica, piece) for replica in range(n_replicas))
 
 
-def take_hand(n_teams: int, items: Iterator[tuple[int, Block]]) -> Iterator[Block]:
+def take_hand(n_replicas: int, items: Iterator[tuple[int, Block]]) -> Iterator[Block]:
     for place, own in groupby(items, lambda item: item[0]):
         for block in joined(piece for _, piece in own):
-            yield replace(block.sealed(), team=place % n_teams)
+            yield replace(block.sealed(), replica=place % n_replicas)

@@ -105,10 +105,10 @@ class MemoryTable(LocalTable):
         return self._data.column(position)
 
     def _batches(self, columns: dict[str, Any], start: int, stop: int) -> Iterator[pa.RecordBatch]:
-        data, step = self._data, batch_rows(len(columns))
+        data, at_once = self._data, batch_rows(len(columns))
         is_row_major = isinstance(data, np.ndarray) and data.flags.c_contiguous
-        for first in range(start, max(stop, start + 1), step):
-            rows = slice(first, min(first + step, stop))
+        for first in range(start, max(stop, start + 1), at_once):
+            rows = slice(first, min(first + at_once, stop))
             parts = {name: values[rows] for name, values in columns.items()}
             if is_row_major and data.dtype in (np.float32, np.float64):
                 parts.update(zip(self._positions, transposed(read_only(data[rows]))))

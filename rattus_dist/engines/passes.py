@@ -11,8 +11,8 @@ import numpy as np
 
 from rattus_dist.engines import reduction
 from rattus_dist.engines.base import Partitions, even_groups
-from rattus_dist.engines.layout import Work, deal, take_hand, task_count, team_layout
-from rattus_dist.engines.reduction import LEFT, Result, Shards
+from rattus_dist.engines.layout import Work, deal, replica_layout, take_hand, task_count
+from rattus_dist.engines.reduction import CACHED, Result, Shards
 from rattus_dist.engines.summations import Summation
 from rattus_dist.engines.threads import ThreadPartitions
 from rattus_dist.errors import DataError
@@ -22,7 +22,7 @@ from rattus_dist.kernels.packing import Sums
 
 # A shard is worth a task from the first size on. Beyond the second, more tasks share it.
 _LEAST_SHARD_BYTES, _SHARD_BYTES = 4 * 2**20, 32 * 2**20
-# Cores differ in speed, so threads take over each other's work, in steps smaller than a block.
+# Cores differ in speed, so threads take over each other's work, in pieces smaller than a block.
 _SHARES_OF_A_BLOCK = 8
 _RESIDENT_ROWS = 2**14
 # The rows are dealt out anew if a partition has so many times its share.
@@ -33,8 +33,8 @@ Results = list[list[Any]]
 
 
 @dataclass(frozen=True)
-class Estate:
-    """The arrays that a pass leaves to later ones: in this process, or kept on the workers."""
+class Cache:
+    """The histograms that a pass caches for later ones: in this process, or on the workers."""
 
     on_workers: bool = False
     here: Mapping[int, Sums] = field(default_factory=dict)
@@ -47,19 +47,19 @@ class Estate:
 
 class Passes(Protocol):
     @property
-    def n_teams(self) -> int:
-        """The summations of a pass go to the teams in turn."""
+    def n_replicas(self) -> int:
+        """The summations of a pass go to the replicas in turn."""
 
     def run(self, summations: Sequence[Summation], label: str) -> Results:
         """One pass."""
 
-    def first_estate(self, nbytes: int) -> Estate:
+    def empty_cache(self, nbytes: int) -> Cache:
         """An empty one, for a line of passes of which the largest sums so many bytes."""
 
     def relay(
-        self, summations: Sequence[Summation], label: str, estate: Estate, leaves: bool
-    ) -> tuple[Results, Estate]:
-        """A pass that inherits from `estate`. If it `leaves` anything, the caller releases that."""
+        self, summations: Sequence[Summation], label: str, cache: Cache, caches: bool
+    ) -> tuple[Results, Cache]:
+        """A pass that reads `cache`. If it `caches` anything, the caller releases that."""
 
 
 @dataclass(frozen=True)
@@ -96,19 +96,19 @@ def _added(tallies: Iterable[tuple[int, int]]) -> tuple[int, int]:
 
 def _sorted_out(found: Iterable[Result], n_summations: int) -> tuple[Results, dict[int, Sums]]:
     results: Results = [[] for _ in range(n_summations)]
-    left = {}
+    cached = {}
     for which, first, result in sorted(found, key=lambda item: item[:2]):
-        if which == LEFT:
-            left[first] = result
+        if which == CACHED:
+            cached[first] = result
         else:
             results[which].append(result)
-    return results, left
+    return results, cached
 
 
 class Resident:
     """All blocks, held by one task."""
 
-    n_teams = 1
+    n_replicas = 1
 
     def __init__(self, blocks: Sequence[Block]) -> None:
         self.blocks = blocks
@@ -116,25 +116,25 @@ class Resident:
         self._memory = np.empty(0, np.int64)
 
     def run(self, summations: Sequence[Summation], label: str) -> Results:
-        return self.relay(summations, label, Estate(), leaves=False)[0]
+        return self.relay(summations, label, Cache(), caches=False)[0]
 
-    def first_estate(self, nbytes: int) -> Estate:
-        return Estate()
+    def empty_cache(self, nbytes: int) -> Cache:
+        return Cache()
 
     def relay(
-        self, summations: Sequence[Summation], label: str, estate: Estate, leaves: bool
-    ) -> tuple[Results, Estate]:
+        self, summations: Sequence[Summation], label: str, cache: Cache, caches: bool
+    ) -> tuple[Results, Cache]:
         ends = np.cumsum([prod(summation.shape) for summation in summations], dtype=int)
         if len(self._memory) < (size := ends.max(initial=0)):
             self._memory = np.empty(size + size // 4, np.int64)
         self._memory[:size] = 0
         pairs = enumerate(zip(summations, np.split(self._memory, ends)))
         totals = {which: part.reshape(one.shape) for which, (one, part) in pairs}
-        reduction.fill(totals, reduction.steps(summations, [0] * len(totals), 1, self.blocks))
+        reduction.fill(totals, reduction.pieces(summations, [0] * len(totals), 1, self.blocks))
         parts = ((0, which, 0, Sums(total)) for which, total in totals.items())
-        found = reduction.finished(summations, estate.here, parts)
-        results, left = _sorted_out(found, len(totals))
-        return results, Estate(here=left)
+        found = reduction.finished(summations, cache.here, parts)
+        results, cached = _sorted_out(found, len(totals))
+        return results, Cache(here=cached)
 
 
 def _on_resident(task: Callable[[Resident], Any], seen: Fingerprint, blocks: list[Block]) -> Any:
@@ -154,13 +154,13 @@ class Blocks:
     slots: int
     """How many there were when the partitions were made."""
     n_tasks: int
-    """In a team, and so how many send each sum."""
-    n_teams: int = 1
+    """In a replica, and so how many send each sum."""
+    n_replicas: int = 1
     work: Work = field(default_factory=Work)
 
     @property
     def tasks(self) -> Partitions:
-        return self.partitions.coalesce(self.n_tasks * self.n_teams)
+        return self.partitions.coalesce(self.n_tasks * self.n_replicas)
 
     def mapped(self, function: Callable[[Block], Block]) -> "Blocks":
         return replace(self, partitions=self.partitions.map(partial(map, function)))
@@ -179,11 +179,16 @@ class Blocks:
         n_rows, checksum = partitions.map(_tallied).reduce(_added, 16, label)
         return replace(self, partitions=partitions, fingerprint=Fingerprint(n_rows, checksum))
 
-    def _dealt(self, n_tasks: int, n_teams: int, slots: int) -> "Blocks":
-        pieces = self.tasks.map(partial(deal, n_tasks, n_teams)).exchange(n_tasks * n_teams)
-        partitions = pieces.map(partial(take_hand, n_teams)).keep("Dealing out the rows")
+    def _dealt(self, n_tasks: int, n_replicas: int, slots: int) -> "Blocks":
+        pieces = self.tasks.map(partial(deal, n_tasks, n_replicas)).exchange(n_tasks * n_replicas)
+        partitions = pieces.map(partial(take_hand, n_replicas)).keep("Dealing out the rows")
         most_rows = -(-self.fingerprint.n_rows // n_tasks)
-        layout = {"most_rows": most_rows, "slots": slots, "n_tasks": n_tasks, "n_teams": n_teams}
+        layout = {
+            "most_rows": most_rows,
+            "slots": slots,
+            "n_tasks": n_tasks,
+            "n_replicas": n_replicas,
+        }
         return replace(self, partitions=partitions, **layout)  # type: ignore[arg-type]
 
     def evened(self) -> "Blocks":
@@ -210,57 +215,57 @@ class Blocks:
         return replace(self, work=work, n_tasks=min(n_tasks, self.partitions.count or n_tasks))
 
     @contextmanager
-    def in_teams(self, work: Work) -> Iterator["Blocks"]:
-        """`for_work`, or a copy for each of several teams if that moves fewer bytes."""
-        alone, partitions, n_teams = self.for_work(work), self.partitions, 1
+    def in_replicas(self, work: Work) -> Iterator["Blocks"]:
+        """`for_work`, or a copy for each of several replicas if that moves fewer bytes."""
+        alone, partitions, n_replicas = self.for_work(work), self.partitions, 1
         if partitions.keeps_apart and not partitions.in_process:
             slots = partitions.slots
-            n_tasks, n_teams = team_layout(self.fingerprint.n_rows, self.nbytes, slots, work)
-        if n_teams == 1:
+            n_tasks, n_replicas = replica_layout(self.fingerprint.n_rows, self.nbytes, slots, work)
+        if n_replicas == 1:
             yield alone
             return
-        copies = self._dealt(n_tasks, n_teams, slots)
+        copies = self._dealt(n_tasks, n_replicas, slots)
         yield copies
         copies.partitions.release()
 
     def run(self, summations: Sequence[Summation], label: str) -> Results:
-        estate = self.first_estate(sum(one.nbytes for one in summations))
-        return self.relay(summations, label, estate, leaves=False)[0]
+        cache = self.empty_cache(sum(one.nbytes for one in summations))
+        return self.relay(summations, label, cache, caches=False)[0]
 
-    def first_estate(self, nbytes: int) -> Estate:
-        return Estate(on_workers=not self.tasks.fits_driver(nbytes // self.n_teams))
+    def empty_cache(self, nbytes: int) -> Cache:
+        return Cache(on_workers=not self.tasks.fits_driver(nbytes // self.n_replicas))
 
     def relay(
-        self, summations: Sequence[Summation], label: str, estate: Estate, leaves: bool
-    ) -> tuple[Results, Estate]:
+        self, summations: Sequence[Summation], label: str, cache: Cache, caches: bool
+    ) -> tuple[Results, Cache]:
         n_own, tasks, there = len(summations), self.tasks, None
-        teams = [*(which % self.n_teams for which in range(n_own)), *range(self.n_teams)]
-        summations = [*summations, *(_Tally() for _ in range(self.n_teams))]
+        replicas = [*(which % self.n_replicas for which in range(n_own)), *range(self.n_replicas)]
+        summations = [*summations, *(_Tally() for _ in range(self.n_replicas))]
         nbytes = sum(summation.nbytes for summation in summations)
         is_threaded = tasks.in_process and self.n_tasks > 1
-        steps = partial(
-            reduction.steps, summations, teams, _SHARES_OF_A_BLOCK if is_threaded else 1
+        pieces = partial(
+            reduction.pieces, summations, replicas, _SHARES_OF_A_BLOCK if is_threaded else 1
         )
-        finish = partial(reduction.finished, summations, estate.here)
+        finish = partial(reduction.finished, summations, cache.here)
 
-        is_spread = estate.on_workers or (is_threaded and nbytes > 2**20)
+        is_spread = cache.on_workers or (is_threaded and nbytes > 2**20)
         shards = Shards.of(summations, self._shard_count(nbytes) if is_spread else 1)
-        parts = tasks.map(steps).balanced().map(partial(reduction.parts, shards))
+        parts = tasks.map(pieces).balanced().map(partial(reduction.parts, shards))
         if is_spread:
-            heirs = partial(reduction.bequeathed, shards.heirs(summations))
-            also, sent = estate.there and estate.there.map(heirs), shards.largest // self.n_teams
+            readers = partial(reduction.from_cache, shards.readers(summations))
+            also, sent = cache.there and cache.there.map(readers), shards.largest // self.n_replicas
             results = parts.merged(shards.count, reduction.summed, sent, also).map(finish)
-            if leaves and estate.on_workers:
+            if caches and cache.on_workers:
                 there = results.keep(label)
-                results = there.map(reduction.without_left)
+                results = there.map(reduction.without_cached)
             found = results.collect(label)
         else:
             found = list(finish(reduction.summed(iter(parts.collect(label)))))
 
-        totals, left = _sorted_out(found, len(summations))
+        totals, cached = _sorted_out(found, len(summations))
         for tally in totals[n_own:]:
             self.fingerprint.verify(*(tally[0][0].tolist() if tally else (0, 0)))
-        return totals[:n_own], Estate(estate.on_workers, left, there)
+        return totals[:n_own], Cache(cache.on_workers, cached, there)
 
     def _shard_count(self, nbytes: int) -> int:
         worth = self.slots if self.partitions.in_process else nbytes // _LEAST_SHARD_BYTES

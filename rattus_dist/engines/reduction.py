@@ -12,10 +12,10 @@ from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.packing import Sums
 
-# In the place of a summation's number: an array that one pass leaves, under a label, to another.
-LEFT = -1
+# In the place of a summation's number: an array that one pass caches, under a label, for another.
+CACHED = -1
 
-Step = tuple[int, Summation, Block]
+Piece = tuple[int, Summation, Block]
 """Which total, what to add to it, and of which block."""
 Part = tuple[int, int, int, Sums]
 """Its shard, which total, where in that it starts, and its sums."""
@@ -50,30 +50,30 @@ class Shards:
             offset += one.nbytes
         return cls(cuts, len(numbers), int(sizes.max()))
 
-    def heirs(self, summations: Sequence[Summation]) -> dict[int, int]:
-        """By label, the shard that inherits it."""
+    def readers(self, summations: Sequence[Summation]) -> dict[int, int]:
+        """By label, the shard that reads that cached array."""
         return {
             label: shard
             for one, cuts in zip(summations, self.cuts)
             for shard, first, stop in cuts
-            for label in one.inherits[first:stop]
+            for label in one.cached_labels[first:stop]
         }
 
 
-def steps(
-    summations: Sequence[Summation], teams: Sequence[int], n_shares: int, blocks: Iterable[Block]
-) -> Iterator[Step]:
+def pieces(
+    summations: Sequence[Summation], replicas: Sequence[int], n_shares: int, blocks: Iterable[Block]
+) -> Iterator[Piece]:
     shares = [one.shares(n_shares) if n_shares > 1 else [one] for one in summations]
-    # What cannot be shared goes first, so that the pass ends on small steps.
+    # What cannot be shared goes first, so that the pass ends on small pieces.
     in_order = sorted(enumerate(shares), key=lambda pair: len(pair[1]))
     for block in blocks:
         for which, own in in_order:
-            yield from ((which, share, block) for share in own if teams[which] == block.team)
+            yield from ((which, share, block) for share in own if replicas[which] == block.replica)
 
 
-def fill(totals: dict[int, Array], steps: Iterable[Step]) -> dict[int, Array]:
-    """A total that is not there yet is made when its first step comes."""
-    for which, summation, block in steps:
+def fill(totals: dict[int, Array], pieces: Iterable[Piece]) -> dict[int, Array]:
+    """A total that is not there yet is made when its first piece comes."""
+    for which, summation, block in pieces:
         stop_if_cancelled()
         if which not in totals:
             totals[which] = np.zeros(summation.shape, np.int64)
@@ -81,16 +81,16 @@ def fill(totals: dict[int, Array], steps: Iterable[Step]) -> dict[int, Array]:
     return totals
 
 
-def parts(shards: Shards, steps: Iterator[Step]) -> Iterator[Part]:
-    for which, total in fill({}, steps).items():
+def parts(shards: Shards, pieces: Iterator[Piece]) -> Iterator[Part]:
+    for which, total in fill({}, pieces).items():
         for shard, first, stop in shards.cuts[which]:
             yield shard, which, first, Sums(total[first:stop])
 
 
-def bequeathed(heirs: Mapping[int, int], results: Iterator[Result]) -> Iterator[Part]:
+def from_cache(readers: Mapping[int, int], results: Iterator[Result]) -> Iterator[Part]:
     for which, label, sums in results:
-        if which == LEFT and label in heirs:
-            yield heirs[label], LEFT, label, sums
+        if which == CACHED and label in readers:
+            yield readers[label], CACHED, label, sums
 
 
 def summed(parts: Iterator[Part]) -> Iterator[Part]:
@@ -112,17 +112,17 @@ def summed(parts: Iterator[Part]) -> Iterator[Part]:
 def finished(
     summations: Sequence[Summation], known: Mapping[int, Sums], parts: Iterator[Part]
 ) -> Iterator[Result]:
-    """What the summations inherit is `known`, or else among the parts."""
+    """What the summations read from the cache is `known`, or else among the parts."""
     received = list(parts)
-    known = {**known, **{label: sums for _, which, label, sums in received if which == LEFT}}
+    known = {**known, **{label: sums for _, which, label, sums in received if which == CACHED}}
     for _, which, first, sums in received:
-        if which != LEFT:
+        if which != CACHED:
             summation, total = summations[which], np.require(sums.array(), requirements=["C", "W"])
-            labels = summation.inherits[first : first + len(total)]
-            result, left = summation.settle(first, total, [known[one].array() for one in labels])
+            labels = summation.cached_labels[first : first + len(total)]
+            result, cached = summation.settle(first, total, [known[one].array() for one in labels])
             yield which, first, result
-            yield from ((LEFT, label, Sums(array)) for label, array in left.items())
+            yield from ((CACHED, label, Sums(array)) for label, array in cached.items())
 
 
-def without_left(results: Iterator[Result]) -> Iterator[Result]:
-    return (result for result in results if result[0] != LEFT)
+def without_cached(results: Iterator[Result]) -> Iterator[Result]:
+    return (result for result in results if result[0] != CACHED)

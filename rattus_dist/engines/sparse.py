@@ -23,9 +23,9 @@ class SparseTable(MemoryTable):
         return SparseTable(self._matrix, self.threads, super().attach(arrays)._extra)
 
     def _batches(self, columns: dict[str, Any], start: int, stop: int) -> Iterator[pa.RecordBatch]:
-        step = batch_rows(self._matrix.shape[1])
-        for first in range(start, max(stop, start + 1), step):
-            rows = slice(first, min(first + step, stop))
+        at_once = batch_rows(self._matrix.shape[1])
+        for first in range(start, max(stop, start + 1), at_once):
+            rows = slice(first, min(first + at_once, stop))
             extra = {name: values[rows] for name, values in self._extra.items()}
             dense = MemoryTable(self._matrix[rows].toarray(order="F"), 1, extra)
             yield from dense._pieces(list(columns))[0]()

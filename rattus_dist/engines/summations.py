@@ -14,8 +14,8 @@ from rattus_dist.kernels.compiled import Array
 
 class Summation(ABC):
     shape: tuple[int, ...]
-    inherits: Sequence[int] = ()
-    """For each entry of the first axis, if any, the label of an array that an earlier pass left."""
+    cached_labels: Sequence[int] = ()
+    """For each entry of the first axis, if any, the label of an array from an earlier pass."""
 
     @abstractmethod
     def add(self, block: Block, total: Array) -> None: ...
@@ -33,9 +33,9 @@ class Summation(ABC):
         return total.copy()
 
     def settle(
-        self, first: int, total: Array, inherited: Sequence[Array]
+        self, first: int, total: Array, cached: Sequence[Array]
     ) -> tuple[Any, dict[int, Array]]:
-        """`finish`, given what these entries inherit. Also gives what they leave, by label."""
+        """`finish`, given these entries' cached arrays. Also gives new ones, by label."""
         return self.finish(first, total), {}
 
     @property

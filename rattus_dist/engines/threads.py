@@ -54,7 +54,7 @@ class _Shared:
 
 def run_all(tasks: Sequence[Callable[[], Any]], threads: int, label: str) -> list[Any]:
     """The caller is one of the threads, since waking a sleeping one can take milliseconds."""
-    report = progress.step(label, len(tasks))
+    report = progress.reporter(label, len(tasks))
     if len(tasks) == 1:
         return [tasks[0]()]
     cancelled = threading.Event()

@@ -1,27 +1,25 @@
-"""The first stage: the expected outcome. It removes noise, and is an input of the later stages."""
+"""The outcome's nuisance: its expected value. It removes noise, and is an input of later stages."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rattus_dist.ensemble.learner import learn
-from rattus_dist.ensemble.problem import Effort, Problem
-from rattus_dist.ensemble.rows import by_group
-from rattus_dist.ensemble.shapes import CONSTANT, Shape, shares_of
-from rattus_dist.ensemble.terms import Term
-from rattus_dist.ensemble.weights import ARM, BASELINE, Weights
+from rattus_dist import tuning
+from rattus_dist.ensemble.encoding import BASELINE, TREATMENT, with_codes
 from rattus_dist.inference import links
+from rattus_dist.inference.treatment import Treatment
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.cells import Moments
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import folds_of
-from rattus_dist.models.parts import Baseline, Grid, fitted_variances
-
-_EFFORT = Effort(rounds_on_sample=6, rounds_on_all=1, least_gain=40)
-SECOND_EFFORT = Effort(rounds_on_sample=10, rounds_on_all=1, least_gain=15)
-# Added to the noise, over its average, so that no row's weight rests on a very small prediction.
-_NOISE_FLOOR = 0.05
-_MANY_ZEROS = 0.1
+from rattus_dist.models.nuisances import Baseline
+from rattus_dist.models.stages import BaselineInput, Grid
+from rattus_dist.regression.basis import CONSTANT, Basis, Place
+from rattus_dist.regression.inputs import shares_of
+from rattus_dist.regression.mars import fit_terms
+from rattus_dist.regression.problem import Problem
+from rattus_dist.regression.rows import by_group
+from rattus_dist.regression.terms import Term
 
 
 @dataclass(frozen=True)
@@ -32,19 +30,19 @@ class Outcome:
     centre: float
     unit: float
     mean: float
-    spread: float
+    sd: float
     """These two are after scaling."""
 
     @classmethod
     def of(cls, moments: Moments, sample: Array, is_binary: bool, is_centred: bool) -> "Outcome":
-        mean, spread = float(moments.mean), float(np.sqrt(moments.squared_error / moments.n))
-        if is_binary and spread:
-            return cls("logit", 0.0, 1.0, mean, spread)
-        if spread and mean > 0 and sample.min() >= 0 and not is_centred:
-            skew = np.mean(((sample - mean) / spread) ** 3)
-            if skew > 1 or np.mean(sample == 0) > _MANY_ZEROS:
-                return cls("log", 0.0, mean, 1.0, spread / mean)
-        return cls("identity", mean, spread or 1.0, 0.0, 1.0 if spread else 0.0)
+        mean, sd = float(moments.mean), float(np.sqrt(moments.squared_error / moments.n))
+        if is_binary and sd:
+            return cls("logit", 0.0, 1.0, mean, sd)
+        if sd and mean > 0 and sample.min() >= 0 and not is_centred:
+            skewness = np.mean(((sample - mean) / sd) ** 3)
+            if skewness > tuning.SKEWED_OUTCOME or np.mean(sample == 0) > tuning.MANY_ZEROS:
+                return cls("log", 0.0, mean, 1.0, sd / mean)
+        return cls("identity", mean, sd or 1.0, 0.0, 1.0 if sd else 0.0)
 
     def scaled(self, block: Block) -> Block:
         if self.link == "logit":
@@ -52,37 +50,42 @@ class Outcome:
         return replace(block, outcome=(block.outcome - self.centre) / self.unit)
 
 
-def arm_shapes(weights: Weights, n_columns: int) -> list[Shape]:
-    tables = enumerate(weights.contrasts)
-    return [Shape.of(n_columns + ARM, "line", f"arm {k}", table) for k, table in tables]
+@dataclass(frozen=True)
+class FittedBaseline:
+    baseline: Baseline
+    as_input: BaselineInput
+    terms: list[Term]
+
+    def subtracted(self, fold_seed: np.uint64, block: Block) -> Block:
+        """Each row less the fit that lacked its fold, which also becomes one of its inputs."""
+        block = by_group(fold_seed, block)
+        linear = self.baseline.linear(block.values, folds_of(block.key, fold_seed))
+        block = with_codes(block, BASELINE, self.as_input.grid.codes(linear))
+        return replace(block, outcome=block.outcome - links.inverse(self.baseline.link, linear))
+
+
+def of_treatment(functions: Array, sample: Block) -> list[Basis]:
+    """Functions of the treatment's code, as bases of the input that holds it."""
+    return [Basis.of(Place(len(sample.values) + TREATMENT, "line"), one) for one in functions]
 
 
 def fit_baseline(
-    problem: Problem, outcome: Outcome, weights: Weights, effort: Effort = _EFFORT
-) -> tuple[Baseline, list[Term]]:
-    sample, level = problem.rows.sample.values, Term((), (CONSTANT,), -np.inf, stays=True)
+    problem: Problem, outcome: Outcome, treatment: Treatment, effort: tuning.Effort
+) -> FittedBaseline:
+    sample, intercepts = problem.rows.sample, [Term((), (CONSTANT,), -np.inf, stays=True)]
     if outcome.link == "logit":
-        level.coefficients[0] = np.float32(np.log(outcome.mean / (1 - outcome.mean)))
-    arms = [Term((one,), (CONSTANT,), stays=True) for one in arm_shapes(weights, len(sample))]
-    # The arms' levels remove noise from the fit. Under a link, they would move it off the mean.
-    fitted = learn(problem, [level, *arms] if outcome.link == "identity" else [level], effort)
-    linked, covariance = fitted.linear(lambda root: np.array([not root], float))
-    values = linked.values(sample)[0]
-    grid = Grid.spanning(values)
-    noise = links.noise(outcome.link, links.expected(outcome.link, grid.values))
-    noise = noise / (shares_of(grid.codes(values)) @ noise) + _NOISE_FLOOR
-    doubt = np.sqrt(fitted_variances(linked, covariance, problem.rows.few).mean())
-    return Baseline(outcome.link, linked, grid, float(doubt), noise), fitted.terms
-
-
-def less_baseline(baseline: Baseline, seed: np.uint64, block: Block) -> Block:
-    """Each row less the fit that lacked its fold, which also becomes one of its inputs."""
-    block = by_group(seed, block)
-    linked = baseline.linked.values(block.values, folds_of(block.key, seed))[0]
-    if baseline.link == "log":
-        linked = linked.clip(max=baseline.most)
-    values = block.values.copy()
-    values[BASELINE] = baseline.grid.codes(linked)
-    return replace(
-        block, values=values, outcome=block.outcome - links.expected(baseline.link, linked)
-    )
+        intercepts[0].coefficients[0] = np.float32(np.log(outcome.mean / (1 - outcome.mean)))
+    # Constant effects remove noise from the fit. Under a link, they would move it off the mean.
+    if outcome.link == "identity":
+        bases = of_treatment(treatment.centred_basis, sample)
+        intercepts += [Term((one,), (CONSTANT,), stays=True) for one in bases]
+    fit = fit_terms(problem, intercepts, effort)
+    predictor, covariance, _ = fit.solution(lambda root: np.array([not root], float))
+    linear = predictor.values(sample.values)[0]
+    grid = Grid.spanning(linear)
+    variance = links.variance(outcome.link, links.inverse(outcome.link, grid.values))
+    variance = variance / (shares_of(grid.codes(linear)) @ variance) + tuning.VARIANCE_FLOOR
+    se = np.sqrt(predictor.variances(covariance, problem.rows.few).mean())
+    as_input = BaselineInput(grid, float(se), variance)
+    baseline = Baseline(outcome.link, predictor, outcome.unit, as_input.ceiling)
+    return FittedBaseline(baseline, as_input, fit.terms)

@@ -1,4 +1,7 @@
-"""A stage's step: how much of its prediction is borne out by rows that it did not see."""
+"""Stacking: a stage's weight is how much of its prediction is borne out by rows it did not see.
+
+Breiman (1996), "Stacked regressions". As there, no weight is negative.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,84 +9,82 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, optimize
 
+from rattus_dist import tuning
 from rattus_dist.engines.passes import Blocks
-from rattus_dist.ensemble.leftovers import Leftovers
-from rattus_dist.ensemble.problem import rounded
-from rattus_dist.ensemble.sums import Residuals, normal_equations
+from rattus_dist.ensemble.residuals import Residuals
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.products import Factor, Products
-from rattus_dist.models.parts import Grid
-
-# The terms were shrunk already, so their step is expected within about this much of 1.
-_DOUBT_IN_TERMS = 0.15
-# The forests keep the share of their t^2 that lies above this.
-_CHANCE_GAIN = 2.0
+from rattus_dist.models.stages import Grid
+from rattus_dist.regression.irls import WorkingResiduals
+from rattus_dist.regression.normal_equations import normal_equations
+from rattus_dist.regression.problem import rounded
 
 
 @dataclass(frozen=True)
-class Steps:
-    sizes: Array
+class StackingWeights:
+    weights: Array
     t2: Array
     """These two are for the terms, then for each forest."""
     gain: float
     """The t^2 of all forests together."""
 
 
-def solve_steps(precision: Array, scores: Array) -> Steps:
-    """No step is negative. The residuals lack the terms already, so theirs is 1 plus its fit."""
-    precision = precision + np.diag(1e-9 * precision.diagonal() + 1e-12)
+def solve_weights(information: Array, scores: Array) -> StackingWeights:
+    """The residuals lack the terms already, so their weight is 1 plus its fit."""
+    information = information + np.diag(1e-9 * information.diagonal() + 1e-12)
     is_terms = np.arange(len(scores)) == 0
-    held = precision + np.diag(is_terms / _DOUBT_IN_TERMS**2)
-    root = linalg.cholesky(held)
-    bounds = (-1.0 * is_terms, np.inf)
-    steps = optimize.lsq_linear(root, linalg.solve(root.T, scores), bounds, "bvls").x
-    gain = max(float(steps @ (2 * scores - held @ steps) - scores[0] ** 2 / held[0, 0]), 0.0)
-    steps[1:] *= 1 - _CHANCE_GAIN / max(gain, _CHANCE_GAIN)
-    steps[0] = 1 + (scores[0] - held[0, 1:] @ steps[1:]) / held[0, 0]
-    t2 = (scores + is_terms * precision[0, 0]).clip(0) ** 2 / precision.diagonal()
-    return Steps(rounded(steps.clip(0)), rounded(t2), float(np.float32(gain)))
+    precision = information + np.diag(is_terms / tuning.TERMS_WEIGHT_SD**2)
+    factor, bounds = linalg.cholesky(precision), (-1.0 * is_terms, np.inf)
+    weights = optimize.lsq_linear(factor, linalg.solve(factor.T, scores), bounds, "bvls").x
+    gain = weights @ (2 * scores - precision @ weights) - scores[0] ** 2 / precision[0, 0]
+    gain, by_chance = max(float(gain), 0.0), tuning.FOREST_GAIN_BY_CHANCE
+    weights[1:] *= 1 - by_chance / max(gain, by_chance)
+    weights[0] = 1 + (scores[0] - precision[0, 1:] @ weights[1:]) / precision[0, 0]
+    t2 = (scores + is_terms * information[0, 0]).clip(0) ** 2 / information.diagonal()
+    return StackingWeights(rounded(weights.clip(0)), rounded(t2), float(np.float32(gain)))
 
 
 class Stacker:
-    """Regresses the leftovers on the treatment times each stage's held-out prediction."""
+    """Regresses the residuals on the centred treatment times each stage's held-out prediction."""
 
-    def __init__(self, leftovers: Leftovers, grids: Sequence[Grid]) -> None:
+    def __init__(self, residuals: Residuals, grids: Sequence[Grid]) -> None:
         """`grids` are those of the terms' predictions."""
-        self._leftovers, self._arm_at = leftovers, len(leftovers.coarse.numbers)
-        sample, least = leftovers.rows.sample, leftovers.least_spread
-        whole = Residuals(
-            Products.of([]), "identity", leftovers.largest_weight, leftovers.rows.n_rows
-        )
-        self._residuals = whole.scaled_for(sample, least)
-        spread = max(float(np.sqrt(np.mean(sample.outcome**2))), least, 1e-7)
-        self.bound = whole.bound * float(np.float32(spread))
+        self._basis, self._fold_seed = residuals.treatment.centred_basis, residuals.fold_seed
+        self._treatment_at = len(residuals.coarse.numbers)
+        rows, least_sd = residuals.rows, residuals.least_sd
+        whole = WorkingResiduals(Products.of([]), "identity", residuals.largest_weight, rows.n_rows)
+        self._working = whole.scaled_for(rows.sample, least_sd)
+        sd = max(float(np.sqrt(np.mean(rows.sample.outcome**2))), least_sd, 1e-7)
+        self.bound = whole.bound * float(np.float32(sd))
         """Beyond this, a residual counts as this."""
-        self._columns = [[(self._arm_at, one)] for one in leftovers.contrasts]
-        self._sizes: list[float] = []
-        """What each column after the levels was divided by."""
-        largest = leftovers.inverse_noise.max()
-        self._add(grids, [(self._arm_at + 1, leftovers.inverse_noise / largest)], largest)
+        self._columns = [[(self._treatment_at, one)] for one in self._basis]
+        self._scales: list[float] = []
+        """What each column after the intercepts was divided by."""
+        largest = residuals.inverse_sd.max()
+        self._add(grids, [(self._treatment_at + 1, residuals.inverse_sd / largest)], largest)
 
-    def _add(self, grids: Sequence[Grid], factors: list[Factor], size: float) -> None:
-        for contrast, grid in zip(self._leftovers.contrasts, grids):
-            largest, at = np.abs(grid.values).max(), self._arm_at + 2 + len(self._sizes)
-            self._columns.append([(self._arm_at, contrast), *factors, (at, grid.values / largest)])
-            self._sizes.append(largest * size)
+    def _add(self, grids: Sequence[Grid], factors: list[Factor], scale: float) -> None:
+        for function, grid in zip(self._basis, grids):
+            largest, at = np.abs(grid.values).max(), self._treatment_at + 2 + len(self._scales)
+            prediction = (at, grid.values / largest)
+            self._columns.append([(self._treatment_at, function), *factors, prediction])
+            self._scales.append(largest * scale)
 
-    def weigh(self, blocks: Blocks, grids: Sequence[Grid]) -> tuple[Steps, Products]:
-        """With one more forest, whose codes end the values: the steps, and what they fit."""
+    def weigh(self, blocks: Blocks, grids: Sequence[Grid]) -> tuple[StackingWeights, Products]:
+        """With one more forest, whose codes end the values: the weights, and what they fit."""
         self._add(grids, [], 1.0)
-        columns, n_effects, seed = Products.of(self._columns), len(grids), self._leftovers.fold_seed
-        equations = normal_equations(blocks, columns, self._residuals, seed, "Weighing the stages")
-        precision, scores = equations.whole
-        # A stage has one step for all its effects, and each effect's level is left free.
-        by_stage = np.kron(np.eye(len(self._sizes) // n_effects), np.ones(n_effects)) * self._sizes
-        level, rest = slice(n_effects), slice(n_effects, None)
-        via_level = precision[rest, level] @ np.linalg.pinv(precision[level, level])
-        trusted = by_stage / max(equations.inflation[rest].mean(), 1)
-        steps = solve_steps(
-            trusted @ (precision[rest, rest] - via_level @ precision[level, rest]) @ by_stage.T,
-            trusted @ (scores[rest] - via_level @ scores[level]),
+        columns, n_effects, label = Products.of(self._columns), len(grids), "Weighing the stages"
+        equations = normal_equations(blocks, columns, self._working, self._fold_seed, label)
+        information, scores = equations.whole
+        # A stage has one weight for all its effects, and the intercepts are partialled out.
+        n_stages = len(self._scales) // n_effects
+        by_stage = np.kron(np.eye(n_stages), np.ones(n_effects)) * self._scales
+        free, rest = slice(n_effects), slice(n_effects, None)
+        via_free = information[rest, free] @ np.linalg.pinv(information[free, free])
+        deflated = by_stage / max(equations.design_effects[rest].mean(), 1)
+        stacking = solve_weights(
+            deflated @ (information[rest, rest] - via_free @ information[free, rest]) @ by_stage.T,
+            deflated @ (scores[rest] - via_free @ scores[free]),
         )
-        added = steps.sizes - (np.arange(len(by_stage)) == 0)
-        return steps, columns.collapsed(np.append(np.zeros(n_effects), added @ by_stage))
+        added = stacking.weights - (np.arange(n_stages) == 0)
+        return stacking, columns.collapsed(np.append(np.zeros(n_effects), added @ by_stage))

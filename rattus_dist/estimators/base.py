@@ -53,7 +53,7 @@ class HonestEstimator(BaseEstimator, HoldsModel):
 
     _kind: ClassVar[str]
     _estimator_type = "regressor"  # Of the effect. `partial_dependence` takes no other kind.
-    estimate_propensity = False  # For pickles of the first release.
+    estimate_propensity = False  # For pickles of release 0.1.0.
 
     def _store(self, arguments: Mapping[str, Any]) -> None:
         """Keep the constructor's arguments unchanged, as scikit-learn requires."""
@@ -185,8 +185,8 @@ class HonestEstimator(BaseEstimator, HoldsModel):
     def predict_frame(self, df: Any, interval: float | bool | None = None) -> Any:
         """`df`, of its own kind and lazy if it is, with `uplift` added, or `uplift_<arm>`.
 
-        `interval` adds `_lower` and `_upper`. It is a level such as 0.9, which True stands for;
-        below 0.5 it is read as the `alpha` of `predict_interval`.
+        `interval` adds `_lower` and `_upper`. It is a confidence such as 0.9, which True stands
+        for; below 0.5 it is read as the `alpha` of `predict_interval`.
         """
         table = self._table(df)
         return table.to_frame(

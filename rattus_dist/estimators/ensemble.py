@@ -22,7 +22,7 @@ _BINS_FOR_SCORE = 10
 class HonestSignificanceEnsemble(ResampledEstimator):
     """The most accurate model, with nothing to tune. It gets better with every row.
 
-    It adds up a level, smooth and sharp terms, and rounds of honest significance forests. Each is
+    It adds up a constant effect, smooth and sharp terms, and honest significance forests. Each is
     kept only as far as the evidence bears it out.
     """
 
@@ -61,7 +61,7 @@ class HonestSignificanceEnsemble(ResampledEstimator):
 
     @property
     def stages_(self) -> pd.DataFrame:
-        """A row a stage: its size in terms or trees, its step, and its held-out evidence `t2`."""
+        """By stage: `size` in terms or trees, the stacking weight `step`, and held-out `t2`."""
         return pd.DataFrame(self._model.stages).set_index("stage")
 
     @property

@@ -1,7 +1,7 @@
 """A whole fit, on any engine.
 
-    table -> profile -> bin and key -> grow, level by level -> prune, estimate -> model
-             (1 scan)   (1 scan)       (1 pass a level)        (1 pass)
+    table -> profile -> bin and key -> grow, depth by depth -> prune, estimate -> model
+             (1 scan)   (1 scan)       (1 pass a depth)        (1 pass)
 
 The driver runs this function and holds the trees. Workers hold the rows and return integer sums.
 """
@@ -18,9 +18,9 @@ from rattus_dist import limits, progress
 from rattus_dist.engines.base import Partitions, Table
 from rattus_dist.engines.passes import Blocks
 from rattus_dist.engines.threads import thread_count
-from rattus_dist.ensemble.groundwork import Groundwork, lay_groundwork
-from rattus_dist.ensemble.propensity import Weighing
-from rattus_dist.ensemble.weights import N_EXTRA
+from rattus_dist.ensemble.encoding import N_EXTRA
+from rattus_dist.ensemble.nuisances import Nuisances, fit_nuisances
+from rattus_dist.ensemble.propensity import InverseWeighting
 from rattus_dist.errors import DataError, ParameterError, listing, warn
 from rattus_dist.growing.baseline import adjusted
 from rattus_dist.growing.leaves import HonestTrees
@@ -37,7 +37,6 @@ from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import CLUSTER_GROUPS, Stream, seeds
 from rattus_dist.kernels.trees import LEAF
 from rattus_dist.models.forest import ForestModel
-from rattus_dist.models.nuisances import Expectation
 from rattus_dist.parameters import features_per_node
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.binning import Binning, fit_binning
@@ -53,14 +52,14 @@ def fit_model(
 ) -> ForestModel:
     with progress.job(), profiled(table, roles) as (batches, profile):
         arms = _arms(profile, params)
-        _check_size(profile, params, resampling)
+        _check_node_count(profile, params, resampling)
         profile.warn()
         bins = fit_binning(profile, params["max_bins"])
         plan_for = partial(_plan, params, resampling, roles, bins, len(arms))
-        ground = None
+        nuisances = None
         if params["estimate_propensity"]:
-            ground, blocks = _weighed(batches, profile, arms, bins, params, resampling.seed)
-            scale = ground.scale
+            nuisances, blocks = _weighed(batches, profile, arms, bins, params, resampling.seed)
+            scale = nuisances.scale
         else:
             blocks, scale = _encoded(batches, profile, arms, bins, params["adjust"], plan_for)
 
@@ -85,11 +84,11 @@ def fit_model(
             products.gram(totals[3]) if params.get("compute_gram") else None,
             training_rows=TrainingRows.of(profile.marks, int(totals[1][0])),
         )
-        if ground is not None:
-            model = _on_groundwork(model, ground)
+        if nuisances is not None:
+            model = _with_nuisances(model, nuisances)
 
     _warn_about_result(fitted, profile, plan)
-    if ground is None:
+    if nuisances is None:
         inflation = resampling.repeats * profile.rows_per_key
         in_leaves = not roles.propensity and is_unbalanced(fitted.imbalance, inflation)
         balance.check(totals[2], bool(roles.propensity), profile.rows_per_key, in_leaves)
@@ -120,29 +119,31 @@ def _weighed(
     bins: tuple[Binning, Array],
     params: Mapping[str, Any],
     seed: int,
-) -> tuple[Groundwork, Blocks]:
+) -> tuple[Nuisances, Blocks]:
     """The rows that overlap, less the ensemble's baseline and weighted by its propensity."""
     threads = thread_count(params["n_jobs"])
     with threadpool_limits(1, "blas"):
-        ground = lay_groundwork(
+        nuisances = fit_nuisances(
             batches, profile, arms, bins, seed=seed, threads=threads, estimates_propensity=True
         )
-    assert ground.weighing is not None
-    return ground, ground.residuals.thinned(partial(_for_trees, ground.weighing), "Trimming")
+    assert nuisances.weighting is not None
+    return nuisances, nuisances.unscaled_residuals.thinned(
+        partial(_for_trees, nuisances.weighting), "Trimming"
+    )
 
 
-def _for_trees(weighing: Weighing, block: Block) -> Block:
-    block = weighing.overlapping(block)
+def _for_trees(weighting: InverseWeighting, block: Block) -> Block:
+    block = weighting.overlapping(block)
     return replace(block, values=block.values[:-N_EXTRA])
 
 
-def _on_groundwork(model: ForestModel, ground: Groundwork) -> ForestModel:
+def _with_nuisances(model: ForestModel, nuisances: Nuisances) -> ForestModel:
     return replace(
         model,
-        average=ground.average(model.contrasts, partial(_held_out, model)),
-        baseline=Expectation.of(ground.baseline, ground.outcome.unit),
-        training_rows=ground.training_rows,
-        propensity=ground.propensity,
+        average=nuisances.average(model.contrasts, partial(_held_out, model)),
+        baseline=nuisances.fitted.baseline,
+        training_rows=nuisances.training_rows,
+        propensity=nuisances.propensity,
     )
 
 
@@ -161,7 +162,7 @@ def _depth(params: Mapping[str, Any]) -> int:
     return limits.MAX_DEPTH if params["max_depth"] is None else int(params["max_depth"])
 
 
-def _check_size(profile: Profile, params: Mapping[str, Any], resampling: Resampling) -> None:
+def _check_node_count(profile: Profile, params: Mapping[str, Any], resampling: Resampling) -> None:
     growing_rows = min(profile.arms.values()) * params["train_frac"] * resampling.fraction
     n_nodes = int(min(2 ** (_depth(params) + 1), 2 + 2 * growing_rows / params["min_samples_leaf"]))
     n_growers = 1 + params["cv_folds"] if params["pruning"] == "refit" else 1

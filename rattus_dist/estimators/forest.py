@@ -13,7 +13,7 @@ from rattus_dist.estimators.of_trees import EstimatorOfTrees
 from rattus_dist.estimators.resampled import ResampledEstimator, used_in_fit
 from rattus_dist.estimators.tree import HonestSignificanceTree
 from rattus_dist.evaluation.emse import binned_emse
-from rattus_dist.evaluation.scored import Scored
+from rattus_dist.evaluation.rows import EvaluationRows
 from rattus_dist.growing.leaves import LeafCells
 from rattus_dist.inference import variance
 from rattus_dist.inference.estimation import critical_value
@@ -179,7 +179,7 @@ class HonestSignificanceForest(EstimatorOfTrees, ResampledEstimator):
         function = with_keys(roles, model.arms, partial(_counts, model, roles), names, "int32")
         return _trees_first(table.to_array(function))
 
-    def _has_trained_on(self, rows: Scored) -> bool:
+    def _has_trained_on(self, rows: EvaluationRows) -> bool:
         if self._model.training_rows is not None:
             return super()._has_trained_on(rows)
         # In format 1, other keys show in the numbers of rows that the trees estimated from.
@@ -226,5 +226,5 @@ def _monte_carlo_se(model: ForestModel, codes: Array) -> Array:
 
 
 def _counts(model: ForestModel, roles: Roles, batch: pa.RecordBatch, keys: Array) -> Array:
-    is_used = used_in_fit(model, roles, batch, model.binning.encode(batch, roles.features), keys)
+    is_used = used_in_fit(model, roles, batch, keys)
     return (model.resampling.counts(keys) * is_used).T.astype(np.int32)

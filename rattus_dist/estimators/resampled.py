@@ -3,13 +3,12 @@
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
 from rattus_dist.engines.base import Table
 from rattus_dist.errors import DataError
 from rattus_dist.estimators.base import HonestEstimator
-from rattus_dist.evaluation.scored import Scored, scored_blocks
+from rattus_dist.evaluation.rows import EvaluationRows, first_scan
 from rattus_dist.inference.resampling import KeySum
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
@@ -23,7 +22,8 @@ class ResampledEstimator(HonestEstimator):
         """`predict` for the training data, given as to `fit`, by the parts without each row."""
         model = self._model
         table, roles = self._training_table(X, y, treatment, columns)
-        with scored_blocks(table, roles, _no_values, 0, arms=model.arms) as rows:
+        with first_scan(table, roles) as scan:
+            rows = scan.rows(model.arms, [], needs_keys=True)
             if not self._has_trained_on(rows):
                 raise DataError(
                     f"These {rows.profile.n_rows:,} rows are not the {model.n_rows:,} that the "
@@ -35,7 +35,7 @@ class ResampledEstimator(HonestEstimator):
             with_keys(roles, model.arms, compute, names, "float64", contrast_shape(model))
         )
 
-    def _has_trained_on(self, rows: Scored) -> bool:
+    def _has_trained_on(self, rows: EvaluationRows) -> bool:
         known = self._model.training_rows
         return known is None or known.key_sum == rows.blocks.total(KeySum(), "Checking the rows")[0]
 
@@ -48,20 +48,17 @@ class ResampledEstimator(HonestEstimator):
         return rebind(self._model, self._table(X, **given), **given)
 
 
-def _no_values(batch: pa.RecordBatch) -> Array:
-    return np.empty((0, len(batch)), np.uint8)
-
-
 def _out_of_bag(model: Model, roles: Roles, batch: pa.RecordBatch, keys: Array) -> Array:
     codes = model.binning.encode(batch, roles.features)
-    return model.out_of_bag(codes, keys, used_in_fit(model, roles, batch, codes, keys))
+    return model.out_of_bag(codes, keys, used_in_fit(model, roles, batch, keys, codes))
 
 
 def used_in_fit(
-    model: Model, roles: Roles, batch: pa.RecordBatch, codes: Array, keys: Array
+    model: Model, roles: Roles, batch: pa.RecordBatch, keys: Array, codes: Array | None = None
 ) -> Array:
     """Of training rows. The ensemble's stages also use those that its own propensity trims."""
     is_used = ~left_out(batch, roles)[0]
     if model.propensity is not None and model.kind != "ensemble":
-        is_used &= ~are_extreme(model.propensity.chances(codes, model.folds_of(keys)), roles.trim)
+        codes = model.binning.encode(batch, roles.features) if codes is None else codes
+        is_used &= ~are_extreme(model.propensity.by_arm(codes, model.folds_of(keys)), roles.trim)
     return is_used

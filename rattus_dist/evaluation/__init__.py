@@ -1,1 +1,5 @@
-"""Judging a ranking or a policy on held-out rows, where the rows are."""
+"""Evaluating a ranking or a policy on held-out rows, where the rows are.
+
+`rows` scans a table into blocks, `model_rows` says what those carry for a model, and `fields` reads
+it back, as AIPW scores among other things. Each other file sums those scores for one question.
+"""

@@ -138,9 +138,9 @@ def find_cutoff(blocks: Blocks, offers_of: Callable[[Block], Offers], budget: fl
 
 
 def rising_cutoffs(blocks: Blocks, offers_of: Callable[[Block], Offers], most: int) -> list[Cutoff]:
-    """From one that spends nothing to one that takes every upgrade, in about even steps."""
+    """From one that spends nothing to one that takes every upgrade, about evenly spaced."""
     count = blocks.total(_CostByDigit(offers_of, 1.0, 0, 0), "Ranking the offers")[:_FREE, 2]
     values = np.flatnonzero(count)[::-1]
-    steps = np.cumsum(count[values]) * most // max(count.sum(), 1)
-    chosen = values[np.diff(steps, prepend=0) > 0].tolist()
+    parts = np.cumsum(count[values]) * most // max(count.sum(), 1)
+    chosen = values[np.diff(parts, prepend=0) > 0].tolist()
     return [_just_below(value, 1) for value in [_FREE, *chosen] if value]

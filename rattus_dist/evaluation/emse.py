@@ -1,15 +1,17 @@
 """The paper's honest -EMSE on new rows."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
 from rattus_dist.engines.base import Table
-from rattus_dist.evaluation.ranking import quantile_starts
-from rattus_dist.evaluation.scored import Grouping, scored_blocks
+from rattus_dist.evaluation.ranks import cut_scores, quantile_starts
+from rattus_dist.evaluation.rows import Columns, first_scan
 from rattus_dist.growing.leaves import LeafCells
 from rattus_dist.growing.pruning import emse_terms
+from rattus_dist.inference.totals import Cells
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.cells import Lanes, summarise
 from rattus_dist.kernels.compiled import Array
@@ -27,33 +29,32 @@ def _emse(model: Model, cells: Array, units: Lanes, n_estimation: float) -> floa
 
 def trees_emse(model: ForestModel, table: Table, roles: Roles) -> float:
     encode, trees = partial(model.binning.encode, names=roles.features), model.trees
-    with scored_blocks(
-        table, roles, encode, len(roles.features), arms=model.arms, needs_keys=False
-    ) as rows:
+    codes = Columns({"codes": len(roles.features)}, encode, itemsize=1)
+    with first_scan(table, roles) as scan:
+        rows = scan.rows(model.arms, [codes], needs_keys=False)
         leaves = LeafCells(trees, everything(len(trees)), (1, 0), len(model.arms), rows.units)
         by_tree = np.split(rows.blocks.total(leaves, "Scoring")[:, 0], trees.starts[1:-1])
     pairs = zip(by_tree, model.estimation_rows)
     return float(np.mean([_emse(model, cells, rows.units, n) for cells, n in pairs]))
 
 
-def _size_of_effect(model: Model, names: tuple[str, ...], batch: pa.RecordBatch) -> Array:
+def _magnitude(model: Model, names: tuple[str, ...], batch: pa.RecordBatch) -> Array:
     effects = model.predict(model.binning.encode(batch, names)).T
     return effects if len(effects) == 1 else np.sqrt(sum(one**2 for one in effects))[None]
 
 
-def _by_rank_and_arm(n_arms: int, block: Block) -> Array:
-    return block.values[0].astype(np.int64) * n_arms + block.arm
+def _by_rank_and_arm(n_arms: int, block: Block) -> Iterator[tuple[Array, Array, Array]]:
+    yield block.values[0].astype(np.int64) * n_arms + block.arm, block.outcome, block.weight
 
 
 def binned_emse(
     model: Model, table: Table, roles: Roles, n_bins: int, n_estimation: float
 ) -> float:
     check("n_bins", n_bins, whole(1))
-    size, n_arms = partial(_size_of_effect, model, roles.features), len(model.arms)
-    with scored_blocks(
-        table, roles, size, 4, arms=model.arms, as_ranks=True, needs_keys=False
-    ) as rows:
-        grouping = Grouping((len(rows.rank_scores[0]), n_arms), partial(_by_rank_and_arm, n_arms))
-        (by_rank,) = rows.raw_cells([grouping], "Scoring")
+    magnitude, n_arms = partial(_magnitude, model, roles.features), len(model.arms)
+    with first_scan(table, roles, magnitude) as scan:
+        rows = scan.ranked_rows(model.arms, magnitude, cut_scores(scan.profile), needs_keys=False)
+        cells = Cells((len(rows.cuts[0][1]), n_arms), rows.units, partial(_by_rank_and_arm, n_arms))
+        by_rank = cells.shaped(rows.blocks.total(cells, "Scoring"))
     starts = quantile_starts(summarise(by_rank, rows.units).n.sum(axis=1), n_bins)
     return _emse(model, np.add.reduceat(by_rank, starts), rows.units, n_estimation)

@@ -1,4 +1,4 @@
-"""The effect in groups of rows, measured from the outcomes and so free of a model's smoothing."""
+"""Group average treatment effects: measured from the outcomes, so free of a model's smoothing."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from rattus_dist.display.rules import Condition
 from rattus_dist.errors import DataError, warn
+from rattus_dist.evaluation.fields import Fields
 from rattus_dist.evaluation.half_samples import (
     N_GROUPS,
     Uncertainty,
@@ -18,10 +19,11 @@ from rattus_dist.evaluation.half_samples import (
     groups_of,
     replicates,
 )
-from rattus_dist.evaluation.judged import Columns, Judged, OfBlock, Reader
-from rattus_dist.evaluation.ranking import quantile_starts
-from rattus_dist.inference.totals import Terms, Totals, summed, weights_of
-from rattus_dist.kernels.blocks import Block
+from rattus_dist.evaluation.ranks import quantile_starts
+from rattus_dist.evaluation.rows import Columns, EvaluationRows
+from rattus_dist.inference.aipw import N_PARTS, PREDICTED, effect_of, means_of
+from rattus_dist.inference.totals import Summands, Totals, summed
+from rattus_dist.kernels.blocks import Block, OfBlock
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.reading.arms import arm_from
 from rattus_dist.reading.binning import FIRST_LEVEL, MISSING, Feature, cut_numbers
@@ -60,24 +62,24 @@ class ByColumn:
 
     @property
     def columns(self) -> Columns:
-        return Columns({self.feature.name: "any"}, 1, self._codes)
+        return Columns({"group": 1}, self._codes, {self.feature.name: "any"})
 
     def _codes(self, batch: pa.RecordBatch) -> Array:
         codes = np.empty((1, len(batch)), np.uint8)
         self.feature.encode(batch[self.feature.name], codes[0], is_new=False)
         return codes
 
-    def effects(self, rows: Judged, alpha: float) -> pd.DataFrame:
-        groups = [partial(_carried, rows.read)] * (rows.read.n_arms - 1)
-        return _effects(rows, groups, self.labels, partial(_scores, rows.read, False), alpha)
+    def effects(self, rows: EvaluationRows, alpha: float) -> pd.DataFrame:
+        groups = [partial(_carried, rows.fields)] * (rows.fields.n_arms - 1)
+        return _effects(rows, groups, self.labels, partial(_scores, rows.fields, False), alpha)
 
 
-def _carried(read: Reader, block: Block) -> Array:
-    return read.part("group", block)[0].astype(np.int64)
+def _carried(fields: Fields, block: Block) -> Array:
+    return fields.part("group", block)[0].astype(np.int64)
 
 
-def _scores(read: Reader, is_held_out: bool, block: Block) -> Array:
-    return read.part("expected", block)[1:] if is_held_out else read.scores(block)
+def _scores(fields: Fields, is_held_out: bool, block: Block) -> Array:
+    return fields.part("expected", block)[1:] if is_held_out else fields.scores(block)
 
 
 def _quantile(scores_of: OfBlock, column: int, edges: Array, block: Block) -> Array:
@@ -85,7 +87,7 @@ def _quantile(scores_of: OfBlock, column: int, edges: Array, block: Block) -> Ar
     return np.where(np.isnan(scores), 0, 1 + np.searchsorted(edges, scores))
 
 
-def effects_by_score(rows: Judged, quantiles: int, alpha: float) -> pd.DataFrame:
+def effects_by_score(rows: EvaluationRows, quantiles: int, alpha: float) -> pd.DataFrame:
     """Each arm's own score groups the rows, from 1 for the lowest."""
     if rows.is_held_out:
         warn(
@@ -95,41 +97,40 @@ def effects_by_score(rows: Judged, quantiles: int, alpha: float) -> pd.DataFrame
     else:
         rows.warn_if_seen()
     scores_of, sample, groups = (
-        partial(_scores, rows.read, rows.is_held_out),
+        partial(_scores, rows.fields, rows.is_held_out),
         rows.profile.features,
         [],
     )
     for column, ((edges, _), values) in enumerate(zip(rows.cuts, sample.columns)):
         is_known = ~np.isnan(values)
-        sizes = np.bincount(np.searchsorted(edges, values[is_known]), sample.counts[is_known])
-        own = edges[quantile_starts(sizes, quantiles)[1:] - 1] if len(sizes) else edges
+        counts = np.bincount(np.searchsorted(edges, values[is_known]), sample.counts[is_known])
+        own = edges[quantile_starts(counts, quantiles)[1:] - 1] if len(counts) else edges
         groups.append(partial(_quantile, scores_of, column, own))
     labels = {number: number for number in range(1, quantiles + 1)} | {0: "no score"}
     return _effects(rows, groups, labels, scores_of, alpha)
 
 
-def _terms(
-    read: Reader, arm: int, group_of: OfBlock, n_cells: int, scores_of: OfBlock, block: Block
-) -> Terms:
-    size, weight, scores = read.sizes(block), weights_of(block), scores_of(block)[arm - 1]
-    sums = [np.ones(len(block)), size * ~np.isnan(scores), size * np.nan_to_num(scores)]
-    sums += [size, size * read.predicted(block)[arm - 1]]
-    for own in (weight * (block.arm == 0), weight * (block.arm == arm)):
-        sums += [own, own * read.residuals(block)]
-    yield groups_of(block.key) * n_cells + group_of(block), sums
+def _summands(
+    fields: Fields, arm: int, group_of: OfBlock, n_cells: int, scores_of: OfBlock, block: Block
+) -> Summands:
+    aipw, scores = fields.aipw(block), scores_of(block)[arm - 1]
+    of_scores = aipw.sample_weight * [~np.isnan(scores), np.nan_to_num(scores)]
+    summands = [np.ones(len(block)), *of_scores, *aipw.summands(arm)]
+    yield groups_of(block.key) * n_cells + group_of(block), summands
 
 
 def _effects(
-    rows: Judged,
+    rows: EvaluationRows,
     groups: Sequence[OfBlock],
     labels: dict[int, Any],
     scores_of: OfBlock,
     alpha: float,
 ) -> pd.DataFrame:
     """`groups` has a function for each treated arm."""
-    n_cells, arms = max(labels) + 1, rows.scored.arms.values[1:]
+    n_cells, arms = max(labels) + 1, rows.arms.values[1:]
+    shape = (N_GROUPS, n_cells, 3 + 2 * N_PARTS)
     totals = [
-        Totals((N_GROUPS, n_cells, 9), partial(_terms, rows.read, arm, own, n_cells, scores_of))
+        Totals(shape, partial(_summands, rows.fields, arm, own, n_cells, scores_of))
         for arm, own in enumerate(groups, 1)
     ]
     by_arm = summed(rows.blocks, totals, "Measuring the groups")
@@ -145,11 +146,12 @@ def _effects(
 
 
 def _effect(by_group: Array, alpha: float) -> dict[str, Any]:
-    n_rows, scored, scores, size, predicted, *by_arm = replicates(by_group).T
+    of_rows, of_aipw = np.split(by_group, [3], axis=1)
+    n_rows, scored, scores = of_rows.sum(axis=0)
     with np.errstate(all="ignore"):
-        effect = predicted / size + by_arm[3] / by_arm[2] - by_arm[1] / by_arm[0]
-        facts = {"rows": int(n_rows[0]), "predicted": scores[0] / scored[0]}
-    found = Uncertainty(alpha, count_groups(by_group[:, [5, 7]] > 0)).of(effect)
+        facts = {"rows": int(n_rows), "predicted": scores / scored}
+    uncertainty = Uncertainty(alpha, count_groups(of_aipw[:, :PREDICTED] > 0))
+    found = uncertainty.of(effect_of(means_of(replicates(of_aipw))))
     return facts | {
         "effect" if name == "value" else name: float(one) for name, one in found.items()
     }

@@ -9,9 +9,9 @@ from rattus_dist.engines.base import Table
 from rattus_dist.errors import ParameterError
 from rattus_dist.evaluation.groups import MOST_GROUPS, QUANTILES, ByColumn, effects_by_score
 from rattus_dist.evaluation.importance import importances
-from rattus_dist.evaluation.judged import judged, judged_models
+from rattus_dist.evaluation.model_rows import estimator_rows, model_rows
 from rattus_dist.evaluation.projection import Design
-from rattus_dist.evaluation.scored import sample_size
+from rattus_dist.evaluation.ranks import rows_to_sample
 from rattus_dist.inference.estimation import critical_value
 from rattus_dist.models.holder import HoldsModel, model_of
 from rattus_dist.models.wrapped import unwrapped, with_own_columns
@@ -40,7 +40,7 @@ def importance(
     """
     critical_value(alpha)
     given = {"outcome": y, "treatment": treatment} | columns
-    with judged_models(model, None, data, given, codes=True) as rows:
+    with estimator_rows(model, None, data, given, codes=True) as rows:
         rows.warn_if_seen()
         return importances(rows, alpha)
 
@@ -68,14 +68,14 @@ def effect_by(
     given = {"outcome": y, "treatment": treatment} | columns
     fitted, (table, n_jobs, given) = model_of(model), _table(model, data, given, names)
     if by is None or (names and by in _SCORE and not table.has(by)):
-        with judged([fitted], table, n_jobs, given, ranks=True, holds_out=True) as rows:
+        with model_rows([fitted], table, n_jobs, given, ranks=True, holds_out=True) as rows:
             return effects_by_score(rows, quantiles or QUANTILES, alpha)
     if not names:
         own = table.name_of(by)
         table, by = (table, own) if own else (table.attach({"<by>": by}), "<by>")
-    found = column_values(table, [by], fitted.roles.categorical, sample_size(table))
+    found = column_values(table, [by], fitted.roles.categorical, rows_to_sample(table))
     groups = ByColumn.of(by, found[by], quantiles)
-    with judged([fitted], table, n_jobs, given, {"group": groups.columns}, holds_out=True) as rows:
+    with model_rows([fitted], table, n_jobs, given, [groups.columns], holds_out=True) as rows:
         return groups.effects(rows, alpha)
 
 
@@ -102,7 +102,7 @@ def linear_projection(
     fitted, (table, n_jobs, given) = model_of(model), _table(model, data, given, names)
     found = column_values(table, names, fitted.roles.categorical, _LEVELS_SAMPLED) if names else {}
     design = Design.of(found)
-    with judged([fitted], table, n_jobs, given, {"terms": design.columns}, holds_out=True) as rows:
+    with model_rows([fitted], table, n_jobs, given, [design.columns], holds_out=True) as rows:
         return design.projection(rows, alpha)
 
 

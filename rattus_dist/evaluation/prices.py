@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from rattus_dist.errors import DataError, ParameterError, listing
 from rattus_dist.evaluation.budget import Offers
-from rattus_dist.evaluation.judged import Columns
+from rattus_dist.evaluation.rows import Columns
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.columns import numbers
@@ -52,7 +52,9 @@ class Prices:
 
     @property
     def columns(self) -> Columns:
-        return Columns(dict.fromkeys(self.names, "number"), len(self.names), self.of_batch)
+        return Columns(
+            {"prices": len(self.names)}, self.of_batch, dict.fromkeys(self.names, "number")
+        )
 
     def of_batch(self, batch: pa.RecordBatch) -> Array:
         """(names, rows). The other methods take this as `amounts`."""

@@ -1,4 +1,8 @@
-"""The best linear projection of the effect: a regression of the rows' robust scores on features."""
+"""The best linear projection of the effect: a regression of the AIPW scores on features.
+
+Semenova and Chernozhukov (2021), "Debiased machine learning of conditional average treatment
+effects and other causal functions". The errors are the sandwich's, by row or by cluster.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,9 +13,10 @@ import pandas as pd
 import pyarrow as pa
 
 from rattus_dist.errors import DataError, listing
-from rattus_dist.evaluation.judged import Columns, Judged, Reader
+from rattus_dist.evaluation.fields import Fields
+from rattus_dist.evaluation.rows import Columns, EvaluationRows
 from rattus_dist.inference.estimation import critical_value
-from rattus_dist.inference.totals import Terms, Totals, summed
+from rattus_dist.inference.totals import Summands, Totals, summed
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import CLUSTER_GROUPS, Stream, draw_groups, seeds
@@ -69,16 +74,18 @@ class Design:
 
     @property
     def columns(self) -> Columns:
-        return Columns({one.column: "any" for one in self.terms}, len(self.terms), self._values)
+        return Columns(
+            {"terms": len(self.terms)}, self._values, {one.column: "any" for one in self.terms}
+        )
 
     def _values(self, batch: pa.RecordBatch) -> Array:
         found = [one.of(batch, one.column in self.categories) for one in self.terms]
         return np.array(found, float).reshape(len(found), len(batch))
 
-    def projection(self, rows: Judged, alpha: float) -> pd.DataFrame:
-        names, read = ["intercept", *(one.name for one in self.terms)], rows.read
-        width, n_effects = len(names), read.n_arms - 1
-        normal = Totals((width + n_effects, width), partial(_normal_terms, read))
+    def projection(self, rows: EvaluationRows, alpha: float) -> pd.DataFrame:
+        names, fields = ["intercept", *(one.name for one in self.terms)], rows.fields
+        width, n_effects = len(names), fields.n_arms - 1
+        normal = Totals((width + n_effects, width), partial(_normal_equations, fields))
         gram, moments = np.split(summed(rows.blocks, [normal], "Projecting")[0], [width])
         inverse = _inverse(gram, names)
         coefficients = moments @ inverse
@@ -91,20 +98,18 @@ class Design:
         se = np.sqrt(np.einsum("ij,ajk,ik->ia", bread, meat, bread).clip(0))
         margin = critical_value(alpha, df) * se
         columns = {"value": value, "se": se, "lower": value - margin, "upper": value + margin}
-        index = pd.MultiIndex.from_product(
-            [names, rows.scored.arms.values[1:]], names=["term", "arm"]
-        )
+        index = pd.MultiIndex.from_product([names, rows.arms.values[1:]], names=["term", "arm"])
         return pd.DataFrame({name: one.ravel() for name, one in columns.items()}, index)
 
 
-def _design(read: Reader, block: Block) -> Array:
-    return np.vstack([np.ones(len(block)), read.part("terms", block)])
+def _design(fields: Fields, block: Block) -> Array:
+    return np.vstack([np.ones(len(block)), fields.part("terms", block)])
 
 
-def _normal_terms(read: Reader, block: Block) -> Terms:
-    design = _design(read, block)
-    weighted = design * read.sizes(block)
-    for k, column in enumerate([*design, *read.robust_scores(block)]):
+def _normal_equations(fields: Fields, block: Block) -> Summands:
+    design = _design(fields, block)
+    weighted = design * fields.sample_weights(block)
+    for k, column in enumerate([*design, *fields.linearised(block)]):
         yield k, weighted * column
 
 
@@ -117,31 +122,31 @@ def _inverse(gram: Array, names: list[str]) -> Array:
     return (vectors / values) @ vectors.T / scales / scales[:, None]
 
 
-def _pulls(read: Reader, coefficients: Array, block: Block) -> Array:
+def _influences(fields: Fields, coefficients: Array, block: Block) -> Array:
     """(effects, terms, rows)."""
-    design = _design(read, block)
+    design = _design(fields, block)
     fitted = sum(column * own[:, None] for column, own in zip(design, coefficients.T))
-    return ((read.robust_scores(block) - fitted) * read.sizes(block))[:, None] * design
+    return ((fields.linearised(block) - fitted) * fields.sample_weights(block))[:, None] * design
 
 
-def _row_terms(read: Reader, coefficients: Array, block: Block) -> Terms:
-    for effect, pulls in enumerate(_pulls(read, coefficients, block)):
-        for k, own in enumerate(pulls):
-            yield effect * len(pulls) + k, pulls * own
+def _by_row(fields: Fields, coefficients: Array, block: Block) -> Summands:
+    for effect, influences in enumerate(_influences(fields, coefficients, block)):
+        for k, own in enumerate(influences):
+            yield effect * len(influences) + k, influences * own
 
 
-def _cluster_terms(read: Reader, coefficients: Array, block: Block) -> Terms:
+def _by_cluster(fields: Fields, coefficients: Array, block: Block) -> Summands:
     groups = draw_groups(block.key, seeds(0, Stream.GROUPS)[0], CLUSTER_GROUPS)
-    for effect, pulls in enumerate(_pulls(read, coefficients, block)):
-        yield effect * CLUSTER_GROUPS + groups, pulls
+    for effect, influences in enumerate(_influences(fields, coefficients, block)):
+        yield effect * CLUSTER_GROUPS + groups, influences
 
 
-def _meat(rows: Judged, coefficients: Array) -> tuple[Array, float]:
+def _meat(rows: EvaluationRows, coefficients: Array) -> tuple[Array, float]:
     """The middle of each effect's sandwich, scaled for few rows or clusters, and its df."""
     (n_effects, width), n_rows = coefficients.shape, rows.profile.n_rows
     is_clustered = rows.profile.roles.cluster is not None
-    terms = partial(_cluster_terms if is_clustered else _row_terms, rows.read, coefficients)
-    totals = Totals((n_effects, CLUSTER_GROUPS if is_clustered else width, width), terms)
+    summands = partial(_by_cluster if is_clustered else _by_row, rows.fields, coefficients)
+    totals = Totals((n_effects, CLUSTER_GROUPS if is_clustered else width, width), summands)
     (sums,) = summed(rows.blocks, [totals], "Projecting")
     n_units = int(sums.any(axis=(0, 2)).sum()) if is_clustered else n_rows
     if n_units <= width or not rows.n_groups:

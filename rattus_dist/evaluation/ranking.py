@@ -1,6 +1,6 @@
-"""One score's runs for one arm against control: exact for values, coarser for half-samples."""
+"""The AIPW scores summed by rank, for one arm against control: exactly, and by half-sample."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -8,97 +8,29 @@ import numpy as np
 
 from rattus_dist.errors import warn
 from rattus_dist.evaluation.curves import Runs
+from rattus_dist.evaluation.fields import Fields
 from rattus_dist.evaluation.half_samples import N_GROUPS, count_groups, groups_of, replicates
-from rattus_dist.evaluation.judged import Judged, Reader
-from rattus_dist.evaluation.scored import Cuts, Grouping, Scored, ranks_of
-from rattus_dist.inference.totals import measured
+from rattus_dist.evaluation.ranks import quantile_starts
+from rattus_dist.evaluation.rows import EvaluationRows
+from rattus_dist.inference.aipw import CONTROL, N_PARTS, PREDICTED, TREATED
+from rattus_dist.inference.totals import Cells, measured
 from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.cells import Moments, summarise
 from rattus_dist.kernels.compiled import Array
 
 N_DECILES = 10
 _CURVE_POINTS = 200
 
-
-def quantile_starts(sizes: Array, count: int) -> Array:
-    """Where `count` even parts begin. A run of ties goes to the part that holds its middle."""
-    filled = np.flatnonzero(sizes)
-    middles = (np.cumsum(sizes) - sizes / 2)[filled]
-    starts = filled[np.unique((middles * count / sizes.sum()).astype(int), return_index=True)[1]]
-    return np.append(0, starts[1:])
-
-
-def _coarse_starts(sizes: Array) -> Array:
-    """Even steps, the deciles, and finer steps at the top, where AUTOC puts its weight."""
-    top = np.searchsorted(np.cumsum(sizes), sizes.sum() / _CURVE_POINTS * 0.7 ** np.arange(1, 20))
-    even = [quantile_starts(sizes, count) for count in (_CURVE_POINTS, N_DECILES)]
-    return np.unique(np.concatenate([top, *even]))
-
-
-def _by_rank(column: int, arm: int, block: Block) -> Array:
-    is_treated = block.arm == arm
-    return np.where(
-        is_treated | (block.arm == 0), block.values[column].astype(np.int64) * 2 + is_treated, -1
-    )
-
-
-def _by_group(column: int, arm: int, starts: Array, block: Block) -> Array:
-    cell = _by_rank(column, arm, block)
-    run = groups_of(block.key) * len(starts) + np.searchsorted(starts, cell // 2, "right") - 1
-    return np.where(cell < 0, -1, run * 2 + cell % 2)
-
-
-def ranked(rows: Judged, n_models: int) -> Scored:
-    """With the ranks of the first models' scores as the values."""
-    read, cuts = rows.read, rows.cuts[: n_models * (rows.read.n_arms - 1)]
-    blocks = rows.blocks.mapped(partial(_with_ranks, read, cuts, rows.outcome_means))
-    scale = measured(blocks, replace(rows.scale, is_binary=False)) if read.adjusts else rows.scale
-    return replace(
-        rows.scored,
-        blocks=blocks,
-        units=scale.units(precise=True),
-        rank_scores=[scores for _, scores in cuts],
-        is_adjusted=read.adjusts,
-    )
-
-
-def _with_ranks(read: Reader, cuts: Cuts, means: Array, block: Block) -> Block:
-    """Less this mix of two arms' predictions, their weighted means differ by the robust scores'."""
-    ranks = ranks_of(read.part("scores", block), cuts)
-    if not read.adjusts:
-        return replace(block, values=ranks)
-    chances, shares = read.chances(block), read.arm_shares[:, None]
-    own, usual = (one[1:] / (one[1:] + one[0]) for one in (chances, shares))
-    level = (1 - usual) * means[1:, None] + usual * means[0]
-    outcomes = read.residuals(block) + (own - (block.arm == 0)) * read.predicted(block) + level
-    # The block's own outcome is not summed. It only bounds these.
-    return replace(block, values=np.vstack([ranks, outcomes]), outcome=np.abs(outcomes).max(axis=0))
-
-
-def _ranked_arms(rows: Scored) -> list[int]:
-    """The arm that each column of ranks is for."""
-    return [1 + column % (len(rows.arms) - 1) for column in range(len(rows.rank_scores))]
+_Grouping = tuple[tuple[int, ...], Callable[[Array, Block], Array]]
+"""A shape, and what gives each row's flat position in it from its rank."""
 
 
 @dataclass(frozen=True)
 class Ranking:
     runs: Runs
     n_rows: Array
-    """(runs, 2)."""
+    """(runs, 2): in control, and in the arm."""
     scores: Array
-
-
-def rankings(rows: Scored) -> list[Ranking]:
-    groupings = [
-        Grouping((len(scores), 2), partial(_by_rank, column, arm), rows.outcome_at(arm))
-        for column, (scores, arm) in enumerate(zip(rows.rank_scores, _ranked_arms(rows)))
-    ]
-    found = [
-        Ranking(Runs(cells.weight, cells.total, rows.profile.centre), cells.n, scores)
-        for cells, scores in zip(rows.cells(groupings, "Ranking"), rows.rank_scores)
-    ]
-    if n_unscored := int(max(one.n_rows[-1].sum() for one in found)):
-        warn(f"{n_unscored:,} rows have no score; they are ranked last.")
-    return found
 
 
 @dataclass(frozen=True)
@@ -110,19 +42,87 @@ class Replicated:
     n_groups: int
 
 
-def replicated(rows: Scored, exact: Sequence[Ranking]) -> list[Replicated]:
-    starts = [_coarse_starts(one.runs.weight.sum(axis=1)) for one in exact]
-    groupings = [
-        Grouping(
-            (N_GROUPS, len(own), 2), partial(_by_group, column, arm, own), rows.outcome_at(arm)
-        )
-        for column, (own, arm) in enumerate(zip(starts, _ranked_arms(rows)))
-    ]
-    return [
-        Replicated(
-            Runs(replicates(cells.weight), replicates(cells.total), rows.profile.centre),
-            own,
-            count_groups(cells.n.sum(axis=1) > 0),
-        )
-        for cells, own in zip(rows.cells(groupings, "Half-sampling"), starts)
-    ]
+class Ranker:
+    """Each method takes one pass, and gives a result for each column of ranks."""
+
+    def __init__(self, rows: EvaluationRows) -> None:
+        self._rows, self._units, fields = rows, rows.units, rows.fields
+        self._arms = [1 + column % (fields.n_arms - 1) for column in range(len(rows.cuts))]
+        self._centres = np.full(fields.n_arms, rows.profile.centre)
+        if fields.is_adjusted:
+            assert fields.totals is not None
+            self._centres += rows.outcome_means - fields.totals.mean_residual
+            bounding = rows.blocks.mapped(partial(_bounding, fields))
+            scale = measured(bounding, replace(rows.scale, is_binary=False))
+            self._units = scale.units(precise=True)
+
+    def exact(self) -> list[Ranking]:
+        scores = [own for _, own in self._rows.cuts]
+        by_rank = self._cells([((len(own),), _by_rank) for own in scores], "Ranking")
+        found = [
+            Ranking(self._runs(arm, cells.weight, cells.total), cells.n[:, :PREDICTED], own)
+            for arm, cells, own in zip(self._arms, by_rank, scores)
+        ]
+        if n_unscored := int(max(one.n_rows[-1].sum() for one in found)):
+            warn(f"{n_unscored:,} rows have no score; they are ranked last.")
+        return found
+
+    def replicated(self, exact: Sequence[Ranking]) -> list[Replicated]:
+        starts = [_coarse_starts(one.runs.run_weights) for one in exact]
+        groupings = [((N_GROUPS, len(own)), partial(_by_group, own)) for own in starts]
+        return [
+            Replicated(
+                self._runs(arm, replicates(cells.weight), replicates(cells.total)),
+                own,
+                count_groups(cells.n[..., :PREDICTED].sum(axis=1) > 0),
+            )
+            for arm, cells, own in zip(self._arms, self._cells(groupings, "Half-sampling"), starts)
+        ]
+
+    def _runs(self, arm: int, weight: Array, total: Array) -> Runs:
+        return Runs(weight, total, self._centres[[0, arm]])
+
+    def _cells(self, groupings: Sequence[_Grouping], label: str) -> list[Moments]:
+        fields = self._rows.fields
+        n_parts = N_PARTS if fields.is_adjusted else PREDICTED
+        cells = [
+            Cells((*shape, n_parts), self._units, partial(_parts, fields, column, arm, run_of))
+            for column, (arm, (shape, run_of)) in enumerate(zip(self._arms, groupings))
+        ]
+        pairs = zip(cells, self._rows.blocks.run(cells, label))
+        return [summarise(one.shaped(np.concatenate(found)), self._units) for one, found in pairs]
+
+
+def _bounding(fields: Fields, block: Block) -> Block:
+    """With an outcome that no part of a row's score exceeds."""
+    scores = fields.aipw(block)
+    return replace(block, outcome=np.abs([scores.residual, *scores.predicted]).max(axis=0))
+
+
+def _parts(
+    fields: Fields, column: int, arm: int, run_of: Callable[[Array, Block], Array], block: Block
+) -> Iterator[tuple[Array, Array, Array]]:
+    run = run_of(fields.part("ranks", block)[column].astype(np.int64), block)
+    is_treated = block.arm == arm
+    part, counts = np.where(is_treated, TREATED, CONTROL), is_treated | (block.arm == 0)
+    if fields.is_adjusted:
+        scores = fields.aipw(block)
+        yield np.where(counts, run * N_PARTS + part, -1), scores.residual, scores.ipw
+        yield run * N_PARTS + PREDICTED, scores.predicted[arm - 1], scores.sample_weight
+    else:  # The residual is the outcome, and the predicted part, being 0, needs no cells.
+        yield np.where(counts, run * PREDICTED + part, -1), block.outcome, block.weight
+
+
+def _by_rank(ranks: Array, block: Block) -> Array:
+    return ranks
+
+
+def _by_group(starts: Array, ranks: Array, block: Block) -> Array:
+    return groups_of(block.key) * len(starts) + np.searchsorted(starts, ranks, "right") - 1
+
+
+def _coarse_starts(weights: Array) -> Array:
+    """Even runs, the deciles, and finer runs at the top, where AUTOC puts its weight."""
+    tops = weights.sum() / _CURVE_POINTS * 0.7 ** np.arange(1, 20)
+    even = [quantile_starts(weights, count) for count in (_CURVE_POINTS, N_DECILES)]
+    return np.unique(np.concatenate([np.searchsorted(np.cumsum(weights), tops), *even]))

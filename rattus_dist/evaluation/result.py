@@ -10,23 +10,21 @@ from scipy import special
 
 from rattus_dist.errors import ParameterError
 from rattus_dist.evaluation.half_samples import Uncertainty
-from rattus_dist.evaluation.judged import share_text
 from rattus_dist.evaluation.ranking import (
     N_DECILES,
+    Ranker,
     Ranking,
     Replicated,
-    quantile_starts,
-    rankings,
-    replicated,
 )
-from rattus_dist.evaluation.scored import Scored
+from rattus_dist.evaluation.ranks import quantile_starts
+from rattus_dist.evaluation.rows import EvaluationRows, share_text
 from rattus_dist.formatting import records, significant, with_interval
 from rattus_dist.inference.estimation import critical_value
 
 
 @dataclass(frozen=True, repr=False)
 class Evaluation:
-    """How well scores rank rows by their effect. Intervals have the level 1 - `alpha`."""
+    """How well scores rank rows by their effect. Intervals have the confidence 1 - `alpha`."""
 
     summary: pd.DataFrame
     """By (arm, metric): value, se, lower and upper of qini, autoc, uplift_at_k, average_effect."""
@@ -89,10 +87,10 @@ class Evaluation:
 
 
 def _calibration(exact: Ranking, halves: Replicated, uncertainty: Uncertainty) -> pd.DataFrame:
-    sizes = exact.runs.weight.sum(axis=1)
-    starts = quantile_starts(sizes, N_DECILES)
+    weights = exact.runs.run_weights
+    starts = quantile_starts(weights, N_DECILES)
     observed = uncertainty.of(halves.runs.merged(np.searchsorted(halves.starts, starts)).effects())
-    scored = np.where(np.isnan(exact.scores), 0, sizes)
+    scored = np.where(np.isnan(exact.scores), 0, weights)
     with np.errstate(all="ignore"):
         totals = np.add.reduceat(scored * np.nan_to_num(exact.scores), starts)
         predicted = totals / np.add.reduceat(scored, starts)
@@ -106,7 +104,7 @@ def _calibration(exact: Ranking, halves: Replicated, uncertainty: Uncertainty) -
 
 def _curves(halves: Replicated, uncertainty: Uncertainty) -> pd.DataFrame:
     runs = halves.runs
-    scale = (runs.size[0, -1] / runs.size[:, -1])[:, None]
+    scale = (runs.top_weights[0, -1] / runs.top_weights[:, -1])[:, None]
     columns = {"share": runs.share[0]}
     for name, curve in (("qini", runs.qini_curve() * scale), ("gain", runs.gain_curve())):
         found = uncertainty.of(curve)
@@ -118,16 +116,17 @@ def _curves(halves: Replicated, uncertainty: Uncertainty) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def check_levels(k: float, alpha: float) -> None:
+def check_k_and_alpha(k: float, alpha: float) -> None:
     critical_value(alpha)
     if not (isinstance(k, Real) and 0 < float(k) <= 1):
         raise ParameterError(f"k is a share of the rows, above 0 and at most 1; got {k!r}.")
 
 
 @np.errstate(all="ignore")  # A half-sample of a few clusters can be empty.
-def evaluation_of(rows: Scored, k: float, alpha: float, seen: float = 0.0) -> Evaluation:
+def evaluation_of(rows: EvaluationRows, k: float, alpha: float) -> Evaluation:
     """The ranks are one per treated arm, then as many again if another model is compared."""
-    halves = replicated(rows, exact := rankings(rows))
+    ranker = Ranker(rows)
+    halves = ranker.replicated(exact := ranker.exact())
     labels, is_binary = rows.arms.values[1:], rows.profile.is_binary
     uncertainty = Uncertainty(alpha, min(one.n_groups for one in halves))
     # A row per ranking: its replicates on the coarse runs, then its exact value.
@@ -181,7 +180,7 @@ def evaluation_of(rows: Scored, k: float, alpha: float, seen: float = 0.0) -> Ev
         is_binary,
         k,
         alpha,
-        seen,
+        rows.seen,
     )
 
 

@@ -15,9 +15,10 @@ import pyarrow as pa
 from rattus_dist.engines.base import RowFunction, Table
 from rattus_dist.errors import DataError, ParameterError, listing, warn
 from rattus_dist.evaluation.budget import NO_CUTOFF, Cutoff, Offers, choose_actions, find_cutoff
-from rattus_dist.evaluation.judged import Columns, Judged, Reader, judged_models
+from rattus_dist.evaluation.fields import Fields
+from rattus_dist.evaluation.model_rows import estimator_rows, model_scores
 from rattus_dist.evaluation.prices import Amount, Prices
-from rattus_dist.evaluation.scored import model_scores, scored_blocks
+from rattus_dist.evaluation.rows import Columns, EvaluationRows, first_scan
 from rattus_dist.evaluation.valuation import budget_curve, gains_table, value_actions, value_models
 from rattus_dist.inference.estimation import critical_value
 from rattus_dist.kernels.blocks import Block
@@ -110,11 +111,11 @@ class Policy:
         """
         critical_value(alpha)
         given = {"outcome": y, "treatment": treatment} | columns
-        with self._judged(model, data, given, outcome_value, action) as (rows, prices):
+        with self._rows(model, data, given, outcome_value, action) as (rows, prices):
             if action is None:
                 (found,) = value_models(rows, prices)
             else:
-                found = value_actions(rows, prices, partial(_own_actions, rows.read))
+                found = value_actions(rows, prices, partial(_own_actions, rows.fields))
         if np.isnan(found.policy.gain[0]):
             warn(
                 "The gain cannot be estimated: the rows that are given an action have none that "
@@ -140,22 +141,22 @@ class Policy:
         """
         critical_value(alpha)
         given = {"outcome": y, "treatment": treatment} | columns
-        with self._judged(model, data, given, outcome_value, None) as (rows, prices):
+        with self._rows(model, data, given, outcome_value, None) as (rows, prices):
             return budget_curve(rows, prices, alpha)
 
     @contextmanager
-    def _judged(
+    def _rows(
         self, model: Any, data: Any, given: dict[str, Any], value: Amount | None, action: str | None
-    ) -> Iterator[tuple[Judged, Prices]]:
+    ) -> Iterator[tuple[EvaluationRows, Prices]]:
         fitted = model_of(model)
         prices = measuring(prices_of(self, fitted), fitted, given["outcome"], value)
-        columns = {"prices": prices.columns}
+        columns = [prices.columns]
         if action is not None:
             if not isinstance(action, str):
                 raise ParameterError("action must be a column's name.")
             positions = partial(_positions, fitted.arms, action)
-            columns["action"] = Columns({action: "category"}, 1, positions)
-        with judged_models(model, None, data, given, columns) as found:
+            columns.append(Columns({"action": 1}, positions, {action: "category"}))
+        with estimator_rows(model, None, data, given, columns) as found:
             if action is None:
                 found.warn_if_seen()
             yield found, prices
@@ -203,8 +204,8 @@ def _positions(arms: Arms, name: str, batch: pa.RecordBatch) -> Array:
     return arms.of_rows(column)[None]
 
 
-def _own_actions(read: Reader, block: Block) -> Array:
-    return read.part("action", block)[0].astype(np.int64)
+def _own_actions(fields: Fields, block: Block) -> Array:
+    return fields.part("action", block)[0].astype(np.int64)
 
 
 def assignment(
@@ -226,18 +227,13 @@ def assignment(
     function = RowFunction(needs, names, "float64", partial(assigned, NO_CUTOFF))
     table.require_free(function)
     if prices.budget is not None:
-        values = partial(_effects_and_amounts, model, prices, roles.features)
-        size = 8 * (model.n_contrasts + len(prices.names))
-        with scored_blocks(table, roles, values, size, arms=NO_ARMS) as rows:
-            cutoff = find_cutoff(rows.blocks, partial(_offers, prices), prices.budget)
+        scores = partial(model_scores, [model], [roles.features])
+        columns = [Columns({"scores": model.n_contrasts}, scores), prices.columns]
+        with first_scan(table, roles) as scan:
+            blocks = scan.rows(NO_ARMS, columns, needs_keys=True).blocks
+            cutoff = find_cutoff(blocks, partial(_offers, prices), prices.budget)
         function = with_keys(roles, NO_ARMS, partial(assigned, cutoff), names, "float64")
     return replace(function, labels={"action": model.arms.values})
-
-
-def _effects_and_amounts(
-    model: Model, prices: Prices, names: Sequence[str], batch: pa.RecordBatch
-) -> Array:
-    return np.vstack([model_scores([model], [names], batch), prices.of_batch(batch)])
 
 
 def _offers(prices: Prices, block: Block) -> Offers:

@@ -1,4 +1,4 @@
-"""What a way of choosing actions gains, measured from the outcomes. Amounts are per row."""
+"""The value of a policy, measured from the outcomes by the AIPW scores. Amounts are per row."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,17 +16,18 @@ from rattus_dist.evaluation.budget import (
     gain_per_cost_at,
     rising_cutoffs,
 )
+from rattus_dist.evaluation.fields import Fields
 from rattus_dist.evaluation.half_samples import N_GROUPS, groups_of, replicates
-from rattus_dist.evaluation.judged import Judged, OfBlock, Reader
 from rattus_dist.evaluation.prices import Prices
-from rattus_dist.inference.totals import Terms, Totals, summed, weights_of
-from rattus_dist.kernels.blocks import Block
+from rattus_dist.evaluation.rows import EvaluationRows
+from rattus_dist.inference.aipw import N_PARTS, PREDICTED, effect_of, means_of
+from rattus_dist.inference.totals import Summands, Totals, summed
+from rattus_dist.kernels.blocks import Block, OfBlock
 from rattus_dist.kernels.compiled import Array
 
 _CURVE_POINTS = 20
 # Of the treated rows. For so few, an arm's mean over all rows may stand in for a missing one.
 _MOST_UNMEASURED = 0.05
-_CONTROL, _OWN, _OTHER = range(3)
 
 
 @dataclass(frozen=True)
@@ -58,64 +59,58 @@ class Valuation:
     actions: OfBlock
 
 
-def _offers(read: Reader, prices: Prices, model: int, block: Block) -> Offers:
-    return prices.offers(read.scores(block, model), read.part("prices", block))
+def _offers(fields: Fields, prices: Prices, model: int, block: Block) -> Offers:
+    return prices.offers(fields.scores(block, model), fields.part("prices", block))
 
 
-def _actions(read: Reader, prices: Prices, model: int, cutoff: Cutoff, block: Block) -> Array:
-    return choose_actions(_offers(read, prices, model, block), block.key, cutoff)
+def _actions(fields: Fields, prices: Prices, model: int, cutoff: Cutoff, block: Block) -> Array:
+    return choose_actions(_offers(fields, prices, model, block), block.key, cutoff)
 
 
-def _terms(read: Reader, prices: Prices, choice: OfBlock | int, block: Block) -> Terms:
-    """By group, action, and whether the row's arm is the control, that action or another."""
+def _summands(fields: Fields, prices: Prices, choice: OfBlock | int, block: Block) -> Summands:
+    """By group and action: the rows and their costs, then the AIPW scores of that action."""
     actions = np.full(len(block), choice) if isinstance(choice, int) else choice(block)
-    amounts, at = read.part("prices", block), (actions - 1, np.arange(len(block)))
-    value, weight = prices.by_row(prices.measured_value, amounts), weights_of(block)
-    size, cost = read.sizes(block) if read.adjusts else weight, prices.costs_by_row(amounts)[at]
-    cost, predicted = cost * (actions > 0), value * read.predicted(block)[at] * (actions > 0)
+    amounts, aipw = fields.part("prices", block), fields.aipw(block)
+    cost = prices.costs_by_row(amounts)[actions - 1, np.arange(len(block))] * (actions > 0)
     cells = groups_of(block.key)
-    cells = cells if isinstance(choice, int) else cells * read.n_arms + actions
-    kinds = np.where(block.arm == 0, _CONTROL, np.where(block.arm == actions, _OWN, _OTHER))
-    of_rows = [np.ones(len(block)), cost, size, size * cost, size * predicted]
-    yield cells * 3 + kinds, [*of_rows, weight, weight * value * read.residuals(block)]
+    cells = cells if isinstance(choice, int) else cells * fields.n_arms + actions
+    gains = aipw.summands(actions, times=prices.by_row(prices.measured_value, amounts))
+    yield cells, [np.ones(len(block)), cost, aipw.sample_weight * cost, *gains]
 
 
 def _valued(sums: Array, stand_ins: Array | None = None) -> Valued:
-    """From (groups, actions, kinds, quantities). `stand_ins` are the arms' means over all rows."""
-    sums = replicates(sums)
-    n_rows, costs, sizes, spent, predicted = np.moveaxis(sums.sum(axis=2), -1, 0)[:5]
+    """From (groups, actions, quantities). `stand_ins` are the parts' means over all rows."""
+    of_rows, of_aipw = np.split(replicates(sums), [3], axis=2)
+    n_rows, costs, spent = np.moveaxis(of_rows, -1, 0)
+    weights, means = of_aipw[..., PREDICTED], means_of(of_aipw)
+    is_unknown = np.isnan(means[0, 1:]).any(axis=1)
+    if stand_ins is not None:
+        means = np.where(np.isnan(means), stand_ins, means)
     with np.errstate(all="ignore"):
-        means = sums[..., :_OTHER, 6] / sums[..., :_OTHER, 5]
-        is_unknown = np.isnan(means[0, 1:]).any(axis=1)
-        if stand_ins is not None:
-            means = np.where(np.isnan(means), stand_ins, means)
-        missed = np.where(sizes > 0, sizes * (means[..., _OWN] - means[..., _CONTROL]), 0)
-        gain = (predicted + missed - spent)[:, 1:].sum(axis=1) / sizes.sum(axis=1)
-        spent = spent.sum(axis=1) / sizes.sum(axis=1)
-    if sizes[0, 1:][is_unknown].sum() > _MOST_UNMEASURED * sizes[0, 1:].sum():
+        gains = np.where(weights > 0, weights * effect_of(means), 0) - spent
+        gain, spent = (one[:, 1:].sum(axis=1) / weights.sum(axis=1) for one in (gains, spent))
+    if weights[0, 1:][is_unknown].sum() > _MOST_UNMEASURED * weights[0, 1:].sum():
         gain[:] = np.nan
-    return Valued(gain, spent, sizes[0] / sizes[0].sum(), n_rows[0], costs[0])
+    return Valued(gain, spent, weights[0] / weights[0].sum(), n_rows[0], costs[0])
 
 
 def _value_all(
-    rows: Judged, prices: Prices, choices: Sequence[OfBlock]
+    rows: EvaluationRows, prices: Prices, choices: Sequence[OfBlock]
 ) -> tuple[list[Valued], list[Valued]]:
     """In one pass: the choices, and treating everyone with each arm."""
-    n_arms = rows.read.n_arms
+    n_arms = rows.fields.n_arms
     totals = [
         Totals(
-            (N_GROUPS, 1 if isinstance(one, int) else n_arms, 3, 7),
-            partial(_terms, rows.read, prices, one),
+            (N_GROUPS, 1 if isinstance(one, int) else n_arms, 3 + 2 * N_PARTS),
+            partial(_summands, rows.fields, prices, one),
         )
         for one in (*choices, *range(1, n_arms))
     ]
     found = summed(rows.blocks, totals, "Evaluating")
-    everyone, stand_ins = [], np.zeros((N_GROUPS, n_arms, 2))
+    everyone, stand_ins = [], np.zeros((N_GROUPS, n_arms, N_PARTS))
     for arm, own in enumerate(found[len(choices) :], 1):
-        everyone.append(_valued(own * (np.arange(n_arms) == arm)[:, None, None]))
-        whole = replicates(own[:, 0, :_OTHER])
-        with np.errstate(all="ignore"):
-            stand_ins[:, arm] = whole[..., 6] / whole[..., 5]
+        everyone.append(_valued(own * (np.arange(n_arms) == arm)[:, None]))
+        stand_ins[:, arm] = means_of(replicates(own[:, 0, 3:]))
     return [_valued(one, stand_ins) for one in found[: len(choices)]], everyone
 
 
@@ -134,16 +129,16 @@ def _at_random(everyone: Valued, spent: Array) -> Valued:
         return everyone.times(np.where(everyone.spent > spent, spent / everyone.spent, 1.0))
 
 
-def _cutoff(rows: Judged, prices: Prices, model: int) -> Cutoff:
+def _cutoff(rows: EvaluationRows, prices: Prices, model: int) -> Cutoff:
     if prices.budget is None:
         return NO_CUTOFF
-    return find_cutoff(rows.blocks, partial(_offers, rows.read, prices, model), prices.budget)
+    return find_cutoff(rows.blocks, partial(_offers, rows.fields, prices, model), prices.budget)
 
 
-def value_models(rows: Judged, prices: Prices) -> list[Valuation]:
+def value_models(rows: EvaluationRows, prices: Prices) -> list[Valuation]:
     """The policy under each of the models."""
     cutoffs = [_cutoff(rows, prices, model) for model in range(len(rows.models))]
-    choices = [partial(_actions, rows.read, prices, *one) for one in enumerate(cutoffs)]
+    choices = [partial(_actions, rows.fields, prices, *one) for one in enumerate(cutoffs)]
     found, everyone = _value_all(rows, prices, choices)
     found = [_within_budget(one, prices, cutoff) for one, cutoff in zip(found, cutoffs)]
     return [
@@ -152,12 +147,12 @@ def value_models(rows: Judged, prices: Prices) -> list[Valuation]:
     ]
 
 
-def value_actions(rows: Judged, prices: Prices, actions: OfBlock) -> Valuation:
+def value_actions(rows: EvaluationRows, prices: Prices, actions: OfBlock) -> Valuation:
     (own,), everyone = _value_all(rows, prices, [actions])
     return Valuation(own, everyone, [_at_random(one, own.spent) for one in everyone], actions)
 
 
-def gains_table(rows: Judged, found: Valuation, alpha: float) -> pd.DataFrame:
+def gains_table(rows: EvaluationRows, found: Valuation, alpha: float) -> pd.DataFrame:
     own, uncertainty = found.policy, rows.uncertainty(alpha)
 
     def over(others: list[Valued]) -> dict[str, Array]:
@@ -167,29 +162,31 @@ def gains_table(rows: Judged, found: Valuation, alpha: float) -> pd.DataFrame:
     columns = {"gain": gain.pop("value"), **gain}
     columns |= {"share": own.shares, "rows": own.rows, "cost": own.costs}
     for stem, bounds, factor in (
-        ("total", columns | {"value": columns["gain"]}, rows.size),
+        ("total", columns | {"value": columns["gain"]}, rows.total_weight),
         ("over_random", over_random, np.where(np.arange(len(own.rows)) > 0, 1, np.nan)),
     ):
         columns[stem] = bounds["value"] * factor
         columns |= {f"{stem}_{side}": bounds[side] * factor for side in ("lower", "upper")}
-    names = ["no one", *(f"everyone: {arm}" for arm in rows.scored.arms.values[1:])]
+    names = ["no one", *(f"everyone: {arm}" for arm in rows.arms.values[1:])]
     return pd.DataFrame(columns, pd.Index(names, name="against"))
 
 
-def budget_curve(rows: Judged, prices: Prices, alpha: float) -> pd.DataFrame:
+def budget_curve(rows: EvaluationRows, prices: Prices, alpha: float) -> pd.DataFrame:
     """Totals for the first model, from spending nothing to taking every offer that pays."""
     prices = replace(prices, budget=None)
-    offers = partial(_offers, rows.read, prices, 0)
+    offers = partial(_offers, rows.fields, prices, 0)
     cutoffs = rising_cutoffs(rows.blocks, offers, _CURVE_POINTS)
-    choices = [partial(_actions, rows.read, prices, 0, cutoff) for cutoff in cutoffs]
+    choices = [partial(_actions, rows.fields, prices, 0, cutoff) for cutoff in cutoffs]
     found, everyone = _value_all(rows, prices, choices)
     found = [_within_budget(one, prices, cutoff) for one, cutoff in zip(found, cutoffs)]
-    gain = rows.uncertainty(alpha).of(np.column_stack([one.gain for one in found]) * rows.size)
+    gain = rows.uncertainty(alpha).of(
+        np.column_stack([one.gain for one in found]) * rows.total_weight
+    )
     by_chance = [[_at_random(one, own.spent).gain[0] for one in everyone] for own in found]
     columns = {
         "budget": [own.costs.sum() for own in found],
         "share": [1 - own.shares[0] for own in found],
         **gain,
-        "at_random": np.max(by_chance, axis=1) * rows.size,
+        "at_random": np.max(by_chance, axis=1) * rows.total_weight,
     }
     return pd.DataFrame(columns).rename(columns={"value": "gain"})

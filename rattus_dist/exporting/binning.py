@@ -25,11 +25,11 @@ def _of_numbers(graph: Graph, features: list[Feature]) -> Name:
     values = graph.joined(*(graph.column(one.name) for one in features))
     edges = graph.add("Identity", np.concatenate([one.search_edges for one in features]))
     at = starts = graph.add("Identity", 256 * np.arange(len(features)))
-    for step in 2 ** np.arange(8)[::-1]:
+    for jump in 2 ** np.arange(8)[::-1]:
         is_below = graph.add(
-            "Less", graph.add("Gather", edges, graph.add("Add", at, step - 1)), values
+            "Less", graph.add("Gather", edges, graph.add("Add", at, jump - 1)), values
         )
-        at = graph.add("Add", at, graph.add("Mul", graph.whole(is_below), step))
+        at = graph.add("Add", at, graph.add("Mul", graph.whole(is_below), jump))
     is_missing = graph.add("Not", graph.add("Equal", values, values))
     is_missing = graph.add("Or", is_missing, [one.kind == "empty" for one in features])
     return graph.add(

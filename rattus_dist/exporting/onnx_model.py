@@ -18,7 +18,7 @@ from rattus_dist.kernels.trees import Trees
 from rattus_dist.models.base import Model
 from rattus_dist.models.ensemble import EnsembleModel
 from rattus_dist.models.forest import ForestModel
-from rattus_dist.models.parts import Grid
+from rattus_dist.models.stages import Grid
 from rattus_dist.version import __version__
 
 _OPSETS, _IR_VERSION = {"": 17, "ai.onnx.ml": 2}, 8
@@ -73,7 +73,7 @@ def onnx_model(model: Model, missing_text: str) -> Any:
 
 
 def _mean_of_trees(graph: Graph, trees: Trees, effects: Array, codes: Name) -> Name:
-    """(rows, effects), over the trees whose leaf has one. All trees go down a level at a time."""
+    """(rows, effects), over the trees whose leaf has one. All trees go down together."""
     words, which = np.unique(trees.left_codes, axis=0, return_inverse=True)
     goes_right = np.unpackbits(words.astype("<u8").view(np.uint8), bitorder="little") == 0
     tables = (trees.feature.clip(0), trees.root_of + trees.left, 256 * which.ravel(), goes_right)
@@ -111,22 +111,22 @@ def _sum_of_products(graph: Graph, products: Products, inputs: Name) -> Name:
 
 
 def _on_grids(graph: Graph, grids: tuple[Grid, ...], values: Name) -> Name:
-    steps = graph.add("Sub", values, [one.low for one in grids])
-    steps = graph.clipped(graph.add("Div", steps, [one.width for one in grids]), 0.0, 254.0)
-    return graph.whole(graph.add("Add", steps, 1.0))
+    bins = graph.add("Sub", values, [one.low for one in grids])
+    bins = graph.clipped(graph.add("Div", bins, [one.width for one in grids]), 0.0, 254.0)
+    return graph.whole(graph.add("Add", bins, 1.0))
 
 
 def _of_ensemble(graph: Graph, model: EnsembleModel, codes: Name) -> Name:
-    baseline, terms = model.baseline, model.terms
-    linked = _sum_of_products(graph, baseline.linked.sums[0][0], codes)
-    inputs = graph.joined(codes, level := _on_grids(graph, (baseline.grid,), linked))
+    as_input, terms, weights = model.baseline_input, model.terms, model.stacking_weights
+    linear = _sum_of_products(graph, model.baseline.predictor.sums[0][0], codes)
+    inputs = graph.joined(codes, baseline := _on_grids(graph, (as_input.grid,), linear))
     effects = graph.joined(*(_sum_of_products(graph, one, inputs) for one in terms.effects.sums[0]))
     effects = graph.clipped(effects, *terms.limits.T)
     deviations = graph.add("Sub", effects, terms.means[0])
-    effects = graph.add("Add", effects, graph.add("Mul", deviations, model.steps[0] - 1))
-    for step, forest in zip(model.steps[1:], model.rounds):
+    effects = graph.add("Add", effects, graph.add("Mul", deviations, weights[0] - 1))
+    for weight, forest in zip(weights[1:], model.forests):
         all_inputs = graph.joined(inputs, _on_grids(graph, terms.grids, deviations))
         found = _mean_of_trees(graph, forest.trees, forest.effects, all_inputs)
-        size = graph.add("Gather", step * np.sqrt(baseline.noise), level)
-        effects = graph.add("Add", effects, graph.add("Mul", size, found))
-    return graph.add("Mul", effects, model.unit)
+        scale = graph.add("Gather", weight * np.sqrt(as_input.relative_variance), baseline)
+        effects = graph.add("Add", effects, graph.add("Mul", scale, found))
+    return graph.add("Mul", effects, model.baseline.unit)

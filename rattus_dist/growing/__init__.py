@@ -1,1 +1,1 @@
-"""From blocks to pruned trees, a level at a time."""
+"""From blocks to pruned trees, a depth at a time."""

@@ -138,12 +138,12 @@ class _Baseline:
 
     def subtract(self, block: Block) -> Block:
         folds, prediction = self.folds.of(block.key), np.zeros(len(block))
-        step = max(1024, _PREDICTED_AT_ONCE // len(self.design.features))
+        at_once = max(1024, _PREDICTED_AT_ONCE // len(self.design.features))
         with threadpool_limits(1, "openmp"):
             for fold, regressor in enumerate(self.regressors):
                 unseen = np.flatnonzero(folds != fold)
-                for first in range(0, len(unseen), step):
-                    rows = unseen[first : first + step]
+                for first in range(0, len(unseen), at_once):
+                    rows = unseen[first : first + at_once]
                     found = regressor.predict(self.design.matrix(block.values[:, rows]))
                     prediction[rows] += np.ravel(found) - self.offset
         prediction = np.nan_to_num(prediction) / np.where(folds == _UNSEEN, 2, 1)
@@ -198,8 +198,8 @@ def _fitted(adjust: Any, seed: int, X: Array, y: Array, weight: Array) -> Any:
     if has_fit_parameter(regressor, "sample_weight"):
         return regressor.fit(X, y, sample_weight=weight / weight.mean())
     # Otherwise the rows are repeated in proportion. They lie in the order of their hashes.
-    steps = (np.arange(len(y)) + 0.5) * weight.mean()
-    rows = np.searchsorted(np.cumsum(weight), steps).clip(max=len(y) - 1)
+    points = (np.arange(len(y)) + 0.5) * weight.mean()
+    rows = np.searchsorted(np.cumsum(weight), points).clip(max=len(y) - 1)
     return regressor.fit(X[rows], y[rows])
 
 

@@ -1,4 +1,4 @@
-"""One level's pass: cells by node, feature, code and arm."""
+"""One depth's pass: cells by node, feature, code and arm."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -24,7 +24,7 @@ class Relatives(NamedTuple):
     parents: Sequence[int] = ()
     """For each node, its parent's label, if its sibling is to be searched too."""
     labels: Array | None = None
-    """For each node and any sibling, the label under which to leave its histograms."""
+    """For each node and any sibling, the label under which to cache its histograms."""
 
 
 class Histograms(TreeSummation):
@@ -46,7 +46,7 @@ class Histograms(TreeSummation):
         self._slot_of[nodes - trees.starts[first]] = np.arange(len(nodes))
         self._trees = np.unique(trees.tree_of[nodes]) - first
         self._features = draw_features(node_keys, len(rule.is_categorical), rule.n_drawn)
-        self._rule, (self.inherits, self._labels) = rule, relatives
+        self._rule, (self.cached_labels, self._labels) = rule, relatives
         self.shape = (len(nodes), *rule.node_shape)
 
     def add(self, block: Block, total: Array) -> None:
@@ -65,23 +65,23 @@ class Histograms(TreeSummation):
         return find_splits(total, self._features[first : first + len(total)], self._rule)
 
     def settle(
-        self, first: int, total: Array, inherited: Sequence[Array]
+        self, first: int, total: Array, cached: Sequence[Array]
     ) -> tuple[Splits, dict[int, Array]]:
         """Each node's split, followed by its sibling's if it has a parent."""
         found: list[Splits] = []
-        left: dict[int, Array] = {}
-        if not inherited and self._labels is None:
+        to_cache: dict[int, Array] = {}
+        if not cached and self._labels is None:
             return self.finish(first, total), {}
         # A family at a time, so that it is searched while it is in the cache.
         for row, own in enumerate(total, first):
-            family = np.empty((2 if inherited else 1, *own.shape), np.int64)
+            family = np.empty((2 if cached else 1, *own.shape), np.int64)
             family[0] = own
-            if inherited:
-                np.subtract(inherited[row - first], own, out=family[1])
+            if cached:
+                np.subtract(cached[row - first], own, out=family[1])
             found.append(find_splits(family, self._features[[row] * len(family)], self._rule))
             if self._labels is not None:
-                left.update(zip(self._labels[row].tolist(), family))
-        return Splits(*map(np.concatenate, zip(*found))), left
+                to_cache.update(zip(self._labels[row].tolist(), family))
+        return Splits(*map(np.concatenate, zip(*found))), to_cache
 
 
 @kernel

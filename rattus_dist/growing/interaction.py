@@ -35,28 +35,28 @@ def interaction_test(groups: Array, units: Lanes) -> tuple[float, float, int, in
     n_lanes = len(units)
     n_arms = groups.shape[1] // n_lanes
     system = np.zeros((n_arms, n_arms + 1))
-    sizes, means = np.empty(n_arms), np.empty(n_arms)
+    arm_ns, means = np.empty(n_arms), np.empty(n_arms)
     between = error = noise = 0.0
     n_rows = n_cells = rank = 0
     for cells in groups:
-        size = total = 0.0
+        group_n = total = 0.0
         for arm in range(n_arms):
             n, weight, mean, effective, cell_error, cell_noise = moments(
                 cells, arm * n_lanes, units
             )
-            sizes[arm], means[arm] = (effective, mean) if weight > 0 else (0.0, 0.0)
+            arm_ns[arm], means[arm] = (effective, mean) if weight > 0 else (0.0, 0.0)
             if weight > 0:
                 n_rows, n_cells = n_rows + int(n), n_cells + 1
-                size, total = size + effective, total + effective * mean
+                group_n, total = group_n + effective, total + effective * mean
                 error, noise = error + cell_error, noise + cell_noise
-        if size == 0:
+        if group_n == 0:
             continue
         rank += 1
         for arm in range(n_arms):
-            between += sizes[arm] * (means[arm] - total / size) ** 2
-            system[arm, n_arms] += sizes[arm] * (means[arm] - total / size)
+            between += arm_ns[arm] * (means[arm] - total / group_n) ** 2
+            system[arm, n_arms] += arm_ns[arm] * (means[arm] - total / group_n)
             for other in range(n_arms):
-                system[arm, other] += sizes[arm] * ((arm == other) - sizes[other] / size)
+                system[arm, other] += arm_ns[arm] * ((arm == other) - arm_ns[other] / group_n)
 
     interaction = between
     for arm in range(n_arms):

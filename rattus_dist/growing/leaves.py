@@ -97,7 +97,7 @@ class PruneAndEstimate(LeafCells):
         return self._grown.starts[:: self._plan.growers_per_tree]
 
     def finish(self, first: int, total: Array) -> HonestTrees:
-        plan, n_training, step = self._plan, self._slots[0], self._plan.growers_per_tree
+        plan, n_training, per_tree = self._plan, self._slots[0], self._plan.growers_per_tree
         grown = self._grown.select(
             *np.searchsorted(self._grown.starts, [first, first + len(total)])
         )
@@ -111,31 +111,37 @@ class PruneAndEstimate(LeafCells):
             imbalance(
                 estimation.weight[own], estimation.effective_n[own], grown.feature[own] == LEAF
             )
-            for own in spans[::step]
+            for own in spans[::per_tree]
         ]
         kept = self._kept(grown, by_fold, estimation.n[grown.starts[:-1]].sum(axis=1))
         if plan.cluster_robust:
             kept &= self._have_clusters(grown, cells[:, :n_training])
         pruned, nodes = grown.pruned(kept)
-        if step > 1:
-            nodes = nodes[pruned.tree_of % step == 0]
-            pruned = Trees.joined([pruned.select(t, t + 1) for t in range(0, len(pruned), step)])
+        if per_tree > 1:
+            nodes = nodes[pruned.tree_of % per_tree == 0]
+            pruned = Trees.joined(
+                [pruned.select(t, t + 1) for t in range(0, len(pruned), per_tree)]
+            )
         estimates = estimate(
             cells[nodes, n_training:], self._units, plan.contrasts, plan.min_samples_leaf_est
         )
         return HonestTrees(pruned, estimates, np.array(unequal))
 
     def _kept(self, grown: Trees, by_fold: Array, n_estimation: Array) -> Array:
-        plan, step = self._plan, self._plan.growers_per_tree
+        plan, per_tree = self._plan, self._plan.growers_per_tree
         if plan.pruning is None or not len(grown.splits):
             return np.ones(len(grown.splits), bool)
         if plan.pruning == "fixed":
             return prune_fixed(grown, by_fold, self._units, n_estimation, plan.contrasts)
         kept, cells = np.zeros(len(grown.splits), bool), np.split(by_fold, grown.starts[1:-1])
-        for tree in np.flatnonzero(grown.sizes[::step] > 1) * step:
-            family = [grown.select(one, one + 1) for one in range(tree, tree + step)]
+        for tree in np.flatnonzero(grown.sizes[::per_tree] > 1) * per_tree:
+            family = [grown.select(one, one + 1) for one in range(tree, tree + per_tree)]
             kept[grown.tree_of[grown.splits] == tree] = prune_refit(
-                family, cells[tree : tree + step], self._units, n_estimation[[tree]], plan.contrasts
+                family,
+                cells[tree : tree + per_tree],
+                self._units,
+                n_estimation[[tree]],
+                plan.contrasts,
             )
         return kept
 

@@ -14,8 +14,8 @@ from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import CLUSTER_GROUPS, NO_FOLD, Draws
 
 Pruning = Literal["fixed", "refit"] | None
-# Deeper nodes have few rows to save, and each such level lengthens the plan that Spark must hold.
-_MOST_SUBTRACTED_LEVELS = 8
+# Deeper nodes have few rows to save, and each such depth lengthens the plan that Spark must hold.
+_MOST_SUBTRACTED_DEPTH = 8
 
 
 @dataclass(frozen=True)
@@ -47,23 +47,23 @@ class Plan:
         return self.n_folds, 1
 
     @property
-    def subtracted_levels(self) -> int:
-        """Down to which level a node's histograms can give a child's. They must share features."""
+    def subtracted_depth(self) -> int:
+        """Down to which depth a node's histograms can give a child's. They must share features."""
         reads_all = self.rule.n_drawn == len(self.rule.is_categorical)
-        return min(self.max_depth, _MOST_SUBTRACTED_LEVELS) if reads_all else 0
+        return min(self.max_depth, _MOST_SUBTRACTED_DEPTH) if reads_all else 0
 
     @property
-    def histograms_by_level(self) -> Array:
+    def histograms_by_depth(self) -> Array:
         """The most nodes that one tree sums."""
         depths = np.arange(self.max_depth)
-        return 2 ** (depths - ((depths > 0) & (depths < self.subtracted_levels)))
+        return 2 ** (depths - ((depths > 0) & (depths < self.subtracted_depth)))
 
     def work(self, n_rows: int) -> Work:
         rule, n_trees = self.rule, self.resampling.n_trees * self.growers_per_tree
         share = self.resampling.fraction * self.train_frac
         most_nodes = 1 + int(n_rows * share) // (2 * rule.n_arms * rule.min_samples_leaf)
-        n_nodes = int(self.histograms_by_level.clip(max=most_nodes).sum())
-        n_reads = (self.histograms_by_level / 2 ** np.arange(self.max_depth)).sum()
+        n_nodes = int(self.histograms_by_depth.clip(max=most_nodes).sum())
+        n_reads = (self.histograms_by_depth / 2 ** np.arange(self.max_depth)).sum()
         additions = n_trees * (1 + share * n_reads * rule.n_drawn)
         return Work(n_trees * n_nodes * rule.node_bytes, additions, n_trees)
 

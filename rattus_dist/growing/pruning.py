@@ -40,10 +40,10 @@ def _gains(trees: Trees, cells: Moments, n_estimation: Array, contrasts: Contras
     parent, left, right = trees.splits, trees.left_children, trees.left_children + 1
     root, n_own = trees.root_of[parent], n_estimation[trees.tree_of[parent]]
     with np.errstate(all="ignore"):
-        size = cells.weight.sum(axis=1)
+        weight = cells.weight.sum(axis=1)
         variance = _variance_terms(cells, cells.select(trees.root_of), contrasts)
         difference = cells.mean[right] - cells.mean[left]
-        share = size[left] / size[parent] * size[right] / size[root]
+        share = weight[left] / weight[parent] * weight[right] / weight[root]
         scaling = 1 / cells.n[root].sum(axis=1) + 1 / np.maximum(n_own, 1)
         cost = scaling * (variance[left] + variance[right] - variance[parent])
         gain = share * contrasts.product(difference, difference) - cost

@@ -1,7 +1,7 @@
 """Two ways to spread a forest over workers, with one result.
 
-"levels" sends the trees to the blocks: a pass per level, for a table of any size. "trees" sends
-the blocks to the trees: each task runs the same passes by itself, with no waiting between levels.
+"levels" sends the trees to the blocks: a pass per depth, for a table of any size. "trees" sends
+the blocks to the trees: each task runs the same passes by itself, with no waiting between passes.
 """
 
 from collections.abc import Sequence
@@ -39,12 +39,12 @@ def fit_trees(blocks: Blocks, plan: Plan, schedule: str, extras: Sequence[Summat
     if choose_schedule(blocks, plan, schedule) == "levels":
         if (
             blocks.partitions.in_process
-            and plan.subtracted_levels
+            and plan.subtracted_depth
             and settings().staging_dir is None
         ):
             plan = replace(plan, histogram_bytes=min(plan.histogram_bytes, _THREAD_HISTOGRAM_BYTES))
-        with blocks.in_teams(plan.work(blocks.fingerprint.n_rows)) as teams:
-            return _fit_together(teams, plan, range(n_trees), extras)
+        with blocks.in_replicas(plan.work(blocks.fingerprint.n_rows)) as replicas:
+            return _fit_together(replicas, plan, range(n_trees), extras)
     # Threads share the table, so more tasks than threads cost nothing and even out the load.
     shares = even_groups(range(n_trees), slots * (4 if blocks.partitions.in_process else 1))
     tasks = [
@@ -68,7 +68,7 @@ def choose_schedule(blocks: Blocks, plan: Plan, schedule: str) -> str:
         return schedule
     n_rows = blocks.fingerprint.n_rows
     if partitions.in_process:
-        is_small = n_rows <= _MOST_ROWS_IN_CACHE or plan.subtracted_levels > 1
+        is_small = n_rows <= _MOST_ROWS_IN_CACHE or plan.subtracted_depth > 1
         is_small &= n_trees >= blocks.n_tasks
     else:
         is_small = n_rows * -(-n_trees // partitions.slots) <= _MOST_TREE_ROWS_PER_TASK
@@ -80,20 +80,20 @@ def _fit_together(passes: Passes, plan: Plan, trees: range, extras: Sequence[Sum
     draws = plan.draws(trees)
     grown = grow(passes, plan, draws)
     node_bytes = 8 * sum(plan.slots) * plan.rule.n_arms * len(plan.precise_units)
-    step = plan.growers_per_tree
-    largest = int(np.diff(grown.starts[::step]).max())
-    per_pass = step * max(1, plan.histogram_bytes // (node_bytes * largest))
+    per_tree = plan.growers_per_tree
+    largest = int(np.diff(grown.starts[::per_tree]).max())
+    per_pass = per_tree * max(1, plan.histogram_bytes // (node_bytes * largest))
     parts: list[HonestTrees] = []
     totals: list[Array] = []
-    # Every team gets a share, and the teams take a pass's summations in turn.
-    per_team = min(per_pass, step * -(-len(trees) // passes.n_teams))
+    # Every replica gets a share, and the replicas take a pass's summations in turn.
+    per_replica = min(per_pass, per_tree * -(-len(trees) // passes.n_replicas))
     shares = [
-        (first, min(first + per_team, len(grown))) for first in range(0, len(grown), per_team)
+        (first, min(first + per_replica, len(grown))) for first in range(0, len(grown), per_replica)
     ]
-    for at in range(0, len(shares), passes.n_teams):
+    for at in range(0, len(shares), passes.n_replicas):
         leaves = [
             PruneAndEstimate(grown.select(*share), draws.select(slice(*share)), plan)
-            for share in shares[at : at + passes.n_teams]
+            for share in shares[at : at + passes.n_replicas]
         ]
         found = passes.run([*leaves, *(() if at else extras)], "Estimating")
         parts += (part for own in found[: len(leaves)] for part in own)
@@ -106,16 +106,16 @@ def _fit_alone(
 ) -> Grown:
     n_rows = sum(map(len, table.blocks))
     most_nodes = 1 + n_rows // (8 * plan.rule.min_samples_leaf)
-    widest = min(int(plan.histograms_by_level.max(initial=1)), most_nodes)
+    widest = min(int(plan.histograms_by_depth.max(initial=1)), most_nodes)
     tree_bytes = plan.rule.node_bytes * widest * plan.growers_per_tree
     # Rows that outgrow the cache are worth reading for several trees at once.
     room = _RESIDENT_HISTOGRAM_BYTES * (4 if n_rows > _MOST_ROWS_IN_CACHE else 1)
-    step = max(1, room // tree_bytes)
+    at_once = max(1, room // tree_bytes)
     if n_rows < 100_000:  # Further passes cost less than fresh memory does.
         plan = replace(plan, histogram_bytes=min(plan.histogram_bytes, _RESIDENT_HISTOGRAM_BYTES))
     parts = [
-        _fit_together(table, plan, trees[first : first + step], ())[0]
-        for first in range(0, len(trees), step)
+        _fit_together(table, plan, trees[first : first + at_once], ())[0]
+        for first in range(0, len(trees), at_once)
     ]
     # Tasks may hold the blocks in different orders, so a block's content says whose it is.
     share = Resident([block for block in table.blocks if block.checksum % n_tasks == task])

@@ -68,7 +68,7 @@ class _Scratch(NamedTuple):
     found: Array
     levels: Array
     effects: Array
-    sizes: Array
+    counts: Array
     cuts: Array
     per_arm: Array
     goes_left: Array
@@ -92,7 +92,7 @@ def find_splits(histograms: Array, features: Array, rule: SplitRule) -> Splits:
         found=np.empty(256, np.int64),
         levels=np.empty(256, np.int64),
         effects=np.empty(256),
-        sizes=np.empty(256),
+        counts=np.empty(256),
         cuts=np.empty(256, np.int64),
         per_arm=np.empty((3, rule.n_arms)),
         goes_left=np.empty(256, bool),
@@ -191,10 +191,10 @@ def _search_feature(
     histogram: Array, is_categorical: bool, rule: SplitRule, scratch: _Scratch
 ) -> float:
     """The best statistic. Leaves that split in the scratch's `goes_left`, `left` and `right`."""
-    present, order, sizes, goes_left = (
+    present, order, counts, goes_left = (
         scratch.present,
         scratch.order,
-        scratch.sizes,
+        scratch.counts,
         scratch.goes_left,
     )
     present[:] = 0
@@ -203,7 +203,7 @@ def _search_feature(
     for code in range(MISSING + 1, len(histogram)):
         n_rows = _rows_of(histogram, code, len(rule.units))
         if n_rows > 0:
-            order[n_found], sizes[n_found] = code, n_rows
+            order[n_found], counts[n_found] = code, n_rows
             n_found += 1
             for at in range(len(present)):
                 present[at] += histogram[code, at]
@@ -247,7 +247,7 @@ def _best_cut(
     units, per_arm = rule.units, scratch.per_arm
     _all_right(scratch)
     best, n_left, n_moved = INVALID, 0, 0
-    for i in range(even_cuts(scratch.sizes[:n_items], rule.max_candidates, cuts)):
+    for i in range(even_cuts(scratch.counts[:n_items], rule.max_candidates, cuts)):
         while n_moved <= cuts[i]:
             _move_left(histogram, order[n_moved], _LEFT, left, right)
             n_moved += 1
@@ -280,8 +280,8 @@ def _search_levels(histogram: Array, n_found: int, rule: SplitRule, scratch: _Sc
     for arm in range(1, rule.n_arms):
         _sort_by_effect(histogram, levels, arm, rule.units, scratch)
         for i in range(n_levels):
-            scratch.sizes[i] = _rows_of(histogram, scratch.order[i], n_lanes)
-        scratch.sizes[n_levels] = n_other_rows
+            scratch.counts[i] = _rows_of(histogram, scratch.order[i], n_lanes)
+        scratch.counts[n_levels] = n_other_rows
         statistic, n_left = _best_cut(histogram, n_levels + (n_other_rows > 0), rule, scratch)
         if beats(statistic, best):
             best = statistic

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from rattus_dist.errors import warn
-from rattus_dist.inference.totals import Terms, Through, Totals, weights_of
+from rattus_dist.inference.totals import Summands, Through, Totals
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.hashing import U64, chained
@@ -17,16 +17,16 @@ from rattus_dist.reading.binning import MISSING, Binning
 
 FALSE_ALARM_RATE = 1e-4
 _GROUPS_TO_TEST, _VALUES_TO_TEST = 8, 2**20
-# A propensity is never exact, so on many rows only a gap of this size between shares matters.
+# A propensity is never exact, so on many rows only so large a gap between shares matters.
 _LEAST_GAP_WHEN_WEIGHTED = 0.04
 
 
 def imbalance(weight: Array, effective_n: Array, is_leaf: Array) -> tuple[float, int]:
     """Pearson's chi-square for arm by leaf, and its df, from (nodes, arms). The root is first."""
     with np.errstate(all="ignore"):
-        size = weight.sum(axis=1)
-        effective = size**2 / np.nansum(weight**2 / effective_n, axis=1)
-        shares = weight / size[:, None]
+        total = weight.sum(axis=1)
+        effective = total**2 / np.nansum(weight**2 / effective_n, axis=1)
+        shares = weight / total[:, None]
         # The chi-square approximation needs a few expected rows in every cell.
         counted = is_leaf & (effective * shares[0].min() >= 5)
         terms = effective[:, None] * (shares - shares[0]) ** 2 / shares[0]
@@ -57,33 +57,33 @@ class Where(NamedTuple):
 class Groups:
     """Each feature's codes in a few groups. Group 0 is for missing values."""
 
-    SIZE: ClassVar[int] = 24
+    COUNT: ClassVar[int] = 24
 
     binning: Binning
     tables: Array
 
     @classmethod
-    def of(cls, binning: Binning, n_ranges: int = SIZE - 1) -> "Groups":
+    def of(cls, binning: Binning, n_ranges: int = COUNT - 1) -> "Groups":
         codes = np.arange(256)
         tables = [
             codes if one.is_categorical else 1 + (codes - 1) * n_ranges // (one.n_codes - 1)
             for one in binning.features
         ]
-        return cls(binning, np.clip(tables, 1, cls.SIZE - 1) * (codes != MISSING))
+        return cls(binning, np.clip(tables, 1, cls.COUNT - 1) * (codes != MISSING))
 
     def totals(
         self, n_classes: int, n_quantities: int, of_block: Callable[[Block], tuple[Array, ...]]
     ) -> Totals:
         """(features, groups, classes, quantities), from a block's codes, classes and quantities."""
-        shape = (len(self.tables), self.SIZE, n_classes, n_quantities)
-        return Totals(shape, partial(self._terms, n_classes, of_block))
+        shape = (len(self.tables), self.COUNT, n_classes, n_quantities)
+        return Totals(shape, partial(self._summands, n_classes, of_block))
 
-    def _terms(
+    def _summands(
         self, n_classes: int, of_block: Callable[[Block], tuple[Array, ...]], block: Block
-    ) -> Terms:
+    ) -> Summands:
         codes, classes, *quantities = of_block(block)
         for j, table in enumerate(self.tables):
-            cells = (j * self.SIZE + table.take(codes[j])) * n_classes + classes
+            cells = (j * self.COUNT + table.take(codes[j])) * n_classes + classes
             yield np.where(classes < 0, -1, cells), quantities
 
     def conditions(self, chosen: Array, others: Array) -> list[Where]:
@@ -104,7 +104,7 @@ class Groups:
 
 
 def _by_arm(heaviest: float, block: Block) -> tuple[Array, ...]:
-    weight = weights_of(block) / heaviest
+    weight = block.weights / heaviest
     return block.values, block.arm.astype(np.int64), weight, weight**2
 
 

@@ -1,4 +1,4 @@
-"""Which differences of arm means are the effects, and how their size is measured."""
+"""Which differences of arm means are the effects, and how their magnitude is measured."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -36,9 +36,9 @@ class Estimates(NamedTuple):
         return np.stack([self.effect - margin, self.effect + margin], axis=-1)
 
 
-def alpha_of(level: float) -> float:
+def alpha_of(confidence: float) -> float:
     """1 - 0.9 is not quite 0.1, and the two must give the same interval."""
-    return round(1 - level, 15)
+    return round(1 - confidence, 15)
 
 
 def critical_value(
@@ -46,7 +46,7 @@ def critical_value(
 ) -> Array:
     if not (isinstance(alpha, float | np.floating) and 0 < alpha < 1):
         raise ParameterError(
-            f"An interval's alpha or level must lie between 0 and 1; alpha is {alpha!r}. "
+            f"An interval's alpha or confidence must lie between 0 and 1; alpha is {alpha!r}. "
             "alpha=0.10 gives a 90% interval."
         )
     if method not in CI_METHODS:

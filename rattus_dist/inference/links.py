@@ -1,4 +1,4 @@
-"""From a sum of terms to the expected outcome."""
+"""The link and variance functions of a generalised linear model."""
 
 from typing import Literal
 
@@ -9,7 +9,7 @@ from rattus_dist.kernels.compiled import Array, kernel
 Link = Literal["identity", "logit", "log"]
 """For any outcome, for one that is 0 or 1, and for amounts, which are skewed and not negative."""
 
-# Bounds on the linked value. The log link's is of the outcome over its mean.
+# Bounds on the linear predictor. The log link's is of the outcome over its mean.
 LIMITS = {"identity": (-np.inf, np.inf), "logit": (-16.0, 16.0), "log": (-9.0, 7.0)}
 
 
@@ -26,20 +26,21 @@ def _exp(values: Array) -> Array:
     return found
 
 
-def expected(link: Link, linked: Array) -> Array:
+def inverse(link: Link, linear: Array) -> Array:
+    """The mean, from the linear predictor."""
     if link == "identity":
-        return linked
-    grown = _exp(linked.clip(*LIMITS[link]))
+        return linear
+    grown = _exp(linear.clip(*LIMITS[link]))
     return grown if link == "log" else grown / (1 + grown)
 
 
-def size(link: Link, mean: Array) -> Array:
-    """How far the mean moves with the linked value, and so with a treatment that multiplies."""
+def derivative(link: Link, mean: Array) -> Array:
+    """How far the mean moves with the linear predictor, and so with a treatment that multiplies."""
     if link == "identity":
         return np.ones(len(mean))
     return mean if link == "log" else mean * (1 - mean)
 
 
-def noise(link: Link, mean: Array) -> Array:
-    """The outcome's variance, up to a factor. Amounts lie between counts and pure scale."""
-    return mean * np.sqrt(mean) if link == "log" else size(link, mean)
+def variance(link: Link, mean: Array) -> Array:
+    """Up to a factor. Amounts get Tweedie's power 1.5, between counts and pure scale."""
+    return mean * np.sqrt(mean) if link == "log" else derivative(link, mean)

@@ -1,6 +1,6 @@
 """The encoded rows that every pass after the two scans reads."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -30,11 +30,16 @@ class Block:
     """Positions and numbers of rows that may have equals in earlier buckets; see `numbering`."""
     n_passed_on: int = 0
     """How many rows may have equals in the next bucket."""
-    team: int = 0
+    replica: int = 0
     """Which copy of the table this is part of; see `layout`."""
 
     def __len__(self) -> int:
         return len(self.arm)
+
+    @property
+    def weights(self) -> Array:
+        """`weight`, or ones in its absence."""
+        return self.weight if len(self.weight) else np.ones(len(self))
 
     @property
     def nbytes(self) -> int:
@@ -59,6 +64,9 @@ class Block:
             name: one.take(rows) if len(one) == len(self) else one for name, one in columns.items()
         }
         return Block(_take_columns(self.values, rows), **taken)
+
+
+OfBlock = Callable[[Block], Array]
 
 
 @kernel

@@ -9,6 +9,7 @@ import numpy as np
 from rattus_dist.kernels.compiled import Array, kernel
 
 _N_LIMBS, _BITS, _LOWEST = 16, 30, -240
+SMALLEST = 2.0**_LOWEST
 WIDTH = _N_LIMBS + 1
 """The last entry counts terms that were too large or not numbers."""
 

@@ -1,6 +1,6 @@
 """Functions of a row that are products of looked-up values.
 
-A line, a curve, a step or a level's flag is a table of a value for each of an input's 256 codes.
+A line, a curve, a threshold or a level's flag is a table, with a value for each of 256 codes.
 Products of a few tables give interactions and segments. Only additions and multiplications are
 used, each in a fixed order, so a row's value is the same in any batch and on any processor.
 """

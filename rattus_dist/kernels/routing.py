@@ -2,7 +2,7 @@
 
 A small tree is *swept*: for each node in turn, one vector comparison moves all the rows that are
 in it. That does more work than following each row's path, but on 32 or 64 rows per instruction.
-A large tree, or a handful of rows, *walks* a level at a time without branching.
+A large tree, or a handful of rows, *walks* a depth at a time without branching.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from rattus_dist.kernels.hashing import U64
 from rattus_dist.kernels.trees import LEAF, Trees
 
 U8 = np.uint8
-_MOST_STEPS = 255
+_MOST_MOVES = 255
 
 
 class Router(NamedTuple):
@@ -24,10 +24,10 @@ class Router(NamedTuple):
     left_codes: Array
     depth: Array
     """Per tree."""
-    step_starts: Array
-    """Per tree. A tree with splits but no steps is too large to sweep."""
-    steps: Array
-    """(steps, 6): rows in `node` whose `feature` is within `width` above `low` go to `hit`, and
+    move_starts: Array
+    """Per tree. A tree with splits but no moves is too large to sweep."""
+    moves: Array
+    """(moves, 6): rows in `node` whose `feature` is within `width` above `low` go to `hit`, and
     the node's others to `miss`."""
 
 
@@ -51,12 +51,12 @@ def _goes_left(left_codes: Array, node: int, code: int) -> np.uint64:
 def _plan_sweeps(
     starts: Array, feature: Array, left: Array, left_codes: Array
 ) -> tuple[Array, Array]:
-    """A step for each run of codes that goes left."""
-    step_starts = np.zeros(len(starts), np.int64)
-    steps = np.empty(((len(starts) - 1) * _MOST_STEPS + 128, 6), np.uint16)
-    n_steps = 0
+    """A move for each run of codes that goes left."""
+    move_starts = np.zeros(len(starts), np.int64)
+    moves = np.empty(((len(starts) - 1) * _MOST_MOVES + 128, 6), np.uint16)
+    n_moves = 0
     for tree in range(len(starts) - 1):
-        root, first = starts[tree], n_steps
+        root, first = starts[tree], n_moves
         for node in range(root, starts[tree + 1] if starts[tree + 1] - root <= 256 else root):
             if feature[node] == LEAF:
                 continue
@@ -66,17 +66,17 @@ def _plan_sweeps(
                 if goes_left and low < 0:
                     low = code
                 elif low >= 0 and not goes_left:
-                    step = (node - root, np.int64(feature[node]), low, code - 1 - low)
+                    move = (node - root, np.int64(feature[node]), low, code - 1 - low)
                     for field in range(4):
-                        steps[n_steps, field] = step[field]
-                    steps[n_steps, 4], steps[n_steps, 5] = left[node], node - root
-                    n_steps, low = n_steps + 1, -1
-            steps[n_steps - 1, 5] = left[node] + 1
-            if n_steps - first > _MOST_STEPS:
-                n_steps = first
+                        moves[n_moves, field] = move[field]
+                    moves[n_moves, 4], moves[n_moves, 5] = left[node], node - root
+                    n_moves, low = n_moves + 1, -1
+            moves[n_moves - 1, 5] = left[node] + 1
+            if n_moves - first > _MOST_MOVES:
+                n_moves = first
                 break
-        step_starts[tree + 1] = n_steps
-    return step_starts, steps[:n_steps].copy()
+        move_starts[tree + 1] = n_moves
+    return move_starts, moves[:n_moves].copy()
 
 
 @inner
@@ -87,15 +87,15 @@ def route(
 
     `swept` is scratch, with a byte for every row of the chunk that starts at `first`.
     """
-    n_steps = router.step_starts[tree + 1] - router.step_starts[tree]
-    if n_steps == 0 or n_steps * (len(swept) + 256) > 48 * router.depth[tree] * len(rows):
+    n_moves = router.move_starts[tree + 1] - router.move_starts[tree]
+    if n_moves == 0 or n_moves * (len(swept) + 256) > 48 * router.depth[tree] * len(rows):
         _walk(router, tree, codes, first, rows, nodes)
         return
     swept[:] = 0
-    steps = router.steps
-    for at in range(router.step_starts[tree], router.step_starts[tree + 1]):
-        node, low, width = U8(steps[at, 0]), U8(steps[at, 2]), U8(steps[at, 3])
-        hit, miss, feature = U8(steps[at, 4]), U8(steps[at, 5]), steps[at, 1]
+    moves = router.moves
+    for at in range(router.move_starts[tree], router.move_starts[tree + 1]):
+        node, low, width = U8(moves[at, 0]), U8(moves[at, 2]), U8(moves[at, 3])
+        hit, miss, feature = U8(moves[at, 4]), U8(moves[at, 5]), moves[at, 1]
         for i in range(len(swept)):
             child = hit if U8(codes[feature, U64(first + i)] - low) <= width else miss
             swept[i] = child if swept[i] == node else swept[i]

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,7 +12,8 @@ from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.inference.estimation import Estimates
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import Stream, folds_of, seeds
-from rattus_dist.models.nuisances import Expectation, Propensity
+from rattus_dist.models.nuisances import Baseline, Propensity
+from rattus_dist.pickling import FieldsOnly
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.binning import Binning
 from rattus_dist.reading.recognition import TrainingRows
@@ -23,7 +24,7 @@ OfCodes = Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
-class Model(ABC):
+class Model(FieldsOnly, ABC):
     SHARES: ClassVar[Mapping[str, str]]
     """The titles of those `feature_facts` that are shares. The first is "evidence"."""
 
@@ -38,6 +39,8 @@ class Model(ABC):
     training_rows: TrainingRows | None = field(default=None, kw_only=True)
     propensity: Propensity | None = field(default=None, kw_only=True)
     """If it was estimated."""
+    baseline: Baseline | None = field(default=None, kw_only=True)
+    """An ensemble keeps one, and so does any model that estimated its propensity."""
 
     @property
     @abstractmethod
@@ -46,7 +49,7 @@ class Model(ABC):
 
     @property
     @abstractmethod
-    def size(self) -> str:
+    def contents(self) -> str:
         """In a few words, for a headline."""
 
     @property
@@ -81,18 +84,9 @@ class Model(ABC):
     def feature_facts(self) -> dict[str, Array]:
         """Figures by feature."""
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Workers get the fields, without what was cached from them."""
-        return {one.name: getattr(self, one.name) for one in fields(self)}
-
     @property
     def players(self) -> tuple[str, ...]:
         return self.binning.names
-
-    @property
-    @abstractmethod
-    def expectation(self) -> Expectation | None:
-        """The baseline, if the model keeps one."""
 
     def folds_of(self, keys: Array) -> Array:
         return folds_of(keys, seeds(self.seed, Stream.FOLDS)[0])

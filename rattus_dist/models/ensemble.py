@@ -1,6 +1,6 @@
 """A fitted ensemble: a baseline, terms for the effect, and forests for what the terms left."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,17 +12,23 @@ from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.shapley import Paths
 from rattus_dist.models.base import Model, OfCodes, with_margins
 from rattus_dist.models.explaining import MergedProducts, of_leaves, paths_by_codes
-from rattus_dist.models.nuisances import Expectation
-from rattus_dist.models.parts import Baseline, Round, Terms
+from rattus_dist.models.nuisances import Baseline
+from rattus_dist.models.stages import BaselineInput, EffectTerms, ResidualForest
+from rattus_dist.regression.inputs import shares_of
 
+INTERCEPT = "level"
+"""The public name of the stage that is one effect for all rows."""
 _ROWS_AT_ONCE = 4096
 
 
 class Stage(NamedTuple):
+    """A row of `stages_`, whose names are public."""
+
     stage: str
     size: int
     """Its terms or trees."""
     step: float
+    """Its stacking weight."""
     t2: float
 
 
@@ -31,13 +37,13 @@ class EnsembleModel(Model):
     SHARES: ClassVar = {"evidence": "Share of variation"}
 
     random_seed: int
-    unit: float
-    """Of the outcome, in which the stages work."""
-    baseline: Baseline
-    terms: Terms
-    rounds: tuple[Round, ...]
-    steps: Array
-    """For the terms' deviations from their mean, then for each round."""
+    baseline: Baseline = field(kw_only=True)
+    """All stages work in its unit."""
+    baseline_input: BaselineInput
+    terms: EffectTerms
+    forests: tuple[ResidualForest, ...]
+    stacking_weights: Array
+    """For the terms' deviations from their mean, then for each forest."""
     stages: tuple[Stage, ...]
     shares: Array
     """Of each feature, in how much the predictions vary."""
@@ -57,16 +63,16 @@ class EnsembleModel(Model):
         return True
 
     @property
-    def size(self) -> str:
+    def contents(self) -> str:
         n_terms, n_trees = self.facts()["n_terms"], self.facts()["n_trees"]
         return f"{n_terms} term{'s' * (n_terms != 1)}" + f" and {n_trees} trees" * bool(n_trees)
 
     def facts(self) -> dict[str, Any]:
         return {
             "n_terms": sum(
-                stage.size for stage in self.stages if stage.stage in ("level", "terms")
+                stage.size for stage in self.stages if stage.stage in (INTERCEPT, "terms")
             ),
-            "n_trees": sum(len(one.trees) for one in self.rounds),
+            "n_trees": sum(len(one.trees) for one in self.forests),
             "stages": [stage._asdict() for stage in self.stages],
         }
 
@@ -76,29 +82,29 @@ class EnsembleModel(Model):
     def _inputs(self, codes: Array, folds: Array | None) -> Array:
         inputs = np.zeros((len(codes) + 1 + self.n_contrasts, codes.shape[1]), np.uint8)
         inputs[: len(codes)] = codes
-        inputs[len(codes)] = self.baseline.grid.codes(self.baseline.linked.values(inputs, folds)[0])
+        inputs[len(codes)] = self.baseline_input.grid.codes(self.baseline.linear(inputs, folds))
         return inputs
 
     def _effects(
         self, inputs: Array, folds: Array | None = None, keys: Array | None = None
     ) -> Array:
-        """(effects, rows), in `unit`s. Fills the inputs that the forests read."""
+        """(effects, rows), in the baseline's unit. Fills the inputs that the forests read."""
         at = len(self.binning.features)
         effects = self.terms.values(inputs, folds)
         deviations = self.terms.deviations(effects, folds)
-        effects += (self.steps[0] - 1) * deviations
+        effects += (self.stacking_weights[0] - 1) * deviations
         inputs[at + 1 :] = self.terms.codes(deviations)
-        for step, forest in zip(self.steps[1:], self.rounds):
+        for weight, forest in zip(self.stacking_weights[1:], self.forests):
             found = forest.values(inputs) if keys is None else forest.out_of_bag(inputs, keys)
-            effects += step * np.sqrt(self.baseline.noise)[inputs[at]] * found
+            effects += weight * np.sqrt(self.baseline_input.relative_variance)[inputs[at]] * found
         return effects
 
     def predict(self, codes: Array) -> Array:
-        return np.ascontiguousarray(self._effects(self._inputs(codes, None)).T * self.unit)
+        return np.ascontiguousarray(self._effects(self._inputs(codes, None)).T * self.baseline.unit)
 
     def out_of_bag(self, codes: Array, keys: Array, is_used: Array) -> Array:
         folds = self.folds_of(keys)
-        effects = self._effects(self._inputs(codes, folds), folds, keys).T * self.unit
+        effects = self._effects(self._inputs(codes, folds), folds, keys).T * self.baseline.unit
         if not is_used.all():
             effects[~is_used] = self.predict(np.ascontiguousarray(codes[:, ~is_used]))
         return effects
@@ -107,14 +113,10 @@ class EnsembleModel(Model):
     def players(self) -> tuple[str, ...]:
         return (*self.binning.names, "baseline")
 
-    @property
-    def expectation(self) -> Expectation:
-        return Expectation.of(self.baseline, self.unit)
-
-    def shares_of(self, codes: Array) -> Array:
+    def code_shares_of(self, codes: Array) -> Array:
         """The `code_shares` of these rows."""
         self._effects(inputs := self._inputs(codes, None))
-        return np.array([np.bincount(one, minlength=256) / len(one) for one in inputs], np.float32)
+        return np.array(list(map(shares_of, inputs)), np.float32)
 
     @cached_property
     def _explainers(self) -> tuple[list[MergedProducts], list[Paths]]:
@@ -122,51 +124,51 @@ class EnsembleModel(Model):
             raise ModelFileError("This model's file lacks what explain needs; fit it again.")
         shares, at = self.code_shares.astype(float), len(self.binning.features)
         shares /= shares.sum(axis=1, keepdims=True)
-        scales = np.sqrt(self.baseline.noise)
+        scales = np.sqrt(self.baseline_input.relative_variance)
         return (
             [MergedProducts.of(one, shares) for one in self.terms.effects.sums[0]],
-            [paths_by_codes(one.trees, one.effects, shares, at, scales) for one in self.rounds],
+            [paths_by_codes(one.trees, one.effects, shares, at, scales) for one in self.forests],
         )
 
     def explain(self, codes: Array) -> Array:
         inputs, (sums, forests) = self._inputs(codes, None), self._explainers
         effects, n_own = self._effects(inputs), len(self.players) + 1
         of_terms = np.array([one.explain(inputs) for one in sums])
-        found = self.steps[0] * of_terms
-        found[:, 0] += (1 - self.steps[0]) * self.terms.means[0, :, None]
-        for step, paths, forest in zip(self.steps[1:], forests, self.rounds):
-            shares = np.full((len(forest.trees), *effects.shape), step / len(forest.trees))
+        found = self.stacking_weights[0] * of_terms
+        found[:, 0] += (1 - self.stacking_weights[0]) * self.terms.means[0, :, None]
+        for weight, paths, forest in zip(self.stacking_weights[1:], forests, self.forests):
+            shares = np.full((len(forest.trees), *effects.shape), weight / len(forest.trees))
             found += of_leaves(paths, inputs, shares)
         # The forests also read the terms' sum, and an extreme sum is clipped. Both parts go to
-        # the players that made that sum, by the size of their own parts in it.
-        found, sizes = found[:, :n_own], np.abs(of_terms[:, 1:n_own])
-        sizes[:, -1] += sum(sizes.swapaxes(0, 1)) == 0
-        rest = (effects - sum(found.swapaxes(0, 1))) / sum(sizes.swapaxes(0, 1))
-        found[:, 1:] += sizes * rest[:, None]
-        return found * self.unit
+        # the players that made that sum, by the magnitude of their own parts in it.
+        found, magnitudes = found[:, :n_own], np.abs(of_terms[:, 1:n_own])
+        magnitudes[:, -1] += sum(magnitudes.swapaxes(0, 1)) == 0
+        rest = (effects - sum(found.swapaxes(0, 1))) / sum(magnitudes.swapaxes(0, 1))
+        found[:, 1:] += magnitudes * rest[:, None]
+        return found * self.baseline.unit
 
     def _variances(self, inputs: Array) -> Array:
-        at, baseline = len(self.binning.features), self.baseline
-        own, noise = inputs[at].copy(), baseline.noise[inputs[at]]
-        variances = self.terms.variances(inputs, noise)
-        for step, forest in zip(self.steps[1:], self.rounds):
-            variances += step**2 * noise * forest.variances(inputs)
+        at, baseline = len(self.binning.features), self.baseline_input
+        own, relative = inputs[at].copy(), baseline.relative_variance[inputs[at]]
+        variances = self.terms.variances(inputs, relative)
+        for weight, forest in zip(self.stacking_weights[1:], self.forests):
+            variances += weight**2 * relative * forest.variances(inputs)
         # How far the effect moves if the baseline is off by its typical error.
-        shift, moved = np.ceil(baseline.doubt / baseline.grid.width), []
+        shift, moved = np.ceil(baseline.se / baseline.grid.width), []
         for sign in (-1, 1):
             inputs[at] = (own + sign * shift).clip(1, 255)
             moved.append(self.terms.values(inputs))
         slope = (moved[1] - moved[0]) / (2 * max(shift, 1) * baseline.grid.width)
-        return variances + (slope * baseline.doubt) ** 2
+        return variances + (slope * baseline.se) ** 2
 
     def _bounds(self, critical: Array, codes: Array) -> Array:
         effects, variances = np.empty((2, codes.shape[1], self.n_contrasts))
         for first in range(0, len(effects), _ROWS_AT_ONCE):
             rows = slice(first, first + _ROWS_AT_ONCE)
             inputs = self._inputs(codes[:, rows], None)
-            effects[rows] = self._effects(inputs).T * self.unit
+            effects[rows] = self._effects(inputs).T * self.baseline.unit
             variances[rows] = self._variances(inputs).T
-        return with_margins(effects, variances, critical * self.unit)
+        return with_margins(effects, variances, critical * self.baseline.unit)
 
     def with_bounds(self, alpha: float, method: str = "pointwise") -> OfCodes:
         return partial(self._bounds, critical_value(alpha, np.inf, method, self.n_contrasts))

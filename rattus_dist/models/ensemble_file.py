@@ -1,4 +1,4 @@
-"""Format 2: an ensemble."""
+"""Format 2: an ensemble. Its keys are fixed, so some differ from the names in the code."""
 
 from typing import Annotated, Any
 
@@ -25,7 +25,16 @@ from rattus_dist.models.file_parts import (
     trees_from,
     trees_layout,
 )
-from rattus_dist.models.parts import Baseline, Doubts, Grid, Round, Terms
+from rattus_dist.models.nuisances import Baseline
+from rattus_dist.models.stages import (
+    BaselineInput,
+    EffectTerms,
+    Grid,
+    ResidualForest,
+    VarianceComponents,
+)
+
+_COMPONENT_KEYS = ("covariance", "edge_weights", "is_step", "missed", "usual")
 
 
 class _RoundHeader(Struct):
@@ -77,17 +86,20 @@ class EnsembleHeader(Header, kw_only=True):
             (arrays["grids"][:, 1] > 0).all() and arrays["noise"] > 0, "a scale is not positive"
         )
         first, *others = (Grid(*pair) for pair in arrays["grids"].tolist())
-        linked = linear_from("baseline_", arrays, n_features)
-        doubts = Doubts(*(arrays[name] for name in Doubts._fields))
-        require((doubts.missed >= 0) & (doubts.usual > 0), "a variance is negative")
-        terms = Terms(
+        predictor = linear_from("baseline_", arrays, n_features)
+        as_input = BaselineInput(first, self.doubt, arrays["noise"])
+        parts = VarianceComponents(*(arrays[key] for key in _COMPONENT_KEYS))
+        require((parts.missed >= 0) & (parts.mean_variance > 0), "a variance is negative")
+        terms = EffectTerms(
             linear_from("terms_", arrays, n_features + 1),
-            doubts._replace(covariance=doubts.covariance.astype(float), is_step=doubts.is_step > 0),
+            parts._replace(
+                covariance=parts.covariance.astype(float), is_threshold=parts.is_threshold > 0
+            ),
             arrays["means"],
             tuple(others),
         )
-        rounds = tuple(
-            Round(
+        forests = tuple(
+            ResidualForest(
                 one.resampling,
                 trees_from(f"round{k}_", arrays, n_features + n_arms),
                 arrays[f"round{k}_effects"],
@@ -99,11 +111,11 @@ class EnsembleHeader(Header, kw_only=True):
             contrasts=Contrasts(n_arms),
             n_trimmed=self.n_trimmed,
             random_seed=self.seed,
-            unit=self.unit,
-            baseline=Baseline(self.link, linked, first, self.doubt, arrays["noise"]),
+            baseline=Baseline(self.link, predictor, self.unit, as_input.ceiling),
+            baseline_input=as_input,
             terms=terms,
-            rounds=rounds,
-            steps=arrays["steps"],
+            forests=forests,
+            stacking_weights=arrays["steps"],
             stages=self.stages,
             shares=arrays["shares"],
             code_shares=arrays.get("code_shares"),
@@ -111,31 +123,31 @@ class EnsembleHeader(Header, kw_only=True):
 
 
 def ensemble_content(model: EnsembleModel) -> tuple[dict[str, Any], Arrays]:
-    baseline, terms = model.baseline, model.terms
+    baseline, as_input, terms = model.baseline, model.baseline_input, model.terms
     header: dict[str, Any] = {
         "seed": model.seed,
-        "unit": model.unit,
+        "unit": baseline.unit,
         "link": baseline.link,
-        "doubt": baseline.doubt,
+        "doubt": as_input.se,
         "rounds": [
             _RoundHeader(resampling=one.resampling, n_nodes=len(one.effects))
-            for one in model.rounds
+            for one in model.forests
         ],
         "stages": model.stages,
     }
     arrays = {
-        "grids": np.array([(one.low, one.width) for one in (baseline.grid, *terms.grids)]),
-        "noise": baseline.noise,
-        **terms.doubts._asdict(),
+        "grids": np.array([(one.low, one.width) for one in (as_input.grid, *terms.grids)]),
+        "noise": as_input.relative_variance,
+        **dict(zip(_COMPONENT_KEYS, terms.components)),
         "means": terms.means,
-        "steps": model.steps,
+        "steps": model.stacking_weights,
         "shares": model.shares,
     }
     if model.code_shares is not None:
         header["has_code_shares"], arrays["code_shares"] = True, model.code_shares
-    for part, linear in (("baseline", baseline.linked), ("terms", terms.effects)):
+    for part, linear in (("baseline", baseline.predictor), ("terms", terms.effects)):
         header[part] = LinearHeader.of(linear)
         arrays |= linear_content(f"{part}_", linear)
-    for k, one in enumerate(model.rounds):
+    for k, one in enumerate(model.forests):
         arrays |= trees_content(f"round{k}_", one.trees) | {f"round{k}_effects": one.effects}
     return header, arrays

@@ -20,10 +20,10 @@ def parents_of(trees: Trees) -> Array:
     return parents
 
 
-def _steps(trees: Trees, also: int) -> tuple[Array, Array, Array, Array]:
-    """Each step from a root to a leaf: the leaf's number, the player, its codes, and the child.
+def _edges(trees: Trees, also: int) -> tuple[Array, Array, Array, Array]:
+    """Each edge from a root to a leaf: the leaf's number, the player, its codes, and the child.
 
-    The player `also`, if any, gets a step on each path, which all codes pass.
+    The player `also`, if any, gets an edge on each path, which all codes pass.
     """
     nodes, parents = np.flatnonzero(trees.feature == LEAF), parents_of(trees)
     leaves, n_extra = np.arange(len(nodes)), len(nodes) * (also >= 0)
@@ -42,8 +42,8 @@ def _steps(trees: Trees, also: int) -> tuple[Array, Array, Array, Array]:
 
 
 def _paths(trees: Trees, values: Array, shares: Array, scaled: int, scales: Array) -> Paths:
-    """`shares` is each node's share of its parent's rows. A player's steps become one."""
-    leaves, players, words, nodes = _steps(trees, scaled)
+    """`shares` is each node's share of its parent's rows. A player's edges become one."""
+    leaves, players, words, nodes = _edges(trees, scaled)
     firsts = np.flatnonzero(np.diff(leaves, prepend=-1) | np.diff(players, prepend=-1))
     is_leaf = trees.feature == LEAF
     return Paths(

@@ -16,12 +16,12 @@ from rattus_dist.kernels.products import MAX_FACTORS, NO_FACTOR, Products
 from rattus_dist.kernels.trees import LEAF, Trees
 from rattus_dist.models.base import Model
 from rattus_dist.models.nuisances import Propensity
-from rattus_dist.models.parts import Linear
 from rattus_dist.reading.arms import Arm, Arms
 from rattus_dist.reading.binning import Binning, Feature
 from rattus_dist.reading.columns import LABEL_KINDS, Kind
 from rattus_dist.reading.recognition import TrainingRows
 from rattus_dist.reading.roles import Roles
+from rattus_dist.regression.cross_fitting import CrossFitted
 
 Layout = dict[str, tuple[str, tuple[int, ...]]]
 """The type and shape of each array, in the order of the file."""
@@ -35,7 +35,7 @@ class LinearHeader(Struct):
     n_columns: Size
 
     @classmethod
-    def of(cls, linear: Linear) -> "LinearHeader":
+    def of(cls, linear: CrossFitted) -> "LinearHeader":
         return cls(len(linear.columns.tables), len(linear.columns.factors))
 
     def layout(self, prefix: str, n_outputs: int) -> Layout:
@@ -48,12 +48,12 @@ class LinearHeader(Struct):
         }
 
 
-def linear_content(prefix: str, linear: Linear) -> Arrays:
+def linear_content(prefix: str, linear: CrossFitted) -> Arrays:
     own = {"loadings": linear.loadings, "coefficients": linear.coefficients}
     return {prefix + name: array for name, array in (linear.columns._asdict() | own).items()}
 
 
-def linear_from(prefix: str, arrays: Arrays, n_inputs: int) -> Linear:
+def linear_from(prefix: str, arrays: Arrays, n_inputs: int) -> CrossFitted:
     inputs, tables, factors = (arrays[prefix + name] for name in Products._fields)
     loadings, coefficients = arrays[f"{prefix}loadings"], arrays[f"{prefix}coefficients"]
     require((inputs >= 0) & (inputs < n_inputs), "a term has no input")
@@ -62,7 +62,7 @@ def linear_from(prefix: str, arrays: Arrays, n_inputs: int) -> Linear:
     require(
         [np.isfinite(one).all() for one in (tables, loadings, coefficients)], "a term is not finite"
     )
-    return Linear(Products(inputs, tables.astype(float), factors), loadings, coefficients)
+    return CrossFitted(Products(inputs, tables.astype(float), factors), loadings, coefficients)
 
 
 class _RowsHeader(Struct):
@@ -167,8 +167,8 @@ def shared_content(model: Model) -> tuple[dict[str, Any], Arrays]:
         )
         arrays |= {"row_hashes": rows.hashes, "row_responses": rows.responses}
     if (own := model.propensity) is not None:
-        header["propensity"] = _PropensityHeader(list(map(LinearHeader.of, own.odds)), own.kept)
-        for k, odds in enumerate(own.odds):
+        header["propensity"] = _PropensityHeader(list(map(LinearHeader.of, own.log_odds)), own.kept)
+        for k, odds in enumerate(own.log_odds):
             arrays |= linear_content(f"odds{k}_", odds)
     return header, arrays | {"edges": np.concatenate([one.edges for one in features])}
 

@@ -18,7 +18,6 @@ from rattus_dist.kernels.shapley import Paths
 from rattus_dist.kernels.trees import LEAF, Trees
 from rattus_dist.models.base import Model, OfCodes, with_margins
 from rattus_dist.models.explaining import of_leaves, paths_by_rows
-from rattus_dist.models.nuisances import Expectation
 
 # (deviations, trees with an estimate) -> variance
 Variance = Callable[[Array, Array], Array]
@@ -35,8 +34,6 @@ class ForestModel(Model):
     trees: Trees
     estimates: Estimates
     gram: Array | None
-    baseline: Expectation | None = None
-    """Kept if the propensity was estimated."""
 
     @property
     def kind(self) -> str:
@@ -68,7 +65,7 @@ class ForestModel(Model):
         return self.estimates.n[self.trees.starts[:-1]].sum(axis=1)
 
     @property
-    def size(self) -> str:
+    def contents(self) -> str:
         return f"{len(self.leaves)} leaves" if self.kind == "tree" else f"{len(self.trees)} trees"
 
     def facts(self) -> dict[str, Any]:
@@ -98,12 +95,8 @@ class ForestModel(Model):
         gaps = estimates.effect[left] - estimates.effect[left + 1]
         noise = (estimates.se[left] ** 2 + estimates.se[left + 1] ** 2) * self.resampling.repeats
         n = estimates.n.sum(axis=1)
-        size = n[left] / n[self.trees.splits].clip(1) * n[left + 1]
-        return np.nansum(gaps**2 - noise, axis=1) * size
-
-    @property
-    def expectation(self) -> Expectation | None:
-        return self.baseline
+        weight = n[left] / n[self.trees.splits].clip(1) * n[left + 1]
+        return np.nansum(gaps**2 - noise, axis=1) * weight
 
     @cached_property
     def _paths(self) -> Paths:
@@ -159,9 +152,9 @@ class ForestModel(Model):
         """Both (rows, contrasts), in bounded memory. Trees with a count for a row are left out."""
         n_trees, n_rows = len(self.trees), codes.shape[1]
         means, variances = np.empty((2, n_rows, self.n_contrasts))
-        step = max(256, _PREDICTIONS_AT_ONCE // (n_trees * self.n_contrasts))
-        for first in range(0, n_rows, step):
-            rows = slice(first, first + step)
+        at_once = max(256, _PREDICTIONS_AT_ONCE // (n_trees * self.n_contrasts))
+        for first in range(0, n_rows, at_once):
+            rows = slice(first, first + at_once)
             found = leaf_values(self.router, np.ascontiguousarray(codes[:, rows]), self._effects)
             if counts is not None:
                 found[counts(rows) > 0] = np.nan

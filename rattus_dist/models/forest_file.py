@@ -23,7 +23,7 @@ from rattus_dist.models.file_parts import (
     trees_layout,
 )
 from rattus_dist.models.forest import ForestModel
-from rattus_dist.models.nuisances import Expectation
+from rattus_dist.models.nuisances import Baseline
 
 
 class _BaselineHeader(Struct):
@@ -56,8 +56,8 @@ class ForestHeader(Header, kw_only=True):
     def model(self, arrays: Arrays) -> ForestModel:
         baseline = None
         if (own := self.baseline) is not None:
-            linked = linear_from("baseline_", arrays, len(self.features))
-            baseline = Expectation(own.link, linked, own.unit, own.most)
+            predictor = linear_from("baseline_", arrays, len(self.features))
+            baseline = Baseline(own.link, predictor, own.unit, own.most)
         return ForestModel(
             **self.shared_fields(arrays),
             contrasts=Contrasts(len(self.arms), self.contrast, self.norm_type),
@@ -80,7 +80,7 @@ def forest_content(model: ForestModel) -> tuple[dict[str, Any], Arrays]:
     }
     arrays = {} if model.gram is None else {"gram": model.gram}
     if (own := model.baseline) is not None:
-        linked = LinearHeader.of(own.linked)
-        header["baseline"] = _BaselineHeader(own.link, linked, own.unit, own.most)
-        arrays |= linear_content("baseline_", own.linked)
+        linked = LinearHeader.of(own.predictor)
+        header["baseline"] = _BaselineHeader(own.link, linked, own.unit, own.ceiling)
+        arrays |= linear_content("baseline_", own.predictor)
     return header, trees_content("", model.trees) | model.estimates._asdict() | arrays

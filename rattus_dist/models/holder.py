@@ -48,7 +48,7 @@ def file_of(estimator: HoldsModel) -> bytes:
 
 
 def without_new_defaults(params: dict[str, Any]) -> dict[str, Any]:
-    """As the first release would have listed them, so that its files and its runs stay the same."""
+    """As release 0.1.0 would have listed them, so that its files and its runs stay the same."""
     return {name: one for name, one in params.items() if one or name != "estimate_propensity"}
 
 

@@ -1,4 +1,7 @@
-"""What a model knows besides the effect: who was likely to be treated, and the expected outcome."""
+"""What a model knows besides the effect: who was likely to be treated, and the expected outcome.
+
+Given their folds, training rows are predicted by the fits that lacked them.
+"""
 
 from dataclasses import dataclass
 
@@ -7,39 +10,45 @@ import numpy as np
 from rattus_dist.inference import links
 from rattus_dist.inference.balance import Where
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.models.parts import Baseline, Linear
+from rattus_dist.regression.cross_fitting import CrossFitted
 
 
 @dataclass(frozen=True, eq=False)
 class Propensity:
-    odds: tuple[Linear, ...]
-    """For each treated arm, its log odds against control."""
+    log_odds: tuple[CrossFitted, ...]
+    """For each treated arm, against control."""
     kept: Where | None = None
     """What best tells the rows that overlap from those that were trimmed."""
 
-    def chances(self, codes: Array, folds: Array | None = None) -> Array:
-        """(arms, rows). Given their folds, rows are predicted by the fits that lacked them."""
-        odds = [links.expected("log", one.values(codes, folds)[0]) for one in self.odds]
+    def by_arm(self, codes: Array, folds: Array | None = None) -> Array:
+        """(arms, rows)."""
+        odds = [links.inverse("log", one.values(codes, folds)[0]) for one in self.log_odds]
         return np.array([np.ones(codes.shape[1]), *odds]) / (1 + sum(odds))
 
     def by_row(self, codes: Array) -> Array:
-        return self.chances(codes).T
+        return self.by_arm(codes).T
 
 
 @dataclass(frozen=True, eq=False)
-class Expectation:
+class Baseline:
     """The outcome, up to a constant, if the arms had the same shares everywhere."""
 
     link: links.Link
-    linked: Linear
+    predictor: CrossFitted
     unit: float
-    most: float
+    """Of the outcome, in which it was fitted."""
+    ceiling: float
+    """Of the linear predictor under the log link, where one wild value would swamp all others."""
 
-    @classmethod
-    def of(cls, baseline: Baseline, unit: float) -> "Expectation":
-        return cls(baseline.link, baseline.linked, unit, baseline.most)
+    def linear(self, codes: Array, folds: Array | None = None) -> Array:
+        linear = self.predictor.values(codes, folds)[0]
+        return linear.clip(max=self.ceiling) if self.link == "log" else linear
 
     def values(self, codes: Array, folds: Array | None = None) -> Array:
-        linked = self.linked.values(codes, folds)[0]
-        linked = linked.clip(max=self.most) if self.link == "log" else linked
-        return self.unit * links.expected(self.link, linked)
+        return self.unit * links.inverse(self.link, self.linear(codes, folds))
+
+    @property
+    def largest(self) -> float:
+        """No value is further from 0, since no column is."""
+        linear = 2 * np.abs(self.predictor.coefficients).sum(axis=1).max()
+        return self.unit * float(links.inverse(self.link, np.array([linear]))[0])

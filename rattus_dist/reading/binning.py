@@ -164,17 +164,17 @@ def cut_numbers(values: Array, counts: Array, max_bins: int) -> tuple[Array, Arr
     if not present.any():
         return np.empty(0), np.zeros(1)
     # Sorting values is several times quicker than sorting positions, and most counts are 1.
-    distinct, sizes = np.unique(values[present] + 0.0, return_counts=True)
+    distinct, totals = np.unique(values[present] + 0.0, return_counts=True)
     repeated = np.flatnonzero(present & (counts > 1))
     places = np.searchsorted(distinct, values[repeated])
-    sizes = sizes + np.bincount(places, counts[repeated] - 1.0, len(distinct)).astype(float)
+    totals = totals + np.bincount(places, counts[repeated] - 1.0, len(distinct)).astype(float)
     cuts = np.empty(max_bins, np.int64)
-    cuts = cuts[: even_cuts(sizes, max_bins - 1, cuts)]
+    cuts = cuts[: even_cuts(totals, max_bins - 1, cuts)]
 
     finite = distinct[np.abs(distinct) < 1e150]
     bounded = distinct.clip(finite[0], finite[-1]) if len(finite) else np.sign(distinct)
     firsts = np.concatenate([[0], cuts + 1])
-    means = np.add.reduceat(bounded * sizes, firsts) / np.add.reduceat(sizes, firsts)
+    means = np.add.reduceat(bounded * totals, firsts) / np.add.reduceat(totals, firsts)
     return _short_between(distinct[cuts], distinct[cuts + 1]), means
 
 
@@ -183,9 +183,9 @@ def _short_between(lower: Array, upper: Array) -> Array:
     with np.errstate(all="ignore"):
         middle = lower / 2 + upper / 2
         at = np.searchsorted(_POWERS_OF_TEN, (upper - lower) / 2, "right").clip(1) - 1
-        step, inverse = _POWERS_OF_TEN[at], _POWERS_OF_TEN[-1 - at]
+        unit, inverse = _POWERS_OF_TEN[at], _POWERS_OF_TEN[-1 - at]
         short = np.where(
-            step < 1, np.rint(middle * inverse) / inverse, np.rint(middle / step) * step
+            unit < 1, np.rint(middle * inverse) / inverse, np.rint(middle / unit) * unit
         )
     finite_end = np.where(np.isfinite(lower), lower, np.nextafter(upper, -np.inf))
     return np.where((lower < short) & (short < upper), short, finite_end) + 0.0
@@ -193,8 +193,8 @@ def _short_between(lower: Array, upper: Array) -> Array:
 
 def _frequent_levels(values: Array, counts: Array, most: int) -> tuple[str, ...]:
     indices, levels = pd.factorize(values, sort=True)
-    sizes = np.bincount(indices + 1, counts, len(levels) + 1)[1:]
-    return tuple(levels[np.sort(np.argsort(-sizes, kind="stable")[:most])])
+    totals = np.bincount(indices + 1, counts, len(levels) + 1)[1:]
+    return tuple(levels[np.sort(np.argsort(-totals, kind="stable")[:most])])
 
 
 def _looks_numeric(levels: Sequence[str]) -> bool:
@@ -237,18 +237,18 @@ def fit_binning(profile: Profile, max_bins: int) -> tuple[Binning, Array]:
 
 @kernel
 def _bin_numbers(values: Array, edges: Array, codes: Array) -> None:
-    """A binary search of 256 padded edges, a step at a time for many rows so that none waits."""
+    """A binary search of 256 padded edges, a halving at a time for many rows so that none waits."""
     for first in range(0, len(values), CHUNK):
         part, found = values[first : first + CHUNK], codes[first : first + CHUNK]
         for i in range(len(part)):
-            # The first four steps as comparisons, which vectorise.
+            # The first four halvings as comparisons, which vectorise.
             below = np.uint8(0)
             for edge in range(15, 255, 16):
                 below = np.uint8(below + (edges[edge] < part[i]))
             found[i] = below << 4
-        for step in (8, 4, 2, 1):
+        for jump in (8, 4, 2, 1):
             for i in range(len(part)):
-                found[i] += (edges[np.uint8(found[i] + step - 1)] < part[i]) * step
+                found[i] += (edges[np.uint8(found[i] + jump - 1)] < part[i]) * jump
         for i in range(len(part)):
             found[i] = found[i] + 1 if part[i] == part[i] else MISSING
 

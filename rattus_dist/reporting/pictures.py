@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from typing import Any
 
 from rattus_dist import plots
-from rattus_dist.reporting.findings import Findings
+from rattus_dist.reporting.content import ReportContent
 
 MOST_FEATURES = 10
 # In inches. A phone shrinks a chart of this width by only a third.
@@ -24,7 +24,7 @@ def _picture(draw: Callable[..., Any], height: float = 3.4) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def pictures_of(found: Findings, arms: Sequence[object]) -> dict[str, str]:
+def pictures_of(found: ReportContent, arms: Sequence[object]) -> dict[str, str]:
     """None without matplotlib."""
     if find_spec("matplotlib") is None:
         return {}
@@ -40,6 +40,8 @@ def pictures_of(found: Findings, arms: Sequence[object]) -> dict[str, str]:
             partial(plots.plot_importances, found.importance, MOST_FEATURES), bars
         ),
     }
-    if found.overlap.chances is not None:
-        pictures["overlap"] = _picture(partial(plots.draw_overlap, found.overlap.chances, arms))
+    if found.overlap.propensities is not None:
+        pictures["overlap"] = _picture(
+            partial(plots.draw_overlap, found.overlap.propensities, arms)
+        )
     return pictures

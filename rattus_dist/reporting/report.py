@@ -14,9 +14,10 @@ from rattus_dist.display.summary import describe, headline, trimming_text
 from rattus_dist.errors import RattusWarning
 from rattus_dist.estimators.base import HonestEstimator
 from rattus_dist.estimators.tree import HonestSignificanceTree
-from rattus_dist.evaluation.judged import judged_models, share_text
+from rattus_dist.evaluation.model_rows import estimator_rows
 from rattus_dist.evaluation.prices import Amount
-from rattus_dist.evaluation.result import Evaluation, check_levels
+from rattus_dist.evaluation.result import Evaluation, check_k_and_alpha
+from rattus_dist.evaluation.rows import share_text
 from rattus_dist.evaluation.targeting import Policy, measuring, prices_of
 from rattus_dist.files.storage import Location, PathLike
 from rattus_dist.formatting import significant
@@ -24,7 +25,7 @@ from rattus_dist.inference.estimation import critical_value
 from rattus_dist.models.holder import model_of
 from rattus_dist.models.wrapped import unwrapped
 from rattus_dist.reading.roles import is_attached
-from rattus_dist.reporting.findings import Findings, gather
+from rattus_dist.reporting.content import ReportContent, gather
 from rattus_dist.reporting.pictures import MOST_FEATURES, pictures_of
 from rattus_dist.tables.scoring import held_out
 from rattus_dist.version import __version__
@@ -69,15 +70,15 @@ def report_on(
     audience: int | None = None,
     segments: HonestSignificanceTree | None = None,
     **columns: Any,
-) -> tuple[Findings, str]:
-    """The findings and their page."""
-    check_levels(k, alpha)
+) -> tuple[ReportContent, str]:
+    """The report's content, and its page."""
+    check_k_and_alpha(k, alpha)
     fitted, given = model_of(model), {"outcome": y, "treatment": None} | columns
     prices = prices_of(policy or Policy(), fitted)
     if policy is not None:
         prices = measuring(prices, fitted, y, outcome_value)
-    asked = {"prices": prices.columns}
-    with judged_models(model, against, data, given, asked, ranks=True, codes=True) as rows:
+    asked = [prices.columns]
+    with estimator_rows(model, against, data, given, asked, ranks=True, codes=True) as rows:
         rows.warn_if_seen()
         found, outcome = gather(rows, prices, k, alpha, audience), str(rows.profile.roles.outcome)
     model, data, given = unwrapped(model, data, given)
@@ -170,7 +171,7 @@ def _some_budgets(curve: pd.DataFrame | None) -> list[dict[str, float]]:
 
 def render_report(
     model: HonestEstimator,
-    found: Findings,
+    found: ReportContent,
     segments: HonestSignificanceTree,
     provenance: Mapping[str, Any],
     is_priced: bool,

@@ -7,8 +7,9 @@ import msgspec
 import numpy as np
 
 from rattus_dist.errors import listing
-from rattus_dist.evaluation.errors_of_effect import error_removed
-from rattus_dist.evaluation.judged import Judged, judged, share_text
+from rattus_dist.evaluation.model_rows import model_rows
+from rattus_dist.evaluation.r_loss import error_removed
+from rattus_dist.evaluation.rows import EvaluationRows, share_text
 from rattus_dist.evaluation.targeting import Policy, prices_of
 from rattus_dist.formatting import records
 from rattus_dist.kernels.compiled import Array
@@ -16,7 +17,7 @@ from rattus_dist.models.base import Model
 from rattus_dist.models.model_file import deserialise
 from rattus_dist.models.store import Entry, Store
 from rattus_dist.reading.columns import TIME_KINDS
-from rattus_dist.reporting.findings import Findings, gather
+from rattus_dist.reporting.content import ReportContent, gather
 from rattus_dist.retraining.config import Config
 from rattus_dist.retraining.drift import Summary, drift, summaries_of
 from rattus_dist.retraining.holdout import Sides
@@ -34,7 +35,7 @@ class Verdict:
     event: Literal["promoted", "rejected", "held"]
     reason: str
     cautions: list[str]
-    findings: Findings
+    content: ReportContent
     record: dict[str, Any]
     """What the run's entry keeps."""
 
@@ -79,10 +80,12 @@ def _why_not_comparable(rival: Model, model: Model, sides: Sides) -> str | None:
 class _Standing:
     """Each version's results on the same rows. Version 0 is no model, which treats no one."""
 
-    def __init__(self, rows: Judged, found: Findings, versions: list[int], is_priced: bool) -> None:
+    def __init__(
+        self, rows: EvaluationRows, found: ReportContent, versions: list[int], is_priced: bool
+    ) -> None:
         self._uncertainty, self._is_priced = rows.uncertainty(_ALPHA), is_priced
         self._accuracy = dict(zip(versions, error_removed(rows)))
-        totals = (one.policy.gain * rows.size * found.scale for one in found.valuations)
+        totals = (one.policy.gain * rows.total_weight * found.scale for one in found.valuations)
         self._gain = dict(zip(versions, totals))
         self._accuracy[0] = self._gain[0] = np.zeros(len(self._gain[versions[0]]))
 
@@ -108,8 +111,8 @@ def compare(
             cautions.append(f"The current model, version {version}, cannot be compared: {problem}.")
 
     prices, models = prices_of(policy or Policy(), model), [model, *rivals.values()]
-    given, asked = {"outcome": None, "treatment": None}, {"prices": prices.columns}
-    with judged(models, sides.held, -1, given, asked, ranks=True, codes=True) as rows:
+    given, asked = {"outcome": None, "treatment": None}, [prices.columns]
+    with model_rows(models, sides.held, -1, given, asked, ranks=True, codes=True) as rows:
         found = gather(rows, prices, _TOP, _ALPHA, audience)
         standing = _Standing(rows, found, [new, *rivals], policy is not None)
 

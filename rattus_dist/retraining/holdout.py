@@ -55,7 +55,7 @@ class Rule:
     key: str
     fraction: float
     as_written: bool
-    """For a store of the first release, to which the id "7.0" was not the id 7."""
+    """For a store of format 1, to which the id "7.0" was not the id 7."""
 
     def holds(self, batch: pa.RecordBatch) -> Array:
         is_held = partial(is_held_out, batch[self.key], self.key, self.fraction)

@@ -195,7 +195,7 @@ def _train_and_record(
         notes, is_priced = [verdict.reason, *verdict.cautions], config.policy is not None
         report = render_report(
             model,
-            verdict.findings,
+            verdict.content,
             segments,
             _provenance(config, run),
             is_priced,

@@ -62,8 +62,8 @@ def _predicted(groups: list[Array], outcome: Array) -> Array:
         cells, size = folds * (own.max() + 1) + own, _N_FOLDS * (own.max() + 1)
         by_fold = (np.bincount(cells, one, size).reshape(_N_FOLDS, -1) for one in (None, outcome))
         counts, sums = (one.sum(axis=0) - one for one in by_fold)
-        level = sums.sum(axis=1, keepdims=True) / counts.sum(axis=1, keepdims=True).clip(1)
-        means = (sums - counts * level) / counts.clip(1)
+        overall = sums.sum(axis=1, keepdims=True) / counts.sum(axis=1, keepdims=True).clip(1)
+        means = (sums - counts * overall) / counts.clip(1)
         chi_square = (counts * means**2).sum(axis=1) / (outcome.var() or 1)
         kept = 1 - (counts > 0).sum(axis=1) / chi_square.clip(1e-9)
         found += (means * kept.clip(0.02)[:, None]).ravel()[cells]

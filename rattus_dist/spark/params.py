@@ -27,7 +27,7 @@ FOR_FITTING: Declared = {
     "idCol": (None, "A unique id per row, which saves a shuffle."),
     "clusterCol": (None, "The customer or household, where it has several rows."),
     "baselineCol": (None, "A prediction of the control outcome, to subtract."),
-    "interval": (None, "A level such as 0.9, to add columns ending in _lower and _upper."),
+    "interval": (None, "A confidence such as 0.9, to add columns ending in _lower and _upper."),
 }
 
 

@@ -154,11 +154,11 @@ def frame_columns(model: Model, interval: float | bool | None) -> tuple[OfCodes,
     """The columns that `predict_frame` adds, and their names."""
     if interval is None or interval is False:
         return model.predict, output_names(model, "uplift")
-    level = 0.9 if interval is True else interval
-    if not (isinstance(level, float) and 0 < level < 1):
-        raise ParameterError(f"interval must be a level such as 0.9; got {interval!r}.")
+    confidence = 0.9 if interval is True else interval
+    if not (isinstance(confidence, float) and 0 < confidence < 1):
+        raise ParameterError(f"interval must be a confidence such as 0.9; got {interval!r}.")
     names = output_names(model, "uplift", ("", "_lower", "_upper"))
-    return model.with_bounds(level if level < 0.5 else alpha_of(level)), names
+    return model.with_bounds(confidence if confidence < 0.5 else alpha_of(confidence)), names
 
 
 def explanation_names(model: Model) -> tuple[str, ...]:

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from benchmarks.public_data import HILLSTROM_FEATURES
+from benchmarks.designs.public import HILLSTROM_FEATURES
 from rattus_dist import HonestSignificanceForest, configure, load, progress
 from tests.helpers import FEATURES, bits, cli, ensemble, fit, mixed_table, small_forest, succeed
 

@@ -150,15 +150,15 @@ class AnyEngine:
             )
         assert bits(found) == expected
 
-    @pytest.mark.parametrize("in_teams", [False, True])
-    def test_parents_kept_on_workers_give_the_local_model(self, engine, in_teams, monkeypatch):
+    @pytest.mark.parametrize("in_replicas", [False, True])
+    def test_parents_kept_on_workers_give_the_local_model(self, engine, in_replicas, monkeypatch):
         frame, forest = mixed_table(), small_forest(max_features=None, schedule="levels")
         expected, passes_made = bits(fit(forest, frame, id_col="id")), watch_passes(monkeypatch)
         monkeypatch.setattr(base, "DRIVER_BYTES", 100_000)
-        monkeypatch.setattr(layout, "LEAST_SAVING_FOR_TEAMS", 0 if in_teams else 2**60)
-        with configure(cores=4, histogram_bytes=400_000 // (1 + in_teams)):
+        monkeypatch.setattr(layout, "LEAST_SAVING_FOR_REPLICAS", 0 if in_replicas else 2**60)
+        with configure(cores=4, histogram_bytes=400_000 // (1 + in_replicas)):
             assert bits(fit(forest, engine.table(frame, 4), id_col="id")) == expected
-        assert {blocks.n_teams > 1 for blocks in passes_made} == {in_teams}
+        assert {blocks.n_replicas > 1 for blocks in passes_made} == {in_replicas}
         assert engine.n_held() == 0
 
     @pytest.mark.parametrize("cause", ["empty partitions", "more cores"])
@@ -338,7 +338,7 @@ class Disturbance:
         self.done, run = False, passes.Blocks.run
 
         def disturbed(blocks, summations, label):
-            if label.startswith("Growing level 3") and not self.done:
+            if label.startswith("Growing depth 3") and not self.done:
                 self.done = True
                 summations = [action(*summations)]
             return run(blocks, summations, label)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from rattus_dist.engines.layout import MOST_TASK_BYTES, Work, task_count, team_layout
+from rattus_dist.engines.layout import MOST_TASK_BYTES, Work, replica_layout, task_count
 from rattus_dist.kernels.packing import Sums
 
 # recommended() on 100 features.
@@ -32,7 +32,7 @@ def test_an_empty_cell_takes_a_byte_a_lane():
 
 
 def test_a_billion_rows_take_one_task_a_core():
-    assert team_layout(10**9, 117 * 10**9, 200, FOREST) == (200, 1)
+    assert replica_layout(10**9, 117 * 10**9, 200, FOREST) == (200, 1)
 
 
 @pytest.mark.parametrize("n_rows", [10**5, 10**7, 10**9, 10**11])
@@ -45,8 +45,8 @@ def test_no_task_holds_too_much_or_too_little(n_rows, slots):
 
 def test_a_hundred_times_the_cores_move_under_twenty_times_the_bytes():
     def moved(slots):
-        n_tasks, n_teams = team_layout(10**7, 117 * 10**7, slots, FOREST)
-        assert n_tasks * n_teams >= 0.9 * slots
-        return n_tasks * FOREST.nbytes + n_teams * 117 * 10**7
+        n_tasks, n_replicas = replica_layout(10**7, 117 * 10**7, slots, FOREST)
+        assert n_tasks * n_replicas >= 0.9 * slots
+        return n_tasks * FOREST.nbytes + n_replicas * 117 * 10**7
 
     assert moved(400) < 20 * moved(4)

@@ -79,7 +79,7 @@ def test_subtracting_siblings_gives_the_trees_of_summing_them(seed, monkeypatch,
     )
     with configure(histogram_bytes=int(random.integers(10**5, 2 * 10**6))):
         subtracted = bits(fit(forest, frame))
-    monkeypatch.setattr(plan, "_MOST_SUBTRACTED_LEVELS", 0)
+    monkeypatch.setattr(plan, "_MOST_SUBTRACTED_DEPTH", 0)
     assert subtracted == bits(fit(forest, frame))
 
 
@@ -211,7 +211,7 @@ def test_a_fit_scans_twice_and_passes_at_most_depth_plus_two_times(
     )
     assert len(scans) == 2
     # The baseline's sample is the one pass that is not a sum.
-    assert labels == [*(f"Growing level {level} of 4" for level in range(1, 5)), "Estimating"]
+    assert labels == [*(f"Growing depth {level} of 4" for level in range(1, 5)), "Estimating"]
 
 
 @pytest.mark.parametrize("column", ["y", "x", "arm", "rows"])

@@ -146,7 +146,7 @@ class TestOnAStandaloneCluster(shared.AnyEngine):
         }
         assert {
             f"rattus_dist: {step}"
-            for step in ("Profiling", "Binning", "Growing level 1 of 1", "Estimating")
+            for step in ("Profiling", "Binning", "Growing depth 1 of 1", "Estimating")
         } <= found
         assert context.getLocalProperty("spark.job.description") == "my description"
         assert sorted(engine.session.sql("SET").collect()) == settings

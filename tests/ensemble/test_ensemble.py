@@ -1,7 +1,9 @@
 """The ensemble as people use it, on tables whose effects are known."""
 
 import pickle
+import re
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,18 +13,20 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 from sklearn.model_selection import cross_val_score
 
-from benchmarks.campaigns import REPORTED, TUNING, customers
+from benchmarks.accuracy.trials import Trial
+from benchmarks.designs.campaigns import REPORTED, TUNING, customers
 from rattus_dist import (
     DataError,
     HonestSignificanceForest,
     Policy,
     RattusWarning,
     metrics,
+    tuning,
     write_report,
 )
 from rattus_dist.engines import passes
-from rattus_dist.ensemble import groundwork, rows
 from tests.helpers import FEATURES, as_if_large, bits, ensemble, fit, mixed_table, shuffled
+from tests.spark_support import ROOT
 
 
 def rmse(found, truth):
@@ -50,14 +54,26 @@ def test_more_rows_buy_a_better_model_than_the_forest():
     assert errors[1] < 0.5 * rmse(forest.predict(new), campaign.effects(new))
 
 
-def test_intervals_hold_most_rows_over_several_designs():
-    new, coverages = customers(3000, 9), []
-    for name in ("odds", "revenue", "small", "segments", "arms", "wild"):
-        truth = TUNING[name].effects(new)
-        bounds = ensemble().fit(*TUNING[name].sample(20_000, 50)).predict_interval(new)
-        lower, upper = np.moveaxis(bounds.reshape(*truth.shape, 2), 2, 0)
-        coverages.append(np.mean((lower <= truth) & (truth <= upper)))
-    assert 0.82 < np.mean(coverages) < 0.98
+def test_intervals_hold_most_rows_and_are_no_wider_than_that_needs():
+    names = ("odds", "revenue", "small", "segments", "arms", "wild", "waves", "tree")
+    trials = (Trial.of(TUNING[name], 20_000, 50) for name in names)
+    found = pd.DataFrame([one.of_estimator(ensemble()) for one in trials])
+    assert 0.85 < found.coverage.mean() < 0.96
+    assert found.width.mean() < 1.2
+
+
+def test_intervals_allow_for_the_places_of_a_segments_edges():
+    def segment(X):
+        return (X[:, :3] > 0).all(axis=1)
+
+    at_edges, covered = np.ones((300, 4)), []
+    at_edges[np.arange(300), np.arange(300) // 100] = np.tile(np.linspace(-0.06, 0.06, 100), 3)
+    for seed in range(5):
+        random, X, arm = simple(6000, seed)
+        model = ensemble().fit(X, arm * segment(X) + random.normal(size=len(X)), arm)
+        lower, upper = model.predict_interval(at_edges).T
+        covered.append((lower <= segment(at_edges)) & (segment(at_edges) <= upper))
+    assert np.mean(covered) > 0.7
 
 
 def test_the_average_effect_covers_and_out_of_bag_scores_find_nothing_in_noise():
@@ -131,7 +147,7 @@ def test_the_outcomes_unit_and_origin_do_not_matter(times, plus):
 
 
 def test_an_outcome_too_rare_for_the_sample_is_still_fitted(monkeypatch):
-    monkeypatch.setattr(rows, "SAMPLE_ROWS", 300)
+    monkeypatch.setattr(tuning, "SAMPLE_ROWS", 300)
     random, X, arm = simple(200_000)
     truth = 0.004 * (X[:, 0] > 0)
     y = 1 * (random.random(len(X)) < 0.001 + arm * truth)
@@ -195,6 +211,10 @@ def test_a_rows_score_does_not_depend_on_its_batch(model):
 @pytest.mark.parametrize(("n_arms", "columns"), [(2, {}), (4, {"sample_weight": "weight"})])
 def test_passes_and_sums_are_bounded_at_100_features(n_arms, columns, monkeypatch):
     as_if_large(monkeypatch)
+    # The inputs are screened, and no stage stops early.
+    monkeypatch.setattr(tuning, "MOST_LINES", 90)
+    monkeypatch.setattr(tuning, "EFFECT_EFFORT", tuning.EFFECT_EFFORT._replace(least_gain=-np.inf))
+    monkeypatch.setattr(tuning, "LEAST_FOREST_GAIN", -np.inf)
     random, n, sent, run = np.random.default_rng(0), 12_000, [], passes.Blocks.run
 
     def counted(blocks, summations, label):
@@ -208,7 +228,11 @@ def test_passes_and_sums_are_bounded_at_100_features(n_arms, columns, monkeypatc
     y = np.sin(2 * X[:, :20]).sum(axis=1) / 5 + (arm > 0) * effect
     frame = pd.DataFrame(X).add_prefix("x").assign(y=y, arm=arm, weight=1 + random.random(n))
     ensemble().fit(frame, "y", "arm", features=list(frame)[:100], **columns)
-    assert 20 < len(sent) <= 56  # Reading and sampling take up to four more.
+    stated = int(
+        re.search(r"(\d+) that sum or sample", Path(ROOT, "docs/sizing.md").read_text())[1]
+    )
+    n_passes = len(sent) + 2  # Sampling takes up to two.
+    assert n_passes == stated if n_arms == 2 else n_passes < stated
     assert sum(sent) < 300e6
 
 
@@ -250,8 +274,8 @@ def test_an_effect_within_clusters_is_found_when_whole_clusters_are_treated():
 
 
 def test_heavy_tails_and_a_rare_flag_do_not_upset_a_large_table(monkeypatch):
-    monkeypatch.setattr(rows, "SAMPLE_ROWS", 8000)
-    monkeypatch.setattr(groundwork, "ROWS_FOR_GRAM", 4000)
+    monkeypatch.setattr(tuning, "SAMPLE_ROWS", 8000)
+    monkeypatch.setattr(tuning, "ROWS_FOR_GRAM", 4000)
     random, X, arm = simple(80_000)
     X[:, 3] = random.random(len(X)) < 1e-4
     noise = np.exp(X[:, 2] / 2) * random.standard_t(3, len(X))
@@ -262,4 +286,4 @@ def test_heavy_tails_and_a_rare_flag_do_not_upset_a_large_table(monkeypatch):
 def test_a_few_extreme_rows_do_not_upset_a_multiplied_count():
     campaign, new = REPORTED["Orders, a multiplied count"], customers(5000, 9)
     found = ensemble(random_state=102).fit(*campaign.sample(20_000, 102)).predict(new)
-    assert rmse(found, campaign.effects(new)) < campaign.effects(new).std()
+    assert rmse(found, campaign.effects(new)) < 0.5 * campaign.effects(new).std()

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from benchmarks.targeted_campaigns import REPORTED
+from benchmarks.designs.targeted import REPORTED
 from rattus_dist import (
     DataError,
     HonestSignificanceTree,
@@ -48,7 +48,7 @@ def robust_scores(model, rows, weight):
     """The textbook's, with each arm's weights scaled to add up to the table's."""
     own, chance = model._model, model.predict_propensity(rows)[:, 1]
     effect, share = model.predict(rows), own.average.n[0, 1] / own.n_rows
-    expected = model._scored(rows, lambda codes: own.expectation.values(codes)[:, None], ("m",), ())
+    expected = model._scored(rows, lambda codes: own.baseline.values(codes)[:, None], ("m",), ())
     left, scores = rows.y - expected - (rows.arm - share) * effect, effect
     for sign, inverse in ((1, rows.arm / chance), (-1, (1 - rows.arm) / (1 - chance))):
         mean = np.average(left, weights=weight * inverse)

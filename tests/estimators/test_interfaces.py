@@ -17,7 +17,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.validation import check_is_fitted
 
 import rattus_dist
-from benchmarks.designs import PAPER, STEP
+from benchmarks.designs.uniform import PAPER, STEP
 from rattus_dist import HonestSignificanceForest, HonestSignificanceTree, ParameterError
 from rattus_dist.metrics import qini_scorer
 from tests.helpers import FEATURES, bits, fit, mixed_table, small_forest

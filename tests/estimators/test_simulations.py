@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from benchmarks import simulations
-from benchmarks.designs import PAPER, SLOPE, STEP
+from benchmarks.accuracy import tree_simulations as simulations
+from benchmarks.designs.uniform import PAPER, SLOPE, STEP
 from rattus_dist import HonestSignificanceForest, HonestSignificanceTree, RattusWarning
 from tests.helpers import fit, repetitive_table
 

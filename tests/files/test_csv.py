@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.public_data import HILLSTROM_FEATURES
+from benchmarks.designs.public import HILLSTROM_FEATURES
 from rattus_dist import DataError, RattusWarning, load, read_table
 from tests.helpers import bits, cli, fit, mixed_table, small_forest
 

@@ -11,10 +11,10 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from rattus_dist.models.parts import Round
 
 from rattus_dist import HonestSignificanceTree, ParameterError, load
 from rattus_dist.kernels.trees import LEAF
-from rattus_dist.models.parts import Round
 from tests.helpers import FEATURES, FIXTURES, cli, ensemble, fit, mixed_table, small_forest
 
 

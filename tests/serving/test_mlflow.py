@@ -10,7 +10,7 @@ import mlflow
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -18,6 +18,7 @@ import rattus_dist.mlflow
 from rattus_dist import HonestSignificanceTree, ParameterError, load
 from tests.helpers import (
     FEATURES,
+    FIXTURES,
     bits,
     cli,
     ensemble,
@@ -137,3 +138,12 @@ def test_the_job_moves_the_alias_and_outlives_a_registry_that_is_down(registry, 
     cli(capsys, "rollback", job.store)
     job.run(week(3), store=up, depth=0)
     assert (champion(), len(registry.search_model_versions("name = 'nightly'"))) == (first, 2)
+
+
+def test_an_mlflow_model_of_format_1_opens():
+    """The fixture lacks its copy of the source, so this release's code reads it."""
+    folder, rows = str(FIXTURES / "mlflow-v1"), pd.read_json(FIXTURES / "scored-v1.json")
+    model = rattus_dist.mlflow.load_model(folder)
+    assert bits(model) == bits(load(FIXTURES / "tree-v1.rattus"))
+    found = mlflow.pyfunc.load_model(folder).predict(rows[list(model.feature_names_in_)])
+    assert_allclose(found.filter(regex="_(lower|upper)$"), rows["tree_bounds"].tolist(), 1e-9)

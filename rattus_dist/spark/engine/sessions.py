@@ -52,7 +52,7 @@ def estimated_bytes(frame: Any) -> float | None:
 @contextmanager
 def spark_action(session: Any, label: str) -> Iterator[None]:
     """Name the jobs in the Spark UI, and raise a worker's error as the package's own."""
-    report = progress.step(label, 1)
+    report = progress.reporter(label, 1)
     with ExitStack() as restore:
         text = f"rattus_dist: {label}"
         if _is_connect(session):

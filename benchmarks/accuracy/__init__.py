@@ -1,0 +1,1 @@
+"""How close are the estimates, and how often do the intervals hold?"""

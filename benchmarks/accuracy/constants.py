@@ -1,0 +1,212 @@
+"""What each of the ensemble's tuned constants is worth.
+
+It refits the tuning designs with the value that switches a constant's rule off or, if there is
+none, with a far different one. To try values of your own, pass NAME=VALUE. Each fit is added to a
+ledger, which must be deleted when the code changes.
+"""
+
+import argparse
+import ast
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.accuracy.trials import Trial
+from benchmarks.designs import campaigns, targeted
+from benchmarks.harness import recorded, show
+from rattus_dist import HonestSignificanceEnsemble, tuning
+
+OFF = 1e9
+
+
+def _widened(trial: Trial, n_more: int = 600) -> Trial:
+    def with_noise(X: pd.DataFrame) -> pd.DataFrame:
+        noise = np.random.default_rng(len(X)).standard_normal((len(X), n_more), np.float32)
+        return X.join(pd.DataFrame(noise).add_prefix("noise"))
+
+    X, y, arm = trial.training
+    return replace(trial, training=(with_noise(X), y, arm), new=with_noise(trial.new))
+
+
+def _clustered(trial: Trial, design: campaigns.Campaign) -> Trial:
+    """Whole clusters of 50 rows are treated, and each has an intercept of its own."""
+    (X, y, arm), random = trial.training, np.random.default_rng(0)
+    cluster, effect = np.arange(len(X)) // 50, design.effects(X)[:, 0]
+    own = random.integers(0, 2, len(X))[cluster]
+    y = y + (own - arm) * effect + 0.5 * random.normal(size=len(X))[cluster]
+    return replace(trial, training=(X, y, own), columns={"cluster": cluster})
+
+
+def _campaign(n_rows: int, name: str, seed: int) -> Trial:
+    return Trial.of(campaigns.TUNING[name], n_rows, seed)
+
+
+SUITES: dict[str, tuple[list[str], Callable[[str, int], Trial]]] = {
+    "campaigns": (list(campaigns.TUNING), partial(_campaign, 20_000)),
+    "links": (["odds", "rare", "revenue", "bump"], partial(_campaign, 20_000)),
+    "detailed": (["index", "tree", "waves", "bump"], partial(_campaign, 60_000)),
+    "large": (["odds", "segments", "index"], partial(_campaign, 600_000)),
+    "wide": (["small", "segments", "waves"], lambda *run: _widened(_campaign(20_000, *run))),
+    "clustered": (
+        ["small", "segments", "waves"],
+        lambda name, seed: _clustered(_campaign(20_000, name, seed), campaigns.TUNING[name]),
+    ),
+    "targeted": (
+        list(targeted.TUNING),
+        lambda name, seed: Trial.of(targeted.TUNING[name], 5000, seed),
+    ),
+}
+# By the suite in which their rules are at work.
+OTHER_VALUES: dict[str, dict[str, Any]] = {
+    "campaigns": {
+        "MOST_PULL_OF_A_ROW": OFF,
+        "BASELINE_EFFORT": (2, 1, 40),
+        "MOST_DEVIATIONS": OFF,
+        "SKEWED_INPUT": OFF,
+        "MOST_SINES": 6,
+        "SINE_DECAY": 1.0,
+        "RANK_SHARE": 0.0,
+        "FLAT_END_ROWS": 0,
+        "LEVELS_PER_BASIS": 12,
+        "LEAST_ROWS_PER_SIDE": 0,
+        "THRESHOLD_SLACK": OFF,
+        "EFFECT_EFFORT": (3, 2, 6),
+        "UNTRIED_PARENTS": OFF,
+        "MOST_NEW_COLUMNS": 30,
+        "MOST_HINTS": 0,
+        "MOST_VISITS": 6,
+        "LEAST_CANDIDATE_INCLUSION": 0.2,
+        "CANDIDATES_PER_INPUT": OFF,
+        "SURE_LOG_ODDS": -OFF,
+        "RIVAL_LOG_ODDS": -OFF,
+        "SELECTED_INCLUSION": 0.0,
+        "SELECTED_T2": 0.0,
+        "DROPPED_INCLUSION": -1.0,
+        "DROPPED_T2": -1.0,
+        "PENALTY_PER_FACTOR": 0.0,
+        "PENALTY_PER_THRESHOLD": 0.0,
+        "REUSE": OFF,
+        "NARROWEST_FOR_LINES": 5.0,
+        "NARROWEST_FOR_OTHERS": 1.5,
+        "SLAB_DECAY": 1.0,
+        "PSEUDO_TERMS_FOR_INCLUSION": 2.0,
+        "PSEUDO_TERMS_FOR_SLABS": OFF,
+        "SWEEPS": 1,
+        "MIXTURE_VARIANCE_FACTOR": 0.0,
+        "MOST_THRESHOLD_VARIANCE": 0.0,
+        "LEAST_MISSED": 0.0,
+        "MISSED_PER_PENALTY": 0.0,
+        "STRONG_T2": OFF,
+        "MISSED_EVENLY": 1.0,
+    },
+    "links": {
+        "SKEWED_OUTCOME": OFF,
+        "MANY_ZEROS": 1.0,
+        "VARIANCE_FLOOR": 0.0,
+        "MOST_MOVE": OFF,
+        "MOST_COMMON_MOVE": OFF,
+        "PENALTY_FOR_MULTIPLYING": 3.0,
+    },
+    "detailed": {
+        "FOREST_BINS": 16,
+        "FOREST_DEPTH": 2,
+        "LEAST_LEAF_SHARE": 0.0,
+        "MOST_TREES": 24,
+        "TREE_ROWS": 0,
+        "SHARE_DRAWN": 1.0,
+        "MOST_DRAWS": 20,
+        "MOST_FORESTS": 1,
+        "LEAST_FOREST_GAIN": -OFF,
+        "LEAST_FOREST_GROWTH": 0.0,
+        "TERMS_WEIGHT_SD": 1e-6,
+        "FOREST_GAIN_BY_CHANCE": 1e-6,
+    },
+    "large": {
+        "SAMPLE_ROWS": 40_000,
+        "ROWS_FOR_GRAM": OFF,
+        "MOST_STRIDE": 1,
+        "CUTS_PER_BIN": 1,
+        "FEWEST_TREES": 8,
+    },
+    "wide": {
+        "MOST_INPUTS": 100,
+        "MOST_LINES": 40,
+        "MOST_HISTOGRAMS": 18_000,
+        "FOREST_FEATURES": 10,
+    },
+    "clustered": {"MOST_DISPERSION": OFF},
+    "targeted": {
+        "PROPENSITY_EFFORT": (2, 1, 40),
+        "LOUD_EFFECT": OFF,
+        "SECOND_BASELINE_EFFORT": (6, 1, 40),
+        "CALIBRATION_SLOPE_SD": 1e-6,
+        "MOST_COLUMNS": 200,
+        "MOST_PARENTS": 8,
+    },
+}
+
+
+@cache
+def _trial(suite: str, design: str, seed: int) -> Trial:
+    return SUITES[suite][1](design, seed)
+
+
+def measure(suite: str, design: str, seed: int, change: str) -> dict[str, float]:
+    estimator, changes = HonestSignificanceEnsemble(random_state=seed, n_jobs=1), {}
+    if change:
+        name, _, text = change.partition("=")
+        value = ast.literal_eval(text)
+        changes[name] = tuning.Effort(*value) if isinstance(value, tuple) else value
+    with mock.patch.dict(vars(tuning), changes):
+        return _trial(suite, design, seed).of_estimator(estimator)
+
+
+def runs(asked: list[str], n_seeds: int) -> Iterator[dict[str, Any]]:
+    for suite, values in OTHER_VALUES.items():
+        changes = [f"{name}={value}" for name, value in values.items()]
+        if asked:
+            changes = [one for one in asked if one.partition("=")[0] in values]
+        for change in ["", *changes] if changes else ():
+            for design, seed in np.ndindex(len(SUITES[suite][0]), n_seeds):
+                yield {
+                    "suite": suite,
+                    "design": SUITES[suite][0][design],
+                    "seed": seed,
+                    "change": change,
+                }
+
+
+def worth(found: pd.DataFrame) -> list[dict[str, str]]:
+    """Each change beside the present value, on the same tables."""
+    same = ["suite", "design", "seed"]
+    pairs = found.query("change != ''").merge(found.query("change == ''"), on=same)
+    rows = []
+    for change, own in pairs.groupby("change", sort=False):
+        name, logs = str(change).partition("=")[0], np.log(own.rmse_x / own.rmse_y)
+        rows.append(
+            {
+                "Change": f"`{change}`".replace(str(OFF), "inf"),
+                "Now": str(tuple(now) if isinstance(now := vars(tuning)[name], tuple) else now),
+                "Suite": own.suite.iloc[0],
+                "Error": f"{np.expm1(logs.mean()):+.1%}",
+                "Worst": f"{np.expm1(logs.max()):+.0%}",
+                "Coverage": f"{(own.coverage_x - own.coverage_y).mean():+.2f}",
+            }
+        )
+    return rows
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("changes", nargs="*", metavar="NAME=VALUE")
+    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--ledger", type=Path, default=Path("constants-ledger.jsonl"))
+    arguments = parser.parse_args()
+    found = recorded(arguments.ledger, runs(arguments.changes, arguments.seeds), measure)
+    show("The error in geometric mean and at worst, and the coverage", worth(found))

@@ -1,0 +1,1 @@
+"""Do the importances and the retraining job lead to good decisions?"""

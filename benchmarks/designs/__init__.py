@@ -1,0 +1,1 @@
+"""The tables that benchmarks and tests share."""

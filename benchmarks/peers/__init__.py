@@ -1,0 +1,1 @@
+"""Other packages' models, each fitted by one function."""

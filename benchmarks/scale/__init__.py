@@ -1,0 +1,1 @@
+"""What happens with many rows and many cores?"""

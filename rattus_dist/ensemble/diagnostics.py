@@ -1,0 +1,63 @@
+"""What a fit tells its user besides the effects."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rattus_dist.ensemble.boosted_forests import Stack
+from rattus_dist.inference.balance import ArmsByFeature
+from rattus_dist.inference.estimation import Estimates
+from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.models.base import Model
+from rattus_dist.models.ensemble import INTERCEPT, Stage
+from rattus_dist.reading.binning import Binning
+from rattus_dist.reading.profile import Profile
+from rattus_dist.regression.problem import Problem
+from rattus_dist.regression.terms import Term
+
+
+def check_balance(problem: Problem, binning: Binning, n_arms: int, profile: Profile) -> None:
+    test = ArmsByFeature(binning, n_arms, len(problem.rows.sample), problem.largest_weight)
+    total = problem.rows.sampled.total(test, "Checking the balance")
+    test.check(total, bool(profile.roles.propensity), profile.rows_per_key)
+
+
+def baseline_t2(before: Block, after: Block, n_rows: int) -> float:
+    """From the share of the outcome's variance that the baseline removes in the sample."""
+    weight = before.weight if len(before.weight) else None
+    whole, left = (np.cov(one.outcome, aweights=weight, bias=True) for one in (before, after))
+    return float(n_rows * max(whole / left - 1, 0)) if left > 0 else 0.0
+
+
+def stages_of(
+    baseline: Sequence[Term], t2: float, average: Estimates, terms: Sequence[Term], stack: Stack
+) -> tuple[Stage, ...]:
+    def count(terms: Sequence[Term]) -> int:
+        """An intercept counts only if it is multiplied by the link's derivative."""
+        return sum(
+            bool(one.is_selected and (not one.is_intercept or one.root[1:])) for one in terms
+        )
+
+    average_t2 = np.nansum((average.effect / average.se.clip(1e-100)) ** 2)
+    counts = {"terms": count(terms)}
+    counts |= {f"forest {k}": len(one.trees) for k, one in enumerate(stack.tried, 1)}
+    stacked = zip(
+        counts, counts.values(), stack.stacking.weights.tolist(), stack.stacking.t2.tolist()
+    )
+    return (
+        Stage("baseline", count(baseline), 1.0, t2),
+        Stage(INTERCEPT, average.effect.size, 1.0, float(min(average_t2, 1e100))),
+        *map(Stage._make, stacked),
+    )
+
+
+def feature_shares(model: Model, codes: Array) -> Array:
+    """How far the predictions move when each feature is swapped between rows, as shares."""
+    codes = codes.copy()
+    effects, moves = model.predict(codes), np.zeros(len(codes))
+    for j, own in enumerate(codes.copy()):
+        codes[j] = np.roll(own, len(own) // 2)
+        moves[j] = np.mean((model.predict(codes) - effects) ** 2)
+        codes[j] = own
+    return moves / (moves.sum() or 1)

@@ -1,0 +1,210 @@
+"""The nuisances, which precede any effect: the propensity, if it is estimated, and the baseline."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import attrgetter
+
+import numpy as np
+
+from rattus_dist import tuning
+from rattus_dist.engines.base import Partitions
+from rattus_dist.engines.layout import Work
+from rattus_dist.engines.passes import Blocks
+from rattus_dist.ensemble.baseline import FittedBaseline, Outcome, fit_baseline
+from rattus_dist.ensemble.encoding import N_EXTRA, TREATMENT, encode, with_codes
+from rattus_dist.ensemble.overlap_weights import OverlapWeights
+from rattus_dist.ensemble.propensity import InverseWeighting, fit_propensity
+from rattus_dist.ensemble.sampling import sample_rows
+from rattus_dist.errors import DataError
+from rattus_dist.inference.average_effect import AverageEffect
+from rattus_dist.inference.contrasts import Contrasts
+from rattus_dist.inference.estimation import ArmCells, Estimates
+from rattus_dist.inference.resampling import KeySum
+from rattus_dist.inference.totals import measured
+from rattus_dist.inference.treatment import DiscreteTreatment, Treatment
+from rattus_dist.kernels.blocks import Block, OfBlock
+from rattus_dist.kernels.cells import Scale, summarise
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.draws import Stream, seeds
+from rattus_dist.models.nuisances import Propensity
+from rattus_dist.reading.arms import Arms
+from rattus_dist.reading.binning import Binning
+from rattus_dist.reading.encoding import encode_table
+from rattus_dist.reading.profile import Profile
+from rattus_dist.reading.recognition import TrainingRows
+from rattus_dist.regression.inputs import Input, shares_of
+from rattus_dist.regression.problem import Problem
+from rattus_dist.regression.rows import Rows
+from rattus_dist.regression.terms import Term
+
+LEAST_ROWS_PER_ARM = 10
+# At 100 features. Both figures shrink with the table's width.
+WORK = Work(nbytes=300 * 10**6, additions_per_row=4000)
+
+
+@dataclass(frozen=True)
+class Nuisances:
+    problem: Problem
+    """The baseline's. Only the sample of its rows is still held."""
+    sample: Block
+    """As in `residuals`, before the baseline was subtracted."""
+    residuals: Rows
+    """What the baseline left, in the outcome's `unit`, with weights over the propensity."""
+    scale: Scale
+    """Of those, in the user's units."""
+    outcome: Outcome
+    treatment: Treatment
+    weights: OverlapWeights
+    fitted: FittedBaseline
+    weighting: InverseWeighting | None
+    average_effect: AverageEffect
+    training_rows: TrainingRows
+
+    @property
+    def propensity(self) -> Propensity | None:
+        return None if self.weighting is None else self.weighting.propensity
+
+    @property
+    def unscaled_residuals(self) -> Blocks:
+        """In the user's units."""
+        return self.residuals.everything.mapped(partial(_times, self.outcome.unit))
+
+    def backfitted(self, effects: Array, hints: list[Term]) -> "Nuisances | None":
+        """With a new baseline, if the effects vary so much that they were noise to the first.
+
+        `effects` are held out, for the sample of `residuals`. A large table can bear that noise.
+        """
+        rows, arm = self.residuals, self.residuals.sample.arm
+        if rows.rest is not None or self.outcome.link == "logit":
+            return None
+        varying = self.treatment.contribution(effects - effects.mean(axis=1, keepdims=True), arm)
+        own = self.treatment.contribution(effects, arm)
+        if not varying.var() > tuning.LOUD_EFFECT * (rows.sample.outcome - own).var():
+            return None
+        sample = self.problem.rows.sample
+        less = replace(rows, sample=replace(sample, outcome=sample.outcome - own))
+        problem = replace(self.problem, rows=less, hints=[*self.fitted.terms, *hints])
+        fitted = fit_baseline(problem, self.outcome, self.treatment, tuning.SECOND_BASELINE_EFFORT)
+        return replace(
+            self,
+            residuals=replace(rows, sample=fitted.subtracted(problem.fold_seed, self.sample)),
+            scale=self.scale.widened(fitted.baseline.largest),
+            fitted=fitted,
+        )
+
+    def average(self, contrasts: Contrasts, effects: OfBlock | None) -> Estimates:
+        """`effects` gives each row's held-out effects against control, in the user's units."""
+        return self.average_effect.of(self.unscaled_residuals, self.scale, contrasts, effects)
+
+
+def fit_nuisances(
+    batches: Partitions,
+    profile: Profile,
+    arms: Arms,
+    bins: tuple[Binning, Array],
+    *,
+    seed: int,
+    threads: int,
+    estimates_propensity: bool,
+) -> Nuisances:
+    _require_rows(profile)
+    roles, binning, fold_seed = profile.roles, bins[0], seeds(seed, Stream.FOLDS)[0]
+    n_inputs = len(roles.features) + N_EXTRA
+    blocks, scale = encode_table(batches, profile, arms, partial(encode, binning, roles), n_inputs)
+    blocks = blocks.for_work(WORK).mapped(_with_treatment)
+    rows = sample_rows(blocks, n_inputs, roles.is_weighted, fold_seed, threads)
+    problem = Problem(
+        label="the propensity",
+        rows=rows,
+        link="logit",
+        largest_weight=scale.heaviest,
+        least_sd=0.0,
+        fold_seed=fold_seed,
+        stride=_stride(profile.n_rows / profile.rows_per_key / _design_effect(rows.sample.weights)),
+        inputs=_inputs(rows.sample, *bins),
+    )
+    weighting, hints = None, list[Term]()
+    if estimates_propensity:
+        weighting, hints = fit_propensity(problem, binning, len(arms), roles.trim)
+        rows = rows.mapped(weighting.applied).kept("Weighing the rows")
+        scale = measured(rows.everything, replace(scale, is_weighted=True))
+
+    units = scale.units(precise=True)
+    counts = [ArmCells(1, fold_seed, len(arms), units), KeySum()]
+    (cells,), (key_sum,) = map(np.concatenate, rows.everything.run(counts, "Counting"))
+    by_arm, whole = summarise(cells, units), summarise(cells.sum(axis=0), units)
+    outcome = Outcome.of(whole, rows.sample.outcome, profile.is_binary, profile.centre != 0)
+    weights = OverlapWeights.of(rows.sample, by_arm.weight, by_arm.n, scale.heaviest)
+    rows, treatment = rows.mapped(outcome.scaled), DiscreteTreatment(weights.shares)
+    problem = replace(
+        problem,
+        label="the baseline",
+        rows=rows.mapped(weights.applied),
+        link=outcome.link,
+        largest_weight=weights.largest,
+        least_sd=0.0 if rows.is_telling else max(outcome.sd, outcome.link == "logit"),
+        stride=_stride(whole.effective_n / profile.rows_per_key),
+        hints=hints,
+    )
+    fitted = fit_baseline(problem, outcome, treatment, tuning.BASELINE_EFFORT)
+    return Nuisances(
+        problem,
+        rows.sample,
+        rows.mapped(partial(fitted.subtracted, fold_seed)).kept("Subtracting the baseline"),
+        scale.widened(abs(outcome.centre) + fitted.baseline.largest),
+        outcome,
+        treatment,
+        weights,
+        fitted,
+        weighting,
+        _average_effect(profile, treatment, weighting, seed),
+        TrainingRows.of(profile.marks, int(key_sum)),
+    )
+
+
+def _average_effect(
+    profile: Profile, treatment: Treatment, weighting: InverseWeighting | None, seed: int
+) -> AverageEffect:
+    roles, group_seed = profile.roles, seeds(seed, Stream.GROUPS)[0]
+    # Blocks do not hold a given propensity, so with the user's weights as well it stays in them.
+    sample_weight_of: OfBlock = attrgetter("weights") if roles.sample_weight else _ones
+    if weighting is not None and roles.sample_weight:
+        sample_weight_of = weighting.sample_weights
+    only = None if weighting is None else weighting.overlapping
+    return AverageEffect(treatment, roles.cluster, group_seed, sample_weight_of, only)
+
+
+def _require_rows(profile: Profile) -> None:
+    arm, n_rows = min(profile.arms.items(), key=lambda pair: (pair[1], str(pair[0])))
+    if n_rows < LEAST_ROWS_PER_ARM:
+        raise DataError(
+            f"This model needs {LEAST_ROWS_PER_ARM} rows in each arm, but {arm!r} has {n_rows}."
+        )
+
+
+def _stride(n_independent: Array | float) -> int:
+    return int(np.clip(n_independent / tuning.ROWS_FOR_GRAM, 1, tuning.MOST_STRIDE))
+
+
+def _design_effect(weights: Array) -> float:
+    return float(np.mean(weights**2) / np.mean(weights) ** 2)
+
+
+def _inputs(sample: Block, binning: Binning, centres: Array) -> list[Input]:
+    flat_end = min(tuning.FLAT_END_ROWS / len(sample), 0.01)
+    return [
+        Input(j, shares_of(sample.values[j]), None if one.is_categorical else centres[j], flat_end)
+        for j, one in enumerate(binning.features)
+    ]
+
+
+def _with_treatment(block: Block) -> Block:
+    return with_codes(block, TREATMENT, block.arm)
+
+
+def _ones(block: Block) -> Array:
+    return np.ones(len(block))
+
+
+def _times(unit: float, block: Block) -> Block:
+    return replace(block, outcome=block.outcome * unit)

@@ -1,0 +1,54 @@
+"""The driver's sample of the blocks, which is the same under any layout."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from rattus_dist import tuning
+from rattus_dist.engines.passes import Blocks
+from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.hashing import U64, chained
+from rattus_dist.reading.sample import Sample, content_hashes, merged_samples
+from rattus_dist.regression.rows import Rows, by_group
+
+_SAMPLE_BYTES = 2**25
+
+
+def _picked(
+    seed: np.uint64, size: int, limit: np.uint64, blocks: Iterator[Block]
+) -> Iterator[Sample]:
+    sample = Sample(size)
+    for block in blocks:
+        keys = chained(chained(block.key, int(seed)), block.arm)
+        numbers = [column for column in (block.outcome, block.weight) if len(column)]
+        hashes = content_hashes(keys, numbers, block.values)
+        few = block.take(np.flatnonzero(hashes <= limit))
+        weight = few.weight if len(few.weight) else np.zeros(len(few))
+        sample.add_rows(
+            hashes[hashes <= limit], [few.values.T, few.arm, few.outcome, weight, few.key]
+        )
+    yield sample.settle()
+
+
+def sample_rows(
+    blocks: Blocks, n_inputs: int, is_weighted: bool, seed: np.uint64, threads: int
+) -> Rows:
+    n_rows, size = blocks.fingerprint.n_rows, min(tuning.SAMPLE_ROWS, _SAMPLE_BYTES // n_inputs)
+    # With this limit all tasks together send about one sample. Where it catches too little, most
+    # rows are copies, and a task has few distinct ones to send.
+    for limit in (min(2**64 - 1, 2**64 * size // n_rows), 2**64 - 1):
+        picked = blocks.tasks.map(partial(_picked, seed, size, U64(limit)))
+        nbytes = size * (n_inputs + 41) // (blocks.n_tasks if limit < 2**64 - 1 else 1)
+        sample = picked.reduce(merged_samples, nbytes, "Sampling")
+        if 2 * len(sample.hashes) > size or limit == 2**64 - 1:
+            break
+    counts = np.ceil(sample.counts * min(1, size / sample.counts.sum())).astype(int)
+    values, arm, outcome, weight, key = (np.repeat(one, counts, axis=0) for one in sample.columns)
+    block = Block(
+        values.T.copy(), arm, outcome, weight[: len(arm) * is_weighted], key, np.zeros(1, U64)
+    )
+    is_whole = n_rows <= size
+    if is_whole:
+        blocks.fingerprint.verify(len(block), blocks.fingerprint.checksum)
+    return Rows(by_group(seed, block), None if is_whole else blocks, threads)

@@ -1,0 +1,80 @@
+"""What a block of evaluation rows holds, by name."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rattus_dist.inference.aipw import AipwScores, ArmTotals
+from rattus_dist.inference.treatment import Treatment
+from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.compiled import Array
+
+
+@dataclass(frozen=True)
+class Fields:
+    places: Mapping[str, slice]
+    """Of the named parts, in a block's values."""
+    n_arms: int
+    has_propensity: bool
+    n_features: int = 0
+    treatment: Treatment | None = None
+    """If the AIPW scores use a model's predictions. If not, they predict 0."""
+    centre: float = 0.0
+    """Subtracted from the residuals, so that a factor for each row adds little noise."""
+    totals: ArmTotals | None = None
+    """The table's."""
+
+    @property
+    def is_adjusted(self) -> bool:
+        return self.treatment is not None
+
+    def part(self, name: str, block: Block) -> Array:
+        return block.values[self.places[name]]
+
+    def scores(self, block: Block, model: int = 0) -> Array:
+        """(treated arms, rows): a model's predicted effects."""
+        return self.part("scores", block)[model * (self.n_arms - 1) :][: self.n_arms - 1]
+
+    def codes(self, block: Block) -> Array:
+        packed = np.ascontiguousarray(self.part("codes", block).T)
+        return np.ascontiguousarray(packed.view(np.uint8).T[: self.n_features])
+
+    def propensities(self, block: Block) -> Array:
+        """(arms, rows), or (arms, 1) where they are the same for all."""
+        if self.has_propensity:
+            return self.part("propensities", block)
+        assert self.totals is not None
+        return self.totals.shares[:, None]
+
+    def sample_weights(self, block: Block) -> Array:
+        """The user's. A block's own weights are these over the propensity."""
+        if not self.has_propensity:
+            return block.weights
+        return block.weight * self.propensities(block)[block.arm, np.arange(len(block))]
+
+    def aipw(self, block: Block) -> AipwScores:
+        outcome, sample_weight = block.outcome - self.centre, self.sample_weights(block)
+        if self.treatment is None:
+            nothing = np.zeros((self.n_arms - 1, len(block)))
+            return AipwScores(block.arm, sample_weight, block.weights, outcome, nothing)
+        expected = self.part("expected", block)
+        less_baseline = replace(block, outcome=outcome - expected[0])
+        return self.treatment.scores(less_baseline, sample_weight, expected[1:])
+
+    def linearised(self, block: Block) -> Array:
+        """(treated arms, rows): the AIPW scores, as one number for each row and effect."""
+        assert self.totals is not None
+        scores = self.aipw(block)
+        return np.array([scores.linearised(arm, self.totals) for arm in range(1, self.n_arms)])
+
+
+def packed_codes(codes: Array) -> Array:
+    """For `Fields.codes`: eight in the bytes of each float, which is only ever copied."""
+    padded = np.zeros((codes.shape[1], packed_width(len(codes)) * 8), np.uint8)
+    padded[:, : len(codes)] = codes.T
+    return padded.view(float).T
+
+
+def packed_width(n_features: int) -> int:
+    return -(-n_features // 8)

@@ -1,0 +1,187 @@
+"""Evaluation rows that carry all that is needed to evaluate fitted models."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from rattus_dist.engines.base import Table
+from rattus_dist.errors import ParameterError
+from rattus_dist.evaluation.fields import Fields, packed_codes, packed_width
+from rattus_dist.evaluation.half_samples import N_GROUPS, count_groups, groups_of
+from rattus_dist.evaluation.ranks import Cuts, cut_scores, ranks_of
+from rattus_dist.evaluation.rows import Columns, EvaluationRows, first_scan
+from rattus_dist.inference.aipw import ArmTotals
+from rattus_dist.inference.totals import Summands, Totals, summed
+from rattus_dist.inference.treatment import DiscreteTreatment
+from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.models.base import Model
+from rattus_dist.models.holder import model_of
+from rattus_dist.models.wrapped import inner_model, unwrapped, with_own_columns
+from rattus_dist.reading.arms import require_same_arms
+from rattus_dist.reading.encoding import probability_columns
+from rattus_dist.reading.roles import Roles
+from rattus_dist.reading.rows import probabilities_of
+from rattus_dist.tables.scoring import feature_columns, held_out, require_comparable
+
+# A baseline that adds more noise than this is of another outcome, or is out of date.
+_MOST_ADDED_NOISE = 1.05
+_MOST_RANKED_MODELS = 2
+
+
+def model_scores(
+    models: Sequence[Model], names: Sequence[Sequence[str]], batch: pa.RecordBatch
+) -> Array:
+    """Each model's effect of each arm against control. `names` are its features in the batch."""
+    pairs = zip(models, names)
+    return np.vstack(
+        [one.predict_versus_control(one.binning.encode(batch, own)).T for one, own in pairs]
+    )
+
+
+@dataclass(frozen=True)
+class _Predictions:
+    """All that the models say of a row, from one encoding of it by each."""
+
+    models: Sequence[Model]
+    names: Sequence[Sequence[str]]
+    cuts: Cuts
+    has_codes: bool
+    has_expected: bool
+
+    @property
+    def columns(self) -> Columns:
+        model = self.models[0]
+        widths = {"scores": len(self.models) * model.n_contrasts, "ranks": len(self.cuts)}
+        widths |= {"codes": packed_width(len(self.names[0]))} if self.has_codes else {}
+        widths |= {"expected": len(model.arms)} if self.has_expected else {}
+        return Columns(widths, self._values)
+
+    def _values(self, batch: pa.RecordBatch) -> Array:
+        model = self.models[0]
+        codes = model.binning.encode(batch, self.names[0])
+        scores = effects = model.predict_versus_control(codes).T
+        if len(self.models) > 1:
+            scores = np.vstack([effects, model_scores(self.models[1:], self.names[1:], batch)])
+        found = [scores, *ranks_of(scores, self.cuts)]
+        if self.has_codes:
+            found.append(packed_codes(codes))
+        if self.has_expected:
+            assert model.baseline is not None
+            average = model.contrasts.versus_control(model.average.effect).T
+            found += [model.baseline.values(codes), np.where(np.isnan(effects), average, effects)]
+        return np.vstack(found)
+
+
+@contextmanager
+def model_rows(
+    models: Sequence[Model],
+    data: Any,
+    n_jobs: int | None,
+    given: Mapping[str, Any],
+    columns: Sequence[Columns] = (),
+    *,
+    ranks: bool = False,
+    codes: bool = False,
+    holds_out: bool = False,
+    needs_keys: bool = True,
+) -> Iterator[EvaluationRows]:
+    """Two scans and a pass. The first model gives the roles, the baseline and any propensity.
+
+    With `ranks` the rows carry those of the first two models, and with `codes` the first one's.
+    With `holds_out`, that model's own training rows get the predictions of parts that lacked them.
+    """
+    model, extra = models[0], {k: v for one in columns for k, v in one.needs.items()}
+    table, roles = held_out(models, data, n_jobs, extra, **given)
+    names = [roles.features, *(_features_of(one, model, table, roles) for one in models[1:])]
+    roles = roles.reading([name for own in names for name in own])
+    ranked = partial(model_scores, models[:_MOST_RANKED_MODELS], names) if ranks else None
+    with first_scan(table, roles, ranked) as scan:
+        require_same_arms(scan.profile.arms, model.arms, str(roles.treatment))
+        seen = model.training_rows.share_of(scan.profile.marks) if model.training_rows else 0.0
+        is_keyed_alike = (roles.key_column is None) == (model.roles.key_column is None)
+        # A row's key is known only after the scans.
+        by_key = holds_out and seen > 0 and is_keyed_alike
+        cuts, has_baseline = cut_scores(scan.profile) if ranks else [], model.baseline is not None
+        own = _Predictions(models, names, cuts, codes or by_key, has_baseline and not by_key)
+        carried = [*columns, own.columns]
+        if roles.propensity:
+            propensities = partial(_propensities, roles, probability_columns(roles, model.arms))
+            carried.append(Columns({"propensities": len(model.arms)}, propensities))
+        rows = scan.rows(model.arms, carried, needs_keys)
+        treatment = DiscreteTreatment(model.average.n[0] / model.n_rows) if has_baseline else None
+        fields = replace(rows.fields, n_features=len(names[0]), treatment=treatment)
+        rows = replace(rows, fields=fields, cuts=cuts, models=models, seen=seen)
+        yield _with_arm_totals(_held_out(rows) if by_key else rows)
+
+
+def estimator_rows(
+    estimator: Any,
+    against: Any,
+    data: Any,
+    given: Mapping[str, Any],
+    columns: Sequence[Columns] = (),
+    **options: bool,
+) -> AbstractContextManager[EvaluationRows]:
+    """`model_rows` for an estimator or a pipeline, and perhaps a second estimator."""
+    models = [model_of(one) for one in (estimator, against) if one is not None]
+    if against is not None and (inner_model(estimator)[1] or inner_model(against)[1]):
+        raise ParameterError(
+            "Pipelines with steps cannot be compared; pass their models and input."
+        )
+    inner, rows, roles = unwrapped(estimator, data, given)
+    if rows is not data and (names := [name for one in columns for name in one.needs]):
+        rows = with_own_columns(rows, data, names)
+    return model_rows(models, rows, inner.n_jobs, roles, columns, **options)
+
+
+def _features_of(other: Model, model: Model, table: Table, roles: Roles) -> tuple[str, ...]:
+    require_comparable(model, other)
+    return feature_columns(other, table, besides=[*roles.other_columns, *roles.extra])
+
+
+def _propensities(roles: Roles, order: Array, batch: pa.RecordBatch) -> Array:
+    return np.asarray(probabilities_of(batch, roles)).T[order]
+
+
+def _held_out(rows: EvaluationRows) -> EvaluationRows:
+    model, fields = rows.models[0], rows.fields
+    blocks = rows.blocks.mapped(partial(_with_expected, model, fields)).kept("Holding out")
+    fields = replace(fields, places={**fields.places, "expected": slice(-fields.n_arms, None)})
+    return replace(rows, blocks=blocks, fields=fields, is_held_out=model.kind != "tree")
+
+
+def _with_expected(model: Model, fields: Fields, block: Block) -> Block:
+    codes, baseline = fields.codes(block), np.zeros(len(block))
+    if model.baseline is not None:
+        baseline = model.baseline.values(codes, model.folds_of(block.key))
+    effects = model.effects_for_scores(codes, block.key)
+    return replace(block, values=np.vstack([block.values, baseline, effects]))
+
+
+def _by_arm(fields: Fields, block: Block) -> Summands:
+    scores, outcome = fields.aipw(block), block.outcome.astype(float)
+    squares = (outcome**2, scores.residual**2) if fields.is_adjusted else (0, 0)
+    powers = [scores.ipw * one for one in (1, outcome, scores.residual, *squares)]
+    yield groups_of(block.key) * fields.n_arms + block.arm, [scores.sample_weight, *powers]
+
+
+def _with_arm_totals(rows: EvaluationRows) -> EvaluationRows:
+    """It also drops the model's predictions from the AIPW scores, where they only add noise."""
+    fields = rows.fields
+    totals = Totals((N_GROUPS, fields.n_arms, 6), partial(_by_arm, fields))
+    (by_group,) = summed(rows.blocks, [totals], "Weighing the arms")
+    sample_weight, ipw, *sums = by_group.sum(axis=0).T
+    outcome, residual, outcome_squares, residual_squares = sums / ipw
+    noise, noise_left = (outcome_squares - outcome**2).sum(), (residual_squares - residual**2).sum()
+    if not (fields.is_adjusted and noise_left <= _MOST_ADDED_NOISE * noise):
+        fields, residual = replace(fields, treatment=None), outcome
+    centre = float(np.average(residual, weights=sample_weight))
+    fields = replace(fields, centre=centre, totals=ArmTotals(sample_weight, ipw, residual - centre))
+    n_groups = count_groups(by_group[..., 0] > 0)
+    return replace(rows, fields=fields, outcome_means=outcome, n_groups=n_groups)

@@ -1,0 +1,131 @@
+"""Evaluation rows: the two scans of a fit, with other values in the place of bin codes."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from rattus_dist import progress
+from rattus_dist.engines.base import Partitions, Table
+from rattus_dist.engines.passes import Blocks
+from rattus_dist.errors import warn
+from rattus_dist.evaluation.fields import Fields
+from rattus_dist.evaluation.half_samples import Uncertainty
+from rattus_dist.evaluation.ranks import Cuts, ranks_of, rows_to_sample
+from rattus_dist.kernels.cells import Lanes, Scale
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.models.base import Model
+from rattus_dist.reading.arms import Arms, require_same_arms
+from rattus_dist.reading.encoding import encode_table
+from rattus_dist.reading.profile import Profile, no_values, profile_table
+from rattus_dist.reading.roles import Roles
+
+Values = Callable[[pa.RecordBatch], Array]
+"""Gives (columns, rows) for a batch."""
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Something for each row to carry."""
+
+    widths: Mapping[str, int]
+    """The parts of the values, by name and in order."""
+    values: Values
+    needs: Mapping[str, str] = field(default_factory=dict)
+    """Any more of the table's columns that they are made from, as `Needs` has them."""
+    itemsize: int = 8
+
+
+@dataclass(frozen=True)
+class EvaluationRows:
+    blocks: Blocks
+    scale: Scale
+    profile: Profile
+    arms: Arms
+    fields: Fields
+    cuts: Cuts = field(default_factory=list)
+    """Of the part "ranks"."""
+    # The rest is known where models are evaluated.
+    models: Sequence[Model] = ()
+    seen: float = 0.0
+    """The share of the rows that the first model was fitted on."""
+    is_held_out: bool = False
+    """Whether the first model's parts were chosen so that none had seen the row."""
+    outcome_means: Array = field(default_factory=lambda: np.empty(0))
+    """By arm, less the profile's centre."""
+    n_groups: int = 0
+    """Of the half-samples, that hold rows; or 0 if some arm lies in one alone."""
+
+    @property
+    def units(self) -> Lanes:
+        return self.scale.units(precise=True)
+
+    @property
+    def total_weight(self) -> float:
+        assert self.fields.totals is not None
+        return float(self.fields.totals.sample_weight.sum())
+
+    def uncertainty(self, alpha: float) -> Uncertainty:
+        return Uncertainty(alpha, self.n_groups)
+
+    def warn_if_seen(self) -> None:
+        if self.seen:
+            warn(
+                f"The model was fitted on {share_text(self.seen)} of these rows, so the result "
+                "flatters it: even pure noise can look like skill. Use rows that it was not "
+                "trained on, as `train --holdout` does."
+            )
+
+
+def share_text(share: float) -> str:
+    return "all" if share > 0.97 else f"about {max(share, 0.01):.0%}"
+
+
+@dataclass(frozen=True)
+class Scan:
+    """What the first scan found, and the batches for the second."""
+
+    batches: Partitions
+    profile: Profile
+
+    def rows(self, arms: Arms, columns: Sequence[Columns], needs_keys: bool) -> EvaluationRows:
+        roles = self.profile.roles
+        require_same_arms(self.profile.arms, arms, str(roles.treatment))
+        widths = {name: width for one in columns for name, width in one.widths.items()}
+        ends = np.cumsum([0, *widths.values()]).tolist()
+        places = dict(zip(widths, map(slice, ends, ends[1:])))
+        values = partial(_stacked, [one.values for one in columns])
+        nbytes = ends[-1] * max((one.itemsize for one in columns), default=0)
+        blocks, scale = encode_table(self.batches, self.profile, arms, values, nbytes, needs_keys)
+        fields = Fields(places, len(arms), bool(roles.propensity))
+        return EvaluationRows(blocks, scale, self.profile, arms, fields)
+
+    def ranked_rows(
+        self, arms: Arms, scores: Values, cuts: Cuts, needs_keys: bool
+    ) -> EvaluationRows:
+        """With nothing but the ranks of the scores."""
+        ranks = Columns({"ranks": len(cuts)}, partial(_ranks, scores, cuts), itemsize=4)
+        return replace(self.rows(arms, [ranks], needs_keys), cuts=cuts)
+
+
+def _ranks(scores: Values, cuts: Cuts, batch: pa.RecordBatch) -> Array:
+    return ranks_of(scores(batch), cuts)
+
+
+def _stacked(parts: Sequence[Values], batch: pa.RecordBatch) -> Array:
+    found = [part(batch) for part in parts] or [np.empty((0, len(batch)), np.uint8)]
+    return np.ascontiguousarray(np.vstack(found))
+
+
+@contextmanager
+def first_scan(table: Table, roles: Roles, scores: Values | None = None) -> Iterator[Scan]:
+    """The profile has a sample of any `scores`."""
+    with progress.job(), table.scan(roles.columns) as once:
+        batches = once.reusable()
+        sampled = (1, no_values) if scores is None else (rows_to_sample(table), scores)
+        profile = profile_table(batches, roles, *sampled)
+        profile.warn()
+        yield Scan(batches, profile)

@@ -1,0 +1,61 @@
+"""What a treatment is, to the code that estimates its effects."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from rattus_dist.inference.aipw import AipwScores
+from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.compiled import Array
+
+
+class Treatment(Protocol):
+    """The outcome is the baseline, plus each effect times its function of the centred basis."""
+
+    @property
+    def centred_basis(self) -> Array:
+        """(effects, 256): functions of the treatment's code, with a mean of 0 over the rows."""
+
+    @property
+    def pooled_basis(self) -> Array:
+        """(any, 256): more such functions, for what several effects may have in common."""
+
+    def loadings(self, function: Array) -> Array:
+        """(effects,): what a function of the treatment's code adds to each effect."""
+
+    def contribution(self, effects: Array, codes: Array) -> Array:
+        """What each row's own treatment adds to its baseline, given its (effects, rows)."""
+
+    def scores(self, block: Block, sample_weight: Array, effects: Array) -> AipwScores:
+        """From a block that holds what the baseline left, with weights over the propensity."""
+
+
+@dataclass(frozen=True, eq=False)
+class DiscreteTreatment:
+    """A control and some treated arms. Each effect is that of one arm against control."""
+
+    shares: Array
+    """Of the arms, in the mix whose mean is the baseline."""
+
+    @cached_property
+    def centred_basis(self) -> Array:
+        centred = np.eye(len(self.shares))[1:] - self.shares[1:, None]
+        return np.pad(centred, ((0, 0), (0, 256 - len(self.shares))))
+
+    @property
+    def pooled_basis(self) -> Array:
+        """Whether a row is treated at all, if there are several ways."""
+        return self.centred_basis.sum(axis=0, keepdims=True)[: int(len(self.shares) > 2)]
+
+    def loadings(self, function: Array) -> Array:
+        return function[1 : len(self.shares)] - function[0]
+
+    def contribution(self, effects: Array, codes: Array) -> Array:
+        pairs = zip(self.centred_basis, effects)
+        return np.asarray(sum(function.take(codes) * effect for function, effect in pairs))
+
+    def scores(self, block: Block, sample_weight: Array, effects: Array) -> AipwScores:
+        residual = block.outcome - self.contribution(effects, block.arm)
+        return AipwScores(block.arm, sample_weight, block.weights, residual, effects)

@@ -1,0 +1,161 @@
+"""The fitted stages of an ensemble, as plain data, and what each gives for some rows.
+
+They read *inputs*: the features' codes, then a code for the baseline, then one for each effect
+that the terms predict.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from rattus_dist import tuning
+from rattus_dist.inference.resampling import Resampling
+from rattus_dist.inference.variance import centred, little_bags_variance
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.predictor import leaf_values, mean_of_trees, mean_out_of_bag
+from rattus_dist.kernels.products import Products, sum_of_products
+from rattus_dist.kernels.routing import Router, router_of
+from rattus_dist.kernels.trees import Trees
+from rattus_dist.pickling import FieldsOnly
+from rattus_dist.regression.cross_fitting import CrossFitted
+
+_OUTLIERS = 5
+# In the outcome's unit, beyond twice the range of the sampled effects.
+_MOST_BEYOND = 2.0
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Equal bins, by which a prediction becomes an input."""
+
+    low: float
+    width: float
+
+    @classmethod
+    def spanning(cls, values: Array) -> "Grid":
+        tail = min(max(1e-4, _OUTLIERS / len(values)), 0.01)
+        low, high = np.quantile(values, [tail, 1 - tail])
+        width = max(high - low, 1e-6) / 250
+        return cls(float(np.float32(low - 2.5 * width)), float(np.float32(width)))
+
+    def codes(self, values: Array) -> Array:
+        """From 1, as no prediction is missing."""
+        return (1 + ((values - self.low) / self.width).clip(0, 254)).astype(np.uint8)
+
+    @property
+    def values(self) -> Array:
+        return self.low + (np.arange(256).clip(1) - 0.5) * self.width
+
+
+@dataclass(frozen=True, eq=False)
+class BaselineInput:
+    """The baseline's linear predictor, as the later stages read it."""
+
+    grid: Grid
+    se: float
+    """Its typical standard error."""
+    relative_variance: Array
+    """By code, the outcome's variance over its average."""
+
+    @property
+    def ceiling(self) -> float:
+        return float(self.grid.values[-1] + 1)
+
+
+def second_moments(columns: Products, is_threshold: Array) -> tuple[Products, Products]:
+    """The columns' expected squares, if a row is on one side of each threshold, and their own."""
+    squares = columns.tables**2
+    expected = np.where(is_threshold[:, None], columns.tables, squares)
+    return columns._replace(tables=expected), columns._replace(tables=squares)
+
+
+class VarianceComponents(NamedTuple):
+    covariance: Array
+    """Of the coefficients."""
+    threshold_weights: Array
+    """For each column, how much of the variance from its thresholds' places is counted."""
+    is_threshold: Array
+    """For each of the tables, whether it holds the probability of one side of a threshold."""
+    missed: Array
+    """For each effect, the variance of what was too weak to find."""
+    mean_variance: Array
+    """For each effect, the rows' mean variance from the coefficients."""
+
+
+@dataclass(frozen=True, eq=False)
+class EffectTerms(FieldsOnly):
+    effects: CrossFitted
+    components: VarianceComponents
+    means: Array
+    """(1 + folds, effects)."""
+    grids: tuple[Grid, ...]
+    """For the effects less their means."""
+
+    def values(self, inputs: Array, folds: Array | None = None) -> Array:
+        """(effects, rows)."""
+        effects = self.effects.values(inputs, folds)
+        return effects.clip(self.limits[:, :1], self.limits[:, 1:], effects)
+
+    @cached_property
+    def limits(self) -> Array:
+        """(effects, 2). On an unusual row, a product must not go far beyond all others."""
+        middles = self.means[0] + [grid.values[128] for grid in self.grids]
+        reaches = np.array([256 * grid.width + _MOST_BEYOND for grid in self.grids])
+        return np.column_stack([middles - reaches, middles + reaches])
+
+    def deviations(self, effects: Array, folds: Array | None) -> Array:
+        return effects - (self.means[0, :, None] if folds is None else self.means[folds + 1].T)
+
+    def codes(self, deviations: Array) -> Array:
+        return np.array([grid.codes(one) for grid, one in zip(self.grids, deviations)])
+
+    @cached_property
+    def _moments(self) -> list[tuple[Products, Products]]:
+        """For each effect, the two sums of `second_moments`."""
+        coefficients = self.effects.loadings * self.effects.coefficients[0]
+        expected, squares = second_moments(self.effects.columns, self.components.is_threshold)
+        return [
+            (expected.collapsed(one), squares.collapsed(one))
+            for one in coefficients**2 * self.components.threshold_weights
+        ]
+
+    def variances(self, inputs: Array, relative_variance: Array) -> Array:
+        """(effects, rows), given each row's variance over the average."""
+        components, evenly = self.components, tuning.MISSED_EVENLY
+        fitted = self.effects.variances(components.covariance, inputs)
+        cuts = [sum_of_products(a, inputs) - sum_of_products(b, inputs) for a, b in self._moments]
+        # Most is missed where least is known: at the edges of the data, and in small segments.
+        where = (
+            evenly * relative_variance + (1 - evenly) * fitted / components.mean_variance[:, None]
+        )
+        return fitted + np.clip(cuts, 0, None) + components.missed[:, None] * where
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualForest(FieldsOnly):
+    """A forest on what the earlier stages left, in units of the relative standard deviation."""
+
+    resampling: Resampling
+    trees: Trees
+    effects: Array
+    """(nodes, effects)."""
+
+    @cached_property
+    def _router(self) -> Router:
+        return router_of(self.trees)
+
+    def values(self, inputs: Array) -> Array:
+        """(effects, rows)."""
+        return mean_of_trees(self._router, inputs, self.effects).T
+
+    def out_of_bag(self, inputs: Array, keys: Array) -> Array:
+        seeds, cuts = self.resampling.count_seeds, self.resampling.count_cuts
+        return mean_out_of_bag(self._router, inputs, self.effects, keys, seeds, cuts)
+
+    def variances(self, inputs: Array) -> Array:
+        found = leaf_values(self._router, inputs, self.effects)
+        _, n_known, deviations = centred(found.reshape(len(found), -1))
+        variances = little_bags_variance(deviations, n_known, self.resampling)
+        return variances.reshape(found.shape[1:]).T

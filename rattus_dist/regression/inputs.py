@@ -1,0 +1,97 @@
+"""An input, and its fixed bases: lines, a smooth curve, and indicators of levels."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from rattus_dist import tuning
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.reading.binning import MISSING
+from rattus_dist.regression.basis import Basis, Place
+
+_IS_PRESENT = np.arange(256) != MISSING
+
+
+def shares_of(codes: Array) -> Array:
+    return np.bincount(codes, minlength=256) / len(codes)
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    number: int
+    shares: Array
+    """Of the sampled rows, by code."""
+    values: Array | None
+    """A typical value for each code, or None for a category."""
+    flat_end: float = 0.001
+    """The share of the rows at each end over which a curve is flat."""
+
+    @cached_property
+    def bases(self) -> list[Basis]:
+        """All but the thresholds, which are made from the outcome."""
+        codes, line = np.flatnonzero(self.shares), Place(self.number, "line")
+        if len(codes) < 2:
+            return []
+        if self.values is None:
+            return self._levels(codes) if len(codes) > 2 else [self._indicator(line, codes[-1])]
+        has_values = self.shares[1:].max() < self.shares[1:].sum()
+        missing = [self._indicator(line._replace(axis="missing"), MISSING)]
+        smooth = self._smooth(self.values) if has_values else []
+        return smooth + (missing if self.shares[MISSING] else [])
+
+    @property
+    def varies(self) -> bool:
+        return bool(np.count_nonzero(self.shares) > 1)
+
+    @property
+    def lines(self) -> list[Basis]:
+        return [basis for basis in self.bases if basis.kind == "line"]
+
+    def support(self, basis: Basis) -> float:
+        """The share of the rows where a basis of one column is not 0."""
+        return float(self.shares @ (basis.tables[0] != 0))
+
+    def _indicator(self, place: Place, code: int) -> Basis:
+        return Basis.of(place, np.eye(256)[code] - self.shares[code])
+
+    def _levels(self, codes: Array) -> list[Basis]:
+        indicators = np.eye(256)[codes[np.argsort(-self.shares[codes], kind="stable")]]
+        groups = enumerate(np.array_split(indicators, -(-len(codes) // tuning.LEVELS_PER_BASIS)))
+        return [Basis.of(Place(self.number, "levels", position=k), some) for k, some in groups]
+
+    def _smooth(self, values: Array) -> list[Basis]:
+        shares = np.append(0, self.shares[1:] / self.shares[1:].sum())
+        codes, line = np.flatnonzero(shares), Place(self.number, "line")
+        nearest = np.arange(256).clip(codes[0], codes[-1])
+
+        def standard(table: Array) -> Array:
+            table = table[nearest] - shares @ table[nearest]
+            table = table / np.abs(table).max().clip(1e-300)
+            return _IS_PRESENT * table / np.sqrt(shares @ table**2).clip(1e-300)
+
+        rank = (np.cumsum(shares) - shares / 2)[nearest]
+        axis = standard(standard(values).clip(-tuning.MOST_DEVIATIONS, tuning.MOST_DEVIATIONS))
+        bases = [Basis.of(line, axis)]
+        if len(codes) > 3 and abs(shares @ axis**3) > tuning.SKEWED_INPUT:
+            axis = standard(special.ndtri(rank))
+            bases.append(Basis.of(line._replace(axis="rank"), axis))
+        return [*bases, self._curve(shares, axis, rank)] if len(codes) > 2 else bases
+
+    def _curve(self, shares: Array, axis: Array, rank: Array) -> Basis:
+        """A penalised sine series, less its part along the line `axis`."""
+        n_codes, of_rank = int(np.count_nonzero(shares)), tuning.RANK_SHARE
+        position = (1 - of_rank) * (axis - axis.min()) / np.ptp(axis).clip(1e-300) + of_rank * rank
+        ends = np.searchsorted(np.cumsum(shares), [self.flat_end, 1 - self.flat_end]).clip(max=255)
+        if ends[0] < ends[1] and n_codes > tuning.MOST_SINES:
+            position = np.interp(position, position[ends], [0, 1])
+        orders = np.arange(1, min(tuning.MOST_SINES, n_codes - 2) + 1)
+        sines = np.sin(np.pi * orders[:, None] * position)
+        sines = _IS_PRESENT * (sines - (sines @ shares)[:, None])
+        bends = sines - np.outer(sines @ (shares * axis), axis)
+        bends /= orders[:, None] ** tuning.SINE_DECAY
+        # Its principal components are uncorrelated, so they can be tested one by one.
+        variances, rotation = np.linalg.eigh((bends * shares) @ bends.T)
+        components = (rotation.T @ bends)[variances > 1e-7 * variances[-1]][::-1]
+        return Basis.of(Place(self.number, "curve"), components)

@@ -1,0 +1,78 @@
+"""Iteratively reweighted least squares: a fit under a link, as a weighted regression of residuals.
+
+Nelder and Wedderburn (1972), "Generalized linear models". Each refit is one damped Newton step.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rattus_dist import tuning
+from rattus_dist.inference import links
+from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.products import Products, sum_of_products
+from rattus_dist.regression.terms import Term, columns_of, spans_of
+
+
+@dataclass(frozen=True)
+class WorkingResiduals:
+    """What a linear predictor leaves of the outcome, with the working weights."""
+
+    predictor: Products
+    link: links.Link
+    largest_weight: float
+    n_rows: int
+    sd: float = 1.0
+    """Of the Pearson residuals."""
+
+    @property
+    def bound(self) -> float:
+        """In standard deviations, where residuals are winsorised."""
+        return min(max(math.sqrt(self.n_rows) * tuning.MOST_PULL_OF_A_ROW, 8.0), 1024.0)
+
+    @property
+    def _largest_working_weight(self) -> float:
+        top = {"identity": 1.0, "logit": 0.25, "log": math.exp(links.LIMITS["log"][1] / 2)}
+        return self.largest_weight * top[self.link]
+
+    @property
+    def unit(self) -> float:
+        """Of a coefficient that is fitted to the results of `of`."""
+        return self.sd / math.sqrt(self._largest_working_weight)
+
+    @property
+    def grain(self) -> float:
+        """What a column times a residual is multiplied by, so that its total fits an integer."""
+        return math.ldexp(1.0, 62 - math.frexp(self.n_rows * self.bound)[1])
+
+    def _pearson(self, block: Block) -> tuple[Array, Array]:
+        """The square root of each row's working weight, and its Pearson residual."""
+        mean = links.inverse(self.link, sum_of_products(self.predictor, block.values))
+        scale = np.sqrt(block.weights)
+        if self.link == "identity":
+            return scale, scale * (block.outcome - mean)
+        scale /= np.sqrt(links.variance(self.link, mean))
+        return scale * links.derivative(self.link, mean), scale * (block.outcome - mean)
+
+    def scaled_for(self, sample: Block, least_sd: float) -> "WorkingResiduals":
+        sd = np.sqrt(np.mean(self._pearson(sample)[1] ** 2))
+        return replace(self, sd=max(float(np.float32(sd)), least_sd, 1e-7))
+
+    def of(self, block: Block) -> tuple[Array, Array]:
+        """The roots of the working weights, up to 1, and the Pearson residuals, up to `bound`."""
+        scale, residual = self._pearson(block)
+        winsorised = (residual / self.sd).clip(-self.bound, self.bound)
+        return scale / math.sqrt(self._largest_working_weight), winsorised
+
+
+def damped(change: Array, terms: Sequence[Term], inputs: Array) -> Array:
+    """A Newton step, cut short where it would move a term, or many of these rows, too far."""
+    change = change.copy()
+    for term, span in zip(terms, spans_of(terms)):
+        largest = np.abs(change[span] @ term.bases[-1].tables).max()
+        change[span] /= max(largest / tuning.MOST_MOVE, 1)
+    moves = np.abs(sum_of_products(columns_of(terms).collapsed(change), inputs))
+    return change / max(np.quantile(moves, 0.99) / tuning.MOST_COMMON_MOVE, 1)

@@ -1,0 +1,164 @@
+"""The refit's pass: the normal equations by fold, and the sandwich variance of their scores.
+
+Each row's values are rounded to integers before they are added, so their order cannot matter.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rattus_dist import tuning
+from rattus_dist.engines.passes import Blocks
+from rattus_dist.engines.summations import Summation
+from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.compiled import Array, kernel
+from rattus_dist.kernels.draws import FOLD_GROUPS, N_FOLDS, draw_groups
+from rattus_dist.kernels.products import (
+    Products,
+    add_by_runs,
+    fill_products,
+)
+from rattus_dist.regression.irls import WorkingResiduals
+from rattus_dist.regression.rows import by_group
+
+# Products of such operands over so many rows stay under 2^53, where float64 is exact.
+_OPERAND, _GRAM_ROWS = 2.0**21, 1024
+_LOW_BITS = 26
+_LEAST_ROWS_FOR_DISPERSION, _LEAST_DISPERSION = 30, 1e-6
+
+
+@dataclass(frozen=True)
+class Equations:
+    """The normal equations of each fold, over the dispersion."""
+
+    information: Array
+    """(folds, columns, columns)."""
+    scores: Array
+    """(folds, columns)."""
+    design_effects: Array
+    """For each column, its score's variance over what the dispersion would give."""
+    dispersion: float
+
+    @property
+    def whole(self) -> tuple[Array, Array]:
+        return self.information.sum(axis=0), self.scores.sum(axis=0)
+
+    def without_folds(self) -> list[tuple[Array, Array]]:
+        information, scores = self.whole
+        return [(information - a, scores - b) for a, b in zip(self.information, self.scores)]
+
+    def around(self, coefficients: Array) -> "Equations":
+        """For the coefficients themselves, given those whose residuals were summed."""
+        return replace(self, scores=self.scores + self.information @ coefficients)
+
+
+class Gram(Summation):
+    """Sums each column times the residual by group of keys, and the columns' products by fold.
+
+    The products cost most, so they come from one key in `stride`. That only slows the solution a
+    little, since every fit corrects the one before it.
+    """
+
+    def __init__(
+        self, columns: Products, residuals: WorkingResiduals, seed: np.uint64, stride: int
+    ) -> None:
+        self._columns, self._residuals, self._seed, self._stride = columns, residuals, seed, stride
+        self._width = len(columns.factors)
+        self.shape = (self._width * (N_FOLDS * (self._width + 1) + FOLD_GROUPS),)
+
+    def _split(self, total: Array) -> tuple[Array, Array]:
+        scores, triangles = np.split(total, [self._width * FOLD_GROUPS])
+        return triangles.reshape(N_FOLDS, 2, -1), scores.reshape(-1, FOLD_GROUPS)
+
+    def add(self, block: Block, total: Array) -> None:
+        (triangles, scores), block = self._split(total), by_group(self._seed, block)
+        scale, residual = self._residuals.of(block)
+        groups, turn = np.divmod(
+            draw_groups(block.key, self._seed, FOLD_GROUPS * self._stride), self._stride
+        )
+        ends = np.searchsorted(groups, np.arange(FOLD_GROUPS + 1))
+        add_by_runs(
+            self._columns, block.values, scale * residual * self._residuals.grain, ends, scores
+        )
+        if self._stride > 1:
+            rows = np.flatnonzero(turn == 0)
+            block, scale, ends = block.take(rows), scale[rows], np.searchsorted(rows, ends)
+        ends, memory = ends[:: FOLD_GROUPS // N_FOLDS], np.empty(self._width * _GRAM_ROWS)
+        for triangle, begin, end in zip(triangles, ends, ends[1:]):
+            for first in range(begin, end, _GRAM_ROWS):
+                start = scale[first : min(first + _GRAM_ROWS, end)] * _OPERAND
+                matrix = memory[: self._width * len(start)].reshape(self._width, -1)
+                fill_products(self._columns, block.values, first, start, matrix)
+                np.rint(matrix, out=matrix)
+                _add_triangle(matrix @ matrix.T, triangle)
+
+    def sums(self, total: Array) -> tuple[Array, Array]:
+        """(folds, columns, columns) and (columns, groups)."""
+        triangles, scores = self._split(total)
+        # The two words depend on where the batches were cut, until the low one has carried.
+        carried, low = np.divmod(triangles[:, 1], 2**_LOW_BITS)
+        entries = ((triangles[:, 0] + carried) * 2.0**_LOW_BITS + low) / _OPERAND**2
+        gram, (i, j) = np.empty((N_FOLDS, self._width, self._width)), np.tril_indices(self._width)
+        gram[:, i, j] = gram[:, j, i] = entries * self._stride
+        # What rounding may have taken from a column of very small values.
+        gram += np.eye(self._width) * self._residuals.n_rows / N_FOLDS / _OPERAND**2
+        return gram, scores / self._residuals.grain
+
+
+def normal_equations(
+    blocks: Blocks,
+    columns: Products,
+    residuals: WorkingResiduals,
+    seed: np.uint64,
+    label: str,
+    stride: int = 1,
+    df: float = 0.0,
+    is_broad: Array | bool = True,
+) -> Equations:
+    """The dispersion is measured between groups of keys, so it allows for weights and clusters.
+
+    It is measured on the columns that `is_broad` marks, as others may lie where it is unusual.
+    `df` is how many degrees of freedom the residuals have lost.
+    """
+    summation = Gram(columns, residuals, seed, stride)
+    gram, scores = summation.sums(blocks.total(summation, label))
+    n_groups = max(int(scores.any(axis=0).sum()), 2)
+    sandwich = (
+        ((scores**2).sum(axis=1) - scores.sum(axis=1) ** 2 / n_groups) * n_groups / (n_groups - 1)
+    )
+    diagonal = gram.sum(axis=0).diagonal().clip(1e-300)
+    per_row = diagonal.max() / residuals.n_rows
+    has_rows = diagonal >= min(_LEAST_ROWS_FOR_DISPERSION * per_row, diagonal.max())
+    typical = _typical((sandwich / diagonal)[is_broad & (sandwich > 0) & has_rows])
+    if stride > 1:
+        # The stride may miss a rare column's rows, and its coefficient would then seem free.
+        # So each gets a few rows more, and a rare one as many as its scores' variance suggests.
+        few_rows = 2 * (stride - 1) * per_row
+        missed = few_rows * (1 + (sandwich / typical - diagonal).clip(0) / (few_rows + diagonal))
+        gram, diagonal = gram + np.diag(missed / N_FOLDS), diagonal + missed
+    dispersion = typical / max(1 - df / residuals.n_rows, 0.5)
+    by_fold = scores.reshape(len(scores), N_FOLDS, -1).sum(axis=2).T
+    return Equations(
+        gram / residuals.unit**2 / dispersion,
+        by_fold / residuals.unit / dispersion,
+        sandwich / diagonal / typical,
+        dispersion,
+    )
+
+
+def _typical(dispersions: Array) -> float:
+    if not len(dispersions):
+        return _LEAST_DISPERSION
+    most = tuning.MOST_DISPERSION * np.quantile(dispersions, 0.3)
+    return max(float(min(dispersions.mean(), most)), _LEAST_DISPERSION)
+
+
+@kernel
+def _add_triangle(product: Array, triangle: Array) -> None:
+    at = 0
+    for i in range(len(product)):
+        for j in range(i + 1):
+            entry = np.int64(product[i, j])
+            triangle[0, at + j] += entry >> _LOW_BITS
+            triangle[1, at + j] += entry & (2**_LOW_BITS - 1)
+        at += i + 1
