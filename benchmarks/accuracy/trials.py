@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.designs.campaigns import Campaign, customers
+from benchmarks.designs.irregular import Irregular
+from benchmarks.designs.planted import Planted
 from benchmarks.designs.targeted import Targeted
 from benchmarks.designs.uniform import Array
 from benchmarks.peers.learners import Predictor
@@ -34,9 +36,24 @@ class Trial:
         is_randomised = isinstance(design, Campaign)
         return cls(design.sample(n_rows, seed), new, design.effects(new), is_randomised)
 
+    @classmethod
+    def irregular(cls, design: Irregular, n_rows: int, seed: int) -> "Trial":
+        new, effect = design.rows(NEW_ROWS, seed + 1000)
+        return cls(design.sample(n_rows, seed), new, effect[:, None])
+
+    @classmethod
+    def planted(cls, design: Planted, seed: int) -> "Trial":
+        """Four fifths of the table train, and the rest are new."""
+        X, y, arm, effect = design.sample(seed)
+        is_new = np.random.default_rng([seed, 26]).random(len(y)) < 0.2
+        training = X[~is_new].reset_index(drop=True), y[~is_new], arm[~is_new]
+        return cls(training, X[is_new], effect[is_new, None], design.kind != "confounded")
+
     def of_peer(self, fit: Callable[..., Predictor]) -> dict[str, float]:
         begun = time.perf_counter()
-        predict = fit(*self.training)
+        predict = fit(
+            *self.training, **{} if self.is_randomised else {"estimates_propensity": True}
+        )
         seconds = time.perf_counter() - begun
         return {"rmse": rms(predict(self.new) - self.truth), "seconds": seconds}
 

@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,10 @@ import pandas as pd
 from benchmarks.designs.uniform import Array
 
 Predictor = Callable[[pd.DataFrame], Array]
+
+
+def _held_fifth(n_rows: int) -> Array:
+    return np.random.default_rng(0).random(n_rows) < 0.2
 
 
 def _boosted(X: pd.DataFrame, y: Array, weight: Array | None = None, leaves: int = 31) -> Any:
@@ -22,7 +28,7 @@ def _boosted(X: pd.DataFrame, y: Array, weight: Array | None = None, leaves: int
         "verbose": -1,
     }
     rows = lightgbm.Dataset(X, y, weight=weight, params=settings)
-    is_held = np.random.default_rng(0).random(len(y)) < 0.2
+    is_held = _held_fifth(len(y))
     growing, held = (rows.subset(np.flatnonzero(part)) for part in (~is_held, is_held))
     stop = lightgbm.early_stopping(20, verbose=False)
     model = lightgbm.train(settings, growing, 2000, [held], callbacks=[stop])
@@ -38,26 +44,80 @@ def _per_arm(fit: Callable[..., Any], X: pd.DataFrame, y: Array, arm: Array) -> 
     return lambda X: np.column_stack([predict(X) for predict in fitted])
 
 
-def _cross_fitted(X: pd.DataFrame, y: Array) -> Array:
+def _cross_fitted(fit: Callable[..., Any], X: pd.DataFrame, y: Array) -> Array:
     is_first, expected = np.random.default_rng(1).random(len(y)) < 0.5, np.empty(len(y))
     for fold in (is_first, ~is_first):
-        expected[~fold] = _boosted(X[fold], y[fold])(X[~fold])
+        expected[~fold] = fit(X[fold], y[fold])(X[~fold])
     return expected
 
 
-def r_learner(
-    X: pd.DataFrame, y: Array, arm: Array, estimates_propensity: bool = False
+def _r_learner(
+    last_stage: Callable[[pd.DataFrame, Array, Array], Any],
+    X: pd.DataFrame,
+    y: Array,
+    arm: Array,
+    estimates_propensity: bool = False,
+    first_stage: Callable[..., Any] = _boosted,
 ) -> Predictor:
-    """The outcome is cross-fitted in two folds, and the effect's trees have 8 leaves."""
+    """The nuisances are cross-fitted in two folds."""
 
     def fit(X: pd.DataFrame, y: Array, treated: Array) -> Any:
-        chance = (
-            _cross_fitted(X, treated).clip(0.01, 0.99) if estimates_propensity else treated.mean()
-        )
-        centred = treated - chance
-        return _boosted(X, (y - _cross_fitted(X, y)) / centred, centred**2, leaves=8)
+        propensity = treated.mean()
+        if estimates_propensity:
+            propensity = _cross_fitted(first_stage, X, treated).clip(0.01, 0.99)
+        centred = treated - propensity
+        return last_stage(X, (y - _cross_fitted(first_stage, X, y)) / centred, centred**2)
 
     return _per_arm(fit, X, y, arm)
+
+
+def _choosing(X: pd.DataFrame, y: Array, weight: Array | None = None) -> Any:
+    """LightGBM with 6 or 31 leaves, with or without long categories: the best on held-out rows."""
+    long = [name for name in X.select_dtypes("category") if X[name].nunique() > 100]
+    is_held, fits = _held_fifth(len(y)), []
+    for leaves, dropped in product((6, 31), [[], long][: 1 + bool(long)]):
+        predict = _boosted(X.drop(columns=dropped), y, weight, leaves)
+        errors = (predict(X[is_held].drop(columns=dropped)) - y[is_held]) ** 2
+        loss = np.average(errors, weights=None if weight is None else weight[is_held])
+        fits.append((loss, predict, dropped))
+    _, predict, dropped = min(fits, key=lambda one: one[0])
+    return lambda X: predict(X.drop(columns=dropped))
+
+
+def _as_text(X: pd.DataFrame) -> pd.DataFrame:
+    names = X.select_dtypes("category").columns
+    return X.assign(**{name: X[name].astype(object).fillna("").astype(str) for name in names})
+
+
+def _catboost(X: pd.DataFrame, y: Array, weight: Array) -> Any:
+    """At its defaults, stopped early on a fifth of the rows."""
+    from catboost import CatBoostRegressor, Pool
+
+    names, is_held = list(X.select_dtypes("category")), _held_fifth(len(y))
+    growing, held = (
+        Pool(_as_text(X[rows]), y[rows], names, weight=weight[rows]) for rows in (~is_held, is_held)
+    )
+    model = CatBoostRegressor(verbose=0, early_stopping_rounds=30, allow_writing_files=False)
+    model.fit(growing, eval_set=held)
+    return lambda X: model.predict(_as_text(X))
+
+
+def _ebm(X: pd.DataFrame, y: Array, weight: Array) -> Any:
+    """InterpretML's explainable boosting machine, with 4 bags and otherwise at its defaults."""
+    from interpret.glassbox import ExplainableBoostingRegressor
+
+    return ExplainableBoostingRegressor(outer_bags=4, n_jobs=1).fit(X, y, weight).predict
+
+
+def _constant(X: pd.DataFrame, y: Array, weight: Array) -> Any:
+    return lambda X: np.full(len(X), np.average(y, weights=weight))
+
+
+r_learner = partial(_r_learner, partial(_boosted, leaves=8))
+careful_r_learner = partial(_r_learner, _choosing, first_stage=_choosing)
+catboost_r_learner = partial(_r_learner, _catboost, first_stage=_choosing)
+ebm_r_learner = partial(_r_learner, _ebm, first_stage=_choosing)
+constant_effect = partial(_r_learner, _constant, first_stage=_choosing)
 
 
 def s_learner(X: pd.DataFrame, y: Array, arm: Array) -> Predictor:

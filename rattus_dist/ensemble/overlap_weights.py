@@ -1,8 +1,10 @@
 """Overlap weights: rows count for less where some arm is rare.
 
-Li, Morgan and Zaslavsky (2018), "Balancing covariates via propensity score weighting". A block's
-weight is the user's over the propensity. Times the arm's share, that makes the table look like an
-experiment with those shares. A further factor that depends on the features alone adds no bias.
+Li, Morgan and Zaslavsky (2018), "Balancing covariates via propensity score weighting"; for several
+arms, Li and Li (2019), "Propensity score weighting for causal inference with multiple treatments".
+
+A block's weight is the user's over the propensity. Times the arm's share, that makes the table look
+like an experiment with those shares. A further factor of the features alone adds no bias.
 """
 
 from dataclasses import dataclass, replace

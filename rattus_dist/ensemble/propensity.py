@@ -1,4 +1,7 @@
-"""The treatment's nuisance: each row's probability of each arm, and the weights that it gives."""
+"""The treatment's nuisance: each row's probability of each arm, and the weights that it gives.
+
+Rosenbaum and Rubin (1983), "The central role of the propensity score in observational studies".
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -15,7 +15,7 @@ from rattus_dist.estimators.tree import HonestSignificanceTree
 from rattus_dist.evaluation.emse import binned_emse
 from rattus_dist.evaluation.rows import EvaluationRows
 from rattus_dist.growing.leaves import LeafCells
-from rattus_dist.inference import variance
+from rattus_dist.inference import forest_variance
 from rattus_dist.inference.estimation import critical_value
 from rattus_dist.inference.resampling import Resampling
 from rattus_dist.kernels.cells import summarise
@@ -216,12 +216,14 @@ def _trees_first(result: Any) -> Any:
 def _jackknife(
     model: ForestModel, gram: Array, corrected: bool, least: int, deviations: Array, n_known: Array
 ) -> Array:
-    found = variance.jackknife_variance(deviations, gram, model.n_rows, model.resampling, corrected)
+    found = forest_variance.jackknife_variance(
+        deviations, gram, model.n_rows, model.resampling, corrected
+    )
     return np.where(n_known >= least, found.clip(0), np.nan)
 
 
 def _monte_carlo_se(model: ForestModel, codes: Array) -> Array:
-    spread = partial(variance.monte_carlo_variance, resampling=model.resampling)
+    spread = partial(forest_variance.monte_carlo_variance, resampling=model.resampling)
     return np.sqrt(model.mean_and_variance(spread, codes)[1])
 
 

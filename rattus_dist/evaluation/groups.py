@@ -1,4 +1,8 @@
-"""Group average treatment effects: measured from the outcomes, so free of a model's smoothing."""
+"""Group average treatment effects: measured from the outcomes, so free of a model's smoothing.
+
+Chernozhukov, Demirer, Duflo and Fernandez-Val (2018), "Generic machine learning inference on
+heterogeneous treatment effects in randomized experiments".
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

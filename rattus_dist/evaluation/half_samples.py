@@ -1,5 +1,7 @@
 """Standard errors from balanced half-samples.
 
+McCarthy (1969), "Pseudo-replication: half samples".
+
 Row keys are hashed into groups, and each row of a Hadamard matrix picks half of the groups. The
 halves follow from the keys alone, so two models on one table get the same ones.
 """

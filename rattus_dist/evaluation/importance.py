@@ -1,5 +1,7 @@
 """Permutation importance: how much of the true variation a model finds through each feature.
 
+Breiman (2001), "Random forests".
+
 It is half the rise in the effect's mean squared error when the feature takes another row's value.
 That is 0 for a useless feature, however much the model uses it.
 """

@@ -1,4 +1,7 @@
-"""The value of a policy, measured from the outcomes by the AIPW scores. Amounts are per row."""
+"""The value of a policy, measured from the outcomes by the AIPW scores. Amounts are per row.
+
+Dudik, Langford and Li (2011), "Doubly robust policy evaluation and learning".
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

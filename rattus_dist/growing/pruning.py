@@ -1,5 +1,7 @@
 """Cost-complexity pruning from cells by node and fold.
 
+Athey and Imbens (2016), "Recursive partitioning for heterogeneous causal effects".
+
 The `prune_` functions give the splits to keep. `n_estimation` has an entry per pruned tree.
 """
 

@@ -1,4 +1,8 @@
-"""The split statistic: an F test of whether the effects differ between two sides."""
+"""The split statistic: an F test of whether the effects differ between two sides.
+
+Hadjipantelis, Chiang and Nagesh, "Significance-First Splitting", which this package calls "the
+paper".
+"""
 
 import numpy as np
 

@@ -1,5 +1,8 @@
 """Exact Shapley values of a sum of products, such as a tree's leaves or an ensemble's terms.
 
+The values are TreeSHAP's: Lundberg et al. (2020), "From local explanations to global understanding
+with explainable AI for trees".
+
 In a product each player has one factor: its row's own value o if it is present, and its average z
 if not. Its Shapley value is (o - z) times the integral, for t from 0 to 1, of the others' factors
 at z + t (o - z). That is a polynomial, which a few Gauss-Legendre points integrate exactly.

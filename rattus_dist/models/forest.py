@@ -9,8 +9,12 @@ import numpy as np
 
 from rattus_dist.errors import warn
 from rattus_dist.inference.estimation import Estimates, critical_value
+from rattus_dist.inference.forest_variance import (
+    centred,
+    little_bags_variance,
+    monte_carlo_variance,
+)
 from rattus_dist.inference.resampling import Resampling
-from rattus_dist.inference.variance import centred, little_bags_variance, monte_carlo_variance
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.predictor import leaf_values, mean_of_trees
 from rattus_dist.kernels.routing import Router, router_of

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rattus_dist import tuning
+from rattus_dist.inference.forest_variance import centred, little_bags_variance
 from rattus_dist.inference.resampling import Resampling
-from rattus_dist.inference.variance import centred, little_bags_variance
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.predictor import leaf_values, mean_of_trees, mean_out_of_bag
 from rattus_dist.kernels.products import Products, sum_of_products

@@ -1,4 +1,7 @@
-"""Logistic calibration (Platt scaling): a fit to held-out log odds undoes their shrinkage."""
+"""Logistic calibration (Platt scaling): a fit to held-out log odds undoes their shrinkage.
+
+Platt (1999), "Probabilistic outputs for support vector machines".
+"""
 
 from dataclasses import replace
 

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rattus_dist.inference.variance import quadratic_forms
+from rattus_dist.inference.forest_variance import quadratic_forms
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.products import Products, sum_of_products
 from rattus_dist.pickling import FieldsOnly

@@ -1,5 +1,7 @@
 """Score tests of candidate terms, from histograms and without a refit.
 
+Rao (1948), "Large sample tests of statistical hypotheses concerning several parameters".
+
 Each candidate's score and information give its Bayes factor, and its prior gives its log odds.
 """
 

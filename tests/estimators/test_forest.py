@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from rattus_dist import ParameterError, RattusWarning
+from rattus_dist.inference.forest_variance import little_bags_variance
 from rattus_dist.inference.resampling import Resampling
-from rattus_dist.inference.variance import little_bags_variance
 from rattus_dist.kernels.hashing import chained
 from tests import reference
 from tests.helpers import fit, mixed_table, repetitive_table, small_forest

@@ -11,10 +11,10 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from rattus_dist.models.parts import Round
 
 from rattus_dist import HonestSignificanceTree, ParameterError, load
 from rattus_dist.kernels.trees import LEAF
+from rattus_dist.models.stages import ResidualForest
 from tests.helpers import FEATURES, FIXTURES, cli, ensemble, fit, mixed_table, small_forest
 
 
@@ -79,8 +79,8 @@ def test_an_ensembles_terms_and_forests_equal_brute_force():
     model = ensemble().fit(X, y, arm)._model
     forest = small_forest(max_features=None).fit(X, y, arm)._model
     # A forest that reads only features stands in, so that every part has an exact answer.
-    one = Round(forest.resampling, forest.trees, np.nan_to_num(forest.estimates.effect))
-    model = replace(model, rounds=(one,), steps=np.array([0.9, 0.7]))
+    one = ResidualForest(forest.resampling, forest.trees, np.nan_to_num(forest.estimates.effect))
+    model = replace(model, forests=(one,), stacking_weights=np.array([0.9, 0.7]))
     shares = model.code_shares[:4].astype(float)
     shares /= shares.sum(axis=1, keepdims=True)
     codes = model.binning.encode(pa.RecordBatch.from_pandas(X[:5]))
@@ -92,7 +92,7 @@ def test_an_ensembles_terms_and_forests_equal_brute_force():
                 [(*one, 0) for one in product(*map(np.flatnonzero, chances))], np.uint8
             )
             weights = np.prod([chances[j][inputs[:, j]] for j in range(4)], axis=0)
-            return model._effects(inputs.T.copy())[0] @ weights * model.unit
+            return model._effects(inputs.T.copy())[0] @ weights * model.baseline.unit
 
         assert_allclose(own, shapley(worth, 4), atol=1e-12)
 
@@ -121,9 +121,9 @@ def test_an_ensemble_whose_forests_read_its_terms_adds_up():
     frame = mixed_table(arms=3)
     model = load(io.BytesIO(gzip.decompress((FIXTURES / "ensemble-v2.rattus.gz").read_bytes())))
     model._fitted = replace(
-        model._model, code_shares=model._model.shares_of(codes_of(model, frame))
+        model._model, code_shares=model._model.code_shares_of(codes_of(model, frame))
     )
-    assert (model._model.rounds[0].trees.feature > 5).any()
+    assert (model._model.forests[0].trees.feature > 5).any()
     sums = model.explain(frame).to_numpy().reshape(3000, 2, -1).sum(axis=2)
     assert_allclose(sums, model.predict(frame), atol=1e-12)
 

@@ -1,4 +1,8 @@
-"""A forest's three variances, from its trees' predictions, (trees, points).
+"""A forest's variances, from its trees' predictions, (trees, points).
+
+They are the Monte-Carlo variance; the little bags of Athey, Tibshirani and Wager (2019),
+"Generalized random forests"; and the infinitesimal jackknife of Wager, Hastie and Efron (2014),
+"Confidence intervals for random forests".
 
 Sums run over the trees in order, for all points alike, so a point's result does not depend on
 which others are in its batch.
