@@ -108,6 +108,10 @@ PARAMETERS: dict[str, tuple[Allowed, str]] = {
     "schedule": (_one_of("auto", "trees", "levels"), "How work is spread; the model is the same."),
     "compute_gram": (_FLAG, "Keep the Gram matrix that the jackknife needs."),
     "estimate_propensity": (_FLAG, "Learn who was likely to be treated, if that was not random."),
+    "link": (
+        _one_of("auto", "identity", "log", "logit"),
+        "The scale on which the outcome is modelled; auto lets the rows choose.",
+    ),
     "propensity_trim": (
         _between("from 0 to below 0.5", lambda value: 0 <= value < 0.5),
         "Drop rows where an arm's propensity is below this, times 2 / arms.",

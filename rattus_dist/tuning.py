@@ -17,6 +17,22 @@ class Effort(NamedTuple):
     """In t^2, for a round to be followed by another."""
 
 
+class Signs(NamedTuple):
+    """Of an effect that was missed, which are measured on the table."""
+
+    disagreement: float
+    """Of the terms with the soft forest, times the latter's weight."""
+    disagreement_in_signal: float
+    """The geometric mean of that and the t^2 of all that was found."""
+    search_df: float
+    residual: float
+    """The t^2 that random trees see in the residuals."""
+    known: float
+    """The variance from the other components."""
+    projected: float
+    """The number of the projections' weights."""
+
+
 # Rows
 
 # Rounds on the driver's sample cost no job, and so many rows show most of the structure.
@@ -27,6 +43,15 @@ ROWS_FOR_GRAM = 160_000
 MOST_STRIDE = 24
 # A residual is winsorised where it alone would move the mean by this many standard errors.
 MOST_PULL_OF_A_ROW = 0.5
+# The most extreme predictions, at each end, do not count as fitted in the sandwich.
+UNUSUAL_SHARE = 0.01
+# That begins, and is complete, at these ratios of the residuals' standard deviation to their mean
+# magnitude. A normal law has 1.25.
+HEAVY_TAILS = (1.45, 1.8)
+# The t^2 at which the search's findings are decided, and so where their tails must be right.
+DECISIVE_T2 = 30.0
+# Beyond so many rows, each tenfold more buys a round, and each sixteenfold doubles the columns.
+ROWS_TO_OUTGROW = 3_000_000
 # Among clusters, a column that is the same for a whole cluster is far noisier than the others. So
 # the dispersion is at most this multiple of the columns' 30th percentile.
 MOST_DISPERSION = 1.5
@@ -40,11 +65,24 @@ BASELINE_EFFORT = Effort(rounds_on_sample=6, rounds_on_all=1, least_gain=40)
 # The baseline is then fitted again, without the effect and with more effort.
 LOUD_EFFECT = 0.35
 SECOND_BASELINE_EFFORT = Effort(rounds_on_sample=10, rounds_on_all=1, least_gain=15)
-# An outcome that is never negative gets the log link above this skewness or this share of zeros.
-SKEWED_OUTCOME = 1.0
-MANY_ZEROS = 0.1
-# Added to the relative variance, so that no row's weight rests on a very small prediction.
-VARIANCE_FLOOR = 0.05
+# Above this share it may pass for unequal noise, which is then fitted again without it.
+AUDIBLE_EFFECT = 0.05
+# The identity and the log link are each tried briefly, and the one with the smaller held-out error
+# wins. Skewness gives either a start of up to LINK_EVIDENCE standard errors, since an error that
+# is mostly a few large amounts decides nothing. Under LEAST_SKEWNESS the log is not tried.
+LINK_EFFORT = Effort(rounds_on_sample=2, rounds_on_all=0, least_gain=40)
+ROWS_FOR_LINK = 20_000
+LINK_EVIDENCE = 2.5
+LEAST_SKEWNESS = 0.4
+# Rough weights gain nearly as much as exact ones.
+VARIANCE_EFFORT = Effort(rounds_on_sample=3, rounds_on_all=0, least_gain=40)
+ROWS_FOR_VARIANCE = 40_000
+# Added to the fitted variance, over its average, so that the quietest rows do not decide for all.
+LEAST_VARIANCE = 0.1
+# What the baseline left is winsorised at so many of the row's own standard deviations, or where it
+# alone would move the mean by so many standard errors, whichever is further.
+LEAST_OUTLIER = 4.0
+MOST_PULL_OF_AN_OUTCOME = 1 / 40
 # The prior on the calibration slope, around 1. It keeps a weak propensity from being blown up.
 CALIBRATION_SLOPE_SD = 0.25
 # Under a link, a full Newton step overshoots. This is the most that one may move the linear
@@ -71,8 +109,6 @@ LEVELS_PER_BASIS = 48
 CUTS_PER_BIN = 3
 # On each side of a threshold. Among fewer rows, one outlier can pass for a finding.
 LEAST_ROWS_PER_SIDE = 20
-# In t^2. A threshold that was fitted to fewer rows may fit these a little better by chance.
-THRESHOLD_SLACK = 3.0
 
 # The search
 
@@ -85,15 +121,20 @@ MOST_NEW_COLUMNS = 100
 # What screening keeps: inputs to search, and lines that stay in the model however weak.
 MOST_INPUTS = 512
 MOST_LINES = 160
+# If this share of those lines seem real, as many again are added.
+DENSE_LINES = 0.3
+# A long category is encoded if its levels' variance is so many standard errors above 0.
+LEAST_Z_OF_LEVELS = 1.5
+# Its levels with this share of the rows are also searched, as those of any category are.
+LEAST_SHARE_OF_A_LEVEL = 0.01
 # What moves the outcome often moves the effect, so this many of an earlier fit's terms are tried.
 MOST_HINTS = 40
 # A search's time and bytes: parents, how often it reads a row, and histograms of 4 kB.
 MOST_PARENTS = 64
 MOST_VISITS = 16
 MOST_HISTOGRAMS = 1800
-# A candidate needs this inclusion probability. An input gets few, as they may all be one finding.
+# A candidate needs this inclusion probability.
 LEAST_CANDIDATE_INCLUSION = 0.01
-CANDIDATES_PER_INPUT = 5
 # Log odds. Under the first, a factor may add nothing, and its term is also tried without it. The
 # second is the place among the candidates that such a simpler or rival form gets.
 SURE_LOG_ODDS = 10.0
@@ -128,30 +169,68 @@ PSEUDO_TERMS_FOR_SLABS = 3.0
 # Terms that overlap need a few sweeps to settle which of them explains what.
 SWEEPS = 4
 
-# The forests
+# Projections
 
-# Few inputs in few bins keep the histograms small.
+# Pairs are tried among so many of the most important features, and directions among so many.
+MOST_PAIRED = 8
+MOST_PROJECTED = 64
+# Of slopes, and again of curvature. Each costs a lookup for each of its features in every pass.
+MOST_PROJECTIONS = 4
+# A false find costs only a second search, so the bar for the residuals' lack of fit is low.
+LEAST_Z_OF_A_PROJECTION = 3.5
+# Over the largest that noise gives: a direction's whole curvature, and what the terms left of it.
+LEAST_CURVATURE = 1.1
+LEAST_CURVATURE_LEFT = 0.7
+
+# The soft forest
+
+# Its pass takes time with the square of its splits, and few rows cannot tell many apart.
+MOST_SOFT_SPLITS = 600
+ROWS_PER_SOFT_SPLIT = 20
+# The shares of its splits that have no, one and two others above them.
+SOFT_ORDERS = (0.25, 0.41, 0.34)
+# Splits under one node share its lookups.
+SPLITS_PER_NODE = 3
+# A split's steepness, in normal scores: its median, and its log's standard deviation.
+SOFT_SLOPE = 1.0
+SOFT_SLOPE_SD = 0.5
+# The share of the splits whose input is drawn without regard to its importance.
+DRAWN_EVENLY = 0.25
+# A term with this t^2 would be found on any rows. It is in both fits, and its search cost nothing.
+STRONG_T2 = 150.0
+# The degrees of freedom that a weaker one cost, for each unit of its penalty.
+DF_PER_PENALTY = 0.8
+# The prior on the soft forest's weight: its mean, and its worth as a t^2 of disagreement.
+SOFT_WEIGHT_PRIOR = (0.3, 6.0)
+# With less weight it is not worth its time in scoring.
+LEAST_SOFT_WEIGHT = 0.05
+# A large table whose search cost fewer degrees of freedom has a simple effect, and saves the pass.
+LEAST_SEARCH_DF = 12.0
+# An effect may lie beyond those of the sample by this share of their range: as a rule, and under
+# the log link, whose largest values grow fast with the rows.
+MOST_BEYOND = (0.1, 1.0)
+
+# The honest forest
+
+# It is grown only if the random trees see so much t^2, about twice what chance gives.
+LEAST_T2_FOR_A_FOREST = 10.0
+# Few inputs keep the histograms small.
 FOREST_FEATURES = 30
-FOREST_BINS = 64
-# What the terms leave is faint, so trees are shallow and leaves large.
+# What the terms leave is faint, so trees are shallow.
 FOREST_DEPTH = 4
-LEAST_LEAF_SHARE = 1 / 2000
 # A small table can afford more trees: up to TREE_ROWS rows over all of them.
-FEWEST_TREES = 24
 MOST_TREES = 120
 TREE_ROWS = 4_000_000
-# Of the inputs, at each node. Drawing them makes the trees differ.
-SHARE_DRAWN = 0.7
-# The inputs that a node draws, times the arms, summed over the rounds; half as many with weights.
-# A forest's work grows with that product on any engine. Two arms without weights never reach it.
-MOST_DRAWS = 237
-# A round is followed by another if it adds this much t^2, and this share to the earlier ones'.
-MOST_FORESTS = 3
-LEAST_FOREST_GAIN = 4.0
-LEAST_FOREST_GROWTH = 0.1
 # The terms were shrunk already, so the prior on their stacking weight is 1, with this error.
 TERMS_WEIGHT_SD = 0.15
-# The forests keep the share of their t^2 that lies above this, as chance gives about as much.
+# At a doubtful t^2 the terms keep half their weight. It rises from the first figure to the second
+# as an arm's effective rows fall under FEW_EFFECTIVE_ROWS. A rare event counts as four such rows.
+DOUBTFUL_T2 = (2.0, 40.0)
+FEW_EFFECTIVE_ROWS = 240
+# At this t^2 of the average effect, half of what winsorising hid of it is put back. Under it, the
+# noise of the large amounts would do more harm than their absence.
+T2_TO_RESTORE = 16.0
+# The forest keeps the share of its t^2 that lies above this, as chance gives about as much.
 FOREST_GAIN_BY_CHANCE = 2.0
 
 # The intervals. Variances are in units of the average effect's, so they read as t^2.
@@ -160,11 +239,19 @@ FOREST_GAIN_BY_CHANCE = 2.0
 MIXTURE_VARIANCE_FACTOR = 2.0
 # A threshold that seems more uncertain than this stands in for a smooth rise, and counts for less.
 MOST_THRESHOLD_VARIANCE = 8.0
-# The variance of what was missed: the least, and more for each selected term by its negative log
-# prior odds. A term above STRONG_T2 does not suggest that others were just missed.
-LEAST_MISSED = 10.0
-MISSED_PER_PENALTY = 1.7
-STRONG_T2 = 200.0
-# The share of that variance that is spread evenly; the rest goes where least is known. It is read
-# in scoring, so another value needs another file format.
-MISSED_EVENLY = 0.2
+# The trees that measure what was missed. Their sums take 8 MB.
+RANDOM_TREES = 24
+RANDOM_DEPTH = 12
+# How often they split the terms' prediction, against 1 for all other inputs together.
+DRAWN_PREDICTION = 0.18
+# A regression of the true errors on these signs, over 80 fits of the tuning tables and designs.
+MISSED_PER = Signs(
+    disagreement=1.9,
+    disagreement_in_signal=0.3,
+    search_df=1.4,
+    residual=0.8,
+    known=0.6,
+    projected=2.3,
+)
+# The share of what was missed that follows the noise. The rest goes where least is known.
+MISSED_EVENLY = 0.7

@@ -21,6 +21,7 @@ from rattus_dist.kernels.cells import Scale, add_magnitudes, add_rows, no_magnit
 from rattus_dist.models.model_file import serialise
 
 FEATURES = ["x", "count", "gappy", "colour", "flag"]
+STORE_FEATURES = ["store", "debt", "income"]
 FIXTURES = Path(__file__).parent / "fixtures"
 
 
@@ -44,6 +45,37 @@ def mixed_table(n=3000, seed=0, arms=2, binary=False):
     effect = (frame.x > 0) + frame.colour.isin(["red", "blue"]) - 1.0 * ~(frame.gappy > 0.4)
     y = frame.x / 2 + frame.arm * (effect + frame.flag / 2) + random.normal(size=n)
     return frame.assign(y=(y > 0.5).astype(int) if binary else y)
+
+
+def simple(n, seed=0):
+    random = np.random.default_rng(seed)
+    return random, random.normal(size=(n, 4)), random.integers(0, 2, n)
+
+
+def rmse(found, truth):
+    return np.sqrt(np.mean((np.reshape(found, np.shape(truth)) - truth) ** 2))
+
+
+def stores_table(n=8000, seed=0, arms=2, n_stores=400):
+    """The outcome and the effect follow a long category, and the effect a ratio too."""
+    random, of_stores = (
+        np.random.default_rng(seed),
+        np.random.default_rng(0).normal(size=(2, n_stores)),
+    )
+    store, (debt, income) = random.integers(0, n_stores, n), random.lognormal(0, 0.7, (2, n))
+    frame = pd.DataFrame(
+        {
+            "id": np.arange(n),
+            "store": [f"s{k}" for k in store],
+            "debt": debt,
+            "income": income,
+            "arm": random.integers(0, arms, n),
+            "weight": random.uniform(0.5, 3, n),
+            "household": np.arange(n) // 4,
+            "truth": of_stores[0, store] + 2.0 * (debt > income),
+        }
+    )
+    return frame.assign(y=of_stores[1, store] + frame.arm * frame.truth + random.normal(size=n))
 
 
 def repetitive_table(n=4000, seed=0):

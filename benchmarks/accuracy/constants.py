@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.accuracy.trials import Trial
-from benchmarks.designs import campaigns, targeted
+from benchmarks.designs import campaigns, irregular, planted, targeted
 from benchmarks.harness import recorded, show
 from rattus_dist import HonestSignificanceEnsemble, tuning
 
@@ -51,6 +51,18 @@ SUITES: dict[str, tuple[list[str], Callable[[str, int], Trial]]] = {
     "campaigns": (list(campaigns.TUNING), partial(_campaign, 20_000)),
     "links": (["odds", "rare", "revenue", "bump"], partial(_campaign, 20_000)),
     "detailed": (["index", "tree", "waves", "bump"], partial(_campaign, 60_000)),
+    "irregular": (
+        [name for name in irregular.TUNING if "weak" not in name][:4],
+        lambda name, seed: Trial.irregular(irregular.TUNING[name], 60_000, seed),
+    ),
+    "real": (
+        ["Adult: age", "Adult: income", "Wages: realrinc"],
+        lambda name, seed: Trial.planted(planted.TUNING[name], seed),
+    ),
+    "skewed": (
+        ["revenue 2000", "revenue 6000", "revenue 20000", "rare 2000", "rare 6000", "wild 6000"],
+        lambda name, seed: _campaign(int(name.split()[1]), name.split()[0], seed),
+    ),
     "large": (["odds", "segments", "index"], partial(_campaign, 600_000)),
     "wide": (["small", "segments", "waves"], lambda *run: _widened(_campaign(20_000, *run))),
     "clustered": (
@@ -75,14 +87,12 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
         "FLAT_END_ROWS": 0,
         "LEVELS_PER_BASIS": 12,
         "LEAST_ROWS_PER_SIDE": 0,
-        "THRESHOLD_SLACK": OFF,
         "EFFECT_EFFORT": (3, 2, 6),
         "UNTRIED_PARENTS": OFF,
         "MOST_NEW_COLUMNS": 30,
         "MOST_HINTS": 0,
         "MOST_VISITS": 6,
         "LEAST_CANDIDATE_INCLUSION": 0.2,
-        "CANDIDATES_PER_INPUT": OFF,
         "SURE_LOG_ODDS": -OFF,
         "RIVAL_LOG_ODDS": -OFF,
         "SELECTED_INCLUSION": 0.0,
@@ -100,43 +110,78 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
         "SWEEPS": 1,
         "MIXTURE_VARIANCE_FACTOR": 0.0,
         "MOST_THRESHOLD_VARIANCE": 0.0,
-        "LEAST_MISSED": 0.0,
-        "MISSED_PER_PENALTY": 0.0,
-        "STRONG_T2": OFF,
-        "MISSED_EVENLY": 1.0,
     },
     "links": {
-        "SKEWED_OUTCOME": OFF,
-        "MANY_ZEROS": 1.0,
-        "VARIANCE_FLOOR": 0.0,
         "MOST_MOVE": OFF,
         "MOST_COMMON_MOVE": OFF,
         "PENALTY_FOR_MULTIPLYING": 3.0,
     },
     "detailed": {
-        "FOREST_BINS": 16,
+        "LEAST_T2_FOR_A_FOREST": OFF,
         "FOREST_DEPTH": 2,
-        "LEAST_LEAF_SHARE": 0.0,
         "MOST_TREES": 24,
         "TREE_ROWS": 0,
-        "SHARE_DRAWN": 1.0,
-        "MOST_DRAWS": 20,
-        "MOST_FORESTS": 1,
-        "LEAST_FOREST_GAIN": -OFF,
-        "LEAST_FOREST_GROWTH": 0.0,
         "TERMS_WEIGHT_SD": 1e-6,
         "FOREST_GAIN_BY_CHANCE": 1e-6,
+    },
+    "irregular": {
+        "MOST_PAIRED": 0,
+        "MOST_PROJECTED": 8,
+        "MOST_PROJECTIONS": 0,
+        "LEAST_Z_OF_A_PROJECTION": OFF,
+        "LEAST_CURVATURE": OFF,
+        "LEAST_CURVATURE_LEFT": -OFF,
+        "LEAST_Z_OF_LEVELS": OFF,
+        "LEAST_SHARE_OF_A_LEVEL": 0.0,
+    },
+    "real": {
+        "MOST_SOFT_SPLITS": 100,
+        "ROWS_PER_SOFT_SPLIT": 200,
+        "SOFT_ORDERS": (1.0,),
+        "SPLITS_PER_NODE": 1,
+        "SOFT_SLOPE": 4.0,
+        "SOFT_SLOPE_SD": 0.0,
+        "DRAWN_EVENLY": 1.0,
+        "STRONG_T2": OFF,
+        "DF_PER_PENALTY": 0.0,
+        "SOFT_WEIGHT_PRIOR": (0.0, 1e-6),
+        "LEAST_SOFT_WEIGHT": OFF,
+        "RANDOM_TREES": 4,
+        "RANDOM_DEPTH": 6,
+        "DRAWN_PREDICTION": 0.0,
+        "MISSED_PER": (0, 0, 0, 0, 0, 0),
+        "MISSED_EVENLY": 0.0,
+    },
+    "skewed": {
+        "LINK_EFFORT": (0, 0, 40),
+        "ROWS_FOR_LINK": 1000,
+        "LINK_EVIDENCE": 1e-6,
+        "LEAST_SKEWNESS": 0.99,
+        "VARIANCE_EFFORT": (0, 0, 40),
+        "ROWS_FOR_VARIANCE": 2000,
+        "LEAST_VARIANCE": 1e-3,
+        "LEAST_OUTLIER": OFF,
+        "MOST_PULL_OF_AN_OUTCOME": 0.5,
+        "UNUSUAL_SHARE": 0.0,
+        "HEAVY_TAILS": (0.0, 1.0),
+        "DECISIVE_T2": 1e-3,
+        "MOST_BEYOND": (OFF, OFF),
+        "DOUBTFUL_T2": (0.0, 0.0),
+        "FEW_EFFECTIVE_ROWS": 0,
+        "T2_TO_RESTORE": 0.0,
     },
     "large": {
         "SAMPLE_ROWS": 40_000,
         "ROWS_FOR_GRAM": OFF,
         "MOST_STRIDE": 1,
         "CUTS_PER_BIN": 1,
-        "FEWEST_TREES": 8,
+        "ROWS_TO_OUTGROW": 30_000,
+        "LEAST_SEARCH_DF": 0.0,
     },
     "wide": {
         "MOST_INPUTS": 100,
         "MOST_LINES": 40,
+        "DENSE_LINES": 0.0,
         "MOST_HISTOGRAMS": 18_000,
         "FOREST_FEATURES": 10,
     },
@@ -144,6 +189,7 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
     "targeted": {
         "PROPENSITY_EFFORT": (2, 1, 40),
         "LOUD_EFFECT": OFF,
+        "AUDIBLE_EFFECT": OFF,
         "SECOND_BASELINE_EFFORT": (6, 1, 40),
         "CALIBRATION_SLOPE_SD": 1e-6,
         "MOST_COLUMNS": 200,
@@ -162,7 +208,7 @@ def measure(suite: str, design: str, seed: int, change: str) -> dict[str, float]
     if change:
         name, _, text = change.partition("=")
         value = ast.literal_eval(text)
-        changes[name] = tuning.Effort(*value) if isinstance(value, tuple) else value
+        changes[name] = getattr(vars(tuning)[name], "_make", lambda one: one)(value)
     with mock.patch.dict(vars(tuning), changes):
         return _trial(suite, design, seed).of_estimator(estimator)
 
@@ -187,7 +233,7 @@ def worth(found: pd.DataFrame) -> list[dict[str, str]]:
     same = ["suite", "design", "seed"]
     pairs = found.query("change != ''").merge(found.query("change == ''"), on=same)
     rows = []
-    for change, own in pairs.groupby("change", sort=False):
+    for change, own in pairs.groupby("change_x", sort=False):
         name, logs = str(change).partition("=")[0], np.log(own.rmse_x / own.rmse_y)
         rows.append(
             {

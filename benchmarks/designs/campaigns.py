@@ -248,3 +248,11 @@ REPORTED = {
         (0.34, 0.33, 0.33),
     ),
 }
+
+SKEWED_REVENUE = Campaign(
+    "revenue",
+    lambda X: 1 + 0.6 * X.z0 + 0.5 * np.log(X.spend1) + 0.4 * np.log(X.spend2),
+    [lambda X: 0.14 + 0.12 * np.tanh(X.z3)],
+    True,
+    (0.25, 0.75),
+)

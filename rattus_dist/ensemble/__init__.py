@@ -1,11 +1,15 @@
-"""Fitting the ensemble: nuisances, terms for the effect, and forests for what those leave.
+"""Fitting the ensemble: nuisances, terms for the effect, and a forest for what those leave.
 
 fitting                       the stages in order
 encoding, sampling            the blocks, and the driver's sample of them
+outcome                       its link, origin and unit
 nuisances                     `propensity`, then `baseline`
-overlap_weights               how much each row counts
-r_learner                     the effect's terms
-residuals, boosted_forests    the forests
+overlap_weights               how much each row counts, by its propensity
+heteroscedasticity            and by its noise
+r_learner                     the effect's terms, and their soft forest
+residuals                     what those leave
+missed_variance               how much of the effect is in that
+residual_forest               the honest forest
 stacking                      each stage's weight
 variance_components           what the intervals allow for
 diagnostics                   what the fit tells its user

@@ -6,10 +6,10 @@ import numpy as np
 
 from rattus_dist import tuning
 from rattus_dist.ensemble.encoding import BASELINE, TREATMENT, with_codes
+from rattus_dist.ensemble.outcome import Outcome
 from rattus_dist.inference import links
 from rattus_dist.inference.treatment import Treatment
 from rattus_dist.kernels.blocks import Block
-from rattus_dist.kernels.cells import Moments
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import folds_of
 from rattus_dist.models.nuisances import Baseline
@@ -21,33 +21,8 @@ from rattus_dist.regression.problem import Problem
 from rattus_dist.regression.rows import by_group
 from rattus_dist.regression.terms import Term
 
-
-@dataclass(frozen=True)
-class Outcome:
-    """The stages work on the outcome less `centre`, over `unit`."""
-
-    link: links.Link
-    centre: float
-    unit: float
-    mean: float
-    sd: float
-    """These two are after scaling."""
-
-    @classmethod
-    def of(cls, moments: Moments, sample: Array, is_binary: bool, is_centred: bool) -> "Outcome":
-        mean, sd = float(moments.mean), float(np.sqrt(moments.squared_error / moments.n))
-        if is_binary and sd:
-            return cls("logit", 0.0, 1.0, mean, sd)
-        if sd and mean > 0 and sample.min() >= 0 and not is_centred:
-            skewness = np.mean(((sample - mean) / sd) ** 3)
-            if skewness > tuning.SKEWED_OUTCOME or np.mean(sample == 0) > tuning.MANY_ZEROS:
-                return cls("log", 0.0, mean, 1.0, sd / mean)
-        return cls("identity", mean, sd or 1.0, 0.0, 1.0 if sd else 0.0)
-
-    def scaled(self, block: Block) -> Block:
-        if self.link == "logit":
-            return block
-        return replace(block, outcome=(block.outcome - self.centre) / self.unit)
+# So that no row's weight rests on a very small prediction.
+_VARIANCE_FLOOR = 0.05
 
 
 @dataclass(frozen=True)
@@ -84,8 +59,21 @@ def fit_baseline(
     linear = predictor.values(sample.values)[0]
     grid = Grid.spanning(linear)
     variance = links.variance(outcome.link, links.inverse(outcome.link, grid.values))
-    variance = variance / (shares_of(grid.codes(linear)) @ variance) + tuning.VARIANCE_FLOOR
+    variance = variance / (shares_of(grid.codes(linear)) @ variance) + _VARIANCE_FLOOR
     se = np.sqrt(predictor.variances(covariance, problem.rows.few).mean())
     as_input = BaselineInput(grid, float(se), variance)
     baseline = Baseline(outcome.link, predictor, outcome.unit, as_input.ceiling)
     return FittedBaseline(baseline, as_input, fit.terms)
+
+
+def rough_errors(problem: Problem, treatment: Treatment, outcome: Outcome) -> Array:
+    """Of a quick fit to part of the sample, held out. Its rows are in the user's units."""
+    rows = problem.rows.thinned(tuning.ROWS_FOR_LINK).mapped(outcome.scaled)
+    problem = replace(problem, rows=rows, link=outcome.link, long_categories=())
+    baseline, sample = (
+        fit_baseline(problem, outcome, treatment, tuning.LINK_EFFORT).baseline,
+        rows.sample,
+    )
+    fitted = baseline.values(sample.values, folds_of(sample.key, problem.fold_seed))
+    errors = sample.outcome * outcome.unit - fitted
+    return (errors - np.average(errors, weights=sample.weights)) * np.sqrt(sample.weights)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rattus_dist.ensemble.boosted_forests import Stack
+from rattus_dist.ensemble.residual_forest import Stack
 from rattus_dist.inference.balance import ArmsByFeature
 from rattus_dist.inference.estimation import Estimates
 from rattus_dist.kernels.blocks import Block
@@ -13,6 +13,7 @@ from rattus_dist.models.base import Model
 from rattus_dist.models.ensemble import INTERCEPT, Stage
 from rattus_dist.reading.binning import Binning
 from rattus_dist.reading.profile import Profile
+from rattus_dist.regression.model_averaging import Averaged
 from rattus_dist.regression.problem import Problem
 from rattus_dist.regression.terms import Term
 
@@ -31,7 +32,12 @@ def baseline_t2(before: Block, after: Block, n_rows: int) -> float:
 
 
 def stages_of(
-    baseline: Sequence[Term], t2: float, average: Estimates, terms: Sequence[Term], stack: Stack
+    baseline: Sequence[Term],
+    t2: float,
+    average: Estimates,
+    terms: Sequence[Term],
+    averaged: Averaged,
+    stack: Stack,
 ) -> tuple[Stage, ...]:
     def count(terms: Sequence[Term]) -> int:
         """An intercept counts only if it is multiplied by the link's derivative."""
@@ -40,24 +46,25 @@ def stages_of(
         )
 
     average_t2 = np.nansum((average.effect / average.se.clip(1e-100)) ** 2)
-    counts = {"terms": count(terms)}
-    counts |= {f"forest {k}": len(one.trees) for k, one in enumerate(stack.tried, 1)}
-    stacked = zip(
-        counts, counts.values(), stack.stacking.weights.tolist(), stack.stacking.t2.tolist()
+    weights, t2s = (
+        np.append(one, 0).tolist() for one in (stack.stacking.weights, stack.stacking.t2)
     )
     return (
         Stage("baseline", count(baseline), 1.0, t2),
         Stage(INTERCEPT, average.effect.size, 1.0, float(min(average_t2, 1e100))),
-        *map(Stage._make, stacked),
+        Stage("terms", count(terms), weights[0], t2s[0]),
+        Stage("forest 1", sum(len(one.trees) for one in stack.tried), weights[1], t2s[1]),
+        Stage("soft forest", averaged.n_splits, averaged.weight, averaged.gain),
     )
 
 
 def feature_shares(model: Model, codes: Array) -> Array:
     """How far the predictions move when each feature is swapped between rows, as shares."""
     codes = codes.copy()
-    effects, moves = model.predict(codes), np.zeros(len(codes))
-    for j, own in enumerate(codes.copy()):
-        codes[j] = np.roll(own, len(own) // 2)
+    effects, moves = model.predict(codes), np.zeros(len(model.binning.features))
+    for j in range(len(moves)):
+        own = model.binning.values_of(codes, j)
+        model.binning.set_values(codes, j, np.roll(own, len(own) // 2))
         moves[j] = np.mean((model.predict(codes) - effects) ** 2)
-        codes[j] = own
+        model.binning.set_values(codes, j, own)
     return moves / (moves.sum() or 1)

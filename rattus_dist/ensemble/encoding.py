@@ -18,7 +18,7 @@ OVERLAPS = np.cumprod(np.full(256, 0.9))[::-1] / 2
 
 
 def encode(binning: Binning, roles: Roles, batch: pa.RecordBatch) -> Array:
-    codes = np.zeros((len(binning.features) + N_EXTRA, len(batch)), np.uint8)
+    codes = np.zeros((binning.width + N_EXTRA, len(batch)), np.uint8)
     codes[:BASELINE] = binning.encode(batch, is_new=False)
     if (propensities := probabilities_of(batch, roles)) is not None:
         codes[OVERLAP] = overlap_codes(propensities.T)

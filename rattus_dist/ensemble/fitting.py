@@ -1,6 +1,6 @@
 """The ensemble's fit, on any engine.
 
-    table -> profile -> bin and key -> nuisances -> terms -> forests -> model
+    table -> profile -> bin and key -> nuisances -> terms -> soft forest -> forest -> model
 
 Each stage fits what the earlier ones left, as seen from rows that they did not fit. The outcome
 less the baseline is the effect times the centred treatment, plus noise.
@@ -14,24 +14,28 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from rattus_dist import progress
+from rattus_dist import progress, tuning
 from rattus_dist.engines.base import Table
 from rattus_dist.engines.threads import thread_count
-from rattus_dist.ensemble.boosted_forests import boost_forests
 from rattus_dist.ensemble.diagnostics import baseline_t2, check_balance, feature_shares, stages_of
-from rattus_dist.ensemble.nuisances import Nuisances, fit_nuisances
-from rattus_dist.ensemble.r_learner import fit_effect
+from rattus_dist.ensemble.encoding import BASELINE
+from rattus_dist.ensemble.missed_variance import residual_t2
+from rattus_dist.ensemble.nuisances import fit_nuisances
+from rattus_dist.ensemble.r_learner import RLearner
+from rattus_dist.ensemble.residual_forest import stacked
 from rattus_dist.ensemble.residuals import residuals_of
+from rattus_dist.ensemble.variance_components import variance_components
 from rattus_dist.inference.contrasts import Contrasts
+from rattus_dist.inference.estimation import Estimates
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import folds_of
 from rattus_dist.models.ensemble import EnsembleModel
 from rattus_dist.models.stages import EffectTerms
-from rattus_dist.reading.binning import fit_binning
+from rattus_dist.reading.binning import fit_binning, with_ranges
+from rattus_dist.reading.long_categories import with_rare_levels
 from rattus_dist.reading.profile import profiled
 from rattus_dist.reading.roles import Roles
-from rattus_dist.regression.problem import Fit, Problem
 
 
 def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: int) -> EnsembleModel:
@@ -40,6 +44,7 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
         arms = profile.found_arms(params["control"])
         profile.warn()
         binning, centres = fit_binning(profile, 255)
+        binning = with_ranges(profile, with_rare_levels(batches, profile, binning))
         nuisances = fit_nuisances(
             batches,
             profile,
@@ -48,16 +53,23 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
             seed=seed,
             threads=thread_count(params["n_jobs"]),
             estimates_propensity=bool(params["estimate_propensity"]),
+            link=params["link"],
         )
-        contrasts, unit = Contrasts(len(arms)), nuisances.outcome.unit
-        problem, terms, fit = _fit_terms(nuisances, contrasts)
-        effects = _held_out(terms, 1.0, problem.fold_seed, nuisances.residuals.sample)
-        if (better := nuisances.backfitted(effects, fit.terms)) is not None:
-            nuisances, (problem, terms, fit) = better, _fit_terms(better, contrasts)
+        learner = RLearner(nuisances).without_loud_effect()
+        nuisances, problem, contrasts = learner.nuisances, learner.problem, Contrasts(len(arms))
+        fit = learner.search.on_all_rows().finish()
+        terms, unit = learner.effect_terms(fit), nuisances.outcome.unit
         average = nuisances.average(contrasts, partial(_held_out, terms, unit, problem.fold_seed))
+        averaged = learner.with_soft_forest(fit, seed)
+        if averaged.weight:
+            terms = learner.effect_terms(averaged.fit)
+        residuals = residuals_of(learner, terms, fit)
+        left = residual_t2(residuals, problem.inputs, fit.terms, seed)
+        stack = stacked(residuals, terms.grids, seed, grows=left >= tuning.LEAST_T2_FOR_A_FOREST)
+        components = variance_components(learner, averaged, stack.stacking, left)
         fitted = nuisances.fitted
-        residuals = residuals_of(problem, fitted.as_input, nuisances.treatment, terms, fit)
-        stack = boost_forests(residuals, terms.grids, seed)
+        terms = _with_intercepts(terms, stack.stacking.intercepts, average, learner)
+        components = components._replace(is_threshold=np.append(components.is_threshold, False))
         if nuisances.weighting is None:
             check_balance(problem, binning, len(arms), profile)
 
@@ -74,29 +86,41 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
         baseline=fitted.baseline,
         baseline_input=fitted.as_input,
         terms=terms,
+        components=components,
+        largest_effect=1.0 if nuisances.outcome.link == "logit" else np.inf,
         forests=tuple(forest for _, forest in stack.kept),
         stacking_weights=np.array([stack.stacking.weights[0], *(one for one, _ in stack.kept)]),
-        stages=stages_of(fitted.terms, t2, average, fit.terms, stack),
+        stages=stages_of(fitted.terms, t2, average, fit.terms, averaged, stack),
         shares=np.zeros(len(roles.features)),
         training_rows=nuisances.training_rows,
         propensity=nuisances.propensity,
     )
     rows = nuisances.residuals
-    codes, few = (one[: len(roles.features)] for one in (rows.sample.values, rows.few))
+    codes, few = (one[: binning.width] for one in (rows.sample.values, rows.few))
     code_shares = model.code_shares_of(codes)
-    return replace(model, shares=feature_shares(model, few), code_shares=code_shares)
+    shares = feature_shares(model, few)
+    assert binning.ranges is not None
+    binning = replace(binning, ranges=binning.ranges.weighed(shares))
+    return replace(model, binning=binning, shares=shares, code_shares=code_shares)
 
 
-def _fit_terms(nuisances: Nuisances, contrasts: Contrasts) -> tuple[Problem, EffectTerms, Fit]:
-    problem = replace(
-        nuisances.problem,
-        label="the effect",
-        rows=nuisances.residuals.mapped(nuisances.weights.applied),
-        least_sd=nuisances.outcome.sd if nuisances.problem.least_sd else 0.0,
-        hints=nuisances.fitted.terms,
+def _with_intercepts(
+    terms: EffectTerms, intercepts: Array, average: Estimates, learner: RLearner
+) -> EffectTerms:
+    """The terms were fitted to winsorised residuals, which hid part of a skewed outcome's mean."""
+    squares = average.effect[0] ** 2
+    intercepts = (
+        intercepts * squares / (squares + tuning.T2_TO_RESTORE * average.se[0] ** 2).clip(1e-300)
     )
-    variances = (nuisances.average(contrasts, None).se[0] / nuisances.outcome.unit) ** 2
-    return problem, *fit_effect(problem, nuisances.fitted, nuisances.treatment, variances)
+    sd = np.sqrt(learner.nuisances.fitted.as_input.relative_variance)
+    sample = learner.rows.sample.values
+    means = intercepts * sd.take(sample[BASELINE]).mean()
+    return replace(
+        terms,
+        effects=terms.effects.plus((len(sample) + BASELINE, sd), intercepts),
+        means=terms.means + means,
+        limits=terms.limits + means[:, None],
+    )
 
 
 def _held_out(terms: EffectTerms, unit: float, fold_seed: np.uint64, block: Block) -> Array:

@@ -10,8 +10,9 @@ from rattus_dist import tuning
 from rattus_dist.engines.base import Partitions
 from rattus_dist.engines.layout import Work
 from rattus_dist.engines.passes import Blocks
-from rattus_dist.ensemble.baseline import FittedBaseline, Outcome, fit_baseline
+from rattus_dist.ensemble.baseline import FittedBaseline, fit_baseline, rough_errors
 from rattus_dist.ensemble.encoding import N_EXTRA, TREATMENT, encode, with_codes
+from rattus_dist.ensemble.outcome import Outcome, choose_outcome
 from rattus_dist.ensemble.overlap_weights import OverlapWeights
 from rattus_dist.ensemble.propensity import InverseWeighting, fit_propensity
 from rattus_dist.ensemble.sampling import sample_rows
@@ -35,6 +36,7 @@ from rattus_dist.reading.recognition import TrainingRows
 from rattus_dist.regression.inputs import Input, shares_of
 from rattus_dist.regression.problem import Problem
 from rattus_dist.regression.rows import Rows
+from rattus_dist.regression.target_encoding import LongCategory
 from rattus_dist.regression.terms import Term
 
 LEAST_ROWS_PER_ARM = 10
@@ -69,18 +71,15 @@ class Nuisances:
         """In the user's units."""
         return self.residuals.everything.mapped(partial(_times, self.outcome.unit))
 
-    def backfitted(self, effects: Array, hints: list[Term]) -> "Nuisances | None":
-        """With a new baseline, if the effects vary so much that they were noise to the first.
+    def backfitted(self, effects: Array, hints: list[Term]) -> "Nuisances":
+        """With a new baseline, from the sample less its `effects`, which were noise to the first.
 
-        `effects` are held out, for the sample of `residuals`. A large table can bear that noise.
+        A large table can bear that noise.
         """
-        rows, arm = self.residuals, self.residuals.sample.arm
+        rows = self.residuals
         if rows.rest is not None or self.outcome.link == "logit":
-            return None
-        varying = self.treatment.contribution(effects - effects.mean(axis=1, keepdims=True), arm)
-        own = self.treatment.contribution(effects, arm)
-        if not varying.var() > tuning.LOUD_EFFECT * (rows.sample.outcome - own).var():
-            return None
+            return self
+        own = self.treatment.contribution(effects, rows.sample.arm)
         sample = self.problem.rows.sample
         less = replace(rows, sample=replace(sample, outcome=sample.outcome - own))
         problem = replace(self.problem, rows=less, hints=[*self.fitted.terms, *hints])
@@ -106,10 +105,11 @@ def fit_nuisances(
     seed: int,
     threads: int,
     estimates_propensity: bool,
+    link: str = "auto",
 ) -> Nuisances:
     _require_rows(profile)
     roles, binning, fold_seed = profile.roles, bins[0], seeds(seed, Stream.FOLDS)[0]
-    n_inputs = len(roles.features) + N_EXTRA
+    n_inputs = binning.width + N_EXTRA
     blocks, scale = encode_table(batches, profile, arms, partial(encode, binning, roles), n_inputs)
     blocks = blocks.for_work(WORK).mapped(_with_treatment)
     rows = sample_rows(blocks, n_inputs, roles.is_weighted, fold_seed, threads)
@@ -122,6 +122,9 @@ def fit_nuisances(
         fold_seed=fold_seed,
         stride=_stride(profile.n_rows / profile.rows_per_key / _design_effect(rows.sample.weights)),
         inputs=_inputs(rows.sample, *bins),
+        long_categories=[
+            LongCategory(j, at, binning.features[j].n_values) for j, at in binning.long.items()
+        ],
     )
     weighting, hints = None, list[Term]()
     if estimates_propensity:
@@ -133,25 +136,30 @@ def fit_nuisances(
     counts = [ArmCells(1, fold_seed, len(arms), units), KeySum()]
     (cells,), (key_sum,) = map(np.concatenate, rows.everything.run(counts, "Counting"))
     by_arm, whole = summarise(cells, units), summarise(cells.sum(axis=0), units)
-    outcome = Outcome.of(whole, rows.sample.outcome, profile.is_binary, profile.centre != 0)
     weights = OverlapWeights.of(rows.sample, by_arm.weight, by_arm.n, scale.heaviest)
-    rows, treatment = rows.mapped(outcome.scaled), DiscreteTreatment(weights.shares)
+    treatment = DiscreteTreatment(weights.shares)
     problem = replace(
         problem,
         label="the baseline",
         rows=rows.mapped(weights.applied),
-        link=outcome.link,
         largest_weight=weights.largest,
-        least_sd=0.0 if rows.is_telling else max(outcome.sd, outcome.link == "logit"),
         stride=_stride(whole.effective_n / profile.rows_per_key),
         hints=hints,
+    )
+    outcome = choose_outcome(link, whole, rows, profile, partial(rough_errors, problem, treatment))
+    rows = rows.mapped(outcome.scaled)
+    problem = replace(
+        problem,
+        rows=rows.mapped(weights.applied),
+        link=outcome.link,
+        least_sd=0.0 if rows.is_telling else max(outcome.sd, outcome.link == "logit"),
     )
     fitted = fit_baseline(problem, outcome, treatment, tuning.BASELINE_EFFORT)
     return Nuisances(
         problem,
         rows.sample,
         rows.mapped(partial(fitted.subtracted, fold_seed)).kept("Subtracting the baseline"),
-        scale.widened(abs(outcome.centre) + fitted.baseline.largest),
+        scale.widened(abs(outcome.origin) + fitted.baseline.largest),
         outcome,
         treatment,
         weights,
@@ -193,7 +201,13 @@ def _design_effect(weights: Array) -> float:
 def _inputs(sample: Block, binning: Binning, centres: Array) -> list[Input]:
     flat_end = min(tuning.FLAT_END_ROWS / len(sample), 0.01)
     return [
-        Input(j, shares_of(sample.values[j]), None if one.is_categorical else centres[j], flat_end)
+        Input(
+            j,
+            shares_of(sample.values[j]),
+            None if one.is_categorical else centres[j],
+            flat_end,
+            j in binning.long,
+        )
         for j, one in enumerate(binning.features)
     ]
 

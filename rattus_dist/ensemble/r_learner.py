@@ -5,63 +5,129 @@ the treatment is a root, and the terms under it add up to its coefficient, the e
 """
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from rattus_dist import tuning
-from rattus_dist.ensemble.baseline import FittedBaseline, of_treatment
+from rattus_dist.ensemble.baseline import of_treatment
 from rattus_dist.ensemble.encoding import BASELINE
-from rattus_dist.ensemble.variance_components import variance_components
+from rattus_dist.ensemble.heteroscedasticity import fit_variance
+from rattus_dist.ensemble.nuisances import Nuisances
 from rattus_dist.inference import links
-from rattus_dist.inference.treatment import Treatment
-from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.kernels.draws import N_FOLDS
+from rattus_dist.kernels.draws import N_FOLDS, Stream, folds_of, small_seed
 from rattus_dist.models.stages import EffectTerms, Grid
 from rattus_dist.regression.basis import CONSTANT, Basis, Place
 from rattus_dist.regression.inputs import Input, shares_of
-from rattus_dist.regression.mars import fit_terms
-from rattus_dist.regression.problem import Fit, Problem
+from rattus_dist.regression.mars import TermSearch, growth
+from rattus_dist.regression.model_averaging import Averaged, averaged, search_df
+from rattus_dist.regression.problem import Fit
+from rattus_dist.regression.soft_forest import soft_forest
 from rattus_dist.regression.terms import Root, Term
 
 
-def fit_effect(
-    problem: Problem, fitted: FittedBaseline, treatment: Treatment, average_variances: Array
-) -> tuple[EffectTerms, Fit]:
-    """The rows hold what the baseline left. The variances are those of the average effects."""
-    sample, link, as_input = problem.rows.sample, fitted.baseline.link, fitted.as_input
-    at = len(sample.values) + BASELINE
-    bases = of_treatment(treatment.centred_basis, sample)
-    intercepts = [Term((one,), (CONSTANT,), -np.inf, stays=True) for one in bases]
-    bases += of_treatment(treatment.pooled_basis, sample)
-    roots: list[Root] = [(one,) for one in bases]
-    if link != "identity":
-        # An effect that is constant in the linear predictor moves the mean by the derivative.
-        means = links.inverse(link, as_input.grid.values)
-        derivative = Basis.of(Place(at, "line"), links.derivative(link, means))
-        multiplied: list[Root] = [(one, derivative) for one in bases]
-        roots, penalty = roots + multiplied, tuning.PENALTY_FOR_MULTIPLYING
-        intercepts += [Term(root, (CONSTANT,), penalty, stays=True) for root in multiplied]
+class RLearner:
+    """A search for the effect's terms, which has had its rounds on the sample."""
+
+    def __init__(self, nuisances: Nuisances, effects: Array | None = None) -> None:
+        """`effects` are an earlier fit's of the sample, which are kept out of the variance."""
+        self.nuisances, fitted, treatment = nuisances, nuisances.fitted, nuisances.treatment
+        rows = nuisances.residuals.mapped(nuisances.weights.applied)
+        sample, as_input, link = rows.sample, fitted.as_input, fitted.baseline.link
+        at = len(sample.values) + BASELINE
+        baseline = Input(at, shares_of(sample.values[at]), as_input.grid.values)
         problem = replace(
-            problem,
-            rows=problem.rows.mapped(partial(_over_variance, as_input.relative_variance)),
-            largest_weight=problem.largest_weight / as_input.relative_variance.min(),
+            nuisances.problem,
+            label="the effect",
+            rows=rows,
+            link="identity",
+            least_sd=nuisances.outcome.sd if nuisances.problem.least_sd else 0.0,
+            inputs=[*nuisances.problem.inputs, baseline],
+            hints=fitted.terms,
         )
-    inputs = [*problem.inputs, Input(at, shares_of(sample.values[at]), as_input.grid.values)]
-    problem = replace(problem, link="identity", inputs=inputs, roots=roots)
-    fit = fit_terms(problem, intercepts, tuning.EFFECT_EFFORT)
+        own = 0.0 if effects is None else treatment.contribution(effects, sample.arm)
+        variance = fit_variance(problem, link, as_input.relative_variance, own)
 
-    solution = fit.solution(lambda root: treatment.loadings(root[0].tables[0].astype(float)))
-    effects, folds = solution.predictor, range(-1, N_FOLDS)
-    means = np.array([effects.without_fold(k, sample.values).mean(axis=1) for k in folds])
-    grids = tuple(map(Grid.spanning, effects.values(sample.values) - means[0][:, None]))
-    # The average's variance also holds the effects' own, which is no noise to the terms. Nor do
-    # clusters hide all terms as they hide the intercept: some vary within them.
-    units = average_variances * fit.unexplained / np.sqrt(intercepts[0].design_effect)
-    components = variance_components(solution, fit.terms, problem.rows.few, units)
-    return EffectTerms(effects, components, means, grids), fit
+        bases = of_treatment(treatment.centred_basis, sample)
+        self.intercepts = [Term((one,), (CONSTANT,), -np.inf, stays=True) for one in bases]
+        bases += of_treatment(treatment.pooled_basis, sample)
+        roots: list[Root] = [(one,) for one in bases]
+        if link != "identity":
+            # An effect that is constant in the linear predictor moves the mean by the derivative.
+            means = links.inverse(link, as_input.grid.values)
+            derivative = Basis.of(Place(at, "line"), links.derivative(link, means))
+            multiplied: list[Root] = [(one, derivative) for one in bases]
+            roots, penalty = roots + multiplied, tuning.PENALTY_FOR_MULTIPLYING
+            self.intercepts += [Term(root, (CONSTANT,), penalty, stays=True) for root in multiplied]
+        # The first contrast is a root already: the only one, or the pooled one.
+        orthogonal = [bases[-1], *of_treatment(treatment.orthogonal_basis[1:], sample)]
+        self.variance, self.rows = variance, rows
+        """The rows are as yet neither weighted by their variance nor winsorised."""
+        self.problem = replace(
+            problem,
+            rows=rows.mapped(variance.applied),
+            largest_weight=problem.largest_weight / variance.least,
+            roots=roots,
+            level_roots=[(one,) for one in orthogonal],
+            projected=nuisances.problem.inputs,
+        )
+        self.search = TermSearch(self.problem, self.intercepts, tuning.EFFECT_EFFORT).on_sample()
 
+    def loadings(self, root: Root) -> Array:
+        return self.nuisances.treatment.loadings(root[0].tables[0].astype(float))
 
-def _over_variance(variance: Array, block: Block) -> Block:
-    return replace(block, weight=block.weights / variance.take(block.values[BASELINE]))
+    def without_loud_effect(self) -> "RLearner":
+        """Begun anew, if the effect varies so much that the nuisances took it for noise."""
+        nuisances, sample = self.nuisances, self.nuisances.residuals.sample
+        if self.problem.least_sd or nuisances.outcome.link == "logit":
+            return self
+        fitted = self.search.fitted()
+        varying = (
+            fitted - (np.bincount(sample.arm, fitted) / np.bincount(sample.arm).clip(1))[sample.arm]
+        )
+        noise = (sample.outcome - fitted).var()
+        is_loud = varying.var() > tuning.LOUD_EFFECT * noise
+        is_audible = varying.var() > tuning.AUDIBLE_EFFECT * noise
+        if not (is_loud or (is_audible and self.variance.log_factor is not None)):
+            return self
+        fit, folds = self.search.finish(), folds_of(sample.key, self.problem.fold_seed)
+        effects = fit.solution(self.loadings).predictor.values(sample.values, folds)
+        return RLearner(nuisances.backfitted(effects, fit.terms) if is_loud else nuisances, effects)
+
+    def with_soft_forest(self, fit: Fit, seed: int) -> Averaged:
+        """On a large table it is tried only if the search found faint terms, as it then costs."""
+        problem = self.search.problem
+        inputs, rows = [one for one in problem.inputs if one.varies], problem.rows
+        is_simple = rows.rest is not None and search_df(fit.terms) < tuning.LEAST_SEARCH_DF
+        if is_simple or problem.least_sd or not inputs:
+            return Averaged(fit)
+        n_splits = min(
+            rows.n_rows / tuning.ROWS_PER_SOFT_SPLIT, tuning.MOST_SOFT_SPLITS * growth(rows.n_rows)
+        )
+        # The first contrast is what all treatments have in common.
+        shares = {
+            (*root, *more): 1 / k
+            for k, root in enumerate(problem.level_roots, 1)
+            for more in dict.fromkeys(one[1:] for one in problem.roots)
+        }
+        counts = {root: int(n_splits * one / sum(shares.values())) for root, one in shares.items()}
+        soft = soft_forest(inputs, fit.terms, counts, small_seed(seed, Stream.SOFT_FOREST))
+        return averaged(problem, fit, soft) if soft else Averaged(fit)
+
+    def effect_terms(self, fit: Fit) -> EffectTerms:
+        effects, sample = fit.solution(self.loadings).predictor, self.rows.sample.values
+        values, few = effects.values(sample), self.rows.few
+        # The folds differ little, so few rows can tell by how much.
+        means = np.array([effects.without_fold(k, few).mean(axis=1) for k in range(-1, N_FOLDS)])
+        means += values.mean(axis=1) - means[0]
+        grids = tuple(map(Grid.spanning, values - means[0][:, None]))
+        ends = np.column_stack([values.min(axis=1), values.max(axis=1)])
+        beyond = tuning.MOST_BEYOND[self.nuisances.outcome.link == "log"]
+        return EffectTerms(effects, means, grids, ends + beyond * np.diff(ends) * [-1, 1])
+
+    def average_variances(self, fit: Fit) -> Array:
+        """Of each effect, were it constant. That is the variance of a term whose t^2 is 1."""
+        n_effects = len(self.nuisances.treatment.centred_basis)
+        loadings = np.array([self.loadings(one.root) for one in self.intercepts[:n_effects]])
+        covariance = np.linalg.pinv(fit.information[:n_effects, :n_effects])
+        return np.einsum("ik,ij,jk->k", loadings, covariance, loadings)

@@ -1,29 +1,34 @@
-"""What the terms leave for the forests, in a form that keeps their histograms small."""
+"""What the terms leave for the forest, in a form that keeps their histograms small."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from rattus_dist import tuning
 from rattus_dist.ensemble.encoding import BASELINE
+from rattus_dist.ensemble.r_learner import RLearner
 from rattus_dist.inference.treatment import Treatment
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import folds_of
+from rattus_dist.kernels.products import Products
 from rattus_dist.kernels.quantiles import even_cuts
 from rattus_dist.kernels.trees import Trees
-from rattus_dist.models.stages import BaselineInput, EffectTerms
+from rattus_dist.models.stages import EffectTerms
 from rattus_dist.reading.binning import FIRST_LEVEL, MISSING, OTHER
 from rattus_dist.regression.inputs import Input, shares_of
-from rattus_dist.regression.problem import Fit, Problem
+from rattus_dist.regression.irls import WorkingResiduals
+from rattus_dist.regression.problem import Fit
 from rattus_dist.regression.rows import Rows
+
+N_COARSE_CODES = 64
 
 
 @dataclass(frozen=True)
 class Coarse:
-    """The inputs that the forests read, in fewer bins."""
+    """The inputs that the forest reads, in fewer bins."""
 
     numbers: Array
     tables: Array
@@ -34,7 +39,7 @@ class Coarse:
     def of(cls, inputs: Sequence[Input]) -> "Coarse":
         return cls(
             np.array([one.number for one in inputs]),
-            np.array([_coarse_codes(one, tuning.FOREST_BINS) for one in inputs]),
+            np.array([_coarse_codes(one, N_COARSE_CODES) for one in inputs]),
             np.array([one.values is None for one in inputs]),
         )
 
@@ -81,24 +86,34 @@ class Residuals:
     least_sd: float
     fold_seed: np.uint64
 
+    @cached_property
+    def working(self) -> WorkingResiduals:
+        whole = WorkingResiduals(Products.of([]), "identity", self.largest_weight, self.rows.n_rows)
+        return whole.scaled_for(self.rows.sample, self.least_sd)
 
-def residuals_of(
-    problem: Problem, baseline: BaselineInput, treatment: Treatment, terms: EffectTerms, fit: Fit
-) -> Residuals:
-    """The forests read the most relevant features, the baseline, and the terms' prediction."""
-    sample, at = problem.rows.sample.values, len(problem.inputs)
-    relevance = np.array([fit.relevance.get(one.number, -np.inf) for one in problem.inputs])
-    chosen = np.sort(np.argsort(-relevance, kind="stable")[: tuning.FOREST_FEATURES])
-    predicted = terms.codes(terms.deviations(terms.values(sample), None))
-    made = zip([sample[BASELINE], *predicted], [baseline.grid, *terms.grids])
+    @property
+    def treatment_at(self) -> int:
+        return len(self.coarse.numbers)
+
+
+def residuals_of(learner: RLearner, terms: EffectTerms, fit: Fit) -> Residuals:
+    """The forest reads the most relevant features, the baseline, and the terms' prediction."""
+    problem, nuisances, variance = learner.problem, learner.nuisances, learner.variance
+    sample, baseline = learner.rows.sample.values, nuisances.fitted.as_input
+    *features, of_baseline = problem.inputs
+    features.sort(key=lambda one: -fit.relevance.get(one.number, -np.inf))
+    predicted = terms.codes(terms.deviations(terms.values(learner.rows.few), None))
+    made = enumerate(zip(predicted, terms.grids), len(sample) + BASELINE + 1)
     coarse = Coarse.of(
-        [problem.inputs[j] for j in chosen]
-        + [Input(at + k, shares_of(codes), grid.values) for k, (codes, grid) in enumerate(made)]
+        [*features[: tuning.FOREST_FEATURES], of_baseline]
+        + [Input(at, shares_of(codes), grid.values) for at, (codes, grid) in made]
     )
-    how = (coarse, treatment, 1 / np.sqrt(baseline.relative_variance))
-    rows = problem.rows.mapped(partial(_less_terms, terms, *how, problem.fold_seed))
+    how = (coarse, nuisances.treatment, 1 / np.sqrt(baseline.relative_variance))
+    rows = learner.rows.mapped(variance.beyond_link)
+    rows = rows.mapped(partial(_less_terms, terms, *how, problem.fold_seed))
+    largest_weight = nuisances.weights.largest * variance.most_beyond_link
     rows = rows.kept("Subtracting the terms")
-    return Residuals(rows, *how, problem.largest_weight, problem.least_sd, problem.fold_seed)
+    return Residuals(rows, *how, largest_weight, problem.least_sd, problem.fold_seed)
 
 
 def _less_terms(

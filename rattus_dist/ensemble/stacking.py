@@ -4,7 +4,7 @@ Breiman (1996), "Stacked regressions". As there, no weight is negative.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import linalg, optimize
@@ -15,7 +15,6 @@ from rattus_dist.ensemble.residuals import Residuals
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.products import Factor, Products
 from rattus_dist.models.stages import Grid
-from rattus_dist.regression.irls import WorkingResiduals
 from rattus_dist.regression.normal_equations import normal_equations
 from rattus_dist.regression.problem import rounded
 
@@ -24,9 +23,11 @@ from rattus_dist.regression.problem import rounded
 class StackingWeights:
     weights: Array
     t2: Array
-    """These two are for the terms, then for each forest."""
+    """These two are for the terms, then for the forest, if there is one."""
     gain: float
-    """The t^2 of all forests together."""
+    """The forest's t^2."""
+    intercepts: Array = field(default_factory=lambda: np.empty(0))
+    """What each effect still lacks, in relative standard deviations."""
 
 
 def solve_weights(information: Array, scores: Array) -> StackingWeights:
@@ -44,18 +45,30 @@ def solve_weights(information: Array, scores: Array) -> StackingWeights:
     return StackingWeights(rounded(weights.clip(0)), rounded(t2), float(np.float32(gain)))
 
 
+def credibility(t2: float, residuals: Residuals) -> float:
+    """The share of the terms' variation that is kept. It nears 1 once their t^2 is beyond doubt.
+
+    That takes more where an arm has few events: there one effect for all rows is hard to beat.
+    """
+    sample = residuals.rows.sample
+    magnitudes = np.abs(sample.outcome) * np.sqrt(sample.weights)
+    sums, squares = (np.bincount(sample.arm, magnitudes**power) for power in (1, 2))
+    n_effective = (sums**2 / squares.clip(1e-300)).min() * residuals.rows.n_rows / len(sample)
+    least, most = tuning.DOUBTFUL_T2
+    doubtful = min(least + (tuning.FEW_EFFECTIVE_ROWS / max(n_effective, 1)) ** 2, most)
+    return float(np.float32(t2**2 / (t2**2 + doubtful**2 + 1e-300)))
+
+
 class Stacker:
     """Regresses the residuals on the centred treatment times each stage's held-out prediction."""
 
     def __init__(self, residuals: Residuals, grids: Sequence[Grid]) -> None:
         """`grids` are those of the terms' predictions."""
         self._basis, self._fold_seed = residuals.treatment.centred_basis, residuals.fold_seed
-        self._treatment_at = len(residuals.coarse.numbers)
-        rows, least_sd = residuals.rows, residuals.least_sd
-        whole = WorkingResiduals(Products.of([]), "identity", residuals.largest_weight, rows.n_rows)
-        self._working = whole.scaled_for(rows.sample, least_sd)
+        self._treatment_at, self._residuals = residuals.treatment_at, residuals
+        rows, least_sd, self._working = residuals.rows, residuals.least_sd, residuals.working
         sd = max(float(np.sqrt(np.mean(rows.sample.outcome**2))), least_sd, 1e-7)
-        self.bound = whole.bound * float(np.float32(sd))
+        self.bound = self._working.bound * float(np.float32(sd))
         """Beyond this, a residual counts as this."""
         self._columns = [[(self._treatment_at, one)] for one in self._basis]
         self._scales: list[float] = []
@@ -70,10 +83,11 @@ class Stacker:
             self._columns.append([(self._treatment_at, function), *factors, prediction])
             self._scales.append(largest * scale)
 
-    def weigh(self, blocks: Blocks, grids: Sequence[Grid]) -> tuple[StackingWeights, Products]:
-        """With one more forest, whose codes end the values: the weights, and what they fit."""
+    def weigh(self, blocks: Blocks, grids: Sequence[Grid] = ()) -> StackingWeights:
+        """With `grids`, the values end in a forest's codes."""
         self._add(grids, [], 1.0)
-        columns, n_effects, label = Products.of(self._columns), len(grids), "Weighing the stages"
+        columns, n_effects = Products.of(self._columns), len(self._basis)
+        label = "Weighing the stages"
         equations = normal_equations(blocks, columns, self._working, self._fold_seed, label)
         information, scores = equations.whole
         # A stage has one weight for all its effects, and the intercepts are partialled out.
@@ -86,5 +100,7 @@ class Stacker:
             deflated @ (information[rest, rest] - via_free @ information[free, rest]) @ by_stage.T,
             deflated @ (scores[rest] - via_free @ scores[free]),
         )
+        stacking.weights[0] *= credibility(stacking.t2[0], self._residuals)
         added = stacking.weights - (np.arange(n_stages) == 0)
-        return stacking, columns.collapsed(np.append(np.zeros(n_effects), added @ by_stage))
+        left = scores[free] - information[free, rest] @ (added @ by_stage)
+        return replace(stacking, intercepts=rounded(np.linalg.pinv(information[free, free]) @ left))

@@ -27,12 +27,14 @@ class HonestSignificanceEnsemble(ResampledEstimator):
     """
 
     _kind = "ensemble"
+    link = "auto"  # For pickles of release 0.2.0.
 
     def __init__(
         self,
         control: Any = None,
         categorical_features: Any = None,
         *,
+        link: str = "auto",
         estimate_propensity: bool = False,
         propensity_trim: float = 0.05,
         n_jobs: int | None = -1,
@@ -63,6 +65,11 @@ class HonestSignificanceEnsemble(ResampledEstimator):
     def stages_(self) -> pd.DataFrame:
         """By stage: `size` in terms or trees, the stacking weight `step`, and held-out `t2`."""
         return pd.DataFrame(self._model.stages).set_index("stage")
+
+    @property
+    def link_(self) -> str:
+        """The scale on which the baseline's terms add up: identity, log or logit."""
+        return self._model.baseline.link
 
     @property
     def feature_importances_(self) -> Array:

@@ -18,7 +18,6 @@ from rattus_dist import limits, progress
 from rattus_dist.engines.base import Partitions, Table
 from rattus_dist.engines.passes import Blocks
 from rattus_dist.engines.threads import thread_count
-from rattus_dist.ensemble.encoding import N_EXTRA
 from rattus_dist.ensemble.nuisances import Nuisances, fit_nuisances
 from rattus_dist.ensemble.propensity import InverseWeighting
 from rattus_dist.errors import DataError, ParameterError, listing, warn
@@ -41,6 +40,7 @@ from rattus_dist.parameters import features_per_node
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.binning import Binning, fit_binning
 from rattus_dist.reading.encoding import encode_table
+from rattus_dist.reading.long_categories import warn_of_merged_levels, with_rare_levels
 from rattus_dist.reading.profile import Profile, profiled
 from rattus_dist.reading.recognition import TrainingRows
 from rattus_dist.reading.roles import Roles
@@ -55,9 +55,11 @@ def fit_model(
         _check_node_count(profile, params, resampling)
         profile.warn()
         bins = fit_binning(profile, params["max_bins"])
+        warn_of_merged_levels(profile, bins[0])
         plan_for = partial(_plan, params, resampling, roles, bins, len(arms))
         nuisances = None
         if params["estimate_propensity"]:
+            bins = with_rare_levels(batches, profile, bins[0]), bins[1]
             nuisances, blocks = _weighed(batches, profile, arms, bins, params, resampling.seed)
             scale = nuisances.scale
         else:
@@ -128,13 +130,13 @@ def _weighed(
         )
     assert nuisances.weighting is not None
     return nuisances, nuisances.unscaled_residuals.thinned(
-        partial(_for_trees, nuisances.weighting), "Trimming"
+        partial(_for_trees, nuisances.weighting, len(bins[0].features)), "Trimming"
     )
 
 
-def _for_trees(weighting: InverseWeighting, block: Block) -> Block:
+def _for_trees(weighting: InverseWeighting, n_features: int, block: Block) -> Block:
     block = weighting.overlapping(block)
-    return replace(block, values=block.values[:-N_EXTRA])
+    return replace(block, values=block.values[:n_features])
 
 
 def _with_nuisances(model: ForestModel, nuisances: Nuisances) -> ForestModel:

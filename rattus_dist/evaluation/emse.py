@@ -29,7 +29,7 @@ def _emse(model: Model, cells: Array, units: Lanes, n_estimation: float) -> floa
 
 def trees_emse(model: ForestModel, table: Table, roles: Roles) -> float:
     encode, trees = partial(model.binning.encode, names=roles.features), model.trees
-    codes = Columns({"codes": len(roles.features)}, encode, itemsize=1)
+    codes = Columns({"codes": model.binning.width}, encode, itemsize=1)
     with first_scan(table, roles) as scan:
         rows = scan.rows(model.arms, [codes], needs_keys=False)
         leaves = LeafCells(trees, everything(len(trees)), (1, 0), len(model.arms), rows.units)

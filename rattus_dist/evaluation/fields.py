@@ -17,7 +17,8 @@ class Fields:
     """Of the named parts, in a block's values."""
     n_arms: int
     has_propensity: bool
-    n_features: int = 0
+    width: int = 0
+    """Of the first model's codes."""
     treatment: Treatment | None = None
     """If the AIPW scores use a model's predictions. If not, they predict 0."""
     centre: float = 0.0
@@ -38,7 +39,7 @@ class Fields:
 
     def codes(self, block: Block) -> Array:
         packed = np.ascontiguousarray(self.part("codes", block).T)
-        return np.ascontiguousarray(packed.view(np.uint8).T[: self.n_features])
+        return np.ascontiguousarray(packed.view(np.uint8).T[: self.width])
 
     def propensities(self, block: Block) -> Array:
         """(arms, rows), or (arms, 1) where they are the same for all."""
@@ -76,5 +77,5 @@ def packed_codes(codes: Array) -> Array:
     return padded.view(float).T
 
 
-def packed_width(n_features: int) -> int:
-    return -(-n_features // 8)
+def packed_width(n_codes: int) -> int:
+    return -(-n_codes // 8)

@@ -58,7 +58,7 @@ class _Predictions:
     def columns(self) -> Columns:
         model = self.models[0]
         widths = {"scores": len(self.models) * model.n_contrasts, "ranks": len(self.cuts)}
-        widths |= {"codes": packed_width(len(self.names[0]))} if self.has_codes else {}
+        widths |= {"codes": packed_width(model.binning.width)} if self.has_codes else {}
         widths |= {"expected": len(model.arms)} if self.has_expected else {}
         return Columns(widths, self._values)
 
@@ -115,7 +115,7 @@ def model_rows(
             carried.append(Columns({"propensities": len(model.arms)}, propensities))
         rows = scan.rows(model.arms, carried, needs_keys)
         treatment = DiscreteTreatment(model.average.n[0] / model.n_rows) if has_baseline else None
-        fields = replace(rows.fields, n_features=len(names[0]), treatment=treatment)
+        fields = replace(rows.fields, width=model.binning.width, treatment=treatment)
         rows = replace(rows, fields=fields, cuts=cuts, models=models, seen=seen)
         yield _with_arm_totals(_held_out(rows) if by_key else rows)
 

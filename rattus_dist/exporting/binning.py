@@ -1,44 +1,67 @@
 """From an ONNX model's inputs to bin codes."""
 
+from itertools import count
+
 import numpy as np
 
 from rattus_dist.errors import ParameterError
 from rattus_dist.exporting.graph import Graph, Name
-from rattus_dist.reading.binning import FIRST_LEVEL, MISSING, OTHER, Binning, Feature
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.reading.binning import (
+    FIRST_LEVEL,
+    FIRST_RARE_LEVEL,
+    MISSING,
+    OTHER,
+    Binning,
+    Feature,
+)
 
 
-def codes_of(graph: Graph, binning: Binning, missing_text: str) -> Name:
-    """(rows, features)."""
+def codes_of(graph: Graph, binning: Binning, missing_text: str) -> tuple[Name, dict[int, Name]]:
+    """(rows, width), with 0 after the features' own codes, and each category's level numbers."""
     numbers = [one for one in binning.features if not one.is_categorical]
-    others = [one for one in binning.features if one.is_categorical]
+    levels = {
+        j: _of_text(graph, one, missing_text) if one.kind == "text" else _of_codes(graph, one)
+        for j, one in enumerate(binning.features)
+        if one.is_categorical
+    }
     parts = [_of_numbers(graph, numbers)] if numbers else []
-    for one in others:
-        parts.append(
-            _of_text(graph, one, missing_text) if one.kind == "text" else _of_codes(graph, one)
+    for one in levels.values():
+        parts.append(graph.add("Where", graph.add("Less", one, FIRST_RARE_LEVEL), one, OTHER))
+    order = [*(one.name for one in numbers), *(binning.names[j] for j in levels)]
+    places = [*map(order.index, binning.names), *[len(order)] * (binning.width - len(order))]
+    return graph.add(
+        "Gather", graph.joined(*parts, graph.zeros(parts[0], 1)), places, axis=1
+    ), levels
+
+
+def _levels(feature: Feature) -> dict[str, int]:
+    rare = [] if feature.rare_levels is None else feature.rare_levels.to_pylist()
+    return dict([*zip(feature.levels, count(FIRST_LEVEL)), *zip(rare, count(FIRST_RARE_LEVEL))])
+
+
+def _search(graph: Graph, values: Name, edges: Array) -> Name:
+    """By binary search, how many of its edges lie below each column. Each has a power of 2."""
+    flat, width = graph.add("Identity", edges.ravel()), edges.shape[1]
+    at = starts = graph.add("Identity", width * np.arange(len(edges)))
+    for jump in 2 ** np.arange(width.bit_length() - 1)[::-1]:
+        is_below = graph.add(
+            "Less", graph.add("Gather", flat, graph.add("Add", at, jump - 1)), values
         )
-    order = [one.name for one in (*numbers, *others)]
-    return graph.add("Gather", graph.joined(*parts), list(map(order.index, binning.names)), axis=1)
+        at = graph.add("Add", at, graph.add("Mul", graph.whole(is_below), jump))
+    return graph.add("Sub", at, starts)
 
 
 def _of_numbers(graph: Graph, features: list[Feature]) -> Name:
-    """A binary search of each feature's padded edges."""
     values = graph.joined(*(graph.column(one.name) for one in features))
-    edges = graph.add("Identity", np.concatenate([one.search_edges for one in features]))
-    at = starts = graph.add("Identity", 256 * np.arange(len(features)))
-    for jump in 2 ** np.arange(8)[::-1]:
-        is_below = graph.add(
-            "Less", graph.add("Gather", edges, graph.add("Add", at, jump - 1)), values
-        )
-        at = graph.add("Add", at, graph.add("Mul", graph.whole(is_below), jump))
+    n_below = _search(graph, values, np.array([one.search_edges for one in features]))
     is_missing = graph.add("Not", graph.add("Equal", values, values))
     is_missing = graph.add("Or", is_missing, [one.kind == "empty" for one in features])
-    return graph.add(
-        "Where", is_missing, MISSING, graph.add("Add", graph.add("Sub", at, starts), 1)
-    )
+    return graph.add("Where", is_missing, MISSING, graph.add("Add", n_below, 1))
 
 
 def _of_text(graph: Graph, feature: Feature, missing_text: str) -> Name:
-    if missing_text in feature.levels:
+    if missing_text in (levels := _levels(feature)):
         raise ParameterError(
             f"ONNX has no null, so {missing_text!r} stands for missing text, but it is a level of "
             f"{feature.name!r}. Choose another missing_text."
@@ -47,22 +70,26 @@ def _of_text(graph: Graph, feature: Feature, missing_text: str) -> Name:
         "LabelEncoder",
         feature.name,
         domain="ai.onnx.ml",
-        keys_strings=[missing_text, *feature.levels],
-        values_int64s=[MISSING, *range(FIRST_LEVEL, feature.n_codes)],
+        keys_strings=[missing_text, *levels],
+        values_int64s=[MISSING, *levels.values()],
         default_int64=OTHER,
     )
     return graph.column(found)
 
 
 def _of_codes(graph: Graph, feature: Feature) -> Name:
-    levels = [float({"True": 1, "False": 0}.get(one, one)) for one in feature.levels]
+    levels = [float({"True": 1, "False": 0}.get(one, one)) for one in _levels(feature)]
     if any(2**53 <= abs(one) < np.inf for one in levels):
         raise ParameterError(
             f"The categories of {feature.name!r} are numbers too large for a double to tell "
             "apart. Fit with that column as text."
         )
-    values = graph.column(feature.name)
-    is_level = graph.whole(graph.add("Equal", values, np.array(levels, float)))
-    above_other = graph.add("Mul", is_level, np.arange(FIRST_LEVEL, feature.n_codes) - OTHER)
-    codes = graph.add("Add", graph.total(above_other), OTHER)
+    order, padding = np.argsort(levels), (0, 2 ** (len(levels) + 1).bit_length() - len(levels))
+    known = np.pad(np.array(levels, float)[order], padding, constant_values=np.inf)
+    numbers = np.pad(
+        np.array([*_levels(feature).values()], int)[order], padding, constant_values=OTHER
+    )
+    at = _search(graph, values := graph.column(feature.name), known[None])
+    is_level = graph.add("Equal", graph.add("Gather", known, at), values)
+    codes = graph.add("Where", is_level, graph.add("Gather", numbers, at), OTHER)
     return graph.add("Where", graph.add("Equal", values, values), codes, MISSING)

@@ -19,6 +19,7 @@ from rattus_dist.models.base import Model
 from rattus_dist.models.ensemble import EnsembleModel
 from rattus_dist.models.forest import ForestModel
 from rattus_dist.models.stages import Grid
+from rattus_dist.regression.cross_fitting import CrossFitted
 from rattus_dist.version import __version__
 
 _OPSETS, _IR_VERSION = {"": 17, "ai.onnx.ml": 2}, 8
@@ -32,9 +33,9 @@ def onnx_model(model: Model, missing_text: str) -> Any:
     graph, output = Graph(names), "uplift"
     while output in names:
         output += "_"
-    codes = codes_of(graph, model.binning, missing_text)
+    codes, levels = codes_of(graph, model.binning, missing_text)
     if isinstance(model, EnsembleModel):
-        effects = _of_ensemble(graph, model, codes)
+        effects = _of_ensemble(graph, model, codes, levels)
     else:
         assert isinstance(model, ForestModel)
         effects = _mean_of_trees(graph, model.trees, model.estimates.effect, codes)
@@ -116,12 +117,28 @@ def _on_grids(graph: Graph, grids: tuple[Grid, ...], values: Name) -> Name:
     return graph.whole(graph.add("Add", bins, 1.0))
 
 
-def _of_ensemble(graph: Graph, model: EnsembleModel, codes: Name) -> Name:
+def _of_linear(graph: Graph, linear: CrossFitted, inputs: Name, levels: dict[int, Name]) -> Name:
+    """(rows, outputs)."""
+    derived = [
+        graph.add("Gather", one.codes[0], levels[one.category.feature]) for one in linear.encodings
+    ]
+    for one in linear.projections:
+        sums = graph.add("Add", _sum_of_products(graph, one.products, inputs), 128.5)
+        derived.append(graph.whole(graph.clipped(sums, 1.0, 255.0)))
+    inputs, sums_of_products = graph.joined(inputs, *derived), []
+    for products in linear.sums[0]:
+        # Counted from the end, where the derived inputs now are.
+        is_derived = bool(derived) & (products.inputs >= linear.first_derived)
+        places = products.inputs - is_derived * (linear.first_derived + len(derived))
+        sums_of_products.append(_sum_of_products(graph, products._replace(inputs=places), inputs))
+    return graph.joined(*sums_of_products)
+
+
+def _of_ensemble(graph: Graph, model: EnsembleModel, codes: Name, levels: dict[int, Name]) -> Name:
     as_input, terms, weights = model.baseline_input, model.terms, model.stacking_weights
-    linear = _sum_of_products(graph, model.baseline.predictor.sums[0][0], codes)
+    linear = _of_linear(graph, model.baseline.predictor, codes, levels)
     inputs = graph.joined(codes, baseline := _on_grids(graph, (as_input.grid,), linear))
-    effects = graph.joined(*(_sum_of_products(graph, one, inputs) for one in terms.effects.sums[0]))
-    effects = graph.clipped(effects, *terms.limits.T)
+    effects = graph.clipped(_of_linear(graph, terms.effects, inputs, levels), *terms.limits.T)
     deviations = graph.add("Sub", effects, terms.means[0])
     effects = graph.add("Add", effects, graph.add("Mul", deviations, weights[0] - 1))
     for weight, forest in zip(weights[1:], model.forests):
@@ -129,4 +146,5 @@ def _of_ensemble(graph: Graph, model: EnsembleModel, codes: Name) -> Name:
         found = _mean_of_trees(graph, forest.trees, forest.effects, all_inputs)
         scale = graph.add("Gather", weight * np.sqrt(as_input.relative_variance), baseline)
         effects = graph.add("Add", effects, graph.add("Mul", scale, found))
+    effects = graph.clipped(effects, -model.largest_effect, model.largest_effect)
     return graph.add("Mul", effects, model.baseline.unit)

@@ -11,6 +11,8 @@ Link = Literal["identity", "logit", "log"]
 
 # Bounds on the linear predictor. The log link's is of the outcome over its mean.
 LIMITS = {"identity": (-np.inf, np.inf), "logit": (-16.0, 16.0), "log": (-9.0, 7.0)}
+# Over the mean. Where amounts are all 0, or refunds, the fit would otherwise chase those rows.
+_LEAST_AMOUNT = 0.1
 
 
 @kernel
@@ -43,4 +45,6 @@ def derivative(link: Link, mean: Array) -> Array:
 
 def variance(link: Link, mean: Array) -> Array:
     """Up to a factor. Amounts get Tweedie's power 1.5, between counts and pure scale."""
-    return mean * np.sqrt(mean) if link == "log" else derivative(link, mean)
+    if link != "log":
+        return derivative(link, mean)
+    return (mean + _LEAST_AMOUNT) * np.sqrt(mean + _LEAST_AMOUNT)

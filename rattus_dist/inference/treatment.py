@@ -22,6 +22,10 @@ class Treatment(Protocol):
     def pooled_basis(self) -> Array:
         """(any, 256): more such functions, for what several effects may have in common."""
 
+    @property
+    def orthogonal_basis(self) -> Array:
+        """Mixes of the centred basis that are uncorrelated over the rows."""
+
     def loadings(self, function: Array) -> Array:
         """(effects,): what a function of the treatment's code adds to each effect."""
 
@@ -48,6 +52,16 @@ class DiscreteTreatment:
     def pooled_basis(self) -> Array:
         """Whether a row is treated at all, if there are several ways."""
         return self.centred_basis.sum(axis=0, keepdims=True)[: int(len(self.shares) > 2)]
+
+    @cached_property
+    def orthogonal_basis(self) -> Array:
+        """Helmert's contrasts: the treated against control, then each arm against later ones."""
+        shares, arms = self.shares, np.arange(len(self.shares))
+        contrasts = [
+            (arms > k) * shares[k] - (arms == k) * shares[k + 1 :].sum() for k in arms[:-1]
+        ]
+        scaled = np.array(contrasts) / np.cumsum(shares[::-1])[:0:-1, None]
+        return np.pad(scaled, ((0, 0), (0, 256 - len(shares))))
 
     def loadings(self, function: Array) -> Array:
         return function[1 : len(self.shares)] - function[0]

@@ -32,10 +32,17 @@ class Stream(IntEnum):
     HALF_SAMPLES = 8
     FOLDS = 9
     ROUNDS = 10
+    SOFT_FOREST = 11
+    RANDOM_TREES = 12
 
 
 def seeds(seed: int, stream: Stream, numbers: Array | int = 0) -> Array:
     return chained(chained(chained(0, seed), int(stream)), numbers)
+
+
+def small_seed(seed: int, stream: Stream) -> int:
+    """For NumPy's RandomState, whose draws no later NumPy will change."""
+    return int(seeds(seed, stream)[0]) >> 32
 
 
 def _cuts(cumulative: Sequence[float]) -> tuple[np.int32, ...]:

@@ -11,9 +11,16 @@ from rattus_dist.inference.estimation import critical_value
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.shapley import Paths
 from rattus_dist.models.base import Model, OfCodes, with_margins
-from rattus_dist.models.explaining import MergedProducts, of_leaves, paths_by_codes
+from rattus_dist.models.explaining import MergedProducts, by_feature, of_leaves, paths_by_codes
 from rattus_dist.models.nuisances import Baseline
-from rattus_dist.models.stages import BaselineInput, EffectTerms, ResidualForest
+from rattus_dist.models.stages import (
+    BaselineInput,
+    EffectTerms,
+    ResidualForest,
+    TermsVariance,
+    VarianceComponents,
+)
+from rattus_dist.regression.derived import Projection
 from rattus_dist.regression.inputs import shares_of
 
 INTERCEPT = "level"
@@ -41,6 +48,7 @@ class EnsembleModel(Model):
     """All stages work in its unit."""
     baseline_input: BaselineInput
     terms: EffectTerms
+    components: VarianceComponents
     forests: tuple[ResidualForest, ...]
     stacking_weights: Array
     """For the terms' deviations from their mean, then for each forest."""
@@ -48,7 +56,9 @@ class EnsembleModel(Model):
     shares: Array
     """Of each feature, in how much the predictions vary."""
     code_shares: Array | None = None
-    """(inputs, 256): how common each code was in training."""
+    """(inputs, the derived ones too, 256): how common each code was in training."""
+    largest_effect: float = np.inf
+    """It is 1 for a 0/1 outcome."""
 
     @property
     def kind(self) -> str:
@@ -89,7 +99,7 @@ class EnsembleModel(Model):
         self, inputs: Array, folds: Array | None = None, keys: Array | None = None
     ) -> Array:
         """(effects, rows), in the baseline's unit. Fills the inputs that the forests read."""
-        at = len(self.binning.features)
+        at = self.binning.width
         effects = self.terms.values(inputs, folds)
         deviations = self.terms.deviations(effects, folds)
         effects += (self.stacking_weights[0] - 1) * deviations
@@ -97,7 +107,7 @@ class EnsembleModel(Model):
         for weight, forest in zip(self.stacking_weights[1:], self.forests):
             found = forest.values(inputs) if keys is None else forest.out_of_bag(inputs, keys)
             effects += weight * np.sqrt(self.baseline_input.relative_variance)[inputs[at]] * found
-        return effects
+        return effects.clip(-self.largest_effect, self.largest_effect, effects)
 
     def predict(self, codes: Array) -> Array:
         return np.ascontiguousarray(self._effects(self._inputs(codes, None)).T * self.baseline.unit)
@@ -116,41 +126,58 @@ class EnsembleModel(Model):
     def code_shares_of(self, codes: Array) -> Array:
         """The `code_shares` of these rows."""
         self._effects(inputs := self._inputs(codes, None))
-        return np.array(list(map(shares_of, inputs)), np.float32)
+        derived = [one.of(inputs, -1) for one in self.terms.effects.derived]
+        return np.array(list(map(shares_of, [*inputs, *derived])), np.float32)
 
     @cached_property
     def _explainers(self) -> tuple[list[MergedProducts], list[Paths]]:
         if self.code_shares is None:
             raise ModelFileError("This model's file lacks what explain needs; fit it again.")
-        shares, at = self.code_shares.astype(float), len(self.binning.features)
+        shares, at = self.code_shares.astype(float), self.binning.width
         shares /= shares.sum(axis=1, keepdims=True)
-        scales = np.sqrt(self.baseline_input.relative_variance)
+        scales, effects = np.sqrt(self.baseline_input.relative_variance), self.terms.effects
+        own, derived = np.split(shares, [len(shares) - len(effects.derived)])
+        widened = np.vstack([np.resize(own, (effects.first_derived or len(own), 256)), derived])
         return (
-            [MergedProducts.of(one, shares) for one in self.terms.effects.sums[0]],
+            [MergedProducts.of(one, widened) for one in effects.sums[0]],
             [paths_by_codes(one.trees, one.effects, shares, at, scales) for one in self.forests],
         )
 
+    def _by_player(self, by_input: Array) -> Array:
+        return by_input[:, [*range(len(self.players)), 1 + self.binning.width]]
+
     def explain(self, codes: Array) -> Array:
         inputs, (sums, forests) = self._inputs(codes, None), self._explainers
-        effects, n_own = self._effects(inputs), len(self.players) + 1
-        of_terms = np.array([one.explain(inputs) for one in sums])
+        effects, linear = self._effects(inputs), self.terms.effects
+        widened = linear.widened(inputs)
+        by_input = np.array([one.explain(widened) for one in sums])
+        of_terms = self._by_player(by_input)
+        for at, one in enumerate(linear.derived, linear.first_derived):
+            if isinstance(one, Projection):
+                of_terms[:, 1 + one.inputs] += by_feature(linear, at, widened, by_input[:, 1 + at])
+            else:
+                of_terms[:, 1 + one.category.feature] += by_input[:, 1 + at]
         found = self.stacking_weights[0] * of_terms
         found[:, 0] += (1 - self.stacking_weights[0]) * self.terms.means[0, :, None]
         for weight, paths, forest in zip(self.stacking_weights[1:], forests, self.forests):
             shares = np.full((len(forest.trees), *effects.shape), weight / len(forest.trees))
-            found += of_leaves(paths, inputs, shares)
+            found += self._by_player(of_leaves(paths, inputs, shares))
         # The forests also read the terms' sum, and an extreme sum is clipped. Both parts go to
         # the players that made that sum, by the magnitude of their own parts in it.
-        found, magnitudes = found[:, :n_own], np.abs(of_terms[:, 1:n_own])
+        magnitudes = np.abs(of_terms[:, 1:])
         magnitudes[:, -1] += sum(magnitudes.swapaxes(0, 1)) == 0
         rest = (effects - sum(found.swapaxes(0, 1))) / sum(magnitudes.swapaxes(0, 1))
         found[:, 1:] += magnitudes * rest[:, None]
         return found * self.baseline.unit
 
+    @cached_property
+    def _terms_variance(self) -> TermsVariance:
+        return TermsVariance(self.terms.effects, self.components)
+
     def _variances(self, inputs: Array) -> Array:
-        at, baseline = len(self.binning.features), self.baseline_input
+        at, baseline = self.binning.width, self.baseline_input
         own, relative = inputs[at].copy(), baseline.relative_variance[inputs[at]]
-        variances = self.terms.variances(inputs, relative)
+        variances = self._terms_variance.of(inputs, relative)
         for weight, forest in zip(self.stacking_weights[1:], self.forests):
             variances += weight**2 * relative * forest.variances(inputs)
         # How far the effect moves if the baseline is off by its typical error.
@@ -159,7 +186,10 @@ class EnsembleModel(Model):
             inputs[at] = (own + sign * shift).clip(1, 255)
             moved.append(self.terms.values(inputs))
         slope = (moved[1] - moved[0]) / (2 * max(shift, 1) * baseline.grid.width)
-        return variances + (slope * baseline.se) ** 2
+        variances += (slope * baseline.se) ** 2
+        # For each range of a feature that a row lies beyond, its effect may move by its own range.
+        spans = np.array([[250 * grid.width] for grid in self.terms.grids])
+        return variances + self.binning.distances(inputs) ** 2 * (spans**2 + 16 * variances)
 
     def _bounds(self, critical: Array, codes: Array) -> Array:
         effects, variances = np.empty((2, codes.shape[1], self.n_contrasts))
@@ -168,7 +198,9 @@ class EnsembleModel(Model):
             inputs = self._inputs(codes[:, rows], None)
             effects[rows] = self._effects(inputs).T * self.baseline.unit
             variances[rows] = self._variances(inputs).T
-        return with_margins(effects, variances, critical * self.baseline.unit)
+        unit = abs(self.baseline.unit)
+        bounds = with_margins(effects, variances, critical * unit)
+        return bounds.clip(-self.largest_effect * unit, self.largest_effect * unit)
 
     def with_bounds(self, alpha: float, method: str = "pointwise") -> OfCodes:
         return partial(self._bounds, critical_value(alpha, np.inf, method, self.n_contrasts))

@@ -1,4 +1,7 @@
-"""Format 2: an ensemble. Its keys are fixed, so some differ from the names in the code."""
+"""An ensemble: format 4, or format 2, which has no ranges and none of the parts that follow them.
+
+The keys are fixed, so some differ from the names in the code.
+"""
 
 from typing import Annotated, Any
 
@@ -8,23 +11,18 @@ from msgspec import Meta, Struct
 from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.inference.links import Link
 from rattus_dist.inference.resampling import Resampling
+from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import N_FOLDS
 from rattus_dist.models.ensemble import EnsembleModel, Stage
+from rattus_dist.models.file_layout import Arrays, Count, Layout, Size, require
 from rattus_dist.models.file_parts import (
-    Arrays,
-    Count,
     Header,
-    Layout,
-    LinearHeader,
-    Size,
     estimates_layout,
-    linear_content,
-    linear_from,
-    require,
     trees_content,
     trees_from,
     trees_layout,
 )
+from rattus_dist.models.linear_file import LinearHeader, linear_content
 from rattus_dist.models.nuisances import Baseline
 from rattus_dist.models.stages import (
     BaselineInput,
@@ -33,8 +31,12 @@ from rattus_dist.models.stages import (
     ResidualForest,
     VarianceComponents,
 )
+from rattus_dist.reading.binning import LEVEL_BYTES
 
 _COMPONENT_KEYS = ("covariance", "edge_weights", "is_step", "missed", "usual")
+# What format 2 implies: the share of `missed` that is spread evenly, and how far in the outcome's
+# unit an effect may lie beyond twice the range of the sampled ones.
+_EVENLY_IN_2, _BEYOND_IN_2 = 0.2, 2.0
 
 
 class _RoundHeader(Struct):
@@ -45,7 +47,7 @@ class _RoundHeader(Struct):
 class EnsembleHeader(Header, kw_only=True):
     n_trimmed: Count
     seed: Annotated[int, Meta(ge=0, le=2**63 - 1)]
-    unit: Annotated[float, Meta(gt=0)]
+    unit: float
     link: Link
     doubt: Annotated[float, Meta(ge=0)]
     baseline: LinearHeader
@@ -53,16 +55,19 @@ class EnsembleHeader(Header, kw_only=True):
     rounds: list[_RoundHeader]
     stages: tuple[Stage, ...]
     has_code_shares: bool = False
+    n_searched: Count = 0
+    """Of the terms' columns, the leading ones that have a covariance."""
+    evenly: Annotated[float, Meta(ge=0, le=1)] = _EVENLY_IN_2
 
     def layout(self) -> Layout:
-        n_effects = len(self.arms) - 1
+        n_effects, n_searched = len(self.arms) - 1, self.n_searched or self.terms.n_columns
         layout = super().layout() | estimates_layout("average_", 1, len(self.arms))
         layout |= self.baseline.layout("baseline_", 1) | self.terms.layout("terms_", n_effects)
         layout |= {
             "grids": ("<f8", (1 + n_effects, 2)),
             "noise": ("<f8", (256,)),
-            "covariance": ("<f4", (self.terms.n_columns,) * 2),
-            "edge_weights": ("<f8", (self.terms.n_columns,)),
+            "covariance": ("<f4", (n_searched,) * 2),
+            "edge_weights": ("<f8", (n_searched,)),
             "is_step": ("<u1", (self.terms.n_tables,)),
             "missed": ("<f8", (n_effects,)),
             "usual": ("<f8", (n_effects,)),
@@ -71,14 +76,21 @@ class EnsembleHeader(Header, kw_only=True):
             "shares": ("<f8", (len(self.features),)),
         }
         if self.has_code_shares:
-            layout["code_shares"] = ("<f4", (len(self.features) + len(self.arms), 256))
+            n_long = sum(bool(one.rare_levels) for one in self.features)
+            n_inputs = len(self.features) + LEVEL_BYTES * n_long + self.has_ranges + len(self.arms)
+            n_inputs += len(self.terms.encoded) + len(self.terms.projected)
+            layout["code_shares"] = ("<f4", (n_inputs, 256))
+        if self.has_ranges:
+            layout["limits"] = ("<f8", (n_effects, 2))
+            layout["level_loadings"] = ("<f8", (n_effects, len(self.terms.encoded)))
         for k, one in enumerate(self.rounds):
             layout |= trees_layout(f"round{k}_", one.resampling, one.n_nodes)
             layout[f"round{k}_effects"] = ("<f8", (one.n_nodes, n_effects))
         return layout
 
     def model(self, arrays: Arrays) -> EnsembleModel:
-        n_features, n_arms = len(self.features), len(self.arms)
+        binning, n_arms = self.binning(arrays), len(self.arms)
+        require(self.unit != 0 and self.n_searched <= self.terms.n_columns, "its sizes are wrong")
         for name, array in arrays.items():
             may_be_unknown = name.startswith("average_") or name.endswith("_statistic")
             require(may_be_unknown or np.isfinite(array), f"its {name} are not finite")
@@ -86,34 +98,44 @@ class EnsembleHeader(Header, kw_only=True):
             (arrays["grids"][:, 1] > 0).all() and arrays["noise"] > 0, "a scale is not positive"
         )
         first, *others = (Grid(*pair) for pair in arrays["grids"].tolist())
-        predictor = linear_from("baseline_", arrays, n_features)
+        predictor = self.baseline.linear("baseline_", arrays, binning, len(self.features))
         as_input = BaselineInput(first, self.doubt, arrays["noise"])
-        parts = VarianceComponents(*(arrays[key] for key in _COMPONENT_KEYS))
-        require((parts.missed >= 0) & (parts.mean_variance > 0), "a variance is negative")
+        covariance, weights, is_threshold, missed, usual = (arrays[key] for key in _COMPONENT_KEYS)
+        require((missed >= 0) & (usual > 0), "a variance is negative")
+        loadings = arrays.get("level_loadings", np.empty((n_arms - 1, 0)))
+        components = VarianceComponents(
+            covariance.astype(float),
+            weights,
+            is_threshold > 0,
+            missed,
+            usual,
+            self.evenly,
+            loadings,
+        )
         terms = EffectTerms(
-            linear_from("terms_", arrays, n_features + 1),
-            parts._replace(
-                covariance=parts.covariance.astype(float), is_threshold=parts.is_threshold > 0
-            ),
+            self.terms.linear("terms_", arrays, binning, binning.width + 1),
             arrays["means"],
             tuple(others),
+            arrays.get("limits", _limits_in_2(arrays["means"][0], others)),
         )
         forests = tuple(
             ResidualForest(
                 one.resampling,
-                trees_from(f"round{k}_", arrays, n_features + n_arms),
+                trees_from(f"round{k}_", arrays, binning.width + n_arms),
                 arrays[f"round{k}_effects"],
             )
             for k, one in enumerate(self.rounds)
         )
         return EnsembleModel(
-            **self.shared_fields(arrays),
+            **self.shared_fields(arrays, binning),
             contrasts=Contrasts(n_arms),
             n_trimmed=self.n_trimmed,
             random_seed=self.seed,
             baseline=Baseline(self.link, predictor, self.unit, as_input.ceiling),
             baseline_input=as_input,
             terms=terms,
+            components=components,
+            largest_effect=1.0 if self.has_ranges and self.link == "logit" else np.inf,
             forests=forests,
             stacking_weights=arrays["steps"],
             stages=self.stages,
@@ -122,8 +144,15 @@ class EnsembleHeader(Header, kw_only=True):
         )
 
 
+def _limits_in_2(means: Array, grids: list[Grid]) -> Array:
+    middles = means + [grid.values[128] for grid in grids]
+    reaches = np.array([256 * grid.width + _BEYOND_IN_2 for grid in grids])
+    return np.column_stack([middles - reaches, middles + reaches])
+
+
 def ensemble_content(model: EnsembleModel) -> tuple[dict[str, Any], Arrays]:
     baseline, as_input, terms = model.baseline, model.baseline_input, model.terms
+    components = model.components
     header: dict[str, Any] = {
         "seed": model.seed,
         "unit": baseline.unit,
@@ -135,14 +164,17 @@ def ensemble_content(model: EnsembleModel) -> tuple[dict[str, Any], Arrays]:
         ],
         "stages": model.stages,
     }
-    arrays = {
+    arrays: dict[str, Any] = {
         "grids": np.array([(one.low, one.width) for one in (as_input.grid, *terms.grids)]),
         "noise": as_input.relative_variance,
-        **dict(zip(_COMPONENT_KEYS, terms.components)),
+        **dict(zip(_COMPONENT_KEYS, components)),
         "means": terms.means,
         "steps": model.stacking_weights,
         "shares": model.shares,
     }
+    if model.binning.ranges is not None:
+        header |= {"n_searched": len(components.covariance), "evenly": components.evenly}
+        arrays |= {"limits": terms.limits, "level_loadings": components.level_loadings}
     if model.code_shares is not None:
         header["has_code_shares"], arrays["code_shares"] = True, model.code_shares
     for part, linear in (("baseline", baseline.predictor), ("terms", terms.effects)):

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.kernels.products import MAX_FACTORS, NO_FACTOR, Products
+from rattus_dist.kernels.products import MAX_FACTORS, NO_FACTOR, Products, sum_of_products
 from rattus_dist.kernels.shapley import Paths, explain_leaves, explain_products, new_game
 from rattus_dist.kernels.trees import LEAF, Trees
+from rattus_dist.regression.cross_fitting import CrossFitted
+from rattus_dist.regression.derived import CODES_PER_SD, Projection
 
 _ALL_CODES = ~np.zeros(4, np.uint64)
 _LEAVES_AT_ONCE = 4096
@@ -86,6 +88,23 @@ def of_leaves(paths: Paths, inputs: Array, shares: Array) -> Array:
     found = np.zeros((shares.shape[1], 1 + len(inputs), inputs.shape[1]))
     explain_leaves(paths, inputs, shares, new_game(), found)
     return found
+
+
+def by_feature(linear: CrossFitted, at: int, widened: Array, contributions: Array) -> Array:
+    """(effects, features, rows): the contributions of the projection `at`, among its features.
+
+    Each gets its part of the sum times the terms' slope, and the rest by that part's magnitude.
+    """
+    projection, moved, ends = linear.derived[at - linear.first_derived], widened.copy(), []
+    assert isinstance(projection, Projection)
+    for code in (128 - CODES_PER_SD, 128 + CODES_PER_SD):
+        moved[at] = code
+        ends.append(np.array([sum_of_products(one, moved) for one in linear.sums[0]]))
+    parts = projection.products.columns(widened)
+    found = parts * ((ends[1] - ends[0]) / (2 * CODES_PER_SD))[:, None]
+    magnitudes = np.abs(parts) + 1e-9
+    rest = (contributions - sum(found.swapaxes(0, 1))) / sum(magnitudes)
+    return np.asarray(found + magnitudes * rest[:, None])
 
 
 @dataclass(frozen=True)

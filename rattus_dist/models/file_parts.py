@@ -4,65 +4,24 @@ from dataclasses import fields
 from typing import Annotated, Any
 
 import numpy as np
+import pyarrow as pa
 from msgspec import Meta, Struct
 
 from rattus_dist import limits
 from rattus_dist.inference.balance import Where
 from rattus_dist.inference.estimation import Estimates
 from rattus_dist.inference.resampling import Resampling
-from rattus_dist.kernels.compiled import Array
-from rattus_dist.kernels.draws import N_FOLDS
-from rattus_dist.kernels.products import MAX_FACTORS, NO_FACTOR, Products
 from rattus_dist.kernels.trees import LEAF, Trees
 from rattus_dist.models.base import Model
+from rattus_dist.models.file_layout import Arrays, Count, Layout, require
+from rattus_dist.models.linear_file import LinearHeader, linear_content
 from rattus_dist.models.nuisances import Propensity
 from rattus_dist.reading.arms import Arm, Arms
 from rattus_dist.reading.binning import Binning, Feature
 from rattus_dist.reading.columns import LABEL_KINDS, Kind
+from rattus_dist.reading.ranges import Ranges
 from rattus_dist.reading.recognition import TrainingRows
 from rattus_dist.reading.roles import Roles
-from rattus_dist.regression.cross_fitting import CrossFitted
-
-Layout = dict[str, tuple[str, tuple[int, ...]]]
-"""The type and shape of each array, in the order of the file."""
-Arrays = dict[str, Array]
-Count = Annotated[int, Meta(ge=0)]
-Size = Annotated[int, Meta(ge=1)]
-
-
-class LinearHeader(Struct):
-    n_tables: Size
-    n_columns: Size
-
-    @classmethod
-    def of(cls, linear: CrossFitted) -> "LinearHeader":
-        return cls(len(linear.columns.tables), len(linear.columns.factors))
-
-    def layout(self, prefix: str, n_outputs: int) -> Layout:
-        return {
-            f"{prefix}inputs": ("<i8", (self.n_tables,)),
-            f"{prefix}tables": ("<f4", (self.n_tables, 256)),
-            f"{prefix}factors": ("<i8", (self.n_columns, MAX_FACTORS)),
-            f"{prefix}loadings": ("<f8", (n_outputs, self.n_columns)),
-            f"{prefix}coefficients": ("<f8", (1 + N_FOLDS, self.n_columns)),
-        }
-
-
-def linear_content(prefix: str, linear: CrossFitted) -> Arrays:
-    own = {"loadings": linear.loadings, "coefficients": linear.coefficients}
-    return {prefix + name: array for name, array in (linear.columns._asdict() | own).items()}
-
-
-def linear_from(prefix: str, arrays: Arrays, n_inputs: int) -> CrossFitted:
-    inputs, tables, factors = (arrays[prefix + name] for name in Products._fields)
-    loadings, coefficients = arrays[f"{prefix}loadings"], arrays[f"{prefix}coefficients"]
-    require((inputs >= 0) & (inputs < n_inputs), "a term has no input")
-    require((factors >= NO_FACTOR) & (factors < len(tables)), "a term has no table")
-    require(factors[:, -1] != NO_FACTOR, "a term has no table")
-    require(
-        [np.isfinite(one).all() for one in (tables, loadings, coefficients)], "a term is not finite"
-    )
-    return CrossFitted(Products(inputs, tables.astype(float), factors), loadings, coefficients)
 
 
 class _RowsHeader(Struct):
@@ -83,6 +42,7 @@ class _FeatureHeader(Struct, omit_defaults=True):
     levels: Annotated[tuple[str, ...], Meta(max_length=254)]
     has_missing: bool
     is_flag: bool = False
+    rare_levels: Annotated[tuple[str, ...], Meta(max_length=limits.MAX_LEVELS)] = ()
 
 
 class Header(Struct, forbid_unknown_fields=True, omit_defaults=True, kw_only=True):
@@ -93,6 +53,7 @@ class Header(Struct, forbid_unknown_fields=True, omit_defaults=True, kw_only=Tru
     arms: Annotated[tuple[Arm, ...], Meta(min_length=2, max_length=limits.MAX_ARMS)]
     training_rows: _RowsHeader | None = None
     propensity: _PropensityHeader | None = None
+    has_ranges: bool = False
 
     def layout(self) -> Layout:
         layout: Layout = {"edges": ("<f8", (sum(feature.n_edges for feature in self.features),))}
@@ -101,33 +62,40 @@ class Header(Struct, forbid_unknown_fields=True, omit_defaults=True, kw_only=Tru
             layout |= {"row_hashes": ("<u8", shape), "row_responses": ("<u4", shape)}
         for k, one in enumerate(self.propensity.odds if self.propensity else []):
             layout |= one.layout(f"odds{k}_", 1)
-        return layout
+        return layout | ({"ranges": ("<f8", (3, len(self.features)))} if self.has_ranges else {})
 
     def model(self, arrays: Arrays) -> Model:
         """Raises a ValueError if it would be unsafe to score with."""
         raise NotImplementedError
 
-    def shared_fields(self, arrays: Arrays) -> dict[str, Any]:
+    def binning(self, arrays: Arrays) -> Binning:
         names = self.roles.features
         require(len(set(names)) == len(names) == len(self.features), "its feature names are wrong")
         all_edges = np.split(arrays["edges"], np.cumsum([one.n_edges for one in self.features]))
         features = []
         for name, one, edges in zip(names, self.features, all_edges):
-            has_both = one.n_edges if one.kind in LABEL_KINDS else one.levels
+            has_both = one.n_edges if one.kind in LABEL_KINDS else one.levels or one.rare_levels
             require(not has_both, "a feature has two kinds")
             is_sorted = np.isfinite(edges).all() and (edges[1:] >= edges[:-1]).all()
             require(is_sorted, "edges are unsorted")
+            rare = pa.array(one.rare_levels, pa.large_string()) if one.rare_levels else None
             features.append(
-                Feature(name, one.kind, edges, one.levels, one.has_missing, one.is_flag)
+                Feature(name, one.kind, edges, one.levels, one.has_missing, one.is_flag, rare)
             )
+        if not self.has_ranges:
+            return Binning(tuple(features))
+        require(np.isfinite(arrays["ranges"]) & (arrays["ranges"][2] >= 0), "its ranges are wrong")
+        return Binning(tuple(features), Ranges(*arrays["ranges"]))
+
+    def shared_fields(self, arrays: Arrays, binning: Binning) -> dict[str, Any]:
         return {
             "roles": self.roles,
             "has_names": self.has_names,
-            "binning": Binning(tuple(features)),
+            "binning": binning,
             "arms": Arms(self.arms),
             "average": Estimates(*(arrays[f"average_{name}"] for name in Estimates._fields)),
             "training_rows": self._training_rows(arrays),
-            "propensity": self._propensity(arrays),
+            "propensity": self._propensity(arrays, binning),
         }
 
     def _training_rows(self, arrays: Arrays) -> TrainingRows | None:
@@ -137,13 +105,15 @@ class Header(Struct, forbid_unknown_fields=True, omit_defaults=True, kw_only=Tru
         sample = arrays["row_hashes"], arrays["row_responses"]
         return TrainingRows(own.key_sum, own.row_sum, own.limit, *sample)
 
-    def _propensity(self, arrays: Arrays) -> Propensity | None:
+    def _propensity(self, arrays: Arrays, binning: Binning) -> Propensity | None:
         if (own := self.propensity) is None:
             return None
         n_features, n_odds = len(self.features), len(self.arms) - 1
         is_known = own.kept is None or 0 <= own.kept.feature < n_features
         require(is_known and len(own.odds) == n_odds, "its propensity is wrong")
-        odds = (linear_from(f"odds{k}_", arrays, n_features) for k in range(n_odds))
+        odds = (
+            one.linear(f"odds{k}_", arrays, binning, n_features) for k, one in enumerate(own.odds)
+        )
         return Propensity(tuple(odds), own.kept)
 
 
@@ -154,7 +124,14 @@ def shared_content(model: Model) -> tuple[dict[str, Any], Arrays]:
         "roles": model.roles,
         "has_names": model.has_names,
         "features": [
-            _FeatureHeader(one.kind, len(one.edges), one.levels, one.has_missing, one.is_flag)
+            _FeatureHeader(
+                one.kind,
+                len(one.edges),
+                one.levels,
+                one.has_missing,
+                one.is_flag,
+                () if one.rare_levels is None else tuple(one.rare_levels.to_pylist()),
+            )
             for one in features
         ],
         "arms": model.arms.values,
@@ -166,16 +143,16 @@ def shared_content(model: Model) -> tuple[dict[str, Any], Arrays]:
             rows.key_sum, rows.row_sum, rows.limit, len(rows.hashes)
         )
         arrays |= {"row_hashes": rows.hashes, "row_responses": rows.responses}
+    if (ranges := model.binning.ranges) is not None:
+        header["has_ranges"], arrays["ranges"] = (
+            True,
+            np.array([ranges.lows, ranges.highs, ranges.weights]),
+        )
     if (own := model.propensity) is not None:
         header["propensity"] = _PropensityHeader(list(map(LinearHeader.of, own.log_odds)), own.kept)
         for k, odds in enumerate(own.log_odds):
             arrays |= linear_content(f"odds{k}_", odds)
     return header, arrays | {"edges": np.concatenate([one.edges for one in features])}
-
-
-def require(holds: Any, problem: str) -> None:
-    if not np.all(holds):
-        raise ValueError(problem)
 
 
 def estimates_layout(prefix: str, n_nodes: int, n_arms: int) -> Layout:

@@ -110,7 +110,8 @@ class ForestModel(Model):
         """As in `predict`, a tree counts for a row only if its leaf has an estimate."""
         is_known = ~np.isnan(leaf_values(self.router, codes, self._effects).transpose(0, 2, 1))
         n_known = is_known.sum(axis=0)
-        found = of_leaves(self._paths, codes, np.ascontiguousarray(is_known / n_known.clip(1)))
+        features = codes[: len(self.players)]
+        found = of_leaves(self._paths, features, np.ascontiguousarray(is_known / n_known.clip(1)))
         return np.where(n_known[:, None] > 0, found, np.nan)
 
     def predict(self, codes: Array) -> Array:

@@ -1,4 +1,4 @@
-"""A tree or a forest: format 1 or, with any of the optional parts, format 3."""
+"""A tree or a forest: format 1, format 3 with the optional parts, and 5 with long categories."""
 
 from typing import Any, Literal
 
@@ -8,21 +8,16 @@ from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.inference.estimation import Estimates
 from rattus_dist.inference.links import Link
 from rattus_dist.inference.resampling import Resampling
+from rattus_dist.models.file_layout import Arrays, Count, Layout, Size
 from rattus_dist.models.file_parts import (
-    Arrays,
-    Count,
     Header,
-    Layout,
-    LinearHeader,
-    Size,
     estimates_layout,
-    linear_content,
-    linear_from,
     trees_content,
     trees_from,
     trees_layout,
 )
 from rattus_dist.models.forest import ForestModel
+from rattus_dist.models.linear_file import LinearHeader, linear_content
 from rattus_dist.models.nuisances import Baseline
 
 
@@ -54,12 +49,12 @@ class ForestHeader(Header, kw_only=True):
         )
 
     def model(self, arrays: Arrays) -> ForestModel:
-        baseline = None
+        baseline, binning = None, self.binning(arrays)
         if (own := self.baseline) is not None:
-            predictor = linear_from("baseline_", arrays, len(self.features))
+            predictor = own.linked.linear("baseline_", arrays, binning, len(self.features))
             baseline = Baseline(own.link, predictor, own.unit, own.most)
         return ForestModel(
-            **self.shared_fields(arrays),
+            **self.shared_fields(arrays, binning),
             contrasts=Contrasts(len(self.arms), self.contrast, self.norm_type),
             n_trimmed=self.n_trimmed,
             resampling=self.resampling,

@@ -11,6 +11,8 @@ from rattus_dist.models.base import Model
 from rattus_dist.models.model_file import serialise
 from rattus_dist.models.wrapped import inner_model
 
+_NEW_DEFAULTS = {"estimate_propensity": False, "link": "auto"}
+
 
 class HoldsModel:
     """A base of the estimators."""
@@ -49,7 +51,11 @@ def file_of(estimator: HoldsModel) -> bytes:
 
 def without_new_defaults(params: dict[str, Any]) -> dict[str, Any]:
     """As release 0.1.0 would have listed them, so that its files and its runs stay the same."""
-    return {name: one for name, one in params.items() if one or name != "estimate_propensity"}
+    return {
+        name: one
+        for name, one in params.items()
+        if name not in _NEW_DEFAULTS or one != _NEW_DEFAULTS[name]
+    }
 
 
 def _plain(value: Any) -> Any:

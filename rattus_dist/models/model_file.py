@@ -20,11 +20,18 @@ from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
 from rattus_dist.models.ensemble import EnsembleModel
 from rattus_dist.models.ensemble_file import EnsembleHeader, ensemble_content
-from rattus_dist.models.file_parts import Arrays, Header, require, shared_content
+from rattus_dist.models.file_layout import Arrays, require
+from rattus_dist.models.file_parts import Header, shared_content
 from rattus_dist.models.forest import ForestModel
 from rattus_dist.models.forest_file import ForestHeader, forest_content
 
-_HEADERS: dict[int, type[Header]] = {1: ForestHeader, 2: EnsembleHeader, 3: ForestHeader}
+_HEADERS: dict[int, type[Header]] = {
+    1: ForestHeader,
+    2: EnsembleHeader,
+    3: ForestHeader,
+    4: EnsembleHeader,
+    5: ForestHeader,
+}
 FORMAT_VERSION = max(_HEADERS)
 _MAGIC = b"rattus-dist-model"
 START_BYTES = 64
@@ -33,10 +40,13 @@ START_BYTES = 64
 def serialise(model: Model, parameters: Mapping[str, Any]) -> bytes:
     """In the oldest format that can hold the model, so that older releases still open it."""
     if isinstance(model, EnsembleModel):
-        version, (own_fields, own_arrays) = 2, ensemble_content(model)
+        version, (own_fields, own_arrays) = (
+            2 if model.binning.ranges is None else 4,
+            ensemble_content(model),
+        )
     else:
         assert isinstance(model, ForestModel)
-        version = 1 if model.training_rows is None else 3
+        version = 5 if model.binning.long else 1 if model.training_rows is None else 3
         own_fields, own_arrays = forest_content(model)
     fields, arrays = shared_content(model)
     header = _HEADERS[version](parameters=dict(parameters), **fields, **own_fields)

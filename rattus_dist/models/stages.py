@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rattus_dist import tuning
 from rattus_dist.inference.forest_variance import centred, little_bags_variance
 from rattus_dist.inference.resampling import Resampling
 from rattus_dist.kernels.compiled import Array
@@ -22,8 +21,6 @@ from rattus_dist.pickling import FieldsOnly
 from rattus_dist.regression.cross_fitting import CrossFitted
 
 _OUTLIERS = 5
-# In the outcome's unit, beyond twice the range of the sampled effects.
-_MOST_BEYOND = 2.0
 
 
 @dataclass(frozen=True)
@@ -73,37 +70,42 @@ def second_moments(columns: Products, is_threshold: Array) -> tuple[Products, Pr
 
 class VarianceComponents(NamedTuple):
     covariance: Array
-    """Of the coefficients."""
+    """Of the leading coefficients: those of the terms that were searched for."""
     threshold_weights: Array
-    """For each column, how much of the variance from its thresholds' places is counted."""
+    """For each of those columns, how much of the variance from its thresholds' places counts."""
     is_threshold: Array
-    """For each of the tables, whether it holds the probability of one side of a threshold."""
+    """For each table, whether it holds the probability of one side of a threshold."""
     missed: Array
     """For each effect, the variance of what was too weak to find."""
     mean_variance: Array
     """For each effect, the rows' mean variance from the coefficients."""
+    evenly: float
+    """The share of `missed` that follows the noise. The rest goes where least is known."""
+    level_loadings: Array
+    """(effects, encodings): how much of a level's intercept goes into each effect."""
+
+    def where(self, fitted: Array, relative_variance: Array) -> Array:
+        """(effects, rows): the multiple of `missed` that each row gets."""
+        unevenly = (1 - self.evenly) * fitted / self.mean_variance[:, None]
+        return self.evenly * relative_variance + unevenly
 
 
 @dataclass(frozen=True, eq=False)
 class EffectTerms(FieldsOnly):
+    """The terms that were searched for, and after them the soft forest's."""
+
     effects: CrossFitted
-    components: VarianceComponents
     means: Array
     """(1 + folds, effects)."""
     grids: tuple[Grid, ...]
     """For the effects less their means."""
+    limits: Array
+    """(effects, 2). On an unusual row, a product must not go far beyond all others."""
 
     def values(self, inputs: Array, folds: Array | None = None) -> Array:
         """(effects, rows)."""
         effects = self.effects.values(inputs, folds)
         return effects.clip(self.limits[:, :1], self.limits[:, 1:], effects)
-
-    @cached_property
-    def limits(self) -> Array:
-        """(effects, 2). On an unusual row, a product must not go far beyond all others."""
-        middles = self.means[0] + [grid.values[128] for grid in self.grids]
-        reaches = np.array([256 * grid.width + _MOST_BEYOND for grid in self.grids])
-        return np.column_stack([middles - reaches, middles + reaches])
 
     def deviations(self, effects: Array, folds: Array | None) -> Array:
         return effects - (self.means[0, :, None] if folds is None else self.means[folds + 1].T)
@@ -111,26 +113,35 @@ class EffectTerms(FieldsOnly):
     def codes(self, deviations: Array) -> Array:
         return np.array([grid.codes(one) for grid, one in zip(self.grids, deviations)])
 
+
+@dataclass(frozen=True, eq=False)
+class TermsVariance:
+    """The variance of the terms' error at a row."""
+
+    effects: CrossFitted
+    components: VarianceComponents
+
     @cached_property
     def _moments(self) -> list[tuple[Products, Products]]:
         """For each effect, the two sums of `second_moments`."""
-        coefficients = self.effects.loadings * self.effects.coefficients[0]
-        expected, squares = second_moments(self.effects.columns, self.components.is_threshold)
+        leading = self.effects.leading(len(self.components.covariance))
+        coefficients = leading.loadings * leading.coefficients[0]
+        expected, squares = second_moments(leading.columns, self.components.is_threshold)
         return [
             (expected.collapsed(one), squares.collapsed(one))
             for one in coefficients**2 * self.components.threshold_weights
         ]
 
-    def variances(self, inputs: Array, relative_variance: Array) -> Array:
+    def of(self, inputs: Array, relative_variance: Array) -> Array:
         """(effects, rows), given each row's variance over the average."""
-        components, evenly = self.components, tuning.MISSED_EVENLY
+        components, widened = self.components, self.effects.widened(inputs)
         fitted = self.effects.variances(components.covariance, inputs)
-        cuts = [sum_of_products(a, inputs) - sum_of_products(b, inputs) for a, b in self._moments]
-        # Most is missed where least is known: at the edges of the data, and in small segments.
-        where = (
-            evenly * relative_variance + (1 - evenly) * fitted / components.mean_variance[:, None]
-        )
-        return fitted + np.clip(cuts, 0, None) + components.missed[:, None] * where
+        cuts = [sum_of_products(a, widened) - sum_of_products(b, widened) for a, b in self._moments]
+        missed = components.missed[:, None] * components.where(fitted, relative_variance)
+        variances = fitted + np.clip(cuts, 0, None) + missed
+        for encoding, loadings in zip(self.effects.encodings, components.level_loadings.T):
+            variances += loadings[:, None] ** 2 * encoding.variance_of(inputs)
+        return variances
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,11 @@
 
 Code 0 is missing. A number's code is 1 plus the count of edges below it. For a category, code 1
 is shared by rare and unseen levels, and the others start at 2.
+
+A *long* category also knows its rare levels. A row's *level number* is its code or, for a rare
+level, 256 or more. That number follows all features' codes, in three more bytes.
+
+An ensemble's codes end in one more byte: how far the row lies beyond the training `ranges`.
 """
 
 from collections.abc import Sequence
@@ -17,6 +22,7 @@ from rattus_dist.errors import DataError, listing, warn
 from rattus_dist.files.spellings import MEASURED, folded, matches
 from rattus_dist.kernels.compiled import CHUNK, Array, kernel, read_only
 from rattus_dist.kernels.quantiles import even_cuts
+from rattus_dist.pickling import FieldsOnly
 from rattus_dist.reading.arms import warn_of_twins
 from rattus_dist.reading.columns import (
     LABEL_KINDS,
@@ -31,15 +37,17 @@ from rattus_dist.reading.columns import (
     text_for_numbers,
 )
 from rattus_dist.reading.profile import Profile
+from rattus_dist.reading.ranges import CODES_PER_RANGE, Ranges, distance_codes
 
 MISSING, OTHER, FIRST_LEVEL = 0, 1, 2
+FIRST_RARE_LEVEL, LEVEL_BYTES = 256, 3
 _ROWS_TO_EXPECT_A_LEVEL, _FEW_LEVELS, _MOST_UNSEEN = 100, 250, 0.2
 _MOST_PLAIN_LEVELS = 8
 _POWERS_OF_TEN = np.array([float(f"1e{power}") for power in range(-22, 23)])
 
 
 @dataclass(frozen=True, eq=False)
-class Feature:
+class Feature(FieldsOnly):
     name: str
     kind: Kind
     edges: Array = field(default_factory=lambda: np.empty(0))
@@ -48,6 +56,8 @@ class Feature:
     """In the sample. It only spares descriptions an "or missing" that would concern no row."""
     is_flag: bool = False
     """Whether the sample's numbers were all 0 or 1. This too is only for descriptions."""
+    rare_levels: pa.Array | None = None
+    """Of a long category."""
 
     @property
     def is_categorical(self) -> bool:
@@ -57,6 +67,11 @@ class Feature:
     def n_codes(self) -> int:
         return 2 + len(self.edges) + len(self.levels)
 
+    @property
+    def n_values(self) -> int:
+        """Above any code or level number."""
+        return FIRST_RARE_LEVEL + (0 if self.rare_levels is None else len(self.rare_levels))
+
     @cached_property
     def search_edges(self) -> Array:
         return np.concatenate([self.edges, np.full(256 - len(self.edges), np.inf)])
@@ -65,17 +80,34 @@ class Feature:
     def _arrow_levels(self) -> pa.Array:
         return pa.array(self.levels, pa.large_string())
 
-    def encode(self, array: pa.Array, codes: Array, is_new: bool) -> None:
+    @cached_property
+    def _rare_indexes(self) -> dict[bool, pd.Series]:
+        return {}
+
+    def _rare_numbers(self, levels: pa.Array, is_respelt: bool) -> Array:
+        """Arrow would hash all rare levels again for each batch. An index keeps its table."""
+        if is_respelt not in self._rare_indexes:
+            known = as_numbers_spell(self.rare_levels) if is_respelt else self.rare_levels
+            index = pd.Index(known.to_numpy(zero_copy_only=False), object)  # type: ignore[union-attr]
+            own = pd.Series(np.arange(FIRST_RARE_LEVEL, self.n_values), index)
+            self._rare_indexes[is_respelt] = own[~index.duplicated()]
+        own = self._rare_indexes[is_respelt]
+        found = own.index.get_indexer(pd.Index(levels.to_numpy(zero_copy_only=False), object))
+        return np.where(found < 0, OTHER, own.to_numpy()[found])
+
+    def encode(self, array: pa.Array, codes: Array, is_new: bool) -> Array | None:
+        """Gives the numbers that it binned. For a long category it writes level numbers."""
         if self.kind == "empty" or (len(array) and not has_values(array)):
             codes[:] = MISSING
-            return
+            return None
         found = kind_of(array, self.name)
         if found != "empty" and (self.kind in TIME_KINDS) != (found in TIME_KINDS):
             raise self._other_kind(found)
         if self.is_categorical:
             codes[:] = self._level_codes(array, found, is_new)
-        else:
-            _bin_numbers(numbers(array, self.name), self.search_edges, codes)
+            return None
+        _bin_numbers(values := numbers(array, self.name), self.search_edges, codes)
+        return values
 
     def _other_kind(self, found: Kind) -> DataError:
         return DataError(
@@ -87,13 +119,17 @@ class Feature:
         if self.kind == "code" and found == "text":
             raise text_for_numbers(array, self.name)
         column, known = labels(array), self._arrow_levels
-        if found not in ("empty", self.kind) and {found, self.kind} - {"number", "code"}:
+        is_respelt = found not in ("empty", self.kind) and {found, self.kind} != {"number", "code"}
+        if is_respelt:
             # The type has changed since fitting, so "01" is 1 and "true" is True.
             column = replace(column, levels=as_numbers_spell(column.levels))
             known = as_numbers_spell(known)
             if known.null_count == len(known) or column.levels.null_count:
                 raise self._other_kind(found)
         codes = FIRST_LEVEL + column.positions_in(known, OTHER - FIRST_LEVEL, MISSING - FIRST_LEVEL)
+        if self.rare_levels is not None:
+            rare = column.spread(self._rare_numbers(column.levels, is_respelt), OTHER)
+            codes = np.where(codes == OTHER, rare, codes)
         if is_new and len(known) and (codes == OTHER).any():
             self._warn_of_unseen(column, codes == OTHER, codes != MISSING)
         return codes
@@ -120,6 +156,7 @@ class Feature:
 @dataclass(frozen=True, eq=False)
 class Binning:
     features: tuple[Feature, ...]
+    ranges: Ranges | None = None
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -133,16 +170,49 @@ class Binning:
     def is_categorical(self) -> Array:
         return np.array([feature.is_categorical for feature in self.features])
 
+    @cached_property
+    def long(self) -> dict[int, int]:
+        """By long category, the first row of its level numbers."""
+        long = (j for j, one in enumerate(self.features) if one.rare_levels is not None)
+        return {j: len(self.features) + k * LEVEL_BYTES for k, j in enumerate(long)}
+
+    @property
+    def width(self) -> int:
+        """The bytes of a row."""
+        return len(self.features) + LEVEL_BYTES * len(self.long) + (self.ranges is not None)
+
+    def distances(self, codes: Array) -> Array:
+        """Of the rows from the training ranges, in lengths of those."""
+        return codes[self.width - 1] * ((self.ranges is not None) / CODES_PER_RANGE)
+
+    def values_of(self, codes: Array, feature: int) -> Array:
+        """A copy of one feature's codes, or of its level numbers."""
+        is_long = feature in self.long
+        return level_numbers(codes, self.long[feature]) if is_long else codes[feature].copy()
+
+    def set_values(self, codes: Array, feature: int, values: Array) -> None:
+        codes[feature] = np.where(values < FIRST_RARE_LEVEL, values, OTHER)
+        for k in range(LEVEL_BYTES * (feature in self.long)):
+            codes[self.long[feature] + k] = (values >> 8 * k) & 255
+
     def encode(
         self, batch: pa.RecordBatch, names: Sequence[str] | None = None, is_new: bool = True
     ) -> Array:
-        """(features, rows) codes. `names` are the batch's, if they are not the features' own.
+        """(width, rows) codes. `names` are the batch's, if they are not the features' own.
 
-        Rows that are new to the model draw a warning for levels that it has not seen.
+        Rows that are new to the model draw a warning for levels and numbers that it has not seen.
         """
-        codes = np.empty((len(self.features), len(batch)), np.uint8)
-        for feature, name, row in zip(self.features, names or self.names, codes):
-            feature.encode(batch[name], row, is_new)
+        codes, squares = np.empty((self.width, len(batch)), np.uint8), np.zeros(len(batch))
+        for j, (feature, name) in enumerate(zip(self.features, names or self.names)):
+            if j in self.long:
+                feature.encode(batch[name], values := np.empty(len(batch), np.int64), is_new)
+                self.set_values(codes, j, values)
+                continue
+            binned = feature.encode(batch[name], codes[j], is_new)
+            if is_new and binned is not None and self.ranges is not None:
+                self.ranges.add(self.names, j, binned[None], squares)
+        if self.ranges is not None:
+            codes[-1] = distance_codes(squares)
         return codes
 
     @cached_property
@@ -155,7 +225,16 @@ class Binning:
         """Codes of a numeric matrix without Arrow's overhead; None if a feature needs Arrow."""
         if self._edge_matrix is None:
             return None
-        return _bin_columns(read_only(np.array(matrix.T, float, order="C")), self._edge_matrix)
+        columns = read_only(np.array(matrix.T, float, order="C"))
+        codes = _bin_columns(columns, self._edge_matrix)
+        if self.ranges is None:
+            return codes
+        self.ranges.add(self.names, 0, columns, squares := np.zeros(len(matrix)))
+        return np.concatenate([codes, distance_codes(squares)[None]])
+
+
+def level_numbers(codes: Array, at: int) -> Array:
+    return np.asarray(sum(codes[at + k].astype(np.int64) << 8 * k for k in range(LEVEL_BYTES)))
 
 
 def cut_numbers(values: Array, counts: Array, max_bins: int) -> tuple[Array, Array]:
@@ -202,6 +281,12 @@ def _looks_numeric(levels: Sequence[str]) -> bool:
     texts = pc.utf8_trim_whitespace(pa.array(levels, pa.string()))
     measured = pc.and_not(matches(texts, MEASURED), matches(texts, r"-?\d+"))
     return len(levels) > _MOST_PLAIN_LEVELS and 2 * pc.sum(measured).as_py() > len(levels)
+
+
+def with_ranges(profile: Profile, binning: Binning) -> Binning:
+    pairs = zip(binning.features, profile.features.columns)
+    numeric = [None if one.is_categorical else values for one, values in pairs]
+    return replace(binning, ranges=Ranges.of(numeric))
 
 
 def fit_binning(profile: Profile, max_bins: int) -> tuple[Binning, Array]:

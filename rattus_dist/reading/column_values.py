@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from rattus_dist import progress
 from rattus_dist.batches import resized
-from rattus_dist.engines.base import Table
+from rattus_dist.engines.base import Partitions, Table
 from rattus_dist.errors import DataError
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.hashing import U64
@@ -88,13 +88,19 @@ def _merged(names: Sequence[str], size: int, parts: Iterator[Found]) -> Found:
     return total
 
 
+def values_in(
+    batches: Partitions, names: Sequence[str], categorical: Sequence[str], size: int
+) -> Found:
+    parts = batches.bunched().map(partial(_of_partition, names, categorical, size))
+    return parts.reduce(partial(_merged, names, size), 32 * size * len(names), "Sampling")
+
+
 def column_values(
     table: Table, names: Sequence[str], categorical: Sequence[str], size: int
 ) -> Found:
     table.require(names)
     with progress.job(), table.scan(names) as batches:
-        parts = batches.bunched().map(partial(_of_partition, names, categorical, size))
-        found = parts.reduce(partial(_merged, names, size), 32 * size * len(names), "Sampling")
+        found = values_in(batches, names, categorical, size)
     for name, own in found.items():
         if own.kind == "empty":
             raise DataError(f"Column {name!r} has no values.")

@@ -4,15 +4,17 @@ Chernozhukov et al. (2018), "Double/debiased machine learning for treatment and 
 parameters". Here only the coefficients are held out: the search for terms sees every fold.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from rattus_dist.inference.forest_variance import quadratic_forms
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.kernels.products import Products, sum_of_products
+from rattus_dist.kernels.products import Factor, Products, sum_of_products
 from rattus_dist.pickling import FieldsOnly
+from rattus_dist.regression.derived import Derived, Projection, with_derived
+from rattus_dist.regression.target_encoding import TargetEncoding
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,37 @@ class CrossFitted(FieldsOnly):
     """(outputs, columns): how much of each column goes into each output."""
     coefficients: Array
     """(1 + folds, columns): first those from all rows."""
+    encodings: tuple[TargetEncoding, ...] = ()
+    projections: tuple[Projection, ...] = ()
+    first_derived: int = 0
+    """The input that the first of those gives."""
+
+    @property
+    def derived(self) -> tuple[Derived, ...]:
+        return (*self.encodings, *self.projections)
+
+    def widened(self, inputs: Array, fold: int = -1) -> Array:
+        """With the inputs that only these columns read."""
+        return with_derived(self.derived, self.first_derived, inputs, fold)
+
+    def leading(self, n_columns: int) -> "CrossFitted":
+        return replace(
+            self,
+            columns=self.columns._replace(factors=self.columns.factors[:n_columns]),
+            loadings=self.loadings[:, :n_columns],
+            coefficients=self.coefficients[:, :n_columns],
+        )
+
+    def plus(self, factor: Factor, loadings: Array) -> "CrossFitted":
+        """With one more column, whose coefficient is 1 in every fit."""
+        (inputs, tables, factors), new = self.columns, Products.of([[factor]])
+        new.factors[0, -1] = len(tables)
+        return replace(
+            self,
+            columns=Products(*map(np.concatenate, zip((inputs, tables, factors), new))),
+            loadings=np.column_stack([self.loadings, loadings]),
+            coefficients=np.pad(self.coefficients, ((0, 0), (0, 1)), constant_values=1),
+        )
 
     @cached_property
     def sums(self) -> list[list[Products]]:
@@ -35,6 +68,7 @@ class CrossFitted(FieldsOnly):
 
     def without_fold(self, fold: int, inputs: Array) -> Array:
         """(outputs, rows). No fold is -1."""
+        inputs = self.widened(inputs, fold)
         return np.array([sum_of_products(one, inputs) for one in self.sums[fold + 1]])
 
     def values(self, inputs: Array, folds: Array | None = None) -> Array:
@@ -50,9 +84,10 @@ class CrossFitted(FieldsOnly):
         return found
 
     def variances(self, covariance: Array, inputs: Array) -> Array:
-        """(outputs, rows), from the coefficients' covariance."""
-        columns, found = self.columns.columns(inputs), []
-        for loadings in self.loadings:
+        """(outputs, rows), from the covariance of the leading coefficients."""
+        leading = self.leading(len(covariance))
+        columns, found = leading.columns.columns(self.widened(inputs)), []
+        for loadings in leading.loadings:
             own = np.flatnonzero(loadings)
             found.append(
                 quadratic_forms(covariance[np.ix_(own, own)], columns[own] * loadings[own, None])

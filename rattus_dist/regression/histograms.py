@@ -39,8 +39,7 @@ class ScoreHistograms(Summation):
 
     def by_parent(self, total: Array, dispersion: float) -> list[Array]:
         """For each parent, (2, inputs, 256): the scores and the information."""
-        units = self._residuals.grain * dispersion * self._residuals.unit ** np.array([1, 2])
-        parts = np.split(total / units, self._starts[1:-1])
+        parts = np.split(self._residuals.scaled(total, dispersion), self._starts[1:-1])
         return [np.ascontiguousarray(part.transpose(2, 0, 1)) for part in parts]
 
 

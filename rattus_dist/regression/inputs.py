@@ -8,7 +8,7 @@ from scipy import special
 
 from rattus_dist import tuning
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.reading.binning import MISSING
+from rattus_dist.reading.binning import MISSING, OTHER
 from rattus_dist.regression.basis import Basis, Place
 
 _IS_PRESENT = np.arange(256) != MISSING
@@ -27,11 +27,23 @@ class Input:
     """A typical value for each code, or None for a category."""
     flat_end: float = 0.001
     """The share of the rows at each end over which a curve is flat."""
+    is_long: bool = False
+    """Whether it is a long category, whose small levels are left to its target encoding."""
+
+    @cached_property
+    def pooled(self) -> Array:
+        """For each code, the one that stands for it.
+
+        A term that told a small level apart would learn each fold's mean from that encoding.
+        """
+        codes = np.arange(256)
+        is_small = self.is_long & (self.shares < tuning.LEAST_SHARE_OF_A_LEVEL) & (codes != MISSING)
+        return np.where(is_small, OTHER, codes)
 
     @cached_property
     def bases(self) -> list[Basis]:
         """All but the thresholds, which are made from the outcome."""
-        codes, line = np.flatnonzero(self.shares), Place(self.number, "line")
+        codes, line = np.unique(self.pooled[self.shares > 0]), Place(self.number, "line")
         if len(codes) < 2:
             return []
         if self.values is None:
@@ -43,7 +55,7 @@ class Input:
 
     @property
     def varies(self) -> bool:
-        return bool(np.count_nonzero(self.shares) > 1)
+        return len(np.unique(self.pooled[self.shares > 0])) > 1
 
     @property
     def lines(self) -> list[Basis]:
@@ -54,12 +66,15 @@ class Input:
         return float(self.shares @ (basis.tables[0] != 0))
 
     def _indicator(self, place: Place, code: int) -> Basis:
-        return Basis.of(place, np.eye(256)[code] - self.shares[code])
+        return Basis.of(place, (is_own := self.pooled == code) - self.shares @ is_own)
 
     def _levels(self, codes: Array) -> list[Basis]:
         indicators = np.eye(256)[codes[np.argsort(-self.shares[codes], kind="stable")]]
         groups = enumerate(np.array_split(indicators, -(-len(codes) // tuning.LEVELS_PER_BASIS)))
-        return [Basis.of(Place(self.number, "levels", position=k), some) for k, some in groups]
+        return [
+            Basis.of(Place(self.number, "levels", position=k), some[:, self.pooled])
+            for k, some in groups
+        ]
 
     def _smooth(self, values: Array) -> list[Basis]:
         shares = np.append(0, self.shares[1:] / self.shares[1:].sum())

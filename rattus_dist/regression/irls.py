@@ -27,6 +27,10 @@ class WorkingResiduals:
     n_rows: int
     sd: float = 1.0
     """Of the Pearson residuals."""
+    usual: tuple[float, float] = (-np.inf, np.inf)
+    """The range of the linear predictor in all but a few rows."""
+    tail_weight: float = 0.0
+    """From 0 for normal residuals, which have no outliers to be fitted, to 1 for heavy tails."""
 
     @property
     def bound(self) -> float:
@@ -48,24 +52,48 @@ class WorkingResiduals:
         """What a column times a residual is multiplied by, so that its total fits an integer."""
         return math.ldexp(1.0, 62 - math.frexp(self.n_rows * self.bound)[1])
 
-    def _pearson(self, block: Block) -> tuple[Array, Array]:
+    def scaled(self, sums: Array, dispersion: float) -> Array:
+        """Scores and their information, from the integer pairs of a pass."""
+        return sums / (self.grain * dispersion * self.unit ** np.array([1, 2]))
+
+    def _pearson(self, block: Block, linear: Array) -> tuple[Array, Array]:
         """The square root of each row's working weight, and its Pearson residual."""
-        mean = links.inverse(self.link, sum_of_products(self.predictor, block.values))
-        scale = np.sqrt(block.weights)
+        mean, scale = links.inverse(self.link, linear), np.sqrt(block.weights)
         if self.link == "identity":
             return scale, scale * (block.outcome - mean)
         scale /= np.sqrt(links.variance(self.link, mean))
         return scale * links.derivative(self.link, mean), scale * (block.outcome - mean)
 
     def scaled_for(self, sample: Block, least_sd: float) -> "WorkingResiduals":
-        sd = np.sqrt(np.mean(self._pearson(sample)[1] ** 2))
-        return replace(self, sd=max(float(np.float32(sd)), least_sd, 1e-7))
+        linear = sum_of_products(self.predictor, sample.values)
+        magnitudes = np.abs(self._pearson(sample, linear)[1])
+        sd = np.sqrt(np.mean(magnitudes**2))
+        tail_weight = np.interp(sd / max(magnitudes.mean(), 1e-300), tuning.HEAVY_TAILS, [0, 1])
+        tail = tuning.UNUSUAL_SHARE
+        low, high = np.quantile(linear[:: 1 + len(linear) // 20_000], [tail, 1 - tail]).tolist()
+        return replace(
+            self,
+            sd=max(float(np.float32(sd)), least_sd, 1e-7),
+            usual=(low, high),
+            tail_weight=float(np.float32(tail_weight)),
+        )
+
+    def _winsorised(self, block: Block, linear: Array) -> tuple[Array, Array]:
+        scale, residual = self._pearson(block, linear)
+        winsorised = (residual / self.sd).clip(-self.bound, self.bound)
+        return scale / math.sqrt(self._largest_working_weight), winsorised
 
     def of(self, block: Block) -> tuple[Array, Array]:
         """The roots of the working weights, up to 1, and the Pearson residuals, up to `bound`."""
-        scale, residual = self._pearson(block)
-        winsorised = (residual / self.sd).clip(-self.bound, self.bound)
-        return scale / math.sqrt(self._largest_working_weight), winsorised
+        return self._winsorised(block, sum_of_products(self.predictor, block.values))
+
+    def with_unusual(self, block: Block) -> tuple[Array, Array, Array, Array]:
+        """`of`, then the rows with an unusual prediction, and what it took from their residuals."""
+        linear = sum_of_products(self.predictor, block.values)
+        scale, residual = self._winsorised(block, linear)
+        rows = np.flatnonzero((linear < self.usual[0]) | (linear > self.usual[1]))
+        unfitted = self._winsorised(block.take(rows), linear[rows].clip(*self.usual))[1]
+        return scale, residual, rows, self.tail_weight * (unfitted - residual[rows])
 
 
 def damped(change: Array, terms: Sequence[Term], inputs: Array) -> Array:

@@ -9,24 +9,32 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 
 from rattus_dist import tuning
 from rattus_dist.engines.passes import Blocks
+from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.kernels.products import Products
+from rattus_dist.kernels.draws import folds_of
+from rattus_dist.kernels.products import Products, sum_of_products
+from rattus_dist.regression.derived import CENTRED_CODES, Derived, Projection
 from rattus_dist.regression.histograms import ScoreHistograms
+from rattus_dist.regression.inputs import Input, shares_of
 from rattus_dist.regression.irls import WorkingResiduals, damped
 from rattus_dist.regression.normal_equations import Equations, normal_equations
 from rattus_dist.regression.parents import chosen_parents, factors_to_review, suggested_parents
 from rattus_dist.regression.prior_odds import PriorOdds
 from rattus_dist.regression.problem import Fit, Problem, rounded
+from rattus_dist.regression.projections import pursued
 from rattus_dist.regression.score_tests import Candidates
-from rattus_dist.regression.screening import first_terms
+from rattus_dist.regression.screening import are_dense, hinted, lines_among, screened
 from rattus_dist.regression.spike_and_slab import Posterior, posterior_of
+from rattus_dist.regression.target_encoding import LevelSums, TargetEncoding
 from rattus_dist.regression.terms import (
     Parent,
+    Root,
     Term,
     TermKey,
     coefficients_of,
@@ -41,36 +49,106 @@ _SWEEPS_FOR_FOLDS = 2
 
 
 def fit_terms(problem: Problem, intercepts: Sequence[Term], effort: tuning.Effort) -> Fit:
-    search, rows = _Search(problem, intercepts), problem.rows
-    if not problem.least_sd:
-        search.improve(rows.sampled, effort.rounds_on_sample, effort.least_gain)
-    if rows.rest is not None:
-        search.improve(rows.rest, effort.rounds_on_all, effort.least_gain)
-    return search.finish()
+    return TermSearch(problem, intercepts, effort).on_sample().on_all_rows().finish()
 
 
-class _Search:
+def growth(n_rows: int) -> float:
+    """By which the limits on columns are multiplied."""
+    return float(np.clip(n_rows / tuning.ROWS_TO_OUTGROW, 1, 81) ** 0.25)
+
+
+class TermSearch:
     _equations: Equations
     _before: Array
     """The coefficients around which the equations were summed."""
 
-    def __init__(self, problem: Problem, intercepts: Sequence[Term]) -> None:
-        self._problem, self._terms = problem, list(intercepts)
-        self._inputs = {one.number: one for one in problem.inputs if one.varies}
-        self._hints = strongest_first(selected(problem.hints))[: tuning.MOST_HINTS]
-        self._is_screened = False
+    def __init__(self, problem: Problem, intercepts: Sequence[Term], effort: tuning.Effort) -> None:
+        self.problem, self._terms, self._effort = problem, list(intercepts), effort
+        self._all_inputs = self._inputs = {one.number: one for one in problem.inputs if one.varies}
+        # Another fit's encoded inputs are its own.
+        hints = (one for one in problem.hints if all(k.input in self._inputs for k in one.bases))
+        self._hints = strongest_first(selected(list(hints)))[: tuning.MOST_HINTS]
         self._relevance: dict[int, float] = {}
+        self._encodings: list[tuple[TargetEncoding, Root]] = []
+        self._projections: list[Projection] = []
+        self._first_derived = len(problem.rows.sample.values)
 
-    def improve(self, blocks: Blocks, most_rounds: int, least_gain: float) -> None:
+    def on_sample(self) -> Self:
+        if not self.problem.least_sd:
+            self._improve(self.problem.rows.sampled, self._effort.rounds_on_sample)
+        return self
+
+    def on_all_rows(self) -> Self:
+        rows, n_rounds = self.problem.rows, self._effort.rounds_on_all
+        if self.problem.long_categories:
+            self._encode_levels()
+        has_projections = self._project()
+        if rows.rest is not None:
+            more = int(np.log10(max(rows.n_rows / tuning.ROWS_TO_OUTGROW, 1)) + 0.5)
+            self._improve(self.problem.rows.everything, n_rounds + more)
+        elif self._encodings and not has_projections:
+            self._improve(self.problem.rows.sampled, self._effort.rounds_on_sample // 3)
+        return self
+
+    def fitted(self) -> Array:
+        """The linear predictor of the sample."""
+        sampled = self.problem.rows.sampled
+        return sum_of_products(self._residuals(sampled).predictor, self.problem.rows.sample.values)
+
+    def _encode_levels(self) -> None:
+        """A pass for each long category, whose encodings become inputs."""
+        for category in self.problem.long_categories:
+            problem, blocks = self.problem, self.problem.rows.everything
+            self._refit(problem.rows.sampled if self.problem.rows.is_telling else blocks)
+            residuals, roots = self._residuals(blocks), problem.level_roots
+            sums = [
+                LevelSums(
+                    category, Products.of([Parent(root).factors]), residuals, problem.fold_seed
+                )
+                for root in roots
+            ]
+            for root, one, parts in zip(roots, sums, blocks.run(sums, "Summing the levels")):
+                if found := one.encoding(np.concatenate(parts), self._equations.dispersion):
+                    self._encodings.append((found, root))
+                    lines = self._add_input(found).lines[:1]
+                    self._terms += [Term(root, (line,), -np.inf, stays=True) for line in lines]
+
+    def _project(self) -> bool:
+        """If any projection is found, the search begins anew, since it may replace many terms."""
+        self._projections = pursued(self.problem, self._terms)
+        for projection in self._projections:
+            self._add_input(projection)
+        if self._projections:
+            self._hints = strongest_first(selected(self._terms))[: tuning.MOST_HINTS]
+            self._terms = [one for one in self._terms if one.is_intercept or one.penalty == -np.inf]
+            self._relevance = {}
+            self.on_sample()
+        return bool(self._projections)
+
+    def _add_input(self, derived: Derived) -> Input:
+        problem, number = self.problem, len(self.problem.rows.sample.values)
+        rows = problem.rows.mapped(partial(_with_input, derived, problem.fold_seed))
+        new = Input(number, shares_of(rows.sample.values[number]), CENTRED_CODES)
+        self.problem = replace(problem, rows=rows, inputs=[*problem.inputs, new])
+        self._all_inputs, self._inputs = (
+            one | {number: new} for one in (self._all_inputs, self._inputs)
+        )
+        return new
+
+    def _improve(self, blocks: Blocks, most_rounds: int) -> None:
         tried: Counter[TermKey] = Counter()
-        gain = self._refit(blocks)
-        least_rounds = 1 if blocks is self._problem.rows.rest else 2
+        gain, lacks_lines = self._refit(blocks), True
+        least_rounds = 1 if blocks is self.problem.rows.rest else 2
         for number in range(most_rounds if self._inputs else 0):
-            if number >= least_rounds and self._is_settled(gain, least_gain, tried):
+            if number >= least_rounds and self._is_settled(gain, self._effort.least_gain, tried):
                 break
             self._terms = [one for one in self._terms if one.stays or not one.is_refuted]
-            self._terms += self._new_terms(blocks, tried)
+            first = self._screen(blocks) if lacks_lines else []
+            self._terms += self._new_terms(blocks, tried, first)
             gain = self._refit(blocks)
+            lacks_lines = len(lines_among(first)) == tuning.MOST_LINES and are_dense(
+                lines_among(first)
+            )
 
     def _is_settled(self, gain: float, least: float, tried: Counter[TermKey]) -> bool:
         """Refitting alone gains a little on each term. A small gain may hide under a new parent."""
@@ -79,9 +157,9 @@ class _Search:
         has_tried_most = n_untried < tuning.UNTRIED_PARENTS
         return gain < least + n_selected / 2 and (has_tried_most or gain < 0.3 * least)
 
-    def _new_terms(self, blocks: Blocks, tried: Counter[TermKey]) -> list[Term]:
-        first, roots = [] if self._is_screened else self._screen(blocks), self._problem.roots
-        is_local = blocks is not self._problem.rows.rest
+    def _new_terms(self, blocks: Blocks, tried: Counter[TermKey], first: list[Term]) -> list[Term]:
+        roots = self.problem.roots
+        is_local = blocks is not self.problem.rows.rest
         parents = chosen_parents(self._terms, self._inputs, roots, tried, is_local)
         tried.update(one.key for one in parents)
         factors = factors_to_review(self._terms)
@@ -97,35 +175,34 @@ class _Search:
         for factor, own in zip(factors, histograms[len(parents) :]):
             candidates.review(factor, *own / factor.term.design_effect)
         self._relevance = candidates.best_log_odds
-        room = tuning.MOST_COLUMNS - len(coefficients_of(terms))
-        return first + candidates.best(min(tuning.MOST_NEW_COLUMNS, room))
+        more_lines = max(len(lines_among(terms)) - tuning.MOST_LINES, 0)
+        room = int(tuning.MOST_COLUMNS * growth(n_rows)) + more_lines - len(coefficients_of(terms))
+        return first + candidates.best(min(int(tuning.MOST_NEW_COLUMNS * growth(n_rows)), room))
 
     def _screen(self, blocks: Blocks) -> list[Term]:
-        self._is_screened, roots = True, self._problem.roots
-        everywhere = [list(self._inputs)] * len(roots)
+        inputs, roots, terms = self._all_inputs, self.problem.roots, self._terms
+        everywhere = [list(inputs)] * len(roots)
         histograms = partial(self._histograms, blocks, list(map(Parent, roots)), everywhere)
-        self._inputs, terms = first_terms(self._inputs, roots, self._hints, histograms)
-        return terms
+        is_first = not self._relevance
+        self._inputs, lines = screened(inputs, roots, terms, self._hints, histograms)
+        return lines + hinted(self._inputs, roots, self._hints if is_first else [])
 
     def _histograms(
         self, blocks: Blocks, parents: Sequence[Parent], inputs: list[list[int]]
     ) -> list[Array]:
         sums = ScoreHistograms([one.factors for one in parents], inputs, self._residuals(blocks))
-        total = blocks.total(sums, f"Searching for {self._problem.label}")
+        total = blocks.total(sums, f"Searching for {self.problem.label}")
         return sums.by_parent(total, self._equations.dispersion)
 
     def _residuals(self, blocks: Blocks) -> WorkingResiduals:
-        problem, n_rows = self._problem, blocks.fingerprint.n_rows
-        predictor = columns_of(self._terms).collapsed(coefficients_of(self._terms))
-        residuals = WorkingResiduals(predictor, problem.link, problem.largest_weight, n_rows)
-        return residuals.scaled_for(problem.rows.sample, problem.least_sd)
+        return self.problem.residuals(self._terms, blocks)
 
     def _assign_penalties(self) -> PriorOdds:
         return PriorOdds(self._inputs.values(), self._hints).assign(self._terms)
 
     def _refit(self, blocks: Blocks) -> float:
         """One Newton step. Gives the t^2 by which the fit improved."""
-        terms, problem, old = self._terms, self._problem, coefficients_of(self._terms)
+        terms, problem, old = self._terms, self.problem, coefficients_of(self._terms)
         self._assign_penalties()
         equations = normal_equations(
             blocks,
@@ -147,10 +224,10 @@ class _Search:
         return float(change @ (2 * scores - information @ change))
 
     def _damped(self, coefficients: Array) -> Array:
-        if self._problem.link == "identity":
+        if self.problem.link == "identity":
             return coefficients
         change = coefficients - self._before
-        return self._before + damped(change, self._terms, self._problem.rows.few)
+        return self._before + damped(change, self._terms, self.problem.rows.few)
 
     def _adopt(self, posterior: Posterior, coefficients: Array) -> None:
         for k, (term, span) in enumerate(zip(self._terms, spans_of(self._terms))):
@@ -172,10 +249,10 @@ class _Search:
             # Ahead of the inputs that only a candidate used.
             relevance |= {one.input: 100 + term.t2 for one in term.bases}
         covariance = rounded(whole.covariance)
-        return Fit(terms, rounded(coefficients), covariance, self._unexplained(), relevance)
+        found = terms, rounded(coefficients), covariance, equations.whole[0], relevance
+        return Fit(*found, tuple(self._encodings), tuple(self._projections), self._first_derived)
 
-    def _unexplained(self) -> float:
-        rows, least = self._problem.rows, self._problem.least_sd
-        after = self._residuals(rows.sampled)
-        before = replace(after, predictor=Products.of([])).scaled_for(rows.sample, least)
-        return min(after.sd / before.sd, 1) ** 2
+
+def _with_input(derived: Derived, fold_seed: np.uint64, block: Block) -> Block:
+    codes = derived.of(block.values, folds_of(block.key, fold_seed))
+    return replace(block, values=np.vstack([block.values, codes]))

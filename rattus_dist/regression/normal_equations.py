@@ -1,9 +1,14 @@
 """The refit's pass: the normal equations by fold, and the sandwich variance of their scores.
 
+A term that fits a few extreme rows leaves them no residual, so the sandwich would vouch for it. So
+in the sandwich those rows keep what only an unusual prediction explains. Such a term's t^2 is then
+about the number of its rows, however extreme they are.
+
 Each row's values are rounded to integers before they are added, so their order cannot matter.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -38,8 +43,10 @@ class Equations:
     design_effects: Array
     """For each column, its score's variance over what the dispersion would give."""
     dispersion: float
+    noise: Array
+    """(columns, groups): times its transpose, it is the sandwich variance of the scores."""
 
-    @property
+    @cached_property
     def whole(self) -> tuple[Array, Array]:
         return self.information.sum(axis=0), self.scores.sum(axis=0)
 
@@ -56,34 +63,41 @@ class Gram(Summation):
     """Sums each column times the residual by group of keys, and the columns' products by fold.
 
     The products cost most, so they come from one key in `stride`. That only slows the solution a
-    little, since every fit corrects the one before it.
+    little, since every fit corrects the one before it. For the same reason the folds may be pooled,
+    which saves bytes.
     """
 
     def __init__(
-        self, columns: Products, residuals: WorkingResiduals, seed: np.uint64, stride: int
+        self,
+        columns: Products,
+        residuals: WorkingResiduals,
+        seed: np.uint64,
+        stride: int,
+        pools_folds: bool = False,
     ) -> None:
         self._columns, self._residuals, self._seed, self._stride = columns, residuals, seed, stride
-        self._width = len(columns.factors)
-        self.shape = (self._width * (N_FOLDS * (self._width + 1) + FOLD_GROUPS),)
+        self._width, self._n_parts = len(columns.factors), 1 if pools_folds else N_FOLDS
+        self.shape = (self._width * (self._n_parts * (self._width + 1) + 2 * FOLD_GROUPS),)
 
     def _split(self, total: Array) -> tuple[Array, Array]:
-        scores, triangles = np.split(total, [self._width * FOLD_GROUPS])
-        return triangles.reshape(N_FOLDS, 2, -1), scores.reshape(-1, FOLD_GROUPS)
+        scores, triangles = np.split(total, [2 * self._width * FOLD_GROUPS])
+        return triangles.reshape(self._n_parts, 2, -1), scores.reshape(2, -1, FOLD_GROUPS)
 
     def add(self, block: Block, total: Array) -> None:
         (triangles, scores), block = self._split(total), by_group(self._seed, block)
-        scale, residual = self._residuals.of(block)
+        scale, residual, unusual, taken = self._residuals.with_unusual(block)
         groups, turn = np.divmod(
             draw_groups(block.key, self._seed, FOLD_GROUPS * self._stride), self._stride
         )
         ends = np.searchsorted(groups, np.arange(FOLD_GROUPS + 1))
-        add_by_runs(
-            self._columns, block.values, scale * residual * self._residuals.grain, ends, scores
-        )
+        grain, few = self._residuals.grain, block.take(unusual).values
+        add_by_runs(self._columns, block.values, scale * residual * grain, ends, scores[0])
+        starts = scale[unusual] * taken * grain / 2  # It can be twice the bound.
+        add_by_runs(self._columns, few, starts, np.searchsorted(unusual, ends), scores[1])
         if self._stride > 1:
             rows = np.flatnonzero(turn == 0)
             block, scale, ends = block.take(rows), scale[rows], np.searchsorted(rows, ends)
-        ends, memory = ends[:: FOLD_GROUPS // N_FOLDS], np.empty(self._width * _GRAM_ROWS)
+        ends, memory = ends[:: FOLD_GROUPS // self._n_parts], np.empty(self._width * _GRAM_ROWS)
         for triangle, begin, end in zip(triangles, ends, ends[1:]):
             for first in range(begin, end, _GRAM_ROWS):
                 start = scale[first : min(first + _GRAM_ROWS, end)] * _OPERAND
@@ -92,17 +106,18 @@ class Gram(Summation):
                 np.rint(matrix, out=matrix)
                 _add_triangle(matrix @ matrix.T, triangle)
 
-    def sums(self, total: Array) -> tuple[Array, Array]:
-        """(folds, columns, columns) and (columns, groups)."""
+    def sums(self, total: Array) -> tuple[Array, Array, Array]:
+        """(folds, columns, columns), and (columns, groups) as fitted and for the sandwich."""
         triangles, scores = self._split(total)
         # The two words depend on where the batches were cut, until the low one has carried.
         carried, low = np.divmod(triangles[:, 1], 2**_LOW_BITS)
         entries = ((triangles[:, 0] + carried) * 2.0**_LOW_BITS + low) / _OPERAND**2
         gram, (i, j) = np.empty((N_FOLDS, self._width, self._width)), np.tril_indices(self._width)
-        gram[:, i, j] = gram[:, j, i] = entries * self._stride
+        gram[:, i, j] = gram[:, j, i] = entries * self._stride / (N_FOLDS // self._n_parts)
         # What rounding may have taken from a column of very small values.
         gram += np.eye(self._width) * self._residuals.n_rows / N_FOLDS / _OPERAND**2
-        return gram, scores / self._residuals.grain
+        fitted, taken = scores / self._residuals.grain
+        return gram, fitted, fitted + 2 * taken
 
 
 def normal_equations(
@@ -114,36 +129,53 @@ def normal_equations(
     stride: int = 1,
     df: float = 0.0,
     is_broad: Array | bool = True,
+    pools_folds: bool = False,
 ) -> Equations:
     """The dispersion is measured between groups of keys, so it allows for weights and clusters.
 
     It is measured on the columns that `is_broad` marks, as others may lie where it is unusual.
     `df` is how many degrees of freedom the residuals have lost.
     """
-    summation = Gram(columns, residuals, seed, stride)
-    gram, scores = summation.sums(blocks.total(summation, label))
+    summation = Gram(columns, residuals, seed, stride, pools_folds)
+    gram, scores, unfitted = summation.sums(blocks.total(summation, label))
     n_groups = max(int(scores.any(axis=0).sum()), 2)
-    sandwich = (
-        ((scores**2).sum(axis=1) - scores.sum(axis=1) ** 2 / n_groups) * n_groups / (n_groups - 1)
-    )
+    fitted_noise, noise = (_deviations(one, n_groups) for one in (scores, unfitted))
+    usual, sandwich = ((one**2).sum(axis=1) for one in (fitted_noise, noise))
     diagonal = gram.sum(axis=0).diagonal().clip(1e-300)
     per_row = diagonal.max() / residuals.n_rows
     has_rows = diagonal >= min(_LEAST_ROWS_FOR_DISPERSION * per_row, diagonal.max())
-    typical = _typical((sandwich / diagonal)[is_broad & (sandwich > 0) & has_rows])
+    typical = _typical((usual / diagonal)[is_broad & (usual > 0) & has_rows])
     if stride > 1:
         # The stride may miss a rare column's rows, and its coefficient would then seem free.
         # So each gets a few rows more, and a rare one as many as its scores' variance suggests.
         few_rows = 2 * (stride - 1) * per_row
-        missed = few_rows * (1 + (sandwich / typical - diagonal).clip(0) / (few_rows + diagonal))
+        missed = few_rows * (1 + (usual / typical - diagonal).clip(0) / (few_rows + diagonal))
         gram, diagonal = gram + np.diag(missed / N_FOLDS), diagonal + missed
     dispersion = typical / max(1 - df / residuals.n_rows, 0.5)
     by_fold = scores.reshape(len(scores), N_FOLDS, -1).sum(axis=2).T
     return Equations(
         gram / residuals.unit**2 / dispersion,
         by_fold / residuals.unit / dispersion,
-        sandwich / diagonal / typical,
+        (sandwich / diagonal / typical).clip(1) * _for_heavy_tails(noise, n_groups),
         dispersion,
+        noise / residuals.unit / dispersion,
     )
+
+
+def _deviations(scores: Array, n_groups: int) -> Array:
+    """Of the groups that have rows, scaled so that their squares add up to the sum's variance."""
+    centred = (scores - scores.sum(axis=1, keepdims=True) / n_groups) * scores.any(axis=0)
+    return np.asarray(centred * np.sqrt(n_groups / (n_groups - 1)))
+
+
+def _for_heavy_tails(noise: Array, n_groups: int) -> Array:
+    """By column, how far a t^2 is too high if a few groups make up its variance.
+
+    Such a score follows Student's t, with Satterthwaite's degrees of freedom.
+    """
+    shares = noise**2 / (noise**2).sum(axis=1, keepdims=True).clip(1e-300)
+    per_df = tuning.DECISIVE_T2 * ((shares**2).sum(axis=1) - 3 / n_groups).clip(1e-9) / 2
+    return per_df / np.log1p(per_df)
 
 
 def _typical(dispersions: Array) -> float:

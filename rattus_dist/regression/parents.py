@@ -9,6 +9,7 @@ import numpy as np
 
 from rattus_dist import tuning
 from rattus_dist.regression.inputs import Input
+from rattus_dist.regression.screening import lines_among
 from rattus_dist.regression.terms import (
     MAX_ORDER,
     Parent,
@@ -67,7 +68,7 @@ def chosen_parents(
 ) -> list[Parent]:
     """The roots, the least tried suggestions, and in the places left, lines that seem idle."""
     suggested = suggested_parents(terms, inputs)
-    lines = [one for one in terms if one.stays and not one.is_intercept]
+    lines = lines_among(terms)
     idle = [
         Parent(one.root, one.bases, one.design_effect)
         for one in strongest_first(lines)

@@ -6,13 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rattus_dist.engines.passes import Blocks
 from rattus_dist.inference.links import Link
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.products import Products
 from rattus_dist.regression.cross_fitting import CrossFitted
+from rattus_dist.regression.derived import Projection
 from rattus_dist.regression.inputs import Input
+from rattus_dist.regression.irls import WorkingResiduals
 from rattus_dist.regression.rows import Rows
-from rattus_dist.regression.terms import Root, Term
+from rattus_dist.regression.target_encoding import LongCategory, TargetEncoding
+from rattus_dist.regression.terms import Root, Term, coefficients_of, columns_of
 
 
 @dataclass(frozen=True)
@@ -30,12 +34,23 @@ class Problem:
     roots: Sequence[Root] = ((),)
     hints: Sequence[Term] = ()
     """Another fit's terms, which are tried first and are more probable."""
+    long_categories: Sequence[LongCategory] = ()
+    level_roots: Sequence[Root] = ((),)
+    """Uncorrelated ones, under each of which a long category is encoded."""
+    projected: Sequence[Input] = ()
+    """Those that projections may be made of, under the first of those roots."""
+
+    def residuals(self, terms: Sequence[Term], blocks: Blocks) -> WorkingResiduals:
+        predictor = columns_of(terms).collapsed(coefficients_of(terms))
+        n_rows = blocks.fingerprint.n_rows
+        residuals = WorkingResiduals(predictor, self.link, self.largest_weight, n_rows)
+        return residuals.scaled_for(self.rows.sample, self.least_sd)
 
 
 class Solution(NamedTuple):
     predictor: CrossFitted
     covariance: Array
-    """Of its coefficients."""
+    """Of its leading coefficients."""
     is_threshold: Array
     """For each of its tables."""
 
@@ -46,10 +61,15 @@ class Fit:
     coefficients: Array
     """(1 + folds, columns): from all rows, then without each fold."""
     covariance: Array
-    unexplained: float
-    """The share of the outcome's squares that is left, in the sample."""
+    """Of the leading columns: those that were searched for."""
+    information: Array
+    """Of the same."""
     relevance: dict[int, float]
     """By input, a number that orders them by the strongest evidence that was seen."""
+    encodings: tuple[tuple[TargetEncoding, Root], ...]
+    """Each with the root that it was made under."""
+    projections: tuple[Projection, ...]
+    first_derived: int
 
     def solution(self, loadings_of: Callable[[Root], Array]) -> Solution:
         """With each root's first factor replaced by its loadings, one for each output."""
@@ -61,9 +81,17 @@ class Fit:
         is_threshold = np.zeros(len(products.tables), bool)
         for tables, bases in zip(products.factors, (owners[k].bases for k in used)):
             is_threshold[tables[-len(bases) :][[one.kind == "threshold" for one in bases]]] = True
+        numbers = loadings[used].T.copy(), self.coefficients[:, used].copy()
+        leading = used[used < len(self.covariance)]
         return Solution(
-            CrossFitted(products, loadings[used].T.copy(), self.coefficients[:, used].copy()),
-            np.ascontiguousarray(self.covariance[np.ix_(used, used)]),
+            CrossFitted(
+                products,
+                *numbers,
+                tuple(one for one, _ in self.encodings),
+                self.projections,
+                self.first_derived,
+            ),
+            np.ascontiguousarray(self.covariance[np.ix_(leading, leading)]),
             is_threshold,
         )
 

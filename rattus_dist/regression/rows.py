@@ -16,7 +16,7 @@ from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import FOLD_GROUPS, draw_groups
 
 _LEAST_EVENTS = 50
-_FEW_ROWS = 4096
+FEW_ROWS = 4096
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Rows:
     @cached_property
     def few(self) -> Array:
         """The values of enough rows for a rough average."""
-        return np.ascontiguousarray(self.sample.values[:, :: -(-len(self.sample) // _FEW_ROWS)])
+        return np.ascontiguousarray(self.sample.values[:, :: -(-len(self.sample) // FEW_ROWS)])
 
     @property
     def everything(self) -> Blocks:
@@ -48,6 +48,11 @@ class Rows:
     @property
     def n_rows(self) -> int:
         return self.everything.fingerprint.n_rows
+
+    def thinned(self, most: int) -> "Rows":
+        """Part of the sample alone, for a fit that may be rough."""
+        stride = -(-len(self.sample) // most)
+        return Rows(self.sample.take(np.arange(0, len(self.sample), stride)), None, self.threads)
 
     def mapped(self, function: Callable[[Block], Block]) -> "Rows":
         return Rows(function(self.sample), self.rest and self.rest.mapped(function), self.threads)

@@ -6,14 +6,14 @@ Each candidate's score and information give its Bayes factor, and its prior give
 """
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from rattus_dist import tuning
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.regression.basis import Basis, Kind
+from rattus_dist.regression.basis import Basis
 from rattus_dist.regression.empirical_bayes import family_counts, log_prior_odds
 from rattus_dist.regression.inputs import Input
 from rattus_dist.regression.parents import TermFactor, factors_to_review
@@ -57,7 +57,8 @@ class Candidates:
         """On one side of a threshold under this parent."""
         smooth = (one for one in parent.bases if one.kind != "threshold")
         squares = (self._inputs[one.input].shares @ one.tables[0] ** 2 for one in smooth)
-        return tuning.LEAST_ROWS_PER_SIDE * (self._per_row[parent.root] * math.prod(squares))
+        per_row = self._per_row.get(parent.root, min(self._per_row.values()))
+        return tuning.LEAST_ROWS_PER_SIDE * (per_row * math.prod(squares))
 
     def _log_odds(
         self, parent: Parent, inputs: Sequence[Input], scores: Array, information: Array
@@ -134,14 +135,10 @@ class Candidates:
 
     def best(self, most_columns: int) -> list[Term]:
         chosen: dict[TermKey, Term] = {}
-        per_input: Counter[tuple[int, Kind]] = Counter()
         for _, terms in sorted(self._found, key=lambda one: -one[0]):
-            last = terms[0].bases[-1]
             new = [term for term in terms if term.key not in chosen]
             width = sum(len(term.coefficients) for term in new)
-            has_room = per_input[last.input, last.kind] < tuning.CANDIDATES_PER_INPUT
-            if new and width <= most_columns and has_room:
+            if new and width <= most_columns:
                 chosen |= {term.key: term for term in new}
-                per_input[last.input, last.kind] += 1
                 most_columns -= width
         return list(chosen.values())

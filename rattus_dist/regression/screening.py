@@ -18,36 +18,60 @@ from rattus_dist.regression.thresholds import threshold_evidence
 _MOST_HINTED_TERMS = 100
 
 
-def first_terms(
+def screened(
     inputs: Mapping[int, Input],
     roots: Sequence[Root],
+    terms: Sequence[Term],
     hints: Sequence[Term],
     histograms_of_roots: Callable[[], list[Array]],
 ) -> tuple[dict[int, Input], list[Term]]:
-    """The inputs to search, and the terms to begin with: every line, and the hints.
+    """The inputs to search, and the lines that the terms lack.
 
     Together the lines can show many small effects where none alone can. A wide table takes a pass,
     `histograms_of_roots`, to keep the inputs and lines with the most evidence.
     """
-    lines = [(root, line) for root in roots for one in inputs.values() for line in one.lines]
-    penalty = np.log(max(len(lines) / len(roots), FEWEST_ALIKE))
-    if len(inputs) > tuning.MOST_INPUTS or len(lines) > tuning.MOST_LINES:
+    known, present = {one.key for one in terms}, lines_among(terms)
+    n_lines = sum(len(one.lines) for one in inputs.values())
+    penalty = np.log(max(n_lines, FEWEST_ALIKE))
+    lines = [
+        Term(root, (line,), penalty, stays=True)
+        for root in roots
+        for one in inputs.values()
+        for line in one.lines
+    ]
+    lines = [one for one in lines if one.key not in known]
+    # Once the quota is filled, a few more may have shown themselves.
+    n_new = max(tuning.MOST_LINES - len(present), tuning.MOST_LINES // 8)
+    n_new = tuning.MOST_LINES if are_dense(present) else n_new
+    if len(inputs) > tuning.MOST_INPUTS or len(lines) > n_new:
         evidence = {
             (root, j): threshold_evidence(inputs[j], scores, information)
             for root, histograms in zip(roots, histograms_of_roots())
             for j, scores, information in zip(inputs, *histograms)
         }
-        used = {basis.input for hint in hints for basis in hint.bases}
+        used = {basis.input for one in (*hints, *terms) for basis in one.bases}
         best = {j: np.inf if j in used else max(evidence[one, j] for one in roots) for j in inputs}
-        kept = sorted(best, key=lambda j: -best[j])[: tuning.MOST_INPUTS]
+        kept = sorted(best, key=lambda j: -best[j])[: max(tuning.MOST_INPUTS, len(used))]
         inputs = {j: inputs[j] for j in sorted(kept)}
-        lines = [(root, line) for root, line in lines if line.input in inputs]
-        lines.sort(key=lambda pair: -evidence[pair[0], pair[1].input])
-    hinted = [
+        lines = [one for one in lines if one.bases[0].input in inputs]
+        lines.sort(key=lambda one: -evidence[one.root, one.bases[0].input])
+    return dict(inputs), lines[:n_new]
+
+
+def lines_among(terms: Sequence[Term]) -> list[Term]:
+    return [one for one in terms if one.stays and not one.is_intercept]
+
+
+def are_dense(lines: Sequence[Term]) -> bool:
+    """Whether so many lines seem real that those without a place must hold more."""
+    n_real = sum(one.inclusion_probability for one in lines)
+    return n_real > tuning.DENSE_LINES * tuning.MOST_LINES and len(lines) < 4 * tuning.MOST_LINES
+
+
+def hinted(inputs: Mapping[int, Input], roots: Sequence[Root], hints: Sequence[Term]) -> list[Term]:
+    return [
         Term(root, hint.fitted_bases)
         for hint in hints
         for root in roots
         if not hint.stays and all(basis.input in inputs for basis in hint.bases)
-    ]
-    plain = [Term(root, (line,), penalty, stays=True) for root, line in lines[: tuning.MOST_LINES]]
-    return dict(inputs), plain + hinted[:_MOST_HINTED_TERMS]
+    ][:_MOST_HINTED_TERMS]

@@ -70,7 +70,9 @@ def posterior_of(
     own = scales**2 * information.diagonal()
     by_term: Array = np.bincount(owner, own + _LEAST_INFORMATION * scales**2)
     # A term's likelihood is raised to this power, one over its design effect.
-    powers = 1 / (np.bincount(owner, own * design_effects) / by_term).clip(1)
+    powers = 1 / (
+        np.bincount(owner, own * design_effects) / np.bincount(owner, own).clip(1e-300)
+    ).clip(1)
     narrowest = np.array([narrowest_slab(one.bases[-1], len(one.bases) == 1) for one in terms])
     by_term = by_term * powers / narrowest
     # From here on, each term's narrowest slab has the variance 1.

@@ -29,7 +29,7 @@ def best_threshold(input: Input, scores: Array, information: Array, least: float
 def relocated(
     threshold: Basis, input: Input, scores: Array, information: Array, least: float
 ) -> Basis:
-    """The threshold where these histograms put it, unless that is another one or a worse one."""
+    """The threshold where these histograms put it, unless that is another one."""
     if (found := best_threshold(input, scores, information, least)) is None:
         return threshold
     old = threshold.tables[0]
@@ -40,8 +40,7 @@ def relocated(
     new = min(found, found.complement(), key=distance)
     if distance(new) >= _variance(old, information) / 2:
         return threshold
-    new_t2, old_t2 = (_t2(one, scores, information) for one in (new.tables[0], old))
-    return new if new_t2 > old_t2 - tuning.THRESHOLD_SLACK else threshold
+    return new
 
 
 def threshold_evidence(input: Input, scores: Array, information: Array) -> float:
@@ -52,7 +51,10 @@ def threshold_evidence(input: Input, scores: Array, information: Array) -> float
 def _posterior(input: Input, scores: Array, information: Array) -> tuple[Array, float]:
     """A threshold's table, and its log evidence."""
     if input.values is None:
-        return _of_levels(scores, information)
+        table, evidence = _of_levels(
+            *(np.bincount(input.pooled, one, 256) for one in (scores, information))
+        )
+        return table[input.pooled], evidence
     n_cuts = tuning.CUTS_PER_BIN if np.count_nonzero(input.shares) > _MANY_BINS else 1
     mass = input.shares + np.append(input.shares[1:], 0)
     return _averaged_cuts(scores, information, np.log((mass / 2).clip(1e-9) / n_cuts), n_cuts)

@@ -78,7 +78,7 @@ def gather(
     curve = budget_curve(rows, own, alpha) if any(prices.costs) else None
     if curve is not None:
         curve = curve * np.where(curve.columns == "share", 1, scale)
-    share = _VALUES_FOR_IMPORTANCE / profile.n_rows / rows.fields.n_features
+    share = _VALUES_FOR_IMPORTANCE / profile.n_rows / rows.fields.width
     return ReportContent(
         evaluation_of(rows, k, alpha),
         prices,

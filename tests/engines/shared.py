@@ -21,12 +21,14 @@ from rattus_dist import (
     configure,
     metrics,
     read_table,
+    tuning,
 )
 from rattus_dist.batch_scoring import write_scores
 from rattus_dist.engines import base, layout, passes, shipping
 from rattus_dist.tables import output
 from rattus_dist.tables.dispatch import as_table, engine_of
 from tests.helpers import (
+    STORE_FEATURES,
     as_if_large,
     bits,
     ensemble,
@@ -36,6 +38,7 @@ from tests.helpers import (
     repetitive_table,
     shuffled,
     small_forest,
+    stores_table,
     with_many_tasks,
 )
 
@@ -133,6 +136,18 @@ class AnyEngine:
             columns = {"id_col": "id", "propensity": "p", "sample_weight": "weight"}
         table, local = engine.table(shuffled(frame)), fit(ensemble(), frame, **columns)
         assert bits(fit(ensemble(), table, **columns)) == bits(local)
+        assert engine.n_held() == 0
+        found = engine.collect(local.predict_frame(table, 0.9)).filter(like="uplift")
+        assert_array_equal(found, local.predict_frame(frame, 0.9).filter(like="uplift"))
+
+    def test_a_long_category_and_a_projection_give_the_local_ensemble(self, engine, monkeypatch):
+        as_if_large(monkeypatch)
+        monkeypatch.setattr(tuning, "SAMPLE_ROWS", 6000)
+        frame, model = stores_table(arms=3), partial(ensemble, estimate_propensity=True)
+        columns = {"features": STORE_FEATURES, "cluster": "household", "sample_weight": "weight"}
+        table, local = engine.table(shuffled(frame)), fit(model(), frame, **columns)
+        assert local._model.terms.effects.encodings and local._model.terms.effects.projections
+        assert bits(fit(model(), table, **columns)) == bits(local)
         assert engine.n_held() == 0
         found = engine.collect(local.predict_frame(table, 0.9)).filter(like="uplift")
         assert_array_equal(found, local.predict_frame(frame, 0.9).filter(like="uplift"))

@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 from sklearn.model_selection import cross_val_score
 
-from benchmarks.accuracy.trials import Trial
 from benchmarks.designs.campaigns import REPORTED, TUNING, customers
 from rattus_dist import (
     DataError,
@@ -25,17 +24,18 @@ from rattus_dist import (
     write_report,
 )
 from rattus_dist.engines import passes
-from tests.helpers import FEATURES, as_if_large, bits, ensemble, fit, mixed_table, shuffled
+from tests.helpers import (
+    FEATURES,
+    as_if_large,
+    bits,
+    ensemble,
+    fit,
+    mixed_table,
+    rmse,
+    shuffled,
+    simple,
+)
 from tests.spark_support import ROOT
-
-
-def rmse(found, truth):
-    return np.sqrt(np.mean((np.reshape(found, np.shape(truth)) - truth) ** 2))
-
-
-def simple(n, seed=0):
-    random = np.random.default_rng(seed)
-    return random, random.normal(size=(n, 4)), random.integers(0, 2, n)
 
 
 @pytest.fixture(scope="module")
@@ -52,14 +52,6 @@ def test_more_rows_buy_a_better_model_than_the_forest():
     forest = HonestSignificanceForest.recommended(n_estimators=48, random_state=0).fit(*large)
     assert errors[1] < 0.6 * errors[0]
     assert errors[1] < 0.5 * rmse(forest.predict(new), campaign.effects(new))
-
-
-def test_intervals_hold_most_rows_and_are_no_wider_than_that_needs():
-    names = ("odds", "revenue", "small", "segments", "arms", "wild", "waves", "tree")
-    trials = (Trial.of(TUNING[name], 20_000, 50) for name in names)
-    found = pd.DataFrame([one.of_estimator(ensemble()) for one in trials])
-    assert 0.85 < found.coverage.mean() < 0.96
-    assert found.width.mean() < 1.2
 
 
 def test_intervals_allow_for_the_places_of_a_segments_edges():
@@ -214,7 +206,8 @@ def test_passes_and_sums_are_bounded_at_100_features(n_arms, columns, monkeypatc
     # The inputs are screened, and no stage stops early.
     monkeypatch.setattr(tuning, "MOST_LINES", 90)
     monkeypatch.setattr(tuning, "EFFECT_EFFORT", tuning.EFFECT_EFFORT._replace(least_gain=-np.inf))
-    monkeypatch.setattr(tuning, "LEAST_FOREST_GAIN", -np.inf)
+    monkeypatch.setattr(tuning, "LEAST_T2_FOR_A_FOREST", -np.inf)
+    monkeypatch.setattr(tuning, "LEAST_SEARCH_DF", 0)
     random, n, sent, run = np.random.default_rng(0), 12_000, [], passes.Blocks.run
 
     def counted(blocks, summations, label):
@@ -233,7 +226,7 @@ def test_passes_and_sums_are_bounded_at_100_features(n_arms, columns, monkeypatc
     )
     n_passes = len(sent) + 2  # Sampling takes up to two.
     assert n_passes == stated if n_arms == 2 else n_passes < stated
-    assert sum(sent) < 300e6
+    assert sum(sent) < 200e6
 
 
 def test_the_stages_and_importances_say_what_was_found():

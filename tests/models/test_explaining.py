@@ -81,18 +81,19 @@ def test_an_ensembles_terms_and_forests_equal_brute_force():
     # A forest that reads only features stands in, so that every part has an exact answer.
     one = ResidualForest(forest.resampling, forest.trees, np.nan_to_num(forest.estimates.effect))
     model = replace(model, forests=(one,), stacking_weights=np.array([0.9, 0.7]))
-    shares = model.code_shares[:4].astype(float)
+    shares = model.code_shares[[0, 1, 2, 4]].astype(float)
     shares /= shares.sum(axis=1, keepdims=True)
     codes = model.binning.encode(pa.RecordBatch.from_pandas(X[:5]))
     for own, row in zip(model.explain(codes)[0].T, model._inputs(codes, None).T):
 
-        def worth(known, row=row):
+        def worth(known, row=row[[0, 1, 2, 4]]):
             chances = [np.eye(256)[row[j]] if j in known else shares[j] for j in range(4)]
             inputs = np.array(
                 [(*one, 0) for one in product(*map(np.flatnonzero, chances))], np.uint8
             )
             weights = np.prod([chances[j][inputs[:, j]] for j in range(4)], axis=0)
-            return model._effects(inputs.T.copy())[0] @ weights * model.baseline.unit
+            in_range = np.insert(inputs.T, 3, 0, axis=0).copy()
+            return model._effects(in_range)[0] @ weights * model.baseline.unit
 
         assert_allclose(own, shapley(worth, 4), atol=1e-12)
 

@@ -124,7 +124,7 @@ def test_a_failing_write_keeps_the_old_file(forest, tmp_path, monkeypatch):
         (lambda content: content[:-1], "truncated"),
         (lambda content: content[:30], "truncated"),
         (lambda content: content.replace(b"gappy", b"happy"), "checksum"),
-        (lambda content: content.replace(b"model 3", b"model 4"), "version 4, newer"),
+        (lambda content: content.replace(b"model 3", b"model 6"), "version 6, newer"),
         (lambda content: b"", "not a rattus_dist model"),
         (lambda content: pickle.dumps(print), "Pickles.*never opened"),
     ],

@@ -85,7 +85,8 @@ def test_fits_from_a_stride_of_the_rows_reach_the_same_solution():
     ("link", "family"),
     [("logit", sm.families.Binomial()), ("log", sm.families.Tweedie(var_power=1.5))],
 )
-def test_repeated_fits_through_a_link_are_a_glm(link, family):
+def test_repeated_fits_through_a_link_are_a_glm(link, family, monkeypatch):
+    monkeypatch.setattr(links, "_LEAST_AMOUNT", 0.0)
     block, products, plain = problem()
     y = 1.0 * (block.outcome > 0) if link == "logit" else np.exp(block.outcome / 3)
     block, columns, found = replace(block, outcome=y), Products.of(products), np.zeros(6)

@@ -17,7 +17,7 @@ from rattus_dist.regression.prior_odds import PriorOdds
 from rattus_dist.regression.problem import Problem
 from rattus_dist.regression.rows import Rows
 from rattus_dist.regression.score_tests import Candidates
-from rattus_dist.regression.screening import first_terms
+from rattus_dist.regression.screening import hinted, screened
 from rattus_dist.regression.terms import Parent, Term, selected
 
 
@@ -65,7 +65,8 @@ def test_screening_keeps_the_inputs_that_matter_and_those_of_the_hints(monkeypat
     codes, inputs, noise = table(60)
     y = noise + 0.02 * codes[7] + 0.4 * (codes[31] > 40) + 0.2 * (np.abs(codes[50] - 25.0) > 12)
     hint = found_term(inputs[12].lines[0])
-    kept, terms = first_terms(inputs, [()], [hint], lambda: [histograms(codes, y - y.mean())])
+    kept, lines = screened(inputs, [()], [], [hint], lambda: [histograms(codes, y - y.mean())])
+    terms = lines + hinted(kept, [()], [hint])
     assert list(kept) == [7, 12, 31, 50]
     assert [(one.bases[0].input, one.stays) for one in terms] == [
         (7, True),
@@ -88,13 +89,18 @@ def test_a_lines_log_odds_are_its_prior_and_its_bayes_factor(slope, monkeypatch)
     assert candidates.best_log_odds[3] == pytest.approx(expected.max(), abs=1e-4)
 
 
-def fitted(codes, inputs, y):
+def problem_of(codes, inputs, y):
     keys = np.random.default_rng(1).integers(0, 2**64, len(y), np.uint64)
     block = Block(codes, np.zeros(len(y), np.uint8), y, np.empty(0), keys, np.zeros(1, np.uint64))
-    problem = Problem(
-        "", Rows(block, None, 1), "identity", 1, 0, np.uint64(1), 1, [*inputs.values()]
+    return Problem("", Rows(block, None, 1), "identity", 1, 0, np.uint64(1), 1, [*inputs.values()])
+
+
+def fitted(codes, inputs, y):
+    return fit_terms(
+        problem_of(codes, inputs, y),
+        [Term((), (CONSTANT,), -np.inf, stays=True)],
+        tuning.EFFECT_EFFORT,
     )
-    return fit_terms(problem, [Term((), (CONSTANT,), -np.inf, stays=True)], tuning.EFFECT_EFFORT)
 
 
 def test_the_search_finds_a_segment_and_a_product():

@@ -14,7 +14,17 @@ from numpy.testing import assert_allclose
 
 from rattus_dist import HonestSignificanceTree, ParameterError, load
 from rattus_dist.reading.columns import numbers
-from tests.helpers import FEATURES, FIXTURES, cli, ensemble, fit, mixed_table, small_forest
+from tests.helpers import (
+    FEATURES,
+    FIXTURES,
+    STORE_FEATURES,
+    cli,
+    ensemble,
+    fit,
+    mixed_table,
+    small_forest,
+    stores_table,
+)
 
 AWKWARD = {"red": " rød \"'\\ 🙂\n", "blue": "NaN", "grey": "0"}
 
@@ -71,8 +81,18 @@ def test_it_equals_the_native_prediction(estimator, arms):
 
 def test_an_ensemble_with_forests():
     model = load(io.BytesIO(gzip.decompress((FIXTURES / "ensemble-v2.rattus.gz").read_bytes())))
-    assert model._model.rounds
+    assert model._model.forests
     assert_equal_to_native(model, probing(model, mixed_table(arms=3)))
+
+
+@pytest.mark.parametrize("as_numbers", [False, True])
+def test_an_ensemble_with_a_long_category_and_a_projection(as_numbers):
+    frame = stores_table(arms=3)
+    if as_numbers:
+        frame["store"] = frame.store.str[1:].astype(float) / 2 + 100
+    model = fit(ensemble(categorical_features=["store"]), frame, features=STORE_FEATURES)
+    assert model._model.terms.effects.encodings and model._model.terms.effects.projections
+    assert_equal_to_native(model, probing(model, frame))
 
 
 def test_times_null_flags_empty_columns_and_names_that_clash():

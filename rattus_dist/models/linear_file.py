@@ -1,0 +1,88 @@
+"""A cross-fitted linear predictor in a model file, with the inputs that it derives."""
+
+import numpy as np
+from msgspec import Struct
+
+from rattus_dist.kernels.draws import N_FOLDS
+from rattus_dist.kernels.products import MAX_FACTORS, NO_FACTOR, Products
+from rattus_dist.models.file_layout import Arrays, Count, Layout, Size, require
+from rattus_dist.reading.binning import Binning
+from rattus_dist.regression.cross_fitting import CrossFitted
+from rattus_dist.regression.derived import Projection
+from rattus_dist.regression.target_encoding import LongCategory, TargetEncoding
+
+# The codes of a fit go on for a few inputs before the derived ones.
+_MOST_GAP = 8
+
+
+class LinearHeader(Struct, omit_defaults=True):
+    n_tables: Size
+    n_columns: Size
+    encoded: tuple[tuple[Count, Size], ...] = ()
+    """Each encoding's feature, and its number of levels."""
+    projected: tuple[Size, ...] = ()
+    """Each projection's number of inputs."""
+    first_derived: Count = 0
+
+    @classmethod
+    def of(cls, linear: CrossFitted) -> "LinearHeader":
+        return cls(
+            len(linear.columns.tables),
+            len(linear.columns.factors),
+            tuple((one.category.feature, one.category.n_levels) for one in linear.encodings),
+            tuple(len(one.inputs) for one in linear.projections),
+            linear.first_derived if linear.derived else 0,
+        )
+
+    def layout(self, prefix: str, n_outputs: int) -> Layout:
+        layout: Layout = {
+            "inputs": ("<i8", (self.n_tables,)),
+            "tables": ("<f4", (self.n_tables, 256)),
+            "factors": ("<i8", (self.n_columns, MAX_FACTORS)),
+            "loadings": ("<f8", (n_outputs, self.n_columns)),
+            "coefficients": ("<f8", (1 + N_FOLDS, self.n_columns)),
+        }
+        for k, (_, n_levels) in enumerate(self.encoded):
+            layout[f"codes{k}"] = ("<u1", (1 + N_FOLDS, n_levels))
+            layout[f"variances{k}"] = ("<f4", (n_levels,))
+        for k, n_inputs in enumerate(self.projected):
+            layout[f"projected{k}"] = ("<i8", (n_inputs,))
+            layout[f"projection{k}"] = ("<f4", (n_inputs, 256))
+        return {prefix + name: one for name, one in layout.items()}
+
+    def linear(self, prefix: str, arrays: Arrays, binning: Binning, n_inputs: int) -> CrossFitted:
+        own = {
+            name.removeprefix(prefix): one
+            for name, one in arrays.items()
+            if name.startswith(prefix)
+        }
+        inputs, tables, factors = (own[name] for name in Products._fields)
+        first, n_derived = self.first_derived, len(self.encoded) + len(self.projected)
+        require(not n_derived or 0 <= first - n_inputs <= _MOST_GAP, "an input has no place")
+        is_derived = (inputs >= first) & (inputs < first + n_derived)
+        require((inputs >= 0) & (inputs < n_inputs) | is_derived, "a term has no input")
+        require((factors >= NO_FACTOR) & (factors < len(tables)), "a term has no table")
+        require(factors[:, -1] != NO_FACTOR, "a term has no table")
+        require([np.isfinite(one).all() for one in own.values()], "a term is not finite")
+        encodings, projections = [], []
+        for k, (j, n_levels) in enumerate(self.encoded):
+            is_known = j in binning.long and binning.features[j].n_values == n_levels
+            require(is_known and (own[f"variances{k}"] >= 0).all(), "an encoding is wrong")
+            category = LongCategory(j, binning.long[j], n_levels)
+            encodings.append(TargetEncoding(category, own[f"codes{k}"], own[f"variances{k}"]))
+        for k in range(len(self.projected)):
+            features = own[f"projected{k}"]
+            require((features >= 0) & (features < len(binning.features)), "a projection is wrong")
+            projections.append(Projection(features, own[f"projection{k}"].astype(float)))
+        columns = Products(inputs, tables.astype(float), factors)
+        derived = tuple(encodings), tuple(projections), first
+        return CrossFitted(columns, own["loadings"], own["coefficients"], *derived)
+
+
+def linear_content(prefix: str, linear: CrossFitted) -> Arrays:
+    own = {"loadings": linear.loadings, "coefficients": linear.coefficients}
+    for k, encoding in enumerate(linear.encodings):
+        own |= {f"codes{k}": encoding.codes, f"variances{k}": encoding.variances}
+    for k, projection in enumerate(linear.projections):
+        own |= {f"projected{k}": projection.inputs, f"projection{k}": projection.tables}
+    return {prefix + name: array for name, array in (linear.columns._asdict() | own).items()}

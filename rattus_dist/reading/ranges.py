@@ -1,0 +1,73 @@
+"""How far a new row lies beyond the numbers that a model was fitted on, where it knows nothing."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rattus_dist.errors import warn
+from rattus_dist.kernels.compiled import Array, kernel
+
+CODES_PER_RANGE = 32
+# Some new rows always lie a little beyond. A batch draws a warning if many lie well beyond.
+_NEAR, _FEW_ROWS = 0.1, 0.01
+# A feature with no effect so far may have one further out.
+_LEAST_WEIGHT = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Ranges:
+    """By feature. A category's ends are both 0."""
+
+    lows: Array
+    highs: Array
+    weights: Array
+    """How much each counts in a row's distance."""
+
+    @classmethod
+    def of(cls, columns: Sequence[Array | None]) -> "Ranges":
+        ends = np.zeros((2, len(columns)))
+        for j, values in enumerate(columns):
+            numbers = np.empty(0) if values is None else values.astype(float)
+            if len(finite := numbers[np.abs(numbers) < 1e150]):
+                ends[:, j] = finite.min(), finite.max()
+        return cls(ends[0], ends[1], np.zeros(len(columns)))
+
+    def weighed(self, shares: Array) -> "Ranges":
+        return replace(self, weights=shares + _LEAST_WEIGHT)
+
+    def add(self, names: Sequence[str], first: int, columns: Array, squares: Array) -> None:
+        """Add to the rows' squared distances, for `columns` of features from the `first` on."""
+        ends = self.lows[first:], self.highs[first:], self.weights[first:]
+        j, n_far = _add_squares(columns, *ends, squares)
+        if n_far > _FEW_ROWS * len(squares):
+            j += first
+            warn(
+                f"Column {names[j]!r} has values well outside those in fitting, which ran from "
+                f"{self.lows[j]:.6g} to {self.highs[j]:.6g}. Such rows get the effect at the "
+                "nearer end, and wider intervals."
+            )
+
+
+def distance_codes(squares: Array) -> Array:
+    return np.minimum(np.sqrt(squares) * CODES_PER_RANGE, 255).astype(np.uint8)
+
+
+@kernel
+def _add_squares(
+    columns: Array, lows: Array, highs: Array, weights: Array, squares: Array
+) -> tuple[int, int]:
+    """Gives the column with the most rows that are far, and their number."""
+    worst, most = 0, 0
+    for j in range(len(columns)):
+        low, high, values, n_far = lows[j], highs[j], columns[j], 0
+        if high - low > 1e-300:
+            inverse, weight = 1 / (high - low), weights[j]
+            for i in range(len(values)):
+                distance = max(values[i] - high, low - values[i]) * inverse
+                distance = min(distance, 255.0) if distance > 0 else 0.0
+                squares[i] += weight * distance * distance
+                n_far += distance > _NEAR
+        if n_far > most:
+            worst, most = j, n_far
+    return worst, most

@@ -1,0 +1,108 @@
+"""A long category as one more input: each level's shrunken mean residual, held out by fold.
+
+The mean is a random intercept's best linear predictor, as in Fay and Herriot (1979), "Estimates of
+income for small places". The intercepts' variance comes from products of a level's sums in
+different folds, so it needs no model of the noise, and allows for clusters.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rattus_dist import tuning
+from rattus_dist.engines.summations import Summation
+from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.compiled import Array, kernel
+from rattus_dist.kernels.draws import N_FOLDS, folds_of
+from rattus_dist.kernels.products import Products, sum_of_products
+from rattus_dist.reading.binning import OTHER, level_numbers
+from rattus_dist.regression.irls import WorkingResiduals
+
+_CODES_PER_SD, _ITERATIONS = 24, 5
+
+
+class LongCategory(NamedTuple):
+    feature: int
+    at: int
+    """The first input of its level numbers."""
+    n_levels: int
+
+
+@dataclass(frozen=True, eq=False)
+class TargetEncoding:
+    category: LongCategory
+    codes: Array
+    """(1 + folds, levels): first from all rows."""
+    variances: Array
+    """By level, its intercept's posterior variance."""
+
+    def of(self, inputs: Array, folds: Array | int) -> Array:
+        """No fold is -1."""
+        return self.codes[folds + 1, level_numbers(inputs, self.category.at)]
+
+    def variance_of(self, inputs: Array) -> Array:
+        return self.variances[level_numbers(inputs, self.category.at)]
+
+
+class LevelSums(Summation):
+    """By level and fold: a root times the residual, and the root squared."""
+
+    def __init__(
+        self, category: LongCategory, root: Products, residuals: WorkingResiduals, seed: np.uint64
+    ) -> None:
+        self._category, self._root, self._residuals, self._seed = category, root, residuals, seed
+        self.shape = (category.n_levels, N_FOLDS, 2)
+
+    def add(self, block: Block, total: Array) -> None:
+        scale, residual = self._residuals.of(block)
+        column = scale * sum_of_products(self._root, block.values)
+        levels, folds = (
+            level_numbers(block.values, self._category.at),
+            folds_of(block.key, self._seed),
+        )
+        _add_rows(levels, folds, column, residual, self._residuals.grain, total)
+
+    def encoding(self, total: Array, dispersion: float) -> TargetEncoding | None:
+        """None if the levels do not seem to differ."""
+        scores, information = np.moveaxis(self._residuals.scaled(total, dispersion), 2, 0)
+        scores[OTHER] = information[OTHER] = 0
+        scores -= information * scores.sum() / information.sum().clip(1e-300)
+        if not (variance := intercept_variance(scores, information)):
+            return None
+        score, held = (
+            one.sum(axis=1) - np.pad(one.T, ((1, 0), (0, 0))) for one in (scores, information)
+        )
+        means = score / (held + 1 / variance)
+        sd = np.sqrt(np.average(means[0] ** 2, weights=held[0]))
+        codes = np.rint(128 + means / sd * _CODES_PER_SD).clip(1, 255).astype(np.uint8)
+        return TargetEncoding(
+            self._category, codes, (1 / (held[0] + 1 / variance)).astype(np.float32)
+        )
+
+
+def cross_fold_products(by_fold: Array) -> Array:
+    """The sum over all pairs of different folds, which are the last axis."""
+    return np.asarray(by_fold.sum(axis=-1) ** 2 - (by_fold**2).sum(axis=-1))
+
+
+def intercept_variance(scores: Array, information: Array) -> float:
+    """From (levels, folds). It is 0 unless it is clearly above."""
+    products, expected = cross_fold_products(scores), cross_fold_products(information)
+    variance = 0.0
+    for _ in range(_ITERATIONS):
+        weights = 1 / (1 + variance * information.sum(axis=1)) ** 2
+        if not weights @ expected > 1e-9 * (weights @ information.sum(axis=1) ** 2):
+            return 0.0
+        variance = max(float(weights @ products / (weights @ expected)), 0.0)
+    z = weights @ products / np.linalg.norm(weights * products).clip(1e-300)
+    return variance if z > tuning.LEAST_Z_OF_LEVELS else 0.0
+
+
+@kernel
+def _add_rows(
+    levels: Array, folds: Array, column: Array, residual: Array, grain: float, total: Array
+) -> None:
+    for i in range(len(levels)):
+        total[levels[i], folds[i], 0] += np.int64(column[i] * grain * residual[i])
+        total[levels[i], folds[i], 1] += np.int64(column[i] * grain * column[i])
