@@ -127,6 +127,10 @@ DENSE_LINES = 0.3
 LEAST_Z_OF_LEVELS = 1.5
 # Its levels with this share of the rows are also searched, as those of any category are.
 LEAST_SHARE_OF_A_LEVEL = 0.01
+# The baseline tries so many crossings of two features, at a pass of 5 MB each. One is tried if the
+# features' products explain this share of the noise, and kept if its encoding does.
+MOST_CROSSINGS = 3
+LEAST_SHARE_OF_A_CROSSING = 0.05
 # What moves the outcome often moves the effect, so this many of an earlier fit's terms are tried.
 MOST_HINTS = 40
 # A search's time and bytes: parents, how often it reads a row, and histograms of 4 kB.

@@ -135,6 +135,8 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
         "LEAST_SHARE_OF_A_LEVEL": 0.0,
     },
     "real": {
+        "MOST_CROSSINGS": 0,
+        "LEAST_SHARE_OF_A_CROSSING": 0.0,
         "MOST_SOFT_SPLITS": 100,
         "ROWS_PER_SOFT_SPLIT": 200,
         "SOFT_ORDERS": (1.0,),

@@ -69,7 +69,7 @@ def fit_baseline(
 def rough_errors(problem: Problem, treatment: Treatment, outcome: Outcome) -> Array:
     """Of a quick fit to part of the sample, held out. Its rows are in the user's units."""
     rows = problem.rows.thinned(tuning.ROWS_FOR_LINK).mapped(outcome.scaled)
-    problem = replace(problem, rows=rows, link=outcome.link, long_categories=())
+    problem = replace(problem, rows=rows, link=outcome.link, long_categories=(), n_crossed=0)
     baseline, sample = (
         fit_baseline(problem, outcome, treatment, tuning.LINK_EFFORT).baseline,
         rows.sample,

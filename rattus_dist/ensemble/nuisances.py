@@ -152,6 +152,7 @@ def fit_nuisances(
         problem,
         rows=rows.mapped(weights.applied),
         link=outcome.link,
+        n_crossed=len(binning.features),
         least_sd=0.0 if rows.is_telling else max(outcome.sd, outcome.link == "logit"),
     )
     fitted = fit_baseline(problem, outcome, treatment, tuning.BASELINE_EFFORT)

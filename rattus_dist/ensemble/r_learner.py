@@ -44,6 +44,7 @@ class RLearner:
             least_sd=nuisances.outcome.sd if nuisances.problem.least_sd else 0.0,
             inputs=[*nuisances.problem.inputs, baseline],
             hints=fitted.terms,
+            n_crossed=0,
         )
         own = 0.0 if effects is None else treatment.contribution(effects, sample.arm)
         variance = fit_variance(problem, link, as_input.relative_variance, own)

@@ -20,6 +20,7 @@ from rattus_dist.models.ensemble import EnsembleModel
 from rattus_dist.models.forest import ForestModel
 from rattus_dist.models.stages import Grid
 from rattus_dist.regression.cross_fitting import CrossFitted
+from rattus_dist.regression.target_encoding import Crossing
 from rattus_dist.version import __version__
 
 _OPSETS, _IR_VERSION = {"": 17, "ai.onnx.ml": 2}, 8
@@ -119,9 +120,14 @@ def _on_grids(graph: Graph, grids: tuple[Grid, ...], values: Name) -> Name:
 
 def _of_linear(graph: Graph, linear: CrossFitted, inputs: Name, levels: dict[int, Name]) -> Name:
     """(rows, outputs)."""
-    derived = [
-        graph.add("Gather", one.codes[0], levels[one.category.feature]) for one in linear.encodings
-    ]
+    derived = []
+    for encoding in linear.encodings:
+        if isinstance(category := encoding.category, Crossing):
+            pair = graph.add("Gather", inputs, list(category), axis=1)
+            numbers = graph.total(graph.add("Mul", pair, [1, 256]))
+        else:
+            numbers = levels[category.feature]
+        derived.append(graph.add("Gather", encoding.codes[0], numbers))
     for one in linear.projections:
         sums = graph.add("Add", _sum_of_products(graph, one.products, inputs), 128.5)
         derived.append(graph.whole(graph.clipped(sums, 1.0, 255.0)))

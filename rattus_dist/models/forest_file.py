@@ -1,4 +1,4 @@
-"""A tree or a forest: format 1, format 3 with the optional parts, and 5 with long categories."""
+"""A tree or a forest: format 1, format 3 with the optional parts, and 5 with encodings."""
 
 from typing import Any, Literal
 

@@ -9,7 +9,7 @@ from rattus_dist.models.file_layout import Arrays, Count, Layout, Size, require
 from rattus_dist.reading.binning import Binning
 from rattus_dist.regression.cross_fitting import CrossFitted
 from rattus_dist.regression.derived import Projection
-from rattus_dist.regression.target_encoding import LongCategory, TargetEncoding
+from rattus_dist.regression.target_encoding import Category, Crossing, LongCategory, TargetEncoding
 
 # The codes of a fit go on for a few inputs before the derived ones.
 _MOST_GAP = 8
@@ -18,18 +18,19 @@ _MOST_GAP = 8
 class LinearHeader(Struct, omit_defaults=True):
     n_tables: Size
     n_columns: Size
-    encoded: tuple[tuple[Count, Size], ...] = ()
-    """Each encoding's feature, and its number of levels."""
+    encoded: tuple[tuple[Count, Size, Count | None], ...] = ()
+    """Each encoding's feature, its number of levels, and any feature that it is crossed with."""
     projected: tuple[Size, ...] = ()
     """Each projection's number of inputs."""
     first_derived: Count = 0
 
     @classmethod
     def of(cls, linear: CrossFitted) -> "LinearHeader":
+        categories = [one.category for one in linear.encodings]
         return cls(
             len(linear.columns.tables),
             len(linear.columns.factors),
-            tuple((one.category.feature, one.category.n_levels) for one in linear.encodings),
+            tuple((one.feature, one.n_levels, getattr(one, "other", None)) for one in categories),
             tuple(len(one.inputs) for one in linear.projections),
             linear.first_derived if linear.derived else 0,
         )
@@ -42,7 +43,7 @@ class LinearHeader(Struct, omit_defaults=True):
             "loadings": ("<f8", (n_outputs, self.n_columns)),
             "coefficients": ("<f8", (1 + N_FOLDS, self.n_columns)),
         }
-        for k, (_, n_levels) in enumerate(self.encoded):
+        for k, (_, n_levels, _) in enumerate(self.encoded):
             layout[f"codes{k}"] = ("<u1", (1 + N_FOLDS, n_levels))
             layout[f"variances{k}"] = ("<f4", (n_levels,))
         for k, n_inputs in enumerate(self.projected):
@@ -65,10 +66,12 @@ class LinearHeader(Struct, omit_defaults=True):
         require(factors[:, -1] != NO_FACTOR, "a term has no table")
         require([np.isfinite(one).all() for one in own.values()], "a term is not finite")
         encodings, projections = [], []
-        for k, (j, n_levels) in enumerate(self.encoded):
-            is_known = j in binning.long and binning.features[j].n_values == n_levels
-            require(is_known and (own[f"variances{k}"] >= 0).all(), "an encoding is wrong")
-            category = LongCategory(j, binning.long[j], n_levels)
+        for k, (j, n_levels, other) in enumerate(self.encoded):
+            category = _category(binning, j, other)
+            require(
+                (category.n_levels == n_levels) & (own[f"variances{k}"] >= 0),
+                "an encoding is wrong",
+            )
             encodings.append(TargetEncoding(category, own[f"codes{k}"], own[f"variances{k}"]))
         for k in range(len(self.projected)):
             features = own[f"projected{k}"]
@@ -77,6 +80,14 @@ class LinearHeader(Struct, omit_defaults=True):
         columns = Products(inputs, tables.astype(float), factors)
         derived = tuple(encodings), tuple(projections), first
         return CrossFitted(columns, own["loadings"], own["coefficients"], *derived)
+
+
+def _category(binning: Binning, feature: int, other: int | None) -> Category:
+    if other is None:
+        require(feature in binning.long, "an encoding is wrong")
+        return LongCategory(feature, binning.long[feature], binning.features[feature].n_values)
+    require(max(feature, other) < len(binning.features), "an encoding is wrong")
+    return Crossing(feature, other)
 
 
 def linear_content(prefix: str, linear: CrossFitted) -> Arrays:

@@ -46,7 +46,9 @@ def serialise(model: Model, parameters: Mapping[str, Any]) -> bytes:
         )
     else:
         assert isinstance(model, ForestModel)
-        version = 5 if model.binning.long else 1 if model.training_rows is None else 3
+        version = 1 if model.training_rows is None else 3
+        if model.binning.long or (model.baseline and model.baseline.predictor.derived):
+            version = 5
         own_fields, own_arrays = forest_content(model)
     fields, arrays = shared_content(model)
     header = _HEADERS[version](parameters=dict(parameters), **fields, **own_fields)

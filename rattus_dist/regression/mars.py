@@ -31,7 +31,7 @@ from rattus_dist.regression.projections import pursued
 from rattus_dist.regression.score_tests import Candidates
 from rattus_dist.regression.screening import are_dense, hinted, lines_among, screened
 from rattus_dist.regression.spike_and_slab import Posterior, posterior_of
-from rattus_dist.regression.target_encoding import LevelSums, TargetEncoding
+from rattus_dist.regression.target_encoding import Category, LevelSums, TargetEncoding, crossings
 from rattus_dist.regression.terms import (
     Parent,
     Root,
@@ -80,8 +80,10 @@ class TermSearch:
 
     def on_all_rows(self) -> Self:
         rows, n_rounds = self.problem.rows, self._effort.rounds_on_all
-        if self.problem.long_categories:
-            self._encode_levels()
+        for category in self.problem.long_categories:
+            self._encode(category)
+        for crossing in crossings(self._terms, self.problem.n_crossed, len(rows.sample)):
+            self._encode(crossing, tuning.LEAST_SHARE_OF_A_CROSSING)
         has_projections = self._project()
         if rows.rest is not None:
             more = int(np.log10(max(rows.n_rows / tuning.ROWS_TO_OUTGROW, 1)) + 0.5)
@@ -95,23 +97,22 @@ class TermSearch:
         sampled = self.problem.rows.sampled
         return sum_of_products(self._residuals(sampled).predictor, self.problem.rows.sample.values)
 
-    def _encode_levels(self) -> None:
-        """A pass for each long category, whose encodings become inputs."""
-        for category in self.problem.long_categories:
-            problem, blocks = self.problem, self.problem.rows.everything
-            self._refit(problem.rows.sampled if self.problem.rows.is_telling else blocks)
-            residuals, roots = self._residuals(blocks), problem.level_roots
-            sums = [
-                LevelSums(
-                    category, Products.of([Parent(root).factors]), residuals, problem.fold_seed
-                )
-                for root in roots
-            ]
-            for root, one, parts in zip(roots, sums, blocks.run(sums, "Summing the levels")):
-                if found := one.encoding(np.concatenate(parts), self._equations.dispersion):
-                    self._encodings.append((found, root))
-                    lines = self._add_input(found).lines[:1]
-                    self._terms += [Term(root, (line,), -np.inf, stays=True) for line in lines]
+    def _encode(self, category: Category, least_share: float = 0.0) -> None:
+        """One pass. The category's encodings become inputs."""
+        problem, blocks = self.problem, self.problem.rows.everything
+        self._refit(problem.rows.sampled if problem.rows.is_telling else blocks)
+        residuals, roots = self._residuals(blocks), problem.level_roots
+        sums = [
+            LevelSums(category, Products.of([Parent(root).factors]), residuals, problem.fold_seed)
+            for root in roots
+        ]
+        for root, one, parts in zip(roots, sums, blocks.run(sums, "Summing the levels")):
+            if found := one.encoding(
+                np.concatenate(parts), self._equations.dispersion, least_share
+            ):
+                self._encodings.append((found, root))
+                lines = self._add_input(found).lines[:1]
+                self._terms += [Term(root, (line,), -np.inf, stays=True) for line in lines]
 
     def _project(self) -> bool:
         """If any projection is found, the search begins anew, since it may replace many terms."""

@@ -37,6 +37,8 @@ class Problem:
     long_categories: Sequence[LongCategory] = ()
     level_roots: Sequence[Root] = ((),)
     """Uncorrelated ones, under each of which a long category is encoded."""
+    n_crossed: int = 0
+    """Among so many leading inputs, pairs may be encoded as categories are."""
     projected: Sequence[Input] = ()
     """Those that projections may be made of, under the first of those roots."""
 

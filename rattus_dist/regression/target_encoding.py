@@ -5,7 +5,10 @@ income for small places". The intercepts' variance comes from products of a leve
 different folds, so it needs no model of the noise, and allows for clusters.
 """
 
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +21,7 @@ from rattus_dist.kernels.draws import N_FOLDS, folds_of
 from rattus_dist.kernels.products import Products, sum_of_products
 from rattus_dist.reading.binning import OTHER, level_numbers
 from rattus_dist.regression.irls import WorkingResiduals
+from rattus_dist.regression.terms import Term, selected
 
 _CODES_PER_SD, _ITERATIONS = 24, 5
 
@@ -28,10 +32,30 @@ class LongCategory(NamedTuple):
     """The first input of its level numbers."""
     n_levels: int
 
+    def levels(self, inputs: Array) -> Array:
+        return level_numbers(inputs, self.at)
+
+
+class Crossing(NamedTuple):
+    """A category whose levels are the pairs of two features' codes, as of a product and a week."""
+
+    feature: int
+    other: int
+
+    @property
+    def n_levels(self) -> int:
+        return 256**2
+
+    def levels(self, inputs: Array) -> Array:
+        return np.asarray(inputs[self.feature] + 256 * inputs[self.other].astype(np.int64))
+
+
+Category = LongCategory | Crossing
+
 
 @dataclass(frozen=True, eq=False)
 class TargetEncoding:
-    category: LongCategory
+    category: Category
     codes: Array
     """(1 + folds, levels): first from all rows."""
     variances: Array
@@ -39,17 +63,17 @@ class TargetEncoding:
 
     def of(self, inputs: Array, folds: Array | int) -> Array:
         """No fold is -1."""
-        return self.codes[folds + 1, level_numbers(inputs, self.category.at)]
+        return self.codes[folds + 1, self.category.levels(inputs)]
 
     def variance_of(self, inputs: Array) -> Array:
-        return self.variances[level_numbers(inputs, self.category.at)]
+        return self.variances[self.category.levels(inputs)]
 
 
 class LevelSums(Summation):
     """By level and fold: a root times the residual, and the root squared."""
 
     def __init__(
-        self, category: LongCategory, root: Products, residuals: WorkingResiduals, seed: np.uint64
+        self, category: Category, root: Products, residuals: WorkingResiduals, seed: np.uint64
     ) -> None:
         self._category, self._root, self._residuals, self._seed = category, root, residuals, seed
         self.shape = (category.n_levels, N_FOLDS, 2)
@@ -58,13 +82,15 @@ class LevelSums(Summation):
         scale, residual = self._residuals.of(block)
         column = scale * sum_of_products(self._root, block.values)
         levels, folds = (
-            level_numbers(block.values, self._category.at),
+            self._category.levels(block.values),
             folds_of(block.key, self._seed),
         )
         _add_rows(levels, folds, column, residual, self._residuals.grain, total)
 
-    def encoding(self, total: Array, dispersion: float) -> TargetEncoding | None:
-        """None if the levels do not seem to differ."""
+    def encoding(
+        self, total: Array, dispersion: float, least: float = 0.0
+    ) -> TargetEncoding | None:
+        """None unless the levels seem to differ, and explain the `least` share of the residuals."""
         scores, information = np.moveaxis(self._residuals.scaled(total, dispersion), 2, 0)
         scores[OTHER] = information[OTHER] = 0
         scores -= information * scores.sum() / information.sum().clip(1e-300)
@@ -75,10 +101,22 @@ class LevelSums(Summation):
         )
         means = score / (held + 1 / variance)
         sd = np.sqrt(np.average(means[0] ** 2, weights=held[0]))
+        if sd**2 * held[0].sum() < least * self._residuals.n_rows:
+            return None
         codes = np.rint(128 + means / sd * _CODES_PER_SD).clip(1, 255).astype(np.uint8)
         return TargetEncoding(
             self._category, codes, (1 / (held[0] + 1 / variance)).astype(np.float32)
         )
+
+
+def crossings(terms: Sequence[Term], n_features: int, n_rows: int) -> list[Crossing]:
+    """The pairs of features whose products explain most, if that is much."""
+    t2: Counter[Crossing] = Counter()
+    for term in selected(terms):
+        features = sorted({one.input for one in term.bases if one.input < n_features})
+        t2.update(dict.fromkeys(starmap(Crossing, combinations(features, 2)), int(term.t2)))
+    least = tuning.LEAST_SHARE_OF_A_CROSSING * n_rows
+    return [one for one, own in t2.most_common(tuning.MOST_CROSSINGS) if own > least]
 
 
 def cross_fold_products(by_fold: Array) -> Array:

@@ -13,6 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from rattus_dist import HonestSignificanceTree, ParameterError, load
+from rattus_dist.models.holder import file_of
 from rattus_dist.reading.columns import numbers
 from tests.helpers import (
     FEATURES,
@@ -93,6 +94,22 @@ def test_an_ensemble_with_a_long_category_and_a_projection(as_numbers):
     model = fit(ensemble(categorical_features=["store"]), frame, features=STORE_FEATURES)
     assert model._model.terms.effects.encodings and model._model.terms.effects.projections
     assert_equal_to_native(model, probing(model, frame))
+
+
+@pytest.mark.parametrize("estimator", [ensemble(), small_forest(estimate_propensity=True)])
+def test_a_baseline_that_crosses_two_features(estimator):
+    random, n = np.random.default_rng(0), 12_000
+    (brand, week), arm = random.integers(0, [[8], [60]], (2, n)), random.integers(0, 2, n)
+    frame = pd.DataFrame({"brand": brand.astype(str), "week": week})
+    usual = random.normal(size=(8, 60))[brand, week] + (brand % 2) * week / 15
+    model = load(
+        io.BytesIO(
+            file_of(estimator.fit(frame, usual + 0.1 * arm * usual + random.normal(0, 0.2, n), arm))
+        )
+    )
+    assert model._model.baseline.predictor.encodings
+    assert model.average_effect().se.item() < 1.5 * 0.2 * 2 / n**0.5
+    assert_equal_to_native(model, frame)
 
 
 def test_times_null_flags_empty_columns_and_names_that_clash():
