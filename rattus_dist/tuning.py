@@ -182,6 +182,8 @@ MOST_PROJECTED = 64
 MOST_PROJECTIONS = 4
 # A false find costs only a second search, so the bar for the residuals' lack of fit is low.
 LEAST_Z_OF_A_PROJECTION = 3.5
+# The second search must then gain this much log evidence for each weight that it uses.
+PENALTY_PER_WEIGHT = 1.0
 # Over the largest that noise gives: a direction's whole curvature, and what the terms left of it.
 LEAST_CURVATURE = 1.1
 LEAST_CURVATURE_LEFT = 0.7

@@ -130,6 +130,7 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
         "MOST_PROJECTIONS": 0,
         "LEAST_Z_OF_A_PROJECTION": OFF,
         "LEAST_CURVATURE": OFF,
+        "PENALTY_PER_WEIGHT": -OFF,
         "LEAST_CURVATURE_LEFT": -OFF,
         "LEAST_Z_OF_LEVELS": OFF,
         "LEAST_SHARE_OF_A_LEVEL": 0.0,

@@ -7,6 +7,7 @@ takes the place of the backward pass. A round is two passes: one searches, and o
 
 from collections import Counter
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Self
@@ -68,6 +69,7 @@ class TermSearch:
         # Another fit's encoded inputs are its own.
         hints = (one for one in problem.hints if all(k.input in self._inputs for k in one.bases))
         self._hints = strongest_first(selected(list(hints)))[: tuning.MOST_HINTS]
+        self._starts = self._hints
         self._relevance: dict[int, float] = {}
         self._encodings: list[tuple[TargetEncoding, Root]] = []
         self._projections: list[Projection] = []
@@ -115,16 +117,32 @@ class TermSearch:
                 self._terms += [Term(root, (line,), -np.inf, stays=True) for line in lines]
 
     def _project(self) -> bool:
-        """If any projection is found, the search begins anew, since it may replace many terms."""
-        self._projections = pursued(self.problem, self._terms)
-        for projection in self._projections:
-            self._add_input(projection)
-        if self._projections:
-            self._hints = strongest_first(selected(self._terms))[: tuning.MOST_HINTS]
-            self._terms = [one for one in self._terms if one.is_intercept or one.penalty == -np.inf]
-            self._relevance = {}
-            self.on_sample()
+        """Search anew with any projections, which may replace many terms. The better fit stays."""
+        if not (projections := pursued(self.problem, self._terms)):
+            return False
+        rows, dispersion = self.problem.rows, self._equations.dispersion
+        before, loss = dict(vars(self)), self._loss(dispersion)
+        self._projections, self._relevance = projections, {}
+        self._starts = strongest_first(selected(self._terms))[: tuning.MOST_HINTS]
+        self._terms = [
+            copy(one) for one in self._terms if one.is_intercept or one.penalty == -np.inf
+        ]
+        numbers = [self._add_input(one).number for one in projections]
+        self.on_sample()
+        used = {one.input for term in selected(self._terms) for one in term.bases}
+        n_weights = sum(len(one.inputs) for j, one in zip(numbers, projections) if j in used)
+        cost = tuning.PENALTY_PER_WEIGHT * n_weights * len(rows.sample) / rows.n_rows
+        if not n_weights or self._loss(dispersion) + cost > loss:
+            vars(self).update(before)
         return bool(self._projections)
+
+    def _loss(self, dispersion: float) -> float:
+        """About the negative log posterior, on the sample and up to a constant."""
+        sample, sd = self.problem.rows.sample, self._residuals(self.problem.rows.sampled).sd
+        penalties = (
+            max(one.penalty, 0) + len(one.coefficients) ** 0.5 for one in selected(self._terms)
+        )
+        return float(len(sample) * np.log(sd) / dispersion + sum(penalties))
 
     def _add_input(self, derived: Derived) -> Input:
         problem, number = self.problem, len(self.problem.rows.sample.values)
@@ -186,7 +204,7 @@ class TermSearch:
         histograms = partial(self._histograms, blocks, list(map(Parent, roots)), everywhere)
         is_first = not self._relevance
         self._inputs, lines = screened(inputs, roots, terms, self._hints, histograms)
-        return lines + hinted(self._inputs, roots, self._hints if is_first else [])
+        return lines + hinted(self._inputs, roots, self._starts if is_first else [])
 
     def _histograms(
         self, blocks: Blocks, parents: Sequence[Parent], inputs: list[list[int]]
