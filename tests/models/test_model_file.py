@@ -98,6 +98,32 @@ def test_files_with_every_optional_part_open_and_know_their_rows(name):
     assert metrics.evaluate(model, rows).training_share > 0.5
 
 
+@pytest.mark.parametrize("name", ["ensemble-v4", "forest-v5"])
+def test_files_with_long_categories_open(name):
+    content = gzip.decompress((FIXTURES / f"{name}.rattus.gz").read_bytes())
+    model, rows = (
+        load(io.BytesIO(content)),
+        pd.read_json(FIXTURES / "scored-v4.json", precise_float=True),
+    )
+    found = [model.predict_interval(rows), model.predict_propensity(rows), model.explain(rows)]
+    assert_allclose(np.column_stack(found), rows[name].tolist(), atol=1e-12)
+    assert file_of(model) == content
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        (b'"encoded":[[0,', b'"encoded":[[1,'),
+        (b"null]]", b"9]]"),
+        (b'"first_derived":', b'"first_derived":9'),
+    ],
+)
+def test_a_wrong_derived_input_under_a_right_checksum_is_refused(old, new):
+    content = gzip.decompress((FIXTURES / "ensemble-v4.rattus.gz").read_bytes())
+    with pytest.raises(ModelFileError, match="damaged"):
+        load(resealed(content.replace(old, new)))
+
+
 def test_an_ensemble_comes_back_whole():
     frame = mixed_table(binary=True)
     model = fit(ensemble(), frame)
