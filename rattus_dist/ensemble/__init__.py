@@ -12,5 +12,5 @@ missed_variance               how much of the effect is in that
 residual_forest               the honest forest
 stacking                      each stage's weight
 variance_components           what the intervals allow for
-diagnostics                   what the fit tells its user
+diagnostics, level_checks     what the fit tells its user
 """

@@ -19,6 +19,7 @@ from rattus_dist.engines.base import Table
 from rattus_dist.engines.threads import thread_count
 from rattus_dist.ensemble.diagnostics import baseline_t2, check_balance, feature_shares, stages_of
 from rattus_dist.ensemble.encoding import BASELINE
+from rattus_dist.ensemble.level_checks import check_levels
 from rattus_dist.ensemble.missed_variance import residual_t2
 from rattus_dist.ensemble.nuisances import fit_nuisances
 from rattus_dist.ensemble.r_learner import RLearner
@@ -95,7 +96,7 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
         training_rows=nuisances.training_rows,
         propensity=nuisances.propensity,
     )
-    rows = nuisances.residuals
+    check_levels(model, (rows := nuisances.residuals).sample)
     codes, few = (one[: binning.width] for one in (rows.sample.values, rows.few))
     code_shares = model.code_shares_of(codes)
     shares = feature_shares(model, few)

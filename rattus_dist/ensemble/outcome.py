@@ -53,9 +53,10 @@ def choose_outcome(
     identity = outcome("identity", mean, sd or 1.0)
     if asked == "identity" or not sd:
         return identity
-    ends = (0.0, 1.0) if profile.is_binary else _two_values(sample, mean, sd, rows.is_telling)
+    ends = (0.0, 1.0) if profile.is_binary else _two_values(sample, mean, sd)
     if asked == "logit" and ends is None:
-        is_share = np.mean((sample < zero) | (sample > zero + 1)) < _FEW and 0 < mean - zero < 1
+        is_share = np.mean((sample < zero) | (sample > zero + 1)) < _FEW
+        is_share &= _could_lie_within(zero, zero + 1, mean, sd)
         _require(is_share, asked, "has two values, or lies from 0 to 1", profile)
         ends = (zero, zero + 1)
     if ends is not None and asked != "log":
@@ -84,18 +85,19 @@ def _require(holds: bool | np.bool_, link: str, rule: str, profile: Profile) -> 
         )
 
 
-def _two_values(
-    sample: Array, mean: float, sd: float, is_telling: bool
-) -> tuple[float, float] | None:
+def _two_values(sample: Array, mean: float, sd: float) -> tuple[float, float] | None:
     """The lower and the higher, if the outcome is a 0/1 outcome in another coding."""
     values, counts = np.unique(sample, return_counts=True)
     commonest = np.argsort(-counts, kind="stable")[:2]
     if len(values) < 2 or counts.sum() - counts[commonest].sum() > _FEW * counts[commonest[1]]:
         return None
     low, high = np.sort(values[commonest]).tolist()
-    # The sample may have met only one amount of a rare outcome that has many.
-    is_confirmed = is_telling or sd**2 < 1.1 * (mean - low) * (high - mean)
-    return (low, high) if low < mean < high and is_confirmed else None
+    return (low, high) if _could_lie_within(low, high, mean, sd) else None
+
+
+def _could_lie_within(low: float, high: float, mean: float, sd: float) -> bool:
+    """Stray values, even those that the sample lacks, must not make up much of the variance."""
+    return sd**2 < 1.1 * (mean - low) * (high - mean)
 
 
 def _floor(sample: Array, mean: float, zero: float) -> tuple[float, float]:

@@ -41,7 +41,9 @@ def variance_components(
         / units
     )
     missed = missed_t2(averaged, float(stacking.t2[0]), residual_t2 - stacking.gain, known_t2)
-    return known._replace(missed=rounded(missed * units))
+    # What the stacking had to put right, as after winsorising, is itself uncertain.
+    missed += (stacking.weights[0] - 1) ** 2 * stacking.t2[0]
+    return known._replace(missed=rounded(missed * units + stacking.intercepts**2))
 
 
 def missed_t2(averaged: Averaged, signal_t2: float, residual_t2: float, known_t2: Array) -> Array:

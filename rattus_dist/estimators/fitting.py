@@ -18,6 +18,7 @@ from rattus_dist import limits, progress
 from rattus_dist.engines.base import Partitions, Table
 from rattus_dist.engines.passes import Blocks
 from rattus_dist.engines.threads import thread_count
+from rattus_dist.ensemble.level_checks import check_levels
 from rattus_dist.ensemble.nuisances import Nuisances, fit_nuisances
 from rattus_dist.ensemble.propensity import InverseWeighting
 from rattus_dist.errors import DataError, ParameterError, listing, warn
@@ -88,6 +89,7 @@ def fit_model(
         )
         if nuisances is not None:
             model = _with_nuisances(model, nuisances)
+            check_levels(model, nuisances.sample)
 
     _warn_about_result(fitted, profile, plan)
     if nuisances is None:

@@ -83,6 +83,7 @@ class EnsembleModel(Model):
                 stage.size for stage in self.stages if stage.stage in (INTERCEPT, "terms")
             ),
             "n_trees": sum(len(one.trees) for one in self.forests),
+            "link": self.baseline.link,
             "stages": [stage._asdict() for stage in self.stages],
         }
 

@@ -11,6 +11,8 @@ from rattus_dist.kernels.compiled import Array, kernel
 CODES_PER_RANGE = 32
 # Some new rows always lie a little beyond. A batch draws a warning if many lie well beyond.
 _NEAR, _FEW_ROWS = 0.1, 0.01
+# One wild value must not stretch a range: it ends within so many lengths of the bulk.
+_TAIL, _MOST_REACH = 0.001, 3.0
 # A feature with no effect so far may have one further out.
 _LEAST_WEIGHT = 0.01
 
@@ -30,7 +32,9 @@ class Ranges:
         for j, values in enumerate(columns):
             numbers = np.empty(0) if values is None else values.astype(float)
             if len(finite := numbers[np.abs(numbers) < 1e150]):
-                ends[:, j] = finite.min(), finite.max()
+                bulk = np.quantile(finite, [_TAIL, 1 - _TAIL])
+                reach = _MOST_REACH * (bulk[1] - bulk[0]) or np.inf
+                ends[:, j] = max(finite.min(), bulk[0] - reach), min(finite.max(), bulk[1] + reach)
         return cls(ends[0], ends[1], np.zeros(len(columns)))
 
     def weighed(self, shares: Array) -> "Ranges":
@@ -43,7 +47,7 @@ class Ranges:
         if n_far > _FEW_ROWS * len(squares):
             j += first
             warn(
-                f"Column {names[j]!r} has values well outside those in fitting, which ran from "
+                f"Column {names[j]!r} has values well outside those in fitting, nearly all of which ran from "
                 f"{self.lows[j]:.6g} to {self.highs[j]:.6g}. Such rows get the effect at the "
                 "nearer end, and wider intervals."
             )

@@ -1,6 +1,7 @@
 """Categories with more levels than a byte has codes."""
 
 import io
+import re
 
 import numpy as np
 import pandas as pd
@@ -74,6 +75,25 @@ def test_with_arms_weights_and_clusters_order_and_threads_do_not_matter(is_large
     one = fit(ensemble(n_jobs=1), frame, **columns)
     assert bits(fit(ensemble(n_jobs=3), shuffled(frame), **columns)) == bits(one)
     assert rmse(one.predict(frame), np.outer(frame.truth, [1, 2])) < 0.9
+
+
+@pytest.mark.parametrize("estimator", [ensemble, small_forest])
+def test_a_confounder_with_too_few_rows_a_level_is_warned_of_with_its_bias(estimator):
+    random, n = np.random.default_rng(0), 12_000
+    wealth = random.normal(size=3000)[store := random.integers(3000, size=n)]
+    arm = 1 * (random.random(n) < special.expit(wealth))
+    model, rows = estimator(estimate_propensity=True), pd.DataFrame({"store": store.astype(str)})
+    with pytest.warns(RattusWarning, match="'store' bears on both") as caught:
+        model.fit(rows, wealth + random.normal(size=n), arm)
+    stated = float(re.search(r"off by about ([\d.]+)", str([one.message for one in caught]))[1])
+    assert model.average_effect().effect.item() == pytest.approx(stated, rel=1.0)
+
+
+@pytest.mark.parametrize("n_stores", [100, 400])
+def test_a_category_that_is_the_cluster_is_warned_of(n_stores):
+    frame = stores_table(4000, n_stores=n_stores).assign(household=lambda rows: rows.store)
+    with pytest.warns(RattusWarning, match="levels of 'store' each lie within one cluster"):
+        fit(ensemble(), frame, features=STORE_FEATURES, cluster="household")
 
 
 def test_merging_levels_is_never_silent(monkeypatch):

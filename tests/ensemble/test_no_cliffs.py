@@ -46,6 +46,17 @@ def test_any_coding_of_two_values_is_a_0_1_outcome(low, high):
     assert rmse(model.predict(X) / (high - low), after - before) < 0.025
 
 
+def test_a_few_huge_amounts_among_0s_and_1s_are_no_0_1_outcome():
+    random, X, arm = simple(20_000)
+    y = 1.0 * (random.random(len(X)) < 0.1)
+    y[np.flatnonzero(arm)[:13]] = 1000
+    model = ensemble().fit(X, y, arm)
+    lower, upper = model.predict_interval(X).mean(axis=0)
+    assert model.link_ != "logit" and lower < model.average_effect().effect.item() < upper
+    with pytest.raises(DataError, match="has two values"):
+        ensemble(link="logit").fit(X, y, arm)
+
+
 def test_the_link_can_be_set_unless_the_outcome_rules_it_out():
     X, y, arm, _ = amounts(2000)
     assert ensemble(link="identity").fit(X, y, arm).link_ == "identity"
@@ -73,7 +84,7 @@ def test_a_single_buyer_gives_no_row_a_large_effect(seed):
 
 def test_rows_beyond_the_training_range_are_warned_of_and_get_wider_intervals():
     random, X, arm = simple(5000)
-    X[:, 1] = random.random(len(X))
+    X[:, 1], X[0, 2] = random.random(len(X)), 99999
     model = ensemble().fit(X, 2 * arm * X[:, 1] + random.normal(size=len(X)), arm)
     new = np.zeros((4, 4))
     new[:, 1] = 1, 1.5, 2, 4
@@ -84,6 +95,8 @@ def test_rows_beyond_the_training_range_are_warned_of_and_get_wider_intervals():
     assert ((bounds[:, 0] < 2 * new[:, 1]) & (2 * new[:, 1] < bounds[:, 1])).all()
     with pytest.warns(RattusWarning, match="well outside"):
         assert_array_equal(model.predict_interval(pd.DataFrame(new)), bounds)
+    with pytest.warns(RattusWarning, match="'x2' has values well outside"):
+        model.predict(np.array([[0, 0, 100.0, 0]]))
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         model.predict(np.where(np.arange(4) == 1, np.nan, simple(5000, 1)[1]))
