@@ -47,9 +47,9 @@ class Ranges:
         if n_far > _FEW_ROWS * len(squares):
             j += first
             warn(
-                f"Column {names[j]!r} has values well outside those in fitting, nearly all of which ran from "
-                f"{self.lows[j]:.6g} to {self.highs[j]:.6g}. Such rows get the effect at the "
-                "nearer end, and wider intervals."
+                f"Column {names[j]!r} has values well outside those in fitting, nearly all of "
+                f"which ran from {self.lows[j]:.6g} to {self.highs[j]:.6g}. Such rows get the "
+                "effect at the nearer end, and wider intervals."
             )
 
 
