@@ -67,35 +67,14 @@ def show_intervals(found: pd.DataFrame) -> None:
     show_frame("The ensemble's coverage, by design", own)
 
 
-def chart(rmse: pd.DataFrame, path: str) -> None:
-    import matplotlib.pyplot as plt
-
-    first = rmse.loc[min(SEEDS), ["R-learner", "S-learner"]].min(axis=1)
-    curves = rmse.div(first, axis=0, level="design").groupby("rows").agg(gmean)
-    figure, axes = plt.subplots(figsize=(6.4, 4), layout="constrained")
-    for model in [*OURS, *PEERS]:
-        label = f"LightGBM {model}" if "learner" in model else model
-        axes.loglog(curves[model], "o-", label=label, linewidth=3 if model == "Ensemble" else 1.2)
-    axes.set(xlabel="Training rows", ylabel="Error of the effect (RMSE, relative)")
-    axes.set_xticks(list(SEEDS), [f"{n_rows:,}" for n_rows in SEEDS])
-    axes.set_yticks(ticks := [0.1, 0.2, 0.5, 1], map(str, ticks))
-    axes.minorticks_off()
-    axes.legend(frameon=False)
-    axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(path, dpi=110)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ledger", type=Path, default=Path("ensemble-ledger.jsonl"))
     parser.add_argument("--models", nargs="*", default=[*OURS, *PEERS], help="those to fit")
     parser.add_argument("--rows", nargs="+", type=int, default=list(SEEDS), choices=SEEDS)
-    parser.add_argument("--chart", help="a PNG file for the error against rows")
     arguments = parser.parse_args()
     found = results(arguments.ledger, arguments.models, arguments.rows)
     rmse = found.rmse.unstack("model")
     if {"Ensemble", "R-learner", "S-learner"} <= set(rmse):
         show_errors(rmse)
         show_intervals(found)
-    if arguments.chart:
-        chart(rmse, arguments.chart)
