@@ -225,7 +225,7 @@ def test_passes_and_sums_are_bounded_at_100_features(n_arms, columns, monkeypatc
         re.search(r"(\d+) that sum or sample", Path(ROOT, "docs/sizing.md").read_text())[1]
     )
     n_passes = len(sent) + 2  # Sampling takes up to two.
-    assert n_passes == stated if n_arms == 2 else n_passes < stated
+    assert n_passes == stated
     assert sum(sent) < 200e6
 
 
