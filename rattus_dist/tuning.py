@@ -230,9 +230,9 @@ TREE_ROWS = 4_000_000
 # The terms were shrunk already, so the prior on their stacking weight is 1, with this error.
 TERMS_WEIGHT_SD = 0.15
 # At a doubtful t^2 the terms keep half their weight. It rises from the first figure to the second
-# as an arm's effective rows fall under FEW_EFFECTIVE_ROWS. A rare event counts as four such rows.
+# as an arm's events fall under FEW_EVENTS. Those are its rows over the residuals' kurtosis.
 DOUBTFUL_T2 = (2.0, 40.0)
-FEW_EFFECTIVE_ROWS = 240
+FEW_EVENTS = 60
 # At this t^2 of the average effect, half of what winsorising hid of it is put back. Under it, the
 # noise of the large amounts would do more harm than their absence.
 T2_TO_RESTORE = 16.0

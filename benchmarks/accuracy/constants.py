@@ -170,7 +170,7 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
         "DECISIVE_T2": 1e-3,
         "MOST_BEYOND": (OFF, OFF),
         "DOUBTFUL_T2": (0.0, 0.0),
-        "FEW_EFFECTIVE_ROWS": 0,
+        "FEW_EVENTS": 0,
         "T2_TO_RESTORE": 0.0,
     },
     "large": {

@@ -17,7 +17,7 @@ from rattus_dist import HonestSignificanceEnsemble
 
 NAMES = ("Revenue, mostly zeros", "Orders, a multiplied count", "A 3% outcome, 85% treated")
 DESIGNS = {name: REPORTED[name] for name in NAMES} | {"Revenue, 75% treated": SKEWED_REVENUE}
-SIZES, FIRST_SEED = (2000, 5000, 15_000, 50_000), 100
+SIZES, FIRST_SEED = (2000, 5000, 15_000, 50_000), 200
 
 
 def measure(design: str, rows: int, seed: int) -> dict[str, float]:

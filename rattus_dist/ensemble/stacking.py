@@ -51,11 +51,11 @@ def credibility(t2: float, residuals: Residuals) -> float:
     That takes more where an arm has few events: there one effect for all rows is hard to beat.
     """
     sample = residuals.rows.sample
-    magnitudes = np.abs(sample.outcome) * np.sqrt(sample.weights)
-    sums, squares = (np.bincount(sample.arm, magnitudes**power) for power in (1, 2))
-    n_effective = (sums**2 / squares.clip(1e-300)).min() * residuals.rows.n_rows / len(sample)
+    squares = sample.outcome**2 * sample.weights
+    second, fourth = (np.bincount(sample.arm, one) for one in (squares, squares**2))
+    n_events = (second**2 / fourth.clip(1e-300)).min() * residuals.rows.n_rows / len(sample)
     least, most = tuning.DOUBTFUL_T2
-    doubtful = min(least + (tuning.FEW_EFFECTIVE_ROWS / max(n_effective, 1)) ** 2, most)
+    doubtful = min(least + (tuning.FEW_EVENTS / max(n_events, 1)) ** 2, most)
     return float(np.float32(t2**2 / (t2**2 + doubtful**2 + 1e-300)))
 
 
