@@ -22,8 +22,8 @@ _BINS_FOR_SCORE = 10
 class HonestSignificanceEnsemble(ResampledEstimator):
     """The most accurate model, with nothing to tune. It gets better with every row.
 
-    It adds up a constant effect, smooth and sharp terms, and honest significance forests. Each is
-    kept only as far as the evidence bears it out.
+    It adds up a constant effect, smooth and sharp terms, a soft forest and an honest significance
+    forest. Each is kept only as far as the evidence bears it out.
     """
 
     _kind = "ensemble"

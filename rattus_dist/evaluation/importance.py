@@ -41,10 +41,8 @@ class _ValueCounts(Summation):
 def _summands(model: Model, fields: Fields, ends: list[Array], block: Block) -> Summands:
     """`ends` are each feature's counts, summed over its values."""
     codes, weight, groups = fields.codes(block), fields.sample_weights(block), groups_of(block.key)
-    missed, binning = (
-        fields.linearised(block) - (effects := model.effects_for_scores(codes)),
-        model.binning,
-    )
+    missed = fields.linearised(block) - (effects := model.effects_for_scores(codes))
+    binning = model.binning
     for j, counts in enumerate(ends):
         # Two draws half the rows apart take much of the chance out.
         drawn, moves = (chained(block.key, j) % U64(counts[-1])).astype(np.int64), []

@@ -33,8 +33,6 @@ class Averaged:
     """Of the soft forest."""
     disagreement: float = 0.0
     """The t^2 of the difference between the two fits."""
-    df: float = 0.0
-    """Of the soft forest's own columns."""
     gain: float = 0.0
     """The t^2 by which the average is thought to beat the terms."""
 
@@ -88,11 +86,7 @@ def averaged(problem: Problem, fit: Fit, soft: list[Term]) -> Averaged:
     weight = float(
         np.float32(np.clip((merit + prior * evidence) / (disagreement + evidence), 0, 1))
     )
-    figures = (
-        disagreement,
-        ridge.df[-len(soft) :].sum(),
-        weight * (2 * merit - weight * disagreement),
-    )
+    figures = disagreement, weight * (2 * merit - weight * disagreement)
     found = Averaged(fit, len(soft), 0.0, *rounded(np.clip(figures, 0, None)).tolist())
     if weight < tuning.LEAST_SOFT_WEIGHT:
         return found

@@ -18,7 +18,7 @@ from rattus_dist.kernels.products import Products, sum_of_products
 from rattus_dist.regression.derived import CODES_PER_SD, Projection
 from rattus_dist.regression.inputs import Input
 from rattus_dist.regression.irls import WorkingResiduals
-from rattus_dist.regression.problem import Problem
+from rattus_dist.regression.problem import Problem, rounded
 from rattus_dist.regression.soft_forest import draw_probabilities
 from rattus_dist.regression.terms import Parent, Term, selected
 
@@ -33,16 +33,13 @@ def _is_positive(input: Input) -> bool:
     return input.values is not None and input.values[1:][input.shares[1:] > 0].min() > 0
 
 
-def _centred(input: Input, table: Array) -> Array:
-    """0 where the value is missing. A code that the sample lacks has its neighbours' value."""
-    codes = 1 + np.flatnonzero(input.shares[1:])
-    own = table[codes] - np.average(table[codes], weights=input.shares[codes])
-    return np.append(0, np.interp(np.arange(1, 256), codes, own))
-
-
 def _logs(input: Input) -> Array:
+    """Centred, and 0 where missing. A code that the sample lacks has its neighbours' value."""
     assert input.values is not None
-    return _centred(input, np.log(input.values.clip(1e-300)))
+    codes = 1 + np.flatnonzero(input.shares[1:])
+    logs = np.log(input.values[codes])
+    logs -= np.average(logs, weights=input.shares[codes])
+    return np.append(0, np.interp(np.arange(1, 256), codes, logs))
 
 
 def _axis(input: Input) -> Array:
@@ -97,7 +94,7 @@ class _Pursuit:
         numbers = np.array([one.number for one in inputs])
         sums = Projection(numbers, tables).sums(self.problem.rows.few)
         scaled = tables / max(sums.std(), 1e-300) * CODES_PER_SD
-        return Projection(numbers, scaled.astype(np.float32).astype(float))
+        return Projection(numbers, rounded(scaled))
 
     def _along(self, weights: Array) -> Projection:
         used = np.flatnonzero(np.abs(weights) > 0.02 * np.abs(weights).max())
@@ -159,10 +156,8 @@ class _Pursuit:
             squares = (weights.astype(np.float32) @ self._matrix) ** 2
             # Where the eigenvalues of noise end, by Wigner's semicircle law.
             edge = 2 * np.sqrt(len(values) * times * np.sum((own * squares) ** 2) / 3)
-            whole, left = (
-                abs(values[k]),
-                np.sign(values[k]) * (values[k] - times * of_products @ squares),
-            )
+            whole = abs(values[k])
+            left = np.sign(values[k]) * (values[k] - times * of_products @ squares)
             if whole > tuning.LEAST_CURVATURE * edge and left > tuning.LEAST_CURVATURE_LEFT * edge:
                 found.append(self._along(weights))
         return found
