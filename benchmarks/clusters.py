@@ -1,4 +1,4 @@
-"""Clusters of two workers on this machine."""
+"""Small clusters on this machine."""
 
 import os
 import sys
@@ -8,11 +8,16 @@ from typing import Any
 
 
 @contextmanager
-def dask_cluster() -> Iterator[Any]:
+def dask_cluster(n_workers: int = 2) -> Iterator[Any]:
     from distributed import Client, LocalCluster
 
     loopback = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
-    size = {"n_workers": 2, "threads_per_worker": 1, "processes": True, "memory_limit": "4GB"}
+    size = {
+        "n_workers": n_workers,
+        "threads_per_worker": 1,
+        "processes": True,
+        "memory_limit": "4GB",
+    }
     with (
         LocalCluster(dashboard_address=None, **size, **loopback) as cluster,
         Client(cluster) as client,

@@ -41,6 +41,8 @@ SAMPLE_ROWS = 150_000
 # nor more than one in so many.
 ROWS_FOR_GRAM = 160_000
 MOST_STRIDE = 24
+# Where rounds on all rows follow, those on the sample are only a start, and can do with less.
+STRIDE_FOR_A_START = 4
 # A residual is winsorised where it alone would move the mean by this many standard errors.
 MOST_PULL_OF_A_ROW = 0.5
 # The most extreme predictions, at each end, do not count as fitted in the sandwich.
@@ -137,6 +139,10 @@ MOST_HINTS = 40
 MOST_PARENTS = 64
 MOST_VISITS = 16
 MOST_HISTOGRAMS = 1800
+# A new term mostly multiplies inputs that the model has already. So beyond so many inputs, a search
+# spends these shares of its budget on all of them, and on those alone.
+WIDE_TABLE = 40
+SHARES_OF_A_WIDE_SEARCH = (0.4, 0.3)
 # A candidate needs this inclusion probability.
 LEAST_CANDIDATE_INCLUSION = 0.01
 # Log odds. Under the first, a factor may add nothing, and its term is also tried without it. The

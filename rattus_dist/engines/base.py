@@ -38,6 +38,8 @@ class Partitions(ABC):
     """Whether tasks share this process's memory, so that moving items costs nothing."""
     keeps_apart: bool = True
     """Whether `keep` leaves each item in its partition."""
+    nests_plans: bool = False
+    """Of what `keep` gave: whether its plan holds those of all that it came from."""
 
     @property
     @abstractmethod

@@ -27,6 +27,8 @@ _SHARES_OF_A_BLOCK = 8
 _RESIDENT_ROWS = 2**14
 # The rows are dealt out anew if a partition has so many times its share.
 _MOST_UNEVENNESS = 1.4
+# Each doubles the text that Spark Connect's server builds and keeps.
+_MOST_NESTED_PLANS = 2
 
 Results = list[list[Any]]
 """For each summation, its finished parts in order."""
@@ -39,6 +41,13 @@ class Cache:
     on_workers: bool = False
     here: Mapping[int, Sums] = field(default_factory=dict)
     there: Partitions | None = None
+    n_nested: int = 0
+    """How many passes' plans are nested in that of `there`."""
+
+    @property
+    def may_be_relayed(self) -> bool:
+        """Whether a pass that reads this one may cache anything."""
+        return self.n_nested < _MOST_NESTED_PLANS
 
     def release(self) -> None:
         if self.there is not None:
@@ -265,7 +274,8 @@ class Blocks:
         totals, cached = _sorted_out(found, len(summations))
         for tally in totals[n_own:]:
             self.fingerprint.verify(*(tally[0][0].tolist() if tally else (0, 0)))
-        return totals[:n_own], Cache(cache.on_workers, cached, there)
+        n_nested = cache.n_nested + 1 if there is not None and there.nests_plans else 0
+        return totals[:n_own], Cache(cache.on_workers, cached, there, n_nested)
 
     def _shard_count(self, nbytes: int) -> int:
         worth = self.slots if self.partitions.in_process else nbytes // _LEAST_SHARD_BYTES

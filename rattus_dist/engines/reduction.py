@@ -8,7 +8,7 @@ import numpy as np
 
 from rattus_dist.engines.summations import Summation
 from rattus_dist.engines.threads import stop_if_cancelled
-from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.blocks import Block, aligned_zeros
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.packing import Sums
 
@@ -76,7 +76,7 @@ def fill(totals: dict[int, Array], pieces: Iterable[Piece]) -> dict[int, Array]:
     for which, summation, block in pieces:
         stop_if_cancelled()
         if which not in totals:
-            totals[which] = np.zeros(summation.shape, np.int64)
+            totals[which] = aligned_zeros(summation.shape)
         summation.add(block, totals[which])
     return totals
 

@@ -20,7 +20,7 @@ from rattus_dist.engines.threads import thread_count
 from rattus_dist.ensemble.diagnostics import baseline_t2, check_balance, feature_shares, stages_of
 from rattus_dist.ensemble.encoding import BASELINE
 from rattus_dist.ensemble.level_checks import check_levels
-from rattus_dist.ensemble.missed_variance import residual_t2
+from rattus_dist.ensemble.missed_variance import random_trees
 from rattus_dist.ensemble.nuisances import fit_nuisances
 from rattus_dist.ensemble.r_learner import RLearner
 from rattus_dist.ensemble.residual_forest import stacked
@@ -60,14 +60,15 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
         nuisances, problem, contrasts = learner.nuisances, learner.problem, Contrasts(len(arms))
         fit = learner.search.on_all_rows().finish()
         terms, unit = learner.effect_terms(fit), nuisances.outcome.unit
-        average = nuisances.average(contrasts, partial(_held_out, terms, unit, problem.fold_seed))
+        held_out = partial(_held_out, terms, unit, problem.fold_seed)
+        average = nuisances.average(contrasts, held_out, unit * np.abs(terms.limits).max())
         averaged = learner.with_soft_forest(fit, seed)
         if averaged.weight:
             terms = learner.effect_terms(averaged.fit)
         residuals = residuals_of(learner, terms, fit)
-        left = residual_t2(residuals, problem.inputs, fit.terms, seed)
-        stack = stacked(residuals, terms.grids, seed, grows=left >= tuning.LEAST_T2_FOR_A_FOREST)
-        components = variance_components(learner, averaged, stack.stacking, left)
+        missed = random_trees(residuals, problem.inputs, fit.terms, seed)
+        stack = stacked(residuals, terms.grids, missed, seed)
+        components = variance_components(learner, averaged, stack.stacking, stack.residual_t2)
         fitted = nuisances.fitted
         terms = _with_intercepts(terms, stack.stacking.intercepts, average, learner)
         components = components._replace(is_threshold=np.append(components.is_threshold, False))

@@ -14,7 +14,7 @@ from rattus_dist import tuning
 from rattus_dist.engines.summations import Summation
 from rattus_dist.ensemble.residuals import Coarse, Residuals
 from rattus_dist.kernels.blocks import Block
-from rattus_dist.kernels.compiled import CHUNK, Array, kernel
+from rattus_dist.kernels.compiled import CHUNK, Array, in_place
 from rattus_dist.kernels.draws import N_FOLDS, Stream, folds_of, small_seed
 from rattus_dist.regression.inputs import Input, shares_of
 from rattus_dist.regression.soft_forest import draw_probabilities
@@ -39,10 +39,11 @@ class RandomLeafSums(Summation):
     def add(self, block: Block, total: Array) -> None:
         scale, residual = self._working.of(block)
         rows = block.values, self._at, folds_of(block.key, self._fold_seed), scale, residual
-        _add_rows(self._inputs, self._sides, self._contrasts, *rows, self._working.grain, total)
+        trees, leaves = (self._inputs, self._sides, self._contrasts), np.empty(CHUNK, np.uint16)
+        _add_rows(*trees, *rows, self._working.grain, leaves, total)
 
     def t2(self, total: Array) -> float:
-        """Of the variance between leaves, as a mean over the trees."""
+        """Of the variance between leaves. The terms saw these rows, so it may be under 0."""
         scores, information = np.moveaxis(self._working.scaled(total, 1.0), 3, 0)
         products, expected = cross_fold_products(scores), cross_fold_products(information)
         by_leaf = information.sum(axis=2)
@@ -75,10 +76,9 @@ def _random_split(residuals: Residuals, at: int, random: np.random.RandomState) 
     return at, np.argsort(order) > gaps.argmin()
 
 
-def residual_t2(
+def random_trees(
     residuals: Residuals, inputs: Sequence[Input], terms: Sequence[Term], seed: int
-) -> float:
-    """What random trees see of it. The terms were fitted to these rows, so it may be under 0."""
+) -> RandomLeafSums:
     coarse, random = residuals.coarse, np.random.RandomState(small_seed(seed, Stream.RANDOM_TREES))
     by_number, n_effects = (
         {one.number: one for one in inputs},
@@ -97,13 +97,12 @@ def residual_t2(
         splits += known + [_random_split(residuals, at, random) for at in drawn]
     ats, sides = map(np.array, zip(*splits))
     shape = (tuning.RANDOM_TREES, tuning.RANDOM_DEPTH)
-    sums = RandomLeafSums(
+    return RandomLeafSums(
         residuals, ats.reshape(shape), sides.reshape(*shape, 256).astype(np.uint16)
     )
-    return sums.t2(residuals.rows.everything.total(sums, "Measuring what was missed"))
 
 
-@kernel
+@in_place
 def _add_rows(
     inputs: Array,
     sides: Array,
@@ -114,9 +113,9 @@ def _add_rows(
     scale: Array,
     residual: Array,
     grain: float,
+    leaves: Array,
     total: Array,
 ) -> None:
-    leaves = np.empty(CHUNK, np.uint16)
     for tree in range(len(inputs)):
         cells, contrast = total[tree], contrasts[tree]
         for first in range(0, len(scale), CHUNK):

@@ -91,9 +91,12 @@ class Nuisances:
             fitted=fitted,
         )
 
-    def average(self, contrasts: Contrasts, effects: OfBlock | None) -> Estimates:
+    def average(
+        self, contrasts: Contrasts, effects: OfBlock | None, largest: float | None = None
+    ) -> Estimates:
         """`effects` gives each row's held-out effects against control, in the user's units."""
-        return self.average_effect.of(self.unscaled_residuals, self.scale, contrasts, effects)
+        blocks = self.unscaled_residuals
+        return self.average_effect.of(blocks, self.scale, contrasts, effects, largest)
 
 
 def fit_nuisances(
@@ -132,7 +135,8 @@ def fit_nuisances(
         rows = rows.mapped(weighting.applied).kept("Weighing the rows")
         scale = measured(rows.everything, replace(scale, is_weighted=True))
 
-    units = scale.units(precise=True)
+    # In the lanes of the later passes, so that the kernels are compiled once.
+    units = replace(scale, is_binary=False).units(precise=True)
     counts = [ArmCells(1, fold_seed, len(arms), units), KeySum()]
     (cells,), (key_sum,) = map(np.concatenate, rows.everything.run(counts, "Counting"))
     by_arm, whole = summarise(cells, units), summarise(cells.sum(axis=0), units)

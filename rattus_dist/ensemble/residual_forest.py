@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from rattus_dist import tuning
+from rattus_dist.ensemble.missed_variance import RandomLeafSums
 from rattus_dist.ensemble.residuals import N_COARSE_CODES, Residuals
 from rattus_dist.ensemble.stacking import Stacker, StackingWeights
 from rattus_dist.growing.plan import Plan
@@ -31,6 +32,8 @@ class Stack:
     tried: tuple[ResidualForest, ...]
     """One or none."""
     stacking: StackingWeights
+    residual_t2: float
+    """What random trees saw of the effect that the terms missed."""
 
     @property
     def kept(self) -> list[tuple[float, ResidualForest]]:
@@ -38,19 +41,26 @@ class Stack:
         return [(weight, forest) for weight, forest in pairs if weight]
 
 
-def stacked(residuals: Residuals, grids: Sequence[Grid], seed: int, grows: bool) -> Stack:
-    """`grids` are those of the terms' predictions."""
-    rows, stacker = residuals.rows, Stacker(residuals, grids)
-    if not grows:
-        return Stack((), stacker.weigh(rows.everything))
+def stacked(
+    residuals: Residuals, grids: Sequence[Grid], missed: RandomLeafSums, seed: int
+) -> Stack:
+    """`grids` are those of the terms' predictions. A forest is grown if enough was `missed`."""
+    stacker = Stacker(residuals, grids)
+    totals = residuals.rows.everything.run([missed, stacker.summation], "Measuring what was missed")
+    by_leaf, sums = map(np.concatenate, totals)
+    if (left := missed.t2(by_leaf)) < tuning.LEAST_T2_FOR_A_FOREST:
+        return Stack((), stacker.weigh(sums), left)
+    rows = residuals.rows.kept("Subtracting the terms")
     own_seed = int(seeds(seed, Stream.ROUNDS)[0]) >> 1
     plan = _plan(residuals, stacker.bound, len(grids) + 1, own_seed)
     winsorised = rows.mapped(partial(_winsorised, stacker.bound))
     grown = fit_trees(winsorised.everything, plan, "levels" if rows.rest else "auto", [])[0]
     forest = ResidualForest(plan.resampling, grown.trees, np.nan_to_num(grown.estimates.effect))
     own = [Grid.spanning(one) for one in forest.out_of_bag(rows.sample.values, rows.sample.key)]
-    stacking = stacker.weigh(rows.everything.mapped(partial(_with_predictions, forest, own)), own)
-    return Stack((replace(forest, trees=residuals.coarse.on_inputs(forest.trees)),), stacking)
+    stacker.add_forest(own)
+    predicted = rows.everything.mapped(partial(_with_predictions, forest, own))
+    stacking = stacker.weigh(predicted.total(stacker.summation, "Weighing the stages"))
+    return Stack((replace(forest, trees=residuals.coarse.on_inputs(forest.trees)),), stacking, left)
 
 
 def _with_predictions(forest: ResidualForest, grids: Sequence[Grid], block: Block) -> Block:

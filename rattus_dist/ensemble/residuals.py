@@ -112,7 +112,6 @@ def residuals_of(learner: RLearner, terms: EffectTerms, fit: Fit) -> Residuals:
     rows = learner.rows.mapped(variance.beyond_link)
     rows = rows.mapped(partial(_less_terms, terms, *how, problem.fold_seed))
     largest_weight = nuisances.weights.largest * variance.most_beyond_link
-    rows = rows.kept("Subtracting the terms")
     return Residuals(rows, *how, largest_weight, problem.least_sd, problem.fold_seed)
 
 

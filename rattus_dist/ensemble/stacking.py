@@ -10,12 +10,11 @@ import numpy as np
 from scipy import linalg, optimize
 
 from rattus_dist import tuning
-from rattus_dist.engines.passes import Blocks
 from rattus_dist.ensemble.residuals import Residuals
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.products import Factor, Products
 from rattus_dist.models.stages import Grid
-from rattus_dist.regression.normal_equations import normal_equations
+from rattus_dist.regression.normal_equations import Gram, equations_of
 from rattus_dist.regression.problem import rounded
 
 
@@ -83,12 +82,16 @@ class Stacker:
             self._columns.append([(self._treatment_at, function), *factors, prediction])
             self._scales.append(largest * scale)
 
-    def weigh(self, blocks: Blocks, grids: Sequence[Grid] = ()) -> StackingWeights:
-        """With `grids`, the values end in a forest's codes."""
+    def add_forest(self, grids: Sequence[Grid]) -> None:
+        """From now on, the values end in its codes."""
         self._add(grids, [], 1.0)
-        columns, n_effects = Products.of(self._columns), len(self._basis)
-        label = "Weighing the stages"
-        equations = normal_equations(blocks, columns, self._working, self._fold_seed, label)
+
+    @property
+    def summation(self) -> Gram:
+        return Gram(Products.of(self._columns), self._working, self._fold_seed, stride=1)
+
+    def weigh(self, total: Array) -> StackingWeights:
+        equations, n_effects = equations_of(self.summation, total), len(self._basis)
         information, scores = equations.whole
         # A stage has one weight for all its effects, and the intercepts are partialled out.
         n_stages = len(self._scales) // n_effects

@@ -81,7 +81,7 @@ def _rows_per_pass(passes: Passes, plan: Plan) -> int:
 def _grown(passes: Passes, plan: Plan, frontier: _Frontier, cache: Cache, is_last: bool) -> Trees:
     """Depth first, so that few parents wait. The cache's last reader releases it."""
     most_rows = _rows_per_pass(passes, plan)
-    caches = frontier.depth + 1 < plan.subtracted_depth
+    caches = frontier.depth + 1 < plan.subtracted_depth and cache.may_be_relayed
     if caches and len(frontier.nodes) > most_rows and len(frontier.trees) > 1:
         batches = list(frontier.batches(most_rows))
         return Trees.joined(

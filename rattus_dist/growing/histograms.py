@@ -50,13 +50,14 @@ class Histograms(TreeSummation):
         self.shape = (len(nodes), *rule.node_shape)
 
     def add(self, block: Block, total: Array) -> None:
+        reads_all = self.shape[1] == len(block.values)
         _add_block(
             (block.values, block.arm, block.outcome, block.weight, block.key),
             self._draws,
             self._router,
             self._trees,
             self._slot_of,
-            self._features.astype(U64).ravel() * U64(len(block)),
+            None if reads_all else self._features.astype(U64).ravel() * U64(len(block)),
             self._rule.units,
             total,
         )
@@ -91,7 +92,7 @@ def _add_block(
     router: Router,
     trees: Array,
     slot_of: Array,
-    columns: Array,
+    columns: Array | None,
     units: Lanes,
     histograms: Array,
 ) -> None:
@@ -120,7 +121,7 @@ def _add_block(
             n_waiting += len(rows)
             if n_waiting >= at_once or first + CHUNK >= len(key):
                 ready = waiting[:n_waiting]
-                if histograms.shape[1] == len(codes):
+                if columns is None:  # numba compiles only the branch that the type takes.
                     _accumulate_all(codes, arm, ready, slots, terms, histograms, units)
                 else:
                     accumulate(codes, arm, ready, slots, columns, terms, histograms, units)

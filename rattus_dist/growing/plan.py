@@ -14,7 +14,7 @@ from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import CLUSTER_GROUPS, NO_FOLD, Draws
 
 Pruning = Literal["fixed", "refit"] | None
-# Deeper nodes have few rows to save, and each such depth lengthens the plan that Spark must hold.
+# Deeper nodes have few rows to save.
 _MOST_SUBTRACTED_DEPTH = 8
 
 

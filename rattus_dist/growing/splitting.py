@@ -13,13 +13,13 @@ from rattus_dist.growing.interaction import (
 )
 from rattus_dist.growing.statistic import INVALID, beats, split_statistic
 from rattus_dist.kernels.cells import Lanes, moments, size_of
-from rattus_dist.kernels.compiled import Array, inlined, inner, kernel, pasted
+from rattus_dist.kernels.compiled import Array, in_place, inlined, inner, kernel, pasted
 from rattus_dist.kernels.quantiles import even_cuts
 from rattus_dist.kernels.trees import LEAF
 from rattus_dist.reading.binning import FIRST_LEVEL, MISSING
 
 MOST_LEVELS_TRIED_IN_FULL = 12
-# numba compiles a function anew for each of Python's own integers that it is given.
+# Not Python's own integers, for each of which numba would compile a callee anew.
 _MISSING, _LEFT, _RIGHT = np.int64(MISSING), np.int64(1), np.int64(-1)
 
 
@@ -123,7 +123,7 @@ def _interaction_scores(histograms: Array, features: Array, rule: SplitRule) -> 
     return scores
 
 
-@kernel
+@in_place
 def _search(
     histograms: Array,
     features: Array,

@@ -29,16 +29,22 @@ class AverageEffect:
     """Gives the rows that count."""
 
     def of(
-        self, blocks: Blocks, scale: Scale, contrasts: Contrasts, effects: OfBlock | None
+        self,
+        blocks: Blocks,
+        scale: Scale,
+        contrasts: Contrasts,
+        effects: OfBlock | None,
+        largest: float | None = None,
     ) -> Estimates:
         """The blocks hold what the baseline left. Without `effects`, the prediction is 0.
 
-        The scores' residuals go into cells, which give their errors as they give a leaf's.
+        The scores' residuals go into cells, which give their errors as they give a leaf's. A bound
+        on the effects, `largest`, saves a pass.
         """
         sums: list[Summation] = []
         if effects is not None:
             blocks = blocks.mapped(partial(self._with_residuals, effects))
-            scale = measured(blocks, scale)
+            scale = measured(blocks, scale) if largest is None else scale.widened(2 * largest)
             summands = partial(self._predictions, effects, contrasts)
             sums = [predictions := Totals((CLUSTER_GROUPS, contrasts.n_arms), summands)]
         units, n_groups = scale.units(precise=True), CLUSTER_GROUPS if self.cluster else 1

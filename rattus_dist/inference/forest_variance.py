@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from rattus_dist.inference.resampling import Resampling
-from rattus_dist.kernels.compiled import Array, kernel
+from rattus_dist.kernels.compiled import Array, in_place, kernel
 
 
 @kernel
@@ -76,10 +76,14 @@ def little_bags_variance(deviations: Array, n_known: Array, resampling: Resampli
     return np.where(n_known > size, sampling + between / n_bags, np.nan)
 
 
-@kernel
 def quadratic_forms(gram: Array, deviations: Array) -> Array:
+    _add_forms(gram, deviations, np.empty(256), forms := np.zeros(deviations.shape[1]))
+    return forms
+
+
+@in_place
+def _add_forms(gram: Array, deviations: Array, inner: Array, forms: Array) -> None:
     n_trees, n_points = deviations.shape
-    forms, inner = np.zeros(n_points), np.empty(256)
     for first in range(0, n_points, 256):
         width = min(256, n_points - first)
         for a in range(n_trees):
@@ -90,7 +94,6 @@ def quadratic_forms(gram: Array, deviations: Array) -> Array:
                     inner[i] += entry * deviations[b, np.uint64(first + i)]
             for i in range(width):
                 forms[first + i] += inner[i] * deviations[a, first + i]
-    return forms
 
 
 def jackknife_variance(

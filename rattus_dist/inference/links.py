@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from rattus_dist.kernels.compiled import Array, kernel
+from rattus_dist.kernels.compiled import Array, in_place, inlined
 
 Link = Literal["identity", "logit", "log"]
 """For any outcome, for one that is 0 or 1, and for amounts, which are skewed and not negative."""
@@ -15,24 +15,27 @@ LIMITS = {"identity": (-np.inf, np.inf), "logit": (-16.0, 16.0), "log": (-9.0, 7
 _LEAST_AMOUNT = 0.1
 
 
-@kernel
-def _exp(values: Array) -> Array:
-    """To 1 part in 10^5, and unlike a library's, with the same bits on every machine."""
-    found = np.empty(len(values))
+@inlined
+def exp(value: float) -> float:
+    """Within LIMITS to 1 part in 10^5, and unlike a library's, with the same bits everywhere."""
+    small = value / 1024
+    power = 1 + small * (1 + small * (0.5 + small / 6))
+    for _ in range(10):
+        power *= power
+    return power
+
+
+@in_place
+def _exponentiate(values: Array) -> None:
     for i in range(len(values)):
-        small = values[i] / 1024
-        power = 1 + small * (1 + small * (0.5 + small / 6))
-        for _ in range(10):
-            power *= power
-        found[i] = power
-    return found
+        values[i] = exp(values[i])
 
 
 def inverse(link: Link, linear: Array) -> Array:
     """The mean, from the linear predictor."""
     if link == "identity":
         return linear
-    grown = _exp(linear.clip(*LIMITS[link]))
+    _exponentiate(grown := linear.clip(*LIMITS[link]))
     return grown if link == "log" else grown / (1 + grown)
 
 

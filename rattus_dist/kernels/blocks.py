@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Any
 
 import numpy as np
 
-from rattus_dist.kernels.compiled import Array, kernel
+from rattus_dist.kernels.compiled import Array, in_place, kernel
 
 # Large enough that a tree's histograms stay in cache for long, small enough for a Spark cell.
 BLOCK_BYTES = 6 * 2**20
@@ -63,19 +64,26 @@ class Block:
         taken = {
             name: one.take(rows) if len(one) == len(self) else one for name, one in columns.items()
         }
-        return Block(_take_columns(self.values, rows), **taken)
+        values = np.empty((len(self.values), len(rows)), self.values.dtype)
+        _take_columns(self.values, rows, values)
+        return Block(values, **taken)
 
 
 OfBlock = Callable[[Block], Array]
 
 
-@kernel
-def _take_columns(values: Array, rows: Array) -> Array:
-    taken = np.empty((len(values), len(rows)), values.dtype)
+def aligned_zeros(shape: tuple[int, ...]) -> Array:
+    """Integers that start on a line of the cache, so that no cell lies across two."""
+    memory = np.zeros((size := prod(shape)) + 8, np.int64)
+    first = -memory.ctypes.data // 8 % 8
+    return memory[first : first + size].reshape(shape)
+
+
+@in_place
+def _take_columns(values: Array, rows: Array, taken: Array) -> None:
     for j in range(len(values)):
         for i in range(len(rows)):
             taken[j, i] = values[j, np.uint64(rows[i])]
-    return taken
 
 
 def concatenated(blocks: Sequence[Block]) -> Block:

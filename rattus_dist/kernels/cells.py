@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rattus_dist.kernels.compiled import CHUNK, Array, inlined, inner, kernel
+from rattus_dist.kernels.compiled import CHUNK, Array, in_place, inlined, inner
 from rattus_dist.kernels.hashing import U64
 from rattus_dist.kernels.vectors import add_term
 
@@ -28,6 +28,8 @@ Lanes = tuple[float, ...]
 """The value of 1 in each lane. A tuple's length is part of its type, so kernels are compiled for
 just the lanes in use, with their loops unrolled."""
 N_SUMS = 5
+# numba compiles a function anew for each of Python's own integers that it is given.
+_WY, _WWYY, _W, _WW, _WWY = np.arange(1, N_SUMS + 1)
 _N_EXPONENTS = 2048
 
 
@@ -37,7 +39,7 @@ def _sums_of_row(y: float, w: float) -> tuple[float, float, float, float, float]
     return wy, wy * wy, w, w * w, w * wy
 
 
-@kernel
+@in_place
 def add_magnitudes(outcome: Array, weight: Array, magnitudes: Array) -> None:
     """Count each sum's terms by binary exponent: a bound on its total that ignores row order."""
     for i in range(len(outcome)):
@@ -120,15 +122,27 @@ def fill_terms(
                 terms[at + U64(lane + n_sums)] = count * np.int64(np.rint(lost))
 
 
-@kernel
 def add_rows(outcome: Array, weight: Array, cell_of: Array, units: Lanes, cells: Array) -> None:
     """Add each row once to the flat `cells`, at its position in `cell_of`."""
-    rows, once = np.arange(CHUNK).astype(np.uint16), np.ones(CHUNK, np.uint8)
-    terms = np.empty(CHUNK * len(units), np.int64)
+    rows, once = np.arange(CHUNK, dtype=np.uint16), np.ones(CHUNK, np.uint8)
+    terms, outcome = np.empty(CHUNK * len(units), np.int64), np.asarray(outcome, float)
+    _add_rows(outcome, weight, cell_of, units, cells, rows, once, terms)
+
+
+@in_place
+def _add_rows(
+    outcome: Array,
+    weight: Array,
+    cell_of: Array,
+    units: Lanes,
+    cells: Array,
+    rows: Array,
+    once: Array,
+    terms: Array,
+) -> None:
     for first in range(0, len(cell_of), CHUNK):
-        part = slice(first, first + CHUNK)
-        n_rows = len(cell_of[part])
-        fill_terms(outcome[part], weight[part], rows[:n_rows], once, units, terms)
+        n_rows = min(len(cell_of) - first, CHUNK)
+        fill_terms(outcome[first:], weight[first:], rows[:n_rows], once, units, terms)
         for j in range(n_rows):
             add_term(cells, (U64(cell_of[first + j]),), terms, j, units)
 
@@ -158,10 +172,11 @@ def moments(cells: Array, at: int, units: Lanes) -> tuple[float, float, float, f
         ones = np.float64(U64(cells[at]) >> U64(32))
         error = ones * (n - ones) / n
         return n, n, ones / n, n, error, 1e-14 * ones
-    wy, wwyy = _sum(cells, at, 1, units), _sum(cells, at, 2, units)
+    wy, wwyy = _sum(cells, at, _WY, units), _sum(cells, at, _WWYY, units)
     w, ww, wwy = n, n, wy
     if is_weighted(n_lanes):
-        w, ww, wwy = _sum(cells, at, 3, units), _sum(cells, at, 4, units), _sum(cells, at, 5, units)
+        w, ww = _sum(cells, at, _W, units), _sum(cells, at, _WW, units)
+        wwy = _sum(cells, at, _WWY, units)
     mean, finest = wy / w, n_lanes - 1 - _n_sums(n_lanes)
     squares = wwyy - 2 * mean * wwy + mean * mean * ww
     noise = 1e-14 * wwyy + n * (units[finest + 2] + 2 * abs(mean) * units[finest + 1])
@@ -196,18 +211,17 @@ class Moments(NamedTuple):
         return np.where(self.weight > 0, self.mean * self.weight, 0.0)
 
 
-@kernel
-def _all_moments(cells: Array, units: Lanes) -> Array:
-    found = np.empty((6, len(cells) // len(units)))
+@in_place
+def _fill_moments(cells: Array, units: Lanes, found: Array) -> None:
     for i in range(found.shape[1]):
         n, w, mean, effective, error, _ = moments(cells, i * len(units), units)
         found[0, i], found[1, i], found[2, i] = n, w, mean
         found[3, i], found[4, i] = effective, error
         found[5, i] = variance_of_mean(n, effective, error, len(units))
-    return found
 
 
 def summarise(cells: Array, units: Lanes) -> Moments:
     """Moments in the shape of `cells` less its last axis, the lanes."""
-    found = _all_moments(np.require(cells, requirements=["C", "W"]).reshape(-1), units)
+    found = np.empty((6, cells.size // len(units)))
+    _fill_moments(np.require(cells, requirements=["C", "W"]).reshape(-1), units, found)
     return Moments(*found.reshape(6, *cells.shape[:-1]))

@@ -17,19 +17,24 @@ Array = NDArray[Any]
 
 # Rows that a kernel handles at once, so that its scratch arrays stay in the nearest caches.
 CHUNK = 8192
-_COMPILED_SOURCES = rb"\n(@(kernel|inlined|inner|pasted|allocating)|import numba)\n"
+_COMPILED_SOURCES = rb"\n(@(kernel|in_place|inlined|inner|pasted|allocating)|import numba)\n"
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], allocates: bool = True) -> Callable[..., Any]:
     """Compile at the first call, and cache on disk where that is possible."""
     # numba's cache misses edits to callees in other files; the digest puts them in its file names.
     function.__qualname__ += "_" + source_digest(_COMPILED_SOURCES)
     function.__qualname__ += "_" + numba.__version__.replace(".", "_")  # Or each evicts the other.
-    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled = numba.njit(nogil=True, _nrt=allocates, **_OPTIONS)(function)
     if hasattr(compiled, "enable_caching"):
         share(compiled)
     return compiled
+
+
+def in_place(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel that neither makes nor returns an array, and so counts no references."""
+    return kernel(function, allocates=False)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rattus_dist.kernels.cells import MAX_COUNT
-from rattus_dist.kernels.compiled import Array, allocating, inlined, inner, kernel
+from rattus_dist.kernels.compiled import Array, allocating, in_place, inlined, inner, kernel
 from rattus_dist.kernels.hashing import chain, chained, draw
 
 _RANGE = 2**31
@@ -125,7 +125,7 @@ def draw_growing_counts(keys: Array, draws: Draws, tree: int, counts: Array) -> 
     _counts_from(drawn, draws.count_cuts, counts)
 
 
-@kernel
+@in_place
 def draw_slots(
     keys: Array, draws: Draws, tree: int, n_training: int, n_estimation: int, slots: Array
 ) -> None:
@@ -137,12 +137,15 @@ def draw_slots(
         slots[i] = part_of(drawn, n_training) if drawn <= draws.train_cut else estimation
 
 
-@kernel
 def draw_groups(keys: Array, seed: np.uint64, n_groups: int) -> Array:
-    groups = np.empty(len(keys), np.int64)
+    _fill_groups(keys, seed, n_groups, groups := np.empty(len(keys), np.int64))
+    return groups
+
+
+@in_place
+def _fill_groups(keys: Array, seed: np.uint64, n_groups: int, groups: Array) -> None:
     for i in range(len(keys)):
         groups[i] = part_of(draw(keys[i], seed), n_groups)
-    return groups
 
 
 def folds_of(keys: Array, seed: np.uint64) -> Array:

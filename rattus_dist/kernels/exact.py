@@ -6,7 +6,7 @@ it needs no pass beforehand to bound its terms.
 
 import numpy as np
 
-from rattus_dist.kernels.compiled import Array, kernel
+from rattus_dist.kernels.compiled import Array, in_place
 
 _N_LIMBS, _BITS, _LOWEST = 16, 30, -240
 SMALLEST = 2.0**_LOWEST
@@ -14,7 +14,7 @@ WIDTH = _N_LIMBS + 1
 """The last entry counts terms that were too large or not numbers."""
 
 
-@kernel
+@in_place
 def add_exactly(values: Array, cell_of: Array, sums: Array) -> None:
     """Add (quantities, rows) `values` to (cells, quantities, WIDTH). Cell -1 is left out."""
     for k in range(len(values)):

@@ -6,7 +6,7 @@ is known to have trained on.
 
 import numpy as np
 
-from rattus_dist.kernels.compiled import Array, inlined, kernel
+from rattus_dist.kernels.compiled import Array, in_place, inlined
 
 U64 = np.uint64
 # The constants of SplitMix64 (Steele, Lea and Flood, 2014).
@@ -14,6 +14,7 @@ GOLDEN = U64(0x9E3779B97F4A7C15)
 _FIRST = U64(0xBF58476D1CE4E5B9)
 _SECOND = U64(0x94D049BB133111EB)
 NULL_HASH = U64(0x7FF8000000000000)
+_MINUS, _ZERO, _NINE = b"-09"
 
 
 @inlined
@@ -34,13 +35,13 @@ def draw(key: np.uint64, seed: np.uint64) -> np.int32:
     return np.int32((key * (seed | U64(1))) >> U64(33))
 
 
-@kernel
+@in_place
 def chain_words(states: Array, words: Array) -> None:
     for i in range(len(states)):
         states[i] = chain(states[i], words[i])
 
 
-@kernel
+@in_place
 def chain_numbers(states: Array, numbers: Array) -> None:
     """Chain by value: float32 equals float64, -0 equals 0, and every NaN is null."""
     for i in range(len(states)):
@@ -56,20 +57,23 @@ def chained(states: Array | int, words: Array | int) -> Array:
     return result
 
 
-@kernel
 def text_words(offsets: Array, data: Array) -> Array:
     """A word per UTF-8 string. A plain whole number is its own word, so that "12" equals 12."""
-    words = np.empty(len(offsets) - 1, np.uint64)
+    _fill_words(offsets, data, words := np.empty(len(offsets) - 1, np.uint64))
+    return words
+
+
+@in_place
+def _fill_words(offsets: Array, data: Array, words: Array) -> None:
     for i in range(len(words)):
         start, stop = offsets[i], offsets[i + 1]
-        first = start + 1 if stop > start and data[start] == ord("-") else start
-        is_whole = 0 < stop - first <= 20 and (data[first] != ord("0") or stop - start == 1)
+        first = start + 1 if stop > start and data[start] == _MINUS else start
+        is_whole = 0 < stop - first <= 20 and (data[first] != _ZERO or stop - start == 1)
         whole, word = U64(0), U64(stop - start)
         for position in range(start, stop):
             byte = data[position]
             word = chain(word, U64(byte))
             if position >= first:
-                is_whole = is_whole and ord("0") <= byte <= ord("9")
-                whole = whole * U64(10) + U64(byte) - U64(ord("0"))
+                is_whole = is_whole and _ZERO <= byte <= _NINE
+                whole = whole * U64(10) + U64(byte) - U64(_ZERO)
         words[i] = (whole if first == start else U64(0) - whole) if is_whole else word
-    return words

@@ -10,11 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rattus_dist.kernels.compiled import Array, inlined, kernel
+from rattus_dist.kernels.compiled import Array, in_place, inlined
 
 MAX_FACTORS = 8
 NO_FACTOR = -1
-_WIDTH = 2048
+# So many rows' values stay in the nearest cache.
+WIDTH = 1024
+MOST_ROUNDED = 2.0**50
+"""What `rounded_to_integer` can take."""
+_SHIFT = 1.5 * 2.0**52
+_SHIFT_BITS = np.float64(_SHIFT).view(np.int64)
 
 Factor = tuple[int, Array]
 """An input, which is a row of the codes, and its table."""
@@ -25,8 +30,7 @@ class Products(NamedTuple):
     tables: Array
     """(tables, 256)."""
     factors: Array
-    """(products, MAX_FACTORS): tables, after NO_FACTOR as padding. Neighbours that differ only in
-    the last share the work on the others."""
+    """(products, MAX_FACTORS): tables, after NO_FACTOR as padding. Like starts share their work."""
 
     @classmethod
     def of(cls, products: Sequence[Sequence[Factor]]) -> "Products":
@@ -54,6 +58,15 @@ class Products(NamedTuple):
         factors[:, -1] = len(self.inputs) + np.arange(len(factors))
         return Products(inputs, np.concatenate(tables), factors)
 
+    @property
+    def sharing_order(self) -> Array:
+        """The order of the products in which neighbours share the most."""
+        keys = [[one for one in row if one != NO_FACTOR] for row in self.factors.tolist()]
+        return np.array(sorted(range(len(keys)), key=keys.__getitem__), np.int64)
+
+    def chosen(self, products: Array | slice) -> "Products":
+        return self._replace(factors=self.factors[products])
+
     def columns(self, codes: Array) -> Array:
         """(products, rows)."""
         found = np.empty((len(self.factors), codes.shape[1]))
@@ -61,64 +74,110 @@ class Products(NamedTuple):
         return found
 
 
+def scratch(n_rows: int = WIDTH) -> tuple[Array, Array]:
+    """For `leading_factors`: a row for the start and for each factor, and what each holds."""
+    return np.empty((MAX_FACTORS, min(n_rows, WIDTH))), np.empty(MAX_FACTORS, np.int64)
+
+
 @inlined
-def _fill_shared(
-    products: Products, product: int, codes: Array, first: int, start: Array, shared: Array
-) -> None:
-    """Write `start` times all factors but the last, unless the product before had the same."""
-    is_same = product > 0
-    for k in range(MAX_FACTORS - 1):
-        is_same = is_same and products.factors[product, k] == products.factors[product - 1, k]
-    if is_same:
-        return
+def rounded_to_integer(value: float) -> np.int64:
+    """Unlike a cast, this vectorises on every processor."""
+    return np.float64(value + _SHIFT).view(np.int64) - _SHIFT_BITS
+
+
+@inlined
+def begin_rows(start: Array, partials: Array, held: Array) -> None:
+    held[0] = NO_FACTOR
     for i in range(len(start)):
-        shared[i] = start[i]
-    for factor in products.factors[product, :-1]:
-        if factor != NO_FACTOR:
+        partials[0, i] = start[i]
+
+
+@inlined
+def leading_factors(
+    products: Products, product: int, codes: Array, first: int, n_rows: int, work: tuple[Array, ...]
+) -> int:
+    """The row of the scratch that now holds the start times all factors but the last."""
+    (partials, held), depth = work, 0
+    for k in range(MAX_FACTORS - 1):
+        factor = products.factors[product, k]
+        if factor == NO_FACTOR:
+            continue
+        if held[depth] != factor:
+            held[depth], held[depth + 1] = factor, NO_FACTOR
             table, own = products.tables[factor], codes[products.inputs[factor], first:]
-            for i in range(len(start)):
-                shared[i] *= table[own[i]]
+            before, after = partials[depth], partials[depth + 1]
+            for i in range(n_rows):
+                after[i] = before[i] * table[own[i]]
+        depth += 1
+    return depth
 
 
-@kernel
 def fill_products(products: Products, codes: Array, first: int, start: Array, found: Array) -> None:
     """Write to `found`, (products, rows), `start` times each product of the rows from `first`."""
-    shared = np.empty(len(start))
-    for product, last in enumerate(products.factors[:, -1]):
-        _fill_shared(products, product, codes, first, start, shared)
-        table, own, row = (
-            products.tables[last],
-            codes[products.inputs[last], first:],
-            found[product],
-        )
-        for i in range(len(start)):
-            row[i] = shared[i] * table[own[i]]
+    _evaluate(products, codes, first, start, found, False, scratch(len(start)))
 
 
-@kernel
 def sum_of_products(products: Products, codes: Array) -> Array:
-    totals, shared, ones = np.zeros(codes.shape[1]), np.empty(_WIDTH), np.ones(_WIDTH)
-    for first in range(0, len(totals), _WIDTH):
-        total = totals[first : first + _WIDTH]
-        for product, last in enumerate(products.factors[:, -1]):
-            _fill_shared(products, product, codes, first, ones[: len(total)], shared)
-            table, own = products.tables[last], codes[products.inputs[last], first:]
-            for i in range(len(total)):
-                total[i] += shared[i] * table[own[i]]
-    return totals
+    n_rows = codes.shape[1]
+    totals = np.zeros((1, n_rows))
+    _evaluate(products, codes, 0, np.ones(n_rows), totals, True, scratch(n_rows))
+    return totals[0]
 
 
-@kernel
+@in_place
+def _evaluate(
+    products: Products,
+    codes: Array,
+    offset: int,
+    start: Array,
+    found: Array,
+    adds: bool,
+    work: tuple[Array, ...],
+) -> None:
+    for first in range(0, len(start), WIDTH):
+        part = start[first : first + WIDTH]
+        begin_rows(part, *work)
+        for product in range(len(products.factors)):
+            depth = leading_factors(products, product, codes, offset + first, len(part), work)
+            last, leading = products.factors[product, -1], work[0][depth]
+            table, own = products.tables[last], codes[products.inputs[last], offset + first :]
+            row = found[0 if adds else product, first:]
+            if adds:
+                for i in range(len(part)):
+                    row[i] += leading[i] * table[own[i]]
+            else:
+                for i in range(len(part)):
+                    row[i] = leading[i] * table[own[i]]
+
+
 def add_by_runs(products: Products, codes: Array, start: Array, ends: Array, totals: Array) -> None:
     """Add `start` times each product, as integers, to (products, runs) `totals`."""
-    shared = np.empty(_WIDTH)
-    for run in range(len(ends) - 1):
-        for first in range(ends[run], ends[run + 1], _WIDTH):
-            part = start[first : min(first + _WIDTH, ends[run + 1])]
-            for product, last in enumerate(products.factors[:, -1]):
-                _fill_shared(products, product, codes, first, part, shared)
-                table, own = products.tables[last], codes[products.inputs[last], first:]
-                total = np.int64(0)
-                for i in range(len(part)):
-                    total += np.int64(shared[i] * table[own[i]])
+    _add_by_runs(products, codes, start, ends, totals, scratch(len(start)))
+
+
+@in_place
+def _add_by_runs(
+    products: Products,
+    codes: Array,
+    start: Array,
+    ends: Array,
+    totals: Array,
+    work: tuple[Array, ...],
+) -> None:
+    first_run = 0
+    for first in range(0, len(start), WIDTH):
+        part = start[first : first + WIDTH]
+        begin_rows(part, *work)
+        while ends[first_run + 1] <= first:
+            first_run += 1
+        for product in range(len(products.factors)):
+            depth = leading_factors(products, product, codes, first, len(part), work)
+            last, leading = products.factors[product, -1], work[0][depth]
+            table, own = products.tables[last], codes[products.inputs[last], first:]
+            run, begin = first_run, 0
+            while begin < len(part):
+                end, total = min(ends[run + 1] - first, len(part)), np.int64(0)
+                for i in range(np.uint64(begin), np.uint64(end)):
+                    total += rounded_to_integer(leading[i] * table[own[i]])
                 totals[product, run] += total
+                run, begin = run + 1, end

@@ -1,9 +1,9 @@
 """Cutting a run of counts into even parts, for bin edges and for a node's candidates."""
 
-from rattus_dist.kernels.compiled import Array, kernel
+from rattus_dist.kernels.compiled import Array, in_place
 
 
-@kernel
+@in_place
 def even_cuts(counts: Array, most: int, cuts: Array) -> int:
     """Write at most `most` rising positions to `cuts` and return how many. Cut i follows count i.
 

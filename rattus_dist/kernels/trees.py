@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rattus_dist.kernels.compiled import Array, kernel
+from rattus_dist.kernels.compiled import Array, in_place
 
 LEAF = -1
 _ALL_CODES = np.uint64(2**64 - 1)
@@ -70,7 +70,10 @@ class Trees:
 
     @cached_property
     def depth(self) -> Array:
-        return _depths(self.splits, self.left_children, len(self.feature))
+        _fill_depths(
+            self.splits, self.left_children, depth := np.zeros(len(self.feature), np.int64)
+        )
+        return depth
 
     def select(self, first: int, stop: int) -> "Trees":
         nodes = slice(self.starts[first], self.starts[stop])
@@ -119,28 +122,26 @@ class Trees:
 
     def least_on_path(self, values: Array) -> Array:
         """For each of `splits`, the least of its value and its ancestors'."""
-        return _least_on_path(self.splits, self.left_children, values, len(self.feature))
+        above, least = np.full(len(self.feature), np.inf), np.empty(len(self.splits))
+        _fill_least(self.splits, self.left_children, values, above, least)
+        return least
 
 
-@kernel
-def _depths(splits: Array, children: Array, n_nodes: int) -> Array:
-    depth = np.zeros(n_nodes, np.int64)
+@in_place
+def _fill_depths(splits: Array, children: Array, depth: Array) -> None:
     for i in range(len(splits)):
         depth[children[i]] = depth[children[i] + 1] = depth[splits[i]] + 1
-    return depth
 
 
-@kernel
+@in_place
 def _sum_up(splits: Array, children: Array, values: Array) -> None:
     for i in range(len(splits) - 1, -1, -1):
         for j in range(values.shape[1]):
             values[splits[i], j] = values[children[i], j] + values[children[i] + 1, j]
 
 
-@kernel
-def _least_on_path(splits: Array, children: Array, values: Array, n_nodes: int) -> Array:
-    above, least = np.full(n_nodes, np.inf), np.empty(len(splits))
+@in_place
+def _fill_least(splits: Array, children: Array, values: Array, above: Array, least: Array) -> None:
     for i in range(len(splits)):
         least[i] = min(values[i], above[splits[i]])
         above[children[i]] = above[children[i] + 1] = least[i]
-    return least

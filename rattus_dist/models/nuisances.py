@@ -51,4 +51,5 @@ class Baseline:
     def largest(self) -> float:
         """No value is further from 0, since no column is."""
         linear = 2 * np.abs(self.predictor.coefficients).sum(axis=1).max()
+        linear = min(linear, self.ceiling) if self.link == "log" else linear
         return abs(self.unit) * float(links.inverse(self.link, np.array([linear]))[0])

@@ -20,7 +20,7 @@ import pyarrow.compute as pc
 
 from rattus_dist.errors import DataError, listing, warn
 from rattus_dist.files.spellings import MEASURED, folded, matches
-from rattus_dist.kernels.compiled import CHUNK, Array, kernel, read_only
+from rattus_dist.kernels.compiled import CHUNK, Array, in_place, kernel, read_only
 from rattus_dist.kernels.quantiles import even_cuts
 from rattus_dist.pickling import FieldsOnly
 from rattus_dist.reading.arms import warn_of_twins
@@ -320,7 +320,7 @@ def fit_binning(profile: Profile, max_bins: int) -> tuple[Binning, Array]:
     return Binning(tuple(features)), centres
 
 
-@kernel
+@in_place
 def _bin_numbers(values: Array, edges: Array, codes: Array) -> None:
     """A binary search of 256 padded edges, a halving at a time for many rows so that none waits."""
     for first in range(0, len(values), CHUNK):

@@ -1,18 +1,29 @@
 """The search's pass. Each row's values are rounded to integers, so their order cannot matter."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 
 from rattus_dist.engines.summations import Summation
-from rattus_dist.kernels.blocks import Block
-from rattus_dist.kernels.compiled import CHUNK, Array, kernel
+from rattus_dist.kernels.blocks import Block, aligned_zeros
+from rattus_dist.kernels.compiled import Array, in_place, inlined
 from rattus_dist.kernels.hashing import U64
-from rattus_dist.kernels.products import Factor, Products, fill_products
+from rattus_dist.kernels.products import (
+    WIDTH,
+    Factor,
+    Products,
+    begin_rows,
+    leading_factors,
+    rounded_to_integer,
+    scratch,
+)
 from rattus_dist.kernels.vectors import add_term
 from rattus_dist.regression.irls import WorkingResiduals
 
-_PAIR = (1.0, 1.0)
+# Two parents' scores and information fill one vector, which costs little more than one parent's.
+_LANES = (1.0, 1.0, 1.0, 1.0)
+_CELLS, _CHUNK = 256 * len(_LANES), 4 * WIDTH
 
 
 class ScoreHistograms(Summation):
@@ -27,23 +38,43 @@ class ScoreHistograms(Summation):
         inputs: Sequence[Sequence[int]],
         residuals: WorkingResiduals,
     ) -> None:
-        self._parents, self._residuals = Products.of(parents), residuals
-        self._inputs = np.concatenate(inputs).astype(np.int64)
-        self._starts = np.cumsum([0, *map(len, inputs)])
-        self.shape = (len(self._inputs), 256, 2)
+        products = Products.of(parents)
+        order = _in_pairs(products, inputs)
+        self._parents, self._residuals = products.chosen(order), residuals
+        self._places = np.unique(order, return_index=True)[1]
+        by_pair = [inputs[k] for k in order[::2]]
+        self._inputs = np.concatenate(by_pair).astype(np.int32)
+        self._starts = np.cumsum([0, *map(len, by_pair)])
+        self.shape = (len(self._inputs), 256, len(_LANES))
 
     def add(self, block: Block, total: Array) -> None:
         scale, residual = self._residuals.of(block)
         where = (self._parents, self._starts, self._inputs)
-        _add_block(*where, block.values, scale, residual, self._residuals.grain, total.reshape(-1))
+        rows = (block.values, scale, residual, self._residuals.grain)
+        terms, visited = aligned_zeros((len(_LANES) * _CHUNK,)), np.empty(_CHUNK, np.uint16)
+        _add_block(
+            *where, *rows, total.reshape(-1), scratch(), np.empty((2, WIDTH)), terms, visited
+        )
 
-    def by_parent(self, total: Array, dispersion: float) -> list[Array]:
-        """For each parent, (2, inputs, 256): the scores and the information."""
-        parts = np.split(self._residuals.scaled(total, dispersion), self._starts[1:-1])
-        return [np.ascontiguousarray(part.transpose(2, 0, 1)) for part in parts]
+    def of_parent(self, total: Array, parent: int, dispersion: float) -> Array:
+        """(2, inputs, 256): the scores and the information."""
+        pair, side = divmod(self._places[parent], 2)
+        own = total[self._starts[pair] : self._starts[pair + 1], :, 2 * side : 2 * side + 2]
+        scales = self._residuals.scaled(np.ones(2), dispersion)[:, None, None]
+        return np.multiply(own.transpose(2, 0, 1), scales, order="C")
 
 
-@kernel
+def _in_pairs(parents: Products, inputs: Sequence[Sequence[int]]) -> Array:
+    """An order in which each two have the same inputs, and are 0 in like rows. Some come twice."""
+    has_zeros: Array = np.append((parents.tables[:, 1:] == 0).any(axis=1), False)
+    is_gated: Array = np.any(has_zeros[parents.factors], axis=1)
+    order, groups = parents.sharing_order, defaultdict(list)
+    for k in order[np.argsort(is_gated[order], kind="stable")].tolist():
+        groups[tuple(inputs[k])].append(k)
+    return np.array([k for own in groups.values() for k in own + own[-1:] * (len(own) % 2)])
+
+
+@in_place
 def _add_block(
     parents: Products,
     starts: Array,
@@ -53,58 +84,51 @@ def _add_block(
     residual: Array,
     grain: float,
     cells: Array,
-) -> None:
-    values, terms, rows = (
-        np.empty((1, CHUNK)),
-        np.empty(2 * CHUNK, np.int64),
-        np.empty(CHUNK, np.uint16),
-    )
-    for first in range(0, len(scale), CHUNK):
-        start, left = scale[first : first + CHUNK], residual[first : first + CHUNK]
-        for parent in range(len(starts) - 1):
-            own = Products(parents.inputs, parents.tables, parents.factors[parent : parent + 1])
-            fill_products(own, codes, first, start, values)
-            n_rows = U64(0)
-            for i in range(len(start)):
-                value = values[0, i]
-                terms[U64(2) * n_rows] = np.int64(value * grain * left[i])
-                terms[U64(2) * n_rows + U64(1)] = np.int64(value * grain * value)
-                rows[n_rows] = i
-                n_rows += U64(value != 0)
-            _add_to_inputs(
-                codes,
-                first,
-                rows[:n_rows],
-                inputs,
-                starts[parent],
-                starts[parent + 1],
-                terms,
-                cells,
-            )
-
-
-@kernel
-def _add_to_inputs(
-    codes: Array,
-    first: int,
-    rows: Array,
-    inputs: Array,
-    begin: int,
-    end: int,
+    work: tuple[Array, ...],
+    values: Array,
     terms: Array,
-    cells: Array,
+    rows: Array,
+) -> None:
+    for chunk in range(0, len(scale), _CHUNK):
+        for pair in range(len(starts) - 1):
+            n_rows = U64(0)
+            for first in range(chunk, min(chunk + _CHUNK, len(scale)), WIDTH):
+                part, left = scale[first : first + WIDTH], residual[first:]
+                begin_rows(part, *work)
+                for side in range(2):
+                    depth = leading_factors(parents, 2 * pair + side, codes, first, len(part), work)
+                    last, leading = parents.factors[2 * pair + side, -1], work[0][depth]
+                    table, own = parents.tables[last], codes[parents.inputs[last], first:]
+                    for i in range(len(part)):
+                        values[side, i] = leading[i] * table[own[i]]
+                for i in range(len(part)):
+                    a, b, at = values[0, i], values[1, i], U64(4) * n_rows
+                    weighted = grain * left[i]
+                    terms[at] = rounded_to_integer(a * weighted)
+                    terms[at + U64(1)] = rounded_to_integer(a * (grain * a))
+                    terms[at + U64(2)] = rounded_to_integer(b * weighted)
+                    terms[at + U64(3)] = rounded_to_integer(b * (grain * b))
+                    rows[n_rows] = first - chunk + i
+                    n_rows += U64((a != 0) | (b != 0))
+            own_inputs, own_cells = inputs[starts[pair] : starts[pair + 1]], _CELLS * starts[pair]
+            _add_to_inputs(codes, chunk, rows[:n_rows], own_inputs, terms, cells[own_cells:])
+
+
+@inlined
+def _add_to_inputs(
+    codes: Array, first: int, rows: Array, inputs: Array, terms: Array, cells: Array
 ) -> None:
     # Several inputs at a time share the loads, and hide the wait for a cell that repeats.
-    whole = end - (end - begin) % 4
-    for k in range(begin, whole, 4):
+    whole = len(inputs) - len(inputs) % 4
+    for k in range(0, whole, 4):
         a, b = codes[inputs[k], first:], codes[inputs[k + 1], first:]
         c, d = codes[inputs[k + 2], first:], codes[inputs[k + 3], first:]
-        own = cells[512 * k :]
+        own = cells[_CELLS * k :]
         for j in range(len(rows)):
             row = rows[j]
             places = (U64(a[row]), U64(256) + b[row], U64(512) + c[row], U64(768) + d[row])
-            add_term(own, places, terms, j, _PAIR)
-    for k in range(whole, end):
-        a, own = codes[inputs[k], first:], cells[512 * k :]
+            add_term(own, places, terms, j, _LANES)
+    for k in range(whole, len(inputs)):
+        a, own = codes[inputs[k], first:], cells[_CELLS * k :]
         for j in range(len(rows)):
-            add_term(own, (U64(a[rows[j]]),), terms, j, _PAIR)
+            add_term(own, (U64(a[rows[j]]),), terms, j, _LANES)

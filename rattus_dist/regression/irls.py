@@ -13,7 +13,7 @@ from rattus_dist import tuning
 from rattus_dist.inference import links
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.kernels.products import Products, sum_of_products
+from rattus_dist.kernels.products import MOST_ROUNDED, Products, sum_of_products
 from rattus_dist.regression.terms import Term, columns_of, spans_of
 
 
@@ -50,7 +50,8 @@ class WorkingResiduals:
     @property
     def grain(self) -> float:
         """What a column times a residual is multiplied by, so that its total fits an integer."""
-        return math.ldexp(1.0, 62 - math.frexp(self.n_rows * self.bound)[1])
+        n_rows = max(self.n_rows, 2**62 / MOST_ROUNDED)
+        return math.ldexp(1.0, 62 - math.frexp(n_rows * self.bound)[1])
 
     def scaled(self, sums: Array, dispersion: float) -> Array:
         """Scores and their information, from the integer pairs of a pass."""

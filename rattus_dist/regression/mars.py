@@ -6,10 +6,11 @@ takes the place of the backward pass. A round is two passes: one searches, and o
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
+from itertools import chain, islice
 from typing import Self
 
 import numpy as np
@@ -25,19 +26,23 @@ from rattus_dist.regression.histograms import ScoreHistograms
 from rattus_dist.regression.inputs import Input, shares_of
 from rattus_dist.regression.irls import WorkingResiduals, damped
 from rattus_dist.regression.normal_equations import Equations, normal_equations
-from rattus_dist.regression.parents import chosen_parents, factors_to_review, suggested_parents
+from rattus_dist.regression.parents import (
+    Tries,
+    factors_to_review,
+    planned_searches,
+    suggested_parents,
+)
 from rattus_dist.regression.prior_odds import PriorOdds
 from rattus_dist.regression.problem import Fit, Problem, rounded
 from rattus_dist.regression.projections import pursued
 from rattus_dist.regression.score_tests import Candidates
-from rattus_dist.regression.screening import are_dense, hinted, lines_among, screened
+from rattus_dist.regression.screening import are_dense, hinted, idle_lines, lines_among, screened
 from rattus_dist.regression.spike_and_slab import Posterior, posterior_of
 from rattus_dist.regression.target_encoding import Category, LevelSums, TargetEncoding, crossings
 from rattus_dist.regression.terms import (
     Parent,
     Root,
     Term,
-    TermKey,
     coefficients_of,
     columns_of,
     selected,
@@ -138,7 +143,8 @@ class TermSearch:
 
     def _loss(self, dispersion: float) -> float:
         """About the negative log posterior, on the sample and up to a constant."""
-        sample, sd = self.problem.rows.sample, self._residuals(self.problem.rows.sampled).sd
+        sample = self.problem.rows.sample
+        sd = self._residuals(self.problem.rows.sampled).scaled_for(sample, self.problem.least_sd).sd
         penalties = (
             max(one.penalty, 0) + len(one.coefficients) ** 0.5 for one in selected(self._terms)
         )
@@ -155,44 +161,48 @@ class TermSearch:
         return new
 
     def _improve(self, blocks: Blocks, most_rounds: int) -> None:
-        tried: Counter[TermKey] = Counter()
+        tried: Tries = Counter()
         gain, lacks_lines = self._refit(blocks), True
-        least_rounds = 1 if blocks is self.problem.rows.rest else 2
+        is_final = blocks is self.problem.rows.rest
         for number in range(most_rounds if self._inputs else 0):
-            if number >= least_rounds and self._is_settled(gain, self._effort.least_gain, tried):
+            if number >= 2 - is_final and self._is_settled(gain, self._effort.least_gain, tried):
                 break
             self._terms = [one for one in self._terms if one.stays or not one.is_refuted]
             first = self._screen(blocks) if lacks_lines else []
-            self._terms += self._new_terms(blocks, tried, first)
+            terms = self._terms + self._new_terms(blocks, tried, first)
+            idle = set(idle_lines(self._terms) if is_final else ())
+            self._terms = [one for one in terms if one not in idle]
             gain = self._refit(blocks)
             lacks_lines = len(lines_among(first)) == tuning.MOST_LINES and are_dense(
                 lines_among(first)
             )
 
-    def _is_settled(self, gain: float, least: float, tried: Counter[TermKey]) -> bool:
+    def _is_settled(self, gain: float, least: float, tried: Tries) -> bool:
         """Refitting alone gains a little on each term. A small gain may hide under a new parent."""
         n_selected = sum(term.is_selected for term in self._terms)
-        n_untried = sum(not tried[key] for key in suggested_parents(self._terms, self._inputs))
-        has_tried_most = n_untried < tuning.UNTRIED_PARENTS
+        suggested = suggested_parents(self._terms, self._inputs)
+        has_tried_most = sum(not tried[key, False] for key in suggested) < tuning.UNTRIED_PARENTS
         return gain < least + n_selected / 2 and (has_tried_most or gain < 0.3 * least)
 
-    def _new_terms(self, blocks: Blocks, tried: Counter[TermKey], first: list[Term]) -> list[Term]:
-        roots = self.problem.roots
-        is_local = blocks is not self.problem.rows.rest
-        parents = chosen_parents(self._terms, self._inputs, roots, tried, is_local)
-        tried.update(one.key for one in parents)
+    def _new_terms(self, blocks: Blocks, tried: Tries, first: list[Term]) -> list[Term]:
+        roots, is_local = self.problem.roots, blocks is not self.problem.rows.rest
+        searches = planned_searches(self._terms, self._inputs, roots, self._hints, tried, is_local)
         factors = factors_to_review(self._terms)
-        inputs = [list(self._inputs)] * len(parents)
-        inputs += [[one.term.bases[one.position].input] for one in factors]
+        parents = [one for search in searches for one in search.parents]
+        inputs = [search.inputs for search in searches for _ in search.parents]
+        inputs += [[one.basis.input] for one in factors]
         histograms = self._histograms(blocks, [*parents, *(one.rest for one in factors)], inputs)
 
         n_rows, terms = blocks.fingerprint.n_rows, [*self._terms, *first]
-        per_row = {root: own[0].sum() / n_rows for root, (_, own) in zip(roots, histograms)}
+        of_roots = list(islice(histograms, len(roots)))
+        per_row = {root: own[1, 0].sum() / n_rows for root, own in zip(roots, of_roots)}
         candidates = Candidates(self._inputs, terms, self._assign_penalties(), per_row)
-        for parent, own in zip(parents, histograms):
-            candidates.test(parent, *own / parent.design_effect)
-        for factor, own in zip(factors, histograms[len(parents) :]):
-            candidates.review(factor, *own / factor.term.design_effect)
+        histograms = chain(of_roots, histograms)
+        for search in searches:
+            candidates.test(search, islice(histograms, len(search.parents)))
+        if factors:
+            deflated = [own / one.term.design_effect for one, own in zip(factors, histograms)]
+            candidates.review(factors, *np.hstack(deflated))
         self._relevance = candidates.best_log_odds
         more_lines = max(len(lines_among(terms)) - tuning.MOST_LINES, 0)
         room = int(tuning.MOST_COLUMNS * growth(n_rows)) + more_lines - len(coefficients_of(terms))
@@ -208,10 +218,10 @@ class TermSearch:
 
     def _histograms(
         self, blocks: Blocks, parents: Sequence[Parent], inputs: list[list[int]]
-    ) -> list[Array]:
+    ) -> Iterator[Array]:
         sums = ScoreHistograms([one.factors for one in parents], inputs, self._residuals(blocks))
         total = blocks.total(sums, f"Searching for {self.problem.label}")
-        return sums.by_parent(total, self._equations.dispersion)
+        return (sums.of_parent(total, k, self._equations.dispersion) for k in range(len(parents)))
 
     def _residuals(self, blocks: Blocks) -> WorkingResiduals:
         return self.problem.residuals(self._terms, blocks)
@@ -223,13 +233,16 @@ class TermSearch:
         """One Newton step. Gives the t^2 by which the fit improved."""
         terms, problem, old = self._terms, self.problem, coefficients_of(self._terms)
         self._assign_penalties()
+        rest = problem.rows.rest
+        is_start = rest is not None and blocks is not rest
         equations = normal_equations(
             blocks,
             columns_of(terms),
             self._residuals(blocks),
             problem.fold_seed,
             f"Fitting {problem.label}",
-            stride=problem.stride if blocks is problem.rows.rest else 1,
+            stride=tuning.STRIDE_FOR_A_START if is_start else problem.stride if rest else 1,
+            pools_folds=is_start,
             df=sum(one.inclusion_probability * len(one.coefficients) ** 0.5 for one in terms),
             is_broad=np.array([term.stays for term in terms for _ in term.coefficients]),
         )

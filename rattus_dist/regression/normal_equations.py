@@ -16,7 +16,7 @@ from rattus_dist import tuning
 from rattus_dist.engines.passes import Blocks
 from rattus_dist.engines.summations import Summation
 from rattus_dist.kernels.blocks import Block
-from rattus_dist.kernels.compiled import Array, kernel
+from rattus_dist.kernels.compiled import Array, in_place
 from rattus_dist.kernels.draws import FOLD_GROUPS, N_FOLDS, draw_groups
 from rattus_dist.kernels.products import (
     Products,
@@ -75,7 +75,9 @@ class Gram(Summation):
         stride: int,
         pools_folds: bool = False,
     ) -> None:
-        self._columns, self._residuals, self._seed, self._stride = columns, residuals, seed, stride
+        order = columns.sharing_order
+        self._columns, self._places = columns.chosen(order), np.argsort(order)
+        self.residuals, self._seed, self.stride = residuals, seed, stride
         self._width, self._n_parts = len(columns.factors), 1 if pools_folds else N_FOLDS
         self.shape = (self._width * (self._n_parts * (self._width + 1) + 2 * FOLD_GROUPS),)
 
@@ -85,16 +87,16 @@ class Gram(Summation):
 
     def add(self, block: Block, total: Array) -> None:
         (triangles, scores), block = self._split(total), by_group(self._seed, block)
-        scale, residual, unusual, taken = self._residuals.with_unusual(block)
+        scale, residual, unusual, taken = self.residuals.with_unusual(block)
         groups, turn = np.divmod(
-            draw_groups(block.key, self._seed, FOLD_GROUPS * self._stride), self._stride
+            draw_groups(block.key, self._seed, FOLD_GROUPS * self.stride), self.stride
         )
         ends = np.searchsorted(groups, np.arange(FOLD_GROUPS + 1))
-        grain, few = self._residuals.grain, block.take(unusual).values
+        grain, few = self.residuals.grain, block.take(unusual).values
         add_by_runs(self._columns, block.values, scale * residual * grain, ends, scores[0])
         starts = scale[unusual] * taken * grain / 2  # It can be twice the bound.
         add_by_runs(self._columns, few, starts, np.searchsorted(unusual, ends), scores[1])
-        if self._stride > 1:
+        if self.stride > 1:
             rows = np.flatnonzero(turn == 0)
             block, scale, ends = block.take(rows), scale[rows], np.searchsorted(rows, ends)
         ends, memory = ends[:: FOLD_GROUPS // self._n_parts], np.empty(self._width * _GRAM_ROWS)
@@ -110,13 +112,15 @@ class Gram(Summation):
         """(folds, columns, columns), and (columns, groups) as fitted and for the sandwich."""
         triangles, scores = self._split(total)
         # The two words depend on where the batches were cut, until the low one has carried.
-        carried, low = np.divmod(triangles[:, 1], 2**_LOW_BITS)
+        carried, low = triangles[:, 1] >> _LOW_BITS, triangles[:, 1] & (2**_LOW_BITS - 1)
         entries = ((triangles[:, 0] + carried) * 2.0**_LOW_BITS + low) / _OPERAND**2
-        gram, (i, j) = np.empty((N_FOLDS, self._width, self._width)), np.tril_indices(self._width)
-        gram[:, i, j] = gram[:, j, i] = entries * self._stride / (N_FOLDS // self._n_parts)
+        entries *= self.stride / (N_FOLDS // self._n_parts)
+        places, starts = self._places, self._places * (self._places + 1) // 2
+        at = np.maximum.outer(starts, starts) + np.minimum.outer(places, places)
         # What rounding may have taken from a column of very small values.
-        gram += np.eye(self._width) * self._residuals.n_rows / N_FOLDS / _OPERAND**2
-        fitted, taken = scores / self._residuals.grain
+        entries[:, at.diagonal()] += self.residuals.n_rows / N_FOLDS / _OPERAND**2
+        gram = np.broadcast_to(entries.take(at, axis=1), (N_FOLDS, *at.shape))
+        fitted, taken = scores[:, places] / self.residuals.grain
         return gram, fitted, fitted + 2 * taken
 
 
@@ -131,13 +135,21 @@ def normal_equations(
     is_broad: Array | bool = True,
     pools_folds: bool = False,
 ) -> Equations:
+    """One pass."""
+    summation = Gram(columns, residuals, seed, stride, pools_folds)
+    return equations_of(summation, blocks.total(summation, label), df, is_broad)
+
+
+def equations_of(
+    summation: Gram, total: Array, df: float = 0.0, is_broad: Array | bool = True
+) -> Equations:
     """The dispersion is measured between groups of keys, so it allows for weights and clusters.
 
     It is measured on the columns that `is_broad` marks, as others may lie where it is unusual.
     `df` is how many degrees of freedom the residuals have lost.
     """
-    summation = Gram(columns, residuals, seed, stride, pools_folds)
-    gram, scores, unfitted = summation.sums(blocks.total(summation, label))
+    residuals, stride = summation.residuals, summation.stride
+    gram, scores, unfitted = summation.sums(total)
     n_groups = max(int(scores.any(axis=0).sum()), 2)
     fitted_noise, noise = (_deviations(one, n_groups) for one in (scores, unfitted))
     usual, sandwich = ((one**2).sum(axis=1) for one in (fitted_noise, noise))
@@ -185,12 +197,13 @@ def _typical(dispersions: Array) -> float:
     return max(float(min(dispersions.mean(), most)), _LEAST_DISPERSION)
 
 
-@kernel
+@in_place
 def _add_triangle(product: Array, triangle: Array) -> None:
     at = 0
     for i in range(len(product)):
+        high, low = triangle[0, at:], triangle[1, at:]
         for j in range(i + 1):
             entry = np.int64(product[i, j])
-            triangle[0, at + j] += entry >> _LOW_BITS
-            triangle[1, at + j] += entry & (2**_LOW_BITS - 1)
+            high[j] += entry >> _LOW_BITS
+            low[j] += entry & (2**_LOW_BITS - 1)
         at += i + 1

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rattus_dist import tuning
+from rattus_dist.regression.basis import Basis
 from rattus_dist.regression.inputs import Input
 from rattus_dist.regression.screening import lines_among
 from rattus_dist.regression.terms import (
@@ -22,18 +23,25 @@ from rattus_dist.regression.terms import (
 
 _FEWEST_PARENTS = 4
 
+Tries = Counter[tuple[TermKey, bool]]
+"""How often a parent was searched: under True with all inputs, and under False with any."""
+
 
 class TermFactor(NamedTuple):
     term: Term
     position: int
     rest: Parent
     """The term without that factor."""
+    basis: Basis
+    coefficient: float
+    """These two are as fitted."""
 
 
 def factors_to_review(terms: Sequence[Term]) -> list[TermFactor]:
     return [
-        TermFactor(term, k, Parent(term.root, bases[:k] + bases[k + 1 :]))
-        for term, bases in ((one, one.fitted_bases) for one in selected(terms))
+        TermFactor(term, k, Parent(term.root, bases[:k] + bases[k + 1 :]), bases[k], coefficient)
+        for term in selected(terms)
+        for bases, coefficient in [(term.fitted_bases, term.fitted_coefficient)]
         for k in range(len(bases))
     ]
 
@@ -59,29 +67,57 @@ def suggested_parents(terms: Sequence[Term], inputs: Mapping[int, Input]) -> dic
     return suggested
 
 
-def chosen_parents(
+class Search(NamedTuple):
+    """What one round tests: each of some parents times each of some inputs."""
+
+    parents: list[Parent]
+    inputs: list[int]
+
+
+def planned_searches(
     terms: Sequence[Term],
     inputs: Mapping[int, Input],
     roots: Sequence[Root],
-    tried: Counter[TermKey],
+    hints: Sequence[Term],
+    tried: Tries,
     is_local: bool,
-) -> list[Parent]:
-    """The roots, the least tried suggestions, and in the places left, lines that seem idle."""
+) -> list[Search]:
+    """The roots, the least tried suggestions, and in the places left, lines that seem idle.
+
+    Where most inputs are unused, part of the budget goes to more parents on the used ones alone.
+    They are added to `tried`.
+    """
     suggested = suggested_parents(terms, inputs)
-    lines = lines_among(terms)
     idle = [
         Parent(one.root, one.bases, one.design_effect)
-        for one in strongest_first(lines)
+        for one in strongest_first(lines_among(terms))
         if one.bases[-1].place.axis == "value" and one.key not in suggested
     ]
-
-    def turn(parent: Parent) -> float:
-        return tried[parent.key] if parent.key in suggested else 3 * tried[parent.key] + 0.5
-
-    pool = sorted([*suggested.values(), *idle], key=turn)
-    # A pass skips the rows where a parent is 0, so segments cost little.
-    visits = np.cumsum([prod(inputs[k.input].support(k) for k in one.bases) for one in pool])
     # The sample's histograms are not sent anywhere, so it can have more.
-    most = tuning.MOST_HISTOGRAMS * (3 if is_local else 1)
-    room = np.clip(most // len(inputs) - len(roots), _FEWEST_PARENTS, tuning.MOST_PARENTS)
-    return [*map(Parent, roots), *pool[: min(np.searchsorted(visits, tuning.MOST_VISITS), room)]]
+    n_histograms = tuning.MOST_HISTOGRAMS * (3 if is_local else 1)
+
+    def chosen(pool: list[Parent], n_inputs: int, share: float, n_roots: int) -> list[Parent]:
+        def turn(parent: Parent) -> float:
+            n_tries = tried[parent.key, n_inputs == len(inputs)]
+            return n_tries if parent.key in suggested else 3 * n_tries + 0.5
+
+        room = int(share * n_histograms) // n_inputs - n_roots
+        pool = sorted(pool, key=turn)[: np.clip(room, _FEWEST_PARENTS, tuning.MOST_PARENTS)]
+        # A pass skips the rows where a parent is 0, so segments cost little.
+        visits = np.cumsum([prod(inputs[k.input].support(k) for k in one.bases) for one in pool])
+        return pool[: np.searchsorted(visits * n_inputs, tuning.MOST_VISITS * share * len(inputs))]
+
+    used = sorted(
+        {one.input for term in (*selected(terms), *hints) for one in term.bases} & {*inputs}
+    )
+    is_sparse = len(inputs) > tuning.WIDE_TABLE and 0 < 2 * len(used) < len(inputs)
+    on_all, on_used = tuning.SHARES_OF_A_WIDE_SEARCH if is_sparse else (1.0, 0.0)
+    wide = chosen([*suggested.values(), *idle], len(inputs), on_all, len(roots))
+    searches = [Search([*map(Parent, roots), *wide], list(inputs))]
+    if on_used:
+        taken = {one.key for one in wide}
+        others = [one for key, one in suggested.items() if key not in taken]
+        searches.append(Search(chosen(others, len(used), on_used, 0), used))
+    tried.update((one.key, True) for one in wide)
+    tried.update((one.key, False) for search in searches for one in search.parents)
+    return searches

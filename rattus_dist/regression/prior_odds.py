@@ -52,12 +52,13 @@ class PriorOdds:
         return penalty
 
     def of_basis(self, basis: Basis) -> float:
-        count: float = max(self._kinds[basis.kind], FEWEST_ALIKE)
-        if basis.input in self._inputs:
+        place = basis.key.place
+        count: float = max(self._kinds[place.kind], FEWEST_ALIKE)
+        if place.input in self._inputs:
             count = min(count, _as_reused(len(self._inputs)))
         penalty = math.log(count) + basis.optimism
-        penalty += tuning.PENALTY_PER_THRESHOLD * (basis.kind == "threshold")
-        if basis.place in self._places:
+        penalty += tuning.PENALTY_PER_THRESHOLD * (place.kind == "threshold")
+        if place in self._places:
             return min(penalty, math.log(_as_reused(len(self._places))))
         return penalty
 

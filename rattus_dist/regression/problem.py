@@ -46,7 +46,7 @@ class Problem:
         predictor = columns_of(terms).collapsed(coefficients_of(terms))
         n_rows = blocks.fingerprint.n_rows
         residuals = WorkingResiduals(predictor, self.link, self.largest_weight, n_rows)
-        return residuals.scaled_for(self.rows.sample, self.least_sd)
+        return residuals.scaled_for(self.rows.for_scale, self.least_sd)
 
 
 class Solution(NamedTuple):

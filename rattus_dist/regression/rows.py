@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from rattus_dist import tuning
 from rattus_dist.engines.passes import Blocks, resident_blocks
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
@@ -35,6 +36,13 @@ class Rows:
         """False if the outcome is so rare that the sample has all but none of it."""
         outcome = self.sample.outcome
         return self.rest is None or int(np.sum(outcome != np.median(outcome))) >= _LEAST_EVENTS
+
+    @cached_property
+    def for_scale(self) -> Block:
+        """Enough rows for the residuals' scale, which matters less the more rows there are."""
+        if self.rest is None or not self.is_telling:
+            return self.sample
+        return self.sample.take(np.arange(0, len(self.sample), tuning.STRIDE_FOR_A_START))
 
     @cached_property
     def few(self) -> Array:

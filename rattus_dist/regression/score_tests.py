@@ -7,31 +7,58 @@ Each candidate's score and information give its Bayes factor, and its prior give
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from rattus_dist import tuning
-from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.compiled import Array, in_place
 from rattus_dist.regression.basis import Basis
-from rattus_dist.regression.empirical_bayes import family_counts, log_prior_odds
+from rattus_dist.regression.empirical_bayes import SLAB_VARIANCES, SlabPrior, slab_prior
 from rattus_dist.regression.inputs import Input
-from rattus_dist.regression.parents import TermFactor, factors_to_review
+from rattus_dist.regression.parents import Search, TermFactor
 from rattus_dist.regression.prior_odds import PriorOdds
-from rattus_dist.regression.spike_and_slab import (
-    log_bayes_factors,
-    narrowest_slab,
-    slab_probabilities,
-)
+from rattus_dist.regression.spike_and_slab import fill_slab_probabilities, narrowest_slab
 from rattus_dist.regression.terms import Parent, Root, Term, TermKey, family_of
-from rattus_dist.regression.thresholds import best_threshold, relocated
+from rattus_dist.regression.thresholds import Thresholds, relocated
+
+_LEAST_UNIT = 1e-12
+
+
+class _Bases(NamedTuple):
+    """Some bases, laid out for the kernel."""
+
+    bases: list[Basis]
+    rows: Array
+    """Which histogram each is tested on."""
+    starts: Array
+    tables: Array
+    penalties: Array
+    narrowest: Array
+    """(2, bases): under a parent, and alone."""
+    kinds: list[Basis]
+    """One of each kind."""
+    kind_numbers: Array
+
+    @classmethod
+    def of(cls, bases: Sequence[Basis], rows: Sequence[int], prior: PriorOdds) -> "_Bases":
+        kinds = {one.kind: one for one in bases}
+        scales = np.concatenate([one.prior_scales for one in bases])
+        return cls(
+            list(bases),
+            np.array(rows, np.int64),
+            np.cumsum([0, *(len(one.tables) for one in bases)]),
+            np.multiply(np.concatenate([one.tables for one in bases]), scales[:, None], order="C"),
+            np.array([prior.of_basis(one) for one in bases], float),
+            np.array([[narrowest_slab(one, alone) for one in bases] for alone in (False, True)]),
+            list(kinds.values()),
+            np.array([list(kinds).index(one.kind) for one in bases], np.int64),
+        )
 
 
 class Candidates:
-    """Tests bases under one parent after another.
-
-    `scores` and `information` are a parent's histograms, (inputs, 256).
-    """
+    """Tests bases under one parent after another."""
 
     def __init__(
         self,
@@ -41,13 +68,9 @@ class Candidates:
         per_row: Mapping[Root, float],
     ) -> None:
         """`per_row` is, for each root, the information in an average row."""
-        self._per_row = per_row
-        self._inputs, self._families, self._prior = inputs, family_counts(terms), prior
+        self._inputs, self._prior, self._per_row = inputs, prior, per_row
+        self._slab_prior, self._families = slab_prior(terms)
         self._known = {term.key for term in terms}
-        self._fitted: dict[tuple[TermKey, int], list[Array]] = defaultdict(list)
-        for term, k, rest in factors_to_review(terms):
-            basis = term.fitted_bases[k]
-            self._fitted[rest.key, basis.input].append(term.fitted_coefficient * basis.tables[0])
         self.best_log_odds = dict.fromkeys(inputs, -np.inf)
         """By input."""
         self._found: list[tuple[float, list[Term]]] = []
@@ -60,68 +83,83 @@ class Candidates:
         per_row = self._per_row.get(parent.root, min(self._per_row.values()))
         return tuning.LEAST_ROWS_PER_SIDE * (per_row * math.prod(squares))
 
-    def _log_odds(
-        self, parent: Parent, inputs: Sequence[Input], scores: Array, information: Array
-    ) -> tuple[list[Basis], Array]:
-        """The inputs' bases, and the (bases, slabs) log odds of the parent times each."""
-        whole, least = information[0].sum(), self._least_information(parent)
-        by_input = [
-            [*one.bases, *filter(None, [best_threshold(one, a, b, least)])]
-            for one, a, b in zip(inputs, scores, information)
-        ]
-        bases = [basis for some in by_input for basis in some]
-        owner = np.repeat(np.arange(len(bases)), [len(basis.tables) for basis in bases])
-        at = np.repeat(np.arange(len(inputs)), list(map(len, by_input)))[owner]
-        tables, by_code = np.concatenate([basis.scaled for basis in bases]), information[at]
-        tables -= np.einsum("ij,ij->i", tables, by_code)[:, None] / whole
-        by_column = np.einsum("ij,ij,ij->i", tables, tables, by_code)
-        units = np.bincount(owner, by_column).clip(1e-12 * whole)
-        units = (units / [narrowest_slab(one, not parent.bases) for one in bases])[owner]
-        score = np.einsum("ij,ij->i", tables, scores[at]) / np.sqrt(units)
-        starts = np.flatnonzero(np.diff(owner, prepend=-1))
-        evidence = np.add.reduceat(log_bayes_factors(by_column / units, score), starts)
-        penalties = np.array(list(map(self._prior.of_basis, bases)))
-        penalties = self._prior.of_parent(parent.bases) + penalties
-        counts = [self._families[family_of(parent.root, (*parent.bases, one))] for one in bases]
-        return bases, evidence + log_prior_odds(penalties, np.array(counts))
+    def _log_odds(self, parent: Parent, some: _Bases, scores: Array, information: Array) -> Array:
+        """Of the parent times each basis: its best slab's log odds, and its inclusion's chance."""
+        families = [family_of(parent.root, (*parent.bases, one)) for one in some.kinds]
+        numbers = np.array([self._families.get(one, -1) for one in families], np.int64)
+        penalties = self._prior.of_parent(parent.bases) + some.penalties
+        priors = self._slab_prior, numbers[some.kind_numbers], penalties
+        where = some.rows, some.starts, some.tables, some.narrowest[int(not parent.bases)]
+        found, work = np.empty((2, len(some.bases))), np.empty((4, 256))
+        _test_bases(*priors, *where, scores, information, work, found)
+        return found
 
-    def test(self, parent: Parent, scores: Array, information: Array) -> None:
-        if not information[0].sum() > self._least_information(parent):
-            return
-        bases, odds = self._log_odds(parent, list(self._inputs.values()), scores, information)
-        taken = {one.input for one in parent.bases if one.kind != "threshold"}
-        for basis, best in zip(bases, odds.max(axis=1).tolist()):
-            self.best_log_odds[basis.input] = max(self.best_log_odds[basis.input], best)
-        inclusion = slab_probabilities(odds).sum(axis=1)
-        for k in np.flatnonzero(inclusion > tuning.LEAST_CANDIDATE_INCLUSION):
-            term = Term(parent.root, (*parent.bases, bases[k]))
-            is_threshold = bases[k].kind == "threshold"
-            if is_threshold or not (bases[k].input in taken or term.key in self._known):
-                self._found.append((odds[k].max(), self._with_relations(parent, term)))
+    def test(self, search: Search, histograms: Iterable[Array]) -> None:
+        """For each parent, `histograms` has the scores and the information, (2, inputs, 256)."""
+        inputs = [self._inputs[j] for j in search.inputs]
+        rows = [row for row, one in enumerate(inputs) for _ in one.bases]
+        fixed = _Bases.of([basis for one in inputs for basis in one.bases], rows, self._prior)
+        thresholds, best = (
+            Thresholds(inputs),
+            np.array([self.best_log_odds[j] for j in search.inputs]),
+        )
+        for parent, own in zip(search.parents, histograms):
+            scores, information = own / parent.design_effect
+            if not information[0].sum() > (least := self._least_information(parent)):
+                continue
+            by_row = thresholds.best(scores, information, least)
+            found = _Bases.of([*by_row.values()], [*by_row], self._prior) if by_row else None
+            for some in filter(None, (fixed, found)):
+                odds, inclusion = self._log_odds(parent, some, scores, information)
+                np.maximum.at(best, some.rows, odds)
+                for k in np.flatnonzero(inclusion > tuning.LEAST_CANDIDATE_INCLUSION):
+                    self._add(parent, some.bases[k], odds[k])
+        self.best_log_odds.update(zip(search.inputs, best.tolist()))
 
-    def review(self, factor: TermFactor, scores: Array, information: Array) -> None:
-        """Put a term back in the residuals, and ask which basis fits best in a factor's place."""
-        if not information.sum() > 0:
-            return
-        term, k, rest = factor
-        basis, input = term.fitted_bases[k], self._inputs[term.bases[k].input]
-        own, is_threshold = term.fitted_coefficient * basis.tables[0], basis.kind == "threshold"
-        if is_threshold:
-            histograms = scores[0] + information[0] * own, information[0]
-            moved = relocated(basis, input, *histograms, self._least_information(rest))
-            term.bases = (*term.bases[:k], moved, *term.bases[k + 1 :])
-        fitted = sum(self._fitted[rest.key, input.number] or [own])
-        others, odds = self._log_odds(rest, [input], scores + information * fitted, information)
-        best = odds.max(axis=1)
-        if rest.bases and rest.key not in self._known and best.max() < tuning.SURE_LOG_ODDS:
-            self._found.append((tuning.RIVAL_LOG_ODDS, [Term(term.root, rest.bases)]))
+    def _add(self, parent: Parent, basis: Basis, log_odds: float) -> None:
+        term = Term(parent.root, (*parent.bases, basis))
+        is_taken = any(one.input == basis.input and one.kind != "threshold" for one in parent.bases)
+        if basis.kind == "threshold" or not (is_taken or term.key in self._known):
+            self._found.append((log_odds, self._with_relations(parent, term)))
+
+    def review(self, factors: Sequence[TermFactor], scores: Array, information: Array) -> None:
+        """Put terms back in the residuals, and ask which basis fits best in each factor's place.
+
+        The histograms are (factors, 256).
+        """
+        inputs = [self._inputs[one.basis.input] for one in factors]
+        own = np.array([one.coefficient * one.basis.tables[0] for one in factors])
+        alike: dict[tuple[TermKey, int], list[int]] = defaultdict(list)
+        for j, one in enumerate(factors):
+            alike[one.rest.key, one.basis.input].append(j)
+        fitted = np.array([own[alike[one.rest.key, one.basis.input]].sum(0) for one in factors])
+        least = np.array([self._least_information(one.rest) for one in factors])
+        thresholds, with_alike = Thresholds(inputs), scores + information * fitted
+        moved = thresholds.best(scores + information * own, information, least)
+        rivals = thresholds.best(with_alike, information, least)
+        for j, (term, k, rest, basis, _) in enumerate(factors):
+            if not information[j].sum() > 0:
+                continue
+            if basis.kind == "threshold":
+                new = relocated(basis, moved.get(j), information[j])
+                term.bases = (*term.bases[:k], new, *term.bases[k + 1 :])
+            others = [*inputs[j].bases, *filter(None, [rivals.get(j)])]
+            some = _Bases.of(others, [j] * len(others), self._prior)
+            self._add_rivals(
+                factors[j], others, self._log_odds(rest, some, with_alike, information)[0]
+            )
+
+    def _add_rivals(self, factor: TermFactor, others: Sequence[Basis], odds: Array) -> None:
+        rest, is_threshold = factor.rest, factor.basis.kind == "threshold"
+        if rest.bases and rest.key not in self._known and odds.max() < tuning.SURE_LOG_ODDS:
+            self._found.append((tuning.RIVAL_LOG_ODDS, [Term(rest.root, rest.bases)]))
         is_rival = np.array([(one.kind == "threshold") != is_threshold for one in others])
-        if is_rival.any() and best[is_rival].max() > best.max() / 2 - 3:
+        if is_rival.any() and odds[is_rival].max() > odds.max() / 2 - 3:
             rival = Term(
-                term.root, (*rest.bases, others[np.where(is_rival, best, -np.inf).argmax()])
+                rest.root, (*rest.bases, others[int(np.where(is_rival, odds, -np.inf).argmax())])
             )
             if rival.key not in self._known:
-                place = min(best.max(), tuning.RIVAL_LOG_ODDS)
+                place = min(odds.max(), tuning.RIVAL_LOG_ODDS)
                 self._found.append((place, self._with_relations(rest, rival)))
 
     def _with_relations(self, parent: Parent, term: Term) -> list[Term]:
@@ -142,3 +180,51 @@ class Candidates:
                 chosen |= {term.key: term for term in new}
                 most_columns -= width
         return list(chosen.values())
+
+
+@in_place
+def _test_bases(
+    prior: SlabPrior,
+    families: Array,
+    penalties: Array,
+    rows: Array,
+    starts: Array,
+    tables: Array,
+    narrowest: Array,
+    all_scores: Array,
+    all_information: Array,
+    work: Array,
+    found: Array,
+) -> None:
+    """Each column is centred, since the parent itself is taken to be free."""
+    n_slabs = len(SLAB_VARIANCES)
+    for k in range(len(rows)):
+        scores, information = all_scores[rows[k]], all_information[rows[k]]
+        n_columns, whole, total, unit = starts[k + 1] - starts[k], 0.0, 0.0, 0.0
+        for code in range(256):
+            whole, total = whole + information[code], total + scores[code]
+        for j in range(n_columns):
+            table, first, second, score = tables[starts[k] + j], 0.0, 0.0, 0.0
+            for code in range(256):
+                weighted = table[code] * information[code]
+                first, second = first + weighted, second + weighted * table[code]
+                score += table[code] * scores[code]
+            variance = second - first * first / whole
+            work[2, j] = variance if variance > _LEAST_UNIT * second else 0.0
+            work[3, j] = score - first * total / whole if work[2, j] else 0.0
+            unit += work[2, j]
+        unit = (unit if unit > _LEAST_UNIT * whole else _LEAST_UNIT * whole) / narrowest[k]
+        for j in range(n_columns):
+            work[2, j], work[3, j] = work[2, j] / unit, work[3, j] / np.sqrt(unit)
+        found[0, k] = fill_slab_probabilities(
+            prior,
+            families[k],
+            penalties[k],
+            work[2, :n_columns],
+            work[3, :n_columns],
+            work[0, :n_slabs],
+            work[1, :n_slabs],
+        )
+        found[1, k] = 0.0
+        for slab in range(n_slabs):
+            found[1, k] += work[0, slab]

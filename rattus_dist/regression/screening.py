@@ -3,7 +3,7 @@
 Fan and Lv (2008), "Sure independence screening for ultrahigh dimensional feature space".
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from rattus_dist.kernels.compiled import Array
 from rattus_dist.regression.inputs import Input
 from rattus_dist.regression.prior_odds import FEWEST_ALIKE
 from rattus_dist.regression.terms import Root, Term
-from rattus_dist.regression.thresholds import threshold_evidence
+from rattus_dist.regression.thresholds import Thresholds
 
 # Each hint is tried under every root, and those can be many.
 _MOST_HINTED_TERMS = 100
@@ -23,7 +23,7 @@ def screened(
     roots: Sequence[Root],
     terms: Sequence[Term],
     hints: Sequence[Term],
-    histograms_of_roots: Callable[[], list[Array]],
+    histograms_of_roots: Callable[[], Iterable[Array]],
 ) -> tuple[dict[int, Input], list[Term]]:
     """The inputs to search, and the lines that the terms lack.
 
@@ -44,10 +44,11 @@ def screened(
     n_new = max(tuning.MOST_LINES - len(present), tuning.MOST_LINES // 8)
     n_new = tuning.MOST_LINES if are_dense(present) else n_new
     if len(inputs) > tuning.MOST_INPUTS or len(lines) > n_new:
+        thresholds = Thresholds(list(inputs.values()))
         evidence = {
-            (root, j): threshold_evidence(inputs[j], scores, information)
+            (root, j): one
             for root, histograms in zip(roots, histograms_of_roots())
-            for j, scores, information in zip(inputs, *histograms)
+            for j, one in zip(inputs, thresholds.posterior(*histograms)[1])
         }
         used = {basis.input for one in (*hints, *terms) for basis in one.bases}
         best = {j: np.inf if j in used else max(evidence[one, j] for one in roots) for j in inputs}
@@ -60,6 +61,12 @@ def screened(
 
 def lines_among(terms: Sequence[Term]) -> list[Term]:
     return [one for one in terms if one.stays and not one.is_intercept]
+
+
+def idle_lines(terms: Sequence[Term]) -> list[Term]:
+    """Once all rows have refuted a line, it only costs time."""
+    lines = (one for one in lines_among(terms) if one.penalty > -np.inf)
+    return [one for one in lines if one.inclusion_probability <= tuning.DROPPED_INCLUSION]
 
 
 def are_dense(lines: Sequence[Term]) -> bool:

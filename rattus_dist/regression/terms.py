@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Parent:
     design_effect: float = 1.0
     """That of the term that suggested it."""
 
-    @property
+    @cached_property
     def key(self) -> TermKey:
         return self.root, frozenset(one.key for one in self.bases if one.kind != "constant")
 

@@ -4,33 +4,77 @@ A threshold's table holds the posterior probability that each code lies below th
 `scores` and `information` are by code, and a score's variance is its information.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import special
 
 from rattus_dist import tuning
-from rattus_dist.kernels.compiled import Array, kernel
-from rattus_dist.regression.basis import Basis, Place
+from rattus_dist.inference.links import exp
+from rattus_dist.kernels.compiled import Array, in_place
+from rattus_dist.regression.basis import Basis, Key, Place
 from rattus_dist.regression.inputs import Input
 
 # With more bins than this, they are quantiles and not single values.
 _MANY_BINS = 100
+# A cut whose log evidence is so far under the best one's gets no weight.
+_NEGLIGIBLE = 12.0
+_UNIT_SCALE = np.ones(1)
 
 
-def best_threshold(input: Input, scores: Array, information: Array, least: float) -> Basis | None:
-    """What these histograms suggest, if it has the information `least` on each side."""
-    table, evidence = _posterior(input, scores, information)
-    smaller = min(information @ table, information @ (1 - table))
-    if not (np.isfinite(evidence) and _variance(table, information) > 0 and smaller >= least):
-        return None
-    place = Place(input.number, "threshold", position=round(float(input.shares @ table), 1))
-    return Basis.of(place, table, max(_t2(table, scores, information) / 2 - evidence, 0))
+class Thresholds:
+    """Finds one for each of some inputs, from their (inputs, 256) histograms."""
+
+    def __init__(self, inputs: Sequence[Input]) -> None:
+        self._inputs, self._shares = inputs, np.array([one.shares for one in inputs])
+        is_ordered = np.array([one.values is not None for one in inputs])
+        is_fine = is_ordered & (np.count_nonzero(self._shares, axis=1) > _MANY_BINS)
+        self._categories = np.flatnonzero(~is_ordered).tolist()
+        self._n_cuts = np.where(is_fine, tuning.CUTS_PER_BIN, 1)
+        mass = self._shares.copy()
+        mass[:, :-1] += self._shares[:, 1:]
+        self._prior = np.log((mass / 2).clip(1e-9) / self._n_cuts[:, None])
+
+    def posterior(self, scores: Array, information: Array) -> tuple[Array, Array]:
+        """The tables, and the log evidence for any threshold, which also shows other functions."""
+        by_code, orders = np.array([scores, information, self._prior]), []
+        for j in self._categories:
+            orders.append(_sort_levels(self._inputs[j].pooled, by_code[:, j]))
+        tables, evidence = np.zeros(scores.shape), np.full(len(scores), -np.inf)
+        work = np.empty((2, 256)), np.empty((2 * self._n_cuts.max(), 256))
+        _average_cuts(*by_code, self._n_cuts, tables, evidence, *work)
+        for j, levels in zip(self._categories, orders):
+            own, held = (one[j, 1 : len(levels) + 1].copy() for one in (tables, by_code[1]))
+            tables[j] = own @ held / max(held.sum(), 1e-300)
+            tables[j, levels] = own
+            tables[j] = tables[j, self._inputs[j].pooled]
+        return tables, evidence
+
+    def best(self, scores: Array, information: Array, least: Array | float) -> dict[int, Basis]:
+        """By position, those that have the information `least` on each side."""
+        tables, evidence = self.posterior(scores, information)
+        whole, below = information.sum(axis=1), np.einsum("ij,ij->i", tables, information)
+        centred = tables - (below / whole.clip(1e-300))[:, None]
+        variances = np.einsum("ij,ij,ij->i", centred, centred, information)
+        t2 = np.einsum("ij,ij->i", centred, scores) ** 2 / variances.clip(1e-300)
+        are_found = np.isfinite(evidence) & (variances > 0)
+        are_found &= np.minimum(below, whole - below) >= least
+        optimism = (t2 / 2 - evidence).clip(0).tolist()
+        positions = np.einsum("ij,ij->i", tables, self._shares).round(1).tolist()
+        return {
+            j: Basis(
+                Key(Place(self._inputs[j].number, "threshold", "value", positions[j])),
+                tables[j : j + 1].astype(np.float32),
+                _UNIT_SCALE,
+                optimism[j],
+            )
+            for j in np.flatnonzero(are_found).tolist()
+        }
 
 
-def relocated(
-    threshold: Basis, input: Input, scores: Array, information: Array, least: float
-) -> Basis:
-    """The threshold where these histograms put it, unless that is another one."""
-    if (found := best_threshold(input, scores, information, least)) is None:
+def relocated(threshold: Basis, found: Basis | None, information: Array) -> Basis:
+    """The threshold where new histograms put it, unless that is another one."""
+    if found is None:
         return threshold
     old = threshold.tables[0]
 
@@ -38,93 +82,81 @@ def relocated(
         return float(information @ (one.tables[0] - old) ** 2)
 
     new = min(found, found.complement(), key=distance)
-    if distance(new) >= _variance(old, information) / 2:
-        return threshold
-    return new
+    variance = information @ (old - information @ old / information.sum()) ** 2
+    return threshold if distance(new) >= variance / 2 else new
 
 
-def threshold_evidence(input: Input, scores: Array, information: Array) -> float:
-    """The log evidence for any threshold, which also shows most other functions."""
-    return _posterior(input, scores, information)[1] if information.sum() > 0 else -np.inf
-
-
-def _posterior(input: Input, scores: Array, information: Array) -> tuple[Array, float]:
-    """A threshold's table, and its log evidence."""
-    if input.values is None:
-        table, evidence = _of_levels(
-            *(np.bincount(input.pooled, one, 256) for one in (scores, information))
-        )
-        return table[input.pooled], evidence
-    n_cuts = tuning.CUTS_PER_BIN if np.count_nonzero(input.shares) > _MANY_BINS else 1
-    mass = input.shares + np.append(input.shares[1:], 0)
-    return _averaged_cuts(scores, information, np.log((mass / 2).clip(1e-9) / n_cuts), n_cuts)
-
-
-def _of_levels(scores: Array, information: Array) -> tuple[Array, float]:
-    codes = np.flatnonzero(information > 0)
+def _sort_levels(pooled: Array, by_code: Array) -> Array:
+    """Put scores, information and prior in the order of the levels' means. Gives those levels."""
+    scores, information = (np.bincount(pooled, one, 256) for one in by_code[:2])
+    codes, by_code[:] = np.flatnonzero(information > 0), 0
     if len(codes) < 2:
-        return np.zeros(256), -np.inf
+        return codes
+    scores, information = scores[codes], information[codes]
     centred = scores - information * scores.sum() / information.sum()
-    means = centred / (information + information[codes].mean() / 4)
-    order = np.append(
-        codes[np.argsort(means[codes], kind="stable")], np.flatnonzero(information <= 0)
-    )
+    order = np.argsort(centred / (information + information.mean() / 4), kind="stable")[:255]
     # The levels were sorted by their outcomes, so a cut is one of all the subsets that large.
-    n_levels, n_left = len(codes), np.arange(1, 257).clip(max=len(codes))
-    prior = special.betaln(n_left + 1, n_levels - n_left + 1) + np.log(2)
-    in_order = (np.append(0, one[order][:-1]) for one in (scores, information))
-    ordered, evidence = _averaged_cuts(*in_order, np.append(0, prior[:-1]), 1)
-    seen, own = order[:n_levels][:255], ordered[1 : n_levels + 1]
-    table = np.full(256, own @ information[seen] / information.sum())
-    table[seen] = own
-    return table, evidence
+    n_left = np.arange(1, len(order) + 1)
+    prior = special.betaln(n_left + 1, len(codes) - n_left + 1) + np.log(2)
+    by_code[:, n_left] = scores[order], information[order], prior
+    return codes[order]
 
 
-def _variance(table: Array, information: Array) -> float:
-    """Of the table's score."""
-    return float(information @ (table - information @ table / information.sum()) ** 2)
-
-
-def _t2(table: Array, scores: Array, information: Array) -> float:
-    score = float(scores @ (table - information @ table / information.sum()))
-    return score**2 / _variance(table, information)
-
-
-@kernel
-def _averaged_cuts(
-    scores: Array, information: Array, prior: Array, n_cuts: int
-) -> tuple[Array, float]:
-    """Weighs every cut, with code 0 on either side, by its log `prior` and its t^2.
+@in_place
+def _average_cuts(
+    all_scores: Array,
+    all_information: Array,
+    priors: Array,
+    all_cuts: Array,
+    tables: Array,
+    log_evidence: Array,
+    before: Array,
+    evidence: Array,
+) -> None:
+    """Weighs every cut, with code 0 on either side, by its log prior and its t^2.
 
     Cut k of a code leaves k / `n_cuts` of it on the low side.
     """
-    total, whole = scores.sum(), information.sum()
-    n_sides = 2 if information[0] > 0 else 1
-    evidence = np.full((n_sides, 256, n_cuts), -np.inf)
-    for side in range(n_sides):
-        score, held = side * scores[0], side * information[0]
+    for j in range(len(tables)):
+        scores, information, table = all_scores[j], all_information[j], tables[j]
+        total, whole, n_cuts = 0.0, 0.0, all_cuts[j]
         for code in range(1, 256):
-            for cut in range(n_cuts if information[code] > 0 else 0):
-                part = (cut + 1) / n_cuts
-                share = (held + part * information[code]) / whole
-                variance = held + part**2 * information[code] - share**2 * whole
-                if variance > 1e-4 * whole:
-                    t2 = (score + part * scores[code] - share * total) ** 2 / variance
-                    evidence[side, code, cut] = prior[code] + t2 / 2
-            score, held = score + scores[code], held + information[code]
-    best, table, below = evidence.max(), np.zeros(256), 0.0
-    if best == -np.inf:
-        return table, best
-    for code in range(255, 0, -1):
-        table[code] = below
-        for side in range(n_sides):
-            for cut in range(n_cuts):
-                if evidence[side, code, cut] > best - 12:
-                    odds = np.exp(evidence[side, code, cut] - best)
-                    table[code] += odds * (cut + 1) / n_cuts
-                    table[0] += odds * side
-                    below += odds
-    if n_sides == 1:  # With no missing row to go by, one is like any other.
-        table[0] = (table * information).sum() / whole
-    # Rounding leaves exact zeros, whose rows later passes skip.
-    return np.rint(table / below * 256) / 256, best + np.log(below / n_sides)
+            before[0, code], before[1, code] = total, whole
+            total, whole = total + scores[code], whole + information[code]
+        total, whole = total + scores[0], whole + information[0]
+        n_sides, inverse, best = 2 if information[0] > 0 else 1, 1 / whole, -np.inf
+        for k in range(n_sides * n_cuts):
+            side, part, own = k // n_cuts, (k % n_cuts + 1) / n_cuts, evidence[k]
+            first_score, first_held = side * scores[0], side * information[0]
+            for code in range(1, 256):
+                held = first_held + before[1, code]
+                share = (held + part * information[code]) * inverse
+                variance = held + part * part * information[code] - share * share * whole
+                score = first_score + before[0, code] + part * scores[code] - share * total
+                found = priors[j, code] + score * score / (2 * variance)
+                own[code] = (
+                    found if (information[code] > 0) & (variance > 1e-4 * whole) else -np.inf
+                )
+            for code in range(1, 256):
+                best = own[code] if own[code] > best else best
+        if best == -np.inf:
+            continue
+        for k in range(n_sides * n_cuts):
+            own = evidence[k]
+            for code in range(1, 256):
+                own[code] = exp(own[code] - best) if own[code] > best - _NEGLIGIBLE else 0.0
+        below, mean = 0.0, 0.0
+        for code in range(255, 0, -1):
+            sides, within = 0.0, 0.0
+            for side in range(n_sides):
+                for cut in range(n_cuts):
+                    odds = evidence[side * n_cuts + cut, code]
+                    sides, within = sides + odds, within + odds * (cut + 1)
+                    table[0] += odds if side else 0.0
+            table[code] = below + within / n_cuts
+            below, mean = below + sides, mean + table[code] * information[code]
+        if n_sides == 1:  # With no missing row to go by, one is like any other.
+            table[0] = mean * inverse
+        for code in range(256):  # Rounding leaves exact zeros, whose rows later passes skip.
+            table[code] = np.rint(table[code] / below * 256) / 256
+        log_evidence[j] = best + np.log(below / n_sides)

@@ -102,7 +102,7 @@ class TestOnAStandaloneCluster(shared.AnyEngine):
         with ExitStack() as cleanup:
             stages = [lambda batches: [(sum(map(len, batches)), 0)]]
             ten = partitions.SparkPartitions(
-                engine.session.range(0, 50, 1, 10), stages, cleanup, 10
+                engine.session.range(0, 50, 1, 10), engine.session, stages, cleanup, 10
             )
             assert ten.reduce(merge, partitions.MERGE_BYTES // 3, "") == (50, 3)
 

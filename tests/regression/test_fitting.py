@@ -21,7 +21,7 @@ from rattus_dist.regression.irls import WorkingResiduals
 from rattus_dist.regression.normal_equations import Gram, normal_equations
 from rattus_dist.regression.spike_and_slab import narrowest_slab, posterior_of
 from rattus_dist.regression.terms import Term
-from rattus_dist.regression.thresholds import best_threshold
+from rattus_dist.regression.thresholds import Thresholds
 
 SEED = np.uint64(5)
 
@@ -116,7 +116,8 @@ def test_a_scan_is_a_histogram_for_each_parent():
     block, products, plain = problem()
     residuals, inputs = nothing(block), [[0, 1, 2, 3, 1]] * 5 + [[2]]
     scan = ScoreHistograms(products, inputs, residuals)
-    histograms = scan.by_parent(resident_blocks(block, 2).total(scan, ""), 1.0)
+    total = resident_blocks(block, 2).total(scan, "")
+    histograms = [scan.of_parent(total, k, 1.0) for k in range(len(products))]
     for parent, own, (scores, information) in zip(plain.T, inputs, histograms):
         weight = block.weight * parent / residuals.sd**2
         for k, codes in enumerate(block.values[own]):
@@ -169,9 +170,8 @@ def test_a_threshold_is_the_average_over_its_cuts():
     information, scores = np.zeros((2, 256))
     information[codes] = 30
     scores[codes] = 30 * 0.4 * (codes <= 4) + 30**0.5 * random.normal(size=10)
-    threshold = best_threshold(
-        Input(0, information / 300, np.arange(256.0)), scores, information, 0
-    )
+    thresholds = Thresholds([Input(0, information / 300, np.arange(256.0))])
+    threshold = thresholds.best(scores[None], information[None], 0)[0]
     sides = np.array([codes <= cut for cut in codes[:-1]], float)
     centred = sides - sides.mean(axis=1, keepdims=True)
     chances = special.softmax(

@@ -13,6 +13,7 @@ from rattus_dist.regression.basis import CONSTANT
 from rattus_dist.regression.empirical_bayes import SLAB_VARIANCES, default_slab_weights
 from rattus_dist.regression.inputs import Input, shares_of
 from rattus_dist.regression.mars import fit_terms
+from rattus_dist.regression.parents import Search
 from rattus_dist.regression.prior_odds import PriorOdds
 from rattus_dist.regression.problem import Problem
 from rattus_dist.regression.rows import Rows
@@ -82,7 +83,7 @@ def test_a_lines_log_odds_are_its_prior_and_its_bayes_factor(slope, monkeypatch)
     x = codes[3] - codes[3].mean()
     y = noise + slope * x
     candidates = Candidates(inputs, [], PriorOdds(inputs.values(), []), {(): 1.0})
-    candidates.test(Parent(()), *histograms(codes, y))
+    candidates.test(Search([Parent(())], list(inputs)), [histograms(codes, y)])
     t, spread = x @ y / np.sqrt(x @ x), np.sqrt(1 + tuning.NARROWEST_FOR_LINES * SLAB_VARIANCES)
     prior = tuning.PSEUDO_TERMS_FOR_INCLUSION / 10 * default_slab_weights()
     expected = np.log(prior) + stats.norm.logpdf(t, scale=spread) - stats.norm.logpdf(t)

@@ -7,23 +7,55 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyspark
+from py4j.protocol import Py4JError
+from pyspark.serializers import NoOpSerializer
 
+from rattus_dist.engines.base import Stage
 from rattus_dist.engines.shipping import pack, unpacker
+from rattus_dist.spark.engine.sessions import is_connect
 
 ITEMS = "place int, item binary"
 # Spark cuts its batches by rows, 10,000 at a time, in its cache and before version 4 on the way to
 # Python. Empty rows after each item keep a batch near 10 MB, far under Arrow's limit of 2 GB.
 _BYTES_PER_ROW = 1024
+# A task holds the functions of all steps in its lineage, and Spark warns from 1,000 KiB on.
+_MOST_BYTES_IN_A_TASK = 100_000
 
 
-def map_batches(frame: Any, function: Callable[..., Iterator[pa.RecordBatch]], schema: Any) -> Any:
-    payload, unpack = pack(function), unpacker()
+def shipped(function: Stage, session: Any) -> Stage:
+    payload: Any = pack(function)
+    unpack = unpacker()
+    if len(payload) > _MOST_BYTES_IN_A_TASK and not is_connect(session):
+        payload = session.sparkContext.broadcast(payload)
 
-    def rattus_dist(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        yield from unpack(payload)(batches)
+    def rattus_dist(items: Iterator[Any]) -> Iterator[Any]:
+        yield from unpack(getattr(payload, "value", payload))(items)
         pa.default_memory_pool().release_unused()  # The worker lives on, and may idle for long.
 
-    return frame.mapInArrow(rattus_dist, schema)
+    return rattus_dist
+
+
+def map_batches(frame: Any, function: Stage, schema: Any) -> Any:
+    return frame.mapInArrow(shipped(function, frame.sparkSession), schema)
+
+
+def as_rdd(frame: Any) -> Any:
+    """The pickles of an unpadded frame. None on platforms that have no RDDs, or hide them."""
+    if is_connect(session := frame.sparkSession):
+        return None
+    try:
+        encoder = session._jvm.org.apache.spark.sql.Encoders.BINARY()
+        cells = getattr(frame.select("item")._jdf, "as")(encoder).javaRDD()
+    except Py4JError:
+        return None
+    return pyspark.RDD(cells, session.sparkContext, NoOpSerializer())
+
+
+def of_bytes(rdd: Any) -> Any:
+    """An RDD that Python has yet to compute, whose bytes then cross with no pickle around them."""
+    rdd._bypass_serializer = True
+    return rdd
 
 
 def unpickled(batches: Iterator[pa.RecordBatch]) -> Iterator[Any]:

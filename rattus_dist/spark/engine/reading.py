@@ -19,7 +19,7 @@ from rattus_dist.files.parquet import open_parquet
 from rattus_dist.files.source import Needs, Source
 from rattus_dist.files.storage import Location
 from rattus_dist.spark.engine.columns import arrow_type
-from rattus_dist.spark.engine.sessions import running_session
+from rattus_dist.spark.engine.sessions import running_session, setting_of
 from rattus_dist.spark.engine.sources import SOURCES, executors_reach, frame_from
 
 # Hadoop's names for file systems. The driver's Python may have no way to look into these.
@@ -42,7 +42,7 @@ def read(path: Any, options: ReadOptions, needs: Needs) -> tuple[Any, int | None
 
     location = Location.of(path, options.storage_options)
     (found, listing), filters = format_of(location, options), parse_filters(options.filters)
-    if found == "delta" and "delta" in _extensions(session):
+    if found == "delta" and "delta" in setting_of(session, "spark.sql.extensions").lower():
         return _native(session, _url(location), found, options)
     if found != "parquet" or listing is None:
         source = open_source(path, options, needs)
@@ -74,7 +74,7 @@ def _is_sparks(session: Any, name: str) -> bool:
     """Whether Spark is to read this Iceberg table: a path, or a name in a catalog that it has."""
     if "/" in name or name.count(".") < 2:
         return True
-    return bool(session.conf.get(f"spark.sql.catalog.{catalog_of(name)}", None))
+    return bool(setting_of(session, f"spark.sql.catalog.{catalog_of(name)}"))
 
 
 def _hadoop_format(session: Any, path: str, options: ReadOptions) -> str:
@@ -102,13 +102,6 @@ def _has_delta_log(session: Any, folder: str) -> bool:
 
 def _url(location: Location) -> str:
     return f"file://{location.path}" if location.is_local else str(location)
-
-
-def _extensions(session: Any) -> str:
-    try:
-        return (session.conf.get("spark.sql.extensions", None) or "").lower()
-    except PySparkException:
-        return ""
 
 
 def _reaches(session: Any, location: Location) -> bool:

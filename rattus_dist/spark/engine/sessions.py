@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from py4j.protocol import Py4JError
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
@@ -23,13 +24,21 @@ def running_session() -> Any:
         return None
 
 
-def _is_connect(session: Any) -> bool:
+def is_connect(session: Any) -> bool:
     return type(session).__module__.startswith("pyspark.sql.connect")
+
+
+def setting_of(session: Any, key: str) -> str:
+    """Empty if it is not set, or if the platform hides it, as serverless ones do."""
+    try:
+        return session.conf.get(key, None) or ""
+    except (PySparkException, Py4JError):
+        return ""
 
 
 def slots_of(session: Any) -> int:
     """The default parallelism, as it is now."""
-    if not _is_connect(session):
+    if not is_connect(session):
         return session.sparkContext.defaultParallelism
     numbers = session.range(100_000).select(F.spark_partition_id(), "id")
     with spark_action(session, "Counting cores"):
@@ -39,7 +48,7 @@ def slots_of(session: Any) -> int:
 def estimated_bytes(frame: Any) -> float | None:
     """What the optimiser expects, if it has an idea. No public call returns it."""
     try:
-        if _is_connect(frame.sparkSession):
+        if is_connect(frame.sparkSession):
             text = frame._explain_string(mode="cost")
             amount, unit = re.findall(r"sizeInBytes=([\d.]+) (\w+)", text)[0]
             return float(amount) * 1024 ** _UNITS.index(unit)
@@ -55,7 +64,7 @@ def spark_action(session: Any, label: str) -> Iterator[None]:
     report = progress.reporter(label, 1)
     with ExitStack() as restore:
         text = f"rattus_dist: {label}"
-        if _is_connect(session):
+        if is_connect(session):
             session.addTag(text.replace(",", ""))
             restore.callback(session.removeTag, text.replace(",", ""))
         else:

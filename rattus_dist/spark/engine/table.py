@@ -150,18 +150,21 @@ class SparkTable(Table):
 
     @contextmanager
     def scan(self, columns: Sequence[str]) -> Iterator[SparkPartitions]:
+        session = self._frame.sparkSession
         with ExitStack() as cleanup:
             if (source := self._source) is not None and not any(self._labels.values()):
-                pieces = piece_numbers(self._frame.sparkSession, source)
+                pieces = piece_numbers(session, source)
                 read = partial(read_pieces, source, columns)
-                yield SparkPartitions(pieces, [read], cleanup, len(source.readers))
+                yield SparkPartitions(pieces, session, [read], cleanup, len(source.readers))
             else:
                 selected, picker = self._reading(columns, [])
                 # Spark takes any array for one value, so the estimate is of the columns unpacked.
                 own = [f"c{self._at[name]}" for name in columns if name in self._at]
                 plain = self._frame.select(own) if len(own) == len(columns) else self._frame
                 frame, size = self._frame.select(selected), estimated_bytes(plain)
-                yield SparkPartitions(frame, [partial(map, picker)], cleanup, rows_bytes=size)
+                yield SparkPartitions(
+                    frame, session, [partial(map, picker)], cleanup, rows_bytes=size
+                )
 
     def preview(self, columns: Sequence[str]) -> list[pa.RecordBatch]:
         some = SparkTable(self._frame.limit(PREVIEW_ROWS).toDF(*self.columns))

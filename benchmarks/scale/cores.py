@@ -1,0 +1,124 @@
+"""The ensemble on 2M x 100: its time on each engine, and the part in which no task runs.
+
+Each fit has a process of its own. --release names a folder that holds only an earlier release's
+rattus_dist, which then takes turns with this one.
+"""
+
+import argparse
+import hashlib
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from benchmarks.accuracy.trials import rms
+from benchmarks.clusters import dask_cluster, spark_session
+from benchmarks.designs.campaigns import REPORTED, TUNING
+from benchmarks.designs.wide import new_rows, write_wide
+from benchmarks.harness import recorded, show_frame
+from rattus_dist import HonestSignificanceEnsemble, read_table
+
+DESIGNS = REPORTED | TUNING
+SHOWN = ["A lift in the odds", "A random tree of 16 leaves"]
+Spans = list[tuple[float, float]]
+
+
+@contextmanager
+def started(engine: str, cores: int) -> Iterator[Callable[[], Spans]]:
+    """Gives a function for when each task so far began and ended."""
+    if engine == "dask":
+        with dask_cluster(cores) as client:
+            client.get_task_stream()
+            yield lambda: [
+                (span["start"], span["stop"])
+                for task in client.get_task_stream()
+                for span in task["startstops"]
+            ]
+    elif engine == "spark":
+        with spark_session(f"local[{cores}]", **{"spark.driver.memory": "4g"}) as session:
+            store = session.sparkContext._jsc.sc().statusStore()
+            yield lambda: [
+                (
+                    job.submissionTime().get().getTime() / 1e3,
+                    job.completionTime().get().getTime() / 1e3,
+                )
+                for jobs in [store.jobsList(None)]
+                for job in map(jobs.apply, range(jobs.size()))
+                if job.completionTime().isDefined()
+            ]
+    else:
+        yield list
+
+
+def busy_seconds(spans: Spans, begin: float) -> float:
+    """For how long, since `begin`, some task was running."""
+    total = 0.0
+    for start, stop in sorted(spans):
+        total, begin = total + max(stop - max(start, begin), 0), max(begin, stop)
+    return total
+
+
+def fit(engine: str, cores: int, path: Path) -> HonestSignificanceEnsemble:
+    model = HonestSignificanceEnsemble(random_state=0, n_jobs=cores if engine == "local" else -1)
+    return model.fit(read_table(path, engine), "y", "arm", id_col="id")
+
+
+def measure(folder: Path, engine: str, cores: int, design: str, rows: int) -> dict[str, Any]:
+    path, new = write_wide(folder / f"{design}-{rows}", DESIGNS[design], rows), new_rows()
+    with started(engine, cores) as spans:
+        # Compiles the kernels, and warms the workers.
+        fit(engine, cores, write_wide(folder / f"{design}-200000", DESIGNS[design], 200_000))
+        begun, model = time.time(), fit(engine, cores, path)
+        seconds, busy = time.time() - begun, busy_seconds(spans(), begun)
+    effects = model.predict(new).reshape(len(new), -1)
+    return {
+        "seconds": seconds,
+        "serial": seconds - busy if busy else None,
+        "rmse": rms(effects - DESIGNS[design].effects(new)),
+        "model": hashlib.sha256(effects.tobytes()).hexdigest()[:6],
+    }
+
+
+def in_own_process(asked: Any, folder: Path, release: str, repeat: int, **run: Any) -> Any:
+    root = Path(__file__).parents[2]
+    homes = [(asked.release.resolve() if release == "earlier" else root), root]
+    child = ["scale.cores", "--tables", str(folder), "--child", json.dumps(run)]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, homes))}
+    command = [sys.executable, "-m", "benchmarks", *child]
+    printed = subprocess.check_output(command, cwd=folder, env=environment)
+    print(release, run, found := json.loads(printed.splitlines()[-1]), file=sys.stderr, flush=True)
+    return found
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--ledger", type=Path, default=Path("cores-ledger.jsonl"))
+    parser.add_argument("--tables", type=Path, help="keep the tables in this folder")
+    parser.add_argument("--release", type=Path)
+    parser.add_argument("--engines", nargs="*", default=["local", "dask", "spark"])
+    parser.add_argument("--cores", nargs="+", type=int, default=[2])
+    parser.add_argument("--designs", nargs="+", default=SHOWN, choices=DESIGNS)
+    parser.add_argument("--rows", nargs="+", type=int, default=[2_000_000])
+    parser.add_argument("--repeats", type=int, default=1)
+    parser.add_argument("--child", type=json.loads, help=argparse.SUPPRESS)
+    asked = parser.parse_args()
+    if asked.child:
+        print(json.dumps(measure(asked.tables, **asked.child)))
+        return
+    names = ("repeat", "design", "rows", "cores", "engine", "release")
+    releases = ["this", "earlier"][: 1 + bool(asked.release)]
+    axes = range(asked.repeats), asked.designs, asked.rows, asked.cores, asked.engines, releases
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = (asked.tables or Path(scratch)).resolve()
+        runs = (dict(zip(names, one)) for one in product(*axes))
+        found = recorded(asked.ledger, runs, lambda **run: in_own_process(asked, folder, **run))
+    by_run = found.groupby(list(names[1:]))
+    table = by_run[["seconds", "serial", "rmse"]].median().join(by_run.model.first())
+    show_frame("Medians", table, "{:.4}")
