@@ -19,7 +19,7 @@ test: kernels $(OLD)/.test
 
 # Compiled once here, or else by every process of the first clusters.
 kernels: $(VENV)/.test
-	$(BIN)/python -m tests.warm_up
+	$(BIN)/rattus-dist compile
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

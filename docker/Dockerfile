@@ -16,7 +16,7 @@ COPY jobs jobs
 RUN useradd --create-home --uid 1000 rattus && install --directory --owner rattus /data
 USER rattus
 WORKDIR /data
-# The demo compiles the kernels into the user's cache, so that no container has to.
-RUN rattus-dist demo --rows 5000 --output /tmp/demo && rm -r /tmp/demo
+# Into the user's cache, so that no container on this kind of processor has to.
+RUN rattus-dist compile
 
 CMD ["rattus-dist", "--help"]

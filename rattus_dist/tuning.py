@@ -43,6 +43,9 @@ ROWS_FOR_GRAM = 160_000
 MOST_STRIDE = 24
 # Where rounds on all rows follow, those on the sample are only a start, and can do with less.
 STRIDE_FOR_A_START = 4
+# They also leave the workers idle. So for a far larger table, the sample is cut to so many values,
+# or to half.
+VALUES_FOR_A_START = 7_500_000
 # A residual is winsorised where it alone would move the mean by this many standard errors.
 MOST_PULL_OF_A_ROW = 0.5
 # The most extreme predictions, at each end, do not count as fitted in the sandwich.
@@ -145,6 +148,8 @@ WIDE_TABLE = 40
 SHARES_OF_A_WIDE_SEARCH = (0.4, 0.3)
 # A candidate needs this inclusion probability.
 LEAST_CANDIDATE_INCLUSION = 0.01
+# Under this log evidence a threshold would hardly ever reach that, and testing it takes time.
+LEAST_EVIDENCE_OF_A_CUT = 2.5
 # Log odds. Under the first, a factor may add nothing, and its term is also tried without it. The
 # second is the place among the candidates that such a simpler or rival form gets.
 SURE_LOG_ODDS = 10.0

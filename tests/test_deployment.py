@@ -178,3 +178,20 @@ def test_the_stack_of_databricks_15_4_gives_the_same_tree_and_forest(tmp_path):
     # The ensemble solves equations, whose last digits differ between builds of LAPACK.
     difference = load(tmp_path / "ensemble").predict(frame) - newest["ensemble"].predict(frame)
     assert np.abs(difference).mean() < 0.02
+
+
+FIT_AND_COUNT = """
+import gc, numba
+from rattus_dist.cli.main import run
+assert run(["demo", "--rows", "5000"]) == 0
+kernels = [one for one in gc.get_objects() if isinstance(one, numba.core.dispatcher.Dispatcher)]
+print("Compiled:", [one.py_func.__name__ for one in kernels if one.stats.cache_misses])
+"""
+
+
+def test_after_the_compile_command_a_run_compiles_nothing(tmp_path):
+    assert "The kernels are compiled" in succeed(["rattus-dist", "compile"], tmp_path)
+    assert not list(tmp_path.iterdir())
+    assert (
+        succeed([sys.executable, "-c", FIT_AND_COUNT], tmp_path).splitlines()[-1] == "Compiled: []"
+    )

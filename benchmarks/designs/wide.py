@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.designs.campaigns import Campaign, customers
+from benchmarks.designs.uniform import Array
 
 N_FEATURES, FILE_ROWS = 100, 100_000
 
@@ -17,8 +18,10 @@ def widened(X: pd.DataFrame, seed: int) -> pd.DataFrame:
     return pd.concat([X, pd.DataFrame(more.T).add_prefix("other")], axis=1)
 
 
-def new_rows(n_rows: int = 20_000) -> pd.DataFrame:
-    return widened(customers(n_rows, 10**6), 10**6)
+def new_rows(design: Campaign) -> tuple[pd.DataFrame, Array]:
+    """And their true effects."""
+    X = customers(20_000, 10**6)
+    return widened(X, 10**6), design.effects(X)
 
 
 def write_wide(folder: Path, design: Campaign, n_rows: int) -> Path:

@@ -71,7 +71,8 @@ def fit(engine: str, cores: int, path: Path) -> HonestSignificanceEnsemble:
 
 
 def measure(folder: Path, engine: str, cores: int, design: str, rows: int) -> dict[str, Any]:
-    path, new = write_wide(folder / f"{design}-{rows}", DESIGNS[design], rows), new_rows()
+    path = write_wide(folder / f"{design}-{rows}", DESIGNS[design], rows)
+    new, truth = new_rows(DESIGNS[design])
     with started(engine, cores) as spans:
         # Compiles the kernels, and warms the workers.
         fit(engine, cores, write_wide(folder / f"{design}-200000", DESIGNS[design], 200_000))
@@ -81,7 +82,7 @@ def measure(folder: Path, engine: str, cores: int, design: str, rows: int) -> di
     return {
         "seconds": seconds,
         "serial": seconds - busy if busy else None,
-        "rmse": rms(effects - DESIGNS[design].effects(new)),
+        "rmse": rms(effects - truth),
         "model": hashlib.sha256(effects.tobytes()).hexdigest()[:6],
     }
 

@@ -26,6 +26,7 @@ log = logging.getLogger("rattus_dist")
         modelling.evaluate,
         modelling.show,
         modelling.export,
+        modelling.compile_,
         scheduling.retrain,
         scheduling.versions,
         scheduling.rollback,

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import time
 from typing import Any
 
 import click
@@ -194,6 +195,16 @@ def export(model_path: str, path: str, missing_text: str, as_json: bool) -> None
     Location.of(path).write(exported.SerializeToString())
     inputs = [one.name for one in exported.graph.input]
     emit(as_json, {"onnx": path, "inputs": inputs}, f"Wrote {path}, with {len(inputs)} inputs")
+
+
+@click.command("compile")
+def compile_() -> None:
+    """Compile the kernels now, so that no later run on this machine or image has to."""
+    from rattus_dist.cli.compiling import compile_kernels
+
+    begun = time.monotonic()
+    compile_kernels()
+    click.echo(f"The kernels are compiled. That took {time.monotonic() - begun:.0f} seconds.")
 
 
 @click.command()

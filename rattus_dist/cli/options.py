@@ -65,6 +65,9 @@ engine_options = together(
     click.option(
         "--staging-dir", help="Keep the binned table here, not in Spark's cache or local memory."
     ),
+    click.option(
+        "--worker-bytes", type=int, help="The most memory for a Python worker, such as 1000000000."
+    ),
 )
 
 reading_options = together(
@@ -184,13 +187,17 @@ def reading(
     address: str | None,
     staging_dir: str | None,
     cores: int | None,
+    worker_bytes: int | None,
     **flags: Any,
 ) -> Iterator[tuple[str, "ReadOptions"]]:
     """Connect as `reading_options` ask. Gives the engine's name and how to read."""
     from rattus_dist.files.opening import ReadOptions
     from rattus_dist.tables.connecting import connect
 
-    with connect(engine or "local", address), configure(staging_dir=staging_dir, cores=cores):
+    with (
+        configure(staging_dir=staging_dir, cores=cores, worker_bytes=worker_bytes),
+        connect(engine or "local", address),
+    ):
         yield engine or "local", ReadOptions(**flags)
 
 

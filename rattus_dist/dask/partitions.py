@@ -122,8 +122,10 @@ class DaskPartitions(Partitions):
         )
 
     def bunched(self) -> "DaskPartitions":
-        # A cluster that scales itself grows only while tasks are waiting.
-        return self.coalesce(max(2 * self.slots, self.count // (2 * _BUNCH)))
+        # A cluster that scales itself grows only while tasks are waiting. Few rows need none.
+        slots = self.slots
+        n_waves = 2 if self.count > _BUNCH // 2 * slots else 1
+        return self.coalesce(max(n_waves * slots, self.count // (2 * _BUNCH)))
 
     def exchange(self, count: int) -> "DaskPartitions":
         return self._routed([self], count, iter)

@@ -1,5 +1,6 @@
 """Dask DataFrames and arrays as tables."""
 
+import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -24,6 +25,8 @@ from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.ranks import ranks_among_equals
 
 _MANY_PER_CORE, _KEPT_BYTES_PER_CORE = 64, 512 * 2**20
+# By its name, the files behind each frame that `read_table` gave. A scan of them needs no pandas.
+_SOURCES: dict[str, Source] = {}
 
 
 def dask_table(data: Any) -> "DaskTable":
@@ -97,11 +100,15 @@ class DaskTable(Table):
     def scan(self, columns: Sequence[str]) -> Iterator[DaskPartitions]:
         held: list[Any] = []
         try:
+            if self.has_names and (source := _SOURCES.get(self._data._name)):
+                readers = [[partial(read, columns)] for read in source.readers]
+                yield _Readers(readers, [_of_readers], held)
+                return
             frames = self._frames(columns)
             # One task can then read many partitions in turn, holding only one at a time.
-            readers = standalone_tasks(frames)
-            kind = _Readers if readers else DaskPartitions
-            yield kind([[one] for one in readers or frames], [partial(_of_frames, columns)], held)
+            alone = standalone_tasks(frames)
+            kind = _Readers if alone else DaskPartitions
+            yield kind([[one] for one in alone or frames], [partial(_of_frames, columns)], held)
         finally:
             release(held)
 
@@ -174,6 +181,11 @@ def _frame(names: Sequence[str], matrix: Array, *columns: Array) -> pd.DataFrame
     return frame.assign(**{name: column.ravel() for name, column in zip(names, columns)})
 
 
+def _of_readers(readers: Iterator[Any]) -> Iterator[pa.RecordBatch]:
+    for one in readers:
+        yield from [one] if isinstance(one, pa.RecordBatch) else one()
+
+
 def _of_frames(columns: Sequence[str], frames: Iterator[Any]) -> Iterator[pa.RecordBatch]:
     for frame in frames:
         if isinstance(frame, pa.RecordBatch):
@@ -236,9 +248,12 @@ def frame_from(source: Source) -> Any:
     """Files as a DataFrame of Arrow types, which keeps ids, decimals and nulls as they are."""
     meta = source.schema.empty_table().to_pandas(types_mapper=pd.ArrowDtype, ignore_metadata=True)
     with dask.config.set({"dataframe.convert-string": False}):
-        return dd.from_map(
+        frame = dd.from_map(
             _read_piece, source.readers, schema=source.schema, meta=meta, enforce_metadata=False
         )
+    _SOURCES[frame._name] = source
+    weakref.finalize(frame.expr, _SOURCES.pop, frame._name, None)
+    return frame
 
 
 def _read_piece(read: Any, schema: pa.Schema, columns: Sequence[str] | None = None) -> pd.DataFrame:

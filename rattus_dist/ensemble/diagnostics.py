@@ -1,9 +1,11 @@
 """What a fit tells its user besides the effects."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
+from rattus_dist.engines.threads import run_all
 from rattus_dist.ensemble.residual_forest import Stack
 from rattus_dist.inference.balance import ArmsByFeature
 from rattus_dist.inference.estimation import Estimates
@@ -58,13 +60,15 @@ def stages_of(
     )
 
 
-def feature_shares(model: Model, codes: Array) -> Array:
+def feature_shares(model: Model, codes: Array, threads: int) -> Array:
     """How far the predictions move when each feature is swapped between rows, as shares."""
-    codes = codes.copy()
-    effects, moves = model.predict(codes), np.zeros(len(model.binning.features))
-    for j in range(len(moves)):
-        own = model.binning.values_of(codes, j)
-        model.binning.set_values(codes, j, np.roll(own, len(own) // 2))
-        moves[j] = np.mean((model.predict(codes) - effects) ** 2)
-        model.binning.set_values(codes, j, own)
+    effects = model.predict(codes)
+
+    def move(feature: int) -> float:
+        swapped, own = codes.copy(), model.binning.values_of(codes, feature)
+        model.binning.set_values(swapped, feature, np.roll(own, len(own) // 2))
+        return float(np.mean((model.predict(swapped) - effects) ** 2))
+
+    tasks = [partial(move, j) for j in range(len(model.binning.features))]
+    moves = np.array(run_all(tasks, threads, "Weighing the features"))
     return moves / (moves.sum() or 1)

@@ -100,7 +100,7 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
     check_levels(model, (rows := nuisances.residuals).sample)
     codes, few = (one[: binning.width] for one in (rows.sample.values, rows.few))
     code_shares = model.code_shares_of(codes)
-    shares = feature_shares(model, few)
+    shares = feature_shares(model, few, rows.threads)
     assert binning.ranges is not None
     binning = replace(binning, ranges=binning.ranges.weighed(shares))
     return replace(model, binning=binning, shares=shares, code_shares=code_shares)

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from rattus_dist.batches import resized
 from rattus_dist.engines.base import Partitions
-from rattus_dist.engines.layout import Work, task_count
+from rattus_dist.engines.layout import TASK_BYTES, Work, task_count
 from rattus_dist.engines.passes import Blocks, Fingerprint
 from rattus_dist.errors import DataError, listing, warn
 from rattus_dist.kernels.blocks import Block, joined
@@ -21,6 +21,7 @@ from rattus_dist.reading.numbering import Ranges
 from rattus_dist.reading.profile import Profile
 from rattus_dist.reading.roles import Roles, given_name, is_estimated
 from rattus_dist.reading.rows import read_rows, used_rows
+from rattus_dist.settings import settings
 
 
 @dataclass(frozen=True)
@@ -133,12 +134,15 @@ def encode_table(
     slots = batches.slots
     # Numbering rows takes a few times a task's bytes, and threads can afford many small tasks.
     nbytes = profile.n_rows * row_bytes * (4 if batches.in_process else 1)
+    is_numbered = needs_keys and roles.key_column is None
+    if is_numbered:  # Only then does a task hold all its rows at once.
+        nbytes = nbytes * TASK_BYTES // settings().within_worker(TASK_BYTES)
     n_tasks = task_count(profile.n_rows, nbytes, slots, Work())
     # Staged locally, each pair of sender and receiver takes a file.
     n_senders = min(n_tasks, 8 * slots) if batches.in_process else n_tasks
     blocks = batches.map(encoder.blocks).coalesce(n_senders)
     ranges = None
-    if needs_keys and roles.key_column is None:
+    if is_numbered:
         ranges = _ranges(profile, arms, n_tasks)
         blocks = blocks.map(ranges.scatter).exchange(n_tasks).map(ranges.number)
     else:

@@ -80,7 +80,7 @@ def planned_searches(
     roots: Sequence[Root],
     hints: Sequence[Term],
     tried: Tries,
-    is_local: bool,
+    n_histograms: int,
 ) -> list[Search]:
     """The roots, the least tried suggestions, and in the places left, lines that seem idle.
 
@@ -93,8 +93,6 @@ def planned_searches(
         for one in strongest_first(lines_among(terms))
         if one.bases[-1].place.axis == "value" and one.key not in suggested
     ]
-    # The sample's histograms are not sent anywhere, so it can have more.
-    n_histograms = tuning.MOST_HISTOGRAMS * (3 if is_local else 1)
 
     def chosen(pool: list[Parent], n_inputs: int, share: float, n_roots: int) -> list[Parent]:
         def turn(parent: Parent) -> float:

@@ -99,15 +99,13 @@ class Candidates:
         inputs = [self._inputs[j] for j in search.inputs]
         rows = [row for row, one in enumerate(inputs) for _ in one.bases]
         fixed = _Bases.of([basis for one in inputs for basis in one.bases], rows, self._prior)
-        thresholds, best = (
-            Thresholds(inputs),
-            np.array([self.best_log_odds[j] for j in search.inputs]),
-        )
+        thresholds = Thresholds(inputs)
+        best = np.array([self.best_log_odds[j] for j in search.inputs])
         for parent, own in zip(search.parents, histograms):
             scores, information = own / parent.design_effect
             if not information[0].sum() > (least := self._least_information(parent)):
                 continue
-            by_row = thresholds.best(scores, information, least)
+            by_row = thresholds.best(scores, information, least, tuning.LEAST_EVIDENCE_OF_A_CUT)
             found = _Bases.of([*by_row.values()], [*by_row], self._prior) if by_row else None
             for some in filter(None, (fixed, found)):
                 odds, inclusion = self._log_odds(parent, some, scores, information)

@@ -50,14 +50,20 @@ class Thresholds:
             tables[j] = tables[j, self._inputs[j].pooled]
         return tables, evidence
 
-    def best(self, scores: Array, information: Array, least: Array | float) -> dict[int, Basis]:
+    def best(
+        self,
+        scores: Array,
+        information: Array,
+        least: Array | float,
+        least_evidence: float = -np.inf,
+    ) -> dict[int, Basis]:
         """By position, those that have the information `least` on each side."""
         tables, evidence = self.posterior(scores, information)
         whole, below = information.sum(axis=1), np.einsum("ij,ij->i", tables, information)
         centred = tables - (below / whole.clip(1e-300))[:, None]
         variances = np.einsum("ij,ij,ij->i", centred, centred, information)
         t2 = np.einsum("ij,ij->i", centred, scores) ** 2 / variances.clip(1e-300)
-        are_found = np.isfinite(evidence) & (variances > 0)
+        are_found = (evidence > least_evidence) & (variances > 0)
         are_found &= np.minimum(below, whole - below) >= least
         optimism = (t2 / 2 - evidence).clip(0).tolist()
         positions = np.einsum("ij,ij->i", tables, self._shares).round(1).tolist()

@@ -84,6 +84,7 @@ class Engine(Section, kw_only=True, frozen=True):
     address: str | None = None
     staging_dir: str | None = None
     cores: Annotated[int, msgspec.Meta(ge=1)] | None = None
+    worker_bytes: int | None = None
 
 
 class Holdout(Section, kw_only=True, frozen=True):

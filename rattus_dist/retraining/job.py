@@ -58,7 +58,7 @@ def retrain(config: Config) -> Outcome:
         output.require_engine(config.engine.name)
         require_apart(score.output, [score.path, config.data.path, config.store.path])
     store.require_commits()
-    own = config.engine.values("staging_dir", "cores")
+    own = config.engine.values("staging_dir", "cores", "worker_bytes")
     with (
         connect(config.engine.name, config.engine.address),
         configure(**{name: value for name, value in own.items() if value is not None}),

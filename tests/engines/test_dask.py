@@ -14,7 +14,7 @@ from dask.callbacks import Callback
 from distributed import Client, LocalCluster
 from numpy.testing import assert_array_equal
 
-from rattus_dist import DataError, configure, metrics
+from rattus_dist import DataError, configure, metrics, read_table
 from rattus_dist.dask.partitions import DaskPartitions
 from tests.engines import shared
 from tests.helpers import FEATURES, bits, fit, mixed_table, small_forest, wait_until
@@ -84,6 +84,17 @@ class TestWithoutAClient(shared.AnyEngine):
         with configure(cores=2), dask.config.set({"dataframe.convert-string": False}):
             assert bits(fit(small_forest(), table)) == bits(fit(small_forest(), frame))
         assert sorted(map(int, log.read_text().split())) == [*range(200), 199, 199]
+
+    def test_a_path_is_read_without_pandas_until_its_frame_is_changed(self, tmp_path, monkeypatch):
+        (frame := mixed_table()).to_parquet(tmp_path / "people")
+        table = read_table(tmp_path / "people", "dask")
+        with monkeypatch.context() as patch:
+            patch.setattr("rattus_dist.dask.table.frame_batches", lambda *_: pytest.fail("pandas"))
+            assert bits(fit(small_forest(), table)) == bits(fit(small_forest(), frame))
+        table["y"] = -table["y"]
+        assert bits(fit(small_forest(), table)) == bits(
+            fit(small_forest(), frame.assign(y=-frame.y))
+        )
 
     def test_a_shuffles_graph_grows_about_as_its_partitions(self):
         def n_tasks(count):

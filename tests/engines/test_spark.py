@@ -12,9 +12,16 @@ from deltalake import write_deltalake
 from numpy.testing import assert_array_equal
 
 import rattus_dist.mlflow
-from rattus_dist import DataError, HonestSignificanceTree, RattusWarning, configure, read_table
-from rattus_dist.engines import base
-from rattus_dist.spark.engine import partitions
+from rattus_dist import (
+    DataError,
+    HonestSignificanceTree,
+    RattusWarning,
+    configure,
+    read_table,
+    settings,
+)
+from rattus_dist.engines import base, shipping
+from rattus_dist.spark.engine import items, partitions
 from rattus_dist.spark.engine.sources import SOURCES, executors_reach
 from rattus_dist.tables.connecting import connect
 from tests.engines import shared
@@ -78,6 +85,27 @@ class TestOnAStandaloneCluster(shared.AnyEngine):
         with configure(staging_dir=tmp_path):
             assert bits(fit(small_forest(schedule="levels"), table)) == expected
         assert not list(tmp_path.iterdir())
+
+    def test_without_rdds_and_in_little_memory_the_model_is_the_local_one(
+        self, engine, monkeypatch
+    ):
+        frame, forest = mixed_table(), small_forest(max_features=None, schedule="levels")
+        expected = bits(fit(forest, frame))
+        monkeypatch.setattr(items, "as_rdd", lambda _: None)
+        monkeypatch.setattr(base, "DRIVER_BYTES", 0)
+        monkeypatch.setattr(settings, "_COPIES", 1000)
+        with configure(worker_bytes=10**9):
+            assert settings.settings().histogram_bytes == 350_000
+            assert bits(fit(forest, engine.table(frame, 5))) == expected
+        assert engine.n_held() == 0
+
+    def test_no_task_holds_a_large_function(self, engine):
+        large = np.random.default_rng(0).bytes(500_000)
+        task = items.shipped(lambda _: [large], engine.session)
+        assert len(shipping.pack(task)) < 5000
+        assert engine.session.sparkContext.range(1, numSlices=1).mapPartitions(task).collect() == [
+            large
+        ]
 
     def test_a_failed_clean_up_keeps_the_fit(self, engine, tmp_path, monkeypatch):
         def fail(*_):

@@ -212,7 +212,7 @@ def test_passes_and_sums_are_bounded_at_100_features(n_arms, columns, monkeypatc
 
     def counted(blocks, summations, label):
         if blocks.fingerprint.n_rows == n:
-            sent.append(sum(one.nbytes for one in summations))
+            sent.append((label, sum(one.nbytes for one in summations)))
         return run(blocks, summations, label)
 
     monkeypatch.setattr(passes.Blocks, "run", counted)
@@ -224,9 +224,10 @@ def test_passes_and_sums_are_bounded_at_100_features(n_arms, columns, monkeypatc
     stated = int(
         re.search(r"(\d+) that sum or sample", Path(ROOT, "docs/sizing.md").read_text())[1]
     )
-    n_passes = len(sent) + 2  # Sampling takes up to two.
-    assert n_passes == stated
-    assert sum(sent) < 200e6
+    n_optional = sum(label.startswith(("Summing the levels", "Projecting")) for label, _ in sent)
+    assert len(sent) - n_optional + 2 == stated  # Sampling takes up to two.
+    assert n_optional <= 4
+    assert sum(nbytes for _, nbytes in sent) < 200e6
 
 
 def test_the_stages_and_importances_say_what_was_found():

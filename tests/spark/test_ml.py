@@ -1,6 +1,9 @@
 """The Spark ML stages, on a classic session and over Spark Connect."""
 
 import inspect
+from contextlib import redirect_stdout
+from io import StringIO
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -15,13 +18,16 @@ from rattus_dist import (
     ParameterError,
     configure,
     metrics,
+    read_table,
 )
+from rattus_dist.engines import base
 from tests.helpers import (
     FEATURES,
     FIXTURES,
     bits,
     ensemble,
     fit,
+    iceberg_table,
     mixed_table,
     shuffled,
     small_forest,
@@ -30,6 +36,7 @@ from tests.spark_support import HAS_SPARK, Spark, classic_session, connect_sessi
 
 pytestmark = pytest.mark.spark
 if HAS_SPARK:
+    from pyspark.errors import PySparkException
     from pyspark.ml import Pipeline, PipelineModel
     from pyspark.ml.feature import StringIndexer, VectorAssembler
     from pyspark.ml.linalg import Vectors
@@ -43,6 +50,7 @@ if HAS_SPARK:
         UpliftTree,
         UpliftTreeModel,
     )
+    from rattus_dist.spark.engine import items, reading, sessions
 
 COLUMNS = {"labelCol": "y", "treatmentCol": "arm"}
 SMALL = {"nEstimators": 6, "maxDepth": 3, "seed": 1, **COLUMNS}
@@ -70,6 +78,35 @@ def test_a_stage_fits_the_local_model_cached_or_staged(engine, schedule, tmp_pat
         )
     assert bits(model.toLocal()) == bits(fit(small_forest(), frame))
     assert not list(tmp_path.iterdir())
+
+
+def test_plans_stay_short_while_parents_stay_on_the_executors(engine, monkeypatch):
+    frame, lengths, shipped = mixed_table(), [], items.map_batches
+    forest = small_forest(n_estimators=2, max_depth=7, min_samples_leaf=3, max_features=None)
+    expected = bits(fit(forest.set_params(schedule="levels"), frame, id_col="id"))
+
+    def measured(table, *others):
+        with redirect_stdout(StringIO()) as plan:
+            table.explain()
+        lengths.append(len(plan.getvalue()))
+        return shipped(table, *others)
+
+    monkeypatch.setattr(base, "DRIVER_BYTES", 1000)
+    monkeypatch.setattr(items, "map_batches", measured)
+    assert bits(fit(forest, engine.table(frame), id_col="id")) == expected
+    assert max(lengths) <= 1.2 * max(lengths[: len(lengths) // 2 + 1])
+
+
+def test_hidden_settings_do_not_stop_a_read(engine, tmp_path, monkeypatch):
+    def refuse(*_):
+        raise PySparkException("CONFIG_NOT_AVAILABLE")
+
+    frame, session = mixed_table(), SimpleNamespace(conf=SimpleNamespace(get=refuse))
+    properties = iceberg_table(tmp_path, frame)[1]
+    monkeypatch.setattr(reading, "running_session", lambda: engine.session)
+    monkeypatch.setattr(reading, "setting_of", lambda _, key: sessions.setting_of(session, key))
+    table = read_table("lake.shop.mail", "spark", format="iceberg", storage_options=properties)
+    assert table.count() == len(frame)
 
 
 def test_an_ensemble_stage_is_the_local_model_and_is_saved(engine, tmp_path):

@@ -128,7 +128,8 @@ class SparkPartitions(Partitions):
         self, count: int, merge: Stage, nbytes: int, also: "SparkPartitions | None" = None
     ) -> "SparkPartitions":
         assert self.count is not None
-        merged, n_senders, fan = self, self.count, max(2, MERGE_BYTES // max(nbytes, 1))
+        merged, n_senders = self, self.count
+        fan = max(2, settings().within_worker(MERGE_BYTES) // max(nbytes, 1))
         while True:
             n_receivers = -(-n_senders // fan)
             others = [also] if n_receivers == 1 and also is not None else []
