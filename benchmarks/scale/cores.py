@@ -1,7 +1,8 @@
 """The ensemble on 2M x 100: its time on each engine, and the part in which no task runs.
 
 Each fit has a process of its own. --release names a folder that holds only an earlier release's
-rattus_dist, which then takes turns with this one.
+rattus_dist, which then takes turns with this one. Each fit is added to a ledger. Once that has
+Dask's times for the designs odds and tree, the formula of docs/sizing.md is fitted and checked.
 """
 
 import argparse
@@ -16,14 +17,18 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+from unittest import mock
+
+import pandas as pd
 
 from benchmarks.accuracy.trials import rms
 from benchmarks.clusters import dask_cluster, spark_session
 from benchmarks.designs.campaigns import REPORTED, TUNING
 from benchmarks.designs.wide import new_rows, write_wide
-from benchmarks.harness import recorded, show_frame
+from benchmarks.harness import recorded, show, show_frame
 from rattus_dist import HonestSignificanceEnsemble, read_table
+from rattus_dist.engines.passes import Blocks
 
 DESIGNS = REPORTED | TUNING
 SHOWN = ["A lift in the odds", "A random tree of 16 leaves"]
@@ -72,8 +77,13 @@ def fit(engine: str, cores: int, path: Path) -> HonestSignificanceEnsemble:
 
 def measure(folder: Path, engine: str, cores: int, design: str, rows: int) -> dict[str, Any]:
     path = write_wide(folder / f"{design}-{rows}", DESIGNS[design], rows)
-    new, truth = new_rows(DESIGNS[design])
-    with started(engine, cores) as spans:
+    (new, truth), starts, relay = new_rows(DESIGNS[design]), [], Blocks.relay
+
+    def noted(blocks: Blocks, *others: Any, **named: Any) -> Any:
+        starts.extend([time.time()] * (blocks.fingerprint.n_rows == rows))
+        return relay(blocks, *others, **named)
+
+    with started(engine, cores) as spans, mock.patch.object(Blocks, "relay", noted):
         # Compiles the kernels, and warms the workers.
         fit(engine, cores, write_wide(folder / f"{design}-200000", DESIGNS[design], 200_000))
         begun, model = time.time(), fit(engine, cores, path)
@@ -82,9 +92,50 @@ def measure(folder: Path, engine: str, cores: int, design: str, rows: int) -> di
     return {
         "seconds": seconds,
         "serial": seconds - busy if busy else None,
+        "reading": starts[0] - begun,
+        "passes": len(starts),
         "rmse": rms(effects - truth),
-        "model": hashlib.sha256(effects.tobytes()).hexdigest()[:6],
+        "model": hashlib.sha256(effects.tobytes()).hexdigest()[:8],
     }
+
+
+class Formula(NamedTuple):
+    """In seconds. The last two are for one core and one row."""
+
+    serial_per_pass: float
+    reading: float
+    per_pass: float
+
+    @classmethod
+    def of(cls, runs: pd.DataFrame) -> "Formula":
+        rows_per_core = runs.rows / runs.cores
+        in_passes = runs.seconds - runs.serial - runs.reading
+        return cls(
+            runs.serial.sum() / runs.passes.sum(),
+            runs.reading.sum() / rows_per_core.sum(),
+            in_passes.sum() / (runs.passes * rows_per_core).sum(),
+        )
+
+    def seconds(self, passes: Any, rows: Any, cores: Any) -> Any:
+        return (
+            passes * self.serial_per_pass + (self.reading + passes * self.per_pass) * rows / cores
+        )
+
+
+def show_formula(runs: pd.DataFrame) -> None:
+    """Its constants come from the tuning designs, and it is judged on the others."""
+    if not (is_tuning := runs.design.isin(TUNING)).any():
+        return
+    print(formula := Formula.of(runs[is_tuning]), "\n")
+    judged = runs[~is_tuning].groupby(["design", "rows", "cores"])[["passes", "seconds"]].median()
+    rows, cores = map(judged.index.get_level_values, ("rows", "cores"))
+    judged["predicted"] = formula.seconds(judged.passes, rows, cores)
+    show_frame("On Dask", judged.assign(ratio=judged.predicted / judged.seconds))
+    projected = [
+        {"Rows": f"{rows:,}", "Passes": n, "Seconds": round(formula.seconds(n, rows, 200))}
+        for rows, n in product((2 * 10**6, 10**8, 10**9), (15, 40))
+    ]
+    show("Projected for 200 cores", projected)
 
 
 def in_own_process(asked: Any, folder: Path, release: str, repeat: int, **run: Any) -> Any:
@@ -121,5 +172,6 @@ def main() -> None:
         runs = (dict(zip(names, one)) for one in product(*axes))
         found = recorded(asked.ledger, runs, lambda **run: in_own_process(asked, folder, **run))
     by_run = found.groupby(list(names[1:]))
-    table = by_run[["seconds", "serial", "rmse"]].median().join(by_run.model.first())
+    table = by_run[["seconds", "serial", "passes", "rmse"]].median().join(by_run.model.first())
     show_frame("Medians", table, "{:.4}")
+    show_formula(found[(found.engine == "dask") & (found.release == "this")])
