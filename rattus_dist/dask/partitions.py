@@ -17,6 +17,7 @@ from dask.delayed import Delayed
 from dask.sizeof import sizeof
 
 from rattus_dist import progress
+from rattus_dist.dask.allocator import reusing_memory
 from rattus_dist.dask.graphs import Graph, current_client
 from rattus_dist.dask.shuffle import route
 from rattus_dist.engines.base import Partitions, Stage, apply_stages, even_groups
@@ -29,7 +30,8 @@ _BUNCH, TINY_BYTES = 32, 2 * 2**20
 
 
 def _run(stages: Sequence[Stage], *lists: Iterable[Any]) -> list[Any]:
-    return list(apply_stages(stages, chain.from_iterable(lists)))
+    with reusing_memory():
+        return list(apply_stages(stages, chain.from_iterable(lists)))
 
 
 def _run_unless_tiny(stages: Sequence[Stage], items: list[Any]) -> tuple[bool, list[Any]]:

@@ -35,7 +35,7 @@ from rattus_dist.reading.profile import Profile
 from rattus_dist.reading.recognition import TrainingRows
 from rattus_dist.regression.inputs import Input, shares_of
 from rattus_dist.regression.problem import Problem
-from rattus_dist.regression.rows import Rows
+from rattus_dist.regression.rows import Rows, by_group
 from rattus_dist.regression.target_encoding import LongCategory
 from rattus_dist.regression.terms import Term
 
@@ -113,9 +113,9 @@ def fit_nuisances(
     _require_rows(profile)
     roles, binning, fold_seed = profile.roles, bins[0], seeds(seed, Stream.FOLDS)[0]
     n_inputs = binning.width + N_EXTRA
-    blocks, scale = encode_table(batches, profile, arms, partial(encode, binning, roles), n_inputs)
-    blocks = blocks.for_work(WORK).mapped(_with_treatment)
-    rows = sample_rows(blocks, n_inputs, roles.is_weighted, fold_seed, threads)
+    values, prepared = partial(encode, binning, roles), partial(_prepared, fold_seed)
+    blocks, scale = encode_table(batches, profile, arms, values, n_inputs, prepared=prepared)
+    rows = sample_rows(blocks.for_work(WORK), n_inputs, roles.is_weighted, fold_seed, threads)
     problem = Problem(
         label="the propensity",
         rows=rows,
@@ -217,8 +217,8 @@ def _inputs(sample: Block, binning: Binning, centres: Array) -> list[Input]:
     ]
 
 
-def _with_treatment(block: Block) -> Block:
-    return with_codes(block, TREATMENT, block.arm)
+def _prepared(fold_seed: np.uint64, block: Block) -> Block:
+    return by_group(fold_seed, with_codes(block, TREATMENT, block.arm))
 
 
 def _ones(block: Block) -> Array:

@@ -122,10 +122,12 @@ def encode_table(
     value_bytes: int,
     needs_keys: bool = True,
     centred: bool = True,
+    prepared: Callable[[Block], Block] | None = None,
 ) -> tuple[Blocks, Scale]:
     """`values` gives a batch's block values, which take `value_bytes` a row.
 
     The scale is for outcomes less the profile's centre, which the blocks hold if `centred`.
+    Passes see each block `prepared`. That is done once if the rows' keys are known at once.
     """
     roles = profile.roles
     encoder = Encoder(roles, values, arms, profile.is_binary, probability_columns(roles, arms))
@@ -147,6 +149,7 @@ def encode_table(
         blocks = blocks.map(ranges.scatter).exchange(n_tasks).map(ranges.number)
     else:
         blocks = blocks.map(_sealed)
+        blocks = blocks.map(partial(map, prepared)) if prepared else blocks
     centre = profile.centre if centred else 0.0
     blocks = blocks.map(partial(map, partial(Block.less, amount=centre))).keep("Binning")
     batches.release()
@@ -158,5 +161,6 @@ def encode_table(
     kept = Blocks(blocks, fingerprint, found.nbytes, found.most_rows, slots, n_tasks)
     if ranges is not None:
         kept = kept.mapped(partial(ranges.continue_numbers, ranges.offsets(found.passed_on)))
+        kept = kept.mapped(prepared) if prepared else kept
     scale = Scale.of(found.magnitudes, profile.n_rows, profile.is_binary, roles.is_weighted)
     return kept.evened(), scale

@@ -1,5 +1,7 @@
 import os
+import platform
 import signal
+import sys
 import threading
 import time
 import warnings
@@ -17,7 +19,7 @@ from numpy.testing import assert_array_equal
 from rattus_dist import DataError, configure, metrics, read_table
 from rattus_dist.dask.partitions import DaskPartitions
 from tests.engines import shared
-from tests.helpers import FEATURES, bits, fit, mixed_table, small_forest, wait_until
+from tests.helpers import FEATURES, bits, fit, mixed_table, small_forest, succeed, wait_until
 
 pytestmark = pytest.mark.dask
 
@@ -240,3 +242,28 @@ class TestOnProcesses(shared.AnyEngine):
             assert_array_equal(
                 forest.predict(engine.table(frame[:500])).compute(), forest.predict(frame[:500])
             )
+
+
+COUNT_FAULTS = """
+import resource, numpy
+from rattus_dist.dask.allocator import reusing_memory
+
+def count():
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(100):
+        numpy.ones(200_000)
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before)
+
+with reusing_memory():
+    count()
+count()
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs glibc")
+def test_freed_memory_is_reused_within_a_task_and_not_after(tmp_path):
+    printed = succeed(
+        [sys.executable, "-c", COUNT_FAULTS], tmp_path, MALLOC_TRIM_THRESHOLD_="65536"
+    )
+    within, after = map(int, printed.split())
+    assert 10 * within < after
