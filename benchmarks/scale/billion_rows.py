@@ -32,7 +32,7 @@ def read(
     random = np.random.default_rng([number, 3])
     X = random.random((len(FEATURES), PIECE_ROWS), np.float32)
     w = random.integers(0, 2, PIECE_ROWS, np.int8)
-    chance = CAMPAIGN.level(X.T) + (w - np.float32(0.5)) * CAMPAIGN.effect(X.T)
+    chance = CAMPAIGN.base(X.T) + (w - np.float32(0.5)) * CAMPAIGN.effect(X.T)
     y = (random.random(PIECE_ROWS, np.float32) < chance).astype(np.int8)
     n_treated[number] = int(w.sum())
     ids = number * PIECE_ROWS + np.arange(PIECE_ROWS)
@@ -60,12 +60,15 @@ def measure(n_rows: int) -> dict[str, Any]:
     new = np.random.default_rng(0).random((200_000, len(FEATURES)), np.float32)
     table, truth = pa.table(dict(zip(FEATURES, new.T))), CAMPAIGN.effect(new)
     average, (lower, upper) = model.average_effect().iloc[0], model.predict_interval(table).T
+    errors = model.predict(table) - truth
     return {
         "Rows": f"{n_rows:,}",
         "Seconds": round(seconds),
         "Passes": len(labels),
         "Peak MB": round(peak[1] / 1e6),
-        "RMSE": f"{rms(model.predict(table) - truth):.5f}",
+        "RMSE": f"{rms(errors):.5f}",
+        # The effect jumps at 0.5. No number of rows places that more finely than a bin.
+        "Away from the step": f"{rms(errors[np.abs(new[:, 0] - 0.5) > 0.01]):.5f}",
         "Coverage": f"{np.mean((lower <= truth) & (truth <= upper)):.2f}",
         "Counts exact": model._model.average.n[0, 1] == sum(n_treated.values()),
         "Average effect": f"{average.effect:.6f}",
