@@ -148,7 +148,8 @@ WIDE_TABLE = 40
 SHARES_OF_A_WIDE_SEARCH = (0.4, 0.3)
 # A candidate needs this inclusion probability.
 LEAST_CANDIDATE_INCLUSION = 0.01
-# Under this log evidence a threshold would hardly ever reach that, and testing it takes time.
+# Under this log evidence a threshold seldom reaches that. A table beyond the sample skips it, since
+# its workers wait while the driver tests.
 LEAST_EVIDENCE_OF_A_CUT = 2.5
 # Log odds. Under the first, a factor may add nothing, and its term is also tried without it. The
 # second is the place among the candidates that such a simpler or rival form gets.

@@ -202,8 +202,9 @@ class TermSearch:
         per_row = {root: own[1, 0].sum() / n_rows for root, own in zip(roots, of_roots)}
         candidates = Candidates(self._inputs, terms, self._assign_penalties(), per_row)
         histograms = chain(of_roots, histograms)
+        least_evidence = tuning.LEAST_EVIDENCE_OF_A_CUT if self.problem.rows.rest else -np.inf
         for search in searches:
-            candidates.test(search, islice(histograms, len(search.parents)))
+            candidates.test(search, islice(histograms, len(search.parents)), least_evidence)
         if factors:
             deflated = [own / one.term.design_effect for one, own in zip(factors, histograms)]
             candidates.review(factors, *np.hstack(deflated))

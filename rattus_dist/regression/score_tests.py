@@ -94,7 +94,9 @@ class Candidates:
         _test_bases(*priors, *where, scores, information, work, found)
         return found
 
-    def test(self, search: Search, histograms: Iterable[Array]) -> None:
+    def test(
+        self, search: Search, histograms: Iterable[Array], least_evidence: float = -np.inf
+    ) -> None:
         """For each parent, `histograms` has the scores and the information, (2, inputs, 256)."""
         inputs = [self._inputs[j] for j in search.inputs]
         rows = [row for row, one in enumerate(inputs) for _ in one.bases]
@@ -105,7 +107,7 @@ class Candidates:
             scores, information = own / parent.design_effect
             if not information[0].sum() > (least := self._least_information(parent)):
                 continue
-            by_row = thresholds.best(scores, information, least, tuning.LEAST_EVIDENCE_OF_A_CUT)
+            by_row = thresholds.best(scores, information, least, least_evidence)
             found = _Bases.of([*by_row.values()], [*by_row], self._prior) if by_row else None
             for some in filter(None, (fixed, found)):
                 odds, inclusion = self._log_odds(parent, some, scores, information)

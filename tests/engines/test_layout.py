@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from rattus_dist import ParameterError, configure
 from rattus_dist.engines.layout import MOST_TASK_BYTES, Work, replica_layout, task_count
 from rattus_dist.kernels.packing import Sums
+from rattus_dist.settings import settings
 
 # recommended() on 100 features.
 FOREST = Work(200 * 16 * 100 * 256 * 2 * 3 * 8, 15_200, 200)
@@ -50,3 +52,13 @@ def test_a_hundred_times_the_cores_move_under_twenty_times_the_bytes():
         return n_tasks * FOREST.nbytes + n_replicas * 117 * 10**7
 
     assert moved(400) < 20 * moved(4)
+
+
+def test_a_workers_memory_lowers_the_other_limits_and_raises_none():
+    with configure(worker_bytes=10**9, histogram_bytes=1000):
+        assert (settings().histogram_bytes, settings().table_bytes < 10**8) == (1000, True)
+        with configure(worker_bytes=None):
+            assert settings().table_bytes == 512 * 2**20
+    for wrong, message in ((1024, "at least 800,000,000"), ("1GB", "positive whole number")):
+        with pytest.raises(ParameterError, match=message):
+            configure(worker_bytes=wrong)

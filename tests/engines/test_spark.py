@@ -91,7 +91,7 @@ class TestOnAStandaloneCluster(shared.AnyEngine):
     ):
         frame, forest = mixed_table(), small_forest(max_features=None, schedule="levels")
         expected = bits(fit(forest, frame))
-        monkeypatch.setattr(items, "as_rdd", lambda _: None)
+        monkeypatch.setattr(items, "has_rdds", lambda _: False)
         monkeypatch.setattr(base, "DRIVER_BYTES", 0)
         monkeypatch.setattr(settings, "_COPIES", 1000)
         with configure(worker_bytes=10**9):

@@ -94,6 +94,7 @@ def test_plans_stay_short_while_parents_stay_on_the_executors(engine, monkeypatc
     monkeypatch.setattr(base, "DRIVER_BYTES", 1000)
     monkeypatch.setattr(items, "map_batches", measured)
     assert bits(fit(forest, engine.table(frame), id_col="id")) == expected
+    assert items.has_rdds(engine.session) != sessions.is_connect(engine.session)
     assert max(lengths) <= 1.2 * max(lengths[: len(lengths) // 2 + 1])
 
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyspark
-from py4j.protocol import Py4JError
 from pyspark.serializers import NoOpSerializer
 
 from rattus_dist.engines.base import Stage
@@ -41,15 +40,19 @@ def map_batches(frame: Any, function: Stage, schema: Any) -> Any:
 
 
 def as_rdd(frame: Any) -> Any:
-    """The pickles of an unpadded frame. None on platforms that have no RDDs, or hide them."""
-    if is_connect(session := frame.sparkSession):
-        return None
-    try:
-        encoder = session._jvm.org.apache.spark.sql.Encoders.BINARY()
-        cells = getattr(frame.select("item")._jdf, "as")(encoder).javaRDD()
-    except Py4JError:
-        return None
+    """The pickles of an unpadded frame. Spark may run its shuffles at once."""
+    session = frame.sparkSession
+    encoder = session._jvm.org.apache.spark.sql.Encoders.BINARY()
+    cells = getattr(frame.select("item")._jdf, "as")(encoder).javaRDD()
     return pyspark.RDD(cells, session.sparkContext, NoOpSerializer())
+
+
+def has_rdds(session: Any) -> bool:
+    """Spark Connect has none, and some platforms hide them, each with an error of its own."""
+    try:
+        return not is_connect(session) and bool(as_rdd(session.range(0).selectExpr("X'' AS item")))
+    except Exception:
+        return False
 
 
 def of_bytes(rdd: Any) -> Any:

@@ -20,7 +20,7 @@ from rattus_dist.errors import EngineError, warn
 from rattus_dist.files.storage import Location
 from rattus_dist.settings import settings
 from rattus_dist.spark.engine import items
-from rattus_dist.spark.engine.sessions import is_connect, slots_of, spark_action
+from rattus_dist.spark.engine.sessions import slots_of, spark_action
 
 # The most that one task receives to merge.
 MERGE_BYTES = 256 * 2**20
@@ -87,7 +87,7 @@ class SparkPartitions(Partitions):
 
     def _pickles(self) -> Any:
         """As an RDD, or None."""
-        return None if is_connect(self.session) else items.as_rdd(self._items(is_padded=False))
+        return items.as_rdd(self._items(is_padded=False)) if items.has_rdds(self.session) else None
 
     def _shuffled(self, address: _Address, count: int, others: Sequence[Self]) -> "SparkPartitions":
         place_of = partial(_place, items.places_for(count), address)

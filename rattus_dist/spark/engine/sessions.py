@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from py4j.protocol import Py4JError
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
@@ -32,7 +31,7 @@ def setting_of(session: Any, key: str) -> str:
     """Empty if it is not set, or if the platform hides it, as serverless ones do."""
     try:
         return session.conf.get(key, None) or ""
-    except (PySparkException, Py4JError):
+    except Exception:
         return ""
 
 
