@@ -75,24 +75,18 @@ def _python(code: str, **env: str) -> str:
 
 
 def start(_: int) -> None:
-    code = (
-        "from benchmarks.designs.workload import CAMPAIGN, HonestSignificanceForest;"
-        "X, y, w = CAMPAIGN.sample(1000, 0); HonestSignificanceForest().fit(X, y, w).predict(X)"
-    )
-    with tempfile.TemporaryDirectory() as cache:
-        run = partial(_python, code, NUMBA_CACHE_DIR=cache)
-        seconds, _ = race(
-            {
-                "Without the kernel cache": run,
-                "With it": run,
-                "Importing scikit-learn alone": partial(_python, "import sklearn.base"),
-            },
-            1,
+    rows = []
+    for model in ("HonestSignificanceEnsemble", "HonestSignificanceForest"):
+        code = (
+            "import rattus_dist as r; rows = r.make_campaign(20_000).drop(columns='true_uplift');"
+            f"model = r.{model}(control='control', random_state=0);"
+            "model.fit(rows, 'bought', 'group', id_col='customer_id').predict(rows)"
         )
-    show(
-        "A fresh process that fits and scores 1,000 rows",
-        [{"Start": name, "Seconds": f"{s:.1f}"} for name, s in seconds.items()],
-    )
+        with tempfile.TemporaryDirectory() as cache:
+            run = partial(_python, code, NUMBA_CACHE_DIR=cache)
+            seconds, _ = race({"Without the kernel cache": run, "With it": run}, 1)
+        rows.append({"Model": model} | {name: f"{s:.1f}" for name, s in seconds.items()})
+    show("Seconds for a fresh process that fits and scores 20,000 rows", rows)
 
 
 def measure_memory() -> None:
