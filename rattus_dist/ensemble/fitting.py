@@ -61,7 +61,7 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
         fit = learner.search.on_all_rows().finish()
         terms, unit = learner.effect_terms(fit), nuisances.outcome.unit
         held_out = partial(_held_out, terms, unit, problem.fold_seed)
-        average = nuisances.average(contrasts, held_out, unit * np.abs(terms.limits).max())
+        average = nuisances.average(contrasts, held_out, np.abs(unit * terms.limits).max())
         averaged = learner.with_soft_forest(fit, seed)
         if averaged.weight:
             terms = learner.effect_terms(averaged.fit)

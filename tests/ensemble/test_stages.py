@@ -13,11 +13,13 @@ from rattus_dist.ensemble.stacking import solve_weights
 from rattus_dist.ensemble.variance_components import threshold_weights
 from rattus_dist.inference.treatment import DiscreteTreatment
 from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.cells import Scale
 from rattus_dist.kernels.products import Products
 from rattus_dist.models.stages import TermsVariance, VarianceComponents
 from rattus_dist.regression.cross_fitting import CrossFitted
 from rattus_dist.regression.problem import Solution
 from rattus_dist.regression.rows import Rows
+from tests.helpers import ensemble, simple
 
 
 def test_stacking_is_least_squares_that_leaves_out_a_harmful_forest():
@@ -74,3 +76,13 @@ def test_random_trees_measure_the_variance_between_their_leaves(sd):
 def test_the_benchmark_varies_every_tuned_constant():
     varied = [name for values in constants.OTHER_VALUES.values() for name in values]
     assert sorted(varied) == sorted(filter(str.isupper, vars(tuning)))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_averages_cells_are_widened_for_amounts_of_either_sign(sign, monkeypatch):
+    shifts, widened = [], Scale.widened
+    monkeypatch.setattr(Scale, "widened", lambda *args: shifts.append(args[1]) or widened(*args))
+    random, X, arm = simple(3000)
+    model = ensemble(link="log").fit(X, sign * random.exponential(1 + arm), arm)
+    assert min(shifts) > 0
+    assert shifts[-1] >= np.abs(model.predict(X)).mean()
