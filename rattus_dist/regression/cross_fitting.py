@@ -42,7 +42,7 @@ class CrossFitted(FieldsOnly):
     def leading(self, n_columns: int) -> "CrossFitted":
         return replace(
             self,
-            columns=self.columns._replace(factors=self.columns.factors[:n_columns]),
+            columns=self.columns.chosen(slice(n_columns)),
             loadings=self.loadings[:, :n_columns],
             coefficients=self.coefficients[:, :n_columns],
         )
