@@ -43,8 +43,9 @@ ROWS_FOR_GRAM = 160_000
 MOST_STRIDE = 24
 # Where rounds on all rows follow, those on the sample are only a start, and can do with less.
 STRIDE_FOR_A_START = 4
-# They also leave the workers idle. So for a far larger table, the sample is cut to so many values,
-# or to half.
+# They also leave the workers idle. So for a table of so many samples or more, the sample is cut to
+# so many values, or to half.
+SAMPLES_IN_A_LARGE_TABLE = 4
 VALUES_FOR_A_START = 7_500_000
 # A residual is winsorised where it alone would move the mean by this many standard errors.
 MOST_PULL_OF_A_ROW = 0.5
@@ -142,6 +143,8 @@ MOST_HINTS = 40
 MOST_PARENTS = 64
 MOST_VISITS = 16
 MOST_HISTOGRAMS = 1800
+# A table that fits in the sample sends its histograms nowhere, so it can have more.
+MOST_HISTOGRAMS_IN_MEMORY = 5400
 # A new term mostly multiplies inputs that the model has already. So beyond so many inputs, a search
 # spends these shares of its budget on all of them, and on those alone.
 WIDE_TABLE = 40

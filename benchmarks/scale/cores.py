@@ -87,12 +87,13 @@ def measure(folder: Path, engine: str, cores: int, design: str, rows: int) -> di
         # Compiles the kernels, and warms the workers.
         fit(engine, cores, write_wide(folder / f"{design}-200000", DESIGNS[design], 200_000))
         begun, model = time.time(), fit(engine, cores, path)
-        seconds, busy = time.time() - begun, busy_seconds(spans(), begun)
+        seconds, tasks = time.time() - begun, spans()
+    busy = busy_seconds(tasks, begun)
     effects = model.predict(new).reshape(len(new), -1)
     return {
         "seconds": seconds,
         "serial": seconds - busy if busy else None,
-        "reading": starts[0] - begun,
+        "reading": busy - busy_seconds(tasks, starts[0]),
         "passes": len(starts),
         "rmse": rms(effects - truth),
         "model": hashlib.sha256(effects.tobytes()).hexdigest()[:8],

@@ -102,13 +102,13 @@ class DaskTable(Table):
         try:
             if self.has_names and (source := _SOURCES.get(self._data._name)):
                 readers = [[partial(read, columns)] for read in source.readers]
-                yield _Readers(readers, [_of_readers], held)
+                yield _Readers(readers, [partial(_batches, columns)], held)
                 return
             frames = self._frames(columns)
             # One task can then read many partitions in turn, holding only one at a time.
             alone = standalone_tasks(frames)
             kind = _Readers if alone else DaskPartitions
-            yield kind([[one] for one in alone or frames], [partial(_of_frames, columns)], held)
+            yield kind([[one] for one in alone or frames], [partial(_batches, columns)], held)
         finally:
             release(held)
 
@@ -181,17 +181,14 @@ def _frame(names: Sequence[str], matrix: Array, *columns: Array) -> pd.DataFrame
     return frame.assign(**{name: column.ravel() for name, column in zip(names, columns)})
 
 
-def _of_readers(readers: Iterator[Any]) -> Iterator[pa.RecordBatch]:
-    for one in readers:
-        yield from [one] if isinstance(one, pa.RecordBatch) else one()
-
-
-def _of_frames(columns: Sequence[str], frames: Iterator[Any]) -> Iterator[pa.RecordBatch]:
-    for frame in frames:
-        if isinstance(frame, pa.RecordBatch):
-            yield frame
+def _batches(columns: Sequence[str], items: Iterator[Any]) -> Iterator[pa.RecordBatch]:
+    """Each item is a batch, a frame, or a function that reads a frame or batches."""
+    for item in items:
+        read = item() if callable(item) else item
+        if isinstance(read, pd.DataFrame):
+            yield from frame_batches(read, columns)
         else:
-            yield from frame_batches(frame() if callable(frame) else frame, columns)
+            yield from [read] if isinstance(read, pa.RecordBatch) else read
 
 
 def _values(function: RowFunction, frame: pd.DataFrame, ranks: Array | None) -> Array:

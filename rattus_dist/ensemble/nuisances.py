@@ -41,7 +41,7 @@ from rattus_dist.regression.terms import Term
 
 LEAST_ROWS_PER_ARM = 10
 # At 100 features. Both figures shrink with the table's width.
-WORK = Work(nbytes=300 * 10**6, additions_per_row=4000)
+WORK = Work(nbytes=200 * 10**6, additions_per_row=4000)
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ def sample_rows(
     blocks: Blocks, n_inputs: int, is_weighted: bool, seed: np.uint64, threads: int
 ) -> Rows:
     n_rows, size = blocks.fingerprint.n_rows, min(tuning.SAMPLE_ROWS, _SAMPLE_BYTES // n_inputs)
-    if n_rows > 4 * size:
+    if n_rows > tuning.SAMPLES_IN_A_LARGE_TABLE * size:
         size = min(size, max(size // 2, tuning.VALUES_FOR_A_START // n_inputs))
     # With this limit all tasks together send about one sample. Where it catches too little, most
     # rows are copies, and a task has few distinct ones to send.

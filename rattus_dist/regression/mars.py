@@ -185,11 +185,8 @@ class TermSearch:
         return gain < least + n_selected / 2 and (has_tried_most or gain < 0.3 * least)
 
     def _new_terms(self, blocks: Blocks, tried: Tries, first: list[Term]) -> list[Term]:
-        # A table that fits in the sample sends its histograms nowhere, so it can have more.
-        roots, budget = (
-            self.problem.roots,
-            tuning.MOST_HISTOGRAMS * (1 if self.problem.rows.rest else 3),
-        )
+        roots, is_in_memory = self.problem.roots, self.problem.rows.rest is None
+        budget = tuning.MOST_HISTOGRAMS_IN_MEMORY if is_in_memory else tuning.MOST_HISTOGRAMS
         searches = planned_searches(self._terms, self._inputs, roots, self._hints, tried, budget)
         factors = factors_to_review(self._terms)
         parents = [one for search in searches for one in search.parents]
