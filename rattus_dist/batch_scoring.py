@@ -3,15 +3,25 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any, NamedTuple
 
 from rattus_dist.engines.base import Table
-from rattus_dist.evaluation.targeting import Policy, assignment, columns_of
+from rattus_dist.evaluation.budget import Cutoff
+from rattus_dist.evaluation.decision import actions_of
+from rattus_dist.evaluation.prices import Choice
+from rattus_dist.evaluation.targeting import (
+    Policy,
+    assignment,
+    columns_of,
+    prices_of,
+    tally_actions,
+)
 from rattus_dist.files.opening import ReadOptions
 from rattus_dist.files.source import Needs, as_written, is_as_written
 from rattus_dist.models.base import Model
 from rattus_dist.tables.dispatch import as_table
 from rattus_dist.tables.opening import open_on
-from rattus_dist.tables.output import Output
+from rattus_dist.tables.output import Output, Tally
 from rattus_dist.tables.scoring import (
     explanation_names,
     explanations,
@@ -19,6 +29,12 @@ from rattus_dist.tables.scoring import (
     frame_columns,
     row_function,
 )
+
+
+class Written(NamedTuple):
+    n_rows: int
+    actions: list[dict[str, Any]] | None
+    """Under a policy, each one's count and cost."""
 
 
 def open_to_score(
@@ -50,8 +66,10 @@ def write_scores(
     interval: float | None,
     policy: Policy | None,
     explain: bool = False,
-) -> int:
-    """Write the id, the columns to `keep` (all if None) and the scores. Returns the row count."""
+    choice: Choice = None,
+    cutoff: Cutoff | None = None,
+) -> Written:
+    """Write the id, the columns to `keep` (all if None), the scores and a policy's actions."""
     ids = [id_col] if id_col else []
     kept = (
         [name for name in table.columns if not is_as_written(name)]
@@ -63,13 +81,15 @@ def write_scores(
     for batch in table.preview(features):
         model.binning.encode(batch, features)
     if policy is None:
-        function = row_function(model, table, *frame_columns(model, interval))
+        function, tally = row_function(model, table, *frame_columns(model, interval)), None
     else:
-        function = assignment(policy, model, table, id_col, interval)
+        function = assignment(policy, model, table, id_col, interval, choice, cutoff)
+        prices = prices_of(policy, model)
+        tally = Tally(["action", *prices.names], partial(tally_actions, model.arms, prices))
     if explain:
         names = tuple(f"contribution_{name}" for name in explanation_names(model))
         function = function.beside(row_function(model, table, partial(explanations, model), names))
     columns = {as_written(name) if table.has(as_written(name)) else name: name for name in kept}
-    return output.write(
-        table.extended(function), columns | {name: name for name in function.names}, ids
-    )
+    columns |= {name: name for name in function.names}
+    n_rows, totals = output.write(table.extended(function), columns, ids, tally)
+    return Written(n_rows, None if tally is None else actions_of(model.arms, *totals))

@@ -52,9 +52,28 @@ def _confidence(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}%"
 
 
+def _shortened(label: str, most: int) -> str:
+    """Both ends stay, as long names often differ only in one."""
+    if len(label) <= most:
+        return label
+    plain = label.replace(r"\$", "$")
+    return _literal(f"{plain[: most // 2]}…{plain[1 - most // 2 :]}")
+
+
 def _with_legend(ax: Any) -> Any:
     """Above the axes, where it covers nothing."""
-    ax.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0.2)
+    handles, labels = ax.get_legend_handles_labels()
+    n_columns, size = (2, "medium") if len(labels) <= 8 else (4, "x-small")
+    ax.legend(
+        handles,
+        [_shortened(label, 24 if n_columns == 2 else 16) for label in labels],
+        frameon=False,
+        ncols=n_columns,
+        fontsize=size,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        borderaxespad=0.2,
+    )
     return ax
 
 

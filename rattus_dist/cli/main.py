@@ -21,6 +21,7 @@ log = logging.getLogger("rattus_dist")
 @click.group(
     commands=[
         modelling.demo,
+        training.decide,
         training.train,
         modelling.score,
         modelling.evaluate,

@@ -60,6 +60,7 @@ def score(
     from rattus_dist.estimators.loading import load
     from rattus_dist.files.storage import require_apart
     from rattus_dist.models.holder import model_of
+    from rattus_dist.reporting.wording import Wording
     from rattus_dist.tables.output import Output
 
     policy = options.policy_from(flags.pop("value"), flags.pop("costs"), flags.pop("budget"))
@@ -71,7 +72,7 @@ def score(
         interval = 0.9
     with options.reading(**flags) as (engine, how):
         table, id_col = open_to_score(model, engine, data, how, id_col, policy)
-        n_rows = write_scores(
+        n_rows, actions = write_scores(
             model,
             table,
             target,
@@ -81,7 +82,11 @@ def score(
             policy=policy,
             explain=explain,
         )
-    emit(as_json, {"n_rows": n_rows, "output": output}, f"Scored {n_rows:,} rows into {output}")
+    facts, text = {"n_rows": n_rows, "output": output}, f"Scored {n_rows:,} rows into {output}"
+    if actions is not None:
+        facts["actions"] = actions
+        text += f"\n\nThe model's own choices:\n{Wording().actions(actions)}"
+    emit(as_json, facts, text)
 
 
 @click.command()
@@ -102,6 +107,7 @@ def score(
 @click.option(
     "--outcome-value", help="What a unit of --outcome is worth, if that is not the model's outcome."
 )
+@options.wording_options
 @options.reading_options
 @options.as_json
 def evaluate(
@@ -126,11 +132,13 @@ def evaluate(
     from rattus_dist.formatting import records
     from rattus_dist.models.holder import model_of
     from rattus_dist.reporting.report import report_on
+    from rattus_dist.reporting.wording import Wording
     from rattus_dist.tables.opening import open_on
     from rattus_dist.tables.scoring import held_out_needs
 
     policy = options.policy_from(flags.pop("value"), flags.pop("costs"), flags.pop("budget"))
     columns = options.take_columns(flags)
+    wording = Wording(flags.pop("currency"), flags.pop("noun"))
     model, other = load(model_path), load(against) if against else None
     if report:
         require_writable(report, unless=[data, model_path])
@@ -149,12 +157,12 @@ def evaluate(
         table, gains = open_on(engine, data, how, needs)[0], None
         if report:
             source = {"Evaluated on": os.path.basename(data.rstrip("/"))}
-            found, page = report_on(
-                model, table, policy, source, against=other, k=top, outcome_value=value, **given
-            )
+            source |= {"Filters": "; ".join(how.filters)} if how.filters else {}
+            asked = given | {"against": other, "k": top, "outcome_value": value, "wording": wording}
+            found, gains, page = report_on(model, table, policy, source, **asked)
             Location.of(report).write(page.encode())
             log.info("Wrote %s", report)
-            evaluation, gains = found.evaluation, found.gains
+            evaluation = found.evaluation
         else:
             evaluation = metrics.evaluate(model, table, against=other, k=top, **given)
         facts, text = evaluation.to_dict(), repr(evaluation)
@@ -163,6 +171,9 @@ def evaluate(
                 gains = policy.evaluate(model, table, action=action, outcome_value=value, **given)
             facts["policy"] = records(gains.reset_index())
             text += "\n\n" + policy_text(facts["policy"])
+        if policy is not None and report:
+            facts["decision"] = found.decision.facts(arms := models[0].arms)
+            text += f"\n\nThe report's advice: {wording.summary(found.decision, arms.values, True)}"
     emit(as_json, facts, text)
 
 
@@ -213,7 +224,7 @@ def compile_() -> None:
 @options.engine_options
 @options.as_json
 def demo(output: str, rows: int, as_json: bool, **flags: Any) -> None:
-    """Simulate a campaign, then train, score and report on it."""
+    """Simulate a campaign, and run `decide` on it."""
     from rattus_dist.cli.walkthrough import run_demo
 
     if rows < 1000:

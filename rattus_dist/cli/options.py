@@ -3,7 +3,8 @@
 import ast
 import csv
 import json
-from collections.abc import Callable, Iterator, Sequence
+import logging
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from rattus_dist.evaluation.targeting import Policy
     from rattus_dist.files.opening import ReadOptions
 
+log = logging.getLogger("rattus_dist")
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 _NOT_FLAGS = ("control", "random_state", "store_bootstrap_indices")
 
@@ -80,7 +82,7 @@ reading_options = together(
         "--filter",
         "filters",
         multiple=True,
-        help='Keep rows such as "day >= 2026-01-01". May be repeated.',
+        help='Keep rows such as "day >= 2026-01-01" or "day >= today - 30". May be repeated.',
     ),
     click.option(
         "--data-version",
@@ -117,23 +119,43 @@ policy_options = together(
     click.option("--budget", type=float, help="The most to spend on these rows."),
 )
 
-parameter_options = together(
-    *(
-        click.option(
-            f"--{name.replace('_', '-').lower()}",
-            name,
-            metavar="VALUE",
-            help=meaning,
-            **_BARE.get(name, {}),
-        )
-        for name, (_, meaning) in PARAMETERS.items()
-        if name not in _NOT_FLAGS
-    )
+wording_options = together(
+    click.option("--currency", default="", help="For the report, such as $ or EUR."),
+    click.option(
+        "--noun", default="customers", show_default=True, help="What the report calls the rows."
+    ),
+)
+
+experiment_options = together(
+    click.argument("data"),
+    click.option("--outcome", required=True, help="The column to move."),
+    click.option("--treatment", required=True, help="The column with each row's arm."),
+    click.option("--control", help="The control arm, unless it is 0 or false."),
+    click.option("--features", help="Columns to use, with commas between.  [default: all others]"),
+    click.option("--seed", type=int, default=0, show_default=True),
+    column_options,
+    click.option("--baseline", help="A prediction of the control outcome, to subtract."),
 )
 
 
+def parameter_options(names: Iterable[str] = PARAMETERS) -> Decorator:
+    return together(
+        *(
+            click.option(
+                f"--{name.replace('_', '-').lower()}",
+                name,
+                metavar="VALUE",
+                help=PARAMETERS[name][1],
+                **_BARE.get(name, {}),
+            )
+            for name in names
+            if name not in _NOT_FLAGS
+        )
+    )
+
+
 def take_parameters(flags: dict[str, Any]) -> dict[str, Any]:
-    given = {name: flags.pop(name) for name in PARAMETERS if name not in _NOT_FLAGS}
+    given = {name: flags.pop(name, None) for name in PARAMETERS if name not in _NOT_FLAGS}
     return {
         name: names_in(text) if name == "categorical_features" else _literal(text)
         for name, text in given.items()
@@ -191,9 +213,15 @@ def reading(
     **flags: Any,
 ) -> Iterator[tuple[str, "ReadOptions"]]:
     """Connect as `reading_options` ask. Gives the engine's name and how to read."""
+    from rattus_dist.files.filters import with_dates
     from rattus_dist.files.opening import ReadOptions
     from rattus_dist.tables.connecting import connect
 
+    written = flags.get("filters", ())
+    flags["filters"] = with_dates(written)
+    for before, after in zip(written, flags["filters"]):
+        if before != after:
+            log.info('"%s" means "%s"', before, after)
     with (
         configure(staging_dir=staging_dir, cores=cores, worker_bytes=worker_bytes),
         connect(engine or "local", address),

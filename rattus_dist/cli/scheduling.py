@@ -42,15 +42,18 @@ def retrain(config: str, as_json: bool, engine: str | None, **flags: Any) -> Non
         f"Current version: {outcome.current}",
         f"Report: {outcome.report}",
     ]
-    if settings.score is not None:
-        lines.append(f"Scored {outcome.n_scored:,} rows into {settings.score.output}")
-    facts = {
+    if settings.score is not None and (written := outcome.written) is not None:
+        lines.append(f"Scored {written.n_rows:,} rows into {settings.score.output}")
+        lines += [settings.wording.actions(written.actions)] if written.actions else []
+    facts: dict[str, Any] = {
         "version": entry.number,
         "event": event,
         "reason": reason,
         "cautions": outcome.cautions,
     }
-    facts |= {name: getattr(outcome, name) for name in ("is_new", "current", "report", "n_scored")}
+    facts |= {name: getattr(outcome, name) for name in ("is_new", "current", "report")}
+    facts["n_scored"], facts["actions"] = outcome.written or (None, None)
+    facts["decision"] = entry.run.get("decision")
     emit(as_json, facts | {"metrics": entry.run["metrics"]}, "\n".join(lines))
     if event in ("rejected", "held"):
         raise SystemExit(EXIT_REJECTED)

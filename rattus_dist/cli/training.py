@@ -1,4 +1,4 @@
-"""The command that fits a model, and judges it on rows that it holds out."""
+"""The commands that fit a model, and judge it on rows that they hold out."""
 
 import logging
 import os
@@ -13,18 +13,67 @@ from rattus_dist.errors import ParameterError
 if TYPE_CHECKING:
     from rattus_dist.estimators.base import HonestEstimator
     from rattus_dist.evaluation.targeting import Policy
+    from rattus_dist.reporting.wording import Wording
     from rattus_dist.retraining.holdout import Sides
 
 log = logging.getLogger("rattus_dist")
-_ROWS_FOR_ENSEMBLE = 20_000
+_OF_ENSEMBLE = ("categorical_features", "estimate_propensity", "propensity_trim", "link", "n_jobs")
+_SHARE = click.FloatRange(0, 1, min_open=True, max_open=True)
 
 
 @click.command()
-@click.argument("data")
-@click.option("--outcome", required=True, help="The column to move.")
-@click.option("--treatment", required=True, help="The column with each row's arm.")
-@click.option("--control", help="The control arm, unless it is 0 or false.")
-@click.option("--features", help="Columns to split on, with commas between.  [default: all others]")
+@options.experiment_options
+@click.option("--output", required=True, help="A folder for the model, the report and the list.")
+@click.option("--score", help="Other customers to write the list for.  [default: DATA's]")
+@click.option("--keep", help="Columns to list beside the id, with commas between.  [default: all]")
+@click.option(
+    "--holdout", type=_SHARE, help="Judge on this share.  [default: all, or 0.2 if large]"
+)
+@options.policy_options
+@options.wording_options
+@options.reading_options
+@options.as_json
+@options.parameter_options(_OF_ENSEMBLE)
+def decide(
+    data: str,
+    control: str | None,
+    features: str | None,
+    seed: int,
+    output: str,
+    score: str | None,
+    keep: str | None,
+    holdout: float | None,
+    as_json: bool,
+    **flags: Any,
+) -> None:
+    """From the experiment in DATA, decide whom to treat, and write the report and the list."""
+    from rattus_dist.deciding.run import Request, run_decide
+    from rattus_dist.estimators.presets import build_estimator
+    from rattus_dist.reporting.wording import Wording
+
+    parameters = options.take_parameters(flags) | {"control": control, "random_state": seed}
+    model = build_estimator("ensemble", "recommended", parameters)
+    policy = options.policy_from(flags.pop("value"), flags.pop("costs"), flags.pop("budget"))
+    roles = {role: flags.pop(role) for role in ("outcome", "treatment", "baseline")}
+    roles |= options.take_columns(flags)
+    wording, names = Wording(flags.pop("currency"), flags.pop("noun")), names_in(features)
+    request = Request(data, roles, names, policy, output, score, names_in(keep), holdout, wording)
+    request.check()
+    with options.reading(**flags) as (engine, how):
+        facts, text = run_decide(model, request, engine, how)
+    _remind_of_features(names)
+    emit(as_json, facts, text)
+
+
+def _remind_of_features(names: list[str] | None) -> None:
+    if names is None:
+        log.info(
+            "Every other column is a feature; make sure that none was measured after the treatment."
+        )
+
+
+@click.command()
+@options.experiment_options
 @click.option("--model", "model_path", required=True, help="Where to write the model.")
 @click.option(
     "--estimator",
@@ -39,17 +88,15 @@ _ROWS_FOR_ENSEMBLE = 20_000
     default="recommended",
     show_default=True,
 )
-@click.option("--seed", type=int, default=0, show_default=True)
-@options.column_options
-@click.option("--baseline", help="A prediction of the control outcome, to subtract.")
 @click.option(
     "--holdout", type=float, help="Keep this share of the rows back, and judge the model on it."
 )
 @click.option("--report", help="Write an HTML report on the held-out rows here.")
 @options.policy_options
+@options.wording_options
 @options.reading_options
 @options.as_json
-@options.parameter_options
+@options.parameter_options()
 def train(
     data: str,
     outcome: str,
@@ -68,11 +115,12 @@ def train(
 ) -> None:
     """Fit a model to DATA: Parquet, Delta or CSV, at a path or a URL."""
     from rattus_dist.display.summary import as_summary, describe
-    from rattus_dist.estimators.presets import build_estimator
+    from rattus_dist.estimators.presets import build_estimator, ensemble_hint
     from rattus_dist.evaluation.targeting import columns_of
     from rattus_dist.files.source import Needs
     from rattus_dist.files.storage import Location, require_writable
-    from rattus_dist.retraining.holdout import split_for
+    from rattus_dist.reporting.wording import Wording
+    from rattus_dist.retraining.holdout import bound, split_for
     from rattus_dist.tables.opening import open_on
 
     parameters = options.take_parameters(flags) | {"control": control, "random_state": seed}
@@ -90,21 +138,22 @@ def train(
     categorical = parameters.get("categorical_features")
     needs = Needs.to_fit(names, categorical, prices=columns_of(policy), **roles)
     facts: dict[str, Any] = {}
-    text = page = ""
+    text, page, wording = "", "", Wording(flags.pop("currency"), flags.pop("noun"))
     with options.reading(**flags) as (engine, how):
         table = open_on(engine, data, how, needs)[0]
+        source = {"Data": os.path.basename(data.rstrip("/"))}
+        source |= {"Filters": "; ".join(how.filters)} if how.filters else {}
         if holdout is None:
             model.fit(table, outcome, treatment, features=names, **columns)
         else:
-            with split_for(model, table, names, roles, holdout) as sides:
+            with split_for(
+                *bound(model, table, names, roles), holdout, columns_of(policy)
+            ) as sides:
                 model.fit(sides.training, outcome, treatment, features=names, **columns)
-                facts, text, page = _judge(model, sides, policy, data, bool(report))
-    if names is None:
-        log.info(
-            "Every other column is a feature; make sure that none was measured after the treatment."
-        )
-    if estimator == "forest" and preset != "paper" and model.n_samples_ >= _ROWS_FOR_ENSEMBLE:
-        log.info("With this many rows, --estimator ensemble is usually far more accurate.")
+                facts, text, page = _judge(model, sides, policy, source, wording, bool(report))
+    _remind_of_features(names)
+    if hint := ensemble_hint(model, preset, "--estimator ensemble"):
+        log.info(hint)
     model.save(model_path)
     log.info("Wrote %s", model_path)
     if report:
@@ -114,28 +163,34 @@ def train(
 
 
 def _judge(
-    model: "HonestEstimator", sides: "Sides", policy: "Policy | None", path: str, reports: bool
+    model: "HonestEstimator",
+    sides: "Sides",
+    policy: "Policy | None",
+    source: dict[str, str],
+    wording: "Wording",
+    reports: bool,
 ) -> tuple[dict[str, Any], str, str]:
     """The facts, their text, and any page. The budget is for the whole table."""
     from rattus_dist.display.summary import policy_text
     from rattus_dist.formatting import records
     from rattus_dist.metrics import evaluate
+    from rattus_dist.models.holder import model_of
     from rattus_dist.reporting.report import report_on
 
     if not (reports or policy):
         evaluation = evaluate(model, sides.held)
         return {"evaluation": evaluation.to_dict()}, f"\n\nHeld out: {evaluation!r}", ""
-    source = {
-        "Data": os.path.basename(path.rstrip("/")),
-        "Held out": f"{sides.held.profile.n_rows:,} rows",
-    }
-    n_rows, segments = sides.whole.n_rows + sides.whole.n_trimmed, sides.segments(model)
-    found, page = report_on(model, sides.held, policy, source, audience=n_rows, segments=segments)
+    source = source | {"Held out": f"{sides.held.profile.n_rows:,}"}
+    segments, arms = sides.segments(model), model_of(model).arms
+    found, gains, page = report_on(
+        model, sides.held, policy, source, scale=sides.scale, segments=segments, wording=wording
+    )
     facts: dict[str, Any] = {"evaluation": found.evaluation.to_dict()}
     text = f"\n\nHeld out: {found.evaluation!r}"
     if policy is not None:
-        facts["policy"] = records(found.gains.reset_index())
+        facts |= {"policy": records(gains.reset_index()), "decision": found.decision.facts(arms)}
         text += (
             f"\n\nOn those rows, with their share of any budget:\n{policy_text(facts['policy'])}"
+            f"\n\nFor the whole table: {wording.summary(found.decision, arms.values, True)}"
         )
     return facts, text, page

@@ -39,14 +39,14 @@ def describe(estimator: HoldsModel) -> dict[str, Any]:
     } | ({} if tree is None else {"leaves": records(leaf_table(tree, 0.10))})
 
 
-def headline(model: Model) -> str:
+def headline(model: Model, noun: str = "rows") -> str:
     return (
-        f"Honest significance {model.kind}: {model.contents}, fitted on {model.n_rows:,} rows "
+        f"Honest significance {model.kind}: {model.contents}, fitted on {model.n_rows:,} {noun} "
         f"with seed {model.seed}"
     )
 
 
-def trimming_text(model: Model) -> str:
+def trimming_text(model: Model, noun: str = "rows") -> str:
     """Whom the average effect describes, if the model's own propensity left some rows out."""
     n_rows, kept = (
         model.n_rows + model.n_trimmed,
@@ -54,7 +54,7 @@ def trimming_text(model: Model) -> str:
     )
     percent = significant(100 * model.n_trimmed / n_rows, 2)
     text = (
-        f"{model.n_trimmed:,} of {n_rows:,} rows ({percent}%) "
+        f"{model.n_trimmed:,} of {n_rows:,} {noun} ({percent}%) "
         f"had under a {100 * model.roles.trim * 2 / len(model.arms):.2g}% chance of some arm, so "
         "they are trimmed. The average effect describes the others"
     )
@@ -79,7 +79,8 @@ def as_summary(estimator: HoldsModel) -> str:
         lines.append(f"  {row['arm']} against {reference}: {effect_text(row)}")
     if model.propensity is not None:
         lines += [
-            "  The propensity was estimated, so causes that no feature records are assumed away."
+            "  The propensity was estimated, so causes that no feature records are assumed away.",
+            "  No feature may have been recorded after the treatment, or it takes away the effect.",
         ]
         lines += [f"  {trimming_text(model)}"] if model.n_trimmed else []
     shown = facts["features"][:_MOST_FEATURES_SHOWN]

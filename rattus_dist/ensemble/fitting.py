@@ -40,8 +40,9 @@ from rattus_dist.reading.roles import Roles
 
 
 def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: int) -> EnsembleModel:
+    scan = profiled(table, roles, bool(params["estimate_propensity"]))
     # BLAS's own threads would compete with ours, and their number changes its last digits.
-    with progress.job(), profiled(table, roles) as (batches, profile), threadpool_limits(1, "blas"):
+    with progress.job(), scan as (batches, profile), threadpool_limits(1, "blas"):
         arms = profile.found_arms(params["control"])
         profile.warn()
         binning, centres = fit_binning(profile, 255)

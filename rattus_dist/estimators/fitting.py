@@ -51,7 +51,8 @@ from rattus_dist.settings import settings
 def fit_model(
     table: Table, roles: Roles, params: Mapping[str, Any], resampling: Resampling
 ) -> ForestModel:
-    with progress.job(), profiled(table, roles) as (batches, profile):
+    scan = profiled(table, roles, bool(params["estimate_propensity"]))
+    with progress.job(), scan as (batches, profile):
         arms = _arms(profile, params)
         _check_node_count(profile, params, resampling)
         profile.warn()

@@ -13,6 +13,7 @@ from rattus_dist.parameters import check_parameters
 
 # A single tree is read as segments, so it should keep only splits that are real.
 _RECOMMENDED_TREE = {"pruning": "refit", "max_candidates": None, "adjust": "auto"}
+_ROWS_FOR_ENSEMBLE = 20_000
 
 
 def build_estimator(estimator: str, preset: str, parameters: Mapping[str, Any]) -> HonestEstimator:
@@ -38,3 +39,11 @@ def build_estimator(estimator: str, preset: str, parameters: Mapping[str, Any]) 
             )
     check_parameters(built.get_params(deep=False))
     return built
+
+
+def ensemble_hint(fitted: HonestEstimator, preset: str, how: str) -> str | None:
+    """For those who took the default. `how` is the way to ask for the ensemble."""
+    is_default = isinstance(fitted, HonestSignificanceForest) and preset != "paper"
+    if is_default and fitted.n_samples_ >= _ROWS_FOR_ENSEMBLE:
+        return f"With this many rows, {how} is usually far more accurate."
+    return None

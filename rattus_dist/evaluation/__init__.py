@@ -1,5 +1,7 @@
 """Evaluating a ranking or a policy on held-out rows, where the rows are.
 
 `rows` scans a table into blocks, `model_rows` says what those carry for a model, and `fields` reads
-it back, as AIPW scores among other things. Each other file sums those scores for one question.
+it back, as AIPW scores among other things. `audience` holds the rows that get a list, and
+`selection` picks among the choices for a `decision`. Each other file sums the scores for one
+question.
 """

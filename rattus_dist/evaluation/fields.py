@@ -37,6 +37,11 @@ class Fields:
         """(treated arms, rows): a model's predicted effects."""
         return self.part("scores", block)[model * (self.n_arms - 1) :][: self.n_arms - 1]
 
+    def listed_scores(self, block: Block, model: int) -> Array:
+        """`scores`, but of the model that writes the list, where stand-ins are judged for it."""
+        is_refitted = "refitted" in self.places
+        return self.part("refitted", block) if is_refitted else self.scores(block, model)
+
     def codes(self, block: Block) -> Array:
         packed = np.ascontiguousarray(self.part("codes", block).T)
         return np.ascontiguousarray(packed.view(np.uint8).T[: self.width])

@@ -6,13 +6,18 @@ It is half the rise in the effect's mean squared error when the feature takes an
 That is 0 for a useless feature, however much the model uses it.
 """
 
+from collections.abc import Callable, Iterator
+from copy import copy
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from rattus_dist.engines.passes import Blocks
 from rattus_dist.engines.summations import Summation
 from rattus_dist.evaluation.fields import Fields
+from rattus_dist.evaluation.folds import Folds
 from rattus_dist.evaluation.half_samples import N_GROUPS, groups_of, replicates
 from rattus_dist.evaluation.rows import EvaluationRows
 from rattus_dist.inference.balance import some_rows
@@ -22,6 +27,8 @@ from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.hashing import U64, chained
 from rattus_dist.models.base import Model
 from rattus_dist.reading.binning import Binning
+
+OfRows = Callable[[Block], Block]
 
 
 class _ValueCounts(Summation):
@@ -58,15 +65,34 @@ def _summands(model: Model, fields: Fields, ends: list[Array], block: Block) -> 
         yield groups * len(ends) + j, [weight, weight * rise, *(weight * move), *(weight * missed)]
 
 
+def _of_fold(fields: Fields, fold: int, block: Block) -> Block:
+    return block.take(np.flatnonzero(fields.part("fold", block)[0] == fold))
+
+
+def _sums(blocks: Blocks, model: Model, fields: Fields, some: OfRows, share: float) -> Array:
+    counts = _ValueCounts(model.binning, fields)
+    by_value = blocks.total(Through(some, counts), "Counting")
+    ends = list(map(np.cumsum, np.split(by_value, counts.ends[:-1])))
+    shape = (N_GROUPS, len(ends), 2 * fields.n_arms)
+    totals = Totals(shape, partial(_summands, model, fields, ends))
+    sampled = Through(some, Through(partial(some_rows, share), totals))
+    return totals.floats(blocks.total(sampled, "Weighing the features"))
+
+
+def _sums_by_fold(rows: EvaluationRows, folds: Folds, share: float) -> Iterator[Array]:
+    places = {**rows.fields.places, "codes": rows.fields.places["fold codes"]}
+    for fold, model in enumerate(folds.stand_ins):
+        fields = replace(rows.fields, places=places, width=model.binning.width)
+        yield _sums(rows.blocks, model, fields, partial(_of_fold, fields, fold), share)
+
+
 def importances(rows: EvaluationRows, alpha: float, share: float = 1.0) -> pd.DataFrame:
     """Largest first, from a `share` of the rows."""
     model, fields = rows.models[0], rows.fields
-    counts = _ValueCounts(model.binning, fields)
-    ends = list(map(np.cumsum, np.split(rows.blocks.total(counts, "Counting"), counts.ends[:-1])))
-    shape = (N_GROUPS, len(ends), 2 * fields.n_arms)
-    totals = Totals(shape, partial(_summands, model, fields, ends))
-    total = rows.blocks.total(Through(partial(some_rows, share), totals), "Weighing the features")
-    sums = replicates(totals.floats(total))
+    if rows.folds is None:
+        sums = replicates(_sums(rows.blocks, model, fields, copy, share))
+    else:
+        sums = replicates(np.sum(list(_sums_by_fold(rows, rows.folds, share)), axis=0))
     with np.errstate(all="ignore"):
         rises, moves, missed = np.split(sums[..., 1:] / sums[..., :1], [1, fields.n_arms], axis=2)
     # An error in the average effect is no feature's doing.

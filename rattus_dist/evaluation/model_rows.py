@@ -12,6 +12,7 @@ import pyarrow as pa
 from rattus_dist.engines.base import Table
 from rattus_dist.errors import ParameterError
 from rattus_dist.evaluation.fields import Fields, packed_codes, packed_width
+from rattus_dist.evaluation.folds import Folds
 from rattus_dist.evaluation.half_samples import N_GROUPS, count_groups, groups_of
 from rattus_dist.evaluation.ranks import Cuts, cut_scores, ranks_of
 from rattus_dist.evaluation.rows import Columns, EvaluationRows, first_scan
@@ -25,7 +26,8 @@ from rattus_dist.models.holder import model_of
 from rattus_dist.models.wrapped import inner_model, unwrapped, with_own_columns
 from rattus_dist.reading.arms import require_same_arms
 from rattus_dist.reading.encoding import probability_columns
-from rattus_dist.reading.roles import Roles
+from rattus_dist.reading.profile import Profile
+from rattus_dist.reading.roles import Roles, is_attached
 from rattus_dist.reading.rows import probabilities_of
 from rattus_dist.tables.scoring import feature_columns, held_out, require_comparable
 
@@ -45,7 +47,7 @@ def model_scores(
 
 
 @dataclass(frozen=True)
-class _Predictions:
+class Predictions:
     """All that the models say of a row, from one encoding of it by each."""
 
     models: Sequence[Model]
@@ -53,6 +55,7 @@ class _Predictions:
     cuts: Cuts
     has_codes: bool
     has_expected: bool
+    folds: Folds | None = None
 
     @property
     def columns(self) -> Columns:
@@ -62,16 +65,25 @@ class _Predictions:
         widths |= {"expected": len(model.arms)} if self.has_expected else {}
         return Columns(widths, self._values)
 
+    def scores(self, batch: pa.RecordBatch) -> Array:
+        if self.folds is not None:
+            return self.folds.expected(batch)[1:]
+        return model_scores(self.models, self.names, batch)
+
     def _values(self, batch: pa.RecordBatch) -> Array:
         model = self.models[0]
         codes = model.binning.encode(batch, self.names[0])
-        scores = effects = model.predict_versus_control(codes).T
+        expected = None if self.folds is None else self.folds.expected(batch)
+        effects = model.predict_versus_control(codes).T if expected is None else expected[1:]
+        scores = effects
         if len(self.models) > 1:
             scores = np.vstack([effects, model_scores(self.models[1:], self.names[1:], batch)])
         found = [scores, *ranks_of(scores, self.cuts)]
         if self.has_codes:
             found.append(packed_codes(codes))
-        if self.has_expected:
+        if expected is not None:
+            found.append(expected)
+        elif self.has_expected:
             assert model.baseline is not None
             average = model.contrasts.versus_control(model.average.effect).T
             found += [model.baseline.values(codes), np.where(np.isnan(effects), average, effects)]
@@ -90,25 +102,28 @@ def model_rows(
     codes: bool = False,
     holds_out: bool = False,
     needs_keys: bool = True,
+    folds: Folds | None = None,
 ) -> Iterator[EvaluationRows]:
     """Two scans and a pass. The first model gives the roles, the baseline and any propensity.
 
     With `ranks` the rows carry those of the first two models, and with `codes` the first one's.
     With `holds_out`, that model's own training rows get the predictions of parts that lacked them.
     """
+    if folds is not None:
+        columns = [*columns, Columns(folds.widths, folds.values, folds.needs)]
     model, extra = models[0], {k: v for one in columns for k, v in one.needs.items()}
     table, roles = held_out(models, data, n_jobs, extra, **given)
     names = [roles.features, *(_features_of(one, model, table, roles) for one in models[1:])]
     roles = roles.reading([name for own in names for name in own])
-    ranked = partial(model_scores, models[:_MOST_RANKED_MODELS], names) if ranks else None
-    with first_scan(table, roles, ranked) as scan:
+    ranked = Predictions(models[:_MOST_RANKED_MODELS], names, [], False, False, folds)
+    with first_scan(table, roles, ranked.scores if ranks else None) as scan:
         require_same_arms(scan.profile.arms, model.arms, str(roles.treatment))
-        seen = model.training_rows.share_of(scan.profile.marks) if model.training_rows else 0.0
+        seen = _seen(model, scan.profile) if folds is None else 0.0
         is_keyed_alike = (roles.key_column is None) == (model.roles.key_column is None)
         # A row's key is known only after the scans.
         by_key = holds_out and seen > 0 and is_keyed_alike
         cuts, has_baseline = cut_scores(scan.profile) if ranks else [], model.baseline is not None
-        own = _Predictions(models, names, cuts, codes or by_key, has_baseline and not by_key)
+        own = Predictions(models, names, cuts, codes or by_key, has_baseline and not by_key, folds)
         carried = [*columns, own.columns]
         if roles.propensity:
             propensities = partial(_propensities, roles, probability_columns(roles, model.arms))
@@ -117,7 +132,16 @@ def model_rows(
         treatment = DiscreteTreatment(model.average.n[0] / model.n_rows) if has_baseline else None
         fields = replace(rows.fields, width=model.binning.width, treatment=treatment)
         rows = replace(rows, fields=fields, cuts=cuts, models=models, seen=seen)
+        rows = replace(rows, table=table, folds=folds)
         yield _with_arm_totals(_held_out(rows) if by_key else rows)
+
+
+def _seen(model: Model, profile: Profile) -> float:
+    if model.training_rows is None:
+        return 0.0
+    outcome = str(profile.roles.outcome)
+    is_same = outcome == model.roles.outcome and not is_attached(outcome)
+    return model.training_rows.share_of(profile.marks, is_same_outcome=is_same)
 
 
 def estimator_rows(
@@ -126,7 +150,7 @@ def estimator_rows(
     data: Any,
     given: Mapping[str, Any],
     columns: Sequence[Columns] = (),
-    **options: bool,
+    **options: Any,
 ) -> AbstractContextManager[EvaluationRows]:
     """`model_rows` for an estimator or a pipeline, and perhaps a second estimator."""
     models = [model_of(one) for one in (estimator, against) if one is not None]

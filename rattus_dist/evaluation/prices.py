@@ -16,6 +16,8 @@ from rattus_dist.reading.columns import numbers
 
 Amount = float | str
 """A number, or the name of a column that has one for each row."""
+Choice = int | None
+"""None follows the model. An arm's position gives it to all, or at random as the budget allows."""
 
 
 @dataclass(frozen=True)
@@ -76,10 +78,25 @@ class Prices:
         """(treated arms, rows)."""
         return np.array([self.by_row(cost, amounts) for cost in self.costs])
 
-    def offers(self, effects: Array, amounts: Array) -> Offers:
+    def paid(self, amounts: Array, actions: Array) -> Array:
+        return _of_actions(self.costs_by_row(amounts), actions)
+
+    def predicted(self, effects: Array, amounts: Array, actions: Array) -> Array:
+        """What each row's action is expected to bring, before its cost. Unknown is 0."""
+        return self.by_row(self.value, amounts) * np.nan_to_num(_of_actions(effects, actions))
+
+    def offers(self, effects: Array, amounts: Array, choice: Choice = None) -> Offers:
         """From (treated arms, rows). An offer that the whole budget cannot buy is not made."""
         costs = self.costs_by_row(amounts)
-        gains = self.by_row(self.value, amounts) * effects - costs
+        if choice is None:
+            gains = self.by_row(self.value, amounts) * effects - costs
+        else:  # All offers of that arm tie, so the rows' hashes put them in order.
+            is_chosen = np.arange(1, len(costs) + 1)[:, None] == choice
+            gains = np.where(is_chosen, costs + (costs == 0), -np.inf)
         if self.budget is not None:
             gains[costs > self.budget] = -np.inf
         return Offers(np.ascontiguousarray(gains), costs)
+
+
+def _of_actions(by_arm: Array, actions: Array) -> Array:
+    return np.where(actions > 0, by_arm[actions - 1, np.arange(len(actions))], 0.0)

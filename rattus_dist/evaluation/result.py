@@ -42,6 +42,8 @@ class Evaluation:
     alpha: float
     training_share: float = 0.0
     """Roughly how many of the rows the model was fitted on. Above 0, the figures flatter it."""
+    is_other_outcome: bool = False
+    """Whether the model predicts another outcome, so that `predicted` and `observed` differ."""
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the curves, ready for JSON."""
@@ -78,11 +80,12 @@ class Evaluation:
                         f"  {names[metric]:<24}{with_interval(row.value, row.lower, row.upper)}"
                     )
             lines.append(f"  {'Better than chance':<24}p = {p_value:.2g}")
-            lines.append(f"  {'Decile':>6} {'Rows':>12} {'Predicted':>10}  Observed")
+            title = "" if self.is_other_outcome else f" {'Predicted':>10}"
+            lines.append(f"  {'Decile':>6} {'Rows':>12}{title}  Observed")
             for row in self.calibration[self.calibration["arm"] == arm].itertuples():
-                predicted = significant(row.predicted, signed=True)
+                predicted = f" {significant(row.predicted, signed=True):>10}" if title else ""
                 observed = with_interval(row.observed, row.lower, row.upper)
-                lines.append(f"  {row.decile:>6} {row.n:>12,} {predicted:>10}  {observed}")
+                lines.append(f"  {row.decile:>6} {row.n:>12,}{predicted}  {observed}")
         return "\n".join(lines)
 
 
@@ -181,6 +184,7 @@ def evaluation_of(rows: EvaluationRows, k: float, alpha: float) -> Evaluation:
         k,
         alpha,
         rows.seen,
+        rows.is_other_outcome,
     )
 
 

@@ -13,6 +13,7 @@ from rattus_dist.engines.base import Partitions, Table
 from rattus_dist.engines.passes import Blocks
 from rattus_dist.errors import warn
 from rattus_dist.evaluation.fields import Fields
+from rattus_dist.evaluation.folds import Folds
 from rattus_dist.evaluation.half_samples import Uncertainty
 from rattus_dist.evaluation.ranks import Cuts, ranks_of, rows_to_sample
 from rattus_dist.kernels.cells import Lanes, Scale
@@ -50,6 +51,9 @@ class EvaluationRows:
     """Of the part "ranks"."""
     # The rest is known where models are evaluated.
     models: Sequence[Model] = ()
+    table: Table | None = None
+    folds: Folds | None = None
+    """If the first model's predictions are those of its stand-ins."""
     seen: float = 0.0
     """The share of the rows that the first model was fitted on."""
     is_held_out: bool = False
@@ -68,6 +72,11 @@ class EvaluationRows:
         assert self.fields.totals is not None
         return float(self.fields.totals.sample_weight.sum())
 
+    @property
+    def is_other_outcome(self) -> bool:
+        """Whether it is known not to be the one that the first model predicts."""
+        return bool(self.models) and self.profile.roles.has_other_outcome(self.models[0].roles)
+
     def uncertainty(self, alpha: float) -> Uncertainty:
         return Uncertainty(alpha, self.n_groups)
 
@@ -76,7 +85,7 @@ class EvaluationRows:
             warn(
                 f"The model was fitted on {share_text(self.seen)} of these rows, so the result "
                 "flatters it: even pure noise can look like skill. Use rows that it was not "
-                "trained on, as `train --holdout` does."
+                "trained on, as `decide` and `train --holdout` do."
             )
 
 

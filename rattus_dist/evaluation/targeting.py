@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
@@ -14,14 +14,13 @@ import pyarrow as pa
 
 from rattus_dist.engines.base import RowFunction, Table
 from rattus_dist.errors import DataError, ParameterError, listing, warn
-from rattus_dist.evaluation.budget import NO_CUTOFF, Cutoff, Offers, choose_actions, find_cutoff
-from rattus_dist.evaluation.fields import Fields
-from rattus_dist.evaluation.model_rows import estimator_rows, model_scores
-from rattus_dist.evaluation.prices import Amount, Prices
-from rattus_dist.evaluation.rows import Columns, EvaluationRows, first_scan
-from rattus_dist.evaluation.valuation import budget_curve, gains_table, value_actions, value_models
+from rattus_dist.evaluation.audience import NO_ARMS, Audience, own_audience, scanned_audience
+from rattus_dist.evaluation.budget import NO_CUTOFF, Cutoff, choose_actions
+from rattus_dist.evaluation.model_rows import estimator_rows
+from rattus_dist.evaluation.prices import Amount, Choice, Prices
+from rattus_dist.evaluation.rows import Columns, EvaluationRows
+from rattus_dist.evaluation.valuation import budget_curve, gains_table, value_actions, value_model
 from rattus_dist.inference.estimation import critical_value
-from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model, OfCodes
 from rattus_dist.models.holder import HoldsModel, model_of
@@ -31,7 +30,7 @@ from rattus_dist.reading.columns import labels
 from rattus_dist.reading.roles import is_attached
 from rattus_dist.tables.scoring import frame_columns, rebind, table_for, with_keys
 
-NO_ARMS = Arms((0,))
+ACTION_COLUMNS = ("action", "expected_gain")
 
 
 @dataclass(frozen=True)
@@ -98,9 +97,10 @@ class Policy:
     ) -> pd.DataFrame:
         """The net gain on held-out rows, over treating no one and everyone with each arm.
 
-        `gain`, `se`, `lower` and `upper` are per row, and `total` with its bounds is for the table.
-        `over_random`, with its bounds, is the gain per row over giving the line's arm at random for
-        the same money. `share`, `rows` and `cost` say how much of that action the policy gives.
+        `gain`, `se`, `lower` and `upper` are per row. `over_random`, with its bounds, is the gain
+        per row over giving the line's arm at random for the same money, and `share` is that
+        action's. These use any weights. `rows`, `cost` and `total` with its bounds are of the list
+        that `assign` gives, in which each row counts once.
 
         Parameters
         ----------
@@ -111,12 +111,9 @@ class Policy:
         """
         critical_value(alpha)
         given = {"outcome": y, "treatment": treatment} | columns
-        with self._rows(model, data, given, outcome_value, action) as (rows, prices):
-            if action is None:
-                (found,) = value_models(rows, prices)
-            else:
-                found = value_actions(rows, prices, partial(_own_actions, rows.fields))
-        if np.isnan(found.policy.gain[0]):
+        with self._rows(model, data, given, outcome_value, action) as (rows, audience, prices):
+            found = (value_model if action is None else value_actions)(rows, audience, prices)
+        if np.isnan(found.policy.total[0]):
             warn(
                 "The gain cannot be estimated: the rows that are given an action have none that "
                 "got that arm, or none in control. Use more rows, or a larger budget."
@@ -141,25 +138,26 @@ class Policy:
         """
         critical_value(alpha)
         given = {"outcome": y, "treatment": treatment} | columns
-        with self._rows(model, data, given, outcome_value, None) as (rows, prices):
-            return budget_curve(rows, prices, alpha)
+        with self._rows(model, data, given, outcome_value, None) as (rows, audience, prices):
+            return budget_curve(rows, audience, prices, alpha)
 
     @contextmanager
     def _rows(
         self, model: Any, data: Any, given: dict[str, Any], value: Amount | None, action: str | None
-    ) -> Iterator[tuple[EvaluationRows, Prices]]:
+    ) -> Iterator[tuple[EvaluationRows, Audience, Prices]]:
         fitted = model_of(model)
         prices = measuring(prices_of(self, fitted), fitted, given["outcome"], value)
-        columns = [prices.columns]
+        columns = []
         if action is not None:
             if not isinstance(action, str):
                 raise ParameterError("action must be a column's name.")
             positions = partial(_positions, fitted.arms, action)
             columns.append(Columns({"action": 1}, positions, {action: "category"}))
-        with estimator_rows(model, None, data, given, columns) as found:
+        with estimator_rows(model, None, data, given, [prices.columns, *columns]) as found:
             if action is None:
                 found.warn_if_seen()
-            yield found, prices
+            with own_audience(found, prices, columns) as audience:
+                yield found, audience, prices
 
 
 def _check_value(name: str, value: Any) -> None:
@@ -204,8 +202,13 @@ def _positions(arms: Arms, name: str, batch: pa.RecordBatch) -> Array:
     return arms.of_rows(column)[None]
 
 
-def _own_actions(fields: Fields, block: Block) -> Array:
-    return fields.part("action", block)[0].astype(np.int64)
+def audience_in(
+    model: Model, table: Table, prices: Prices, id_col: str | None, codes: bool = False
+) -> AbstractContextManager[Audience]:
+    """The rows of a table that is to be scored."""
+    table.require(prices.names)
+    table, roles = rebind(model, table, prices.names, id_col=id_col)
+    return scanned_audience(model, table, roles, prices, codes=codes)
 
 
 def assignment(
@@ -214,35 +217,32 @@ def assignment(
     table: Table,
     id_col: str | None,
     interval: float | bool | None,
+    choice: Choice = None,
+    cutoff: Cutoff | None = None,
 ) -> RowFunction:
-    """The columns that `Policy.assign` adds."""
+    """The columns that `Policy.assign` adds. The `cutoff` is found unless it is known."""
     prices = prices_of(policy, model)
     of_codes, names = frame_columns(model, interval)
     if id_col is not None and not isinstance(id_col, str):
         raise ParameterError("id_col must be a column's name.")
     table.require(prices.names)
     table, roles = rebind(model, table, prices.names, id_col=id_col)
-    assigned = partial(_assigned, model, prices, roles.features, of_codes)
-    names, needs = (*names, "action", "expected_gain"), (*roles.features, *roles.extra)
+    assigned = partial(_assigned, model, prices, choice, roles.features, of_codes)
+    names, needs = (*names, *ACTION_COLUMNS), (*roles.features, *roles.extra)
     function = RowFunction(needs, names, "float64", partial(assigned, NO_CUTOFF))
     table.require_free(function)
-    if prices.budget is not None:
-        scores = partial(model_scores, [model], [roles.features])
-        columns = [Columns({"scores": model.n_contrasts}, scores), prices.columns]
-        with first_scan(table, roles) as scan:
-            blocks = scan.rows(NO_ARMS, columns, needs_keys=True).blocks
-            cutoff = find_cutoff(blocks, partial(_offers, prices), prices.budget)
+    if prices.budget is not None and choice != 0:
+        if cutoff is None:
+            with scanned_audience(model, table, roles, prices) as audience:
+                cutoff = audience.cutoff(prices, choice)
         function = with_keys(roles, NO_ARMS, partial(assigned, cutoff), names, "float64")
     return replace(function, labels={"action": model.arms.values})
-
-
-def _offers(prices: Prices, block: Block) -> Offers:
-    return prices.offers(*np.split(block.values, [len(prices.costs)]))
 
 
 def _assigned(
     model: Model,
     prices: Prices,
+    choice: Choice,
     names: Sequence[str],
     of_codes: OfCodes,
     cutoff: Cutoff,
@@ -250,9 +250,18 @@ def _assigned(
     keys: Array | None = None,
 ) -> Array:
     columns = of_codes(model.binning.encode(batch, names))
-    effects = model.contrasts.versus_control(columns[:, :: columns.shape[1] // model.n_contrasts])
-    offers = prices.offers(effects.T, prices.of_batch(batch))
-    keys = np.zeros(len(batch), np.uint64) if keys is None else keys
-    actions = choose_actions(offers, keys, cutoff)
-    gained = np.where(actions > 0, offers.gains[actions - 1, np.arange(len(batch))], 0.0)
+    effects = model.contrasts.versus_control(columns[:, :: columns.shape[1] // model.n_contrasts]).T
+    amounts, keys = (
+        prices.of_batch(batch),
+        np.zeros(len(batch), np.uint64) if keys is None else keys,
+    )
+    actions = choose_actions(prices.offers(effects, amounts, choice), keys, cutoff)
+    gained = prices.predicted(effects, amounts, actions) - prices.paid(amounts, actions)
     return np.column_stack([columns, actions, gained])
+
+
+def tally_actions(arms: Arms, prices: Prices, batch: pa.RecordBatch) -> Array:
+    """(2, actions): the rows and the cost of each, in a batch of a list."""
+    actions = _positions(arms, "action", batch)[0].astype(np.int64)
+    paid = prices.paid(prices.of_batch(batch), actions)
+    return np.array([np.bincount(actions, one, len(arms)) for one in (None, paid)], float)

@@ -1,6 +1,9 @@
-"""The value of a policy, measured from the outcomes by the AIPW scores. Amounts are per row.
+"""The value of a policy, measured from the outcomes by the AIPW scores.
 
 Dudik, Langford and Li (2011), "Doubly robust policy evaluation and learning".
+
+A list's total is what the model expects of it, corrected by what the model missed on like rows: the
+difference estimator of Sarndal, Swensson and Wretman (1992), "Model assisted survey sampling".
 """
 
 from collections.abc import Sequence
@@ -10,11 +13,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from rattus_dist.evaluation.audience import Allocation, Audience, actions_in, offers_in
 from rattus_dist.evaluation.budget import (
     NO_CUTOFF,
     Cutoff,
     Offers,
-    choose_actions,
     find_cutoff,
     gain_per_cost_at,
     rising_cutoffs,
@@ -34,22 +37,40 @@ _MOST_UNMEASURED = 0.05
 
 
 @dataclass(frozen=True)
-class Valued:
-    """`gain` and `spent` are for the whole table and then for each half-sample."""
+class Measured:
+    """Weighted means over the evaluation rows: for all of them, and then for each half-sample."""
 
     gain: Array
     """Net of cost, over treating no one."""
     spent: Array
+    missed: Array
+    """For each treated row: what it brought, less what the model expected."""
     shares: Array
-    rows: Array
-    costs: Array
-    """These three are by action. `costs` are totals."""
+    """By action, for all rows alone."""
 
-    def times(self, share: Array) -> "Valued":
-        """The same for a share of the rows that is drawn at random."""
-        by_action = [one * share[0] for one in (self.shares, self.rows, self.costs)]
-        by_action[0][0], by_action[1][0] = 1 - share[0], self.rows.sum() * (1 - share[0])
-        return Valued(self.gain * share, self.spent * share, *by_action)
+    def at_random(self, spent: Array) -> Array:
+        """The gain from as large a share of the rows as that pays for."""
+        with np.errstate(all="ignore"):
+            return self.gain * np.where(self.spent > spent, spent / self.spent, 1.0)
+
+    def total(self, listed: Allocation) -> Array:
+        if not listed.n_treated:
+            return np.zeros(len(self.gain))
+        return listed.predicted.sum() + listed.n_treated * self.missed - listed.cost
+
+
+@dataclass(frozen=True)
+class Valued:
+    measured: Measured
+    listed: Allocation
+    total: Array
+    """The list's net gain, as `Measured` has its means."""
+
+    def within(self, budget: float | None) -> "Valued":
+        """The list's part for a share of the rows that is drawn at random."""
+        listed = self.listed.within(budget)
+        share = listed.n_treated / (self.listed.n_treated or 1)
+        return Valued(self.measured, listed, self.total * share)
 
 
 @dataclass(frozen=True)
@@ -57,116 +78,148 @@ class Valuation:
     policy: Valued
     everyone: list[Valued]
     """For each treated arm."""
-    at_random: list[Valued]
-    """For each treated arm, at the policy's cost."""
-    actions: OfBlock
+    cutoff: Cutoff = NO_CUTOFF
 
 
-def _offers(fields: Fields, prices: Prices, model: int, block: Block) -> Offers:
-    return prices.offers(fields.scores(block, model), fields.part("prices", block))
-
-
-def _actions(fields: Fields, prices: Prices, model: int, cutoff: Cutoff, block: Block) -> Array:
-    return choose_actions(_offers(fields, prices, model, block), block.key, cutoff)
-
-
-def _summands(fields: Fields, prices: Prices, choice: OfBlock | int, block: Block) -> Summands:
-    """By group and action: the rows and their costs, then the AIPW scores of that action."""
+def _summands(
+    fields: Fields, prices: Prices, model: int, choice: OfBlock | int, block: Block
+) -> Summands:
+    """By group and action: its cost and predicted worth, then its AIPW scores."""
     actions = np.full(len(block), choice) if isinstance(choice, int) else choice(block)
     amounts, aipw = fields.part("prices", block), fields.aipw(block)
-    cost = prices.costs_by_row(amounts)[actions - 1, np.arange(len(block))] * (actions > 0)
+    predicted = prices.predicted(fields.listed_scores(block, model), amounts, actions)
     cells = groups_of(block.key)
     cells = cells if isinstance(choice, int) else cells * fields.n_arms + actions
     gains = aipw.summands(actions, times=prices.by_row(prices.measured_value, amounts))
-    yield cells, [np.ones(len(block)), cost, aipw.sample_weight * cost, *gains]
+    yield cells, [*aipw.sample_weight * [prices.paid(amounts, actions), predicted], *gains]
 
 
-def _valued(sums: Array, stand_ins: Array | None = None) -> Valued:
+def _measured(sums: Array, stand_ins: Array | None = None) -> Measured:
     """From (groups, actions, quantities). `stand_ins` are the parts' means over all rows."""
-    of_rows, of_aipw = np.split(replicates(sums), [3], axis=2)
-    n_rows, costs, spent = np.moveaxis(of_rows, -1, 0)
+    of_rows, of_aipw = np.split(replicates(sums), [2], axis=2)
+    spent, predicted = of_rows[:, 1:].sum(axis=1).T
     weights, means = of_aipw[..., PREDICTED], means_of(of_aipw)
     is_unknown = np.isnan(means[0, 1:]).any(axis=1)
     if stand_ins is not None:
         means = np.where(np.isnan(means), stand_ins, means)
     with np.errstate(all="ignore"):
-        gains = np.where(weights > 0, weights * effect_of(means), 0) - spent
-        gain, spent = (one[:, 1:].sum(axis=1) / weights.sum(axis=1) for one in (gains, spent))
-    if weights[0, 1:][is_unknown].sum() > _MOST_UNMEASURED * weights[0, 1:].sum():
-        gain[:] = np.nan
-    return Valued(gain, spent, weights[0] / weights[0].sum(), n_rows[0], costs[0])
+        brought = np.where(weights > 0, weights * effect_of(means), 0)[:, 1:].sum(axis=1)
+        if weights[0, 1:][is_unknown].sum() > _MOST_UNMEASURED * weights[0, 1:].sum():
+            brought[:] = np.nan
+        whole, missed = weights.sum(axis=1), (brought - predicted) / weights[:, 1:].sum(axis=1)
+        return Measured((brought - spent) / whole, spent / whole, missed, weights[0] / whole[0])
 
 
-def _value_all(
-    rows: EvaluationRows, prices: Prices, choices: Sequence[OfBlock]
-) -> tuple[list[Valued], list[Valued]]:
-    """In one pass: the choices, and treating everyone with each arm."""
+def _measure_all(
+    rows: EvaluationRows, prices: Prices, model: int, choices: Sequence[OfBlock]
+) -> list[Measured]:
+    """In one pass: the choices, and then treating everyone with each arm."""
     n_arms = rows.fields.n_arms
     totals = [
         Totals(
-            (N_GROUPS, 1 if isinstance(one, int) else n_arms, 3 + 2 * N_PARTS),
-            partial(_summands, rows.fields, prices, one),
+            (N_GROUPS, 1 if isinstance(one, int) else n_arms, 2 + 2 * N_PARTS),
+            partial(_summands, rows.fields, prices, model, one),
         )
         for one in (*choices, *range(1, n_arms))
     ]
     found = summed(rows.blocks, totals, "Evaluating")
     everyone, stand_ins = [], np.zeros((N_GROUPS, n_arms, N_PARTS))
     for arm, own in enumerate(found[len(choices) :], 1):
-        everyone.append(_valued(own * (np.arange(n_arms) == arm)[:, None]))
-        stand_ins[:, arm] = means_of(replicates(own[:, 0, 3:]))
-    return [_valued(one, stand_ins) for one in found[: len(choices)]], everyone
+        everyone.append(_measured(own * (np.arange(n_arms) == arm)[:, None]))
+        stand_ins[:, arm] = means_of(replicates(own[:, 0, 2:]))
+    return [*(_measured(one, stand_ins) for one in found[: len(choices)]), *everyone]
 
 
-def _within_budget(valued: Valued, prices: Prices, cutoff: Cutoff) -> Valued:
+def _within_budget(found: Measured, prices: Prices, cutoff: Cutoff) -> Measured:
     """A half-sample that overspends would have had to give up its weakest offers."""
-    if cutoff == NO_CUTOFF or not valued.spent[0]:
-        return valued
+    if cutoff == NO_CUTOFF or not found.spent[0]:
+        return found
     is_one_outcome = prices.value == prices.measured_value
-    margin = gain_per_cost_at(cutoff) if is_one_outcome else valued.gain[0] / valued.spent[0]
-    gain = valued.gain - margin * (valued.spent - valued.spent[0])
-    return replace(valued, gain=gain, spent=np.full(len(gain), valued.spent[0]))
+    margin = gain_per_cost_at(cutoff) if is_one_outcome else found.gain[0] / found.spent[0]
+    gain = found.gain - margin * (found.spent - found.spent[0])
+    return replace(found, gain=gain, spent=np.full(len(gain), found.spent[0]))
 
 
-def _at_random(everyone: Valued, spent: Array) -> Valued:
-    with np.errstate(all="ignore"):
-        return everyone.times(np.where(everyone.spent > spent, spent / everyone.spent, 1.0))
-
-
-def _cutoff(rows: EvaluationRows, prices: Prices, model: int) -> Cutoff:
-    if prices.budget is None:
-        return NO_CUTOFF
-    return find_cutoff(rows.blocks, partial(_offers, rows.fields, prices, model), prices.budget)
-
-
-def value_models(rows: EvaluationRows, prices: Prices) -> list[Valuation]:
-    """The policy under each of the models."""
-    cutoffs = [_cutoff(rows, prices, model) for model in range(len(rows.models))]
-    choices = [partial(_actions, rows.fields, prices, *one) for one in enumerate(cutoffs)]
-    found, everyone = _value_all(rows, prices, choices)
-    found = [_within_budget(one, prices, cutoff) for one, cutoff in zip(found, cutoffs)]
-    return [
-        Valuation(own, everyone, [_at_random(one, own.spent) for one in everyone], choice)
-        for own, choice in zip(found, choices)
+def _value_all(
+    rows: EvaluationRows,
+    audience: Audience,
+    prices: Prices,
+    choices: Sequence[tuple[OfBlock, OfBlock, Cutoff]],
+) -> list[Valuation]:
+    """Each choice has its actions for the evaluation rows, those for the audience, and a cutoff."""
+    on_rows, on_list, cutoffs = zip(*choices)
+    measured = _measure_all(rows, prices, audience.judged, on_rows)
+    measured[: len(choices)] = (
+        _within_budget(one, prices, cutoff) for one, cutoff in zip(measured[:], cutoffs)
+    )
+    listed = audience.allocations(prices, [*on_list, *range(1, rows.fields.n_arms)])
+    found = [
+        Valued(one, own, one.gain * audience.n_rows if audience.is_measured else one.total(own))
+        for one, own in zip(measured, listed)
     ]
+    return [Valuation(one, found[len(choices) :], cutoff) for one, cutoff in zip(found, cutoffs)]
 
 
-def value_actions(rows: EvaluationRows, prices: Prices, actions: OfBlock) -> Valuation:
-    (own,), everyone = _value_all(rows, prices, [actions])
-    return Valuation(own, everyone, [_at_random(one, own.spent) for one in everyone], actions)
+def _at(
+    rows: EvaluationRows, audience: Audience, prices: Prices, cutoff: Cutoff
+) -> tuple[OfBlock, OfBlock, Cutoff]:
+    offers = partial(offers_in, rows.fields, prices, audience.judged, None)
+    return partial(actions_in, offers, cutoff), audience.actions(prices, cutoff), cutoff
+
+
+def _fold_offers(fields: Fields, prices: Prices, fold: int, block: Block) -> Offers:
+    offers = prices.offers(fields.part("fold scores", block), fields.part("prices", block))
+    offers.gains[:, fields.part("fold", block)[0] != fold] = -np.inf
+    return offers
+
+
+def _added(parts: Sequence[OfBlock], block: Block) -> Array:
+    return np.sum([part(block) for part in parts], axis=0)
+
+
+def _by_stand_ins(rows: EvaluationRows, n_folds: int, prices: Prices, n_listed: float) -> OfBlock:
+    """Each fold has a budget of its own, so that no row's outcome bears on its own action."""
+    parts, share = [], (rows.profile.n_rows / n_folds) / n_listed
+    for fold in range(n_folds):
+        offers, cutoff = partial(_fold_offers, rows.fields, prices, fold), NO_CUTOFF
+        if prices.budget is not None:
+            cutoff = find_cutoff(rows.blocks, offers, prices.budget * share)
+        parts.append(partial(actions_in, offers, cutoff))
+    return partial(_added, parts)
+
+
+def value_model(rows: EvaluationRows, audience: Audience, prices: Prices) -> Valuation:
+    """The policy under the audience's model. Any budget is spent on the audience."""
+    on_rows, on_list, cutoff = _at(rows, audience, prices, audience.cutoff(prices))
+    if rows.folds is not None:
+        on_rows = _by_stand_ins(rows, len(rows.folds.stand_ins), prices, audience.n_rows)
+    return _value_all(rows, audience, prices, [(on_rows, on_list, cutoff)])[0]
+
+
+def _carried(fields: Fields, block: Block) -> Array:
+    return fields.part("action", block)[0].astype(np.int64)
+
+
+def value_actions(rows: EvaluationRows, audience: Audience, prices: Prices) -> Valuation:
+    """Those that the rows carry."""
+    choice = partial(_carried, rows.fields), partial(_carried, audience.fields), NO_CUTOFF
+    return _value_all(rows, audience, prices, [choice])[0]
 
 
 def gains_table(rows: EvaluationRows, found: Valuation, alpha: float) -> pd.DataFrame:
-    own, uncertainty = found.policy, rows.uncertainty(alpha)
+    own, listed, uncertainty = found.policy.measured, found.policy.listed, rows.uncertainty(alpha)
 
-    def over(others: list[Valued]) -> dict[str, Array]:
-        return uncertainty.of(np.column_stack([own.gain, *(own.gain - one.gain for one in others)]))
+    def over(first: Array, others: list[Array]) -> dict[str, Array]:
+        return uncertainty.of(np.column_stack([first, *(first - one for one in others)]))
 
-    gain, over_random = over(found.everyone), over(found.at_random)
+    gain = over(own.gain, [one.measured.gain for one in found.everyone])
+    total = over(found.policy.total, [one.total for one in found.everyone])
+    over_random = over(own.gain, [one.measured.at_random(own.spent) for one in found.everyone])
     columns = {"gain": gain.pop("value"), **gain}
-    columns |= {"share": own.shares, "rows": own.rows, "cost": own.costs}
+    columns |= {"share": own.shares, "rows": listed.rows, "cost": listed.costs}
     for stem, bounds, factor in (
-        ("total", columns | {"value": columns["gain"]}, rows.total_weight),
-        ("over_random", over_random, np.where(np.arange(len(own.rows)) > 0, 1, np.nan)),
+        ("total", total, 1.0),
+        ("over_random", over_random, np.where(np.arange(len(listed.rows)) > 0, 1, np.nan)),
     ):
         columns[stem] = bounds["value"] * factor
         columns |= {f"{stem}_{side}": bounds[side] * factor for side in ("lower", "upper")}
@@ -174,22 +227,19 @@ def gains_table(rows: EvaluationRows, found: Valuation, alpha: float) -> pd.Data
     return pd.DataFrame(columns, pd.Index(names, name="against"))
 
 
-def budget_curve(rows: EvaluationRows, prices: Prices, alpha: float) -> pd.DataFrame:
-    """Totals for the first model, from spending nothing to taking every offer that pays."""
+def budget_curve(
+    rows: EvaluationRows, audience: Audience, prices: Prices, alpha: float
+) -> pd.DataFrame:
+    """The audience's totals, from spending nothing to taking every offer that pays."""
     prices = replace(prices, budget=None)
-    offers = partial(_offers, rows.fields, prices, 0)
-    cutoffs = rising_cutoffs(rows.blocks, offers, _CURVE_POINTS)
-    choices = [partial(_actions, rows.fields, prices, 0, cutoff) for cutoff in cutoffs]
-    found, everyone = _value_all(rows, prices, choices)
-    found = [_within_budget(one, prices, cutoff) for one, cutoff in zip(found, cutoffs)]
-    gain = rows.uncertainty(alpha).of(
-        np.column_stack([one.gain for one in found]) * rows.total_weight
-    )
-    by_chance = [[_at_random(one, own.spent).gain[0] for one in everyone] for own in found]
+    cutoffs = rising_cutoffs(audience.blocks, audience.offers(prices), _CURVE_POINTS)
+    choices = [_at(rows, audience, prices, cutoff) for cutoff in cutoffs]
+    found = _value_all(rows, audience, prices, choices)
+    listed, everyone = [one.policy.listed for one in found], found[0].everyone
     columns = {
-        "budget": [own.costs.sum() for own in found],
-        "share": [1 - own.shares[0] for own in found],
-        **gain,
-        "at_random": np.max(by_chance, axis=1) * rows.total_weight,
+        "budget": [own.cost for own in listed],
+        "share": [own.n_treated / audience.n_rows for own in listed],
+        **rows.uncertainty(alpha).of(np.column_stack([one.policy.total for one in found])),
+        "at_random": [max(one.within(own.cost).total[0] for one in everyone) for own in listed],
     }
     return pd.DataFrame(columns).rename(columns={"value": "gain"})

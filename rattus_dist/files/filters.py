@@ -5,6 +5,7 @@ import operator
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from datetime import UTC, date, datetime, timedelta
 from functools import partial, reduce
 from typing import Any, Literal
 
@@ -27,7 +28,33 @@ _OPERATORS = {
 _COMPARISON = re.compile(rf"\s*(`.+`|[^<>=!]+?)\s*({'|'.join(_OPERATORS)})\s*([^<>=\s].*?)\s*")
 _MEMBERSHIP = re.compile(r"\s*(`.+`|[^<>=!]+?)\s+(not in|in)\s*\((.+)\)\s*", re.IGNORECASE)
 ISO_DATE = r"^\d{4}-\d\d-\d\d"
+_FROM_TODAY = re.compile(r"today(?:\s*([-+])\s*(\d{1,5})(?:\s*days?)?)?", re.IGNORECASE)
 _MOST_CHARACTERS = 100_000
+
+
+def today() -> date:
+    """In UTC, as a filter's times are."""
+    return datetime.now(UTC).date()
+
+
+def with_date(text: str, day: date) -> str:
+    """With `today - 30` as the date that it means. `status = today` compares with a word."""
+    found = _COMPARISON.fullmatch(text) if len(text) <= _MOST_CHARACTERS else None
+    if found is None:
+        return text
+    offset, is_ordering = _FROM_TODAY.fullmatch(found[3]), found[2][0] in "<>"
+    if offset is None and is_ordering and re.match(r"today\b", found[3], re.IGNORECASE):
+        raise ParameterError(f'Cannot read the filter {text!r}. Count in days: "today - 30".')
+    if offset is None or not (offset[1] or is_ordering):
+        return text
+    days = int(offset[1] + offset[2]) if offset[1] else 0
+    return f"{text[: found.start(3)]}{day + timedelta(days)}"
+
+
+def with_dates(texts: Sequence[str]) -> list[str]:
+    """For work that may last past midnight, and that records what it read."""
+    day = today()
+    return [with_date(text, day) for text in texts]
 
 
 @dataclass(frozen=True)
@@ -46,7 +73,7 @@ class Filter:
             quote = '"' if found[3].lstrip().startswith('"') else "'"
             texts = next(csv.reader([found[3]], quotechar=quote, skipinitialspace=True))
             return cls(found[1].strip("`"), found[2].lower(), tuple(one.strip() for one in texts))
-        found = _COMPARISON.fullmatch(text)
+        found = _COMPARISON.fullmatch(with_date(text, today()))
         if found and (value := re.fullmatch(r"""'([^']*)'|"([^"]*)"|([^'"<>=]+)""", found[3])):
             return cls(found[1].strip("`"), found[2], (value[value.lastindex or 0],))
         raise ParameterError(

@@ -134,13 +134,15 @@ class ArmsByFeature(Through):
         if places and has_propensity:
             warn(
                 f"Weighted by the propensity, the arms' shares still differ {places[-1]}. It "
-                "disagrees with the arms, so the effects are biased."
+                "disagrees with the arms, or a feature was recorded after the treatment. Either "
+                "way, the effects are biased."
             )
         elif places:
             warn(
-                f"The arms' shares differ {' and '.join(places)} by more than chance. If treatment "
-                "was not assigned with one probability for all, pass propensity or set "
-                "estimate_propensity=True; else the effects are biased."
+                f"The arms' shares differ {' and '.join(places)} by more than chance, so the "
+                "effects may be biased. Ask when the feature was recorded. If after the treatment, "
+                "as a visit or a click is, leave it out. If before, the arms were not drawn at "
+                "random: pass propensity or set estimate_propensity=True."
             )
 
 

@@ -24,11 +24,15 @@ from rattus_dist.reading.recognition import TrainingRows
 from rattus_dist.reading.roles import Roles
 
 
-class _RowsHeader(Struct):
+class _RowsHeader(Struct, omit_defaults=True):
+    """Release 0.2.0 passes over fields that it does not know, so they need no new format."""
+
     key_sum: int
     row_sum: int
     limit: int
     n_hashes: Count
+    arms: bytes | None = None
+    arm_sum: int | None = None
 
 
 class _PropensityHeader(Struct):
@@ -103,7 +107,9 @@ class Header(Struct, forbid_unknown_fields=True, omit_defaults=True, kw_only=Tru
             return None
         require(0 <= own.limit < 2**64, "its training rows are wrong")
         sample = arrays["row_hashes"], arrays["row_responses"]
-        return TrainingRows(own.key_sum, own.row_sum, own.limit, *sample)
+        arms = None if own.arms is None else np.frombuffer(own.arms, np.uint8)
+        require(arms is None or len(arms) == own.n_hashes, "its training rows are wrong")
+        return TrainingRows(own.key_sum, own.row_sum, own.limit, *sample, arms, own.arm_sum)
 
     def _propensity(self, arrays: Arrays, binning: Binning) -> Propensity | None:
         if (own := self.propensity) is None:
@@ -139,8 +145,9 @@ def shared_content(model: Model) -> tuple[dict[str, Any], Arrays]:
     }
     arrays = {f"average_{name}": array for name, array in model.average._asdict().items()}
     if (rows := model.training_rows) is not None:
+        arms = None if rows.arms is None else rows.arms.tobytes()
         header["training_rows"] = _RowsHeader(
-            rows.key_sum, rows.row_sum, rows.limit, len(rows.hashes)
+            rows.key_sum, rows.row_sum, rows.limit, len(rows.hashes), arms, rows.arm_sum
         )
         arrays |= {"row_hashes": rows.hashes, "row_responses": rows.responses}
     if (ranges := model.binning.ranges) is not None:

@@ -1,6 +1,6 @@
 """Features that are a role in another guise, such as an outcome also passed as an array."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -90,8 +90,11 @@ class Leaks:
         for suspect in list(self._codings):
             self._note(suspect, other._codings.get(suspect))
 
-    def check(self, n_rows: int, are_chosen: bool) -> None:
-        """A feature that the user chose may well be the weight or the cluster too."""
+    def check(self, n_rows: int, are_chosen: bool, nearly: Sequence[str]) -> None:
+        """A feature that the user chose may well be the weight or the cluster too.
+
+        `nearly` are those that give away the outcome in a sample, or in nearly all of it.
+        """
         found = {
             name: role
             for name, role, _ in sorted(self._copies)
@@ -107,10 +110,11 @@ class Leaks:
                 found[name] = role
             elif n_values == 1 and found.get(name) == role:
                 del found[name]
+        rows = "every row"
+        if not are_chosen and set(nearly) - found.keys():
+            found, rows = dict.fromkeys(nearly, "outcome") | found, "nearly every row"
         if found and n_rows >= _FEWEST_ROWS:
             what = "; ".join(
                 f"{name!r} gives away the {role}" for name, role in sorted(found.items())
             )
-            raise LeakError(
-                f"In every row, the feature {what}. Leave it out of the features.", found
-            )
+            raise LeakError(f"In {rows}, the feature {what}. Leave it out of the features.", found)

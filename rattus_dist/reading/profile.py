@@ -19,6 +19,7 @@ from rattus_dist.limits import MAX_ARMS
 from rattus_dist.reading.arms import Arm, Arms, arm_from, find_arms
 from rattus_dist.reading.columns import TIME_KINDS, Kind, has_values, kind_of, plain_values
 from rattus_dist.reading.leaks import Leaks
+from rattus_dist.reading.outcome_leaks import SAMPLED, OutcomeSample, cautions
 from rattus_dist.reading.recognition import Marks
 from rattus_dist.reading.roles import Roles, is_estimated
 from rattus_dist.reading.rows import Rows, read_rows, used_rows
@@ -50,6 +51,7 @@ class Profile:
         self.arm_rows: Counter[str] = Counter()
         self.arm_order: list[str] = []
         self.leaks, self.marks, self.chances = Leaks(roles), Marks(), StatedChances()
+        self.by_outcome = OutcomeSample()
         self.kinds: dict[str, Kind] = {}
         self.features = Sample(sample_size)
         self.outcomes = Sample(1024)  # Of those other than 0 and 1.
@@ -58,7 +60,8 @@ class Profile:
         # Uniform over rows, repeats and all. It depends on the layout, so it only balances work.
         self.spread = Sample(8192)
 
-    def add(self, batch: pa.RecordBatch, describe: Describe) -> Rows:
+    def add(self, batch: pa.RecordBatch, describe: Describe | None = None) -> Rows:
+        """`describe` gives the columns to sample. Without it, the profile is for a fit."""
         batch, n_trimmed = used_rows(batch, self.roles)
         self.n_trimmed += n_trimmed
         rows = read_rows(batch, self.roles)
@@ -73,7 +76,14 @@ class Profile:
         self._sample_outcomes(rows.outcome)
         self.checksum += int(rows.digest.sum())
         features = batch.select([*self.roles.features, *self.roles.extra])
-        self.features.add(rows.described, lambda at: describe(features.take(pa.array(at))))
+        values = describe or partial(feature_values, self.roles)
+
+        def values_at(at: Array) -> list[Array]:
+            return list(values(features.take(pa.array(at))))
+
+        self.features.add(rows.described, values_at)
+        if describe is None:
+            self.by_outcome.add(rows, values_at)
         if self.roles.key_column is not None:
             self.keys.add(rows.key)
         else:
@@ -149,12 +159,12 @@ class Profile:
 
     def without_features(self) -> "Profile":
         bare = copy(self)
-        bare.features = Sample(1)
+        bare.features, bare.by_outcome = Sample(1), OutcomeSample()
         return bare
 
     @property
     def _samples(self) -> list[Sample]:
-        return [self.features, self.outcomes, self.keys, self.spread]
+        return [self.features, self.outcomes, self.keys, self.spread, *self.by_outcome.samples]
 
     def settle(self) -> "Profile":
         for sample in [*self._samples, self.marks.sample]:
@@ -226,7 +236,7 @@ class Profile:
 
 
 def _profile_partition(
-    roles: Roles, sample_size: int, describe: Describe, batches: Iterator[pa.RecordBatch]
+    roles: Roles, sample_size: int, describe: Describe | None, batches: Iterator[pa.RecordBatch]
 ) -> Iterator[Profile]:
     profile = Profile(roles, sample_size)
     for batch in resized(batches):
@@ -258,13 +268,12 @@ def unchecked_profile(
     batches: Partitions, roles: Roles, sample_size: int, describe: Describe | None = None
 ) -> Profile:
     """`describe` gives the columns to sample, from the features; by default their values."""
-    describe = describe or partial(feature_values, roles)
     profiles = batches.bunched().map(partial(_profile_partition, roles, sample_size, describe))
     return reduced_profile(profiles, roles, sample_size)
 
 
 def reduced_profile(profiles: Partitions, roles: Roles, sample_size: int) -> Profile:
-    nbytes = 8 * sample_size * (len(roles.features) + 2) + _OTHER_SAMPLES_BYTES
+    nbytes = 8 * (sample_size + 2 * SAMPLED) * (len(roles.features) + 2) + _OTHER_SAMPLES_BYTES
     return profiles.reduce(partial(merged_profiles, roles, sample_size), nbytes, "Profiling")
 
 
@@ -283,7 +292,9 @@ class ProfiledTable(Table):
 
 
 @contextmanager
-def profiled(table: Table, roles: Roles) -> Iterator[tuple[Partitions, Profile]]:
+def profiled(
+    table: Table, roles: Roles, estimates_propensity: bool = False
+) -> Iterator[tuple[Partitions, Profile]]:
     """A fit's first scan, and the batches for its second."""
     size = feature_sample_size(len(roles.features))
     profile = table.profile if isinstance(table, ProfiledTable) else None
@@ -293,5 +304,8 @@ def profiled(table: Table, roles: Roles) -> Iterator[tuple[Partitions, Profile]]
             profile = unchecked_profile(batches, roles, size)
         profile.check()
         if len(profile.arm_rows) <= MAX_ARMS:  # Otherwise that is the better error.
-            profile.leaks.check(profile.n_rows, are_chosen=not table.offers_all)
+            found, are_chosen = profile.by_outcome.findings(roles.features), not table.offers_all
+            profile.leaks.check(profile.n_rows, are_chosen, found.certain)
+            for caution in cautions(found, are_chosen, estimates_propensity):
+                warn(caution)
         yield batches, profile

@@ -56,6 +56,11 @@ class Roles:
     def is_weighted(self) -> bool:
         return self.sample_weight is not None or bool(self.propensity)
 
+    def has_other_outcome(self, fitted: "Roles") -> bool:
+        """An array has no name to tell by."""
+        names = {str(self.outcome), str(fitted.outcome)}
+        return len(names) > 1 and not any(map(is_attached, names))
+
     def without(self, features: Container[str]) -> "Roles":
         own, categorical = (
             [one for one in names if one not in features]

@@ -7,149 +7,127 @@ import numpy as np
 import pandas as pd
 
 from rattus_dist.display.rules import in_words
+from rattus_dist.evaluation.audience import Audience
+from rattus_dist.evaluation.decision import Decision, decide
 from rattus_dist.evaluation.fields import Fields
 from rattus_dist.evaluation.importance import importances
 from rattus_dist.evaluation.overlap import Overlap, overlap_of
 from rattus_dist.evaluation.prices import Prices
 from rattus_dist.evaluation.result import Evaluation, evaluation_of
 from rattus_dist.evaluation.rows import EvaluationRows
-from rattus_dist.evaluation.valuation import (
-    Valuation,
-    Valued,
-    budget_curve,
-    gains_table,
-    value_models,
-)
-from rattus_dist.inference.balance import Groups
+from rattus_dist.evaluation.valuation import budget_curve, gains_table, value_model
+from rattus_dist.inference.balance import Groups, Where
+from rattus_dist.inference.estimation import critical_value
 from rattus_dist.inference.totals import summed
 from rattus_dist.kernels.blocks import Block, OfBlock
 from rattus_dist.kernels.compiled import Array
 
+ALPHA, TOP = 0.10, 0.3
 # Weighing a feature takes two predictions a row, so it uses rows up to so many values.
 _VALUES_FOR_IMPORTANCE = 20_000_000
 _MOST_TRAITS, _LEAST_TRAIT = 2, 0.15
+# In standard errors. A trait is the best of some hundreds of ranges.
+_LEAST_TRAIT_EVIDENCE = 4.0
 
-
-@dataclass(frozen=True)
-class Option:
-    """One thing that the reader could do. Amounts are totals."""
-
-    kind: str
-    """ "model", "no one", "everyone" or "at random"."""
-    arm: object
-    rows: Array
-    """By action."""
-    cost: float
-    gain: dict[str, float]
-    """Over treating no one."""
-    behind: dict[str, float]
-    """How much more the recommended option gains."""
+Trait = tuple[str, float, float]
+"""A condition, with its share of an action's rows and of the others."""
 
 
 @dataclass(frozen=True)
 class ReportContent:
     evaluation: Evaluation
     prices: Prices
-    """With the budget as it was given."""
-    scale: float
-    """The rows that the totals are for, over those that were measured."""
-    gains: pd.DataFrame
-    """As `Policy.evaluate` gives them."""
-    valuations: list[Valuation]
-    options: list[Option]
-    """The recommended one, then the others from the best."""
-    traits: list[list[tuple[str, float, float]]]
-    """By action: conditions, each with its share of those rows and of the others."""
+    decision: Decision
+    is_scaled: bool
+    """Whether the counts are scaled up from a part of the table."""
+    traits: list[list[Trait]]
+    """By action."""
     curve: pd.DataFrame | None
-    importance: pd.DataFrame
+    importance: pd.DataFrame | None
+    """None if the outcome is another than the model's."""
+    clear_features: list[str]
     overlap: Overlap
+    outcome: str
+    control_mean: float
     n_trimmed: int
     is_adjusted: bool
 
 
 def gather(
-    rows: EvaluationRows, prices: Prices, k: float, alpha: float, audience: int | None = None
+    rows: EvaluationRows,
+    audience: Audience,
+    prices: Prices,
+    k: float = TOP,
+    alpha: float = ALPHA,
+    kept: Decision | None = None,
 ) -> ReportContent:
-    """The budget and the totals are for `audience` rows, or else for these."""
-    profile = rows.profile
-    scale = 1.0 if audience is None else audience / (profile.n_rows + profile.n_trimmed)
-    own = prices if prices.budget is None else replace(prices, budget=prices.budget / scale)
-    valuations = value_models(rows, own)
-    curve = budget_curve(rows, own, alpha) if any(prices.costs) else None
-    if curve is not None:
-        curve = curve * np.where(curve.columns == "share", 1, scale)
-    share = _VALUES_FOR_IMPORTANCE / profile.n_rows / rows.fields.width
+    """The budget and the totals are the audience's. A decision is made unless one is `kept`."""
+    profile, decision = rows.profile, kept or decide(rows, audience, prices, alpha)
+    has_curve = any(prices.costs) and kept is None
+    importance, clear = None, []
+    if not rows.is_other_outcome:
+        share = _VALUES_FOR_IMPORTANCE / profile.n_rows / rows.fields.width
+        clear = _clearly_used(importance := importances(rows, alpha, share), alpha)
+    named = list(audience.model.binning.names) if importance is None else clear
     return ReportContent(
         evaluation_of(rows, k, alpha),
         prices,
-        scale,
-        gains_table(rows, valuations[0], alpha),
-        valuations,
-        _options(rows, valuations[0], own.budget, scale, alpha),
-        _traits(rows, valuations[0].actions),
-        curve,
-        importances(rows, alpha, share),
+        decision,
+        audience.scale != 1,
+        _traits(audience, prices, decision, named),
+        budget_curve(rows, audience, prices, alpha) if has_curve else None,
+        importance,
+        clear,
         overlap_of(rows),
+        str(profile.roles.outcome),
+        float(rows.outcome_means[0] + profile.centre),
         profile.n_trimmed,
         rows.fields.is_adjusted,
     )
 
 
-def _options(
-    rows: EvaluationRows, found: Valuation, budget: float | None, scale: float, alpha: float
-) -> list[Option]:
-    own = found.policy
-    others: list[tuple[str, object, Valued]] = [
-        ("no one", None, found.everyone[0].times(np.zeros(len(own.gain))))
-    ]
-    for arm, everyone, at_random in zip(rows.arms.values[1:], found.everyone, found.at_random):
-        if budget is None or everyone.costs.sum() <= budget:
-            others.append(("everyone", arm, everyone))
-        elif at_random.costs.any():
-            others.append(("at random", arm, at_random))
-    others.sort(key=lambda one: -one[2].gain[0])
+def policy_gains(
+    rows: EvaluationRows, own: Audience, prices: Prices, scale: float, alpha: float = ALPHA
+) -> pd.DataFrame:
+    """As `Policy.evaluate` gives them, with the rows' share of a budget for `scale` times more."""
+    if prices.budget is not None:
+        prices = replace(prices, budget=prices.budget / scale)
+    return gains_table(rows, value_model(rows, own, prices), alpha)
 
-    def total(per_row: Array) -> dict[str, float]:
-        return {
-            k: float(v)
-            for k, v in rows.uncertainty(alpha).of(per_row * rows.total_weight * scale).items()
-        }
 
-    # The model's choice stands unless it is a simple one in disguise, or did worse.
-    same = [one for one in others if one[0] != "at random" and np.allclose(one[2].rows, own.rows)]
-    ranking = [*same, *(one for one in others if all(one is not other for other in same))]
-    if not same:
-        is_worse = own.gain[0] < others[0][2].gain[0]
-        ranking.insert(int(is_worse), ("model", None, own))
-    best, *rest = ranking
-    rest.sort(key=lambda one: -np.nan_to_num(one[2].gain[0], nan=-np.inf))
-    return [
-        Option(
-            kind,
-            arm,
-            valued.rows * scale,
-            float(valued.costs.sum() * scale),
-            total(valued.gain),
-            total(best[2].gain - valued.gain),
-        )
-        for kind, arm, valued in (best, *rest)
-    ]
+def _clearly_used(importance: pd.DataFrame, alpha: float) -> list[str]:
+    """Allowing for the number of features that could have stood out by chance."""
+    least = critical_value(alpha, np.inf, "bonferroni", len(importance)) * importance["se"]
+    return importance.index[importance["value"] > least].tolist()
 
 
 def _by_action(fields: Fields, actions: OfBlock, block: Block) -> tuple[Array, ...]:
-    return fields.codes(block), actions(block), fields.sample_weights(block)
+    return fields.codes(block), actions(block), np.ones(len(block))
 
 
-def _traits(rows: EvaluationRows, actions: OfBlock) -> list[list[tuple[str, float, float]]]:
-    binning = rows.models[0].binning
-    groups = Groups.of(binning)
-    totals = groups.totals(rows.fields.n_arms, 1, partial(_by_action, rows.fields, actions))
-    weights = summed(rows.blocks, [totals], "Describing the actions")[0][..., 0]
-    return [
-        [
-            (in_words(binning, one), one.of_chosen, one.of_others)
-            for one in groups.conditions(own, weights.sum(axis=2) - own)[:_MOST_TRAITS]
-            if one.of_chosen - one.of_others > _LEAST_TRAIT and own[0].sum() < weights[0].sum()
-        ]
-        for own in np.moveaxis(weights, 2, 0)
-    ]
+def _stands_out(where: Where, n_chosen: float, n_others: float) -> bool:
+    share = (n_chosen * where.of_chosen + n_others * where.of_others) / (n_chosen + n_others)
+    se = np.sqrt(max(share * (1 - share), 0) * (1 / n_chosen + 1 / n_others))
+    return where.of_chosen - where.of_others > max(_LEAST_TRAIT, _LEAST_TRAIT_EVIDENCE * se)
+
+
+def _traits(
+    audience: Audience, prices: Prices, decision: Decision, named: list[str]
+) -> list[list[Trait]]:
+    """Only of the `named` features: the model may follow others, but no evidence bears it out."""
+    binning, n_arms = audience.model.binning, audience.fields.n_arms
+    found: list[list[Trait]] = [[] for _ in range(n_arms)]
+    if decision.chosen.choice is not None or not named:
+        return found
+    groups, actions = Groups.of(binning), audience.actions(prices, decision.cutoff)
+    totals = groups.totals(n_arms, 1, partial(_by_action, audience.fields, actions))
+    counts = summed(audience.blocks, [totals], "Describing the actions")[0][..., 0]
+    for traits, own in zip(found, np.moveaxis(counts, 2, 0)):
+        others = counts.sum(axis=2) - own
+        if (n_chosen := own[0].sum()) and (n_others := others[0].sum()):
+            traits += [
+                (in_words(binning, one), one.of_chosen, one.of_others)
+                for one in groups.conditions(own, others)
+                if binning.names[one.feature] in named and _stands_out(one, n_chosen, n_others)
+            ][:_MOST_TRAITS]
+    return found

@@ -2,15 +2,23 @@
 
 import base64
 import io
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from rattus_dist import plots
+from rattus_dist.evaluation.result import Evaluation
 from rattus_dist.reporting.content import ReportContent
+from rattus_dist.reporting.wording import Wording, arm_name
 
 MOST_FEATURES = 10
+# More bands than this hide each other.
+MOST_ARMS = 4
 # In inches. A phone shrinks a chart of this width by only a third.
 _WIDTH = 5.2
 
@@ -24,24 +32,50 @@ def _picture(draw: Callable[..., Any], height: float = 3.4) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def pictures_of(found: ReportContent, arms: Sequence[object]) -> dict[str, str]:
+def charted_arms(found: ReportContent) -> list[int]:
+    """Positions: the arms that the list gives most, and then those of the largest effect."""
+    averages = found.evaluation.summary["value"].xs("average_effect", level="metric").to_numpy()
+    order = np.lexsort([-np.nan_to_num(averages), -found.decision.chosen.listed.rows[1:]])
+    return sorted(1 + order[:MOST_ARMS])
+
+
+def _of_arms(evaluation: Evaluation, names: Mapping[object, str]) -> Evaluation:
+    def own(frame: pd.DataFrame) -> pd.DataFrame:
+        return frame[frame["arm"].isin(list(names))].assign(arm=lambda one: one["arm"].map(names))
+
+    return replace(
+        evaluation, curves=own(evaluation.curves), calibration=own(evaluation.calibration)
+    )
+
+
+def pictures_of(found: ReportContent, arms: Sequence[object], wording: Wording) -> dict[str, str]:
     """None without matplotlib."""
     if find_spec("matplotlib") is None:
         return {}
-    height = 3.3 + 0.2 * ((len(arms) + 1) // 2)
-    bars = 1.0 + 0.28 * min(MOST_FEATURES, len(found.importance))
-    gain = partial(plots.plot_gain, found.evaluation)
+    shown = charted_arms(found)
+    names = {arms[j]: arm_name(arms, arms[j]) for j in [0, *shown]}
+    evaluation, height = _of_arms(found.evaluation, names), 3.3 + 0.2 * (len(shown) // 2 + 1)
+    gain = partial(_gain, evaluation)
     if found.curve is not None and len(found.curve) > 1:
-        gain = partial(plots.plot_budget, found.curve, found.prices.budget)
-    pictures = {
-        "gain": _picture(gain, height),
-        "calibration": _picture(partial(plots.plot_calibration, found.evaluation), height),
-        "importance": _picture(
-            partial(plots.plot_importances, found.importance, MOST_FEATURES), bars
-        ),
-    }
-    if found.overlap.propensities is not None:
-        pictures["overlap"] = _picture(
-            partial(plots.draw_overlap, found.overlap.propensities, arms)
-        )
+        gain = partial(_budget, found, wording)
+    pictures = {"gain": _picture(gain, height)}
+    if found.importance is not None:
+        bars = 1.0 + 0.28 * min(MOST_FEATURES, len(found.importance))
+        importance = partial(plots.plot_importances, found.importance, MOST_FEATURES)
+        pictures["calibration"] = _picture(partial(plots.plot_calibration, evaluation), height)
+        pictures["importance"] = _picture(importance, bars)
+    if (propensities := found.overlap.propensities) is not None:
+        overlap = partial(plots.draw_overlap, propensities[[0, *shown]], list(names.values()))
+        pictures["overlap"] = _picture(overlap, height)
     return pictures
+
+
+def _gain(evaluation: Evaluation, ax: Any) -> None:
+    plots.plot_gain(evaluation, ax)
+    ax.set_ylabel(ax.get_ylabel().replace("per row of the table", "per head"))
+
+
+def _budget(found: ReportContent, wording: Wording, ax: Any) -> None:
+    plots.plot_budget(found.curve, found.prices.budget, ax)
+    for axis in (ax.xaxis, ax.yaxis) if wording.currency else ():
+        axis.set_label_text(f"{axis.get_label_text()} ({wording.currency})", parse_math=False)

@@ -2,9 +2,10 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from importlib import resources
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
@@ -14,6 +15,7 @@ from rattus_dist.display.summary import describe, headline, trimming_text
 from rattus_dist.errors import RattusWarning
 from rattus_dist.estimators.base import HonestEstimator
 from rattus_dist.estimators.tree import HonestSignificanceTree
+from rattus_dist.evaluation.audience import own_audience
 from rattus_dist.evaluation.model_rows import estimator_rows
 from rattus_dist.evaluation.prices import Amount
 from rattus_dist.evaluation.result import Evaluation, check_k_and_alpha
@@ -21,16 +23,37 @@ from rattus_dist.evaluation.rows import share_text
 from rattus_dist.evaluation.targeting import Policy, measuring, prices_of
 from rattus_dist.files.storage import Location, PathLike
 from rattus_dist.formatting import significant
-from rattus_dist.inference.estimation import critical_value
 from rattus_dist.models.holder import model_of
 from rattus_dist.models.wrapped import unwrapped
 from rattus_dist.reading.roles import is_attached
-from rattus_dist.reporting.content import ReportContent, gather
-from rattus_dist.reporting.pictures import MOST_FEATURES, pictures_of
+from rattus_dist.reporting.content import ALPHA, TOP, ReportContent, gather, policy_gains
+from rattus_dist.reporting.pictures import MOST_FEATURES, charted_arms, pictures_of
+from rattus_dist.reporting.wording import Wording, arm_name
 from rattus_dist.tables.scoring import held_out
 from rattus_dist.version import __version__
 
 _MOST_LISTED = 50
+
+
+@dataclass(frozen=True)
+class Framing:
+    """What a page says besides what was measured."""
+
+    provenance: Mapping[str, Any]
+    is_priced: bool
+    wording: Wording = field(default_factory=Wording)
+    note: str = ""
+    """It stands under the decision."""
+    cautions: Sequence[str] = ()
+    list_name: str | None = None
+    """Of the list that is written with the page."""
+
+
+class Report(NamedTuple):
+    content: ReportContent
+    gains: pd.DataFrame
+    """As `Policy.evaluate` gives them."""
+    page: str
 
 
 def write_report(
@@ -42,18 +65,22 @@ def write_report(
     *,
     policy: Policy | None = None,
     source: str | None = None,
+    currency: str = "",
+    noun: str = Wording.noun,
     storage_options: Mapping[str, Any] | None = None,
     **columns: Any,
 ) -> Evaluation:
     """Evaluate the model on held-out `data`, write the page to `path`, and return the evaluation.
 
-    `source` names the data on the page. The other arguments are as for `metrics.evaluate`, with
-    the `outcome_value` of `Policy.evaluate`.
+    On the page, `source` names the data, `currency` the money and `noun` the rows. The other
+    arguments are as for `metrics.evaluate`, with the `outcome_value` of `Policy.evaluate`.
     """
-    provenance = {"Evaluated on": source} if source else {}
-    found, page = report_on(model, data, policy, provenance, y=y, treatment=treatment, **columns)
-    Location.of(path, storage_options).write(page.encode())
-    return found.evaluation
+    provenance, wording = {"Evaluated on": source} if source else {}, Wording(currency, noun)
+    report = report_on(
+        model, data, policy, provenance, y=y, treatment=treatment, wording=wording, **columns
+    )
+    Location.of(path, storage_options).write(report.page.encode())
+    return report.content.evaluation
 
 
 def report_on(
@@ -64,26 +91,34 @@ def report_on(
     *,
     y: Any = None,
     against: HonestEstimator | None = None,
-    k: float = 0.3,
-    alpha: float = 0.10,
+    k: float = TOP,
+    alpha: float = ALPHA,
     outcome_value: Amount | None = None,
-    audience: int | None = None,
+    scale: float = 1.0,
     segments: HonestSignificanceTree | None = None,
+    wording: Wording | None = None,
     **columns: Any,
-) -> tuple[ReportContent, str]:
-    """The report's content, and its page."""
+) -> Report:
+    """The budget and the totals are for `scale` times as many rows as `data` has."""
     check_k_and_alpha(k, alpha)
     fitted, given = model_of(model), {"outcome": y, "treatment": None} | columns
     prices = prices_of(policy or Policy(), fitted)
     if policy is not None:
         prices = measuring(prices, fitted, y, outcome_value)
     asked = [prices.columns]
-    with estimator_rows(model, against, data, given, asked, ranks=True, codes=True) as rows:
+    with (
+        estimator_rows(model, against, data, given, asked, ranks=True, codes=True) as rows,
+        own_audience(rows, prices) as audience,
+    ):
         rows.warn_if_seen()
-        found, outcome = gather(rows, prices, k, alpha, audience), str(rows.profile.roles.outcome)
+        found = gather(rows, audience.scaled(scale), prices, k, alpha)
+        gains = policy_gains(rows, audience, prices, scale, alpha)
     model, data, given = unwrapped(model, data, given)
-    segments = segments or find_segments(model, data, given.pop("outcome"), **given)
-    return found, render_report(model, found, segments, provenance, policy is not None, outcome)
+    if segments is None:
+        find = small_tree if rows.is_other_outcome else find_segments
+        segments = find(model, data, given.pop("outcome"), **given)
+    framing = Framing(provenance, policy is not None, wording or Wording())
+    return Report(found, gains, render_report(model, found, segments, framing))
 
 
 def find_segments(
@@ -92,6 +127,12 @@ def find_segments(
     """A tree is its own segments. For other models, a small tree is fitted to `data`."""
     if isinstance(model, HonestSignificanceTree):
         return model
+    return small_tree(model, data, y, treatment, **columns)
+
+
+def small_tree(
+    model: HonestEstimator, data: Any, y: Any = None, treatment: Any = None, **columns: Any
+) -> HonestSignificanceTree:
     table, roles = held_out(
         [model_of(model)], data, model.n_jobs, outcome=y, treatment=treatment, **columns
     )
@@ -156,68 +197,52 @@ def _arms(evaluation: Evaluation, arms: Sequence[Any]) -> list[dict[str, Any]]:
     ]
 
 
-def _clearly_used(importance: pd.DataFrame, alpha: float) -> list[str]:
-    """Allowing for the number of features that could have stood out by chance."""
-    least = critical_value(alpha, np.inf, "bonferroni", len(importance)) * importance["se"]
-    return importance.index[importance["value"] > least].tolist()
-
-
-def _some_budgets(curve: pd.DataFrame | None) -> list[dict[str, float]]:
-    if curve is None or len(curve) < 2:
+def _some_budgets(found: ReportContent) -> list[dict[str, float]]:
+    """Without one that the table of choices has too, where it may allow for luck."""
+    if (curve := found.curve) is None or len(curve) < 2:
         return []
-    rows = np.unique(np.linspace(0, len(curve) - 1, 6).round().astype(int))[1:]
-    return curve.iloc[rows].rename(columns={"gain": "value"}).to_dict("records")
+    options = (found.decision.chosen, *found.decision.others)
+    curve = curve.iloc[np.unique(np.linspace(0, len(curve) - 1, 7).round().astype(int))]
+    is_known = np.isclose(curve[["budget"]], [one.listed.cost for one in options]).any(axis=1)
+    return curve[~is_known].rename(columns={"gain": "value"}).to_dict("records")
 
 
 def render_report(
-    model: HonestEstimator,
-    found: ReportContent,
-    segments: HonestSignificanceTree,
-    provenance: Mapping[str, Any],
-    is_priced: bool,
-    outcome: str,
-    notes: Sequence[str] = (),
+    model: HonestEstimator, found: ReportContent, segments: HonestSignificanceTree, framing: Framing
 ) -> str:
-    """`notes` stand first, as the job's decision does."""
     fitted, tree, evaluation = model_of(model), model_of(segments), found.evaluation
+    arms, wording, importance = fitted.arms.values, framing.wording, found.importance
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
     environment.filters |= {"number": significant, "count": "{:,.0f}".format, "percent": _percent}
-    environment.filters["arm"] = partial(_arm_name, fitted.arms.values)
+    environment.filters["arm"] = partial(arm_name, arms)
+    environment.filters["money"] = (wording if framing.is_priced else Wording()).money
     template = resources.files("rattus_dist.reporting").joinpath("report.html").read_text("utf-8")
     is_estimated = fitted.propensity is not None
     return environment.from_string(template).render(
         facts=describe(model),
         found=found,
+        framing=framing,
+        advice=wording.advice(found.decision.chosen, arms),
         evaluation=evaluation,
-        headline=headline(fitted),
-        outcome="the outcome" if is_attached(outcome) else outcome,
+        headline=headline(fitted, wording.noun),
+        outcome="the outcome" if is_attached(found.outcome) else found.outcome,
         seen=share_text(evaluation.training_share) if evaluation.training_share else None,
-        is_priced=is_priced,
         is_estimated=is_estimated,
-        trimming=trimming_text(fitted) if is_estimated and fitted.n_trimmed else None,
-        arms=_arms(evaluation, fitted.arms.values[1:]),
-        budgets=_some_budgets(found.curve),
-        clear=_clearly_used(found.importance, evaluation.alpha),
-        importance=found.importance[:_MOST_LISTED].to_dict("index"),
+        trimming=trimming_text(fitted, wording.noun) if is_estimated and fitted.n_trimmed else None,
+        arms=_arms(evaluation, arms[1:]),
+        n_charted=len(charted_arms(found)),
+        budgets=_some_budgets(found),
+        importance={} if importance is None else importance[:_MOST_LISTED].to_dict("index"),
         balance=found.overlap.balance[:MOST_FEATURES].to_dict("index"),
         segments=_segments(segments, evaluation.alpha),
+        is_own_tree=segments is model,
         segment_references=[tree.arms.values[j] for j in tree.contrasts.reference],
         lower_is_better=not isinstance(value := found.prices.measured_value, str) and value < 0,
-        notes=notes,
-        provenance={**provenance, "rattus_dist": __version__},
-        pictures=pictures_of(
-            found, [_arm_name(fitted.arms.values, one) for one in fitted.arms.values]
-        ),
+        provenance={**framing.provenance, "rattus_dist": __version__},
+        pictures=pictures_of(found, arms, wording),
     )
-
-
-def _arm_name(arms: Sequence[Any], arm: Any) -> str:
-    """A bare number would read as a count."""
-    if isinstance(arm, str) and not arm[:1].isdigit():
-        return arm
-    return "control" if arm == arms[0] else f"treatment {arm}" if len(arms) > 2 else "the treatment"
 
 
 def _percent(share: float) -> str:

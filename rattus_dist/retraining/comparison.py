@@ -1,31 +1,35 @@
 """Judging a new model beside the store's current and best versions, on the held-out rows."""
 
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
 
 import msgspec
 import numpy as np
 
 from rattus_dist.errors import listing
+from rattus_dist.evaluation.audience import Audience, own_audience
+from rattus_dist.evaluation.decision import kept_decision
 from rattus_dist.evaluation.model_rows import model_rows
+from rattus_dist.evaluation.prices import Prices
 from rattus_dist.evaluation.r_loss import error_removed
 from rattus_dist.evaluation.rows import EvaluationRows, share_text
 from rattus_dist.evaluation.targeting import Policy, prices_of
+from rattus_dist.evaluation.valuation import value_model
 from rattus_dist.formatting import records
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
 from rattus_dist.models.model_file import deserialise
 from rattus_dist.models.store import Entry, Store
 from rattus_dist.reading.columns import TIME_KINDS
-from rattus_dist.reporting.content import ReportContent, gather
+from rattus_dist.reporting.content import ALPHA, ReportContent, gather, policy_gains
 from rattus_dist.retraining.config import Config
+from rattus_dist.retraining.decisions import audience_of, choice_on_record, decision_record
 from rattus_dist.retraining.drift import Summary, drift, summaries_of
 from rattus_dist.retraining.holdout import Sides
 from rattus_dist.retraining.promotion import Lead, Measure, decide
 from rattus_dist.retraining.signal import Signal, corruption, signal_of
 from rattus_dist.tables.scoring import require_comparable
 
-_ALPHA, _TOP = 0.10, 0.3
 # In standard errors. With less, chance would hand the title to slowly worsening versions.
 _TO_BECOME_BEST = 1.0
 
@@ -38,6 +42,16 @@ class Verdict:
     content: ReportContent
     record: dict[str, Any]
     """What the run's entry keeps."""
+
+
+class _Ruling(NamedTuple):
+    event: Literal["promoted", "rejected", "held"]
+    reason: str
+    cautions: list[str]
+    doubt: str | None
+    """Why the rows cannot be trusted."""
+    leads: dict[str, Lead]
+    record: dict[str, Any]
 
 
 def best_version(entries: list[Entry]) -> int | None:
@@ -81,27 +95,30 @@ class _Standing:
     """Each version's results on the same rows. Version 0 is no model, which treats no one."""
 
     def __init__(
-        self, rows: EvaluationRows, found: ReportContent, versions: list[int], is_priced: bool
+        self, rows: EvaluationRows, versions: list[int], prices: Prices | None, n_listed: float
     ) -> None:
-        self._uncertainty, self._is_priced = rows.uncertainty(_ALPHA), is_priced
+        self._uncertainty = rows.uncertainty(ALPHA)
         self._accuracy = dict(zip(versions, error_removed(rows)))
-        totals = (one.policy.gain * rows.total_weight * found.scale for one in found.valuations)
-        self._gain = dict(zip(versions, totals))
-        self._accuracy[0] = self._gain[0] = np.zeros(len(self._gain[versions[0]]))
+        self._accuracy[0] = nothing = np.zeros(len(self._accuracy[versions[0]]))
+        self._gain: dict[int, Array] = {}
+        if prices is not None:
+            self._gain[0], scale = nothing, n_listed / rows.profile.n_rows
+            for place, version in enumerate(versions):
+                own = Audience.of(rows, place).scaled(scale)
+                self._gain[version] = value_model(rows, own, prices).policy.total
 
     def _measure(self, replicated: Array) -> Measure:
         found = self._uncertainty.of(replicated)
         return Measure(float(found["value"]), float(found["se"]))
 
     def lead(self, version: int, over: int) -> Lead:
-        gain = self._measure(self._gain[version] - self._gain[over]) if self._is_priced else None
+        gain = self._measure(self._gain[version] - self._gain[over]) if self._gain else None
         return Lead(self._measure(self._accuracy[version] - self._accuracy[over]), gain)
 
 
 def compare(
-    config: Config, store: Store, entries: list[Entry], model: Model, sides: Sides, audience: int
+    config: Config, store: Store, entries: list[Entry], model: Model, sides: Sides
 ) -> Verdict:
-    rule, policy = config.promotion, config.targeting()
     new, current = (entries[-1].number + 1, entries[-1].current) if entries else (1, 0)
     known, rivals, cautions = rivals_in(store, entries), {}, []
     for version, rival in known.items():
@@ -110,12 +127,51 @@ def compare(
         elif version == current:
             cautions.append(f"The current model, version {version}, cannot be compared: {problem}.")
 
+    policy, versions = config.targeting(), [new, *rivals]
     prices, models = prices_of(policy or Policy(), model), [model, *rivals.values()]
     given, asked = {"outcome": None, "treatment": None}, [prices.columns]
-    with model_rows(models, sides.held, -1, given, asked, ranks=True, codes=True) as rows:
-        found = gather(rows, prices, _TOP, _ALPHA, audience)
-        standing = _Standing(rows, found, [new, *rivals], policy is not None)
+    with (
+        model_rows(models, sides.held, -1, given, asked, ranks=True, codes=True) as rows,
+        audience_of(config, model, prices, sides) as audience,
+    ):
+        standing = _Standing(rows, versions, prices if policy else None, audience.n_rows)
+        ruling = _ruling(config, store, entries, model, sides, standing, known, rivals)
+        stays = new if ruling.event == "promoted" else current
+        if stays == new:
+            found = gather(rows, audience, prices)
+        else:
+            with audience_of(config, known[stays], prices, sides) as other:
+                if stays in rivals and ruling.doubt is None:
+                    found = gather(rows, replace(other, judged=versions.index(stays)), prices)
+                else:
+                    kept = kept_decision(other, prices, choice_on_record(entries, stays, config))
+                    found = gather(rows, other, prices, kept=kept)
+        metrics = found.evaluation.to_dict() | {"leads": msgspec.to_builtins(ruling.leads)}
+        if policy is not None:
+            with own_audience(rows, prices) as own:
+                gains = policy_gains(rows, own, prices, audience.n_rows / own.n_rows)
+            metrics["policy"] = records(gains.reset_index())
 
+    cautions += ruling.cautions
+    record = {"metrics": metrics, "cautions": cautions, **ruling.record}
+    record["decision"] = decision_record(config, model, stays, found.decision)
+    plain = msgspec.json.decode(msgspec.json.encode(record))
+    return Verdict(ruling.event, ruling.reason, cautions, found, plain)
+
+
+def _ruling(
+    config: Config,
+    store: Store,
+    entries: list[Entry],
+    model: Model,
+    sides: Sides,
+    standing: _Standing,
+    known: dict[int, Model],
+    rivals: dict[int, Model],
+) -> _Ruling:
+    """`rivals` are those of the `known` versions that can be compared."""
+    rule, cautions = config.promotion, []
+    new, current = (entries[-1].number + 1, entries[-1].current) if entries else (1, 0)
     signal, summaries = (
         signal_of(sides.sample, model.arms),
         summaries_of(sides.sample, model.binning.names),
@@ -155,17 +211,8 @@ def compare(
         losses = _losses(standing.lead(version, 0), version, version == stays, rule.tolerance)
         cautions += [one + " That is, if these rows are right." * bool(doubt) for one in losses]
     cautions += [f"Drift since version {current}: {change}" for change in changes]
-
-    metrics = found.evaluation.to_dict() | {"leads": msgspec.to_builtins(leads)}
-    metrics |= {} if policy is None else {"policy": records(found.gains.reset_index())}
-    record: dict[str, Any] = {
-        "metrics": metrics,
-        "best": best,
-        "cautions": cautions,
-        "is_blank": signal.is_blank,
-    }
-    record |= {"signal": signal, "features": summaries}
-    return Verdict(event, reason, cautions, found, msgspec.json.decode(msgspec.json.encode(record)))
+    record = {"best": best, "is_blank": signal.is_blank, "signal": signal, "features": summaries}
+    return _Ruling(event, reason, cautions, doubt, leads, record)
 
 
 def _losses(lead: Lead, version: int, stays: bool, tolerance: float) -> list[str]:

@@ -14,10 +14,11 @@ from rattus_dist.estimators.base import HonestEstimator
 from rattus_dist.estimators.presets import build_estimator
 from rattus_dist.evaluation.targeting import Policy
 from rattus_dist.extras import require
-from rattus_dist.files.filters import parse_filters
+from rattus_dist.files.filters import parse_filters, with_dates
 from rattus_dist.files.opening import ReadOptions
 from rattus_dist.files.storage import Location
 from rattus_dist.parameters import PARAMETERS
+from rattus_dist.reporting.wording import Wording
 
 _MOST_BYTES = 2**20
 _NAMED = ("table", "iceberg")
@@ -108,6 +109,11 @@ class PolicySection(Section, kw_only=True, frozen=True):
     budget: float | None = None
 
 
+class ReportSection(Section, kw_only=True, frozen=True):
+    currency: str = ""
+    noun: Annotated[str, msgspec.Meta(min_length=1)] = Wording.noun
+
+
 class Score(Input, kw_only=True, frozen=True):
     output: str
     output_format: Literal["csv", "parquet", "folder", "delta", "table"] | None = None
@@ -132,6 +138,7 @@ class Config(Section, kw_only=True, frozen=True):
     holdout: Holdout = Holdout()
     promotion: Promotion = Promotion()
     policy: PolicySection | None = None
+    report: ReportSection = ReportSection()
     score: Score | None = None
     mlflow: Tracking | None = None
 
@@ -142,6 +149,16 @@ class Config(Section, kw_only=True, frozen=True):
         }
         own = {"control": self.data.control, "random_state": self.model.seed}
         return build_estimator(self.model.estimator, self.model.preset, own | given)
+
+    @property
+    def wording(self) -> Wording:
+        return Wording(**self.report.values())
+
+    def dated(self) -> "Config":
+        """With each `today` in its filters as the date that it now means."""
+        own = {name: one for name in ("data", "score") if (one := getattr(self, name))}
+        dated = {name: replace(one, filters=with_dates(one.filters)) for name, one in own.items()}
+        return replace(self, **dated)
 
     def targeting(self) -> Policy | None:
         return None if self.policy is None else Policy(**self.policy.values())

@@ -16,7 +16,7 @@ from rattus_dist.engines.views import View
 from rattus_dist.errors import DataError, warn
 from rattus_dist.estimators.base import HonestEstimator
 from rattus_dist.estimators.tree import HonestSignificanceTree
-from rattus_dist.evaluation.targeting import NO_ARMS
+from rattus_dist.evaluation.audience import NO_ARMS
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import Stream, seeds
 from rattus_dist.kernels.hashing import chained
@@ -43,11 +43,17 @@ _ROW_KEY = "<row key>"
 _ROWS_FOR_SEGMENTS = 500_000
 
 
+def _draws(ids: pa.Array, name: str, as_written: bool = False) -> Array:
+    return chained(id_hashes(ids, name, as_written)[0], seeds(0, Stream.HOLDOUT))
+
+
 def is_held_out(ids: pa.Array, name: str, fraction: float, as_written: bool = False) -> Array:
     """It ignores the model's seed, and a smaller fraction holds out a subset."""
-    return (
-        chained(id_hashes(ids, name, as_written)[0], seeds(0, Stream.HOLDOUT)) < fraction * 2.0**64
-    )
+    return _draws(ids, name, as_written) < fraction * 2.0**64
+
+
+def fold_numbers(ids: pa.Array, name: str, n_folds: int) -> Array:
+    return (_draws(ids, name) % np.uint64(n_folds)).astype(np.int64)
 
 
 @dataclass(frozen=True)
@@ -101,9 +107,21 @@ class Sides:
     sample: Sample
     """Of the training rows: each feature, then the arm's text and the outcome."""
 
+    @property
+    def n_rows(self) -> int:
+        return self.whole.n_rows + self.whole.n_trimmed
+
+    @property
+    def scale(self) -> float:
+        """How many of the table's rows each held-out one stands for."""
+        return self.n_rows / (self.held.profile.n_rows + self.held.profile.n_trimmed)
+
+    @property
+    def for_segments(self) -> Table:
+        return self.held if self.held.profile.n_rows >= _ROWS_FOR_SEGMENTS else self.training
+
     def segments(self, model: HonestEstimator) -> HonestSignificanceTree:
-        is_enough = self.held.profile.n_rows >= _ROWS_FOR_SEGMENTS
-        return find_segments(model, self.held if is_enough else self.training)
+        return find_segments(model, self.for_segments)
 
 
 def _side(rule: Rule, held_out: bool, batch: pa.RecordBatch) -> pa.RecordBatch:
@@ -127,7 +145,7 @@ def _held_and_profile(
     for batch in resized(batches):
         is_held = rule.holds(batch)
         if not is_held.all():
-            rows = profile.add(batch.filter(pa.array(~is_held)), partial(feature_values, roles))
+            rows = profile.add(batch.filter(pa.array(~is_held)))
             sample.add(rows.digest, partial(_sampled_columns, roles, rows))
         yield batch.filter(pa.array(is_held))
     yield from (profile.settle(), sample.settle())
@@ -175,18 +193,20 @@ def bound(
     return table, with_categories(table, roles, params["categorical_features"])
 
 
-def split_for(
-    model: HonestEstimator,
-    data: Any,
-    features: Sequence[str] | None,
-    given: Mapping[str, Any],
-    fraction: float,
-) -> AbstractContextManager[Sides]:
+def keyed(table: Table, roles: Roles) -> tuple[Table, str]:
     """Without an id or a cluster, the rows are keyed as a fit keys them, so equal ones can part."""
-    table, roles = bound(model, data, features, given)
-    if roles.key_column is None:
-        table = table.extended(with_keys(roles, NO_ARMS, _keys, (_ROW_KEY,), "int64"))
-    return split(table, roles, Rule(roles.key_column or _ROW_KEY, fraction, as_written=False))
+    if roles.key_column is not None:
+        return table, roles.key_column
+    return table.extended(with_keys(roles, NO_ARMS, _keys, (_ROW_KEY,), "int64")), _ROW_KEY
+
+
+def split_for(
+    table: Table, roles: Roles, fraction: float, also: Sequence[str]
+) -> AbstractContextManager[Sides]:
+    """`split`, by whatever key the rows have."""
+    table.require(also)
+    table, key = keyed(table, roles.reading(also))
+    return split(table, roles, Rule(key, fraction, as_written=False), also)
 
 
 def _keys(batch: pa.RecordBatch, keys: Array) -> Array:

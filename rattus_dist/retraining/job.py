@@ -7,21 +7,23 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from typing import Any
 
-from rattus_dist.batch_scoring import open_to_score, write_scores
+from rattus_dist.batch_scoring import Written, open_to_score, write_scores
 from rattus_dist.errors import ParameterError
 from rattus_dist.estimators.loading import from_bytes
+from rattus_dist.estimators.presets import ensemble_hint
 from rattus_dist.evaluation.targeting import columns_of
 from rattus_dist.files.source import Needs
 from rattus_dist.files.storage import Location, require_apart
 from rattus_dist.models.base import Model
 from rattus_dist.models.holder import file_of, model_of, without_new_defaults
 from rattus_dist.models.store import REPORT_NAME, Conflict, Entry, Store
-from rattus_dist.reading.profile import count_rows
-from rattus_dist.reporting.report import render_report
-from rattus_dist.retraining.comparison import best_version, compare, rivals_in
+from rattus_dist.reporting.report import Framing, render_report
+from rattus_dist.retraining.comparison import Verdict, best_version, compare, rivals_in
 from rattus_dist.retraining.config import Config
+from rattus_dist.retraining.decisions import choice_on_record, is_for_policy
 from rattus_dist.retraining.holdout import Rule, Sides, bound, split
 from rattus_dist.retraining.tracking import publish
 from rattus_dist.settings import configure
@@ -40,11 +42,12 @@ class Outcome:
     """False if the store already had this run."""
     current: int
     report: str
-    n_scored: int | None
+    written: Written | None
     cautions: list[str]
 
 
 def retrain(config: Config) -> Outcome:
+    as_written, config = config, config.dated()
     store = Store(Location.of(config.store.path, config.store.storage_options))
     _require_safe_holdout(entries := store.log(), config)
     _require_same_outcome(entries, config)
@@ -65,10 +68,13 @@ def retrain(config: Config) -> Outcome:
     ):
         log.info("Reading %s", _without_password(config.data.path))
         with _read(config, entries, list(rivals_in(store, entries).values())) as (sides, run):
-            entry, is_new = _earlier(store.log(), run), False
+            if config.data.filters != as_written.data.filters:
+                run["data"]["filters_as_written"] = as_written.data.filters
+            run |= {"score_filters": config.score.filters} if config.score else {}
+            entry, is_new = _earlier(store.log(), run, config), False
             if entry is None:
                 entry, is_new = _train_and_record(config, store, sides, run)
-        current, n_scored = store.log()[-1].current, None
+        current, written = store.log()[-1].current, None
         # After a rollback, an earlier run's cautions are about another model.
         cautions = entry.run.get("cautions", []) if entry.current == current else []
         for caution in cautions:
@@ -77,15 +83,15 @@ def retrain(config: Config) -> Outcome:
             store.keep_only(config.store.keep, [best_version(store.log())])
         try:
             if output is not None:
-                n_scored = _score(config, store, current, output)
+                written = _score(config, store, current, output)
         finally:  # After scoring, which a slow registry then cannot delay.
             if config.mlflow is not None and (problem := publish(config.mlflow, store, entry)):
                 log.warning("Warning: %s", problem := _without_password(problem))
                 cautions = [*cautions, problem]
-    return Outcome(entry, is_new, current, str(store.file(entry, REPORT_NAME)), n_scored, cautions)
+    return Outcome(entry, is_new, current, str(store.file(entry, REPORT_NAME)), written, cautions)
 
 
-def _score(config: Config, store: Store, version: int, output: Output) -> int:
+def _score(config: Config, store: Store, version: int, output: Output) -> Written:
     log.info("Scoring with version %d", version)
     score, policy = config.score, config.targeting()
     assert score is not None
@@ -99,6 +105,7 @@ def _score(config: Config, store: Store, version: int, output: Output) -> int:
         output,
         id_col=id_col,
         policy=policy,
+        choice=choice_on_record(store.log(), version, config),
         **score.values("keep", "interval", "explain"),
     )
 
@@ -164,9 +171,10 @@ def _read(
         yield sides, {"id": digest[:16], "data": source, "engine": config.engine.name} | run
 
 
-def _earlier(entries: list[Entry], run: dict[str, Any]) -> Entry | None:
-    """A run that only a hold kept back is made again once that is released."""
-    same = (entry for entry in reversed(entries) if entry.run.get("id") == run["id"])
+def _earlier(entries: list[Entry], run: dict[str, Any], config: Config) -> Entry | None:
+    """A run is made again for another policy, or once a hold that kept it back is released."""
+    alike = (entry for entry in reversed(entries) if entry.run.get("id") == run["id"])
+    same = takewhile(lambda entry: is_for_policy(entry.run, config), alike)
     return next((one for one in same if one.event != "held" or entries[-1].on_hold), None)
 
 
@@ -183,25 +191,18 @@ def _train_and_record(
         baseline=data.baseline,
         **data.columns,
     )
-    segments, audience = sides.segments(model), _audience(config, model_of(model), sides)
+    if hint := ensemble_hint(model, config.model.preset, 'estimator = "ensemble" under [model]'):
+        log.info(hint)
+    segments = sides.segments(model)
     while True:
         entries = store.log()
-        if (same := _earlier(entries, run)) is not None:
+        if (same := _earlier(entries, run, config)) is not None:
             return same, False
         _require_safe_holdout(entries, config)
         _require_same_outcome(entries, config)
         log.info("Evaluating")
-        verdict = compare(config, store, entries, model_of(model), sides, audience)
-        notes, is_priced = [verdict.reason, *verdict.cautions], config.policy is not None
-        report = render_report(
-            model,
-            verdict.content,
-            segments,
-            _provenance(config, run),
-            is_priced,
-            data.outcome,
-            notes,
-        )
+        verdict = compare(config, store, entries, model_of(model), sides)
+        report = render_report(model, verdict.content, segments, _framing(config, run, verdict))
         with suppress(Conflict):
             return store.add_version(
                 entries, verdict.event, verdict.reason, file_of(model), report, run | verdict.record
@@ -213,17 +214,21 @@ def _provenance(config: Config, run: dict[str, Any]) -> dict[str, Any]:
         "Data": run["data"]["path"],
         "Data version": run["data"]["version"],
         "Filters": "; ".join(config.data.filters) or None,
-        "Rows": f"{run['rows']['count']:,}, checksum {run['rows']['checksum']}",
+        "Size": f"{run['rows']['count']:,}, checksum {run['rows']['checksum']}",
         "Held out": f"{config.holdout.fraction:.0%}, by a hash of {run['holdout']['key']}",
         "Engine": config.engine.name,
     }
     return {name: value for name, value in provenance.items() if value is not None}
 
 
-def _audience(config: Config, model: Model, sides: Sides) -> int:
-    """The rows that totals are for: those that any budget will be spent on, or else the table's."""
-    score, id_col = config.score, config.data.id_col
-    if score is None or config.policy is None or config.policy.budget is None:
-        return sides.whole.n_rows + sides.whole.n_trimmed
-    table = open_to_score(model, config.engine.name, score.path, score.options, id_col)[0]
-    return max(count_rows(table, id_col), 1)
+def _framing(config: Config, run: dict[str, Any], verdict: Verdict) -> Framing:
+    note, list_name = verdict.reason, None
+    if verdict.event != "promoted":
+        note += (
+            f" So the decision above is for version {verdict.record['decision']['version']}, the "
+            "current model. The ranking, the features and the predictions below are this one's."
+        )
+    if config.score is not None and config.policy is not None:
+        list_name = _without_password(config.score.output).rstrip("/").rpartition("/")[2]
+    provenance, is_priced = _provenance(config, run), config.policy is not None
+    return Framing(provenance, is_priced, config.wording, note, verdict.cautions, list_name)

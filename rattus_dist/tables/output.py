@@ -8,7 +8,7 @@ import gzip
 import os
 import re
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -38,6 +38,21 @@ _OTHER_SUFFIXES = re.compile(
 
 _Part = tuple[Location, int, pa.Schema]
 """A file that a task wrote, with its row count."""
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Something to add up over the rows as they are written."""
+
+    needs: Sequence[str]
+    of_batch: Callable[[pa.RecordBatch], Any]
+
+    def _of_batches(self, batches: Iterator[pa.RecordBatch]) -> list[Any]:
+        return [sum(map(self.of_batch, batches))]
+
+    def of(self, table: Table) -> Any:
+        with table.scan(self.needs) as batches:
+            return sum(batches.map(self._of_batches).collect("Counting"))
 
 
 @dataclass(frozen=True)
@@ -84,17 +99,28 @@ class Output:
             raise ParameterError(f"The output {location} holds other files; name a new folder.")
         return cls(location, format, storage_options)
 
-    def write(self, table: Table, columns: Mapping[str, str], ids: Sequence[str] = ()) -> int:
-        """Write `columns`, a map from the table's names to the output's. Returns the row count."""
+    def write(
+        self,
+        table: Table,
+        columns: Mapping[str, str],
+        ids: Sequence[str] = (),
+        tally: Tally | None = None,
+    ) -> tuple[int, Any]:
+        """Write `columns`, a map from the table's names to the output's.
+
+        Returns the row count, and the sum of any `tally` over those rows.
+        """
         if self.table_name is not None:
-            return table.save_as(self.table_name, columns)
+            n_rows = table.save_as(self.table_name, columns)
+            return n_rows, tally.of(table) if tally else None
         draft = self.location.hidden_sibling()
         draft.make_folder()
         try:
-            with progress.job(), table.scan(list(columns)) as batches:
-                write = partial(_write_parts, draft, list(columns.values()), self.format == "delta")
+            read = list(dict.fromkeys([*columns, *(tally.needs if tally else ())]))
+            with progress.job(), table.scan(read) as batches:
+                write = partial(_write_parts, draft, columns, self.format == "delta", tally)
                 found = batches.map(write).collect("Scoring")
-            parts = [(draft / name, n, schema) for name, n, schema in found]
+            parts = [(draft / name, n, schema) for name, n, schema, _ in found]
             files, n_rows = [file for file, *_ in parts], sum(n for _, n, _ in parts)
             if not n_rows:
                 raise DataError("The table has no rows to score.")
@@ -106,7 +132,7 @@ class Output:
                 self._publish_stream(parts, ids)
         finally:
             draft.discard()
-        return n_rows
+        return n_rows, sum(total for *_, total in found)
 
     def _publish_folder(self, draft: Location, files: Sequence[Location]) -> None:
         target, filesystem = self.location, self.location.filesystem
@@ -168,24 +194,30 @@ def _swap_in(new: str, target: str, old: str) -> None:
 
 
 def _write_parts(
-    folder: Location, names: list[str], for_delta: bool, batches: Iterator[pa.RecordBatch]
-) -> Iterator[tuple[str, int, pa.Schema]]:
-    def as_stored(batch: pa.RecordBatch) -> pa.RecordBatch:
+    folder: Location,
+    columns: Mapping[str, str],
+    for_delta: bool,
+    tally: Tally | None,
+    batches: Iterator[pa.RecordBatch],
+) -> Iterator[tuple[str, int, pa.Schema, Any]]:
+    def as_stored(read: pa.RecordBatch) -> tuple[pa.RecordBatch, Any]:
+        batch = read.select(range(len(columns)))
         kinds = map(delta_type, batch.schema.types) if for_delta else batch.schema.types
-        return cast_batch(batch, pa.schema(zip(names, kinds)), safe=False)
+        stored = cast_batch(batch, pa.schema(zip(columns.values(), kinds)), safe=False)
+        return stored, tally.of_batch(read) if tally else 0
 
     renamed = (as_stored(batch) for batch in batches if len(batch))
-    for schema, alike in groupby(renamed, lambda batch: batch.schema):
-        name, n_rows = f"{uuid.uuid4().hex}.parquet", 0
+    for schema, alike in groupby(renamed, lambda pair: pair[0].schema):
+        name, n_rows, total = f"{uuid.uuid4().hex}.parquet", 0, 0
         folder.make_folder()
         with (
             folder.filesystem.open((folder / name).path, "wb") as file,
             pq.ParquetWriter(file, schema) as writer,
         ):
-            for batch in alike:
+            for batch, own in alike:
                 writer.write_batch(batch)
-                n_rows += len(batch)
-        yield name, n_rows, schema
+                n_rows, total = n_rows + len(batch), total + own
+        yield name, n_rows, schema, total
 
 
 def _batches_of(part: Location) -> Iterator[pa.RecordBatch]:

@@ -120,7 +120,9 @@ def test_the_report_opens_with_the_best_choice_and_names_a_numbered_arm(tmp_path
         return re.search(r'class="do">\s*(.*?)\s*</p>', (tmp_path / "page").read_text(), re.S)[1]
 
     model = fit(small_forest(), mixed_table())
-    assert advice(Policy(1, 0.5, 100)) == "Give the treatment to 200 rows, as the model chooses."
+    assert (
+        advice(Policy(1, 0.5, 100)) == "Give the treatment to 200 customers, as the model chooses."
+    )
     assert advice(Policy(1, 50)) == "Treat no one."
     assert (
         advice(Policy(1, 0.5), y=lambda rows: 3 * rows.arm + rows.x)

@@ -309,7 +309,7 @@ class AnyEngine:
         target = output.Output.at(str(tmp_path / "scores"), None, {})
         nothing = dict.fromkeys(("id_col", "keep", "interval", "policy"))
         with pytest.warns(RattusWarning, match="'colour'.*'rot'"):
-            assert write_scores(model._model, table, target, **nothing) == len(frame)
+            assert write_scores(model._model, table, target, **nothing).n_rows == len(frame)
 
     def test_faults_arrive_as_the_packages_own_errors(self, engine):
         frame = mixed_table()

@@ -233,7 +233,7 @@ def test_an_empty_block_as_dealing_can_leave_changes_nothing(monkeypatch):
             yield from (block, replace(block.take(np.arange(0)), digest=np.zeros(1, np.uint64)))
 
     def measures():
-        report = report_on(model, rows, Policy(1, 0.5, 100), {}, segments=tree)[1]
+        report = report_on(model, rows, Policy(1, 0.5, 100), {}, segments=tree).page
         return report, metrics.effect_by(model, own, "flag").to_dict()
 
     own, rows, sealed = mixed_table(), mixed_table(seed=1), encoding._sealed

@@ -3,19 +3,25 @@
 import re
 import subprocess
 import sys
+from datetime import date
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
 
-from rattus_dist import load
+from rattus_dist import ParameterError, load, read_table
+from rattus_dist.files import filters
 from rattus_dist.reporting import pictures
 from rattus_dist.retraining import comparison
 from rattus_dist.retraining.config import Promotion
 from rattus_dist.retraining.holdout import is_held_out
 from rattus_dist.retraining.promotion import Lead, Measure, decide
 from tests.helpers import bits, cli
+
+DAY = pd.Timedelta(days=1)
 
 
 def week(seed, inside=0.2, outside=0.0, slope=0.3, n=20_000):
@@ -169,3 +175,57 @@ def test_a_log_in_a_file_has_times_and_no_bars(job):
     lines = (job.folder / "log").read_bytes().split(b"\n")[:-1]
     assert any(b"tasks" in line for line in lines)
     assert all(re.fullmatch(rb"\d{4}-\d\d-\d\dT[\d:+-]+ [^\r]+", line) for line in lines)
+
+
+def advice(found):
+    return re.search(r'class="do">(.*?)</p>', Path(found["report"]).read_text())[1]
+
+
+def test_the_list_is_the_reports_whichever_version_writes_it(job, capsys):
+    def check(found, kind, version):
+        n_treated = round(20_000 * job.treated)
+        assert (found["decision"]["kind"], found["decision"]["version"]) == (kind, version)
+        assert found["decision"]["actions"] == found["actions"]
+        assert found["actions"][1] == {"action": 1, "rows": n_treated, "cost": n_treated}
+        assert (f" {n_treated:,} customers" if n_treated else "Treat no one.") in advice(found)
+
+    check(job.run(week(1)), "model", 1)
+    check(found := job.run(week(2).assign(y=week(3).y)), "model", 1)
+    assert (found["event"], found["decision"]["gain"]["value"]) == ("rejected", None)
+    cli(capsys, "rollback", job.store, "--to", 1, "--hold")
+    for is_new in (True, False):
+        check(found := job.run(week(4, -0.1, -0.1)), "no one", 1)
+        assert (found["event"], found["is_new"]) == ("held", is_new)
+
+
+def test_other_prices_make_another_decision(job, capsys):
+    first, path = job.run(week(1)), job.folder / "job.toml"
+    path.write_text(path.read_text().replace("costs = 1", "costs = 9") + '\nreport.currency = "€"')
+    found = cli(capsys, "retrain", path, "--json")[1]
+    assert (first["decision"]["kind"], found["version"], job.treated) == ("model", 2, 0)
+    assert "costs €9." in Path(found["report"]).read_text()
+
+
+def test_a_window_rolls_and_its_date_is_recorded(job, capsys, monkeypatch):
+    rows = week(1).assign(day=lambda one: (pd.Timestamp("2026-03-01") + one.id % 10 * DAY).dt.date)
+    path = job.write(rows)
+    path.write_text(path.read_text().replace("outcome", 'filters = ["day >= today - 3"], outcome'))
+    for day, first, n_rows in ((10, "2026-03-07", 8000), (11, "2026-03-08", 6000)):
+        monkeypatch.setattr(filters, "today", partial(date, 2026, 3, day))
+        report = cli(capsys, "retrain", path, "--json")[1]["report"]
+        run = cli(capsys, "versions", job.store, "--json")[1]["log"][-1]["run"]
+        assert (run["data"]["filters"], run["rows"]["count"]) == ([f"day >= {first}"], n_rows)
+        assert first in Path(report).read_text()
+        assert (
+            len(read_table(job.folder / "lake.parquet", filters="day>=TODAY-3").to_arrow())
+            == n_rows
+        )
+    assert filters.parse_filters(["status = today", "a < 'today'"])[0].texts == ("today",)
+    with pytest.raises(ParameterError, match="Count in days"):
+        filters.parse_filters("day > today - 2 weeks")
+
+
+def test_the_job_says_when_the_ensemble_would_serve_better(job, capsys):
+    path = job.write(week(1, n=26_000))
+    path.write_text(path.read_text().replace('estimator = "tree"', "parameters.n_estimators = 4"))
+    assert 'estimator = "ensemble" under [model] is usually' in cli(capsys, "retrain", path)[2]

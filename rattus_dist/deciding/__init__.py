@@ -1,0 +1,1 @@
+"""From one table to a model, a decision, its report and its list."""

@@ -1,0 +1,160 @@
+"""The steps of `rattus-dist decide`."""
+
+import logging
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from rattus_dist.batch_scoring import open_to_score, write_scores
+from rattus_dist.deciding.trial import trial_of
+from rattus_dist.display.summary import describe
+from rattus_dist.errors import DataError, RattusWarning, listing
+from rattus_dist.estimators.base import HonestEstimator
+from rattus_dist.evaluation.targeting import (
+    ACTION_COLUMNS,
+    Policy,
+    audience_in,
+    columns_of,
+    prices_of,
+)
+from rattus_dist.files.opening import ReadOptions
+from rattus_dist.files.source import Needs
+from rattus_dist.files.storage import Location, require_apart, require_writable
+from rattus_dist.models.holder import file_of, model_of
+from rattus_dist.models.store import MODEL_NAME, REPORT_NAME
+from rattus_dist.reporting.content import gather
+from rattus_dist.reporting.report import Framing, find_segments, render_report
+from rattus_dist.reporting.wording import Wording
+from rattus_dist.tables.dispatch import as_table
+from rattus_dist.tables.opening import open_on
+from rattus_dist.tables.output import Output
+
+log = logging.getLogger("rattus_dist")
+CSV_NAME, PARQUET_NAME = "scores.csv", "scores.parquet"
+_MOST_CSV_ROWS = 1_000_000  # A spreadsheet holds little more.
+
+
+@dataclass(frozen=True)
+class Request:
+    data: str
+    roles: Mapping[str, Any]
+    """As `fit` takes them, but with `outcome` for its `y`."""
+    features: Sequence[str] | None
+    policy: Policy | None
+    output: str
+    score: str | None = None
+    keep: Sequence[str] | None = None
+    holdout: float | None = None
+    wording: Wording = field(default_factory=Wording)
+    is_csv: bool = False
+    """Whether the list is a CSV file on any engine, and at any size."""
+
+    def place(self, name: str) -> str:
+        return f"{self.output.rstrip('/')}/{name}"
+
+    def check(self) -> None:
+        """Before the work, and not after it."""
+        inputs, parquet = [self.data, self.score or self.data], self.place(PARQUET_NAME)
+        for name in (MODEL_NAME, REPORT_NAME, CSV_NAME):
+            require_writable(self.place(name), unless=inputs)
+        require_apart(parquet, inputs)
+        Output.at(parquet, "folder", {})
+
+
+def _for_others(how: ReadOptions) -> ReadOptions:
+    """The filters and the version are of the experiment alone."""
+    is_named = how.format in ("table", "iceberg")
+    return replace(how, format=how.format if is_named else None, filters=None, version=None)
+
+
+def _require_listable(request: Request, columns: Sequence[str]) -> None:
+    if taken := [one for one in columns if one in (*ACTION_COLUMNS, "uplift")]:
+        raise DataError(f"The list gets a column {listing(taken)}; rename the table's own.")
+    if missing := [one for one in request.keep or () if one not in columns]:
+        raise DataError(f"--keep names {listing(missing)}; the table has {listing(columns, 20)}.")
+
+
+def _fit(estimator: HonestEstimator, table: Any, request: Request) -> list[str]:
+    """Gives its warnings, which the report repeats."""
+    roles = dict(request.roles)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", RattusWarning)
+        estimator.fit(table, roles.pop("outcome"), features=request.features, **roles)
+    for one in caught:
+        warnings.warn(one.message, stacklevel=1)
+    return list(dict.fromkeys(str(one.message) for one in caught if one.category is RattusWarning))
+
+
+def run_decide(
+    estimator: HonestEstimator, request: Request, engine: str, how: ReadOptions
+) -> tuple[dict[str, Any], str]:
+    """The facts, and their text."""
+    policy, categorical = request.policy or Policy(), estimator.get_params()["categorical_features"]
+    needs = Needs.to_fit(request.features, categorical, prices=columns_of(policy), **request.roles)
+    table, version = open_on(engine, request.data, how, needs)
+    path, listed_how = request.data, replace(how, version=version)
+    if request.score is not None:
+        path, listed_how = request.score, _for_others(how)
+    as_table(table).require(columns_of(policy))
+    _require_listable(
+        request, as_table(open_on(engine, path, listed_how, Needs({}, "id"))[0]).columns
+    )
+
+    log.info("Fitting the ensemble")
+    cautions, model = _fit(estimator, table, request), model_of(estimator)
+    prices = prices_of(policy, model)
+    listed, id_col = open_to_score(model, engine, path, listed_how, None, policy)
+    with (
+        audience_in(model, listed, prices, id_col, codes=True) as audience,
+        trial_of(estimator, table, prices, request.holdout) as trial,
+    ):
+        found, segments = (
+            gather(trial.rows, audience, prices),
+            find_segments(estimator, trial.table),
+        )
+
+    is_csv = request.is_csv or (engine == "local" and audience.n_rows <= _MOST_CSV_ROWS)
+    name, stale = (CSV_NAME, PARQUET_NAME) if is_csv else (PARQUET_NAME, CSV_NAME)
+    provenance = {
+        "Data": os.path.basename(request.data.rstrip("/")),
+        "Filters": "; ".join(how.filters or ()),
+        "Listed": os.path.basename(path.rstrip("/")),
+        "Judged on": trial.method,
+    }
+    provenance = {title: text for title, text in provenance.items() if text}
+    is_priced, decision, wording = request.policy is not None, found.decision, request.wording
+    framing = Framing(provenance, is_priced, wording, cautions=cautions, list_name=name)
+    page = render_report(estimator, found, segments, framing)
+
+    written = write_scores(
+        model,
+        listed,
+        Output.at(request.place(name), "csv" if is_csv else "folder", {}),
+        id_col=id_col,
+        keep=request.keep,
+        interval=0.9,
+        policy=policy,
+        choice=decision.chosen.choice,
+        cutoff=decision.cutoff,
+    )
+    Location.of(request.place(stale)).discard()  # An earlier run's list is not this decision's.
+    Location.of(request.place(MODEL_NAME)).write(file_of(estimator))
+    Location.of(request.place(REPORT_NAME)).write(page.encode())
+
+    files = {"list": name, "report": REPORT_NAME, "model": MODEL_NAME}
+    files = {what: request.place(own) for what, own in files.items()}
+    facts = {
+        "decision": decision.facts(model.arms),
+        "model": describe(estimator),
+        "evaluation": found.evaluation.to_dict(),
+        "n_scored": written.n_rows,
+        "files": files,
+    }
+    sections = [
+        wording.summary(decision, model.arms.values, is_priced),
+        wording.actions(written.actions or []),
+        "\n".join(f"The {what + ':':<7} {files[what]}" for what in ("model", "list", "report")),
+    ]
+    return facts, "\n\n".join(sections)

@@ -1,0 +1,153 @@
+"""The decision: which choice to follow, the list that it gives, and the gain that it may claim."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rattus_dist.evaluation.audience import Allocation, Audience
+from rattus_dist.evaluation.budget import NO_CUTOFF, Cutoff
+from rattus_dist.evaluation.half_samples import N_GROUPS
+from rattus_dist.evaluation.prices import Choice, Prices
+from rattus_dist.evaluation.rows import EvaluationRows
+from rattus_dist.evaluation.selection import MODEL, NO_ONE, Contest
+from rattus_dist.evaluation.valuation import Valuation, Valued, value_model
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.reading.arms import Arms
+
+
+class Gain(NamedTuple):
+    value: float = math.nan
+    lower: float = math.nan
+    upper: float = math.nan
+
+
+_UNKNOWN = Gain()
+
+
+@dataclass(frozen=True)
+class Option:
+    choice: Choice
+    listed: Allocation
+    gain: Gain
+    """Of the whole list, net of costs, over treating no one."""
+    behind: Gain = _UNKNOWN
+    """How much more the decision gains, as measured."""
+
+    @property
+    def kind(self) -> str:
+        if self.choice is None:
+            return "model"
+        if not self.listed.n_treated:
+            return "no one"
+        return "at random" if self.listed.rows[0] else "everyone"
+
+    def facts(self, arms: Arms) -> dict[str, Any]:
+        return {
+            "kind": self.kind,
+            "arm": arms.values[self.choice] if self.choice else None,
+            "actions": actions_of(arms, self.listed.rows, self.listed.costs),
+            "gain": {k: None if math.isnan(one) else one for k, one in self.gain._asdict().items()},
+        }
+
+
+@dataclass(frozen=True)
+class Decision:
+    chosen: Option
+    """Its gain allows for the luck."""
+    cutoff: Cutoff
+    others: list[Option]
+    """From the best."""
+    luck: float = 0.0
+    is_the_models: bool = True
+    """Whether the list is the one that the model's own choices give."""
+
+    def facts(self, arms: Arms) -> dict[str, Any]:
+        """As plain data."""
+        others = [one.facts(arms) for one in self.others]
+        return self.chosen.facts(arms) | {"luck": self.luck, "others": others}
+
+
+def actions_of(arms: Arms, rows: Array, costs: Array) -> list[dict[str, Any]]:
+    return [
+        {"action": arm, "rows": round(float(n)), "cost": float(f"{cost:.12g}")}
+        for arm, n, cost in zip(arms.values, rows, costs)
+    ]
+
+
+def _in_disguise(model: Allocation, simple: list[Valued]) -> Choice:
+    """The simple choice that the model's choices amount to, if any."""
+    if not model.n_treated:
+        return 0
+    for arm, one in enumerate(simple, 1):
+        same = one.listed
+        if model.rows[arm] == model.n_treated and abs(model.n_treated - same.n_treated) < 1:
+            each = (own.predicted[arm] / own.n_treated for own in (model, same))
+            if not model.rows[0] or math.isclose(*each):
+                return arm
+    return None
+
+
+def _allocated(audience: Audience, prices: Prices, choice: Choice) -> tuple[Allocation, Cutoff]:
+    cutoff = audience.cutoff(prices, choice)
+    return audience.allocations(prices, [audience.actions(prices, cutoff, choice)])[0], cutoff
+
+
+def kept_decision(audience: Audience, prices: Prices, choice: Choice) -> Decision:
+    """An earlier choice for this audience, where there is no evidence to judge it by."""
+    listed, cutoff = _allocated(audience, prices, choice)
+    return Decision(Option(choice, listed, _UNKNOWN), cutoff, [], is_the_models=choice is None)
+
+
+def _unmeasured(one: Valued) -> Valued:
+    return replace(one, total=one.total + np.nan)
+
+
+def _entrants(
+    found: Valuation, budget: float | None, is_cross_fitted: bool
+) -> tuple[list[Valued], Choice]:
+    """In the places of a `Contest`; and what the model's choices amount to."""
+    model, simple = found.policy, [one.within(budget) for one in found.everyone]
+    simple = [one if one.listed.n_treated >= 1 else _unmeasured(one) for one in simple]
+    nothing, no_rows = np.zeros(N_GROUPS), np.zeros(len(model.listed.rows))
+    untreated = np.append(model.listed.rows.sum(), no_rows[1:])
+    no_one = Valued(model.measured, Allocation(untreated, no_rows, no_rows), nothing)
+    if (same := _in_disguise(model.listed, simple)) is not None:
+        model = [no_one, *simple][same]
+        if same and is_cross_fitted:  # These very rows chose that arm, so it has no head start.
+            model = _unmeasured(model)
+    return [no_one, model, *simple], same
+
+
+def decide(rows: EvaluationRows, audience: Audience, prices: Prices, alpha: float) -> Decision:
+    found, uncertainty = value_model(rows, audience, prices), rows.uncertainty(alpha)
+    is_cross_fitted = rows.folds is not None and len(rows.folds.stand_ins) > 1
+    entrants, same = _entrants(found, prices.budget, is_cross_fitted)
+    choices = [0, same, *range(1, rows.fields.n_arms)]
+    contest = Contest.of(np.column_stack([one.total for one in entrants]), rows.n_groups, alpha)
+    winner, choice = entrants[contest.winner], choices[contest.winner]
+
+    def gain_of(total: Array) -> Gain:
+        bounds = uncertainty.of(total)
+        return Gain(*(float(bounds[name]) for name in Gain._fields))
+
+    listed, cutoff = winner.listed, found.cutoff if choice is None else NO_CUTOFF
+    gain, luck = Gain(0.0, 0.0, 0.0), 0.0
+    if contest.winner != NO_ONE:
+        measured, luck, drawn = gain_of(winner.total), contest.luck, 0.0
+        if choice is not None and listed.rows[0]:  # Until now, a random list's expectation.
+            listed, cutoff = _allocated(audience, prices, choice)
+            drawn = winner.measured.total(listed)[0] - winner.measured.total(winner.listed)[0]
+        lower = contest.lower_bound(alpha) if rows.n_groups else math.nan
+        lower = float(np.minimum(lower, measured.lower))
+        gain = Gain(*(float(one + drawn) for one in (measured.value - luck, lower, measured.upper)))
+        gain = gain._replace(value=max(gain.value, gain.lower))
+    others = [
+        Option(own, one.listed, gain_of(one.total), gain_of(winner.total - one.total))
+        for place, (own, one) in enumerate(zip(choices, entrants))
+        if own != choice and (place != MODEL or same is None)
+        if own == 0 or one.listed.n_treated >= 1
+    ]
+    others.sort(key=lambda one: -np.nan_to_num(one.gain.value, nan=-np.inf))
+    return Decision(Option(choice, listed, gain), cutoff, others, luck, choice in (None, same))

@@ -1,0 +1,72 @@
+"""A decision in words, the same on the page and in a terminal."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from rattus_dist.errors import ParameterError
+from rattus_dist.evaluation.decision import Decision, Option
+from rattus_dist.formatting import significant
+
+
+@dataclass(frozen=True)
+class Wording:
+    currency: str = ""
+    noun: str = "customers"
+    """What the rows are."""
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.currency, str) and isinstance(self.noun, str) and self.noun):
+            raise ParameterError('currency and noun must be text, such as "$" and "patients".')
+
+    def money(self, amount: float, signed: bool = False) -> str:
+        """A symbol goes before the number, and a code such as EUR after it."""
+        is_small = bool(self.currency) and 1e-6 < abs(amount) < 100
+        text = significant(amount, 3, signed)
+        text = f"{amount:{'+' * signed}.2f}" if is_small and abs(amount) >= 0.1 else text
+        return self.with_currency(text)
+
+    def with_currency(self, number: str) -> str:
+        if self.currency[-1:].isalpha():
+            return f"{number} {self.currency}"
+        digits = number.lstrip("+-")
+        return number.removesuffix(digits) + self.currency + digits
+
+    def advice(self, option: Option, arms: Sequence[Any]) -> str:
+        if option.kind == "no one":
+            return "Treat no one."
+        given = [(arm_name(arms, arm), n) for arm, n in zip(arms[1:], option.listed.rows[1:]) if n]
+        if option.kind == "everyone":
+            return f"Give everyone {given[0][0]}."
+        *first, last = (f"{name} to {n:,.0f}" for name, n in given)
+        how = "as the model chooses" if option.kind == "model" else "chosen at random"
+        return f"Give {', '.join(first)}{' and ' * bool(first)}{last} {self.noun}, {how}."
+
+    def summary(self, decision: Decision, arms: Sequence[Any], is_priced: bool) -> str:
+        """The advice, and any gain."""
+        advice, gain = self.advice(decision.chosen, arms), decision.chosen.gain
+        if decision.chosen.kind == "no one" or gain.value != gain.value:
+            return advice
+        own = self if is_priced else Wording()
+        value, lower, upper = (own.money(one, signed=True) for one in gain)
+        title = "Gain after costs" if is_priced else "Extra outcome"
+        doubt = "" if gain.lower > 0 else " That is no clear gain."
+        return f"{advice}\n{title}: {value}, with a 90% range from {lower} to {upper}.{doubt}"
+
+    def actions(self, actions: Sequence[dict[str, Any]]) -> str:
+        """A table of the records of `actions_of`."""
+        lines = [("Action", "Count", "Cost")]
+        lines += [(str(x["action"]), f"{x['rows']:,}", self.money(x["cost"])) for x in actions]
+        widths = [max(map(len, column)) for column in zip(*lines)]
+        return "\n".join("  {:<{}}  {:>{}}  {:>{}}".format(*_woven(one, widths)) for one in lines)
+
+
+def _woven(cells: Sequence[str], widths: Sequence[int]) -> list[Any]:
+    return [one for pair in zip(cells, widths) for one in pair]
+
+
+def arm_name(arms: Sequence[Any], arm: Any) -> str:
+    """A bare number would read as a count."""
+    if isinstance(arm, str) and not arm[:1].isdigit():
+        return arm
+    return "control" if arm == arms[0] else f"treatment {arm}" if len(arms) > 2 else "the treatment"

@@ -1,0 +1,231 @@
+"""`decide`, and that a page, a list and their totals say the same."""
+
+import json
+import re
+import warnings
+from html import unescape
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from numpy.testing import assert_allclose
+
+from benchmarks.decisions.deciding import agrees
+from benchmarks.designs.offers import Offers
+from rattus_dist import HonestSignificanceTree, Policy, load, write_report
+from rattus_dist.deciding import trial
+from rattus_dist.models.model_file import serialise
+from rattus_dist.reporting import pictures
+from tests.helpers import FEATURES, bits, cli, ensemble, fit, mixed_table, stores_table, succeed
+
+ROLES = ["--outcome", "y", "--treatment", "arm", "--seed", 1]
+
+
+@pytest.fixture(autouse=True)
+def without_charts(monkeypatch, request):
+    if "charts" not in request.node.name:
+        monkeypatch.setattr(pictures, "find_spec", lambda _: None)
+
+
+@pytest.fixture
+def decide(tmp_path, capsys):
+    def decide(rows, *flags):
+        rows.to_parquet(tmp_path / "rows.parquet")
+        command = ["decide", tmp_path / "rows.parquet", "--output", tmp_path / "out", "--json"]
+        code, facts, said = cli(capsys, *command, *flags)
+        assert code == 0, said
+        page = (tmp_path / "out" / "report.html").read_text()
+        return facts, page, pd.read_csv(tmp_path / "out" / "scores.csv")
+
+    return decide
+
+
+def text_of(page):
+    return " ".join(unescape(re.sub(r"<style>.*?</style>|<[^>]+>", " ", page, flags=re.S)).split())
+
+
+@pytest.mark.parametrize("holdout", [[], ["--holdout", 0.2]])
+@pytest.mark.parametrize(
+    ("world", "n_arms", "complication"),
+    [("none", 6, "none"), ("constant", 2, "budget"), ("varied", 2, "all three")],
+)
+def test_the_headline_is_of_the_list(decide, world, n_arms, complication, holdout):
+    design = Offers(world, n_arms, complication, 0, 6000)
+    facts, page, listed = decide(design.table(), *design.flags(), *holdout)
+    gain, counts = facts["decision"]["gain"], np.bincount(listed.action, minlength=n_arms)
+    assert agrees(page, listed.action.to_numpy())
+    assert [one["rows"] for one in facts["decision"]["actions"]] == counts.tolist()
+    missed = design.true_gain(listed, listed.action.to_numpy()) - gain["value"]
+    assert abs(missed) <= gain["upper"] - gain["lower"]
+    assert 0.5 * counts[1:].sum() <= (design.budget or np.inf)
+
+
+def test_the_model_is_fitted_on_all_rows_and_judged_on_all_by_others(decide, tmp_path):
+    rows = mixed_table()[[*FEATURES, "arm", "y"]]
+    facts, page, listed = decide(rows, *ROLES, "--value", 1, "--cost", 0.5, "--currency", "$")
+    model = load(tmp_path / "out" / "model.rattus")
+    assert bits(model) == bits(fit(ensemble(), rows))
+    assert (facts["evaluation"]["n_rows"], facts["evaluation"]["training_share"]) == (3000, 0)
+    assert listed.action.tolist() == Policy(1, 0.5).assign(model, rows).action.tolist()
+    text = text_of(page)
+    assert re.search(r"Gain after costs \+\$[\d,]+ \+\$", text) and " rows " not in text
+    assert f"y is {rows.y[rows.arm == 0].mean():.3g} on average" in text
+
+
+def test_the_gain_is_that_of_cross_fitting_by_hand(decide, monkeypatch):
+    stand_ins, fitted = [], trial._stand_in
+    monkeypatch.setattr(
+        trial, "_stand_in", lambda *a: stand_ins.append(fitted(*a)) or stand_ins[-1]
+    )
+    rows = mixed_table(6000)
+    facts = decide(rows, *ROLES, "--features", ",".join(FEATURES), "--id", "id", "--value", 1)[0]
+    folds, given = trial.fold_numbers(pa.array(rows.id), "id", 5), np.zeros(len(rows), bool)
+    for fold, model in enumerate(stand_ins):
+        own = fit(ensemble(), rows[folds != fold], id_col="id")
+        assert bits(own) == serialise(model, {})
+        given[folds == fold] = own.predict(rows[folds == fold]) > 0
+    by_hand = given.sum() * rows[given].groupby("arm").y.mean().diff()[1]
+    gain = facts["decision"]["gain"]
+    assert gain["value"] == pytest.approx(by_hand, abs=(gain["upper"] - gain["lower"]) / 3)
+
+
+def test_noise_is_not_taken_for_skill_nor_listed_as_a_trait(decide):
+    rows = mixed_table().assign(y=mixed_table(seed=1).y)
+    facts, page, _ = decide(rows, *ROLES, "--features", ",".join(FEATURES))
+    assert facts["evaluation"]["heterogeneity"][0]["p_value"] > 0.05
+    assert "of the rest</span>" not in page and 'id="segments"' not in page
+
+
+def test_other_customers_with_their_own_prices_get_the_whole_budget(decide, tmp_path):
+    others = stores_table(900, 1, 3).drop(columns=["y", "arm", "household"])
+    others.to_csv(tmp_path / "others.csv", index=False)
+    flags = ["--features", "store,debt,income", "--cluster", "household", "--id", "id"]
+    flags += ["--value", 2, "--cost", "1=0.5", "--cost", "2=weight", "--budget", 150]
+    flags += ["--score", tmp_path / "others.csv", "--keep", "weight,truth", "--filter", "id >= 10"]
+    facts, page, listed = decide(stores_table(6000, 0, 3), *ROLES, *flags)
+    costs = np.choose(listed.action, [0, 0.5, listed.weight])
+    assert (len(listed), 147 < costs.sum() <= 150, "of 900 customers" in page) == (900, True, True)
+    assert_allclose(sum(one["cost"] for one in facts["decision"]["actions"]), costs.sum())
+    gain = facts["decision"]["gain"]
+    truth = (2 * listed.action * listed.truth - costs).sum()
+    assert abs(gain["value"] - truth) < gain["upper"] - gain["lower"]
+
+
+def test_a_large_table_is_judged_on_a_holdout(decide, monkeypatch):
+    monkeypatch.setattr(trial, "MOST_CROSS_FITTED_ROWS", 1000)
+    facts, page, _ = decide(mixed_table(), *ROLES, "--features", ",".join(FEATURES))
+    assert (facts["model"]["n_rows"], abs(facts["evaluation"]["n_rows"] - 600) < 70) == (3000, True)
+    assert "20% held out" in page
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--score", "nowhere.csv"], "nowhere.csv"),
+        (["--keep", "nope"], "--keep names 'nope'"),
+        (["--value", "nope"], "no column 'nope'"),
+        (["--budget", 5], "need --value"),
+        (["--holdout", 1], "not in the range"),
+        (["--max-depth", 3], "No such option"),
+    ],
+)
+def test_a_mistake_gives_one_line_and_no_file(tmp_path, capsys, flags, message):
+    mixed_table(500).to_parquet(data := tmp_path / "rows.parquet")
+    code, out, err = cli(capsys, "decide", data, *ROLES, "--output", tmp_path / "out", *flags)
+    assert (code > 0, out, err.count("\n"), message in err) == (True, "", 1, True)
+    assert list(tmp_path.iterdir()) == [data]
+
+
+@pytest.mark.parametrize(
+    ("engine", "more"),
+    [
+        pytest.param("dask", [], marks=pytest.mark.dask),
+        pytest.param("dask", ["--holdout", 0.3, "--id", "id"], marks=pytest.mark.dask),
+        pytest.param("spark", ["--id", "id"], marks=pytest.mark.spark),
+    ],
+)
+def test_every_engine_makes_the_same_decision(decide, tmp_path, engine, more):
+    flags = [*ROLES, "--features", ",".join(FEATURES), "--sample-weight", "weight", *more]
+    flags += ["--value", 1, "--cost", 0.5, "--budget", 300]
+    facts, _, listed = decide(mixed_table(arms=3), *flags)
+    model = (tmp_path / "out" / "model.rattus").read_bytes()
+    command = ["rattus-dist", "decide", "rows.parquet", "--output", "out", "--engine", engine]
+    printed = succeed([*command, *flags, "--json"], tmp_path)
+    assert json.loads(printed)["decision"] == facts["decision"]
+    assert (tmp_path / "out" / "model.rattus").read_bytes() == model
+    found = pd.read_parquet(tmp_path / "out" / "scores.parquet").sort_values("id")
+    assert found.action.tolist() == listed.action.tolist()
+    assert not (tmp_path / "out" / "scores.csv").exists()
+
+
+@pytest.mark.parametrize("role", ["sample_weight", "propensity"])
+def test_totals_are_of_the_list_whatever_is_weighted_or_trimmed(role):
+    def campaign(seed):
+        random = np.random.default_rng(seed)
+        rows = pd.DataFrame(
+            {"id": np.arange(6000), "x": np.arange(6000) % 3, "z": random.random(6000)}
+        )
+        rows["given"] = np.where(rows.z < 0.2, 0, 0.2 + 0.3 * rows.x)
+        rows["arm"] = 1 * (random.random(6000) < (rows.given if role == "propensity" else 0.5))
+        return rows.assign(y=rows.arm * rows.x + random.normal(size=6000) / 100)
+
+    columns = {"features": ["x"], "id_col": "id", role: "given"}
+    model = fit(ensemble(), campaign(0), **columns)
+    rows, policy = campaign(1), Policy(1, 0.5, 1500)
+    listed, found = policy.assign(model, rows, id_col="id"), policy.evaluate(model, rows)
+    assert (found.rows.tolist(), found.cost.sum()) == ([3000, 3000], 1500)
+    assert_allclose(found.total.iloc[0], (listed.action * (listed.x - 0.5)).sum(), rtol=0.005)
+    assert_allclose(found.total.iloc[1], 3500 - 3000, rtol=0.01)
+    last = policy.curve(model, rows).iloc[-1]
+    assert_allclose(last[["budget", "share", "gain"]], [2000, 2 / 3, 4000], rtol=0.005)
+
+
+def test_a_model_that_has_turned_harmful_is_not_followed(tmp_path):
+    rows = mixed_table().assign(y=lambda one: one.arm + one.x)
+    model, later = fit(ensemble(), rows), mixed_table(seed=1).assign(y=lambda one: one.x - one.arm)
+    write_report(model, later, tmp_path / "page", policy=Policy(1, 0.5), noun="patients")
+    text = text_of((tmp_path / "page").read_text())
+    assert "Treat no one. Treated 0 0% of 3,000 patients" in text and "which are not these" in text
+
+
+def test_another_outcome_is_not_compared_with_the_predictions(tmp_path):
+    model = fit(HonestSignificanceTree(2, random_state=0), mixed_table())
+    rows = mixed_table(seed=1).assign(cents=lambda one: 100 * one.y)
+    found = write_report(model, rows, tmp_path / "page", "cents")
+    page = (tmp_path / "page").read_text()
+    assert "Predicted" not in page + repr(found)
+    effects = re.findall(
+        r'<td class="n(?: harm)?">\s*([-+][\d.]+) ', page.split('id="segments"')[1]
+    )
+    assert max(map(float, effects)) > 50
+
+
+def test_the_charts_of_many_arms_show_a_few(tmp_path):
+    rows = mixed_table(8000, arms=16).assign(arm=lambda one: "a long name, " * 4 + one.arm.map(str))
+    model = fit(HonestSignificanceTree(1, control=min(rows.arm), random_state=0), rows[:4000])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "constrained_layout")
+        write_report(model, rows[4000:], tmp_path / "page")
+    assert "The chart shows 4 of the 15 treatments" in (tmp_path / "page").read_text()
+
+
+def test_score_prints_each_actions_count_and_cost(tmp_path, capsys):
+    (rows := mixed_table(arms=3)).to_parquet(tmp_path / "rows.parquet")
+    fit(HonestSignificanceTree(2, random_state=0), rows).save(tmp_path / "model")
+    flags = ["score", tmp_path / "rows.parquet", "--model", tmp_path / "model", "--keep", "id"]
+    flags += [
+        "--output",
+        tmp_path / "out.csv",
+        "--value",
+        1,
+        "--cost",
+        "1=0.2",
+        "--cost",
+        "2=weight",
+    ]
+    found = pd.DataFrame(cli(capsys, *flags, "--json")[1]["actions"])
+    action = pd.read_csv(tmp_path / "out.csv").action
+    assert found.rows.tolist() == np.bincount(action).tolist()
+    assert_allclose(found.cost, [0, 0.2 * found.rows[1], rows.weight[action == 2].sum()])
+    assert re.search(rf"\n  2 +{found.rows[2]:,} ", cli(capsys, *flags)[1])
