@@ -158,8 +158,8 @@ def evaluate(
         if report:
             source = {"Evaluated on": os.path.basename(data.rstrip("/"))}
             source |= {"Filters": "; ".join(how.filters)} if how.filters else {}
-            asked = given | {"against": other, "k": top, "outcome_value": value, "wording": wording}
-            found, gains, page = report_on(model, table, policy, source, **asked)
+            asked: dict[str, Any] = {"against": other, "k": top, "outcome_value": value} | given
+            found, gains, page = report_on(model, table, policy, source, wording=wording, **asked)
             Location.of(report).write(page.encode())
             log.info("Wrote %s", report)
             evaluation = found.evaluation

@@ -21,9 +21,8 @@ class Wording:
 
     def money(self, amount: float, signed: bool = False) -> str:
         """A symbol goes before the number, and a code such as EUR after it."""
-        is_small = bool(self.currency) and 1e-6 < abs(amount) < 100
-        text = significant(amount, 3, signed)
-        text = f"{amount:{'+' * signed}.2f}" if is_small and abs(amount) >= 0.1 else text
+        has_cents = self.currency and 0.1 <= abs(amount) < 100
+        text = f"{amount:{'+' * signed}.2f}" if has_cents else significant(amount, 3, signed)
         return self.with_currency(text)
 
     def with_currency(self, number: str) -> str:
@@ -57,12 +56,8 @@ class Wording:
         """A table of the records of `actions_of`."""
         lines = [("Action", "Count", "Cost")]
         lines += [(str(x["action"]), f"{x['rows']:,}", self.money(x["cost"])) for x in actions]
-        widths = [max(map(len, column)) for column in zip(*lines)]
-        return "\n".join("  {:<{}}  {:>{}}  {:>{}}".format(*_woven(one, widths)) for one in lines)
-
-
-def _woven(cells: Sequence[str], widths: Sequence[int]) -> list[Any]:
-    return [one for pair in zip(cells, widths) for one in pair]
+        first, second, third = (max(map(len, column)) for column in zip(*lines))
+        return "\n".join(f"  {a:<{first}}  {b:>{second}}  {c:>{third}}" for a, b, c in lines)
 
 
 def arm_name(arms: Sequence[Any], arm: Any) -> str:
