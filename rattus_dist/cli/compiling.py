@@ -4,6 +4,7 @@ import pickle
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from itertools import product
 from multiprocessing import get_context
 from typing import Any
@@ -24,7 +25,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "ensemble": HonestSignificanceEnsemble,
     "recommended": HonestSignificanceForest.recommended,
     "forest": HonestSignificanceForest,
-    "tree": HonestSignificanceTree,
+    "tree": partial(HonestSignificanceTree, pruning="refit"),  # As in a report.
 }
 # Each process needs half a gigabyte, and more of them would only wait for the same kernels.
 _MOST_PROCESSES = 4

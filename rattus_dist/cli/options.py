@@ -68,7 +68,7 @@ engine_options = together(
         "--staging-dir", help="Keep the binned table here, not in Spark's cache or local memory."
     ),
     click.option(
-        "--worker-bytes", type=int, help="The most memory for a Python worker, such as 1000000000."
+        "--worker-bytes", type=int, help="The most memory for a Python worker: 800000000 or more."
     ),
 )
 

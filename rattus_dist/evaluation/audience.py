@@ -35,6 +35,7 @@ class Allocation(NamedTuple):
     costs: Array
     predicted: Array
     """What the model expects them to bring, before costs."""
+    stakes: Array
 
     @property
     def n_treated(self) -> float:
@@ -51,7 +52,7 @@ class Allocation(NamedTuple):
         share = budget / self.cost
         rows = self.rows * share
         rows[0] += self.rows.sum() * (1 - share)
-        return Allocation(rows, self.costs * share, self.predicted * share)
+        return Allocation(rows, self.costs * share, self.predicted * share, self.stakes * share)
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ class Audience:
     def allocations(self, prices: Prices, actions: Sequence[OfBlock | int]) -> list[Allocation]:
         """In one pass. A number is one action for all."""
         summands = partial(_summands, self.fields, prices, self._place)
-        totals = [Totals((self.fields.n_arms, 3), partial(summands, one)) for one in actions]
+        totals = [Totals((self.fields.n_arms, 4), partial(summands, one)) for one in actions]
         return [Allocation(*self.scale * one.T) for one in summed(self.blocks, totals, "Counting")]
 
 
@@ -113,7 +114,8 @@ def _summands(
     actions = np.full(len(block), of_block) if isinstance(of_block, int) else of_block(block)
     amounts = fields.part("prices", block)
     predicted = prices.predicted(fields.scores(block, model), amounts, actions)
-    yield actions, [np.ones(len(block)), prices.paid(amounts, actions), predicted]
+    paid, stakes = prices.paid(amounts, actions), prices.stakes(amounts, actions)
+    yield actions, [np.ones(len(block)), paid, predicted, stakes]
 
 
 @contextmanager

@@ -112,7 +112,7 @@ def _entrants(
     simple = [one if one.listed.n_treated >= 1 else _unmeasured(one) for one in simple]
     nothing, no_rows = np.zeros(N_GROUPS), np.zeros(len(model.listed.rows))
     untreated = np.append(model.listed.rows.sum(), no_rows[1:])
-    no_one = Valued(model.measured, Allocation(untreated, no_rows, no_rows), nothing)
+    no_one = Valued(model.measured, Allocation(untreated, *[no_rows] * 3), nothing)
     if (same := _in_disguise(model.listed, simple)) is not None:
         model = [no_one, *simple][same]
         if same and is_cross_fitted:  # These very rows chose that arm, so it has no head start.

@@ -85,6 +85,10 @@ class Prices:
         """What each row's action is expected to bring, before its cost. Unknown is 0."""
         return self.by_row(self.value, amounts) * np.nan_to_num(_of_actions(effects, actions))
 
+    def stakes(self, amounts: Array, actions: Array) -> Array:
+        """What an error of 1 in each treated row's effect is worth."""
+        return np.abs(self.by_row(self.value, amounts)) * (actions > 0)
+
     def offers(self, effects: Array, amounts: Array, choice: Choice = None) -> Offers:
         """From (treated arms, rows). An offer that the whole budget cannot buy is not made."""
         costs = self.costs_by_row(amounts)

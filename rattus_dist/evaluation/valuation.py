@@ -44,7 +44,7 @@ class Measured:
     """Net of cost, over treating no one."""
     spent: Array
     missed: Array
-    """For each treated row: what it brought, less what the model expected."""
+    """What the treated brought, less what the model expected, for each unit of their value."""
     shares: Array
     """By action, for all rows alone."""
 
@@ -56,7 +56,7 @@ class Measured:
     def total(self, listed: Allocation) -> Array:
         if not listed.n_treated:
             return np.zeros(len(self.gain))
-        return listed.predicted.sum() + listed.n_treated * self.missed - listed.cost
+        return listed.predicted.sum() + listed.stakes.sum() * self.missed - listed.cost
 
 
 @dataclass(frozen=True)
@@ -84,20 +84,21 @@ class Valuation:
 def _summands(
     fields: Fields, prices: Prices, model: int, choice: OfBlock | int, block: Block
 ) -> Summands:
-    """By group and action: its cost and predicted worth, then its AIPW scores."""
+    """By group and action: its cost, predicted worth and stakes, then its AIPW scores."""
     actions = np.full(len(block), choice) if isinstance(choice, int) else choice(block)
     amounts, aipw = fields.part("prices", block), fields.aipw(block)
     predicted = prices.predicted(fields.listed_scores(block, model), amounts, actions)
     cells = groups_of(block.key)
     cells = cells if isinstance(choice, int) else cells * fields.n_arms + actions
     gains = aipw.summands(actions, times=prices.by_row(prices.measured_value, amounts))
-    yield cells, [*aipw.sample_weight * [prices.paid(amounts, actions), predicted], *gains]
+    own = [prices.paid(amounts, actions), predicted, prices.stakes(amounts, actions)]
+    yield cells, [*aipw.sample_weight * own, *gains]
 
 
 def _measured(sums: Array, stand_ins: Array | None = None) -> Measured:
     """From (groups, actions, quantities). `stand_ins` are the parts' means over all rows."""
-    of_rows, of_aipw = np.split(replicates(sums), [2], axis=2)
-    spent, predicted = of_rows[:, 1:].sum(axis=1).T
+    of_rows, of_aipw = np.split(replicates(sums), [3], axis=2)
+    spent, predicted, stakes = of_rows[:, 1:].sum(axis=1).T
     weights, means = of_aipw[..., PREDICTED], means_of(of_aipw)
     is_unknown = np.isnan(means[0, 1:]).any(axis=1)
     if stand_ins is not None:
@@ -106,7 +107,7 @@ def _measured(sums: Array, stand_ins: Array | None = None) -> Measured:
         brought = np.where(weights > 0, weights * effect_of(means), 0)[:, 1:].sum(axis=1)
         if weights[0, 1:][is_unknown].sum() > _MOST_UNMEASURED * weights[0, 1:].sum():
             brought[:] = np.nan
-        whole, missed = weights.sum(axis=1), (brought - predicted) / weights[:, 1:].sum(axis=1)
+        whole, missed = weights.sum(axis=1), (brought - predicted) / stakes
         return Measured((brought - spent) / whole, spent / whole, missed, weights[0] / whole[0])
 
 
@@ -117,7 +118,7 @@ def _measure_all(
     n_arms = rows.fields.n_arms
     totals = [
         Totals(
-            (N_GROUPS, 1 if isinstance(one, int) else n_arms, 2 + 2 * N_PARTS),
+            (N_GROUPS, 1 if isinstance(one, int) else n_arms, 3 + 2 * N_PARTS),
             partial(_summands, rows.fields, prices, model, one),
         )
         for one in (*choices, *range(1, n_arms))
@@ -126,7 +127,7 @@ def _measure_all(
     everyone, stand_ins = [], np.zeros((N_GROUPS, n_arms, N_PARTS))
     for arm, own in enumerate(found[len(choices) :], 1):
         everyone.append(_measured(own * (np.arange(n_arms) == arm)[:, None]))
-        stand_ins[:, arm] = means_of(replicates(own[:, 0, 2:]))
+        stand_ins[:, arm] = means_of(replicates(own[:, 0, 3:]))
     return [*(_measured(one, stand_ins) for one in found[: len(choices)]), *everyone]
 
 

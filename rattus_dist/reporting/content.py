@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rattus_dist.display.rules import in_words
+from rattus_dist.errors import warn
 from rattus_dist.evaluation.audience import Audience
 from rattus_dist.evaluation.decision import Decision, decide
 from rattus_dist.evaluation.fields import Fields
@@ -28,6 +29,8 @@ _VALUES_FOR_IMPORTANCE = 20_000_000
 _MOST_TRAITS, _LEAST_TRAIT = 2, 0.15
 # In standard errors. A trait is the best of some hundreds of ranges.
 _LEAST_TRAIT_EVIDENCE = 4.0
+# The share of the audience that would have to move, along one feature, to match the measured rows.
+_MOST_UNLIKE, _RANGES_TO_COMPARE = 0.25, 8
 
 Trait = tuple[str, float, float]
 """A condition, with its share of an action's rows and of the others."""
@@ -47,6 +50,8 @@ class ReportContent:
     """None if the outcome is another than the model's."""
     clear_features: list[str]
     overlap: Overlap
+    unlike: str | None
+    """A feature in which the audience is far from the rows that were measured."""
     outcome: str
     control_mean: float
     n_trimmed: int
@@ -79,6 +84,7 @@ def gather(
         importance,
         clear,
         overlap_of(rows),
+        _unlike(rows, audience),
         str(profile.roles.outcome),
         float(rows.outcome_means[0] + profile.centre),
         profile.n_trimmed,
@@ -103,6 +109,30 @@ def _clearly_used(importance: pd.DataFrame, alpha: float) -> list[str]:
 
 def _by_action(fields: Fields, actions: OfBlock, block: Block) -> tuple[Array, ...]:
     return fields.codes(block), actions(block), np.ones(len(block))
+
+
+def _no_action(block: Block) -> Array:
+    return np.zeros(len(block), np.int64)
+
+
+def _unlike(rows: EvaluationRows, audience: Audience) -> str | None:
+    if audience.is_measured or audience.model is not rows.models[0]:
+        return None
+    groups, shares, noise = Groups.of(audience.model.binning, _RANGES_TO_COMPARE), [], 0.0
+    for blocks, fields in ((rows.blocks, rows.fields), (audience.blocks, audience.fields)):
+        totals = groups.totals(1, 1, partial(_by_action, fields, _no_action))
+        counts = summed(blocks, [totals], "Comparing the tables")[0][..., 0, 0]
+        shares.append(counts / counts[0].sum())
+        noise += np.sqrt(Groups.COUNT / counts[0].sum())
+    gaps = np.abs(shares[0] - shares[1]).sum(axis=1) / 2
+    if gaps.max() <= _MOST_UNLIKE + noise:
+        return None
+    name = audience.model.binning.names[gaps.argmax()]
+    warn(
+        f"The rows that get the list differ much in {name!r} from those that were measured. The "
+        "gain then rests on the model, and its range may be far too narrow."
+    )
+    return name
 
 
 def _stands_out(where: Where, n_chosen: float, n_others: float) -> bool:

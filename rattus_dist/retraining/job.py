@@ -70,6 +70,7 @@ def retrain(config: Config) -> Outcome:
         with _read(config, entries, list(rivals_in(store, entries).values())) as (sides, run):
             if config.data.filters != as_written.data.filters:
                 run["data"]["filters_as_written"] = as_written.data.filters
+                log.info("Today the filters mean: %s", "; ".join(config.data.filters))
             run |= {"score_filters": config.score.filters} if config.score else {}
             entry, is_new = _earlier(store.log(), run, config), False
             if entry is None:
