@@ -111,7 +111,7 @@ class Leaks:
             elif n_values == 1 and found.get(name) == role:
                 del found[name]
         rows = "every row"
-        if not are_chosen and set(nearly) - found.keys():
+        if set(nearly) - found.keys():
             found, rows = dict.fromkeys(nearly, "outcome") | found, "nearly every row"
         if found and n_rows >= _FEWEST_ROWS:
             what = "; ".join(

@@ -87,9 +87,9 @@ def _rank_correlation(values: Array, outcome: Array) -> float:
     return abs(np.corrcoef(ranks)[0, 1]) if ranks.std(axis=1).all() else 0.0
 
 
-def cautions(found: Findings, were_chosen: bool, estimates_propensity: bool) -> Iterator[str]:
-    """Unless the features were chosen, the certain ones are left out instead."""
-    for name in [*found.certain * were_chosen, *found.suspect]:
+def cautions(found: Findings, are_kept: bool, estimates_propensity: bool) -> Iterator[str]:
+    """Certain ones that are not kept have a warning of their own."""
+    for name in [*found.certain * are_kept, *found.suspect]:
         yield (
             f"The feature {name!r} all but determines the outcome. If it was recorded after the "
             "treatment, leave it out: it hides the effect."

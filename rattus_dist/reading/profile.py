@@ -305,7 +305,8 @@ def profiled(
         profile.check()
         if len(profile.arm_rows) <= MAX_ARMS:  # Otherwise that is the better error.
             found, are_chosen = profile.by_outcome.findings(roles.features), not table.offers_all
-            profile.leaks.check(profile.n_rows, are_chosen, found.certain)
-            for caution in cautions(found, are_chosen, estimates_propensity):
+            are_kept = are_chosen or len(found.certain) == len(roles.features)
+            profile.leaks.check(profile.n_rows, are_chosen, [] if are_kept else found.certain)
+            for caution in cautions(found, are_kept, estimates_propensity):
                 warn(caution)
         yield batches, profile
