@@ -1,6 +1,6 @@
 """How well `decide` decides, and whether its headline is true of its list.
 
-Each run is added to a ledger. Seeds below 100 were used to set the rule's two constants.
+Each run is added to a ledger. Seeds below 100 are for trying other constants in the rule.
 """
 
 import argparse

@@ -29,7 +29,7 @@ from rattus_dist.kernels.packing import Sums
 N_FEATURES, N_ROWS, N_TREES = 100, 1_600_000, 8
 NODE_BYTES = N_FEATURES * 256 * 2 * 3 * 8
 # The most of its 8 bytes that a packed sum took in these runs, rounded up.
-PACKED = {"forest": 0.4, "ensemble": 0.7}
+PACKED = {"forest": 0.4, "ensemble": 0.6}
 COUNTED: Counter[str] = Counter()
 _LOCK = threading.Lock()
 STAGES = {"sums": reduction.parts, "parents": reduction.from_cache, "copies": passes.deal}

@@ -14,7 +14,8 @@ from rattus_dist.kernels.compiled import Array
 
 # The options' places. The simple ones that treat someone follow.
 NO_ONE, MODEL = range(2)
-# See "The rule" in docs/decisions.md, and `python -m benchmarks decisions.deciding`.
+# The model has weighed the evidence once already, so any measured gain lets it stand. Luck alone
+# gets a simple option past its bar once in five. `decisions.deciding` benchmarks both.
 MODEL_BAR, SIMPLE_CONFIDENCE = 0.0, 0.8
 # Of alpha: what the hybrid interval spends on bounding the others' luck, as its authors advise.
 _BOUNDING_SHARE = 0.1
