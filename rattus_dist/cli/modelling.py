@@ -1,7 +1,6 @@
 """The commands that fit, score, judge and show one model. Each imports what it needs."""
 
 import logging
-import os
 import time
 from typing import Any
 
@@ -131,7 +130,7 @@ def evaluate(
     from rattus_dist.files.storage import Location, require_writable
     from rattus_dist.formatting import records
     from rattus_dist.models.holder import model_of
-    from rattus_dist.reporting.report import report_on
+    from rattus_dist.reporting.report import report_on, source_of
     from rattus_dist.reporting.wording import Wording
     from rattus_dist.tables.opening import open_on
     from rattus_dist.tables.scoring import held_out_needs
@@ -156,8 +155,7 @@ def evaluate(
     with options.reading(**flags) as (engine, how):
         table, gains = open_on(engine, data, how, needs)[0], None
         if report:
-            source = {"Evaluated on": os.path.basename(data.rstrip("/"))}
-            source |= {"Filters": "; ".join(how.filters)} if how.filters else {}
+            source = source_of("Evaluated on", data, how.filters)
             asked: dict[str, Any] = {"against": other, "k": top, "outcome_value": value} | given
             found, gains, page = report_on(model, table, policy, source, wording=wording, **asked)
             Location.of(report).write(page.encode())

@@ -1,7 +1,6 @@
 """The commands that fit a model, and judge it on rows that they hold out."""
 
 import logging
-import os
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -119,6 +118,7 @@ def train(
     from rattus_dist.evaluation.targeting import columns_of
     from rattus_dist.files.source import Needs
     from rattus_dist.files.storage import Location, require_writable
+    from rattus_dist.reporting.report import source_of
     from rattus_dist.reporting.wording import Wording
     from rattus_dist.retraining.holdout import bound, split_for
     from rattus_dist.tables.opening import open_on
@@ -141,8 +141,7 @@ def train(
     text, page, wording = "", "", Wording(flags.pop("currency"), flags.pop("noun"))
     with options.reading(**flags) as (engine, how):
         table = open_on(engine, data, how, needs)[0]
-        source = {"Data": os.path.basename(data.rstrip("/"))}
-        source |= {"Filters": "; ".join(how.filters)} if how.filters else {}
+        source = source_of("Data", data, how.filters)
         if holdout is None:
             model.fit(table, outcome, treatment, features=names, **columns)
         else:

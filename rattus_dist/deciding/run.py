@@ -1,7 +1,6 @@
 """The steps of `rattus-dist decide`."""
 
 import logging
-import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -25,7 +24,7 @@ from rattus_dist.files.storage import Location, require_apart, require_writable
 from rattus_dist.models.holder import file_of, model_of
 from rattus_dist.models.store import MODEL_NAME, REPORT_NAME
 from rattus_dist.reporting.content import gather
-from rattus_dist.reporting.report import Framing, find_segments, render_report
+from rattus_dist.reporting.report import Framing, find_segments, render_report, source_of
 from rattus_dist.reporting.wording import Wording
 from rattus_dist.tables.dispatch import as_table
 from rattus_dist.tables.opening import open_on
@@ -110,20 +109,13 @@ def run_decide(
         audience_in(model, listed, prices, id_col, codes=True) as audience,
         trial_of(estimator, table, prices, request.holdout) as trial,
     ):
-        found, segments = (
-            gather(trial.rows, audience, prices),
-            find_segments(estimator, trial.table),
-        )
+        found = gather(trial.rows, audience, prices)
+        segments = find_segments(estimator, trial.table)
 
     is_csv = request.is_csv or (engine == "local" and audience.n_rows <= _MOST_CSV_ROWS)
     name, stale = (CSV_NAME, PARQUET_NAME) if is_csv else (PARQUET_NAME, CSV_NAME)
-    provenance = {
-        "Data": os.path.basename(request.data.rstrip("/")),
-        "Filters": "; ".join(how.filters or ()),
-        "Listed": os.path.basename(path.rstrip("/")),
-        "Judged on": trial.method,
-    }
-    provenance = {title: text for title, text in provenance.items() if text}
+    provenance = source_of("Data", request.data, how.filters) | source_of("Listed", path, None)
+    provenance["Judged on"] = trial.method
     is_priced, decision, wording = request.policy is not None, found.decision, request.wording
     framing = Framing(provenance, is_priced, wording, cautions=cautions, list_name=name)
     page = render_report(estimator, found, segments, framing)

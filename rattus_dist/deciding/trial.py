@@ -79,7 +79,7 @@ def _in_memory(batches: Sequence[pa.RecordBatch], threads: int) -> Table:
 
 def _collected(table: Table, columns: Sequence[str]) -> list[pa.RecordBatch]:
     with table.scan(columns) as batches:
-        return [one for one in batches.map(resized).collect("Reading") if len(one)]
+        return batches.map(resized).collect("Reading")
 
 
 def _with_folds(table: Table, roles: Roles, threads: int) -> list[pa.RecordBatch]:
@@ -117,10 +117,8 @@ def trial_of(
         threads = thread_count(estimator.n_jobs)
         batches = _with_folds(table, model.roles.reading(prices.names), threads)
         others = (_in_memory(_without_fold(batches, fold), threads) for fold in range(N_FOLDS))
-        stand_ins, table = (
-            [_stand_in(estimator, one) for one in others],
-            _in_memory(batches, threads),
-        )
+        stand_ins = [_stand_in(estimator, one) for one in others]
+        table = _in_memory(batches, threads)
         with _judged(estimator, stand_ins, table, prices) as rows:
             yield Trial(rows, table, f"Each of {N_FOLDS} folds, by a fit to the others")
         return

@@ -131,8 +131,9 @@ def model_rows(
         rows = scan.rows(model.arms, carried, needs_keys)
         treatment = DiscreteTreatment(model.average.n[0] / model.n_rows) if has_baseline else None
         fields = replace(rows.fields, width=model.binning.width, treatment=treatment)
-        rows = replace(rows, fields=fields, cuts=cuts, models=models, seen=seen)
-        rows = replace(rows, table=table, folds=folds)
+        rows = replace(
+            rows, fields=fields, cuts=cuts, models=models, seen=seen, table=table, folds=folds
+        )
         yield _with_arm_totals(_held_out(rows) if by_key else rows)
 
 

@@ -251,10 +251,8 @@ def _assigned(
 ) -> Array:
     columns = of_codes(model.binning.encode(batch, names))
     effects = model.contrasts.versus_control(columns[:, :: columns.shape[1] // model.n_contrasts]).T
-    amounts, keys = (
-        prices.of_batch(batch),
-        np.zeros(len(batch), np.uint64) if keys is None else keys,
-    )
+    amounts = prices.of_batch(batch)
+    keys = np.zeros(len(batch), np.uint64) if keys is None else keys
     actions = choose_actions(prices.offers(effects, amounts, choice), keys, cutoff)
     gained = prices.predicted(effects, amounts, actions) - prices.paid(amounts, actions)
     return np.column_stack([columns, actions, gained])

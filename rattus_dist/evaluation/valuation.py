@@ -95,14 +95,14 @@ def _summands(
     yield cells, [*aipw.sample_weight * own, *gains]
 
 
-def _measured(sums: Array, stand_ins: Array | None = None) -> Measured:
-    """From (groups, actions, quantities). `stand_ins` are the parts' means over all rows."""
+def _measured(sums: Array, overall: Array | None = None) -> Measured:
+    """From (groups, actions, quantities). `overall` are the parts' means over all rows."""
     of_rows, of_aipw = np.split(replicates(sums), [3], axis=2)
     spent, predicted, stakes = of_rows[:, 1:].sum(axis=1).T
     weights, means = of_aipw[..., PREDICTED], means_of(of_aipw)
     is_unknown = np.isnan(means[0, 1:]).any(axis=1)
-    if stand_ins is not None:
-        means = np.where(np.isnan(means), stand_ins, means)
+    if overall is not None:
+        means = np.where(np.isnan(means), overall, means)
     with np.errstate(all="ignore"):
         brought = np.where(weights > 0, weights * effect_of(means), 0)[:, 1:].sum(axis=1)
         if weights[0, 1:][is_unknown].sum() > _MOST_UNMEASURED * weights[0, 1:].sum():
@@ -124,11 +124,11 @@ def _measure_all(
         for one in (*choices, *range(1, n_arms))
     ]
     found = summed(rows.blocks, totals, "Evaluating")
-    everyone, stand_ins = [], np.zeros((N_GROUPS, n_arms, N_PARTS))
+    everyone, overall = [], np.zeros((N_GROUPS, n_arms, N_PARTS))
     for arm, own in enumerate(found[len(choices) :], 1):
         everyone.append(_measured(own * (np.arange(n_arms) == arm)[:, None]))
-        stand_ins[:, arm] = means_of(replicates(own[:, 0, 3:]))
-    return [*(_measured(one, stand_ins) for one in found[: len(choices)]), *everyone]
+        overall[:, arm] = means_of(replicates(own[:, 0, 3:]))
+    return [*(_measured(one, overall) for one in found[: len(choices)]), *everyone]
 
 
 def _within_budget(found: Measured, prices: Prices, cutoff: Cutoff) -> Measured:

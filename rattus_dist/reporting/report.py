@@ -1,5 +1,6 @@
 """One self-contained HTML page on a model and its held-out rows."""
 
+import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -54,6 +55,12 @@ class Report(NamedTuple):
     gains: pd.DataFrame
     """As `Policy.evaluate` gives them."""
     page: str
+
+
+def source_of(title: str, path: str, filters: Sequence[str] | None) -> dict[str, str]:
+    """The lines of a page's provenance that name its table."""
+    name = {title: os.path.basename(path.rstrip("/"))}
+    return name | ({"Filters": "; ".join(filters)} if filters else {})
 
 
 def write_report(
