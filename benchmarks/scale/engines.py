@@ -1,6 +1,6 @@
 """Large tables on each engine, with two workers.
 
-It writes 6 GB of Parquet to a temporary folder. Each engine runs in a process of its own, so that
+It writes up to 6 GB of Parquet to a temporary folder. Each engine runs in its own process, so that
 the driver's memory is its own.
 """
 
@@ -44,25 +44,29 @@ TABLES = {
     "10M x 12, 2,000 files": FEATURES,
     "10M x 12, 95% equal": FEATURES,
 }
+# Rows, and rows in a file.
+_CAMPAIGNS = {
+    BASE: (10**7,),
+    LARGE: (4 * 10**7,),
+    "10M x 12, 2,000 files": (10**7, 5000),
+    "warm-up": (200_000, 100_000),
+}
 
 
-def write_tables(folder: Path) -> None:
-    write_campaign(folder / BASE, 10**7)
-    write_campaign(folder / LARGE, 4 * 10**7)
-    write_campaign(folder / "10M x 12, 2,000 files", 10**7, 5000)
-    write_campaign(folder / "warm-up", 200_000, 100_000)
-    for name in ("1M x 500", "10M x 12, 95% equal"):
-        (folder / name).mkdir()
+def write_table(path: Path) -> None:
+    if path.name in _CAMPAIGNS:
+        write_campaign(path, *_CAMPAIGNS[path.name])
+        return
+    path.mkdir(parents=True)
     for number in range(20):
-        X, y, w = replace(CAMPAIGN, n_features=500).sample(50_000, number)
-        columns = {**dict(zip(WIDE, X.astype(np.float32).T)), "y": y, "w": w}
-        pq.write_table(
-            pa.table(columns), folder / "1M x 500" / f"{number}.parquet", use_dictionary=False
-        )
-        X, y, w = CAMPAIGN.sample(500_000, number)
-        X[np.arange(len(X)) % 20 > 0] = 0.25
-        columns = {**dict(zip(FEATURES, X.astype(np.float32).T)), "y": y, "w": w}
-        pq.write_table(pa.table(columns), folder / "10M x 12, 95% equal" / f"{number}.parquet")
+        if TABLES[path.name] is WIDE:
+            X, y, w = replace(CAMPAIGN, n_features=500).sample(50_000, number)
+        else:
+            X, y, w = CAMPAIGN.sample(500_000, number)
+            X[np.arange(len(X)) % 20 > 0] = 0.25
+        columns = {**dict(zip(TABLES[path.name], X.astype(np.float32).T)), "y": y, "w": w}
+        is_narrow = TABLES[path.name] is FEATURES
+        pq.write_table(pa.table(columns), path / f"{number}.parquet", use_dictionary=is_narrow)
 
 
 def opened(path: Path, engine: str, files: str = "") -> Any:
@@ -189,8 +193,9 @@ def main() -> None:
         return
     with tempfile.TemporaryDirectory() as scratch:
         folder, rows = arguments.tables or Path(scratch), []
-        if not (folder / "warm-up").exists():
-            write_tables(folder)
+        for name in ("warm-up", *arguments.only):
+            if not (path := folder / name.removesuffix(", as a DataFrame")).exists():
+                write_table(path)
         for engine in arguments.engines:
             child = [
                 sys.executable,
