@@ -1,6 +1,8 @@
 """Making and resizing Arrow batches."""
 
+import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -32,6 +34,24 @@ def with_column(data: Any, name: str, column: pa.Array) -> Any:
     """An Arrow table or batch with one more."""
     schema = data.schema.append(pa.field(name, column.type))
     return type(data).from_arrays([*data.columns, column], schema=schema)
+
+
+def as_text(column: pa.Array) -> pa.Array:
+    """For a format that lacks its type. Bytes that are no text become hexadecimal digits."""
+    if not isinstance(column.type, pa.BaseExtensionType):
+        with suppress(pa.ArrowException):
+            return column.cast(pa.string())
+    return pa.array(map(_text_of, column.to_pylist()), pa.string(), size=len(column))
+
+
+def _text_of(value: Any) -> str | None:
+    if isinstance(value, list | dict):
+        return json.dumps(value, ensure_ascii=False, default=_text_of)
+    return None if value is None else value.hex() if isinstance(value, bytes) else str(value)
+
+
+def empty_batch(schema: pa.Schema) -> pa.RecordBatch:
+    return pa.RecordBatch.from_arrays([pa.nulls(0, kind) for kind in schema.types], schema=schema)
 
 
 def unmasked(values: Any) -> Any:

@@ -1,22 +1,20 @@
 """An MLflow flavor for every kind of model. It holds the model's own file, and no pickle."""
 
-import re
+import hashlib
+import os
 import sys
-from dataclasses import dataclass
+from contextlib import suppress
 from importlib import metadata, resources
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
-
-import pandas as pd
-from dateutil.parser import isoparse
 
 from rattus_dist.errors import ModelFileError, ParameterError
 from rattus_dist.estimators.loading import load
 from rattus_dist.extras import require
 from rattus_dist.models.holder import file_of, model_of
 from rattus_dist.models.wrapped import inner_model
-from rattus_dist.reading.columns import TIME_KINDS
+from rattus_dist.pyfunc.scorer import Scorer, accept_csv
 from rattus_dist.tables.scoring import frame_columns
 from rattus_dist.version import __version__
 
@@ -24,6 +22,12 @@ __all__ = ["load_model", "log_model", "save_model"]
 
 FLAVOR_NAME = "rattus_dist"
 _DATA, _PACKAGE = "model.rattus", "rattus_dist"
+# As in pyproject.toml. A package that is only on the path has no metadata to list them.
+DEPENDENCIES = (
+    *("click", "cloudpickle", "filelock", "fsspec", "jinja2", "llvmlite", "msgspec", "numba"),
+    *("numpy", "pandas", "pyarrow", "python-dateutil", "scikit-learn", "scipy", "threadpoolctl"),
+    "tqdm",
+)
 
 
 def save_model(
@@ -51,21 +55,25 @@ def save_model(
     outputs = [types.ColSpec("double", name) for name in names]
     signature = mlflow.models.ModelSignature(types.Schema(inputs), types.Schema(outputs))
     options["signature"] = options.get("signature") or signature
-    if options.get("pip_requirements") is None:
+    if options.get("pip_requirements") is None and options.get("conda_env") is None:
+        extra = options.pop("extra_pip_requirements", None) or []
+        if isinstance(extra, str | os.PathLike):
+            extra = [f"-r {os.path.abspath(extra)}"]
         options["pip_requirements"] = [
-            *_requirements(),
-            *(options.pop("extra_pip_requirements", None) or []),
+            f"mlflow=={mlflow.__version__}",
+            *map(_pinned, DEPENDENCIES),
+            *extra,
         ]
     description = options.setdefault("mlflow_model", mlflow.models.Model())
     description.add_flavor(FLAVOR_NAME, data=f"data/{_DATA}", kind=fitted.kind, version=__version__)
     with TemporaryDirectory() as draft:
         Path(draft, _DATA).write_bytes(file_of(estimator))
-        _copy_source(resources.files(_PACKAGE), Path(draft, _PACKAGE))
+        loader = _write_loader(Path(draft))
         mlflow.pyfunc.save_model(
             str(folder),
-            loader_module=__name__,
+            loader_module=loader.name,
             data_path=str(Path(draft, _DATA)),
-            code_paths=[str(Path(draft, _PACKAGE)), *(options.pop("code_paths", None) or [])],
+            code_paths=[str(loader), *(options.pop("code_paths", None) or [])],
             model_config={"interval": interval},
             **options,
         )
@@ -93,17 +101,20 @@ def load_model(uri: str) -> Any:
     return load(folder / flavor["data"])
 
 
-def _requirements() -> list[str]:
-    """The versions that are installed of what the package needs."""
-    needed = (one for one in metadata.requires("rattus-dist") or [] if "extra ==" not in one)
-    names = ["mlflow", *(re.split(r"[^\w-]", one)[0] for one in needed)]
-    versions = {
-        name: require("mlflow", "mlflow").__version__
-        if name == "mlflow"
-        else metadata.version(name)
-        for name in names
-    }
-    return [f"{name}=={version}" for name, version in versions.items()]
+def _pinned(name: str) -> str:
+    with suppress(metadata.PackageNotFoundError):
+        return f"{name}=={metadata.version(name)}"
+    return name
+
+
+def _write_loader(draft: Path) -> Path:
+    """MLflow puts its folder on the path, so the source lies one level further down."""
+    code = (resources.files(_PACKAGE) / "pyfunc" / "loader.py").read_bytes()
+    folder = draft / f"{_PACKAGE}_loader_{hashlib.sha256(code).hexdigest()[:10]}"
+    folder.mkdir()
+    (folder / "__init__.py").write_bytes(code)
+    _copy_source(resources.files(_PACKAGE), folder / _PACKAGE)
+    return folder
 
 
 def _copy_source(source: Any, target: Path) -> None:
@@ -115,28 +126,10 @@ def _copy_source(source: Any, target: Path) -> None:
             (target / entry.name).write_bytes(entry.read_bytes())
 
 
-@dataclass(frozen=True)
-class _Scorer:
-    estimator: Any
-    interval: float | None
-
-    def get_raw_model(self) -> Any:
-        return self.estimator
-
-    def predict(self, data: Any, params: Any = None) -> pd.DataFrame:
-        frame, features = pd.DataFrame(data), model_of(self.estimator).binning.features
-        for one in (one for one in features if one.kind in TIME_KINDS and one.name in frame):
-            if pd.api.types.infer_dtype(frame[one.name]) == "string":  # As JSON holds times.
-                frame = frame.assign(
-                    **{one.name: frame[one.name].map(_time_from, na_action="ignore")}
-                )
-        return self.estimator.predict_frame(frame, self.interval).iloc[:, frame.shape[1] :]
-
-
-def _time_from(text: str) -> pd.Timestamp:
-    moment = pd.Timestamp(isoparse(text))
-    return moment.tz_convert("UTC").tz_localize(None) if moment.tzinfo else moment
-
-
-def _load_pyfunc(path: str, model_config: dict[str, Any] | None = None) -> _Scorer:
-    return _Scorer(load(path), (model_config or {}).get("interval"))
+def _load_pyfunc(path: str, model_config: dict[str, Any] | None = None) -> Scorer:
+    # A model of format 1 has put its own source on the path, where new workers would find it.
+    code = Path(path).resolve().parents[1] / "code"
+    if (code / _PACKAGE).exists() and not Path(__file__).resolve().is_relative_to(code):
+        sys.path[:] = [one for one in sys.path if Path(one).resolve() != code]
+    accept_csv()
+    return Scorer(load(path), (model_config or {}).get("interval"))

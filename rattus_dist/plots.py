@@ -1,5 +1,6 @@
 """Pictures. Each function draws on the given matplotlib axes, or on new ones, and returns them."""
 
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -27,6 +28,9 @@ __all__ = [
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#000000"]
 _HARM, _GUIDE, _UNCLEAR = "#d55e00", "#777777", "#c4cbd2"
+# SVG may not hold these.
+_UNPRINTABLE = r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ufffe\uffff]"
+_EAST_ASIAN_FONTS = r"CJK|Noto Sans (JP|SC|KR)|YaHei|Yu Gothic|Malgun|PingFang|Hiragino|WenQuanYi"
 
 
 def _axes(ax: Any, height: float = 4.0, width: float = 6.4) -> Any:
@@ -44,8 +48,19 @@ def _colour(number: int) -> str:
 
 def _literal(text: object) -> str:
     """matplotlib would typeset text between dollar signs, and hide a label after an underscore."""
-    text = str(text).replace("$", r"\$")
+    text = re.sub(_UNPRINTABLE, " ", str(text)).replace("$", r"\$")
     return " " + text if text.startswith("_") else text
+
+
+def _with_glyphs(ax: Any) -> Any:
+    """matplotlib's own font has no Chinese, Japanese or Korean, so installed ones follow it."""
+    legend = ax.get_legend()
+    texts = [*ax.get_yticklabels(), *(legend.get_texts() if legend else ())]
+    for text in (one for one in texts if max(one.get_text(), default="") >= "\u2e80"):
+        fonts = require("matplotlib.font_manager", "plot").fontManager.ttflist
+        names = sorted({one.name for one in fonts if re.search(_EAST_ASIAN_FONTS, one.name)})
+        text.set_fontfamily([*text.get_fontfamily(), *names])
+    return ax
 
 
 def _confidence(alpha: float) -> str:
@@ -74,7 +89,7 @@ def _with_legend(ax: Any) -> Any:
         bbox_to_anchor=(0, 1),
         borderaxespad=0.2,
     )
-    return ax
+    return _with_glyphs(ax)
 
 
 def _curve(evaluation: Evaluation, name: str, label: str, ax: Any) -> Any:
@@ -194,7 +209,7 @@ def plot_leaf_effects(tree: HoldsModel, alpha: float = 0.10, ax: Any = None) -> 
     ax.legend(
         legend.values(), legend, frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1)
     )
-    return ax
+    return _with_glyphs(ax)
 
 
 def _measured_importances(found: pd.DataFrame, ax: Any) -> Any:
@@ -207,7 +222,7 @@ def _measured_importances(found: pd.DataFrame, ax: Any) -> Any:
     ax.set_yticks(heights, list(map(_literal, names)))
     ax.set(xlabel="Variance of the effect that it finds")
     ax.locator_params(axis="x", nbins=4)
-    return ax
+    return _with_glyphs(ax)
 
 
 def plot_importances(
@@ -227,4 +242,4 @@ def plot_importances(
     ax.barh(range(len(top)), 100 * shares[top], color=_colour(0))
     ax.set_yticks(range(len(top)), [_literal(fitted.binning.names[j]) for j in top])
     ax.set(xlabel=f"{fitted.SHARES[key].replace('^2', '²')} (%)")
-    return ax
+    return _with_glyphs(ax)

@@ -213,7 +213,7 @@ def reading(
     **flags: Any,
 ) -> Iterator[tuple[str, "ReadOptions"]]:
     """Connect as `reading_options` ask. Gives the engine's name and how to read."""
-    from rattus_dist.files.filters import with_dates
+    from rattus_dist.files.conditions import with_dates
     from rattus_dist.files.opening import ReadOptions
     from rattus_dist.tables.connecting import connect
 

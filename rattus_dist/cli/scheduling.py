@@ -42,6 +42,8 @@ def retrain(config: str, as_json: bool, engine: str | None, **flags: Any) -> Non
         f"Current version: {outcome.current}",
         f"Report: {outcome.report}",
     ]
+    if outcome.is_new and outcome.decision and settings.policy is not None:
+        lines.append(outcome.decision["text"])
     if settings.score is not None and (written := outcome.written) is not None:
         lines.append(f"Scored {written.n_rows:,} rows into {settings.score.output}")
         lines += [settings.wording.actions(written.actions)] if written.actions else []
@@ -53,7 +55,7 @@ def retrain(config: str, as_json: bool, engine: str | None, **flags: Any) -> Non
     }
     facts |= {name: getattr(outcome, name) for name in ("is_new", "current", "report")}
     facts["n_scored"], facts["actions"] = outcome.written or (None, None)
-    facts["decision"] = entry.run.get("decision")
+    facts["decision"] = outcome.decision
     emit(as_json, facts | {"metrics": entry.run["metrics"]}, "\n".join(lines))
     if event in ("rejected", "held"):
         raise SystemExit(EXIT_REJECTED)

@@ -186,7 +186,7 @@ def _judge(
     )
     facts: dict[str, Any] = {"evaluation": found.evaluation.to_dict()}
     text = f"\n\nHeld out: {found.evaluation!r}"
-    if policy is not None:
+    if gains is not None:
         facts |= {"policy": records(gains.reset_index()), "decision": found.decision.facts(arms)}
         text += (
             f"\n\nOn those rows, with their share of any budget:\n{policy_text(facts['policy'])}"

@@ -8,7 +8,7 @@ from typing import Any
 
 from rattus_dist.batch_scoring import open_to_score, write_scores
 from rattus_dist.deciding.trial import trial_of
-from rattus_dist.display.summary import describe
+from rattus_dist.display.summary import describe, trimming_text
 from rattus_dist.errors import DataError, RattusWarning, listing
 from rattus_dist.estimators.base import HonestEstimator
 from rattus_dist.evaluation.targeting import (
@@ -76,14 +76,15 @@ def _require_listable(request: Request, columns: Sequence[str]) -> None:
 
 
 def _fit(estimator: HonestEstimator, table: Any, request: Request) -> list[str]:
-    """Gives its warnings, which the report repeats."""
+    """Gives its warnings, which the report repeats. Of trimming it speaks in its own words."""
     roles = dict(request.roles)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RattusWarning)
         estimator.fit(table, roles.pop("outcome"), features=request.features, **roles)
     for one in caught:
         warnings.warn(one.message, stacklevel=1)
-    return list(dict.fromkeys(str(one.message) for one in caught if one.category is RattusWarning))
+    said = dict.fromkeys(str(one.message) for one in caught if one.category is RattusWarning)
+    return [one for one in said if one != trimming_text(model_of(estimator))]
 
 
 def run_decide(
@@ -105,6 +106,8 @@ def run_decide(
     cautions, model = _fit(estimator, table, request), model_of(estimator)
     prices = prices_of(policy, model)
     listed, id_col = open_to_score(model, engine, path, listed_how, None, policy)
+    if lacking := [one for one in (*model.binning.names, *prices.names) if not listed.has(one)]:
+        raise DataError(f"{path} gets the list, but has no column {listing(lacking)}.")
     with (
         audience_in(model, listed, prices, id_col, codes=True) as audience,
         trial_of(estimator, table, prices, request.holdout) as trial,

@@ -12,8 +12,9 @@ from rattus_dist.inference.balance import Where
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.trees import LEAF
 from rattus_dist.models.forest import ForestModel
-from rattus_dist.reading.binning import FIRST_LEVEL, MISSING, OTHER, Binning, Feature
+from rattus_dist.reading.binning import Binning, Feature
 from rattus_dist.reading.columns import TIME_KINDS
+from rattus_dist.reading.levels import FIRST_LEVEL, MISSING, OTHER
 
 
 @dataclass(frozen=True)

@@ -46,17 +46,15 @@ def headline(model: Model, noun: str = "rows") -> str:
     )
 
 
-def trimming_text(model: Model, noun: str = "rows") -> str:
+def trimming_text(model: Model, noun: str = "rows", has_counts: bool = True) -> str:
     """Whom the average effect describes, if the model's own propensity left some rows out."""
-    n_rows, kept = (
-        model.n_rows + model.n_trimmed,
-        model.propensity.kept if model.propensity else None,
-    )
+    n_rows = model.n_rows + model.n_trimmed
+    kept = model.propensity.kept if model.propensity else None
     percent = significant(100 * model.n_trimmed / n_rows, 2)
+    who = f"{model.n_trimmed:,} of {n_rows:,} {noun} ({percent}%)" if has_counts else f"some {noun}"
     text = (
-        f"{model.n_trimmed:,} of {n_rows:,} {noun} ({percent}%) "
-        f"had under a {100 * model.roles.trim * 2 / len(model.arms):.2g}% chance of some arm, so "
-        "they are trimmed. The average effect describes the others"
+        f"{who} had under a {100 * model.roles.trim * 2 / len(model.arms):.2g}% chance of some "
+        "arm, so they are trimmed. The average effect describes the others"
     )
     if kept is None or model.n_trimmed < 0.01 * n_rows:
         return f"{text}."

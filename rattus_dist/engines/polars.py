@@ -1,5 +1,6 @@
 """Polars frames as local tables, which give their results as frames of the same kind."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -9,17 +10,32 @@ import pyarrow as pa
 
 from rattus_dist.batches import batch_rows
 from rattus_dist.engines.base import RowFunction, Table
-from rattus_dist.engines.local import FileTable, MemoryTable
+from rattus_dist.engines.local import LocalTable, MemoryTable
 from rattus_dist.engines.streams import Spool, SpooledTable
-from rattus_dist.files.source import Source
+from rattus_dist.engines.threads import Piece
+from rattus_dist.errors import DataError, warn
+
+# Steps of a query's plan, which lists the last one first.
+_SHUFFLING = r"^\s*(\w+\[maintain_order: false|(\w+ )*JOIN\b)"
+_SORTING = r"^\s*SORT BY"
 
 
 def polars_table(data: Any, threads: int) -> Table:
     return _Lazy(data, threads) if isinstance(data, pl.LazyFrame) else _Eager(data, threads)
 
 
-def _as_arrow(frame: pl.DataFrame) -> pa.Table:
-    return frame.to_arrow(compat_level=pl.CompatLevel.oldest())
+def _as_arrow(column: pl.Series) -> pa.Array:
+    """Only columns that are used come here, so the others may have any type."""
+    if str(column.dtype) in ("Int128", "UInt128"):  # Arrow has none. As text they are still ids.
+        decimals = column.cast(pl.Decimal(38, 0), strict=False)
+        column = (
+            decimals if decimals.null_count() == column.null_count() else column.cast(pl.String)
+        )
+    if column.dtype == pl.Object or column.dtype.is_nested():
+        raise DataError(
+            f"Column {column.name!r} has the type {column.dtype}; convert it to numbers or to text."
+        )
+    return column.to_arrow(compat_level=pl.CompatLevel.oldest())
 
 
 def _with(function: RowFunction, frame: pl.DataFrame, values: Any) -> pl.DataFrame:
@@ -29,47 +45,83 @@ def _with(function: RowFunction, frame: pl.DataFrame, values: Any) -> pl.DataFra
 
 
 class _Eager(MemoryTable):
-    def __init__(self, frame: pl.DataFrame, threads: int) -> None:
-        super().__init__(_as_arrow(frame), threads)
+    def __init__(
+        self, frame: pl.DataFrame, threads: int, extra: Mapping[str, Any] | None = None
+    ) -> None:
+        outline = pa.table(dict.fromkeys(frame.columns, pa.nulls(len(frame))))
+        super().__init__(outline, threads, extra)
         self._frame = frame
 
     def name_of(self, values: Any) -> str | None:
         is_named = isinstance(values, pl.Series) and values.name in self._frame.columns
         return values.name if is_named and values.equals(self._frame[values.name]) else None
 
+    def attach(self, arrays: Mapping[str, Any]) -> "_Eager":
+        return _Eager(self._frame, self.threads, super().attach(arrays)._extra)
+
+    def _column(self, name: str) -> Any:
+        return self._extra[name] if name in self._extra else _as_arrow(self._frame[name])
+
     def to_frame(self, function: RowFunction) -> pl.DataFrame:
         self.require_free(function)
         return _with(function, self._frame, self._values(function))
-
-
-def _batches(frame: pl.LazyFrame, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
-    chosen = frame.select(pl.nth([frame.collect_schema().names().index(one) for one in columns]))
-    for part in chosen.collect_batches(chunk_size=batch_rows(len(columns))):
-        yield from _as_arrow(part).to_batches()
 
 
 def _scored(function: RowFunction, frame: pl.DataFrame) -> pl.DataFrame:
     return _Eager(frame, 1).to_frame(function)
 
 
-class _Lazy(FileTable):
-    def __init__(self, frame: pl.LazyFrame, threads: int) -> None:
-        self._frame, self._empty = frame, pl.DataFrame(schema=frame.collect_schema())
-        super().__init__(Source(_as_arrow(self._empty).schema, [partial(_batches, frame)]), threads)
+def _batch_of(frame: pl.DataFrame) -> pa.RecordBatch:
+    return pa.record_batch([_as_arrow(one.rechunk()) for one in frame], frame.columns)
 
-    def _spooled(self) -> SpooledTable:
-        """For work that goes by position, since a query's order can differ between its runs."""
-        return SpooledTable(
-            Spool(self._source.schema, _batches(self._frame, self.columns)), self.threads
+
+class _Lazy(LocalTable):
+    """A query's rows can differ between its runs, so the columns in use are copied to disk."""
+
+    def __init__(
+        self, frame: pl.LazyFrame, threads: int, extra: Mapping[str, Any] | None = None
+    ) -> None:
+        self._frame, self._empty = frame, pl.DataFrame(schema=frame.collect_schema())
+        self._extra, self.threads = dict(extra or {}), threads
+        self.columns = [*self._empty.columns, *self._extra]
+        self._copies: list[Spool] = []
+
+    def _copy_with(self, names: Sequence[str]) -> Spool:
+        if not (self._copies and set(names) <= set(self._copies[0].schema.names)):
+            chosen = self._frame.select(pl.nth(list(map(self._empty.columns.index, names))))
+            parts: Iterator[pl.DataFrame] = chosen.collect_batches(
+                chunk_size=batch_rows(len(names))
+            )
+            self._copies[:] = [Spool(_batch_of(self._empty[names]).schema, map(_batch_of, parts))]
+        return self._copies[0]
+
+    def _pieces(self, columns: Sequence[str]) -> list[Piece]:
+        own = [name for name in columns if name not in self._extra] or self.columns[:1]
+        return SpooledTable(self._copy_with(own), self.threads).attach(self._extra)._pieces(columns)
+
+    def _is_shuffled(self) -> bool:
+        plan = self._frame.explain(optimized=False)
+        last = re.search(f"(?P<sorts>{_SORTING})|{_SHUFFLING}", plan, re.M)
+        return last is not None and not last["sorts"]
+
+    def _by_position(self, what: str) -> Table | None:
+        """The table as `collect` gives it, if the query does not fix its order."""
+        if not self._is_shuffled():
+            return None
+        warn(
+            "This LazyFrame has a join, a group_by or a unique, so its rows may come in another "
+            f"order each time, and {what}. Sort it last, or collect it first."
         )
+        return _Eager(self._frame.collect(), self.threads)
 
     def attach(self, arrays: Mapping[str, Any]) -> Table:
-        return self._spooled().attach(arrays)
+        if (collected := self._by_position("arrays beside it go by position")) is not None:
+            return collected.attach(self._extra | dict(arrays))
+        return _Lazy(self._frame, self.threads, self._extra | dict(arrays))
 
     def to_array(self, function: RowFunction) -> Any:
-        if function.order is not None:
-            return self._spooled().to_array(function)
-        return super().to_array(function)
+        collected = self._by_position("only predict_frame keeps each score with its row")
+        return super().to_array(function) if collected is None else collected.to_array(function)
 
     def to_frame(self, function: RowFunction) -> pl.LazyFrame:
         self.require_free(function)

@@ -10,12 +10,15 @@ from typing import Any
 
 import pyarrow as pa
 
-from rattus_dist.batches import batch_of, resized, to_arrow
+from rattus_dist.batches import batch_of, empty_batch, resized, to_arrow
 from rattus_dist.engines.local import FileTable, one_column
+from rattus_dist.errors import DataError
 from rattus_dist.files.source import Source
 
-# So that one stream can be passed to several calls.
-_SPOOLS: weakref.WeakKeyDictionary[Any, "Spool"] = weakref.WeakKeyDictionary()
+# By a stream's `id`, so that it can be passed to several calls. None if its copying broke off.
+_SPOOLS: dict[int, "Spool | None"] = {}
+# Streams whose end cannot be seen. While they are held, no other object gets their `id`.
+_HELD: list[Any] = []
 
 
 class Spool:
@@ -24,7 +27,7 @@ class Spool:
     def __init__(self, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> None:
         self._folder = tempfile.mkdtemp(prefix="rattus-stream-")
         weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
-        self.schema, self.starts = _plain(pa.RecordBatch.from_pylist([], schema)).schema, [0]
+        self.schema, self.starts = _plain(empty_batch(schema)).schema, [0]
         for batch in resized(map(_plain, batches)):
             path = str(Path(self._folder, str(len(self.starts) - 1)))
             with pa.ipc.new_file(path, batch.schema) as file:
@@ -53,6 +56,26 @@ def _plain(batch: pa.RecordBatch) -> pa.RecordBatch:
     return pa.RecordBatch.from_arrays(columns, batch.schema.names)
 
 
+def _is_read_once(stream: Any) -> bool:
+    """Others, such as a database's query, start again each time."""
+    return any(hasattr(type(stream), name) for name in ("read_next_batch", "__next__"))
+
+
+def _remember(stream: Any) -> None:
+    """For as long as it lives."""
+    _SPOOLS[id(stream)] = None
+    try:
+        weakref.finalize(stream, _SPOOLS.pop, id(stream), None)
+    except TypeError:
+        _HELD.append(stream)
+
+
+def _spool_of(stream: Any) -> Spool:
+    if not isinstance(stream, pa.RecordBatchReader):
+        stream = pa.RecordBatchReader._import_from_c_capsule(stream.__arrow_c_stream__())
+    return Spool(stream.schema, stream)
+
+
 class SpooledTable(FileTable):
     def __init__(self, spool: Spool, threads: int, extra: Mapping[str, Any] | None = None) -> None:
         self._spool, self._extra = spool, dict(extra or {})
@@ -64,12 +87,18 @@ class SpooledTable(FileTable):
 
     @classmethod
     def of(cls, stream: Any, threads: int) -> "SpooledTable":
-        if not isinstance(stream, pa.RecordBatchReader):
-            reader = pa.RecordBatchReader._import_from_c_capsule(stream.__arrow_c_stream__())
-            return cls(Spool(reader.schema, reader), threads)
-        if stream not in _SPOOLS:
-            _SPOOLS[stream] = Spool(stream.schema, stream)
-        return cls(_SPOOLS[stream], threads)
+        key = id(stream)
+        if key not in _SPOOLS:
+            if not _is_read_once(stream):
+                return cls(_spool_of(stream), threads)
+            _remember(stream)
+            _SPOOLS[key] = _spool_of(stream)
+        if (spool := _SPOOLS[key]) is None:
+            raise DataError(
+                "An earlier call was interrupted while it read this stream, so some rows are gone. "
+                "Open the stream anew."
+            )
+        return cls(spool, threads)
 
     def attach(self, arrays: Mapping[str, Any]) -> "SpooledTable":
         extra = {

@@ -8,7 +8,7 @@ from rattus_dist.inference import links
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
-from rattus_dist.reading.binning import FIRST_LEVEL, OTHER
+from rattus_dist.reading.levels import FIRST_LEVEL, OTHER
 from rattus_dist.regression.cross_fitting import CrossFitted
 from rattus_dist.regression.target_encoding import LongCategory
 

@@ -17,7 +17,7 @@ from rattus_dist.kernels.products import Products
 from rattus_dist.kernels.quantiles import even_cuts
 from rattus_dist.kernels.trees import Trees
 from rattus_dist.models.stages import EffectTerms
-from rattus_dist.reading.binning import FIRST_LEVEL, MISSING, OTHER
+from rattus_dist.reading.levels import FIRST_LEVEL, MISSING, OTHER
 from rattus_dist.regression.inputs import Input, shares_of
 from rattus_dist.regression.irls import WorkingResiduals
 from rattus_dist.regression.problem import Fit

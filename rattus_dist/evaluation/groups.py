@@ -30,9 +30,10 @@ from rattus_dist.inference.totals import Summands, Totals, summed
 from rattus_dist.kernels.blocks import Block, OfBlock
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.reading.arms import arm_from
-from rattus_dist.reading.binning import FIRST_LEVEL, MISSING, Feature, cut_numbers
+from rattus_dist.reading.binning import Feature, cut_numbers
 from rattus_dist.reading.column_values import ColumnValues
 from rattus_dist.reading.columns import LABEL_KINDS
+from rattus_dist.reading.levels import FIRST_LEVEL, MISSING
 
 MOST_GROUPS, QUANTILES, _FEW_VALUES = 254, 5, 12
 

@@ -26,6 +26,7 @@ from rattus_dist.models.holder import model_of
 from rattus_dist.models.wrapped import inner_model, unwrapped, with_own_columns
 from rattus_dist.reading.arms import require_same_arms
 from rattus_dist.reading.encoding import probability_columns
+from rattus_dist.reading.meanings import warn_of_zone
 from rattus_dist.reading.profile import Profile
 from rattus_dist.reading.roles import Roles, is_attached
 from rattus_dist.reading.rows import probabilities_of
@@ -118,6 +119,9 @@ def model_rows(
     ranked = Predictions(models[:_MOST_RANKED_MODELS], names, [], False, False, folds)
     with first_scan(table, roles, ranked.scores if ranks else None) as scan:
         require_same_arms(scan.profile.arms, model.arms, str(roles.treatment))
+        for feature, name in zip(model.binning.features, roles.features):
+            # A worker's own warning reaches no one.
+            warn_of_zone(feature.name, feature.kind, scan.profile.kinds.get(name, "empty"))
         seen = _seen(model, scan.profile) if folds is None else 0.0
         is_keyed_alike = (roles.key_column is None) == (model.roles.key_column is None)
         # A row's key is known only after the scans.

@@ -1,20 +1,13 @@
 """From an ONNX model's inputs to bin codes."""
 
-from itertools import count
-
 import numpy as np
 
 from rattus_dist.errors import ParameterError
 from rattus_dist.exporting.graph import Graph, Name
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.reading.binning import (
-    FIRST_LEVEL,
-    FIRST_RARE_LEVEL,
-    MISSING,
-    OTHER,
-    Binning,
-    Feature,
-)
+from rattus_dist.reading.binning import Binning, Feature
+from rattus_dist.reading.levels import FIRST_RARE_LEVEL, MISSING, OTHER
+from rattus_dist.reading.meanings import DAY
 
 
 def codes_of(graph: Graph, binning: Binning, missing_text: str) -> tuple[Name, dict[int, Name]]:
@@ -36,8 +29,7 @@ def codes_of(graph: Graph, binning: Binning, missing_text: str) -> tuple[Name, d
 
 
 def _levels(feature: Feature) -> dict[str, int]:
-    rare = [] if feature.rare_levels is None else feature.rare_levels.to_pylist()
-    return dict([*zip(feature.levels, count(FIRST_LEVEL)), *zip(rare, count(FIRST_RARE_LEVEL))])
+    return {text: int(number) for text, number in feature.known.own.items()}
 
 
 def _search(graph: Graph, values: Name, edges: Array) -> Name:
@@ -52,8 +44,14 @@ def _search(graph: Graph, values: Name, edges: Array) -> Name:
     return graph.add("Sub", at, starts)
 
 
+def _quantities(graph: Graph, feature: Feature) -> Name:
+    if feature.kind != "date":
+        return feature.name
+    return graph.add("Mul", graph.add("Floor", graph.add("Div", feature.name, DAY)), DAY)
+
+
 def _of_numbers(graph: Graph, features: list[Feature]) -> Name:
-    values = graph.joined(*(graph.column(one.name) for one in features))
+    values = graph.joined(*(graph.column(_quantities(graph, one)) for one in features))
     n_below = _search(graph, values, np.array([one.search_edges for one in features]))
     is_missing = graph.add("Not", graph.add("Equal", values, values))
     is_missing = graph.add("Or", is_missing, [one.kind == "empty" for one in features])
@@ -66,12 +64,13 @@ def _of_text(graph: Graph, feature: Feature, missing_text: str) -> Name:
             f"ONNX has no null, so {missing_text!r} stands for missing text, but it is a level of "
             f"{feature.name!r}. Choose another missing_text."
         )
+    levels |= feature.known.synonyms | {missing_text: feature.known.of_null}
     found = graph.add(
         "LabelEncoder",
         feature.name,
         domain="ai.onnx.ml",
-        keys_strings=[missing_text, *levels],
-        values_int64s=[MISSING, *levels.values()],
+        keys_strings=list(levels),
+        values_int64s=list(levels.values()),
         default_int64=OTHER,
     )
     return graph.column(found)

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
-from rattus_dist.errors import DataError, ParameterError
+from rattus_dist.errors import DataError, ParameterError, warn
 from rattus_dist.files.csv_text import MOST_ROW_CHARACTERS, in_usual_quoting
 from rattus_dist.files.storage import Location
 
@@ -23,6 +23,7 @@ class Header(NamedTuple):
     """Before the first row of data."""
     cells: list[str]
     problem: str | None = None
+    caution: str | None = None
 
 
 def rows_of(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
@@ -63,6 +64,24 @@ def _widened(names: list[str], rows: Sequence[list[str]]) -> list[str] | None:
     return ["", *names] if is_named else None
 
 
+def _with_row_names(header: Header, rows: Sequence[list[str]], text: str, delimiter: str) -> Header:
+    """A cell too many looks the same as a row's name, unless that is a count in R's quotes."""
+    if len(re.findall(r'(?m)^"\d+"', text)) >= len(rows):
+        return header
+    found = f"has a header of {len(rows[0]) - 1} cells over rows of {len(rows[0])}"
+    # Two neighbours that are digits in every row may be one number.
+    for j in range(1, len(rows[0]) - 1) if delimiter == "," else ():
+        if all(re.fullmatch(r"\D{0,4}\d+,\d+\D{0,4}", ",".join(row[j : j + 2])) for row in rows):
+            split = ",".join(rows[0][j : j + 2])
+            remedy = "Quote numbers that have a comma, or give the first column a name"
+            return header._replace(problem=f"{found}, and {split!r} may be one number. {remedy}")
+    caution = (
+        f"{found}, so the first cell, such as {rows[0][0]!r}, is taken for the row's name and left "
+        "out. If a cell holds the delimiter instead, every column is shifted: quote that cell"
+    )
+    return header._replace(caution=caution)
+
+
 def _header_under(text: str, delimiter: str) -> Header:
     if '\\"' in text and isinstance(usual := in_usual_quoting(text, delimiter, False), str):
         text = usual
@@ -89,9 +108,10 @@ def _header_under(text: str, delimiter: str) -> Header:
         is_surely_row = _is_data(row) or len(_numbers_in(row)) == width
         is_row = is_surely_row or (_numbers_in(row) and 2 * len(above) > width)
         if has_names_above and len(above) != width and line_above == line - 1 and is_row:
-            names = _widened(above, [one for one, _ in rows[position:] if len(one) == width])
-            if names is not None:
-                return Header(fit, line_above, names)
+            below = [one for one, _ in rows[position:] if len(one) == width]
+            if (names := _widened(above, below)) is not None:
+                header, is_shifted = Header(fit, line_above, names), names == ["", *above]
+                return _with_row_names(header, below, text, delimiter) if is_shifted else header
             if is_surely_row:
                 problem = f"has a header of {len(above)} cells over rows of {width}"
                 return Header(fit, line, row, f"{problem}, with the delimiter {delimiter!r}")
@@ -116,4 +136,6 @@ def find_header(location: Location, text: str, delimiter: str | None) -> tuple[s
         best = max(found, key=lambda one: found[one].fit)
     if found[best].problem is not None:
         raise DataError(f"{location} {found[best].problem}.")
+    if found[best].caution is not None:
+        warn(f"{location} {found[best].caution}.")
     return best, found[best]

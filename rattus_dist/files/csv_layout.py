@@ -2,13 +2,12 @@
 
 import codecs
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
@@ -16,15 +15,12 @@ import pyarrow.csv
 from rattus_dist.errors import DataError, warn
 from rattus_dist.files import csv_text
 from rattus_dist.files.csv_header import find_header, rows_of
+from rattus_dist.files.csv_strays import MOST_WATCHED, Census
 from rattus_dist.files.storage import Location
 
 _GUESSED_ENCODING = "cp1252"
 # A row of only these is a gap, a rule, or units that say nothing.
 _BLANK = " \t\r\n\u00a0-\u2013\u2014"
-_TOTAL = (
-    r"(?i)^\s*((grand|sub|overall)[- ]?)?"
-    r"(total(s|e|es| general| général)?|sum(me)?|gesamt(ergebnis|summe)?|totaal)\s*:?\s*$"
-)
 
 
 @dataclass(frozen=True)
@@ -38,12 +34,12 @@ class Layout:
     """Spaces stand where Arrow's parser would not skip them."""
     doubt: str | None = None
     """If the encoding is a guess, the error for any text that is not ASCII and is used."""
-    n_rows: int | None = None
-    """If the file has one more, which holds totals."""
+    strays: tuple[int, ...] = ()
+    """The numbers of the rows to leave out."""
 
     @classmethod
     def of(cls, location: Location, encoding: str | None, delimiter: str | None) -> "Layout":
-        """From the file's first bytes. `checked` looks at the rest."""
+        """From the file's first bytes. `decodable` and `without_strays` look at the rest."""
         with csv_text.opened(location) as file:
             head = file.read(csv_text.HEAD_BYTES)
         found = csv_text.encoding_of(location, head, encoding)
@@ -58,43 +54,41 @@ class Layout:
             is_padded = any(f'{delimiter} "' in part + '"' for part in text.split('"')[:-1:2])
         return cls(location, found, delimiter, header.n_lines, header.cells, is_padded)
 
-    def checked(self, may_guess: bool) -> "Layout":
+    def decodable(self, may_guess: bool) -> "Layout":
         if (problem := csv_text.undecodable(self.location, self.encoding)) is None:
-            return self._without_totals()
+            return self
         if not (may_guess and self.encoding == "utf-8"):
             raise DataError(problem)
-        guessed = Layout.of(self.location, _GUESSED_ENCODING, self.delimiter)
-        return replace(guessed, doubt=problem)._without_totals()
+        return replace(Layout.of(self.location, _GUESSED_ENCODING, self.delimiter), doubt=problem)
 
-    def _without_totals(self) -> "Layout":
-        n_rows, last, n_labels = 0, [], np.zeros(len(self.header), int)
+    def without_strays(self, used: Sequence[int], ids: Sequence[int]) -> "Layout":
+        """The arguments are positions of columns. With no id, an unused first one stands in."""
+        watched = list(dict.fromkeys([*range(len(self.header))[:3], *ids, *used]))[:MOST_WATCHED]
+        census = Census(watched, ids or [0] * (0 not in used), self.delimiter)
+        n_rows = n_overlong = 0
         for columns in (columns for columns in self.cells() if len(columns[0])):
             self._check_line_breaks(columns)
-            n_rows, last = n_rows + len(columns[0]), [one[-1].as_py().strip() for one in columns]
-            n_labels[:3] += [
-                pc.sum(pc.match_substring_regex(one, _TOTAL)).as_py() for one in columns[:3]
-            ]
-        if n_rows < 3:
-            return self
-        first = next(j for j, cell in enumerate([*last, "end"]) if cell)
-        is_labelled = pc.match_substring_regex(pa.array(last), _TOTAL).to_pylist()
-        has_label = any(is_labelled[j] and n_labels[j] == 1 for j in range(len(last)))
-        if not (has_label or ((first > 0 or any(is_labelled)) and self._sums_up(last))):
-            return self
-        warn(
-            f"The last row of {self.location} holds totals, so it is left out: "
-            f"{self.delimiter.join(last)[:60]!r}."
-        )
-        return replace(self, n_rows=n_rows - 1)
-
-    def _sums_up(self, last: list[str]) -> bool:
-        """Whether one of these cells is the sum of the several above it."""
-        sums, n_filled = np.zeros((2, len(last)))
-        for columns in self.cells():
-            values = np.array([_as_numbers(column.to_pylist()) for column in columns])
-            sums, n_filled = sums + np.nansum(values, 1), n_filled + (np.abs(values) > 0).sum(1)
-        own = _as_numbers(last)
-        return bool((np.isclose(sums, 2 * own, 1e-6, 0) & (n_filled > 10) & (own != 0)).any())
+            census.add(columns)
+            n_rows += len(columns[0])
+            if not self.header[-1].strip():
+                n_overlong += pc.sum(pc.not_equal(pc.utf8_trim(columns[-1], _BLANK), "")).as_py()
+        if n_overlong:
+            warn(
+                f"{self.location} has a cell after the last named column in {n_overlong:,} of "
+                f"{n_rows:,} rows. If a cell there holds the delimiter, the others are shifted."
+            )
+        certain, doubtful = census.strays(self.cells)
+        if certain:
+            warn(
+                f"{self.location} holds totals, units or a note in {_rows_text(certain)}. That is "
+                "no customer, so it is left out."
+            )
+        if doubtful:
+            warn(
+                f"{self.location} may hold totals or a note in {_rows_text(doubtful)}, which is "
+                "unlike the other rows. It is kept; if it is no customer, remove it."
+            )
+        return replace(self, strays=tuple(sorted(certain)))
 
     def _check_line_breaks(self, columns: list[pa.Array]) -> None:
         """Two stray quotes can pair up. The cell between them then has the shape of whole rows."""
@@ -111,15 +105,15 @@ class Layout:
 
     def cells(self) -> Iterator[list[pa.Array]]:
         """Columns of text, a batch at a time, without the blank rows."""
-        parse, n_left = self._padded_cells if self.is_padded else self._plain_cells, self.n_rows
+        parse, start = self._padded_cells if self.is_padded else self._plain_cells, 0
         with csv_text.opened(self.location) as file:
             text = io.TextIOWrapper(file, self.encoding, "replace", newline="")
             list(islice(text, self.n_header_lines))
             for chunk in csv_text.chunks(self.location, text, self.delimiter, self.is_padded):
                 columns = _without_blank_rows(parse(chunk))
-                if n_left is not None:
-                    columns = [column[:n_left] for column in columns]
-                    n_left -= len(columns[0])
+                rows, start = start + np.arange(len(columns[0])), start + len(columns[0])
+                if self.strays and (is_stray := np.isin(rows, self.strays)).any():
+                    columns = [column.filter(pa.array(~is_stray)) for column in columns]
                 yield columns
 
     def _ragged(self, n_cells: int, text: str) -> DataError:
@@ -164,10 +158,9 @@ class Layout:
         return [pa.array(one, pa.string()) for one in list(zip(*rows)) or [()] * len(self.header)]
 
 
-def _as_numbers(cells: list[str]) -> Any:
-    return pd.to_numeric(pd.Series(cells, dtype=object).str.replace(",", "."), "coerce").to_numpy(
-        float
-    )
+def _rows_text(rows: dict[int, str]) -> str:
+    more = f", and {len(rows) - 1:,} more" * (len(rows) > 1)
+    return f"data row {min(rows) + 1:,} ({rows[min(rows)][:60]!r}){more}"
 
 
 def _without_blank_rows(columns: list[pa.Array]) -> list[pa.Array]:

@@ -11,7 +11,8 @@ import pyarrow.compute as pc
 from rattus_dist.batches import batch_of
 from rattus_dist.errors import DataError, ParameterError, listing, warn
 from rattus_dist.files.csv_layout import Layout
-from rattus_dist.files.csv_types import Mark, Reading, Survey
+from rattus_dist.files.csv_text import is_blank
+from rattus_dist.files.csv_types import KnownForms, Mark, Reading, Survey
 from rattus_dist.files.listing import Listing
 from rattus_dist.files.source import Needs, Source, as_written
 from rattus_dist.limits import MAX_FEATURES
@@ -72,10 +73,17 @@ def _decimal_mark(given: str | None, delimiter: str, used: Sequence[Survey]) -> 
     return Mark("dot" if delimiter == "," and not proven and not has_commas else None)
 
 
+def _without_strays(layout: Layout, positions: Mapping[str, int], needs: Needs) -> Layout:
+    ids = [j for name, j in positions.items() if needs.columns.get(name) == "id"]
+    used = [j for name, j in positions.items() if needs.want(name) != "id"]
+    return layout.without_strays(used, ids)
+
+
 def _surveys(
     layouts: Sequence[Layout], positions: Sequence[Mapping[str, int]], needs: Needs
 ) -> dict[str, Survey]:
-    surveys = {name: Survey(name) for name in positions[0]}
+    known: KnownForms = {}
+    surveys = {name: Survey(name, needs.want(name), known) for name in positions[0]}
     for layout, own in zip(layouts, positions):
         if own.keys() != surveys.keys():
             raise DataError(
@@ -105,17 +113,18 @@ def csv_source(
     delimiter: str | None = None,
     decimal: str | None = None,
 ) -> Source:
-    layouts = [Layout.of(file, encoding, delimiter) for file in listed.files]
+    files = [file for file in listed.files if not is_blank(file)] or listed.files
+    layouts = [Layout.of(file, encoding, delimiter) for file in files]
     _names(layouts[0].header, needs)  # What the header shows is refused before the rows are read.
-    layouts = [layout.checked(may_guess=encoding is None) for layout in layouts]
+    layouts = [layout.decodable(may_guess=encoding is None) for layout in layouts]
     positions = [_names(layout.header, needs) for layout in layouts]
+    layouts = [_without_strays(*pair, needs) for pair in zip(layouts, positions)]
     surveys = _surveys(layouts, positions, needs)
 
-    wants = {name: needs.columns.get(name, needs.others) for name in surveys}
-    used = [surveys[name] for name, want in wants.items() if want in ("any", "number")]
+    used = [one for one in surveys.values() if one.want in ("any", "number")]
     mark = _decimal_mark(decimal, layouts[0].delimiter, used)
     readings = {
-        name: (name, survey.reading(wants[name], mark, needs.levels.get(name, ())))
+        name: (name, survey.reading(mark, needs.levels.get(name, ())))
         for name, survey in surveys.items()
     }
     for name, (_, reading) in list(readings.items()) if needs.keeps_writing else []:

@@ -68,10 +68,21 @@ def opened(location: Location) -> Iterator[IO[bytes]]:
             ) from None
 
 
+def is_blank(location: Location) -> bool:
+    with opened(location) as file:
+        head = file.read(1024)
+    return len(head) < 1024 and not head.strip(b" \t\r\n\0\xef\xbb\xbf\xff\xfe")
+
+
 def encoding_of(location: Location, head: bytes, given: str | None) -> str:
     """Refuses what is no text."""
+    unmarked = [
+        head[:1024].decode(name, "ignore").encode()
+        for mark, name in _MARKS.items()
+        if head.startswith(mark)
+    ]
     for mark, name in _OTHER_FORMATS.items():
-        if re.match(mark, head):
+        if re.match(mark, [*unmarked, head][0]):
             raise DataError(f"{location} is {name}, not CSV; save the table as CSV or Parquet.")
     for mark, name in _MARKS.items():
         if head.startswith(mark):

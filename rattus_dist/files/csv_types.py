@@ -9,11 +9,24 @@ import pyarrow.compute as pc
 
 from rattus_dist.errors import DataError, listing, warn
 from rattus_dist.files import spellings
-from rattus_dist.files.spellings import DATE, GROUPING, NO, TIME, YEAR_LAST, YES, ZONE, matches
+from rattus_dist.files.spellings import (
+    DATE,
+    GROUPING,
+    MISSING_NUMBER,
+    MISSING_TEXT,
+    NO,
+    TIME,
+    YEAR_LAST,
+    YES,
+    ZONE,
+    matches,
+    trimmed,
+)
+from rattus_dist.limits import MAX_ARMS
 
-MISSING_TEXT = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "\\N"]
-# Among text these may be meant, as the name of an arm or a level.
-_MISSING_NUMBER = [*MISSING_TEXT, "None", "none", "na", "NaT", "Null", "-", ".", "?"]
+KnownForms = dict[str, frozenset[str]]
+"""By a cell's shape. A file's columns share one, since each pattern takes long to compile."""
+_MOST_KNOWN = 100_000
 
 
 def _number(mark: str) -> str:
@@ -36,6 +49,7 @@ _FORMS = {
     "date": DATE,
     "timestamp": DATE + TIME,
     "instant": DATE + TIME + ZONE,
+    "duration": spellings.DURATION,
     "year last": YEAR_LAST + ".*",
     "numeric": spellings.MEASURED,
 }
@@ -53,6 +67,7 @@ _TYPES = {
     "date": pa.date32(),
     "timestamp": pa.timestamp("us"),
     "instant": pa.timestamp("us", "UTC"),
+    "duration": pa.duration("us"),
     "text": pa.string(),
     "written": pa.string(),
 }
@@ -65,12 +80,30 @@ _READABLE = {
     "date": {"date"},
     "timestamp": {"date", "timestamp"},
     "instant": {"instant"},
+    "duration": {"duration"},
 }
 
 
-def _cleaned(cells: pa.Array, missing: list[str]) -> pa.Array:
-    cells = pc.utf8_trim_whitespace(cells)
-    return pc.if_else(pc.is_in(cells, pa.array(missing)), pa.scalar(None, pa.string()), cells)
+def _forms_of(shapes: pa.Array, known: KnownForms) -> list[frozenset[str]]:
+    if len(known) > _MOST_KNOWN:
+        known.clear()
+    texts = shapes.to_pylist()
+    if new := [text for text in texts if text not in known]:
+        bare, units = spellings.bare_amounts(pa.array(new, pa.string()))
+        forms = {form: matches(bare, pattern).to_pylist() for form, pattern in _FORMS.items()}
+        for j, (text, unit) in enumerate(zip(new, units.to_pylist())):
+            known[text] = frozenset(form for form, found in forms.items() if found[j])
+            if unit is not None:
+                known[text] = known[text] - {"whole", "padded"} | {_UNIT + unit, "numeric"}
+    return [known[text] for text in texts]
+
+
+def _are_plain_integers(cells: pa.Array) -> bool:
+    """Whether they come back as they are written."""
+    try:
+        return cells.cast(pa.int64()).cast(pa.string()).equals(cells)
+    except pa.ArrowInvalid:
+        return False
 
 
 @dataclass(frozen=True)
@@ -92,10 +125,12 @@ class Reading:
             return pc.if_else(pc.equal(cells, ""), pa.scalar(None, pa.string()), cells)
         if self.kind == "text":
             is_known = pc.is_in(cells, pa.array(self.levels, pa.string()))
-            return pc.if_else(is_known, cells, _cleaned(cells, MISSING_TEXT))
-        cells = _cleaned(cells, _MISSING_NUMBER)
+            return pc.if_else(is_known, cells, trimmed(cells, MISSING_TEXT))
+        cells = trimmed(cells, MISSING_NUMBER)
         if self.kind == "boolean":
             return pc.starts_with(pc.replace_substring_regex(cells, "^[YyTt]", "1"), "1")
+        if self.kind == "duration":
+            return spellings.durations(cells)
         if self.unit is not None:
             cells = spellings.bare_amounts(cells)[0]
         if self.kind == "comma":
@@ -112,28 +147,32 @@ class Reading:
 class Survey:
     """Counts a column's cells by the set of forms that each has."""
 
-    def __init__(self, name: str) -> None:
-        self.name = name
+    def __init__(self, name: str, want: str, known: KnownForms) -> None:
+        """`want` is as in `Needs`."""
+        self.name, self.want, self._known = name, want, known
         self._counts: Counter[frozenset[str]] = Counter()
         self._examples: dict[frozenset[str], tuple[int, str]] = {}
-        self._n_rows, self._is_int64, self._is_tidy = 0, True, True
+        self._n_rows, self._is_int64, self._has_values = 0, True, False
+        self._durations: set[str] = set()
         self._has_words = False  # Such as "none", which among numbers is missing.
         self._orders: set[str] = set()
 
     def add(self, cells: pa.Array) -> None:
-        cleaned = _cleaned(cells, _MISSING_NUMBER)
-        self._has_words |= cleaned.null_count > _cleaned(cells, MISSING_TEXT).null_count
-        self._is_tidy &= cleaned.fill_null("").equals(cells)
+        if self.want in ("id", "text"):
+            if self._is_int64 and self.want == "id":
+                filled = cells.filter(pc.not_equal(cells, ""))
+                self._has_values |= len(filled) > 0
+                self._is_int64 = _are_plain_integers(filled)
+            return
+        cleaned = trimmed(cells, MISSING_NUMBER)
+        self._has_words |= cleaned.null_count > trimmed(cells, MISSING_TEXT).null_count
         # The forms ignore the length of a long run of digits, and which of 1 to 9 a digit is.
         shapes = pc.replace_substring_regex(cleaned, r"(\d)\d{7,}", r"\11111111")
         shapes = pc.replace_substring_regex(shapes, "[2-9]", "1").dictionary_encode()
         counts = pc.value_counts(shapes.indices.drop_null())
-        bare, units = spellings.bare_amounts(shapes.dictionary)
-        forms = {form: matches(bare, pattern).to_pylist() for form, pattern in _FORMS.items()}
+        forms = _forms_of(shapes.dictionary, self._known)
         for shape, count in zip(*(part.to_pylist() for part in counts.flatten())):
-            key = frozenset(form for form, found in forms.items() if found[shape])
-            if (unit := units[shape].as_py()) is not None:
-                key = key - {"whole", "padded"} | {_UNIT + unit, "numeric"}
+            key = forms[shape]
             self._counts[key] += count
             if key not in self._examples:
                 row = pc.index(shapes.indices, shape).as_py()
@@ -148,6 +187,8 @@ class Survey:
                 first: pc.any(matches(cleaned, form)).as_py() for first, form in _ORDERS.items()
             }
             self._orders |= {first for first in found if found[first]}
+        if len(self._durations) <= MAX_ARMS and self._all("duration"):
+            self._durations.update(cleaned.drop_null().unique()[: MAX_ARMS + 1].to_pylist())
         self._n_rows += len(cells)
 
     def _all(self, kind: str) -> bool:
@@ -180,11 +221,10 @@ class Survey:
             one[len(_UNIT) :] for forms in self._counts for one in forms if one.startswith(_UNIT)
         }
 
-    def reading(self, want: str, decimal: "Mark", levels: tuple[str, ...]) -> Reading:
-        """`want` is as in `Needs`."""
-        is_whole = self._all("whole") and self._is_int64
+    def reading(self, decimal: "Mark", levels: tuple[str, ...]) -> Reading:
+        want, is_whole = self.want, self._all("whole") and self._is_int64
         if want == "id":
-            return Reading("whole" if is_whole and self._is_tidy and self._counts else "written")
+            return Reading("whole" if is_whole and self._has_values else "written")
         if want == "text" or (want == "category" and (self._has_words or self._units)):
             return Reading("text", levels)
         if is_whole:
@@ -195,6 +235,9 @@ class Survey:
             want == "number" and all("answer" in one for one in self._counts)
         ):
             return Reading("boolean")
+        # A few, such as "7 days" and "14 days", may be the names of arms.
+        if want == "any" and self._all("duration") and len(self._durations) > MAX_ARMS:
+            return Reading("duration")
         for kind in (kind for kind in _TIME_KINDS if self._all(kind)):
             is_unsure = len(self._orders) != 1 and any("year last" in one for one in self._counts)
             if not is_unsure:

@@ -1,60 +1,26 @@
-"""Row filters such as "day >= 2026-01-01" or "country in (DE, FR)". A null passes none."""
+"""Filters, as every engine applies them. A missing value, null or NaN, passes no comparison."""
 
-import csv
 import operator
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from datetime import UTC, date, datetime, timedelta
 from functools import partial, reduce
 from typing import Any, Literal
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rattus_dist.errors import DataError, ParameterError, listing
+from rattus_dist.batches import STRING_VIEW
+from rattus_dist.errors import DataError, listing, warn
+from rattus_dist.files.conditions import conditions_in
 from rattus_dist.files.source import Reader, Source, is_as_written
-from rattus_dist.files.spellings import MEASURED, matches
+from rattus_dist.files.spellings import MEASURED, encodings_of, matches
 
-_OPERATORS = {
-    "==": operator.eq,
-    "!=": operator.ne,
-    "<=": operator.le,
-    ">=": operator.ge,
-    "=": operator.eq,
-    "<": operator.lt,
-    ">": operator.gt,
-}
-_COMPARISON = re.compile(rf"\s*(`.+`|[^<>=!]+?)\s*({'|'.join(_OPERATORS)})\s*([^<>=\s].*?)\s*")
-_MEMBERSHIP = re.compile(r"\s*(`.+`|[^<>=!]+?)\s+(not in|in)\s*\((.+)\)\s*", re.IGNORECASE)
+_ORDERINGS = {"<=": operator.le, ">=": operator.ge, "<": operator.lt, ">": operator.gt}
+_TEXT_TYPES = (pa.string(), pa.large_string(), STRING_VIEW)
 ISO_DATE = r"^\d{4}-\d\d-\d\d"
-_FROM_TODAY = re.compile(r"today(?:\s*([-+])\s*(\d{1,5})(?:\s*days?)?)?", re.IGNORECASE)
-_MOST_CHARACTERS = 100_000
-
-
-def today() -> date:
-    """In UTC, as a filter's times are."""
-    return datetime.now(UTC).date()
-
-
-def with_date(text: str, day: date) -> str:
-    """With `today - 30` as the date that it means. `status = today` compares with a word."""
-    found = _COMPARISON.fullmatch(text) if len(text) <= _MOST_CHARACTERS else None
-    if found is None:
-        return text
-    offset, is_ordering = _FROM_TODAY.fullmatch(found[3]), found[2][0] in "<>"
-    if offset is None and is_ordering and re.match(r"today\b", found[3], re.IGNORECASE):
-        raise ParameterError(f'Cannot read the filter {text!r}. Count in days: "today - 30".')
-    if offset is None or not (offset[1] or is_ordering):
-        return text
-    days = int(offset[1] + offset[2]) if offset[1] else 0
-    return f"{text[: found.start(3)]}{day + timedelta(days)}"
-
-
-def with_dates(texts: Sequence[str]) -> list[str]:
-    """For work that may last past midnight, and that records what it read."""
-    day = today()
-    return [with_date(text, day) for text in texts]
+# Older Arrow skips row groups only for comparisons, and thousands of those overflow its stack.
+_MOST_COMPARISONS = 32
 
 
 @dataclass(frozen=True)
@@ -62,34 +28,21 @@ class Filter:
     column: str
     operator: str
     texts: tuple[str, ...]
-
-    @classmethod
-    def parse(cls, text: str) -> "Filter":
-        if not isinstance(text, str) or len(text) > _MOST_CHARACTERS or re.search("[\r\n]", text):
-            raise ParameterError(
-                f'A filter is a line of text such as "age > 30"; got {text!r:.60}.'
-            )
-        if found := _MEMBERSHIP.fullmatch(text):
-            quote = '"' if found[3].lstrip().startswith('"') else "'"
-            texts = next(csv.reader([found[3]], quotechar=quote, skipinitialspace=True))
-            return cls(found[1].strip("`"), found[2].lower(), tuple(one.strip() for one in texts))
-        found = _COMPARISON.fullmatch(with_date(text, today()))
-        if found and (value := re.fullmatch(r"""'([^']*)'|"([^"]*)"|([^'"<>=]+)""", found[3])):
-            return cls(found[1].strip("`"), found[2], (value[value.lastindex or 0],))
-        raise ParameterError(
-            f'Cannot read the filter {text!r}. Write one condition per filter, such as "day >= '
-            '2026-01-01" or "country in (DE, FR)".'
-        )
+    bare: tuple[str, ...] = ()
 
     @property
     def is_ordering(self) -> bool:
-        return self.operator[0] in "<>"
+        return self.operator in _ORDERINGS
+
+    @property
+    def is_equality(self) -> bool:
+        return self.operator in ("=", "==", "in")
 
     def text_as(self, schema: pa.Schema) -> Literal["number", "date"] | None:
         """What a column of text must spell, since as text "9" is above "10"."""
-        text, is_text = self.texts[0], self._type(schema) in (pa.string(), pa.large_string())
-        if not (is_text and self.is_ordering):
+        if not (self._type(schema) in _TEXT_TYPES and self.is_ordering):
             return None
+        text = self.texts[0]
         if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text):
             return "number"
         if re.match(ISO_DATE, text):
@@ -110,13 +63,17 @@ class Filter:
 
     def values(self, schema: pa.Schema) -> pa.Array:
         """The values in the column's type."""
+        if not self.texts:
+            return pa.nulls(0, self._type(schema))
         kind = pa.float64() if self.text_as(schema) == "number" else self._type(schema)
+        if kind in _TEXT_TYPES:
+            return self._as_text(schema).cast(pa.large_string() if kind == STRING_VIEW else kind)
         others = [pa.float64()] if pa.types.is_integer(kind) else []
         if pa.types.is_timestamp(kind):
             others = [pa.timestamp(kind.unit)]  # A time without a zone is taken as UTC.
         for attempt in (kind, *others):
             try:
-                values = pa.array(self.texts).cast(attempt)
+                values = pa.array(self.texts, pa.string()).cast(attempt)
                 return values.cast(kind) if pa.types.is_timestamp(kind) else values
             except pa.ArrowException:
                 continue
@@ -124,39 +81,53 @@ class Filter:
             f"The filter on {self.column!r} has {listing(self.texts)}, which is no {kind}."
         )
 
-    def condition(self, column: Any, values: Sequence[Any]) -> Any:
+    def _as_text(self, schema: pa.Schema) -> pa.Array:
+        for name in [one for one in self.bare if one in schema.names][:1]:
+            warn(
+                f"The filter on {self.column!r} compares it with the text {name!r}, and not with "
+                "that column. If that is meant, put it in quotes."
+            )
+        others = (
+            [] if self.is_ordering else [one for text in self.texts for one in encodings_of(text)]
+        )
+        return pa.array(list(dict.fromkeys([*self.texts, *others])), pa.string())
+
+    def is_on_floats(self, schema: pa.Schema) -> bool:
+        return self.text_as(schema) == "number" or pa.types.is_floating(self._type(schema))
+
+    def condition(self, column: Any, values: Any, is_missing: Any) -> Any:
         """For Arrow expressions and Spark columns alike."""
-        if self.operator == "in":
-            return _joined(operator.or_, [column == value for value in values])
-        if self.operator == "not in":
-            return _joined(operator.and_, [column != value for value in values])
-        return _OPERATORS[self.operator](column, values[0])
-
-
-def _joined(join: Any, conditions: list[Any]) -> Any:
-    """As a balanced tree, since a long chain overflows the engines' stacks."""
-    half = len(conditions) // 2
-    return (
-        join(_joined(join, conditions[:half]), _joined(join, conditions[half:]))
-        if half
-        else conditions[0]
-    )
+        if not self.texts:
+            return is_missing if self.operator == "is null" else ~is_missing
+        if self.is_ordering:
+            return _ORDERINGS[self.operator](column, values[0]) & ~is_missing
+        if len(values) > _MOST_COMPARISONS:
+            is_among = column.isin(values)
+        else:
+            is_among = reduce(operator.or_, (column == value for value in values))
+        return (is_among if self.is_equality else ~is_among) & ~is_missing
 
 
 def parse_filters(texts: str | Sequence[str] | None) -> list[Filter]:
-    return [Filter.parse(text) for text in ([texts] if isinstance(texts, str) else texts or [])]
+    texts = [texts] if isinstance(texts, str) else texts or []
+    return [Filter(*one) for text in texts for one in conditions_in(text)]
 
 
 def arrow_expression(filters: Sequence[Filter], schema: pa.Schema) -> Any:
     conditions = []
     for one in filters:
-        column, spelt = pc.field(one.column), one.text_as(schema)
+        column, spelt, values = pc.field(one.column), one.text_as(schema), one.values(schema)
         if spelt == "date":  # A cast fails on other text, where a comparison would pass it.
             days = pc.utf8_slice_codeunits(column.cast(pa.string()), 0, 10)
             conditions.append(days.cast(pa.date32()).is_valid())
         if spelt == "number":
-            column = column.cast(pa.string()).cast(pa.float64())
-        conditions.append(one.condition(column, list(one.values(schema))))
+            column = column.cast(pa.string())
+        if one.texts and values.type != one._type(schema):
+            column = column.cast(values.type, safe=False)
+        is_missing = column.is_null()
+        if one.is_on_floats(schema):
+            is_missing |= column.is_nan()
+        conditions.append(one.condition(column, values, is_missing))
     return reduce(operator.and_, conditions) if conditions else None
 
 

@@ -8,15 +8,15 @@ from typing import Any
 import pyarrow as pa
 
 from rattus_dist.batches import cast_batch
-from rattus_dist.errors import DataError, ParameterError, RattusError
+from rattus_dist.errors import DataError, ParameterError, RattusError, listing
 from rattus_dist.extras import require
 from rattus_dist.files.filters import Filter, filtered
 from rattus_dist.files.source import Source
 
 _PIECE_VALUES, _FEWEST_PIECES = 2**24, 8
 _PREDICATES = {
-    "=": "EqualTo",
-    "==": "EqualTo",
+    "=": "In",
+    "==": "In",
     "<": "LessThan",
     "<=": "LessThanOrEqual",
     ">": "GreaterThan",
@@ -71,7 +71,7 @@ def _narrowed(scan: Any, condition: Filter, schema: pa.Schema) -> Any:
             require("pyiceberg.expressions", "iceberg"), _PREDICATES[condition.operator]
         )
         with suppress(TypeError, ValueError):  # A value that has no literal of the column's type.
-            own = predicate(condition.column, values if condition.operator == "in" else values[0])
+            own = predicate(condition.column, values if condition.is_equality else values[0])
             own.bind(scan.projection())
             return scan.filter(own)
     return scan
@@ -103,9 +103,9 @@ def _read(
     chosen = type(own)(*(field for field in own.fields if field.name in columns))
     scan = require("pyiceberg.io.pyarrow", "iceberg").ArrowScan(metadata, io, chosen, everything)
     wanted = pa.schema(map(schema.field, columns))
-    for task in tasks:
-        try:
-            batches = list(scan.to_record_batches([task]))
-        except (pa.ArrowException, OSError, ValueError) as error:
-            raise DataError(f"Cannot read {task.file.file_path}: {error}") from None
-        yield from (cast_batch(batch.select(columns), wanted) for batch in batches)
+    try:  # Files that are read together share one reading of their delete files.
+        for batch in scan.to_record_batches(tasks):
+            yield cast_batch(batch.select(columns), wanted)
+    except (pa.ArrowException, OSError, ValueError) as error:
+        paths = listing((task.file.file_path for task in tasks), 3)
+        raise DataError(f"Cannot read one of {paths}: {error}") from None

@@ -9,15 +9,26 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
-from rattus_dist.errors import DataError
+from rattus_dist.errors import DataError, listing, warn
 from rattus_dist.files.storage import Location
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+# What exporters and desktops leave beside data, and never holds rows.
 _PAPERWORK = re.compile(
-    r"(readme|licen[cs]e)\b[^.]*(\.txt)?|.*\.(md|json|ya?ml|crc|log|html?|pdf|png)|.*_\$folder\$|"
-    r"manifest|thumbs\.db|desktop\.ini",
+    r"(readme|licen[cs]e)(\.\w+)?|.*\.(md|crc|lock|lck|md5|sha\d*|metadata|png)|.*_\$folder\$|"
+    r"(.*[-_.])?(manifest|metadata|schema)([-_][^.]*)?\.json|.*manifest|~\$.*|.*Zone\.Identifier|"
+    r"thumbs\.db|desktop\.ini|(md5|sha\d*)sums?(\.txt)?",
     re.I,
 )
+# What is not read as a table either, but might hold rows.
+_DOUBTFUL = re.compile(
+    r"(readme|licen[cs]e|manifest)\b[^.]*(\.txt)?|.*~|.*\.(json|ya?ml|log|html?|pdf|xml|sql|py|"
+    r"sh|ipynb|docx?|xls[xmb]?|ods|jpe?g|bak|tmp|part|crdownload|done|ok|ctl)",
+    re.I,
+)
+_TABLE = re.compile(r".*\.(csv|tsv|txt|parquet)(\.(gz|bz2|xz|zst|lz4))?", re.I)
+# Drafts and copies, which programs hide on purpose.
+_SCRATCH = re.compile(r"(^|/)(_temporary|__MACOSX|_spark_metadata|\.[^/]+)/|(^|/)\.[_~]|\.tmp\b")
 _PARTITION_TYPES = {
     r"0|-?[1-9]\d{0,17}": pa.int64(),
     r"-?(0|[1-9]\d{0,14})(\.\d+)?": pa.float64(),
@@ -115,9 +126,20 @@ def list_files(location: Location) -> Listing:
 
     if list(sizes) == [location.path]:
         return Listing(root, [location], is_plain=True)
-    visible = [path for path in sorted(sizes) if not _is_hidden(path.removeprefix(root.path))]
-    files = [Location(location.filesystem, path) for path in visible if sizes[path]]
-    data = [file for file in files if not _PAPERWORK.fullmatch(file.name)] or files
+    relative = {path: path.removeprefix(root.path) for path in sorted(sizes) if sizes[path]}
+    hidden = {path for path, own in relative.items() if _is_hidden(own)}
+    files = [Location(location.filesystem, path) for path in relative if path not in hidden]
+    others = [file for file in files if not _PAPERWORK.fullmatch(file.name)]
+    data = [file for file in others if not _DOUBTFUL.fullmatch(file.name)] or others or files
     if not data:
         raise MissingDataError(f"There is no data at {location}.")
+    skipped = {file.path for file in others} - {file.path for file in data}
+    skipped |= {
+        one for one in hidden if _TABLE.fullmatch(one) and not _SCRATCH.search(relative[one])
+    }
+    if names := sorted(relative[path].lstrip("/") for path in skipped):
+        warn(
+            f"In {root}, {listing(names)} is not read, as its name is not that of a table's part. "
+            "If it holds rows, rename or convert it."
+        )
     return Listing(root, data, is_plain=root is location and len(data) == len(files))

@@ -11,13 +11,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.dataset as ds
 import pyarrow.fs
+import pyarrow.parquet as pq
 
 from rattus_dist.batches import batch_rows, cast_batch
 from rattus_dist.errors import DataError
 from rattus_dist.extras import require
 from rattus_dist.files.filters import Filter, arrow_expression, filtered
 from rattus_dist.files.listing import Listing
-from rattus_dist.files.parquet_schema import common_schema, counted_index, has_spark_timestamps
+from rattus_dist.files.parquet_schema import common_schema, counted_index, spark_timestamps
 from rattus_dist.files.source import Needs, Source
 from rattus_dist.files.storage import Location
 
@@ -54,36 +55,64 @@ def _exact_times() -> Any:
     return ds.ParquetReadOptions(coerce_int96_timestamp_unit="us")
 
 
+def _opened(listing: Listing, partitions: pa.Schema, filters: Sequence[Filter]) -> tuple[Any, ...]:
+    """The dataset, the files that may match, and those whose columns count."""
+    dataset = ds.dataset(
+        [file.path for file in listing.files],
+        partitions,
+        format=ds.ParquetFileFormat(_exact_times()),
+        filesystem=_arrow_filesystem(listing.root),
+        partitioning=ds.partitioning(partitions, flavor="hive"),
+        partition_base_dir=listing.root.path,
+    )
+    on_partitions = [one for one in filters if one.column in partitions.names]
+    fragments = list(dataset.get_fragments(arrow_expression(on_partitions, partitions)))
+    described = fragments or [next(dataset.get_fragments())]
+    with ThreadPoolExecutor(16) as pool:
+        list(pool.map(ds.ParquetFileFragment.ensure_complete_metadata, described))
+    return dataset, fragments, described
+
+
+def _folder_columns(listing: Listing) -> pa.Schema:
+    """The partitions, less those to which the files give a type that their folders do not show."""
+    if not len(partitions := listing.partition_schema):
+        return partitions
+    own = pq.read_schema(listing.files[0].path, filesystem=_arrow_filesystem(listing.root))
+    return pa.schema(
+        one
+        for one in partitions
+        if one.name not in own.names or own.field(one.name).type == one.type
+    )
+
+
 def open_parquet(listing: Listing, filters: Sequence[Filter], needs: Needs) -> ParquetFiles:
-    root, partitions = listing.root, listing.partition_schema
     try:
-        dataset = ds.dataset(
-            [file.path for file in listing.files],
-            partitions,
-            format=ds.ParquetFileFormat(_exact_times()),
-            filesystem=_arrow_filesystem(root),
-            partitioning=ds.partitioning(partitions, flavor="hive"),
-            partition_base_dir=root.path,
-        )
-        on_partitions = [one for one in filters if one.column in partitions.names]
-        fragments = list(dataset.get_fragments(arrow_expression(on_partitions, partitions)))
-        described = fragments or [next(dataset.get_fragments())]
-        with ThreadPoolExecutor(16) as pool:
-            list(pool.map(ds.ParquetFileFragment.ensure_complete_metadata, described))
+        partitions, named = _folder_columns(listing), listing.partition_schema
+        dataset, fragments, described = _opened(listing, partitions, filters)
+        held = set(named.names) - set(partitions.names)
+        if not all(held <= set(one.physical_schema.names) for one in described):
+            dataset, fragments, described = _opened(listing, partitions := named, filters)
+        is_uniform = all(one.physical_schema == described[0].physical_schema for one in described)
+        # A writer that had no rows may not have known the columns.
+        if filled := [one for one in fragments if one.metadata.num_rows]:
+            fragments = described = filled
         schema = common_schema(described, partitions, needs)
     except (pa.ArrowException, OSError) as error:
-        raise DataError(f"Cannot read {root} as one Parquet table: {error}") from None
-    first = described[0].physical_schema
-    is_uniform = all(one.physical_schema == first for one in described)
-    is_usual = not (counted_index(described[0]) or has_spark_timestamps(described[0]))
-    is_usual &= not any("timestamp[ns" in str(kind) for kind in schema.types)
+        raise DataError(f"Cannot read {listing.root} as one Parquet table: {error}") from None
+    is_usual = not (counted_index(described[0]) or spark_timestamps(described[0]))
+    is_usual &= partitions == named and not any("timestamp[ns" in str(one) for one in schema.types)
     dataset = ds.FileSystemDataset(fragments, schema, dataset.format, dataset.filesystem)
     return ParquetFiles(dataset, partitions, listing.is_plain and is_uniform and is_usual)
 
 
 def dataset_source(dataset: Any, filters: Sequence[Filter] = (), counts: bool = False) -> Source:
     """Pieces of whole row groups, of about the same size. `counts` adds a `counted_index`."""
-    keep, schema = arrow_expression(filters, dataset.schema), dataset.schema
+    schema = dataset.schema
+    # A row group's statistics leave NaN out, so they cannot show that it has none.
+    if late := [one for one in filters if one.operator == "is null" and one.is_on_floats(schema)]:
+        early = [one for one in filters if one not in late]
+        return filtered(dataset_source(dataset, early, counts), late)
+    keep = arrow_expression(filters, schema)
     if (
         not isinstance(dataset, ds.FileSystemDataset)
         or dataset._scan_options.get("filter") is not None

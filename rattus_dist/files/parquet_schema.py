@@ -29,8 +29,18 @@ def counted_index(fragment: Any) -> tuple[str, range] | None:
     return None
 
 
-def has_spark_timestamps(fragment: Any) -> bool:
-    return any(column.physical_type == "INT96" for column in fragment.metadata.schema)
+def spark_timestamps(fragment: Any) -> list[str]:
+    return [one.path for one in fragment.metadata.schema if one.physical_type == "INT96"]
+
+
+def _fields_of(fragment: Any) -> list[pa.Field]:
+    """Spark saves times with a zone in an old type, which Arrow reads as having none."""
+    schema = fragment.physical_schema
+    is_sparks = b"org.apache.spark.version" in (fragment.metadata.metadata or {})
+    instants = spark_timestamps(fragment) if is_sparks else []
+    return [
+        one.with_type(pa.timestamp("us", "UTC")) if one.name in instants else one for one in schema
+    ]
 
 
 def _is_all_null(fragment: Any, name: str) -> bool:
@@ -58,7 +68,7 @@ def common_schema(fragments: Sequence[Any], partitions: pa.Schema, needs: Needs)
     by_schema: dict[tuple[pa.Field, ...], list[Any]] = {}
     for fragment in fragments:
         index = [pa.field(found[0], pa.int64())] if (found := counted_index(fragment)) else []
-        by_schema.setdefault((*fragment.physical_schema, *index), []).append(fragment)
+        by_schema.setdefault((*_fields_of(fragment), *index), []).append(fragment)
     for fields, own in by_schema.items():
         if len({field.name for field in fields}) < len(fields):
             raise DataError(f"{own[0].path} has several columns of one name; rename them.")

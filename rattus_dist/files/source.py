@@ -50,6 +50,9 @@ class Needs:
     takes_all: bool = False
     """Whether every other column is a feature."""
 
+    def want(self, name: str) -> str:
+        return self.columns.get(name, self.others)
+
     def may_use(self, name: str) -> bool:
         return name in self.columns or self.others != "id"
 
@@ -69,6 +72,7 @@ class Needs:
     @classmethod
     def to_score(cls, features: Sequence[Any], **given: Any) -> "Needs":
         wants = {"text": "text", "number": "number", "code": "number", "empty": "category"}
+        wants["duration"] = "text"  # The model reads it, however few its values.
         columns = {feature.name: wants.get(feature.kind, "any") for feature in features}
         return cls(
             _of_roles(given) | columns, "id", levels={one.name: one.levels for one in features}

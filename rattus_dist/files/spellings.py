@@ -1,13 +1,18 @@
 """Amounts, dates and answers as people write them, and the plain forms that Arrow can cast."""
 
 import re
+import unicodedata
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from dateutil import parser
 
 GROUPING = " \u00a0\u202f'\u2019"
 YES, NO = ("yes", "y", "true", "t"), ("no", "n", "false", "f")
+MISSING_TEXT = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "\\N"]
+# Among text these may be meant, as the name of an arm or a level.
+MISSING_NUMBER = [*MISSING_TEXT, "None", "none", "na", "NaT", "Null", "-", ".", "?"]
 _CURRENCIES = (
     "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|RMB|HKD|SGD|INR|KRW|BRL|MXN|ARS|CLP|COP|PEN|ZAR|SEK|NOK|"
     "DKK|ISK|PLN|CZK|HUF|RON|BGN|RUB|UAH|TRY|ILS|AED|SAR|EGP|NGN|KES|THB|IDR|MYR|PHP|VND|TWD|PKR"
@@ -33,6 +38,10 @@ DATE = (
 )
 TIME = r"(T|,? +|:)\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[AaPp][Mm])?"
 ZONE = r" ?(Z|UTC|GMT|[-+]\d\d(:?\d\d)?( UTC)?)"
+ISO_TIME = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d(:?\d\d)?)?)?"
+_CLOCK = r"\d+:\d\d:\d\d(\.\d+)?"
+# As pandas, Python and PostgreSQL write them, and in ISO 8601.
+DURATION = rf"-?\d+ days?(,? \+?{_CLOCK})?|-?{_CLOCK}|P-?\d+DT\d+H\d+M\d+(\.\d+)?S"
 # What is likely a quantity or a date, though it cannot be read as one.
 MEASURED = (
     rf"""["'=(]*[-+\x{{2212}}]?({_UNIT} *)?[-+]?\d[\d.,{GROUPING}]*( *{_UNIT}|%|-)?[")]*"""
@@ -46,6 +55,12 @@ MEASURED = (
 
 def matches(cells: pa.Array, pattern: str) -> pa.Array:
     return pc.match_substring_regex(cells, f"^(?:{pattern})$")
+
+
+def trimmed(cells: pa.Array, missing: list[str]) -> pa.Array:
+    """With null for the `missing` spellings."""
+    cells = pc.utf8_trim_whitespace(cells)
+    return pc.if_else(pc.is_in(cells, pa.array(missing)), pa.scalar(None, cells.type), cells)
 
 
 def bare_amounts(cells: pa.Array) -> tuple[pa.Array, pa.Array]:
@@ -76,8 +91,7 @@ def iso_times(cells: pa.Array, is_day_first: bool) -> pa.Array:
         (r"(:\d\d(?:\.\d+)?) ([-+Z])", r"\1\2"),
     ):
         cells = pc.replace_substring_regex(cells, pattern, replacement)
-    iso = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d(:?\d\d)?)?)?"
-    is_other = pc.invert(matches(cells, iso)).fill_null(False)
+    is_other = pc.invert(matches(cells, ISO_TIME)).fill_null(False)
     others = cells.filter(is_other).dictionary_encode()
     spelt = [_iso_time(text, is_day_first) for text in others.dictionary.to_pylist()]
     return pc.replace_with_mask(cells, is_other, pa.array(spelt, pa.string()).take(others.indices))
@@ -93,7 +107,35 @@ def _iso_time(text: str, is_day_first: bool) -> str:
     return time.isoformat() if ":" in text else time.date().isoformat()
 
 
+def durations(cells: pa.Array) -> pa.Array:
+    """Of cells of the form DURATION."""
+    # pandas reads the sign of ISO's days as that of the whole, though it does not write it so.
+    iso = r"^P(-?\d+)DT(\d+)H(\d+)M(.+)S$"
+    plain = pc.replace_substring_regex(cells, iso, r"\1 days +\2:\3:\4").dictionary_encode()
+    try:
+        found = [pd.Timedelta(text) // pd.Timedelta(1, "us") for text in plain.dictionary.tolist()]
+    except (ValueError, OverflowError) as error:
+        raise pa.ArrowInvalid(str(error)) from None
+    return pa.array(found, pa.duration("us")).take(plain.indices)
+
+
+def encodings_of(text: str) -> tuple[str, str]:
+    """An accent may be part of its letter, or a character of its own."""
+    return unicodedata.normalize("NFC", text), unicodedata.normalize("NFD", text)
+
+
 def folded(levels: pa.Array) -> pa.Array:
-    """Without the case, the spaces and the leading zeros that spreadsheets and people change."""
-    text = pc.replace_substring_regex(pc.utf8_lower(levels), r"[\s\p{Z}]+", " ")
+    """Without what people and programs change: case, accents, spaces, dashes and leading zeros."""
+    text = pc.utf8_lower(levels)
+    if not pc.all(pc.string_is_ascii(text), min_count=0).as_py():
+        text = pc.utf8_lower(pc.utf8_normalize(text, "NFKD"))
+        for pattern, replacement in (
+            (r"[\x{300}-\x{36f}\p{Cf}]", ""),
+            (r"[\p{Pd}\x{2212}]", "-"),
+            (r"[\x{2018}\x{2019}]", "'"),
+            ("ß", "ss"),
+        ):
+            text = pc.replace_substring_regex(text, pattern, replacement)
+    text = pc.replace_substring_regex(text, r"([a-z])[-_]([a-z])", r"\1 \2")
+    text = pc.replace_substring_regex(text, r"[\s\p{Z}]+", " ")
     return pc.replace_substring_regex(pc.utf8_trim_whitespace(text), r"^0*(\d+?)(\.0+)?$", r"\1")

@@ -4,7 +4,7 @@ import numpy as np
 
 from rattus_dist.kernels.cells import Lanes, moments, size_of
 from rattus_dist.kernels.compiled import Array, allocating, kernel
-from rattus_dist.reading.binning import MISSING
+from rattus_dist.reading.levels import MISSING
 
 UNTESTABLE = -np.inf
 

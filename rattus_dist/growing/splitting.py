@@ -16,7 +16,7 @@ from rattus_dist.kernels.cells import Lanes, moments, size_of
 from rattus_dist.kernels.compiled import Array, in_place, inlined, inner, kernel, pasted
 from rattus_dist.kernels.quantiles import even_cuts
 from rattus_dist.kernels.trees import LEAF
-from rattus_dist.reading.binning import FIRST_LEVEL, MISSING
+from rattus_dist.reading.levels import FIRST_LEVEL, MISSING
 
 MOST_LEVELS_TRIED_IN_FULL = 12
 # Not Python's own integers, for each of which numba would compile a callee anew.

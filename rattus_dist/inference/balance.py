@@ -13,7 +13,8 @@ from rattus_dist.inference.totals import Summands, Through, Totals
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.hashing import U64, chained
-from rattus_dist.reading.binning import MISSING, Binning
+from rattus_dist.reading.binning import Binning
+from rattus_dist.reading.levels import MISSING
 
 FALSE_ALARM_RATE = 1e-4
 _GROUPS_TO_TEST, _VALUES_TO_TEST = 8, 2**20

@@ -11,6 +11,7 @@ from rattus_dist import limits
 from rattus_dist.inference.balance import Where
 from rattus_dist.inference.estimation import Estimates
 from rattus_dist.inference.resampling import Resampling
+from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.trees import LEAF, Trees
 from rattus_dist.models.base import Model
 from rattus_dist.models.file_layout import Arrays, Count, Layout, require
@@ -47,6 +48,23 @@ class _FeatureHeader(Struct, omit_defaults=True):
     has_missing: bool
     is_flag: bool = False
     rare_levels: Annotated[tuple[str, ...], Meta(max_length=limits.MAX_LEVELS)] = ()
+    is_duration: bool | None = None
+    """Of a number, if that is known. Earlier releases have no such kind, and pass over this."""
+
+    @classmethod
+    def of(cls, one: Feature) -> "_FeatureHeader":
+        rare = () if one.rare_levels is None else tuple(one.rare_levels.to_pylist())
+        own = cls(one.kind, len(one.edges), one.levels, one.has_missing, one.is_flag, rare)
+        if one.kind == "duration" or (one.kind == "number" and not one.may_be_duration):
+            own.kind, own.is_duration = "number", one.kind == "duration"
+        return own
+
+    def feature(self, name: str, edges: Array) -> Feature:
+        require(self.kind == "number" or not self.is_duration, "a feature has two kinds")
+        kind: Kind = "duration" if self.is_duration else self.kind
+        rare = pa.array(self.rare_levels, pa.large_string()) if self.rare_levels else None
+        facts = self.has_missing, self.is_flag, rare, self.is_duration is None
+        return Feature(name, kind, edges, self.levels, *facts)
 
 
 class Header(Struct, forbid_unknown_fields=True, omit_defaults=True, kw_only=True):
@@ -82,10 +100,9 @@ class Header(Struct, forbid_unknown_fields=True, omit_defaults=True, kw_only=Tru
             require(not has_both, "a feature has two kinds")
             is_sorted = np.isfinite(edges).all() and (edges[1:] >= edges[:-1]).all()
             require(is_sorted, "edges are unsorted")
-            rare = pa.array(one.rare_levels, pa.large_string()) if one.rare_levels else None
-            features.append(
-                Feature(name, one.kind, edges, one.levels, one.has_missing, one.is_flag, rare)
-            )
+            all_levels = (*one.levels, *one.rare_levels)
+            require(len(set(all_levels)) == len(all_levels), "a level is repeated")
+            features.append(one.feature(name, edges))
         if not self.has_ranges:
             return Binning(tuple(features))
         require(np.isfinite(arrays["ranges"]) & (arrays["ranges"][2] >= 0), "its ranges are wrong")
@@ -129,17 +146,7 @@ def shared_content(model: Model) -> tuple[dict[str, Any], Arrays]:
     header: dict[str, Any] = {
         "roles": model.roles,
         "has_names": model.has_names,
-        "features": [
-            _FeatureHeader(
-                one.kind,
-                len(one.edges),
-                one.levels,
-                one.has_missing,
-                one.is_flag,
-                () if one.rare_levels is None else tuple(one.rare_levels.to_pylist()),
-            )
-            for one in features
-        ],
+        "features": list(map(_FeatureHeader.of, features)),
         "arms": model.arms.values,
         "n_trimmed": model.n_trimmed,
     }

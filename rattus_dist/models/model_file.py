@@ -9,12 +9,13 @@ import hashlib
 import re
 from collections.abc import Mapping
 from math import prod
-from typing import Any
+from typing import IO, Any
 
 import msgspec
 import numpy as np
 
 from rattus_dist.errors import ModelFileError
+from rattus_dist.files.storage import Location
 from rattus_dist.formatting import json_of
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
@@ -34,7 +35,8 @@ _HEADERS: dict[int, type[Header]] = {
 }
 FORMAT_VERSION = max(_HEADERS)
 _MAGIC = b"rattus-dist-model"
-START_BYTES = 64
+_DAMAGE = (ValueError, OverflowError, msgspec.DecodeError, RecursionError)
+_START_BYTES, _MOST_HEADER_BYTES, _CHUNK_BYTES = 128, 2**30, 2**24
 
 
 def serialise(model: Model, parameters: Mapping[str, Any]) -> bytes:
@@ -71,16 +73,43 @@ def _checksum(body: bytes) -> bytes:
     return hashlib.sha256(body).hexdigest().encode()
 
 
-def require_model_file(start: bytes, name: str) -> None:
-    if not (isinstance(start, bytes) and re.match(_MAGIC + rb" \d+(\s|\Z)", start[:START_BYTES])):
+def _require_model_file(start: bytes, name: str) -> None:
+    if not (isinstance(start, bytes) and re.match(_MAGIC + rb" \d+(\s|\Z)", start[:_START_BYTES])):
         raise ModelFileError(
             f"{name} is not a rattus_dist model file. Pickles, such as rattus saves, "
             "are never opened; fit the model again."
         )
 
 
+def content_of(file: IO[bytes], name: str) -> bytes:
+    """For `deserialise`: as much as its header promises, and a byte of anything after that."""
+    _require_model_file(start := file.read(_START_BYTES), name)
+    parts = [start]
+    while sum(part.count(b"\n") for part in parts[:1] + parts[1:][-1:]) < 2:
+        parts.append(file.read(_CHUNK_BYTES))
+        is_beyond_json = b"\0" in parts[-1] or len(parts) * _CHUNK_BYTES > _MOST_HEADER_BYTES
+        if not parts[-1] or is_beyond_json:
+            break
+    parts = [b"".join(parts)]
+    try:
+        _, text, data = parts[0].split(b"\n", 2)
+        header = msgspec.json.decode(text, type=_HEADERS[int(start.split()[1])])
+        n_left = sum(_sizes(header)) + 1 - len(data)
+    except (KeyError, *_DAMAGE):
+        return parts[0]
+    while n_left > 0 and parts[-1]:
+        parts.append(file.read(min(n_left, _CHUNK_BYTES)))
+        n_left -= len(parts[-1])
+    return b"".join(parts)
+
+
+def content_at(location: Location) -> bytes:
+    with location.filesystem.open(location.path, "rb") as file:
+        return content_of(file, str(location))
+
+
 def deserialise(content: bytes, name: str) -> tuple[Model, dict[str, Any]]:
-    require_model_file(content, name)
+    _require_model_file(content, name)
     first_line, _, body = content.partition(b"\n")
     words = first_line.split()
     if (version := int(words[1][:9])) > FORMAT_VERSION:
@@ -94,13 +123,16 @@ def deserialise(content: bytes, name: str) -> tuple[Model, dict[str, Any]]:
         text, _, data = body.partition(b"\n")
         header = msgspec.json.decode(text, type=_HEADERS[version])
         return header.model(_arrays(header, data)), header.parameters
-    except (ValueError, OverflowError, msgspec.DecodeError, RecursionError) as error:
+    except _DAMAGE as error:
         raise ModelFileError(f"{name} is damaged: {error}.") from None
 
 
+def _sizes(header: Header) -> list[int]:
+    return [np.dtype(dtype).itemsize * prod(shape) for dtype, shape in header.layout().values()]
+
+
 def _arrays(header: Header, data: bytes) -> Arrays:
-    layout = header.layout()
-    sizes = [np.dtype(dtype).itemsize * prod(shape) for dtype, shape in layout.values()]
+    layout, sizes = header.layout(), _sizes(header)
     require(sum(sizes) == len(data), "its arrays have the wrong length")
     return {
         name: np.frombuffer(data, dtype, prod(shape), start).reshape(shape).astype(dtype[1:])

@@ -6,7 +6,7 @@ from typing import IO, Any
 from rattus_dist.errors import ModelFileError
 from rattus_dist.files.storage import Location, PathLike
 from rattus_dist.models.base import Model
-from rattus_dist.models.model_file import START_BYTES, deserialise, require_model_file
+from rattus_dist.models.model_file import content_at, content_of, deserialise
 from rattus_dist.models.store import Store
 
 
@@ -19,14 +19,11 @@ def open_model(
 ) -> tuple[Model, dict[str, Any], str]:
     """The model in a file or a store, its parameters, and what to call it in a message."""
     if hasattr(path, "read"):
-        content, name = path.read(START_BYTES), "The file"
-        require_model_file(content, name)
-        content += path.read()
+        content = content_of(path, name := "The file")  # type: ignore[arg-type]
     elif (location := Location.of(path, storage_options)).is_folder():
         content, name = Store(location).model_bytes(), f"The current model of {location}"
     elif location.exists():
-        require_model_file(location.read(START_BYTES), name := str(location))
-        content = location.read()
+        content, name = content_at(location), str(location)
     else:
         raise MissingModelError(f"There is no model at {location}.")
     return *deserialise(content, name), name

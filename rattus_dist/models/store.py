@@ -22,6 +22,7 @@ import msgspec
 from rattus_dist.errors import ModelFileError, ParameterError, listing, warn
 from rattus_dist.files.storage import Location
 from rattus_dist.formatting import json_of
+from rattus_dist.models.model_file import content_at
 
 FORMAT_VERSION = 2
 MODEL_NAME, REPORT_NAME = "model.rattus", "report.html"
@@ -99,7 +100,9 @@ class Store:
             version = self.entry(numbers[-1]).current
         entry = self.entry(version)
         place = self.file(entry, MODEL_NAME)
-        content = place.read() if place.exists() else b""
+        content = b""
+        with suppress(FileNotFoundError, ModelFileError):
+            content = content_at(place)
         if not content and self._may_be_removed(version):
             raise ModelFileError(f"Version {version} is no longer kept, or {place} is missing.")
         if hashlib.sha256(content).hexdigest() != entry.model_sha256:

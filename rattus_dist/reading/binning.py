@@ -16,33 +16,19 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from rattus_dist.errors import DataError, listing, warn
-from rattus_dist.files.spellings import MEASURED, folded, matches
 from rattus_dist.kernels.compiled import CHUNK, Array, in_place, kernel, read_only
 from rattus_dist.kernels.quantiles import even_cuts
 from rattus_dist.pickling import FieldsOnly
 from rattus_dist.reading.arms import warn_of_twins
-from rattus_dist.reading.columns import (
-    LABEL_KINDS,
-    TIME_KINDS,
-    Kind,
-    Labels,
-    as_numbers_spell,
-    has_values,
-    kind_of,
-    labels,
-    numbers,
-    text_for_numbers,
-)
+from rattus_dist.reading.columns import LABEL_KINDS, Kind, has_values, kind_of
+from rattus_dist.reading.disguises import warn_of_disguises
+from rattus_dist.reading.levels import FIRST_RARE_LEVEL, MISSING, OTHER, Levels
+from rattus_dist.reading.meanings import as_quantities, other_kind
 from rattus_dist.reading.profile import Profile
 from rattus_dist.reading.ranges import CODES_PER_RANGE, Ranges, distance_codes
 
-MISSING, OTHER, FIRST_LEVEL = 0, 1, 2
-FIRST_RARE_LEVEL, LEVEL_BYTES = 256, 3
-_ROWS_TO_EXPECT_A_LEVEL, _FEW_LEVELS, _MOST_UNSEEN = 100, 250, 0.2
-_MOST_PLAIN_LEVELS = 8
+LEVEL_BYTES = 3
 _POWERS_OF_TEN = np.array([float(f"1e{power}") for power in range(-22, 23)])
 
 
@@ -58,6 +44,8 @@ class Feature(FieldsOnly):
     """Whether the sample's numbers were all 0 or 1. This too is only for descriptions."""
     rare_levels: pa.Array | None = None
     """Of a long category."""
+    may_be_duration: bool = True
+    """Before release 0.3.0, a duration's kind was "number"."""
 
     @property
     def is_categorical(self) -> bool:
@@ -77,80 +65,34 @@ class Feature(FieldsOnly):
         return np.concatenate([self.edges, np.full(256 - len(self.edges), np.inf)])
 
     @cached_property
-    def _arrow_levels(self) -> pa.Array:
-        return pa.array(self.levels, pa.large_string())
+    def known(self) -> Levels:
+        return Levels(self.name, self.kind, self.levels, self.rare_levels, self.has_missing)
 
-    @cached_property
-    def _rare_indexes(self) -> dict[bool, pd.Series]:
-        return {}
-
-    def _rare_numbers(self, levels: pa.Array, is_respelt: bool) -> Array:
-        """Arrow would hash all rare levels again for each batch. An index keeps its table."""
-        if is_respelt not in self._rare_indexes:
-            known = as_numbers_spell(self.rare_levels) if is_respelt else self.rare_levels
-            index = pd.Index(known.to_numpy(zero_copy_only=False), object)  # type: ignore[union-attr]
-            own = pd.Series(np.arange(FIRST_RARE_LEVEL, self.n_values), index)
-            self._rare_indexes[is_respelt] = own[~index.duplicated()]
-        own = self._rare_indexes[is_respelt]
-        found = own.index.get_indexer(pd.Index(levels.to_numpy(zero_copy_only=False), object))
-        return np.where(found < 0, OTHER, own.to_numpy()[found])
+    def kind_for(self, found: Kind) -> Kind:
+        """Its kind, as far as a column of the kind `found` settles that."""
+        if not (found == "duration" and self.kind == "number" and self.may_be_duration):
+            return self.kind
+        could_be_microseconds = not len(self.edges) or np.abs(self.edges).max() >= 1000
+        return "duration" if could_be_microseconds else self.kind
 
     def encode(self, array: pa.Array, codes: Array, is_new: bool) -> Array | None:
         """Gives the numbers that it binned. For a long category it writes level numbers."""
-        if self.kind == "empty" or (len(array) and not has_values(array)):
-            codes[:] = MISSING
+        if self.kind == "empty" or pa.types.is_null(array.type) or not _may_have_values(array):
+            codes[:] = self.known.of_null if self.is_categorical and is_new else MISSING
             return None
-        found = kind_of(array, self.name)
-        if found != "empty" and (self.kind in TIME_KINDS) != (found in TIME_KINDS):
-            raise self._other_kind(found)
         if self.is_categorical:
-            codes[:] = self._level_codes(array, found, is_new)
+            codes[:] = self.known.numbers_of(array, is_new)
             return None
-        _bin_numbers(values := numbers(array, self.name), self.search_edges, codes)
+        if (found := kind_of(array, self.name)) == "boolean" and len(self.edges) > 1:
+            raise other_kind(self.name, self.kind, found)
+        values = as_quantities(array, self.name, self.kind_for(found))
+        _bin_numbers(values, self.search_edges, codes)
         return values
 
-    def _other_kind(self, found: Kind) -> DataError:
-        return DataError(
-            f"Column {self.name!r} is of kind {found}, but was {self.kind} in fitting, and its "
-            "values do not match; convert it."
-        )
 
-    def _level_codes(self, array: pa.Array, found: Kind, is_new: bool) -> Array:
-        if self.kind == "code" and found == "text":
-            raise text_for_numbers(array, self.name)
-        column, known = labels(array), self._arrow_levels
-        is_respelt = found not in ("empty", self.kind) and {found, self.kind} != {"number", "code"}
-        if is_respelt:
-            # The type has changed since fitting, so "01" is 1 and "true" is True.
-            column = replace(column, levels=as_numbers_spell(column.levels))
-            known = as_numbers_spell(known)
-            if known.null_count == len(known) or column.levels.null_count:
-                raise self._other_kind(found)
-        codes = FIRST_LEVEL + column.positions_in(known, OTHER - FIRST_LEVEL, MISSING - FIRST_LEVEL)
-        if self.rare_levels is not None:
-            rare = column.spread(self._rare_numbers(column.levels, is_respelt), OTHER)
-            codes = np.where(codes == OTHER, rare, codes)
-        if is_new and len(known) and (codes == OTHER).any():
-            self._warn_of_unseen(column, codes == OTHER, codes != MISSING)
-        return codes
-
-    def _warn_of_unseen(self, column: Labels, is_unseen: Array, is_there: Array) -> None:
-        unseen = column.levels.take(pa.array(pd.unique(column.indices[is_unseen])[:1000]))
-        alike = pc.index_in(folded(unseen), folded(self._arrow_levels))
-        respelt = pc.index(alike.is_valid(), True).as_py()
-        # Where there were too many levels to keep, an unknown one need not be new.
-        is_telling = len(is_unseen) >= _ROWS_TO_EXPECT_A_LEVEL and len(self.levels) < _FEW_LEVELS
-        if is_telling and (share := is_unseen.sum() / is_there.sum()) > _MOST_UNSEEN:
-            warn(
-                f"{'No value' if share == 1 else 'Under 80% of the values'} of {self.name!r} in a "
-                f"batch of rows {'was' if share == 1 else 'were'} seen in fitting: it has "
-                f"{listing(unseen[:3].to_pylist())}, and had {listing(self.levels, 3)}."
-            )
-        elif respelt >= 0:
-            warn(
-                f"Column {self.name!r} has {unseen[respelt].as_py()!r}, which counts as unseen, "
-                f"where the fit had {self.levels[alike[respelt].as_py()]!r}. Spell them alike."
-            )
+def _may_have_values(array: pa.Array) -> bool:
+    """An array of no rows stands for a lazy table's, whose type is checked before it runs."""
+    return not len(array) or has_values(array)
 
 
 @dataclass(frozen=True, eq=False)
@@ -276,13 +218,6 @@ def _frequent_levels(values: Array, counts: Array, most: int) -> tuple[str, ...]
     return tuple(levels[np.sort(np.argsort(-totals, kind="stable")[:most])])
 
 
-def _looks_numeric(levels: Sequence[str]) -> bool:
-    """Levels that are mostly measurements or dates. Whole numbers may well be codes."""
-    texts = pc.utf8_trim_whitespace(pa.array(levels, pa.string()))
-    measured = pc.and_not(matches(texts, MEASURED), matches(texts, r"-?\d+"))
-    return len(levels) > _MOST_PLAIN_LEVELS and 2 * pc.sum(measured).as_py() > len(levels)
-
-
 def with_ranges(profile: Profile, binning: Binning) -> Binning:
     pairs = zip(binning.features, profile.features.columns)
     numeric = [None if one.is_categorical else values for one, values in pairs]
@@ -303,20 +238,9 @@ def fit_binning(profile: Profile, max_bins: int) -> tuple[Binning, Array]:
             edges, means = cut_numbers(values.astype(float), sample.counts, max_bins)
             row[1 : len(means) + 1] = means
             is_flag = len(edges) == 1 and bool((np.isin(values, (0, 1)) | pd.isna(values)).all())
-            features.append(Feature(name, kind, edges, (), has_missing, is_flag))
-    if suspects := [
-        feature.name
-        for feature in features
-        if feature.kind == "text"
-        and feature.name not in roles.categorical
-        and _looks_numeric(feature.levels)
-    ]:
-        warn(
-            f"Column {listing(suspects)} holds numbers or dates as text, so it is used as "
-            "categories. Convert it, or list it in categorical_features if that is meant. "
-            "(Dask's from_pandas turns decimals and dates into text unless "
-            "dataframe.convert-string is off.)"
-        )
+            features.append(Feature(name, kind, edges, (), has_missing, is_flag, None, False))
+    texts = [one for one in features if one.kind == "text" and one.name not in roles.categorical]
+    warn_of_disguises({one.name: one.levels for one in texts})
     return Binning(tuple(features)), centres
 
 

@@ -21,7 +21,9 @@ from rattus_dist.kernels.hashing import (
     text_words,
 )
 
-Kind = Literal["number", "date", "timestamp", "instant", "text", "boolean", "code", "empty"]
+Kind = Literal[
+    "number", "duration", "date", "timestamp", "instant", "text", "boolean", "code", "empty"
+]
 """A "timestamp" has no time zone and an "instant" has one; a "code" is a categorical number."""
 
 TIME_KINDS = ("date", "timestamp", "instant")
@@ -47,7 +49,7 @@ def kind_of(array: pa.Array, name: str, categorical: bool = False) -> Kind:
     if types.is_timestamp(dtype):
         return "instant" if dtype.tz else "timestamp"
     if types.is_duration(dtype):
-        return "number"
+        return "duration"
     raise DataError(f"Column {name!r} has the type {dtype}; convert it to numbers or to text.")
 
 
@@ -159,20 +161,6 @@ def _as_text(values: pa.Array) -> pa.Array:
     return values.cast(pa.large_string())
 
 
-def as_numbers_spell(levels: pa.Array) -> pa.Array:
-    """Each level as the number or boolean that it spells would be spelt, or null if it is none."""
-    text = pc.utf8_lower(pc.utf8_trim_whitespace(levels))
-    for pattern, replacement in (
-        ("^true$", "1"),
-        ("^false$", "0"),
-        (r"^(-?)0+(\d)", r"\1\2"),
-        (r"(\.\d*[1-9])0+$|\.0*$", r"\1"),
-    ):
-        text = pc.replace_substring_regex(text, pattern, replacement)
-    is_number = pc.match_substring_regex(text, r"^-?(\d+(\.\d+)?(e[-+]?\d+)?|inf)$")
-    return pc.if_else(is_number, text, pa.scalar(None, text.type))
-
-
 def plain_values(array: pa.Array, name: str, categorical: bool) -> Array:
     """Floats, or objects that are text or None."""
     if kind_of(array, name, categorical) in LABEL_KINDS:
@@ -194,6 +182,8 @@ def id_hashes(array: pa.Array, name: str, as_written: bool = False) -> tuple[Arr
 
     It is the same for 7, 7.0, "7" and, unless `as_written`, "7.0".
     """
+    if isinstance(array.type, pa.BaseExtensionType):  # Such as a UUID.
+        array = array.storage
     is_text = kind_of(array, name) == "text" if "binary" not in str(array.type) else False
     if types.is_binary(array.type) or types.is_fixed_size_binary(array.type):
         array = array.cast(pa.large_binary())

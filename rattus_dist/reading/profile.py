@@ -99,7 +99,7 @@ class Profile:
     def _count_arms(self, rows: Rows) -> None:
         if (name := self.roles.treatment) is not None and has_values(rows.batch[name]):
             kind = kind_of(rows.batch[name], name)
-            self._note_kind(name, "number" if kind == "code" else kind)
+            self._note_kind(name, "number" if kind in ("code", "duration") else kind)
             if getattr(rows.batch[name].type, "ordered", False):
                 self._note_order(rows.treatment.levels[: 4 * MAX_ARMS].to_pylist())
         counts = np.bincount(rows.treatment.indices)[: len(rows.treatment.levels)]

@@ -8,7 +8,7 @@ from scipy import special
 
 from rattus_dist import tuning
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.reading.binning import MISSING, OTHER
+from rattus_dist.reading.levels import MISSING, OTHER
 from rattus_dist.regression.basis import Basis, Place
 
 _IS_PRESENT = np.arange(256) != MISSING

@@ -14,7 +14,7 @@ from scipy import special
 
 from rattus_dist import tuning
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.reading.binning import MISSING
+from rattus_dist.reading.levels import MISSING
 from rattus_dist.regression.basis import Basis, Place
 from rattus_dist.regression.inputs import Input
 from rattus_dist.regression.terms import Root, Term

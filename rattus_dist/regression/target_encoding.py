@@ -19,7 +19,8 @@ from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array, kernel
 from rattus_dist.kernels.draws import N_FOLDS, folds_of
 from rattus_dist.kernels.products import Products, sum_of_products
-from rattus_dist.reading.binning import OTHER, level_numbers
+from rattus_dist.reading.binning import level_numbers
+from rattus_dist.reading.levels import OTHER
 from rattus_dist.regression.irls import WorkingResiduals
 from rattus_dist.regression.terms import Term, selected
 

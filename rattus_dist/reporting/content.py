@@ -56,6 +56,8 @@ class ReportContent:
     control_mean: float
     n_trimmed: int
     is_adjusted: bool
+    is_training_table: bool
+    """Whether stand-ins were judged on the model's own rows."""
 
 
 def gather(
@@ -89,6 +91,7 @@ def gather(
         float(rows.outcome_means[0] + profile.centre),
         profile.n_trimmed,
         rows.fields.is_adjusted,
+        rows.folds is not None,
     )
 
 

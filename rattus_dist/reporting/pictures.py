@@ -2,6 +2,7 @@
 
 import base64
 import io
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -24,11 +25,15 @@ _WIDTH = 5.2
 
 
 def _picture(draw: Callable[..., Any], height: float = 3.4) -> str:
+    from matplotlib import rc_context
     from matplotlib.figure import Figure
 
     figure, buffer = Figure((_WIDTH, height), layout="constrained"), io.BytesIO()
     draw(ax=figure.subplots())
-    figure.savefig(buffer, format="svg", metadata={"Date": None})
+    # Text stays text, so that the browser finds a font for any script.
+    with rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        figure.savefig(buffer, format="svg", metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 

@@ -52,8 +52,8 @@ class Framing:
 
 class Report(NamedTuple):
     content: ReportContent
-    gains: pd.DataFrame
-    """As `Policy.evaluate` gives them."""
+    gains: pd.DataFrame | None
+    """As `Policy.evaluate` gives them, if there is a policy."""
     page: str
 
 
@@ -119,7 +119,7 @@ def report_on(
     ):
         rows.warn_if_seen()
         found = gather(rows, audience.scaled(scale), prices, k, alpha)
-        gains = policy_gains(rows, audience, prices, scale, alpha)
+        gains = None if policy is None else policy_gains(rows, audience, prices, scale, alpha)
     model, data, given = unwrapped(model, data, given)
     if segments is None:
         find = small_tree if rows.is_other_outcome else find_segments
@@ -227,6 +227,8 @@ def render_report(
     environment.filters["money"] = (wording if framing.is_priced else Wording()).money
     template = resources.files("rattus_dist.reporting").joinpath("report.html").read_text("utf-8")
     is_estimated = fitted.propensity is not None
+    # The fit and its judging trim slightly different rows, and a page counts one table's once.
+    trimming = trimming_text(fitted, wording.noun, has_counts=not found.is_training_table)
     return environment.from_string(template).render(
         facts=describe(model),
         found=found,
@@ -237,7 +239,7 @@ def render_report(
         outcome="the outcome" if is_attached(found.outcome) else found.outcome,
         seen=share_text(evaluation.training_share) if evaluation.training_share else None,
         is_estimated=is_estimated,
-        trimming=trimming_text(fitted, wording.noun) if is_estimated and fitted.n_trimmed else None,
+        trimming=trimming if is_estimated and fitted.n_trimmed else None,
         arms=_arms(evaluation, arms[1:]),
         n_charted=len(charted_arms(found)),
         budgets=_some_budgets(found),

@@ -20,7 +20,7 @@ from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
 from rattus_dist.models.model_file import deserialise
 from rattus_dist.models.store import Entry, Store
-from rattus_dist.reading.columns import TIME_KINDS
+from rattus_dist.reading.meanings import is_convertible
 from rattus_dist.reporting.content import ALPHA, ReportContent, gather, policy_gains
 from rattus_dist.retraining.config import Config
 from rattus_dist.retraining.decisions import audience_of, choice_on_record, decision_record
@@ -78,10 +78,8 @@ def _why_not_comparable(rival: Model, model: Model, sides: Sides) -> str | None:
     kinds = {one.name: one.kind for one in model.binning.features}
     for feature in (one for one in rival.binning.features if one.kind != "empty"):
         kind = kinds.get(feature.name, feature.kind)
-        is_text_now = kind == "text" and feature.kind in ("number", "code")
-        if is_text_now or (
-            kind != "empty" and (kind in TIME_KINDS) != (feature.kind in TIME_KINDS)
-        ):
+        is_text_now = kind == "text" and feature.kind not in ("text", "boolean")
+        if is_text_now or not is_convertible(feature.kind_for(kind), kind):
             return f"{feature.name!r} was of kind {feature.kind}, and now is {kind}"
     if rival.training_rows and (seen := rival.training_rows.share_of(sides.held.profile.marks)):
         return (

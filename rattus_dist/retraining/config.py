@@ -14,7 +14,8 @@ from rattus_dist.estimators.base import HonestEstimator
 from rattus_dist.estimators.presets import build_estimator
 from rattus_dist.evaluation.targeting import Policy
 from rattus_dist.extras import require
-from rattus_dist.files.filters import parse_filters, with_dates
+from rattus_dist.files.conditions import with_dates
+from rattus_dist.files.filters import parse_filters
 from rattus_dist.files.opening import ReadOptions
 from rattus_dist.files.storage import Location
 from rattus_dist.parameters import PARAMETERS

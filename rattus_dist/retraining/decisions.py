@@ -21,7 +21,12 @@ def policy_record(config: Config) -> dict[str, Any] | None:
 
 
 def decision_record(config: Config, model: Model, version: int, made: Decision) -> dict[str, Any]:
-    own = {"version": version, "choice": made.chosen.choice, "policy": policy_record(config)}
+    own: dict[str, Any] = {
+        "version": version,
+        "choice": made.chosen.choice,
+        "policy": policy_record(config),
+    }
+    own["text"] = config.wording.summary(made, model.arms.values, config.policy is not None)
     return made.facts(model.arms) | own
 
 
@@ -30,11 +35,16 @@ def is_for_policy(run: Mapping[str, Any], config: Config) -> bool:
     return "decision" not in run or run["decision"]["policy"] == policy_record(config)
 
 
-def choice_on_record(entries: list[Entry], version: int, config: Config) -> Choice:
-    """This version's last, under today's policy if there is one. With none, the model's own."""
+def decision_on_record(entries: list[Entry], version: int, config: Config) -> dict[str, Any] | None:
+    """This version's last, under today's policy if there is one."""
     runs = [one.run for one in entries if one.run.get("decision", {}).get("version") == version]
     runs.sort(key=lambda run: is_for_policy(run, config))
-    return runs[-1]["decision"]["choice"] if runs else None
+    return runs[-1]["decision"] if runs else None
+
+
+def choice_on_record(entries: list[Entry], version: int, config: Config) -> Choice:
+    """With no decision, the model's own."""
+    return (decision_on_record(entries, version, config) or {}).get("choice")
 
 
 @contextmanager

@@ -23,7 +23,7 @@ from rattus_dist.models.store import REPORT_NAME, Conflict, Entry, Store
 from rattus_dist.reporting.report import Framing, render_report
 from rattus_dist.retraining.comparison import Verdict, best_version, compare, rivals_in
 from rattus_dist.retraining.config import Config
-from rattus_dist.retraining.decisions import choice_on_record, is_for_policy
+from rattus_dist.retraining.decisions import choice_on_record, decision_on_record, is_for_policy
 from rattus_dist.retraining.holdout import Rule, Sides, bound, split
 from rattus_dist.retraining.tracking import publish
 from rattus_dist.settings import configure
@@ -44,6 +44,8 @@ class Outcome:
     report: str
     written: Written | None
     cautions: list[str]
+    decision: dict[str, Any] | None
+    """The current version's, which the list follows."""
 
 
 def retrain(config: Config) -> Outcome:
@@ -89,7 +91,11 @@ def retrain(config: Config) -> Outcome:
             if config.mlflow is not None and (problem := publish(config.mlflow, store, entry)):
                 log.warning("Warning: %s", problem := _without_password(problem))
                 cautions = [*cautions, problem]
-    return Outcome(entry, is_new, current, str(store.file(entry, REPORT_NAME)), written, cautions)
+    report, decision = (
+        store.file(entry, REPORT_NAME),
+        decision_on_record(store.log(), current, config),
+    )
+    return Outcome(entry, is_new, current, str(report), written, cautions, decision)
 
 
 def _score(config: Config, store: Store, version: int, output: Output) -> Written:

@@ -8,7 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from rattus_dist.errors import DataError
+from rattus_dist.errors import DataError, listing
 from rattus_dist.extras import require
 from rattus_dist.files.parquet import delta_options
 from rattus_dist.files.storage import Location
@@ -47,7 +47,18 @@ def publish_delta(
             how = {"mode": "overwrite", "schema_mode": "overwrite", "storage_options": options}
             deltalake.write_deltalake(str(target), rows, **how)
     except Exception as error:  # For a type that Delta lacks, it raises the base class.
-        raise DataError(f"Cannot write the Delta table {target}: {error}") from error
+        lacking = [one.name for one in rows.schema if not _has_type(deltalake, one)]
+        cause = f"Delta lacks the type of {listing(lacking)}; choose columns with --keep"
+        raise DataError(
+            f"Cannot write the Delta table {target}: {cause if lacking else error}"
+        ) from error
+
+
+def _has_type(deltalake: Any, field: pa.Field) -> bool:
+    try:
+        return bool(deltalake.Schema.from_arrow(pa.schema([field])).fields)
+    except Exception:
+        return False
 
 
 def _takes_files(table: Any, schemas: Sequence[pa.Schema], schema: pa.Schema) -> bool:

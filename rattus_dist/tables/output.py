@@ -16,8 +16,6 @@ from itertools import groupby
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.csv
 import pyarrow.parquet as pq
 
 from rattus_dist import progress
@@ -25,11 +23,10 @@ from rattus_dist.batches import cast_batch
 from rattus_dist.engines.base import Table
 from rattus_dist.errors import DataError, ParameterError
 from rattus_dist.files.storage import Location
+from rattus_dist.tables.csv_output import write_csv
 from rattus_dist.tables.delta_output import delta_type, publish_delta
 
 _MARKER = "_SUCCESS"
-# What a spreadsheet would run, and of that what is plainly a number, such as "-5" or "+44 20".
-_FORMULA, _NUMBER = r"^\s*[-+=@]", r"^\s*[-+](\p{Sc}?[\d\s.,/-]*([eE][-+]?\d+)?%?|inf)$"
 _BY_SUFFIX = {"csv": "csv", "tsv": "csv", "parquet": "parquet"}
 _OTHER_SUFFIXES = re.compile(
     r"\.(xls[xmb]?|ods|txt|tab|dat|jsonl?|ndjson|xml|html?|feather|arrow|orc|avro|pq|parq|pkl|"
@@ -165,15 +162,10 @@ class Output:
         ):
             try:
                 if is_csv:
-                    header = _as_text(pa.array(schema.names)).to_pylist()
-                    shown = pa.schema(zip(header, schema.types))
                     delimiter = "\t" if name.removesuffix(".gz").endswith(".tsv") else ","
-                    options = pyarrow.csv.WriteOptions(delimiter=delimiter)
-                    batches = (_without_formulas(batch, shown, ids) for batch in batches)
-                    opened = pyarrow.csv.CSVWriter(sink, shown, write_options=options)
-                else:
-                    opened = pq.ParquetWriter(sink, schema)
-                with opened as writer:
+                    write_csv(batches, sink, delimiter, ids)
+                    return
+                with pq.ParquetWriter(sink, schema) as writer:
                     for batch in batches:
                         writer.write_batch(batch)
             except pa.ArrowInvalid as error:
@@ -223,22 +215,3 @@ def _write_parts(
 def _batches_of(part: Location) -> Iterator[pa.RecordBatch]:
     with part.filesystem.open(part.path, "rb") as file:
         yield from pq.ParquetFile(file).iter_batches(use_threads=False)
-
-
-def _as_text(cells: pa.Array) -> pa.Array:
-    """A leading apostrophe makes a spreadsheet show the text."""
-    runs = pc.and_not(*(pc.match_substring_regex(cells, form) for form in (_FORMULA, _NUMBER)))
-    return pc.if_else(runs, pc.utf8_replace_slice(cells, 0, 0, "'"), cells)
-
-
-def _without_formulas(
-    batch: pa.RecordBatch, shown: pa.Schema, ids: Sequence[str]
-) -> pa.RecordBatch:
-    """Ids must stay as they are."""
-    columns = []
-    for field, column in zip(batch.schema, batch.columns):
-        plain = column.dictionary_decode() if pa.types.is_dictionary(field.type) else column
-        if field.name not in ids and plain.type in (pa.string(), pa.large_string()):
-            column = _as_text(plain).cast(field.type)
-        columns.append(column)
-    return pa.record_batch(columns, schema=shown)

@@ -2,11 +2,14 @@
 
 import os
 import signal
+import warnings
 from contextlib import ExitStack
 
 import numpy as np
 import pandas as pd
 import psutil
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from deltalake import write_deltalake
 from numpy.testing import assert_array_equal
@@ -25,7 +28,10 @@ from rattus_dist.spark.engine import items, partitions
 from rattus_dist.spark.engine.sources import SOURCES, executors_reach
 from rattus_dist.tables.connecting import connect
 from tests.engines import shared
+from tests.engines.test_streams import ROWS, odd_columns
+from tests.files import test_filters
 from tests.helpers import bits, cli, fit, mixed_table, small_forest, wait_until
+from tests.serving import test_same_scores as same
 from tests.spark_support import Spark, classic_session, standalone_cluster
 
 pytestmark = pytest.mark.spark
@@ -294,3 +300,44 @@ def test_mlflows_udf_gives_the_native_scores(engine, tmp_path):
     udf = mlflow.pyfunc.spark_udf(engine.session, str(tmp_path / "model"), env_manager="local")
     scored = engine.table(frame, 1).withColumn("found", udf()).select("id", "found.*")
     assert_array_equal(engine.collect(scored).iloc[:, 1:], model.predict(frame))
+
+
+def test_every_kind_of_feature_scores_alike_in_another_time_zone(engine, tmp_path):
+    import mlflow
+
+    frame, session = same.table_of_every_kind(0), engine.session.newSession()
+    session.conf.set("spark.sql.session.timeZone", "America/Los_Angeles")
+    model = small_forest(max_depth=7, n_estimators=20, min_samples_leaf=5)
+    model.fit(frame, "y", "arm", features=same.FEATURES, id_col="id")
+    rattus_dist.mlflow.save_model(model, tmp_path / "model")
+    udf = mlflow.pyfunc.spark_udf(session, str(tmp_path / "model"), "double", env_manager="local")
+    frame.assign(wait=frame.wait.astype(str)).to_parquet(tmp_path / "a", coerce_timestamps="us")
+    table = session.read.parquet(str(tmp_path / "a"))
+    found = engine.collect(model.predict_frame(table).select("id", "uplift", udf().alias("udf")))
+    assert_array_equal(found[["uplift", "udf"]].T, [model.predict(frame)] * 2)
+    with pytest.raises(DataError, match="timestamp_ntz"):
+        model.predict_frame(table.withColumn("local", table.local.cast("timestamp")))
+    table.write.parquet(str(tmp_path / "sparks"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RattusWarning)
+        scored = model.predict_frame(tmp_path / "sparks").sort_by("id")
+    assert_array_equal(scored["uplift"], model.predict(frame))
+
+
+def test_filters_keep_the_rows_that_were_meant(engine, tmp_path):
+    pq.write_table(test_filters.ROWS, tmp_path / "rows.parquet")
+    for text, ids in test_filters.MEANT.items():
+        table = read_table(tmp_path, "spark", filters=text)
+        assert sorted(row.id for row in table.select("id").collect()) == ids, text[:60]
+
+
+def test_an_unused_column_of_any_type_stops_no_read(engine, tmp_path):
+    columns = dict(zip(ROWS.column_names, ROWS.columns))
+    model = fit(small_forest(), ROWS, id_col="id")
+    for names in (list(odd_columns(1)), ["time", "uuid", "wide", "half"]):
+        odd = {name: odd_columns(len(ROWS))[name] for name in names}
+        pq.write_table(pa.table(columns | odd), tmp_path / "rows.parquet")
+        table = read_table(tmp_path, "spark")
+        assert bits(fit(small_forest(), table, id_col="id")) == bits(model)
+        scored = model.predict_frame(table).orderBy("id").collect()
+        assert_array_equal([row.uplift for row in scored], model.predict(ROWS))

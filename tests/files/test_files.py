@@ -79,8 +79,8 @@ def test_filters_select_the_same_rows_in_every_format(frame, tmp_path, format):
         read_table(path, filters="day > soon")
     with pytest.raises(DataError, match="filter names 'night'"):
         read_table(path, filters="night > 1")
-    with pytest.raises(ParameterError, match="one condition per filter"):
-        read_table(path, filters="x > 1 and x < 2")
+    with pytest.raises(ParameterError, match="Cannot read the filter"):
+        read_table(path, filters="x < 1 or x > 2")
 
 
 def test_a_delta_table_is_read_at_one_version_without_overwritten_rows(frame, tmp_path):

@@ -360,7 +360,7 @@ def test_a_category_whose_type_changed_is_matched_by_what_it_spells(frame, fitte
 
 
 def test_a_category_that_cannot_be_matched_is_refused_or_reported(frame, model):
-    for changed in ({"flag": np.where(frame.flag, "yes", "no")}, {"colour": frame["count"]}):
+    for changed in ({"flag": np.where(frame.flag, "up", "down")}, {"colour": frame["count"]}):
         with pytest.raises(DataError, match="values do not match"):
             model.predict(frame.assign(**changed))
     with pytest.warns(RattusWarning, match="No value of 'colour'"):

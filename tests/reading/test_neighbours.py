@@ -54,7 +54,7 @@ def test_a_lazy_frame_is_read_only_when_needed_and_only_for_its_used_columns(mod
     scored = model.predict_frame(lazy)
     assert not asked
     assert bits(fit(small_forest(), lazy)) == bits(model)
-    assert [set(one) for one in asked] == [{*FEATURES, "y", "arm"}] * 2
+    assert [set(one) for one in asked] == [{*FEATURES, "y", "arm"}]
     assert scored.filter(pl.col("uplift") > 1).collect().height == (model.predict(eager) > 1).sum()
 
 
@@ -73,7 +73,7 @@ def test_a_stream_is_never_held_whole_and_can_be_used_again(model, monkeypatch):
     assert max(held) - held[0] < max(held[:6]) - held[0] + 5000
     assert_array_equal(model.predict_frame(stream)["uplift"], model.predict(rows))
     assert metrics.evaluate(model, stream, rows.y, rows.arm).training_share == 1
-    folder = streams._SPOOLS[stream]._folder
+    folder = streams._SPOOLS[id(stream)]._folder
     del stream
     gc.collect()
     assert not os.path.exists(folder)

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pytest
 
 from rattus_dist import ParameterError, load, read_table
-from rattus_dist.files import filters
+from rattus_dist.files import conditions, filters
 from rattus_dist.reporting import pictures
 from rattus_dist.retraining import comparison
 from rattus_dist.retraining.config import Promotion
@@ -211,7 +211,7 @@ def test_a_window_rolls_and_its_date_is_recorded(job, capsys, monkeypatch):
     path = job.write(rows)
     path.write_text(path.read_text().replace("outcome", 'filters = ["day >= today - 3"], outcome'))
     for day, first, n_rows in ((10, "2026-03-07", 8000), (11, "2026-03-08", 6000)):
-        monkeypatch.setattr(filters, "today", partial(date, 2026, 3, day))
+        monkeypatch.setattr(conditions, "today", partial(date, 2026, 3, day))
         report = cli(capsys, "retrain", path, "--json")[1]["report"]
         run = cli(capsys, "versions", job.store, "--json")[1]["log"][-1]["run"]
         assert (run["data"]["filters"], run["rows"]["count"]) == ([f"day >= {first}"], n_rows)

@@ -2,8 +2,12 @@
 
 import json
 import os
+import re
+import shutil
 import sys
+import tomllib
 import urllib.request
+from importlib import metadata
 from pathlib import Path
 
 import mlflow
@@ -15,7 +19,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import rattus_dist.mlflow
-from rattus_dist import HonestSignificanceTree, ParameterError, load
+from rattus_dist import DataError, HonestSignificanceTree, ParameterError, load
 from tests.helpers import (
     FEATURES,
     FIXTURES,
@@ -27,8 +31,10 @@ from tests.helpers import (
     mixed_table,
     service,
     small_forest,
+    succeed,
 )
 from tests.retraining.test_decisions import Job, week
+from tests.serving.test_same_scores import as_json, served
 
 
 def typed_table():
@@ -140,10 +146,66 @@ def test_the_job_moves_the_alias_and_outlives_a_registry_that_is_down(registry, 
     assert (champion(), len(registry.search_model_versions("name = 'nightly'"))) == (first, 2)
 
 
-def test_an_mlflow_model_of_format_1_opens():
-    """The fixture lacks its copy of the source, so this release's code reads it."""
-    folder, rows = str(FIXTURES / "mlflow-v1"), pd.read_json(FIXTURES / "scored-v1.json")
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_mlflow_model_of_each_format_opens(version):
+    """The fixtures lack their copies of the source, so this release's code reads them."""
+    folder, rows = str(FIXTURES / f"mlflow-v{version}"), pd.read_json(FIXTURES / "scored-v1.json")
     model = rattus_dist.mlflow.load_model(folder)
     assert bits(model) == bits(load(FIXTURES / "tree-v1.rattus"))
     found = mlflow.pyfunc.load_model(folder).predict(rows[list(model.feature_names_in_)])
     assert_allclose(found.filter(regex="_(lower|upper)$"), rows["tree_bounds"].tolist(), 1e-9)
+
+
+def test_the_answer_is_json_and_a_time_needs_its_zone(tmp_path):
+    frame = typed_table().query("arm < 2")
+    model = HonestSignificanceTree(8, 3, use_honest_cv=False, random_state=0)
+    rattus_dist.mlflow.save_model(fit(model, frame, features=["x", "seen"]), tmp_path)
+    found = served(tmp_path, as_json(frame), "application/json")
+    assert None in found
+    assert_array_equal(np.array(found, float), model.predict(frame))
+    with pytest.raises(DataError, match="End it in Z"):
+        mlflow.pyfunc.load_model(str(tmp_path)).predict(frame.assign(seen="2026-01-01T05:00"))
+
+
+def test_requirements_take_a_file_and_need_no_install(tmp_path, monkeypatch):
+    project = tomllib.loads((FIXTURES.parents[1] / "pyproject.toml").read_text())["project"]
+    names = [re.split("[<=>]", one)[0] for one in project["dependencies"]]
+    assert list(rattus_dist.mlflow.DEPENDENCIES) == names
+    (extra := tmp_path / "extra.txt").write_text("six==1.16.0\n")
+    real = metadata.distribution
+    monkeypatch.setattr(metadata, "distribution", lambda one: real(one.replace("rattus", "none")))
+    model = load(FIXTURES / "tree-v1.rattus")
+    rattus_dist.mlflow.save_model(model, tmp_path / "m", extra_pip_requirements=str(extra))
+    lines = (tmp_path / "m" / "requirements.txt").read_text().split()
+    assert {"six==1.16.0", f"numpy=={np.__version__}"} <= set(lines)
+
+
+def test_a_model_of_format_1_leaves_no_source_on_the_path(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", before := list(sys.path))
+    shutil.copytree(FIXTURES / "mlflow-v1", tmp_path / "m")
+    (tmp_path / "m" / "code" / "rattus_dist").mkdir(parents=True)
+    mlflow.pyfunc.load_model(str(tmp_path / "m"))
+    assert sys.path == before
+
+
+WITHOUT_THE_PACKAGE = """
+import sys, mlflow, pandas
+sys.modules["rattus_dist"] = None
+old, new = (mlflow.pyfunc.load_model(one) for one in ("old", "new"))
+print(new.predict(pandas.DataFrame({"x": [1.0]})).uplift[0])
+del sys.modules["rattus_dist"]
+import rattus_dist
+print(rattus_dist.__file__)
+"""
+
+
+def test_two_builds_serve_side_by_side_where_none_is_installed(tmp_path):
+    model = fit(HonestSignificanceTree(1, random_state=0), mixed_table(), features=["x"])
+    for name in ("old", "new"):
+        rattus_dist.mlflow.save_model(model, tmp_path / name)
+    (source,) = (tmp_path / "new").rglob("model_file.py")
+    source.write_text(source.read_text() + "_HEADERS[9] = ForestHeader\nFORMAT_VERSION = 9\n")
+    (file,) = (tmp_path / "new").rglob("*.rattus")
+    file.write_bytes(file.read_bytes().replace(b" 3 ", b" 9 ", 1))
+    score, package = succeed([sys.executable, "-c", WITHOUT_THE_PACKAGE], tmp_path).split()
+    assert (float(score), package) == (model.predict(np.ones((1, 1)))[0], rattus_dist.__file__)

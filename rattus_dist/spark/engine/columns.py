@@ -34,11 +34,11 @@ class Picker:
         """Columns that have `labels` hold positions in them."""
         self._picks, self._labels = picks, {name: own for name, own in labels.items() if own}
 
-    def empty(self, fields: Sequence[Any]) -> pa.RecordBatch:
+    def empty(self, fields: Sequence[Any], zone: str) -> pa.RecordBatch:
         kinds = {}
         for pick in self._picks:
             kind = fields[pick.position].dataType
-            kinds[pick.name] = arrow_type(kind if pick.element is None else kind.elementType)
+            kinds[pick.name] = arrow_type(kind if pick.element is None else kind.elementType, zone)
         kinds |= {name: pa.string() for name in kinds if name in self._labels}
         return pa.RecordBatch.from_pylist([], pa.schema(kinds))
 
@@ -65,10 +65,10 @@ def _labelled(positions: pa.Array, labels: Sequence[str], name: str) -> pa.Array
     return pa.array(labels, pa.string()).take(pa.array(values, from_pandas=True).cast(pa.int64()))
 
 
-def arrow_type(kind: Any) -> pa.DataType:
+def arrow_type(kind: Any, zone: str = "UTC") -> pa.DataType:
     """The type in which Spark sends a column. Nested ones need only be recognised as such."""
     if isinstance(kind, types.TimestampType):
-        return pa.timestamp("us", "UTC")
+        return pa.timestamp("us", zone)
     is_flat = isinstance(kind, types.AtomicType | types.NullType | types.DayTimeIntervalType)
     return to_arrow_type(kind) if is_flat else pa.struct([])
 

@@ -20,7 +20,7 @@ from rattus_dist.files.source import Needs, Source
 from rattus_dist.files.storage import Location
 from rattus_dist.spark.engine.columns import arrow_type
 from rattus_dist.spark.engine.sessions import running_session, setting_of
-from rattus_dist.spark.engine.sources import SOURCES, executors_reach, frame_from
+from rattus_dist.spark.engine.sources import SOURCES, executors_reach, frame_from, is_read_by_spark
 
 # Hadoop's names for file systems. The driver's Python may have no way to look into these.
 _SPARKS_OWN = ("s3a://", "hdfs://", "viewfs://", "dbfs:/", "abfss://", "wasbs://")
@@ -51,6 +51,7 @@ def read(path: Any, options: ReadOptions, needs: Needs) -> tuple[Any, int | None
         source = files.source(filters)
         if (
             files.suits_spark
+            and all(map(is_read_by_spark, source.schema.types))
             and not options.storage_options
             and _reaches(session, listing.files[0])
         ):
@@ -149,5 +150,8 @@ def _native(
             value = F.expr(f"try_cast({quoted} AS DOUBLE)") if spelt == "number" else value
             fault = F.raise_error(f"The filter on {one.column!r} needs a {spelt} in every row.")
             column = F.when(column.isNotNull(), F.coalesce(value, fault))
-        frame = frame.where(one.condition(column, values))
+        is_missing = column.isNull()
+        if one.is_on_floats(pa.schema(known)):  # Spark puts NaN above every number.
+            is_missing |= F.isnan(column)
+        frame = frame.where(one.condition(column, values, is_missing))
     return frame, version

@@ -20,7 +20,7 @@ from rattus_dist.spark.engine.catalog import replace_table
 from rattus_dist.spark.engine.columns import FEWEST_PACKED, MOST_PACKED, PACKABLE, Pick, Picker
 from rattus_dist.spark.engine.items import map_batches
 from rattus_dist.spark.engine.partitions import SparkPartitions
-from rattus_dist.spark.engine.sessions import estimated_bytes
+from rattus_dist.spark.engine.sessions import estimated_bytes, setting_of
 from rattus_dist.spark.engine.sources import SOURCES, piece_numbers, read_pieces
 from rattus_dist.spark.engine.vectors import Element, elements_in, labels_in
 
@@ -194,7 +194,8 @@ class SparkTable(Table):
         selected, picker = self._reading(function.needs, list(sources))
         frame = self._frame.select(selected)
         # Fail now, and not in a later job, if the column types already show a fault.
-        function(picker.empty(frame.schema.fields), np.empty(0, np.int64))
+        zone = setting_of(frame.sparkSession, "spark.sql.session.timeZone") or "UTC"
+        function(picker.empty(frame.schema.fields, zone), np.empty(0, np.int64))
         if function.order is not None:
             frame = _with_ranks(frame, picker, function)
         added = [

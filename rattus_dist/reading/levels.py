@@ -1,0 +1,211 @@
+"""Finding a column's values among a category's levels, however they are typed or spelt."""
+
+import re
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from rattus_dist.errors import listing, warn
+from rattus_dist.files.spellings import MISSING_TEXT, NO, YES, encodings_of, folded, matches
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.reading.columns import Kind, Labels, kind_of, labels
+from rattus_dist.reading.meanings import is_convertible, other_kind
+
+MISSING, OTHER, FIRST_LEVEL, FIRST_RARE_LEVEL = 0, 1, 2, 256
+_ROWS_TO_EXPECT_A_LEVEL, _FEW_LEVELS, _MOST_UNSEEN = 100, 250, 0.2
+# Folding takes about a microsecond a level, in each task that meets an unseen one.
+_MOST_FOLDED = 100_000
+# pandas reads "None" as missing, and writes it for that.
+_MISSING_WORDS = (*MISSING_TEXT, "None", "NaT")
+
+
+class Levels:
+    """A category's levels, each with its level number."""
+
+    def __init__(
+        self, name: str, kind: Kind, common: Sequence[str], rare: pa.Array | None, has_missing: bool
+    ) -> None:
+        self._name, self._kind, self._common, self._has_missing = name, kind, common, has_missing
+        rare = pa.array([], pa.large_string()) if rare is None else rare
+        self._texts = pa.concat_arrays([pa.array(common, pa.large_string()), rare])
+        self._numbers = np.concatenate(
+            [FIRST_LEVEL + np.arange(len(common)), FIRST_RARE_LEVEL + np.arange(len(rare))]
+        )
+
+    @cached_property
+    def own(self) -> pd.Series:
+        """By text. Arrow would hash all levels again for each batch; an index keeps its table."""
+        return _by_text(self._texts, self._numbers)
+
+    @cached_property
+    def _missing_levels(self) -> list[str]:
+        """Those that stand for a missing value, where the fit had no null."""
+        return [] if self._has_missing else [one for one in _MISSING_WORDS if one in self._common]
+
+    @cached_property
+    def of_null(self) -> int:
+        return int(self.own[self._missing_levels[0]]) if self._missing_levels else MISSING
+
+    @cached_property
+    def synonyms(self) -> dict[str, int]:
+        """Texts that are no level, but can only mean one: or a missing value."""
+        found = dict.fromkeys(_MISSING_WORDS, self.of_null)
+        accented = self._texts.filter(pc.invert(pc.string_is_ascii(self._texts))).tolist()
+        for text, number in zip(accented, _found_in(self.own, pa.array(accented, pa.string()))):
+            found |= dict.fromkeys(encodings_of(text), int(number))
+        for text in self._answers:
+            words = YES if text.lower() in YES else NO
+            spelt = (case(word) for word in words for case in (str.lower, str.title, str.upper))
+            found |= dict.fromkeys(spelt, int(self.own[text]))
+        return {text: number for text, number in found.items() if text not in self.own.index}
+
+    @cached_property
+    def _answers(self) -> list[str]:
+        """The levels, if they are a yes and a no."""
+        own = [one for one in self._common if one not in _MISSING_WORDS]
+        sides = sorted((one.lower() in YES) - (one.lower() in NO) for one in own)
+        return own if sides == [-1, 1] or self._kind == "boolean" else []
+
+    @cached_property
+    def _by_value(self) -> pd.Series:
+        """By the number that they spell. Two that spell the same one have -1."""
+        values = _as_numbers(self._texts, bool(self._answers))
+        own = _by_text(values, self._numbers)[values.is_valid().to_numpy(zero_copy_only=False)]
+        return own.mask(own.index.duplicated(False), -1)[~own.index.duplicated()]
+
+    def numbers_of(self, array: pa.Array, is_new: bool) -> Array:
+        """Rows that are new to the model may be spelt otherwise, and may draw a warning."""
+        found = kind_of(array, self._name)
+        if (self._kind, found) == ("text", "date") and self._are_dates:
+            array, found = array.cast(pa.string()), "text"
+        if not is_convertible(self._kind, found):
+            raise other_kind(self._name, self._kind, found)
+        column = labels(array)
+        if found in ("empty", self._kind) or (self._kind, found) == ("code", "number"):
+            numbers = _found_in(self.own, column.levels)
+        else:
+            numbers = self._of_other_kind(column.levels, found)
+        if not is_new:
+            return column.spread(numbers, MISSING)
+        if len(unknown := np.flatnonzero(numbers == OTHER)):
+            numbers[unknown] = self._respelt(column.levels.take(pa.array(unknown)).tolist())
+        if len(self._missing_levels) > 1 and (column.indices == len(column.levels)).any():
+            warn(
+                f"Column {self._name!r} has missing values, where the fit had the levels "
+                f"{listing(self._missing_levels)}. They are scored as the first of those."
+            )
+        by_row = column.spread(numbers, self.of_null)
+        if len(self._common) and (by_row == OTHER).any():
+            self._warn_of_unseen(column, by_row == OTHER, by_row != MISSING)
+        return by_row
+
+    @cached_property
+    def _are_dates(self) -> bool:
+        return pc.any(matches(self._texts[:256], r"\d{4}-\d\d-\d\d")).as_py()
+
+    def _of_other_kind(self, texts: pa.Array, found: Kind) -> Array:
+        """Values go by what they spell, so "01" is 1 and "t" is True."""
+        values = _as_numbers(texts, "boolean" in (self._kind, found))
+        is_missing = pc.is_in(texts, pa.array(_MISSING_WORDS, texts.type))
+        for odd in texts.filter(pc.and_not(values.is_null(), is_missing))[:1].tolist():
+            raise other_kind(self._name, self._kind, found, f"convert {odd!r}")
+        if not len(self._by_value):
+            raise other_kind(self._name, self._kind, found)
+        numbers = _found_in(self._by_value, values)
+        for odd in texts.filter(pa.array(numbers < 0))[:1].tolist():
+            raise other_kind(self._name, self._kind, found, f"several levels spell {odd}")
+        return numbers
+
+    def _respelt(self, texts: list[str]) -> list[int]:
+        numbers = [self.synonyms.get(text, OTHER) for text in texts]
+        if self._kind != "code":
+            return numbers
+        singles = (self._singles.get(_as_single(text), OTHER) for text in texts)
+        return [other if one == OTHER else one for one, other in zip(numbers, singles)]
+
+    @cached_property
+    def _singles(self) -> dict[float | None, int]:
+        """Fractions, as float32 rounds them."""
+        own = {_as_single(text): FIRST_LEVEL + k for k, text in enumerate(self._common)}
+        return own | {None: OTHER}
+
+    @cached_property
+    def _folded(self) -> list[pd.Series]:
+        texts = self._texts[:_MOST_FOLDED]
+        forms = (_by_text(fold(texts), np.arange(len(texts))) for fold in (folded, _undamaged))
+        return [one[one.index.notna() & ~one.index.duplicated()] for one in forms]
+
+    def _twins(self, unseen: pa.Array) -> tuple[str, str] | None:
+        """An unseen value, and the level that it looks like."""
+        for fold, known in zip((folded, _undamaged), self._folded):
+            places = _found_in(known, fold(unseen), -1)
+            for j in np.flatnonzero(places >= 0)[:1]:
+                return unseen[j].as_py(), self._texts[places[j]].as_py()
+        return None
+
+    def _warn_of_unseen(self, column: Labels, is_unseen: Array, is_there: Array) -> None:
+        unseen = column.levels.take(pa.array(pd.unique(column.indices[is_unseen])[:10_000]))
+        # Where there were too many levels to keep, an unknown one need not be new.
+        is_telling = len(is_unseen) >= _ROWS_TO_EXPECT_A_LEVEL and len(self._common) < _FEW_LEVELS
+        share = is_unseen.sum() / is_there.sum()
+        if (len(is_unseen) >= _ROWS_TO_EXPECT_A_LEVEL and share == 1) or (
+            is_telling and share > _MOST_UNSEEN
+        ):
+            warn(
+                f"{'No value' if share == 1 else 'Under 80% of the values'} of {self._name!r} in a "
+                f"batch of rows {'was' if share == 1 else 'were'} seen in fitting: it has "
+                f"{listing(unseen[:3].to_pylist())}, and had {listing(self._common, 3)}."
+            )
+        elif twins := self._twins(unseen):
+            warn(
+                f"Column {self._name!r} has {twins[0]!r}, which counts as unseen, where the fit "
+                f"had {twins[1]!r}. Spell them alike."
+            )
+
+
+def _index_of(texts: pa.Array) -> pd.Index:
+    return pd.Index(texts.to_numpy(zero_copy_only=False), object)
+
+
+def _by_text(texts: pa.Array, numbers: Array) -> pd.Series:
+    return pd.Series(numbers, _index_of(texts))
+
+
+def _found_in(known: pd.Series, texts: pa.Array, otherwise: int = OTHER) -> Array:
+    places = known.index.get_indexer(_index_of(texts))
+    if not len(known):
+        return np.full(len(texts), otherwise)
+    return np.where(places < 0, otherwise, known.to_numpy()[places])
+
+
+def _as_single(text: str) -> float | None:
+    return float(np.float32(text)) if re.fullmatch(r"-?\d{1,9}\.\d+", text) else None
+
+
+def _undamaged(texts: pa.Array) -> pa.Array:
+    """What a wrong code page leaves of text with accents. Null for other text."""
+    rest = pc.replace_substring_regex(texts, r"[^\x00-\x7f]|\?", "")
+    lengths = pc.utf8_length(rest)
+    is_telling = pc.and_(
+        pc.less(lengths, pc.utf8_length(texts)), matches(rest, "(.*[a-zA-Z]){3}.*")
+    )
+    return pc.if_else(is_telling, rest, pa.scalar(None, rest.type))
+
+
+def _as_numbers(texts: pa.Array, are_answers: bool) -> pa.Array:
+    """Each as the number or boolean that it spells would be spelt, or null if it is none."""
+    text = pc.utf8_lower(pc.utf8_trim_whitespace(texts))
+    yes, no = (YES, NO) if are_answers else (("true",), ("false",))
+    for pattern, replacement in (
+        (f"^({'|'.join(yes)})$", "1"),
+        (f"^({'|'.join(no)})$", "0"),
+        (r"^\+?(-?)0*(\d)", r"\1\2"),
+        (r"(\.\d*[1-9])0+$|\.0*$", r"\1"),
+    ):
+        text = pc.replace_substring_regex(text, pattern, replacement)
+    is_number = pc.match_substring_regex(text, r"^-?(\d+(\.\d+)?(e[-+]?\d+)?|inf)$")
+    return pc.if_else(is_number, text, pa.scalar(None, text.type))
