@@ -18,7 +18,12 @@ from rattus_dist.batches import unmasked
 from rattus_dist.errors import DataError, ParameterError, listing
 from rattus_dist.evaluation.curves import Runs
 from rattus_dist.evaluation.model_rows import estimator_rows
-from rattus_dist.evaluation.of_model import effect_by, importance, linear_projection
+from rattus_dist.evaluation.of_model import (
+    complier_effect,
+    effect_by,
+    importance,
+    linear_projection,
+)
 from rattus_dist.evaluation.ranking import Ranker
 from rattus_dist.evaluation.ranks import cut_scores
 from rattus_dist.evaluation.result import Evaluation, check_k_and_alpha, evaluation_of
@@ -35,6 +40,7 @@ from rattus_dist.tables.dispatch import as_table, engine_of
 __all__ = [
     "Evaluation",
     "autoc",
+    "complier_effect",
     "effect_by",
     "evaluate",
     "evaluate_scores",

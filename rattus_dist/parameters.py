@@ -43,7 +43,7 @@ def _one_of(*choices: str) -> Allowed:
 
 
 _NONE = Allowed("None", lambda value: value is None)
-_FLAG = Allowed("True or False", lambda value: isinstance(value, bool | np.bool_))
+FLAG = Allowed("True or False", lambda value: isinstance(value, bool | np.bool_))
 _SHARE = _between("between 0 and 1", lambda value: 0 < value < 1)
 _UP_TO_ONE = _between("above 0 and at most 1", lambda value: 0 < value <= 1)
 _LIST = Allowed("a list", lambda value: hasattr(value, "__iter__") and not isinstance(value, str))
@@ -76,10 +76,10 @@ PARAMETERS: dict[str, tuple[Allowed, str]] = {
         _one_of("greedy", "gi"),
         "Try every feature, or choose one by GUIDE's test first.",
     ),
-    "use_honest_cv": (_FLAG, "Prune by cross-validation on the training half."),
+    "use_honest_cv": (FLAG, "Prune by cross-validation on the training half."),
     "cv_folds": (whole(2, 100), "Folds for pruning."),
     "train_frac": (_SHARE, "Share of the rows that grows the tree; the rest estimates its leaves."),
-    "use_welch": (_FLAG, "Give each cell its own variance in the split statistic."),
+    "use_welch": (FLAG, "Give each cell its own variance in the split statistic."),
     "max_features": (
         whole(1) | _UP_TO_ONE | _one_of("sqrt", "log2", "all") | _NONE,
         "Features drawn for each node: a count, a share or a rule.",
@@ -99,15 +99,15 @@ PARAMETERS: dict[str, tuple[Allowed, str]] = {
     ),
     "n_jobs": (_JOBS | _NONE, "Threads of the local engine; -1 uses all cores."),
     "random_state": (whole(0, 2**63 - 1) | _GENERATOR | _NONE, "The seed; None draws one."),
-    "bootstrap": (_FLAG, "Count each row a Poisson(1) number of times; else subsample."),
+    "bootstrap": (FLAG, "Count each row a Poisson(1) number of times; else subsample."),
     "subsample_fraction": (_SHARE, "Share of the rows per tree without the bootstrap."),
     "trees_per_bag": (
         whole(1),
         "Trees that share one resample; 2 or more gives confidence intervals.",
     ),
     "schedule": (_one_of("auto", "trees", "levels"), "How work is spread; the model is the same."),
-    "compute_gram": (_FLAG, "Keep the Gram matrix that the jackknife needs."),
-    "estimate_propensity": (_FLAG, "Learn who was likely to be treated, if that was not random."),
+    "compute_gram": (FLAG, "Keep the Gram matrix that the jackknife needs."),
+    "estimate_propensity": (FLAG, "Learn who was likely to be treated, if that was not random."),
     "link": (
         _one_of("auto", "identity", "log", "logit"),
         "The scale on which the outcome is modelled; auto lets the rows choose.",
@@ -115,6 +115,10 @@ PARAMETERS: dict[str, tuple[Allowed, str]] = {
     "propensity_trim": (
         _between("from 0 to below 0.5", lambda value: 0 <= value < 0.5),
         "Drop rows where an arm's propensity is below this, times 2 / arms.",
+    ),
+    "target": (
+        _one_of("all", "treated"),
+        "Whom trimming and average effects are about, if the chance of treatment varied.",
     ),
     "contrast": (
         _one_of("dummy", "sequential"),
@@ -124,7 +128,7 @@ PARAMETERS: dict[str, tuple[Allowed, str]] = {
     "K": (whole(2, limits.MAX_ARMS) | _NONE, "The number of arms to insist on."),
     "min_samples_for_gi": (whole(1), 'Rows that an arm needs in a node to count for "gi".'),
     "min_arms_required": (whole(1), 'Arms that must have those rows for "gi" to split a node.'),
-    "store_bootstrap_indices": (_FLAG, "Accepted for rattus; use bootstrap_counts instead."),
+    "store_bootstrap_indices": (FLAG, "Accepted for rattus; use bootstrap_counts instead."),
 }
 
 

@@ -108,7 +108,9 @@ column_options = together(
 policy_options = together(
     click.option(
         "--value",
-        help="What one unit of the outcome is worth: a number or a column. Turns on targeting.",
+        multiple=True,
+        help="What one unit of the outcome is worth: a number or a column, or ARM=VALUE for each "
+        "arm and control. Turns on targeting.",
     ),
     click.option(
         "--cost",
@@ -188,19 +190,28 @@ def amount_in(text: str) -> float | str:
         return text
 
 
-def policy_from(value: str | None, costs: Sequence[str], budget: float | None) -> "Policy | None":
+def _by_arm(flag: str, texts: Sequence[str]) -> Any:
+    """A lone value may be a column with = in its name, since values by arm are never one."""
+    if flag == "--value" and len(texts) == 1:
+        return amount_in(texts[0])
+    by_arm = {arm: amount_in(one) for arm, _, one in (text.rpartition("=") for text in texts)}
+    if "" in by_arm and len(by_arm) > 1:
+        raise ParameterError(f"Give {flag} once for all arms, or as ARM=AMOUNT for each.")
+    return by_arm.get("", 0.0) if by_arm.keys() <= {""} else by_arm
+
+
+def policy_from(
+    value: Sequence[str], costs: Sequence[str], budget: float | None
+) -> "Policy | None":
     from rattus_dist.evaluation.targeting import Policy
 
-    if value is None:
+    if not value:
         if costs or budget is not None:
             raise ParameterError(
                 "--cost and --budget need --value, the worth of one unit of the outcome."
             )
         return None
-    by_arm = {arm: amount_in(cost) for arm, _, cost in (text.rpartition("=") for text in costs)}
-    return Policy(
-        amount_in(value), by_arm.get("", 0.0) if by_arm.keys() <= {""} else by_arm, budget
-    )
+    return Policy(_by_arm("--value", value), _by_arm("--cost", costs), budget)
 
 
 @contextmanager

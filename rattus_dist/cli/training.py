@@ -16,7 +16,14 @@ if TYPE_CHECKING:
     from rattus_dist.retraining.holdout import Sides
 
 log = logging.getLogger("rattus_dist")
-_OF_ENSEMBLE = ("categorical_features", "estimate_propensity", "propensity_trim", "link", "n_jobs")
+_OF_ENSEMBLE = (
+    "categorical_features",
+    "estimate_propensity",
+    "propensity_trim",
+    "target",
+    "link",
+    "n_jobs",
+)
 _SHARE = click.FloatRange(0, 1, min_open=True, max_open=True)
 
 
@@ -115,7 +122,7 @@ def train(
     """Fit a model to DATA: Parquet, Delta or CSV, at a path or a URL."""
     from rattus_dist.display.summary import as_summary, describe
     from rattus_dist.estimators.presets import build_estimator, ensemble_hint
-    from rattus_dist.evaluation.targeting import columns_of
+    from rattus_dist.evaluation.targeting import columns_of, require_estimator_for
     from rattus_dist.files.source import Needs
     from rattus_dist.files.storage import Location, require_writable
     from rattus_dist.reporting.report import source_of
@@ -126,6 +133,7 @@ def train(
     parameters = options.take_parameters(flags) | {"control": control, "random_state": seed}
     model = build_estimator(estimator, preset, parameters)
     policy = options.policy_from(flags.pop("value"), flags.pop("costs"), flags.pop("budget"))
+    require_estimator_for(policy, estimator)
     if holdout is None and (report or policy):
         raise ParameterError("--report and --value need rows to judge on; add --holdout 0.2.")
     if holdout is not None and not 0 < holdout < 1:

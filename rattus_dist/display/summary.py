@@ -1,5 +1,6 @@
 """What a fitted model is, as plain data and as text."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -47,14 +48,18 @@ def headline(model: Model, noun: str = "rows") -> str:
 
 
 def trimming_text(model: Model, noun: str = "rows", has_counts: bool = True) -> str:
-    """Whom the average effect describes, if the model's own propensity left some rows out."""
+    """Whom the average effect describes, if rows were left out after the scans."""
+    if model.overlap_shares:
+        return _by_arm_text(model, noun)
+    if model.propensity is None or not model.n_trimmed:
+        return ""
     n_rows = model.n_rows + model.n_trimmed
-    kept = model.propensity.kept if model.propensity else None
+    kept = model.propensity.kept
     percent = significant(100 * model.n_trimmed / n_rows, 2)
     who = f"{model.n_trimmed:,} of {n_rows:,} {noun} ({percent}%)" if has_counts else f"some {noun}"
     text = (
-        f"{who} had under a {100 * model.roles.trim * 2 / len(model.arms):.2g}% chance of some "
-        "arm, so they are trimmed. The average effect describes the others"
+        f"{who} had {_too_little(model, range(len(model.arms)))}, so they are trimmed. The "
+        "average effect describes the others"
     )
     if kept is None or model.n_trimmed < 0.01 * n_rows:
         return f"{text}."
@@ -64,6 +69,26 @@ def trimming_text(model: Model, noun: str = "rows", has_counts: bool = True) -> 
     )
 
 
+def _too_little(model: Model, arms: Sequence[int]) -> str:
+    limits = model.roles.trimming.limits(len(model.arms))[list(arms)]
+    if len(arms) == len(model.arms) and len(set(limits)) == 1:
+        return f"under a {100 * limits[0]:.2g}% chance of some arm"
+    each = (f"{100 * one:.2g}% chance of {model.arms.values[j]!r}" for j, one in zip(arms, limits))
+    return f"under a {' or a '.join(each)}"
+
+
+def _by_arm_text(model: Model, noun: str) -> str:
+    is_treated = model.roles.target == "treated"
+    lines = [
+        f"for {model.arms.values[arm]!r}, {significant(100 * (1 - share), 2)}% of the {noun} "
+        f"{'that got it ' * is_treated}had {_too_little(model, [0] if is_treated else [0, arm])}"
+        for arm, share in enumerate(model.overlap_shares, 1)
+        if share < 1
+    ]
+    ending = "So they are trimmed, and that arm's average effect describes the others."
+    return f"Some {noun} cannot be compared: {'; '.join(lines)}. {ending}" if lines else ""
+
+
 def effect_text(row: dict[str, Any], name: str = "effect", suffix: str = "") -> str:
     values = (row[key + suffix] for key in (name, "lower", "upper"))
     return with_interval(*(float("nan") if value is None else value for value in values))  # type: ignore[arg-type]
@@ -71,7 +96,9 @@ def effect_text(row: dict[str, Any], name: str = "effect", suffix: str = "") -> 
 
 def as_summary(estimator: HoldsModel) -> str:
     model, facts = model_of(estimator), describe(estimator)
-    lines = [headline(model), "", f"Average effect on {facts['outcome']}, with 90% interval"]
+    among = " among the treated" * (model.roles.target == "treated")
+    title = f"Average effect on {facts['outcome']}{among}, with 90% interval"
+    lines = [headline(model), "", title]
     references = [facts["arms"][j] for j in model.contrasts.reference]
     for row, reference in zip(facts["average_effect"], references):
         lines.append(f"  {row['arm']} against {reference}: {effect_text(row)}")
@@ -80,7 +107,7 @@ def as_summary(estimator: HoldsModel) -> str:
             "  The propensity was estimated, so causes that no feature records are assumed away.",
             "  No feature may have been recorded after the treatment, or it takes away the effect.",
         ]
-        lines += [f"  {trimming_text(model)}"] if model.n_trimmed else []
+    lines += [f"  {text}"] if (text := trimming_text(model)) else []
     shown = facts["features"][:_MOST_FEATURES_SHOWN]
     width = max(len("Feature"), *(len(feature["name"]) for feature in shown))
     lines += ["", f"  {'Feature':<{width}}  {'Kind':<9}  " + "  ".join(model.SHARES.values())]

@@ -20,14 +20,14 @@ OVERLAPS = np.cumprod(np.full(256, 0.9))[::-1] / 2
 def encode(binning: Binning, roles: Roles, batch: pa.RecordBatch) -> Array:
     codes = np.zeros((binning.width + N_EXTRA, len(batch)), np.uint8)
     codes[:BASELINE] = binning.encode(batch, is_new=False)
-    if (propensities := probabilities_of(batch, roles)) is not None:
+    if not roles.trims_by_arm and (propensities := probabilities_of(batch, roles)) is not None:
         codes[OVERLAP] = overlap_codes(propensities.T)
     return codes
 
 
 def overlap_codes(propensities: Array) -> Array:
     """From (arms, rows)."""
-    return np.searchsorted(OVERLAPS, np.asarray(1 / sum(1 / propensities)))
+    return np.searchsorted(OVERLAPS, np.asarray(1 / sum(1 / propensities))).clip(1)
 
 
 def with_codes(block: Block, at: int, codes: Array) -> Block:

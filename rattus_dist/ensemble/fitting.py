@@ -32,6 +32,7 @@ from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import folds_of
 from rattus_dist.models.ensemble import EnsembleModel
+from rattus_dist.models.nuisances import OutcomeLevels
 from rattus_dist.models.stages import EffectTerms
 from rattus_dist.reading.binning import fit_binning, with_ranges
 from rattus_dist.reading.long_categories import with_rare_levels
@@ -62,7 +63,8 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
         fit = learner.search.on_all_rows().finish()
         terms, unit = learner.effect_terms(fit), nuisances.outcome.unit
         held_out = partial(_held_out, terms, unit, problem.fold_seed)
-        average = nuisances.average(contrasts, held_out, np.abs(unit * terms.limits).max())
+        by_arm = nuisances.weighting is not None and (len(arms) > 2 or roles.target == "treated")
+        average = nuisances.average(contrasts, held_out, np.abs(unit * terms.limits).max(), by_arm)
         averaged = learner.with_soft_forest(fit, seed)
         if averaged.weight:
             terms = learner.effect_terms(averaged.fit)
@@ -73,12 +75,12 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
         fitted = nuisances.fitted
         terms = _with_intercepts(terms, stack.stacking.intercepts, average, learner)
         components = components._replace(is_threshold=np.append(components.is_threshold, False))
-        if nuisances.weighting is None:
+        if nuisances.propensity is None:
             check_balance(problem, binning, len(arms), profile)
 
     t2 = baseline_t2(nuisances.problem.rows.sample, problem.rows.sample, profile.n_rows)
     model = EnsembleModel(
-        roles,
+        nuisances.fitted_roles(roles),
         table.has_names,
         binning,
         arms,
@@ -97,6 +99,12 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
         shares=np.zeros(len(roles.features)),
         training_rows=nuisances.training_rows,
         propensity=nuisances.propensity,
+        levels=OutcomeLevels(
+            profile.centre + nuisances.outcome.origin,
+            tuple(nuisances.weights.shares.tolist()),
+            *profile.outcome_range,
+        ),
+        overlap_shares=tuple(nuisances.overlap_shares.tolist()) if by_arm else (),
     )
     check_levels(model, (rows := nuisances.residuals).sample)
     codes, few = (one[: binning.width] for one in (rows.sample.values, rows.few))

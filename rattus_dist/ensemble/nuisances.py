@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from operator import attrgetter
 
 import numpy as np
 
@@ -13,9 +12,10 @@ from rattus_dist.engines.passes import Blocks
 from rattus_dist.ensemble.baseline import FittedBaseline, fit_baseline, rough_errors
 from rattus_dist.ensemble.encoding import N_EXTRA, TREATMENT, encode, with_codes
 from rattus_dist.ensemble.outcome import Outcome, choose_outcome
-from rattus_dist.ensemble.overlap_weights import OverlapWeights
-from rattus_dist.ensemble.propensity import InverseWeighting, fit_propensity
+from rattus_dist.ensemble.overlap_weights import OverlapWeights, by_overlap
+from rattus_dist.ensemble.propensity import fit_propensity
 from rattus_dist.ensemble.sampling import sample_rows
+from rattus_dist.ensemble.weighting import InverseWeighting
 from rattus_dist.errors import DataError
 from rattus_dist.inference.average_effect import AverageEffect
 from rattus_dist.inference.contrasts import Contrasts
@@ -23,7 +23,7 @@ from rattus_dist.inference.estimation import ArmCells, Estimates
 from rattus_dist.inference.resampling import KeySum
 from rattus_dist.inference.totals import measured
 from rattus_dist.inference.treatment import DiscreteTreatment, Treatment
-from rattus_dist.kernels.blocks import Block, OfBlock
+from rattus_dist.kernels.blocks import NO_CHANCES, Block, OfBlock
 from rattus_dist.kernels.cells import Scale, summarise
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import Stream, seeds
@@ -33,6 +33,7 @@ from rattus_dist.reading.binning import Binning
 from rattus_dist.reading.encoding import encode_table
 from rattus_dist.reading.profile import Profile
 from rattus_dist.reading.recognition import TrainingRows
+from rattus_dist.reading.roles import Roles
 from rattus_dist.regression.inputs import Input, shares_of
 from rattus_dist.regression.problem import Problem
 from rattus_dist.regression.rows import Rows, by_group
@@ -59,12 +60,18 @@ class Nuisances:
     weights: OverlapWeights
     fitted: FittedBaseline
     weighting: InverseWeighting | None
+    overlap_shares: Array
     average_effect: AverageEffect
     training_rows: TrainingRows
 
     @property
     def propensity(self) -> Propensity | None:
         return None if self.weighting is None else self.weighting.propensity
+
+    def fitted_roles(self, roles: Roles) -> Roles:
+        if self.weighting is None:
+            return roles
+        return replace(roles, rarities=self.weighting.trimming.rarities)
 
     @property
     def unscaled_residuals(self) -> Blocks:
@@ -92,11 +99,15 @@ class Nuisances:
         )
 
     def average(
-        self, contrasts: Contrasts, effects: OfBlock | None, largest: float | None = None
+        self,
+        contrasts: Contrasts,
+        effects: OfBlock,
+        largest: float | None = None,
+        by_arm: bool = False,
     ) -> Estimates:
         """`effects` gives each row's held-out effects against control, in the user's units."""
         blocks = self.unscaled_residuals
-        return self.average_effect.of(blocks, self.scale, contrasts, effects, largest)
+        return self.average_effect.of(blocks, self.scale, contrasts, effects, largest, by_arm)
 
 
 def fit_nuisances(
@@ -131,14 +142,20 @@ def fit_nuisances(
     )
     weighting, hints = None, list[Term]()
     if estimates_propensity:
-        weighting, hints = fit_propensity(problem, binning, len(arms), roles.trim)
+        weighting, hints = fit_propensity(problem, binning, arms, roles.trimming)
+    elif roles.trims_by_arm:
+        weighting = InverseWeighting.of(rows.sample, roles.trimming, None, fold_seed)
+        weighting.require_overlap(rows.sample, arms)
+    overlap_shares = np.empty(0) if weighting is None else weighting.overlap_shares(rows.sample)
+    if weighting is not None:
         rows = rows.mapped(weighting.applied).kept("Weighing the rows")
         scale = measured(rows.everything, replace(scale, is_weighted=True))
 
     # In the lanes of the later passes, so that the kernels are compiled once.
     units = replace(scale, is_binary=False).units(precise=True)
     counts = [ArmCells(1, fold_seed, len(arms), units), KeySum()]
-    (cells,), (key_sum,) = map(np.concatenate, rows.everything.run(counts, "Counting"))
+    overlapping = rows.everything.mapped(by_overlap)
+    (cells,), (key_sum,) = map(np.concatenate, overlapping.run(counts, "Counting"))
     by_arm, whole = summarise(cells, units), summarise(cells.sum(axis=0), units)
     weights = OverlapWeights.of(rows.sample, by_arm.weight, by_arm.n, scale.heaviest)
     treatment = DiscreteTreatment(weights.shares)
@@ -170,6 +187,7 @@ def fit_nuisances(
         weights,
         fitted,
         weighting,
+        overlap_shares,
         _average_effect(profile, treatment, weighting, seed),
         TrainingRows.of(profile.marks, int(key_sum)),
     )
@@ -179,12 +197,8 @@ def _average_effect(
     profile: Profile, treatment: Treatment, weighting: InverseWeighting | None, seed: int
 ) -> AverageEffect:
     roles, group_seed = profile.roles, seeds(seed, Stream.GROUPS)[0]
-    # Blocks do not hold a given propensity, so with the user's weights as well it stays in them.
-    sample_weight_of: OfBlock = attrgetter("weights") if roles.sample_weight else _ones
-    if weighting is not None and roles.sample_weight:
-        sample_weight_of = weighting.sample_weights
-    only = None if weighting is None else weighting.overlapping
-    return AverageEffect(treatment, roles.cluster, group_seed, sample_weight_of, only)
+    own = weighting.undone if weighting else partial(_trimmed_weights, bool(roles.sample_weight))
+    return AverageEffect(treatment, roles.cluster, group_seed, own, (weighting or roles).trimming)
 
 
 def _require_rows(profile: Profile) -> None:
@@ -221,8 +235,9 @@ def _prepared(fold_seed: np.uint64, block: Block) -> Block:
     return by_group(fold_seed, with_codes(block, TREATMENT, block.arm))
 
 
-def _ones(block: Block) -> Array:
-    return np.ones(len(block))
+def _trimmed_weights(are_given: bool, block: Block) -> tuple[Array, Array]:
+    """These blocks do not hold their propensity, so with the user's weights it stays in them."""
+    return block.weights if are_given else np.ones(len(block)), NO_CHANCES
 
 
 def _times(unit: float, block: Block) -> Block:

@@ -15,6 +15,16 @@ from rattus_dist.ensemble.encoding import OVERLAP, OVERLAPS
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 
+# By overlap code. Rows without a propensity have code 0, which no other row gets.
+_FACTORS = np.append(1.0, OVERLAPS[1:])
+
+
+def by_overlap(block: Block) -> Block:
+    """The arms' sums of these weights agree, even where some rows had no chance of some arm."""
+    if not len(block.weight):
+        return block
+    return replace(block, weight=block.weight * _FACTORS[block.values[OVERLAP]])
+
 
 @dataclass(frozen=True)
 class OverlapWeights:
@@ -28,14 +38,14 @@ class OverlapWeights:
     def of(
         cls, sample: Block, arm_weights: Array, arm_rows: Array, heaviest: float
     ) -> "OverlapWeights":
-        """`arm_weights` and `heaviest` are the sums and the bound of all rows' weights."""
+        """`arm_weights` are the sums of `by_overlap`, and `heaviest` bounds all rows' weights."""
         if not len(sample.weight):
             return cls(arm_rows / arm_rows.sum(), np.empty((0, 0)), 1.0)
         has_propensity = sample.values[OVERLAP].any()
         shares = arm_rows / arm_rows.sum() if has_propensity else arm_weights / arm_weights.sum()
-        factors = np.outer(shares / arm_weights, OVERLAPS if has_propensity else np.ones(256))
+        factors = np.outer(shares / arm_weights, _FACTORS)
         factors /= np.mean(sample.weight * factors[sample.arm, sample.values[OVERLAP]])
-        return cls(shares, factors, float(heaviest * factors.max()))
+        return cls(shares, factors, float(heaviest * factors[:, int(has_propensity) :].max()))
 
     def applied(self, block: Block) -> Block:
         if not len(block.weight):

@@ -7,7 +7,7 @@ import numpy as np
 
 from rattus_dist import tuning
 from rattus_dist.engines.passes import Blocks
-from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.blocks import NO_CHANCES, Block
 from rattus_dist.kernels.hashing import U64, chained
 from rattus_dist.reading.sample import Sample, content_hashes, merged_samples
 from rattus_dist.regression.rows import Rows, by_group
@@ -22,12 +22,12 @@ def _picked(
     for block in blocks:
         keys = chained(chained(block.key, int(seed)), block.arm)
         numbers = [column for column in (block.outcome, block.weight) if len(column)]
-        hashes = content_hashes(keys, numbers, block.values)
+        hashes = content_hashes(keys, [*numbers, *block.chances.T], block.values)
         few = block.take(np.flatnonzero(hashes <= limit))
         weight = few.weight if len(few.weight) else np.zeros(len(few))
-        sample.add_rows(
-            hashes[hashes <= limit], [few.values.T, few.arm, few.outcome, weight, few.key]
-        )
+        chances = few.chances if len(few.chances) else np.zeros((len(few), 0))
+        columns = [few.values.T, few.arm, few.outcome, weight, few.key, chances]
+        sample.add_rows(hashes[hashes <= limit], columns)
     yield sample.settle()
 
 
@@ -46,10 +46,10 @@ def sample_rows(
         if 2 * len(sample.hashes) > size or limit == 2**64 - 1:
             break
     counts = np.ceil(sample.counts * min(1, size / sample.counts.sum())).astype(int)
-    values, arm, outcome, weight, key = (np.repeat(one, counts, axis=0) for one in sample.columns)
-    block = Block(
-        values.T.copy(), arm, outcome, weight[: len(arm) * is_weighted], key, np.zeros(1, U64)
-    )
+    columns = (np.repeat(one, counts, axis=0) for one in sample.columns)
+    values, arm, outcome, weight, key, chances = columns
+    weight, chances = weight[: len(arm) * is_weighted], chances if chances.size else NO_CHANCES
+    block = Block(values.T.copy(), arm, outcome, weight, key, np.zeros(1, U64), chances)
     is_whole = n_rows <= size
     if is_whole:
         blocks.fingerprint.verify(len(block), blocks.fingerprint.checksum)

@@ -30,7 +30,7 @@ from rattus_dist.parameters import (
     seed_from,
     warn_about_parameters,
 )
-from rattus_dist.reading.roles import Roles, bind, checked_control, with_categories
+from rattus_dist.reading.roles import Roles, bind, checked_control, for_fit
 from rattus_dist.tables.dispatch import as_table
 from rattus_dist.tables.scoring import (
     contrast_shape,
@@ -109,27 +109,9 @@ class HonestEstimator(BaseEstimator, HoldsModel):
             "cluster": cluster,
             "propensity": propensity,
         }
-        table, roles = bind(
-            as_table(
-                X, self.n_jobs, Needs.to_fit(features, params["categorical_features"], **given)
-            ),
-            features,
-            trim=float(params["propensity_trim"]),
-            **given,
-        )
-        roles = with_categories(table, roles, params["categorical_features"])
-        seed = seed_from(params["random_state"])
-        params["control"] = checked_control(table, roles, params["control"])
-        self._fitted = fit_without_leaks(
-            partial(self._fit_model, params=params, seed=seed),
-            table,
-            roles,
-            offers_all=features is None and table.has_names,
-            estimates_propensity=params["estimate_propensity"],
-        )
-        if self._fitted.propensity is not None and self._fitted.n_trimmed:
-            warn(trimming_text(self._fitted))
-        return self
+        needs = Needs.to_fit(features, params["categorical_features"], **given)
+        table, roles = bind(as_table(X, self.n_jobs, needs), features, **given)
+        return fit_bound(self, table, for_fit(table, roles, params), features is None)
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_fitted" in vars(self)
@@ -200,6 +182,11 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         """
         T0, T1 = self._model.arms.pair(T0, T1)
         return self._scored(X, partial(_difference, self._model, T0, T1), ("effect",), ())
+
+    def effect_interval(self, X: Any, T0: Any = None, T1: Any = None, alpha: float = 0.10) -> Any:
+        """(n, 2): an interval for `effect`, of the kind that `predict_interval` gives."""
+        bounds = self._model.pair_bounds(*self._model.arms.pair(T0, T1), alpha)
+        return self._scored(X, bounds, ("effect_lower", "effect_upper"), (2,))
 
     def explain(self, df: Any, keep: Sequence[str] = ()) -> Any:
         """Each row's Shapley contributions, which add up to its prediction, in `df`'s own kind.
@@ -336,6 +323,23 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         if not self.__sklearn_is_fitted__():
             return super()._repr_html_
         return partial(model_html, self)
+
+
+def fit_bound(estimator: Estimator, table: Table, roles: Roles, offers_all: bool) -> Estimator:
+    """`fit`, once the roles are known. `offers_all` says that no one chose the features."""
+    params = estimator.get_params(deep=False)
+    seed = seed_from(params["random_state"])
+    params["control"] = checked_control(table, roles, params["control"])
+    estimator._fitted = fit_without_leaks(
+        partial(estimator._fit_model, params=params, seed=seed),
+        table,
+        roles,
+        offers_all=offers_all and table.has_names,
+        estimates_propensity=params["estimate_propensity"],
+    )
+    if text := trimming_text(estimator._fitted):
+        warn(text)
+    return estimator
 
 
 def restored(

@@ -27,7 +27,7 @@ class HonestSignificanceEnsemble(ResampledEstimator):
     """
 
     _kind = "ensemble"
-    link = "auto"  # For pickles of release 0.2.0.
+    link, target = "auto", "all"  # For pickles of release 0.2.0.
 
     def __init__(
         self,
@@ -37,6 +37,7 @@ class HonestSignificanceEnsemble(ResampledEstimator):
         link: str = "auto",
         estimate_propensity: bool = False,
         propensity_trim: float = 0.05,
+        target: str = "all",
         n_jobs: int | None = -1,
         random_state: Any = None,
     ) -> None:
@@ -57,6 +58,16 @@ class HonestSignificanceEnsemble(ResampledEstimator):
         It allows for what the model missed, so it holds for about 1 - `alpha` of all rows.
         """
         return self._scored_bounds(X, self._model.with_bounds(alpha, ci_method))
+
+    def predict_outcomes(self, X: Any) -> Any:
+        """(n, K): each row's expected outcome under each of `arms_`, control first.
+
+        They lie within the range of the training outcomes, and differ by what `predict` gives
+        wherever that range has room for it.
+        """
+        self._model.require_outcomes("predict_outcomes")
+        names = tuple(f"outcome_{arm}" for arm in self.arms_)
+        return self._scored(X, self._model.outcomes, names, (len(names),))
 
     def _emse(self, table: Table, roles: Roles) -> float:
         return binned_emse(self._model, table, roles, _BINS_FOR_SCORE, self._model.n_rows)

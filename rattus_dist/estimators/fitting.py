@@ -20,7 +20,7 @@ from rattus_dist.engines.passes import Blocks
 from rattus_dist.engines.threads import thread_count
 from rattus_dist.ensemble.level_checks import check_levels
 from rattus_dist.ensemble.nuisances import Nuisances, fit_nuisances
-from rattus_dist.ensemble.propensity import InverseWeighting
+from rattus_dist.ensemble.weighting import InverseWeighting
 from rattus_dist.errors import DataError, ParameterError, listing, warn
 from rattus_dist.growing.baseline import adjusted
 from rattus_dist.growing.leaves import HonestTrees
@@ -145,6 +145,7 @@ def _for_trees(weighting: InverseWeighting, n_features: int, block: Block) -> Bl
 def _with_nuisances(model: ForestModel, nuisances: Nuisances) -> ForestModel:
     return replace(
         model,
+        roles=nuisances.fitted_roles(model.roles),
         average=nuisances.average(model.contrasts, partial(_held_out, model)),
         baseline=nuisances.fitted.baseline,
         training_rows=nuisances.training_rows,

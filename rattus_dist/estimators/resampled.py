@@ -1,5 +1,6 @@
 """What the forest and the ensemble share: each of their parts has seen only some of the rows."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,7 @@ from rattus_dist.inference.resampling import KeySum
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
 from rattus_dist.reading.roles import SINGLE_ROLES, Roles
-from rattus_dist.reading.rows import are_extreme, left_out
+from rattus_dist.reading.rows import left_out
 from rattus_dist.tables.scoring import as_fitted, contrast_shape, output_names, rebind, with_keys
 
 
@@ -45,7 +46,8 @@ class ResampledEstimator(HonestEstimator):
         columns.pop("features", None)
         given = dict.fromkeys([*SINGLE_ROLES, "propensity"]) | columns
         given = as_fitted(self._model.roles, given | {"outcome": y, "treatment": treatment})
-        return rebind(self._model, self._table(X, **given), **given)
+        table, roles = rebind(self._model, self._table(X, **given), **given)
+        return table, replace(roles, trims_by_arm=self._model.roles.trims_by_arm)
 
 
 def _out_of_bag(model: Model, roles: Roles, batch: pa.RecordBatch, keys: Array) -> Array:
@@ -60,5 +62,6 @@ def used_in_fit(
     is_used = ~left_out(batch, roles)[0]
     if model.propensity is not None and model.kind != "ensemble":
         codes = model.binning.encode(batch, roles.features) if codes is None else codes
-        is_used &= ~are_extreme(model.propensity.by_arm(codes, model.folds_of(keys)), roles.trim)
+        chances = model.propensity.by_arm(codes, model.folds_of(keys))
+        is_used &= ~model.roles.trimming.are_extreme(chances)
     return is_used

@@ -101,7 +101,7 @@ class Audience:
 
 
 def offers_in(fields: Fields, prices: Prices, model: int, choice: Choice, block: Block) -> Offers:
-    return prices.offers(fields.scores(block, model), fields.part("prices", block), choice)
+    return prices.offers(fields.forecast(block, model), fields.part("prices", block), choice)
 
 
 def actions_in(offers: partial[Offers], cutoff: Cutoff, block: Block) -> Array:
@@ -113,7 +113,7 @@ def _summands(
 ) -> Summands:
     actions = np.full(len(block), of_block) if isinstance(of_block, int) else of_block(block)
     amounts = fields.part("prices", block)
-    predicted = prices.predicted(fields.scores(block, model), amounts, actions)
+    predicted = prices.predicted(fields.forecast(block, model), amounts, actions)
     paid, stakes = prices.paid(amounts, actions), prices.stakes(amounts, actions)
     yield actions, [np.ones(len(block)), paid, predicted, stakes]
 
@@ -128,7 +128,9 @@ def scanned_audience(
     codes: bool = False,
 ) -> Iterator[Audience]:
     """Two scans. `roles` has the features, any id, and what the prices and `columns` need."""
+    prices.require_outcomes_of(model)
     own = Predictions([model], [roles.features], [], has_codes=codes, has_expected=False)
+    own = replace(own, has_untreated=prices.values_differ)
     with first_scan(table, roles) as scan:
         carried = [prices.columns, *columns, own.columns]
         rows = scan.rows(NO_ARMS, carried, needs_keys=prices.budget is not None)
@@ -142,7 +144,7 @@ def own_audience(
 ) -> Iterator[Audience]:
     """All of the evaluation's table. That is read again if rows may have been left out."""
     roles = rows.profile.roles
-    if not (rows.profile.n_trimmed or roles.sample_weight):
+    if not (rows.profile.n_trimmed or roles.sample_weight or roles.target == "treated"):
         yield Audience.of(rows)
         return
     assert rows.table is not None

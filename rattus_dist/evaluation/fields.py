@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,16 @@ from rattus_dist.inference.aipw import AipwScores, ArmTotals
 from rattus_dist.inference.treatment import Treatment
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
+from rattus_dist.reading.trimming import Trimming
+
+
+class Forecast(NamedTuple):
+    """What a model expects of some rows."""
+
+    effects: Array
+    """(treated arms, rows)."""
+    untreated: Array | None = None
+    """The outcome under control, if that is needed."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +36,8 @@ class Fields:
     """Subtracted from the residuals, so that a factor for each row adds little noise."""
     totals: ArmTotals | None = None
     """The table's."""
+    trimming: Trimming | None = None
+    """If no row was trimmed, so that each arm can be by itself."""
 
     @property
     def is_adjusted(self) -> bool:
@@ -37,10 +50,19 @@ class Fields:
         """(treated arms, rows): a model's predicted effects."""
         return self.part("scores", block)[model * (self.n_arms - 1) :][: self.n_arms - 1]
 
-    def listed_scores(self, block: Block, model: int) -> Array:
-        """`scores`, but of the model that writes the list, where stand-ins are judged for it."""
+    def forecast(self, block: Block, model: int) -> Forecast:
+        has_untreated = "untreated" in self.places
+        untreated = self.part("untreated", block)[model] if has_untreated else None
+        return Forecast(self.scores(block, model), untreated)
+
+    def fold_forecast(self, name: str, block: Block) -> Forecast:
+        """From a part that `Folds` gave."""
+        return Forecast(self.part(name, block)[1:], self.part(name, block)[0])
+
+    def listed_forecast(self, block: Block, model: int) -> Forecast:
+        """Of the model that writes the list, where stand-ins are judged for it."""
         is_refitted = "refitted" in self.places
-        return self.part("refitted", block) if is_refitted else self.scores(block, model)
+        return self.fold_forecast("refitted", block) if is_refitted else self.forecast(block, model)
 
     def codes(self, block: Block) -> Array:
         packed = np.ascontiguousarray(self.part("codes", block).T)
@@ -48,6 +70,8 @@ class Fields:
 
     def propensities(self, block: Block) -> Array:
         """(arms, rows), or (arms, 1) where they are the same for all."""
+        if self.trimming is not None:
+            return block.chances.T
         if self.has_propensity:
             return self.part("propensities", block)
         assert self.totals is not None
@@ -55,18 +79,32 @@ class Fields:
 
     def sample_weights(self, block: Block) -> Array:
         """The user's. A block's own weights are these over the propensity."""
-        if not self.has_propensity:
+        if not self.has_propensity or self.trimming is not None:
             return block.weights
-        return block.weight * self.propensities(block)[block.arm, np.arange(len(block))]
+        return block.weight * self._own_chances(block)
+
+    def _own_chances(self, block: Block) -> Array:
+        return self.propensities(block)[block.arm, np.arange(len(block))]
 
     def aipw(self, block: Block) -> AipwScores:
         outcome, sample_weight = block.outcome - self.centre, self.sample_weights(block)
+        if self.trimming is not None:  # A row with no chance of its own arm is never compared.
+            own = self._own_chances(block)
+            block = replace(block, weight=sample_weight / np.where(own > 0, own, 1))
         if self.treatment is None:
             nothing = np.zeros((self.n_arms - 1, len(block)))
             return AipwScores(block.arm, sample_weight, block.weights, outcome, nothing)
         expected = self.part("expected", block)
         less_baseline = replace(block, outcome=outcome - expected[0])
         return self.treatment.scores(less_baseline, sample_weight, expected[1:])
+
+    def towards(self, scores: AipwScores, arm: int, block: Block) -> tuple[AipwScores, Array]:
+        """The block's scores for one arm's effect, and which rows can be compared for it."""
+        if self.trimming is None:
+            return scores, np.ones(len(block), bool)
+        chances = self.propensities(block)
+        is_inside = self.trimming.comparable(chances)[arm - 1]
+        return scores.towards(arm, chances, self.trimming), is_inside
 
     def linearised(self, block: Block) -> Array:
         """(treated arms, rows): the AIPW scores, as one number for each row and effect."""

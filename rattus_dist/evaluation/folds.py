@@ -50,8 +50,8 @@ class Folds:
     @property
     def widths(self) -> dict[str, int]:
         """Of the parts that `values` gives."""
-        n = self.refitted.n_contrasts
-        return {"fold": 1, "fold scores": n, "fold codes": self._code_width, "refitted": n}
+        n = len(self.refitted.arms)
+        return {"fold": 1, "fold forecast": n, "fold codes": self._code_width, "refitted": n}
 
     def _folds(self, batch: pa.RecordBatch) -> Array:
         return batch[FOLD].to_numpy() if self.needs else np.zeros(len(batch), np.int64)
@@ -73,15 +73,22 @@ class Folds:
         return own - self.means[:, self._folds(batch)] + self.means[:, -1:]
 
     def values(self, batch: pa.RecordBatch) -> Array:
-        scores = self._by_fold(_expected, len(self.means), batch)[1:]
+        own = self._by_fold(_forecast, len(self.means), batch)
         codes = self._by_fold(_packed, self._code_width, batch)
-        return np.vstack([self._folds(batch), scores, codes, _expected(self.refitted, batch)[1:]])
+        return np.vstack([self._folds(batch), own, codes, _forecast(self.refitted, batch)])
 
 
 def _expected(model: Model, batch: pa.RecordBatch) -> Array:
     assert model.baseline is not None
     codes = model.binning.encode(batch, model.binning.names)
     return np.vstack([model.baseline.values(codes), model.effects_for_scores(codes)])
+
+
+def _forecast(model: Model, batch: pa.RecordBatch) -> Array:
+    """The outcome under control, and then the effects."""
+    assert model.levels is not None
+    expected = _expected(model, batch)
+    return np.vstack([model.levels.by_arm(expected[0], expected[1:])[0], expected[1:]])
 
 
 def _of_all(models: Sequence[Model], batch: pa.RecordBatch) -> list[Array]:

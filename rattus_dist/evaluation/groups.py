@@ -1,32 +1,20 @@
-"""Group average treatment effects: measured from the outcomes, so free of a model's smoothing.
+"""Dividing the evaluation rows into groups: by some columns, or by a model's own scores."""
 
-Chernozhukov, Demirer, Duflo and Fernandez-Val (2018), "Generic machine learning inference on
-heterogeneous treatment effects in randomized experiments".
-"""
-
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from rattus_dist.display.rules import Condition
-from rattus_dist.errors import DataError, warn
+from rattus_dist.engines.summations import Summation
+from rattus_dist.errors import DataError, listing, warn
 from rattus_dist.evaluation.fields import Fields
-from rattus_dist.evaluation.half_samples import (
-    N_GROUPS,
-    Uncertainty,
-    count_groups,
-    groups_of,
-    replicates,
-)
 from rattus_dist.evaluation.ranks import quantile_starts
 from rattus_dist.evaluation.rows import Columns, EvaluationRows
-from rattus_dist.inference.aipw import N_PARTS, PREDICTED, effect_of, means_of
-from rattus_dist.inference.totals import Summands, Totals, summed
 from rattus_dist.kernels.blocks import Block, OfBlock
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.reading.arms import arm_from
@@ -36,13 +24,27 @@ from rattus_dist.reading.columns import LABEL_KINDS
 from rattus_dist.reading.levels import FIRST_LEVEL, MISSING
 
 MOST_GROUPS, QUANTILES, _FEW_VALUES = 254, 5, 12
+# Of several columns: those that occur, and those that are counted to find them.
+_MOST_COMBINATIONS, _MOST_COUNTED = 1000, 2**22
+_SCORE_RANGES = 64
+_SCORED = ("uplift", "action", "expected_gain")
+
+
+@dataclass(frozen=True)
+class Grouping:
+    names: Sequence[str]
+    labels: Sequence[tuple[Any, ...]]
+    """By group, a value for each of the names."""
+    of: Callable[[Block, int], Array]
+    """Gives each row's group, for the effect of an arm."""
+    scores_of: OfBlock
 
 
 @dataclass(frozen=True)
 class ByColumn:
     feature: Feature
     labels: dict[int, Any]
-    """By code."""
+    """By code, in the order of the groups."""
 
     @classmethod
     def of(cls, name: str, found: ColumnValues, quantiles: int | None) -> "ByColumn":
@@ -63,100 +65,132 @@ class ByColumn:
             )
             codes = np.arange(feature.n_codes)
             labels = {code: Condition(feature, codes == code).words(title) for code in codes[1:]}
-        return cls(feature, labels | {MISSING: "missing"})
+        return cls(feature, labels | ({MISSING: "missing"} if found.n_missing else {}))
+
+    def places(self, batch: pa.RecordBatch) -> Array:
+        codes, places = np.empty(len(batch), np.uint8), np.zeros(256, np.int64)
+        self.feature.encode(batch[self.feature.name], codes, is_new=False)
+        places[list(self.labels)] = np.arange(len(self.labels))
+        return places[codes]
+
+
+@dataclass(frozen=True)
+class ByColumns:
+    """With none, all rows are one group."""
+
+    each: Sequence[ByColumn]
+    titles: Sequence[str]
+
+    def __post_init__(self) -> None:
+        self._require(prod(self._shape) <= _MOST_COUNTED)
+
+    def _require(self, are_few: bool) -> None:
+        if not are_few:
+            raise DataError(
+                f"The columns {listing(self.titles)} make over {_MOST_COMBINATIONS:,} groups. Use "
+                "fewer, or join some of their values."
+            )
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return tuple(len(one.labels) for one in self.each)
 
     @property
     def columns(self) -> Columns:
-        return Columns({"group": 1}, self._codes, {self.feature.name: "any"})
+        return Columns({"group": 1}, self._places, {one.feature.name: "any" for one in self.each})
 
-    def _codes(self, batch: pa.RecordBatch) -> Array:
-        codes = np.empty((1, len(batch)), np.uint8)
-        self.feature.encode(batch[self.feature.name], codes[0], is_new=False)
-        return codes
+    def _places(self, batch: pa.RecordBatch) -> Array:
+        found = np.zeros((1, len(batch)))
+        for one in self.each:
+            found = found * len(one.labels) + one.places(batch)
+        return found
 
-    def effects(self, rows: EvaluationRows, alpha: float) -> pd.DataFrame:
-        groups = [partial(_carried, rows.fields)] * (rows.fields.n_arms - 1)
-        return _effects(rows, groups, self.labels, partial(_scores, rows.fields, False), alpha)
+    def grouping(self, rows: EvaluationRows) -> Grouping:
+        """Several columns take a pass, which finds the combinations that occur."""
+        filled = np.arange(prod(self._shape))
+        if len(self.each) > 1:
+            counts = _Counts(len(filled), partial(_carried, rows.fields))
+            filled = np.flatnonzero(rows.blocks.total(counts, "Counting the groups"))
+            self._require(len(filled) <= _MOST_COMBINATIONS)
+        values = [list(one.labels.values()) for one in self.each]
+        labels = [
+            tuple(own[k] for own, k in zip(values, np.unravel_index(one, self._shape)))
+            for one in filled
+        ]
+        if rows.seen:
+            self._warn_of_scores(rows)
+        group_of = partial(_among, filled, rows.fields)
+        return Grouping(self.titles, labels, group_of, rows.fields.scores)
+
+    def _warn_of_scores(self, rows: EvaluationRows) -> None:
+        names = [one.feature.name for one in self.each]
+        others = [j for j, name in enumerate(names) if name not in rows.profile.roles.features]
+        names = [names[j].strip("<>") for j in others]
+        is_named = any(name in _SCORED or name.startswith("uplift_") for name in names)
+        if is_named or (others and self._follow_scores(rows, others)):
+            warn(
+                f"The model was fitted on these rows, and {listing(names)} seems to come from its "
+                "scores. Then even pure noise shows effects that differ. Use new rows, or "
+                'by="score", which takes the scores of parts that lacked each row.'
+            )
+
+    def _follow_scores(self, rows: EvaluationRows, others: list[int]) -> bool:
+        """Whether some column's groups are ranges of a score, and so share few of its ranges."""
+        pairs = [(j, k) for j in others for k in range(len(rows.cuts))]
+        cell_of = partial(self._by_range, rows.fields, [len(own) for _, own in rows.cuts])
+        sums = [_Counts(_SCORE_RANGES * self._shape[j], partial(cell_of, j, k)) for j, k in pairs]
+        for found in rows.blocks.run(sums, "Checking the groups"):
+            is_filled = np.concatenate(found).reshape(_SCORE_RANGES, -1) > 0
+            n_ranges, n_groups = (int(is_filled.any(axis=axis).sum()) for axis in (1, 0))
+            if min(n_ranges, n_groups) > 1 and is_filled.sum() < n_ranges + n_groups:
+                return True
+        return False
+
+    def _by_range(self, fields: Fields, n_ranks: list[int], j: int, k: int, block: Block) -> Array:
+        ranges = fields.part("ranks", block)[k].astype(np.int64) * _SCORE_RANGES // n_ranks[k]
+        return ranges * self._shape[j] + np.unravel_index(_carried(fields, block), self._shape)[j]
+
+
+class _Counts(Summation):
+    def __init__(self, n_cells: int, cell_of: OfBlock) -> None:
+        self.shape, self._cell_of = (n_cells,), cell_of
+
+    def add(self, block: Block, total: Array) -> None:
+        total += np.bincount(self._cell_of(block), minlength=len(total))
 
 
 def _carried(fields: Fields, block: Block) -> Array:
     return fields.part("group", block)[0].astype(np.int64)
 
 
-def _scores(fields: Fields, is_held_out: bool, block: Block) -> Array:
-    return fields.part("expected", block)[1:] if is_held_out else fields.scores(block)
+def _among(filled: Array, fields: Fields, block: Block, arm: int) -> Array:
+    return np.searchsorted(filled, _carried(fields, block))
 
 
-def _quantile(scores_of: OfBlock, column: int, edges: Array, block: Block) -> Array:
-    scores = scores_of(block)[column]
-    return np.where(np.isnan(scores), 0, 1 + np.searchsorted(edges, scores))
+def _held_out_scores(fields: Fields, block: Block) -> Array:
+    return fields.part("expected", block)[1:]
 
 
-def effects_by_score(rows: EvaluationRows, quantiles: int, alpha: float) -> pd.DataFrame:
+def _quantile(scores_of: OfBlock, edges: list[Array], last: int, block: Block, arm: int) -> Array:
+    scores = scores_of(block)[arm - 1]
+    return np.where(np.isnan(scores), last, np.searchsorted(edges[arm - 1], scores))
+
+
+def by_score(rows: EvaluationRows, quantiles: int) -> Grouping:
     """Each arm's own score groups the rows, from 1 for the lowest."""
+    scores_of: OfBlock = rows.fields.scores
     if rows.is_held_out:
+        scores_of = partial(_held_out_scores, rows.fields)
         warn(
             "These rows trained the model, so they are grouped by its out-of-bag scores. New rows "
             "are a sterner test."
         )
     else:
         rows.warn_if_seen()
-    scores_of, sample, groups = (
-        partial(_scores, rows.fields, rows.is_held_out),
-        rows.profile.features,
-        [],
-    )
-    for column, ((edges, _), values) in enumerate(zip(rows.cuts, sample.columns)):
+    sample, by_arm = rows.profile.features, []
+    for (edges, _), values in zip(rows.cuts, sample.columns):
         is_known = ~np.isnan(values)
         counts = np.bincount(np.searchsorted(edges, values[is_known]), sample.counts[is_known])
-        own = edges[quantile_starts(counts, quantiles)[1:] - 1] if len(counts) else edges
-        groups.append(partial(_quantile, scores_of, column, own))
-    labels = {number: number for number in range(1, quantiles + 1)} | {0: "no score"}
-    return _effects(rows, groups, labels, scores_of, alpha)
-
-
-def _summands(
-    fields: Fields, arm: int, group_of: OfBlock, n_cells: int, scores_of: OfBlock, block: Block
-) -> Summands:
-    aipw, scores = fields.aipw(block), scores_of(block)[arm - 1]
-    of_scores = aipw.sample_weight * [~np.isnan(scores), np.nan_to_num(scores)]
-    summands = [np.ones(len(block)), *of_scores, *aipw.summands(arm)]
-    yield groups_of(block.key) * n_cells + group_of(block), summands
-
-
-def _effects(
-    rows: EvaluationRows,
-    groups: Sequence[OfBlock],
-    labels: dict[int, Any],
-    scores_of: OfBlock,
-    alpha: float,
-) -> pd.DataFrame:
-    """`groups` has a function for each treated arm."""
-    n_cells, arms = max(labels) + 1, rows.arms.values[1:]
-    shape = (N_GROUPS, n_cells, 3 + 2 * N_PARTS)
-    totals = [
-        Totals(shape, partial(_summands, rows.fields, arm, own, n_cells, scores_of))
-        for arm, own in enumerate(groups, 1)
-    ]
-    by_arm = summed(rows.blocks, totals, "Measuring the groups")
-    found = {
-        (label, arm): _effect(sums[:, code], alpha)
-        for code, label in labels.items()
-        for arm, sums in zip(arms, by_arm)
-        if sums[:, code, 0].any()
-    }
-    names, own_arms = (pd.Index(one, tupleize_cols=False) for one in zip(*found))
-    index = pd.MultiIndex.from_arrays([names, own_arms], names=["group", "arm"])
-    return pd.DataFrame(list(found.values()), index)
-
-
-def _effect(by_group: Array, alpha: float) -> dict[str, Any]:
-    of_rows, of_aipw = np.split(by_group, [3], axis=1)
-    n_rows, scored, scores = of_rows.sum(axis=0)
-    with np.errstate(all="ignore"):
-        facts = {"rows": int(n_rows), "predicted": scores / scored}
-    uncertainty = Uncertainty(alpha, count_groups(of_aipw[:, :PREDICTED] > 0))
-    found = uncertainty.of(effect_of(means_of(replicates(of_aipw))))
-    return facts | {
-        "effect" if name == "value" else name: float(one) for name, one in found.items()
-    }
+        by_arm.append(edges[quantile_starts(counts, quantiles)[1:] - 1] if len(counts) else edges)
+    labels = [(one,) for one in (*range(1, quantiles + 1), "no score")]
+    return Grouping(["group"], labels, partial(_quantile, scores_of, by_arm, quantiles), scores_of)

@@ -38,6 +38,17 @@ class Uncertainty:
     n_groups: int
     """That hold rows, which with few clusters is far below N_GROUPS. At 0 there is no interval."""
 
+    @property
+    def critical(self) -> float:
+        return float(critical_value(self.alpha, max(self.n_groups - 1, 1)))
+
+    def covariance(self, replicated: Array) -> Array:
+        """From (1 + half-samples, estimates), over the half-samples in which all are known."""
+        deviations = replicated[1:] - replicated[0]
+        known = deviations[np.isfinite(deviations).all(axis=1)]
+        n_known = len(known) if self.n_groups and len(known) else np.nan
+        return np.einsum("hj,hk->jk", known, known) / n_known
+
     def of(self, replicated: Array, value: Array | None = None) -> dict[str, Array]:
         """`value` replaces the whole sample's, where a finer one is known."""
         value = replicated[0] if value is None else value
@@ -48,5 +59,5 @@ class Uncertainty:
                 (np.where(is_known, deviations, 0) ** 2).sum(axis=0) / is_known.sum(axis=0)
             )
         se = se if self.n_groups else se * np.nan
-        margin = critical_value(self.alpha, max(self.n_groups - 1, 1)) * se
+        margin = self.critical * se
         return {"value": value, "se": se, "lower": value - margin, "upper": value + margin}

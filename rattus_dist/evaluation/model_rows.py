@@ -57,11 +57,13 @@ class Predictions:
     has_codes: bool
     has_expected: bool
     folds: Folds | None = None
+    has_untreated: bool = False
 
     @property
     def columns(self) -> Columns:
         model = self.models[0]
         widths = {"scores": len(self.models) * model.n_contrasts, "ranks": len(self.cuts)}
+        widths |= {"untreated": len(self.models)} if self.has_untreated else {}
         widths |= {"codes": packed_width(model.binning.width)} if self.has_codes else {}
         widths |= {"expected": len(model.arms)} if self.has_expected else {}
         return Columns(widths, self._values)
@@ -80,6 +82,12 @@ class Predictions:
         if len(self.models) > 1:
             scores = np.vstack([effects, model_scores(self.models[1:], self.names[1:], batch)])
         found = [scores, *ranks_of(scores, self.cuts)]
+        if self.has_untreated:
+            others = (
+                one.binning.encode(batch, own) for one, own in zip(self.models[1:], self.names[1:])
+            )
+            each = zip(self.models, [codes, *others], np.split(scores, len(self.models)))
+            found += [one.outcomes(own, effects)[:, 0] for one, own, effects in each]
         if self.has_codes:
             found.append(packed_codes(codes))
         if expected is not None:
@@ -102,6 +110,7 @@ def model_rows(
     ranks: bool = False,
     codes: bool = False,
     holds_out: bool = False,
+    by_arm: bool = False,
     needs_keys: bool = True,
     folds: Folds | None = None,
 ) -> Iterator[EvaluationRows]:
@@ -109,12 +118,14 @@ def model_rows(
 
     With `ranks` the rows carry those of the first two models, and with `codes` the first one's.
     With `holds_out`, that model's own training rows get the predictions of parts that lacked them.
+    With `by_arm` no row is trimmed, and effects are to be measured by `Fields.towards`.
     """
     if folds is not None:
         columns = [*columns, Columns(folds.widths, folds.values, folds.needs)]
     model, extra = models[0], {k: v for one in columns for k, v in one.needs.items()}
     table, roles = held_out(models, data, n_jobs, extra, **given)
     names = [roles.features, *(_features_of(one, model, table, roles) for one in models[1:])]
+    roles = replace(roles, trims_by_arm=by_arm and bool(roles.propensity))
     roles = roles.reading([name for own in names for name in own])
     ranked = Predictions(models[:_MOST_RANKED_MODELS], names, [], False, False, folds)
     with first_scan(table, roles, ranked.scores if ranks else None) as scan:
@@ -128,12 +139,13 @@ def model_rows(
         by_key = holds_out and seen > 0 and is_keyed_alike
         cuts, has_baseline = cut_scores(scan.profile) if ranks else [], model.baseline is not None
         own = Predictions(models, names, cuts, codes or by_key, has_baseline and not by_key, folds)
+        own = replace(own, has_untreated=any(one.needs_untreated for one in columns))
         carried = [*columns, own.columns]
-        if roles.propensity:
+        if roles.propensity and not roles.trims_by_arm:
             propensities = partial(_propensities, roles, probability_columns(roles, model.arms))
             carried.append(Columns({"propensities": len(model.arms)}, propensities))
         rows = scan.rows(model.arms, carried, needs_keys)
-        treatment = DiscreteTreatment(model.average.n[0] / model.n_rows) if has_baseline else None
+        treatment = DiscreteTreatment(model.arm_shares) if has_baseline else None
         fields = replace(rows.fields, width=model.binning.width, treatment=treatment)
         rows = replace(
             rows, fields=fields, cuts=cuts, models=models, seen=seen, table=table, folds=folds
@@ -196,7 +208,7 @@ def _with_expected(model: Model, fields: Fields, block: Block) -> Block:
 def _by_arm(fields: Fields, block: Block) -> Summands:
     scores, outcome = fields.aipw(block), block.outcome.astype(float)
     squares = (outcome**2, scores.residual**2) if fields.is_adjusted else (0, 0)
-    powers = [scores.ipw * one for one in (1, outcome, scores.residual, *squares)]
+    powers = [block.weights * one for one in (1, outcome, scores.residual, *squares)]
     yield groups_of(block.key) * fields.n_arms + block.arm, [scores.sample_weight, *powers]
 
 

@@ -1,27 +1,33 @@
 """The public measures that look inside a model's predictions: by feature and by group."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from rattus_dist.engines.base import Table
 from rattus_dist.errors import ParameterError
-from rattus_dist.evaluation.groups import MOST_GROUPS, QUANTILES, ByColumn, effects_by_score
+from rattus_dist.evaluation.design import Design
+from rattus_dist.evaluation.group_effects import Measure, group_effects
+from rattus_dist.evaluation.groups import MOST_GROUPS, QUANTILES, ByColumn, ByColumns, by_score
 from rattus_dist.evaluation.importance import importances
 from rattus_dist.evaluation.model_rows import estimator_rows, model_rows
-from rattus_dist.evaluation.projection import Design
+from rattus_dist.evaluation.projection import projection
 from rattus_dist.evaluation.ranks import rows_to_sample
+from rattus_dist.evaluation.take_up import take_up_columns
 from rattus_dist.inference.estimation import critical_value
 from rattus_dist.models.holder import HoldsModel, model_of
 from rattus_dist.models.wrapped import unwrapped, with_own_columns
-from rattus_dist.parameters import check, whole
+from rattus_dist.parameters import FLAG, check, whole
 from rattus_dist.reading.column_values import column_values
 from rattus_dist.tables.dispatch import as_table
 from rattus_dist.tables.scoring import held_out_needs
 
 _SCORE = ("score", "uplift")
 _LEVELS_SAMPLED = 1024
+# A longer list has a value for each row.
+_MOST_COLUMNS = 8
 
 
 def importance(
@@ -52,31 +58,90 @@ def effect_by(
     y: Any = None,
     treatment: Any = None,
     *,
+    relative: bool = False,
     quantiles: int | None = None,
     alpha: float = 0.10,
     **columns: Any,
 ) -> pd.DataFrame:
     """By group and arm: `rows`, the model's `predicted` effect, and the measured `effect`.
 
-    `by` is a column, or "score" or None for the model's own. Text and up to 12 numbers give a group
-    for each value. Other columns are cut into 5 `quantiles`. The rows may be the training rows.
-    The other arguments are as for `evaluate`.
+    `by` is a column or a list of them, or "score" or None for the model's own. An empty list gives
+    one group. Text and up to 12 numbers give a group for each value. Other columns are cut into 5
+    `quantiles`. With `relative`, effects are in percent of the group's mean under control. The rows
+    may be the training rows. The other arguments are as for `evaluate`.
     """
+    check("relative", relative, FLAG)
+    given = {"outcome": y, "treatment": treatment} | columns
+    if relative and given.get("baseline") is not None:
+        raise ParameterError("Lift is relative to the outcome itself, so leave out baseline.")
+    return _by_group(model, data, by, given, "lift" if relative else "effect", quantiles, alpha)
+
+
+def complier_effect(
+    model: HoldsModel,
+    data: Any,
+    received: Any,
+    by: Any = None,
+    y: Any = None,
+    treatment: Any = None,
+    *,
+    quantiles: int | None = None,
+    alpha: float = 0.10,
+    **columns: Any,
+) -> pd.DataFrame:
+    """The `effect` of taking up an offer, on those whom the offer moved to take it up.
+
+    The model's treatment is the offer, and `received` is a 0/1 column of who took it up. `take_up`
+    is the share whom the offer moved. There is a line for each arm or, with `by`, for each group
+    and arm. The offer must act only through take-up. The other arguments are as for `effect_by`.
+    """
+    if received is None:
+        raise ParameterError("received must be a column that says who took up the offer.")
+    given, by = {"outcome": y, "treatment": treatment} | columns, [] if by is None else by
+    return _by_group(model, data, by, given, "complier", quantiles, alpha, received)
+
+
+def _by_group(
+    model: HoldsModel,
+    data: Any,
+    by: Any,
+    given: dict[str, Any],
+    measure: Measure,
+    quantiles: int | None,
+    alpha: float,
+    received: Any = None,
+) -> pd.DataFrame:
     critical_value(alpha)
     check("quantiles", QUANTILES if quantiles is None else quantiles, whole(1, MOST_GROUPS))
-    names = [by] if isinstance(by, str) else []
-    given = {"outcome": y, "treatment": treatment} | columns
-    fitted, (table, n_jobs, given) = model_of(model), _table(model, data, given, names)
-    if by is None or (names and by in _SCORE and not table.has(by)):
-        with model_rows([fitted], table, n_jobs, given, ranks=True, holds_out=True) as rows:
-            return effects_by_score(rows, quantiles or QUANTILES, alpha)
-    if not names:
-        own = table.name_of(by)
-        table, by = (table, own) if own else (table.attach({"<by>": by}), "<by>")
-    found = column_values(table, [by], fitted.roles.categorical, rows_to_sample(table))
-    groups = ByColumn.of(by, found[by], quantiles)
-    with model_rows([fitted], table, n_jobs, given, [groups.columns], holds_out=True) as rows:
-        return groups.effects(rows, alpha)
+    is_list = isinstance(by, list | tuple) and len(by) <= _MOST_COLUMNS
+    names = list(by) if is_list else [by] if isinstance(by, str) else []
+    if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        raise ParameterError("A list for by must hold the names of different columns.")
+    taken = [received] if isinstance(received, str) else []
+    fitted, (table, n_jobs, given) = model_of(model), _table(model, data, given, names, taken)
+    carried = []
+    if received is not None:
+        table, received = _as_column(table, received, "<received>")
+        carried.append(take_up_columns(fitted, received, given, names))
+    rows_with = partial(model_rows, [fitted], holds_out=True, by_arm=True)
+    if by is None or (isinstance(by, str) and by in _SCORE and not table.has(by)):
+        with rows_with(table, n_jobs, given, carried, ranks=True) as rows:
+            return group_effects(rows, by_score(rows, quantiles or QUANTILES), measure, alpha)
+    if not is_list:
+        table, name = _as_column(table, by, "<by>")
+        names = [name]
+    size = rows_to_sample(table)
+    values = column_values(table, names, fitted.roles.categorical, size) if names else {}
+    each = [ByColumn.of(name, values[name], quantiles) for name in names]
+    groups = ByColumns(each, names if is_list else ["group"])
+    may_be_scores = any(name not in fitted.binning.names for name in names)
+    with rows_with(table, n_jobs, given, [*carried, groups.columns], ranks=may_be_scores) as rows:
+        return group_effects(rows, groups.grouping(rows), measure, alpha)
+
+
+def _as_column(table: Table, values: Any, otherwise: str) -> tuple[Table, str]:
+    own = values if isinstance(values, str) else table.name_of(values)
+    return (table, own) if own else (table.attach({otherwise: values}), otherwise)
 
 
 def linear_projection(
@@ -102,20 +167,27 @@ def linear_projection(
     fitted, (table, n_jobs, given) = model_of(model), _table(model, data, given, names)
     found = column_values(table, names, fitted.roles.categorical, _LEVELS_SAMPLED) if names else {}
     design = Design.of(found)
-    with model_rows([fitted], table, n_jobs, given, [design.columns], holds_out=True) as rows:
-        return design.projection(rows, alpha)
+    with model_rows(
+        [fitted], table, n_jobs, given, [design.columns], holds_out=True, by_arm=True
+    ) as rows:
+        return projection(rows, design, alpha)
 
 
 def _table(
-    model: HoldsModel, data: Any, given: Mapping[str, Any], names: Sequence[str]
+    model: HoldsModel,
+    data: Any,
+    given: Mapping[str, Any],
+    names: Sequence[str],
+    more: Sequence[str] = (),
 ) -> tuple[Table, int | None, dict[str, Any]]:
-    """The model's input, with the columns of these names; its threads; and the roles."""
+    """The model's input, with the columns `names` and `more`; its threads; and the roles."""
     inner, rows, roles = unwrapped(model, data, given)
     if rows is not data:
         rows = with_own_columns(
-            rows, data, [one for one in names if one in getattr(data, "columns", ())]
+            rows, data, [one for one in (*names, *more) if one in getattr(data, "columns", ())]
         )
-    needs, filled = held_out_needs([model_of(inner)], dict.fromkeys(names, "category"), **roles)
+    extra = dict.fromkeys(names, "category") | dict.fromkeys(more, "number")
+    needs, filled = held_out_needs([model_of(inner)], extra, **roles)
     for role in ("outcome", "treatment"):
         if isinstance(filled[role], str) and filled[role] in names:
             raise ParameterError(

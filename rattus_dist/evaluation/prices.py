@@ -3,29 +3,34 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from rattus_dist.errors import DataError, ParameterError, listing
 from rattus_dist.evaluation.budget import Offers
+from rattus_dist.evaluation.fields import Forecast
 from rattus_dist.evaluation.rows import Columns
 from rattus_dist.kernels.compiled import Array
+from rattus_dist.models.base import Model
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.columns import numbers
 
 Amount = float | str
 """A number, or the name of a column that has one for each row."""
+ByArm = Amount | Mapping[Any, Amount]
+"""One for all arms, or one for each."""
 Choice = int | None
 """None follows the model. An arm's position gives it to all, or at random as the budget allows."""
 
 
 @dataclass(frozen=True)
 class Prices:
-    value: Amount
-    """Of a unit of the outcome that the model predicts."""
-    measured_value: Amount
-    """Of a unit of the outcome that is measured."""
+    values: tuple[Amount, ...]
+    """For each arm, of a unit of the outcome that the model predicts."""
+    measured_values: tuple[Amount, ...]
+    """And of the outcome that is measured."""
     costs: tuple[Amount, ...]
     """For each treated arm."""
     budget: float | None
@@ -34,8 +39,8 @@ class Prices:
     def of(
         cls,
         arms: Arms,
-        value: Amount,
-        costs: Amount | Mapping[object, Amount],
+        value: ByArm,
+        costs: ByArm,
         budget: float | None,
     ) -> "Prices":
         given = costs if isinstance(costs, Mapping) else dict.fromkeys(arms.values[1:], costs)
@@ -45,18 +50,26 @@ class Prices:
                 f"costs needs each of {listing(arms.values[1:])}, and none for control."
             )
         in_order = tuple(by_position[j] for j in range(1, len(arms)))
-        return cls(value, value, in_order, None if budget is None else float(budget))
+        values = values_by_arm(arms, value)
+        return cls(values, values, in_order, None if budget is None else float(budget))
+
+    @cached_property
+    def values_differ(self) -> bool:
+        return len(set(self.values)) > 1
+
+    def require_outcomes_of(self, model: Model) -> None:
+        if self.values_differ:
+            model.require_outcomes("A value that differs by arm")
 
     @cached_property
     def names(self) -> list[str]:
-        amounts = (self.value, self.measured_value, *self.costs)
+        amounts = (*self.values, *self.measured_values, *self.costs)
         return list(dict.fromkeys(one for one in amounts if isinstance(one, str)))
 
     @property
     def columns(self) -> Columns:
-        return Columns(
-            {"prices": len(self.names)}, self.of_batch, dict.fromkeys(self.names, "number")
-        )
+        widths, needs = {"prices": len(self.names)}, dict.fromkeys(self.names, "number")
+        return Columns(widths, self.of_batch, needs, needs_untreated=self.values_differ)
 
     def of_batch(self, batch: pa.RecordBatch) -> Array:
         """(names, rows). The other methods take this as `amounts`."""
@@ -81,25 +94,57 @@ class Prices:
     def paid(self, amounts: Array, actions: Array) -> Array:
         return _of_actions(self.costs_by_row(amounts), actions)
 
-    def predicted(self, effects: Array, amounts: Array, actions: Array) -> Array:
+    def _by_arm(self, values: tuple[Amount, ...], amounts: Array) -> Array:
+        """(arms, rows)."""
+        if len(set(values)) == 1:
+            return np.broadcast_to(self.by_row(values[0], amounts), (len(values), amounts.shape[1]))
+        return np.array([self.by_row(one, amounts) for one in values])
+
+    def under(
+        self, values: tuple[Amount, ...], amounts: Array, actions: Array
+    ) -> tuple[Array, Array]:
+        """Each row's value under control, and under its action."""
+        by_arm = self._by_arm(values, amounts)
+        return by_arm[0], by_arm[actions, np.arange(len(actions))]
+
+    def _worth(self, forecast: Forecast, amounts: Array) -> Array:
+        """(treated arms, rows). A lower value is also lost on what would have happened anyway."""
+        values = self._by_arm(self.values, amounts)
+        worth = values[1:] * forecast.effects
+        return (
+            worth + (values[1:] - values[0]) * forecast.untreated if self.values_differ else worth
+        )
+
+    def predicted(self, forecast: Forecast, amounts: Array, actions: Array) -> Array:
         """What each row's action is expected to bring, before its cost. Unknown is 0."""
-        return self.by_row(self.value, amounts) * np.nan_to_num(_of_actions(effects, actions))
+        return np.nan_to_num(_of_actions(self._worth(forecast, amounts), actions))
 
     def stakes(self, amounts: Array, actions: Array) -> Array:
         """What an error of 1 in each treated row's effect is worth."""
-        return np.abs(self.by_row(self.value, amounts)) * (actions > 0)
+        return np.abs(self.under(self.values, amounts, actions)).max(axis=0) * (actions > 0)
 
-    def offers(self, effects: Array, amounts: Array, choice: Choice = None) -> Offers:
-        """From (treated arms, rows). An offer that the whole budget cannot buy is not made."""
+    def offers(self, forecast: Forecast, amounts: Array, choice: Choice = None) -> Offers:
+        """An offer that the whole budget cannot buy is not made."""
         costs = self.costs_by_row(amounts)
         if choice is None:
-            gains = self.by_row(self.value, amounts) * effects - costs
+            gains = self._worth(forecast, amounts) - costs
         else:  # All offers of that arm tie, so the rows' hashes put them in order.
             is_chosen = np.arange(1, len(costs) + 1)[:, None] == choice
             gains = np.where(is_chosen, costs + (costs == 0), -np.inf)
         if self.budget is not None:
             gains[costs > self.budget] = -np.inf
         return Offers(np.ascontiguousarray(gains), costs)
+
+
+def values_by_arm(arms: Arms, value: ByArm) -> tuple[Amount, ...]:
+    if not isinstance(value, Mapping):
+        return (value,) * len(arms)
+    by_position = {arms.position(arm): one for arm, one in value.items()}
+    if not len(by_position) == len(value) == len(arms):
+        raise ParameterError(
+            f"A value by arm needs one for each of {listing(arms.values)}, control too."
+        )
+    return tuple(by_position[j] for j in range(len(arms)))
 
 
 def _of_actions(by_arm: Array, actions: Array) -> Array:

@@ -4,154 +4,175 @@ Semenova and Chernozhukov (2021), "Debiased machine learning of conditional aver
 effects and other causal functions". The errors are the sandwich's, by row or by cluster.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
-from rattus_dist.errors import DataError, listing
+from rattus_dist.errors import DataError, listing, warn
+from rattus_dist.evaluation.design import Design
 from rattus_dist.evaluation.fields import Fields
-from rattus_dist.evaluation.rows import Columns, EvaluationRows
+from rattus_dist.evaluation.rare_events import N_TALLIES, Events
+from rattus_dist.evaluation.rows import EvaluationRows
+from rattus_dist.inference.aipw import (
+    CONTROL,
+    N_PARTS,
+    PREDICTED,
+    TREATED,
+    effect_of,
+    weighted_scores,
+)
 from rattus_dist.inference.estimation import critical_value
 from rattus_dist.inference.totals import Summands, Totals, summed
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import CLUSTER_GROUPS, Stream, draw_groups, seeds
-from rattus_dist.reading.column_values import ColumnValues
-from rattus_dist.reading.columns import LABEL_KINDS, TIME_KINDS, labels, numbers
 
-MOST_TERMS = 64
-_LEAST_EIGENVALUE = 1e-11
-
-
-@dataclass(frozen=True)
-class _Term:
-    name: str
-    column: str
-    level: str | None = None
-    is_missing: bool = False
-    centre: float = 0.0
-    """Subtracted from a number while summing. A missing number counts as this."""
-
-    def of(self, batch: pa.RecordBatch, is_label: bool) -> Array:
-        if is_label:
-            known = pa.array([self.level or ""], pa.large_string())
-            found = labels(batch[self.column]).positions_in(known, 1, 2)
-            return found == (2 if self.is_missing else 0)
-        values = numbers(batch[self.column], self.column).astype(float)
-        if np.isinf(values).any():
-            raise DataError(f"Column {self.column!r} has infinite values.")
-        return np.isnan(values) if self.is_missing else np.nan_to_num(values - self.centre)
+_LEAST_EIGENVALUE, _MOST_TIED = 1e-11, 1e-4
+# In standard errors. By chance, a fit within each arm differs from the scores' fit by under 1.
+_MOST_DISAGREEMENT = 4.0
+_TIED = "are constant, or follow from each other"
+_NO_ARM = "rest on rows that have none like them in control, or none in the arm"
+_UNEVEN = "have arms in other shares than the propensity says; effect_by allows for that"
 
 
 @dataclass(frozen=True)
-class Design:
-    terms: tuple[_Term, ...]
-    categories: frozenset[str]
+class _Equations:
+    """For one arm. Each part of the scores has its own."""
 
-    @classmethod
-    def of(cls, found: Mapping[str, ColumnValues]) -> "Design":
-        terms = []
-        for name, own in found.items():
-            if own.kind in TIME_KINDS:
-                raise DataError(
-                    f"Column {name!r} holds times; turn them into numbers, such as days."
-                )
-            if own.kind in LABEL_KINDS:
-                terms += [_Term(f"{name}={level}", name, level) for level in own.levels[1:]]
-            else:
-                middle = np.sort(own.values)[len(own.values) // 2]
-                terms.append(_Term(name, name, centre=float(middle)))
-            terms += [_Term(f"{name} is missing", name, is_missing=True)] * bool(own.n_missing)
-        if len(terms) > MOST_TERMS:
-            raise DataError(
-                f"These features make over {MOST_TERMS} terms, as each level of a category is one."
-            )
-        return cls(tuple(terms), frozenset(k for k, v in found.items() if v.kind in LABEL_KINDS))
+    fields: Fields
+    events: Events
+    arm: int
+    sums: Array
+    """(parts, terms + 1 + tallies, terms): each term times the terms, the values and tallies."""
+    is_clustered: bool
 
     @property
-    def columns(self) -> Columns:
-        return Columns(
-            {"terms": len(self.terms)}, self._values, {one.column: "any" for one in self.terms}
-        )
+    def width(self) -> int:
+        return self.sums.shape[2]
 
-    def _values(self, batch: pa.RecordBatch) -> Array:
-        found = [one.of(batch, one.column in self.categories) for one in self.terms]
-        return np.array(found, float).reshape(len(found), len(batch))
+    @property
+    def grams(self) -> Array:
+        return self.sums[:, : self.width]
 
-    def projection(self, rows: EvaluationRows, alpha: float) -> pd.DataFrame:
-        names, fields = ["intercept", *(one.name for one in self.terms)], rows.fields
-        width, n_effects = len(names), fields.n_arms - 1
-        normal = Totals((width + n_effects, width), partial(_normal_equations, fields))
-        gram, moments = np.split(summed(rows.blocks, [normal], "Projecting")[0], [width])
-        inverse = _inverse(gram, names)
-        coefficients = moments @ inverse
-        meat, df = _meat(rows, coefficients)
-        # The intercept is moved from the centres to 0.
-        shift = np.eye(width)
-        shift[0, 1:] = [-one.centre for one in self.terms]
-        bread = shift @ inverse
-        value = shift @ coefficients.T
-        se = np.sqrt(np.einsum("ij,ajk,ik->ia", bread, meat, bread).clip(0))
-        margin = critical_value(alpha, df) * se
-        columns = {"value": value, "se": se, "lower": value - margin, "upper": value + margin}
-        index = pd.MultiIndex.from_product([names, rows.arms.values[1:]], names=["term", "arm"])
-        return pd.DataFrame({name: one.ravel() for name, one in columns.items()}, index)
+    @property
+    def moments(self) -> Array:
+        return self.sums[:, self.width]
+
+    def _parts(self, block: Block) -> tuple[Array, Array, Array, Array]:
+        scores, is_inside = self.fields.towards(self.fields.aipw(block), self.arm, block)
+        design = np.vstack([np.ones(len(block)), self.fields.part("terms", block)])
+        return design, *scores.parts(self.arm), is_inside
+
+    def summands(self, block: Block) -> Summands:
+        design, weights, values, is_inside = self._parts(block)
+        own, of_arm = weights[:PREDICTED].sum(axis=0), np.where(block.arm, TREATED, CONTROL)
+        height, tallies = self.sums.shape[1], self.events.tallies(block, own)
+        for k, column in enumerate([*(own * design), own * values[CONTROL], *tallies]):
+            yield np.where(own > 0, of_arm * height + k, -1), design * column
+        weighted = weights[PREDICTED] * [*design, values[PREDICTED]]
+        for k, column in enumerate([*weighted, is_inside]):
+            yield PREDICTED * height + k, design * column
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.sums[PREDICTED, self.width + 1, 0])
+
+    def _scores(self, weights: Array, weighted: Array) -> Array:
+        totals = self.grams[:, 0, 0]
+        return weighted_scores(weights, weighted, totals, (self.moments[:, 0] / totals)[:PREDICTED])
+
+    @property
+    def coefficients(self) -> Array:
+        return _inverse(self.grams[PREDICTED])[0] @ self._scores(self.grams[:, 0], self.moments)
+
+    def spread(self) -> Totals:
+        height = CLUSTER_GROUPS if self.is_clustered else self.width
+        return Totals((height, self.width), partial(self._influences, self.coefficients))
+
+    def _influences(self, coefficients: Array, block: Block) -> Summands:
+        design, weights, values, _ = self._parts(block)
+        fitted = sum(column * own for column, own in zip(design, coefficients))
+        influences = (
+            self._scores(weights, weights * values) - fitted * weights[PREDICTED]
+        ) * design
+        if self.is_clustered:
+            yield draw_groups(block.key, seeds(0, Stream.GROUPS)[0], CLUSTER_GROUPS), influences
+        else:
+            yield from ((k, influences * own) for k, own in enumerate(influences))
+
+    def meat(self, spread: Array) -> tuple[Array, float]:
+        """The middle of the sandwich, scaled for few rows or clusters, and its df."""
+        n_rows, rank = self.n_rows, self.width - _inverse(self.grams[PREDICTED])[1].shape[1]
+        n_units = int(spread.any(axis=1).sum()) if self.is_clustered else n_rows
+        if n_units <= rank:
+            return np.full((self.width, self.width), np.nan), 1
+        if not self.is_clustered:
+            return spread * n_rows / (n_rows - rank), n_rows - rank
+        factor = n_units / (n_units - 1) * (n_rows - 1) / (n_rows - rank)
+        return np.einsum("gj,gk->jk", spread, spread) * factor, n_units - 1
+
+    def hidden_variances(self, levels: Array) -> Array:
+        tallies = self.sums[:PREDICTED, self.width + 1 :]
+        by_level = np.einsum("ljk,ptk->lpjt", levels, tallies)
+        found = self.events.hidden_variance(by_level, tallies[..., 0].sum(axis=0))
+        return np.where(by_level[..., 0] > 0, found, 0).sum(axis=(0, 1))
 
 
-def _design(fields: Fields, block: Block) -> Array:
-    return np.vstack([np.ones(len(block)), fields.part("terms", block)])
-
-
-def _normal_equations(fields: Fields, block: Block) -> Summands:
-    design = _design(fields, block)
-    weighted = design * fields.sample_weights(block)
-    for k, column in enumerate([*design, *fields.linearised(block)]):
-        yield k, weighted * column
-
-
-def _inverse(gram: Array, names: list[str]) -> Array:
-    scales = np.sqrt(gram.diagonal()).clip(1e-300)
+def _inverse(gram: Array) -> tuple[Array, Array]:
+    """A generalised one, and as columns the directions in which the rows tell nothing."""
+    scales = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), gram[0, 0] or 1))
     values, vectors = np.linalg.eigh(gram / scales / scales[:, None])
-    if values[0] < _LEAST_EIGENVALUE:
-        tied = [name for name, part in zip(names, vectors[:, 0]) if abs(part) > 1e-3]
-        raise DataError(f"The terms {listing(tied)} are constant or follow from each other.")
-    return (vectors / values) @ vectors.T / scales / scales[:, None]
+    is_known = values >= _LEAST_EIGENVALUE
+    known = vectors[:, is_known] / scales[:, None]
+    blind = np.where(np.abs(vectors) > _MOST_TIED, vectors, 0)[:, ~is_known] / scales[:, None]
+    return (known / values[is_known]) @ known.T, blind
 
 
-def _influences(fields: Fields, coefficients: Array, block: Block) -> Array:
-    """(effects, terms, rows)."""
-    design = _design(fields, block)
-    fitted = sum(column * own[:, None] for column, own in zip(design, coefficients.T))
-    return ((fields.linearised(block) - fitted) * fields.sample_weights(block))[:, None] * design
+def _are_unknown(shift: Array, gram: Array) -> Array:
+    blind = _inverse(gram)[1]
+    return (np.abs(shift @ blind) > _MOST_TIED * (np.abs(shift) @ np.abs(blind))).sum(axis=1) > 0
 
 
-def _by_row(fields: Fields, coefficients: Array, block: Block) -> Summands:
-    for effect, influences in enumerate(_influences(fields, coefficients, block)):
-        for k, own in enumerate(influences):
-            yield effect * len(influences) + k, influences * own
+def projection(rows: EvaluationRows, design: Design, alpha: float) -> pd.DataFrame:
+    width, arms = len(design.names), rows.arms.values[1:]
+    shape, is_clustered = (N_PARTS, width + 1 + N_TALLIES, width), bool(rows.profile.roles.cluster)
+    empty = [
+        _Equations(rows.fields, Events.of(rows.profile), arm, np.zeros(shape), is_clustered)
+        for arm in range(1, len(arms) + 1)
+    ]
+    sums = summed(rows.blocks, [Totals(shape, one.summands) for one in empty], "Projecting")
+    by_arm = [replace(one, sums=own) for one, own in zip(empty, sums)]
+    for arm, one in zip(arms, by_arm):
+        rows.warn_if_trimmed(arm, rows.profile.n_rows - one.n_rows)
+        if not one.grams[:, 0, 0].all():
+            raise DataError(f"No rows of {arm!r} can be compared with any in control.")
+    spreads = summed(rows.blocks, [one.spread() for one in by_arm], "Projecting")
+    found = [
+        _estimates(arm, one, spread if rows.n_groups else spread * np.nan, design, alpha)
+        for arm, one, spread in zip(arms, by_arm, spreads)
+    ]
+    index = pd.MultiIndex.from_product([design.names, arms], names=["term", "arm"])
+    return pd.DataFrame(np.hstack(found).reshape(-1, 4), index, ["value", "se", "lower", "upper"])
 
 
-def _by_cluster(fields: Fields, coefficients: Array, block: Block) -> Summands:
-    groups = draw_groups(block.key, seeds(0, Stream.GROUPS)[0], CLUSTER_GROUPS)
-    for effect, influences in enumerate(_influences(fields, coefficients, block)):
-        yield effect * CLUSTER_GROUPS + groups, influences
-
-
-def _meat(rows: EvaluationRows, coefficients: Array) -> tuple[Array, float]:
-    """The middle of each effect's sandwich, scaled for few rows or clusters, and its df."""
-    (n_effects, width), n_rows = coefficients.shape, rows.profile.n_rows
-    is_clustered = rows.profile.roles.cluster is not None
-    summands = partial(_by_cluster if is_clustered else _by_row, rows.fields, coefficients)
-    totals = Totals((n_effects, CLUSTER_GROUPS if is_clustered else width, width), summands)
-    (sums,) = summed(rows.blocks, [totals], "Projecting")
-    n_units = int(sums.any(axis=(0, 2)).sum()) if is_clustered else n_rows
-    if n_units <= width or not rows.n_groups:
-        return np.full((n_effects, width, width), np.nan), 1
-    if not is_clustered:
-        return sums * n_rows / (n_rows - width), n_rows - width
-    factor = n_units / (n_units - 1) * (n_rows - 1) / (n_rows - width)
-    return np.einsum("agj,agk->ajk", sums, sums) * factor, n_units - 1
+def _estimates(arm: Any, own: _Equations, spread: Array, design: Design, alpha: float) -> Array:
+    shift, (meat, df) = design.shift, own.meat(spread)
+    inverses = [_inverse(one)[0] for one in own.grams]
+    value, bread = shift @ own.coefficients, shift @ inverses[PREDICTED]
+    variance = np.einsum("ij,jk,ik->i", bread, meat, bread).clip(0)
+    se = np.sqrt(variance + own.hidden_variances(design.levels))
+    within_arms = shift @ effect_of(np.einsum("pjk,pk->jp", inverses, own.moments))
+    *in_an_arm, is_tied = (_are_unknown(shift, one) for one in own.grams)
+    is_uneven = np.abs(value - within_arms) > _MOST_DISAGREEMENT * se + 1e-6 * np.abs(value).max()
+    reasons = np.select(
+        [is_tied, np.any(in_an_arm, axis=0), is_uneven], [_TIED, _NO_ARM, _UNEVEN], ""
+    )
+    for reason in filter(None, dict.fromkeys(reasons.tolist())):
+        names = [name for name, one in zip(design.names, reasons) if one == reason]
+        warn(f"The terms {listing(names)} are NaN for {arm!r}, as they {reason}.")
+    margin = critical_value(alpha, df) * se
+    found = np.column_stack([value, se, value - margin, value + margin])
+    return np.where(reasons[:, None] == "", found, np.nan)

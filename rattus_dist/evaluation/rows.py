@@ -38,6 +38,8 @@ class Columns:
     needs: Mapping[str, str] = field(default_factory=dict)
     """Any more of the table's columns that they are made from, as `Needs` has them."""
     itemsize: int = 8
+    needs_untreated: bool = False
+    """Whether they are of use only with each model's expected outcome under control."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,14 @@ class EvaluationRows:
     def uncertainty(self, alpha: float) -> Uncertainty:
         return Uncertainty(alpha, self.n_groups)
 
+    def warn_if_trimmed(self, arm: object, n_trimmed: int) -> None:
+        if n_trimmed:
+            warn(
+                f"Dropped {n_trimmed:,} of {self.profile.n_rows:,} rows from the effect of "
+                f"{arm!r}, as their propensity is too extreme "
+                f"(propensity_trim={self.profile.roles.trim})."
+            )
+
     def warn_if_seen(self) -> None:
         if self.seen:
             warn(
@@ -109,7 +119,8 @@ class Scan:
         values = partial(_stacked, [one.values for one in columns])
         nbytes = ends[-1] * max((one.itemsize for one in columns), default=0)
         blocks, scale = encode_table(self.batches, self.profile, arms, values, nbytes, needs_keys)
-        fields = Fields(places, len(arms), bool(roles.propensity))
+        trimming = roles.trimming if roles.trims_by_arm else None
+        fields = Fields(places, len(arms), bool(roles.propensity), trimming=trimming)
         return EvaluationRows(blocks, scale, self.profile, arms, fields)
 
     def ranked_rows(

@@ -16,8 +16,9 @@ from rattus_dist.engines.base import RowFunction, Table
 from rattus_dist.errors import DataError, ParameterError, listing, warn
 from rattus_dist.evaluation.audience import NO_ARMS, Audience, own_audience, scanned_audience
 from rattus_dist.evaluation.budget import NO_CUTOFF, Cutoff, choose_actions
+from rattus_dist.evaluation.fields import Forecast
 from rattus_dist.evaluation.model_rows import estimator_rows
-from rattus_dist.evaluation.prices import Amount, Choice, Prices
+from rattus_dist.evaluation.prices import ByArm, Choice, Prices, values_by_arm
 from rattus_dist.evaluation.rows import Columns, EvaluationRows
 from rattus_dist.evaluation.valuation import budget_curve, gains_table, value_actions, value_model
 from rattus_dist.inference.estimation import critical_value
@@ -39,21 +40,21 @@ class Policy:
 
     Parameters
     ----------
-    value : what one unit of the outcome is worth; negative if less of it is better, as with churn
+    value : what one unit of the outcome is worth; negative if less of it is better, as with churn.
+        A dict has one for each arm, control too: a discount lowers it for every purchase.
     costs : the cost of treating a row: one, or a dict by arm
     budget : the most to spend on the table that is given. Money goes where it gains most per unit.
 
-    The value and each cost is a number, or the name of a column with one for each row.
+    Each value and each cost is a number, or the name of a column with one for each row.
     """
 
-    value: Amount = 1.0
-    costs: Amount | Mapping[Any, Amount] = 0.0
+    value: ByArm = 1.0
+    costs: ByArm = 0.0
     budget: float | None = None
 
     def __post_init__(self) -> None:
         _check_value("value", self.value)
-        costs = self.costs.values() if isinstance(self.costs, Mapping) else [self.costs]
-        amounts = [("A cost", cost) for cost in costs if not isinstance(cost, str)]
+        amounts = [("A cost", cost) for cost in _each(self.costs) if not isinstance(cost, str)]
         for name, amount in [*amounts, ("budget", self.budget or 0)]:
             if not (isinstance(amount, Real) and 0 <= float(amount) < math.inf):
                 raise ParameterError(f"{name} must be a finite number, 0 or more; got {amount!r}.")
@@ -92,7 +93,7 @@ class Policy:
         *,
         alpha: float = 0.10,
         action: str | None = None,
-        outcome_value: Amount | None = None,
+        outcome_value: ByArm | None = None,
         **columns: Any,
     ) -> pd.DataFrame:
         """The net gain on held-out rows, over treating no one and everyone with each arm.
@@ -128,7 +129,7 @@ class Policy:
         treatment: Any = None,
         *,
         alpha: float = 0.10,
-        outcome_value: Amount | None = None,
+        outcome_value: ByArm | None = None,
         **columns: Any,
     ) -> pd.DataFrame:
         """The table's net gain at rising budgets, up to all that is predicted to pay.
@@ -143,7 +144,7 @@ class Policy:
 
     @contextmanager
     def _rows(
-        self, model: Any, data: Any, given: dict[str, Any], value: Amount | None, action: str | None
+        self, model: Any, data: Any, given: dict[str, Any], value: ByArm | None, action: str | None
     ) -> Iterator[tuple[EvaluationRows, Audience, Prices]]:
         fitted = model_of(model)
         prices = measuring(prices_of(self, fitted), fitted, given["outcome"], value)
@@ -160,28 +161,49 @@ class Policy:
                 yield found, audience, prices
 
 
+def _each(amounts: ByArm | None) -> list[Any]:
+    return list(amounts.values()) if isinstance(amounts, Mapping) else [amounts]
+
+
 def _check_value(name: str, value: Any) -> None:
-    if not (isinstance(value, str) or (isinstance(value, Real) and math.isfinite(value))):
-        raise ParameterError(f"{name} must be a finite number or a column's name; got {value!r}.")
+    for one in _each(value) or [value]:
+        if not (isinstance(one, str) or (isinstance(one, Real) and math.isfinite(one))):
+            raise ParameterError(f"{name} must be a finite number or a column's name; got {one!r}.")
 
 
-def columns_of(policy: Policy | None, outcome_value: Amount | None = None) -> list[str]:
-    """The names among its value and costs."""
+def columns_of(policy: Policy | None, outcome_value: ByArm | None = None) -> list[str]:
+    """The names among its values and costs."""
     if policy is None:
         return []
-    costs = policy.costs.values() if isinstance(policy.costs, Mapping) else [policy.costs]
-    return [one for one in (policy.value, outcome_value, *costs) if isinstance(one, str)]
+    amounts = (*_each(policy.value), *_each(outcome_value), *_each(policy.costs))
+    return [one for one in amounts if isinstance(one, str)]
 
 
 def prices_of(policy: Policy, model: Model) -> Prices:
-    return Prices.of(model.arms, policy.value, policy.costs, policy.budget)
+    prices = Prices.of(model.arms, policy.value, policy.costs, policy.budget)
+    prices.require_outcomes_of(model)
+    if prices.values_differ and prices.budget is not None and not any(prices.costs):
+        warn(
+            "A budget limits the costs, and there are none. What a lower value gives away counts "
+            "against the gain, but not against the budget."
+        )
+    return prices
 
 
-def measuring(prices: Prices, model: Model, outcome: Any, value: Amount | None) -> Prices:
+def require_estimator_for(policy: Policy | None, kind: str) -> None:
+    """Before a fit, and not after it."""
+    if policy is not None and len(set(_each(policy.value))) > 1 and kind != "ensemble":
+        raise ParameterError(
+            f"A value that differs by arm needs each row's expected outcome, which a {kind} does "
+            'not know. Set the estimator to "ensemble".'
+        )
+
+
+def measuring(prices: Prices, model: Model, outcome: Any, value: ByArm | None) -> Prices:
     """For rows whose `outcome` may be another than the model's."""
     if value is not None:
         _check_value("outcome_value", value)
-        return replace(prices, measured_value=value)
+        return replace(prices, measured_values=values_by_arm(model.arms, value))
     own = str(model.roles.outcome)
     if isinstance(outcome, str) and outcome != own and not is_attached(own):
         warn(
@@ -249,12 +271,13 @@ def _assigned(
     batch: pa.RecordBatch,
     keys: Array | None = None,
 ) -> Array:
-    columns = of_codes(model.binning.encode(batch, names))
+    columns = of_codes(codes := model.binning.encode(batch, names))
     effects = model.contrasts.versus_control(columns[:, :: columns.shape[1] // model.n_contrasts]).T
-    amounts = prices.of_batch(batch)
+    untreated = model.outcomes(codes, effects)[:, 0] if prices.values_differ else None
+    forecast, amounts = Forecast(effects, untreated), prices.of_batch(batch)
     keys = np.zeros(len(batch), np.uint64) if keys is None else keys
-    actions = choose_actions(prices.offers(effects, amounts, choice), keys, cutoff)
-    gained = prices.predicted(effects, amounts, actions) - prices.paid(amounts, actions)
+    actions = choose_actions(prices.offers(forecast, amounts, choice), keys, cutoff)
+    gained = prices.predicted(forecast, amounts, actions) - prices.paid(amounts, actions)
     return np.column_stack([columns, actions, gained])
 
 

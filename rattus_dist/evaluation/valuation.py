@@ -82,15 +82,16 @@ class Valuation:
 
 
 def _summands(
-    fields: Fields, prices: Prices, model: int, choice: OfBlock | int, block: Block
+    fields: Fields, centre: float, prices: Prices, model: int, choice: OfBlock | int, block: Block
 ) -> Summands:
     """By group and action: its cost, predicted worth and stakes, then its AIPW scores."""
     actions = np.full(len(block), choice) if isinstance(choice, int) else choice(block)
     amounts, aipw = fields.part("prices", block), fields.aipw(block)
-    predicted = prices.predicted(fields.listed_scores(block, model), amounts, actions)
+    predicted = prices.predicted(fields.listed_forecast(block, model), amounts, actions)
     cells = groups_of(block.key)
     cells = cells if isinstance(choice, int) else cells * fields.n_arms + actions
-    gains = aipw.summands(actions, times=prices.by_row(prices.measured_value, amounts))
+    values = prices.under(prices.measured_values, amounts, actions)
+    gains = aipw.worth(actions, *values, outcome=block.outcome.astype(float) + centre)
     own = [prices.paid(amounts, actions), predicted, prices.stakes(amounts, actions)]
     yield cells, [*aipw.sample_weight * own, *gains]
 
@@ -119,7 +120,7 @@ def _measure_all(
     totals = [
         Totals(
             (N_GROUPS, 1 if isinstance(one, int) else n_arms, 3 + 2 * N_PARTS),
-            partial(_summands, rows.fields, prices, model, one),
+            partial(_summands, rows.fields, rows.profile.centre, prices, model, one),
         )
         for one in (*choices, *range(1, n_arms))
     ]
@@ -135,7 +136,7 @@ def _within_budget(found: Measured, prices: Prices, cutoff: Cutoff) -> Measured:
     """A half-sample that overspends would have had to give up its weakest offers."""
     if cutoff == NO_CUTOFF or not found.spent[0]:
         return found
-    is_one_outcome = prices.value == prices.measured_value
+    is_one_outcome = prices.values == prices.measured_values
     margin = gain_per_cost_at(cutoff) if is_one_outcome else found.gain[0] / found.spent[0]
     gain = found.gain - margin * (found.spent - found.spent[0])
     return replace(found, gain=gain, spent=np.full(len(gain), found.spent[0]))
@@ -169,7 +170,9 @@ def _at(
 
 
 def _fold_offers(fields: Fields, prices: Prices, fold: int, block: Block) -> Offers:
-    offers = prices.offers(fields.part("fold scores", block), fields.part("prices", block))
+    offers = prices.offers(
+        fields.fold_forecast("fold forecast", block), fields.part("prices", block)
+    )
     offers.gains[:, fields.part("fold", block)[0] != fold] = -np.inf
     return offers
 

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rattus_dist.kernels.compiled import Array
+from rattus_dist.reading.trimming import Trimming
 
 CONTROL, TREATED, PREDICTED = range(3)
 N_PARTS = 3
@@ -43,23 +44,65 @@ class AipwScores(NamedTuple):
     predicted: Array
     """(treated arms, rows): the effects against control."""
 
+    def towards(self, arm: int, chances: Array, trimming: Trimming) -> "AipwScores":
+        """For one arm's effect on its target. Rows that cannot be compared weigh nothing."""
+        is_inside = trimming.comparable(chances)[arm - 1]
+        if trimming.target == "all":
+            return self._replace(
+                sample_weight=self.sample_weight * is_inside, ipw=self.ipw * is_inside
+            )
+        # The treated stand for themselves, and each control for its odds of having been one.
+        is_treated = self.arm == arm
+        return AipwScores(
+            self.arm,
+            self.sample_weight * is_treated * is_inside,
+            np.where(is_treated, self.sample_weight, self.ipw * chances[arm]) * is_inside,
+            self.residual + is_treated * self.predicted[arm - 1],
+            np.zeros_like(self.predicted),
+        )
+
+    def at_control(self, outcome: Array) -> Array:
+        """What was predicted under control, given the outcome that the residual is of."""
+        own = self.predicted[self.arm.astype(np.int64) - 1, np.arange(len(self.arm))]
+        return outcome - self.residual - own * (self.arm > 0)
+
     def parts(self, arm: Array | int) -> tuple[Array, Array]:
         """Weights and values, (parts, rows), for the effect of one arm or of each row's own."""
         predicted = self.predicted[arm - 1, np.arange(len(self.arm))] * (arm > 0)
         weights = [self.ipw * (self.arm == 0), self.ipw * (self.arm == arm), self.sample_weight]
         return np.array(weights), np.array([self.residual, self.residual, predicted])
 
-    def summands(self, arm: Array | int, times: Array | float = 1.0) -> Array:
-        """(2 * parts, rows), whose sums `means_of` reads. The effect is multiplied by `times`."""
+    def summands(self, arm: Array | int) -> Array:
+        """(2 * parts, rows), whose sums `means_of` reads."""
         weights, values = self.parts(arm)
-        return np.vstack([weights, weights * times * values])
+        return np.vstack([weights, weights * values])
+
+    def worth(self, arm: Array, at_control: Array, at_arm: Array, outcome: Array) -> Array:
+        """`summands` for the gain, given what a unit of the outcome is worth under each arm."""
+        weights, values = self.parts(arm)
+        weighted = weights * [at_control, at_arm, at_arm] * values
+        if (at_arm != at_control).any():
+            weighted[PREDICTED] += (
+                weights[PREDICTED] * (at_arm - at_control) * self.at_control(outcome)
+            )
+        return np.vstack([weights, weighted])
 
     def linearised(self, arm: int, table: ArmTotals) -> Array:
         """One number a row, for a regression. Its weighted mean is the whole table's effect."""
         weights, values = self.parts(arm)
-        means = np.append(table.mean_residual[[0, arm]], 0.0)[:, None]
-        factors = np.append(table.sample_weight.sum() / table.ipw[[0, arm]], 1.0)[:, None]
-        return effect_of((means + factors * weights / self.sample_weight * (values - means)).T)
+        totals = np.append(table.ipw[[0, arm]], table.sample_weight.sum())
+        means = table.mean_residual[[0, arm]]
+        return weighted_scores(weights, weights * values, totals, means) / self.sample_weight
+
+
+def weighted_scores(weights: Array, weighted: Array, totals: Array, means: Array) -> Array:
+    """The linearised scores times their sample weights: of rows, or of any sums over rows.
+
+    The first two are (parts, any). The table has the `totals` of those weights, and the arms' mean
+    residuals `means`.
+    """
+    means, factors = np.append(means, 0.0)[:, None], totals[PREDICTED] / totals[:, None]
+    return effect_of((means * weights[PREDICTED] + factors * (weighted - weights * means)).T)
 
 
 def means_of(sums: Array) -> Array:

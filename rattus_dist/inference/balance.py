@@ -15,6 +15,7 @@ from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.hashing import U64, chained
 from rattus_dist.reading.binning import Binning
 from rattus_dist.reading.levels import MISSING
+from rattus_dist.reading.take_up import ON_TAKE_UP
 
 FALSE_ALARM_RATE = 1e-4
 _GROUPS_TO_TEST, _VALUES_TO_TEST = 8, 2**20
@@ -143,7 +144,7 @@ class ArmsByFeature(Through):
                 f"The arms' shares differ {' and '.join(places)} by more than chance, so the "
                 "effects may be biased. Ask when the feature was recorded. If after the treatment, "
                 "as a visit or a click is, leave it out. If before, the arms were not drawn at "
-                "random: pass propensity or set estimate_propensity=True."
+                f"random: pass propensity or set estimate_propensity=True. {ON_TAKE_UP}"
             )
 
 

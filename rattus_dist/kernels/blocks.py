@@ -1,7 +1,7 @@
 """The encoded rows that every pass after the two scans reads."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import prod
 from typing import Any
 
@@ -11,7 +11,8 @@ from rattus_dist.kernels.compiled import Array, in_place, kernel
 
 # Large enough that a tree's histograms stay in cache for long, small enough for a Spark cell.
 BLOCK_BYTES = 6 * 2**20
-_COLUMNS = ("arm", "outcome", "weight", "key", "digest")
+_COLUMNS = ("arm", "outcome", "weight", "key", "digest", "chances")
+NO_CHANCES: Array = np.empty((0, 0))
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class Block:
     key: Array
     digest: Array
     """A hash per row. `sealed` replaces it with its sum, which is all that the passes need."""
+    chances: Array = field(default_factory=NO_CHANCES.copy)
+    """(rows, arms): a given propensity, where each arm is trimmed apart."""
     bucket: int = 0
     continued: tuple[Array, Array] | None = None
     """Positions and numbers of rows that may have equals in earlier buckets; see `numbering`."""
@@ -62,7 +65,8 @@ class Block:
     def take(self, rows: Array) -> "Block":
         columns = {name: getattr(self, name) for name in _COLUMNS}
         taken = {
-            name: one.take(rows) if len(one) == len(self) else one for name, one in columns.items()
+            name: one.take(rows, axis=0) if len(one) == len(self) else one
+            for name, one in columns.items()
         }
         values = np.empty((len(self.values), len(rows)), self.values.dtype)
         _take_columns(self.values, rows, values)

@@ -3,16 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from rattus_dist.errors import ParameterError
 from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.inference.estimation import Estimates
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import Stream, folds_of, seeds
-from rattus_dist.models.nuisances import Baseline, Propensity
+from rattus_dist.models.nuisances import Baseline, OutcomeLevels, Propensity
 from rattus_dist.pickling import FieldsOnly
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.binning import Binning
@@ -41,6 +43,10 @@ class Model(FieldsOnly, ABC):
     """If it was estimated."""
     baseline: Baseline | None = field(default=None, kw_only=True)
     """An ensemble keeps one, and so does any model that estimated its propensity."""
+    levels: OutcomeLevels | None = field(default=None, kw_only=True)
+    """An ensemble's, from format 4 on."""
+    overlap_shares: tuple[float, ...] = field(default=(), kw_only=True)
+    """If each treated arm was trimmed apart: the share of its target that its average is of."""
 
     @property
     @abstractmethod
@@ -73,6 +79,10 @@ class Model(FieldsOnly, ABC):
         """For each contrast three columns: the effect, and its lower and upper bounds."""
 
     @abstractmethod
+    def bounds_between(self, reference: int, treated: int, alpha: float) -> OfCodes:
+        """The three columns of `with_bounds`, for two arms that no contrast compares."""
+
+    @abstractmethod
     def explain(self, codes: Array) -> Array:
         """(contrasts, 1 + players, rows): the average, then what each of `players` adds."""
 
@@ -96,11 +106,43 @@ class Model(FieldsOnly, ABC):
         return int(self.average.n.sum())
 
     @property
+    def arm_shares(self) -> Array:
+        """In the mix whose mean is the baseline."""
+        return np.array(self.levels.shares) if self.levels else self.average.n[0] / self.n_rows
+
+    @property
     def n_contrasts(self) -> int:
         return len(self.arms) - 1
 
     def predict_versus_control(self, codes: Array) -> Array:
         return self.contrasts.versus_control(self.predict(codes))
+
+    def pair_bounds(self, reference: int, treated: int, alpha: float) -> OfCodes:
+        """Two columns: the bounds of one arm's effect against another's."""
+        pairs = list(zip(self.contrasts.reference.tolist(), self.contrasts.treated.tolist()))
+        first, second = sorted([reference, treated])
+        if first != second and (first, second) not in pairs:
+            bounds, at = self.bounds_between(first, second, alpha), 0
+        else:
+            bounds, at = self.with_bounds(alpha), 3 * max(second - 1, 0)
+        return partial(_signed_bounds, bounds, at, int(np.sign(treated - reference)))
+
+    def require_outcomes(self, needer: str) -> None:
+        if self.kind != "ensemble":
+            problem = f"a {self.kind} knows only the effects. Fit a HonestSignificanceEnsemble"
+        elif self.roles.baseline is not None:
+            problem = "this model was fitted on the outcome less a baseline. Make that a feature"
+        elif self.levels is None:
+            problem = "this model's file is from a release that did not keep it. Fit it again"
+        else:
+            return
+        raise ParameterError(f"{needer} needs each row's expected outcome, and {problem}.")
+
+    def outcomes(self, codes: Array, effects: Array | None = None) -> Array:
+        """(rows, arms). The `effects`, (treated arms, rows), save predicting them again."""
+        assert self.levels is not None and self.baseline is not None
+        effects = self.predict_versus_control(codes).T if effects is None else effects
+        return self.levels.by_arm(self.baseline.values(codes), effects).T
 
     def effects_for_scores(self, codes: Array, keys: Array | None = None) -> Array:
         """(treated arms, rows), never unknown. Given their keys, training rows are held out."""
@@ -116,6 +158,10 @@ class Model(FieldsOnly, ABC):
         lower, upper = average.interval(alpha)[0].T
         columns = {"effect": average.effect[0], "se": average.se[0], "lower": lower, "upper": upper}
         return pd.DataFrame(columns, pd.Index(self.arms.values[1:], name="arm"))
+
+
+def _signed_bounds(with_bounds: OfCodes, at: int, sign: int, codes: Array) -> Array:
+    return np.sort(sign * with_bounds(codes)[:, at + 1 : at + 3], axis=1)
 
 
 def with_margins(effects: Array, variances: Array, critical: Array) -> Array:

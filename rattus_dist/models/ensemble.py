@@ -19,6 +19,7 @@ from rattus_dist.models.stages import (
     ResidualForest,
     TermsVariance,
     VarianceComponents,
+    contrasted,
 )
 from rattus_dist.regression.derived import Projection
 from rattus_dist.regression.inputs import shares_of
@@ -175,33 +176,44 @@ class EnsembleModel(Model):
     def _terms_variance(self) -> TermsVariance:
         return TermsVariance(self.terms.effects, self.components)
 
-    def _variances(self, inputs: Array) -> Array:
+    def _variances(self, inputs: Array, contrast: Array | None, terms: TermsVariance) -> Array:
+        """Of each effect, or of the one `contrast` of them that `terms` is for."""
         at, baseline = self.binning.width, self.baseline_input
         own, relative = inputs[at].copy(), baseline.relative_variance[inputs[at]]
-        variances = self._terms_variance.of(inputs, relative)
+        variances = terms.of(inputs, relative)
         for weight, forest in zip(self.stacking_weights[1:], self.forests):
-            variances += weight**2 * relative * forest.variances(inputs)
+            variances += weight**2 * relative * forest.variances(inputs, contrast)
         # How far the effect moves if the baseline is off by its typical error.
         shift, moved = np.ceil(baseline.se / baseline.grid.width), []
         for sign in (-1, 1):
             inputs[at] = (own + sign * shift).clip(1, 255)
-            moved.append(self.terms.values(inputs))
+            moved.append(contrasted(self.terms.values(inputs), contrast))
         slope = (moved[1] - moved[0]) / (2 * max(shift, 1) * baseline.grid.width)
         variances += (slope * baseline.se) ** 2
         # For each range of a feature that a row lies beyond, its effect may move by its own range.
         spans = np.array([[250 * grid.width] for grid in self.terms.grids])
+        spans = contrasted(spans, None if contrast is None else np.abs(contrast))
         return variances + self.binning.distances(inputs) ** 2 * (spans**2 + 16 * variances)
 
-    def _bounds(self, critical: Array, codes: Array) -> Array:
-        effects, variances = np.empty((2, codes.shape[1], self.n_contrasts))
+    def _bounds(
+        self, critical: Array, contrast: Array | None, terms: TermsVariance | None, codes: Array
+    ) -> Array:
+        width = self.n_contrasts if contrast is None else 1
+        effects, variances = np.empty((2, codes.shape[1], width))
         for first in range(0, len(effects), _ROWS_AT_ONCE):
             rows = slice(first, first + _ROWS_AT_ONCE)
             inputs = self._inputs(codes[:, rows], None)
-            effects[rows] = self._effects(inputs).T * self.baseline.unit
-            variances[rows] = self._variances(inputs).T
+            effects[rows] = contrasted(self._effects(inputs), contrast).T * self.baseline.unit
+            variances[rows] = self._variances(inputs, contrast, terms or self._terms_variance).T
         unit = abs(self.baseline.unit)
         bounds = with_margins(effects, variances, critical * unit)
         return bounds.clip(-self.largest_effect * unit, self.largest_effect * unit)
 
     def with_bounds(self, alpha: float, method: str = "pointwise") -> OfCodes:
-        return partial(self._bounds, critical_value(alpha, np.inf, method, self.n_contrasts))
+        critical = critical_value(alpha, np.inf, method, self.n_contrasts)
+        return partial(self._bounds, critical, None, None)
+
+    def bounds_between(self, reference: int, treated: int, alpha: float) -> OfCodes:
+        contrast = np.diff(np.eye(len(self.arms))[[reference, treated], 1:], axis=0)[0]
+        terms = self._terms_variance.between(contrast)
+        return partial(self._bounds, critical_value(alpha), contrast, terms)

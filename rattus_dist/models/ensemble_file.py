@@ -23,7 +23,7 @@ from rattus_dist.models.file_parts import (
     trees_layout,
 )
 from rattus_dist.models.linear_file import LinearHeader, linear_content
-from rattus_dist.models.nuisances import Baseline
+from rattus_dist.models.nuisances import Baseline, OutcomeLevels
 from rattus_dist.models.stages import (
     BaselineInput,
     EffectTerms,
@@ -58,6 +58,8 @@ class EnsembleHeader(Header, kw_only=True):
     n_searched: Count = 0
     """Of the terms' columns, the leading ones that have a covariance."""
     evenly: Annotated[float, Meta(ge=0, le=1)] = _EVENLY_IN_2
+    levels: OutcomeLevels | None = None
+    overlap_shares: tuple[Annotated[float, Meta(ge=0, le=1)], ...] = ()
 
     def layout(self) -> Layout:
         n_effects, n_searched = len(self.arms) - 1, self.n_searched or self.terms.n_columns
@@ -91,6 +93,8 @@ class EnsembleHeader(Header, kw_only=True):
     def model(self, arrays: Arrays) -> EnsembleModel:
         binning, n_arms = self.binning(arrays), len(self.arms)
         require(self.unit != 0 and self.n_searched <= self.terms.n_columns, "its sizes are wrong")
+        require(len(self.overlap_shares) in (0, n_arms - 1), "its sizes are wrong")
+        require(not self.levels or len(self.levels.shares) == n_arms, "its sizes are wrong")
         for name, array in arrays.items():
             may_be_unknown = name.startswith("average_") or name.endswith("_statistic")
             require(may_be_unknown or np.isfinite(array), f"its {name} are not finite")
@@ -141,6 +145,8 @@ class EnsembleHeader(Header, kw_only=True):
             stages=self.stages,
             shares=arrays["shares"],
             code_shares=arrays.get("code_shares"),
+            levels=self.levels,
+            overlap_shares=self.overlap_shares,
         )
 
 
@@ -163,6 +169,8 @@ def ensemble_content(model: EnsembleModel) -> tuple[dict[str, Any], Arrays]:
             for one in model.forests
         ],
         "stages": model.stages,
+        "levels": model.levels,
+        "overlap_shares": model.overlap_shares,
     }
     arrays: dict[str, Any] = {
         "grids": np.array([(one.low, one.width) for one in (as_input.grid, *terms.grids)]),

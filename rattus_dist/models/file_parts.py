@@ -24,6 +24,8 @@ from rattus_dist.reading.ranges import Ranges
 from rattus_dist.reading.recognition import TrainingRows
 from rattus_dist.reading.roles import Roles
 
+_LATER_ROLES = ("target", "rarities", "trims_by_arm", "control_column")
+
 
 class _RowsHeader(Struct, omit_defaults=True):
     """Release 0.2.0 passes over fields that it does not know, so they need no new format."""
@@ -109,8 +111,11 @@ class Header(Struct, forbid_unknown_fields=True, omit_defaults=True, kw_only=Tru
         return Binning(tuple(features), Ranges(*arrays["ranges"]))
 
     def shared_fields(self, arrays: Arrays, binning: Binning) -> dict[str, Any]:
+        roles = self.roles
+        is_known = roles.target in ("all", "treated") and len(roles.rarities) in (0, len(self.arms))
+        require(is_known, "its trimming is wrong")
         return {
-            "roles": self.roles,
+            "roles": roles,
             "has_names": self.has_names,
             "binning": binning,
             "arms": Arms(self.arms),
@@ -140,11 +145,20 @@ class Header(Struct, forbid_unknown_fields=True, omit_defaults=True, kw_only=Tru
         return Propensity(tuple(odds), own.kept)
 
 
+def _roles_content(roles: Roles) -> dict[str, Any]:
+    """What format 1 lacked is written only where it is used."""
+    return {
+        one.name: getattr(roles, one.name)
+        for one in fields(Roles)
+        if one.name not in _LATER_ROLES or getattr(roles, one.name) != one.default
+    }
+
+
 def shared_content(model: Model) -> tuple[dict[str, Any], Arrays]:
     """The header's fields and the arrays that every model has."""
     features = model.binning.features
     header: dict[str, Any] = {
-        "roles": model.roles,
+        "roles": _roles_content(model.roles),
         "has_names": model.has_names,
         "features": list(map(_FeatureHeader.of, features)),
         "arms": model.arms.values,

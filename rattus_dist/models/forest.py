@@ -1,14 +1,15 @@
 """A fitted tree or forest as plain data, and everything that it computes from bin codes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
 
 from rattus_dist.errors import warn
-from rattus_dist.inference.estimation import Estimates, critical_value
+from rattus_dist.inference.contrasts import Contrasts
+from rattus_dist.inference.estimation import NORMAL_FROM_ROWS, Estimates, critical_value
 from rattus_dist.inference.forest_variance import (
     centred,
     little_bags_variance,
@@ -22,6 +23,7 @@ from rattus_dist.kernels.shapley import Paths
 from rattus_dist.kernels.trees import LEAF, Trees
 from rattus_dist.models.base import Model, OfCodes, with_margins
 from rattus_dist.models.explaining import of_leaves, paths_by_rows
+from rattus_dist.reading.arms import Arms
 
 # (deviations, trees with an estimate) -> variance
 Variance = Callable[[Array, Array], Array]
@@ -141,6 +143,18 @@ class ForestModel(Model):
                 "trees_per_bag=4 or use HonestSignificanceForest.recommended()."
             )
         return partial(self.bounds, partial(spread, resampling=self.resampling), critical)
+
+    def bounds_between(self, reference: int, treated: int, alpha: float) -> OfCodes:
+        own, pair = self.estimates, [reference, treated]
+        means = np.pad(self.contrasts.versus_control(own.effect), ((0, 0), (1, 0)))[:, pair]
+        n, variances = own.n[:, pair], own.arm_variance[:, pair]
+        least = n.min(axis=1)
+        df = np.fmin(own.df.min(axis=1), np.where(least < NORMAL_FROM_ROWS, least - 1, np.inf))
+        se = np.sqrt(variances.sum(axis=1))
+        estimates = Estimates(n, variances, np.diff(means), se[:, None], df[:, None])
+        arms = Arms(tuple(self.arms.values[j] for j in pair))
+        model = replace(self, arms=arms, contrasts=Contrasts(2), estimates=estimates)
+        return model.with_bounds(alpha)
 
     def bounds(self, variance: Variance, critical: Array, codes: Array) -> Array:
         return with_margins(*self.mean_and_variance(variance, codes), critical)

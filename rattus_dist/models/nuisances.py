@@ -53,3 +53,23 @@ class Baseline:
         linear = 2 * np.abs(self.predictor.coefficients).sum(axis=1).max()
         linear = min(linear, self.ceiling) if self.link == "log" else linear
         return abs(self.unit) * float(links.inverse(self.link, np.array([linear]))[0])
+
+
+@dataclass(frozen=True)
+class OutcomeLevels:
+    """What turns a baseline and the effects into the outcome under each arm."""
+
+    origin: float
+    shares: tuple[float, ...]
+    """Of the arms, in the mix whose mean is the baseline."""
+    low: float
+    high: float
+    """These two are of the training rows' outcomes."""
+
+    def by_arm(self, baseline: Array, effects: Array) -> Array:
+        """(arms, rows), from each treated arm's effects against control."""
+        mixed = sum(share * one for share, one in zip(self.shares[1:], effects))
+        outcomes = self.origin + baseline - mixed + np.pad(effects, ((1, 0), (0, 0)))
+        # The arms move into the range together, so that they differ by the effects where they can.
+        below, above = self.low - outcomes.min(axis=0), outcomes.max(axis=0) - self.high
+        return (outcomes + below.clip(0) - above.clip(0)).clip(self.low, self.high)

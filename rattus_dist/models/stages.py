@@ -4,7 +4,7 @@ They read *inputs*: the features' codes, then a code for the baseline, then one 
 that the terms predict.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -21,6 +21,16 @@ from rattus_dist.pickling import FieldsOnly
 from rattus_dist.regression.cross_fitting import CrossFitted
 
 _OUTLIERS = 5
+# Of what was missed of two arms' effects, as if each arm's outcome had a like error of its own.
+# `decisions.questions` benchmarks it.
+_MISSED_CORRELATION = 0.5
+
+
+def contrasted(by_effect: Array, contrast: Array | None) -> Array:
+    """Along the first axis: the effects themselves, or one sum of multiples of them."""
+    if contrast is None:
+        return by_effect
+    return np.sum([factor * one for factor, one in zip(contrast, by_effect) if factor], 0)[None]
 
 
 @dataclass(frozen=True)
@@ -132,6 +142,23 @@ class TermsVariance:
             for one in coefficients**2 * self.components.threshold_weights
         ]
 
+    def between(self, contrast: Array) -> "TermsVariance":
+        """For the difference of two effects."""
+        own, pair = self.components, np.flatnonzero(contrast)
+
+        def of_difference(variances: Array) -> Array:
+            first, second = variances[pair]
+            return np.array([first + second - 2 * _MISSED_CORRELATION * np.sqrt(first * second)])
+
+        return TermsVariance(
+            replace(self.effects, loadings=contrasted(self.effects.loadings, contrast)),
+            own._replace(
+                missed=of_difference(own.missed),
+                mean_variance=of_difference(own.mean_variance),
+                level_loadings=contrasted(own.level_loadings, contrast),
+            ),
+        )
+
     def of(self, inputs: Array, relative_variance: Array) -> Array:
         """(effects, rows), given each row's variance over the average."""
         components, widened = self.components, self.effects.widened(inputs)
@@ -165,8 +192,9 @@ class ResidualForest(FieldsOnly):
         seeds, cuts = self.resampling.count_seeds, self.resampling.count_cuts
         return mean_out_of_bag(self._router, inputs, self.effects, keys, seeds, cuts)
 
-    def variances(self, inputs: Array) -> Array:
-        found = leaf_values(self._router, inputs, self.effects)
+    def variances(self, inputs: Array, contrast: Array | None = None) -> Array:
+        effects = np.array(contrasted(self.effects.T, contrast).T, order="C")
+        found = leaf_values(self._router, inputs, effects)
         _, n_known, deviations = centred(found.reshape(len(found), -1))
         variances = little_bags_variance(deviations, n_known, self.resampling)
         return variances.reshape(found.shape[1:]).T

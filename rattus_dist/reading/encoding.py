@@ -13,7 +13,7 @@ from rattus_dist.engines.base import Partitions
 from rattus_dist.engines.layout import TASK_BYTES, Work, task_count
 from rattus_dist.engines.passes import Blocks, Fingerprint
 from rattus_dist.errors import DataError, listing, warn
-from rattus_dist.kernels.blocks import Block, joined
+from rattus_dist.kernels.blocks import NO_CHANCES, Block, joined
 from rattus_dist.kernels.cells import Scale, add_magnitudes, no_magnitudes
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.reading.arms import Arms, columns_by_arm, named_for
@@ -39,12 +39,20 @@ class Encoder:
             rows = read_rows(batch, self.roles)
             arm = self.arms.of_rows(rows.treatment)
             weight = np.empty(0) if rows.sample_weight is None else rows.sample_weight
+            carried = NO_CHANCES
             if rows.probabilities is not None:
-                chance = rows.probabilities[np.arange(len(arm)), self.probability_columns[arm]]
-                weight = (weight if len(weight) else 1.0) / chance
+                chances = rows.probabilities.take(self.probability_columns, axis=1)
+                weight = weight if len(weight) else np.ones(len(arm))
+                if self.roles.trims_by_arm:
+                    carried = chances
+                else:
+                    own = chances[np.arange(len(arm)), arm]
+                    weight = weight * self.roles.trimming.relevance(chances.T) / own
             outcome = rows.outcome.astype(np.uint8) if self.is_binary else rows.outcome
             if len(batch):
-                yield Block(self.values(batch), arm, outcome, weight, rows.key, rows.digest)
+                yield Block(
+                    self.values(batch), arm, outcome, weight, rows.key, rows.digest, carried
+                )
 
 
 def probability_columns(roles: Roles, arms: Arms) -> Array:
@@ -133,6 +141,7 @@ def encode_table(
     encoder = Encoder(roles, values, arms, profile.is_binary, probability_columns(roles, arms))
     profile.chances.check(roles.propensity, arms, encoder.probability_columns, profile.rows_per_key)
     row_bytes = value_bytes + 10 + 7 * (not profile.is_binary) + 8 * roles.is_weighted
+    row_bytes += 8 * len(arms) * roles.trims_by_arm
     slots = batches.slots
     # Numbering rows takes a few times a task's bytes, and threads can afford many small tasks.
     nbytes = profile.n_rows * row_bytes * (4 if batches.in_process else 1)

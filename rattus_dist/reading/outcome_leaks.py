@@ -35,17 +35,22 @@ class OutcomeSample:
         self.samples = [Sample(SAMPLED), Sample(SAMPLED)]
 
     def add(self, rows: Rows, features_at: Callable[[Array], list[Array]]) -> None:
-        is_zero = rows.observed == 0
+        is_zero, last = rows.observed == 0, (rows.treatment.words(), rows.observed)
         for sample, own in zip(self.samples, map(np.flatnonzero, (is_zero, ~is_zero))):
             sample.add(
                 rows.digest[own],
-                lambda at, own=own: [*features_at(own[at]), rows.observed[own[at]]],  # type: ignore[misc]
+                lambda at, own=own: [*features_at(own[at]), *(one[own[at]] for one in last)],  # type: ignore[misc]
             )
 
+    def columns(self) -> tuple[list[Array], Array, Array, Array]:
+        """The features, a hash of the arm, the outcome, and how many such rows there are."""
+        filled = [one for one in self.samples if len(one.hashes)]
+        *features, arms, outcome = map(np.concatenate, zip(*(one.columns for one in filled)))
+        return features, arms, outcome, np.concatenate([one.counts for one in filled])
+
     def findings(self, names: Sequence[str]) -> Findings:
-        found, filled = Findings([], [], []), [one for one in self.samples if len(one.hashes)]
-        *features, outcome = map(np.concatenate, zip(*(one.columns for one in filled)))
-        counts, amounts = np.concatenate([one.counts for one in filled]), np.unique(outcome)
+        features, _, outcome, counts = self.columns()
+        found, amounts = Findings([], [], []), np.unique(outcome)
         events = outcome != (amounts[0] if len(amounts) == 2 else 0)
         by_kind = np.array([counts * ~events, counts * events], float)
         has_both = by_kind.sum(axis=1).min() >= _LEAST_ROWS

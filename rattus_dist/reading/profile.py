@@ -25,6 +25,8 @@ from rattus_dist.reading.roles import Roles, is_estimated
 from rattus_dist.reading.rows import Rows, read_rows, used_rows
 from rattus_dist.reading.sample import Sample
 from rattus_dist.reading.stated_chances import StatedChances
+from rattus_dist.reading.take_up import take_up_cautions
+from rattus_dist.reading.trimming import ON_THE_TREATED
 
 Describe = Callable[[pa.RecordBatch], Sequence[Array]]
 
@@ -55,7 +57,8 @@ class Profile:
         self.kinds: dict[str, Kind] = {}
         self.features = Sample(sample_size)
         self.outcomes = Sample(1024)  # Of those other than 0 and 1.
-        self.n_zero_or_one = 0
+        self.n_zero_or_one = self.n_zero = 0
+        self.outcome_range = (np.inf, -np.inf)
         self.keys = Sample(2**16)
         # Uniform over rows, repeats and all. It depends on the layout, so it only balances work.
         self.spread = Sample(8192)
@@ -94,7 +97,14 @@ class Profile:
     def _sample_outcomes(self, outcome: Array) -> None:
         others = outcome[(outcome != 0) & (outcome != 1)]
         self.n_zero_or_one += len(outcome) - len(others)
+        self.n_zero += int(np.count_nonzero(outcome == 0))
         self.outcomes.add(chained(0, others.view(U64)), lambda at: [others[at]])
+        self._note_range(outcome.min(initial=np.inf), outcome.max(initial=-np.inf))
+
+    def _note_range(self, low: float, high: float) -> None:
+        # Adding 0.0 turns -0.0 into 0.0, so that the rows' order cannot show.
+        own = self.outcome_range
+        self.outcome_range = float(min(own[0], low)) + 0.0, float(max(own[1], high)) + 0.0
 
     def _count_arms(self, rows: Rows) -> None:
         if (name := self.roles.treatment) is not None and has_values(rows.batch[name]):
@@ -143,9 +153,10 @@ class Profile:
         self.kinds[name] = max(known, kind)
 
     def absorb(self, other: "Profile") -> None:
-        for total in ("n_rows", "n_trimmed", "n_zero_or_one", "checksum"):
+        for total in ("n_rows", "n_trimmed", "n_zero_or_one", "n_zero", "checksum"):
             setattr(self, total, getattr(self, total) + getattr(other, total))
         self.faults += other.faults
+        self._note_range(*other.outcome_range)
         self.leaks.absorb(other.leaks)
         self.marks.absorb(other.marks)
         self.chances.absorb(other.chances)
@@ -198,6 +209,12 @@ class Profile:
         return float(middle) if abs(middle) > 16 * (high - low) else 0.0
 
     @property
+    def commonest_outcome(self) -> float:
+        counts = [self.n_zero, self.n_zero_or_one - self.n_zero, *self.outcomes.counts]
+        best = int(np.argmax(counts))
+        return float(best if best < 2 else self.outcomes.columns[0][best - 2])
+
+    @property
     def rows_per_key(self) -> float:
         """How many rows share a row's id or cluster, on average."""
         counts = self.keys.counts.astype(float)
@@ -210,18 +227,24 @@ class Profile:
                 f"{text} in {n:,} of {n_read:,} rows" for text, n in sorted(self.faults.items())
             )
             raise DataError(f"{'. '.join(found)}. Drop or correct those rows.")
-        is_own = any(map(is_estimated, self.roles.propensity))
-        if self.n_trimmed > (0.95 if is_own else 0.5) * n_read:
+        most = 0.95 if any(map(is_estimated, self.roles.propensity)) else 0.5
+        if self.n_trimmed > most * n_read and not (self.roles.target == "treated" and self.n_rows):
             raise DataError(
                 f"Trimming extreme propensities would drop {self.n_trimmed:,} of {n_read:,} rows. "
-                f"If the design is that unequal, lower propensity_trim (now {self.roles.trim})."
+                f"If the design is that unequal, lower propensity_trim (now {self.roles.trim}). "
+                f"{ON_THE_TREATED}"
             )
         if self.n_rows == 0:
             weighed = " of positive weight" if self.roles.sample_weight else ""
             raise DataError(f"The table has no rows{weighed}.")
 
     def warn(self) -> None:
-        if self.n_trimmed:
+        if self.n_trimmed and self.roles.target == "treated":
+            warn(
+                f"Dropped {self.n_trimmed:,} of {self.n_rows + self.n_trimmed:,} rows that are "
+                f"like no treated row, or like no control (propensity_trim={self.roles.trim})."
+            )
+        elif self.n_trimmed:
             warn(
                 f"Dropped {self.n_trimmed:,} of {self.n_rows + self.n_trimmed:,} rows whose "
                 f"propensity is too extreme (propensity_trim={self.roles.trim})."
@@ -307,6 +330,7 @@ def profiled(
             found, are_chosen = profile.by_outcome.findings(roles.features), not table.offers_all
             are_kept = are_chosen or len(found.certain) == len(roles.features)
             profile.leaks.check(profile.n_rows, are_chosen, [] if are_kept else found.certain)
-            for caution in cautions(found, are_kept, estimates_propensity):
+            of_take_up = take_up_cautions(profile.by_outcome, roles, profile.rows_per_key)
+            for caution in (*cautions(found, are_kept, estimates_propensity), *of_take_up):
                 warn(caution)
         yield batches, profile

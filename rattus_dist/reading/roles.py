@@ -16,6 +16,7 @@ from rattus_dist.errors import DataError, ParameterError, listing, warn
 from rattus_dist.files.spellings import YES
 from rattus_dist.limits import MAX_ARMS, MAX_FEATURES
 from rattus_dist.reading.arms import control_of, label_of
+from rattus_dist.reading.trimming import Trimming
 
 SINGLE_ROLES = ("outcome", "treatment", "id_col", "cluster", "sample_weight", "baseline")
 _SAVED_INDEX = re.compile(
@@ -38,7 +39,17 @@ class Roles:
     propensity_arms: tuple[str, ...] = ()
     """The arms that `propensity` is for, if the user named them."""
     trim: float = 0.05
+    target: str = "all"
+    rarities: tuple[float, ...] = ()
+    trims_by_arm: bool = False
+    """If so, the scans drop no row and weigh none by its propensity, which the blocks carry."""
+    control_column: int = 0
+    """Of the propensity. Only the target "treated" needs it, and only if the scans trim."""
     extra: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def trimming(self) -> Trimming:
+        return Trimming(self.trim, self.target, self.rarities)
 
     def reading(self, names: Sequence[str]) -> "Roles":
         """With more columns, which play no part in the rows' keys. No saved model has any."""
@@ -249,11 +260,19 @@ def _checked_features(
     return tuple(names)
 
 
-def with_categories(table: Table, roles: Roles, chosen: Any) -> Roles:
-    """For a fit. `chosen` is `categorical_features`: names, positions or a mask."""
+def for_fit(table: Table, roles: Roles, params: Mapping[str, Any]) -> Roles:
+    """With what an estimator's parameters say. One that has no target trims all arms alike."""
     table.read_labels(roles.features, of_elements_only=True)
+    chosen, target = params["categorical_features"], params.get("target")
     chosen = [] if chosen is None else list(map(table.element_name, chosen))
-    return replace(roles, categorical=_categorical_names(chosen, roles.features))
+    differ = target == "treated" or (target == "all" and len(roles.propensity) > 2)
+    return replace(
+        roles,
+        categorical=_categorical_names(chosen, roles.features),
+        trim=float(params["propensity_trim"]),
+        target=target or "all",
+        trims_by_arm=differ and bool(roles.propensity),
+    )
 
 
 def _categorical_names(chosen: Sequence[Any], features: Sequence[str]) -> tuple[str, ...]:

@@ -11,9 +11,6 @@ from rattus_dist.kernels.hashing import U64, chain_numbers, chain_words
 from rattus_dist.reading.columns import Labels, chain_column, id_hashes, labels, numbers, outcomes
 from rattus_dist.reading.roles import Roles
 
-MOST_ESTIMATED_TRIM = 0.8
-"""Where a larger share of the rows lacks overlap, the features all but decided the treatment."""
-
 
 @dataclass(frozen=True)
 class Rows:
@@ -57,18 +54,12 @@ def _are_valid(probabilities: Array) -> Array:
     return in_range & (np.abs(probabilities.sum(axis=1) - 1) < 0.02)
 
 
-def are_extreme(chances: Array, trim: float) -> Array:
-    """The rows to trim, from (arms, rows)."""
-    least = chances.min(axis=0)
-    # The slack keeps 1 - 0.95 and a float32 0.05 inside a limit of 0.05.
-    return (least < trim * 2 / len(chances) * (1 - 1e-6)) | (least == 0)
-
-
 def left_out(batch: pa.RecordBatch, roles: Roles) -> tuple[Array, int]:
     """A mask of the rows that are trimmed or weigh nothing, and how many are trimmed."""
     mask = np.zeros(len(batch), bool)
-    if (probabilities := probabilities_of(batch, roles)) is not None:
-        mask = _are_valid(probabilities) & are_extreme(probabilities.T, roles.trim)
+    if not roles.trims_by_arm and (probabilities := probabilities_of(batch, roles)) is not None:
+        chances = np.roll(probabilities.T, -roles.control_column, axis=0)
+        mask = _are_valid(probabilities) & roles.trimming.are_extreme(chances)
     n_trimmed = int(mask.sum())
     if roles.sample_weight is not None:
         mask |= _real(batch, roles.sample_weight) == 0

@@ -16,12 +16,14 @@ from rattus_dist.evaluation.overlap import Overlap, overlap_of
 from rattus_dist.evaluation.prices import Prices
 from rattus_dist.evaluation.result import Evaluation, evaluation_of
 from rattus_dist.evaluation.rows import EvaluationRows
+from rattus_dist.evaluation.sensitivity import Sensitivity, sensitivities
 from rattus_dist.evaluation.valuation import budget_curve, gains_table, value_model
 from rattus_dist.inference.balance import Groups, Where
 from rattus_dist.inference.estimation import critical_value
 from rattus_dist.inference.totals import summed
 from rattus_dist.kernels.blocks import Block, OfBlock
 from rattus_dist.kernels.compiled import Array
+from rattus_dist.reading.roles import is_estimated
 
 ALPHA, TOP = 0.10, 0.3
 # Weighing a feature takes two predictions a row, so it uses rows up to so many values.
@@ -50,6 +52,8 @@ class ReportContent:
     """None if the outcome is another than the model's."""
     clear_features: list[str]
     overlap: Overlap
+    sensitivities: list[Sensitivity]
+    """By treated arm, if the rows are weighted by the model's own propensity."""
     unlike: str | None
     """A feature in which the audience is far from the rows that were measured."""
     outcome: str
@@ -58,6 +62,8 @@ class ReportContent:
     is_adjusted: bool
     is_training_table: bool
     """Whether stand-ins were judged on the model's own rows."""
+    is_of_treated: bool
+    """Whether each row counts by its chance of treatment."""
 
 
 def gather(
@@ -76,8 +82,11 @@ def gather(
         share = _VALUES_FOR_IMPORTANCE / profile.n_rows / rows.fields.width
         clear = _clearly_used(importance := importances(rows, alpha, share), alpha)
     named = list(audience.model.binning.names) if importance is None else clear
+    evaluation = evaluation_of(rows, k, alpha)
+    averages = evaluation.summary["value"].xs("average_effect", level="metric").tolist()
+    is_own = any(map(is_estimated, profile.roles.propensity)) and not rows.is_other_outcome
     return ReportContent(
-        evaluation_of(rows, k, alpha),
+        evaluation,
         prices,
         decision,
         audience.scale != 1,
@@ -86,12 +95,14 @@ def gather(
         importance,
         clear,
         overlap_of(rows),
+        sensitivities(rows, averages) if is_own else [],
         _unlike(rows, audience),
         str(profile.roles.outcome),
         float(rows.outcome_means[0] + profile.centre),
         profile.n_trimmed,
         rows.fields.is_adjusted,
         rows.folds is not None,
+        profile.roles.target == "treated",
     )
 
 

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib import resources
 from typing import Any, NamedTuple
@@ -14,11 +14,11 @@ import pandas as pd
 
 from rattus_dist.display.summary import describe, headline, trimming_text
 from rattus_dist.errors import RattusWarning
-from rattus_dist.estimators.base import HonestEstimator
+from rattus_dist.estimators.base import HonestEstimator, fit_bound
 from rattus_dist.estimators.tree import HonestSignificanceTree
 from rattus_dist.evaluation.audience import own_audience
 from rattus_dist.evaluation.model_rows import estimator_rows
-from rattus_dist.evaluation.prices import Amount
+from rattus_dist.evaluation.prices import ByArm
 from rattus_dist.evaluation.result import Evaluation, check_k_and_alpha
 from rattus_dist.evaluation.rows import share_text
 from rattus_dist.evaluation.targeting import Policy, measuring, prices_of
@@ -100,7 +100,7 @@ def report_on(
     against: HonestEstimator | None = None,
     k: float = TOP,
     alpha: float = ALPHA,
-    outcome_value: Amount | None = None,
+    outcome_value: ByArm | None = None,
     scale: float = 1.0,
     segments: HonestSignificanceTree | None = None,
     wording: Wording | None = None,
@@ -155,17 +155,9 @@ def small_tree(
         random_state=model.seed_,
         n_jobs=model.n_jobs,
     )
-    named = {role: getattr(roles, role) for role in ("id_col", "cluster", "sample_weight")}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RattusWarning)  # The page says when there is no split.
-        return tree.fit(
-            table,
-            roles.outcome,
-            roles.treatment,
-            features=roles.features,
-            propensity=roles.propensity_argument(),
-            **named,
-        )
+        return fit_bound(tree, table, replace(roles, baseline=None), offers_all=False)
 
 
 def _segments(tree: HonestSignificanceTree, alpha: float) -> list[dict[str, Any]]:
@@ -239,7 +231,7 @@ def render_report(
         outcome="the outcome" if is_attached(found.outcome) else found.outcome,
         seen=share_text(evaluation.training_share) if evaluation.training_share else None,
         is_estimated=is_estimated,
-        trimming=trimming if is_estimated and fitted.n_trimmed else None,
+        trimming=trimming,
         arms=_arms(evaluation, arms[1:]),
         n_charted=len(charted_arms(found)),
         budgets=_some_budgets(found),
@@ -248,7 +240,7 @@ def render_report(
         segments=_segments(segments, evaluation.alpha),
         is_own_tree=segments is model,
         segment_references=[tree.arms.values[j] for j in tree.contrasts.reference],
-        lower_is_better=not isinstance(value := found.prices.measured_value, str) and value < 0,
+        lower_is_better=not isinstance(value := found.prices.measured_values[0], str) and value < 0,
         provenance={**framing.provenance, "rattus_dist": __version__},
         pictures=pictures_of(found, arms, wording),
     )

@@ -119,14 +119,18 @@ def compare(
 ) -> Verdict:
     new, current = (entries[-1].number + 1, entries[-1].current) if entries else (1, 0)
     known, rivals, cautions = rivals_in(store, entries), {}, []
+    policy = config.targeting()
+    prices = prices_of(policy or Policy(), model)
     for version, rival in known.items():
-        if (problem := _why_not_comparable(rival, model, sides)) is None:
+        problem = _why_not_comparable(rival, model, sides)
+        if prices.values_differ and (rival.levels is None or rival.roles.baseline):
+            problem = "it does not know the expected outcomes, which a value by arm needs"
+        if problem is None:
             rivals[version] = rival
         elif version == current:
             cautions.append(f"The current model, version {version}, cannot be compared: {problem}.")
 
-    policy, versions = config.targeting(), [new, *rivals]
-    prices, models = prices_of(policy or Policy(), model), [model, *rivals.values()]
+    versions, models = [new, *rivals], [model, *rivals.values()]
     given, asked = {"outcome": None, "treatment": None}, [prices.columns]
     with (
         model_rows(models, sides.held, -1, given, asked, ranks=True, codes=True) as rows,

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from rattus_dist.errors import ParameterError
 from rattus_dist.estimators.base import HonestEstimator
 from rattus_dist.estimators.presets import build_estimator
-from rattus_dist.evaluation.targeting import Policy
+from rattus_dist.evaluation.targeting import Policy, require_estimator_for
 from rattus_dist.extras import require
 from rattus_dist.files.conditions import with_dates
 from rattus_dist.files.filters import parse_filters
@@ -105,7 +105,7 @@ class StoreSection(Section, kw_only=True, frozen=True):
 
 
 class PolicySection(Section, kw_only=True, frozen=True):
-    value: float | str
+    value: float | str | dict[str, float | str]
     costs: float | str | dict[str, float | str] = 0.0
     budget: float | None = None
 
@@ -162,7 +162,9 @@ class Config(Section, kw_only=True, frozen=True):
         return replace(self, **dated)
 
     def targeting(self) -> Policy | None:
-        return None if self.policy is None else Policy(**self.policy.values())
+        policy = None if self.policy is None else Policy(**self.policy.values())
+        require_estimator_for(policy, self.model.estimator)
+        return policy
 
 
 def _key_problems(content: dict[str, Any], section: type[Section], place: str = "") -> list[str]:

@@ -31,7 +31,7 @@ from rattus_dist.reading.profile import (
     reduced_profile,
     unchecked_profile,
 )
-from rattus_dist.reading.roles import Roles, bind, with_categories
+from rattus_dist.reading.roles import Roles, bind, for_fit
 from rattus_dist.reading.rows import Rows
 from rattus_dist.reading.sample import Sample, merged_samples
 from rattus_dist.reporting.report import find_segments
@@ -188,9 +188,8 @@ def bound(
     model: HonestEstimator, data: Any, features: Sequence[str] | None, given: Mapping[str, Any]
 ) -> tuple[Table, Roles]:
     """The table and the roles, as the model's fit will find them."""
-    params = model.get_params(deep=False)
-    table, roles = bind(as_table(data), features, trim=float(params["propensity_trim"]), **given)
-    return table, with_categories(table, roles, params["categorical_features"])
+    table, roles = bind(as_table(data), features, **given)
+    return table, for_fit(table, roles, model.get_params(deep=False))
 
 
 def keyed(table: Table, roles: Roles) -> tuple[Table, str]:

@@ -82,7 +82,7 @@ class _UpliftModel(Configurable, Model, Persistent):
         own: dict[str, Any] = {
             _CONTROL: str(fitted.arms.values[0]),
             _CONTRAST: fitted.contrasts.contrast,
-            _TRIM: fitted.roles.trim,
+            _TRIM: fitted.roles.trim * min(fitted.roles.rarities, default=1),
         }
         metadata = {
             name: own | {_EFFECT_OF: str(arm)} for name, arm in zip(effects, fitted.arms.values[1:])

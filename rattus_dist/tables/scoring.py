@@ -17,6 +17,7 @@ from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.hashing import GOLDEN
 from rattus_dist.models.base import Model, OfCodes
 from rattus_dist.reading.arms import Arms
+from rattus_dist.reading.encoding import probability_columns
 from rattus_dist.reading.numbering import numbered_keys
 from rattus_dist.reading.roles import Roles, bind, estimated_name, is_attached
 from rattus_dist.reading.rows import left_out, read_rows
@@ -133,7 +134,11 @@ def held_out(
     if model.propensity is not None and "propensity" not in given:
         names = tuple(map(estimated_name, range(len(model.arms))))
         chances = row_function_on(model, roles.features, model.propensity.by_row, names)
-        table, roles = Widened(table, chances), replace(roles, propensity=names)
+        table = Widened(table, chances)
+        roles = replace(roles, propensity=names, rarities=model.roles.rarities)
+    if roles.propensity and model.roles.target == "treated":
+        control = int(probability_columns(roles, model.arms)[0])
+        roles = replace(roles, target="treated", control_column=control)
     return table, roles
 
 

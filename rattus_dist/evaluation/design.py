@@ -1,0 +1,90 @@
+"""Some columns as the terms of a linear regression."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from rattus_dist.errors import DataError
+from rattus_dist.evaluation.rows import Columns
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.reading.column_values import ColumnValues
+from rattus_dist.reading.columns import LABEL_KINDS, TIME_KINDS, labels, numbers
+
+MOST_TERMS = 64
+
+
+@dataclass(frozen=True)
+class _Term:
+    name: str
+    column: str
+    level: str | None = None
+    is_missing: bool = False
+    centre: float = 0.0
+    """Subtracted from a number while summing. A missing number counts as this."""
+
+    def of(self, batch: pa.RecordBatch, is_label: bool) -> Array:
+        if is_label:
+            known = pa.array([self.level or ""], pa.large_string())
+            found = labels(batch[self.column]).positions_in(known, 1, 2)
+            return found == (2 if self.is_missing else 0)
+        values = numbers(batch[self.column], self.column).astype(float)
+        if np.isinf(values).any():
+            raise DataError(f"Column {self.column!r} has infinite values.")
+        return np.isnan(values) if self.is_missing else np.nan_to_num(values - self.centre)
+
+
+@dataclass(frozen=True)
+class Design:
+    terms: tuple[_Term, ...]
+    categories: frozenset[str]
+
+    @classmethod
+    def of(cls, found: Mapping[str, ColumnValues]) -> "Design":
+        terms = []
+        for name, own in found.items():
+            if own.kind in TIME_KINDS:
+                raise DataError(
+                    f"Column {name!r} holds times; turn them into numbers, such as days."
+                )
+            if own.kind in LABEL_KINDS:
+                terms += [_Term(f"{name}={level}", name, level) for level in own.levels[1:]]
+            else:
+                middle = np.sort(own.values)[len(own.values) // 2]
+                terms.append(_Term(name, name, centre=float(middle)))
+            terms += [_Term(f"{name} is missing", name, is_missing=True)] * bool(own.n_missing)
+        if len(terms) > MOST_TERMS:
+            raise DataError(
+                f"These features make over {MOST_TERMS} terms, as each level of a category is one."
+            )
+        return cls(tuple(terms), frozenset(k for k, v in found.items() if v.kind in LABEL_KINDS))
+
+    @property
+    def columns(self) -> Columns:
+        return Columns(
+            {"terms": len(self.terms)}, self._values, {one.column: "any" for one in self.terms}
+        )
+
+    def _values(self, batch: pa.RecordBatch) -> Array:
+        found = [one.of(batch, one.column in self.categories) for one in self.terms]
+        return np.array(found, float).reshape(len(found), len(batch))
+
+    @property
+    def names(self) -> list[str]:
+        return ["intercept", *(one.name for one in self.terms)]
+
+    @property
+    def shift(self) -> Array:
+        """Moves the intercept from the centres to 0."""
+        shift = np.eye(1 + len(self.terms))
+        shift[0, 1:] = [-one.centre for one in self.terms]
+        return shift
+
+    @property
+    def levels(self) -> Array:
+        """(2, terms, terms): what gives the rows of a level, and of its column's first one."""
+        columns = np.array([None, *(one.column for one in self.terms)])
+        is_level = np.array([one in self.categories for one in columns])[:, None]
+        first = np.eye(len(columns))[0] - (columns[:, None] == columns)
+        return np.array([np.eye(len(columns)), first]) * is_level
