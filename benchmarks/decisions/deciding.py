@@ -46,7 +46,7 @@ def agrees(page: str, actions: np.ndarray) -> bool:
     if advice.startswith("Give everyone"):
         counts = {int("".join(re.findall(r"\d", advice)) or 1): len(actions)}
     cost = float(re.findall(r"<div>Cost<b>(.*?)<", page)[0].replace(",", ""))
-    return (
+    return bool(
         counts == pd.Series(actions[actions > 0]).value_counts().to_dict()
         and f"Treated<b>{n_treated:,}<" in page
         and abs(cost - COST * n_treated) <= 0.5

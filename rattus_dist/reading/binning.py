@@ -226,16 +226,19 @@ def with_ranges(profile: Profile, binning: Binning) -> Binning:
 
 def fit_binning(profile: Profile, max_bins: int) -> tuple[Binning, Array]:
     """The binning, and (features, 256) typical values of the codes of numeric features."""
-    roles, sample = profile.roles, profile.features
+    roles, (columns, counts) = (
+        profile.roles,
+        profile.by_arm.beside(profile.features, profile.arm_rows),
+    )
     features, centres = [], np.zeros((len(roles.features), 256))
-    for name, values, row in zip(roles.features, sample.columns, centres):
+    for name, values, row in zip(roles.features, columns, centres):
         kind, has_missing = profile.kinds.get(name, "empty"), bool(pd.isna(values).any())
         if kind in LABEL_KINDS:
-            levels = _frequent_levels(values, sample.counts, max_bins - 1)
+            levels = _frequent_levels(values, counts, max_bins - 1)
             warn_of_twins(levels if kind == "text" else (), f"Column {name!r} has")
             features.append(Feature(name, kind, levels=levels, has_missing=has_missing))
         else:
-            edges, means = cut_numbers(values.astype(float), sample.counts, max_bins)
+            edges, means = cut_numbers(values.astype(float), counts, max_bins)
             row[1 : len(means) + 1] = means
             is_flag = len(edges) == 1 and bool((np.isin(values, (0, 1)) | pd.isna(values)).all())
             features.append(Feature(name, kind, edges, (), has_missing, is_flag, None, False))

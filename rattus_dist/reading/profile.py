@@ -16,6 +16,7 @@ from rattus_dist.errors import DataError, listing, warn
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.hashing import GOLDEN, U64, chained
 from rattus_dist.limits import MAX_ARMS
+from rattus_dist.reading.arm_samples import ArmSamples
 from rattus_dist.reading.arms import Arm, Arms, arm_from, find_arms
 from rattus_dist.reading.columns import TIME_KINDS, Kind, has_values, kind_of, plain_values
 from rattus_dist.reading.leaks import Leaks
@@ -53,7 +54,7 @@ class Profile:
         self.arm_rows: Counter[str] = Counter()
         self.arm_order: list[str] = []
         self.leaks, self.marks, self.chances = Leaks(roles), Marks(), StatedChances()
-        self.by_outcome = OutcomeSample()
+        self.by_outcome, self.by_arm = OutcomeSample(), ArmSamples()
         self.kinds: dict[str, Kind] = {}
         self.features = Sample(sample_size)
         self.outcomes = Sample(1024)  # Of those other than 0 and 1.
@@ -87,6 +88,8 @@ class Profile:
         self.features.add(rows.described, values_at)
         if describe is None:
             self.by_outcome.add(rows, values_at)
+        if describe is None and self.roles.target == "treated":
+            self.by_arm.add(rows, values_at)
         if self.roles.key_column is not None:
             self.keys.add(rows.key)
         else:
@@ -160,6 +163,7 @@ class Profile:
         self.leaks.absorb(other.leaks)
         self.marks.absorb(other.marks)
         self.chances.absorb(other.chances)
+        self.by_arm.absorb(other.by_arm)
         self._note_order(other.arm_order)
         for text, n_rows in other.arm_rows.items():
             self._note_arm(text, n_rows)
@@ -170,7 +174,7 @@ class Profile:
 
     def without_features(self) -> "Profile":
         bare = copy(self)
-        bare.features, bare.by_outcome = Sample(1), OutcomeSample()
+        bare.features, bare.by_outcome, bare.by_arm = Sample(1), OutcomeSample(), ArmSamples()
         return bare
 
     @property
@@ -178,7 +182,7 @@ class Profile:
         return [self.features, self.outcomes, self.keys, self.spread, *self.by_outcome.samples]
 
     def settle(self) -> "Profile":
-        for sample in [*self._samples, self.marks.sample]:
+        for sample in [*self._samples, self.marks.sample, *self.by_arm.samples.values()]:
             sample.settle()
         self.checksum %= 2**64
         return self
