@@ -88,10 +88,15 @@ def compliers_by_region(run: Run) -> float:
     return run.holds(metrics.complier_effect(run.model, run.rows, "took", "region"))
 
 
-def arm_against_arm(run: Run) -> float:
+def arm_against_arm(run: Run, reference: int = 1) -> float:
     rows = _population(run.design)[:5000]
-    (lower, upper), truth = run.model.effect_interval(rows, 1, 2).T, rows.mean2 - rows.mean1
+    lower, upper = run.model.effect_interval(rows, reference, 2).T
+    truth = rows.mean2 - rows[f"mean{reference}"]
     return float(((lower <= truth) & (truth <= upper)).mean())
+
+
+def arm_against_control(run: Run) -> float:
+    return arm_against_arm(run, 0)
 
 
 def discount(run: Run) -> float:
@@ -105,6 +110,7 @@ def discount(run: Run) -> float:
 
 ESTIMATED, ON_TREATED = {"estimate_propensity": True}, {"target": "treated"}
 EFFECTS, TAKE_UP = (average, regions, slopes), (compliers, compliers_by_region)
+PAIRS = (arm_against_arm, arm_against_control)
 CASES: dict[str, tuple[Campaign, dict[str, Any], tuple[Callable[[Run], float], ...]]] = {
     "0.8% chosen": (Campaign(30_000, "few chosen"), ESTIMATED | ON_TREATED, EFFECTS),
     "0.8% chosen, by a known chance": (Campaign(30_000, "few chosen"), ON_TREATED, EFFECTS),
@@ -124,11 +130,11 @@ CASES: dict[str, tuple[Campaign, dict[str, Any], tuple[Callable[[Run], float], .
         (stores, store_terms, lift),
     ),
     "Stores of 100, spend": (Campaign(6000, outcome="spend"), {}, (stores, lift)),
-    "Three arms": (Campaign(6000, n_arms=3), {}, (arm_against_arm, lift)),
+    "Three arms": (Campaign(6000, n_arms=3), {}, (*PAIRS, lift)),
     "Three arms, purchases, tangled": (
         Campaign(12_000, outcome="purchase", n_arms=3, is_tangled=True),
         {},
-        (arm_against_arm, lift, discount),
+        (*PAIRS, lift, discount),
     ),
 }
 

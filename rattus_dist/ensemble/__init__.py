@@ -4,6 +4,7 @@ fitting                       the stages in order
 encoding, sampling            the blocks, and the driver's sample of them
 outcome                       its link, origin and unit
 nuisances                     `propensity`, then `baseline`
+weighting                     the rows' weights over the propensity, and which can be compared
 overlap_weights               how much each row counts, by its propensity
 heteroscedasticity            and by its noise
 r_learner                     the effect's terms, and their soft forest
@@ -11,6 +12,7 @@ residuals                     what those leave
 missed_variance               how much of the effect is in that
 residual_forest               the honest forest
 stacking                      each stage's weight
+outcome_correction            what `predict_outcomes` adds where an arm was rare
 variance_components           what the intervals allow for
 diagnostics, level_checks     what the fit tells its user
 """

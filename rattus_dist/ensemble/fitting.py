@@ -22,6 +22,7 @@ from rattus_dist.ensemble.encoding import BASELINE
 from rattus_dist.ensemble.level_checks import check_levels
 from rattus_dist.ensemble.missed_variance import random_trees
 from rattus_dist.ensemble.nuisances import fit_nuisances
+from rattus_dist.ensemble.outcome_correction import fit_correction
 from rattus_dist.ensemble.r_learner import RLearner
 from rattus_dist.ensemble.residual_forest import stacked
 from rattus_dist.ensemble.residuals import residuals_of
@@ -65,6 +66,7 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
         held_out = partial(_held_out, terms, unit, problem.fold_seed)
         by_arm = nuisances.weighting is not None and (len(arms) > 2 or roles.target == "treated")
         average = nuisances.average(contrasts, held_out, np.abs(unit * terms.limits).max(), by_arm)
+        correction = fit_correction(nuisances, held_out)
         averaged = learner.with_soft_forest(fit, seed)
         if averaged.weight:
             terms = learner.effect_terms(averaged.fit)
@@ -104,6 +106,7 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
             tuple(nuisances.weights.shares.tolist()),
             *profile.outcome_range,
         ),
+        outcome_correction=correction,
         overlap_shares=tuple(nuisances.overlap_shares.tolist()) if by_arm else (),
     )
     check_levels(model, (rows := nuisances.residuals).sample)

@@ -20,6 +20,7 @@ from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.binning import Binning
 from rattus_dist.reading.recognition import TrainingRows
 from rattus_dist.reading.roles import Roles
+from rattus_dist.regression.cross_fitting import CrossFitted
 
 OfCodes = Callable[[Array], Array]
 """Gives (rows, columns) for the (features, rows) codes that `binning` makes of a batch."""
@@ -45,6 +46,8 @@ class Model(FieldsOnly, ABC):
     """An ensemble keeps one, and so does any model that estimated its propensity."""
     levels: OutcomeLevels | None = field(default=None, kw_only=True)
     """An ensemble's, from format 4 on."""
+    outcome_correction: CrossFitted | None = field(default=None, kw_only=True)
+    """Added to the baseline for `outcomes`, if that was fitted mostly on the rows that overlap."""
     overlap_shares: tuple[float, ...] = field(default=(), kw_only=True)
     """If each treated arm was trimmed apart: the share of its target that its average is of."""
 
@@ -142,7 +145,9 @@ class Model(FieldsOnly, ABC):
         """(rows, arms). The `effects`, (treated arms, rows), save predicting them again."""
         assert self.levels is not None and self.baseline is not None
         effects = self.predict_versus_control(codes).T if effects is None else effects
-        return self.levels.by_arm(self.baseline.values(codes), effects).T
+        baseline, correction = self.baseline.values(codes), self.outcome_correction
+        baseline = baseline if correction is None else baseline + correction.values(codes)[0]
+        return self.levels.by_arm(baseline, effects).T
 
     def effects_for_scores(self, codes: Array, keys: Array | None = None) -> Array:
         """(treated arms, rows), never unknown. Given their keys, training rows are held out."""

@@ -59,6 +59,7 @@ class EnsembleHeader(Header, kw_only=True):
     """Of the terms' columns, the leading ones that have a covariance."""
     evenly: Annotated[float, Meta(ge=0, le=1)] = _EVENLY_IN_2
     levels: OutcomeLevels | None = None
+    correction: LinearHeader | None = None
     overlap_shares: tuple[Annotated[float, Meta(ge=0, le=1)], ...] = ()
 
     def layout(self) -> Layout:
@@ -77,6 +78,8 @@ class EnsembleHeader(Header, kw_only=True):
             "steps": ("<f8", (1 + len(self.rounds),)),
             "shares": ("<f8", (len(self.features),)),
         }
+        if self.correction is not None:
+            layout |= self.correction.layout("correction_", 1)
         if self.has_code_shares:
             n_long = sum(bool(one.rare_levels) for one in self.features)
             n_inputs = len(self.features) + LEVEL_BYTES * n_long + self.has_ranges + len(self.arms)
@@ -130,6 +133,9 @@ class EnsembleHeader(Header, kw_only=True):
             )
             for k, one in enumerate(self.rounds)
         )
+        correction = None
+        if self.correction is not None:
+            correction = self.correction.linear("correction_", arrays, binning, len(self.features))
         return EnsembleModel(
             **self.shared_fields(arrays, binning),
             contrasts=Contrasts(n_arms),
@@ -146,6 +152,7 @@ class EnsembleHeader(Header, kw_only=True):
             shares=arrays["shares"],
             code_shares=arrays.get("code_shares"),
             levels=self.levels,
+            outcome_correction=correction,
             overlap_shares=self.overlap_shares,
         )
 
@@ -185,7 +192,9 @@ def ensemble_content(model: EnsembleModel) -> tuple[dict[str, Any], Arrays]:
         arrays |= {"limits": terms.limits, "level_loadings": components.level_loadings}
     if model.code_shares is not None:
         header["has_code_shares"], arrays["code_shares"] = True, model.code_shares
-    for part, linear in (("baseline", baseline.predictor), ("terms", terms.effects)):
+    parts = {"baseline": baseline.predictor, "terms": terms.effects}
+    parts |= {"correction": model.outcome_correction} if model.outcome_correction else {}
+    for part, linear in parts.items():
         header[part] = LinearHeader.of(linear)
         arrays |= linear_content(f"{part}_", linear)
     for k, one in enumerate(model.forests):

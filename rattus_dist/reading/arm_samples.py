@@ -36,7 +36,7 @@ class ArmSamples:
             self._of(text).absorb(sample)
 
     def beside(self, whole: Sample, arm_rows: Mapping[str, int]) -> tuple[list[Array], Array]:
-        """Columns and counts, in which all but the largest arm together count as much as `whole`."""
+        """Columns and counts. All but the largest arm together count as much as `whole`."""
         texts = sorted(self.samples, key=lambda text: (arm_rows[text], text))[:-1]
         if not texts:
             return whole.columns, whole.counts

@@ -287,6 +287,24 @@ class AnyEngine:
         ):
             assert measure(local, engine.table(frame)).equals(measure(local, frame))
 
+    def test_a_campaigns_questions_have_the_local_answers(self, engine):
+        frame = mixed_table(arms=3).eval("took = (arm > 0) & (weight > 1.5)")
+        frame["arm"] *= frame.x + np.random.default_rng(1).logistic(size=3000) > 1
+        table, columns = engine.table(frame), {"cluster": "household", "sample_weight": "weight"}
+        local, found = (
+            fit(ensemble(estimate_propensity=True, target="treated"), one, **columns)
+            for one in (frame, table)
+        )
+        assert bits(found) == bits(local)
+        for measure in (
+            partial(metrics.complier_effect, received="took", by=["colour", "flag"]),
+            partial(metrics.effect_by, by=[], relative=True),
+            Policy({0: 3, 1: "weight", 2: 2}, 0.5, budget=200).evaluate,
+        ):
+            assert measure(local, table).equals(measure(local, frame))
+        outcomes = engine.columns_of(local.predict_outcomes(table), [f"outcome_{k}" for k in "012"])
+        assert_array_equal(outcomes, local.predict_outcomes(frame))
+
     def test_an_iceberg_table_is_explained_as_locally(self, engine, tmp_path):
         frame = mixed_table()
         how = {"format": "iceberg", "storage_options": iceberg_table(tmp_path, frame)[1]}

@@ -1,0 +1,45 @@
+"""What the baseline missed of the outcome where some arm was rare.
+
+Those rows count for little in the stages, as they tell little of the effect. They tell as much of
+the outcome as any others.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rattus_dist import tuning
+from rattus_dist.ensemble.encoding import OVERLAP, OVERLAPS
+from rattus_dist.ensemble.nuisances import Nuisances
+from rattus_dist.kernels.blocks import OfBlock
+from rattus_dist.regression.basis import CONSTANT
+from rattus_dist.regression.cross_fitting import CrossFitted
+from rattus_dist.regression.mars import fit_terms
+from rattus_dist.regression.rows import Rows
+from rattus_dist.regression.terms import Term
+
+# Overlap weights that vary by under this share of their mean cost under a tenth of the rows.
+_EVEN = 0.3
+
+
+def fit_correction(nuisances: Nuisances, effects: OfBlock) -> CrossFitted | None:
+    """In the user's units, as the held-out `effects` are. It takes no pass."""
+    rows, unit = nuisances.residuals, nuisances.outcome.unit
+    sample, overlap = rows.sample, OVERLAPS[rows.sample.values[OVERLAP]]
+    if nuisances.weighting is None or not rows.is_telling or overlap.std() < _EVEN * overlap.mean():
+        return None
+    left = sample.outcome - nuisances.treatment.contribution(effects(sample), sample.arm) / unit
+    weight = nuisances.weighting.undone(sample)[0]
+    weight = (weight / weight.mean()).astype(np.float32).astype(float)
+    problem = replace(
+        nuisances.problem,
+        label="the outcomes",
+        rows=Rows(replace(sample, outcome=left, weight=weight), None, rows.threads),
+        link="identity",
+        largest_weight=float(weight.max()),
+        least_sd=0.0,
+        stride=1,
+        n_crossed=0,
+    )
+    fit = fit_terms(problem, [Term((), (CONSTANT,), -np.inf, stays=True)], tuning.BASELINE_EFFORT)
+    return fit.solution(lambda _: np.array([unit])).predictor
