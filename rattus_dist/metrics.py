@@ -147,8 +147,8 @@ def _qini_of_estimator(
     if given["propensity"] is None and model_of(estimator).propensity is not None:
         del given["propensity"]
     with estimator_rows(estimator, None, X, given, ranks=True, needs_keys=False) as rows:
-        found = Ranker(rows).exact()
-    return float(np.mean([one.runs.qini(rows.profile.is_binary) for one in found]))
+        found = [one.runs.qini(rows.profile.is_binary) for one in Ranker(rows).exact()]
+    return float(np.mean(found))
 
 
 def _mean_qini(

@@ -3,9 +3,11 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from math import prod
 
 import numpy as np
 
+from rattus_dist.engines.base import even_groups
 from rattus_dist.errors import warn
 from rattus_dist.evaluation.curves import Runs
 from rattus_dist.evaluation.fields import Fields
@@ -17,6 +19,7 @@ from rattus_dist.inference.totals import Cells, measured
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.cells import Moments, summarise
 from rattus_dist.kernels.compiled import Array
+from rattus_dist.settings import settings
 
 N_DECILES = 10
 _CURVE_POINTS = 200
@@ -43,7 +46,7 @@ class Replicated:
 
 
 class Ranker:
-    """Each method takes one pass, and gives a result for each column of ranks."""
+    """Each method gives a result for each column of ranks, in one pass if their cells fit."""
 
     def __init__(self, rows: EvaluationRows) -> None:
         self._rows, self._units, fields = rows, rows.units, rows.fields
@@ -56,19 +59,18 @@ class Ranker:
             scale = measured(bounding, replace(rows.scale, is_binary=False))
             self._units = scale.units(precise=True)
 
-    def exact(self) -> list[Ranking]:
-        scores = [own for _, own in self._rows.cuts]
+    def exact(self) -> Iterator[Ranking]:
+        """One at a time, as each may have a run for every row."""
+        scores, n_unscored = [own for _, own in self._rows.cuts], 0
         by_rank = self._cells([((len(own),), _by_rank) for own in scores], "Ranking")
-        found = [
-            Ranking(self._runs(arm, cells.weight, cells.total), cells.n[:, :PREDICTED], own)
-            for arm, cells, own in zip(self._arms, by_rank, scores)
-        ]
-        if n_unscored := int(max(one.n_rows[-1].sum() for one in found)):
+        for cells, arm, own in zip(by_rank, self._arms, scores):
+            n_unscored = max(n_unscored, int(cells.n[-1, :PREDICTED].sum()))
+            yield Ranking(self._runs(arm, cells.weight, cells.total), cells.n[:, :PREDICTED], own)
+        if n_unscored:
             warn(f"{n_unscored:,} rows have no score; they are ranked last.")
-        return found
 
-    def replicated(self, exact: Sequence[Ranking]) -> list[Replicated]:
-        starts = [_coarse_starts(one.runs.run_weights) for one in exact]
+    def replicated(self, starts: Sequence[Array]) -> list[Replicated]:
+        """From each ranking's `coarse_starts`."""
         groupings = [((N_GROUPS, len(own)), partial(_by_group, own)) for own in starts]
         return [
             Replicated(
@@ -82,15 +84,18 @@ class Ranker:
     def _runs(self, arm: int, weight: Array, total: Array) -> Runs:
         return Runs(weight, total, self._centres[[0, arm]])
 
-    def _cells(self, groupings: Sequence[_Grouping], label: str) -> list[Moments]:
+    def _cells(self, groupings: Sequence[_Grouping], label: str) -> Iterator[Moments]:
         fields = self._rows.fields
         n_parts = N_PARTS if fields.is_adjusted else PREDICTED
         cells = [
             Cells((*shape, n_parts), self._units, partial(_parts, fields, column, arm, run_of))
             for column, (arm, (shape, run_of)) in enumerate(zip(self._arms, groupings))
         ]
-        pairs = zip(cells, self._rows.blocks.run(cells, label))
-        return [summarise(one.shaped(np.concatenate(found)), self._units) for one, found in pairs]
+        # Half of the limit, as the results are held beside the next pass's cells.
+        n_passes = -(-sum(16 * prod(one.shape) for one in cells) // settings().histogram_bytes)
+        for some in even_groups(cells, n_passes):
+            for one, found in zip(some, self._rows.blocks.run(some, label)):
+                yield summarise(one.shaped(np.concatenate(found)), self._units)
 
 
 def _bounding(fields: Fields, block: Block) -> Block:
@@ -121,7 +126,7 @@ def _by_group(starts: Array, ranks: Array, block: Block) -> Array:
     return groups_of(block.key) * len(starts) + np.searchsorted(starts, ranks, "right") - 1
 
 
-def _coarse_starts(weights: Array) -> Array:
+def coarse_starts(weights: Array) -> Array:
     """Even runs, the deciles, and finer runs at the top, where AUTOC puts its weight."""
     tops = weights.sum() / _CURVE_POINTS * 0.7 ** np.arange(1, 20)
     even = [quantile_starts(weights, count) for count in (_CURVE_POINTS, N_DECILES)]

@@ -2,24 +2,27 @@
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from rattus_dist.errors import ParameterError
+from rattus_dist.evaluation.curves import Runs
 from rattus_dist.evaluation.half_samples import Uncertainty
 from rattus_dist.evaluation.ranking import (
     N_DECILES,
     Ranker,
     Ranking,
     Replicated,
+    coarse_starts,
 )
 from rattus_dist.evaluation.ranks import quantile_starts
 from rattus_dist.evaluation.rows import EvaluationRows, share_text
 from rattus_dist.formatting import records, significant, with_interval
 from rattus_dist.inference.estimation import critical_value
+from rattus_dist.kernels.compiled import Array
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,20 +92,41 @@ class Evaluation:
         return "\n".join(lines)
 
 
-def _calibration(exact: Ranking, halves: Replicated, uncertainty: Uncertainty) -> pd.DataFrame:
-    weights = exact.runs.run_weights
-    starts = quantile_starts(weights, N_DECILES)
-    observed = uncertainty.of(halves.runs.merged(np.searchsorted(halves.starts, starts)).effects())
-    scored = np.where(np.isnan(exact.scores), 0, weights)
-    with np.errstate(all="ignore"):
-        totals = np.add.reduceat(scored * np.nan_to_num(exact.scores), starts)
-        predicted = totals / np.add.reduceat(scored, starts)
-    columns = {
-        "decile": np.arange(len(starts)) + 1,
-        "n": np.add.reduceat(exact.n_rows.sum(axis=1), starts).astype(int),
-        "predicted": predicted,
+class _Exact(NamedTuple):
+    """What is kept of a ranking."""
+
+    metrics: dict[str, Array]
+    starts: Array
+    """Of the coarse runs."""
+    decile_starts: Array
+    deciles: dict[str, Array]
+
+    @classmethod
+    def of(cls, ranking: Ranking, k: float, is_binary: bool) -> "_Exact":
+        weights, scores = ranking.runs.run_weights, ranking.scores
+        starts, scored = quantile_starts(weights, N_DECILES), np.where(np.isnan(scores), 0, weights)
+        totals = np.add.reduceat(scored * np.nan_to_num(scores), starts)
+        deciles = {
+            "decile": np.arange(len(starts)) + 1,
+            "n": np.add.reduceat(ranking.n_rows.sum(axis=1), starts).astype(int),
+            "predicted": totals / np.add.reduceat(scored, starts),
+        }
+        return cls(_metrics(ranking.runs, k, is_binary), coarse_starts(weights), starts, deciles)
+
+
+def _metrics(runs: Runs, k: float, is_binary: bool) -> dict[str, Array]:
+    return {
+        "average_effect": runs.average_effect(),
+        "uplift_at_k": runs.uplift_at(k),
+        "autoc": runs.autoc(),
+        "qini": runs.qini(is_binary),
     }
-    return pd.DataFrame(columns | observed).rename(columns={"value": "observed"})
+
+
+def _calibration(exact: _Exact, halves: Replicated, uncertainty: Uncertainty) -> pd.DataFrame:
+    by_decile = halves.runs.merged(np.searchsorted(halves.starts, exact.decile_starts))
+    columns = exact.deciles | uncertainty.of(by_decile.effects())
+    return pd.DataFrame(columns).rename(columns={"value": "observed"})
 
 
 def _curves(halves: Replicated, uncertainty: Uncertainty) -> pd.DataFrame:
@@ -128,17 +152,13 @@ def check_k_and_alpha(k: float, alpha: float) -> None:
 @np.errstate(all="ignore")  # A half-sample of a few clusters can be empty.
 def evaluation_of(rows: EvaluationRows, k: float, alpha: float) -> Evaluation:
     """The ranks are one per treated arm, then as many again if another model is compared."""
-    ranker = Ranker(rows)
-    halves = ranker.replicated(exact := ranker.exact())
-    labels, is_binary = rows.arms.values[1:], rows.profile.is_binary
+    ranker, labels, is_binary = Ranker(rows), rows.arms.values[1:], rows.profile.is_binary
+    exact = [_Exact.of(one, k, is_binary) for one in ranker.exact()]
+    halves = ranker.replicated([one.starts for one in exact])
+    replicated = [_metrics(one.runs, k, is_binary) for one in halves]
     uncertainty = Uncertainty(alpha, min(one.n_groups for one in halves))
     # A row per ranking: its replicates on the coarse runs, then its exact value.
-    qini = np.array(
-        [
-            np.append(half.runs.qini(is_binary), one.runs.qini(is_binary))
-            for one, half in zip(exact, halves)
-        ]
-    )
+    qini = np.array([np.append(a["qini"], b.metrics["qini"]) for a, b in zip(replicated, exact)])
     qinis = {"qini": qini[: len(labels)]}
     if len(exact) > len(labels):
         qinis |= {
@@ -148,11 +168,8 @@ def evaluation_of(rows: EvaluationRows, k: float, alpha: float) -> Evaluation:
 
     summary, calibration, curves = {}, {}, {}
     for j, (arm, one, half) in enumerate(zip(labels, exact, halves)):
-        summary[arm, "average_effect"] = uncertainty.of(
-            half.runs.average_effect(), one.runs.average_effect()
-        )
-        summary[arm, "uplift_at_k"] = uncertainty.of(half.runs.uplift_at(k), one.runs.uplift_at(k))
-        summary[arm, "autoc"] = uncertainty.of(half.runs.autoc(), one.runs.autoc())
+        for name in ("average_effect", "uplift_at_k", "autoc"):
+            summary[arm, name] = uncertainty.of(replicated[j][name], one.metrics[name])
         summary |= {
             (arm, name): uncertainty.of(both[j, :-1], both[j, -1]) for name, both in qinis.items()
         }

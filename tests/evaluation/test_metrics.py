@@ -3,7 +3,15 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from rattus_dist import DataError, HonestSignificanceTree, ParameterError, RattusWarning, metrics
+from rattus_dist import (
+    DataError,
+    HonestSignificanceTree,
+    ParameterError,
+    RattusWarning,
+    configure,
+    metrics,
+)
+from tests.engines.shared import watch_passes
 from tests.helpers import fit, mixed_table, shuffled, small_forest
 
 Y, W = np.array([1, 0, 1, 0, 1, 1, 1, 0, 0, 1, 0, 0]), np.tile([1, 0], 6)
@@ -174,3 +182,12 @@ def test_bad_input_is_refused():
         metrics.qini_auc_score(Y[1:], Y, W)
     with pytest.raises(ParameterError, match="share of the rows"):
         metrics.uplift_at_k(Y, Y, W, k=30)
+
+
+def test_many_arms_are_ranked_in_several_passes_with_the_same_result(monkeypatch):
+    rows = mixed_table(arms=6)
+    scores = np.random.default_rng(0).normal(size=(len(rows), 5))
+    expected, passes = metrics.evaluate_scores(rows.y, scores, rows.arm), watch_passes(monkeypatch)
+    with configure(histogram_bytes=2**20):
+        found = metrics.evaluate_scores(rows.y, scores, rows.arm)
+    assert found.to_dict() == expected.to_dict() and len(passes) > 6
