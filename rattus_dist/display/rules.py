@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from rattus_dist.errors import listing
 from rattus_dist.inference.balance import Where
@@ -98,6 +99,8 @@ def in_words(binning: Binning, where: Where) -> str:
 
 
 def _edge_text(edge: float, kind: str) -> str:
+    if kind == "duration" and abs(edge) < 2**53:
+        return str(pd.Timedelta(microseconds=math.floor(edge))).removesuffix(" 00:00:00")
     if kind not in TIME_KINDS:
         return repr(float(edge)).removesuffix(".0")
     moment = np.datetime64(math.floor(edge), "us")
@@ -110,7 +113,7 @@ def _sql_edge(edge: float, kind: str) -> str:
         keyword = {"date": "DATE", "timestamp": "TIMESTAMP_NTZ", "instant": "TIMESTAMP"}[kind]
         return f"{keyword} '{_edge_text(edge, kind)}'"
     # With an exponent the literal is a double, so large integers are rounded as the model does.
-    return f"{edge:.16e}" if abs(edge) >= 2**53 else _edge_text(edge, kind)
+    return f"{edge:.16e}" if abs(edge) >= 2**53 else _edge_text(edge, "number")
 
 
 def _sql_level(level: str, kind: str) -> str:

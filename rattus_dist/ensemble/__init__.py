@@ -5,6 +5,7 @@ encoding, sampling            the blocks, and the driver's sample of them
 outcome                       its link, origin and unit
 nuisances                     `propensity`, then `baseline`
 weighting                     the rows' weights over the propensity, and which can be compared
+menus                         the arms that were open to a row
 overlap_weights               how much each row counts, by its propensity
 heteroscedasticity            and by its noise
 r_learner                     the effect's terms, and their soft forest

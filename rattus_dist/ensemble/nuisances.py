@@ -86,7 +86,7 @@ class Nuisances:
         rows = self.residuals
         if rows.rest is not None or self.outcome.link == "logit":
             return self
-        own = self.treatment.contribution(effects, rows.sample.arm)
+        own = self.treatment.contribution(effects, rows.sample.values[TREATMENT])
         sample = self.problem.rows.sample
         less = replace(rows, sample=replace(sample, outcome=sample.outcome - own))
         problem = replace(self.problem, rows=less, hints=[*self.fitted.terms, *hints])
@@ -158,7 +158,10 @@ def fit_nuisances(
     (cells,), (key_sum,) = map(np.concatenate, overlapping.run(counts, "Counting"))
     by_arm, whole = summarise(cells, units), summarise(cells.sum(axis=0), units)
     weights = OverlapWeights.of(rows.sample, by_arm.weight, by_arm.n, scale.heaviest)
-    treatment = DiscreteTreatment(weights.shares)
+    menus = weighting.menus if weighting else None
+    treatment = DiscreteTreatment(
+        weights.shares, menus.shares(weights.factors[:, 0]) if menus else ()
+    )
     problem = replace(
         problem,
         label="the baseline",

@@ -1,7 +1,7 @@
 """What the baseline missed of the outcome where some arm was rare.
 
 Those rows count for little in the stages, as they tell little of the effect. They tell as much of
-the outcome as any others.
+the outcome as any others. Where an arm was closed, the baseline is also the mean of another mix.
 """
 
 from dataclasses import replace
@@ -26,7 +26,9 @@ def fit_correction(nuisances: Nuisances, effects: OfBlock) -> CrossFitted | None
     """In the user's units, as the held-out `effects` are. It takes no pass."""
     rows, unit = nuisances.residuals, nuisances.outcome.unit
     sample, overlap = rows.sample, OVERLAPS[rows.sample.values[OVERLAP]]
-    if nuisances.weighting is None or not rows.is_telling or overlap.std() < _EVEN * overlap.mean():
+    if nuisances.weighting is None or not rows.is_telling:
+        return None
+    if nuisances.weighting.menus is None and overlap.std() < _EVEN * overlap.mean():
         return None
     left = sample.outcome - nuisances.treatment.contribution(effects(sample), sample.arm) / unit
     weight = nuisances.weighting.undone(sample)[0]

@@ -10,7 +10,7 @@ import numpy as np
 
 from rattus_dist import tuning
 from rattus_dist.ensemble.baseline import of_treatment
-from rattus_dist.ensemble.encoding import BASELINE
+from rattus_dist.ensemble.encoding import BASELINE, TREATMENT
 from rattus_dist.ensemble.heteroscedasticity import fit_variance
 from rattus_dist.ensemble.nuisances import Nuisances
 from rattus_dist.inference import links
@@ -46,7 +46,7 @@ class RLearner:
             hints=fitted.terms,
             n_crossed=0,
         )
-        own = 0.0 if effects is None else treatment.contribution(effects, sample.arm)
+        own = 0.0 if effects is None else treatment.contribution(effects, sample.values[TREATMENT])
         variance = fit_variance(problem, link, as_input.relative_variance, own)
 
         bases = of_treatment(treatment.centred_basis, sample)

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from rattus_dist import tuning
-from rattus_dist.ensemble.encoding import BASELINE
+from rattus_dist.ensemble.encoding import BASELINE, TREATMENT
 from rattus_dist.ensemble.r_learner import RLearner
 from rattus_dist.inference.treatment import Treatment
 from rattus_dist.kernels.blocks import Block
@@ -126,7 +126,7 @@ def _less_terms(
     folds, baseline = folds_of(block.key, fold_seed), block.values[BASELINE]
     effects = terms.values(block.values, folds)
     predicted = terms.codes(terms.deviations(effects, folds))
-    residual = block.outcome - treatment.contribution(effects, block.arm)
+    residual = block.outcome - treatment.contribution(effects, block.values[TREATMENT])
     inputs = coarse.codes([*block.values[:BASELINE], baseline, *predicted])
-    values = np.vstack([inputs, block.arm, baseline, predicted])
+    values = np.vstack([inputs, block.values[TREATMENT], baseline, predicted])
     return replace(block, values=values, outcome=residual * inverse_sd.take(baseline))

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rattus_dist.ensemble.encoding import OVERLAP, overlap_codes, with_codes
+from rattus_dist.ensemble.encoding import OVERLAP, TREATMENT, overlap_codes, with_codes
+from rattus_dist.ensemble.menus import Menus
 from rattus_dist.errors import DataError, listing
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
@@ -16,6 +17,8 @@ from rattus_dist.reading.trimming import ON_THE_TREATED, Trimming
 
 # As a trim, times each arm's rarity. No weight rests on a smaller chance, whatever the user's trim.
 _FLOOR = 0.01
+# Times that floor: the default trim. Under it, an arm counts as closed to a row.
+_CLOSED = 5
 # Where a smaller share of the rows has overlap, the features all but decided the treatment.
 _LEAST_OVERLAP = 0.2
 # An arm is merely rare if a limit that follows its share keeps so many of the rows.
@@ -29,6 +32,7 @@ class InverseWeighting:
     fold_seed: np.uint64
     trimming: Trimming
     floors: Array
+    menus: Menus | None = None
 
     @classmethod
     def of(
@@ -44,7 +48,7 @@ class InverseWeighting:
         is_rare[1:] |= trimming.target == "treated"
         if propensity is not None and is_rare.any():
             trimming = trimming._replace(rarities=tuple(np.where(is_rare, rarities, 1.0).tolist()))
-        return cls(propensity, fold_seed, trimming, floors)
+        return cls(propensity, fold_seed, trimming, floors, Menus.of(chances, _CLOSED * floors))
 
     def chances(self, block: Block) -> Array:
         """(arms, rows). Estimated ones are from the fits that lacked each row."""
@@ -60,7 +64,14 @@ class InverseWeighting:
     def applied(self, block: Block) -> Block:
         """No row is trimmed."""
         by_arm, own = self._floored(self.chances(block), block)
-        block = with_codes(block, OVERLAP, overlap_codes(by_arm))
+        if self.menus is None:
+            block = with_codes(block, OVERLAP, overlap_codes(by_arm))
+        else:
+            at = self.menus.positions(by_arm)
+            codes = overlap_codes(np.where(self.menus.known[at].T, by_arm, np.inf))
+            # The lowest code all but leaves out a row that got an arm from beyond its menu.
+            block = with_codes(block, OVERLAP, np.where(self.menus.known[at, block.arm], codes, 1))
+            block.values[TREATMENT] = block.arm + len(by_arm) * (1 + at)
         return replace(block, weight=block.weights / own)
 
     def undone(self, block: Block) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from rattus_dist.evaluation.rows import Columns
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.reading.column_values import ColumnValues
 from rattus_dist.reading.columns import LABEL_KINDS, TIME_KINDS, labels, numbers
+from rattus_dist.reading.roles import is_attached
 
 MOST_TERMS = 64
 
@@ -44,16 +45,17 @@ class Design:
     def of(cls, found: Mapping[str, ColumnValues]) -> "Design":
         terms = []
         for name, own in found.items():
+            title = name[1:-1] if is_attached(name) else name
             if own.kind in TIME_KINDS:
                 raise DataError(
                     f"Column {name!r} holds times; turn them into numbers, such as days."
                 )
             if own.kind in LABEL_KINDS:
-                terms += [_Term(f"{name}={level}", name, level) for level in own.levels[1:]]
+                terms += [_Term(f"{title}={level}", name, level) for level in own.levels[1:]]
             else:
                 middle = np.sort(own.values)[len(own.values) // 2]
-                terms.append(_Term(name, name, centre=float(middle)))
-            terms += [_Term(f"{name} is missing", name, is_missing=True)] * bool(own.n_missing)
+                terms.append(_Term(title, name, centre=float(middle)))
+            terms += [_Term(f"{title} is missing", name, is_missing=True)] * bool(own.n_missing)
         if len(terms) > MOST_TERMS:
             raise DataError(
                 f"These features make over {MOST_TERMS} terms, as each level of a category is one."

@@ -110,6 +110,8 @@ def group_effects(
             line, reason = _line(by_half[:, cell], facts[cell], hidden[cell], measure, alpha)
             if measure == "lift" and not has_base and reason != _NO_ARM:
                 line, reason = dict.fromkeys(line, np.nan) | {"rows": line["rows"]}, _NO_BASE
+            if measure == "lift" and rows.is_other_outcome:
+                line["predicted"] = np.nan
             key = (*grouping.labels[cell], arm)
             found[cell, arms.index(arm)] = key, line
             reasons[reason].append(key if len(key) > 1 else arm)

@@ -65,7 +65,8 @@ class ByColumn:
             )
             codes = np.arange(feature.n_codes)
             labels = {code: Condition(feature, codes == code).words(title) for code in codes[1:]}
-        return cls(feature, labels | ({MISSING: "missing"} if found.n_missing else {}))
+        missing = "(missing)" if "missing" in labels.values() else "missing"
+        return cls(feature, labels | ({MISSING: missing} if found.n_missing else {}))
 
     def places(self, batch: pa.RecordBatch) -> Array:
         codes, places = np.empty(len(batch), np.uint8), np.zeros(256, np.int64)

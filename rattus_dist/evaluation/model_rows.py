@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from rattus_dist.engines.base import Table
-from rattus_dist.errors import ParameterError
+from rattus_dist.errors import DataError, ParameterError
 from rattus_dist.evaluation.fields import Fields, packed_codes, packed_width
 from rattus_dist.evaluation.folds import Folds
 from rattus_dist.evaluation.half_samples import N_GROUPS, count_groups, groups_of
@@ -35,6 +35,10 @@ from rattus_dist.tables.scoring import feature_columns, held_out, require_compar
 # A baseline that adds more noise than this is of another outcome, or is out of date.
 _MOST_ADDED_NOISE = 1.05
 _MOST_RANKED_MODELS = 2
+_NO_COMMON_ROWS = (
+    "An arm has no rows among those that had a fair chance of every arm, so the arms cannot be "
+    "judged together. metrics.effect_by measures each apart. Or fit each with control alone."
+)
 
 
 def model_scores(
@@ -129,6 +133,8 @@ def model_rows(
     roles = roles.reading([name for own in names for name in own])
     ranked = Predictions(models[:_MOST_RANKED_MODELS], names, [], False, False, folds)
     with first_scan(table, roles, ranked.scores if ranks else None) as scan:
+        if scan.profile.n_trimmed and len(scan.profile.arms) < len(model.arms):
+            raise DataError(_NO_COMMON_ROWS)
         require_same_arms(scan.profile.arms, model.arms, str(roles.treatment))
         for feature, name in zip(model.binning.features, roles.features):
             # A worker's own warning reaches no one.

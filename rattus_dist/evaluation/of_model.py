@@ -117,8 +117,11 @@ def _by_group(
     names = list(by) if is_list else [by] if isinstance(by, str) else []
     if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
         raise ParameterError("A list for by must hold the names of different columns.")
-    taken = [received] if isinstance(received, str) else []
-    fitted, (table, n_jobs, given) = model_of(model), _table(model, data, given, names, taken)
+    taken, titles = [received] if isinstance(received, str) else [], names if is_list else ["group"]
+    fitted, (table, names, n_jobs, given) = (
+        model_of(model),
+        _table(model, data, given, names, taken),
+    )
     carried = []
     if received is not None:
         table, received = _as_column(table, received, "<received>")
@@ -127,13 +130,13 @@ def _by_group(
     if by is None or (isinstance(by, str) and by in _SCORE and not table.has(by)):
         with rows_with(table, n_jobs, given, carried, ranks=True) as rows:
             return group_effects(rows, by_score(rows, quantiles or QUANTILES), measure, alpha)
-    if not is_list:
+    if not (is_list or names):
         table, name = _as_column(table, by, "<by>")
         names = [name]
     size = rows_to_sample(table)
     values = column_values(table, names, fitted.roles.categorical, size) if names else {}
     each = [ByColumn.of(name, values[name], quantiles) for name in names]
-    groups = ByColumns(each, names if is_list else ["group"])
+    groups = ByColumns(each, titles)
     may_be_scores = any(name not in fitted.binning.names for name in names)
     with rows_with(table, n_jobs, given, [*carried, groups.columns], ranks=may_be_scores) as rows:
         return group_effects(rows, groups.grouping(rows), measure, alpha)
@@ -164,7 +167,7 @@ def linear_projection(
     if not all(isinstance(name, str) for name in names):
         raise ParameterError("features must be the names of columns; an array's are x0, x1, ...")
     given = {"outcome": y, "treatment": treatment} | columns
-    fitted, (table, n_jobs, given) = model_of(model), _table(model, data, given, names)
+    fitted, (table, names, n_jobs, given) = model_of(model), _table(model, data, given, names)
     found = column_values(table, names, fitted.roles.categorical, _LEVELS_SAMPLED) if names else {}
     design = Design.of(found)
     with model_rows(
@@ -179,13 +182,14 @@ def _table(
     given: Mapping[str, Any],
     names: Sequence[str],
     more: Sequence[str] = (),
-) -> tuple[Table, int | None, dict[str, Any]]:
-    """The model's input, with the columns `names` and `more`; its threads; and the roles."""
+) -> tuple[Table, list[str], int | None, dict[str, Any]]:
+    """The model's input with `names` and `more`; what it calls `names`; its threads; the roles."""
     inner, rows, roles = unwrapped(model, data, given)
     if rows is not data:
-        rows = with_own_columns(
-            rows, data, [one for one in (*names, *more) if one in getattr(data, "columns", ())]
-        )
+        own, made = (set(getattr(one, "columns", ())) for one in (data, rows))
+        names = [f"<{one}>" if one in own & made else one for one in names]
+        wanted = [one for one in (*names, *more) if one in own or one.strip("<>") in own]
+        rows = with_own_columns(rows, data, wanted)
     extra = dict.fromkeys(names, "category") | dict.fromkeys(more, "number")
     needs, filled = held_out_needs([model_of(inner)], extra, **roles)
     for role in ("outcome", "treatment"):
@@ -194,4 +198,4 @@ def _table(
                 f"{filled[role]!r} is the {role}. Rows can be compared only by what was known "
                 "before the treatment."
             )
-    return as_table(rows, inner.n_jobs, needs), inner.n_jobs, roles
+    return as_table(rows, inner.n_jobs, needs), list(names), inner.n_jobs, roles

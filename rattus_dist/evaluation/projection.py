@@ -173,6 +173,8 @@ def _estimates(arm: Any, own: _Equations, spread: Array, design: Design, alpha: 
     for reason in filter(None, dict.fromkeys(reasons.tolist())):
         names = [name for name, one in zip(design.names, reasons) if one == reason]
         warn(f"The terms {listing(names)} are NaN for {arm!r}, as they {reason}.")
+    if np.isnan(meat).all():
+        warn(f"The terms have no interval for {arm!r}: there are too few rows or clusters.")
     margin = critical_value(alpha, df) * se
     found = np.column_stack([value, se, value - margin, value + margin])
     return np.where(reasons[:, None] == "", found, np.nan)

@@ -29,7 +29,7 @@ _BENCHMARK_ROWS, _TRIED_FEATURES, _MOST_PREDICTORS = 20_000, 3, 20
 
 
 class Benchmark(NamedTuple):
-    """A recorded feature's strength, given the others."""
+    """The strength of an unrecorded cause that tells as much as a feature adds to the others."""
 
     feature: str
     of_outcome: float
@@ -167,8 +167,10 @@ def _strongest(rows: EvaluationRows, noise: float) -> list[Benchmark | None]:
 
     def benchmark(arm: int, j: int) -> Benchmark:
         of_outcome, lost = (max(unexplained(k, j) - unexplained(k, None), 0) for k in (0, arm))
-        of_outcome = of_outcome / (of_outcome + noise or 1)
-        of_treatment = min(lost / (nuisances.mean_square(own[arm]) or 1), 0.999)
+        # Another such cause is part of the noise, and would add to what the others give.
+        without = max(float(nuisances.mean_square(own[arm])) - lost, 0.0)
+        of_outcome = min(of_outcome / (noise or 1), 1)
+        of_treatment = min(lost / (without or lost or 1), 0.99)
         bias = np.sqrt(of_outcome * of_treatment / (1 - of_treatment))
         return Benchmark(model.binning.names[j], of_outcome, float(of_treatment), float(bias))
 

@@ -203,6 +203,11 @@ def measuring(prices: Prices, model: Model, outcome: Any, value: ByArm | None) -
     """For rows whose `outcome` may be another than the model's."""
     if value is not None:
         _check_value("outcome_value", value)
+        if prices.values_differ and not isinstance(value, Mapping):
+            warn(
+                "The value differs by arm, and outcome_value does not. Unless the outcome is net "
+                "of the discount, the gain leaves that out; give outcome_value by arm."
+            )
         return replace(prices, measured_values=values_by_arm(model.arms, value))
     own = str(model.roles.outcome)
     if isinstance(outcome, str) and outcome != own and not is_attached(own):

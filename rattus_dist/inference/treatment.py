@@ -1,5 +1,6 @@
 """What a treatment is, to the code that estimates its effects."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -38,15 +39,21 @@ class Treatment(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class DiscreteTreatment:
-    """A control and some treated arms. Each effect is that of one arm against control."""
+    """A control and some treated arms. Each effect is that of one arm against control.
+
+    A row's code is its arm, plus the number of arms for each place of its menu.
+    """
 
     shares: Array
     """Of the arms, in the mix whose mean is the baseline."""
+    menus: Sequence[Array] = ()
+    """The same shares, for kinds of rows to which only some arms were open. Places start at 1."""
 
     @cached_property
     def centred_basis(self) -> Array:
-        centred = np.eye(len(self.shares))[1:] - self.shares[1:, None]
-        return np.pad(centred, ((0, 0), (0, 256 - len(self.shares))))
+        given = np.eye(len(self.shares))[1:]
+        centred = np.hstack([given - one[1:, None] for one in (self.shares, *self.menus)])
+        return np.pad(centred, ((0, 0), (0, 256 - centred.shape[1])))
 
     @property
     def pooled_basis(self) -> Array:
@@ -61,6 +68,8 @@ class DiscreteTreatment:
             (arms > k) * shares[k] - (arms == k) * shares[k + 1 :].sum() for k in arms[:-1]
         ]
         scaled = np.array(contrasts) / np.cumsum(shares[::-1])[:0:-1, None]
+        if len(self.menus):
+            return np.array([self.loadings(one) for one in scaled]) @ self.centred_basis
         return np.pad(scaled, ((0, 0), (0, 256 - len(shares))))
 
     def loadings(self, function: Array) -> Array:

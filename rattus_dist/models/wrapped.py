@@ -43,14 +43,23 @@ def unwrapped(
 
 
 def with_own_columns(inputs: Any, table: Any, names: Sequence[str]) -> pd.DataFrame:
-    """What a pipeline's steps made of a table, with some of that table's columns."""
+    """What a pipeline's steps made of a table, with some of that table's columns.
+
+    A name in angle brackets gives the table's column of that name, even if the steps made one.
+    """
     own = pd.DataFrame(table)
     made = (
         pd.DataFrame(inputs.toarray() if hasattr(inputs, "toarray") else inputs)
         .rename(columns=str)
         .set_axis(own.index)
     )
-    return made.assign(**{name: _columns(own, name) for name in names if name not in made})
+    for name in (one for one in names if one in made and one in own):
+        if not made[name].astype(object).equals(own[name].astype(object)):
+            raise ParameterError(
+                f"The pipeline's steps change the column {name!r}. Use a copy under another name."
+            )
+    added = [name for name in names if name not in made]
+    return made.assign(**{one: _columns(own, one if one in own else one[1:-1]) for one in added})
 
 
 def _columns(data: Any, value: Any) -> Any:

@@ -236,7 +236,11 @@ class Profile:
             raise DataError(
                 f"Trimming extreme propensities would drop {self.n_trimmed:,} of {n_read:,} rows. "
                 f"If the design is that unequal, lower propensity_trim (now {self.roles.trim}). "
-                f"{ON_THE_TREATED}"
+                + (
+                    ON_THE_TREATED
+                    if self.roles.target == "all"
+                    else "Or fit each arm with control alone."
+                )
             )
         if self.n_rows == 0:
             weighed = " of positive weight" if self.roles.sample_weight else ""

@@ -15,7 +15,7 @@ from rattus_dist import DataError, RattusWarning, load, metrics, write_report
 from rattus_dist.evaluation.model_rows import estimator_rows
 from rattus_dist.evaluation.sensitivity import sensitivities
 from rattus_dist.models.holder import file_of
-from tests.helpers import as_if_large, bits, cli, ensemble, fit, shuffled
+from tests.helpers import as_if_large, bits, cli, ensemble, fit, rmse, shuffled
 
 FEW, MANY = Campaign(20_000, "few chosen"), Campaign(6000, "many chosen")
 
@@ -140,3 +140,25 @@ def test_train_takes_the_target(capsys, tmp_path):
     assert code == 0 and "on y among the treated" in out
     code, _, err = cli(capsys, *train, *flags)
     assert code == 1 and "A forest has no parameter 'target'" in err
+
+
+@pytest.mark.parametrize("target", ["all", "treated"])
+def test_an_arm_does_not_take_the_effect_of_another_that_went_to_other_rows(target):
+    rows = Campaign(12_000).table(0).eval("arm = arm * ((b > 0.4) + 2 * (b < -0.4))")
+    rows["y"] = rows.a + 3 * (rows.arm == 1) + np.random.default_rng(0).normal(size=len(rows))
+    model = fitted(rows, target)
+    assert rmse(model.predict(rows), np.tile([3, 0], (len(rows), 1))) < 0.2
+    assert rmse(model.predict_outcomes(rows)[:, 0], rows.a) < 0.2
+    with pytest.raises(DataError, match="with control alone"):
+        metrics.evaluate(model, rows)
+
+
+def test_a_cause_like_a_recorded_one_is_found_to_explain_the_bias_that_its_twin_made():
+    random, rows = np.random.default_rng(0), Campaign(30_000).table(0)
+    rows["arm"] = 1 * (0.6 * (rows.a + rows.b) + random.logistic(size=len(rows)) > 0)
+    rows["y"] = 2 * (rows.a + rows.b) + random.normal(size=len(rows))
+    model = fitted(rows[:15_000], "all", features=["a", "c"])
+    given, bias = {"outcome": None, "treatment": None}, model.average_effect().effect[1]
+    with estimator_rows(model, None, rows[15_000:], given, codes=True) as own:
+        (sensitivity,) = sensitivities(own, [bias])
+    assert sensitivity.benchmark.bias == pytest.approx(bias, rel=0.2)

@@ -7,12 +7,14 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from statsmodels.sandbox.regression.gmm import IV2SLS
 from statsmodels.stats.proportion import confint_proportions_2indep
 
 from benchmarks.designs import public
 from benchmarks.designs.questions import FEATURES, Campaign
-from rattus_dist import DataError, ParameterError, RattusWarning, metrics
+from rattus_dist import DataError, ParameterError, Policy, RattusWarning, metrics
 from tests.helpers import ensemble, fit, shuffled, small_forest
 
 OFFER = Campaign(6000, take_up=(0.1, 0.4))
@@ -197,3 +199,20 @@ def test_terms_that_follow_from_each_other_are_nan_and_the_rest_are_as_without_t
     expected = metrics.linear_projection(model, filled, ["age", "income", "gap"])
     assert_allclose(found.loc[["age", "income"]], expected.loc[["age", "income"]], 1e-6)
     assert found.loc[["age is missing", "income is missing"]].isna().all(axis=None)
+
+
+def test_a_pipeline_that_keeps_the_names_is_measured_by_the_tables_own_columns():
+    own, rows, found = OFFER.table(0), OFFER.table(1).eval("a = 10 + 5 * a"), []
+    for output in ("default", "pandas"):
+        pipeline = make_pipeline(StandardScaler().set_output(transform=output), small_forest())
+        pipeline.fit(own[["a", "b"]], own.y, honestsignificanceforest__treatment=own.arm)
+        found.append(metrics.linear_projection(pipeline, rows, ["a"], "y", "arm"))
+        found.append(metrics.effect_by(pipeline, rows, "a", "y", "arm"))
+    assert found[0].equals(found[2]) and found[1].equals(found[3])
+    with pytest.raises(ParameterError, match="steps change the column 'a'"):
+        Policy("a").assign(pipeline, rows[["a", "b"]])
+
+
+def test_another_outcome_has_no_predicted_lift(model):
+    found = metrics.effect_by(model, OFFER.table(1).eval("z = 40 * y"), [], "z", relative=True)
+    assert found.predicted.isna().all() and found.effect.notna().all()
