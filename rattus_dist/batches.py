@@ -67,6 +67,11 @@ def unmasked(values: Any) -> Any:
     return plain
 
 
+def _require_alike_zones(times: Iterable[Any], name: str) -> None:
+    if len({getattr(one, "tzinfo", None) is None for one in times if not pd.isna(one)}) > 1:
+        raise DataError(f"Column {name!r} mixes times with and without a zone; give all one.")
+
+
 def to_arrow(values: Any, name: str) -> pa.Array:
     """One column from NumPy, pandas or Arrow, without a copy where that is possible."""
     if isinstance(values, pd.Series) and isinstance(values.dtype, np.dtype):
@@ -80,12 +85,17 @@ def to_arrow(values: Any, name: str) -> pa.Array:
     if not isinstance(values, pa.Array | pa.ChunkedArray):
         is_plain = isinstance(values, np.ndarray) and values.dtype.kind in "fiub"
         try:
-            values = pa.array(values, from_pandas=not is_plain)
+            given, values = values, pa.array(values, from_pandas=not is_plain)
         except (pa.ArrowException, OverflowError, TypeError) as error:
             raise DataError(
                 f"Column {name!r} mixes types or has one that cannot be read ({error}); "
                 "convert it to numbers or to text."
             ) from None
+        if (
+            pa.types.is_timestamp(values.type)
+            and str(getattr(given, "dtype", "object")) == "object"
+        ):
+            _require_alike_zones(given, name)
     if values.type == STRING_VIEW:  # Most of Arrow's functions lack it.
         values = values.cast(pa.large_string())
     if isinstance(values, pa.ChunkedArray):

@@ -16,8 +16,8 @@ from rattus_dist.engines.threads import Piece
 from rattus_dist.errors import DataError, warn
 
 # Steps of a query's plan, which lists the last one first.
-_SHUFFLING = r"^\s*(\w+\[maintain_order: false|(\w+ )*JOIN\b)"
-_SORTING = r"^\s*SORT BY"
+_SHUFFLING = r"^\s*(\w+\[maintain_order: false|(\w+ )*JOIN\b)|\.(value_counts|unique)\(\)"
+_SORTING = r"^\s*SORT BY.*"
 
 
 def polars_table(data: Any, threads: int) -> Table:
@@ -102,7 +102,12 @@ class _Lazy(LocalTable):
     def _is_shuffled(self) -> bool:
         plan = self._frame.explain(optimized=False)
         last = re.search(f"(?P<sorts>{_SORTING})|{_SHUFFLING}", plan, re.M)
-        return last is not None and not last["sorts"]
+        if last is None or not last["sorts"]:
+            return last is not None
+        keys = list(dict.fromkeys(re.findall(r'col\("(.*?)"\)', last["sorts"])))
+        if not re.search(_SHUFFLING, plan, re.M) or not {*keys} <= {*self._empty.columns}:
+            return False
+        return bool(self._frame.select(pl.struct(keys).is_duplicated().any()).collect().item())
 
     def _by_position(self, what: str) -> Table | None:
         """The table as `collect` gives it, if the query does not fix its order."""
@@ -110,7 +115,7 @@ class _Lazy(LocalTable):
             return None
         warn(
             "This LazyFrame has a join, a group_by or a unique, so its rows may come in another "
-            f"order each time, and {what}. Sort it last, or collect it first."
+            f"order each time, and {what}. Sort it last by a unique key, or collect it first."
         )
         return _Eager(self._frame.collect(), self.threads)
 

@@ -25,7 +25,7 @@ _MORE_CONDITIONS = re.compile(
     r"(\b(and|or)\b|[&|;]).{0,500}(\s(is|like|between)\s|\sin\s*\(|[<>=])|^select\s.*\sfrom\s", re.I
 )
 # A value such as Trinidad and Tobago is allowed, but the same words may mean something else.
-_LIKE_CODE = re.compile(r"\s(and|or)\s|^not\s|^null$|[,;&|()\[\]{}*`]|--|^%|[a-z]%$", re.I)
+_LIKE_CODE = re.compile(r"\s(and|or)\s|^not\s|^null$|[,;&|()\[\]{}*`]|--|\s#|^[%:]|[a-z]%$", re.I)
 _FROM_TODAY = re.compile(r"today(?:\s*([-+])\s*(\d{1,5})(?:\s*days?)?)?", re.I)
 
 
@@ -116,6 +116,10 @@ def _condition(part: str) -> Condition:
     values = list(_members(found[3])) if is_list else [found[3]]
     if len(values) > _MOST_VALUES:
         raise _too_long()
+    if is_list and re.fullmatch(r"\s*\d{1,3}(,\d{3})*,0\d\d\s*", found[3]):
+        warn(
+            f"The filter on {column!r} takes {found[3]} for a list. Write a number without commas."
+        )
     texts, bare = [], []
     for value in values:
         if re.fullmatch(_QUOTED, value):

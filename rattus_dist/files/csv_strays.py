@@ -29,7 +29,7 @@ _LABEL = rf"(?i)(^|[\s*=(])({_TOTAL}|{_STATISTIC})($|[\s:.*=(])"
 MOST_WATCHED = 12
 # A column has a usual shape from so many rows on. Another is rare up to this share, or 3 rows.
 _LEAST_ROWS, _USUAL, _RARE, _FEW = 10, 0.75, 0.02, 3
-_MOST_KEPT = 10_000
+_MOST_KEPT, _LAST_ROWS = 10_000, 200
 
 
 class Strays(NamedTuple):
@@ -72,6 +72,8 @@ class Census:
         self._is_key = np.isin(watched, keys)
         self._alike: dict[int, _Alike] = {}
         self._n_rows = 0
+        self._last: list[pa.Array] = []
+        """The cells of the last rows."""
 
     def add(self, columns: Sequence[pa.Array]) -> None:
         signatures = np.zeros(len(columns[0]), np.int64)
@@ -85,6 +87,14 @@ class Census:
             own.count += len(rows)
             own.rows += (self._n_rows + rows[: _MOST_KEPT - len(own.rows)]).tolist()
         self._n_rows += len(signatures)
+        pairs = zip(self._last or [one[:0] for one in columns], columns)
+        self._last = [pa.concat_arrays([a, b[-_LAST_ROWS:]])[-_LAST_ROWS:] for a, b in pairs]
+
+    def _ends_in_a_giant(self) -> bool:
+        """Whether the last row, with no label, has a number far beyond those before it."""
+        values = np.nan_to_num(np.abs([_as_numbers(self._last[j]) for j in self._watched]))
+        before = values[:, :-1].max(axis=1)
+        return bool(((values[:, -1] > 3 * before) & (before > 0)).any())
 
     def strays(self, cells: Callable[[], Iterator[list[pa.Array]]]) -> Strays:
         """`cells` reads the file again, if a row may be the sum of the others."""
@@ -122,6 +132,8 @@ class Census:
             suspects |= rows if is_suspect[k] and own.count <= few else {}
             is_plain = is_rare_label[k, 0] and _has_plain_total(own.example[:1])
             found.doubtful.update(rows if is_doubtful[k] or is_plain else {})
+        if self._watched and n_rows - 1 not in found.certain and self._ends_in_a_giant():
+            suspects[n_rows - 1] = self._delimiter.join(one[-1].as_py() or "" for one in self._last)
         for row in self._sums(cells, list(suspects), list(found.certain)) if suspects else ():
             found.certain[row] = suspects[row]
             found.doubtful.pop(row, None)

@@ -14,7 +14,7 @@ from rattus_dist.batches import STRING_VIEW
 from rattus_dist.errors import DataError, listing, warn
 from rattus_dist.files.conditions import conditions_in
 from rattus_dist.files.source import Reader, Source, is_as_written
-from rattus_dist.files.spellings import MEASURED, encodings_of, matches
+from rattus_dist.files.spellings import MEASURED, UTC_NAMES, encodings_of, matches
 
 _ORDERINGS = {"<=": operator.le, ">=": operator.ge, "<": operator.lt, ">": operator.gt}
 _TEXT_TYPES = (pa.string(), pa.large_string(), STRING_VIEW)
@@ -74,9 +74,14 @@ class Filter:
         for attempt in (kind, *others):
             try:
                 values = pa.array(self.texts, pa.string()).cast(attempt)
-                return values.cast(kind) if pa.types.is_timestamp(kind) else values
             except pa.ArrowException:
                 continue
+            if attempt != kind and getattr(kind, "tz", None) not in (None, *UTC_NAMES):
+                warn(
+                    f"The filter on {self.column!r} names no zone, so it is in UTC, and not in the "
+                    f"column's {kind.tz}. To be clear, write it like 2026-01-31T00:00:00-05:00."
+                )
+            return values.cast(kind) if pa.types.is_timestamp(kind) else values
         raise DataError(
             f"The filter on {self.column!r} has {listing(self.texts)}, which is no {kind}."
         )
@@ -86,6 +91,16 @@ class Filter:
             warn(
                 f"The filter on {self.column!r} compares it with the text {name!r}, and not with "
                 "that column. If that is meant, put it in quotes."
+            )
+        if self.is_ordering and re.match(ISO_DATE + ".", self.texts[0]):
+            warn(
+                f"Column {self.column!r} is text, so the filter compares times by their spelling. "
+                "That is right only if all are spelt as the filter's is, and in one zone."
+            )
+        elif not self.is_ordering and any(re.fullmatch(r"[1-9]\d*", one) for one in self.bare):
+            warn(
+                f"Column {self.column!r} is text, so the filter's numbers must be spelt as there: "
+                "1 is not 01. If that is meant, put them in quotes."
             )
         others = (
             [] if self.is_ordering else [one for text in self.texts for one in encodings_of(text)]

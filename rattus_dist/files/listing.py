@@ -10,6 +10,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from rattus_dist.errors import DataError, listing, warn
+from rattus_dist.files.stale_parts import check_parts
 from rattus_dist.files.storage import Location
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -68,7 +69,8 @@ class Listing:
 def _partition_type(texts: set[str]) -> pa.DataType:
     for form, kind in _PARTITION_TYPES.items():
         if all(re.fullmatch(form, text) for text in texts):
-            return kind
+            are_apart = kind != pa.float64() or len(set(map(float, texts))) == len(texts)
+            return kind if are_apart else pa.string()
     return pa.string()
 
 
@@ -142,4 +144,5 @@ def list_files(location: Location) -> Listing:
             f"In {root}, {listing(names)} is not read, as its name is not that of a table's part. "
             "If it holds rows, rename or convert it."
         )
+    check_parts(root, relative, data)
     return Listing(root, data, is_plain=root is location and len(data) == len(files))

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from dateutil import parser
 
 GROUPING = " \u00a0\u202f'\u2019"
+UTC_NAMES = ("UTC", "Etc/UTC", "+00:00", "GMT", "Z")
 YES, NO = ("yes", "y", "true", "t"), ("no", "n", "false", "f")
 MISSING_TEXT = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "\\N"]
 # Among text these may be meant, as the name of an arm or a level.

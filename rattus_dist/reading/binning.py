@@ -83,7 +83,8 @@ class Feature(FieldsOnly):
         if self.is_categorical:
             codes[:] = self.known.numbers_of(array, is_new)
             return None
-        if (found := kind_of(array, self.name)) == "boolean" and len(self.edges) > 1:
+        found = kind_of(array, self.name)
+        if found == "boolean" and (len(self.edges) > 1 or (self.edges // 1).any()):
             raise other_kind(self.name, self.kind, found)
         values = as_quantities(array, self.name, self.kind_for(found))
         _bin_numbers(values, self.search_edges, codes)

@@ -58,7 +58,7 @@ class Levels:
         for text, number in zip(accented, _found_in(self.own, pa.array(accented, pa.string()))):
             found |= dict.fromkeys(encodings_of(text), int(number))
         for text in self._answers:
-            words = YES if text.lower() in YES else NO
+            words = (*YES, "1") if text.lower() in YES else (*NO, "0")
             spelt = (case(word) for word in words for case in (str.lower, str.title, str.upper))
             found |= dict.fromkeys(spelt, int(self.own[text]))
         return {text: number for text, number in found.items() if text not in self.own.index}

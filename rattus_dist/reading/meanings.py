@@ -13,7 +13,6 @@ from rattus_dist.kernels.compiled import Array, read_only
 from rattus_dist.reading.columns import TIME_KINDS, Kind, kind_of, numbers
 
 DAY = 86_400e6
-_UTC = ("UTC", "Etc/UTC", "+00:00", "GMT", "Z")
 _IN_WORDS = {
     "number": "numbers",
     "code": "numbers",
@@ -61,7 +60,7 @@ def as_quantities(array: pa.Array, name: str, fitted: Kind) -> Array:
         raise other_kind(name, fitted, found)
     if found == "instant" and fitted == "date":
         return _days_of(array, name)
-    if found == "instant" and fitted == "timestamp" and array.type.tz not in _UTC:
+    if found == "instant" and fitted == "timestamp" and array.type.tz not in spellings.UTC_NAMES:
         remedy = (
             f"take the zone {array.type.tz} off, or convert it to UTC if the fit's times were in "
             "that. On Spark, cast it to timestamp_ntz"

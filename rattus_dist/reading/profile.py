@@ -236,11 +236,8 @@ class Profile:
             raise DataError(
                 f"Trimming extreme propensities would drop {self.n_trimmed:,} of {n_read:,} rows. "
                 f"If the design is that unequal, lower propensity_trim (now {self.roles.trim}). "
-                + (
-                    ON_THE_TREATED
-                    if self.roles.target == "all"
-                    else "Or fit each arm with control alone."
-                )
+                + f"{ON_THE_TREATED} " * (self.roles.target == "all")
+                + "If several arms went to different rows, judge each with control alone."
             )
         if self.n_rows == 0:
             weighed = " of positive weight" if self.roles.sample_weight else ""

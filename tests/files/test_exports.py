@@ -178,3 +178,26 @@ def test_charts_hold_any_label_as_text(tmp_path):
     charts = re.findall(r'base64,([^"]+)', (tmp_path / "page.html").read_text())
     texts = {t for one in charts for t in ElementTree.fromstring(base64.b64decode(one)).itertext()}
     assert {"mail offer", "割引"} <= texts
+
+
+def test_a_last_row_of_sums_needs_no_label(tmp_path):
+    rows = mixed_table(300)[["x", "count", "arm", "y"]].round(2)
+    model = fit(small_forest(), rows, features=["x", "count"])
+    pd.concat([rows, rows.sum().to_frame().T]).to_csv(tmp_path / "t.csv", index=False)
+    with pytest.warns(RattusWarning):
+        assert len(model.predict(str(tmp_path / "t.csv"))) == len(rows)
+
+
+def test_what_cannot_be_told_at_scoring_is_not_guessed():
+    rows = mixed_table(600).assign(flag=lambda rows: 1 + rows.flag)
+    model = fit(small_forest(), rows, features=["flag"])
+    with pytest.raises(DataError, match="booleans"):
+        model.predict(pd.DataFrame({"flag": [False, True]}))
+    times = [pd.Timestamp("2026-01-01", tz="Europe/Berlin"), pd.Timestamp("2026-01-01")]
+    with pytest.raises(DataError, match="with and without a zone"):
+        model.predict(pd.DataFrame({"flag": times}))
+    query = pl.from_pandas(rows[["id", "flag"]]).lazy().unique("id")
+    with pytest.warns(RattusWarning, match="by a unique key"):
+        model.predict(query.sort("flag"))
+    with warnings.catch_warnings(action="error"):
+        model.predict(query.sort("flag", "id"))

@@ -101,3 +101,19 @@ def test_a_bare_value_that_looks_like_code_keeps_its_meaning_and_warns(tmp_path,
     pq.write_table(ROWS, tmp_path / "rows.parquet")
     with pytest.warns(RattusWarning, match="put it in quotes"):
         assert kept(tmp_path, text) == ids
+
+
+@pytest.mark.parametrize(
+    ("values", "text", "message"),
+    [
+        (["2026-01-01 15:00:00"], "c >= 2026-01-01T12:00:00", "by their spelling"),
+        (["01"], "c not in (1, 2)", "1 is not 01"),
+        (pa.array([0], pa.timestamp("us", "Asia/Tokyo")), "c >= 1970-01-01", "so it is in UTC"),
+        ([1000], "c in (1,000)", "without commas"),
+        (["DE"], "c != :country", "whole text"),
+    ],
+)
+def test_a_filter_that_may_mean_something_else_warns(tmp_path, values, text, message):
+    pq.write_table(pa.table({"id": [0], "c": values}), tmp_path / "t.parquet")
+    with pytest.warns(RattusWarning, match=message):
+        kept(tmp_path, text)

@@ -1,6 +1,7 @@
 """Folders, patterns and addresses, and Parquet files that differ."""
 
 import datetime as dt
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -99,3 +100,38 @@ def test_a_large_file_is_no_model_by_its_first_bytes(tmp_path):
         load(tmp_path / "big.csv")
     with pytest.raises(DataError, match="binary file"):
         read_table(tmp_path / "big.csv")
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("_spark_metadata/0", 'v1\n{"path":"file:///t/a.parquet","action":"add"}'),
+        ("_committed_2", '{"added":["a.parquet"],"removed":["b.parquet"]}'),
+        ("manifest", '{"entries": [{"url": "s3://bucket/t/a.parquet"}]}'),
+    ],
+)
+def test_a_part_that_the_folders_log_lacks_is_pointed_out(tmp_path, name, text):
+    (tmp_path / name).parent.mkdir(exist_ok=True)
+    (tmp_path / name).write_text(text)
+    pq.write_table(pa.table({"id": [1]}), tmp_path / "a.parquet")
+    with warnings.catch_warnings(action="error"):
+        read_table(tmp_path).to_arrow()
+    pq.write_table(pa.table({"id": [2]}), tmp_path / "b.parquet")
+    with pytest.warns(RattusWarning, match=r"'b\.parquet' is read, but"):
+        read_table(tmp_path).to_arrow()
+
+
+@pytest.mark.parametrize("name", [".hoodie/hoodie.properties", "base_0000001/000000_0"])
+def test_a_folder_of_versions_is_refused(tmp_path, name):
+    (tmp_path / name).parent.mkdir()
+    for path in (tmp_path / name, tmp_path / "a.parquet"):
+        pq.write_table(pa.table({"id": [1]}), path)
+    with pytest.raises(DataError, match="old versions"):
+        read_table(tmp_path).to_arrow()
+
+
+def test_partitions_that_spell_one_number_stay_apart(tmp_path):
+    for version in ("1.1", "1.10"):
+        (tmp_path / f"v={version}").mkdir()
+        pq.write_table(pa.table({"id": [1]}), tmp_path / f"v={version}" / "a.parquet")
+    assert sorted(read_table(tmp_path).to_arrow()["v"].to_pylist()) == ["1.1", "1.10"]
