@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from rattus_dist.estimators.ensemble import HonestSignificanceEnsemble
     from rattus_dist.estimators.forest import HonestSignificanceForest
     from rattus_dist.estimators.loading import load
+    from rattus_dist.estimators.policy_tree import PolicyTree
     from rattus_dist.estimators.tree import HonestSignificanceTree
     from rattus_dist.evaluation.targeting import Policy
     from rattus_dist.reporting.report import write_report
@@ -35,6 +36,7 @@ _HOMES = {
     "HonestSignificanceForest": "estimators.forest",
     "HonestSignificanceTree": "estimators.tree",
     "Policy": "evaluation.targeting",
+    "PolicyTree": "estimators.policy_tree",
     "load": "estimators.loading",
     "make_campaign": "demo",
     "read_table": "tables.opening",
@@ -50,6 +52,7 @@ __all__ = [
     "ModelFileError",
     "ParameterError",
     "Policy",
+    "PolicyTree",
     "RattusError",
     "RattusWarning",
     "__version__",

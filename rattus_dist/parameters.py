@@ -45,7 +45,7 @@ def _one_of(*choices: str) -> Allowed:
 _NONE = Allowed("None", lambda value: value is None)
 FLAG = Allowed("True or False", lambda value: isinstance(value, bool | np.bool_))
 _SHARE = _between("between 0 and 1", lambda value: 0 < value < 1)
-_UP_TO_ONE = _between("above 0 and at most 1", lambda value: 0 < value <= 1)
+UP_TO_ONE = _between("above 0 and at most 1", lambda value: 0 < value <= 1)
 _LIST = Allowed("a list", lambda value: hasattr(value, "__iter__") and not isinstance(value, str))
 _LABEL = Allowed("an arm's label", lambda value: isinstance(value, str | Real | np.bool_))
 _REGRESSOR = Allowed(
@@ -71,7 +71,7 @@ PARAMETERS: dict[str, tuple[Allowed, str]] = {
         whole(1),
         "Estimation rows that each arm needs; else the effect is NaN.",
     ),
-    "alpha": (_UP_TO_ONE, "A split needs a p-value below this; 1 leaves it to pruning."),
+    "alpha": (UP_TO_ONE, "A split needs a p-value below this; 1 leaves it to pruning."),
     "split_search": (
         _one_of("greedy", "gi"),
         "Try every feature, or choose one by GUIDE's test first.",
@@ -81,7 +81,7 @@ PARAMETERS: dict[str, tuple[Allowed, str]] = {
     "train_frac": (_SHARE, "Share of the rows that grows the tree; the rest estimates its leaves."),
     "use_welch": (FLAG, "Give each cell its own variance in the split statistic."),
     "max_features": (
-        whole(1) | _UP_TO_ONE | _one_of("sqrt", "log2", "all") | _NONE,
+        whole(1) | UP_TO_ONE | _one_of("sqrt", "log2", "all") | _NONE,
         "Features drawn for each node: a count, a share or a rule.",
     ),
     "max_candidates": (whole(1) | _NONE, "Thresholds tried per feature and node; None tries all."),

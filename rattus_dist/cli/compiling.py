@@ -16,6 +16,7 @@ from rattus_dist.demo import FEATURES, make_campaign
 from rattus_dist.engines.threads import thread_count
 from rattus_dist.estimators.ensemble import HonestSignificanceEnsemble
 from rattus_dist.estimators.forest import HonestSignificanceForest
+from rattus_dist.estimators.policy_tree import PolicyTree
 from rattus_dist.estimators.tree import HonestSignificanceTree
 from rattus_dist.evaluation.targeting import Policy
 from rattus_dist.kernels.packing import Sums
@@ -52,6 +53,8 @@ def _exercise(is_weighted: bool, kind: str) -> None:
         model.predict_frame(new, None if kind == "forest" else 0.9)
         metrics.evaluate(model, new)
         Policy(40, 0.5, budget=100).assign(model, new, id_col="customer_id")
+        if kind == "ensemble":
+            PolicyTree(Policy(40, 0.5)).fit(model, new)
         if kind == "recommended":  # As the ensemble's last stage does.
             model.predict_oob(training, outcome, "group", **columns)
     pickle.loads(pickle.dumps(Sums(np.ones((1, 1), np.int64)))).array()  # As a cluster does.

@@ -182,25 +182,51 @@ def show(path: str, as_json: bool) -> None:
     """Describe the model at PATH, or a store's current one."""
     from rattus_dist.display.summary import as_summary, describe
     from rattus_dist.estimators.loading import load
+    from rattus_dist.estimators.policy_tree import PolicyTree, rule_facts
 
-    model = load(path)
-    emit(as_json, describe(model), as_summary(model))
+    if isinstance(model := load(path), PolicyTree):
+        emit(as_json, rule_facts(model), repr(model))
+    else:
+        emit(as_json, describe(model), as_summary(model))
 
 
 @click.command()
 @click.argument("model_path", metavar="MODEL")
-@click.option("--onnx", "path", required=True, help="Where to write it.")
+@click.option("--sql", help="Where to write a query that scores a table.")
 @click.option(
-    "--missing-text", default="", help="What stands for missing text.  [default: nothing]"
+    "--dialect", default="spark", show_default=True, help="Or duckdb, postgres, or an untested one."
+)
+@click.option("--table", default="customers", show_default=True, help="The table that it reads.")
+@click.option("--onnx", help="Where to write it in ONNX.")
+@click.option(
+    "--missing-text", default="", help="What stands for missing text in ONNX.  [default: nothing]"
 )
 @options.as_json
-def export(model_path: str, path: str, missing_text: str, as_json: bool) -> None:
-    """Write MODEL, or a store's current one, for a service without Python to score."""
+def export(
+    model_path: str,
+    sql: str | None,
+    dialect: str,
+    table: str,
+    onnx: str | None,
+    missing_text: str,
+    as_json: bool,
+) -> None:
+    """Write MODEL, a store's current one or a rule, for a warehouse or a service to score."""
     from rattus_dist.estimators.loading import load
     from rattus_dist.files.storage import Location, require_writable
 
-    require_writable(path, unless=[model_path])
-    exported = load(model_path).to_onnx(missing_text)
+    if (sql is None) == (onnx is None):
+        raise ParameterError("Give one of --sql PATH and --onnx PATH.")
+    require_writable(path := str(sql or onnx), unless=[model_path])
+    model = load(model_path)
+    if sql is not None:
+        Location.of(path).write(f"{model.to_sql(table, dialect)}\n".encode())
+        facts = {"sql": path, "dialect": dialect, "table": table}
+        emit(as_json, facts, f"Wrote {path}, which reads the table {table} in {dialect}")
+        return
+    if not hasattr(model, "to_onnx"):
+        raise ParameterError("A PolicyTree has no ONNX; use --sql.")
+    exported = model.to_onnx(missing_text)
     Location.of(path).write(exported.SerializeToString())
     inputs = [one.name for one in exported.graph.input]
     emit(as_json, {"onnx": path, "inputs": inputs}, f"Wrote {path}, with {len(inputs)} inputs")

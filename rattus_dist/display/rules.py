@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -93,6 +93,14 @@ class Condition:
         return f"{name} <= {high}" if low is None else f"{low} < {name} <= {high}"
 
 
+def path_sql(conditions: Iterable[Condition]) -> str:
+    return " AND ".join(one.sql() for one in conditions) or "TRUE"
+
+
+def path_words(conditions: Iterable[Condition]) -> str:
+    return " and ".join(one.words() for one in conditions) or "everyone"
+
+
 def in_words(binning: Binning, where: Where) -> str:
     feature = binning.features[where.feature]
     return Condition(feature, np.isin(np.arange(feature.n_codes), where.codes)).words()
@@ -139,10 +147,10 @@ class Visit:
     """All conditions from the root, merged by feature."""
 
     def sql(self) -> str:
-        return " AND ".join(condition.sql() for condition in self.path.values()) or "TRUE"
+        return path_sql(self.path.values())
 
     def words(self) -> str:
-        return " and ".join(condition.words() for condition in self.path.values()) or "everyone"
+        return path_words(self.path.values())
 
 
 def visits(model: ForestModel) -> Iterator[Visit]:

@@ -1,11 +1,13 @@
 """What a fitted model is, as plain data and as text."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
 from rattus_dist.display.rules import in_words
+from rattus_dist.display.term_views import has_terms, main_terms, term_table
 from rattus_dist.display.tree_views import as_text, leaf_table
 from rattus_dist.formatting import records, significant, with_interval
 from rattus_dist.models.base import Model
@@ -13,6 +15,7 @@ from rattus_dist.models.forest import single_tree
 from rattus_dist.models.holder import HoldsModel, model_of, plain_parameters
 
 _MOST_FEATURES_SHOWN = 15
+TERMS_TITLE = "How the effect differs, with each term's share of its variation"
 STAGES_KEY = (
     '"level" is one effect for all rows. A stage with a weight of 0 was dropped.',
     "t^2 is the evidence for a stage. Chance alone gives about 1.",
@@ -37,6 +40,7 @@ def describe(estimator: HoldsModel) -> dict[str, Any]:
         "average_effect": records(model.average_effect(0.10).reset_index()),
         "features": records(features.sort_values("evidence", ascending=False, kind="stable")),
         "parameters": plain_parameters(estimator),
+        **({"terms": records(term_table(model))} if has_terms(model) else {}),
     } | ({} if tree is None else {"leaves": records(leaf_table(tree, 0.10))})
 
 
@@ -108,6 +112,12 @@ def as_summary(estimator: HoldsModel) -> str:
             "  No feature may have been recorded after the treatment, or it takes away the effect.",
         ]
     lines += [f"  {text}"] if (text := trimming_text(model)) else []
+    if told := main_terms(model):
+        lines += ["", TERMS_TITLE]
+        lines += [
+            textwrap.fill(text, 100, initial_indent=f"  {share:4.0%}  ", subsequent_indent=" " * 8)
+            for share, text in told
+        ]
     shown = facts["features"][:_MOST_FEATURES_SHOWN]
     width = max(len("Feature"), *(len(feature["name"]) for feature in shown))
     lines += ["", f"  {'Feature':<{width}}  {'Kind':<9}  " + "  ".join(model.SHARES.values())]

@@ -26,6 +26,7 @@ from rattus_dist.ensemble.outcome_correction import fit_correction
 from rattus_dist.ensemble.r_learner import RLearner
 from rattus_dist.ensemble.residual_forest import stacked
 from rattus_dist.ensemble.residuals import residuals_of
+from rattus_dist.ensemble.term_summaries import summarise_terms
 from rattus_dist.ensemble.variance_components import variance_components
 from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.inference.estimation import Estimates
@@ -115,7 +116,10 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
     shares = feature_shares(model, few, rows.threads)
     assert binning.ranges is not None
     binning = replace(binning, ranges=binning.ranges.weighed(shares))
-    return replace(model, binning=binning, shares=shares, code_shares=code_shares)
+    summaries = summarise_terms(model, fit.terms, codes)
+    return replace(
+        model, binning=binning, shares=shares, code_shares=code_shares, term_summaries=summaries
+    )
 
 
 def _with_intercepts(

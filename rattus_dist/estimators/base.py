@@ -290,6 +290,15 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         """
         return onnx_model(self._model, missing_text)
 
+    def to_sql(self, table: str, dialect: str = "spark") -> str:
+        """A SELECT that gives what `predict_frame` gives, for the `table` of that name.
+
+        "spark", "duckdb" and "postgres" are tested. sqlglot's other dialects draw a warning.
+        """
+        from rattus_dist.exporting.sql_model import model_sql  # sqlglot is slow to import.
+
+        return model_sql(self._model, table, dialect)
+
     @classmethod
     def load(
         cls, filepath: PathLike | IO[bytes], storage_options: Mapping[str, Any] | None = None

@@ -5,8 +5,10 @@ from typing import Any, cast
 
 import pandas as pd
 
+from rattus_dist.display.term_views import has_terms, term_table
 from rattus_dist.engines.base import Table
 from rattus_dist.ensemble.fitting import fit_ensemble
+from rattus_dist.errors import ModelFileError
 from rattus_dist.estimators.resampled import ResampledEstimator
 from rattus_dist.evaluation.emse import binned_emse
 from rattus_dist.kernels.compiled import Array
@@ -16,6 +18,10 @@ from rattus_dist.parameters import with_parameter_docs
 from rattus_dist.reading.roles import Roles
 
 _BINS_FOR_SCORE = 10
+
+
+class MissingTermsError(ModelFileError, AttributeError):
+    pass
 
 
 @with_parameter_docs
@@ -76,6 +82,19 @@ class HonestSignificanceEnsemble(ResampledEstimator):
     def stages_(self) -> pd.DataFrame:
         """By stage: `size` in terms or trees, the stacking weight `step`, and held-out `t2`."""
         return pd.DataFrame(self._model.stages).set_index("stage")
+
+    @property
+    def terms_(self) -> pd.DataFrame:
+        """A row for each term of the effect, the largest first, and last what is left.
+
+        `term` and `description` put it in words. `size` is how far it moves the effect, and `share`
+        its part in the effect's variance. `t2` and `probability` are the evidence that it is real.
+        """
+        if not has_terms(self._model):
+            raise MissingTermsError(
+                "This model's file is from a release without terms_; fit it again."
+            )
+        return term_table(self._model)
 
     @property
     def link_(self) -> str:

@@ -6,10 +6,11 @@ from typing import IO, Any
 from rattus_dist.estimators.base import HonestEstimator, restored
 from rattus_dist.estimators.ensemble import HonestSignificanceEnsemble
 from rattus_dist.estimators.forest import HonestSignificanceForest
+from rattus_dist.estimators.policy_tree import rule_from
 from rattus_dist.estimators.tree import HonestSignificanceTree
 from rattus_dist.files.storage import PathLike
-from rattus_dist.models.model_file import deserialise
-from rattus_dist.models.opening import open_model
+from rattus_dist.models.model_file import RULE_MAGIC, deserialise
+from rattus_dist.models.opening import saved_content
 
 KINDS: dict[str, type[HonestEstimator]] = {
     "ensemble": HonestSignificanceEnsemble,
@@ -19,9 +20,9 @@ KINDS: dict[str, type[HonestEstimator]] = {
 
 
 def load(path: PathLike | IO[bytes], storage_options: Mapping[str, Any] | None = None) -> Any:
-    """Open a model file or a model store's current model, from a path, a URL or a binary file."""
-    model, parameters, name = open_model(path, storage_options)
-    return restored(KINDS[model.kind], model, parameters, name)
+    """Open a model, a store's current one or a PolicyTree, from a path, a URL or a binary file."""
+    content, name = saved_content(path, storage_options)
+    return (rule_from if content.startswith(RULE_MAGIC) else from_bytes)(content, name)
 
 
 def from_bytes(content: bytes, name: str) -> HonestEstimator:

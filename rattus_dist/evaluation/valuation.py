@@ -47,6 +47,7 @@ class Measured:
     """What the treated brought, less what the model expected, for each unit of their value."""
     shares: Array
     """By action, for all rows alone."""
+    treated: Array
 
     def at_random(self, spent: Array) -> Array:
         """The gain from as large a share of the rows as that pays for."""
@@ -109,10 +110,11 @@ def _measured(sums: Array, overall: Array | None = None) -> Measured:
         if weights[0, 1:][is_unknown].sum() > _MOST_UNMEASURED * weights[0, 1:].sum():
             brought[:] = np.nan
         whole, missed = weights.sum(axis=1), (brought - predicted) / stakes
-        return Measured((brought - spent) / whole, spent / whole, missed, weights[0] / whole[0])
+        shares = weights[0] / whole[0], weights[:, 1:].sum(axis=1) / whole
+        return Measured((brought - spent) / whole, spent / whole, missed, *shares)
 
 
-def _measure_all(
+def measure_all(
     rows: EvaluationRows, prices: Prices, model: int, choices: Sequence[OfBlock]
 ) -> list[Measured]:
     """In one pass: the choices, and then treating everyone with each arm."""
@@ -150,7 +152,7 @@ def _value_all(
 ) -> list[Valuation]:
     """Each choice has its actions for the evaluation rows, those for the audience, and a cutoff."""
     on_rows, on_list, cutoffs = zip(*choices)
-    measured = _measure_all(rows, prices, audience.judged, on_rows)
+    measured = measure_all(rows, prices, audience.judged, on_rows)
     measured[: len(choices)] = (
         _within_budget(one, prices, cutoff) for one, cutoff in zip(measured[:], cutoffs)
     )
@@ -192,12 +194,26 @@ def _by_stand_ins(rows: EvaluationRows, n_folds: int, prices: Prices, n_listed: 
     return partial(_added, parts)
 
 
-def value_model(rows: EvaluationRows, audience: Audience, prices: Prices) -> Valuation:
+def model_choice(
+    rows: EvaluationRows, audience: Audience, prices: Prices
+) -> tuple[OfBlock, OfBlock, Cutoff]:
     """The policy under the audience's model. Any budget is spent on the audience."""
     on_rows, on_list, cutoff = _at(rows, audience, prices, audience.cutoff(prices))
     if rows.folds is not None:
         on_rows = _by_stand_ins(rows, len(rows.folds.stand_ins), prices, audience.n_rows)
-    return _value_all(rows, audience, prices, [(on_rows, on_list, cutoff)])[0]
+    return on_rows, on_list, cutoff
+
+
+def value_model(rows: EvaluationRows, audience: Audience, prices: Prices) -> Valuation:
+    return _value_all(rows, audience, prices, [model_choice(rows, audience, prices)])[0]
+
+
+def value_choice(
+    rows: EvaluationRows, audience: Audience, prices: Prices, on_rows: OfBlock, on_list: OfBlock
+) -> list[Valuation]:
+    """That of these actions, and the model's."""
+    choices = [(on_rows, on_list, NO_CUTOFF), model_choice(rows, audience, prices)]
+    return _value_all(rows, audience, prices, choices)
 
 
 def _carried(fields: Fields, block: Block) -> Array:
@@ -210,25 +226,30 @@ def value_actions(rows: EvaluationRows, audience: Audience, prices: Prices) -> V
     return _value_all(rows, audience, prices, [choice])[0]
 
 
-def gains_table(rows: EvaluationRows, found: Valuation, alpha: float) -> pd.DataFrame:
+def gains_table(
+    rows: EvaluationRows, found: Valuation, alpha: float, model: Valued | None = None
+) -> pd.DataFrame:
+    """Where the choice is not the model's, a last line may compare it with that."""
     own, listed, uncertainty = found.policy.measured, found.policy.listed, rows.uncertainty(alpha)
+    rivals = [*found.everyone, *filter(None, [model])]
 
     def over(first: Array, others: list[Array]) -> dict[str, Array]:
         return uncertainty.of(np.column_stack([first, *(first - one for one in others)]))
 
-    gain = over(own.gain, [one.measured.gain for one in found.everyone])
-    total = over(found.policy.total, [one.total for one in found.everyone])
-    over_random = over(own.gain, [one.measured.at_random(own.spent) for one in found.everyone])
-    columns = {"gain": gain.pop("value"), **gain}
-    columns |= {"share": own.shares, "rows": listed.rows, "cost": listed.costs}
+    gain = over(own.gain, [one.measured.gain for one in rivals])
+    total = over(found.policy.total, [one.total for one in rivals])
+    over_random = over(own.gain, [one.measured.at_random(own.spent) for one in rivals])
+    columns, places = {"gain": gain.pop("value"), **gain}, np.arange(1 + len(rivals))
+    by_action = {"share": own.shares, "rows": listed.rows, "cost": listed.costs}
+    columns |= {name: np.append(one, np.nan)[places] for name, one in by_action.items()}
     for stem, bounds, factor in (
         ("total", total, 1.0),
-        ("over_random", over_random, np.where(np.arange(len(listed.rows)) > 0, 1, np.nan)),
+        ("over_random", over_random, np.where((places > 0) & (places < len(rows.arms)), 1, np.nan)),
     ):
         columns[stem] = bounds["value"] * factor
         columns |= {f"{stem}_{side}": bounds[side] * factor for side in ("lower", "upper")}
-    names = ["no one", *(f"everyone: {arm}" for arm in rows.arms.values[1:])]
-    return pd.DataFrame(columns, pd.Index(names, name="against"))
+    names = ["no one", *(f"everyone: {arm}" for arm in rows.arms.values[1:]), "the model"]
+    return pd.DataFrame(columns, pd.Index(names[: len(places)], name="against"))
 
 
 def budget_curve(

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from rattus_dist.errors import ParameterError
-from rattus_dist.exporting.binning import codes_of
-from rattus_dist.exporting.graph import Graph, Name
+from rattus_dist.exporting.onnx_codes import codes_of
+from rattus_dist.exporting.onnx_graph import Graph, Name
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.products import NO_FACTOR, Products
 from rattus_dist.kernels.trees import Trees

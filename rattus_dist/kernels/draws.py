@@ -34,6 +34,7 @@ class Stream(IntEnum):
     ROUNDS = 10
     SOFT_FOREST = 11
     RANDOM_TREES = 12
+    POLICY_TREE = 13
 
 
 def seeds(seed: int, stream: Stream, numbers: Array | int = 0) -> Array:

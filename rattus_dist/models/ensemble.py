@@ -21,6 +21,7 @@ from rattus_dist.models.stages import (
     VarianceComponents,
     contrasted,
 )
+from rattus_dist.models.term_summary import TermSummary
 from rattus_dist.regression.derived import Projection
 from rattus_dist.regression.inputs import shares_of
 
@@ -60,6 +61,8 @@ class EnsembleModel(Model):
     """(inputs, the derived ones too, 256): how common each code was in training."""
     largest_effect: float = np.inf
     """It is 1 for a 0/1 outcome."""
+    term_summaries: tuple[TermSummary, ...] | None = None
+    """From format 4 on."""
 
     @property
     def kind(self) -> str:
@@ -98,7 +101,11 @@ class EnsembleModel(Model):
         return inputs
 
     def _effects(
-        self, inputs: Array, folds: Array | None = None, keys: Array | None = None
+        self,
+        inputs: Array,
+        folds: Array | None = None,
+        keys: Array | None = None,
+        n_forests: int | None = None,
     ) -> Array:
         """(effects, rows), in the baseline's unit. Fills the inputs that the forests read."""
         at = self.binning.width
@@ -106,7 +113,7 @@ class EnsembleModel(Model):
         deviations = self.terms.deviations(effects, folds)
         effects += (self.stacking_weights[0] - 1) * deviations
         inputs[at + 1 :] = self.terms.codes(deviations)
-        for weight, forest in zip(self.stacking_weights[1:], self.forests):
+        for weight, forest in zip(self.stacking_weights[1:], self.forests[:n_forests]):
             found = forest.values(inputs) if keys is None else forest.out_of_bag(inputs, keys)
             effects += weight * np.sqrt(self.baseline_input.relative_variance)[inputs[at]] * found
         return effects.clip(-self.largest_effect, self.largest_effect, effects)
@@ -120,6 +127,13 @@ class EnsembleModel(Model):
         if not is_used.all():
             effects[~is_used] = self.predict(np.ascontiguousarray(codes[:, ~is_used]))
         return effects
+
+    def parts(self, codes: Array) -> tuple[Array, Array, Array]:
+        """All inputs of the terms; the effects, (effects, rows); and the forests' part in those."""
+        effects = self._effects(inputs := self._inputs(codes, None))
+        bare = self._effects(inputs, n_forests=0) if self.forests else effects
+        unit = self.baseline.unit
+        return self.terms.effects.widened(inputs), effects * unit, (effects - bare) * unit
 
     @property
     def players(self) -> tuple[str, ...]:

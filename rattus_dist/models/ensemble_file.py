@@ -31,6 +31,7 @@ from rattus_dist.models.stages import (
     ResidualForest,
     VarianceComponents,
 )
+from rattus_dist.models.term_summary import TermSummary
 from rattus_dist.reading.binning import LEVEL_BYTES
 
 _COMPONENT_KEYS = ("covariance", "edge_weights", "is_step", "missed", "usual")
@@ -59,6 +60,7 @@ class EnsembleHeader(Header, kw_only=True):
     """Of the terms' columns, the leading ones that have a covariance."""
     evenly: Annotated[float, Meta(ge=0, le=1)] = _EVENLY_IN_2
     levels: OutcomeLevels | None = None
+    term_summaries: tuple[TermSummary, ...] | None = None
     correction: LinearHeader | None = None
     overlap_shares: tuple[Annotated[float, Meta(ge=0, le=1)], ...] = ()
 
@@ -98,6 +100,13 @@ class EnsembleHeader(Header, kw_only=True):
         require(self.unit != 0 and self.n_searched <= self.terms.n_columns, "its sizes are wrong")
         require(len(self.overlap_shares) in (0, n_arms - 1), "its sizes are wrong")
         require(not self.levels or len(self.levels.shares) == n_arms, "its sizes are wrong")
+        for own in self.term_summaries or ():
+            inputs = [0, *own.inputs, *(j for j, _ in own.conditions)]
+            is_whole = self.levels and (own.inputs or own.form in ("segment", "faint", "forest"))
+            require(
+                bool(is_whole) and max(inputs) < len(self.features) and own.arm < n_arms,
+                "a term is wrong",
+            )
         for name, array in arrays.items():
             may_be_unknown = name.startswith("average_") or name.endswith("_statistic")
             require(may_be_unknown or np.isfinite(array), f"its {name} are not finite")
@@ -152,6 +161,7 @@ class EnsembleHeader(Header, kw_only=True):
             shares=arrays["shares"],
             code_shares=arrays.get("code_shares"),
             levels=self.levels,
+            term_summaries=self.term_summaries,
             outcome_correction=correction,
             overlap_shares=self.overlap_shares,
         )
@@ -177,6 +187,7 @@ def ensemble_content(model: EnsembleModel) -> tuple[dict[str, Any], Arrays]:
         ],
         "stages": model.stages,
         "levels": model.levels,
+        "term_summaries": model.term_summaries,
         "overlap_shares": model.overlap_shares,
     }
     arrays: dict[str, Any] = {

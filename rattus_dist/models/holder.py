@@ -24,6 +24,11 @@ class HoldsModel:
 
 def model_of(estimator: Any) -> Model:
     if not isinstance(estimator := inner_model(estimator)[0], HoldsModel):
+        if type(estimator).__name__ == "PolicyTree":
+            raise ParameterError(
+                "A model is needed, and this is a PolicyTree. It has its own assign, evaluate and "
+                "to_sql, and the commands show and export take it."
+            )
         raise ParameterError(
             f"A fitted model of rattus_dist is needed; got {type(estimator).__name__}. For another "
             "model's scores use metrics.evaluate_scores, and for a path, rattus_dist.load."

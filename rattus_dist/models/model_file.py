@@ -34,8 +34,8 @@ _HEADERS: dict[int, type[Header]] = {
     5: ForestHeader,
 }
 FORMAT_VERSION = max(_HEADERS)
-_MAGIC = b"rattus-dist-model"
-_DAMAGE = (ValueError, OverflowError, msgspec.DecodeError, RecursionError)
+_MAGIC, RULE_MAGIC = b"rattus-dist-model", b"rattus-dist-rule"
+DAMAGE = (ValueError, OverflowError, msgspec.DecodeError, RecursionError)
 _START_BYTES, _MOST_HEADER_BYTES, _CHUNK_BYTES = 128, 2**30, 2**24
 
 
@@ -74,6 +74,8 @@ def _checksum(body: bytes) -> bytes:
 
 
 def _require_model_file(start: bytes, name: str) -> None:
+    if isinstance(start, bytes) and start.startswith(RULE_MAGIC):
+        raise ModelFileError(f"{name} holds a PolicyTree, and a model is needed here.")
     if not (isinstance(start, bytes) and re.match(_MAGIC + rb" \d+(\s|\Z)", start[:_START_BYTES])):
         raise ModelFileError(
             f"{name} is not a rattus_dist model file. Pickles, such as rattus saves, "
@@ -83,7 +85,9 @@ def _require_model_file(start: bytes, name: str) -> None:
 
 def content_of(file: IO[bytes], name: str) -> bytes:
     """For `deserialise`: as much as its header promises, and a byte of anything after that."""
-    _require_model_file(start := file.read(_START_BYTES), name)
+    if (start := file.read(_START_BYTES))[: len(RULE_MAGIC)] == RULE_MAGIC:
+        return start + file.readline(_MOST_HEADER_BYTES) + content_of(file, name)
+    _require_model_file(start, name)
     parts = [start]
     while sum(part.count(b"\n") for part in parts[:1] + parts[1:][-1:]) < 2:
         parts.append(file.read(_CHUNK_BYTES))
@@ -95,7 +99,7 @@ def content_of(file: IO[bytes], name: str) -> bytes:
         _, text, data = parts[0].split(b"\n", 2)
         header = msgspec.json.decode(text, type=_HEADERS[int(start.split()[1])])
         n_left = sum(_sizes(header)) + 1 - len(data)
-    except (KeyError, *_DAMAGE):
+    except (KeyError, *DAMAGE):
         return parts[0]
     while n_left > 0 and parts[-1]:
         parts.append(file.read(min(n_left, _CHUNK_BYTES)))
@@ -123,7 +127,7 @@ def deserialise(content: bytes, name: str) -> tuple[Model, dict[str, Any]]:
         text, _, data = body.partition(b"\n")
         header = msgspec.json.decode(text, type=_HEADERS[version])
         return header.model(_arrays(header, data)), header.parameters
-    except _DAMAGE as error:
+    except DAMAGE as error:
         raise ModelFileError(f"{name} is damaged: {error}.") from None
 
 

@@ -14,10 +14,10 @@ class MissingModelError(ModelFileError, FileNotFoundError):
     pass
 
 
-def open_model(
+def saved_content(
     path: PathLike | IO[bytes], storage_options: Mapping[str, Any] | None
-) -> tuple[Model, dict[str, Any], str]:
-    """The model in a file or a store, its parameters, and what to call it in a message."""
+) -> tuple[bytes, str]:
+    """Of a file or a store's current model, and what to call it in a message."""
     if hasattr(path, "read"):
         content = content_of(path, name := "The file")  # type: ignore[arg-type]
     elif (location := Location.of(path, storage_options)).is_folder():
@@ -26,4 +26,12 @@ def open_model(
         content, name = content_at(location), str(location)
     else:
         raise MissingModelError(f"There is no model at {location}.")
+    return content, name
+
+
+def open_model(
+    path: PathLike | IO[bytes], storage_options: Mapping[str, Any] | None
+) -> tuple[Model, dict[str, Any], str]:
+    """The model, its parameters, and what to call it."""
+    content, name = saved_content(path, storage_options)
     return *deserialise(content, name), name

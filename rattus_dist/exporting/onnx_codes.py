@@ -3,7 +3,7 @@
 import numpy as np
 
 from rattus_dist.errors import ParameterError
-from rattus_dist.exporting.graph import Graph, Name
+from rattus_dist.exporting.onnx_graph import Graph, Name
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.reading.binning import Binning, Feature
 from rattus_dist.reading.levels import FIRST_RARE_LEVEL, MISSING, OTHER

@@ -1,0 +1,67 @@
+"""A policy tree as tables and as text."""
+
+import numpy as np
+import pandas as pd
+
+from rattus_dist.display.rules import Condition, path_sql, path_words
+from rattus_dist.formatting import significant, with_interval
+from rattus_dist.inference.estimation import critical_value
+from rattus_dist.inference.ratios import ratio_of
+from rattus_dist.models.action_tree import ActionTree, leaves_of
+
+
+def _critical(tree: ActionTree, alpha: float) -> float:
+    return float(critical_value(alpha, max(tree.n_groups - 1, 1)))
+
+
+def action_table(tree: ActionTree, alpha: float) -> pd.DataFrame:
+    features, lines, critical = tree.model.binning.features, [], _critical(tree, alpha)
+    for k, ((action, path), leaf) in enumerate(zip(leaves_of(tree.root, {}), tree.leaves)):
+        own = [Condition(features[j], mask[: features[j].n_codes]) for j, mask in path.items()]
+        line = {"leaf": k, "rule": path_sql(own), "description": path_words(own)}
+        line |= {
+            "action": tree.model.arms.values[action],
+            **leaf._asdict(),
+            "rows": round(leaf.rows),
+        }
+        lines.append(
+            line
+            | {"lower": leaf.gain - critical * leaf.se, "upper": leaf.gain + critical * leaf.se}
+        )
+    return pd.DataFrame(lines)
+
+
+def gains_beside_model(tree: ActionTree, alpha: float) -> pd.DataFrame:
+    critical, se = _critical(tree, alpha), np.sqrt(tree.covariance.diagonal())
+    bounds = {"lower": tree.gains - critical * se, "upper": tree.gains + critical * se}
+    found = pd.DataFrame({"value": tree.gains, "se": se, **bounds}, ["rule", "model"])
+    pair = np.where(tree.gains[1] > 0, tree.gains, np.nan)
+    found.loc["share kept"] = ratio_of(pair, tree.covariance, critical)
+    return found
+
+
+def kept_text(tree: ActionTree) -> str:
+    kept = gains_beside_model(tree, 0.10).loc["share kept"]
+    if np.isnan(tree.gains).any():
+        return "Its gain was not measured."
+    if not np.isfinite(kept).all():
+        return "The model's own choices show no clear gain there, so no share of it can be given."
+    return f"It keeps {kept.value:.0%} ({kept.lower:.0%} to {kept.upper:.0%}) of the model's gain."
+
+
+def action_text(tree: ActionTree) -> str:
+    table = action_table(tree, 0.10)
+    lines = [("Who", "Gets", "Rows", "Cost", "Net gain per row, with 90% interval")]
+    for (action, _), leaf in zip(leaves_of(tree.root, {}), table.itertuples()):
+        gain = with_interval(leaf.gain, leaf.lower, leaf.upper) if action else ""
+        lines.append(
+            (leaf.description, str(leaf.action), f"{leaf.rows:,}", significant(leaf.cost), gain)
+        )
+    w = [max(map(len, column)) for column in zip(*lines)]
+    rows = (
+        f"  {a:<{w[0]}}  {b:<{w[1]}}  {c:>{w[2]}}  {d:>{w[3]}}  {e}".rstrip()
+        for a, b, c, d, e in lines
+    )
+    return "\n".join(
+        [*rows, f"Gains are from rows that did not choose the rule. {kept_text(tree)}"]
+    )

@@ -1,0 +1,275 @@
+"""The best short rule."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from html import escape
+from typing import IO, Any, Self
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from sklearn.exceptions import NotFittedError
+
+from rattus_dist import progress
+from rattus_dist.display.action_views import (
+    action_table,
+    action_text,
+    gains_beside_model,
+    kept_text,
+)
+from rattus_dist.display.notebook import as_plain_html
+from rattus_dist.engines.base import RowFunction, Table
+from rattus_dist.engines.threads import thread_count
+from rattus_dist.errors import ModelFileError, ParameterError, warn
+from rattus_dist.evaluation.audience import own_audience
+from rattus_dist.evaluation.model_rows import model_rows
+from rattus_dist.evaluation.prices import Prices
+from rattus_dist.evaluation.rows import share_text
+from rattus_dist.evaluation.targeting import Policy, measuring, prices_of
+from rattus_dist.evaluation.valuation import gains_table, value_choice
+from rattus_dist.files.source import Needs
+from rattus_dist.files.storage import Location, PathLike
+from rattus_dist.formatting import records, significant
+from rattus_dist.inference.estimation import critical_value
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.models.action_tree import ActionTree, actions_under, splits_of
+from rattus_dist.models.action_tree_file import deserialise_tree, serialise_tree
+from rattus_dist.models.holder import HoldsModel, file_of, model_of
+from rattus_dist.models.wrapped import inner_model
+from rattus_dist.parameters import UP_TO_ONE, check, whole
+from rattus_dist.policy_trees.fitting import Growth, fit_action_tree
+from rattus_dist.policy_trees.measuring import tree_actions
+from rattus_dist.reading.binning import Binning
+from rattus_dist.tables.dispatch import as_table
+from rattus_dist.tables.scoring import feature_columns
+
+_ALLOWED = {
+    "max_depth": whole(1, 6),
+    "alpha": UP_TO_ONE,
+    "train_frac": UP_TO_ONE,
+    "min_samples_leaf": whole(1),
+}
+_USUAL = Growth()
+
+
+class PolicyTree:
+    """A few conditions, and an action for each, with the largest net gain.
+
+    Parameters
+    ----------
+    policy : the values, the costs and any budget, which is for the table given to `fit`
+    max_depth : most conditions for a row. At 2 every tree is tried; deeper ones look two ahead
+    alpha : a split needs a p-value below this, allowing for the search. 1 keeps every split
+    train_frac : share of the rows that chooses the rule; the rest measures it
+    min_samples_leaf : fewest of those choosing rows in a leaf
+    """
+
+    _tree: ActionTree
+    _model_file: bytes
+
+    def __init__(
+        self,
+        policy: Policy | None = None,
+        max_depth: int = _USUAL.max_depth,
+        *,
+        alpha: float = _USUAL.alpha,
+        train_frac: float = _USUAL.train_frac,
+        min_samples_leaf: int = _USUAL.min_samples_leaf,
+    ) -> None:
+        self.policy, self.max_depth, self.alpha = policy, max_depth, alpha
+        self.train_frac, self.min_samples_leaf = train_frac, min_samples_leaf
+
+    def _growth(self) -> Growth:
+        for name, allowed in _ALLOWED.items():
+            check(name, getattr(self, name), allowed)
+        if not isinstance(self.policy, Policy | None):
+            raise ParameterError(f"policy must be a Policy; got {type(self.policy).__name__}.")
+        return Growth(*(getattr(self, name) for name in Growth._fields))
+
+    def fit(
+        self,
+        model: HoldsModel,
+        data: Any,
+        y: Any = None,
+        treatment: Any = None,
+        *,
+        outcome_value: Any = None,
+        **columns: Any,
+    ) -> Self:
+        """`data` is an experiment, perhaps the model's own. See `Policy.evaluate` for the rest."""
+        growth, fitted, (inner, steps) = self._growth(), model_of(model), inner_model(model)
+        if steps:
+            raise ParameterError("A rule reads the table's own columns, so fit the model on those.")
+        prices = measuring(prices_of(self.policy or Policy(), fitted), fitted, y, outcome_value)
+        given = {"outcome": y, "treatment": treatment} | columns
+        asked, threads = [prices.columns], thread_count(inner.n_jobs)
+        with (
+            model_rows([fitted], data, threads, given, asked, codes=True, holds_out=True) as rows,
+            own_audience(rows, prices) as audience,
+        ):
+            tree = fit_action_tree(rows, audience, prices, growth, threads)
+        return with_tree(self, tree, file_of(inner))
+
+    @property
+    def _fitted(self) -> ActionTree:
+        if "_tree" not in vars(self):
+            raise NotFittedError("This PolicyTree is not fitted; call fit first.")
+        return self._tree
+
+    @property
+    def _prices(self) -> Prices:
+        return prices_of(self.policy or Policy(), self._fitted.model)
+
+    def leaf_table(self, alpha: float = 0.10) -> pd.DataFrame:
+        """By leaf: its `rule` in Spark SQL, its `description`, `action`, `rows` and `cost`.
+
+        `gain`, `se`, `lower` and `upper` are net and per row, over treating no one.
+        """
+        return action_table(self._fitted, alpha)
+
+    @property
+    def gains_(self) -> pd.DataFrame:
+        """The net gain per row of the rule and of the model, and the share that the rule keeps."""
+        return gains_beside_model(self._fitted, 0.10)
+
+    def assign(self, df: Any) -> Any:
+        """`df` with `action`. It needs only the features that the rule names."""
+        tree, prices = self._fitted, self._prices
+        model, used = tree.model, sorted({one.feature for one in splits_of(tree.root)})
+        features = [model.binning.features[j] for j in used]
+        costs = [one for one in prices.costs if isinstance(one, str) and prices.budget is not None]
+        table = as_table(df, -1, Needs.to_score(features, prices=costs))
+        by_name = model.has_names and table.has_names
+        every = model.binning.names if by_name else feature_columns(model, table, costs)
+        table.require(names := [every[j] for j in used])
+        table.read_labels(name for name, one in zip(names, features) if one.kind == "text")
+        actions = partial(_actions, tree, used, names)
+        function = RowFunction(tuple(names or table.columns[:1]), ("action",), "float64", actions)
+        if prices.budget is not None:
+            _warn_if_dearer(table, function, replace(prices, values=(), measured_values=()))
+        return table.to_frame(replace(function, labels={"action": model.arms.values}))
+
+    def evaluate(
+        self,
+        data: Any,
+        y: Any = None,
+        treatment: Any = None,
+        *,
+        alpha: float = 0.10,
+        outcome_value: Any = None,
+        **columns: Any,
+    ) -> pd.DataFrame:
+        """As `Policy.evaluate` gives, with a last line for the gain over the model's choices."""
+        critical_value(alpha)
+        tree, given = self._fitted, {"outcome": y, "treatment": treatment} | columns
+        prices = measuring(self._prices, tree.model, y, outcome_value)
+        with (
+            model_rows([tree.model], data, -1, given, [prices.columns], codes=True) as rows,
+            own_audience(rows, prices) as audience,
+        ):
+            if seen := tree.training_rows.share_of(rows.profile.marks):
+                warn(
+                    f"The rule was fitted on {share_text(seen)} of these rows, so the result "
+                    "flatters it. Use new rows, or see gains_."
+                )
+            else:
+                rows.warn_if_seen()
+            own = (partial(tree_actions, tree.root, one.fields) for one in (rows, audience))
+            found, of_model = value_choice(rows, audience, prices, *own)
+        return gains_table(rows, found, alpha, of_model.policy)
+
+    def to_sql(self, table: str, dialect: str = "spark") -> str:
+        """A SELECT that gives what `assign` gives. The tested dialects are as for a model."""
+        from rattus_dist.exporting.sql_model import action_sql  # sqlglot is slow to import.
+
+        return action_sql(self._fitted, table, dialect)
+
+    def _file(self) -> bytes:
+        prices = self._prices
+        own = {"values": prices.values, "costs": prices.costs, "budget": prices.budget}
+        return serialise_tree(self._fitted, own | self._growth()._asdict(), self._model_file)
+
+    def save(
+        self, filepath: PathLike | IO[bytes], storage_options: Mapping[str, Any] | None = None
+    ) -> None:
+        """Write it, with its model, for `rattus_dist.load`."""
+        if hasattr(filepath, "write"):
+            filepath.write(self._file())
+        else:
+            Location.of(filepath, storage_options).write(self._file())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_file": self._file()} if "_tree" in vars(self) else dict(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        own = vars(rule_from(state["_file"], "The pickled rule")) if "_file" in state else state
+        vars(self).update(own)
+
+    def __repr__(self) -> str:
+        title = f"PolicyTree({self.policy!r}, max_depth={self.max_depth})"
+        return f"{title}\n{action_text(self._tree)}" if "_tree" in vars(self) else title
+
+    def _repr_html_(self) -> str | None:
+        if "_tree" not in vars(self):
+            return None
+        table = self.leaf_table().drop(columns=["leaf", "rule"])
+        rows = table.to_html(index=False, float_format=significant, border=0)
+        return as_plain_html(f"{rows}<p>{escape(kept_text(self._tree))}</p>")
+
+
+def _actions(
+    tree: ActionTree, used: Sequence[int], names: Sequence[str], batch: pa.RecordBatch
+) -> Array:
+    codes = np.zeros((max(used, default=0) + 1, len(batch)), np.uint8)
+    own = Binning(tuple(tree.model.binning.features[j] for j in used))
+    codes[used] = own.encode(batch, names)[: len(used)]
+    return actions_under(tree.root, codes)[:, None].astype(float)
+
+
+def _costs(
+    function: RowFunction, prices: Prices, batches: Iterator[pa.RecordBatch]
+) -> Iterator[float]:
+    for batch in batches:
+        yield prices.paid(prices.of_batch(batch), function(batch)[:, 0].astype(np.int64)).sum()
+
+
+def _warn_if_dearer(table: Table, function: RowFunction, prices: Prices) -> None:
+    table.require(prices.names)
+    with (
+        progress.job(),
+        table.scan(list(dict.fromkeys([*function.needs, *prices.names]))) as batches,
+    ):
+        cost = sum(batches.map(partial(_costs, function, prices)).collect("Adding up the cost"))
+    if prices.budget is not None and cost > prices.budget * (1 + 1e-9):
+        warn(
+            f"On this table the rule costs {cost:,.10g}, over the budget of {prices.budget:,.10g}, "
+            "which was met on the table given to fit. Scale the budget there, and fit again."
+        )
+
+
+def rule_facts(rule: PolicyTree) -> dict[str, Any]:
+    gains = rule.gains_.rename_axis("of").reset_index()
+    return {
+        "estimator": "policy tree",
+        "leaves": records(rule.leaf_table()),
+        "gains": records(gains),
+    }
+
+
+def with_tree(rule: PolicyTree, tree: ActionTree, model_file: bytes) -> Any:
+    rule._tree, rule._model_file = tree, model_file
+    return rule
+
+
+def rule_from(content: bytes, name: str) -> PolicyTree:
+    tree, own, model_file = deserialise_tree(content, name)
+    try:
+        arms, (values, costs) = tree.model.arms.values, (own.pop(k) for k in ("values", "costs"))
+        by_arm = dict(zip(arms, values, strict=True)), dict(zip(arms[1:], costs, strict=True))
+        values, costs = (one if len({*one.values()}) > 1 else one[arms[1]] for one in by_arm)
+        rule = PolicyTree(Policy(values, costs, own.pop("budget")), **own)
+        rule._growth()
+    except (KeyError, TypeError, ValueError) as error:
+        raise ModelFileError(f"{name} is damaged: its parameters are wrong ({error}).") from None
+    return with_tree(rule, tree, model_file)

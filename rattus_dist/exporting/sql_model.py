@@ -1,0 +1,209 @@
+"""A model as a SQL query. It computes in doubles, as `predict` does."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+
+import numpy as np
+from sqlglot import exp
+
+from rattus_dist.exporting.sql_features import SqlFeature, literal
+from rattus_dist.exporting.sql_query import (
+    Query,
+    Sql,
+    at,
+    case,
+    cast,
+    clipped,
+    double,
+    product,
+    total,
+    whole,
+)
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.products import NO_FACTOR, Products
+from rattus_dist.kernels.trees import LEAF, Trees
+from rattus_dist.models.action_tree import ActionTree, Node, Split
+from rattus_dist.models.base import Model
+from rattus_dist.models.ensemble import EnsembleModel
+from rattus_dist.models.forest import ForestModel
+from rattus_dist.models.stages import Grid
+from rattus_dist.regression.cross_fitting import CrossFitted
+from rattus_dist.regression.derived import Projection
+from rattus_dist.regression.target_encoding import Crossing
+from rattus_dist.tables.scoring import output_names
+
+# PostgreSQL stops at a product that underflows, and at 1,664 columns.
+_NEGLIGIBLE, _MOST_SHARED_FACTORS = 1e-30, 200
+_PARTS_OF_A_SPLIT = 8
+
+Divide = Callable[[int, Array, Sql, Sql], Sql]
+"""From an input and a mask of its codes: the first value where that holds, or else the second."""
+
+
+def model_sql(model: Model, table: str, dialect: str) -> str:
+    query = Query(table, dialect)
+    if isinstance(model, EnsembleModel):
+        effects = _Ensemble(query, model).effects()
+    else:
+        assert isinstance(model, ForestModel)
+        divide = _by_values(query, model, is_shared=model.kind != "tree")
+        effects = [_mean(query, model.trees, one, divide) for one in model.estimates.effect.T]
+    pairs = zip(output_names(model, "uplift"), effects)
+    return query.sql({name: cast(one, "DOUBLE") for name, one in pairs})
+
+
+def action_sql(tree: ActionTree, table: str, dialect: str) -> str:
+    query, arms = Query(table, dialect), tree.model.arms.values
+    divide = _by_values(query, tree.model, is_shared=False)
+
+    def action(node: Node) -> Sql:
+        if not isinstance(node, Split):
+            return literal(query, arms[node])
+        return divide(node.feature, node.is_left, action(node.left), action(node.right))
+
+    return query.sql({"action": action(tree.root)})
+
+
+def _by_values(query: Query, model: Model, is_shared: bool) -> Divide:
+    features = [SqlFeature(query, one, is_shared) for one in model.binning.features]
+    return lambda j, *sides: features[j].divided(*sides)
+
+
+def _nested(trees: Trees, node: int, value_of: Callable[[int], Sql], divide: Divide) -> Sql:
+    if trees.feature[node] == LEAF:
+        return value_of(node)
+    left = int(trees.root_of[node] + trees.left[node])
+    sides = (_nested(trees, one, value_of, divide) for one in (left, left + 1))
+    return divide(int(trees.feature[node]), trees.codes_going_left(node), *sides)
+
+
+def _mean(query: Query, trees: Trees, effects: Array, divide: Divide) -> Sql:
+    """Over the trees whose leaf has an effect."""
+    is_known, roots = ~np.isnan(effects), trees.starts[:-1]
+    gappy = np.unique(trees.root_of[~is_known & (trees.feature == LEAF)])
+    query.count(_PARTS_OF_A_SPLIT * (len(trees.splits) + np.isin(trees.root_of, gappy).sum() // 2))
+
+    def each(roots: Array, value_of: Callable[[int], Sql]) -> list[Sql]:
+        return [_nested(trees, root, value_of, divide) for root in roots]
+
+    if len(trees) == 1:
+        return each(roots, lambda k: double(effects[k]) if is_known[k] else exp.Null())[0]
+    values = each(roots, lambda k: double(effects[k] if is_known[k] else 0))
+    count = total(whole(len(trees) - len(gappy)), *each(gappy, lambda k: whole(is_known[k])))
+    return _over(total(*values), exp.Nullif(this=count, expression=whole(0)))
+
+
+def _over(value: Sql, divisor: Sql) -> Sql:
+    return exp.Div(this=exp.Paren(this=value), expression=divisor)
+
+
+def _code(value: Sql) -> Sql:
+    """From 1 to 255."""
+    return cast(exp.Floor(this=clipped(value, double(1), double(255))), "INT")
+
+
+def _on_grid(grid: Grid, value: Sql) -> Sql:
+    return _code(total(_over(total(value, double(-grid.low)), double(grid.width)), double(1)))
+
+
+class _Ensemble:
+    """Each input's code is a helper column, which is made when it is first needed."""
+
+    def __init__(self, query: Query, model: EnsembleModel) -> None:
+        self._query, self._model = query, model
+        self._features = [SqlFeature(query, one, True) for one in model.binning.features]
+        self._made: dict[int, Callable[[], Sql]] = dict(enumerate(f.code for f in self._features))
+        self._input = cache(lambda j: query.helper(self._made[j]()))
+
+    def _n_codes(self, j: int) -> int:
+        return self._model.binning.features[j].n_codes if j < len(self._features) else 256
+
+    def _looked_up(self, values: Array, position: Callable[[], Sql]) -> Sql:
+        """A table is cut down to where it changes."""
+        is_whole = values.dtype.kind in "iu"
+        number, kind = (whole, "INT") if is_whole else (double, "DOUBLE")
+        values = values if is_whole else np.where(np.abs(values) < _NEGLIGIBLE, 0, values)
+        if not len(changes := np.flatnonzero(values[1:] != values[:-1])):
+            return number(values[0])
+        if len(changes) <= 2:
+            tests = (exp.LTE(this=position(), expression=whole(k)) for k in changes)
+            steps = case(list(zip(tests, map(number, values[changes]))), number(values[-1]))
+            self._query.count(_PARTS_OF_A_SPLIT * len(changes))
+            return cast(steps, kind)
+        # Code 0 is for missing values, and so is unlike its neighbour.
+        first, last = changes[int(changes[0] == 0)], changes[-1] + 1
+        self._query.count(last - first + 2 * _PARTS_OF_A_SPLIT)
+        array: Sql = exp.Array(expressions=list(map(number, values[first : last + 1])))
+        index = total(clipped(position(), whole(first), whole(last)), whole(-first))
+        array = exp.Paren(this=cast(array, f"ARRAY<{kind}>"))
+        found = exp.Bracket(this=array, expressions=[index], offset=0)
+        is_missing = exp.EQ(this=position(), expression=whole(0))
+        return case([(is_missing, number(values[0]))] if changes[0] == 0 else [], found)
+
+    def _sum(self, products: Products, helper_of: Callable[[int], str]) -> Sql:
+        rows = [[k for k in row if k != NO_FACTOR] for row in products.factors.tolist()]
+
+        def own(k: int) -> Sql:
+            j = int(products.inputs[k])
+            return self._looked_up(products.tables[k, : self._n_codes(j)], lambda: at(helper_of(j)))
+
+        most = _MOST_SHARED_FACTORS // self._model.n_contrasts
+        uses = Counter(k for row in rows for k in row).most_common(most)
+        shared = {k: self._query.helper(own(k)) for k, count in uses if count > 1}
+        factors = ([at(shared[k]) if k in shared else own(k) for k in row] for row in rows)
+        return total(*(product(*row) for row in factors))
+
+    def _derived(self, linear: CrossFitted, k: int) -> Sql:
+        if isinstance(one := linear.derived[k], Projection):
+            return _code(total(self._sum(one.products, self._input), double(128.5)))
+        if not isinstance(category := one.category, Crossing):
+            return self._features[category.feature].by_level(one.codes[0].tolist().__getitem__)
+        width, height = map(self._n_codes, category)
+        codes = one.codes[0].reshape(256, 256)[:height, :width].ravel()
+        first, second = (at(self._input(j)) for j in category)
+        pair = self._query.helper(total(first, product(second, whole(width))))
+        return self._looked_up(codes, partial(at, pair))
+
+    def _linear(self, linear: CrossFitted) -> list[Sql]:
+        @cache
+        def helper_of(j: int) -> str:
+            if not linear.derived or j < linear.first_derived:
+                return self._input(j)
+            return self._query.helper(self._derived(linear, j - linear.first_derived))
+
+        return [self._sum(one, helper_of) for one in linear.sums[0]]
+
+    def _divided(self, j: int, is_left: Array, left: Sql, right: Sql) -> Sql:
+        codes, code = np.flatnonzero(is_left[: self._n_codes(j)]), at(self._input(j))
+        if not len(codes):
+            return right
+        if codes[-1] - codes[0] < len(codes):
+            test: Sql = exp.Between(this=code, low=whole(codes[0]), high=whole(codes[-1]))
+        else:
+            self._query.count(len(codes))
+            test = exp.In(this=code, expressions=list(map(whole, codes)))
+        return case([(test, left)], right)
+
+    def effects(self) -> Sequence[Sql]:
+        model, terms, place = self._model, self._model.terms, self._model.binning.width
+        as_input, weights = model.baseline_input, model.stacking_weights
+        self._made[place] = lambda: _on_grid(as_input.grid, *self._linear(model.baseline.predictor))
+        deviations = [
+            self._query.helper(total(clipped(one, *map(double, limits)), double(-mean)))
+            for one, limits, mean in zip(self._linear(terms.effects), terms.limits, terms.means[0])
+        ]
+        for j, (grid, name) in enumerate(zip(terms.grids, deviations), place + 1):
+            self._made[j] = partial(_on_grid, grid, at(name))
+        found = []
+        for k, (name, mean) in enumerate(zip(deviations, terms.means[0])):
+            parts = [double(mean), product(double(weights[0]), at(name))]
+            for weight, forest in zip(weights[1:], model.forests):
+                scales = weight * np.sqrt(as_input.relative_variance)
+                scale = self._looked_up(scales, lambda: at(self._input(place)))
+                trees = _mean(self._query, forest.trees, forest.effects[:, k], self._divided)
+                parts.append(product(scale, trees))
+            effect, most = total(*parts), model.largest_effect
+            effect = clipped(effect, double(-most), double(most)) if most < np.inf else effect
+            found.append(product(effect, double(model.baseline.unit)))
+        return found

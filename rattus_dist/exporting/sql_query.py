@@ -1,0 +1,179 @@
+"""A SELECT of all of a table's columns and some more, which may take several steps to compute."""
+
+import re
+from collections.abc import Mapping, Sequence
+from itertools import groupby
+from typing import Any, SupportsInt
+
+import sqlglot
+from sqlglot import exp
+
+from rattus_dist.errors import ParameterError, listing, warn
+
+Sql = Any
+"""An expression of sqlglot's. Each is used once, since it knows its parent."""
+
+TESTED = ("spark", "duckdb", "postgres")
+# Values, tests and operations. Spark takes about a minute to plan so many.
+MOST_PARTS = 400_000
+_PREFIX = "rattus_dist_"
+_ROW = f"{_PREFIX}row"
+
+
+class Query:
+    def __init__(self, table: str, dialect: str) -> None:
+        known = sorted(one.value for one in sqlglot.Dialects if one.value)
+        if dialect not in known:
+            raise ParameterError(f"dialect must be {listing(TESTED)}, or else one of {known}.")
+        if not (isinstance(table, str) and table.strip()):
+            raise ParameterError(
+                f"table must be the name of the table to score; got {table!r:.60}."
+            )
+        if dialect not in TESTED:
+            warn(f"SQL for {dialect} is untested. Check its scores against predict on some rows.")
+        self.dialect, self.is_spark = dialect, dialect in ("spark", "spark2", "databricks")
+        self._table, self._n_parts = table, 0
+        self._helpers: dict[str, tuple[int, Sql]] = {}
+        """By name, the step that computes it, and how."""
+        self._read: dict[str, str] = {}
+
+    def count(self, n_parts: int) -> None:
+        """Before they are built, as that takes long."""
+        self._n_parts += n_parts
+        if self._n_parts > MOST_PARTS:
+            raise ParameterError(
+                f"This model is too large for SQL: it has over {MOST_PARTS:,} values and tests. "
+                "Fit fewer or smaller trees, or categories with fewer levels. Or export a "
+                "PolicyTree, or score with Spark."
+            )
+
+    def text(self, text: str) -> Sql:
+        """Spark replaces ${...} even inside quotes, and clients mangle control characters."""
+        parts = [
+            exp.Chr(expressions=[whole(ord(one))]) if one < " " else exp.Literal.string(one)
+            for one in re.split(r"([\x00-\x1f])|(?<=\$)(?=\{)", text)
+            if one
+        ]
+        if len(parts) < 2:
+            return parts[0] if parts else exp.Literal.string("")
+        return exp.Paren(this=folded(exp.DPipe, parts))
+
+    def _name(self, name: str) -> Sql:
+        if not name or "\0" in name:
+            raise ParameterError(f"SQL cannot name a column {name!r}; rename it.")
+        if self.is_spark and "${" in name:
+            quoted = exp.to_identifier(name, quoted=True).sql("spark")
+            return exp.Anonymous(this="IDENTIFIER", expressions=[self.text(quoted)])
+        return exp.to_identifier(name, quoted=True)
+
+    def column(self, name: str) -> Sql:
+        """One of the table's own, for the first step or for a query of one."""
+        twin = self._read.setdefault(name.lower(), name)
+        if twin != name and self.dialect != "postgres":
+            raise ParameterError(f"In {self.dialect}, {twin!r} and {name!r} are one name.")
+        found = self._name(name)
+        return exp.Column(this=found) if isinstance(found, exp.Identifier) else found
+
+    def helper(self, value: Sql) -> str:
+        """The name of a column that holds it for later steps."""
+        used = (self._helpers.get(one.name, (0,))[0] for one in value.find_all(exp.Column))
+        self._helpers[name := f"{_PREFIX}{len(self._helpers)}"] = 1 + max(used, default=0), value
+        return name
+
+    def _source(self) -> Sql:
+        """A plain or a quoted name, perhaps after a schema's. Any other text is one name."""
+        part = r'(?:[^\W\d]\w*|"[^"]+"|`[^`]+`)'
+        if not re.fullmatch(rf"{part}(\.{part}){{0,2}}", self._table):
+            return exp.Table(this=self._name(self._table))
+        names = [
+            self._name(one[1:-1]) if one[0] in '"`' else self._plain(one)
+            for one in re.findall(part, self._table)
+        ]
+        return exp.Table(**dict(zip(("this", "db", "catalog"), names[::-1])))
+
+    def _plain(self, word: str) -> Sql:
+        """Its case is left to the database. A keyword needs quotes, and so gets its usual case."""
+        dialect, name = sqlglot.Dialect.get_or_raise(self.dialect), exp.Identifier(this=word)
+        if word.upper() not in {*dialect.tokenizer_class.KEYWORDS, "USER", "ORDER", "GROUP"}:
+            return name
+        return exp.to_identifier(dialect.normalize_identifier(name).name, quoted=True)
+
+    def sql(self, added: Mapping[str, Sql]) -> str:
+        source, steps = self._source(), sorted(self._helpers.items(), key=lambda one: one[1][0])
+        first: Sql = [exp.Star()]
+        last: Sql = exp.Star(except_=list(map(at, self._helpers)))
+        if steps and (self.is_spark or self.dialect == "postgres"):  # They lack * EXCEPT.
+            row = exp.Struct(expressions=first) if self.is_spark else at(_ROW)
+            source = source if self.is_spark else _named(source, _ROW)
+            own = at(_ROW) if self.is_spark else exp.Paren(this=at(_ROW))
+            first, last = [exp.alias_(row, _ROW)], exp.Dot(this=own, expression=exp.Star())
+        for step, helpers in groupby(steps, lambda one: one[1][0]):
+            named = [exp.alias_(value, name, copy=False) for name, (_, value) in helpers]
+            select = exp.select(*(first if step == 1 else [exp.Star()]), *named, copy=False)
+            select = select.from_(source, copy=False)
+            if self.dialect == "postgres":  # Or it would compute a helper again for each use.
+                select = select.offset(0, copy=False)
+            source = select.subquery(f"step_{step}", copy=False)
+        outputs = [exp.Alias(this=value, alias=self._name(name)) for name, value in added.items()]
+        query = exp.select(last, *outputs, copy=False).from_(source, copy=False)
+        try:
+            options: dict[str, Any] = {
+                "pretty": not steps,
+                "unsupported_level": sqlglot.ErrorLevel.RAISE,
+            }
+            return query.sql(self.dialect, copy=False, **options)
+        except sqlglot.UnsupportedError as error:
+            reason = str(error).partition("\n")[0]
+            raise ParameterError(f"This model has no SQL in {self.dialect}: {reason}.") from None
+
+
+def _named(table: Sql, name: str) -> Sql:
+    table.set("alias", exp.TableAlias(this=exp.to_identifier(name)))
+    return table
+
+
+def at(helper: str) -> Sql:
+    return exp.Column(this=exp.Identifier(this=helper))
+
+
+def whole(number: SupportsInt) -> Sql:
+    return exp.Literal(this=str(int(number)), is_string=False)
+
+
+def double(number: float) -> Sql:
+    """With an exponent, so that it is not read as a decimal."""
+    text = repr(float(number))
+    return exp.Literal(this=text if "e" in text else f"{text}e0", is_string=False)
+
+
+def cast(value: Sql, kind: str) -> Sql:
+    return exp.Cast(this=value, to=exp.DataType.build(kind))
+
+
+def case(pairs: Sequence[tuple[Sql, Sql]], otherwise: Sql) -> Sql:
+    ifs = [exp.If(this=test, true=value) for test, value in pairs]
+    return exp.Case(ifs=ifs, default=otherwise) if ifs else otherwise
+
+
+def folded(operator: Any, parts: Sequence[Sql]) -> Sql:
+    """In halves, since databases limit how deep an expression is."""
+    if len(parts) == 1:
+        return parts[0]
+    halves = (folded(operator, one) for one in (parts[: len(parts) // 2], parts[len(parts) // 2 :]))
+    first, second = (exp.Paren(this=one) if isinstance(one, exp.Binary) else one for one in halves)
+    return operator(this=first, expression=second)
+
+
+def total(*parts: Sql) -> Sql:
+    return folded(exp.Add, parts) if parts else double(0)
+
+
+def product(*parts: Sql) -> Sql:
+    return folded(exp.Mul, parts)
+
+
+def clipped(value: Sql, low: Sql | None, high: Sql | None) -> Sql:
+    for function, bound in ((exp.Greatest, low), (exp.Least, high)):
+        if bound is not None:
+            value = function(this=value, expressions=[bound], ignore_nulls=True)
+    return value

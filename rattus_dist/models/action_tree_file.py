@@ -1,0 +1,93 @@
+"""A policy tree's file. It holds the model's, whose baseline and propensity judge new rows.
+
+rattus-dist-rule <format version> <SHA-256 of all that follows this line>
+<one line of JSON>
+<the model file>
+"""
+
+import hashlib
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import msgspec
+import numpy as np
+from msgspec import Meta, Struct
+
+from rattus_dist.errors import ModelFileError
+from rattus_dist.formatting import json_of
+from rattus_dist.models.action_tree import ActionTree, Leaf, Node, Split, leaves_of, splits_of
+from rattus_dist.models.file_layout import require
+from rattus_dist.models.model_file import DAMAGE, RULE_MAGIC, deserialise
+from rattus_dist.reading.recognition import TrainingRows
+
+_VERSION = 1
+_Figures = list[float | None]
+_Word = Annotated[int, Meta(ge=0)]
+
+
+class _Header(Struct, forbid_unknown_fields=True):
+    parameters: dict[str, Any]
+    root: Split | int
+    leaves: list[tuple[float, float, float | None, float | None]]
+    gains: Annotated[_Figures, Meta(min_length=2, max_length=2)]
+    covariance: Annotated[_Figures, Meta(min_length=4, max_length=4)]
+    n_groups: _Word
+    row_sum: _Word
+    limit: _Word
+    hashes: list[_Word]
+    responses: list[_Word]
+
+
+def serialise_tree(tree: ActionTree, parameters: Mapping[str, Any], model_file: bytes) -> bytes:
+    header = _Header(
+        dict(parameters),
+        tree.root,
+        list(tree.leaves),
+        tree.gains.tolist(),
+        tree.covariance.ravel().tolist(),
+        tree.n_groups,
+        (rows := tree.training_rows).row_sum,
+        rows.limit,
+        rows.hashes.tolist(),
+        rows.responses.tolist(),
+    )
+    body = json_of(header) + b"\n" + model_file
+    return b"%s %d %s\n" % (RULE_MAGIC, _VERSION, hashlib.sha256(body).hexdigest().encode()) + body
+
+
+def deserialise_tree(content: bytes, name: str) -> tuple[ActionTree, dict[str, Any], bytes]:
+    """The tree, its parameters, and its model's file."""
+    if not (start := re.match(RULE_MAGIC + rb" (\d{1,9}) (\w{64})\n", content)):
+        raise ModelFileError(f"{name} is not the file of a PolicyTree.")
+    if int(start[1]) > _VERSION:
+        raise ModelFileError(
+            f"{name} is of a newer format than this release's; upgrade rattus_dist."
+        )
+    if hashlib.sha256(body := content[start.end() :]).hexdigest().encode() != start[2]:
+        raise ModelFileError(f"{name} is truncated or has been changed: its checksum is wrong.")
+    text, _, model_file = body.partition(b"\n")
+    model = deserialise(model_file, name)[0]
+    try:
+        own = msgspec.json.decode(text, type=_Header)
+        _check(own.root, len(model.binning.features), len(model.arms), len(own.leaves))
+        require(len(own.hashes) == len(own.responses), "its training rows are wrong")
+        sample = np.array(own.hashes, np.uint64), np.array(own.responses, np.uint32)
+    except DAMAGE as error:
+        raise ModelFileError(f"{name} is damaged: {error}.") from None
+    leaves = tuple(Leaf(*one) for one in np.array(own.leaves, float).tolist())
+    figures = np.array(own.gains, float), np.array(own.covariance, float).reshape(2, 2)
+    rows = TrainingRows(0, own.row_sum, own.limit, *sample)
+    return (
+        ActionTree(model, own.root, leaves, *figures, own.n_groups, rows),
+        own.parameters,
+        model_file,
+    )
+
+
+def _check(root: Node, n_features: int, n_arms: int, n_leaves: int) -> None:
+    require(all(0 <= one.feature < n_features for one in splits_of(root)), "a split has no feature")
+    actions = [action for action, _ in leaves_of(root, {})]
+    require(
+        len(actions) == n_leaves and all(0 <= one < n_arms for one in actions), "a leaf is wrong"
+    )

@@ -1,0 +1,93 @@
+"""Growing a policy tree: two levels ahead, within the budget."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rattus_dist.evaluation.audience import Audience
+from rattus_dist.evaluation.prices import Prices
+from rattus_dist.evaluation.rows import EvaluationRows
+from rattus_dist.models.action_tree import ActionTree, Node, Path, Split, sides_of
+from rattus_dist.policy_trees.candidates import Candidates
+from rattus_dist.policy_trees.gains import RowGains, by_code, by_pair
+from rattus_dist.policy_trees.kernels import Rules
+from rattus_dist.policy_trees.measuring import listed_by_leaf, measured_tree
+from rattus_dist.policy_trees.search import Found, Search
+from rattus_dist.policy_trees.significance import failing_splits
+
+# The pairs grow with the square of this, and each has fewer bins.
+_MOST_FEATURES = 100
+_MOST_SEARCHES, _MOST_BUDGETS = 3, 8
+
+
+class Growth(NamedTuple):
+    max_depth: int = 2
+    alpha: float = 0.10
+    train_frac: float = 0.7
+    min_samples_leaf: int = 50
+
+
+class _Grower:
+    def __init__(self, rows: EvaluationRows, gains: RowGains, growth: Growth, threads: int) -> None:
+        self._rows, self._gains, self._growth, self._threads = rows, gains, growth, threads
+        model = rows.models[0]
+        tried = np.arange(len(model.binning.features))
+        if len(tried) > _MOST_FEATURES:
+            tried = np.argsort(-model.feature_facts()["evidence"], kind="stable")[:_MOST_FEATURES]
+        self._features = {j: model.binning.features[j] for j in sorted(tried.tolist())}
+        self.at_root = self._search({})
+
+    def _search(self, path: Path) -> Search:
+        """Two passes."""
+        rows, gains, features = self._rows, self._gains, np.array(list(self._features))
+        own = Candidates.of(self._features, by_code(rows, gains, path, features), len(rows.arms))
+        return Search(own, by_pair(rows, gains, path, features, own.groups, own.first_groups))
+
+    def _best(self, search: Search, path: Path, depth: int, budget: float) -> Found:
+        """Of the trees whose splits all stand. Noise in many levels must not hide real splits."""
+        lanes, costs = self._gains.cost_lanes()
+        rules = Rules(lanes, costs / max(budget, 1e-300), self._growth.min_samples_leaf)
+        standing, banned = list[Found](), set[int]()
+        for _ in range(_MOST_SEARCHES):
+            found = search.trees(rules, depth, banned, self._threads)
+            nodes, alpha = [one.node for one in found], self._growth.alpha
+            failing = failing_splits(self._rows, self._gains, path, nodes, search.candidates, alpha)
+            standing += [one for one, own in zip(found, failing) if not own]
+            used = {split.feature for own in failing for split in own}
+            noisy = {j for j in used if search.candidates.of_feature(j).has_many_levels}
+            if not (noisy and failing[0]):
+                break
+            banned |= noisy
+        return max(standing, key=lambda one: one.gain)
+
+    def grown(self, path: Path, depth: int, budget: float) -> Node:
+        """The budget is for the choosing rows on the path."""
+        found = self._best(self._search(path) if path else self.at_root, path, depth, budget)
+        if depth <= 2 or not isinstance(split := found.node, Split):
+            return found.node
+        spare = (1 - sum(found.costs)) / 2
+        left, right = (
+            self.grown(own, depth - 1, budget * (cost + spare))
+            for (_, own), cost in zip(sides_of(split, path), found.costs)
+        )
+        return left if left == right else replace(split, left=left, right=right)
+
+
+def fit_action_tree(
+    rows: EvaluationRows, audience: Audience, prices: Prices, growth: Growth, threads: int
+) -> ActionTree:
+    """The rows and the audience carry the codes. The budget is the audience's."""
+    gains = RowGains.of(rows, prices, growth.train_frac)
+    grower, budget = _Grower(rows, gains, growth, threads), np.inf
+    limit = np.inf if prices.budget is None else prices.budget * (1 + 1e-12)
+    if n_choosing := grower.at_root.whole[0]:
+        budget = limit * n_choosing / audience.n_rows
+    # A leaf's share of the list differs a little from its share of the choosing rows.
+    for attempt in range(_MOST_BUDGETS + 1):
+        root = grower.grown({}, growth.max_depth, budget) if attempt < _MOST_BUDGETS else 0
+        listed = listed_by_leaf(root, audience, prices)
+        if (cost := listed[:, 1].sum()) <= limit:
+            break
+        budget *= limit / cost * (1 - 0.002 * 2**attempt)
+    return measured_tree(root, listed, rows, audience, gains)

@@ -1,0 +1,144 @@
+"""Exported SQL gives the model's own scores, on DuckDB, PostgreSQL and Spark."""
+
+import gzip
+import io
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+from rattus_dist import (
+    HonestSignificanceTree,
+    ParameterError,
+    Policy,
+    PolicyTree,
+    RattusWarning,
+    load,
+    tuning,
+)
+from rattus_dist.exporting import sql_query
+from tests.databases import (
+    FEATURES,
+    assert_same_scores,
+    at_the_edges,
+    awkward_table,
+    on_duckdb,
+    postgres,
+)
+from tests.helpers import (
+    FIXTURES,
+    STORE_FEATURES,
+    cli,
+    ensemble,
+    fit,
+    mixed_table,
+    small_forest,
+    stores_table,
+)
+
+KINDS = ("tree", "forest", "ensemble", "rule", "derived")
+
+
+@cache
+def case(kind):
+    """A model, and rows to score."""
+    if kind == "derived":
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(tuning, "LEAST_T2_FOR_A_FOREST", -np.inf)
+            rows = stores_table().assign(y=lambda rows: 1 * (rows.y > 1))
+            model = fit(ensemble(), rows, features=STORE_FEATURES)
+        assert model._model.terms.effects.encodings and model._model.terms.effects.projections
+        return model, at_the_edges(model, pa.Table.from_pandas(stores_table(500, 1)))
+    if kind == "rule":
+        model, rows = case("ensemble")
+        return PolicyTree(Policy(1, 0.1), 4).fit(model, awkward_table(seed=2, arms=ARMS)), rows
+    options = {"control": "no", "categorical_features": ["zip"]}
+    estimator = {
+        "tree": HonestSignificanceTree(7, 10, 8, use_honest_cv=False, random_state=0, **options),
+        "forest": small_forest(max_depth=6, min_samples_leaf_est=14, **options),
+        "ensemble": ensemble(**options),
+    }[kind]
+    arms = ARMS[: 2 if kind == "tree" else 3]
+    model = fit(estimator, awkward_table(arms=arms), features=FEATURES)
+    return model, at_the_edges(model, awkward_table(600, 1, arms))
+
+
+ARMS = ("no", "it's on", "${10%} `off`")
+
+
+@pytest.fixture(scope="module")
+def on_postgres():
+    with postgres() as run:
+        yield run
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_duckdb_gives_the_models_scores(kind):
+    assert_same_scores(on_duckdb, "duckdb", *case(kind))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_postgres_gives_the_models_scores(on_postgres, kind):
+    assert_same_scores(on_postgres, "postgres", *case(kind))
+
+
+def test_an_ensemble_with_a_forest_and_a_crossing_gives_its_scores():
+    random, n = np.random.default_rng(0), 30_000
+    rows = pd.DataFrame(random.integers(0, 24, (n, 2)), columns=["a", "b"]).assign(id=range(n))
+    rows[["c", "d", "e"]], rows["arm"] = random.random((n, 3)), random.integers(0, 2, n)
+    cells = random.normal(size=(24, 24))[rows.a, rows.b]
+    boxes = random.normal(size=(6, 6, 6))[tuple((6 * rows[[*"cde"]].to_numpy()).astype(int).T)]
+    rows["y"] = 3 * cells + rows.arm * boxes + random.normal(size=n) / 4
+    model = fit(ensemble(), rows, features=list("abcde"))
+    assert model._model.forests and model._model.baseline.predictor.encodings
+    table = at_the_edges(model, pa.Table.from_pandas(rows[:500]))
+    assert_same_scores(on_duckdb, "duckdb", model, table)
+
+
+def test_a_released_ensemble_gives_its_scores():
+    model = load(io.BytesIO(gzip.decompress((FIXTURES / "ensemble-v2.rattus.gz").read_bytes())))
+    assert_same_scores(on_duckdb, "duckdb", model, pa.Table.from_pandas(mixed_table(300)))
+
+
+@pytest.mark.parametrize(
+    ("name", "source"),
+    [
+        ("shop.Mail", "shop.Mail"),
+        ('shop."my.rows"', 'shop."my.rows"'),
+        ("Order", '"order"'),
+        ("t; DROP TABLE t", '"t; DROP TABLE t"'),
+    ],
+)
+def test_a_tables_name_stays_a_name(name, source):
+    assert case("tree")[0].to_sql(name, "postgres").endswith(f"FROM {source}")
+
+
+def test_what_cannot_be_exported_is_refused_and_other_dialects_warn(monkeypatch):
+    model = case("ensemble")[0]
+    with pytest.warns(RattusWarning, match="bigquery is untested"):
+        assert "OFFSET" in model.to_sql("t", "bigquery")
+    for arguments, message in (
+        (("t", "psql"), "dialect"),
+        (("t", "mysql"), "Arrays"),
+        ([3], "table"),
+    ):
+        with pytest.raises(ParameterError, match=message):
+            model.to_sql(*arguments)
+    twins = fit(small_forest(), mixed_table().eval("X = weight"), features=["x", "X"])
+    with pytest.raises(ParameterError, match="are one name"):
+        twins.to_sql("t", "duckdb")
+    monkeypatch.setattr(sql_query, "MOST_PARTS", 1000)
+    with pytest.raises(ParameterError, match="too large for SQL"):
+        case("forest")[0].to_sql("t")
+
+
+@pytest.mark.parametrize("kind", ["tree", "rule"])
+def test_the_command_writes_the_query(capsys, tmp_path, kind):
+    case(kind)[0].save(path := tmp_path / "model.rattus")
+    export = ("export", path, "--sql", tmp_path / "q.sql")
+    assert cli(capsys, *export, "--dialect", "duckdb", "--table", "mail")[0] == 0
+    assert (tmp_path / "q.sql").read_text() == case(kind)[0].to_sql("mail", "duckdb") + "\n"
+    assert cli(capsys, "export", path)[0] == 1
+    assert cli(capsys, "show", path, "--json")[1]["leaves"]
