@@ -8,9 +8,11 @@ from typing import Any
 
 from rattus_dist.batch_scoring import open_to_score, write_scores
 from rattus_dist.deciding.trial import trial_of
+from rattus_dist.display.action_views import action_text
 from rattus_dist.display.summary import describe, trimming_text
 from rattus_dist.errors import DataError, RattusWarning, listing
 from rattus_dist.estimators.base import HonestEstimator
+from rattus_dist.estimators.policy_tree import PolicyTree, rule_facts, with_tree
 from rattus_dist.evaluation.targeting import (
     ACTION_COLUMNS,
     Policy,
@@ -31,7 +33,7 @@ from rattus_dist.tables.opening import open_on
 from rattus_dist.tables.output import Output
 
 log = logging.getLogger("rattus_dist")
-CSV_NAME, PARQUET_NAME = "scores.csv", "scores.parquet"
+CSV_NAME, PARQUET_NAME, RULE_NAME = "scores.csv", "scores.parquet", "rule.rattus"
 _MOST_CSV_ROWS = 1_000_000  # A spreadsheet holds little more.
 
 
@@ -56,7 +58,7 @@ class Request:
     def check(self) -> None:
         """Before the work, and not after it."""
         inputs, parquet = [self.data, self.score or self.data], self.place(PARQUET_NAME)
-        for name in (MODEL_NAME, REPORT_NAME, CSV_NAME):
+        for name in (MODEL_NAME, REPORT_NAME, CSV_NAME, RULE_NAME):
             require_writable(self.place(name), unless=inputs)
         require_apart(parquet, inputs)
         Output.at(parquet, "folder", {})
@@ -120,7 +122,9 @@ def run_decide(
     provenance = source_of("Data", request.data, how.filters) | source_of("Listed", path, None)
     provenance["Judged on"] = trial.method
     is_priced, decision, wording = request.policy is not None, found.decision, request.wording
-    framing = Framing(provenance, is_priced, wording, cautions=cautions, list_name=name)
+    framing = Framing(
+        provenance, is_priced, wording, cautions=cautions, list_name=name, rule_name=RULE_NAME
+    )
     page = render_report(estimator, found, segments, framing)
 
     written = write_scores(
@@ -135,14 +139,17 @@ def run_decide(
         cutoff=decision.cutoff,
     )
     Location.of(request.place(stale)).discard()  # An earlier run's list is not this decision's.
-    Location.of(request.place(MODEL_NAME)).write(file_of(estimator))
+    Location.of(request.place(MODEL_NAME)).write(model_file := file_of(estimator))
+    assert found.rule is not None
+    (rule := with_tree(PolicyTree(policy), found.rule, model_file)).save(request.place(RULE_NAME))
     Location.of(request.place(REPORT_NAME)).write(page.encode())
 
-    files = {"list": name, "report": REPORT_NAME, "model": MODEL_NAME}
+    files = {"list": name, "report": REPORT_NAME, "model": MODEL_NAME, "rule": RULE_NAME}
     files = {what: request.place(own) for what, own in files.items()}
     facts = {
         "decision": decision.facts(model.arms),
         "model": describe(estimator),
+        "rule": rule_facts(rule),
         "evaluation": found.evaluation.to_dict(),
         "n_scored": written.n_rows,
         "files": files,
@@ -150,6 +157,9 @@ def run_decide(
     sections = [
         wording.summary(decision, model.arms.values, is_priced),
         wording.actions(written.actions or []),
-        "\n".join(f"The {what + ':':<7} {files[what]}" for what in ("model", "list", "report")),
+        *[f"A short rule instead:\n{action_text(found.rule)}"] * (len(found.rule.leaves) > 1),
+        "\n".join(
+            f"The {one + ':':<7} {files[one]}" for one in ("model", "rule", "list", "report")
+        ),
     ]
     return facts, "\n\n".join(sections)

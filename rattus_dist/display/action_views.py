@@ -40,8 +40,8 @@ def gains_beside_model(tree: ActionTree, alpha: float) -> pd.DataFrame:
     return found
 
 
-def kept_text(tree: ActionTree) -> str:
-    kept = gains_beside_model(tree, 0.10).loc["share kept"]
+def kept_text(tree: ActionTree, alpha: float = 0.10) -> str:
+    kept = gains_beside_model(tree, alpha).loc["share kept"]
     if np.isnan(tree.gains).any():
         return "Its gain was not measured."
     if not np.isfinite(kept).all():

@@ -12,14 +12,12 @@ from rattus_dist.models.base import Model
 from rattus_dist.models.ensemble import EnsembleModel
 from rattus_dist.models.term_summary import BASELINE, Codes, TermSummary
 from rattus_dist.reading.binning import Feature
-from rattus_dist.reading.roles import is_attached
 
-COLUMNS = ["term", "arm", "features", "size", "share", "t2", "probability", "description"]
+COLUMNS = ["term", "arm", "features", "size", "share", "t2", "description"]
 _MOST_TOLD, _LEAST_SHARE_TOLD, _MOST_NAMED = 6, 0.03, 4
-_REST = {
-    "faint": ("faint terms", "Many faint terms, none of them clear by itself."),
-    "forest": ("forest", "A forest, for what the terms left."),
-}
+# The best of a search through noise often reaches this.
+_LEAST_T2_TOLD = 12
+_REST = "the rest", "Many faint terms, and any forest."
 _TRENDS = {"rising": "rises with", "falling": "falls with", "bending": "bends along"}
 
 
@@ -27,12 +25,10 @@ def _feature(model: EnsembleModel, j: int) -> Feature:
     if j != BASELINE:
         return model.binning.features[j]
     assert model.levels is not None
-    baseline, outcome, grid = model.baseline, str(model.roles.outcome), model.baseline_input.grid
+    baseline, grid = model.baseline, model.baseline_input.grid
     means = links.inverse(baseline.link, grid.values[1:-1] + grid.width / 2)
     edges = np.sort([float(f"{one:.3g}") for one in model.levels.origin + baseline.unit * means])
-    return Feature(
-        f"the expected {'outcome' if is_attached(outcome) else outcome}", "number", edges
-    )
+    return Feature("the expected outcome", "number", edges)
 
 
 def _condition(model: EnsembleModel, j: int, codes: Codes) -> Condition:
@@ -48,17 +44,18 @@ def _joined(names: list[str]) -> str:
     return f"{', '.join(names[:-1])} and {names[-1]}" if names[1:] else names[0]
 
 
-def _words(model: EnsembleModel, term: TermSummary) -> tuple[str, str]:
+def _words(model: EnsembleModel, term: TermSummary, in_points: bool) -> tuple[str, str]:
     """Its name, and a sentence."""
     where = path_words(_condition(model, *one) for one in term.conditions)
     whose = f"the effect of {model.arms.values[term.arm]}" if term.arm else "the effect of each arm"
     whose = whose if model.n_contrasts > 1 else "the effect"
-    size = "a little" if term.size is None else significant(abs(term.size), 2)
+    size = "a little"
+    if term.size is not None:
+        size = significant(abs(term.size) * (100 if in_points else 1), 2) + " points" * in_points
     names = [_feature(model, j).name for j in term.inputs]
-    ending = ". That gap grows with the expected outcome." if term.multiplies else "."
     if term.form == "segment":
         side = "lower" if (term.size or 0) < 0 else "higher"
-        return where, f"Where {where}, {whose} is {size} {side}{ending}"
+        return where, f"Where {where}, {whose} is {size} {side}."
     if term.form == "joint":
         name = f"{_joined(names)}{' together' * (len(names) > 1)}"
         text = f"{whose} varies with {name}, by {size} from its lowest eighth to its highest"
@@ -71,20 +68,21 @@ def _words(model: EnsembleModel, term: TermSummary) -> tuple[str, str]:
             if term.inputs[0] == BASELINE and model.baseline.unit < 0 and form != "bending":
                 form = "rising" if form == "falling" else "falling"
             name = f"{names[0]}, {form}"
-            text = f"{whose} {_TRENDS[form]} {names[0]}: it is {size} higher where {high} than where {low}"
+            text = f"{whose} {_TRENDS[form]} {names[0]}: it is {size} higher where {high}"
+            text += f" than where {low}"
     if not term.conditions:
-        return name, f"T{text[1:]}{ending}"
-    return f"{name}, where {where}", f"Where {where}, {text}{ending}"
+        return name, f"T{text[1:]}."
+    return f"{name}, where {where}", f"Where {where}, {text}."
 
 
-def term_table(model: EnsembleModel) -> pd.DataFrame:
+def term_table(model: EnsembleModel, in_points: bool = False) -> pd.DataFrame:
     lines: list[list[Any]] = []
     for one in model.term_summaries or ():
-        name, sentence = _REST.get(one.form) or _words(model, one)
+        name, sentence = _REST if one.form == "rest" else _words(model, one, in_points)
         inputs = dict.fromkeys([*(j for j, _ in one.conditions), *one.inputs])
         features = tuple(model.binning.names[j] for j in inputs if j != BASELINE)
         arm = model.arms.values[one.arm or 1] if one.arm or model.n_contrasts == 1 else "all"
-        figures = np.array([one.size, one.share, one.t2, one.probability], float)
+        figures = np.array([one.size, one.share, one.t2], float)
         lines.append([name, arm, features, *figures, sentence])
     return pd.DataFrame(lines, columns=COLUMNS)
 
@@ -93,12 +91,12 @@ def has_terms(model: Model) -> TypeGuard[EnsembleModel]:
     return isinstance(model, EnsembleModel) and model.term_summaries is not None
 
 
-def main_terms(model: Model) -> list[tuple[float, str]]:
+def main_terms(model: Model, in_points: bool = False) -> list[tuple[float, str]]:
     """The few that matter, each with its share, and then all the rest."""
     if not has_terms(model):
         return []
-    table = term_table(model)
-    told = table[table.t2.notna() & (table.share >= _LEAST_SHARE_TOLD)][:_MOST_TOLD]
+    table = term_table(model, in_points)
+    told = table[(table.t2 >= _LEAST_T2_TOLD) & (table.share >= _LEAST_SHARE_TOLD)][:_MOST_TOLD]
     if not len(told):
         return [
             (1.0, "No term stands out: the effect is much the same for all, or varies faintly.")

@@ -116,7 +116,8 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
     shares = feature_shares(model, few, rows.threads)
     assert binning.ranges is not None
     binning = replace(binning, ranges=binning.ranges.weighed(shares))
-    summaries = summarise_terms(model, fit.terms, codes)
+    with threadpool_limits(1, "blas"):
+        summaries = summarise_terms(model, learner, fit.terms)
     return replace(
         model, binning=binning, shares=shares, code_shares=code_shares, term_summaries=summaries
     )

@@ -1,162 +1,172 @@
-"""Summing up the effect's terms for people, on some of the sample's rows."""
+"""The few terms that account for most of the predicted effect, for people to read.
+
+The fitted terms overlap, and many act through the baseline, which holds a part of the effect. So
+the predictions are regressed on the effect's terms and the baseline's, the most telling first: the
+stepwise selection of Efroymson (1960), "Multiple regression analysis".
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from rattus_dist.ensemble.encoding import TREATMENT
+from rattus_dist.ensemble.r_learner import RLearner
+from rattus_dist.ensemble.term_forms import features_of, form_of, parts_of
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.kernels.products import sum_of_products
+from rattus_dist.kernels.draws import FOLD_GROUPS, draw_groups, folds_of
+from rattus_dist.kernels.products import Products
 from rattus_dist.models.ensemble import EnsembleModel
-from rattus_dist.models.term_summary import BASELINE, Codes, Form, TermSummary
-from rattus_dist.reading.levels import MISSING
+from rattus_dist.models.term_summary import BASELINE, TermSummary
 from rattus_dist.regression.basis import Basis
-from rattus_dist.regression.derived import Projection
+from rattus_dist.regression.derived import with_derived
 from rattus_dist.regression.problem import rounded
-from rattus_dist.regression.target_encoding import Crossing
-from rattus_dist.regression.terms import Term, spans_of
+from rattus_dist.regression.terms import Term, selected, strongest_first
 
-_MOST_ROWS, _RANGES = 16_384, 8
-# A curve that gives back less than this share of its rise counts as rising.
-_MOST_DIP = 0.15
-_LEAST_SHARE = 1e-6
+_MOST_ROWS, _MOST_CANDIDATES, _MOST_TERMS, _LEAST_SHARE = 8192, 60, 12, 0.01
+# A term of the baseline or of a sum says less to a reader, so it must explain so many times more.
+_PREFERENCE_FOR_FEATURES = 2.0
 
-
-@dataclass(frozen=True)
-class _Sample:
-    model: EnsembleModel
-    inputs: Array
-    """With the derived ones."""
-    deviations: Array
-    """(effects, rows): the predictions less their means."""
-
-    def share(self, values: Array) -> float:
-        return float(rounded(np.sum(values * self.deviations) / np.sum(self.deviations**2)))
-
-    def is_plain(self, j: int) -> bool:
-        """Whether its codes can be put in words."""
-        return j <= self.model.binning.width
-
-    def features_of(self, j: int) -> list[int]:
-        if self.is_plain(j):
-            return [BASELINE if j == self.model.binning.width else j]
-        linear = self.model.terms.effects
-        if isinstance(one := linear.derived[j - linear.first_derived], Projection):
-            return one.inputs[np.argsort(-np.ptp(one.tables, axis=1), kind="stable")].tolist()
-        return list(one.category) if isinstance(one.category, Crossing) else [one.category.feature]
-
-    def parts(self, term: Term) -> tuple[list[Basis], tuple[int, ...]]:
-        """Its conditions, and its other inputs. An intercept varies only with the baseline."""
-        bases = term.root[1:] if term.is_intercept else term.bases
-        conditions = [one for one in bases if one.kind == "threshold" and self.is_plain(one.input)]
-        return conditions, tuple(sorted({one.input for one in bases if one not in conditions}))
-
-    def values(self, columns: Array) -> Array:
-        """(effects, rows), in the outcome's units."""
-        linear, model = self.model.terms.effects, self.model
-        own, coefficients = linear.columns.chosen(columns), linear.coefficients[0, columns]
-        found = [
-            sum_of_products(own.collapsed(coefficients * row), self.inputs)
-            for row in linear.loadings[:, columns]
-        ]
-        return np.array(found) * model.stacking_weights[0] * model.baseline.unit
+Bases = tuple[Basis, ...]
 
 
-def _codes(mask: Array) -> Codes:
-    return tuple(np.flatnonzero(mask).tolist())
+class _Chosen(NamedTuple):
+    candidate: int
+    arm: int
+    """0 is for all."""
+    share: float
 
 
-def _along(codes: Array, values: Array, is_categorical: bool) -> tuple[Form, Array, Array]:
-    """The form, and masks of the codes at which the values are high and low."""
-    counts, totals = np.bincount(codes, minlength=256), np.bincount(codes, values, 256)
-    if is_categorical:
-        is_high = totals > counts * values.mean()
-        return "levels", is_high, ~is_high
-    shares = counts * (np.arange(256) != MISSING) / max(counts[1:].sum(), 1)
-    ranges = (_RANGES * (np.cumsum(shares) - shares / 2)).astype(int).clip(max=_RANGES - 1)
-    filled = np.unique(ranges[shares > 0])
-    ranges = np.searchsorted(filled, ranges).clip(max=len(filled) - 1)
-    ranges[MISSING] = -1
-    means = np.array(
-        [totals[ranges == k].sum() / counts[ranges == k].sum() for k in range(len(filled))]
+class _Regression(NamedTuple):
+    """Of effects with a variance of 1, on each candidate for all arms and for each alone."""
+
+    gram: Array
+    overlaps: Array
+    """The Gram matrices of the candidates, and of the arms' patterns."""
+    scores: Array
+
+    def solved(self, chosen: Sequence[_Chosen]) -> tuple[Array, Array]:
+        """The coefficients, and the inverse of their Gram matrix."""
+        rows, arms = [one.candidate for one in chosen], [one.arm for one in chosen]
+        inverse = np.linalg.inv(self.gram[np.ix_(rows, rows)] * self.overlaps[np.ix_(arms, arms)])
+        return inverse @ self.scores[rows, arms], inverse
+
+
+def _candidates(
+    model: EnsembleModel, of_effect: Sequence[Term], of_baseline: Sequence[Term]
+) -> list[Bases]:
+    """An intercept varies only if it is multiplied by the link's derivative."""
+    n_features = len(model.binning.features)
+    plain = [one for one in selected(of_baseline) if max(b.input for b in one.bases) < n_features]
+    real = [one for one in of_effect if not (one.is_refuted or one.is_intercept)]
+    terms = [one for own in (real, plain) for one in strongest_first(own)[:_MOST_CANDIDATES]]
+    multiplied = [one.root[1:] for one in of_effect if one.is_intercept and one.root[1:]]
+    return [*(one.fitted_bases for one in terms), *multiplied[:1]]
+
+
+def _columns(candidates: Sequence[Bases], inputs: Array) -> Array:
+    factors = [[(one.input, one.tables[0]) for one in bases] for bases in candidates]
+    columns = Products.of(factors).columns(inputs)
+    return columns - columns.mean(axis=1, keepdims=True)
+
+
+def _forward(regression: _Regression, preferences: Array, least: float) -> list[_Chosen]:
+    """`preferences` are by candidate and arm. None with 0 is chosen."""
+    gram, overlaps, left = regression
+    unexplained = variances = np.outer(gram.diagonal(), overlaps.diagonal())
+    chosen, directions = list[_Chosen](), list[Array]()
+    for _ in range(_MOST_TERMS):
+        shares = np.where(unexplained > 1e-6 * variances, left**2 / unexplained.clip(1e-300), 0)
+        merits = rounded(shares * preferences) * (shares >= least)
+        if not merits.any():
+            break
+        at = divmod(int(merits.argmax()), len(overlaps))
+        own = np.outer(gram[at[0]], overlaps[at[1]]) - sum(one * one[at] for one in directions)
+        directions.append(own / np.sqrt(own[at]))
+        chosen.append(_Chosen(*at, float(rounded(shares[at]))))
+        left, unexplained = left - own * left[at] / own[at], unexplained - directions[-1] ** 2
+    return chosen
+
+
+def _stepwise(regression: _Regression, preferences: Array) -> list[_Chosen]:
+    """A term that later ones have made needless is dropped again."""
+    chosen = _forward(regression, preferences, _LEAST_SHARE)
+    while chosen:
+        coefficients, inverse = regression.solved(chosen)
+        if (needed := coefficients**2 / inverse.diagonal()).min() >= _LEAST_SHARE / 2:
+            break
+        del chosen[int(rounded(needed).argmin())]
+    is_kept = np.zeros(regression.scores.shape)
+    for one in chosen:
+        is_kept[one.candidate, one.arm] = 1
+    return _forward(regression, preferences * is_kept, 0.0)
+
+
+def _t2(learner: RLearner, model: EnsembleModel, terms: Sequence[Bases], patterns: Array) -> Array:
+    """Of each, beside the others, from the sample's outcomes. The errors are the sandwich's."""
+    sample, seed = learner.problem.rows.sample, learner.problem.fold_seed
+    linear, folds = model.terms.effects, folds_of(sample.key, seed)
+    columns = _columns(
+        terms, with_derived(linear.derived, linear.first_derived, sample.values, folds)
     )
-    if len(means) < 2 or means.var() < values.var() / 4 * bool(counts[MISSING]):
-        is_high = (ranges < 0) == (totals[MISSING] > counts[MISSING] * values.mean())
-        return "levels", is_high, ~is_high
-    rise, climbed = means[-1] - means[0], np.abs(np.diff(means)).sum()
-    if climbed - abs(rise) > 2 * _MOST_DIP * np.ptp(means):
-        return "bending", ranges == means.argmax(), ranges == means.argmin()
-    first, last = ranges == 0, ranges == len(means) - 1
-    form: Form = "levels" if len(means) == 2 else "rising" if rise > 0 else "falling"
-    return (form, last, first) if rise > 0 else (form, first, last)
-
-
-def _gap(values: Array, high: Array, low: Array) -> float | None:
-    return (
-        float(rounded(values[high].mean() - values[low].mean()))
-        if high.any() and low.any()
-        else None
+    basis = learner.nuisances.treatment.centred_basis[:, sample.values[TREATMENT]]
+    design = np.vstack([columns * (patterns @ basis), basis])
+    bread = np.linalg.pinv((weighted := design * sample.weights) @ design.T)
+    coefficients = bread @ (weighted @ sample.outcome)
+    groups, errors = (
+        draw_groups(sample.key, seed, FOLD_GROUPS),
+        sample.outcome - coefficients @ design,
     )
-
-
-def _summary(
-    sample: _Sample, terms: Sequence[Term], by_effect: Array, multiplies: bool
-) -> TermSummary:
-    strongest, binning = max(terms, key=lambda one: one.t2), sample.model.binning
-    (conditions, inputs), arms = sample.parts(strongest), np.flatnonzero(by_effect.any(axis=1))
-    values, masks = by_effect[arms[0]], defaultdict[int, Array](lambda: np.ones(256, bool))
-    for one in conditions:
-        masks[one.input] &= one.tables[0] > 0.5
-    inside = np.all([np.ones(len(values)), *(masks[j][sample.inputs[j]] for j in masks)], axis=0)
-    found = TermSummary(
-        "joint",
-        sample.share(by_effect),
-        int(arms[0]) + 1 if len(arms) == 1 else 0,
-        tuple((sample.features_of(j)[0], _codes(mask)) for j, mask in masks.items()),
-        tuple(dict.fromkeys(k for j in inputs for k in sample.features_of(j))),
-        multiplies=multiplies,
-        t2=float(rounded(np.sum([one.t2 for one in terms]))),
-        probability=float(rounded(np.max([one.inclusion_probability for one in terms]))),
-    )
-    if not inputs:
-        return replace(found, form="segment", size=_gap(values, inside, ~inside))
-    if not len(values := values[inside]):
-        return found
-    if len(inputs) > 1 or not sample.is_plain(j := inputs[0]):
-        low, high = np.quantile(values, [1 / _RANGES, 1 - 1 / _RANGES])
-        return replace(found, size=_gap(values, values >= high, values <= low))
-    codes = sample.inputs[j][inside]
-    form, high, low = _along(codes, values, j < len(binning.features) and binning.is_categorical[j])
-    size = _gap(values, high[codes], low[codes])
-    return replace(found, form=form, high=_codes(high), low=_codes(low), size=size)
+    moves = bread @ np.array([np.bincount(groups, one * errors) for one in weighted])
+    return (coefficients**2 / (moves**2).sum(axis=1).clip(1e-300))[: len(terms)].clip(max=1e12)
 
 
 def summarise_terms(
-    model: EnsembleModel, terms: Sequence[Term], codes: Array
+    model: EnsembleModel, learner: RLearner, terms: Sequence[Term]
 ) -> tuple[TermSummary, ...]:
     """`terms` are those that were searched for. The largest share is first."""
-    codes = np.ascontiguousarray(codes[:, :: -(-codes.shape[1] // _MOST_ROWS)])
-    inputs, effects, of_forests = model.parts(codes)
+    codes = learner.rows.thinned(_MOST_ROWS).sample.values[: model.binning.width]
+    inputs, effects = model.inputs_and_effects(np.ascontiguousarray(codes))
     if not np.ptp(effects, axis=1).any():
         return ()
-    sample = _Sample(model, inputs, effects - effects.mean(axis=1, keepdims=True))
-    groups = defaultdict[object, list[tuple[Term, Array]]](list)
-    for term, span in zip(terms, spans_of(terms)):
-        if (own := sample.parts(term)) != ([], ()):
-            key = term.root[0], frozenset(one.key for one in own[0]), own[1]
-            groups[key].append((term, np.arange(span.start, span.stop)))
-    found = []
-    for group in (one for one in groups.values() if any(term.is_selected for term, _ in one)):
-        parts = [sample.values(columns) for _, columns in group]
-        if abs(sample.share(whole := np.sum(parts, axis=0))) > _LEAST_SHARE:
-            largest = group[int(np.argmax([one.var(axis=1).sum() for one in parts]))][0]
-            multiplies = bool(largest.root[1:]) and not largest.is_intercept
-            found.append(_summary(sample, [term for term, _ in group], whole, multiplies))
-    found.sort(key=lambda one: -one.share)
-    forest = sample.share(of_forests)
-    rest = [
-        TermSummary("faint", 1 - forest - sum(one.share for one in found)),
-        TermSummary("forest", forest),
+    if not (candidates := _candidates(model, terms, learner.nuisances.fitted.terms)):
+        return (TermSummary("rest", 1.0),)
+    effects, columns = effects - effects.mean(axis=1, keepdims=True), _columns(candidates, inputs)
+    scale, n_effects = np.linalg.norm(effects), len(effects)
+    patterns = np.vstack([np.ones(n_effects), np.eye(n_effects)])[: 1 + n_effects * (n_effects > 1)]
+    made_of = ([features_of(model, one.input) for one in bases] for bases in candidates)
+    are_plain = np.array(
+        [all(len(one) == 1 and one != [BASELINE] for one in own) for own in made_of]
+    )
+    preferences = np.where(are_plain, _PREFERENCE_FOR_FEATURES, 1.0)
+    regression = _Regression(
+        columns @ columns.T, patterns @ patterns.T, columns @ (patterns @ effects).T
+    )
+    if not (
+        chosen := _stepwise(
+            regression._replace(scores=regression.scores / scale), preferences[:, None]
+        )
+    ):
+        return (TermSummary("rest", 1.0),)
+    bases = [candidates[one.candidate] for one in chosen]
+    t2, groups = (
+        _t2(learner, model, bases, patterns[[one.arm for one in chosen]]),
+        defaultdict[object, list[int]](list),
+    )
+    for k, (one, own) in enumerate(zip(chosen, bases)):
+        conditions, others = parts_of(model, own)
+        groups[one.arm, frozenset(basis.key for basis in conditions), others].append(k)
+    values = columns[[one.candidate for one in chosen]] * regression.solved(chosen)[0][:, None]
+    found = [
+        replace(
+            form_of(model, bases[own[0]], inputs, values[own].sum(axis=0)),
+            arm=chosen[own[0]].arm,
+            share=sum(chosen[k].share for k in own),
+            t2=float(rounded(t2[own].sum())),
+        )
+        for own in groups.values()
     ]
-    return (*found, *(one for one in rest if abs(one.share) > _LEAST_SHARE))
+    rest = TermSummary("rest", max(1 - sum(one.share for one in found), 0.0))
+    return (*sorted(found, key=lambda one: -one.share), rest)

@@ -88,7 +88,7 @@ class HonestSignificanceEnsemble(ResampledEstimator):
         """A row for each term of the effect, the largest first, and last what is left.
 
         `term` and `description` put it in words. `size` is how far it moves the effect, and `share`
-        its part in the effect's variance. `t2` and `probability` are the evidence that it is real.
+        its part in the effect's variance. `t2` is the evidence for it, from the outcomes.
         """
         if not has_terms(self._model):
             raise MissingTermsError(

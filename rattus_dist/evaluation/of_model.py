@@ -15,8 +15,10 @@ from rattus_dist.evaluation.importance import importances
 from rattus_dist.evaluation.model_rows import estimator_rows, model_rows
 from rattus_dist.evaluation.projection import projection
 from rattus_dist.evaluation.ranks import rows_to_sample
+from rattus_dist.evaluation.rows import Columns
 from rattus_dist.evaluation.take_up import take_up_columns
 from rattus_dist.inference.estimation import critical_value
+from rattus_dist.models.base import Model
 from rattus_dist.models.holder import HoldsModel, model_of
 from rattus_dist.models.wrapped import unwrapped, with_own_columns
 from rattus_dist.parameters import FLAG, check, whole
@@ -28,6 +30,7 @@ _SCORE = ("score", "uplift")
 _LEVELS_SAMPLED = 1024
 # A longer list has a value for each row.
 _MOST_COLUMNS = 8
+_rows = partial(model_rows, holds_out=True, by_arm=True)
 
 
 def importance(
@@ -118,27 +121,38 @@ def _by_group(
     if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
         raise ParameterError("A list for by must hold the names of different columns.")
     taken, titles = [received] if isinstance(received, str) else [], names if is_list else ["group"]
-    fitted, (table, names, n_jobs, given) = (
-        model_of(model),
-        _table(model, data, given, names, taken),
-    )
+    fitted = model_of(model)
+    table, names, n_jobs, given = table_with(model, data, given, names, taken)
     carried = []
     if received is not None:
         table, received = _as_column(table, received, "<received>")
         carried.append(take_up_columns(fitted, received, given, names))
-    rows_with = partial(model_rows, [fitted], holds_out=True, by_arm=True)
     if by is None or (isinstance(by, str) and by in _SCORE and not table.has(by)):
-        with rows_with(table, n_jobs, given, carried, ranks=True) as rows:
+        with _rows([fitted], table, n_jobs, given, carried, ranks=True) as rows:
             return group_effects(rows, by_score(rows, quantiles or QUANTILES), measure, alpha)
     if not (is_list or names):
         table, name = _as_column(table, by, "<by>")
         names = [name]
     size = rows_to_sample(table)
     values = column_values(table, names, fitted.roles.categorical, size) if names else {}
-    each = [ByColumn.of(name, values[name], quantiles) for name in names]
-    groups = ByColumns(each, titles)
-    may_be_scores = any(name not in fitted.binning.names for name in names)
-    with rows_with(table, n_jobs, given, [*carried, groups.columns], ranks=may_be_scores) as rows:
+    groups = ByColumns([ByColumn.of(name, values[name], quantiles) for name in names], titles)
+    return measured_groups(fitted, table, n_jobs, given, groups, alpha, measure, carried)
+
+
+def measured_groups(
+    model: Model,
+    table: Table,
+    n_jobs: int | None,
+    given: Mapping[str, Any],
+    groups: ByColumns,
+    alpha: float,
+    measure: Measure = "effect",
+    carried: Sequence[Columns] = (),
+) -> pd.DataFrame:
+    may_be_scores = any(one.feature.name not in model.binning.names for one in groups.each)
+    with _rows(
+        [model], table, n_jobs, given, [*carried, groups.columns], ranks=may_be_scores
+    ) as rows:
         return group_effects(rows, groups.grouping(rows), measure, alpha)
 
 
@@ -167,16 +181,14 @@ def linear_projection(
     if not all(isinstance(name, str) for name in names):
         raise ParameterError("features must be the names of columns; an array's are x0, x1, ...")
     given = {"outcome": y, "treatment": treatment} | columns
-    fitted, (table, names, n_jobs, given) = model_of(model), _table(model, data, given, names)
+    fitted, (table, names, n_jobs, given) = model_of(model), table_with(model, data, given, names)
     found = column_values(table, names, fitted.roles.categorical, _LEVELS_SAMPLED) if names else {}
     design = Design.of(found)
-    with model_rows(
-        [fitted], table, n_jobs, given, [design.columns], holds_out=True, by_arm=True
-    ) as rows:
+    with _rows([fitted], table, n_jobs, given, [design.columns]) as rows:
         return projection(rows, design, alpha)
 
 
-def _table(
+def table_with(
     model: HoldsModel,
     data: Any,
     given: Mapping[str, Any],

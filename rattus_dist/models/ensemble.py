@@ -101,11 +101,7 @@ class EnsembleModel(Model):
         return inputs
 
     def _effects(
-        self,
-        inputs: Array,
-        folds: Array | None = None,
-        keys: Array | None = None,
-        n_forests: int | None = None,
+        self, inputs: Array, folds: Array | None = None, keys: Array | None = None
     ) -> Array:
         """(effects, rows), in the baseline's unit. Fills the inputs that the forests read."""
         at = self.binning.width
@@ -113,7 +109,7 @@ class EnsembleModel(Model):
         deviations = self.terms.deviations(effects, folds)
         effects += (self.stacking_weights[0] - 1) * deviations
         inputs[at + 1 :] = self.terms.codes(deviations)
-        for weight, forest in zip(self.stacking_weights[1:], self.forests[:n_forests]):
+        for weight, forest in zip(self.stacking_weights[1:], self.forests):
             found = forest.values(inputs) if keys is None else forest.out_of_bag(inputs, keys)
             effects += weight * np.sqrt(self.baseline_input.relative_variance)[inputs[at]] * found
         return effects.clip(-self.largest_effect, self.largest_effect, effects)
@@ -128,12 +124,10 @@ class EnsembleModel(Model):
             effects[~is_used] = self.predict(np.ascontiguousarray(codes[:, ~is_used]))
         return effects
 
-    def parts(self, codes: Array) -> tuple[Array, Array, Array]:
-        """All inputs of the terms; the effects, (effects, rows); and the forests' part in those."""
+    def inputs_and_effects(self, codes: Array) -> tuple[Array, Array]:
+        """All inputs of the terms, and (effects, rows)."""
         effects = self._effects(inputs := self._inputs(codes, None))
-        bare = self._effects(inputs, n_forests=0) if self.forests else effects
-        unit = self.baseline.unit
-        return self.terms.effects.widened(inputs), effects * unit, (effects - bare) * unit
+        return self.terms.effects.widened(inputs), effects * self.baseline.unit
 
     @property
     def players(self) -> tuple[str, ...]:

@@ -102,7 +102,7 @@ class EnsembleHeader(Header, kw_only=True):
         require(not self.levels or len(self.levels.shares) == n_arms, "its sizes are wrong")
         for own in self.term_summaries or ():
             inputs = [0, *own.inputs, *(j for j, _ in own.conditions)]
-            is_whole = self.levels and (own.inputs or own.form in ("segment", "faint", "forest"))
+            is_whole = self.levels and (own.inputs or own.form in ("segment", "rest"))
             require(
                 bool(is_whole) and max(inputs) < len(self.features) and own.arm < n_arms,
                 "a term is wrong",

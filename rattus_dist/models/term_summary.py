@@ -9,7 +9,7 @@ Codes = tuple[Annotated[int, Meta(ge=0, le=255)], ...]
 Input = Annotated[int, Meta(ge=-1)]
 """A feature's position, or BASELINE."""
 BASELINE = -1
-Form = Literal["segment", "rising", "falling", "bending", "levels", "joint", "faint", "forest"]
+Form = Literal["segment", "rising", "falling", "bending", "levels", "joint", "rest"]
 
 
 @dataclass(frozen=True)
@@ -17,8 +17,8 @@ class TermSummary:
     """Terms with the same arm, conditions and inputs count as one, as a line and its curve do."""
 
     form: Form
-    share: float
-    """Its covariance with the effect, over the effect's variance. All add up to 1."""
+    share: float = 0.0
+    """Of the effect's variance, beyond what more telling terms explain. All add up to 1."""
     arm: Annotated[int, Meta(ge=0)] = 0
     """Its position, or 0 for all treated arms."""
     conditions: tuple[tuple[Input, Codes], ...] = ()
@@ -29,7 +29,4 @@ class TermSummary:
     """These two are of the only such input, if they can be put in words."""
     size: float | None = None
     """In the outcome's units: from low to high, or inside the conditions less outside them."""
-    multiplies: bool = False
-    """Whether it is larger where the outcome is."""
     t2: float | None = None
-    probability: float | None = None

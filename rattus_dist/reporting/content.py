@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rattus_dist.display.rules import in_words
+from rattus_dist.engines.threads import thread_count
 from rattus_dist.errors import warn
 from rattus_dist.evaluation.audience import Audience
 from rattus_dist.evaluation.decision import Decision, decide
@@ -23,6 +24,8 @@ from rattus_dist.inference.estimation import critical_value
 from rattus_dist.inference.totals import summed
 from rattus_dist.kernels.blocks import Block, OfBlock
 from rattus_dist.kernels.compiled import Array
+from rattus_dist.models.action_tree import ActionTree
+from rattus_dist.policy_trees.fitting import Growth, fit_action_tree
 from rattus_dist.reading.roles import is_estimated
 
 ALPHA, TOP = 0.10, 0.3
@@ -48,6 +51,8 @@ class ReportContent:
     traits: list[list[Trait]]
     """By action."""
     curve: pd.DataFrame | None
+    rule: ActionTree | None
+    """The best short one, if the list is for the model that was judged."""
     importance: pd.DataFrame | None
     """None if the outcome is another than the model's."""
     clear_features: list[str]
@@ -77,6 +82,7 @@ def gather(
     """The budget and the totals are the audience's. A decision is made unless one is `kept`."""
     profile, decision = rows.profile, kept or decide(rows, audience, prices, alpha)
     has_curve = any(prices.costs) and kept is None
+    has_rule = kept is None and audience.model is rows.models[0]
     importance, clear = None, []
     if not rows.is_other_outcome:
         share = _VALUES_FOR_IMPORTANCE / profile.n_rows / rows.fields.width
@@ -92,6 +98,7 @@ def gather(
         audience.scale != 1,
         _traits(audience, prices, decision, named),
         budget_curve(rows, audience, prices, alpha) if has_curve else None,
+        fit_action_tree(rows, audience, prices, Growth(), thread_count(-1)) if has_rule else None,
         importance,
         clear,
         overlap_of(rows),

@@ -14,6 +14,7 @@ import pandas as pd
 
 from rattus_dist import plots
 from rattus_dist.evaluation.result import Evaluation
+from rattus_dist.plots.evaluations import draw_overlap
 from rattus_dist.reporting.content import ReportContent
 from rattus_dist.reporting.wording import Wording, arm_name
 
@@ -70,7 +71,7 @@ def pictures_of(found: ReportContent, arms: Sequence[object], wording: Wording) 
         pictures["calibration"] = _picture(partial(plots.plot_calibration, evaluation), height)
         pictures["importance"] = _picture(importance, bars)
     if (propensities := found.overlap.propensities) is not None:
-        overlap = partial(plots.draw_overlap, propensities[[0, *shown]], list(names.values()))
+        overlap = partial(draw_overlap, propensities[[0, *shown]], list(names.values()))
         pictures["overlap"] = _picture(overlap, height)
     return pictures
 

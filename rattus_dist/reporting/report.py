@@ -12,7 +12,9 @@ import jinja2
 import numpy as np
 import pandas as pd
 
+from rattus_dist.display.action_views import action_table, kept_text
 from rattus_dist.display.summary import describe, headline, trimming_text
+from rattus_dist.display.term_views import main_terms
 from rattus_dist.errors import RattusWarning
 from rattus_dist.estimators.base import HonestEstimator, fit_bound
 from rattus_dist.estimators.tree import HonestSignificanceTree
@@ -24,6 +26,7 @@ from rattus_dist.evaluation.rows import share_text
 from rattus_dist.evaluation.targeting import Policy, measuring, prices_of
 from rattus_dist.files.storage import Location, PathLike
 from rattus_dist.formatting import significant
+from rattus_dist.models.action_tree import ActionTree
 from rattus_dist.models.holder import model_of
 from rattus_dist.models.wrapped import unwrapped
 from rattus_dist.reading.roles import is_attached
@@ -48,6 +51,7 @@ class Framing:
     cautions: Sequence[str] = ()
     list_name: str | None = None
     """Of the list that is written with the page."""
+    rule_name: str | None = None
 
 
 class Report(NamedTuple):
@@ -183,6 +187,13 @@ def _segments(tree: HonestSignificanceTree, alpha: float) -> list[dict[str, Any]
     return sorted(segments, key=lambda one: -np.nan_to_num(one["effects"][0]["value"], nan=-np.inf))
 
 
+def _rule(tree: ActionTree | None, alpha: float) -> dict[str, Any] | None:
+    if tree is None:
+        return None
+    leaves = action_table(tree, alpha).rename(columns={"gain": "value"}).to_dict("records")
+    return {"leaves": leaves, "kept": kept_text(tree, alpha)}
+
+
 def _arms(evaluation: Evaluation, arms: Sequence[Any]) -> list[dict[str, Any]]:
     calibration = evaluation.calibration.rename(columns={"observed": "value"})
     return [
@@ -234,6 +245,8 @@ def render_report(
         trimming=trimming,
         arms=_arms(evaluation, arms[1:]),
         n_charted=len(charted_arms(found)),
+        terms=[] if importance is None else main_terms(fitted, evaluation.is_binary),
+        rule=_rule(found.rule, evaluation.alpha),
         budgets=_some_budgets(found),
         importance={} if importance is None else importance[:_MOST_LISTED].to_dict("index"),
         balance=found.overlap.balance[:MOST_FEATURES].to_dict("index"),

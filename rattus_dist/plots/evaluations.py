@@ -1,6 +1,5 @@
-"""Pictures. Each function draws on the given matplotlib axes, or on new ones, and returns them."""
+"""Pictures of an evaluation, a budget, a tree's leaves and the features' importances."""
 
-import re
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -11,103 +10,38 @@ import pandas as pd
 from rattus_dist.display.tree_views import leaf_table
 from rattus_dist.errors import ParameterError
 from rattus_dist.evaluation.result import Evaluation
-from rattus_dist.extras import require
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.forest import single_tree
 from rattus_dist.models.holder import HoldsModel, model_of
-
-__all__ = [
-    "plot_budget",
-    "plot_calibration",
-    "plot_gain",
-    "plot_importances",
-    "plot_leaf_effects",
-    "plot_qini",
-]
-
-# Okabe and Ito's palette, which colour-blind readers can tell apart.
-_COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#000000"]
-_HARM, _GUIDE, _UNCLEAR = "#d55e00", "#777777", "#c4cbd2"
-# SVG may not hold these.
-_UNPRINTABLE = r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ufffe\uffff]"
-_EAST_ASIAN_FONTS = r"CJK|Noto Sans (JP|SC|KR)|YaHei|Yu Gothic|Malgun|PingFang|Hiragino|WenQuanYi"
-
-
-def _axes(ax: Any, height: float = 4.0, width: float = 6.4) -> Any:
-    if ax is None:
-        ax = require("matplotlib.pyplot", "plot").subplots(
-            figsize=(width, height), layout="constrained"
-        )[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def _colour(number: int) -> str:
-    return _COLOURS[number % len(_COLOURS)]
-
-
-def _literal(text: object) -> str:
-    """matplotlib would typeset text between dollar signs, and hide a label after an underscore."""
-    text = re.sub(_UNPRINTABLE, " ", str(text)).replace("$", r"\$")
-    return " " + text if text.startswith("_") else text
-
-
-def _with_glyphs(ax: Any) -> Any:
-    """matplotlib's own font has no Chinese, Japanese or Korean, so installed ones follow it."""
-    legend = ax.get_legend()
-    texts = [*ax.get_yticklabels(), *(legend.get_texts() if legend else ())]
-    for text in (one for one in texts if max(one.get_text(), default="") >= "\u2e80"):
-        fonts = require("matplotlib.font_manager", "plot").fontManager.ttflist
-        names = sorted({one.name for one in fonts if re.search(_EAST_ASIAN_FONTS, one.name)})
-        text.set_fontfamily([*text.get_fontfamily(), *names])
-    return ax
-
-
-def _confidence(alpha: float) -> str:
-    return f"{100 * (1 - alpha):g}%"
-
-
-def _shortened(label: str, most: int) -> str:
-    """Both ends stay, as long names often differ only in one."""
-    if len(label) <= most:
-        return label
-    plain = label.replace(r"\$", "$")
-    return _literal(f"{plain[: most // 2]}…{plain[1 - most // 2 :]}")
-
-
-def _with_legend(ax: Any) -> Any:
-    """Above the axes, where it covers nothing."""
-    handles, labels = ax.get_legend_handles_labels()
-    n_columns, size = (2, "medium") if len(labels) <= 8 else (4, "x-small")
-    ax.legend(
-        handles,
-        [_shortened(label, 24 if n_columns == 2 else 16) for label in labels],
-        frameon=False,
-        ncols=n_columns,
-        fontsize=size,
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        borderaxespad=0.2,
-    )
-    return _with_glyphs(ax)
+from rattus_dist.plots.style import (
+    GUIDE,
+    HARM,
+    UNCLEAR,
+    axes,
+    colour_of,
+    confidence_text,
+    literal,
+    with_glyphs,
+    with_legend,
+)
 
 
 def _curve(evaluation: Evaluation, name: str, label: str, ax: Any) -> Any:
-    ax = _axes(ax)
+    ax = axes(ax)
     for number, (arm, curve) in enumerate(evaluation.curves.groupby("arm", sort=False)):
-        percent, colour = 100 * curve["share"], _colour(number)
-        ax.plot(percent, curve[name], color=colour, label=_literal(arm))
+        percent, colour = 100 * curve["share"], colour_of(number)
+        ax.plot(percent, curve[name], color=colour, label=literal(arm))
         ax.fill_between(
             percent, curve[f"{name}_lower"], curve[f"{name}_upper"], color=colour, alpha=0.18, lw=0
         )
         ax.plot([0, 100], [0, curve[name].iloc[-1]], color=colour, ls="--", lw=1)
-    ax.plot([], [], color=_GUIDE, ls="--", lw=1, label="chosen at random")
+    ax.plot([], [], color=GUIDE, ls="--", lw=1, label="chosen at random")
     ax.set(
         xlabel="Share treated, best first (%)",
-        ylabel=f"{label},\nwith {_confidence(evaluation.alpha)} band",
+        ylabel=f"{label},\nwith {confidence_text(evaluation.alpha)} band",
         xlim=(0, 100),
     )
-    return _with_legend(ax)
+    return with_legend(ax)
 
 
 def plot_qini(evaluation: Evaluation, ax: Any = None) -> Any:
@@ -122,7 +56,7 @@ def plot_gain(evaluation: Evaluation, ax: Any = None) -> Any:
 
 def plot_calibration(evaluation: Evaluation, ax: Any = None) -> Any:
     """Observed against predicted uplift, by decile."""
-    ax = _axes(ax)
+    ax = axes(ax)
     for number, (arm, rows) in enumerate(evaluation.calibration.groupby("arm", sort=False)):
         margin = rows["upper"] - rows["observed"]
         ax.errorbar(
@@ -131,42 +65,42 @@ def plot_calibration(evaluation: Evaluation, ax: Any = None) -> Any:
             margin,
             fmt="o",
             ms=4,
-            color=_colour(number),
-            label=_literal(arm),
+            color=colour_of(number),
+            label=literal(arm),
         )
     anchor = np.nan_to_num(evaluation.calibration["predicted"].mean())
-    ax.axline((anchor, anchor), slope=1, color=_GUIDE, ls="--", lw=1, label="as predicted")
-    confidence = _confidence(evaluation.alpha)
+    ax.axline((anchor, anchor), slope=1, color=GUIDE, ls="--", lw=1, label="as predicted")
+    confidence = confidence_text(evaluation.alpha)
     ax.set(
         xlabel="Predicted uplift, by decile", ylabel=f"Observed uplift, with {confidence} interval"
     )
-    return _with_legend(ax)
+    return with_legend(ax)
 
 
 def plot_budget(curve: pd.DataFrame, budget: float | None = None, ax: Any = None) -> Any:
     """The net gain by the money spent, from `Policy.curve`, beside choosing rows at random."""
-    ax, spent, colour = _axes(ax), curve["budget"], _colour(0)
+    ax, spent, colour = axes(ax), curve["budget"], colour_of(0)
     ax.plot(spent, curve["gain"], color=colour, label="chosen by the model")
     ax.fill_between(spent, curve["lower"], curve["upper"], color=colour, alpha=0.18, lw=0)
-    ax.plot(spent, curve["at_random"], color=_GUIDE, ls="--", lw=1, label="chosen at random")
+    ax.plot(spent, curve["at_random"], color=GUIDE, ls="--", lw=1, label="chosen at random")
     if budget is not None and budget <= spent.max():
-        ax.axvline(budget, color=_colour(1), lw=1, label="the budget")
-    ax.axhline(0, color=_GUIDE, lw=0.5)
+        ax.axvline(budget, color=colour_of(1), lw=1, label="the budget")
+    ax.axhline(0, color=GUIDE, lw=0.5)
     ax.set(xlabel="Money spent", ylabel="Gain after costs, with its band")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter(lambda value, _: f"{value:,.10g}")
     ax.locator_params(axis="x", nbins=5)
-    return _with_legend(ax)
+    return with_legend(ax)
 
 
 def draw_overlap(propensities: Array, arms: Sequence[object], ax: Any = None) -> Any:
     """`propensities` has each arm's shares of rows, in equal bins of the propensity."""
-    ax, edges = _axes(ax), np.linspace(0, 100, propensities.shape[1] + 1)
+    ax, edges = axes(ax), np.linspace(0, 100, propensities.shape[1] + 1)
     for number, (arm, shares) in enumerate(zip(arms, propensities)):
-        colour = _colour(number - 1) if number else _GUIDE
-        ax.stairs(100 * shares, edges, color=colour, lw=1.8, label=_literal(arm))
+        colour = colour_of(number - 1) if number else GUIDE
+        ax.stairs(100 * shares, edges, color=colour, lw=1.8, label=literal(arm))
     ax.set(xlabel="Chance of being treated (%)", ylabel="Share of the arm's rows (%)")
-    return _with_legend(ax)
+    return with_legend(ax)
 
 
 def plot_leaf_effects(tree: HoldsModel, alpha: float = 0.10, ax: Any = None) -> Any:
@@ -178,7 +112,7 @@ def plot_leaf_effects(tree: HoldsModel, alpha: float = 0.10, ax: Any = None) -> 
     leaves = leaves.sort_values(f"effect{suffixes[0]}", na_position="first")
     names = [textwrap.fill(text, 62, max_lines=3) for text in leaves["description"]]
     n_lines = max(len(arms), *(name.count("\n") + 1 for name in names))
-    ax = _axes(ax, 1.2 + len(leaves) * (0.14 + 0.14 * n_lines), 9)
+    ax = axes(ax, 1.2 + len(leaves) * (0.14 + 0.14 * n_lines), 9)
     for number, (arm, suffix) in enumerate(zip(arms, suffixes)):
         effect, upper = (leaves[name + suffix].to_numpy() for name in ("effect", "upper"))
         heights = np.arange(len(leaves)) + 0.6 * ((len(arms) - 1) / 2 - number) / len(arms)
@@ -188,41 +122,41 @@ def plot_leaf_effects(tree: HoldsModel, alpha: float = 0.10, ax: Any = None) -> 
             xerr=upper - effect,
             fmt="o",
             ms=4,
-            color=_colour(number),
-            label=_literal(arm),
+            color=colour_of(number),
+            label=literal(arm),
         )
         if (upper < 0).any():
             ax.plot(
                 effect[upper < 0],
                 heights[upper < 0],
                 "X",
-                color=_HARM,
+                color=HARM,
                 ms=8,
                 zorder=3,
                 label="harmed",
             )
-    ax.axvline(0, color=_GUIDE, lw=1)
-    ax.set_yticks(range(len(leaves)), [_literal(name) for name in names], fontsize=8)
+    ax.axvline(0, color=GUIDE, lw=1)
+    ax.set_yticks(range(len(leaves)), [literal(name) for name in names], fontsize=8)
     ax.set(xlabel=f"Effect, with {100 * (1 - alpha):g}% interval", ylim=(-0.6, len(leaves) - 0.4))
     handles, labels = ax.get_legend_handles_labels()
     legend = dict(zip(labels, handles))
     ax.legend(
         legend.values(), legend, frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1)
     )
-    return _with_glyphs(ax)
+    return with_glyphs(ax)
 
 
 def _measured_importances(found: pd.DataFrame, ax: Any) -> Any:
-    ax, heights = _axes(ax, 1.0 + 0.3 * len(found)), range(len(found))
-    colours = np.where(found["lower"] > 0, _colour(0), _UNCLEAR)
+    ax, heights = axes(ax, 1.0 + 0.3 * len(found)), range(len(found))
+    colours = np.where(found["lower"] > 0, colour_of(0), UNCLEAR)
     errors = {"xerr": found["upper"] - found["value"], "error_kw": {"lw": 1}}
     ax.barh(heights, found["value"], color=colours, **errors)
-    ax.axvline(0, color=_GUIDE, lw=1)
+    ax.axvline(0, color=GUIDE, lw=1)
     names = [textwrap.fill(str(name), 24, max_lines=2) for name in found.index]
-    ax.set_yticks(heights, list(map(_literal, names)))
+    ax.set_yticks(heights, list(map(literal, names)))
     ax.set(xlabel="Variance of the effect that it finds")
     ax.locator_params(axis="x", nbins=4)
-    return _with_glyphs(ax)
+    return with_glyphs(ax)
 
 
 def plot_importances(
@@ -238,8 +172,8 @@ def plot_importances(
     key = "importance" if "importance" in fitted.SHARES and not by_strength else "evidence"
     shares = fitted.feature_facts()[key]
     top = np.argsort(-shares, kind="stable")[:most][::-1]
-    ax = _axes(ax, 1.0 + 0.3 * len(top))
-    ax.barh(range(len(top)), 100 * shares[top], color=_colour(0))
-    ax.set_yticks(range(len(top)), [_literal(fitted.binning.names[j]) for j in top])
+    ax = axes(ax, 1.0 + 0.3 * len(top))
+    ax.barh(range(len(top)), 100 * shares[top], color=colour_of(0))
+    ax.set_yticks(range(len(top)), [literal(fitted.binning.names[j]) for j in top])
     ax.set(xlabel=f"{fitted.SHARES[key].replace('^2', '²')} (%)")
-    return _with_glyphs(ax)
+    return with_glyphs(ax)
