@@ -7,13 +7,15 @@ import shutil
 import subprocess
 import tempfile
 from contextlib import contextmanager
+from functools import cache
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
 
-from tests.helpers import free_port
+from rattus_dist import HonestSignificanceTree, Policy, PolicyTree, tuning
+from tests.helpers import STORE_FEATURES, ensemble, fit, free_port, small_forest, stores_table
 
 WORDS = ["it's", 'a "b"', "back\\slash\\", "${x} %s :y ?", "new\nline", "Köln 東京", "", "--;"]
 NAMES = {"word": "o'co\"l`our ${x}", "x": "two words.x", "count": "select"}
@@ -69,6 +71,34 @@ def at_the_edges(model, table):
         mixed = both.take(np.arange(n) + n * (random.random(n) < 0.5))
         table = table.set_column(table.column_names.index(feature.name), feature.name, mixed)
     return table
+
+
+ARMS = ("no", "it's on", "${10%} `off`")
+KINDS = ("tree", "forest", "ensemble", "rule", "derived")
+
+
+@cache
+def case(kind):
+    """A model, and rows to score."""
+    if kind == "derived":
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(tuning, "LEAST_T2_FOR_A_FOREST", -np.inf)
+            rows = stores_table().assign(y=lambda rows: 1 * (rows.y > 1))
+            model = fit(ensemble(), rows, features=STORE_FEATURES)
+        assert model._model.terms.effects.encodings and model._model.terms.effects.projections
+        return model, at_the_edges(model, pa.Table.from_pandas(stores_table(500, 1)))
+    if kind == "rule":
+        model, rows = case("ensemble")
+        return PolicyTree(Policy(1, 0.1), 4).fit(model, awkward_table(seed=2, arms=ARMS)), rows
+    options = {"control": "no", "categorical_features": ["zip"]}
+    estimator = {
+        "tree": HonestSignificanceTree(7, 10, 8, use_honest_cv=False, random_state=0, **options),
+        "forest": small_forest(max_depth=6, min_samples_leaf_est=14, **options),
+        "ensemble": ensemble(**options),
+    }[kind]
+    arms = ARMS[: 2 if kind == "tree" else 3]
+    model = fit(estimator, awkward_table(arms=arms), features=FEATURES)
+    return model, at_the_edges(model, awkward_table(600, 1, arms))
 
 
 def assert_same_scores(run, dialect, model, table):

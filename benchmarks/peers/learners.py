@@ -174,3 +174,22 @@ def bcf(X: pd.DataFrame, y: Array, arm: Array, estimates_propensity: bool = Fals
         return lambda X: model.predict(*columns(X, np.ones(len(X))), type="mean", terms="cate")
 
     return _per_arm(fit, X, y, arm)
+
+
+def dr_policy_tree(X: pd.DataFrame, y: Array, arm: Array, **options: Any) -> Predictor:
+    """EconML's, of depth 2. It gives each row's arm. Any cost must be taken off `y`."""
+    from econml.policy import DRPolicyTree
+    from lightgbm import LGBMClassifier, LGBMRegressor
+
+    model = DRPolicyTree(
+        model_regression=LGBMRegressor(n_estimators=200, learning_rate=0.05, verbose=-1),
+        model_propensity=LGBMClassifier(n_estimators=40, num_leaves=8, verbose=-1),
+        min_propensity=0.05,
+        cv=5,
+        max_depth=2,
+        min_samples_leaf=50,
+        random_state=0,
+        **options,
+    )
+    model.fit(y, arm, X=_as_numbers(X))
+    return lambda rows: model.predict(_as_numbers(rows))

@@ -49,10 +49,12 @@ class Query:
 
     def text(self, text: str) -> Sql:
         """Spark replaces ${...} even inside quotes, and clients mangle control characters."""
+        if self.is_spark:
+            quoted = exp.Literal.string(text).sql("spark")
+            return exp.Var(this=re.sub(r"[\x00-\x1f]|\$(?=\{)", _escape, quoted))
         parts = [
             exp.Chr(expressions=[whole(ord(one))]) if one < " " else exp.Literal.string(one)
-            for one in re.split(r"([\x00-\x1f])|(?<=\$)(?=\{)", text)
-            if one
+            for one in filter(None, re.split(r"([\x00-\x1f])", text))
         ]
         if len(parts) < 2:
             return parts[0] if parts else exp.Literal.string("")
@@ -125,6 +127,10 @@ class Query:
         except sqlglot.UnsupportedError as error:
             reason = str(error).partition("\n")[0]
             raise ParameterError(f"This model has no SQL in {self.dialect}: {reason}.") from None
+
+
+def _escape(found: re.Match[str]) -> str:
+    return f"\\u{ord(found[0]):04x}"
 
 
 def _named(table: Sql, name: str) -> Sql:

@@ -17,6 +17,7 @@ from rattus_dist import (
     EngineError,
     HonestSignificanceTree,
     Policy,
+    PolicyTree,
     RattusWarning,
     configure,
     metrics,
@@ -25,6 +26,7 @@ from rattus_dist import (
 )
 from rattus_dist.batch_scoring import write_scores
 from rattus_dist.engines import base, layout, passes, shipping
+from rattus_dist.evaluation.effect_curve import effect_curve
 from rattus_dist.tables import output
 from rattus_dist.tables.dispatch import as_table, engine_of
 from tests.helpers import (
@@ -304,6 +306,20 @@ class AnyEngine:
             assert measure(local, table).equals(measure(local, frame))
         outcomes = engine.columns_of(local.predict_outcomes(table), [f"outcome_{k}" for k in "012"])
         assert_array_equal(outcomes, local.predict_outcomes(frame))
+
+    def test_a_rule_and_an_effects_curve_are_the_local_ones(self, engine):
+        frame = mixed_table(arms=3)
+        model, table = fit(small_forest(), frame, cluster="household"), engine.table(frame)
+        policy = Policy(1, {1: 0.8, 2: "weight"}, budget=2000)
+        local, found = (PolicyTree(policy).fit(model, one) for one in (frame, table))
+        assert found.leaf_table().equals(local.leaf_table()) and len(local.leaf_table()) > 2
+        assert found.gains_.equals(local.gains_) and engine.n_held() == 0
+        assert_array_equal(engine.collect(local.assign(table)).action, local.assign(frame).action)
+        given = dict.fromkeys(["outcome", "treatment"])
+        first, second = (
+            effect_curve(model, one, ["x", "flag"], 0.1, given) for one in (frame, table)
+        )
+        assert first.predicted.equals(second.predicted) and first.measured.equals(second.measured)
 
     def test_an_iceberg_table_is_explained_as_locally(self, engine, tmp_path):
         frame = mixed_table()

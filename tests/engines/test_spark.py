@@ -27,6 +27,7 @@ from rattus_dist.engines import base, shipping
 from rattus_dist.spark.engine import items, partitions
 from rattus_dist.spark.engine.sources import SOURCES, executors_reach
 from rattus_dist.tables.connecting import connect
+from tests import databases
 from tests.engines import shared
 from tests.engines.test_streams import ROWS, odd_columns
 from tests.files import test_filters
@@ -83,6 +84,21 @@ class TestOnAStandaloneCluster(shared.AnyEngine):
             engine.session.sql(f"SELECT id, array_compact(array({matches})) m FROM people")
         )
         assert found["m"].tolist() == [[leaf] for leaf in tree.apply(table)]
+
+    @pytest.mark.parametrize("kind", databases.KINDS)
+    def test_exported_sql_gives_the_models_scores(self, engine, tmp_path, kind):
+        from pyspark.sql import functions as F
+
+        def run(table, query):
+            pq.write_table(table, tmp_path / "rows.parquet")
+            rows = engine.from_parquet(tmp_path)
+            if "wait" in rows.columns:  # Parquet has no durations.
+                rows = rows.withColumn("wait", F.expr("wait * INTERVAL 1 MICROSECOND"))
+            rows.createOrReplaceTempView("`my rows`")
+            found = engine.session.sql(query)
+            return pd.DataFrame(found.collect(), columns=found.columns)
+
+        databases.assert_same_scores(run, "spark", *databases.case(kind))
 
     def test_staging_caches_nothing_and_is_removed(self, engine, tmp_path, monkeypatch):
         frame = mixed_table()

@@ -2,7 +2,6 @@
 
 import gzip
 import io
-from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -10,62 +9,27 @@ import pyarrow as pa
 import pytest
 
 from rattus_dist import (
-    HonestSignificanceTree,
     ParameterError,
-    Policy,
-    PolicyTree,
     RattusWarning,
     load,
-    tuning,
 )
 from rattus_dist.exporting import sql_query
 from tests.databases import (
-    FEATURES,
+    KINDS,
     assert_same_scores,
     at_the_edges,
-    awkward_table,
+    case,
     on_duckdb,
     postgres,
 )
 from tests.helpers import (
     FIXTURES,
-    STORE_FEATURES,
     cli,
     ensemble,
     fit,
     mixed_table,
     small_forest,
-    stores_table,
 )
-
-KINDS = ("tree", "forest", "ensemble", "rule", "derived")
-
-
-@cache
-def case(kind):
-    """A model, and rows to score."""
-    if kind == "derived":
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(tuning, "LEAST_T2_FOR_A_FOREST", -np.inf)
-            rows = stores_table().assign(y=lambda rows: 1 * (rows.y > 1))
-            model = fit(ensemble(), rows, features=STORE_FEATURES)
-        assert model._model.terms.effects.encodings and model._model.terms.effects.projections
-        return model, at_the_edges(model, pa.Table.from_pandas(stores_table(500, 1)))
-    if kind == "rule":
-        model, rows = case("ensemble")
-        return PolicyTree(Policy(1, 0.1), 4).fit(model, awkward_table(seed=2, arms=ARMS)), rows
-    options = {"control": "no", "categorical_features": ["zip"]}
-    estimator = {
-        "tree": HonestSignificanceTree(7, 10, 8, use_honest_cv=False, random_state=0, **options),
-        "forest": small_forest(max_depth=6, min_samples_leaf_est=14, **options),
-        "ensemble": ensemble(**options),
-    }[kind]
-    arms = ARMS[: 2 if kind == "tree" else 3]
-    model = fit(estimator, awkward_table(arms=arms), features=FEATURES)
-    return model, at_the_edges(model, awkward_table(600, 1, arms))
-
-
-ARMS = ("no", "it's on", "${10%} `off`")
 
 
 @pytest.fixture(scope="module")
