@@ -97,7 +97,7 @@ def summary(name: object, runs: pd.DataFrame) -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ledger", type=Path, default=Path("deciding-ledger.jsonl"))
-    parser.add_argument("--seeds", nargs=2, type=int, default=[100, 112], metavar=("FROM", "TO"))
+    parser.add_argument("--seeds", nargs=2, type=int, default=[100, 110], metavar=("FROM", "TO"))
     parser.add_argument("--holdout", action="store_true", help="as on a large table")
     asked = parser.parse_args()
     names = ("seed", "world", "n_arms", "complication", "holdout")

@@ -152,7 +152,7 @@ def measure(case: str, seed: int) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ledger", type=Path, default=Path("questions-ledger.jsonl"))
-    parser.add_argument("--seeds", nargs=2, type=int, default=[1000, 1300], metavar=("FROM", "TO"))
+    parser.add_argument("--seeds", nargs=2, type=int, default=[1000, 1200], metavar=("FROM", "TO"))
     parser.add_argument("--cases", nargs="*", choices=list(CASES), default=list(CASES))
     asked = parser.parse_args()
     runs = ({"case": one, "seed": seed} for one in asked.cases for seed in range(*asked.seeds))

@@ -177,10 +177,15 @@ def bcf(X: pd.DataFrame, y: Array, arm: Array, estimates_propensity: bool = Fals
 
 
 def dr_policy_tree(X: pd.DataFrame, y: Array, arm: Array, **options: Any) -> Predictor:
-    """EconML's, of depth 2. It gives each row's arm. Any cost must be taken off `y`."""
+    """EconML's, of depth 2, with each category's commonest levels. Take any cost off `y`."""
     from econml.policy import DRPolicyTree
     from lightgbm import LGBMClassifier, LGBMRegressor
 
+    labels = X.select_dtypes(exclude=["number", "bool"])
+    kinds = {
+        name: pd.CategoricalDtype(one.value_counts().index[:32].tolist())
+        for name, one in labels.items()
+    }
     model = DRPolicyTree(
         model_regression=LGBMRegressor(n_estimators=200, learning_rate=0.05, verbose=-1),
         model_propensity=LGBMClassifier(n_estimators=40, num_leaves=8, verbose=-1),
@@ -191,5 +196,5 @@ def dr_policy_tree(X: pd.DataFrame, y: Array, arm: Array, **options: Any) -> Pre
         random_state=0,
         **options,
     )
-    model.fit(y, arm, X=_as_numbers(X))
-    return lambda rows: model.predict(_as_numbers(rows))
+    model.fit(y, arm, X=_as_numbers(X.astype(kinds)))
+    return lambda rows: model.predict(_as_numbers(rows.astype(kinds)))

@@ -12,6 +12,7 @@ from rattus_dist.models.base import Model
 from rattus_dist.models.ensemble import EnsembleModel
 from rattus_dist.models.term_summary import BASELINE, Codes, TermSummary
 from rattus_dist.reading.binning import Feature
+from rattus_dist.reading.levels import FIRST_LEVEL, OTHER
 
 COLUMNS = ["term", "arm", "features", "size", "share", "t2", "description"]
 _MOST_TOLD, _LEAST_SHARE_TOLD, _MOST_NAMED = 6, 0.03, 4
@@ -32,9 +33,12 @@ def _feature(model: EnsembleModel, j: int) -> Feature:
 
 
 def _condition(model: EnsembleModel, j: int, codes: Codes) -> Condition:
+    """Levels are named from the side that has clearly fewer."""
     mask, feature = np.isin(np.arange(256), codes), _feature(model, j)
     if j == BASELINE and model.baseline.unit < 0:
         mask[1:] = mask[:0:-1].copy()
+    if feature.is_categorical and model.code_shares is not None and not model.code_shares[j, OTHER]:
+        mask[OTHER] = 2 * mask[FIRST_LEVEL : feature.n_codes].sum() > len(feature.levels) + 2
     return Condition(feature, mask[: feature.n_codes])
 
 

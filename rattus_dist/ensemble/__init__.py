@@ -15,6 +15,6 @@ residual_forest               the honest forest
 stacking                      each stage's weight
 outcome_correction            what `predict_outcomes` adds where an arm was rare
 variance_components           what the intervals allow for
-term_summaries, term_forms    the terms, for people
+term_summaries                the terms for people, from `term_candidates`, in `term_forms`
 diagnostics, level_checks     what the fit tells its user
 """

@@ -116,11 +116,9 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
     shares = feature_shares(model, few, rows.threads)
     assert binning.ranges is not None
     binning = replace(binning, ranges=binning.ranges.weighed(shares))
+    model = replace(model, binning=binning, shares=shares, code_shares=code_shares)
     with threadpool_limits(1, "blas"):
-        summaries = summarise_terms(model, learner, fit.terms)
-    return replace(
-        model, binning=binning, shares=shares, code_shares=code_shares, term_summaries=summaries
-    )
+        return replace(model, term_summaries=summarise_terms(model, learner, fit.terms))
 
 
 def _with_intercepts(

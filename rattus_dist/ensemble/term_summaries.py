@@ -14,22 +14,20 @@ import numpy as np
 
 from rattus_dist.ensemble.encoding import TREATMENT
 from rattus_dist.ensemble.r_learner import RLearner
+from rattus_dist.ensemble.term_candidates import Bases, candidates_for
 from rattus_dist.ensemble.term_forms import features_of, form_of, parts_of
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import FOLD_GROUPS, draw_groups, folds_of
 from rattus_dist.kernels.products import Products
 from rattus_dist.models.ensemble import EnsembleModel
 from rattus_dist.models.term_summary import BASELINE, TermSummary
-from rattus_dist.regression.basis import Basis
 from rattus_dist.regression.derived import with_derived
 from rattus_dist.regression.problem import rounded
-from rattus_dist.regression.terms import Term, selected, strongest_first
+from rattus_dist.regression.terms import Term
 
-_MOST_ROWS, _MOST_CANDIDATES, _MOST_TERMS, _LEAST_SHARE = 8192, 60, 12, 0.01
+_MOST_ROWS, _MOST_TERMS, _LEAST_SHARE = 4096, 12, 0.01
 # A term of the baseline or of a sum says less to a reader, so it must explain so many times more.
 _PREFERENCE_FOR_FEATURES = 2.0
-
-Bases = tuple[Basis, ...]
 
 
 class _Chosen(NamedTuple):
@@ -52,18 +50,6 @@ class _Regression(NamedTuple):
         rows, arms = [one.candidate for one in chosen], [one.arm for one in chosen]
         inverse = np.linalg.inv(self.gram[np.ix_(rows, rows)] * self.overlaps[np.ix_(arms, arms)])
         return inverse @ self.scores[rows, arms], inverse
-
-
-def _candidates(
-    model: EnsembleModel, of_effect: Sequence[Term], of_baseline: Sequence[Term]
-) -> list[Bases]:
-    """An intercept varies only if it is multiplied by the link's derivative."""
-    n_features = len(model.binning.features)
-    plain = [one for one in selected(of_baseline) if max(b.input for b in one.bases) < n_features]
-    real = [one for one in of_effect if not (one.is_refuted or one.is_intercept)]
-    terms = [one for own in (real, plain) for one in strongest_first(own)[:_MOST_CANDIDATES]]
-    multiplied = [one.root[1:] for one in of_effect if one.is_intercept and one.root[1:]]
-    return [*(one.fitted_bases for one in terms), *multiplied[:1]]
 
 
 def _columns(candidates: Sequence[Bases], inputs: Array) -> Array:
@@ -131,7 +117,9 @@ def summarise_terms(
     inputs, effects = model.inputs_and_effects(np.ascontiguousarray(codes))
     if not np.ptp(effects, axis=1).any():
         return ()
-    if not (candidates := _candidates(model, terms, learner.nuisances.fitted.terms)):
+    if not (
+        candidates := candidates_for(model, terms, learner.nuisances.fitted.terms, inputs, effects)
+    ):
         return (TermSummary("rest", 1.0),)
     effects, columns = effects - effects.mean(axis=1, keepdims=True), _columns(candidates, inputs)
     scale, n_effects = np.linalg.norm(effects), len(effects)

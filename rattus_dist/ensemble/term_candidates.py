@@ -1,0 +1,83 @@
+"""The terms among which a summary of the ensemble chooses."""
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations, product
+
+import numpy as np
+
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.models.ensemble import EnsembleModel
+from rattus_dist.regression.basis import Basis, Place
+from rattus_dist.regression.problem import rounded
+from rattus_dist.regression.terms import Term, selected, strongest_first
+
+_MOST_TERMS, _MOST_CONDITIONS, _MOST_FEATURES, _MOST_EFFECTS = 60, 10, 8, 2
+
+Bases = tuple[Basis, ...]
+Condition = tuple[int, Array]
+"""A feature, and a mask of its codes."""
+
+
+def _best_cuts(
+    inputs: Array, values: Array, features: Sequence[int], depth: int
+) -> Iterator[Condition]:
+    """Those of a small regression tree, since a fit may reach a step by way of the baseline."""
+    if not (depth and features and len(values)):
+        return
+    centred = values - values.mean()
+    counts, totals = (
+        np.cumsum([np.bincount(inputs[j], one, 256) for j in features], axis=1)
+        for one in (None, centred)
+    )
+    gains = rounded(totals**2 / (counts * (len(values) - counts)).clip(1))
+    k, code = divmod(int(gains.argmax()), 256)
+    yield features[k], (is_left := np.arange(256) <= code)
+    for side in (is_left[inputs[features[k]]], ~is_left[inputs[features[k]]]):
+        yield from _best_cuts(inputs[:, side], values[side], features, depth - 1)
+
+
+def _conditions_of(model: EnsembleModel, terms: Sequence[Term]) -> Iterator[Condition]:
+    assert model.code_shares is not None
+    features = model.binning.features
+    for one in (basis for term in terms for basis in term.fitted_bases):
+        if one.input >= len(features):
+            continue
+        if one.kind == "threshold":
+            yield one.input, one.tables[0] > 0.5
+        elif features[one.input].is_categorical or len(features[one.input].edges) == 1:
+            yield one.input, one.tables[0] > model.code_shares[one.input] @ one.tables[0]
+
+
+def _segments(model: EnsembleModel, conditions: Sequence[Condition]) -> list[Bases]:
+    """Each condition, and each two. Those that divide the rows alike count as one."""
+    assert model.code_shares is not None
+    distinct: dict[Place, Basis] = {}
+    for j, mask in conditions:
+        shares = model.code_shares[j]
+        place = Place(j, "threshold", position=round(float(shares @ (mask ^ mask[1])), 2))
+        distinct.setdefault(place, Basis.of(place, 1.0 * mask))
+    sides = [(one, one.complement()) for one in list(distinct.values())[:_MOST_CONDITIONS]]
+    pairs = (pair for first, second in combinations(sides, 2) for pair in product(first, second))
+    return [*((one,) for one, _ in sides), *pairs]
+
+
+def candidates_for(
+    model: EnsembleModel,
+    of_effect: Sequence[Term],
+    of_baseline: Sequence[Term],
+    inputs: Array,
+    effects: Array,
+) -> list[Bases]:
+    """From the fit's terms, and from some rows' inputs and (effects, rows)."""
+    n_features = len(model.binning.features)
+    plain = [one for one in selected(of_baseline) if max(b.input for b in one.bases) < n_features]
+    real = [one for one in of_effect if not (one.is_refuted or one.is_intercept)]
+    terms = [one for own in (real, plain) for one in strongest_first(own)[:_MOST_TERMS]]
+    by_share = np.argsort(-rounded(model.shares), kind="stable")[:_MOST_FEATURES].tolist()
+    numeric = [j for j in by_share if not model.binning.is_categorical[j]]
+    varied = effects[np.argsort(-rounded(effects.var(axis=1)), kind="stable")[:_MOST_EFFECTS]]
+    conditions = [one for values in varied for one in _best_cuts(inputs, values, numeric, 2)]
+    conditions += _conditions_of(model, strongest_first(terms))
+    # An intercept varies only if it is multiplied by the link's derivative.
+    multiplied = [one.root[1:] for one in of_effect if one.is_intercept and one.root[1:]]
+    return [*(one.fitted_bases for one in terms), *_segments(model, conditions), *multiplied[:1]]
