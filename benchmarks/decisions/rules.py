@@ -6,6 +6,7 @@ Each fit is added to a ledger. With --speed it is timed beside the ensemble's ow
 import argparse
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,19 +20,35 @@ from rattus_dist import HonestSignificanceEnsemble, Policy, PolicyTree
 FIRST_SEED = 100
 
 
-def measure(part: str, design: str, seed: int) -> dict[str, float]:
-    """A treatment costs its median effect. Gains are in shares of the most that can be gained."""
-    trial = Trial.planted(getattr(planted, part)[design], seed)
-    (X, y, arm), new, effects = trial.training, trial.new, trial.truth.ravel()
-    policy, is_targeted = Policy(1, max(float(np.median(effects)), 0)), not trial.is_randomised
-    model = HonestSignificanceEnsemble(estimate_propensity=is_targeted, random_state=seed)
-    model.fit(X, y, arm)
+def _ours(trial: Trial, policy: Policy, seed: int) -> dict[str, Any]:
+    model = HonestSignificanceEnsemble(
+        estimate_propensity=not trial.is_randomised, random_state=seed
+    )
+    model.fit(*trial.training)
     rules = {"PolicyTree": PolicyTree(policy), "Depth 3": PolicyTree(policy, 3)}
     rules["Every split"] = PolicyTree(policy, alpha=1)
-    actions = {name: one.fit(model, X, y, arm).assign(new).action for name, one in rules.items()}
-    for name, is_honest in (("DRPolicyTree", True), ("Not honest", False)):
-        actions[name] = dr_policy_tree(X, y - policy.costs * arm, arm, honest=is_honest)(new)
-    actions["Ensemble"], gains = policy.assign(model, new).action, effects - policy.costs
+    found = {
+        k: one.fit(model, *trial.training).assign(trial.new).action for k, one in rules.items()
+    }
+    return found | {"Ensemble": policy.assign(model, trial.new).action}
+
+
+def _peers(trial: Trial, policy: Policy, seed: int) -> dict[str, Any]:
+    X, y, arm = trial.training
+    return {
+        name: dr_policy_tree(X, y - policy.costs * arm, arm, honest=is_honest)(trial.new)
+        for name, is_honest in (("DRPolicyTree", True), ("Not honest", False))
+    }
+
+
+def measure(part: str, design: str, seed: int, is_peer: bool) -> dict[str, float]:
+    """A treatment costs its median effect. Gains are in shares of the most that can be gained."""
+    trial = Trial.planted(getattr(planted, part)[design], seed)
+    policy = Policy(1, max(float(np.median(trial.truth)), 0))
+    actions, gains = (
+        (_peers if is_peer else _ours)(trial, policy, seed),
+        trial.truth.ravel() - policy.costs,
+    )
     return {
         name: float(gains @ np.ravel(one) / gains.clip(0).sum()) for name, one in actions.items()
     }
@@ -68,8 +85,9 @@ def main() -> None:
     if asked.speed:
         show("Fitting 30 features", list(map(timed, asked.speed)))
         return
-    pairs = product(range(FIRST_SEED, FIRST_SEED + asked.seeds), getattr(planted, asked.part))
-    runs = ({"part": asked.part, "design": design, "seed": seed} for seed, design in pairs)
+    seeds = range(FIRST_SEED, FIRST_SEED + asked.seeds)
+    axes = [asked.part], seeds, getattr(planted, asked.part), (False, True)
+    runs = (dict(zip(("part", "seed", "design", "is_peer"), one)) for one in product(*axes))
     found = recorded(asked.ledger, runs, measure).query("part == @asked.part")
-    table = found.drop(columns=["part", "seed"]).groupby("design", sort=False).mean()
+    table = found.drop(columns=["part", "seed", "is_peer"]).groupby("design", sort=False).mean()
     show_frame("True gain", pd.concat([table, table.mean().to_frame("Mean").T]))

@@ -141,15 +141,23 @@ def run_decide(
     Location.of(request.place(stale)).discard()  # An earlier run's list is not this decision's.
     Location.of(request.place(MODEL_NAME)).write(model_file := file_of(estimator))
     assert found.rule is not None
-    (rule := with_tree(PolicyTree(policy), found.rule, model_file)).save(request.place(RULE_NAME))
+    rule, has_rule = (
+        with_tree(PolicyTree(policy), found.rule, model_file),
+        len(found.rule.leaves) > 1,
+    )
+    if has_rule:  # One action for all is the decision's to choose.
+        rule.save(request.place(RULE_NAME))
+    else:
+        Location.of(request.place(RULE_NAME)).discard()
     Location.of(request.place(REPORT_NAME)).write(page.encode())
 
-    files = {"list": name, "report": REPORT_NAME, "model": MODEL_NAME, "rule": RULE_NAME}
+    files = {"model": MODEL_NAME, **({"rule": RULE_NAME} if has_rule else {})}
+    files |= {"list": name, "report": REPORT_NAME}
     files = {what: request.place(own) for what, own in files.items()}
     facts = {
         "decision": decision.facts(model.arms),
         "model": describe(estimator),
-        "rule": rule_facts(rule),
+        "rule": rule_facts(rule) if has_rule else None,
         "evaluation": found.evaluation.to_dict(),
         "n_scored": written.n_rows,
         "files": files,
@@ -157,9 +165,7 @@ def run_decide(
     sections = [
         wording.summary(decision, model.arms.values, is_priced),
         wording.actions(written.actions or []),
-        *[f"A short rule instead:\n{action_text(found.rule)}"] * (len(found.rule.leaves) > 1),
-        "\n".join(
-            f"The {one + ':':<7} {files[one]}" for one in ("model", "rule", "list", "report")
-        ),
+        *[f"A short rule instead:\n{action_text(found.rule)}"] * has_rule,
+        "\n".join(f"The {what + ':':<7} {place}" for what, place in files.items()),
     ]
     return facts, "\n\n".join(sections)

@@ -42,11 +42,14 @@ def gains_beside_model(tree: ActionTree, alpha: float) -> pd.DataFrame:
 
 def kept_text(tree: ActionTree, alpha: float = 0.10) -> str:
     kept = gains_beside_model(tree, alpha).loc["share kept"]
+    text = f"It keeps {kept.value:.0%} ({kept.lower:.0%} to {kept.upper:.0%}) of the model's gain."
     if np.isnan(tree.gains).any():
-        return "Its gain was not measured."
-    if not np.isfinite(kept).all():
-        return "The model's own choices show no clear gain there, so no share of it can be given."
-    return f"It keeps {kept.value:.0%} ({kept.lower:.0%} to {kept.upper:.0%}) of the model's gain."
+        text = "Its gain was not measured."
+    elif not np.isfinite(kept).all():
+        text = "The model's own choices show no clear gain there, so no share of it can be given."
+    return text + " That leaves out the trimmed rows, which it may treat wrongly." * bool(
+        tree.n_trimmed
+    )
 
 
 def action_text(tree: ActionTree) -> str:

@@ -5,13 +5,15 @@ from itertools import combinations, product
 
 import numpy as np
 
+from rattus_dist.ensemble.term_forms import renumbered
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.ensemble import EnsembleModel
-from rattus_dist.regression.basis import Basis, Place
+from rattus_dist.regression.basis import CONSTANT, Basis, Place
 from rattus_dist.regression.problem import rounded
 from rattus_dist.regression.terms import Term, selected, strongest_first
 
 _MOST_TERMS, _MOST_CONDITIONS, _MOST_FEATURES, _MOST_EFFECTS = 60, 10, 8, 2
+_LEAST_FEATURE_SHARE = 0.005
 
 Bases = tuple[Basis, ...]
 Condition = tuple[int, Array]
@@ -36,10 +38,10 @@ def _best_cuts(
         yield from _best_cuts(inputs[:, side], values[side], features, depth - 1)
 
 
-def _conditions_of(model: EnsembleModel, terms: Sequence[Term]) -> Iterator[Condition]:
+def _conditions_of(model: EnsembleModel, terms: Sequence[Bases]) -> Iterator[Condition]:
     assert model.code_shares is not None
     features = model.binning.features
-    for one in (basis for term in terms for basis in term.fitted_bases):
+    for one in (basis for bases in terms for basis in bases):
         if one.input >= len(features):
             continue
         if one.kind == "threshold":
@@ -68,16 +70,21 @@ def candidates_for(
     inputs: Array,
     effects: Array,
 ) -> list[Bases]:
-    """From the fit's terms, and from some rows' inputs and (effects, rows)."""
-    n_features = len(model.binning.features)
-    plain = [one for one in selected(of_baseline) if max(b.input for b in one.bases) < n_features]
+    """From the fit's terms, and from some rows' inputs and (effects, rows). Never empty."""
     real = [one for one in of_effect if not (one.is_refuted or one.is_intercept)]
-    terms = [one for own in (real, plain) for one in strongest_first(own)[:_MOST_TERMS]]
+    terms = [
+        renumbered(model, one, is_of_baseline)
+        for own, is_of_baseline in ((real, False), (selected(of_baseline), True))
+        for one in strongest_first(own)[:_MOST_TERMS]
+    ]
     by_share = np.argsort(-rounded(model.shares), kind="stable")[:_MOST_FEATURES].tolist()
     numeric = [j for j in by_share if not model.binning.is_categorical[j]]
     varied = effects[np.argsort(-rounded(effects.var(axis=1)), kind="stable")[:_MOST_EFFECTS]]
     conditions = [one for values in varied for one in _best_cuts(inputs, values, numeric, 2)]
-    conditions += _conditions_of(model, strongest_first(terms))
+    conditions += _conditions_of(model, terms)
     # An intercept varies only if it is multiplied by the link's derivative.
     multiplied = [one.root[1:] for one in of_effect if one.is_intercept and one.root[1:]]
-    return [*(one.fitted_bases for one in terms), *_segments(model, conditions), *multiplied[:1]]
+    # A feature that hardly moves the predictions could only cancel its own part in the baseline.
+    idle = set(np.flatnonzero(rounded(model.shares) < _LEAST_FEATURE_SHARE).tolist())
+    found = [*terms, *_segments(model, conditions), *multiplied[:1]]
+    return [(CONSTANT,), *(own for own in found if idle.isdisjoint(one.input for one in own))]

@@ -11,21 +11,44 @@ from rattus_dist.models.ensemble import EnsembleModel
 from rattus_dist.models.term_summary import BASELINE, Codes, Form, TermSummary
 from rattus_dist.reading.levels import MISSING
 from rattus_dist.regression.basis import Basis
-from rattus_dist.regression.derived import Projection
+from rattus_dist.regression.derived import Derived, Projection, with_derived
 from rattus_dist.regression.problem import rounded
 from rattus_dist.regression.target_encoding import Crossing
+from rattus_dist.regression.terms import Term
 
 _RANGES = 8
 # A curve that gives back less than this share of its rise counts as rising.
 _MOST_DIP = 0.15
 
 
+def _derived(model: EnsembleModel) -> tuple[Derived, ...]:
+    return (*model.terms.effects.derived, *model.baseline.predictor.derived)
+
+
+def all_inputs(model: EnsembleModel, inputs: Array, folds: Array | int) -> Array:
+    """The codes and the baseline's, then the effect's derived inputs, and then the baseline's."""
+    return with_derived(_derived(model), model.binning.width + 1, inputs, folds)
+
+
+def renumbered(model: EnsembleModel, term: Term, is_of_baseline: bool) -> tuple[Basis, ...]:
+    """Its fitted bases, as they read `all_inputs`."""
+    linear = model.baseline.predictor if is_of_baseline else model.terms.effects
+    first = model.binning.width + 1 + is_of_baseline * len(model.terms.effects.derived)
+
+    def moved(one: Basis) -> Basis:
+        place = one.place._replace(input=first + one.input - linear.first_derived)
+        return replace(one, key=one.key._replace(place=place))
+
+    return tuple(
+        moved(one) if one.input > model.binning.width else one for one in term.fitted_bases
+    )
+
+
 def features_of(model: EnsembleModel, j: int) -> list[int]:
-    """Those that an input of the terms is made from."""
+    """Those that one of `all_inputs` is made from."""
     if j <= model.binning.width:
         return [BASELINE if j == model.binning.width else j]
-    linear = model.terms.effects
-    if isinstance(one := linear.derived[j - linear.first_derived], Projection):
+    if isinstance(one := _derived(model)[j - model.binning.width - 1], Projection):
         return one.inputs[np.argsort(-np.ptp(one.tables, axis=1), kind="stable")].tolist()
     return list(one.category) if isinstance(one.category, Crossing) else [one.category.feature]
 

@@ -24,7 +24,7 @@ from rattus_dist.engines.threads import thread_count
 from rattus_dist.errors import ModelFileError, ParameterError, warn
 from rattus_dist.evaluation.audience import own_audience
 from rattus_dist.evaluation.model_rows import model_rows
-from rattus_dist.evaluation.prices import Prices
+from rattus_dist.evaluation.prices import Amount, Prices
 from rattus_dist.evaluation.rows import share_text
 from rattus_dist.evaluation.targeting import Policy, measuring, prices_of
 from rattus_dist.evaluation.valuation import gains_table, value_choice
@@ -36,10 +36,12 @@ from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.action_tree import ActionTree, actions_under, splits_of
 from rattus_dist.models.action_tree_file import deserialise_tree, serialise_tree
 from rattus_dist.models.holder import HoldsModel, file_of, model_of
+from rattus_dist.models.opening import saved_content
 from rattus_dist.models.wrapped import inner_model
 from rattus_dist.parameters import UP_TO_ONE, check, whole
+from rattus_dist.policy_trees.candidates import MOST_LEVELS
 from rattus_dist.policy_trees.fitting import Growth, fit_action_tree
-from rattus_dist.policy_trees.measuring import tree_actions
+from rattus_dist.policy_trees.measuring import listed_by_leaf, tree_actions, warn_of_unmeasured
 from rattus_dist.reading.binning import Binning
 from rattus_dist.tables.dispatch import as_table
 from rattus_dist.tables.scoring import feature_columns
@@ -67,6 +69,9 @@ class PolicyTree:
 
     _tree: ActionTree
     _model_file: bytes
+    # Those given to `fit`, if the rule is for another outcome than the model's.
+    _outcome: str | None = None
+    _outcome_values: Sequence[Amount] | None = None
 
     def __init__(
         self,
@@ -109,6 +114,15 @@ class PolicyTree:
             own_audience(rows, prices) as audience,
         ):
             tree = fit_action_tree(rows, audience, prices, growth, threads)
+            warn_of_unmeasured(tree.root, rows, audience, prices)
+        main = fitted.binning.features[fitted.feature_facts()["evidence"].argmax()]
+        if len(main.levels) > 2 * MOST_LEVELS:
+            warn(
+                f"The model goes most by {main.name!r}, of whose levels a rule can name only the "
+                f"{MOST_LEVELS - 1} commonest. Export the model itself, or group the levels."
+            )
+        self._outcome = y if isinstance(y, str) else None
+        self._outcome_values = None if outcome_value is None else prices.measured_values
         return with_tree(self, tree, file_of(inner))
 
     @property
@@ -162,7 +176,14 @@ class PolicyTree:
     ) -> pd.DataFrame:
         """As `Policy.evaluate` gives, with a last line for the gain over the model's choices."""
         critical_value(alpha)
-        tree, given = self._fitted, {"outcome": y, "treatment": treatment} | columns
+        tree, y = self._fitted, self._outcome if y is None else y
+        if (
+            outcome_value is None
+            and self._outcome_values
+            and (not isinstance(y, str) or y == self._outcome)
+        ):
+            outcome_value = dict(zip(tree.model.arms.values, self._outcome_values))
+        given = {"outcome": y, "treatment": treatment} | columns
         prices = measuring(self._prices, tree.model, y, outcome_value)
         with (
             model_rows([tree.model], data, -1, given, [prices.columns], codes=True) as rows,
@@ -175,6 +196,10 @@ class PolicyTree:
                 )
             else:
                 rows.warn_if_seen()
+            if prices.budget is not None:  # The model gets as much to spend as the rule does here.
+                cost = float(listed_by_leaf(tree.root, audience, prices)[:, 1].sum())
+                _check_cost(cost, prices.budget)
+                prices = replace(prices, budget=cost)
             own = (partial(tree_actions, tree.root, one.fields) for one in (rows, audience))
             found, of_model = value_choice(rows, audience, prices, *own)
         return gains_table(rows, found, alpha, of_model.policy)
@@ -187,7 +212,12 @@ class PolicyTree:
 
     def _file(self) -> bytes:
         prices = self._prices
-        own = {"values": prices.values, "costs": prices.costs, "budget": prices.budget}
+        own: dict[str, Any] = {
+            "values": prices.values,
+            "costs": prices.costs,
+            "budget": prices.budget,
+        }
+        own |= {"outcome": self._outcome, "outcome_values": self._outcome_values}
         return serialise_tree(self._fitted, own | self._growth()._asdict(), self._model_file)
 
     def save(
@@ -198,6 +228,13 @@ class PolicyTree:
             filepath.write(self._file())
         else:
             Location.of(filepath, storage_options).write(self._file())
+
+    @classmethod
+    def load(
+        cls, filepath: PathLike | IO[bytes], storage_options: Mapping[str, Any] | None = None
+    ) -> "PolicyTree":
+        """`rattus_dist.load`, for a rule."""
+        return rule_from(*saved_content(filepath, storage_options))
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_file": self._file()} if "_tree" in vars(self) else dict(vars(self))
@@ -241,9 +278,13 @@ def _warn_if_dearer(table: Table, function: RowFunction, prices: Prices) -> None
         table.scan(list(dict.fromkeys([*function.needs, *prices.names]))) as batches,
     ):
         cost = sum(batches.map(partial(_costs, function, prices)).collect("Adding up the cost"))
-    if prices.budget is not None and cost > prices.budget * (1 + 1e-9):
+    _check_cost(cost, prices.budget)
+
+
+def _check_cost(cost: float, budget: float | None) -> None:
+    if budget is not None and cost > budget * (1 + 1e-9):
         warn(
-            f"On this table the rule costs {cost:,.10g}, over the budget of {prices.budget:,.10g}, "
+            f"On this table the rule costs {cost:,.10g}, over the budget of {budget:,.10g}, "
             "which was met on the table given to fit. Scale the budget there, and fit again."
         )
 
@@ -268,7 +309,9 @@ def rule_from(content: bytes, name: str) -> PolicyTree:
         arms, (values, costs) = tree.model.arms.values, (own.pop(k) for k in ("values", "costs"))
         by_arm = dict(zip(arms, values, strict=True)), dict(zip(arms[1:], costs, strict=True))
         values, costs = (one if len({*one.values()}) > 1 else one[arms[1]] for one in by_arm)
+        measured = own.pop("outcome"), own.pop("outcome_values")
         rule = PolicyTree(Policy(values, costs, own.pop("budget")), **own)
+        rule._outcome, rule._outcome_values = measured
         rule._growth()
     except (KeyError, TypeError, ValueError) as error:
         raise ModelFileError(f"{name} is damaged: its parameters are wrong ({error}).") from None

@@ -59,28 +59,38 @@ def _described(
     names: Sequence[str],
     each: Sequence[ByColumn],
     bounds: OfCodes,
+    weight: str | None,
     batch: pa.RecordBatch,
 ) -> list[Array]:
     first, nothing = each[0].feature, np.zeros(len(batch))
     x = nothing + np.nan if first.is_categorical else numbers(batch[first.name], first.name)
     places = [one.places(batch) for one in each]
-    return [x, places[0], [*places, nothing][1], *bounds(model.binning.encode(batch, names)).T]
+    weights = nothing + 1 if weight is None else numbers(batch[weight], weight).astype(float)
+    figures = bounds(model.binning.encode(batch, names)).T
+    return [x, places[0], [*places, nothing][1], weights, *figures]
 
 
 def _sample(
-    model: Model, table: Table, each: Sequence[ByColumn], alpha: float, besides: Sequence[str]
+    model: Model, table: Table, each: Sequence[ByColumn], alpha: float, given: Mapping[str, Any]
 ) -> pd.DataFrame:
-    table, own = rebind(model, table, [*(one.feature.name for one in each), *besides])
-    roles = Roles(own.features, own.categorical).reading([one.feature.name for one in each])
-    describe = partial(_described, model, own.features, each, _bounds(model, alpha))
+    extra, fitted = [one.feature.name for one in each], model.roles.sample_weight
+    weight = given.get("sample_weight", fitted if table.has(fitted or "") else None)
+    besides = [one for one in given.values() if isinstance(one, str)]
+    table, own = rebind(model, table, [*extra, *besides], sample_weight=weight)
+    roles = Roles(own.features, own.categorical).reading(
+        [*extra, *filter(None, [own.sample_weight])]
+    )
+    describe = partial(
+        _described, model, own.features, each, _bounds(model, alpha), own.sample_weight
+    )
     with progress.job(), table.scan(roles.columns) as batches:
         sample = profile_table(batches, roles, _SAMPLED, describe).features
-    x, group, line, *figures = sample.columns
+    x, group, line, weights, *figures = sample.columns
     rows = {
         "x": np.where(np.isfinite(x), x, np.nan),
         "group": group,
         "line": line,
-        "n": sample.counts,
+        "n": sample.counts * weights,
     }
     return pd.concat(
         pd.DataFrame({"arm": k + 1, **rows, **dict(zip(_FIGURES, figures[3 * k :]))})
@@ -116,9 +126,7 @@ def effect_curve(
         ByColumn.of(name, found[name], count if len(found[name].values) > count + 1 else None)
         for name, count in zip(names, _QUANTILES[len(names)])
     ]
-    rows = _sample(
-        model, table, each, alpha, [one for one in given.values() if isinstance(one, str)]
-    )
+    rows = _sample(model, table, each, alpha, given)
     predicted = _means(rows.assign(point=_points(rows)), ["arm", "line", "group", "point"])
     measured = _means(rows, ["arm", "line", "group"])
     roles = {role: getattr(model.roles, role) for role in ("outcome", "treatment")}

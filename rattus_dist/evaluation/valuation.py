@@ -30,6 +30,8 @@ from rattus_dist.inference.aipw import N_PARTS, PREDICTED, effect_of, means_of
 from rattus_dist.inference.totals import Summands, Totals, summed
 from rattus_dist.kernels.blocks import Block, OfBlock
 from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.draws import N_FOLDS
+from rattus_dist.models.base import Model
 
 _CURVE_POINTS = 20
 # Of the treated rows. For so few, an arm's mean over all rows may stand in for a missing one.
@@ -171,11 +173,26 @@ def _at(
     return partial(actions_in, offers, cutoff), audience.actions(prices, cutoff), cutoff
 
 
-def _fold_offers(fields: Fields, prices: Prices, fold: int, block: Block) -> Offers:
-    offers = prices.offers(
-        fields.fold_forecast("fold forecast", block), fields.part("prices", block)
-    )
-    offers.gains[:, fields.part("fold", block)[0] != fold] = -np.inf
+def _stand_in_offers(fields: Fields, prices: Prices, block: Block) -> Offers:
+    return prices.offers(fields.fold_forecast("fold forecast", block), fields.part("prices", block))
+
+
+def _stand_in_folds(fields: Fields, block: Block) -> Array:
+    return fields.part("fold", block)[0]
+
+
+def _held_out_offers(fields: Fields, prices: Prices, block: Block) -> Offers:
+    forecast = fields.forecast(block, 0)._replace(effects=fields.part("expected", block)[1:])
+    return prices.offers(forecast, fields.part("prices", block))
+
+
+def _own_folds(model: Model, block: Block) -> Array:
+    return model.folds_of(block.key)
+
+
+def _fold_offers(offers_of: partial[Offers], folds_of: OfBlock, fold: int, block: Block) -> Offers:
+    offers = offers_of(block)
+    offers.gains[:, folds_of(block) != fold] = -np.inf
     return offers
 
 
@@ -183,15 +200,26 @@ def _added(parts: Sequence[OfBlock], block: Block) -> Array:
     return np.sum([part(block) for part in parts], axis=0)
 
 
-def _by_stand_ins(rows: EvaluationRows, n_folds: int, prices: Prices, n_listed: float) -> OfBlock:
+def _held_out_actions(rows: EvaluationRows, prices: Prices, n_listed: float) -> OfBlock:
     """Each fold has a budget of its own, so that no row's outcome bears on its own action."""
-    parts, share = [], (rows.profile.n_rows / n_folds) / n_listed
-    for fold in range(n_folds):
-        offers, cutoff = partial(_fold_offers, rows.fields, prices, fold), NO_CUTOFF
-        if prices.budget is not None:
-            cutoff = find_cutoff(rows.blocks, offers, prices.budget * share)
-        parts.append(partial(actions_in, offers, cutoff))
-    return partial(_added, parts)
+    offers_of, folds_of = (
+        partial(_held_out_offers, rows.fields, prices),
+        partial(_own_folds, rows.models[0]),
+    )
+    n_folds = N_FOLDS
+    if rows.folds is not None:
+        offers_of, folds_of = (
+            partial(_stand_in_offers, rows.fields, prices),
+            partial(_stand_in_folds, rows.fields),
+        )
+        n_folds = len(rows.folds.stand_ins)
+    if prices.budget is None:
+        return partial(actions_in, offers_of, NO_CUTOFF)
+    budget = prices.budget * ((rows.profile.n_rows / n_folds) / n_listed)
+    by_fold = (partial(_fold_offers, offers_of, folds_of, fold) for fold in range(n_folds))
+    return partial(
+        _added, [partial(actions_in, one, find_cutoff(rows.blocks, one, budget)) for one in by_fold]
+    )
 
 
 def model_choice(
@@ -199,8 +227,8 @@ def model_choice(
 ) -> tuple[OfBlock, OfBlock, Cutoff]:
     """The policy under the audience's model. Any budget is spent on the audience."""
     on_rows, on_list, cutoff = _at(rows, audience, prices, audience.cutoff(prices))
-    if rows.folds is not None:
-        on_rows = _by_stand_ins(rows, len(rows.folds.stand_ins), prices, audience.n_rows)
+    if rows.folds is not None or rows.is_held_out:
+        on_rows = _held_out_actions(rows, prices, audience.n_rows)
     return on_rows, on_list, cutoff
 
 

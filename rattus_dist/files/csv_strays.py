@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rattus_dist.files.spellings import MISSING_NUMBER, trimmed
+from rattus_dist.files.spellings import MISSING_NUMBER, matches, trimmed
 from rattus_dist.kernels.compiled import Array
 
 _BLANK, _NUMBER, _CODE, _WORDS = range(4)
@@ -26,6 +26,7 @@ _STATISTIC = (
 )
 _PLAIN_TOTAL = rf"(?i)^{_TOTAL}\s*:?$"
 _LABEL = rf"(?i)(^|[\s*=(])({_TOTAL}|{_STATISTIC})($|[\s:.*=(])"
+_SCIENTIFIC = r"[-+]?\d([.,]\d+)?[eE][-+]\d+"
 MOST_WATCHED = 12
 # A column has a usual shape from so many rows on. Another is rare up to this share, or 3 rows.
 _LEAST_ROWS, _USUAL, _RARE, _FEW = 10, 0.75, 0.02, 3
@@ -55,6 +56,10 @@ def _shapes(cells: pa.Array) -> tuple[Array, Array]:
         pc.match_substring_regex(cells, one).fill_null(False).to_numpy(zero_copy_only=False)
         for one in ("[0-9]", r"[A-Za-z]|[^\x00-\x7f]{2}")
     )
+    if has_letter.any():  # An exponent's letter makes no code.
+        has_letter = has_letter & ~matches(cells, _SCIENTIFIC).fill_null(False).to_numpy(
+            zero_copy_only=False
+        )
     shapes = np.where(has_digit, np.where(has_letter, _CODE, _NUMBER), _WORDS)
     is_label = np.zeros(len(cells), bool)
     if has_letter.any():

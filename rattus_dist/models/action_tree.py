@@ -85,3 +85,4 @@ class ActionTree:
     n_groups: int
     """Of the half-samples behind those."""
     training_rows: TrainingRows
+    n_trimmed: int

@@ -37,6 +37,7 @@ class _Header(Struct, forbid_unknown_fields=True):
     limit: _Word
     hashes: list[_Word]
     responses: list[_Word]
+    n_trimmed: _Word
 
 
 def serialise_tree(tree: ActionTree, parameters: Mapping[str, Any], model_file: bytes) -> bytes:
@@ -51,6 +52,7 @@ def serialise_tree(tree: ActionTree, parameters: Mapping[str, Any], model_file: 
         rows.limit,
         rows.hashes.tolist(),
         rows.responses.tolist(),
+        tree.n_trimmed,
     )
     body = json_of(header) + b"\n" + model_file
     return b"%s %d %s\n" % (RULE_MAGIC, _VERSION, hashlib.sha256(body).hexdigest().encode()) + body
@@ -79,7 +81,7 @@ def deserialise_tree(content: bytes, name: str) -> tuple[ActionTree, dict[str, A
     figures = np.array(own.gains, float), np.array(own.covariance, float).reshape(2, 2)
     rows = TrainingRows(0, own.row_sum, own.limit, *sample)
     return (
-        ActionTree(model, own.root, leaves, *figures, own.n_groups, rows),
+        ActionTree(model, own.root, leaves, *figures, own.n_groups, rows, own.n_trimmed),
         own.parameters,
         model_file,
     )

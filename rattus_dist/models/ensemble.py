@@ -125,9 +125,9 @@ class EnsembleModel(Model):
         return effects
 
     def inputs_and_effects(self, codes: Array) -> tuple[Array, Array]:
-        """All inputs of the terms, and (effects, rows)."""
+        """The codes with the baseline's after them, and (effects, rows)."""
         effects = self._effects(inputs := self._inputs(codes, None))
-        return self.terms.effects.widened(inputs), effects * self.baseline.unit
+        return inputs, effects * self.baseline.unit
 
     @property
     def players(self) -> tuple[str, ...]:

@@ -63,6 +63,8 @@ class _Places:
         kind = self._curve.kind
         ax.set_xlabel(literal(name) + " (days)" * (kind == "duration" and not self.are_levels))
         if self.are_levels:
+            if (n_levels := self._curve.predicted.group.nunique()) > len(self._groups):
+                ax.set_xlabel(f"{literal(name)}: the {len(self._groups)} commonest of {n_levels}")
             labels = [shortened(literal(self._curve.groups[k]), 18) for k in self._groups]
             turned = {"rotation": 40, "ha": "right"} if sum(map(len, labels)) > 45 else {}
             ax.set_xticks(range(len(labels)), labels, **turned)

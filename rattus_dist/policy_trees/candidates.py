@@ -14,7 +14,7 @@ from rattus_dist.reading.levels import MISSING, OTHER
 # What one task sends. It holds every bin of 11 features, with two arms.
 _HISTOGRAM_BYTES = 64 * 2**20
 # Up to the first, every set of levels is tried. Beyond the second, no one would type them in.
-FEW_LEVELS, _MOST_LEVELS = 7, 32
+_FEW_LEVELS, MOST_LEVELS = 7, 32
 # Neighbouring thresholds differ so little that all of them are as lucky as about so many.
 _INDEPENDENT_THRESHOLDS = 20
 
@@ -65,12 +65,12 @@ def _of_levels(sums: Array, most: int, n_arms: int) -> FeatureSplits:
     """Rare and unseen levels share group 0, with the commonest level if they have no rows."""
     counts = sums[:, COUNT] * (np.arange(256) != OTHER)
     common = np.argsort(-counts, kind="stable")[
-        : min(most - 1, _MOST_LEVELS - 1, (counts > 0).sum())
+        : min(most - 1, MOST_LEVELS - 1, (counts > 0).sum())
     ]
     groups = np.zeros(256, np.int64)
     groups[common] = np.arange(len(common)) + (counts[common].sum() < sums[:, COUNT].sum())
     n_groups = int(groups.max()) + 1
-    if n_groups <= FEW_LEVELS:  # A set's parent lacks its highest group.
+    if n_groups <= _FEW_LEVELS:  # A set's parent lacks its highest group.
         highest = [(mask, mask.bit_length() - 1) for mask in range(1, 2 ** (n_groups - 1))]
         links = [(mask - 2**bit - 1, bit + 1) for mask, bit in highest]
         return FeatureSplits(groups, links, len(links))

@@ -8,7 +8,7 @@ import numpy as np
 from rattus_dist.evaluation.audience import Audience
 from rattus_dist.evaluation.prices import Prices
 from rattus_dist.evaluation.rows import EvaluationRows
-from rattus_dist.models.action_tree import ActionTree, Node, Path, Split, sides_of
+from rattus_dist.models.action_tree import ActionTree, Node, Path, Split, sides_of, splits_of
 from rattus_dist.policy_trees.candidates import Candidates
 from rattus_dist.policy_trees.gains import RowGains, by_code, by_pair
 from rattus_dist.policy_trees.kernels import Rules
@@ -18,6 +18,8 @@ from rattus_dist.policy_trees.significance import failing_splits
 
 # The pairs grow with the square of this, and each has fewer bins.
 _MOST_FEATURES = 100
+# Of what splitting gains. A sliver beside a threshold is significant, and gains less than this.
+_WORTH_A_SPLIT = 0.03
 _MOST_SEARCHES, _MOST_BUDGETS = 3, 8
 
 
@@ -59,7 +61,10 @@ class _Grower:
             if not (noisy and failing[0]):
                 break
             banned |= noisy
-        return max(standing, key=lambda one: one.gain)
+        best, least = max(one.gain for one in standing), min(one.gain for one in standing)
+        slack = _WORTH_A_SPLIT * (best - least) * (self._growth.alpha < 1)
+        close = (one for one in standing if best - one.gain <= slack)
+        return min(close, key=lambda one: (len(splits_of(one.node)), -one.gain))
 
     def grown(self, path: Path, depth: int, budget: float) -> Node:
         """The budget is for the choosing rows on the path."""

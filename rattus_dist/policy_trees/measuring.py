@@ -5,12 +5,14 @@ from functools import partial
 
 import numpy as np
 
+from rattus_dist.errors import warn
 from rattus_dist.evaluation.audience import Audience
 from rattus_dist.evaluation.fields import Fields
 from rattus_dist.evaluation.half_samples import N_GROUPS, Uncertainty
 from rattus_dist.evaluation.prices import Prices
 from rattus_dist.evaluation.rows import EvaluationRows
 from rattus_dist.evaluation.valuation import measure_all, model_choice
+from rattus_dist.formatting import significant
 from rattus_dist.inference.totals import Summands, Totals, summed
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
@@ -48,17 +50,23 @@ def listed_by_leaf(root: Node, audience: Audience, prices: Prices) -> Array:
     return summed(audience.blocks, [totals], "Counting")[0] * audience.scale
 
 
-def _with_held_out_scores(fields: Fields, block: Block) -> Block:
-    values = block.values.copy()
-    values[fields.places["scores"]] = fields.part("expected", block)[1:]
-    return replace(block, values=values)
-
-
-def held_out_scores(rows: EvaluationRows) -> EvaluationRows:
-    """On its training rows, the model then chooses by the parts that lacked each row."""
-    if not rows.is_held_out:
-        return rows
-    return replace(rows, blocks=rows.blocks.mapped(partial(_with_held_out_scores, rows.fields)))
+def warn_of_unmeasured(
+    root: Node, rows: EvaluationRows, audience: Audience, prices: Prices
+) -> None:
+    """The audience is the rows' own table, with those that were trimmed."""
+    if not rows.profile.n_trimmed:
+        return
+    listed, measured = (
+        one.allocations(prices, [partial(tree_actions, root, one.fields)])[0]
+        for one in (audience, Audience.of(rows))
+    )
+    gain = listed.predicted.sum() - listed.cost - measured.predicted.sum() + measured.cost
+    if n_treated := round(listed.n_treated - measured.n_treated):
+        warn(
+            f"The rule treats {n_treated:,} rows that were trimmed, which neither chose it nor "
+            f"count in its gains. The model expects a net {significant(gain, signed=True)} of "
+            "them. If that is a loss, leave them off the list."
+        )
 
 
 def _not_choosing(gains: RowGains, block: Block) -> Block:
@@ -68,7 +76,7 @@ def _not_choosing(gains: RowGains, block: Block) -> Block:
 def measured_tree(
     root: Node, listed: Array, rows: EvaluationRows, audience: Audience, gains: RowGains
 ) -> ActionTree:
-    leaves, rows = list(leaves_of(root, {})), held_out_scores(rows)
+    leaves = list(leaves_of(root, {}))
     treated = [k for k, (action, _) in enumerate(leaves) if action]
     by_leaf, whole = np.zeros((N_GROUPS, len(leaves))), np.full((N_GROUPS, 2), np.nan)
     by_leaf[:, treated] = np.nan
@@ -96,4 +104,5 @@ def measured_tree(
         uncertainty.covariance(whole),
         rows.n_groups,
         TrainingRows.of(rows.profile.marks, 0),
+        rows.profile.n_trimmed,
     )

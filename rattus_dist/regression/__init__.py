@@ -15,4 +15,5 @@ The baseline, the propensity and the effect are each one `mars.TermSearch`.
     model_averaging              their ridge regression, and its weight against the search's fit
     cross_fitting                the result, on all rows and without each fold
     calibration                  of its log odds
+    stepwise                     a few columns that stand for a fit
 """

@@ -242,3 +242,15 @@ def test_score_prints_each_actions_count_and_cost(tmp_path, capsys):
     assert found.rows.tolist() == np.bincount(action).tolist()
     assert_allclose(found.cost, [0, 0.2 * found.rows[1], rows.weight[action == 2].sum()])
     assert re.search(rf"\n  2 +{found.rows[2]:,} ", cli(capsys, *flags)[1])
+
+
+def test_a_rule_is_offered_only_if_it_has_a_split(decide, tmp_path):
+    rows, path = mixed_table(4000), tmp_path / "out" / "rule.rattus"
+    flags = (*ROLES, "--features", "x,flag", "--value", 1, "--cost", 0.6, "--budget", 1000)
+    facts, page, _ = decide(rows, *flags)
+    leaves = pd.DataFrame(facts["rule"]["leaves"])
+    n_treated = leaves.rows[leaves.action == 1].sum()
+    assert load(path).assign(rows).action.sum() == n_treated <= 1000 / 0.6
+    assert all(one in text_of(page) for one in leaves.description)
+    facts, page, _ = decide(rows.eval("y = weight"), *flags)
+    assert facts["rule"] is None and not path.exists() and "No rule of one or two" in page

@@ -146,3 +146,20 @@ def test_partial_dependence_takes_a_feature_of_whole_numbers(model):
     for found, rows in ((listed, X[:30]), (as_floats, X)):
         expected = [model.predict(rows.assign(days=one)).mean(0) for one in found.grid_values[0]]
         assert_allclose(found.average.T, expected)
+
+
+def test_a_long_category_that_acts_through_the_baseline_gets_the_credit():
+    rows = stores_table(20_000, n_stores=500)
+    signs = np.where(rows.store.str[1:].astype(int) % 2, 1, -1)
+    rows["y"] = np.log(rows.debt) + rows.arm * signs + np.random.default_rng(0).normal(size=20_000)
+    terms = fit(ensemble(), rows, features=["store", "debt"]).terms_
+    assert terms.share[terms.features == ("store",)].sum() > 0.9
+
+
+def test_the_line_counts_rows_by_their_weights_as_the_dots_do(model):
+    rows = (
+        table(1, 3000).eval("decade = days // 30").assign(w=lambda rows: 1 + 9 * (rows.spend > 400))
+    )
+    line = drawn(model, rows, "decade", arm="mail", sample_weight="w").lines[0].get_ydata()
+    measured = metrics.effect_by(model, rows, "decade", sample_weight="w").xs("mail", level="arm")
+    assert_allclose(line, measured.predicted)

@@ -201,3 +201,10 @@ def test_what_cannot_be_told_at_scoring_is_not_guessed():
         model.predict(query.sort("flag"))
     with warnings.catch_warnings(action="error"):
         model.predict(query.sort("flag", "id"))
+
+
+def test_a_number_with_an_exponent_is_no_stray(tmp_path):
+    lines = [f"{k / 7 if k != 30 else -5.3e-05},{k}" for k in range(70)]
+    (tmp_path / "t.csv").write_text("\n".join(["x,id", *lines]))
+    with warnings.catch_warnings(action="error"):
+        assert read_table(tmp_path / "t.csv").to_arrow()["x"][30].as_py() == -5.3e-05

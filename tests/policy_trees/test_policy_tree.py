@@ -220,3 +220,37 @@ def test_mistakes_are_named(campaign):
             PolicyTree(**wrong).fit(*campaign)
     with pytest.raises(NotFittedError):
         PolicyTree().leaf_table()
+
+
+def test_under_a_budget_the_model_is_not_belittled_on_its_own_rows():
+    found = []
+    for seed in range(5):
+        rows = mixed_table(6000, seed).eval("y = weight + arm * (x > 0)")
+        rule = PolicyTree(Policy(1, 0.1, budget=100)).fit(fit(ensemble(), rows), rows)
+        found.append(rule.gains_.loc["model"])
+    mean = pd.DataFrame(found).mean()
+    assert mean.value == pytest.approx(1000 * 0.9 / 6000, abs=3 * mean.se / np.sqrt(5))
+
+
+def test_on_another_table_the_model_spends_what_the_rule_does(campaign):
+    model, new = campaign[0], make_campaign(60_000, 1)
+    rule = PolicyTree(Policy(40, 0.5, budget=1000)).fit(*campaign)
+    with pytest.warns(RattusWarning, match="over the budget"):
+        found = rule.evaluate(new)
+    of_model = Policy(40, 0.5, found.cost.sum()).evaluate(model, new).gain["no one"]
+    assert found.gain["the model"] == pytest.approx(found.gain["no one"] - of_model)
+
+
+def test_it_keeps_to_the_outcome_that_it_was_fitted_for(campaign):
+    rows, new = (one.eval("spend = 80 * bought") for one in (campaign[1], make_campaign(9000, 1)))
+    PolicyTree(POLICY).fit(campaign[0], rows, "spend", outcome_value=1).save(file := io.BytesIO())
+    rule = PolicyTree.load(io.BytesIO(file.getvalue()))
+    assert rule.evaluate(new).equals(rule.evaluate(new, "spend", outcome_value=1))
+
+
+def test_treating_trimmed_rows_draws_a_warning():
+    rows = mixed_table().assign(p=lambda rows: np.where(rows.flag, 0.01, 0.5))
+    rows["arm"] = 1 * (np.random.default_rng(0).random(len(rows)) < rows.p)
+    model = fit(small_forest(), rows := rows.eval("y = weight + arm"), propensity="p")
+    with pytest.warns(RattusWarning, match=f"treats {rows.flag.sum():,} rows that were trimmed"):
+        assert "leaves out the trimmed rows" in repr(PolicyTree().fit(model, rows))
