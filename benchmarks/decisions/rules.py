@@ -36,7 +36,9 @@ def _ours(trial: Trial, policy: Policy, seed: int) -> dict[str, Any]:
 def _peers(trial: Trial, policy: Policy, seed: int) -> dict[str, Any]:
     X, y, arm = trial.training
     return {
-        name: dr_policy_tree(X, y - policy.costs * arm, arm, honest=is_honest)(trial.new)
+        name: dr_policy_tree(X, y - policy.costs * arm, arm, trial.is_randomised, honest=is_honest)(
+            trial.new
+        )
         for name, is_honest in (("DRPolicyTree", True), ("Not honest", False))
     }
 

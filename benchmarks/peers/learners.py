@@ -176,7 +176,9 @@ def bcf(X: pd.DataFrame, y: Array, arm: Array, estimates_propensity: bool = Fals
     return _per_arm(fit, X, y, arm)
 
 
-def dr_policy_tree(X: pd.DataFrame, y: Array, arm: Array, **options: Any) -> Predictor:
+def dr_policy_tree(
+    X: pd.DataFrame, y: Array, arm: Array, is_randomised: bool, **options: Any
+) -> Predictor:
     """EconML's, of depth 2, with each category's commonest levels. Take any cost off `y`."""
     from econml.policy import DRPolicyTree
     from lightgbm import LGBMClassifier, LGBMRegressor
@@ -186,9 +188,14 @@ def dr_policy_tree(X: pd.DataFrame, y: Array, arm: Array, **options: Any) -> Pre
         name: pd.CategoricalDtype(one.value_counts().index[:32].tolist())
         for name, one in labels.items()
     }
+    propensity = (
+        {"n_estimators": 40, "num_leaves": 8}
+        if is_randomised
+        else {"n_estimators": 200, "learning_rate": 0.05}
+    )
     model = DRPolicyTree(
         model_regression=LGBMRegressor(n_estimators=200, learning_rate=0.05, verbose=-1),
-        model_propensity=LGBMClassifier(n_estimators=40, num_leaves=8, verbose=-1),
+        model_propensity=LGBMClassifier(**propensity, verbose=-1),
         min_propensity=0.05,
         cv=5,
         max_depth=2,

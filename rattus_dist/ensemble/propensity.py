@@ -22,7 +22,7 @@ from rattus_dist.regression.calibration import calibrated
 from rattus_dist.regression.cross_fitting import CrossFitted
 from rattus_dist.regression.mars import fit_terms
 from rattus_dist.regression.problem import Problem
-from rattus_dist.regression.terms import Term, strongest_first
+from rattus_dist.regression.terms import Term, selected
 
 
 def _against_control(arm: int, mean_weight: float, block: Block) -> Block:
@@ -55,7 +55,7 @@ def fit_propensity(
     log_odds, by_arm = zip(*(_fit_log_odds(problem, arm) for arm in range(1, len(arms))))
     terms, sample = [term for own in by_arm for term in own], problem.rows.sample
     weighting = InverseWeighting.of(sample, trimming, Propensity(log_odds), problem.fold_seed)
-    weighting.require_overlap(sample, arms, _deciding(terms, binning))
+    weighting.require_overlap(sample, arms, _deciding(log_odds, by_arm, binning))
     is_trimmed = ~weighting.trimming.comparable(weighting.chances(sample)).all(axis=0)
     if is_trimmed.any() and trimming.target == "all":
         groups = Groups.of(binning)
@@ -70,8 +70,16 @@ def fit_propensity(
     return weighting, terms
 
 
-def _deciding(terms: Sequence[Term], binning: Binning) -> list[str]:
+def _deciding(
+    log_odds: Sequence[CrossFitted], by_arm: Sequence[Sequence[Term]], binning: Binning
+) -> list[str]:
     """The features that had most say in the treatment."""
-    terms = strongest_first([one for one in terms if not one.is_intercept])
-    strong = [one for one in terms if one.is_selected and one.t2 > terms[0].t2 / 4]
-    return list(dict.fromkeys(binning.names[basis.input] for one in strong for basis in one.bases))
+    evidence: dict[int, float] = {}
+    for linear, terms in zip(log_odds, by_arm):
+        encoded = (one.category.feature for one in linear.encodings)
+        feature_of = dict(enumerate(encoded, linear.first_derived))
+        for term in selected(terms):
+            for j in (feature_of.get(one.input, one.input) for one in term.bases):
+                evidence[j] = max(evidence.get(j, 0), term.t2)
+    ordered = sorted(evidence, key=lambda j: -evidence[j])
+    return [binning.names[j] for j in ordered if evidence[j] > evidence[ordered[0]] / 4]

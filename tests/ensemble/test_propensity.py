@@ -47,7 +47,7 @@ def model():
 def robust_scores(model, rows, weight):
     """The textbook's, with each arm's weights scaled to add up to the table's."""
     own, chance = model._model, model.predict_propensity(rows)[:, 1]
-    effect, share = model.predict(rows), own.average.n[0, 1] / own.n_rows
+    effect, share = model.predict(rows), own.arm_shares[1]
     expected = model._scored(rows, lambda codes: own.baseline.values(codes)[:, None], ("m",), ())
     left, scores = rows.y - expected - (rows.arm - share) * effect, effect
     for sign, inverse in ((1, rows.arm / chance), (-1, (1 - rows.arm) / (1 - chance))):
