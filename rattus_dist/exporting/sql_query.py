@@ -14,7 +14,7 @@ Sql = Any
 """An expression of sqlglot's. Each is used once, since it knows its parent."""
 
 TESTED = ("spark", "duckdb", "postgres")
-# Values, tests and operations. Spark takes about a minute to plan so many.
+# Values, tests and operations. So many are several megabytes of text.
 MOST_PARTS = 400_000
 _PREFIX = "rattus_dist_"
 _ROW = f"{_PREFIX}row"
