@@ -25,7 +25,8 @@ _DATA, _PACKAGE = "model.rattus", "rattus_dist"
 # As in pyproject.toml. A package that is only on the path has no metadata to list them.
 DEPENDENCIES = (
     *("click", "cloudpickle", "filelock", "fsspec", "jinja2", "llvmlite", "msgspec", "numba"),
-    *("numpy", "pandas", "pyarrow", "python-dateutil", "scikit-learn", "scipy", "threadpoolctl"),
+    *("numpy", "pandas", "pyarrow", "python-dateutil", "scikit-learn", "scipy", "sqlglot"),
+    "threadpoolctl",
     "tqdm",
 )
 
