@@ -26,8 +26,7 @@ _DATA, _PACKAGE = "model.rattus", "rattus_dist"
 DEPENDENCIES = (
     *("click", "cloudpickle", "filelock", "fsspec", "jinja2", "llvmlite", "msgspec", "numba"),
     *("numpy", "pandas", "pyarrow", "python-dateutil", "scikit-learn", "scipy", "sqlglot"),
-    "threadpoolctl",
-    "tqdm",
+    *("threadpoolctl", "tqdm"),
 )
 
 
