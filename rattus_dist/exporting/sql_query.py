@@ -100,6 +100,15 @@ class Query:
             return name
         return exp.to_identifier(dialect.normalize_identifier(name).name, quoted=True)
 
+    def _outputs(self, added: Mapping[str, Sql]) -> list[Sql]:
+        if not (self.is_spark and any("${" in name for name in added)):
+            return [exp.Alias(this=value, alias=self._name(name)) for name, value in added.items()]
+        # Only a string can hold an escape, and Spark 3 takes none for an alias.
+        parts = [one for name, value in added.items() for one in (self.text(name), value)]
+        for function in ("NAMED_STRUCT", "ARRAY", "INLINE"):
+            parts = [exp.Anonymous(this=function, expressions=parts)]
+        return parts
+
     def sql(self, added: Mapping[str, Sql]) -> str:
         source, steps = self._source(), sorted(self._helpers.items(), key=lambda one: one[1][0])
         first: Sql = [exp.Star()]
@@ -116,8 +125,7 @@ class Query:
             if self.dialect == "postgres":  # Or it would compute a helper again for each use.
                 select = select.offset(0, copy=False)
             source = select.subquery(f"step_{step}", copy=False)
-        outputs = [exp.Alias(this=value, alias=self._name(name)) for name, value in added.items()]
-        query = exp.select(last, *outputs, copy=False).from_(source, copy=False)
+        query = exp.select(last, *self._outputs(added), copy=False).from_(source, copy=False)
         try:
             options: dict[str, Any] = {
                 "pretty": not steps,
