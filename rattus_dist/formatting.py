@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import msgspec
@@ -24,6 +25,12 @@ def with_interval(value: float, lower: float, upper: float, digits: int = 3) -> 
         return "no estimate"
     low, high = (significant(bound, digits, signed=True) for bound in (lower, upper))
     return f"{significant(value, digits, signed=True)} [{low}, {high}]"
+
+
+def aligned(lines: Sequence[Sequence[str]], sides: str) -> list[str]:
+    """An indented table. `sides` has a < or a > for each column."""
+    forms = [f"{side}{max(map(len, column))}" for side, column in zip(sides, zip(*lines))]
+    return [f"  {'  '.join(map(format, line, forms))}".rstrip() for line in lines]
 
 
 def records(frame: pd.DataFrame) -> list[dict[str, Any]]:

@@ -4,18 +4,18 @@ import numpy as np
 import pandas as pd
 
 from rattus_dist.display.rules import Condition, path_sql, path_words
-from rattus_dist.formatting import significant, with_interval
-from rattus_dist.inference.estimation import critical_value
+from rattus_dist.formatting import aligned, significant, with_interval
+from rattus_dist.inference.estimation import critical_over_groups
 from rattus_dist.inference.ratios import ratio_of
 from rattus_dist.models.action_tree import ActionTree, leaves_of
 
 
-def _critical(tree: ActionTree, alpha: float) -> float:
-    return float(critical_value(alpha, max(tree.n_groups - 1, 1)))
-
-
 def action_table(tree: ActionTree, alpha: float) -> pd.DataFrame:
-    features, lines, critical = tree.model.binning.features, [], _critical(tree, alpha)
+    features, lines, critical = (
+        tree.model.binning.features,
+        [],
+        critical_over_groups(alpha, tree.n_groups),
+    )
     for k, ((action, path), leaf) in enumerate(zip(leaves_of(tree.root, {}), tree.leaves)):
         own = [Condition(features[j], mask[: features[j].n_codes]) for j, mask in path.items()]
         line = {"leaf": k, "rule": path_sql(own), "description": path_words(own)}
@@ -32,7 +32,7 @@ def action_table(tree: ActionTree, alpha: float) -> pd.DataFrame:
 
 
 def gains_beside_model(tree: ActionTree, alpha: float) -> pd.DataFrame:
-    critical, se = _critical(tree, alpha), np.sqrt(tree.covariance.diagonal())
+    critical, se = critical_over_groups(alpha, tree.n_groups), np.sqrt(tree.covariance.diagonal())
     bounds = {"lower": tree.gains - critical * se, "upper": tree.gains + critical * se}
     found = pd.DataFrame({"value": tree.gains, "se": se, **bounds}, ["rule", "model"])
     pair = np.where(tree.gains[1] > 0, tree.gains, np.nan)
@@ -60,11 +60,5 @@ def action_text(tree: ActionTree) -> str:
         lines.append(
             (leaf.description, str(leaf.action), f"{leaf.rows:,}", significant(leaf.cost), gain)
         )
-    w = [max(map(len, column)) for column in zip(*lines)]
-    rows = (
-        f"  {a:<{w[0]}}  {b:<{w[1]}}  {c:>{w[2]}}  {d:>{w[3]}}  {e}".rstrip()
-        for a, b, c, d, e in lines
-    )
-    return "\n".join(
-        [*rows, f"Gains are from rows that did not choose the rule. {kept_text(tree)}"]
-    )
+    ending = f"Gains are from rows that did not choose the rule. {kept_text(tree)}"
+    return "\n".join([*aligned(lines, "<<>><"), ending])

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import hadamard
 
-from rattus_dist.inference.estimation import critical_value
+from rattus_dist.inference.estimation import critical_over_groups
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import Stream, draw_groups, seeds
 
@@ -40,7 +40,7 @@ class Uncertainty:
 
     @property
     def critical(self) -> float:
-        return float(critical_value(self.alpha, max(self.n_groups - 1, 1)))
+        return critical_over_groups(self.alpha, self.n_groups)
 
     def covariance(self, replicated: Array) -> Array:
         """From (1 + half-samples, estimates), over the half-samples in which all are known."""

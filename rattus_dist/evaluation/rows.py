@@ -70,11 +70,6 @@ class EvaluationRows:
         return self.scale.units(precise=True)
 
     @property
-    def total_weight(self) -> float:
-        assert self.fields.totals is not None
-        return float(self.fields.totals.sample_weight.sum())
-
-    @property
     def is_other_outcome(self) -> bool:
         """Whether it is known not to be the one that the first model predicts."""
         return bool(self.models) and self.profile.roles.has_other_outcome(self.models[0].roles)

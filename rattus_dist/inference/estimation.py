@@ -117,3 +117,8 @@ class ArmCells(Summation):
     def add(self, block: Block, total: Array) -> None:
         cell_of = draw_groups(block.key, self._seed, self.shape[0]) * self.shape[1] + block.arm
         add_rows(block.outcome, block.weight, cell_of, self._units, total.reshape(-1))
+
+
+def critical_over_groups(alpha: float, n_groups: int) -> float:
+    """For an error that comes from so many groups of rows."""
+    return float(critical_value(alpha, max(n_groups - 1, 1)))

@@ -5,7 +5,6 @@ rattus-dist-rule <format version> <SHA-256 of all that follows this line>
 <the model file>
 """
 
-import hashlib
 import re
 from collections.abc import Mapping
 from typing import Annotated, Any
@@ -18,7 +17,7 @@ from rattus_dist.errors import ModelFileError
 from rattus_dist.formatting import json_of
 from rattus_dist.models.action_tree import ActionTree, Leaf, Node, Split, leaves_of, splits_of
 from rattus_dist.models.file_layout import require
-from rattus_dist.models.model_file import DAMAGE, RULE_MAGIC, deserialise
+from rattus_dist.models.model_file import DAMAGE, RULE_MAGIC, checksum, deserialise, sealed
 from rattus_dist.reading.recognition import TrainingRows
 
 _VERSION = 1
@@ -54,8 +53,7 @@ def serialise_tree(tree: ActionTree, parameters: Mapping[str, Any], model_file: 
         rows.responses.tolist(),
         tree.n_trimmed,
     )
-    body = json_of(header) + b"\n" + model_file
-    return b"%s %d %s\n" % (RULE_MAGIC, _VERSION, hashlib.sha256(body).hexdigest().encode()) + body
+    return sealed(RULE_MAGIC, _VERSION, json_of(header) + b"\n" + model_file)
 
 
 def deserialise_tree(content: bytes, name: str) -> tuple[ActionTree, dict[str, Any], bytes]:
@@ -66,7 +64,7 @@ def deserialise_tree(content: bytes, name: str) -> tuple[ActionTree, dict[str, A
         raise ModelFileError(
             f"{name} is of a newer format than this release's; upgrade rattus_dist."
         )
-    if hashlib.sha256(body := content[start.end() :]).hexdigest().encode() != start[2]:
+    if checksum(body := content[start.end() :]) != start[2]:
         raise ModelFileError(f"{name} is truncated or has been changed: its checksum is wrong.")
     text, _, model_file = body.partition(b"\n")
     model = deserialise(model_file, name)[0]

@@ -56,8 +56,11 @@ def serialise(model: Model, parameters: Mapping[str, Any]) -> bytes:
     header = _HEADERS[version](parameters=dict(parameters), **fields, **own_fields)
     arrays |= own_arrays
     parts = [_stored(arrays[name], dtype) for name, (dtype, _) in header.layout().items()]
-    body = b"".join([json_of(header), b"\n", *parts])
-    return b"%s %d %s\n" % (_MAGIC, version, _checksum(body)) + body
+    return sealed(_MAGIC, version, b"".join([json_of(header), b"\n", *parts]))
+
+
+def sealed(magic: bytes, version: int, body: bytes) -> bytes:
+    return b"%s %d %s\n" % (magic, version, checksum(body)) + body
 
 
 def _stored(array: Array, dtype: str) -> bytes:
@@ -69,7 +72,7 @@ def _stored(array: Array, dtype: str) -> bytes:
     )
 
 
-def _checksum(body: bytes) -> bytes:
+def checksum(body: bytes) -> bytes:
     return hashlib.sha256(body).hexdigest().encode()
 
 
@@ -121,7 +124,7 @@ def deserialise(content: bytes, name: str) -> tuple[Model, dict[str, Any]]:
             f"{name} has format version {version}, newer than this release's "
             f"{FORMAT_VERSION}; upgrade rattus_dist."
         )
-    if version not in _HEADERS or words[1:] != [b"%d" % version, _checksum(body)]:
+    if version not in _HEADERS or words[1:] != [b"%d" % version, checksum(body)]:
         raise ModelFileError(f"{name} is truncated or has been changed: its checksum is wrong.")
     try:
         text, _, data = body.partition(b"\n")

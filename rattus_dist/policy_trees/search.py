@@ -1,7 +1,7 @@
 """Every tree of two levels is tried, from the two-way histograms alone."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +29,7 @@ class Search:
     by_pair: Array
     """(groups, groups, lanes)."""
 
-    @property
+    @cached_property
     def _by_group(self) -> Array:
         return np.ascontiguousarray(self.by_pair.diagonal().T)
 

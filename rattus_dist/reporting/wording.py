@@ -6,7 +6,7 @@ from typing import Any
 
 from rattus_dist.errors import ParameterError
 from rattus_dist.evaluation.decision import Decision, Option
-from rattus_dist.formatting import significant
+from rattus_dist.formatting import aligned, significant
 
 
 @dataclass(frozen=True)
@@ -56,8 +56,7 @@ class Wording:
         """A table of the records of `actions_of`."""
         lines = [("Action", "Count", "Cost")]
         lines += [(str(x["action"]), f"{x['rows']:,}", self.money(x["cost"])) for x in actions]
-        first, second, third = (max(map(len, column)) for column in zip(*lines))
-        return "\n".join(f"  {a:<{first}}  {b:>{second}}  {c:>{third}}" for a, b, c in lines)
+        return "\n".join(aligned(lines, "<>>"))
 
 
 def arm_name(arms: Sequence[Any], arm: Any) -> str:
