@@ -17,7 +17,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from rattus_dist import DataError, HonestSignificanceTree, RattusWarning, load, metrics
-from rattus_dist.models.model_file import _checksum
+from rattus_dist.models.model_file import checksum
 
 RANDOM = np.random.default_rng(0)
 K, ARM = RANDOM.integers(0, 8, 1600), RANDOM.integers(0, 2, 1600)
@@ -147,7 +147,7 @@ def test_a_file_from_before_durations_had_a_kind_still_scores_them(name, expecte
     first, header, arrays = file.getvalue().split(b"\n", 2)
     del (header := json.loads(header))["features"][0]["is_duration"]
     body = json.dumps(header).encode() + b"\n" + arrays
-    old = load(BytesIO(first[:-64] + _checksum(body) + b"\n" + body))
+    old = load(BytesIO(first[:-64] + checksum(body) + b"\n" + body))
     assert letter(pickle.loads(pickle.dumps(old)), VALUES[name], VALUES["duration"]) == expected
 
 
