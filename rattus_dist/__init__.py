@@ -21,6 +21,7 @@ from rattus_dist.version import __version__
 
 if TYPE_CHECKING:
     from rattus_dist.demo import make_campaign
+    from rattus_dist.estimators.dose import DoseResponseEnsemble
     from rattus_dist.estimators.ensemble import HonestSignificanceEnsemble
     from rattus_dist.estimators.forest import HonestSignificanceForest
     from rattus_dist.estimators.loading import load
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that workers and `--help` do not wait for scikit-learn.
 _HOMES = {
+    "DoseResponseEnsemble": "estimators.dose",
     "HonestSignificanceEnsemble": "estimators.ensemble",
     "HonestSignificanceForest": "estimators.forest",
     "HonestSignificanceTree": "estimators.tree",
@@ -45,6 +47,7 @@ _HOMES = {
 
 __all__ = [
     "DataError",
+    "DoseResponseEnsemble",
     "EngineError",
     "HonestSignificanceEnsemble",
     "HonestSignificanceForest",

@@ -63,6 +63,11 @@ _GENERATOR = Allowed(
     lambda value: isinstance(value, np.random.RandomState | np.random.Generator),
 )
 
+_DIRECTIONS = {"increasing": 1, "decreasing": -1}
+_SIGN = Allowed(
+    "1 or -1", lambda value: isinstance(value, Integral | np.bool_) and value in (-1, 0, 1)
+)
+
 PARAMETERS: dict[str, tuple[Allowed, str]] = {
     "n_estimators": (whole(1, limits.MAX_TREES), "Number of trees."),
     "max_depth": (whole(0, limits.MAX_DEPTH) | _NONE, "Most splits between the root and a leaf."),
@@ -108,6 +113,10 @@ PARAMETERS: dict[str, tuple[Allowed, str]] = {
     "schedule": (_one_of("auto", "trees", "levels"), "How work is spread; the model is the same."),
     "compute_gram": (FLAG, "Keep the Gram matrix that the jackknife needs."),
     "estimate_propensity": (FLAG, "Learn who was likely to be treated, if that was not random."),
+    "monotone": (
+        _one_of(*_DIRECTIONS) | _SIGN | _NONE,
+        "Let the outcome only rise, or only fall, with the dose.",
+    ),
     "link": (
         _one_of("auto", "identity", "log", "logit"),
         "The scale on which the outcome is modelled; auto lets the rows choose.",
@@ -186,6 +195,10 @@ def features_per_node(max_features: Any, n_features: int) -> int:
     if isinstance(max_features, Integral):
         return min(int(max_features), n_features)
     return max(1, int(max_features * n_features))
+
+
+def direction_of(monotone: Any) -> int:
+    return _DIRECTIONS.get(monotone) or int(monotone or 0)
 
 
 def seed_from(random_state: Any) -> int:

@@ -276,3 +276,36 @@ MISSED_PER = Signs(
 )
 # The share of what was missed that follows the noise. The rest goes where least is known.
 MISSED_EVENLY = 0.7
+
+# Doses
+
+# A policy picks among at most so many. Near its best dose a gain is flat, so more would add little.
+DOSE_CHOICES = 16
+# Each needs so many rows at or near it, and this share of all.
+LEAST_ROWS_OF_A_DOSE = 10
+LEAST_SHARE_OF_A_DOSE = 0.005
+# A row has support where like rows got a dose at least this share as often as all rows did. That is
+# what the default trim asks of two even arms.
+LEAST_RELATIVE_CHANCE = 0.1
+# A curve is a sum of so many functions, and of two more beyond each of these numbers of rows.
+DOSE_FUNCTIONS = 6
+ROWS_FOR_MORE_BENDS = (100_000, 5_000_000)
+# So many mixes of them follow the features. Each costs a search what an arm does.
+VARYING_FUNCTIONS = 3
+# The line is searched beside them, unless its correlation with the first is above this.
+MOST_LIKENESS_TO_A_LINE = 0.97
+# Before the data, each function varies between rows by this share of the one before it.
+BEND_DECAY = 0.3
+# Negative log prior odds that all rows share the first mix, and each of the others.
+PENALTY_FOR_A_SLOPE = 1.0
+PENALTY_FOR_A_BEND = 2.0
+# The average curve has a function from this t^2 on. Its band allows for so many after the last.
+T2_OF_A_BEND = 6.0
+BENDS_BEYOND = 2
+# How much of what was missed lies in each varying mix, and in each of the others.
+MISSED_BY_FUNCTION = (0.7, 0.2, 0.1, 0.02)
+# A chosen dose's functions are mostly curves in its score, which need few rows and rounds.
+DOSE_FUNCTION_EFFORT = Effort(rounds_on_sample=3, rounds_on_all=0, least_gain=40)
+ROWS_FOR_DOSE_FUNCTIONS = 50_000
+# In standard errors. The worst of about a hundred pairs of doses seldom reaches it by chance.
+Z_AGAINST_MONOTONE = 4.0

@@ -48,7 +48,7 @@ def _learnt(learner: Learner, X: pd.DataFrame, y: Array) -> Array:
     return model.fit(matrix, y).predict(matrix)
 
 
-def _standard(values: Array) -> Array:
+def standard(values: Array) -> Array:
     return (values - values.mean()) / values.std()
 
 
@@ -64,8 +64,8 @@ def _surfaces(
     rows = TABLES[table]().dropna(subset=[outcome, hidden])
     rows = rows.sample(min(len(rows), most_rows), random_state=0).reset_index(drop=True)
     X, y = rows.drop(columns=[outcome, hidden]), _numbers(rows[outcome])
-    ranks = _standard(pd.Series(_numbers(rows[hidden])).rank().to_numpy())
-    return X, y, _learnt("boosting", X, y), _standard(_learnt(learner, X, ranks).astype(float))
+    ranks = standard(pd.Series(_numbers(rows[hidden])).rank().to_numpy())
+    return X, y, _learnt("boosting", X, y), standard(_learnt(learner, X, ranks).astype(float))
 
 
 @dataclass(frozen=True)
@@ -79,14 +79,15 @@ class Planted:
     With "confounded" the arm follows the expected outcome and the effect."""
     most_rows: int = 10**6
 
+    def surfaces(self) -> tuple[pd.DataFrame, Array, Array, Array]:
+        return _surfaces(self.table, self.outcome, self.hidden, self.learner, self.most_rows)
+
     def sample(self, seed: int) -> tuple[pd.DataFrame, Array, Array, Array]:
         """All rows: the features, the outcome, the arm and the true effect."""
-        X, y, expected, shape = _surfaces(
-            self.table, self.outcome, self.hidden, self.learner, self.most_rows
-        )
+        X, y, expected, shape = self.surfaces()
         random, log_odds = np.random.default_rng([seed, 23]), np.zeros(len(y))
         if self.kind == "confounded":
-            log_odds = 0.6 * _standard(pd.Series(expected).rank().to_numpy()) + 0.4 * shape
+            log_odds = 0.6 * standard(pd.Series(expected).rank().to_numpy()) + 0.4 * shape
         arm = 1 * (random.random(len(y)) < expit(log_odds).clip(0.1, 0.9))
         if self.kind == "odds":
             rate = expected.clip(0.01, 0.99)

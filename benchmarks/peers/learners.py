@@ -146,6 +146,53 @@ def causal_forest_dml(X: pd.DataFrame, y: Array, arm: Array) -> Predictor:
     return lambda X: model.const_marginal_effect(_as_numbers(X)).reshape(len(X), -1)
 
 
+CurvePredictor = Callable[[pd.DataFrame, Array], Array]
+"""Gives (rows, doses): the effects against the first of some doses."""
+
+
+def dose_s_learner(X: pd.DataFrame, y: Array, dose: Array) -> CurvePredictor:
+    model = _choosing(X.assign(dose=dose), y)
+
+    def predict(X: pd.DataFrame, doses: Array) -> Array:
+        means = np.column_stack([model(X.assign(dose=one)) for one in doses])
+        return means - means[:, :1]
+
+    return predict
+
+
+def dose_forest_dml(X: pd.DataFrame, y: Array, dose: Array) -> CurvePredictor:
+    """EconML's, with a quadratic spline of three columns, and LightGBM for the nuisances.
+
+    A leaf has at least 50 rows, as the default of 5 gives errors several times as large. A tree
+    sees at most 50,000 rows, and long categories are given as their levels' numbers.
+    """
+    from econml.dml import CausalForestDML
+    from lightgbm import LGBMRegressor
+    from sklearn.multioutput import MultiOutputRegressor
+    from sklearn.preprocessing import SplineTransformer
+
+    def columns(X: pd.DataFrame) -> Array:
+        long = [name for name in X.select_dtypes("category") if len(X[name].cat.categories) > 20]
+        return _as_numbers(X.assign(**{name: X[name].cat.codes for name in long}))
+
+    first = LGBMRegressor(min_child_samples=100, learning_rate=0.07, verbose=-1)
+    model = CausalForestDML(
+        model_y=first,
+        model_t=MultiOutputRegressor(first),
+        treatment_featurizer=SplineTransformer(n_knots=3, degree=2, include_bias=False),
+        min_samples_leaf=50,
+        max_samples=min(0.45, 50_000 / len(y)),
+        random_state=0,
+    )
+    model.fit(y, dose[:, None], X=columns(X))
+
+    def predict(X: pd.DataFrame, doses: Array) -> Array:
+        basis = model.transformer.transform(doses[:, None])
+        return model.const_marginal_effect(columns(X)) @ (basis - basis[0]).T
+
+    return predict
+
+
 def utboost(X: pd.DataFrame, y: Array, arm: Array) -> Predictor:
     from utboost import UTBClassifier, UTBRegressor
 

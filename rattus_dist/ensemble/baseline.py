@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rattus_dist import tuning
-from rattus_dist.ensemble.encoding import BASELINE, TREATMENT, with_codes
+from rattus_dist.ensemble.encoding import BASELINE, with_codes
 from rattus_dist.ensemble.outcome import Outcome
 from rattus_dist.inference import links
 from rattus_dist.inference.treatment import Treatment
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import folds_of
+from rattus_dist.kernels.products import Factor
 from rattus_dist.models.nuisances import Baseline
 from rattus_dist.models.stages import BaselineInput, Grid
 from rattus_dist.regression.basis import CONSTANT, Basis, Place
@@ -39,9 +40,9 @@ class FittedBaseline:
         return replace(block, outcome=block.outcome - links.inverse(self.baseline.link, linear))
 
 
-def of_treatment(functions: Array, sample: Block) -> list[Basis]:
-    """Functions of the treatment's code, as bases of the input that holds it."""
-    return [Basis.of(Place(len(sample.values) + TREATMENT, "line"), one) for one in functions]
+def of_treatment(functions: list[Factor], sample: Block) -> list[Basis]:
+    """As bases of the inputs that hold them."""
+    return [Basis.of(Place(len(sample.values) + at, "line"), one) for at, one in functions]
 
 
 def fit_baseline(

@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
+from rattus_dist.inference.treatment import TREATMENT
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.reading.binning import Binning
 from rattus_dist.reading.roles import Roles
 from rattus_dist.reading.rows import probabilities_of
 
-BASELINE, TREATMENT, OVERLAP = -3, -2, -1
+BASELINE, OVERLAP = TREATMENT - 1, TREATMENT + 1
 N_EXTRA = 3
 OVERLAPS = np.cumprod(np.full(256, 0.9))[::-1] / 2
 """By code, one over the sum of the arms' inverse propensities: e (1 - e) for two arms."""

@@ -6,16 +6,17 @@ Each stage fits what the earlier ones left, as seen from rows that they did not 
 less the baseline is the effect times the centred treatment, plus noise.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from rattus_dist import progress, tuning
-from rattus_dist.engines.base import Table
+from rattus_dist.engines.base import Partitions, Table
 from rattus_dist.engines.threads import thread_count
 from rattus_dist.ensemble.diagnostics import baseline_t2, check_balance, feature_shares, stages_of
 from rattus_dist.ensemble.encoding import BASELINE
@@ -30,95 +31,132 @@ from rattus_dist.ensemble.term_summaries import summarise_terms
 from rattus_dist.ensemble.variance_components import variance_components
 from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.inference.estimation import Estimates
-from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.blocks import Block, OfBlock
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import folds_of
 from rattus_dist.models.ensemble import EnsembleModel
 from rattus_dist.models.nuisances import OutcomeLevels
 from rattus_dist.models.stages import EffectTerms
-from rattus_dist.reading.binning import fit_binning, with_ranges
+from rattus_dist.reading.binning import Binning, fit_binning, with_ranges
 from rattus_dist.reading.long_categories import with_rare_levels
-from rattus_dist.reading.profile import profiled
+from rattus_dist.reading.profile import Profile, profiled
 from rattus_dist.reading.roles import Roles
+from rattus_dist.regression.problem import Fit
+from rattus_dist.regression.rows import Rows
+
+Ensemble = TypeVar("Ensemble", bound=EnsembleModel)
+
+
+@contextmanager
+def binned(
+    table: Table, roles: Roles, estimates_propensity: bool
+) -> Iterator[tuple[Partitions, Profile, Callable[[], tuple[Binning, Array]]]]:
+    """The first scan, and what bins the features once the treatment has been checked."""
+    scan = profiled(table, roles, estimates_propensity)
+    # BLAS's own threads would compete with ours, and their number changes its last digits.
+    with progress.job(), scan as (batches, profile), threadpool_limits(1, "blas"):
+        yield batches, profile, partial(_bins, batches, profile)
+
+
+def _bins(batches: Partitions, profile: Profile) -> tuple[Binning, Array]:
+    profile.warn()
+    binning, centres = fit_binning(profile, 255)
+    return with_ranges(profile, with_rare_levels(batches, profile, binning)), centres
 
 
 def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: int) -> EnsembleModel:
-    scan = profiled(table, roles, bool(params["estimate_propensity"]))
-    # BLAS's own threads would compete with ours, and their number changes its last digits.
-    with progress.job(), scan as (batches, profile), threadpool_limits(1, "blas"):
-        arms = profile.found_arms(params["control"])
-        profile.warn()
-        binning, centres = fit_binning(profile, 255)
-        binning = with_ranges(profile, with_rare_levels(batches, profile, binning))
+    with binned(table, roles, bool(params["estimate_propensity"])) as (batches, profile, bins_of):
+        arms, bins = profile.found_arms(params["control"]), bins_of()
         nuisances = fit_nuisances(
             batches,
             profile,
             arms,
-            (binning, centres),
+            bins,
             seed=seed,
             threads=thread_count(params["n_jobs"]),
             estimates_propensity=bool(params["estimate_propensity"]),
             link=params["link"],
         )
         learner = RLearner(nuisances).without_loud_effect()
-        nuisances, problem, contrasts = learner.nuisances, learner.problem, Contrasts(len(arms))
-        fit = learner.search.on_all_rows().finish()
-        terms, unit = learner.effect_terms(fit), nuisances.outcome.unit
-        held_out = partial(_held_out, terms, unit, problem.fold_seed)
+        nuisances, contrasts = learner.nuisances, Contrasts(len(arms))
+        terms = learner.effect_terms(fit := learner.search.on_all_rows().finish())
+        held_out, unit = held_out_effects(learner, terms), nuisances.outcome.unit
         by_arm = nuisances.weighting is not None and (len(arms) > 2 or roles.target == "treated")
         average = nuisances.average(contrasts, held_out, np.abs(unit * terms.limits).max(), by_arm)
         correction = fit_correction(nuisances, held_out)
-        averaged = learner.with_soft_forest(fit, seed)
-        if averaged.weight:
-            terms = learner.effect_terms(averaged.fit)
-        residuals = residuals_of(learner, terms, fit)
-        missed = random_trees(residuals, problem.inputs, fit.terms, seed)
-        stack = stacked(residuals, terms.grids, missed, seed)
-        components = variance_components(learner, averaged, stack.stacking, stack.residual_t2)
-        fitted = nuisances.fitted
-        terms = _with_intercepts(terms, stack.stacking.intercepts, average, learner)
-        components = components._replace(is_threshold=np.append(components.is_threshold, False))
+        fields = later_stages(learner, fit, terms, average, profile, seed, grows_forest=True)
         if nuisances.propensity is None:
-            check_balance(problem, binning, len(arms), profile)
-
-    t2 = baseline_t2(nuisances.problem.rows.sample, problem.rows.sample, profile.n_rows)
+            check_balance(learner.problem, bins[0], len(arms), profile)
     model = EnsembleModel(
         nuisances.fitted_roles(roles),
         table.has_names,
-        binning,
+        bins[0],
         arms,
         contrasts,
         average,
         n_trimmed=profile.n_trimmed + profile.n_rows - int(average.n.sum()),
-        random_seed=seed,
-        baseline=fitted.baseline,
-        baseline_input=fitted.as_input,
-        terms=terms,
-        components=components,
+        **fields,
         largest_effect=1.0 if nuisances.outcome.link == "logit" else np.inf,
-        forests=tuple(forest for _, forest in stack.kept),
-        stacking_weights=np.array([stack.stacking.weights[0], *(one for one, _ in stack.kept)]),
-        stages=stages_of(fitted.terms, t2, average, fit.terms, averaged, stack),
-        shares=np.zeros(len(roles.features)),
-        training_rows=nuisances.training_rows,
         propensity=nuisances.propensity,
-        levels=OutcomeLevels(
+        outcome_correction=correction,
+        overlap_shares=tuple(nuisances.overlap_shares.tolist()) if by_arm else (),
+    )
+    code_shares = model.code_shares_of(nuisances.residuals.sample.values[: bins[0].width])
+    model = described(replace(model, code_shares=code_shares), nuisances.residuals)
+    with threadpool_limits(1, "blas"):
+        return replace(model, term_summaries=summarise_terms(model, learner, fit.terms))
+
+
+def held_out_effects(learner: RLearner, terms: EffectTerms) -> OfBlock:
+    """In the user's units."""
+    return partial(_held_out, terms, learner.nuisances.outcome.unit, learner.problem.fold_seed)
+
+
+def later_stages(
+    learner: RLearner,
+    fit: Fit,
+    terms: EffectTerms,
+    average: Estimates,
+    profile: Profile,
+    seed: int,
+    grows_forest: bool,
+) -> dict[str, Any]:
+    """From the soft forest on. Gives the fields that every `EnsembleModel` has."""
+    nuisances, problem, fitted = learner.nuisances, learner.problem, learner.nuisances.fitted
+    averaged = learner.with_soft_forest(fit, seed)
+    if averaged.weight:
+        terms = learner.effect_terms(averaged.fit)
+    residuals = residuals_of(learner, terms, fit)
+    missed = random_trees(residuals, problem.inputs, fit.terms, seed)
+    stack = stacked(residuals, terms.grids, missed, seed, grows_forest)
+    components = variance_components(learner, averaged, stack.stacking, stack.residual_t2)
+    t2 = baseline_t2(nuisances.problem.rows.sample, problem.rows.sample, profile.n_rows)
+    return {
+        "random_seed": seed,
+        "baseline": fitted.baseline,
+        "baseline_input": fitted.as_input,
+        "terms": _with_intercepts(terms, stack.stacking.intercepts, average, learner),
+        "components": components._replace(is_threshold=np.append(components.is_threshold, False)),
+        "forests": tuple(forest for _, forest in stack.kept),
+        "stacking_weights": np.array([stack.stacking.weights[0], *(one for one, _ in stack.kept)]),
+        "stages": stages_of(fitted.terms, t2, average, fit.terms, averaged, stack),
+        "shares": np.zeros(len(profile.roles.features)),
+        "training_rows": nuisances.training_rows,
+        "levels": OutcomeLevels(
             profile.centre + nuisances.outcome.origin,
             tuple(nuisances.weights.shares.tolist()),
             *profile.outcome_range,
         ),
-        outcome_correction=correction,
-        overlap_shares=tuple(nuisances.overlap_shares.tolist()) if by_arm else (),
-    )
-    check_levels(model, (rows := nuisances.residuals).sample)
-    codes, few = (one[: binning.width] for one in (rows.sample.values, rows.few))
-    code_shares = model.code_shares_of(codes)
-    shares = feature_shares(model, few, rows.threads)
-    assert binning.ranges is not None
-    binning = replace(binning, ranges=binning.ranges.weighed(shares))
-    model = replace(model, binning=binning, shares=shares, code_shares=code_shares)
-    with threadpool_limits(1, "blas"):
-        return replace(model, term_summaries=summarise_terms(model, learner, fit.terms))
+    }
+
+
+def described(model: Ensemble, rows: Rows) -> Ensemble:
+    """With each feature's share in the predictions, and after any warnings of its levels."""
+    check_levels(model, rows.sample)
+    shares = feature_shares(model, rows.few[: model.binning.width], rows.threads)
+    assert model.binning.ranges is not None
+    binning = replace(model.binning, ranges=model.binning.ranges.weighed(shares))
+    return replace(model, binning=binning, shares=shares)
 
 
 def _with_intercepts(

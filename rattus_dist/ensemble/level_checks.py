@@ -8,6 +8,7 @@ from rattus_dist.inference import links
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
+from rattus_dist.models.ensemble import EnsembleModel
 from rattus_dist.reading.levels import FIRST_LEVEL, OTHER
 from rattus_dist.regression.cross_fitting import CrossFitted
 from rattus_dist.regression.target_encoding import LongCategory
@@ -18,7 +19,7 @@ _FEWEST_LEVELS = 5
 def check_levels(model: Model, sample: Block) -> None:
     """The sample's values must start with the model's codes."""
     _check_confounding(model, sample.values)
-    if model.roles.cluster and model.kind == "ensemble":
+    if model.roles.cluster and isinstance(model, EnsembleModel):
         _check_nesting(model, sample)
 
 

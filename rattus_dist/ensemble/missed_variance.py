@@ -32,13 +32,15 @@ class RandomLeafSums(Summation):
     def __init__(self, residuals: Residuals, inputs: Array, sides: Array) -> None:
         """`inputs` is (trees, depth), and `sides` has each split's side for each code."""
         self._inputs, self._sides, self._working = inputs, sides, residuals.working
-        self._at, self._fold_seed = residuals.treatment_at, residuals.fold_seed
-        self._contrasts = np.resize(residuals.treatment.orthogonal_basis, (len(inputs), 256))
+        ats, tables = zip(*residuals.placed(residuals.treatment.orthogonal_basis))
+        self._ats, self._fold_seed = np.resize(ats, len(inputs)), residuals.fold_seed
+        within_one = [one / max(np.abs(one).max(), 1) for one in tables]
+        self._contrasts = np.resize(within_one, (len(inputs), 256))
         self.shape = (len(inputs), 2 ** inputs.shape[1], N_FOLDS, 2)
 
     def add(self, block: Block, total: Array) -> None:
         scale, residual = self._working.of(block)
-        rows = block.values, self._at, folds_of(block.key, self._fold_seed), scale, residual
+        rows = block.values, self._ats, folds_of(block.key, self._fold_seed), scale, residual
         trees, leaves = (self._inputs, self._sides, self._contrasts), np.empty(CHUNK, np.uint16)
         _add_rows(*trees, *rows, self._working.grain, leaves, total)
 
@@ -87,7 +89,8 @@ def random_trees(
     own = {j: by_number[j] for j in coarse.numbers[:-n_effects]}
     of_terms = _splits_of_terms(coarse, own, terms)
     weights = draw_probabilities(list(own.values()), terms) * [one.varies for one in own.values()]
-    weights = np.append(weights, np.full(n_effects, tuning.DRAWN_PREDICTION / n_effects))
+    varies = np.arange(n_effects) < len(residuals.treatment.orthogonal_basis)
+    weights = np.append(weights, varies * (tuning.DRAWN_PREDICTION / varies.sum()))
     splits: list[Split] = []
     for _ in range(tuning.RANDOM_TREES):
         known = [of_terms[k] for k in random.permutation(len(of_terms))[: tuning.RANDOM_DEPTH // 2]]
@@ -108,7 +111,7 @@ def _add_rows(
     sides: Array,
     contrasts: Array,
     codes: Array,
-    treatment_at: int,
+    contrast_ats: Array,
     folds: Array,
     scale: Array,
     residual: Array,
@@ -117,7 +120,7 @@ def _add_rows(
     total: Array,
 ) -> None:
     for tree in range(len(inputs)):
-        cells, contrast = total[tree], contrasts[tree]
+        cells, contrast, treatment = total[tree], contrasts[tree], codes[contrast_ats[tree]]
         for first in range(0, len(scale), CHUNK):
             n_rows = min(CHUNK, len(scale) - first)
             leaves[:] = 0
@@ -127,6 +130,6 @@ def _add_rows(
                     leaves[i] = 2 * leaves[i] + side[own[i]]
             for i in range(n_rows):
                 row = first + i
-                column = scale[row] * contrast[codes[treatment_at, row]]
+                column = scale[row] * contrast[treatment[row]]
                 cells[leaves[i], folds[row], 0] += np.int64(column * grain * residual[row])
                 cells[leaves[i], folds[row], 1] += np.int64(column * grain * column)

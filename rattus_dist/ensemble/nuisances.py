@@ -1,9 +1,12 @@
 """The nuisances, which precede any effect: the propensity, if it is estimated, and the baseline."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, Self
 
 import numpy as np
+import pyarrow as pa
 
 from rattus_dist import tuning
 from rattus_dist.engines.base import Partitions
@@ -24,7 +27,7 @@ from rattus_dist.inference.resampling import KeySum
 from rattus_dist.inference.totals import measured
 from rattus_dist.inference.treatment import DiscreteTreatment, Treatment
 from rattus_dist.kernels.blocks import NO_CHANCES, Block, OfBlock
-from rattus_dist.kernels.cells import Scale, summarise
+from rattus_dist.kernels.cells import Moments, Scale, summarise
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import Stream, seeds
 from rattus_dist.models.nuisances import Propensity
@@ -59,26 +62,14 @@ class Nuisances:
     treatment: Treatment
     weights: OverlapWeights
     fitted: FittedBaseline
-    weighting: InverseWeighting | None
-    overlap_shares: Array
-    average_effect: AverageEffect
     training_rows: TrainingRows
-
-    @property
-    def propensity(self) -> Propensity | None:
-        return None if self.weighting is None else self.weighting.propensity
-
-    def fitted_roles(self, roles: Roles) -> Roles:
-        if self.weighting is None:
-            return roles
-        return replace(roles, rarities=self.weighting.trimming.rarities)
 
     @property
     def unscaled_residuals(self) -> Blocks:
         """In the user's units."""
         return self.residuals.everything.mapped(partial(_times, self.outcome.unit))
 
-    def backfitted(self, effects: Array, hints: list[Term]) -> "Nuisances":
+    def backfitted(self, effects: Array, hints: list[Term]) -> Self:
         """With a new baseline, from the sample less its `effects`, which were noise to the first.
 
         A large table can bear that noise.
@@ -86,7 +77,7 @@ class Nuisances:
         rows = self.residuals
         if rows.rest is not None or self.outcome.link == "logit":
             return self
-        own = self.treatment.contribution(effects, rows.sample.values[TREATMENT])
+        own = self.treatment.contribution(effects, rows.sample.values)
         sample = self.problem.rows.sample
         less = replace(rows, sample=replace(sample, outcome=sample.outcome - own))
         problem = replace(self.problem, rows=less, hints=[*self.fitted.terms, *hints])
@@ -97,6 +88,23 @@ class Nuisances:
             scale=self.scale.widened(fitted.baseline.largest),
             fitted=fitted,
         )
+
+
+@dataclass(frozen=True)
+class ArmNuisances(Nuisances):
+    treatment: DiscreteTreatment
+    weighting: InverseWeighting | None
+    overlap_shares: Array
+    average_effect: AverageEffect
+
+    @property
+    def propensity(self) -> Propensity | None:
+        return None if self.weighting is None else self.weighting.propensity
+
+    def fitted_roles(self, roles: Roles) -> Roles:
+        if self.weighting is None:
+            return roles
+        return replace(roles, rarities=self.weighting.trimming.rarities)
 
     def average(
         self,
@@ -110,23 +118,22 @@ class Nuisances:
         return self.average_effect.of(blocks, self.scale, contrasts, effects, largest, by_arm)
 
 
-def fit_nuisances(
+def encoded(
     batches: Partitions,
     profile: Profile,
     arms: Arms,
     bins: tuple[Binning, Array],
-    *,
+    values: Callable[[pa.RecordBatch], Array],
+    n_inputs: int,
+    prepared: Callable[[np.uint64, Block], Block],
     seed: int,
     threads: int,
-    estimates_propensity: bool,
-    link: str = "auto",
-) -> Nuisances:
-    _require_rows(profile)
-    roles, binning, fold_seed = profile.roles, bins[0], seeds(seed, Stream.FOLDS)[0]
-    n_inputs = binning.width + N_EXTRA
-    values, prepared = partial(encode, binning, roles), partial(_prepared, fold_seed)
-    blocks, scale = encode_table(batches, profile, arms, values, n_inputs, prepared=prepared)
-    rows = sample_rows(blocks.for_work(WORK), n_inputs, roles.is_weighted, fold_seed, threads)
+) -> tuple[Problem, Scale]:
+    """The second scan and the sample, as the propensity's problem."""
+    binning, fold_seed = bins[0], seeds(seed, Stream.FOLDS)[0]
+    own, is_weighted = partial(prepared, fold_seed), profile.roles.is_weighted
+    blocks, scale = encode_table(batches, profile, arms, values, n_inputs, prepared=own)
+    rows = sample_rows(blocks.for_work(WORK), n_inputs, is_weighted, fold_seed, threads)
     problem = Problem(
         label="the propensity",
         rows=rows,
@@ -140,64 +147,130 @@ def fit_nuisances(
             LongCategory(j, at, binning.features[j].n_values) for j, at in binning.long.items()
         ],
     )
-    weighting, hints = None, list[Term]()
-    if estimates_propensity:
-        weighting, hints = fit_propensity(problem, binning, arms, roles.trimming)
-    elif roles.trims_by_arm:
-        weighting = InverseWeighting.of(rows.sample, roles.trimming, None, fold_seed)
-        weighting.require_overlap(rows.sample, arms)
-    overlap_shares = np.empty(0) if weighting is None else weighting.overlap_shares(rows.sample)
-    if weighting is not None:
-        rows = rows.mapped(weighting.applied).kept("Weighing the rows")
-        scale = measured(rows.everything, replace(scale, is_weighted=True))
+    return problem, scale
 
+
+@dataclass(frozen=True)
+class Census:
+    """What one pass counts of all rows."""
+
+    weights: OverlapWeights
+    outcome: Moments
+    arm_rows: Array
+    training_rows: TrainingRows
+
+    def weighted(self, problem: Problem) -> Problem:
+        rows = problem.rows.mapped(self.weights.applied)
+        return replace(problem, rows=rows, largest_weight=self.weights.largest)
+
+
+def counted(problem: Problem, scale: Scale, profile: Profile, n_arms: int) -> Census:
     # In the lanes of the later passes, so that the kernels are compiled once.
-    units = replace(scale, is_binary=False).units(precise=True)
-    counts = [ArmCells(1, fold_seed, len(arms), units), KeySum()]
+    units, rows = replace(scale, is_binary=False).units(precise=True), problem.rows
+    counts = [ArmCells(1, problem.fold_seed, n_arms, units), KeySum()]
     overlapping = rows.everything.mapped(by_overlap)
     (cells,), (key_sum,) = map(np.concatenate, overlapping.run(counts, "Counting"))
     by_arm, whole = summarise(cells, units), summarise(cells.sum(axis=0), units)
     weights = OverlapWeights.of(rows.sample, by_arm.weight, by_arm.n, scale.heaviest)
-    menus = weighting.menus if weighting else None
-    treatment = DiscreteTreatment(
-        weights.shares, menus.shares(weights.factors[:, 0]) if menus else ()
-    )
-    problem = replace(
-        problem,
-        label="the baseline",
-        rows=rows.mapped(weights.applied),
-        largest_weight=weights.largest,
-        stride=_stride(whole.effective_n / profile.rows_per_key),
-        hints=hints,
-    )
-    outcome = choose_outcome(link, whole, rows, profile, partial(rough_errors, problem, treatment))
+    return Census(weights, whole, by_arm.n, TrainingRows.of(profile.marks, int(key_sum)))
+
+
+@dataclass(frozen=True)
+class OutcomeFit:
+    """The baseline, before it is taken off all rows."""
+
+    problem: Problem
+    rows: Rows
+    """Without the overlap weights."""
+    outcome: Outcome
+    fitted: FittedBaseline
+    census: Census
+
+    def mapped(self, function: Callable[[Block], Block]) -> "OutcomeFit":
+        problem = replace(self.problem, rows=self.problem.rows.mapped(function))
+        return replace(self, problem=problem, rows=self.rows.mapped(function))
+
+    def subtracted(self, block: Block) -> Block:
+        return self.fitted.subtracted(self.problem.fold_seed, block)
+
+    def nuisances(self, treatment: Treatment, scale: Scale) -> dict[str, Any]:
+        """The fields of `Nuisances`. One pass."""
+        subtracted = partial(self.fitted.subtracted, self.problem.fold_seed)
+        return {
+            "problem": self.problem,
+            "sample": self.rows.sample,
+            "residuals": self.rows.mapped(subtracted).kept("Subtracting the baseline"),
+            "scale": scale.widened(abs(self.outcome.origin) + self.fitted.baseline.largest),
+            "outcome": self.outcome,
+            "treatment": treatment,
+            "weights": self.census.weights,
+            "fitted": self.fitted,
+            "training_rows": self.census.training_rows,
+        }
+
+
+def fit_outcome(
+    problem: Problem,
+    census: Census,
+    profile: Profile,
+    treatment: Treatment,
+    link: str,
+    hints: list[Term],
+) -> OutcomeFit:
+    stride, rows = _stride(census.outcome.effective_n / profile.rows_per_key), problem.rows
+    problem = replace(problem, label="the baseline", stride=stride, hints=hints)
+    errors_of = partial(rough_errors, census.weighted(problem), treatment)
+    outcome = choose_outcome(link, census.outcome, rows, profile, errors_of)
     rows = rows.mapped(outcome.scaled)
     problem = replace(
-        problem,
-        rows=rows.mapped(weights.applied),
+        census.weighted(replace(problem, rows=rows)),
         link=outcome.link,
-        n_crossed=len(binning.features),
+        n_crossed=len(profile.roles.features),
         least_sd=0.0 if rows.is_telling else max(outcome.sd, outcome.link == "logit"),
     )
     fitted = fit_baseline(problem, outcome, treatment, tuning.BASELINE_EFFORT)
-    return Nuisances(
-        problem,
-        rows.sample,
-        rows.mapped(partial(fitted.subtracted, fold_seed)).kept("Subtracting the baseline"),
-        scale.widened(abs(outcome.origin) + fitted.baseline.largest),
-        outcome,
-        treatment,
-        weights,
-        fitted,
-        weighting,
-        overlap_shares,
-        _average_effect(profile, treatment, weighting, seed),
-        TrainingRows.of(profile.marks, int(key_sum)),
+    return OutcomeFit(problem, rows, outcome, fitted, census)
+
+
+def fit_nuisances(
+    batches: Partitions,
+    profile: Profile,
+    arms: Arms,
+    bins: tuple[Binning, Array],
+    *,
+    seed: int,
+    threads: int,
+    estimates_propensity: bool,
+    link: str = "auto",
+) -> ArmNuisances:
+    _require_rows(profile)
+    roles, binning = profile.roles, bins[0]
+    values = partial(encode, binning, roles), binning.width + N_EXTRA
+    problem, scale = encoded(batches, profile, arms, bins, *values, _prepared, seed, threads)
+    weighting, hints, sample = None, list[Term](), problem.rows.sample
+    if estimates_propensity:
+        weighting, hints = fit_propensity(problem, binning, arms, roles.trimming)
+    elif roles.trims_by_arm:
+        weighting = InverseWeighting.of(sample, roles.trimming, None, problem.fold_seed)
+        weighting.require_overlap(sample, arms)
+    if weighting is not None:
+        rows = problem.rows.mapped(weighting.applied).kept("Weighing the rows")
+        problem = replace(problem, rows=rows)
+        scale = measured(rows.everything, replace(scale, is_weighted=True))
+    census, menus = counted(problem, scale, profile, len(arms)), weighting and weighting.menus
+    treatment = DiscreteTreatment(
+        census.weights.shares, menus.shares(census.weights.factors[:, 0]) if menus else ()
+    )
+    return ArmNuisances(
+        **fit_outcome(problem, census, profile, treatment, link, hints).nuisances(treatment, scale),
+        weighting=weighting,
+        overlap_shares=np.empty(0) if weighting is None else weighting.overlap_shares(sample),
+        average_effect=_average_effect(profile, treatment, weighting, seed),
     )
 
 
 def _average_effect(
-    profile: Profile, treatment: Treatment, weighting: InverseWeighting | None, seed: int
+    profile: Profile, treatment: DiscreteTreatment, weighting: InverseWeighting | None, seed: int
 ) -> AverageEffect:
     roles, group_seed = profile.roles, seeds(seed, Stream.GROUPS)[0]
     own = weighting.undone if weighting else partial(_trimmed_weights, bool(roles.sample_weight))

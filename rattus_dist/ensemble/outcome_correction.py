@@ -10,7 +10,7 @@ import numpy as np
 
 from rattus_dist import tuning
 from rattus_dist.ensemble.encoding import OVERLAP, OVERLAPS
-from rattus_dist.ensemble.nuisances import Nuisances
+from rattus_dist.ensemble.nuisances import ArmNuisances
 from rattus_dist.kernels.blocks import OfBlock
 from rattus_dist.regression.basis import CONSTANT
 from rattus_dist.regression.cross_fitting import CrossFitted
@@ -22,7 +22,7 @@ from rattus_dist.regression.terms import Term
 _EVEN = 0.3
 
 
-def fit_correction(nuisances: Nuisances, effects: OfBlock) -> CrossFitted | None:
+def fit_correction(nuisances: ArmNuisances, effects: OfBlock) -> CrossFitted | None:
     """In the user's units, as the held-out `effects` are. It takes no pass."""
     rows, unit = nuisances.residuals, nuisances.outcome.unit
     sample, overlap = rows.sample, OVERLAPS[rows.sample.values[OVERLAP]]
@@ -30,7 +30,7 @@ def fit_correction(nuisances: Nuisances, effects: OfBlock) -> CrossFitted | None
         return None
     if nuisances.weighting.menus is None and overlap.std() < _EVEN * overlap.mean():
         return None
-    left = sample.outcome - nuisances.treatment.contribution(effects(sample), sample.arm) / unit
+    left = sample.outcome - nuisances.treatment.of_arms(effects(sample), sample.arm) / unit
     weight = nuisances.weighting.undone(sample)[0]
     weight = (weight / weight.mean()).astype(np.float32).astype(float)
     problem = replace(

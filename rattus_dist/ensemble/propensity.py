@@ -55,7 +55,7 @@ def fit_propensity(
     log_odds, by_arm = zip(*(_fit_log_odds(problem, arm) for arm in range(1, len(arms))))
     terms, sample = [term for own in by_arm for term in own], problem.rows.sample
     weighting = InverseWeighting.of(sample, trimming, Propensity(log_odds), problem.fold_seed)
-    weighting.require_overlap(sample, arms, _deciding(log_odds, by_arm, binning))
+    weighting.require_overlap(sample, arms, deciding_features(log_odds, by_arm, binning))
     is_trimmed = ~weighting.trimming.comparable(weighting.chances(sample)).all(axis=0)
     if is_trimmed.any() and trimming.target == "all":
         groups = Groups.of(binning)
@@ -70,7 +70,7 @@ def fit_propensity(
     return weighting, terms
 
 
-def _deciding(
+def deciding_features(
     log_odds: Sequence[CrossFitted], by_arm: Sequence[Sequence[Term]], binning: Binning
 ) -> list[str]:
     """The features that had most say in the treatment."""

@@ -5,12 +5,13 @@ the treatment is a root, and the terms under it add up to its coefficient, the e
 """
 
 from dataclasses import replace
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from rattus_dist import tuning
 from rattus_dist.ensemble.baseline import of_treatment
-from rattus_dist.ensemble.encoding import BASELINE, TREATMENT
+from rattus_dist.ensemble.encoding import BASELINE
 from rattus_dist.ensemble.heteroscedasticity import fit_variance
 from rattus_dist.ensemble.nuisances import Nuisances
 from rattus_dist.inference import links
@@ -25,11 +26,13 @@ from rattus_dist.regression.problem import Fit
 from rattus_dist.regression.soft_forest import soft_forest
 from rattus_dist.regression.terms import Root, Term
 
+Own = TypeVar("Own", bound=Nuisances)
 
-class RLearner:
+
+class RLearner(Generic[Own]):
     """A search for the effect's terms, which has had its rounds on the sample."""
 
-    def __init__(self, nuisances: Nuisances, effects: Array | None = None) -> None:
+    def __init__(self, nuisances: Own, effects: Array | None = None) -> None:
         """`effects` are an earlier fit's of the sample, which are kept out of the variance."""
         self.nuisances, fitted, treatment = nuisances, nuisances.fitted, nuisances.treatment
         rows = nuisances.residuals.mapped(nuisances.weights.applied)
@@ -46,12 +49,13 @@ class RLearner:
             hints=fitted.terms,
             n_crossed=0,
         )
-        own = 0.0 if effects is None else treatment.contribution(effects, sample.values[TREATMENT])
+        own = 0.0 if effects is None else treatment.contribution(effects, sample.values)
         variance = fit_variance(problem, link, as_input.relative_variance, own)
 
         bases = of_treatment(treatment.centred_basis, sample)
-        self.intercepts = [Term((one,), (CONSTANT,), -np.inf, stays=True) for one in bases]
-        bases += of_treatment(treatment.pooled_basis, sample)
+        pairs, contrasts = zip(bases, treatment.penalties), treatment.orthogonal_basis
+        self.intercepts = [Term((one,), (CONSTANT,), own, stays=True) for one, own in pairs]
+        bases = bases[: len(contrasts)] + of_treatment(treatment.pooled_basis, sample)
         roots: list[Root] = [(one,) for one in bases]
         if link != "identity":
             # An effect that is constant in the linear predictor moves the mean by the derivative.
@@ -60,8 +64,7 @@ class RLearner:
             multiplied: list[Root] = [(one, derivative) for one in bases]
             roots, penalty = roots + multiplied, tuning.PENALTY_FOR_MULTIPLYING
             self.intercepts += [Term(root, (CONSTANT,), penalty, stays=True) for root in multiplied]
-        # The first contrast is a root already: the only one, or the pooled one.
-        orthogonal = [bases[-1], *of_treatment(treatment.orthogonal_basis[1:], sample)]
+        orthogonal = [bases[treatment.first_contrast], *of_treatment(contrasts[1:], sample)]
         self.variance, self.rows = variance, rows
         """The rows are as yet neither weighted by their variance nor winsorised."""
         self.problem = replace(
@@ -75,17 +78,17 @@ class RLearner:
         self.search = TermSearch(self.problem, self.intercepts, tuning.EFFECT_EFFORT).on_sample()
 
     def loadings(self, root: Root) -> Array:
-        return self.nuisances.treatment.loadings(root[0].tables[0].astype(float))
+        at = root[0].input - len(self.rows.sample.values)
+        return self.nuisances.treatment.loadings((at, root[0].tables[0].astype(float)))
 
-    def without_loud_effect(self) -> "RLearner":
+    def without_loud_effect(self) -> "RLearner[Own]":
         """Begun anew, if the effect varies so much that the nuisances took it for noise."""
         nuisances, sample = self.nuisances, self.nuisances.residuals.sample
         if self.problem.least_sd or nuisances.outcome.link == "logit":
             return self
-        fitted = self.search.fitted()
-        varying = (
-            fitted - (np.bincount(sample.arm, fitted) / np.bincount(sample.arm).clip(1))[sample.arm]
-        )
+        fitted, centred = self.search.fitted(), nuisances.treatment.centred(sample.values)
+        centred -= centred.mean(axis=1, keepdims=True)
+        varying = fitted - np.linalg.pinv(centred @ centred.T) @ (centred @ fitted) @ centred
         noise = (sample.outcome - fitted).var()
         is_loud = varying.var() > tuning.LOUD_EFFECT * noise
         is_audible = varying.var() > tuning.AUDIBLE_EFFECT * noise

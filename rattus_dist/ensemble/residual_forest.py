@@ -42,13 +42,13 @@ class Stack:
 
 
 def stacked(
-    residuals: Residuals, grids: Sequence[Grid], missed: RandomLeafSums, seed: int
+    residuals: Residuals, grids: Sequence[Grid], missed: RandomLeafSums, seed: int, may_grow: bool
 ) -> Stack:
     """`grids` are those of the terms' predictions. A forest is grown if enough was `missed`."""
     stacker = Stacker(residuals, grids)
     totals = residuals.rows.everything.run([missed, stacker.summation], "Measuring what was missed")
     by_leaf, sums = map(np.concatenate, totals)
-    if (left := missed.t2(by_leaf)) < tuning.LEAST_T2_FOR_A_FOREST:
+    if (left := missed.t2(by_leaf)) < tuning.LEAST_T2_FOR_A_FOREST or not may_grow:
         return Stack((), stacker.weigh(sums), left)
     rows = residuals.rows.kept("Subtracting the terms")
     own_seed = int(seeds(seed, Stream.ROUNDS)[0]) >> 1

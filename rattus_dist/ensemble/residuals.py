@@ -7,13 +7,13 @@ from functools import cached_property, partial
 import numpy as np
 
 from rattus_dist import tuning
-from rattus_dist.ensemble.encoding import BASELINE, TREATMENT
+from rattus_dist.ensemble.encoding import BASELINE
 from rattus_dist.ensemble.r_learner import RLearner
 from rattus_dist.inference.treatment import Treatment
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import folds_of
-from rattus_dist.kernels.products import Products
+from rattus_dist.kernels.products import Factor, Products
 from rattus_dist.kernels.quantiles import even_cuts
 from rattus_dist.kernels.trees import Trees
 from rattus_dist.models.stages import EffectTerms
@@ -92,8 +92,17 @@ class Residuals:
         return whole.scaled_for(self.rows.sample, self.least_sd)
 
     @property
-    def treatment_at(self) -> int:
-        return len(self.coarse.numbers)
+    def baseline_at(self) -> int:
+        return len(self.coarse.numbers) + len(_inputs_of(self.treatment))
+
+    def placed(self, functions: list[Factor]) -> list[Factor]:
+        """Some of the treatment's, on these rows' values."""
+        first, inputs = len(self.coarse.numbers), _inputs_of(self.treatment)
+        return [(first + inputs.index(at), table) for at, table in functions]
+
+
+def _inputs_of(treatment: Treatment) -> list[int]:
+    return sorted({at for at, _ in treatment.centred_basis})
 
 
 def residuals_of(learner: RLearner, terms: EffectTerms, fit: Fit) -> Residuals:
@@ -126,7 +135,7 @@ def _less_terms(
     folds, baseline = folds_of(block.key, fold_seed), block.values[BASELINE]
     effects = terms.values(block.values, folds)
     predicted = terms.codes(terms.deviations(effects, folds))
-    residual = block.outcome - treatment.contribution(effects, block.values[TREATMENT])
+    residual = block.outcome - treatment.contribution(effects, block.values)
     inputs = coarse.codes([*block.values[:BASELINE], baseline, *predicted])
-    values = np.vstack([inputs, block.values[TREATMENT], baseline, predicted])
+    values = np.vstack([inputs, block.values[_inputs_of(treatment)], baseline, predicted])
     return replace(block, values=values, outcome=residual * inverse_sd.take(baseline))

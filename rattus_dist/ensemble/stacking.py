@@ -63,24 +63,27 @@ class Stacker:
 
     def __init__(self, residuals: Residuals, grids: Sequence[Grid]) -> None:
         """`grids` are those of the terms' predictions."""
-        self._basis, self._fold_seed = residuals.treatment.centred_basis, residuals.fold_seed
-        self._treatment_at, self._residuals = residuals.treatment_at, residuals
+        basis = residuals.placed(residuals.treatment.centred_basis)
+        self._heights = np.array([max(np.abs(table).max(), 1) for _, table in basis])
+        """A column lies within 1 of 0."""
+        self._basis = [(at, table / one) for (at, table), one in zip(basis, self._heights)]
+        self._fold_seed, self._residuals = residuals.fold_seed, residuals
         rows, least_sd, self._working = residuals.rows, residuals.least_sd, residuals.working
         sd = max(float(np.sqrt(np.mean(rows.sample.outcome**2))), least_sd, 1e-7)
         self.bound = self._working.bound * float(np.float32(sd))
         """Beyond this, a residual counts as this."""
-        self._columns = [[(self._treatment_at, one)] for one in self._basis]
+        self._columns = [[one] for one in self._basis]
         self._scales: list[float] = []
         """What each column after the intercepts was divided by."""
         largest = residuals.inverse_sd.max()
-        self._add(grids, [(self._treatment_at + 1, residuals.inverse_sd / largest)], largest)
+        self._add(grids, [(residuals.baseline_at, residuals.inverse_sd / largest)], largest)
 
     def _add(self, grids: Sequence[Grid], factors: list[Factor], scale: float) -> None:
-        for function, grid in zip(self._basis, grids):
-            largest, at = np.abs(grid.values).max(), self._treatment_at + 2 + len(self._scales)
-            prediction = (at, grid.values / largest)
-            self._columns.append([(self._treatment_at, function), *factors, prediction])
-            self._scales.append(largest * scale)
+        for function, height, grid in zip(self._basis, self._heights, grids):
+            largest, at = np.abs(grid.values).max(), self._residuals.baseline_at + 1
+            prediction = (at + len(self._scales), grid.values / largest)
+            self._columns.append([function, *factors, prediction])
+            self._scales.append(largest * scale * height)
 
     def add_forest(self, grids: Sequence[Grid]) -> None:
         """From now on, the values end in its codes."""
@@ -106,4 +109,5 @@ class Stacker:
         stacking.weights[0] *= credibility(stacking.t2[0], self._residuals)
         added = stacking.weights - (np.arange(n_stages) == 0)
         left = scores[free] - information[free, rest] @ (added @ by_stage)
-        return replace(stacking, intercepts=rounded(np.linalg.pinv(information[free, free]) @ left))
+        intercepts = np.linalg.pinv(information[free, free]) @ left / self._heights
+        return replace(stacking, intercepts=rounded(intercepts))

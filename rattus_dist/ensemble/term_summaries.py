@@ -10,7 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from rattus_dist.ensemble.encoding import TREATMENT
 from rattus_dist.ensemble.r_learner import RLearner
 from rattus_dist.ensemble.term_candidates import Bases, candidates_for
 from rattus_dist.ensemble.term_forms import all_inputs, features_of, form_of, parts_of
@@ -54,7 +53,7 @@ def _t2(learner: RLearner, model: EnsembleModel, terms: Sequence[Bases], pattern
     """Of each, beside the others, from the sample's outcomes. The errors are the sandwich's."""
     sample, seed = learner.problem.rows.sample, learner.problem.fold_seed
     columns = _columns(terms, all_inputs(model, sample.values, folds_of(sample.key, seed)))
-    basis = learner.nuisances.treatment.centred_basis[:, sample.values[TREATMENT]]
+    basis = learner.nuisances.treatment.centred(sample.values)
     design = np.vstack([columns * (patterns @ basis), basis])
     bread = np.linalg.pinv((weighted := design * sample.weights) @ design.T)
     coefficients = bread @ (weighted @ sample.outcome)

@@ -43,7 +43,8 @@ def variance_components(
     missed = missed_t2(averaged, float(stacking.t2[0]), residual_t2 - stacking.gain, known_t2)
     # What the stacking had to put right, as after winsorising, is itself uncertain.
     missed += (stacking.weights[0] - 1) ** 2 * stacking.t2[0]
-    return known._replace(missed=rounded(missed * units + stacking.intercepts**2))
+    shares = learner.nuisances.treatment.missed_shares
+    return known._replace(missed=rounded(shares * (missed * units + stacking.intercepts**2)))
 
 
 def missed_t2(averaged: Averaged, signal_t2: float, residual_t2: float, known_t2: Array) -> Array:

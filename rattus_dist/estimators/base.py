@@ -52,6 +52,7 @@ class HonestEstimator(BaseEstimator, HoldsModel):
     __metadata_request__score: ClassVar = {"treatment": True}
 
     _kind: ClassVar[str]
+    _treatment_word: ClassVar[str] = "treatment"
     _estimator_type = "regressor"  # Of the effect. `partial_dependence` takes no other kind.
     estimate_propensity = False  # For pickles of release 0.1.0.
 
@@ -90,12 +91,12 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         baseline : a prediction of the control outcome, to subtract from `y`
         cluster : the customer or household, where it has several rows
         """
-        params = self.get_params(deep=False)
+        params, word = self.get_params(deep=False), self._treatment_word
         check_parameters(params)
         if y is None or treatment is None:
             raise ParameterError(
-                "fit needs y and treatment. In a Pipeline or a search, turn on scikit-learn's "
-                "enable_metadata_routing and pass treatment= to its fit."
+                f"fit needs y and {word}. In a Pipeline or a search, turn on scikit-learn's "
+                f"enable_metadata_routing and pass {word}= to its fit."
             )
         if params["estimate_propensity"] and propensity is not None:
             raise ParameterError("Pass propensity or set estimate_propensity=True, but not both.")
@@ -229,7 +230,7 @@ class HonestEstimator(BaseEstimator, HoldsModel):
     def _held_out(self, X: Any, y: Any, treatment: Any, **weights: Any) -> tuple[Table, Roles]:
         if treatment is None:
             raise ParameterError(
-                "score needs the treatment; in a search, turn on metadata routing."
+                f"score needs the {self._treatment_word}; in a search, turn on metadata routing."
             )
         given = {role: value for role, value in weights.items() if value is not None}
         given |= {"outcome": y, "treatment": treatment, "id_col": None, "cluster": None}
@@ -306,7 +307,7 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         """`rattus_dist.load`, for a model of this class."""
         model, parameters, name = open_model(filepath, storage_options)
         if model.kind != cls._kind:
-            raise ModelFileError(f"{filepath} holds a HonestSignificance{model.kind.title()}.")
+            raise ModelFileError(f"{filepath} holds a {model.class_name}.")
         return restored(cls, model, parameters, name)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -338,7 +339,8 @@ def fit_bound(estimator: Estimator, table: Table, roles: Roles, offers_all: bool
     """`fit`, once the roles are known. `offers_all` says that no one chose the features."""
     params = estimator.get_params(deep=False)
     seed = seed_from(params["random_state"])
-    params["control"] = checked_control(table, roles, params["control"])
+    if not roles.is_dose:
+        params["control"] = checked_control(table, roles, params["control"])
     estimator._fitted = fit_without_leaks(
         partial(estimator._fit_model, params=params, seed=seed),
         table,

@@ -24,8 +24,48 @@ class MissingTermsError(ModelFileError, AttributeError):
     pass
 
 
+class StagedEstimator(ResampledEstimator):
+    """What the ensembles for arms and for a dose share."""
+
+    @property
+    def _model(self) -> EnsembleModel:
+        return cast(EnsembleModel, model_of(self))
+
+    def predict_interval(self, X: Any, alpha: float = 0.10, ci_method: str = "pointwise") -> Any:
+        """(n, 2) or (n, K-1, 2): an interval for each row's true effect.
+
+        It allows for what the model missed, so it holds for about 1 - `alpha` of all rows.
+        """
+        return self._scored_bounds(X, self._model.with_bounds(alpha, ci_method))
+
+    def predict_outcomes(self, X: Any) -> Any:
+        """(n, K): each row's expected outcome under each of `arms_`, control first.
+
+        They lie within the range of the training outcomes, and differ by what `predict` gives
+        wherever that range has room for it.
+        """
+        self._model.require_outcomes("predict_outcomes")
+        names = tuple(f"outcome_{arm}" for arm in self.arms_)
+        return self._scored(X, self._model.outcomes, names, (len(names),))
+
+    @property
+    def stages_(self) -> pd.DataFrame:
+        """By stage: `size` in terms or trees, the stacking weight `step`, and held-out `t2`."""
+        return pd.DataFrame(self._model.stages).set_index("stage")
+
+    @property
+    def link_(self) -> str:
+        """The scale on which the baseline's terms add up: identity, log or logit."""
+        return self._model.baseline.link
+
+    @property
+    def feature_importances_(self) -> Array:
+        """Each feature's share in how much the predictions vary."""
+        return self._model.shares.copy()
+
+
 @with_parameter_docs
-class HonestSignificanceEnsemble(ResampledEstimator):
+class HonestSignificanceEnsemble(StagedEstimator):
     """The most accurate model, with nothing to tune. It gets better with every row.
 
     It adds up a constant effect, smooth and sharp terms, a soft forest and an honest significance
@@ -54,34 +94,8 @@ class HonestSignificanceEnsemble(ResampledEstimator):
     ) -> EnsembleModel:
         return fit_ensemble(table, roles, params, seed)
 
-    @property
-    def _model(self) -> EnsembleModel:
-        return cast(EnsembleModel, model_of(self))
-
-    def predict_interval(self, X: Any, alpha: float = 0.10, ci_method: str = "pointwise") -> Any:
-        """(n, 2) or (n, K-1, 2): an interval for each row's true effect.
-
-        It allows for what the model missed, so it holds for about 1 - `alpha` of all rows.
-        """
-        return self._scored_bounds(X, self._model.with_bounds(alpha, ci_method))
-
-    def predict_outcomes(self, X: Any) -> Any:
-        """(n, K): each row's expected outcome under each of `arms_`, control first.
-
-        They lie within the range of the training outcomes, and differ by what `predict` gives
-        wherever that range has room for it.
-        """
-        self._model.require_outcomes("predict_outcomes")
-        names = tuple(f"outcome_{arm}" for arm in self.arms_)
-        return self._scored(X, self._model.outcomes, names, (len(names),))
-
     def _emse(self, table: Table, roles: Roles) -> float:
         return binned_emse(self._model, table, roles, _BINS_FOR_SCORE, self._model.n_rows)
-
-    @property
-    def stages_(self) -> pd.DataFrame:
-        """By stage: `size` in terms or trees, the stacking weight `step`, and held-out `t2`."""
-        return pd.DataFrame(self._model.stages).set_index("stage")
 
     @property
     def terms_(self) -> pd.DataFrame:
@@ -95,13 +109,3 @@ class HonestSignificanceEnsemble(ResampledEstimator):
                 "This model's file is from a release without terms_; fit it again."
             )
         return term_table(self._model)
-
-    @property
-    def link_(self) -> str:
-        """The scale on which the baseline's terms add up: identity, log or logit."""
-        return self._model.baseline.link
-
-    @property
-    def feature_importances_(self) -> Array:
-        """Each feature's share in how much the predictions vary."""
-        return self._model.shares.copy()

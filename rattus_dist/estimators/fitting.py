@@ -19,7 +19,7 @@ from rattus_dist.engines.base import Partitions, Table
 from rattus_dist.engines.passes import Blocks
 from rattus_dist.engines.threads import thread_count
 from rattus_dist.ensemble.level_checks import check_levels
-from rattus_dist.ensemble.nuisances import Nuisances, fit_nuisances
+from rattus_dist.ensemble.nuisances import ArmNuisances, fit_nuisances
 from rattus_dist.ensemble.weighting import InverseWeighting
 from rattus_dist.errors import DataError, ParameterError, listing, warn
 from rattus_dist.growing.baseline import adjusted
@@ -124,7 +124,7 @@ def _weighed(
     bins: tuple[Binning, Array],
     params: Mapping[str, Any],
     seed: int,
-) -> tuple[Nuisances, Blocks]:
+) -> tuple[ArmNuisances, Blocks]:
     """The rows that overlap, less the ensemble's baseline and weighted by its propensity."""
     threads = thread_count(params["n_jobs"])
     with threadpool_limits(1, "blas"):
@@ -142,7 +142,7 @@ def _for_trees(weighting: InverseWeighting, n_features: int, block: Block) -> Bl
     return replace(block, values=block.values[:n_features])
 
 
-def _with_nuisances(model: ForestModel, nuisances: Nuisances) -> ForestModel:
+def _with_nuisances(model: ForestModel, nuisances: ArmNuisances) -> ForestModel:
     return replace(
         model,
         roles=nuisances.fitted_roles(model.roles),

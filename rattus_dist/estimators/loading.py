@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import IO, Any
 
 from rattus_dist.estimators.base import HonestEstimator, restored
+from rattus_dist.estimators.dose import DoseResponseEnsemble
 from rattus_dist.estimators.ensemble import HonestSignificanceEnsemble
 from rattus_dist.estimators.forest import HonestSignificanceForest
 from rattus_dist.estimators.policy_tree import rule_from
@@ -14,6 +15,7 @@ from rattus_dist.models.opening import saved_content
 
 KINDS: dict[str, type[HonestEstimator]] = {
     "ensemble": HonestSignificanceEnsemble,
+    "dose": DoseResponseEnsemble,
     "forest": HonestSignificanceForest,
     "tree": HonestSignificanceTree,
 }

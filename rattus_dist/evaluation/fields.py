@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rattus_dist.inference.aipw import AipwScores, ArmTotals
-from rattus_dist.inference.treatment import Treatment
+from rattus_dist.inference.treatment import DiscreteTreatment
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.reading.trimming import Trimming
@@ -30,7 +30,7 @@ class Fields:
     has_propensity: bool
     width: int = 0
     """Of the first model's codes."""
-    treatment: Treatment | None = None
+    treatment: DiscreteTreatment | None = None
     """If the AIPW scores use a model's predictions. If not, they predict 0."""
     centre: float = 0.0
     """Subtracted from the residuals, so that a factor for each row adds little noise."""

@@ -13,7 +13,7 @@ from rattus_dist.inference.aipw import AipwScores
 from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.inference.estimation import ArmCells, Estimates, estimate
 from rattus_dist.inference.totals import Summands, Through, Totals, measured
-from rattus_dist.inference.treatment import Treatment
+from rattus_dist.inference.treatment import DiscreteTreatment
 from rattus_dist.kernels.blocks import Block, OfBlock
 from rattus_dist.kernels.cells import Lanes, Scale
 from rattus_dist.kernels.compiled import Array
@@ -23,7 +23,7 @@ from rattus_dist.reading.trimming import Trimming
 
 @dataclass(frozen=True)
 class AverageEffect:
-    treatment: Treatment
+    treatment: DiscreteTreatment
     cluster: str | None
     seed: np.uint64
     weights_of: Callable[[Block], tuple[Array, Array]]

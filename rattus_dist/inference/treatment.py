@@ -1,44 +1,77 @@
 """What a treatment is, to the code that estimates its effects."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
+from rattus_dist import tuning
 from rattus_dist.inference.aipw import AipwScores
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.products import Factor
+
+TREATMENT = -2
+"""The place of the treatment's code among a fit's inputs."""
 
 
-class Treatment(Protocol):
-    """The outcome is the baseline, plus each effect times its function of the centred basis."""
+class Treatment(ABC):
+    """The outcome is the baseline, plus each effect times its function of the centred basis.
+
+    A function is a table by the codes of one input. That is counted from the end of a block's.
+    """
 
     @property
-    def centred_basis(self) -> Array:
-        """(effects, 256): functions of the treatment's code, with a mean of 0 over the rows."""
+    @abstractmethod
+    def centred_basis(self) -> list[Factor]:
+        """One for each effect, with a mean of 0 over like rows."""
 
     @property
-    def pooled_basis(self) -> Array:
-        """(any, 256): more such functions, for what several effects may have in common."""
+    @abstractmethod
+    def pooled_basis(self) -> list[Factor]:
+        """More such functions, for what several effects may have in common."""
 
     @property
-    def orthogonal_basis(self) -> Array:
-        """Mixes of the centred basis that are uncorrelated over the rows."""
+    @abstractmethod
+    def orthogonal_basis(self) -> list[Factor]:
+        """Mixes that are uncorrelated over the rows. As many leading effects follow the features."""
 
-    def loadings(self, function: Array) -> Array:
-        """(effects,): what a function of the treatment's code adds to each effect."""
+    @property
+    @abstractmethod
+    def first_contrast(self) -> int:
+        """The place of the first of those in the centred and the pooled basis."""
 
-    def contribution(self, effects: Array, codes: Array) -> Array:
+    @property
+    def penalties(self) -> list[float]:
+        """For each effect, the negative log prior odds that it has a part which all rows share."""
+        return [-np.inf] * len(self.centred_basis)
+
+    @property
+    def missed_shares(self) -> Array:
+        """For each effect, a factor on the variance of what was too weak to find."""
+        return np.ones(len(self.centred_basis))
+
+    @abstractmethod
+    def loadings(self, function: Factor) -> Array:
+        """(effects,): what a multiple of one of those functions adds to each effect."""
+
+    def centred(self, inputs: Array) -> Array:
+        """(effects, rows)."""
+        return np.array([table.take(inputs[at]) for at, table in self.centred_basis])
+
+    def contribution(self, effects: Array, inputs: Array) -> Array:
         """What each row's own treatment adds to its baseline, given its (effects, rows)."""
+        return np.asarray(sum(self.centred(inputs) * effects))
 
-    def scores(self, block: Block, sample_weight: Array, effects: Array) -> AipwScores:
-        """From a block that holds what the baseline left, with weights over the propensity."""
+
+def _on_code(tables: Array) -> list[Factor]:
+    return [(TREATMENT, one) for one in tables]
 
 
 @dataclass(frozen=True, eq=False)
-class DiscreteTreatment:
+class DiscreteTreatment(Treatment):
     """A control and some treated arms. Each effect is that of one arm against control.
 
     A row's code is its arm, plus the number of arms for each place of its menu.
@@ -50,18 +83,22 @@ class DiscreteTreatment:
     """The same shares, for kinds of rows to which only some arms were open. Places start at 1."""
 
     @cached_property
-    def centred_basis(self) -> Array:
+    def _tables(self) -> Array:
         given = np.eye(len(self.shares))[1:]
         centred = np.hstack([given - one[1:, None] for one in (self.shares, *self.menus)])
         return np.pad(centred, ((0, 0), (0, 256 - centred.shape[1])))
 
     @property
-    def pooled_basis(self) -> Array:
-        """Whether a row is treated at all, if there are several ways."""
-        return self.centred_basis.sum(axis=0, keepdims=True)[: int(len(self.shares) > 2)]
+    def centred_basis(self) -> list[Factor]:
+        return _on_code(self._tables)
 
-    @cached_property
-    def orthogonal_basis(self) -> Array:
+    @property
+    def pooled_basis(self) -> list[Factor]:
+        """Whether a row is treated at all, if there are several ways."""
+        return _on_code(self._tables.sum(axis=0, keepdims=True)[: int(len(self.shares) > 2)])
+
+    @property
+    def orthogonal_basis(self) -> list[Factor]:
         """Helmert's contrasts: the treated against control, then each arm against later ones."""
         shares, arms = self.shares, np.arange(len(self.shares))
         contrasts = [
@@ -69,16 +106,73 @@ class DiscreteTreatment:
         ]
         scaled = np.array(contrasts) / np.cumsum(shares[::-1])[:0:-1, None]
         if len(self.menus):
-            return np.array([self.loadings(one) for one in scaled]) @ self.centred_basis
-        return np.pad(scaled, ((0, 0), (0, 256 - len(shares))))
+            return _on_code(np.array(list(map(self.loadings, _on_code(scaled)))) @ self._tables)
+        return _on_code(np.pad(scaled, ((0, 0), (0, 256 - len(shares)))))
 
-    def loadings(self, function: Array) -> Array:
-        return function[1 : len(self.shares)] - function[0]
+    @property
+    def first_contrast(self) -> int:
+        return -1
 
-    def contribution(self, effects: Array, codes: Array) -> Array:
-        pairs = zip(self.centred_basis, effects)
-        return np.asarray(sum(function.take(codes) * effect for function, effect in pairs))
+    def loadings(self, function: Factor) -> Array:
+        return function[1][1 : len(self.shares)] - function[1][0]
+
+    def of_arms(self, effects: Array, arms: Array) -> Array:
+        """`contribution`, as if all arms had been open."""
+        return np.asarray(
+            sum(one.take(arms) * effect for one, effect in zip(self._tables, effects))
+        )
 
     def scores(self, block: Block, sample_weight: Array, effects: Array) -> AipwScores:
-        residual = block.outcome - self.contribution(effects, block.arm)
+        """From a block that holds what the baseline left, with weights over the propensity."""
+        residual = block.outcome - self.of_arms(effects, block.arm)
         return AipwScores(block.arm, sample_weight, block.weights, residual, effects)
+
+
+@dataclass(frozen=True, eq=False)
+class ContinuousTreatment(Treatment):
+    """A dose. Each effect is the coefficient of one of its functions."""
+
+    functions: Sequence[Factor]
+    """One for each effect, and then the line."""
+    mixes: Array
+    """(functions, effects)."""
+
+    @classmethod
+    def on_code(cls, tables: Array, mixes: Array | None = None) -> "ContinuousTreatment":
+        """For doses that were drawn alike for all rows."""
+        return cls(_on_code(tables), np.eye(len(tables)) if mixes is None else mixes)
+
+    @property
+    def centred_basis(self) -> list[Factor]:
+        return list(self.functions[: self.mixes.shape[1]])
+
+    @property
+    def pooled_basis(self) -> list[Factor]:
+        is_new = abs(self.mixes[-1, 0]) < tuning.MOST_LIKENESS_TO_A_LINE
+        return list(self.functions[self.mixes.shape[1] :]) * bool(is_new)
+
+    @property
+    def orthogonal_basis(self) -> list[Factor]:
+        return self.centred_basis[: tuning.VARYING_FUNCTIONS]
+
+    @property
+    def first_contrast(self) -> int:
+        return 0
+
+    @property
+    def penalties(self) -> list[float]:
+        n_bends = len(self.centred_basis) - 1
+        return [tuning.PENALTY_FOR_A_SLOPE, *[tuning.PENALTY_FOR_A_BEND] * n_bends]
+
+    @property
+    def missed_shares(self) -> Array:
+        places = np.arange(len(self.centred_basis))
+        return np.array(tuning.MISSED_BY_FUNCTION).take(places, mode="clip")
+
+    def loadings(self, function: Factor) -> Array:
+        at, table = function
+        own = [k for k, (place, _) in enumerate(self.functions) if place == at]
+        tables = np.array([self.functions[k][1] for k in own])
+        lengths = np.linalg.norm(tables, axis=1).clip(1e-300)
+        best = int(np.float32(tables @ table / lengths).argmax())
+        return self.mixes[own[best]] * np.abs(table).max() / np.abs(tables[best]).max()

@@ -98,6 +98,11 @@ class Model(FieldsOnly, ABC):
         """Figures by feature."""
 
     @property
+    def class_name(self) -> str:
+        """Of its estimator."""
+        return f"HonestSignificance{self.kind.title()}"
+
+    @property
     def players(self) -> tuple[str, ...]:
         return self.binning.names
 
@@ -131,7 +136,7 @@ class Model(FieldsOnly, ABC):
         return partial(_signed_bounds, bounds, at, int(np.sign(treated - reference)))
 
     def require_outcomes(self, needer: str) -> None:
-        if self.kind != "ensemble":
+        if self.kind in ("tree", "forest"):
             problem = f"a {self.kind} knows only the effects. Fit a HonestSignificanceEnsemble"
         elif self.roles.baseline is not None:
             problem = "this model was fitted on the outcome less a baseline. Make that a feature"
@@ -148,6 +153,11 @@ class Model(FieldsOnly, ABC):
         baseline, correction = self.baseline.values(codes), self.outcome_correction
         baseline = baseline if correction is None else baseline + correction.values(codes)[0]
         return self.levels.by_arm(baseline, effects).T
+
+    def baseline_for(self, codes: Array, effects: Array, doses: Array | None) -> Array:
+        """What the AIPW scores take off the outcome, beside these effects of each row's arm."""
+        assert self.baseline is not None
+        return self.baseline.values(codes)
 
     def effects_for_scores(self, codes: Array, keys: Array | None = None) -> Array:
         """(treated arms, rows), never unknown. Given their keys, training rows are held out."""

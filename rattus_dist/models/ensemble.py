@@ -27,7 +27,7 @@ from rattus_dist.regression.inputs import shares_of
 
 INTERCEPT = "level"
 """The public name of the stage that is one effect for all rows."""
-_ROWS_AT_ONCE = 4096
+ROWS_AT_ONCE = 4096
 
 
 class Stage(NamedTuple):
@@ -94,17 +94,23 @@ class EnsembleModel(Model):
     def feature_facts(self) -> dict[str, Array]:
         return {"evidence": self.shares}
 
+    @property
+    def baseline_at(self) -> int:
+        """Its place among the inputs."""
+        return self.binning.width
+
     def _inputs(self, codes: Array, folds: Array | None) -> Array:
-        inputs = np.zeros((len(codes) + 1 + self.n_contrasts, codes.shape[1]), np.uint8)
+        at = self.baseline_at
+        inputs = np.zeros((at + 1 + len(self.terms.grids), codes.shape[1]), np.uint8)
         inputs[: len(codes)] = codes
-        inputs[len(codes)] = self.baseline_input.grid.codes(self.baseline.linear(inputs, folds))
+        inputs[at] = self.baseline_input.grid.codes(self.baseline.linear(inputs, folds))
         return inputs
 
     def _effects(
         self, inputs: Array, folds: Array | None = None, keys: Array | None = None
     ) -> Array:
         """(effects, rows), in the baseline's unit. Fills the inputs that the forests read."""
-        at = self.binning.width
+        at = self.baseline_at
         effects = self.terms.values(inputs, folds)
         deviations = self.terms.deviations(effects, folds)
         effects += (self.stacking_weights[0] - 1) * deviations
@@ -121,7 +127,8 @@ class EnsembleModel(Model):
         folds = self.folds_of(keys)
         effects = self._effects(self._inputs(codes, folds), folds, keys).T * self.baseline.unit
         if not is_used.all():
-            effects[~is_used] = self.predict(np.ascontiguousarray(codes[:, ~is_used]))
+            unused = np.ascontiguousarray(codes[:, ~is_used])
+            effects[~is_used] = EnsembleModel.predict(self, unused)
         return effects
 
     def inputs_and_effects(self, codes: Array) -> tuple[Array, Array]:
@@ -185,8 +192,8 @@ class EnsembleModel(Model):
         return TermsVariance(self.terms.effects, self.components)
 
     def _variances(self, inputs: Array, contrast: Array | None, terms: TermsVariance) -> Array:
-        """Of each effect, or of the one `contrast` of them that `terms` is for."""
-        at, baseline = self.binning.width, self.baseline_input
+        """Of each effect, or of the `contrast` of them that `terms` is for."""
+        at, baseline = self.baseline_at, self.baseline_input
         own, relative = inputs[at].copy(), baseline.relative_variance[inputs[at]]
         variances = terms.of(inputs, relative)
         for weight, forest in zip(self.stacking_weights[1:], self.forests):
@@ -208,8 +215,8 @@ class EnsembleModel(Model):
     ) -> Array:
         width = self.n_contrasts if contrast is None else 1
         effects, variances = np.empty((2, codes.shape[1], width))
-        for first in range(0, len(effects), _ROWS_AT_ONCE):
-            rows = slice(first, first + _ROWS_AT_ONCE)
+        for first in range(0, len(effects), ROWS_AT_ONCE):
+            rows = slice(first, first + ROWS_AT_ONCE)
             inputs = self._inputs(codes[:, rows], None)
             effects[rows] = contrasted(self._effects(inputs), contrast).T * self.baseline.unit
             variances[rows] = self._variances(inputs, contrast, terms or self._terms_variance).T

@@ -24,7 +24,7 @@ from rattus_dist.reading.ranges import Ranges
 from rattus_dist.reading.recognition import TrainingRows
 from rattus_dist.reading.roles import Roles
 
-_LATER_ROLES = ("target", "rarities", "trims_by_arm", "control_column")
+_LATER_ROLES = ("target", "rarities", "trims_by_arm", "control_column", "is_dose")
 
 
 class _RowsHeader(Struct, omit_defaults=True):

@@ -4,12 +4,14 @@ They read *inputs*: the features' codes, then a code for the baseline, then one 
 that the terms predict.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from rattus_dist.inference.dose_basis import mixed
 from rattus_dist.inference.forest_variance import centred, little_bags_variance
 from rattus_dist.inference.resampling import Resampling
 from rattus_dist.kernels.compiled import Array
@@ -27,9 +29,11 @@ _MISSED_CORRELATION = 0.5
 
 
 def contrasted(by_effect: Array, contrast: Array | None) -> Array:
-    """Along the first axis: the effects themselves, or one sum of multiples of them."""
+    """Along the first axis: the effects themselves, or one or more sums of multiples of them."""
     if contrast is None:
         return by_effect
+    if contrast.ndim > 1:
+        return mixed(contrast, by_effect)
     return np.sum([factor * one for factor, one in zip(contrast, by_effect) if factor], 0)[None]
 
 
@@ -144,17 +148,25 @@ class TermsVariance:
 
     def between(self, contrast: Array) -> "TermsVariance":
         """For the difference of two effects."""
-        own, pair = self.components, np.flatnonzero(contrast)
+        pair = np.flatnonzero(contrast)
 
         def of_difference(variances: Array) -> Array:
             first, second = variances[pair]
             return np.array([first + second - 2 * _MISSED_CORRELATION * np.sqrt(first * second)])
 
+        return self._contrasted(contrast, of_difference)
+
+    def along(self, contrasts: Array) -> "TermsVariance":
+        """For (any, effects), if what was missed of one effect tells nothing of another."""
+        return self._contrasted(contrasts, lambda one: mixed(contrasts**2, one).clip(1e-300))
+
+    def _contrasted(self, contrast: Array, combined: Callable[[Array], Array]) -> "TermsVariance":
+        own = self.components
         return TermsVariance(
             replace(self.effects, loadings=contrasted(self.effects.loadings, contrast)),
             own._replace(
-                missed=of_difference(own.missed),
-                mean_variance=of_difference(own.mean_variance),
+                missed=combined(own.missed),
+                mean_variance=combined(own.mean_variance),
                 level_loadings=contrasted(own.level_loadings, contrast),
             ),
         )

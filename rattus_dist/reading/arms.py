@@ -159,7 +159,8 @@ def find_arms(found: Iterable[Arm], control: Any, column: str, order: Sequence[A
     if len(values) > MAX_ARMS:
         raise DataError(
             f"The treatment {column!r} has more than {MAX_ARMS} values, which is the limit on "
-            f"arms ({listing(values[:4])}, ...). If it is continuous, group it into a few arms."
+            f"arms ({listing(values[:4])}, ...). If it is an amount, use DoseResponseEnsemble, "
+            "or --dose in place of --treatment."
         )
     if len(values) < 2:
         raise DataError(

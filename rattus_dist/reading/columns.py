@@ -115,6 +115,17 @@ class Labels:
         return self.spread(found.to_numpy(), null)
 
 
+@dataclass(frozen=True)
+class DoseLabels(Labels):
+    """A treatment that is an amount. Where arms are counted, it is one."""
+
+    doses: Array
+
+    def words(self) -> Array:
+        chain_numbers(words := np.zeros(len(self.doses), U64), self.doses)
+        return words
+
+
 def labels(array: pa.Array) -> Labels:
     if array.type == STRING_VIEW:
         array = array.cast(pa.large_string())

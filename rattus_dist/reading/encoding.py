@@ -116,7 +116,7 @@ def _sealed(blocks: Iterator[Block]) -> Iterator[Block]:
 
 def _ranges(profile: Profile, arms: Arms, n_buckets: int) -> Ranges:
     hashes, texts, outcomes, digests = profile.spread.columns
-    positions = {text: arms.position(text) for text in profile.arm_rows}
+    positions = {text: arms.find(text) or 0 for text in profile.arm_rows}
     arm = np.array([positions[text] for text in texts], np.uint8)
     outcomes = outcomes.astype(np.uint8) if profile.is_binary else outcomes
     return Ranges.from_sample([hashes, arm, outcomes, digests], n_buckets)

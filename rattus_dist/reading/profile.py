@@ -19,6 +19,7 @@ from rattus_dist.limits import MAX_ARMS
 from rattus_dist.reading.arm_samples import ArmSamples
 from rattus_dist.reading.arms import Arm, Arms, arm_from, find_arms
 from rattus_dist.reading.columns import TIME_KINDS, Kind, has_values, kind_of, plain_values
+from rattus_dist.reading.doses import DoseSample
 from rattus_dist.reading.leaks import Leaks
 from rattus_dist.reading.outcome_leaks import SAMPLED, OutcomeSample, cautions
 from rattus_dist.reading.recognition import Marks
@@ -54,7 +55,7 @@ class Profile:
         self.arm_rows: Counter[str] = Counter()
         self.arm_order: list[str] = []
         self.leaks, self.marks, self.chances = Leaks(roles), Marks(), StatedChances()
-        self.by_outcome, self.by_arm = OutcomeSample(), ArmSamples()
+        self.by_outcome, self.by_arm, self.doses = OutcomeSample(), ArmSamples(), DoseSample()
         self.kinds: dict[str, Kind] = {}
         self.features = Sample(sample_size)
         self.outcomes = Sample(1024)  # Of those other than 0 and 1.
@@ -75,6 +76,7 @@ class Profile:
         self._count_arms(rows)
         self.leaks.add(batch)
         self.marks.add(rows)
+        self.doses.add(rows.treatment, rows.digest)
         self.chances.add(rows)
         self.faults += rows.faults
         self._sample_outcomes(rows.outcome)
@@ -110,7 +112,8 @@ class Profile:
         self.outcome_range = float(min(own[0], low)) + 0.0, float(max(own[1], high)) + 0.0
 
     def _count_arms(self, rows: Rows) -> None:
-        if (name := self.roles.treatment) is not None and has_values(rows.batch[name]):
+        name = None if self.roles.is_dose else self.roles.treatment
+        if name is not None and has_values(rows.batch[name]):
             kind = kind_of(rows.batch[name], name)
             self._note_kind(name, "number" if kind in ("code", "duration") else kind)
             if getattr(rows.batch[name].type, "ordered", False):
@@ -162,6 +165,7 @@ class Profile:
         self._note_range(*other.outcome_range)
         self.leaks.absorb(other.leaks)
         self.marks.absorb(other.marks)
+        self.doses.absorb(other.doses)
         self.chances.absorb(other.chances)
         self.by_arm.absorb(other.by_arm)
         self._note_order(other.arm_order)
@@ -179,7 +183,8 @@ class Profile:
 
     @property
     def _samples(self) -> list[Sample]:
-        return [self.features, self.outcomes, self.keys, self.spread, *self.by_outcome.samples]
+        own = [self.features, self.outcomes, self.keys, self.spread, self.doses.sample]
+        return [*own, *self.by_outcome.samples]
 
     def settle(self) -> "Profile":
         for sample in [*self._samples, self.marks.sample, *self.by_arm.samples.values()]:

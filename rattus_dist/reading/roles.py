@@ -45,6 +45,8 @@ class Roles:
     """If so, the scans drop no row and weigh none by its propensity, which the blocks carry."""
     control_column: int = 0
     """Of the propensity. Only the target "treated" needs it, and only if the scans trim."""
+    is_dose: bool = False
+    """Whether the treatment is an amount."""
     extra: ClassVar[tuple[str, ...]] = ()
 
     @property
@@ -269,7 +271,8 @@ def for_fit(table: Table, roles: Roles, params: Mapping[str, Any]) -> Roles:
     return replace(
         roles,
         categorical=_categorical_names(chosen, roles.features),
-        trim=float(params["propensity_trim"]),
+        trim=float(params.get("propensity_trim", 0)),
+        is_dose="monotone" in params,
         target=target or "all",
         trims_by_arm=differ and bool(roles.propensity),
     )

@@ -8,7 +8,15 @@ import pyarrow as pa
 
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.hashing import U64, chain_numbers, chain_words
-from rattus_dist.reading.columns import Labels, chain_column, id_hashes, labels, numbers, outcomes
+from rattus_dist.reading.columns import (
+    DoseLabels,
+    Labels,
+    chain_column,
+    id_hashes,
+    labels,
+    numbers,
+    outcomes,
+)
 from rattus_dist.reading.roles import Roles
 
 
@@ -101,7 +109,10 @@ def read_rows(batch: pa.RecordBatch, roles: Roles) -> Rows:
     if roles.baseline is not None:
         outcome = outcome - finite("baseline", roles.baseline)
     treatment = Labels(np.zeros(len(batch), np.int32), pa.array(["0"], pa.large_string()))
-    if roles.treatment is not None:
+    if roles.is_dose and roles.treatment is not None:
+        doses = finite("dose", roles.treatment) + 0.0
+        treatment = DoseLabels(treatment.indices, treatment.levels, doses)
+    elif roles.treatment is not None:
         treatment = labels(batch[roles.treatment])
         n_null = int(np.count_nonzero(treatment.indices == len(treatment.levels)))
         faults[f"The treatment {roles.treatment!r} is null"] = n_null

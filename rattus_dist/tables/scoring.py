@@ -74,7 +74,8 @@ def rebind(
     table, roles = bind(table, columns, trim=model.roles.trim, **given)
     pairs = zip(model.roles.features, columns)
     categorical = tuple(column for name, column in pairs if name in model.roles.categorical)
-    return table, replace(roles, categorical=categorical).reading(list(extra))
+    roles = replace(roles, categorical=categorical, is_dose=model.roles.is_dose)
+    return table, roles.reading(list(extra))
 
 
 def _unless_features(model: Model, table: Table, extra: Iterable[str]) -> list[str]:

@@ -1,0 +1,103 @@
+"""The dose-response ensemble's fit: the ensemble's, with functions of the dose for the arms.
+
+Each row's curve is a sum of those functions, and each one's coefficient is an effect. The first few
+follow the features. There is no honest forest, whose leaves need arms.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rattus_dist import tuning
+from rattus_dist.engines.base import Table
+from rattus_dist.engines.threads import thread_count
+from rattus_dist.ensemble.diagnostics import check_balance
+from rattus_dist.ensemble.dose_nuisances import N_LEVELS, fit_dose_nuisances
+from rattus_dist.ensemble.fitting import binned, described, held_out_effects, later_stages
+from rattus_dist.ensemble.r_learner import RLearner
+from rattus_dist.errors import warn
+from rattus_dist.inference.average_curve import average_curve
+from rattus_dist.inference.contrasts import Contrasts
+from rattus_dist.inference.estimation import Estimates
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.draws import Stream, seeds
+from rattus_dist.models.dose import DoseModel
+from rattus_dist.parameters import direction_of
+from rattus_dist.reading.roles import Roles
+
+# Of all pairs of a row and a dose.
+_FEW_UNSUPPORTED = 0.02
+
+
+def fit_dose_model(table: Table, roles: Roles, params: Mapping[str, Any], seed: int) -> DoseModel:
+    is_chosen = bool(params["estimate_propensity"])
+    with binned(table, roles, is_chosen) as (batches, profile, bins_of):
+        doses, bins = profile.doses.choices(str(roles.treatment)), bins_of()
+        nuisances = fit_dose_nuisances(
+            batches,
+            profile,
+            doses,
+            bins,
+            seed=seed,
+            threads=thread_count(params["n_jobs"]),
+            is_chosen=is_chosen,
+            link=params["link"],
+        )
+        learner = RLearner(nuisances).without_loud_effect()
+        nuisances, fit = learner.nuisances, learner.search.on_all_rows().finish()
+        terms = learner.effect_terms(fit)
+        curve = average_curve(
+            nuisances.unscaled_residuals,
+            nuisances.residuals.sample,
+            nuisances.centring.of,
+            held_out_effects(learner, terms),
+            nuisances.rotation,
+            seeds(seed, Stream.GROUPS)[0],
+        )
+        se = np.sqrt(curve.covariance.diagonal())
+        average = Estimates(*(one[None] for one in (se, se, curve.coefficients, se, se)))
+        fields = later_stages(learner, fit, terms, average, profile, seed, grows_forest=False)
+        if not is_chosen:
+            check_balance(learner.problem, bins[0], N_LEVELS, profile)
+    model = DoseModel(
+        roles,
+        table.has_names,
+        bins[0],
+        doses,
+        Contrasts(len(doses)),
+        average,
+        n_trimmed=0,
+        **fields,
+        basis=nuisances.basis,
+        curve=curve,
+        rule=nuisances.centring.rule,
+        support=nuisances.support,
+        direction=direction_of(params["monotone"]),
+    ).with_average(nuisances.band_rows)
+    _check_direction(model)
+    _check_support(model, nuisances.residuals.few[: bins[0].width])
+    return described(model, nuisances.residuals)
+
+
+def _check_direction(model: DoseModel) -> None:
+    functions = model.basis.at(model.arms.numbers).T
+    first, second = np.triu_indices(len(functions), 1)
+    effects, se = model.curve.along(functions[second] - functions[first])
+    against = -model.direction * effects - tuning.Z_AGAINST_MONOTONE * se
+    if against[worst := against.argmax()] > 0:
+        low, high = (model.arms.values[one[worst]] for one in (first, second))
+        warn(
+            f"The mean outcome clearly {'falls' if model.direction > 0 else 'rises'} from a dose "
+            f"of {low} to one of {high}, which monotone forbids, so the curves are biased."
+        )
+
+
+def _check_support(model: DoseModel, codes: Array) -> None:
+    is_open = model.open_bands(codes)
+    if (share := 1 - is_open[is_open.any(axis=1)].mean()) > _FEW_UNSUPPORTED:
+        warn(
+            f"On average {share:.0%} of the doses were seldom or never given to rows like a given "
+            "one. There its curve is carried over from other rows and doses. predict_support says "
+            "where, and a Policy gives no such dose."
+        )

@@ -1,0 +1,260 @@
+"""A fitted dose-response ensemble. Its effects are the coefficients of functions of the dose."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rattus_dist.errors import ParameterError, listing
+from rattus_dist.inference.average_curve import AverageCurve
+from rattus_dist.inference.contrasts import Contrasts
+from rattus_dist.inference.dose_basis import DoseBasis, mixed
+from rattus_dist.inference.estimation import Estimates, critical_value
+from rattus_dist.inference.treatment import DiscreteTreatment
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.models.base import OfCodes, with_margins
+from rattus_dist.models.dose_rule import DoseRule, Support
+from rattus_dist.models.ensemble import ROWS_AT_ONCE, EnsembleModel
+from rattus_dist.models.stages import TermsVariance
+from rattus_dist.reading.doses import Doses
+
+# Of the range of the training doses: how far beyond it a curve may be read.
+_MOST_BEYOND = 0.05
+# A monotone curve is straight between so many doses.
+_MONOTONE_KNOTS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class DoseModel(EnsembleModel):
+    """To the code that knows only arms, it has one for each of a few doses."""
+
+    arms: Doses
+    basis: DoseBasis = field(kw_only=True)
+    curve: AverageCurve = field(kw_only=True)
+    """In the user's units."""
+    rule: DoseRule | None = field(kw_only=True)
+    """If the doses were chosen."""
+    support: Support = field(kw_only=True)
+    direction: int = field(kw_only=True)
+    """1 if the curves may only rise, -1 if they may only fall, and else 0."""
+
+    @property
+    def kind(self) -> str:
+        return "dose"
+
+    @property
+    def class_name(self) -> str:
+        return "DoseResponseEnsemble"
+
+    @property
+    def baseline_at(self) -> int:
+        return self.binning.width + centred_width(len(self.basis), self.rule is not None)
+
+    def at_doses(self, doses: Doses) -> "DoseModel":
+        """For comparing with a model that has those. Its support is then not to be read."""
+        return replace(self, arms=doses, contrasts=Contrasts(len(doses)))
+
+    def checked(self, doses: Any, name: str) -> Array:
+        try:
+            found = np.asarray(doses, float)
+        except (TypeError, ValueError):
+            raise ParameterError(f"{name} must be numbers; got {doses!r:.60}.") from None
+        if len(outside := found[~self.covers(found)]):
+            low, high = self.basis.knots[[0, -1]]
+            raise ParameterError(
+                f"{name} has {listing(np.unique(outside).tolist(), 3)}, but the training doses ran "
+                f"from {low:.4g} to {high:.4g}, and the rows say nothing of others."
+            )
+        return found
+
+    def covers(self, doses: Array) -> Array:
+        low, high = self.basis.knots[[0, -1]]
+        return np.asarray(np.abs(doses - doses.clip(low, high)) <= _MOST_BEYOND * (high - low))
+
+    def _contrasts(self, references: Array, doses: Array) -> Array:
+        """(any, functions)."""
+        return (self.basis.at(doses) - self.basis.at(references)).T
+
+    @cached_property
+    def _monotone_knots(self) -> Array:
+        knots = self.basis.knots
+        if len(knots) <= _MONOTONE_KNOTS // 2:
+            between = np.linspace(0, len(knots) - 1, 2 * len(knots) - 1)
+            return np.interp(between, np.arange(len(knots)), knots)
+        return np.unique([*knots[:2], *knots[:: -(-len(knots) // _MONOTONE_KNOTS)], knots[-1]])
+
+    def _levels(self, coefficients: Array, doses: Array) -> Array:
+        """The curves, each up to a constant, at (any, 1 or rows) doses."""
+        if not self.direction:
+            functions = self.basis.at(doses.ravel()).reshape(-1, *doses.shape)
+            return np.asarray(sum(one * own for one, own in zip(functions, coefficients)))
+        knots = self._monotone_knots
+        rising = self.direction * mixed(self.basis.at(knots).T, coefficients)
+        # Halfway between the least rising curve above it, and the greatest one below it.
+        above, below = np.maximum.accumulate(rising), np.minimum.accumulate(rising[::-1])[::-1]
+        curves, places = self.direction * (above + below) / 2, np.arange(len(knots))
+        place = np.interp(doses, knots, places) + np.zeros(coefficients.shape[1])
+        first = place.astype(np.int64).clip(max=len(knots) - 2)
+        start, end = (np.take_along_axis(curves, first + k, 0) for k in (0, 1))
+        return np.minimum(start + (place - first) * (end - start), np.maximum(start, end))
+
+    def _differences(self, coefficients: Array, references: Array, doses: Array) -> Array:
+        """(any, rows), from (functions, rows) in the user's units."""
+        found = self._levels(coefficients, doses) - self._levels(coefficients, references)
+        return found.clip(-self._largest_difference, self._largest_difference)
+
+    @property
+    def _largest_difference(self) -> float:
+        return abs(self.baseline.unit) if self.baseline.link == "logit" else np.inf
+
+    def _against_least(self, coefficients: Array, doses: Array) -> Array:
+        return self._differences(coefficients, self.arms.numbers[:1, None], doses[:, None])
+
+    def between(self, references: Array, doses: Array, codes: Array) -> Array:
+        """(rows, any), from doses of the shape (any, 1 or rows)."""
+        return self._differences(super().predict(codes).T, references, doses).T
+
+    def curves(self, doses: Array, codes: Array) -> Array:
+        """(rows, doses), against the least."""
+        return np.ascontiguousarray(self._against_least(super().predict(codes).T, doses).T)
+
+    def predict(self, codes: Array) -> Array:
+        return self.curves(self.arms.numbers[1:], codes)
+
+    def out_of_bag(self, codes: Array, keys: Array, is_used: Array) -> Array:
+        coefficients = super().out_of_bag(codes, keys, is_used).T
+        return self._against_least(coefficients, self.arms.numbers[1:]).T
+
+    def explain(self, codes: Array) -> Array:
+        raise not_for_doses("explain")
+
+    def bounds_of(self, references: Array, doses: Array, critical: Array) -> OfCodes:
+        """The columns of `with_bounds`, for doses as `between` takes them."""
+        references, doses = np.broadcast_arrays(references, doses)
+        contrasts = self._contrasts(references.ravel(), doses.ravel())
+        own = contrasts if doses.shape[1] == 1 else _probes(len(self.basis))
+        return partial(
+            self._bounded, references, doses, critical, own, self._terms_variance.along(own)
+        )
+
+    def _bounded(
+        self,
+        references: Array,
+        doses: Array,
+        critical: Array,
+        contrasts: Array,
+        terms: TermsVariance,
+        codes: Array,
+    ) -> Array:
+        coefficients = np.empty((len(self.basis), codes.shape[1]))
+        variances = np.empty((len(contrasts), codes.shape[1]))
+        for first in range(0, codes.shape[1], ROWS_AT_ONCE):
+            inputs = self._inputs(codes[:, (rows := slice(first, first + ROWS_AT_ONCE))], None)
+            coefficients[:, rows] = self._effects(inputs) * self.baseline.unit
+            variances[:, rows] = self._variances(inputs, contrasts, terms)
+        if doses.shape[1] != 1:
+            variances = _from_probes(variances, self._contrasts(references[0], doses[0]).T)[None]
+        effects = self._differences(coefficients, references, doses)
+        return self._within(references, doses, effects, variances * self.baseline.unit**2, critical)
+
+    def _within(
+        self, references: Array, doses: Array, effects: Array, variances: Array, critical: Array
+    ) -> Array:
+        """`with_margins`, less any part that is impossible."""
+        signs = np.repeat(self.direction * np.sign(doses - references).T, 3, axis=1)
+        most, bounds = self._largest_difference, with_margins(effects.T, variances.T, critical)
+        return bounds.clip(np.where(signs > 0, 0, -most), np.where(signs < 0, 0, most))
+
+    def with_bounds(self, alpha: float, method: str = "pointwise") -> OfCodes:
+        least, others = np.split(self.arms.numbers[:, None], [1])
+        return self.bounds_of(least, others, critical_value(alpha, np.inf, method, len(others)))
+
+    def bounds_between(self, reference: int, treated: int, alpha: float) -> OfCodes:
+        pair = self.arms.numbers[[reference, treated], None, None]
+        return self.bounds_of(pair[0], pair[1], critical_value(alpha))
+
+    def average_at(self, doses: Array) -> tuple[Array, Array]:
+        """The mean effects against the least dose, and their standard errors."""
+        se = self.curve.along(self._contrasts(self.arms.numbers[:1], doses))[1]
+        return self._against_least(self.curve.coefficients[:, None], doses)[:, 0], se
+
+    def average_curve(self, doses: Array, alpha: float) -> pd.DataFrame:
+        (effect, se), critical = self.average_at(doses), critical_value(alpha, self.curve.df)
+        columns = (one[:, None] for one in (self.arms.numbers[:1], doses, effect, se**2))
+        _, lower, upper = self._within(*columns, critical).reshape(-1, 3).T  # type: ignore[call-arg]
+        return pd.DataFrame(
+            {"dose": doses, "effect": effect, "se": se, "lower": lower, "upper": upper}
+        )
+
+    def with_average(self, band_rows: Array) -> "DoseModel":
+        effect, se = self.average_at(self.arms.numbers[1:])
+        df, unknown = np.full(len(se), self.curve.df), np.full(len(band_rows), np.nan)
+        parts = (band_rows.astype(np.int64), unknown, effect, se, df)
+        return replace(self, average=Estimates(*(one[None] for one in parts)))
+
+    def _expected_functions(self, codes: Array) -> Array:
+        if self.rule is None:
+            return np.zeros((1, codes.shape[1]))
+        return self.rule.unrotated(codes)
+
+    def open_bands(self, codes: Array) -> Array:
+        """(bands, rows): where each row's curve has support."""
+        return self.support.of(self._expected_functions(codes))
+
+    def has_support(self, doses: Array, codes: Array) -> Array:
+        """(rows, doses)."""
+        low, high = self.support.spans[bands := self.arms.bands(doses)].T
+        return np.asarray(self.open_bands(codes)[bands].T & (low <= doses) & (doses <= high))
+
+    def chances(self, codes: Array) -> Array:
+        """(rows, bands)."""
+        return self.support.chances[self.support.strata.of(self._expected_functions(codes))]
+
+    def expected_at(self, doses: Array, codes: Array) -> Array:
+        """(any, rows): the outcome less its origin, at (any, 1 or rows) doses."""
+        coefficients, least = super().predict(codes).T, self.arms.numbers[:1, None]
+        centred = self.basis.at(least[0]) - (self.rule.expected(codes) if self.rule else 0)
+        at_least = self.baseline.values(codes) + sum(coefficients * centred)
+        return at_least + self._differences(coefficients, least, doses)
+
+    def outcomes(self, codes: Array, effects: Array | None = None) -> Array:
+        assert self.levels is not None
+        expected = self.levels.origin + self.expected_at(self.arms.numbers[:, None], codes)
+        return self.levels.within_range(expected).T
+
+    def baseline_for(self, codes: Array, effects: Array, doses: Array | None) -> Array:
+        """It takes up the gap between each row's own dose and its band's."""
+        own = self.arms.numbers[:1] if doses is None else doses.clip(*self.basis.knots[[0, -1]])
+        bands = self.arms.bands(own) + np.zeros(codes.shape[1], np.uint8)
+        of_band = DiscreteTreatment(self.arm_shares).of_arms(effects, bands)
+        return np.asarray(self.expected_at(own[None], codes)[0] - of_band)
+
+
+def centred_width(n_functions: int, is_chosen: bool) -> int:
+    """The inputs that a fit keeps between the features and the baseline: those, and the line."""
+    return (n_functions + 1) * is_chosen
+
+
+def not_for_doses(what: str) -> ParameterError:
+    return ParameterError(
+        f"{what} is for a model of arms, and this is a DoseResponseEnsemble; see docs/doses.md "
+        "for what a dose has."
+    )
+
+
+def _probes(size: int) -> Array:
+    """Each function, and each sum of two. Their variances give that of any contrast."""
+    pairs = combinations_with_replacement(np.eye(size), 2)
+    return np.array([np.maximum(first, second) for first, second in pairs])
+
+
+def _from_probes(variances: Array, contrasts: Array) -> Array:
+    by_pair = dict(zip(combinations_with_replacement(range(len(contrasts)), 2), variances))
+    parts = (
+        contrasts[j] * contrasts[k] * (one - (j != k) * (by_pair[j, j] + by_pair[k, k]))
+        for (j, k), one in by_pair.items()
+    )
+    return np.clip(sum(parts), 0, None)

@@ -1,0 +1,129 @@
+"""A treatment that is an amount: what a scan learns of it, and the doses that a policy may give."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rattus_dist import tuning
+from rattus_dist.errors import DataError, warn
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.limits import MAX_ARMS
+from rattus_dist.reading.arms import Arms
+from rattus_dist.reading.columns import DoseLabels, Labels
+from rattus_dist.reading.sample import Sample
+
+_SAMPLED = 2**15
+# Doses are outliers if they lie beyond all but this share by several times the range of the rest.
+_TAIL, _FENCE = 0.005, 3.0
+# Of the range: how far the least dose may be rounded down.
+_NEGLIGIBLE = 0.005
+
+
+@dataclass(frozen=True)
+class Doses(Arms):
+    """A few doses, in order, in the place of arms. A row's *band* is the nearest of them."""
+
+    @cached_property
+    def numbers(self) -> Array:
+        return np.array(self.values, float)
+
+    def bands(self, doses: Array) -> Array:
+        middles = self.numbers[1:] / 2 + self.numbers[:-1] / 2
+        return np.searchsorted(middles, doses).astype(np.uint8)
+
+    def of_rows(self, treatment: Labels) -> Array:
+        is_read_as_dose = isinstance(treatment, DoseLabels)
+        return self.bands(treatment.doses) if is_read_as_dose else super().of_rows(treatment)  # type: ignore[attr-defined]
+
+
+class DoseSample:
+    def __init__(self) -> None:
+        self.sample, self.least, self.largest = Sample(_SAMPLED), np.inf, -np.inf
+
+    def add(self, treatment: Labels, digests: Array) -> None:
+        if isinstance(treatment, DoseLabels) and len(doses := treatment.doses):
+            self.sample.add(digests, lambda at: [doses[at]])
+            self._note_range(doses.min(), doses.max())
+
+    def _note_range(self, least: float, largest: float) -> None:
+        self.least, self.largest = float(min(self.least, least)), float(max(self.largest, largest))
+
+    def absorb(self, other: "DoseSample") -> None:
+        """All but the sample, which the profile merges with its others."""
+        self._note_range(other.least, other.largest)
+
+    @property
+    def levels(self) -> tuple[Array, Array]:
+        """The distinct doses of the sample, in order, and their counts."""
+        levels, which = np.unique(self.sample.columns[0], return_inverse=True)
+        return levels, np.bincount(which, self.sample.counts)
+
+    def fences(self) -> tuple[float, float]:
+        """The range of the doses, without any that are far from all others."""
+        levels, counts = self.levels
+        low, high = levels[np.searchsorted(np.cumsum(counts) / counts.sum(), [_TAIL, 1 - _TAIL])]
+        reach = _FENCE * (high - low) or np.inf
+        return float(max(self.least, low - reach)), float(min(self.largest, high + reach))
+
+    def choices(self, column: str) -> Doses:
+        """The tested levels if they are few, or else round doses that have rows near them."""
+        (levels, counts), (least, largest) = self.levels, self.fences()
+        if least == largest:
+            raise DataError(
+                f"The dose {column!r} is {least:g} in every row, so it shows no effect."
+            )
+        if (least, largest) != (self.least, self.largest):
+            warn(
+                f"The dose {column!r} runs from {self.least:g} to {self.largest:g}, but nearly all "
+                f"rows lie well within {least:g} to {largest:g}. The others count as those ends. "
+                "If they are codes or errors, drop them."
+            )
+        levels = levels.clip(least, largest)
+        found = levels if len(levels) <= MAX_ARMS else _round_doses(levels, counts, least, largest)
+        if len(levels) <= MAX_ARMS or not 0 <= least - found[0] <= _NEGLIGIBLE * (largest - least):
+            found = np.append(least, found[1:])
+        doses = _labelled(found)
+        is_kept = has_enough(np.bincount(doses.bands(levels), counts, len(doses)))
+        if is_kept.sum() < 2:
+            raise DataError(
+                f"This model needs {tuning.LEAST_ROWS_OF_A_DOSE} rows, and "
+                f"{tuning.LEAST_SHARE_OF_A_DOSE:.1%} of all, at or near each of two doses, and "
+                f"{column!r} lacks them."
+            )
+        return _labelled(doses.numbers[is_kept | (np.arange(len(doses)) == 0)])
+
+
+def has_enough(counts: Array) -> Array:
+    """By band."""
+    return counts >= max(tuning.LEAST_ROWS_OF_A_DOSE, tuning.LEAST_SHARE_OF_A_DOSE * counts.sum())
+
+
+def places_of(levels: Array, counts: Array) -> Array:
+    """From 0 to 1, part by value and part by rank. A mass of rows takes no more room than a few."""
+    ranks = np.cumsum(capped := counts.clip(max=counts.sum() / 20)) - capped / 2
+    by_value, by_rank = ((one - one[0]) / (one[-1] - one[0]) for one in (levels, ranks))
+    return (by_value + by_rank) / 2
+
+
+def _round_doses(levels: Array, counts: Array, least: float, largest: float) -> Array:
+    counts = np.where(counts > counts.sum() / 50, np.median(counts), counts)
+    steps = np.linspace(0, 1, tuning.DOSE_CHOICES)
+    even = np.interp(steps, places_of(levels, counts), levels)
+    gaps = 1.1 * np.gradient(even).clip((largest - least) * 1e-9)
+    powers = 10 ** np.floor(np.log10(gaps))
+    units = powers * np.select([gaps >= 5 * powers, gaps >= 2 * powers], [5, 2], 1)
+    found = np.rint(even / units) * units
+    found = np.where(found > largest + _NEGLIGIBLE * (largest - least), found - units, found)
+    if len(levels) < 256:  # Whole numbers stay whole, and any step of a price list is kept.
+        found = levels[np.abs(found[:, None] - levels).argmin(axis=1)]
+    return np.append(found[0], found[1:][found[1:] > least])
+
+
+def _labelled(doses: Array) -> Doses:
+    """Without the digits that single precision or arithmetic added, unless they tell doses apart."""
+    short = np.unique([one if one % 1 == 0 else float(f"{one:.7g}") for one in doses])
+    own = short if len(short) > 1 else np.unique(doses)
+    return Doses(
+        tuple(int(one) if one % 1 == 0 and abs(one) < 2**53 else one for one in own.tolist())
+    )
