@@ -299,6 +299,10 @@ BEND_DECAY = 0.3
 # Negative log prior odds that all rows share the first mix, and each of the others.
 PENALTY_FOR_A_SLOPE = 1.0
 PENALTY_FOR_A_BEND = 2.0
+# The same for the average curve, with each share's prior chance. At 0 it is straight.
+DECAYS_OF_AN_AVERAGE = {0.0: 0.4, 0.05: 0.15, 0.15: 0.2, 0.35: 0.2, 0.7: 0.05}
+# Where doses were chosen, its band allows for what was missed of so many mixes.
+MODIFIED_FUNCTIONS = 2
 # The average curve has a function from this t^2 on. Its band allows for so many after the last.
 T2_OF_A_BEND = 6.0
 BENDS_BEYOND = 2

@@ -52,10 +52,12 @@ def fit_dose_model(table: Table, roles: Roles, params: Mapping[str, Any], seed: 
             nuisances.residuals.sample,
             nuisances.centring.of,
             held_out_effects(learner, terms),
+            nuisances.modifiers,
             nuisances.rotation,
             seeds(seed, Stream.GROUPS)[0],
         )
-        se = np.sqrt(curve.covariance.diagonal())
+        # A function that the correction left out is known no better than the first.
+        se = np.sqrt(curve.covariance.diagonal().clip(curve.covariance[0, 0]))
         average = Estimates(*(one[None] for one in (se, se, curve.coefficients, se, se)))
         fields = later_stages(learner, fit, terms, average, profile, seed, grows_forest=False)
         if not is_chosen:

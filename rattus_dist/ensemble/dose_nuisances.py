@@ -1,4 +1,4 @@
-"""The nuisances of a dose: the rule that chose it, the baseline, and the likely shape of a curve."""
+"""The nuisances of a dose: the rule that chose it, the baseline, and the curves' shapes."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -6,24 +6,27 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from rattus_dist import tuning
 from rattus_dist.engines.base import Partitions
+from rattus_dist.ensemble.curve_shapes import likely_shapes
 from rattus_dist.ensemble.dose_propensity import fit_rule, fit_support, require_chance
-from rattus_dist.ensemble.encoding import N_EXTRA, TREATMENT
-from rattus_dist.ensemble.nuisances import Nuisances, counted, encoded, fit_outcome
+from rattus_dist.ensemble.encoding import BASELINE, N_EXTRA, TREATMENT, with_codes
+from rattus_dist.ensemble.nuisances import Nuisances, OutcomeFit, counted, encoded, fit_outcome
+from rattus_dist.inference import links
 from rattus_dist.inference.dose_basis import DoseBasis, mixed
 from rattus_dist.inference.treatment import ContinuousTreatment
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import folds_of
-from rattus_dist.models.dose import centred_width
+from rattus_dist.kernels.products import Factor
+from rattus_dist.models.dose import dose_inputs
 from rattus_dist.models.dose_rule import DoseRule, Support
 from rattus_dist.models.stages import Grid
 from rattus_dist.reading.binning import Binning, cut_numbers
 from rattus_dist.reading.columns import numbers
 from rattus_dist.reading.doses import Doses
 from rattus_dist.reading.profile import Profile
-from rattus_dist.regression.problem import rounded
+from rattus_dist.regression.inputs import Input, shares_of
+from rattus_dist.regression.problem import Problem, rounded
 from rattus_dist.regression.rows import by_group
 from rattus_dist.regression.terms import Term
 
@@ -55,7 +58,7 @@ class Centring:
 
     def written(self, grids: list[Grid], block: Block) -> Block:
         values = block.values.copy()
-        for at, (grid, one) in enumerate(zip(grids, self.of(block)), self.width):
+        for at, (grid, one) in enumerate(zip(grids, self.of(block)), BASELINE - len(grids)):
             values[at] = grid.codes(one)
         return replace(block, values=values)
 
@@ -68,6 +71,23 @@ class DoseNuisances(Nuisances):
     rotation: Array
     support: Support
     band_rows: Array
+
+    @property
+    def modifiers(self) -> list[Factor]:
+        """If the doses were chosen: their score, and what an effect would follow of the baseline."""
+        if (rule := self.centring.rule) is None:
+            return []
+        link, linear = self.outcome.link, self.fitted.as_input.grid.values
+        slopes = links.derivative(link, links.inverse(link, linear))
+        own = {
+            self.centring.width: rule.indexes[0].values,
+            BASELINE: linear if link == "identity" else slopes,
+        }
+        sample, found = self.residuals.sample, []
+        for at, table in own.items():
+            table = table - np.average(table.take(sample.values[at]), weights=sample.weights)
+            found.append((at, rounded(table / max(table.take(sample.values[at]).std(), 1e-6))))
+        return found
 
 
 def _encode(
@@ -83,22 +103,39 @@ def _with_levels(levels: Array, block: Block) -> Block:
     return replace(block, arm=levels.take(block.arm))
 
 
-def _rotation(centred: Array, sample: Block) -> Array:
-    """The principal components of a prior on how curves differ.
+def _binned_basis(profile: Profile) -> tuple[DoseBasis, Array, Array]:
+    """Then the edges of the dose's bins, and the functions by their codes."""
+    (seen, counts), ends = profile.doses.levels, profile.doses.fences()
+    edges, means = cut_numbers(seen := seen.clip(*ends), counts, 255)
+    # The mean of one level is that very level, whatever the rounding.
+    firsts = np.searchsorted(seen, [-np.inf, *edges, np.inf], "right")
+    means = means.clip(seen[firsts[:-1]], seen[firsts[1:] - 1])
+    basis = DoseBasis.of(means, np.add.reduceat(counts, firsts[:-1]), ends, profile.n_rows)
+    return basis, edges, np.pad(basis.at(means), ((0, 0), (0, 256 - len(means))))
 
-    Most of it is the average curve, taller or lower, as far as the sample shows one. The rest
-    prefers functions with few bends.
-    """
-    outcome, weights = sample.outcome - sample.outcome.mean(), sample.weights
-    most = max(tuning.LEAST_OUTLIER * outcome.std(), np.quantile(np.abs(outcome), 0.999))
-    inverse = np.linalg.pinv((centred * weights) @ centred.T, 1e-8)
-    pulls = inverse @ (centred * weights * outcome.clip(-most, most))
-    means, variances = pulls.sum(axis=1), (pulls**2).sum(axis=1).clip(1e-300)
-    evidence = (means**2 / variances / tuning.T2_OF_A_BEND) ** 3
-    average = means * evidence / (1 + evidence) / np.sqrt(variances[0])
-    prior = np.outer(average, average) + np.diag(tuning.BEND_DECAY ** np.arange(len(means)))
-    vectors = np.linalg.eigh(prior)[1].T[::-1]
-    return rounded(vectors * np.sign([one[np.abs(one).argmax()] for one in vectors])[:, None])
+
+def _with_score(rule: DoseRule, at: int, fold_seed: np.uint64, block: Block) -> Block:
+    return with_codes(block, at, rule.score_codes(block.values, folds_of(block.key, fold_seed)))
+
+
+def _reading_score(problem: Problem, rule: DoseRule, at: int) -> Problem:
+    """What steered the doses often bears on the outcome and the effect, so it is an input."""
+    rows = problem.rows.mapped(partial(_with_score, rule, at, problem.fold_seed))
+    score = Input(at, shares_of(rows.sample.values[at]), rule.indexes[0].values)
+    return replace(problem, rows=rows, inputs=[*problem.inputs, score])
+
+
+def _as_inputs(
+    fit: OutcomeFit, centring: Centring, rotation: Array, centred: Array
+) -> tuple[OutcomeFit, ContinuousTreatment]:
+    """The rotated functions, and the line, since curves may differ in slope alone."""
+    with_line = np.vstack([rotation, np.eye(len(rotation))[0]])
+    mixes, centring = with_line @ rotation.T, centring.rotated(with_line)
+    if centring.rule is None:
+        return fit, ContinuousTreatment.on_code(centring.functions, mixes)
+    grids = list(map(Grid.spanning, with_line @ centred))
+    own = [(at, grid.values) for at, grid in enumerate(grids, BASELINE - len(grids))]
+    return fit.mapped(partial(centring.written, grids)), ContinuousTreatment(own, mixes)
 
 
 def fit_dose_nuisances(
@@ -112,16 +149,9 @@ def fit_dose_nuisances(
     is_chosen: bool,
     link: str,
 ) -> DoseNuisances:
-    binning, column, ends = bins[0], str(profile.roles.treatment), profile.doses.fences()
-    seen, counts = profile.doses.levels
-    edges, means = cut_numbers(seen := seen.clip(*ends), counts, 255)
-    bin_of, bins_in_use = np.searchsorted(edges, seen), np.arange(len(means))
-    # The mean of one level is that very level, whatever the rounding.
-    first, last = (np.searchsorted(bin_of, bins_in_use, side) for side in ("left", "right"))
-    means = means.clip(seen[first], seen[last - 1])
-    basis = DoseBasis.of(means, np.bincount(bin_of, counts), ends, profile.n_rows)
-    functions = np.pad(basis.at(means), ((0, 0), (0, 256 - len(means))))
-    width = binning.width + centred_width(len(basis), is_chosen) + N_EXTRA
+    binning, column = bins[0], str(profile.roles.treatment)
+    basis, edges, functions = _binned_basis(profile)
+    width = binning.width + dose_inputs(len(basis), is_chosen) + N_EXTRA
     values = partial(_encode, binning, column, edges, width)
     problem, scale = encoded(batches, profile, doses, bins, values, width, by_group, seed, threads)
     sample, census = problem.rows.sample, counted(problem, scale, profile, len(doses))
@@ -130,26 +160,18 @@ def fit_dose_nuisances(
     if is_chosen:
         rule, hints = fit_rule(census.weighted(problem), functions, binning)
         expected = rule.unrotated(sample.values[: binning.width])
-    centring, line = Centring(functions, rule, binning.width, problem.fold_seed), functions[0]
-    centred, line = centring.of(sample), line[sample.values[TREATMENT]]
+        problem = _reading_score(problem, rule, binning.width)
+    centring = Centring(functions, rule, binning.width, problem.fold_seed)
+    centred, line = centring.of(sample), functions[0, sample.values[TREATMENT]]
     if rule is not None:
         require_chance(rule, hints, binning, centred[0].var() / line.var(), column)
+    seen = profile.doses.levels[0].clip(*basis.knots[[0, -1]])
     support = fit_support(expected, line, sample.arm, doses, basis.at(doses.numbers)[0], seen)
 
     known = ContinuousTreatment.on_code(functions[: 0 if is_chosen else None])
     fit = fit_outcome(problem, census, profile, known, link, hints)
-    rotation = _rotation(centred, fit.subtracted(fit.rows.sample))
-    # The line is searched too, as curves may differ in slope alone.
-    with_line = np.vstack([rotation, np.eye(len(rotation))[0]])
-    loadings, written = with_line @ rotation.T, centring.rotated(with_line)
-    treatment = ContinuousTreatment.on_code(written.functions, loadings)
-    if is_chosen:
-        grids = list(map(Grid.spanning, with_line @ centred))
-        own = [(binning.width - width + k, grid.values) for k, grid in enumerate(grids)]
-        treatment, fit = (
-            ContinuousTreatment(own, loadings),
-            fit.mapped(partial(written.written, grids)),
-        )
+    rotation = likely_shapes(centred, fit.subtracted(fit.rows.sample), fit.fitted)
+    fit, treatment = _as_inputs(fit, centring, rotation, centred)
     middles = np.cumsum(census.arm_rows) - census.arm_rows / 2
     levels = np.unique((N_LEVELS * middles / profile.n_rows).astype(int), return_inverse=True)[1]
     fit = fit.mapped(partial(_with_levels, levels.astype(np.uint8)))

@@ -73,7 +73,7 @@ class RLearner(Generic[Own]):
             largest_weight=problem.largest_weight / variance.least,
             roots=roots,
             level_roots=[(one,) for one in orthogonal],
-            projected=nuisances.problem.inputs,
+            projected=nuisances.problem.inputs[: nuisances.problem.n_crossed],
         )
         self.search = TermSearch(self.problem, self.intercepts, tuning.EFFECT_EFFORT).on_sample()
 

@@ -2,9 +2,11 @@
 
 The correction regresses the residuals on the centred functions of the dose, as in Robinson (1988),
 "Root-N-consistent semiparametric regression". Nothing in it is shrunk or winsorised.
+
+Where doses were chosen, each part of a curve is seen on other rows. So what the model missed may
+also follow some *modifiers*, which have a mean of 0 over all rows.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -18,6 +20,9 @@ from rattus_dist.inference.totals import Summands, Totals, summed
 from rattus_dist.kernels.blocks import Block, OfBlock
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import CLUSTER_GROUPS, draw_groups
+from rattus_dist.kernels.products import Factor
+
+_LEAST_CLUSTERS = 10
 
 
 class AverageCurve(NamedTuple):
@@ -33,21 +38,27 @@ class AverageCurve(NamedTuple):
         return mixed(contrasts, self.coefficients), np.sqrt(variances.clip(0))
 
 
-def _summands(centred_of: OfBlock, effects_of: OfBlock, seed: np.uint64, block: Block) -> Summands:
-    centred, effects, weight = centred_of(block), effects_of(block), block.weights
-    residual = block.outcome - sum(centred * effects)
+def _regressors(centred: Array, modifiers: list[Factor], block: Block) -> Array:
+    leading = centred[: tuning.MODIFIED_FUNCTIONS]
+    modified = (leading * table.take(block.values[at]) for at, table in modifiers)
+    return np.vstack([centred, *modified, np.ones(len(block))])
+
+
+def _summands(
+    centred_of: OfBlock, effects_of: OfBlock, modifiers: list[Factor], seed: np.uint64, block: Block
+) -> Summands:
+    centred, effects = centred_of(block), effects_of(block)
+    scores = _regressors(centred, modifiers, block) * (block.outcome - sum(centred * effects))
     groups = draw_groups(block.key, seed, CLUSTER_GROUPS)
-    yield (
-        groups,
-        [weight, weight * residual, *weight * np.vstack([effects, centred, centred * residual])],
-    )
+    yield groups, block.weights * np.vstack([np.ones(len(block)), effects, scores])
 
 
 def average_curve(
     blocks: Blocks,
     sample: Block,
-    centred_of: Callable[[Block], Array],
+    centred_of: OfBlock,
     effects_of: OfBlock,
+    modifiers: list[Factor],
     rotation: Array,
     seed: np.uint64,
 ) -> AverageCurve:
@@ -56,23 +67,23 @@ def average_curve(
     `rotation` made these functions from ones that bend ever more. The correction stops a little
     beyond the last of those that the rows show, so a straight curve gets no wiggles.
     """
-    size, centred = len(rotation), rotation.T @ centred_of(sample)
-    totals = Totals(
-        (CLUSTER_GROUPS, 2 + 3 * size), partial(_summands, centred_of, effects_of, seed)
-    )
+    size, regressors = len(rotation), _regressors(centred_of(sample), modifiers, sample)
+    summands = partial(_summands, centred_of, effects_of, modifiers, seed)
+    totals = Totals((CLUSTER_GROUPS, 1 + size + len(regressors)), summands)
     (sums,) = summed(blocks, [totals], "Averaging")
-    weights, left, *parts = np.split(sums[sums[:, 0] > 0], [1, 2, 2 + size, 2 + 2 * size], axis=1)
-    if len(weights) <= 2 * size:
-        raise DataError(f"This model needs over {2 * size} clusters; there are {len(weights)}.")
-    predicted, of_centred, scores = (one @ rotation for one in parts)
-    scores = scores - of_centred * left.sum() / weights.sum()
-    information = np.atleast_2d(np.cov(centred, aweights=sample.weights, bias=True))
-    shares = weights / weights.sum()
+    if len(sums := sums[sums[:, 0] > 0] / sums[:, 0].sum()) < _LEAST_CLUSTERS:
+        raise DataError(f"This model needs {_LEAST_CLUSTERS} clusters; there are {len(sums)}.")
+    shares, predicted, scores = np.split(sums, [1, 1 + size], axis=1)
+    regressors[:size], scores[:, :size] = (
+        rotation.T @ regressors[:size],
+        scores[:, :size] @ rotation,
+    )
+    information = (regressors * sample.weights) @ regressors.T / sample.weights.sum()
 
     def corrected(n_kept: int) -> tuple[Array, Array]:
-        by_group = predicted / weights.sum()
-        inverse = np.linalg.pinv(information[:n_kept, :n_kept], 1e-8)
-        by_group[:, :n_kept] += scores[:, :n_kept] @ inverse / weights.sum()
+        is_kept = (np.arange(len(regressors)) < n_kept) | (np.arange(len(regressors)) >= size)
+        inverse = np.linalg.pinv(information * np.outer(is_kept, is_kept), 1e-8)
+        by_group = predicted @ rotation + scores @ inverse[:, :size]
         # As among few clusters elsewhere (CR2).
         pulls = (by_group - shares * by_group.sum(axis=0)) / np.sqrt(1 - shares)
         return by_group.sum(axis=0), pulls.T @ pulls

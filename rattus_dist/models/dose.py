@@ -51,7 +51,15 @@ class DoseModel(EnsembleModel):
 
     @property
     def baseline_at(self) -> int:
-        return self.binning.width + centred_width(len(self.basis), self.rule is not None)
+        return self.binning.width + dose_inputs(len(self.basis), self.rule is not None)
+
+    def _with_score(self, codes: Array, folds: Array | None = None) -> Array:
+        if self.rule is None:
+            return codes
+        return np.vstack([codes, self.rule.score_codes(codes, folds)])
+
+    def _inputs(self, codes: Array, folds: Array | None) -> Array:
+        return super()._inputs(self._with_score(codes, folds), folds)
 
     def at_doses(self, doses: Doses) -> "DoseModel":
         """For comparing with a model that has those. Its support is then not to be read."""
@@ -217,7 +225,7 @@ class DoseModel(EnsembleModel):
         """(any, rows): the outcome less its origin, at (any, 1 or rows) doses."""
         coefficients, least = super().predict(codes).T, self.arms.numbers[:1, None]
         centred = self.basis.at(least[0]) - (self.rule.expected(codes) if self.rule else 0)
-        at_least = self.baseline.values(codes) + sum(coefficients * centred)
+        at_least = self.baseline.values(self._with_score(codes)) + sum(coefficients * centred)
         return at_least + self._differences(coefficients, least, doses)
 
     def outcomes(self, codes: Array, effects: Array | None = None) -> Array:
@@ -233,9 +241,9 @@ class DoseModel(EnsembleModel):
         return np.asarray(self.expected_at(own[None], codes)[0] - of_band)
 
 
-def centred_width(n_functions: int, is_chosen: bool) -> int:
-    """The inputs that a fit keeps between the features and the baseline: those, and the line."""
-    return (n_functions + 1) * is_chosen
+def dose_inputs(n_functions: int, is_chosen: bool) -> int:
+    """Between the features and the baseline: the score, and in a fit the functions and the line."""
+    return (n_functions + 2) * is_chosen
 
 
 def not_for_doses(what: str) -> ParameterError:

@@ -24,6 +24,9 @@ class DoseRule:
     rotation: Array
     """From those functions to the model's."""
 
+    def score_codes(self, codes: Array, folds: Array | None = None) -> Array:
+        return self.indexes[0].codes(self.predictors[0].values(codes, folds)[0])
+
     def unrotated(self, codes: Array, folds: Array | None = None) -> Array:
         """(functions, rows), from nothing but the features' codes."""
         found = []
