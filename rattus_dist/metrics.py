@@ -17,6 +17,7 @@ import pyarrow as pa
 from rattus_dist.batches import unmasked
 from rattus_dist.errors import DataError, ParameterError, listing
 from rattus_dist.evaluation.curves import Runs
+from rattus_dist.evaluation.dose_result import DoseEvaluation
 from rattus_dist.evaluation.model_rows import estimator_rows
 from rattus_dist.evaluation.of_model import (
     complier_effect,
@@ -26,7 +27,12 @@ from rattus_dist.evaluation.of_model import (
 )
 from rattus_dist.evaluation.ranking import Ranker
 from rattus_dist.evaluation.ranks import cut_scores
-from rattus_dist.evaluation.result import Evaluation, check_k_and_alpha, evaluation_of
+from rattus_dist.evaluation.result import (
+    Evaluation,
+    check_k_and_alpha,
+    evaluation_of,
+    ranking_evaluation_of,
+)
 from rattus_dist.evaluation.rows import EvaluationRows, first_scan
 from rattus_dist.evaluation.scorer import Scorer
 from rattus_dist.kernels.compiled import Array
@@ -38,6 +44,7 @@ from rattus_dist.reading.roles import bind, checked_control
 from rattus_dist.tables.dispatch import as_table, engine_of
 
 __all__ = [
+    "DoseEvaluation",
     "Evaluation",
     "autoc",
     "complier_effect",
@@ -63,8 +70,10 @@ def evaluate(
     k: float = 0.3,
     alpha: float = 0.10,
     **columns: Any,
-) -> Evaluation:
-    """Qini, AUTOC, uplift in the top share `k` and calibration, each with its interval.
+) -> Any:
+    """An `Evaluation`: Qini, AUTOC, uplift in the top share `k` and calibration, with intervals.
+
+    A model of a dose gets a `DoseEvaluation`.
 
     `y`, `treatment`, and the `id_col`, `cluster`, `sample_weight` and `propensity` that `columns`
     may hold, default to the columns that the model was fitted with. `against` is another model,
@@ -73,7 +82,7 @@ def evaluate(
     """
     check_k_and_alpha(k, alpha)
     given = {"outcome": y, "treatment": treatment} | columns
-    with estimator_rows(model, against, data, given, ranks=True) as rows:
+    with estimator_rows(model, against, data, given, ranks=True, takes_doses=True) as rows:
         rows.warn_if_seen()
         return evaluation_of(rows, k, alpha)
 
@@ -84,7 +93,7 @@ def evaluate_scores(
     """`evaluate` for any scores. `options` are those of `qini_auc_score`, and `cluster`."""
     check_k_and_alpha(k, alpha)
     with _given_scores(y, uplift, treatment, needs_keys=True, **options) as rows:
-        return evaluation_of(rows, k, alpha)
+        return ranking_evaluation_of(rows, k, alpha)
 
 
 def qini_auc_score(y: Any, uplift: Any, treatment: Any, **options: Any) -> Any:

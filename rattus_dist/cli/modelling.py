@@ -93,7 +93,7 @@ def score(
 @_model_path
 @click.option("--report", help="Also write an HTML report here.")
 @click.option("--outcome", help="[default: the model's]")
-@click.option("--treatment", help="[default: the model's]")
+@click.option("--treatment", "--dose", "treatment", help="[default: the model's]")
 @click.option("--against", help="Another model, to compare on the same rows.")
 @click.option(
     "--top", type=float, default=0.3, show_default=True, help="The share for uplift at k."
@@ -171,7 +171,7 @@ def evaluate(
             text += "\n\n" + policy_text(facts["policy"])
         if policy is not None and report:
             facts["decision"] = found.decision.facts(arms := models[0].arms)
-            text += f"\n\nThe report's advice: {wording.summary(found.decision, arms.values, True)}"
+            text += f"\n\nThe report's advice: {wording.summary(found.decision, arms, True)}"
     emit(as_json, facts, text)
 
 

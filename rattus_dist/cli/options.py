@@ -116,7 +116,8 @@ policy_options = together(
         "--cost",
         "costs",
         multiple=True,
-        help="Of treating a row: a number or a column, or ARM=COST for each arm.",
+        help="Of treating a row, or of one unit of a dose: a number or a column. Or ARM=COST for "
+        "each arm, or DOSE=COST for some doses.",
     ),
     click.option("--budget", type=float, help="The most to spend on these rows."),
 )
@@ -131,7 +132,8 @@ wording_options = together(
 experiment_options = together(
     click.argument("data"),
     click.option("--outcome", required=True, help="The column to move."),
-    click.option("--treatment", required=True, help="The column with each row's arm."),
+    click.option("--treatment", help="The column with each row's arm."),
+    click.option("--dose", help="In its place, a column with an amount, such as a discount."),
     click.option("--control", help="The control arm, unless it is 0 or false."),
     click.option("--features", help="Columns to use, with commas between.  [default: all others]"),
     click.option("--seed", type=int, default=0, show_default=True),
@@ -163,6 +165,14 @@ def take_parameters(flags: dict[str, Any]) -> dict[str, Any]:
         for name, text in given.items()
         if text is not None
     }
+
+
+def take_treatment(flags: dict[str, Any]) -> tuple[str, bool]:
+    """Its column, and whether that is a dose."""
+    treatment, dose = flags.pop("treatment"), flags.pop("dose")
+    if (treatment is None) == (dose is None):
+        raise click.UsageError("Give one of --treatment and --dose.")
+    return (treatment, False) if dose is None else (dose, True)
 
 
 def take_columns(flags: dict[str, Any]) -> dict[str, Any]:

@@ -22,6 +22,7 @@ _OF_ENSEMBLE = (
     "propensity_trim",
     "target",
     "link",
+    "monotone",
     "n_jobs",
 )
 _SHARE = click.FloatRange(0, 1, min_open=True, max_open=True)
@@ -54,13 +55,14 @@ def decide(
 ) -> None:
     """From the experiment in DATA, decide whom to treat, and write the report and the list."""
     from rattus_dist.deciding.run import Request, run_decide
-    from rattus_dist.estimators.presets import build_estimator
+    from rattus_dist.estimators.presets import build_estimator, kind_for
     from rattus_dist.reporting.wording import Wording
 
     parameters = options.take_parameters(flags) | {"control": control, "random_state": seed}
-    model = build_estimator("ensemble", "recommended", parameters)
+    treatment, is_dose = options.take_treatment(flags)
+    model = build_estimator(kind_for("ensemble", is_dose), "recommended", parameters)
     policy = options.policy_from(flags.pop("value"), flags.pop("costs"), flags.pop("budget"))
-    roles = {role: flags.pop(role) for role in ("outcome", "treatment", "baseline")}
+    roles = {role: flags.pop(role) for role in ("outcome", "baseline")} | {"treatment": treatment}
     roles |= options.take_columns(flags)
     wording, names = Wording(flags.pop("currency"), flags.pop("noun")), names_in(features)
     request = Request(data, roles, names, policy, output, score, names_in(keep), holdout, wording)
@@ -84,9 +86,8 @@ def _remind_of_features(names: list[str] | None) -> None:
 @click.option(
     "--estimator",
     type=click.Choice(["ensemble", "forest", "tree"]),
-    default="forest",
-    show_default=True,
-    help="The ensemble is the most accurate, and a tree can be read as rules.",
+    help="The ensemble is the most accurate, and a tree can be read as rules.  [default: forest, "
+    "and for a dose the ensemble]",
 )
 @click.option(
     "--preset",
@@ -106,11 +107,10 @@ def _remind_of_features(names: list[str] | None) -> None:
 def train(
     data: str,
     outcome: str,
-    treatment: str,
     control: str | None,
     features: str | None,
     model_path: str,
-    estimator: str,
+    estimator: str | None,
     preset: str,
     seed: int,
     baseline: str | None,
@@ -121,7 +121,7 @@ def train(
 ) -> None:
     """Fit a model to DATA: Parquet, Delta or CSV, at a path or a URL."""
     from rattus_dist.display.summary import as_summary, describe
-    from rattus_dist.estimators.presets import build_estimator, ensemble_hint
+    from rattus_dist.estimators.presets import build_estimator, ensemble_hint, kind_for
     from rattus_dist.evaluation.targeting import columns_of, require_estimator_for
     from rattus_dist.files.source import Needs
     from rattus_dist.files.storage import Location, require_writable
@@ -131,9 +131,10 @@ def train(
     from rattus_dist.tables.opening import open_on
 
     parameters = options.take_parameters(flags) | {"control": control, "random_state": seed}
-    model = build_estimator(estimator, preset, parameters)
+    treatment, is_dose = options.take_treatment(flags)
+    model = build_estimator(kind := kind_for(estimator, is_dose), preset, parameters)
     policy = options.policy_from(flags.pop("value"), flags.pop("costs"), flags.pop("budget"))
-    require_estimator_for(policy, estimator)
+    require_estimator_for(policy, kind)
     if holdout is None and (report or policy):
         raise ParameterError("--report and --value need rows to judge on; add --holdout 0.2.")
     if holdout is not None and not 0 < holdout < 1:
@@ -198,6 +199,6 @@ def _judge(
         facts |= {"policy": records(gains.reset_index()), "decision": found.decision.facts(arms)}
         text += (
             f"\n\nOn those rows, with their share of any budget:\n{policy_text(facts['policy'])}"
-            f"\n\nFor the whole table: {wording.summary(found.decision, arms.values, True)}"
+            f"\n\nFor the whole table: {wording.summary(found.decision, arms, True)}"
         )
     return facts, text, page

@@ -133,39 +133,37 @@ def run_decide(
         Output.at(request.place(name), "csv" if is_csv else "folder", {}),
         id_col=id_col,
         keep=request.keep,
-        interval=0.9,
+        interval=None if model.roles.is_dose else 0.9,  # Its many columns would bury the action.
         policy=policy,
         choice=decision.chosen.choice,
         cutoff=decision.cutoff,
     )
     Location.of(request.place(stale)).discard()  # An earlier run's list is not this decision's.
     Location.of(request.place(MODEL_NAME)).write(model_file := file_of(estimator))
-    assert found.rule is not None
-    rule, has_rule = (
-        with_tree(PolicyTree(policy), found.rule, model_file),
-        len(found.rule.leaves) > 1,
-    )
-    if has_rule:  # One action for all is the decision's to choose.
+    rule, rule_texts = None, []
+    if found.rule is not None and len(found.rule.leaves) > 1:  # Else the decision has chosen.
+        rule = with_tree(PolicyTree(policy), found.rule, model_file)
         rule.save(request.place(RULE_NAME))
+        rule_texts.append(f"A short rule instead:\n{action_text(found.rule)}")
     else:
         Location.of(request.place(RULE_NAME)).discard()
     Location.of(request.place(REPORT_NAME)).write(page.encode())
 
-    files = {"model": MODEL_NAME, **({"rule": RULE_NAME} if has_rule else {})}
+    files = {"model": MODEL_NAME, **({"rule": RULE_NAME} if rule_texts else {})}
     files |= {"list": name, "report": REPORT_NAME}
     files = {what: request.place(own) for what, own in files.items()}
     facts = {
         "decision": decision.facts(model.arms),
         "model": describe(estimator),
-        "rule": rule_facts(rule) if has_rule else None,
+        "rule": None if rule is None else rule_facts(rule),
         "evaluation": found.evaluation.to_dict(),
         "n_scored": written.n_rows,
         "files": files,
     }
     sections = [
-        wording.summary(decision, model.arms.values, is_priced),
+        wording.summary(decision, model.arms, is_priced),
         wording.actions(written.actions or []),
-        *[f"A short rule instead:\n{action_text(found.rule)}"] * has_rule,
+        *rule_texts,
         "\n".join(f"The {what + ':':<7} {place}" for what, place in files.items()),
     ]
     return facts, "\n\n".join(sections)

@@ -23,8 +23,11 @@ from rattus_dist.evaluation.prices import Prices
 from rattus_dist.evaluation.rows import EvaluationRows
 from rattus_dist.files.source import Source
 from rattus_dist.models.base import Model
+from rattus_dist.models.dose import DoseModel
 from rattus_dist.models.holder import model_of
+from rattus_dist.reading.doses import Doses
 from rattus_dist.reading.roles import SINGLE_ROLES, Roles
+from rattus_dist.reporting.content import FOR_A_REPORT
 from rattus_dist.retraining.holdout import fold_numbers, keyed, split_for
 from rattus_dist.tables.dispatch import as_table
 
@@ -62,9 +65,11 @@ def _stand_in(estimator: HonestEstimator, table: Table) -> Model:
             fresh.fit(table, y, features=roles.features, propensity=propensity, **given)
     except DataError as error:
         raise DataError(f"Too few rows are left to judge the model by: {error}") from None
-    if model_of(fresh).arms.values != model_of(estimator).arms.values:
+    if isinstance(found := model_of(fresh), DoseModel):
+        return found.at_doses(Doses(model_of(estimator).arms.values))
+    if found.arms.values != model_of(estimator).arms.values:
         raise DataError("Too few rows are left to judge the model by: an arm is all held out.")
-    return model_of(fresh)
+    return found
 
 
 def _selected(batches: Sequence[pa.RecordBatch], columns: Sequence[str]) -> Iterator[Any]:
@@ -101,7 +106,7 @@ def _judged(
     model, given = model_of(estimator), dict.fromkeys(("outcome", "treatment"))
     asked = [prices.columns]
     folds = Folds.of(model, stand_ins, table)
-    with model_rows([model], table, -1, given, asked, ranks=True, codes=True, folds=folds) as rows:
+    with model_rows([model], table, -1, given, asked, folds=folds, **FOR_A_REPORT) as rows:
         yield rows
 
 

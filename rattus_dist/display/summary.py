@@ -45,10 +45,8 @@ def describe(estimator: HoldsModel) -> dict[str, Any]:
 
 
 def headline(model: Model, noun: str = "rows") -> str:
-    return (
-        f"Honest significance {model.kind}: {model.contents}, fitted on {model.n_rows:,} {noun} "
-        f"with seed {model.seed}"
-    )
+    name = "Dose-response ensemble" if model.roles.is_dose else f"Honest significance {model.kind}"
+    return f"{name}: {model.contents}, fitted on {model.n_rows:,} {noun} with seed {model.seed}"
 
 
 def trimming_text(model: Model, noun: str = "rows", has_counts: bool = True) -> str:
@@ -106,7 +104,7 @@ def as_summary(estimator: HoldsModel) -> str:
     references = [facts["arms"][j] for j in model.contrasts.reference]
     for row, reference in zip(facts["average_effect"], references):
         lines.append(f"  {row['arm']} against {reference}: {effect_text(row)}")
-    if model.propensity is not None:
+    if model.estimated_chances is not None:
         lines += [
             "  The propensity was estimated, so causes that no feature records are assumed away.",
             "  No feature may have been recorded after the treatment, or it takes away the effect.",
@@ -140,7 +138,7 @@ def as_summary(estimator: HoldsModel) -> str:
 
 def policy_text(gains: list[dict[str, Any]]) -> str:
     """`gains` are the records of `Policy.evaluate`."""
-    n_treated, cost = (sum(row[name] for row in gains[1:]) for name in ("rows", "cost"))
+    n_treated, cost = sum(row["rows"] for row in gains[1:]), sum(row["cost"] for row in gains)
     lines = [
         f"The policy treats {n_treated:,.0f} rows ({1 - gains[0]['share']:.0%}) at a cost of "
         f"{significant(cost)}. Its net gain in all: {_amount(gains[0], 'total')}",

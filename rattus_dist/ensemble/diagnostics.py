@@ -23,7 +23,10 @@ from rattus_dist.regression.terms import Term
 def check_balance(problem: Problem, binning: Binning, n_arms: int, profile: Profile) -> None:
     test = ArmsByFeature(binning, n_arms, len(problem.rows.sample), problem.largest_weight)
     total = problem.rows.sampled.total(test, "Checking the balance")
-    test.check(total, bool(profile.roles.propensity), profile.rows_per_key)
+    if profile.roles.is_dose:
+        test.check_doses(total, profile.rows_per_key)
+    else:
+        test.check(total, bool(profile.roles.propensity), profile.rows_per_key)
 
 
 def baseline_t2(before: Block, after: Block, n_rows: int) -> float:

@@ -76,7 +76,7 @@ def fit_dose_model(table: Table, roles: Roles, params: Mapping[str, Any], seed: 
         rule=nuisances.centring.rule,
         support=nuisances.support,
         direction=direction_of(params["monotone"]),
-    ).with_average(nuisances.band_rows)
+    ).with_bands(nuisances.band_rows)
     _check_direction(model)
     _check_support(model, nuisances.residuals.few[: bins[0].width])
     return described(model, nuisances.residuals)

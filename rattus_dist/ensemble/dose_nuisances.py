@@ -74,7 +74,7 @@ class DoseNuisances(Nuisances):
 
     @property
     def modifiers(self) -> list[Factor]:
-        """If the doses were chosen: their score, and what an effect would follow of the baseline."""
+        """For chosen doses: their score, and what an effect would follow of the baseline."""
         if (rule := self.centring.rule) is None:
             return []
         link, linear = self.outcome.link, self.fitted.as_input.grid.values

@@ -49,7 +49,7 @@ def fit_rule(problem: Problem, functions: Array, binning: Binning) -> tuple[Dose
         if not k:
             hints, rows = fit.terms, problem.rows.thinned(tuning.ROWS_FOR_DOSE_FUNCTIONS)
             problem = replace(problem, rows=rows, long_categories=(), n_crossed=0, hints=hints)
-        if k in (0, 2):
+        if k in DoseRule.INDEXED:
             sample, at = problem.rows.sample, binning.width + len(indexes)
             values = predictors[k].values(sample.values, folds_of(sample.key, problem.fold_seed))[0]
             indexes[k] = Grid.spanning(values)
@@ -81,7 +81,7 @@ def require_chance(
 
 def _strata(expected: Array) -> Strata:
     """Even ranges, joined until each has enough rows. So unlike segments stay apart."""
-    grid, cuts, n_rows = Grid.spanning(expected[0]), [], 0
+    grid, cuts, n_rows = Grid.spanning(expected[0]), list[float](), 0
     least = max(_ROWS_PER_STRATUM, expected.shape[1] / _MOST_RANGES)
     counts = np.bincount(grid.codes(expected[0]) // 4, minlength=64)
     for k, (count, n_left) in enumerate(zip(counts, counts.sum() - np.cumsum(counts))):

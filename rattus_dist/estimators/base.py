@@ -230,7 +230,7 @@ class HonestEstimator(BaseEstimator, HoldsModel):
     def _held_out(self, X: Any, y: Any, treatment: Any, **weights: Any) -> tuple[Table, Roles]:
         if treatment is None:
             raise ParameterError(
-                f"score needs the {self._treatment_word}; in a search, turn on metadata routing."
+                "score needs the treatment; in a search, turn on metadata routing."
             )
         given = {role: value for role, value in weights.items() if value is not None}
         given |= {"outcome": y, "treatment": treatment, "id_col": None, "cluster": None}

@@ -13,6 +13,8 @@ from rattus_dist.engines.base import RowFunction, Table
 from rattus_dist.ensemble.dose_fitting import fit_dose_model
 from rattus_dist.errors import ParameterError
 from rattus_dist.estimators.ensemble import StagedEstimator
+from rattus_dist.evaluation.model_rows import estimator_rows
+from rattus_dist.evaluation.r_loss import RLoss
 from rattus_dist.inference.estimation import critical_value
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.dose import DoseModel, not_for_doses
@@ -53,7 +55,7 @@ class DoseResponseEnsemble(StagedEstimator):
     ) -> DoseModel:
         if roles.propensity:
             raise ParameterError(
-                "A dose has no propensity to pass. If a rule chose it, set estimate_propensity=True."
+                "A dose has no propensity to pass. If a rule chose it, set estimate_propensity."
             )
         return fit_dose_model(table, roles, params, seed)
 
@@ -158,13 +160,16 @@ class DoseResponseEnsemble(StagedEstimator):
         self, X: Any, y: Any, dose: Any = None, sample_weight: Any = None, treatment: Any = None
     ) -> float:
         """How much of these rows' variance in the outcome the curves explain. Higher is better."""
-        return super().score(X, y, _either(dose, treatment), sample_weight)
+        if (dose := _either(dose, treatment)) is None:
+            raise ParameterError("score needs the dose; in a search, turn on metadata routing.")
+        given = {"outcome": y, "treatment": dose, "id_col": None, "cluster": None}
+        given |= {} if sample_weight is None else {"sample_weight": sample_weight}
+        asked = {"needs_keys": False, "takes_doses": True}
+        with estimator_rows(self, None, X, given, (), **asked) as rows:
+            return float(RLoss(rows).error_removed[0, 0])
 
     def predict_propensity(self, X: Any) -> Any:
         raise not_for_doses("predict_propensity")
-
-    def explain(self, df: Any, keep: Sequence[str] = ()) -> Any:
-        raise not_for_doses("explain")
 
 
 def _either(dose: Any, treatment: Any) -> Any:

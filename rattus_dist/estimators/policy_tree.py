@@ -35,6 +35,7 @@ from rattus_dist.inference.estimation import critical_value
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.action_tree import ActionTree, actions_under, splits_of
 from rattus_dist.models.action_tree_file import deserialise_tree, serialise_tree
+from rattus_dist.models.dose import require_arms
 from rattus_dist.models.holder import HoldsModel, file_of, model_of
 from rattus_dist.models.opening import saved_content
 from rattus_dist.models.wrapped import inner_model
@@ -104,6 +105,7 @@ class PolicyTree:
     ) -> Self:
         """`data` is an experiment, perhaps the model's own. See `Policy.evaluate` for the rest."""
         growth, fitted, (inner, steps) = self._growth(), model_of(model), inner_model(model)
+        require_arms(fitted, "A PolicyTree")
         if steps:
             raise ParameterError("A rule reads the table's own columns, so fit the model on those.")
         prices = measuring(prices_of(self.policy or Policy(), fitted), fitted, y, outcome_value)

@@ -14,17 +14,27 @@ from rattus_dist.parameters import check_parameters
 # A single tree is read as segments, so it should keep only splits that are real.
 _RECOMMENDED_TREE = {"pruning": "refit", "max_candidates": None, "adjust": "auto"}
 _ROWS_FOR_ENSEMBLE = 20_000
+_NAMES = {"ensemble": "An ensemble", "dose": "A model of a dose"}
+
+
+def kind_for(estimator: str | None, is_dose: bool) -> str:
+    """From the estimator that a command or a configuration names, if any."""
+    if is_dose and estimator not in (None, "ensemble"):
+        raise ParameterError(f"A dose is fitted by the ensemble, and not by a {estimator}.")
+    return "dose" if is_dose else estimator or "forest"
 
 
 def build_estimator(estimator: str, preset: str, parameters: Mapping[str, Any]) -> HonestEstimator:
-    kind = KINDS[estimator]
+    kind, is_ensemble = KINDS[estimator], estimator in ("ensemble", "dose")
+    if estimator == "dose":
+        parameters = {k: one for k, one in parameters.items() if (k, one) != ("control", None)}
     if unknown := parameters.keys() - inspect.signature(kind).parameters.keys():
-        article = "An" if estimator == "ensemble" else "A"
-        raise ParameterError(f"{article} {estimator} has no parameter {listing(sorted(unknown))}.")
-    if estimator == "ensemble" and preset == "paper":
+        name = _NAMES.get(estimator, f"A {estimator}")
+        raise ParameterError(f"{name} has no parameter {listing(sorted(unknown))}.")
+    if is_ensemble and preset == "paper":
         raise ParameterError('The preset "paper" is for a tree or a forest, not for the ensemble.')
     built: HonestEstimator
-    if preset == "paper" or estimator == "ensemble":
+    if preset == "paper" or is_ensemble:
         built = kind(**parameters)
     elif estimator == "tree":
         built = HonestSignificanceTree(**(_RECOMMENDED_TREE | dict(parameters)))  # type: ignore[arg-type]

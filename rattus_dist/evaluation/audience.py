@@ -13,11 +13,13 @@ import numpy as np
 
 from rattus_dist.engines.base import Table
 from rattus_dist.engines.passes import Blocks
+from rattus_dist.errors import DataError
 from rattus_dist.evaluation.budget import NO_CUTOFF, Cutoff, Offers, choose_actions, find_cutoff
 from rattus_dist.evaluation.fields import Fields
 from rattus_dist.evaluation.model_rows import Predictions
 from rattus_dist.evaluation.prices import Choice, Prices
 from rattus_dist.evaluation.rows import Columns, EvaluationRows, first_scan
+from rattus_dist.formatting import significant
 from rattus_dist.inference.totals import Summands, Totals, summed
 from rattus_dist.kernels.blocks import Block, OfBlock
 from rattus_dist.kernels.compiled import Array
@@ -29,30 +31,42 @@ NO_ARMS = Arms((0,))
 
 
 class Allocation(NamedTuple):
-    """Totals by action."""
+    """Totals by the arm that is given."""
 
     rows: Array
     costs: Array
+    treated: Array
+    """The rows that get more than their floor."""
     predicted: Array
     """What the model expects them to bring, before costs."""
     stakes: Array
+    floor: Array
+    """(2, arms): the rows and the costs, if no one is treated."""
+    n_passed_over: float = 0.0
+    """The rows that a simple choice would treat, but for the budget."""
 
     @property
     def n_treated(self) -> float:
-        return float(self.rows[1:].sum())
+        return float(self.treated.sum())
 
     @property
     def cost(self) -> float:
         return float(self.costs.sum())
 
+    @property
+    def added_cost(self) -> float:
+        return self.cost - float(self.floor[1].sum())
+
+    def part(self, share: float) -> "Allocation":
+        rows, costs = np.array([self.rows, self.costs]) * share + self.floor * (1 - share)
+        own = (one * share for one in (self.treated, self.predicted, self.stakes))
+        return Allocation._make([rows, costs, *own, self.floor, self.n_treated * (1 - share)])
+
     def within(self, budget: float | None) -> "Allocation":
         """What to expect of a share that is drawn at random, as large as the budget allows."""
-        if budget is None or self.cost <= budget * (1 + 1e-12):
+        if budget is None or self.cost <= budget + abs(budget) * 1e-12 or not self.added_cost:
             return self
-        share = budget / self.cost
-        rows = self.rows * share
-        rows[0] += self.rows.sum() * (1 - share)
-        return Allocation(rows, self.costs * share, self.predicted * share, self.stakes * share)
+        return self.part((budget - self.floor[1].sum()) / self.added_cost)
 
 
 @dataclass(frozen=True)
@@ -85,10 +99,25 @@ class Audience:
     def offers(self, prices: Prices, choice: Choice = None) -> partial[Offers]:
         return partial(offers_in, self.fields, prices, self._place, choice)
 
+    def spare(self, prices: Prices) -> float | None:
+        """Of any budget, what is left once each row has its floor."""
+        if prices.budget is None or prices.has_free_floor:
+            return prices.budget
+        if (needed := self.allocations(prices, [0])[0].cost) > prices.budget * (1 + 1e-12):
+            raise DataError(
+                "Giving each row the least dose that it has support for costs "
+                f"{significant(needed)}, which is above the budget of "
+                f"{significant(prices.budget)}. Raise the budget, or list fewer rows."
+            )
+        return max(prices.budget - needed, 0.0)
+
     def cutoff(self, prices: Prices, choice: Choice = None) -> Cutoff:
-        if prices.budget is None or choice == 0:
+        return NO_CUTOFF if choice == 0 else self.cutoff_at(self.spare(prices), prices, choice)
+
+    def cutoff_at(self, spare: float | None, prices: Prices, choice: Choice = None) -> Cutoff:
+        if spare is None:
             return NO_CUTOFF
-        return find_cutoff(self.blocks, self.offers(prices, choice), prices.budget / self.scale)
+        return find_cutoff(self.blocks, self.offers(prices, choice), spare / self.scale)
 
     def actions(self, prices: Prices, cutoff: Cutoff, choice: Choice = None) -> OfBlock:
         return partial(actions_in, self.offers(prices, choice), cutoff)
@@ -96,12 +125,13 @@ class Audience:
     def allocations(self, prices: Prices, actions: Sequence[OfBlock | int]) -> list[Allocation]:
         """In one pass. A number is one action for all."""
         summands = partial(_summands, self.fields, prices, self._place)
-        totals = [Totals((self.fields.n_arms, 4), partial(summands, one)) for one in actions]
-        return [Allocation(*self.scale * one.T) for one in summed(self.blocks, totals, "Counting")]
+        totals = [Totals((self.fields.n_arms, 5), partial(summands, one)) for one in (0, *actions)]
+        floor, *found = (self.scale * one.T for one in summed(self.blocks, totals, "Counting"))
+        return [Allocation._make([*one, floor[:2], 0.0]) for one in found]
 
 
 def offers_in(fields: Fields, prices: Prices, model: int, choice: Choice, block: Block) -> Offers:
-    return prices.offers(fields.forecast(block, model), fields.part("prices", block), choice)
+    return prices.offers(fields.forecast(block, model), fields.amounts(block), choice)
 
 
 def actions_in(offers: partial[Offers], cutoff: Cutoff, block: Block) -> Array:
@@ -111,11 +141,12 @@ def actions_in(offers: partial[Offers], cutoff: Cutoff, block: Block) -> Array:
 def _summands(
     fields: Fields, prices: Prices, model: int, of_block: OfBlock | int, block: Block
 ) -> Summands:
-    actions = np.full(len(block), of_block) if isinstance(of_block, int) else of_block(block)
-    amounts = fields.part("prices", block)
+    amounts = fields.amounts(block)
+    actions = prices.for_all(amounts, of_block) if isinstance(of_block, int) else of_block(block)
     predicted = prices.predicted(fields.forecast(block, model), amounts, actions)
-    paid, stakes = prices.paid(amounts, actions), prices.stakes(amounts, actions)
-    yield actions, [np.ones(len(block)), paid, predicted, stakes]
+    given, stakes = prices.given(amounts, actions), prices.stakes(amounts, actions)
+    costs = prices.whole_cost(amounts, given)
+    yield given, [np.ones(len(block)), costs, actions > 0, predicted, stakes]
 
 
 @contextmanager

@@ -41,7 +41,7 @@ class Option:
             return "model"
         if not self.listed.n_treated:
             return "no one"
-        return "at random" if self.listed.rows[0] else "everyone"
+        return "at random" if self.listed.n_passed_over else "everyone"
 
     def facts(self, arms: Arms) -> dict[str, Any]:
         return {
@@ -82,16 +82,19 @@ def _in_disguise(model: Allocation, simple: list[Valued]) -> Choice:
         return 0
     for arm, one in enumerate(simple, 1):
         same = one.listed
-        if model.rows[arm] == model.n_treated and abs(model.n_treated - same.n_treated) < 1:
+        if model.treated[arm] == model.n_treated and abs(model.n_treated - same.n_treated) < 1:
             each = (own.predicted[arm] / own.n_treated for own in (model, same))
-            if not model.rows[0] or math.isclose(*each):
+            if not same.n_passed_over or math.isclose(*each):
                 return arm
     return None
 
 
 def _allocated(audience: Audience, prices: Prices, choice: Choice) -> tuple[Allocation, Cutoff]:
     cutoff = audience.cutoff(prices, choice)
-    return audience.allocations(prices, [audience.actions(prices, cutoff, choice)])[0], cutoff
+    own, whole = audience.allocations(
+        prices, [audience.actions(prices, cutoff, choice), choice or 0]
+    )
+    return own._replace(n_passed_over=max(whole.n_treated - own.n_treated, 0.0)), cutoff
 
 
 def kept_decision(audience: Audience, prices: Prices, choice: Choice) -> Decision:
@@ -110,9 +113,7 @@ def _entrants(
     """In the places of a `Contest`; and what the model's choices amount to."""
     model, simple = found.policy, [one.within(budget) for one in found.everyone]
     simple = [one if one.listed.n_treated >= 1 else _unmeasured(one) for one in simple]
-    nothing, no_rows = np.zeros(N_GROUPS), np.zeros(len(model.listed.rows))
-    untreated = np.append(model.listed.rows.sum(), no_rows[1:])
-    no_one = Valued(model.measured, Allocation(untreated, *[no_rows] * 3), nothing)
+    no_one = Valued(model.measured, model.listed.part(0.0), np.zeros(N_GROUPS))
     if (same := _in_disguise(model.listed, simple)) is not None:
         model = [no_one, *simple][same]
         if same and is_cross_fitted:  # These very rows chose that arm, so it has no head start.
@@ -136,7 +137,7 @@ def decide(rows: EvaluationRows, audience: Audience, prices: Prices, alpha: floa
     gain, luck = Gain(0.0, 0.0, 0.0), 0.0
     if contest.winner != NO_ONE:
         measured, luck, drawn = gain_of(winner.total), contest.luck, 0.0
-        if choice is not None and listed.rows[0]:  # Until now, a random list's expectation.
+        if choice is not None and listed.n_passed_over:  # Until now, a random list's expectation.
             listed, cutoff = _allocated(audience, prices, choice)
             drawn = winner.measured.total(listed)[0] - winner.measured.total(winner.listed)[0]
         lower = contest.lower_bound(alpha) if rows.n_groups else math.nan

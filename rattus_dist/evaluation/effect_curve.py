@@ -17,6 +17,7 @@ from rattus_dist.evaluation.of_model import measured_groups, table_with
 from rattus_dist.evaluation.ranks import rows_to_sample
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model, OfCodes, with_margins
+from rattus_dist.models.dose import require_arms
 from rattus_dist.models.holder import HoldsModel, model_of
 from rattus_dist.reading.column_values import column_values
 from rattus_dist.reading.columns import Kind, numbers
@@ -119,7 +120,7 @@ def effect_curve(
     """Without the outcome and the arm, nothing is measured."""
     if not (len(set(names)) == len(names) in (1, 2) and all(isinstance(one, str) for one in names)):
         raise ParameterError("feature must be a column's name, or a list of two.")
-    model = model_of(estimator)
+    require_arms(model := model_of(estimator), "plot_effect")
     table, names, n_jobs, given = table_with(estimator, data, given, names)
     found = column_values(table, names, model.roles.categorical, rows_to_sample(table))
     each = [

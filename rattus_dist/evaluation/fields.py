@@ -46,6 +46,12 @@ class Fields:
     def part(self, name: str, block: Block) -> Array:
         return block.values[self.places[name]]
 
+    def amounts(self, block: Block) -> Array:
+        """As `Prices` takes them."""
+        return np.vstack(
+            [self.part(one, block) for one in ("prices", "support") if one in self.places]
+        )
+
     def scores(self, block: Block, model: int = 0) -> Array:
         """(treated arms, rows): a model's predicted effects."""
         return self.part("scores", block)[model * (self.n_arms - 1) :][: self.n_arms - 1]

@@ -12,6 +12,7 @@ from rattus_dist.evaluation.fields import packed_codes, packed_width
 from rattus_dist.evaluation.ranks import SCORE_SAMPLE
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
+from rattus_dist.reading.doses import doses_in
 from rattus_dist.reading.profile import profile_table
 from rattus_dist.reading.roles import Roles
 
@@ -64,12 +65,12 @@ class Folds:
                 found[: len(own), rows] = own
         return found
 
-    def expected(self, batch: pa.RecordBatch) -> Array:
+    def expected(self, batch: pa.RecordBatch, dose: str | None = None) -> Array:
         """The baseline and the effects, each stand-in's moved to the refitted model's mean.
 
         A stand-in's mean is high when its own fold's is low. Unmoved, the folds would rank wrongly.
         """
-        own = self._by_fold(_expected, len(self.means), batch)
+        own = self._by_fold(partial(_expected, dose=dose), len(self.means), batch)
         return own - self.means[:, self._folds(batch)] + self.means[:, -1:]
 
     def values(self, batch: pa.RecordBatch) -> Array:
@@ -78,10 +79,9 @@ class Folds:
         return np.vstack([self._folds(batch), own, codes, _forecast(self.refitted, batch)])
 
 
-def _expected(model: Model, batch: pa.RecordBatch) -> Array:
-    assert model.baseline is not None
-    codes = model.binning.encode(batch, model.binning.names)
-    return np.vstack([model.baseline.values(codes), model.effects_for_scores(codes)])
+def _expected(model: Model, batch: pa.RecordBatch, dose: str | None = None) -> Array:
+    effects = model.effects_for_scores(codes := model.binning.encode(batch, model.binning.names))
+    return np.vstack([model.baseline_for(codes, effects, doses_in(batch, dose)), effects])
 
 
 def _forecast(model: Model, batch: pa.RecordBatch) -> Array:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from rattus_dist.engines.base import Table
 from rattus_dist.errors import DataError, ParameterError
 from rattus_dist.evaluation.fields import Fields, packed_codes, packed_width
 from rattus_dist.evaluation.folds import Folds
@@ -22,19 +21,23 @@ from rattus_dist.inference.treatment import DiscreteTreatment
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
+from rattus_dist.models.dose import DoseModel, require_arms
 from rattus_dist.models.holder import model_of
 from rattus_dist.models.wrapped import inner_model, unwrapped, with_own_columns
 from rattus_dist.reading.arms import require_same_arms
+from rattus_dist.reading.doses import doses_in
 from rattus_dist.reading.encoding import probability_columns
 from rattus_dist.reading.meanings import warn_of_zone
 from rattus_dist.reading.profile import Profile
 from rattus_dist.reading.roles import Roles, is_attached
 from rattus_dist.reading.rows import probabilities_of
-from rattus_dist.tables.scoring import feature_columns, held_out, require_comparable
+from rattus_dist.tables.scoring import comparable, feature_columns, held_out
 
 # A baseline that adds more noise than this is of another outcome, or is out of date.
 _MOST_ADDED_NOISE = 1.05
 _MOST_RANKED_MODELS = 2
+# Of the rows. So few may have a dose beyond the model's, which counts as its nearest.
+_MOST_OUTSIDE = 0.01
 _NO_COMMON_ROWS = (
     "An arm has no rows among those that had a fair chance of every arm, so the arms cannot be "
     "judged together. metrics.effect_by measures each apart. Or fit each with control alone."
@@ -62,6 +65,8 @@ class Predictions:
     has_expected: bool
     folds: Folds | None = None
     has_untreated: bool = False
+    dose: str | None = None
+    """Its column, if the expected outcome is to be that at each row's own."""
 
     @property
     def columns(self) -> Columns:
@@ -70,6 +75,7 @@ class Predictions:
         widths |= {"untreated": len(self.models)} if self.has_untreated else {}
         widths |= {"codes": packed_width(model.binning.width)} if self.has_codes else {}
         widths |= {"expected": len(model.arms)} if self.has_expected else {}
+        widths |= {"support": 1} if isinstance(model, DoseModel) else {}
         return Columns(widths, self._values)
 
     def scores(self, batch: pa.RecordBatch) -> Array:
@@ -80,7 +86,7 @@ class Predictions:
     def _values(self, batch: pa.RecordBatch) -> Array:
         model = self.models[0]
         codes = model.binning.encode(batch, self.names[0])
-        expected = None if self.folds is None else self.folds.expected(batch)
+        expected = None if self.folds is None else self.folds.expected(batch, self.dose)
         effects = model.predict_versus_control(codes).T if expected is None else expected[1:]
         scores = effects
         if len(self.models) > 1:
@@ -97,9 +103,11 @@ class Predictions:
         if expected is not None:
             found.append(expected)
         elif self.has_expected:
-            assert model.baseline is not None
             average = model.contrasts.versus_control(model.average.effect).T
-            found += [model.baseline.values(codes), np.where(np.isnan(effects), average, effects)]
+            effects = np.where(np.isnan(effects), average, effects)
+            found += [model.baseline_for(codes, effects, doses_in(batch, self.dose)), effects]
+        if isinstance(model, DoseModel):
+            found.append(model.support_mask(codes))
         return np.vstack(found)
 
 
@@ -117,6 +125,7 @@ def model_rows(
     by_arm: bool = False,
     needs_keys: bool = True,
     folds: Folds | None = None,
+    takes_doses: bool = False,
 ) -> Iterator[EvaluationRows]:
     """Two scans and a pass. The first model gives the roles, the baseline and any propensity.
 
@@ -124,18 +133,21 @@ def model_rows(
     With `holds_out`, that model's own training rows get the predictions of parts that lacked them.
     With `by_arm` no row is trimmed, and effects are to be measured by `Fields.towards`.
     """
+    if not takes_doses:
+        require_arms(models[0], "This measure")
+    models = [models[0], *(comparable(models[0], one) for one in models[1:])]
+    ranks &= not models[0].roles.is_dose
     if folds is not None:
         columns = [*columns, Columns(folds.widths, folds.values, folds.needs)]
     model, extra = models[0], {k: v for one in columns for k, v in one.needs.items()}
     table, roles = held_out(models, data, n_jobs, extra, **given)
-    names = [roles.features, *(_features_of(one, model, table, roles) for one in models[1:])]
+    besides = [*roles.other_columns, *roles.extra]
+    names = [roles.features, *(feature_columns(one, table, besides) for one in models[1:])]
     roles = replace(roles, trims_by_arm=by_arm and bool(roles.propensity))
     roles = roles.reading([name for own in names for name in own])
     ranked = Predictions(models[:_MOST_RANKED_MODELS], names, [], False, False, folds)
     with first_scan(table, roles, ranked.scores if ranks else None) as scan:
-        if scan.profile.n_trimmed and len(scan.profile.arms) < len(model.arms):
-            raise DataError(_NO_COMMON_ROWS)
-        require_same_arms(scan.profile.arms, model.arms, str(roles.treatment))
+        _require_same_treatment(model, scan.profile)
         for feature, name in zip(model.binning.features, roles.features):
             # A worker's own warning reaches no one.
             warn_of_zone(feature.name, feature.kind, scan.profile.kinds.get(name, "empty"))
@@ -146,6 +158,7 @@ def model_rows(
         cuts, has_baseline = cut_scores(scan.profile) if ranks else [], model.baseline is not None
         own = Predictions(models, names, cuts, codes or by_key, has_baseline and not by_key, folds)
         own = replace(own, has_untreated=any(one.needs_untreated for one in columns))
+        own = replace(own, dose=roles.treatment if roles.is_dose else None)
         carried = [*columns, own.columns]
         if roles.propensity and not roles.trims_by_arm:
             propensities = partial(_propensities, roles, probability_columns(roles, model.arms))
@@ -157,6 +170,23 @@ def model_rows(
             rows, fields=fields, cuts=cuts, models=models, seen=seen, table=table, folds=folds
         )
         yield _with_arm_totals(_held_out(rows) if by_key else rows)
+
+
+def _require_same_treatment(model: Model, profile: Profile) -> None:
+    column = str(profile.roles.treatment)
+    if not isinstance(model, DoseModel):
+        if profile.n_trimmed and len(profile.arms) < len(model.arms):
+            raise DataError(_NO_COMMON_ROWS)
+        require_same_arms(profile.arms, model.arms, column)
+        return
+    (doses, counts), (low, high) = profile.doses.levels, model.basis.knots[[0, -1]]
+    if (share := counts[~model.covers(doses)].sum() / counts.sum()) > _MOST_OUTSIDE:
+        raise DataError(
+            f"In {share:.0%} of the rows the dose {column!r} lies outside {low:.4g} to {high:.4g}, "
+            "where the model's did. Is it in other units? If not, drop those rows."
+        )
+    if len(np.unique(model.arms.bands(doses))) < 2:
+        raise DataError(f"The dose {column!r} hardly varies in these rows, so they show no effect.")
 
 
 def _seen(model: Model, profile: Profile) -> float:
@@ -185,11 +215,6 @@ def estimator_rows(
     if rows is not data and (names := [name for one in columns for name in one.needs]):
         rows = with_own_columns(rows, data, names)
     return model_rows(models, rows, inner.n_jobs, roles, columns, **options)
-
-
-def _features_of(other: Model, model: Model, table: Table, roles: Roles) -> tuple[str, ...]:
-    require_comparable(model, other)
-    return feature_columns(other, table, besides=[*roles.other_columns, *roles.extra])
 
 
 def _propensities(roles: Roles, order: Array, batch: pa.RecordBatch) -> Array:
@@ -224,11 +249,18 @@ def _with_arm_totals(rows: EvaluationRows) -> EvaluationRows:
     totals = Totals((N_GROUPS, fields.n_arms, 6), partial(_by_arm, fields))
     (by_group,) = summed(rows.blocks, [totals], "Weighing the arms")
     sample_weight, ipw, *sums = by_group.sum(axis=0).T
-    outcome, residual, outcome_squares, residual_squares = sums / ipw
-    noise, noise_left = (outcome_squares - outcome**2).sum(), (residual_squares - residual**2).sum()
+    outcome, residual, outcome_squares, residual_squares = sums / np.where(ipw > 0, ipw, 1)
+    # A band of doses may be thin or empty, so each counts by its rows.
+    is_dose = rows.profile.roles.is_dose
+    counts = sample_weight if is_dose else np.ones(len(ipw))
+    noise, noise_left = (
+        counts @ (outcome_squares - outcome**2),
+        counts @ (residual_squares - residual**2),
+    )
     if not (fields.is_adjusted and noise_left <= _MOST_ADDED_NOISE * noise):
         fields, residual = replace(fields, treatment=None), outcome
     centre = float(np.average(residual, weights=sample_weight))
     fields = replace(fields, centre=centre, totals=ArmTotals(sample_weight, ipw, residual - centre))
-    n_groups = count_groups(by_group[..., 0] > 0)
+    is_filled = by_group[..., 0] > 0
+    n_groups = count_groups(is_filled.max(axis=1)[:, None] if is_dose else is_filled)
     return replace(rows, fields=fields, outcome_means=outcome, n_groups=n_groups)

@@ -46,6 +46,7 @@ def _largest_difference(weights: Array, is_categorical: bool) -> float:
     """From (groups, arms). It is of each level, or of a number's rank and of its being missing."""
     groups = np.arange(len(weights))
     values = np.eye(len(weights)) if is_categorical else np.array([groups, groups == 0])
+    weights = weights[:, weights.any(axis=0)]  # A band of doses may be empty.
     shares = weights / weights.sum(axis=0)
     means = values @ shares
     spreads = np.sqrt((values**2 @ shares - means**2).mean(axis=1).clip(1e-12))

@@ -1,32 +1,44 @@
 """A policy's value and costs for one set of arms, as constants or from columns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from rattus_dist.errors import DataError, ParameterError, listing
 from rattus_dist.evaluation.budget import Offers
-from rattus_dist.evaluation.fields import Forecast
+from rattus_dist.evaluation.fields import Fields, Forecast
 from rattus_dist.evaluation.rows import Columns
+from rattus_dist.inference.aipw import AipwScores
+from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.columns import numbers
 
-Amount = float | str
-"""A number, or the name of a column that has one for each row."""
-ByArm = Amount | Mapping[Any, Amount]
-"""One for all arms, or one for each."""
+
+class Mix(NamedTuple):
+    """A sum of multiples of numbers and columns."""
+
+    factors: tuple[float, ...]
+    parts: tuple[float | str, ...]
+
+
+Amount = float | str | Mix
+"""Text is the name of a column that has one for each row."""
+ByArm = float | str | Mapping[Any, float | str] | Callable[[float], float]
+"""One for all arms, or one for each. A function is of a dose."""
 Choice = int | None
 """None follows the model. An arm's position gives it to all, or at random as the budget allows."""
 
 
 @dataclass(frozen=True)
 class Prices:
+    """An *action* is an arm's position. At 0 a row keeps its *floor*, which for arms is control."""
+
     values: tuple[Amount, ...]
     """For each arm, of a unit of the outcome that the model predicts."""
     measured_values: tuple[Amount, ...]
@@ -43,15 +55,37 @@ class Prices:
         costs: ByArm,
         budget: float | None,
     ) -> "Prices":
-        given = costs if isinstance(costs, Mapping) else dict.fromkeys(arms.values[1:], costs)
+        _require_no_function(costs)
+        given: Any = costs if isinstance(costs, Mapping) else dict.fromkeys(arms.values[1:], costs)
         by_position = {0: 0.0} | {arms.position(arm): cost for arm, cost in given.items()}
         if by_position[0] or len(by_position) < len(arms):
             raise ParameterError(
                 f"costs needs each of {listing(arms.values[1:])}, and none for control."
             )
         in_order = tuple(by_position[j] for j in range(1, len(arms)))
-        values = values_by_arm(arms, value)
+        values = cls.values_for(arms, value)
         return cls(values, values, in_order, None if budget is None else float(budget))
+
+    @staticmethod
+    def values_for(arms: Arms, value: Any) -> tuple[Amount, ...]:
+        _require_no_function(value)
+        if not isinstance(value, Mapping):
+            return (value,) * len(arms)
+        by_position = {arms.position(arm): one for arm, one in value.items()}
+        if not len(by_position) == len(value) == len(arms):
+            raise ParameterError(
+                f"A value by arm needs one for each of {listing(arms.values)}, control too."
+            )
+        return tuple(by_position[j] for j in range(len(arms)))
+
+    @property
+    def all_costs(self) -> tuple[Amount, ...]:
+        """The control's too."""
+        return (0.0, *self.costs)
+
+    @property
+    def has_free_floor(self) -> bool:
+        return True
 
     @cached_property
     def values_differ(self) -> bool:
@@ -63,8 +97,7 @@ class Prices:
 
     @cached_property
     def names(self) -> list[str]:
-        amounts = (*self.values, *self.measured_values, *self.costs)
-        return list(dict.fromkeys(one for one in amounts if isinstance(one, str)))
+        return _names_in((*self.values, *self.measured_values, *self.all_costs))
 
     @property
     def columns(self) -> Columns:
@@ -72,11 +105,11 @@ class Prices:
         return Columns(widths, self.of_batch, needs, needs_untreated=self.values_differ)
 
     def of_batch(self, batch: pa.RecordBatch) -> Array:
-        """(names, rows). The other methods take this as `amounts`."""
+        """(names, rows). The other methods take this as `amounts`, with any support after it."""
         amounts = np.empty((len(self.names), len(batch)))
         for name, row in zip(self.names, amounts):
             row[:] = numbers(batch[name], name)
-            is_cost = name in self.costs
+            is_cost = name in _names_in(self.all_costs)
             if not np.isfinite(row).all() or (is_cost and (row < 0).any()):
                 what = "cost must be a number, 0 or more," if is_cost else "value must be a number"
                 raise DataError(f"The {what} in every row of {name!r}.")
@@ -85,14 +118,35 @@ class Prices:
     def by_row(self, amount: Amount, amounts: Array) -> Array:
         if isinstance(amount, str):
             return amounts[self.names.index(amount)]
+        if isinstance(amount, Mix):
+            return np.asarray(sum(k * self.by_row(one, amounts) for k, one in zip(*amount)))
         return np.full(amounts.shape[1], float(amount))
 
     def costs_by_row(self, amounts: Array) -> Array:
-        """(treated arms, rows)."""
+        """(treated arms, rows), beyond the floor's."""
         return np.array([self.by_row(cost, amounts) for cost in self.costs])
 
     def paid(self, amounts: Array, actions: Array) -> Array:
         return _of_actions(self.costs_by_row(amounts), actions)
+
+    def given(self, amounts: Array, actions: Array) -> Array:
+        """The positions of the arms that the rows get."""
+        return actions
+
+    def whole_cost(self, amounts: Array, given: Array) -> Array:
+        return self._by_arm(self.all_costs, amounts)[given, np.arange(len(given))]
+
+    def for_all(self, amounts: Array, arm: int) -> Array:
+        """The actions, if everyone is to get one arm."""
+        return np.full(amounts.shape[1], arm)
+
+    def scores(self, fields: Fields, block: Block) -> AipwScores:
+        """Against each row's floor."""
+        return fields.aipw(block)
+
+    def pools(self, fields: Fields, actions: Array) -> Array:
+        """Rows of one pool have their residuals averaged together."""
+        return actions
 
     def _by_arm(self, values: tuple[Amount, ...], amounts: Array) -> Array:
         """(arms, rows)."""
@@ -103,9 +157,10 @@ class Prices:
     def under(
         self, values: tuple[Amount, ...], amounts: Array, actions: Array
     ) -> tuple[Array, Array]:
-        """Each row's value under control, and under its action."""
-        by_arm = self._by_arm(values, amounts)
-        return by_arm[0], by_arm[actions, np.arange(len(actions))]
+        """Each row's value at its floor, and under its action."""
+        by_arm, rows = self._by_arm(values, amounts), np.arange(len(actions))
+        floor, own = (self.given(amounts, one) for one in (np.zeros_like(actions), actions))
+        return by_arm[floor, rows], by_arm[own, rows]
 
     def _worth(self, forecast: Forecast, amounts: Array) -> Array:
         """(treated arms, rows). A lower value is also lost on what would have happened anyway."""
@@ -129,22 +184,23 @@ class Prices:
         if choice is None:
             gains = self._worth(forecast, amounts) - costs
         else:  # All offers of that arm tie, so the rows' hashes put them in order.
-            is_chosen = np.arange(1, len(costs) + 1)[:, None] == choice
+            is_chosen = np.arange(1, len(costs) + 1)[:, None] == self.for_all(amounts, choice)
             gains = np.where(is_chosen, costs + (costs == 0), -np.inf)
         if self.budget is not None:
             gains[costs > self.budget] = -np.inf
         return Offers(np.ascontiguousarray(gains), costs)
 
 
-def values_by_arm(arms: Arms, value: ByArm) -> tuple[Amount, ...]:
-    if not isinstance(value, Mapping):
-        return (value,) * len(arms)
-    by_position = {arms.position(arm): one for arm, one in value.items()}
-    if not len(by_position) == len(value) == len(arms):
+def _require_no_function(amounts: ByArm) -> None:
+    if callable(amounts):
         raise ParameterError(
-            f"A value by arm needs one for each of {listing(arms.values)}, control too."
+            "A value or a cost may be a function only of a dose; pass a dict by arm."
         )
-    return tuple(by_position[j] for j in range(len(arms)))
+
+
+def _names_in(amounts: tuple[Amount, ...]) -> list[str]:
+    parts = (part for one in amounts for part in (one.parts if isinstance(one, Mix) else [one]))
+    return list(dict.fromkeys(one for one in parts if isinstance(one, str)))
 
 
 def _of_actions(by_arm: Array, actions: Array) -> Array:

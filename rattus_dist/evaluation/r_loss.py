@@ -16,18 +16,31 @@ def _summands(fields: Fields, averages: Array, block: Block) -> Summands:
     centred = ((block.arm == np.arange(fields.n_arms)[:, None]) - fields.propensities(block))[1:]
     aipw = fields.aipw(block)
     residual, weight = aipw.residual + sum(centred * aipw.predicted), aipw.sample_weight
-    sums = [weight * sum(centred**2)]
+    fits = []
     for model, average in enumerate(averages):
         scores = fields.scores(block, model)
-        fitted = sum(centred * np.where(np.isnan(scores), average[:, None], scores))
-        sums.append(weight * fitted * (2 * residual - fitted))
-    yield groups_of(block.key), sums
+        fits.append(sum(centred * np.where(np.isnan(scores), average[:, None], scores)))
+    shared = sum(centred * averages[0][:, None])
+    removed = (one * (2 * residual - one) for one in (*fits, shared))
+    own = fits[0] - shared
+    sums = [1, sum(centred**2), own * (residual - shared), own**2, *removed]
+    yield groups_of(block.key), [weight * one for one in sums]
 
 
-def error_removed(rows: EvaluationRows) -> Array:
-    """(models, replicates): how far each one's mean squared error is below that of predicting 0."""
-    averages = np.vstack([one.contrasts.versus_control(one.average.effect) for one in rows.models])
-    totals = Totals((N_GROUPS, 1 + len(averages)), partial(_summands, rows.fields, averages))
-    sums = replicates(summed(rows.blocks, [totals], "Comparing")[0])
-    with np.errstate(all="ignore"):
-        return (sums[:, 1:] / sums[:, :1]).T
+class RLoss:
+    """One pass. Each figure is by replicate."""
+
+    def __init__(self, rows: EvaluationRows) -> None:
+        averages = np.vstack(
+            [one.contrasts.versus_control(one.average.effect) for one in rows.models]
+        )
+        totals = Totals((N_GROUPS, 5 + len(averages)), partial(_summands, rows.fields, averages))
+        sums = replicates(summed(rows.blocks, [totals], "Comparing")[0]).T
+        weight, spread, products, squares = sums[:4]
+        with np.errstate(all="ignore"):
+            removed = sums[4:] / (weight if rows.profile.roles.is_dose else spread)
+            self.slope = products / np.where(squares > 1e-12 * np.abs(sums[4]), squares, np.nan)
+        """Of the true effects on the first model's, each less the average's. Ideally it is 1."""
+        self.error_removed, self.by_average = removed[:-1], removed[-1]
+        """By model, and by the first one's average: how far the mean squared error is below that
+        of predicting 0. It is of the effects, or for a dose of the outcome."""

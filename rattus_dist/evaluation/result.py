@@ -10,6 +10,7 @@ from scipy import special
 
 from rattus_dist.errors import ParameterError
 from rattus_dist.evaluation.curves import Runs
+from rattus_dist.evaluation.dose_result import DoseEvaluation, dose_evaluation_of
 from rattus_dist.evaluation.half_samples import Uncertainty
 from rattus_dist.evaluation.ranking import (
     N_DECILES,
@@ -19,7 +20,7 @@ from rattus_dist.evaluation.ranking import (
     coarse_starts,
 )
 from rattus_dist.evaluation.ranks import quantile_starts
-from rattus_dist.evaluation.rows import EvaluationRows, share_text
+from rattus_dist.evaluation.rows import EvaluationRows, size_text
 from rattus_dist.formatting import records, significant, with_interval
 from rattus_dist.inference.estimation import critical_value
 from rattus_dist.kernels.compiled import Array
@@ -69,12 +70,7 @@ class Evaluation:
             "autoc": "AUTOC",
             "qini_difference": "Qini less the other's",
         }
-        lines = [f"{sum(self.arm_rows.values()):,} rows; {100 * (1 - self.alpha):g}% intervals"]
-        if self.training_share:
-            lines[0] += (
-                f". The model was trained on {share_text(self.training_share)} of them, so these "
-                "figures flatter it"
-            )
+        lines = [size_text(sum(self.arm_rows.values()), self.alpha, self.training_share)]
         for arm, p_value in self.heterogeneity_p.items():
             lines += ["", f"{arm} against {next(iter(self.arm_rows))}"]
             for metric, row in self.summary.loc[arm].iterrows():
@@ -149,8 +145,14 @@ def check_k_and_alpha(k: float, alpha: float) -> None:
         raise ParameterError(f"k is a share of the rows, above 0 and at most 1; got {k!r}.")
 
 
+def evaluation_of(rows: EvaluationRows, k: float, alpha: float) -> Evaluation | DoseEvaluation:
+    if rows.profile.roles.is_dose:
+        return dose_evaluation_of(rows, alpha)
+    return ranking_evaluation_of(rows, k, alpha)
+
+
 @np.errstate(all="ignore")  # A half-sample of a few clusters can be empty.
-def evaluation_of(rows: EvaluationRows, k: float, alpha: float) -> Evaluation:
+def ranking_evaluation_of(rows: EvaluationRows, k: float, alpha: float) -> Evaluation:
     """The ranks are one per treated arm, then as many again if another model is compared."""
     ranker, labels, is_binary = Ranker(rows), rows.arms.values[1:], rows.profile.is_binary
     exact = [_Exact.of(one, k, is_binary) for one in ranker.exact()]

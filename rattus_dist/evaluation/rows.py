@@ -98,6 +98,12 @@ def share_text(share: float) -> str:
     return "all" if share > 0.97 else f"about {max(share, 0.01):.0%}"
 
 
+def size_text(n_rows: int, alpha: float, seen: float) -> str:
+    """The first line of an evaluation."""
+    flattery = f". The model was trained on {share_text(seen)} of them, so these figures flatter it"
+    return f"{n_rows:,} rows; {100 * (1 - alpha):g}% intervals{flattery * bool(seen)}"
+
+
 @dataclass(frozen=True)
 class Scan:
     """What the first scan found, and the batches for the second."""
@@ -107,7 +113,8 @@ class Scan:
 
     def rows(self, arms: Arms, columns: Sequence[Columns], needs_keys: bool) -> EvaluationRows:
         roles = self.profile.roles
-        require_same_arms(self.profile.arms, arms, str(roles.treatment))
+        if not roles.is_dose:
+            require_same_arms(self.profile.arms, arms, str(roles.treatment))
         widths = {name: width for one in columns for name, width in one.widths.items()}
         ends = np.cumsum([0, *widths.values()]).tolist()
         places = dict(zip(widths, map(slice, ends, ends[1:])))

@@ -16,20 +16,22 @@ from rattus_dist.engines.base import RowFunction, Table
 from rattus_dist.errors import DataError, ParameterError, listing, warn
 from rattus_dist.evaluation.audience import NO_ARMS, Audience, own_audience, scanned_audience
 from rattus_dist.evaluation.budget import NO_CUTOFF, Cutoff, choose_actions
+from rattus_dist.evaluation.dose_prices import DosePrices
 from rattus_dist.evaluation.fields import Forecast
 from rattus_dist.evaluation.model_rows import estimator_rows
-from rattus_dist.evaluation.prices import ByArm, Choice, Prices, values_by_arm
+from rattus_dist.evaluation.prices import ByArm, Choice, Prices
 from rattus_dist.evaluation.rows import Columns, EvaluationRows
 from rattus_dist.evaluation.valuation import budget_curve, gains_table, value_actions, value_model
 from rattus_dist.inference.estimation import critical_value
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model, OfCodes
+from rattus_dist.models.dose import DoseModel, require_arms
 from rattus_dist.models.holder import HoldsModel, model_of
 from rattus_dist.models.wrapped import unwrapped, with_own_columns
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.columns import labels
 from rattus_dist.reading.roles import is_attached
-from rattus_dist.tables.scoring import frame_columns, rebind, table_for, with_keys
+from rattus_dist.tables.scoring import effect_columns, frame_columns, rebind, table_for, with_keys
 
 ACTION_COLUMNS = ("action", "expected_gain")
 
@@ -46,6 +48,9 @@ class Policy:
     budget : the most to spend on the table that is given. Money goes where it gains most per unit.
 
     Each value and each cost is a number, or the name of a column with one for each row.
+
+    For a model of a dose, a single cost is per unit of the dose. Either may also be a function of
+    the dose, or a dict by dose, between whose points it runs straight.
     """
 
     value: ByArm = 1.0
@@ -150,11 +155,14 @@ class Policy:
         prices = measuring(prices_of(self, fitted), fitted, given["outcome"], value)
         columns = []
         if action is not None:
+            require_arms(fitted, "action")
             if not isinstance(action, str):
                 raise ParameterError("action must be a column's name.")
             positions = partial(_positions, fitted.arms, action)
             columns.append(Columns({"action": 1}, positions, {action: "category"}))
-        with estimator_rows(model, None, data, given, [prices.columns, *columns]) as found:
+        with estimator_rows(
+            model, None, data, given, [prices.columns, *columns], takes_doses=True
+        ) as found:
             if action is None:
                 found.warn_if_seen()
             with own_audience(found, prices, columns) as audience:
@@ -162,7 +170,10 @@ class Policy:
 
 
 def _each(amounts: ByArm | None) -> list[Any]:
-    return list(amounts.values()) if isinstance(amounts, Mapping) else [amounts]
+    """Of a function, nothing is known yet."""
+    if isinstance(amounts, Mapping):
+        return list(amounts.values())
+    return [0.0] if callable(amounts) else [amounts]
 
 
 def _check_value(name: str, value: Any) -> None:
@@ -180,7 +191,8 @@ def columns_of(policy: Policy | None, outcome_value: ByArm | None = None) -> lis
 
 
 def prices_of(policy: Policy, model: Model) -> Prices:
-    prices = Prices.of(model.arms, policy.value, policy.costs, policy.budget)
+    kind = DosePrices if isinstance(model, DoseModel) else Prices
+    prices = kind.of(model.arms, policy.value, policy.costs, policy.budget)
     prices.require_outcomes_of(model)
     if prices.values_differ and prices.budget is not None and not any(prices.costs):
         warn(
@@ -192,7 +204,7 @@ def prices_of(policy: Policy, model: Model) -> Prices:
 
 def require_estimator_for(policy: Policy | None, kind: str) -> None:
     """Before a fit, and not after it."""
-    if policy is not None and len(set(_each(policy.value))) > 1 and kind != "ensemble":
+    if policy is not None and len(set(_each(policy.value))) > 1 and kind in ("tree", "forest"):
         raise ParameterError(
             f"A value that differs by arm needs each row's expected outcome, which a {kind} does "
             'not know. Set the estimator to "ensemble".'
@@ -203,12 +215,12 @@ def measuring(prices: Prices, model: Model, outcome: Any, value: ByArm | None) -
     """For rows whose `outcome` may be another than the model's."""
     if value is not None:
         _check_value("outcome_value", value)
-        if prices.values_differ and not isinstance(value, Mapping):
+        if prices.values_differ and not (isinstance(value, Mapping) or callable(value)):
             warn(
                 "The value differs by arm, and outcome_value does not. Unless the outcome is net "
                 "of the discount, the gain leaves that out; give outcome_value by arm."
             )
-        return replace(prices, measured_values=values_by_arm(model.arms, value))
+        return replace(prices, measured_values=prices.values_for(model.arms, value))
     own = str(model.roles.outcome)
     if isinstance(outcome, str) and outcome != own and not is_attached(own):
         warn(
@@ -254,7 +266,8 @@ def assignment(
         raise ParameterError("id_col must be a column's name.")
     table.require(prices.names)
     table, roles = rebind(model, table, prices.names, id_col=id_col)
-    assigned = partial(_assigned, model, prices, choice, roles.features, of_codes)
+    at = effect_columns(model, interval)
+    assigned = partial(_assigned, model, prices, choice, roles.features, of_codes, at)
     names, needs = (*names, *ACTION_COLUMNS), (*roles.features, *roles.extra)
     function = RowFunction(needs, names, "float64", partial(assigned, NO_CUTOFF))
     table.require_free(function)
@@ -272,22 +285,25 @@ def _assigned(
     choice: Choice,
     names: Sequence[str],
     of_codes: OfCodes,
+    effects_at: slice,
     cutoff: Cutoff,
     batch: pa.RecordBatch,
     keys: Array | None = None,
 ) -> Array:
     columns = of_codes(codes := model.binning.encode(batch, names))
-    effects = model.contrasts.versus_control(columns[:, :: columns.shape[1] // model.n_contrasts]).T
+    effects = model.contrasts.versus_control(columns[:, effects_at]).T
     untreated = model.outcomes(codes, effects)[:, 0] if prices.values_differ else None
     forecast, amounts = Forecast(effects, untreated), prices.of_batch(batch)
+    if isinstance(model, DoseModel):
+        amounts = np.vstack([amounts, model.support_mask(codes)])
     keys = np.zeros(len(batch), np.uint64) if keys is None else keys
     actions = choose_actions(prices.offers(forecast, amounts, choice), keys, cutoff)
     gained = prices.predicted(forecast, amounts, actions) - prices.paid(amounts, actions)
-    return np.column_stack([columns, actions, gained])
+    return np.column_stack([columns, prices.given(amounts, actions), gained])
 
 
 def tally_actions(arms: Arms, prices: Prices, batch: pa.RecordBatch) -> Array:
     """(2, actions): the rows and the cost of each, in a batch of a list."""
     actions = _positions(arms, "action", batch)[0].astype(np.int64)
-    paid = prices.paid(prices.of_batch(batch), actions)
+    paid = prices.whole_cost(prices.of_batch(batch), actions)
     return np.array([np.bincount(actions, one, len(arms)) for one in (None, paid)], float)

@@ -48,7 +48,7 @@ class Measured:
     missed: Array
     """What the treated brought, less what the model expected, for each unit of their value."""
     shares: Array
-    """By action, for all rows alone."""
+    """By pool, for all rows alone."""
     treated: Array
 
     def at_random(self, spent: Array) -> Array:
@@ -59,7 +59,7 @@ class Measured:
     def total(self, listed: Allocation) -> Array:
         if not listed.n_treated:
             return np.zeros(len(self.gain))
-        return listed.predicted.sum() + listed.stakes.sum() * self.missed - listed.cost
+        return listed.predicted.sum() + listed.stakes.sum() * self.missed - listed.added_cost
 
 
 @dataclass(frozen=True)
@@ -88,11 +88,13 @@ def _summands(
     fields: Fields, centre: float, prices: Prices, model: int, choice: OfBlock | int, block: Block
 ) -> Summands:
     """By group and action: its cost, predicted worth and stakes, then its AIPW scores."""
-    actions = np.full(len(block), choice) if isinstance(choice, int) else choice(block)
-    amounts, aipw = fields.part("prices", block), fields.aipw(block)
+    amounts, aipw = fields.amounts(block), prices.scores(fields, block)
+    actions = prices.for_all(amounts, choice) if isinstance(choice, int) else choice(block)
     predicted = prices.predicted(fields.listed_forecast(block, model), amounts, actions)
     cells = groups_of(block.key)
-    cells = cells if isinstance(choice, int) else cells * fields.n_arms + actions
+    cells = (
+        cells if isinstance(choice, int) else cells * fields.n_arms + prices.pools(fields, actions)
+    )
     values = prices.under(prices.measured_values, amounts, actions)
     gains = aipw.worth(actions, *values, outcome=block.outcome.astype(float) + centre)
     own = [prices.paid(amounts, actions), predicted, prices.stakes(amounts, actions)]
@@ -174,7 +176,7 @@ def _at(
 
 
 def _stand_in_offers(fields: Fields, prices: Prices, block: Block) -> Offers:
-    return prices.offers(fields.fold_forecast("fold forecast", block), fields.part("prices", block))
+    return prices.offers(fields.fold_forecast("fold forecast", block), fields.amounts(block))
 
 
 def _stand_in_folds(fields: Fields, block: Block) -> Array:
@@ -183,7 +185,7 @@ def _stand_in_folds(fields: Fields, block: Block) -> Array:
 
 def _held_out_offers(fields: Fields, prices: Prices, block: Block) -> Offers:
     forecast = fields.forecast(block, 0)._replace(effects=fields.part("expected", block)[1:])
-    return prices.offers(forecast, fields.part("prices", block))
+    return prices.offers(forecast, fields.amounts(block))
 
 
 def _own_folds(model: Model, block: Block) -> Array:
@@ -200,7 +202,9 @@ def _added(parts: Sequence[OfBlock], block: Block) -> Array:
     return np.sum([part(block) for part in parts], axis=0)
 
 
-def _held_out_actions(rows: EvaluationRows, prices: Prices, n_listed: float) -> OfBlock:
+def _held_out_actions(
+    rows: EvaluationRows, prices: Prices, spare: float | None, n_listed: float
+) -> OfBlock:
     """Each fold has a budget of its own, so that no row's outcome bears on its own action."""
     offers_of, folds_of = (
         partial(_held_out_offers, rows.fields, prices),
@@ -213,9 +217,9 @@ def _held_out_actions(rows: EvaluationRows, prices: Prices, n_listed: float) -> 
             partial(_stand_in_folds, rows.fields),
         )
         n_folds = len(rows.folds.stand_ins)
-    if prices.budget is None:
+    if spare is None:
         return partial(actions_in, offers_of, NO_CUTOFF)
-    budget = prices.budget * ((rows.profile.n_rows / n_folds) / n_listed)
+    budget = spare * ((rows.profile.n_rows / n_folds) / n_listed)
     by_fold = (partial(_fold_offers, offers_of, folds_of, fold) for fold in range(n_folds))
     return partial(
         _added, [partial(actions_in, one, find_cutoff(rows.blocks, one, budget)) for one in by_fold]
@@ -226,9 +230,10 @@ def model_choice(
     rows: EvaluationRows, audience: Audience, prices: Prices
 ) -> tuple[OfBlock, OfBlock, Cutoff]:
     """The policy under the audience's model. Any budget is spent on the audience."""
-    on_rows, on_list, cutoff = _at(rows, audience, prices, audience.cutoff(prices))
+    spare = audience.spare(prices)
+    on_rows, on_list, cutoff = _at(rows, audience, prices, audience.cutoff_at(spare, prices))
     if rows.folds is not None or rows.is_held_out:
-        on_rows = _held_out_actions(rows, prices, audience.n_rows)
+        on_rows = _held_out_actions(rows, prices, spare, audience.n_rows)
     return on_rows, on_list, cutoff
 
 
@@ -268,7 +273,8 @@ def gains_table(
     total = over(found.policy.total, [one.total for one in rivals])
     over_random = over(own.gain, [one.measured.at_random(own.spent) for one in rivals])
     columns, places = {"gain": gain.pop("value"), **gain}, np.arange(1 + len(rivals))
-    by_action = {"share": own.shares, "rows": listed.rows, "cost": listed.costs}
+    shares = listed.rows / listed.rows.sum() if rows.profile.roles.is_dose else own.shares
+    by_action = {"share": shares, "rows": listed.rows, "cost": listed.costs}
     columns |= {name: np.append(one, np.nan)[places] for name, one in by_action.items()}
     for stem, bounds, factor in (
         ("total", total, 1.0),

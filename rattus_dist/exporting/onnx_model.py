@@ -16,6 +16,7 @@ from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.products import NO_FACTOR, Products
 from rattus_dist.kernels.trees import Trees
 from rattus_dist.models.base import Model
+from rattus_dist.models.dose import require_arms
 from rattus_dist.models.ensemble import EnsembleModel
 from rattus_dist.models.forest import ForestModel
 from rattus_dist.models.stages import Grid
@@ -28,6 +29,7 @@ _MOST_BYTES = 2**31 - 2**20
 
 
 def onnx_model(model: Model, missing_text: str) -> Any:
+    require_arms(model, "ONNX")
     names = model.binning.names
     if "" in names:
         raise ParameterError("An ONNX input needs a name, and one feature has none.")

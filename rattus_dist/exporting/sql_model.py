@@ -25,6 +25,7 @@ from rattus_dist.kernels.products import NO_FACTOR, Products
 from rattus_dist.kernels.trees import LEAF, Trees
 from rattus_dist.models.action_tree import ActionTree, Node, Split
 from rattus_dist.models.base import Model
+from rattus_dist.models.dose import require_arms
 from rattus_dist.models.ensemble import EnsembleModel
 from rattus_dist.models.forest import ForestModel
 from rattus_dist.models.stages import Grid
@@ -42,6 +43,7 @@ Divide = Callable[[int, Array, Sql, Sql], Sql]
 
 
 def model_sql(model: Model, table: str, dialect: str) -> str:
+    require_arms(model, "SQL")
     query = Query(table, dialect)
     if isinstance(model, EnsembleModel):
         effects = _Ensemble(query, model).effects()

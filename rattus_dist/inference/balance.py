@@ -126,6 +126,14 @@ class ArmsByFeature(Through):
         )
         super().__init__(partial(some_rows, n_tested / n_rows), self._totals)
 
+    def check_doses(self, total: Array, rows_per_key: float) -> None:
+        if (worst := suspect(self._totals.floats(total), False, rows_per_key)) is not None:
+            warn(
+                f"The doses differ with {self._names[worst]!r} by more than chance, so the curves "
+                "may be biased. If it was recorded after the dose was set, leave it out. If "
+                "before, the doses were not drawn at random: set estimate_propensity=True."
+            )
+
     def check(
         self, total: Array, has_propensity: bool, rows_per_key: float, in_leaves: bool = False
     ) -> None:

@@ -36,7 +36,7 @@ class Treatment(ABC):
     @property
     @abstractmethod
     def orthogonal_basis(self) -> list[Factor]:
-        """Mixes that are uncorrelated over the rows. As many leading effects follow the features."""
+        """Mixes that are uncorrelated over the rows. As many leading effects may vary."""
 
     @property
     @abstractmethod

@@ -106,6 +106,11 @@ class Model(FieldsOnly, ABC):
     def players(self) -> tuple[str, ...]:
         return self.binning.names
 
+    @property
+    def estimated_chances(self) -> OfCodes | None:
+        """Gives (rows, arms), if the model estimated who got what."""
+        return None if self.propensity is None else self.propensity.by_row
+
     def folds_of(self, keys: Array) -> Array:
         return folds_of(keys, seeds(self.seed, Stream.FOLDS)[0])
 
@@ -150,7 +155,7 @@ class Model(FieldsOnly, ABC):
         """(rows, arms). The `effects`, (treated arms, rows), save predicting them again."""
         assert self.levels is not None and self.baseline is not None
         effects = self.predict_versus_control(codes).T if effects is None else effects
-        baseline, correction = self.baseline.values(codes), self.outcome_correction
+        baseline, correction = self.baseline_for(codes, effects, None), self.outcome_correction
         baseline = baseline if correction is None else baseline + correction.values(codes)[0]
         return self.levels.by_arm(baseline, effects).T
 

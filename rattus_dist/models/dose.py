@@ -15,7 +15,7 @@ from rattus_dist.inference.dose_basis import DoseBasis, mixed
 from rattus_dist.inference.estimation import Estimates, critical_value
 from rattus_dist.inference.treatment import DiscreteTreatment
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.models.base import OfCodes, with_margins
+from rattus_dist.models.base import Model, OfCodes, with_margins
 from rattus_dist.models.dose_rule import DoseRule, Support
 from rattus_dist.models.ensemble import ROWS_AT_ONCE, EnsembleModel
 from rattus_dist.models.stages import TermsVariance
@@ -63,7 +63,16 @@ class DoseModel(EnsembleModel):
 
     def at_doses(self, doses: Doses) -> "DoseModel":
         """For comparing with a model that has those. Its support is then not to be read."""
-        return replace(self, arms=doses, contrasts=Contrasts(len(doses)))
+        band_rows = np.bincount(doses.bands(self.arms.numbers), self.average.n[0], len(doses))
+        return replace(self, arms=doses, contrasts=Contrasts(len(doses))).with_bands(band_rows)
+
+    def gap_to(self, doses: Doses) -> str | None:
+        """Why its curves cannot be read at those, if they cannot."""
+        if self.covers(doses.numbers).all():
+            return None
+        low, high = self.basis.knots[[0, -1]]
+        wanted = f"{doses.values[0]} to {doses.values[-1]}"
+        return f"its doses ran from {low:.4g} to {high:.4g}, and not from {wanted}"
 
     def checked(self, doses: Any, name: str) -> Array:
         try:
@@ -197,11 +206,14 @@ class DoseModel(EnsembleModel):
             {"dose": doses, "effect": effect, "se": se, "lower": lower, "upper": upper}
         )
 
-    def with_average(self, band_rows: Array) -> "DoseModel":
+    def with_bands(self, band_rows: Array) -> "DoseModel":
+        """With what a model of arms knows of each. The mix of them is the least dose alone."""
+        assert self.levels is not None
+        levels = replace(self.levels, shares=(1.0, *[0.0] * self.n_contrasts))
         effect, se = self.average_at(self.arms.numbers[1:])
         df, unknown = np.full(len(se), self.curve.df), np.full(len(band_rows), np.nan)
         parts = (band_rows.astype(np.int64), unknown, effect, se, df)
-        return replace(self, average=Estimates(*(one[None] for one in parts)))
+        return replace(self, average=Estimates(*(one[None] for one in parts)), levels=levels)
 
     def _expected_functions(self, codes: Array) -> Array:
         if self.rule is None:
@@ -212,33 +224,42 @@ class DoseModel(EnsembleModel):
         """(bands, rows): where each row's curve has support."""
         return self.support.of(self._expected_functions(codes))
 
+    def support_mask(self, codes: Array) -> Array:
+        """`open_bands`, as the bits of one number for each row."""
+        return np.asarray(2.0 ** np.arange(len(self.arms)) @ self.open_bands(codes))
+
+    def supported_range(self, codes: Array) -> Array:
+        """(rows, 2): the least and the largest of `arms` that have support."""
+        is_open, doses = self.open_bands(codes), self.arms.numbers
+        return np.column_stack([doses[is_open.argmax(0)], doses[::-1][is_open[::-1].argmax(0)]])
+
     def has_support(self, doses: Array, codes: Array) -> Array:
         """(rows, doses)."""
         low, high = self.support.spans[bands := self.arms.bands(doses)].T
         return np.asarray(self.open_bands(codes)[bands].T & (low <= doses) & (doses <= high))
 
-    def chances(self, codes: Array) -> Array:
-        """(rows, bands)."""
+    @property
+    def estimated_chances(self) -> OfCodes | None:
+        return None if self.rule is None else self._chances
+
+    def _chances(self, codes: Array) -> Array:
         return self.support.chances[self.support.strata.of(self._expected_functions(codes))]
 
-    def expected_at(self, doses: Array, codes: Array) -> Array:
-        """(any, rows): the outcome less its origin, at (any, 1 or rows) doses."""
+    def _expected_at(self, doses: Array, codes: Array) -> Array:
+        """The outcome less its origin, at one dose or at each row's own."""
         coefficients, least = super().predict(codes).T, self.arms.numbers[:1, None]
         centred = self.basis.at(least[0]) - (self.rule.expected(codes) if self.rule else 0)
         at_least = self.baseline.values(self._with_score(codes)) + sum(coefficients * centred)
-        return at_least + self._differences(coefficients, least, doses)
-
-    def outcomes(self, codes: Array, effects: Array | None = None) -> Array:
-        assert self.levels is not None
-        expected = self.levels.origin + self.expected_at(self.arms.numbers[:, None], codes)
-        return self.levels.within_range(expected).T
+        return np.asarray(at_least + self._differences(coefficients, least, doses[None])[0])
 
     def baseline_for(self, codes: Array, effects: Array, doses: Array | None) -> Array:
-        """It takes up the gap between each row's own dose and its band's."""
-        own = self.arms.numbers[:1] if doses is None else doses.clip(*self.basis.knots[[0, -1]])
-        bands = self.arms.bands(own) + np.zeros(codes.shape[1], np.uint8)
-        of_band = DiscreteTreatment(self.arm_shares).of_arms(effects, bands)
-        return np.asarray(self.expected_at(own[None], codes)[0] - of_band)
+        """The outcome at the least dose, plus the gap between each row's own and its band's."""
+        if doses is None:
+            return np.asarray(self._expected_at(self.arms.numbers[:1], codes))
+        of_band = DiscreteTreatment(self.arm_shares).of_arms(effects, self.arms.bands(doses))
+        return np.asarray(
+            self._expected_at(doses.clip(*self.basis.knots[[0, -1]]), codes) - of_band
+        )
 
 
 def dose_inputs(n_functions: int, is_chosen: bool) -> int:
@@ -247,10 +268,12 @@ def dose_inputs(n_functions: int, is_chosen: bool) -> int:
 
 
 def not_for_doses(what: str) -> ParameterError:
-    return ParameterError(
-        f"{what} is for a model of arms, and this is a DoseResponseEnsemble; see docs/doses.md "
-        "for what a dose has."
-    )
+    return ParameterError(f"{what} is for arms, and this model is of a dose; see docs/doses.md.")
+
+
+def require_arms(model: Model, what: str) -> None:
+    if isinstance(model, DoseModel):
+        raise not_for_doses(what)
 
 
 def _probes(size: int) -> Array:

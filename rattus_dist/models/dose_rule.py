@@ -1,6 +1,7 @@
 """Who got which dose in training, and so where a row's curve has support."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -18,9 +19,12 @@ class DoseRule:
     the features' codes, and after them those of the `indexes` that are known by then.
     """
 
+    INDEXED: ClassVar = (0, 2)
+    """The score, and the first bend, which tells how far the doses spread."""
+
     predictors: tuple[CrossFitted, ...]
     indexes: dict[int, Grid]
-    """By predictor: the score, and the first bend, which tells how far the doses spread."""
+    """By predictor."""
     rotation: Array
     """From those functions to the model's."""
 

@@ -32,7 +32,7 @@ from rattus_dist.models.stages import (
     VarianceComponents,
 )
 from rattus_dist.models.term_summary import TermSummary
-from rattus_dist.reading.binning import LEVEL_BYTES
+from rattus_dist.reading.binning import LEVEL_BYTES, Binning
 
 _COMPONENT_KEYS = ("covariance", "edge_weights", "is_step", "missed", "usual")
 # What format 2 implies: the share of `missed` that is spread evenly, and how far in the outcome's
@@ -64,8 +64,12 @@ class EnsembleHeader(Header, kw_only=True):
     correction: LinearHeader | None = None
     overlap_shares: tuple[Annotated[float, Meta(ge=0, le=1)], ...] = ()
 
+    @property
+    def n_effects(self) -> int:
+        return len(self.arms) - 1
+
     def layout(self) -> Layout:
-        n_effects, n_searched = len(self.arms) - 1, self.n_searched or self.terms.n_columns
+        n_effects, n_searched = self.n_effects, self.n_searched or self.terms.n_columns
         layout = super().layout() | estimates_layout("average_", 1, len(self.arms))
         layout |= self.baseline.layout("baseline_", 1) | self.terms.layout("terms_", n_effects)
         layout |= {
@@ -96,7 +100,14 @@ class EnsembleHeader(Header, kw_only=True):
         return layout
 
     def model(self, arrays: Arrays) -> EnsembleModel:
-        binning, n_arms = self.binning(arrays), len(self.arms)
+        binning = self.binning(arrays)
+        return EnsembleModel(**self.fields(arrays, binning, len(self.features), binning.width))
+
+    def fields(
+        self, arrays: Arrays, binning: Binning, n_inputs: int, baseline_at: int
+    ) -> dict[str, Any]:
+        """The baseline reads `n_inputs` codes."""
+        n_arms = len(self.arms)
         require(self.unit != 0 and self.n_searched <= self.terms.n_columns, "its sizes are wrong")
         require(len(self.overlap_shares) in (0, n_arms - 1), "its sizes are wrong")
         require(not self.levels or len(self.levels.shares) == n_arms, "its sizes are wrong")
@@ -114,11 +125,11 @@ class EnsembleHeader(Header, kw_only=True):
             (arrays["grids"][:, 1] > 0).all() and arrays["noise"] > 0, "a scale is not positive"
         )
         first, *others = (Grid(*pair) for pair in arrays["grids"].tolist())
-        predictor = self.baseline.linear("baseline_", arrays, binning, len(self.features))
+        predictor = self.baseline.linear("baseline_", arrays, binning, n_inputs)
         as_input = BaselineInput(first, self.doubt, arrays["noise"])
         covariance, weights, is_threshold, missed, usual = (arrays[key] for key in _COMPONENT_KEYS)
         require((missed >= 0) & (usual > 0), "a variance is negative")
-        loadings = arrays.get("level_loadings", np.empty((n_arms - 1, 0)))
+        loadings = arrays.get("level_loadings", np.empty((self.n_effects, 0)))
         components = VarianceComponents(
             covariance.astype(float),
             weights,
@@ -129,7 +140,7 @@ class EnsembleHeader(Header, kw_only=True):
             loadings,
         )
         terms = EffectTerms(
-            self.terms.linear("terms_", arrays, binning, binning.width + 1),
+            self.terms.linear("terms_", arrays, binning, baseline_at + 1),
             arrays["means"],
             tuple(others),
             arrays.get("limits", _limits_in_2(arrays["means"][0], others)),
@@ -137,7 +148,7 @@ class EnsembleHeader(Header, kw_only=True):
         forests = tuple(
             ResidualForest(
                 one.resampling,
-                trees_from(f"round{k}_", arrays, binning.width + n_arms),
+                trees_from(f"round{k}_", arrays, baseline_at + 1 + self.n_effects),
                 arrays[f"round{k}_effects"],
             )
             for k, one in enumerate(self.rounds)
@@ -145,7 +156,7 @@ class EnsembleHeader(Header, kw_only=True):
         correction = None
         if self.correction is not None:
             correction = self.correction.linear("correction_", arrays, binning, len(self.features))
-        return EnsembleModel(
+        return dict(
             **self.shared_fields(arrays, binning),
             contrasts=Contrasts(n_arms),
             n_trimmed=self.n_trimmed,

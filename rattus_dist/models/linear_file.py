@@ -12,7 +12,7 @@ from rattus_dist.regression.derived import Projection
 from rattus_dist.regression.target_encoding import Category, Crossing, LongCategory, TargetEncoding
 
 # The codes of a fit go on for a few inputs before the derived ones.
-_MOST_GAP = 8
+_MOST_GAP = 32
 
 
 class LinearHeader(Struct, omit_defaults=True):
@@ -59,7 +59,8 @@ class LinearHeader(Struct, omit_defaults=True):
         }
         inputs, tables, factors = (own[name] for name in Products._fields)
         first, n_derived = self.first_derived, len(self.encoded) + len(self.projected)
-        require(not n_derived or 0 <= first - n_inputs <= _MOST_GAP, "an input has no place")
+        has_place = n_inputs <= first <= binning.width + _MOST_GAP
+        require(not n_derived or has_place, "an input has no place")
         is_derived = (inputs >= first) & (inputs < first + n_derived)
         require((inputs >= 0) & (inputs < n_inputs) | is_derived, "a term has no input")
         require((factors >= NO_FACTOR) & (factors < len(tables)), "a term has no table")

@@ -19,6 +19,8 @@ from rattus_dist.files.storage import Location
 from rattus_dist.formatting import json_of
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
+from rattus_dist.models.dose import DoseModel
+from rattus_dist.models.dose_file import DoseHeader, dose_content
 from rattus_dist.models.ensemble import EnsembleModel
 from rattus_dist.models.ensemble_file import EnsembleHeader, ensemble_content
 from rattus_dist.models.file_layout import Arrays, require
@@ -32,6 +34,7 @@ _HEADERS: dict[int, type[Header]] = {
     3: ForestHeader,
     4: EnsembleHeader,
     5: ForestHeader,
+    6: DoseHeader,
 }
 FORMAT_VERSION = max(_HEADERS)
 _MAGIC, RULE_MAGIC = b"rattus-dist-model", b"rattus-dist-rule"
@@ -41,7 +44,9 @@ _START_BYTES, _MOST_HEADER_BYTES, _CHUNK_BYTES = 128, 2**30, 2**24
 
 def serialise(model: Model, parameters: Mapping[str, Any]) -> bytes:
     """In the oldest format that can hold the model, so that older releases still open it."""
-    if isinstance(model, EnsembleModel):
+    if isinstance(model, DoseModel):
+        version, (own_fields, own_arrays) = 6, dose_content(model)
+    elif isinstance(model, EnsembleModel):
         version, (own_fields, own_arrays) = (
             2 if model.binning.ranges is None else 4,
             ensemble_content(model),

@@ -69,9 +69,7 @@ class OutcomeLevels:
     def by_arm(self, baseline: Array, effects: Array) -> Array:
         """(arms, rows), from each treated arm's effects against control."""
         mixed = sum(share * one for share, one in zip(self.shares[1:], effects))
-        return self.within_range(self.origin + baseline - mixed + np.pad(effects, ((1, 0), (0, 0))))
-
-    def within_range(self, outcomes: Array) -> Array:
-        """The arms move together, so that they differ by the effects where they can."""
+        outcomes = self.origin + baseline - mixed + np.pad(effects, ((1, 0), (0, 0)))
+        # The arms move into the range together, so that they differ by the effects where they can.
         below, above = self.low - outcomes.min(axis=0), outcomes.max(axis=0) - self.high
         return (outcomes + below.clip(0) - above.clip(0)).clip(self.low, self.high)

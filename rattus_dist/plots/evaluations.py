@@ -9,8 +9,10 @@ import pandas as pd
 
 from rattus_dist.display.tree_views import leaf_table
 from rattus_dist.errors import ParameterError
+from rattus_dist.evaluation.dose_result import DoseEvaluation
 from rattus_dist.evaluation.result import Evaluation
 from rattus_dist.kernels.compiled import Array
+from rattus_dist.models.dose import not_for_doses
 from rattus_dist.models.forest import single_tree
 from rattus_dist.models.holder import HoldsModel, model_of
 from rattus_dist.plots.style import (
@@ -27,6 +29,8 @@ from rattus_dist.plots.style import (
 
 
 def _curve(evaluation: Evaluation, name: str, label: str, ax: Any) -> Any:
+    if isinstance(evaluation, DoseEvaluation):
+        raise not_for_doses("This chart")
     ax = axes(ax)
     for number, (arm, curve) in enumerate(evaluation.curves.groupby("arm", sort=False)):
         percent, colour = 100 * curve["share"], colour_of(number)
@@ -54,8 +58,25 @@ def plot_gain(evaluation: Evaluation, ax: Any = None) -> Any:
     return _curve(evaluation, "gain", "Extra outcome per row of the table", ax)
 
 
-def plot_calibration(evaluation: Evaluation, ax: Any = None) -> Any:
-    """Observed against predicted uplift, by decile."""
+def draw_doses(evaluation: DoseEvaluation, name: str, ax: Any = None) -> Any:
+    ax, rows = axes(ax), evaluation.by_dose
+    ax.plot(rows["dose"], rows["predicted"], color=colour_of(0), label="predicted")
+    margin = rows["upper"] - rows["observed"]
+    ax.errorbar(
+        rows["dose"], rows["observed"], margin, fmt="o", ms=4, color=colour_of(1), label="observed"
+    )
+    ax.axhline(0, color=GUIDE, lw=0.5)
+    ax.set(
+        xlabel=literal(name),
+        ylabel=f"Mean effect, with {confidence_text(evaluation.alpha)} interval",
+    )
+    return with_legend(ax)
+
+
+def plot_calibration(evaluation: Evaluation | DoseEvaluation, ax: Any = None) -> Any:
+    """Observed against predicted uplift, by decile or by dose."""
+    if isinstance(evaluation, DoseEvaluation):
+        return draw_doses(evaluation, "Dose", ax)
     ax = axes(ax)
     for number, (arm, rows) in enumerate(evaluation.calibration.groupby("arm", sort=False)):
         margin = rows["upper"] - rows["observed"]

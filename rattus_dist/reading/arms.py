@@ -16,6 +16,8 @@ from rattus_dist.reading.columns import Kind, Labels
 
 Arm = str | int | float | bool
 _SAME_ARM = {"false": "0", "true": "1"}
+_MANY_AMOUNTS = 10
+_ON_DOSES = "If it is an amount, use DoseResponseEnsemble, or --dose in place of --treatment."
 
 
 def label_of(arm: Any) -> str:
@@ -159,8 +161,12 @@ def find_arms(found: Iterable[Arm], control: Any, column: str, order: Sequence[A
     if len(values) > MAX_ARMS:
         raise DataError(
             f"The treatment {column!r} has more than {MAX_ARMS} values, which is the limit on "
-            f"arms ({listing(values[:4])}, ...). If it is an amount, use DoseResponseEnsemble, "
-            "or --dose in place of --treatment."
+            f"arms ({listing(values[:4])}, ...). {_ON_DOSES}"
+        )
+    if len(values) >= _MANY_AMOUNTS and not any(isinstance(arm, str) for arm in values):
+        warn(
+            f"The treatment {column!r} has {len(values)} numbers, and as arms they share nothing. "
+            + _ON_DOSES
         )
     if len(values) < 2:
         raise DataError(

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pyarrow as pa
 
 from rattus_dist import tuning
 from rattus_dist.errors import DataError, warn
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.limits import MAX_ARMS
 from rattus_dist.reading.arms import Arms
-from rattus_dist.reading.columns import DoseLabels, Labels
+from rattus_dist.reading.columns import DoseLabels, Labels, numbers
 from rattus_dist.reading.sample import Sample
 
 _SAMPLED = 2**15
@@ -33,8 +34,9 @@ class Doses(Arms):
         return np.searchsorted(middles, doses).astype(np.uint8)
 
     def of_rows(self, treatment: Labels) -> Array:
-        is_read_as_dose = isinstance(treatment, DoseLabels)
-        return self.bands(treatment.doses) if is_read_as_dose else super().of_rows(treatment)  # type: ignore[attr-defined]
+        if isinstance(treatment, DoseLabels):
+            return self.bands(treatment.doses)
+        return super().of_rows(treatment)
 
 
 class DoseSample:
@@ -94,6 +96,10 @@ class DoseSample:
         return _labelled(doses.numbers[is_kept | (np.arange(len(doses)) == 0)])
 
 
+def doses_in(batch: pa.RecordBatch, column: str | None) -> Array | None:
+    return None if column is None else numbers(batch[column], column).astype(float)
+
+
 def has_enough(counts: Array) -> Array:
     """By band."""
     return counts >= max(tuning.LEAST_ROWS_OF_A_DOSE, tuning.LEAST_SHARE_OF_A_DOSE * counts.sum())
@@ -121,7 +127,7 @@ def _round_doses(levels: Array, counts: Array, least: float, largest: float) -> 
 
 
 def _labelled(doses: Array) -> Doses:
-    """Without the digits that single precision or arithmetic added, unless they tell doses apart."""
+    """Without digits that single precision or arithmetic added, unless they tell doses apart."""
     short = np.unique([one if one % 1 == 0 else float(f"{one:.7g}") for one in doses])
     own = short if len(short) > 1 else np.unique(doses)
     return Doses(

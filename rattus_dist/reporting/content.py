@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from rattus_dist.engines.threads import thread_count
 from rattus_dist.errors import warn
 from rattus_dist.evaluation.audience import Audience
 from rattus_dist.evaluation.decision import Decision, decide
+from rattus_dist.evaluation.dose_result import DoseEvaluation
 from rattus_dist.evaluation.fields import Fields
 from rattus_dist.evaluation.importance import importances
 from rattus_dist.evaluation.overlap import Overlap, overlap_of
@@ -25,13 +27,19 @@ from rattus_dist.inference.totals import summed
 from rattus_dist.kernels.blocks import Block, OfBlock
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.action_tree import ActionTree
+from rattus_dist.models.base import Model
 from rattus_dist.policy_trees.fitting import Growth, fit_action_tree
+from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.roles import is_estimated
 
 ALPHA, TOP = 0.10, 0.3
+FOR_A_REPORT: dict[str, Any] = {"ranks": True, "codes": True, "takes_doses": True}
+"""What to ask of `model_rows`."""
 # Weighing a feature takes two predictions a row, so it uses rows up to so many values.
 _VALUES_FOR_IMPORTANCE = 20_000_000
 _MOST_TRAITS, _LEAST_TRAIT = 2, 0.15
+# Of the variation in a dose's curves, for a feature to be named.
+_LEAST_SHARE = 0.05
 # In standard errors. A trait is the best of some hundreds of ranges.
 _LEAST_TRAIT_EVIDENCE = 4.0
 # The share of the audience that would have to move, along one feature, to match the measured rows.
@@ -43,7 +51,9 @@ Trait = tuple[str, float, float]
 
 @dataclass(frozen=True)
 class ReportContent:
-    evaluation: Evaluation
+    evaluation: Evaluation | DoseEvaluation
+    arms: Arms
+    """Of the list."""
     prices: Prices
     decision: Decision
     is_scaled: bool
@@ -54,9 +64,10 @@ class ReportContent:
     rule: ActionTree | None
     """The best short one, if the list is for the model that was judged."""
     importance: pd.DataFrame | None
-    """None if the outcome is another than the model's."""
+    """None for a dose, or if the outcome is another than the model's."""
     clear_features: list[str]
-    overlap: Overlap
+    overlap: Overlap | None
+    """None for a dose that was chosen."""
     sensitivities: list[Sensitivity]
     """By treated arm, if the rows are weighted by the model's own propensity."""
     unlike: str | None
@@ -82,17 +93,21 @@ def gather(
     """The budget and the totals are the audience's. A decision is made unless one is `kept`."""
     profile, decision = rows.profile, kept or decide(rows, audience, prices, alpha)
     has_curve = any(prices.costs) and kept is None
-    has_rule = kept is None and audience.model is rows.models[0]
-    importance, clear = None, []
-    if not rows.is_other_outcome:
+    evaluation, is_dose = evaluation_of(rows, k, alpha), profile.roles.is_dose
+    has_rule = kept is None and audience.model is rows.models[0] and not is_dose
+    importance, clear, unrecorded = None, [], []
+    if not (rows.is_other_outcome or is_dose):
         share = _VALUES_FOR_IMPORTANCE / profile.n_rows / rows.fields.width
         clear = _clearly_used(importance := importances(rows, alpha, share), alpha)
     named = list(audience.model.binning.names) if importance is None else clear
-    evaluation = evaluation_of(rows, k, alpha)
-    averages = evaluation.summary["value"].xs("average_effect", level="metric").tolist()
-    is_own = any(map(is_estimated, profile.roles.propensity)) and not rows.is_other_outcome
+    if isinstance(evaluation, DoseEvaluation):
+        named = clear = _used_by_curves(audience.model, evaluation)
+    elif any(map(is_estimated, profile.roles.propensity)) and not rows.is_other_outcome:
+        averages = evaluation.summary["value"].xs("average_effect", level="metric").tolist()
+        unrecorded = sensitivities(rows, averages)
     return ReportContent(
         evaluation,
+        audience.model.arms,
         prices,
         decision,
         audience.scale != 1,
@@ -101,8 +116,8 @@ def gather(
         fit_action_tree(rows, audience, prices, Growth(), thread_count(-1)) if has_rule else None,
         importance,
         clear,
-        overlap_of(rows),
-        sensitivities(rows, averages) if is_own else [],
+        None if is_dose and rows.fields.has_propensity else overlap_of(rows),
+        unrecorded,
         _unlike(rows, audience),
         str(profile.roles.outcome),
         float(rows.outcome_means[0] + profile.centre),
@@ -126,6 +141,18 @@ def _clearly_used(importance: pd.DataFrame, alpha: float) -> list[str]:
     """Allowing for the number of features that could have stood out by chance."""
     least = critical_value(alpha, np.inf, "bonferroni", len(importance)) * importance["se"]
     return importance.index[importance["value"] > least].tolist()
+
+
+def _used_by_curves(model: Model, evaluation: DoseEvaluation) -> list[str]:
+    """Largest first, and none unless the rows bear out that the curves differ."""
+    if not evaluation.overall.loc["heterogeneity", "lower"] > 0:
+        return []
+    shares = pd.Series(model.feature_facts()["evidence"], model.binning.names)
+    return list(shares[shares >= _LEAST_SHARE].sort_values(ascending=False, kind="stable").index)
+
+
+def _given(fields: Fields, prices: Prices, actions: OfBlock, block: Block) -> Array:
+    return prices.given(fields.amounts(block), actions(block))
 
 
 def _by_action(fields: Fields, actions: OfBlock, block: Block) -> tuple[Array, ...]:
@@ -171,7 +198,8 @@ def _traits(
     if decision.chosen.choice is not None or not named:
         return found
     groups, actions = Groups.of(binning), audience.actions(prices, decision.cutoff)
-    totals = groups.totals(n_arms, 1, partial(_by_action, audience.fields, actions))
+    given = partial(_given, audience.fields, prices, actions)
+    totals = groups.totals(n_arms, 1, partial(_by_action, audience.fields, given))
     counts = summed(audience.blocks, [totals], "Describing the actions")[0][..., 0]
     for traits, own in zip(found, np.moveaxis(counts, 2, 0)):
         others = counts.sum(axis=2) - own

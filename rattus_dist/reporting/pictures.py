@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
@@ -13,8 +13,10 @@ import numpy as np
 import pandas as pd
 
 from rattus_dist import plots
+from rattus_dist.evaluation.dose_result import DoseEvaluation
 from rattus_dist.evaluation.result import Evaluation
-from rattus_dist.plots.evaluations import draw_overlap
+from rattus_dist.models.base import Model
+from rattus_dist.plots.evaluations import draw_doses, draw_overlap
 from rattus_dist.reporting.content import ReportContent
 from rattus_dist.reporting.wording import Wording, arm_name
 
@@ -38,14 +40,14 @@ def _picture(draw: Callable[..., Any], height: float = 3.4) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def charted_arms(found: ReportContent) -> list[int]:
+def charted_arms(found: ReportContent, evaluation: Evaluation) -> list[int]:
     """Positions: the arms that the list gives most, and then those of the largest effect."""
-    averages = found.evaluation.summary["value"].xs("average_effect", level="metric").to_numpy()
+    averages = evaluation.summary["value"].xs("average_effect", level="metric").to_numpy()
     order = np.lexsort([-np.nan_to_num(averages), -found.decision.chosen.listed.rows[1:]])
     return sorted(1 + order[:MOST_ARMS])
 
 
-def _of_arms(evaluation: Evaluation, names: Mapping[object, str]) -> Evaluation:
+def _of_arms(evaluation: Evaluation, names: Mapping[Any, str]) -> Evaluation:
     def own(frame: pd.DataFrame) -> pd.DataFrame:
         return frame[frame["arm"].isin(list(names))].assign(arm=lambda one: one["arm"].map(names))
 
@@ -54,23 +56,29 @@ def _of_arms(evaluation: Evaluation, names: Mapping[object, str]) -> Evaluation:
     )
 
 
-def pictures_of(found: ReportContent, arms: Sequence[object], wording: Wording) -> dict[str, str]:
+def pictures_of(found: ReportContent, model: Model, wording: Wording) -> dict[str, str]:
     """None without matplotlib."""
     if find_spec("matplotlib") is None:
         return {}
-    shown = charted_arms(found)
-    names = {arms[j]: arm_name(arms, arms[j]) for j in [0, *shown]}
+    has_curve = found.curve is not None and len(found.curve) > 1
+    if isinstance(found.evaluation, DoseEvaluation):
+        pictures = {
+            "doses": _picture(partial(draw_doses, found.evaluation, str(model.roles.treatment)))
+        }
+        return pictures | (
+            {"gain": _picture(partial(_budget, found, wording))} if has_curve else {}
+        )
+    shown, arms = charted_arms(found, found.evaluation), model.arms
+    names = {arms.values[j]: arm_name(arms, arms.values[j]) for j in [0, *shown]}
     evaluation, height = _of_arms(found.evaluation, names), 3.3 + 0.2 * (len(shown) // 2 + 1)
-    gain = partial(_gain, evaluation)
-    if found.curve is not None and len(found.curve) > 1:
-        gain = partial(_budget, found, wording)
+    gain = partial(_budget, found, wording) if has_curve else partial(_gain, evaluation)
     pictures = {"gain": _picture(gain, height)}
     if found.importance is not None:
         bars = 1.0 + 0.28 * min(MOST_FEATURES, len(found.importance))
         importance = partial(plots.plot_importances, found.importance, MOST_FEATURES)
         pictures["calibration"] = _picture(partial(plots.plot_calibration, evaluation), height)
         pictures["importance"] = _picture(importance, bars)
-    if (propensities := found.overlap.propensities) is not None:
+    if found.overlap and (propensities := found.overlap.propensities) is not None:
         overlap = partial(draw_overlap, propensities[[0, *shown]], list(names.values()))
         pictures["overlap"] = _picture(overlap, height)
     return pictures

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib import resources
+from numbers import Real
 from typing import Any, NamedTuple
 
 import jinja2
@@ -19,6 +20,7 @@ from rattus_dist.errors import RattusWarning
 from rattus_dist.estimators.base import HonestEstimator, fit_bound
 from rattus_dist.estimators.tree import HonestSignificanceTree
 from rattus_dist.evaluation.audience import own_audience
+from rattus_dist.evaluation.dose_result import TITLES, DoseEvaluation
 from rattus_dist.evaluation.model_rows import estimator_rows
 from rattus_dist.evaluation.prices import ByArm
 from rattus_dist.evaluation.result import Evaluation, check_k_and_alpha
@@ -30,7 +32,14 @@ from rattus_dist.models.action_tree import ActionTree
 from rattus_dist.models.holder import model_of
 from rattus_dist.models.wrapped import unwrapped
 from rattus_dist.reading.roles import is_attached
-from rattus_dist.reporting.content import ALPHA, TOP, ReportContent, gather, policy_gains
+from rattus_dist.reporting.content import (
+    ALPHA,
+    FOR_A_REPORT,
+    TOP,
+    ReportContent,
+    gather,
+    policy_gains,
+)
 from rattus_dist.reporting.pictures import MOST_FEATURES, charted_arms, pictures_of
 from rattus_dist.reporting.wording import Wording, arm_name
 from rattus_dist.tables.scoring import held_out
@@ -80,7 +89,7 @@ def write_report(
     noun: str = Wording.noun,
     storage_options: Mapping[str, Any] | None = None,
     **columns: Any,
-) -> Evaluation:
+) -> Any:
     """Evaluate the model on held-out `data`, write the page to `path`, and return the evaluation.
 
     On the page, `source` names the data, `currency` the money and `noun` the rows. The other
@@ -118,14 +127,14 @@ def report_on(
         prices = measuring(prices, fitted, y, outcome_value)
     asked = [prices.columns]
     with (
-        estimator_rows(model, against, data, given, asked, ranks=True, codes=True) as rows,
+        estimator_rows(model, against, data, given, asked, **FOR_A_REPORT) as rows,
         own_audience(rows, prices) as audience,
     ):
         rows.warn_if_seen()
         found = gather(rows, audience.scaled(scale), prices, k, alpha)
         gains = None if policy is None else policy_gains(rows, audience, prices, scale, alpha)
     model, data, given = unwrapped(model, data, given)
-    if segments is None:
+    if segments is None and not fitted.roles.is_dose:
         find = small_tree if rows.is_other_outcome else find_segments
         segments = find(model, data, given.pop("outcome"), **given)
     framing = Framing(provenance, policy is not None, wording or Wording())
@@ -134,8 +143,10 @@ def report_on(
 
 def find_segments(
     model: HonestEstimator, data: Any, y: Any = None, treatment: Any = None, **columns: Any
-) -> HonestSignificanceTree:
-    """A tree is its own segments. For other models, a small tree is fitted to `data`."""
+) -> HonestSignificanceTree | None:
+    """A tree is its own segments, and a dose has none. Else a small tree is fitted to `data`."""
+    if model_of(model).roles.is_dose:
+        return None
     if isinstance(model, HonestSignificanceTree):
         return model
     return small_tree(model, data, y, treatment, **columns)
@@ -217,45 +228,76 @@ def _some_budgets(found: ReportContent) -> list[dict[str, float]]:
     return curve[~is_known].rename(columns={"gain": "value"}).to_dict("records")
 
 
+def _template(name: str) -> str:
+    return resources.files("rattus_dist.reporting").joinpath(name).read_text("utf-8")
+
+
+def _of_arms(
+    model: HonestEstimator, found: ReportContent, segments: HonestSignificanceTree, noun: str
+) -> dict[str, Any]:
+    fitted, tree, importance = model_of(model), model_of(segments), found.importance
+    evaluation = found.evaluation
+    assert isinstance(evaluation, Evaluation) and found.overlap is not None
+    return {
+        # The fit and its judging trim slightly different rows, and a page counts one table's once.
+        "trimming": trimming_text(fitted, noun, has_counts=not found.is_training_table),
+        "arms": _arms(evaluation, fitted.arms.values[1:]),
+        "n_charted": len(charted_arms(found, evaluation)),
+        "terms": [] if importance is None else main_terms(fitted, evaluation.is_binary),
+        "rule": _rule(found.rule, evaluation.alpha),
+        "importance": {} if importance is None else importance[:_MOST_LISTED].to_dict("index"),
+        "balance": found.overlap.balance[:MOST_FEATURES].to_dict("index"),
+        "segments": _segments(segments, evaluation.alpha),
+        "is_own_tree": segments is model,
+        "segment_references": [tree.arms.values[j] for j in tree.contrasts.reference],
+    }
+
+
+def _of_doses(evaluation: DoseEvaluation) -> dict[str, Any]:
+    return {
+        "fit": evaluation.overall.to_dict("index"),
+        "fit_titles": TITLES,
+        "by_dose": evaluation.by_dose.rename(columns={"observed": "value"}).to_dict("records"),
+    }
+
+
 def render_report(
-    model: HonestEstimator, found: ReportContent, segments: HonestSignificanceTree, framing: Framing
+    model: HonestEstimator,
+    found: ReportContent,
+    segments: HonestSignificanceTree | None,
+    framing: Framing,
 ) -> str:
-    fitted, tree, evaluation = model_of(model), model_of(segments), found.evaluation
-    arms, wording, importance = fitted.arms.values, framing.wording, found.importance
+    fitted, evaluation, wording = model_of(model), found.evaluation, framing.wording
+    if isinstance(evaluation, DoseEvaluation):
+        own = _of_doses(evaluation)
+    else:
+        assert segments is not None
+        own = _of_arms(model, found, segments, wording.noun)
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        loader=jinja2.FunctionLoader(_template),
     )
     environment.filters |= {"number": significant, "count": "{:,.0f}".format, "percent": _percent}
-    environment.filters["arm"] = partial(arm_name, arms)
+    environment.filters["arm"] = partial(arm_name, found.arms)
     environment.filters["money"] = (wording if framing.is_priced else Wording()).money
-    template = resources.files("rattus_dist.reporting").joinpath("report.html").read_text("utf-8")
-    is_estimated = fitted.propensity is not None
-    # The fit and its judging trim slightly different rows, and a page counts one table's once.
-    trimming = trimming_text(fitted, wording.noun, has_counts=not found.is_training_table)
-    return environment.from_string(template).render(
+    return environment.get_template("report.html").render(
+        **own,
+        is_dose=fitted.roles.is_dose,
         facts=describe(model),
         found=found,
         framing=framing,
-        advice=wording.advice(found.decision.chosen, arms),
+        advice=wording.advice(found.decision.chosen, found.arms),
         evaluation=evaluation,
         headline=headline(fitted, wording.noun),
         outcome="the outcome" if is_attached(found.outcome) else found.outcome,
         seen=share_text(evaluation.training_share) if evaluation.training_share else None,
-        is_estimated=is_estimated,
-        trimming=trimming,
-        arms=_arms(evaluation, arms[1:]),
-        n_charted=len(charted_arms(found)),
-        terms=[] if importance is None else main_terms(fitted, evaluation.is_binary),
-        rule=_rule(found.rule, evaluation.alpha),
+        is_estimated=fitted.estimated_chances is not None,
         budgets=_some_budgets(found),
-        importance={} if importance is None else importance[:_MOST_LISTED].to_dict("index"),
-        balance=found.overlap.balance[:MOST_FEATURES].to_dict("index"),
-        segments=_segments(segments, evaluation.alpha),
-        is_own_tree=segments is model,
-        segment_references=[tree.arms.values[j] for j in tree.contrasts.reference],
-        lower_is_better=not isinstance(value := found.prices.measured_values[0], str) and value < 0,
+        lower_is_better=isinstance(value := found.prices.measured_values[0], Real) and value < 0,
         provenance={**framing.provenance, "rattus_dist": __version__},
-        pictures=pictures_of(found, arms, wording),
+        pictures=pictures_of(found, fitted, wording),
     )
 
 

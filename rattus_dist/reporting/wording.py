@@ -7,6 +7,8 @@ from typing import Any
 from rattus_dist.errors import ParameterError
 from rattus_dist.evaluation.decision import Decision, Option
 from rattus_dist.formatting import aligned, significant
+from rattus_dist.reading.arms import Arms
+from rattus_dist.reading.doses import Doses
 
 
 @dataclass(frozen=True)
@@ -31,17 +33,44 @@ class Wording:
         digits = number.lstrip("+-")
         return number.removesuffix(digits) + self.currency + digits
 
-    def advice(self, option: Option, arms: Sequence[Any]) -> str:
+    def _advice_on_doses(self, option: Option, doses: Doses) -> str:
+        listed = option.listed
+        given = [dose for dose, n in zip(doses.values, listed.treated) if n]
+        has_floors = listed.floor[0, 1:].any()
+        least = (
+            "the least dose that they have support for"
+            if has_floors
+            else dose_name(doses.values[0])
+        )
+        if option.kind == "no one":
+            return f"Give everyone {least}."
+        what = f"doses of {given[0]} to {given[-1]}" if given[1:] else dose_name(given[0])
+        if option.choice is not None:
+            is_same = listed.treated[option.choice] == listed.n_treated
+            is_same &= option.kind != "everyone" or listed.rows[option.choice] == listed.rows.sum()
+            what = dose_name(doses.values[option.choice]) + " or the nearest with support" * int(
+                not is_same
+            )
+        if option.kind == "everyone":
+            return f"Give everyone {what}."
+        how = "as the model chooses" if option.kind == "model" else "chosen at random"
+        rest = f" The others get {least}." * bool(listed.n_treated < listed.rows.sum() - 0.5)
+        return f"Give {listed.n_treated:,.0f} {self.noun} {what}, {how}.{rest}"
+
+    def advice(self, option: Option, arms: Arms) -> str:
+        if isinstance(arms, Doses):
+            return self._advice_on_doses(option, arms)
         if option.kind == "no one":
             return "Treat no one."
-        given = [(arm_name(arms, arm), n) for arm, n in zip(arms[1:], option.listed.rows[1:]) if n]
+        pairs = zip(arms.values[1:], option.listed.rows[1:])
+        given = [(arm_name(arms, arm), n) for arm, n in pairs if n]
         if option.kind == "everyone":
             return f"Give everyone {given[0][0]}."
         *first, last = (f"{name} to {n:,.0f}" for name, n in given)
         how = "as the model chooses" if option.kind == "model" else "chosen at random"
         return f"Give {', '.join(first)}{' and ' * bool(first)}{last} {self.noun}, {how}."
 
-    def summary(self, decision: Decision, arms: Sequence[Any], is_priced: bool) -> str:
+    def summary(self, decision: Decision, arms: Arms, is_priced: bool) -> str:
         """The advice, and any gain."""
         advice, gain = self.advice(decision.chosen, arms), decision.chosen.gain
         if decision.chosen.kind == "no one" or gain.value != gain.value:
@@ -59,8 +88,20 @@ class Wording:
         return "\n".join(aligned(lines, "<>>"))
 
 
-def arm_name(arms: Sequence[Any], arm: Any) -> str:
+def dose_name(dose: Any) -> str:
+    return f"a dose of {dose}"
+
+
+def arm_name(arms: Arms, arm: Any) -> str:
     """A bare number would read as a count."""
+    if isinstance(arms, Doses):
+        return dose_name(arm)
     if isinstance(arm, str) and not arm[:1].isdigit():
         return arm
-    return "control" if arm == arms[0] else f"treatment {arm}" if len(arms) > 2 else "the treatment"
+    return (
+        "control"
+        if arm == arms.values[0]
+        else f"treatment {arm}"
+        if len(arms) > 2
+        else "the treatment"
+    )

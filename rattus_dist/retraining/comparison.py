@@ -1,5 +1,6 @@
 """Judging a new model beside the store's current and best versions, on the held-out rows."""
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
@@ -8,27 +9,29 @@ import numpy as np
 
 from rattus_dist.errors import listing
 from rattus_dist.evaluation.audience import Audience, own_audience
+from rattus_dist.evaluation.decision import decide as make_decision
 from rattus_dist.evaluation.decision import kept_decision
 from rattus_dist.evaluation.model_rows import model_rows
-from rattus_dist.evaluation.prices import Prices
-from rattus_dist.evaluation.r_loss import error_removed
+from rattus_dist.evaluation.prices import Choice, Prices
+from rattus_dist.evaluation.r_loss import RLoss
 from rattus_dist.evaluation.rows import EvaluationRows, share_text
 from rattus_dist.evaluation.targeting import Policy, prices_of
 from rattus_dist.evaluation.valuation import value_model
 from rattus_dist.formatting import records
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
+from rattus_dist.models.dose import DoseModel
 from rattus_dist.models.model_file import deserialise
 from rattus_dist.models.store import Entry, Store
 from rattus_dist.reading.meanings import is_convertible
-from rattus_dist.reporting.content import ALPHA, ReportContent, gather, policy_gains
+from rattus_dist.reporting.content import ALPHA, FOR_A_REPORT, ReportContent, gather, policy_gains
 from rattus_dist.retraining.config import Config
 from rattus_dist.retraining.decisions import audience_of, choice_on_record, decision_record
 from rattus_dist.retraining.drift import Summary, drift, summaries_of
 from rattus_dist.retraining.holdout import Sides
 from rattus_dist.retraining.promotion import Lead, Measure, decide
 from rattus_dist.retraining.signal import Signal, corruption, signal_of
-from rattus_dist.tables.scoring import require_comparable
+from rattus_dist.tables.scoring import comparable
 
 # In standard errors. With less, chance would hand the title to slowly worsening versions.
 _TO_BECOME_BEST = 1.0
@@ -72,7 +75,13 @@ def rivals_in(store: Store, entries: list[Entry]) -> dict[int, Model]:
 
 
 def _why_not_comparable(rival: Model, model: Model, sides: Sides) -> str | None:
-    require_comparable(model, rival)
+    if (
+        isinstance(rival, DoseModel)
+        and isinstance(model, DoseModel)
+        and (gap := rival.gap_to(model.arms))
+    ):
+        return gap
+    comparable(model, rival)
     if gone := [name for name in rival.binning.names if not sides.held.has(name)]:
         return f"it needs {listing(gone)}, which the table no longer has"
     kinds = {one.name: one.kind for one in model.binning.features}
@@ -96,7 +105,7 @@ class _Standing:
         self, rows: EvaluationRows, versions: list[int], prices: Prices | None, n_listed: float
     ) -> None:
         self._uncertainty = rows.uncertainty(ALPHA)
-        self._accuracy = dict(zip(versions, error_removed(rows)))
+        self._accuracy = dict(zip(versions, RLoss(rows).error_removed))
         self._accuracy[0] = nothing = np.zeros(len(self._accuracy[versions[0]]))
         self._gain: dict[int, Array] = {}
         if prices is not None:
@@ -112,6 +121,35 @@ class _Standing:
     def lead(self, version: int, over: int) -> Lead:
         gain = self._measure(self._gain[version] - self._gain[over]) if self._gain else None
         return Lead(self._measure(self._accuracy[version] - self._accuracy[over]), gain)
+
+
+def _held_out_rows(
+    models: list[Model], sides: Sides, prices: Prices
+) -> AbstractContextManager[EvaluationRows]:
+    given = {"outcome": None, "treatment": None}
+    return model_rows(models, sides.held, -1, given, [prices.columns], **FOR_A_REPORT)
+
+
+def _for_current(
+    config: Config,
+    current: Model,
+    rows: EvaluationRows,
+    prices: Prices,
+    sides: Sides,
+    place: int | None,
+    choice: Choice,
+) -> ReportContent:
+    """If the rows can judge it, it has a `place` among their models. Else its `choice` is kept."""
+    if is_dose := current.roles.is_dose:  # It has doses and support of its own.
+        prices = prices_of(config.targeting() or Policy(), current)
+    with audience_of(config, current, prices, sides) as audience:
+        if place is None:
+            return gather(rows, audience, prices, kept=kept_decision(audience, prices, choice))
+        if not is_dose:
+            return gather(rows, replace(audience, judged=place), prices)
+        with _held_out_rows([current], sides, prices) as own:
+            decision = make_decision(own, audience, prices, ALPHA)
+        return gather(rows, audience, prices, kept=decision)
 
 
 def compare(
@@ -131,9 +169,8 @@ def compare(
             cautions.append(f"The current model, version {version}, cannot be compared: {problem}.")
 
     versions, models = [new, *rivals], [model, *rivals.values()]
-    given, asked = {"outcome": None, "treatment": None}, [prices.columns]
     with (
-        model_rows(models, sides.held, -1, given, asked, ranks=True, codes=True) as rows,
+        _held_out_rows(models, sides, prices) as rows,
         audience_of(config, model, prices, sides) as audience,
     ):
         standing = _Standing(rows, versions, prices if policy else None, audience.n_rows)
@@ -142,12 +179,12 @@ def compare(
         if stays == new:
             found = gather(rows, audience, prices)
         else:
-            with audience_of(config, known[stays], prices, sides) as other:
-                if stays in rivals and ruling.doubt is None:
-                    found = gather(rows, replace(other, judged=versions.index(stays)), prices)
-                else:
-                    kept = kept_decision(other, prices, choice_on_record(entries, stays, config))
-                    found = gather(rows, other, prices, kept=kept)
+            is_judged = stays in rivals and ruling.doubt is None
+            place, choice = (
+                versions.index(stays) if is_judged else None,
+                choice_on_record(entries, stays, config),
+            )
+            found = _for_current(config, known[stays], rows, prices, sides, place, choice)
         metrics = found.evaluation.to_dict() | {"leads": msgspec.to_builtins(ruling.leads)}
         if policy is not None:
             with own_audience(rows, prices) as own:
@@ -156,7 +193,7 @@ def compare(
 
     cautions += ruling.cautions
     record = {"metrics": metrics, "cautions": cautions, **ruling.record}
-    record["decision"] = decision_record(config, model, stays, found.decision)
+    record["decision"] = decision_record(config, known.get(stays, model), stays, found.decision)
     plain = msgspec.json.decode(msgspec.json.encode(record))
     return Verdict(ruling.event, ruling.reason, cautions, found, plain)
 

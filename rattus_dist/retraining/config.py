@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from rattus_dist.errors import ParameterError
 from rattus_dist.estimators.base import HonestEstimator
-from rattus_dist.estimators.presets import build_estimator
+from rattus_dist.estimators.presets import build_estimator, kind_for
 from rattus_dist.evaluation.targeting import Policy, require_estimator_for
 from rattus_dist.extras import require
 from rattus_dist.files.conditions import with_dates
@@ -59,7 +59,8 @@ class Input(Section, kw_only=True, frozen=True):
 
 class Data(Input, kw_only=True, frozen=True):
     outcome: str
-    treatment: str
+    treatment: str = ""
+    dose: str = ""
     id_col: str
     features: list[str]
     control: str | bool | int | float | None = None
@@ -69,13 +70,18 @@ class Data(Input, kw_only=True, frozen=True):
     propensity: str | float | list[str] | dict[str, str | float] | None = None
 
     @property
+    def given(self) -> str:
+        """The column of the arm or the dose."""
+        return self.treatment or self.dose
+
+    @property
     def columns(self) -> dict[str, Any]:
         """The roles that fitting and evaluation share."""
         return self.values("id_col", "cluster", "sample_weight", "propensity")
 
 
 class ModelSection(Section, kw_only=True, frozen=True):
-    estimator: Literal["ensemble", "forest", "tree"] = "forest"
+    estimator: Literal["ensemble", "forest", "tree"] | None = None
     preset: Literal["recommended", "paper"] = "recommended"
     seed: int = 0
     parameters: dict[str, Any] = {}
@@ -143,13 +149,19 @@ class Config(Section, kw_only=True, frozen=True):
     score: Score | None = None
     mlflow: Tracking | None = None
 
+    @property
+    def _kind(self) -> str:
+        if bool(self.data.treatment) == bool(self.data.dose):
+            raise ParameterError("The configuration needs one of data.treatment and data.dose.")
+        return kind_for(self.model.estimator, bool(self.data.dose))
+
     def estimator(self) -> HonestEstimator:
         # TOML has no null.
         given = {
             name: None if one == "none" else one for name, one in self.model.parameters.items()
         }
         own = {"control": self.data.control, "random_state": self.model.seed}
-        return build_estimator(self.model.estimator, self.model.preset, own | given)
+        return build_estimator(self._kind, self.model.preset, own | given)
 
     @property
     def wording(self) -> Wording:
@@ -163,7 +175,7 @@ class Config(Section, kw_only=True, frozen=True):
 
     def targeting(self) -> Policy | None:
         policy = None if self.policy is None else Policy(**self.policy.values())
-        require_estimator_for(policy, self.model.estimator)
+        require_estimator_for(policy, self._kind)
         return policy
 
 
@@ -172,6 +184,8 @@ def _key_problems(content: dict[str, Any], section: type[Section], place: str = 
     fields = {one.name: one for one in msgspec.structs.fields(section)}
     missing = (name for name, one in fields.items() if one.required and name not in content)
     problems = [f"{place}{name} is missing" for name in missing]
+    if section is Data and not content.keys() & {"treatment", "dose"}:
+        problems.append(f"{place}treatment is missing")
     for key, value in content.items():
         if key in fields and section is Config and isinstance(value, dict):
             inner, *_ = get_args(fields[key].type) or [fields[key].type]

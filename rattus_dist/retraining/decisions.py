@@ -26,7 +26,7 @@ def decision_record(config: Config, model: Model, version: int, made: Decision) 
         "choice": made.chosen.choice,
         "policy": policy_record(config),
     }
-    own["text"] = config.wording.summary(made, model.arms.values, config.policy is not None)
+    own["text"] = config.wording.summary(made, model.arms, config.policy is not None)
     return made.facts(model.arms) | own
 
 

@@ -1,6 +1,7 @@
 """How today's training rows differ from those of the current model."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -86,6 +87,16 @@ def _of_feature(
             yield f"{name!r} has shifted or changed scale{spans * (feature.kind == 'number')}."
 
 
+def _of_doses(doses: list[tuple[Any, ...]], shares: list[Array], n_rows: int) -> list[str]:
+    """The two models' bands may differ, so each one's rows are spread between its doses."""
+    points = np.union1d(*doses)
+    below = (np.interp(points, at, np.cumsum(own) - own / 2) for at, own in zip(doses, shares))
+    if not any(_has_moved(then, now, n_rows, _LEAST_SHIFT) for then, now in zip(*below)):
+        return []
+    then, now = (significant(float(own @ at)) for at, own in zip(doses, shares))
+    return [f"The doses have shifted: their mean is about {now}, and was {then}."]
+
+
 def drift(
     current: Model,
     then: Mapping[str, Summary],
@@ -100,6 +111,8 @@ def drift(
         summaries = then.get(feature.name) or _from_bins(feature), now[feature.name]
         found += _of_feature(feature, *summaries, columns[feature.name], sample.counts, n_rows)
     shares = [one.average.n[0] / one.n_rows for one in (current, new)]
+    if new.roles.is_dose:
+        return found + _of_doses([one.arms.values for one in (current, new)], shares, n_rows)
     for arm, before, after in zip(new.arms.values, *shares):
         if _has_moved(before, after, n_rows):
             found.append(f"The arm {arm!r} has {after:.0%} of the rows, and had {before:.0%}.")

@@ -20,7 +20,7 @@ from rattus_dist.evaluation.audience import NO_ARMS
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import Stream, seeds
 from rattus_dist.kernels.hashing import chained
-from rattus_dist.reading.columns import id_hashes
+from rattus_dist.reading.columns import DoseLabels, id_hashes
 from rattus_dist.reading.profile import (
     Profile,
     ProfiledTable,
@@ -105,7 +105,7 @@ class Sides:
     whole: Profile
     """Without samples of the features."""
     sample: Sample
-    """Of the training rows: each feature, then the arm's text and the outcome."""
+    """Of the training rows: each feature, then the arm's text or the dose, and the outcome."""
 
     @property
     def n_rows(self) -> int:
@@ -120,7 +120,7 @@ class Sides:
     def for_segments(self) -> Table:
         return self.held if self.held.profile.n_rows >= _ROWS_FOR_SEGMENTS else self.training
 
-    def segments(self, model: HonestEstimator) -> HonestSignificanceTree:
+    def segments(self, model: HonestEstimator) -> HonestSignificanceTree | None:
         return find_segments(model, self.for_segments)
 
 
@@ -133,7 +133,10 @@ def _sample_size(roles: Roles) -> int:
 
 
 def _sampled_columns(roles: Roles, rows: Rows, at: Array) -> list[Array]:
-    arms = rows.treatment.spread(rows.treatment.levels.to_numpy(zero_copy_only=False), None)
+    if isinstance(own := rows.treatment, DoseLabels):
+        arms = own.doses
+    else:
+        arms = own.spread(own.levels.to_numpy(zero_copy_only=False), None)
     return [*feature_values(roles, rows.batch.take(pa.array(at))), arms[at], rows.observed[at]]
 
 

@@ -155,7 +155,11 @@ def _read(
     """The table, and what identifies this run: its settings and a checksum of the rows."""
     data, model = config.data, config.estimator()
     parameters = without_new_defaults(model.get_params(deep=False))
-    given = data.columns | data.values("outcome", "treatment", "baseline")
+    given = data.columns | {
+        "outcome": data.outcome,
+        "treatment": data.given,
+        "baseline": data.baseline,
+    }
     prices = columns_of(config.targeting())
     needs = Needs.to_fit(data.features, parameters["categorical_features"], prices=prices, **given)
     theirs = Needs.to_score([one for rival in rivals for one in rival.binning.features]).columns
@@ -193,7 +197,7 @@ def _train_and_record(
     model = config.estimator().fit(
         sides.training,
         data.outcome,
-        data.treatment,
+        data.given,
         features=data.features,
         baseline=data.baseline,
         **data.columns,

@@ -12,6 +12,7 @@ from msgspec import Struct
 
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.reading.arms import Arms
+from rattus_dist.reading.doses import Doses
 from rattus_dist.reading.sample import Sample
 
 _N_FOLDS, _N_RANGES, _MOST_LEVELS = 5, 4, 12
@@ -76,13 +77,22 @@ def _strength(predicted: Array, outcome: Array) -> Strength:
     return Strength(round(float(value), 6), _NOISE / math.sqrt(max(len(outcome), 1)))
 
 
+def _positions(given: Array, arms: Arms) -> tuple[Array, int]:
+    """And how many there are. A dose is low or high, so that runs with other doses compare."""
+    if isinstance(arms, Doses):
+        return 1 * (given > given.mean()), 2
+    return pd.Series(given).map({one: arms.position(one) for one in set(given)}).to_numpy(), len(
+        arms
+    )
+
+
 def signal_of(sample: Sample, arms: Arms) -> Signal:
     """From `Sides.sample`. The outcome counts by its rank."""
-    *features, texts, outcome = sample.columns
+    *features, given, outcome = sample.columns
     ranks, groups = pd.Series(outcome).rank(pct=True).to_numpy(), list(map(_groups, features))
-    positions = pd.Series(texts).map({text: arms.position(text) for text in set(texts)}).to_numpy()
+    positions, n_arms = _positions(given, arms)
     predicted, left, means, variances = np.zeros(len(ranks)), ranks.copy(), [], []
-    for position in range(len(arms)):
+    for position in range(n_arms):
         rows = np.flatnonzero(positions == position)
         means.append(ranks[rows].mean() if len(rows) else 0.5)
         variances.append(ranks.var() / max(len(rows), 1))

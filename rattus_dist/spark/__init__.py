@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rattus_dist.spark.ml import (
+        DoseResponse,
+        DoseResponseModel,
         QiniEvaluator,
         UpliftEnsemble,
         UpliftEnsembleModel,
@@ -15,6 +17,8 @@ if TYPE_CHECKING:
     )
 
 __all__ = [
+    "DoseResponse",
+    "DoseResponseModel",
     "QiniEvaluator",
     "UpliftEnsemble",
     "UpliftEnsembleModel",

@@ -11,10 +11,12 @@ from pyspark.sql import functions as F
 
 from rattus_dist.errors import DataError, ParameterError
 from rattus_dist.estimators.base import HonestEstimator
+from rattus_dist.estimators.dose import DoseResponseEnsemble
 from rattus_dist.estimators.ensemble import HonestSignificanceEnsemble
 from rattus_dist.estimators.forest import RECOMMENDED, HonestSignificanceForest
 from rattus_dist.estimators.tree import HonestSignificanceTree
 from rattus_dist.metrics import qini_auc_score
+from rattus_dist.models.dose import not_for_doses
 from rattus_dist.models.holder import model_of, plain_parameters
 from rattus_dist.reading.roles import is_attached
 from rattus_dist.spark.engine.table import SparkTable
@@ -27,11 +29,12 @@ from rattus_dist.spark.params import (
     with_params,
 )
 from rattus_dist.spark.persistence import Persistent
-from rattus_dist.tables.scoring import as_features, frame_columns, row_function_on
+from rattus_dist.tables.scoring import as_features, effect_columns, frame_columns, row_function_on
 
 # Column metadata by which the evaluator tells effects from their bounds, and learns of the model.
-_EFFECT_OF, _CONTROL, _CONTRAST, _TRIM, _CHANCE_OF = (
-    f"rattus_dist.{name}" for name in ("effect_of", "control", "contrast", "trim", "chance_of")
+_EFFECT_OF, _CONTROL, _CONTRAST, _TRIM, _CHANCE_OF, _IS_DOSE = (
+    f"rattus_dist.{name}"
+    for name in ("effect_of", "control", "contrast", "trim", "chance_of", "is_dose")
 )
 
 
@@ -75,15 +78,14 @@ class _UpliftModel(Configurable, Model, Persistent):
         function = row_function_on(
             fitted, as_features(fitted, table, columns), *frame_columns(fitted, self.getInterval())
         )
-        names = tuple(
-            self.getPredictionCol() + name.removeprefix("uplift") for name in function.names
-        )
-        effects = names[:: len(names) // fitted.n_contrasts]
+        stem = self.getPredictionCol()
+        names = tuple(stem + f"_{name}".removeprefix("_uplift") for name in function.names)
+        effects = names[effect_columns(fitted, self.getInterval())]
         own: dict[str, Any] = {
             _CONTROL: str(fitted.arms.values[0]),
             _CONTRAST: fitted.contrasts.contrast,
             _TRIM: fitted.roles.trim * min(fitted.roles.rarities, default=1),
-        }
+        } | ({_IS_DOSE: True} if fitted.roles.is_dose else {})
         metadata = {
             name: own | {_EFFECT_OF: str(arm)} for name, arm in zip(effects, fitted.arms.values[1:])
         }
@@ -119,6 +121,13 @@ class UpliftEnsembleModel(_UpliftModel):
     _kind = HonestSignificanceEnsemble
 
 
+@with_params(of_estimator(DoseResponseEnsemble))
+class DoseResponseModel(_UpliftModel):
+    """A fitted `DoseResponse`."""
+
+    _kind = DoseResponseEnsemble
+
+
 class _UpliftEstimator(Configurable, Estimator, Persistent):
     _model_kind: ClassVar[type[_UpliftModel]]
 
@@ -152,6 +161,13 @@ class UpliftEnsemble(_UpliftEstimator):
     _model_kind = UpliftEnsembleModel
 
 
+@with_params(of_estimator(DoseResponseEnsemble))
+class DoseResponse(_UpliftEstimator):
+    """`DoseResponseEnsemble` as an Estimator. Its `treatmentCol` is the dose."""
+
+    _model_kind = DoseResponseModel
+
+
 @with_params(of_estimator(HonestSignificanceTree))
 class UpliftTree(_UpliftEstimator):
     """`HonestSignificanceTree` as an Estimator, with its parameters in camelCase."""
@@ -183,6 +199,8 @@ class QiniEvaluator(Configurable, Evaluator, Persistent):
         ]
         names = [stem] if stem in dataset.columns or not by_arm else by_arm
         known = dataset.schema[names[0]].metadata if names[0] in dataset.columns else {}
+        if known.get(_IS_DOSE):
+            raise not_for_doses("QiniEvaluator")
         if known.get(_CONTRAST) == "sequential":  # The Qini is of each arm against control.
             columns = [F.col(f"`{name.replace('`', '``')}`") for name in names]
             dataset = dataset.withColumns(dict(zip(names, accumulate(columns))))

@@ -16,7 +16,7 @@ Stage = TypeVar("Stage", bound=type)
 
 SHARED: Declared = {
     "labelCol": ("label", "The outcome."),
-    "treatmentCol": ("treatment", "Each row's arm."),
+    "treatmentCol": ("treatment", "Each row's arm, or its dose."),
     "predictionCol": ("prediction", "The effect; with more arms, the start of a name per arm."),
     "weightCol": (None, "A weight per row."),
     "propensityCol": (None, "The probability of treatment; for more arms, a list of columns."),

@@ -16,6 +16,7 @@ from rattus_dist.inference.estimation import alpha_of
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.hashing import GOLDEN
 from rattus_dist.models.base import Model, OfCodes
+from rattus_dist.models.dose import DoseModel, require_arms
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.encoding import probability_columns
 from rattus_dist.reading.numbering import numbered_keys
@@ -23,6 +24,7 @@ from rattus_dist.reading.roles import Roles, bind, estimated_name, is_attached
 from rattus_dist.reading.rows import left_out, read_rows
 from rattus_dist.tables.dispatch import as_table
 
+SUPPORT_COLUMNS = ("supported_from", "supported_to")
 _EXPLAINED_AT_ONCE = 1024
 
 
@@ -132,9 +134,11 @@ def held_out(
         filled["id_col"] = None  # An id only saves a shuffle.
     table.require(extra)
     table, roles = rebind(model, table, extra, **filled)
-    if model.propensity is not None and "propensity" not in given:
+    if roles.is_dose and roles.propensity:
+        raise ParameterError("A dose has no propensity to pass. None says that it was randomised.")
+    if model.estimated_chances is not None and "propensity" not in given:
         names = tuple(map(estimated_name, range(len(model.arms))))
-        chances = row_function_on(model, roles.features, model.propensity.by_row, names)
+        chances = row_function_on(model, roles.features, model.estimated_chances, names)
         table = Widened(table, chances)
         roles = replace(roles, propensity=names, rarities=model.roles.rarities)
     if roles.propensity and model.roles.target == "treated":
@@ -143,12 +147,20 @@ def held_out(
     return table, roles
 
 
-def require_comparable(model: Model, other: Model) -> None:
+def comparable(model: Model, other: Model) -> Model:
+    """The other, with the first one's arms."""
+    if model.roles.is_dose != other.roles.is_dose:
+        raise DataError("A model of a dose cannot be compared with one of arms.")
+    if isinstance(other, DoseModel) and isinstance(model, DoseModel):
+        if problem := other.gap_to(model.arms):
+            raise DataError(f"The other model cannot be compared: {problem}.")
+        return other.at_doses(model.arms)
     if [model.arms.find(arm) for arm in other.arms.values] != list(range(len(model.arms))):
         raise DataError(
             f"Models with different arms cannot be compared: {listing(model.arms.values)} "
             f"and {listing(other.arms.values)}."
         )
+    return other
 
 
 def output_names(model: Model, stem: str, suffixes: Sequence[str] = ("",)) -> tuple[str, ...]:
@@ -158,6 +170,23 @@ def output_names(model: Model, stem: str, suffixes: Sequence[str] = ("",)) -> tu
 
 def frame_columns(model: Model, interval: float | bool | None) -> tuple[OfCodes, tuple[str, ...]]:
     """The columns that `predict_frame` adds, and their names."""
+    of_codes, names = _uplift_columns(model, interval)
+    if isinstance(model, DoseModel) and model.rule is not None:
+        return partial(_side_by_side, of_codes, model.supported_range), (*names, *SUPPORT_COLUMNS)
+    return of_codes, names
+
+
+def effect_columns(model: Model, interval: float | bool | None) -> slice:
+    """Of the `frame_columns`."""
+    stride = 3 if interval else 1
+    return slice(0, stride * model.n_contrasts, stride)
+
+
+def _side_by_side(first: OfCodes, second: OfCodes, codes: Array) -> Array:
+    return np.hstack([first(codes), second(codes)])
+
+
+def _uplift_columns(model: Model, interval: float | bool | None) -> tuple[OfCodes, tuple[str, ...]]:
     if interval is None or interval is False:
         return model.predict, output_names(model, "uplift")
     confidence = 0.9 if interval is True else interval
@@ -169,6 +198,7 @@ def frame_columns(model: Model, interval: float | bool | None) -> tuple[OfCodes,
 
 def explanation_names(model: Model) -> tuple[str, ...]:
     """A feature that is called "average" or "baseline" keeps its name, and that part gets a _."""
+    require_arms(model, "explain")
     features = model.binning.names
     first, *last = (
         name + "_" * (name in features) for name in ("average", *model.players[len(features) :])

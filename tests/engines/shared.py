@@ -29,6 +29,7 @@ from rattus_dist.engines import base, layout, passes, shipping
 from rattus_dist.evaluation.effect_curve import effect_curve
 from rattus_dist.tables import output
 from rattus_dist.tables.dispatch import as_table, engine_of
+from tests.doses.tables import dose_table, fitted
 from tests.helpers import (
     STORE_FEATURES,
     as_if_large,
@@ -288,6 +289,19 @@ class AnyEngine:
             partial(metrics.linear_projection, features=["x", "household"]),
         ):
             assert measure(local, engine.table(frame)).equals(measure(local, frame))
+
+    def test_a_model_of_a_dose_and_its_list_are_the_local_ones(self, engine, monkeypatch):
+        as_if_large(monkeypatch)
+        frame, policy = dose_table(4000, doses="chosen", n_stores=300), Policy(10, 0.1, 4500)
+        table, columns = engine.table(shuffled(frame)), {"sample_weight": "weight"}
+        local, model = (fitted(one, True, **columns) for one in (frame, table))
+        assert bits(model) == bits(local)
+        found = engine.collect(policy.assign(model, table, id_col="id"))
+        assert_array_equal(found.action, policy.assign(local, frame, id_col="id").action)
+        assert policy.evaluate(model, table).equals(policy.evaluate(local, frame))
+        assert metrics.evaluate(model, table).to_dict() == metrics.evaluate(local, frame).to_dict()
+        by_row = engine.columns_of(model.effect(table, 10, "dose"), ["effect"])
+        assert_array_equal(np.sort(by_row.ravel()), np.sort(local.effect(frame, 10, "dose")))
 
     def test_a_campaigns_questions_have_the_local_answers(self, engine):
         frame = mixed_table(arms=3).eval("took = (arm > 0) & (weight > 1.5)")

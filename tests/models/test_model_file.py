@@ -21,7 +21,16 @@ from rattus_dist import (
 )
 from rattus_dist.models.holder import file_of
 from rattus_dist.models.model_file import serialise
-from tests.helpers import FIXTURES, bits, ensemble, fit, mixed_table, small_forest
+from tests.helpers import (
+    FIXTURES,
+    STORE_FEATURES,
+    bits,
+    ensemble,
+    fit,
+    mixed_table,
+    small_forest,
+    stores_table,
+)
 
 ENSEMBLE_V2 = gzip.decompress((FIXTURES / "ensemble-v2.rattus.gz").read_bytes())
 
@@ -132,6 +141,13 @@ def test_an_ensemble_comes_back_whole():
     assert loaded.stages_.equals(model.stages_)
 
 
+def test_an_ensemble_with_several_long_categories_comes_back_whole():
+    frame = stores_table()
+    frame = frame.assign(**{f"shop{k}": np.roll(frame.store, k) for k in (1, 2, 3)})
+    model = fit(ensemble(), frame, features=[*STORE_FEATURES, "shop1", "shop2", "shop3"])
+    assert_array_equal(load(io.BytesIO(file_of(model))).predict(frame), model.predict(frame))
+
+
 def test_a_failing_write_keeps_the_old_file(forest, tmp_path, monkeypatch):
     (path := tmp_path / "model").write_bytes(b"old")
 
@@ -150,7 +166,7 @@ def test_a_failing_write_keeps_the_old_file(forest, tmp_path, monkeypatch):
         (lambda content: content[:-1], "truncated"),
         (lambda content: content[:30], "truncated"),
         (lambda content: content.replace(b"gappy", b"happy"), "checksum"),
-        (lambda content: content.replace(b"model 3", b"model 6"), "version 6, newer"),
+        (lambda content: content.replace(b"model 3", b"model 7"), "version 7, newer"),
         (lambda content: b"", "not a rattus_dist model"),
         (lambda content: pickle.dumps(print), "Pickles.*never opened"),
     ],

@@ -20,6 +20,7 @@ from sklearn.preprocessing import StandardScaler
 
 import rattus_dist.mlflow
 from rattus_dist import DataError, HonestSignificanceTree, ParameterError, load
+from tests.doses.tables import dose_table, fitted
 from tests.helpers import (
     FEATURES,
     FIXTURES,
@@ -66,6 +67,14 @@ def test_a_registered_model_loads_by_alias_and_gives_the_native_scores(registry,
     assert bits(rattus_dist.mlflow.load_model("models:/mail@champion")) == bits(model)
     found = mlflow.pyfunc.load_model("models:/mail@champion").predict(frame)
     assert found.equals(model.predict_frame(frame)[["uplift_1", "uplift_2"]])
+
+
+def test_a_model_of_a_dose_gives_its_curves_and_their_support(tmp_path):
+    model = fitted(frame := dose_table(doses="chosen"), chosen=True)
+    rattus_dist.mlflow.save_model(model, tmp_path / "model", interval=0.9)
+    found = mlflow.pyfunc.load_model(tmp_path / "model").predict(frame)
+    assert found.equals(model.predict_frame(frame, 0.9).drop(columns=list(frame)))
+    assert found.columns[-1] == "supported_to"
 
 
 def test_the_server_gives_the_native_scores_from_a_folder_with_no_pickle(tmp_path):

@@ -21,6 +21,7 @@ from rattus_dist import (
     read_table,
 )
 from rattus_dist.engines import base
+from tests.doses import tables
 from tests.helpers import (
     FEATURES,
     FIXTURES,
@@ -43,6 +44,8 @@ if HAS_SPARK:
     from pyspark.ml.tuning import CrossValidator, ParamGridBuilder
 
     from rattus_dist.spark import (
+        DoseResponse,
+        DoseResponseModel,
         QiniEvaluator,
         UpliftEnsemble,
         UpliftForest,
@@ -67,6 +70,20 @@ def engine(request, tmp_path_factory):
         else connect_session(folder) as session
     ):
         yield Spark(session, tmp_path_factory.mktemp("tables"))
+
+
+def test_a_stage_for_a_dose_gives_the_local_curves(engine, tmp_path):
+    local = tables.fitted(frame := tables.dose_table(doses="chosen"), chosen=True)
+    columns = {"featuresCols": tables.FEATURES, "labelCol": "y", "treatmentCol": "dose"}
+    stage = DoseResponse(estimatePropensity=True, seed=1, interval=0.9, **columns)
+    stage.fit(table := engine.table(frame)).save(str(tmp_path / "stage"))
+    model = DoseResponseModel.load(str(tmp_path / "stage"))
+    assert bits(model.toLocal()) == bits(local)
+    found, own = engine.collect(model.transform(table)), local.predict_frame(frame, 0.9)
+    assert_array_equal(found.iloc[:, frame.shape[1] :], own.iloc[:, frame.shape[1] :])
+    assert found.columns[-1] == "prediction_supported_to"
+    with pytest.raises(ParameterError, match="QiniEvaluator is for arms"):
+        QiniEvaluator(labelCol="y", treatmentCol="dose").evaluate(model.transform(table))
 
 
 @pytest.mark.parametrize("schedule", ["trees", "levels"])
