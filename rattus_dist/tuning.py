@@ -313,3 +313,10 @@ DOSE_FUNCTION_EFFORT = Effort(rounds_on_sample=3, rounds_on_all=0, least_gain=40
 ROWS_FOR_DOSE_FUNCTIONS = 50_000
 # In standard errors. The worst of about a hundred pairs of doses seldom reaches it by chance.
 Z_AGAINST_MONOTONE = 4.0
+# A row's neighbours are so many on each side, in each of so many sorts. They cost little.
+NEIGHBOURS_IN_A_SORT, NEIGHBOUR_SORTS = 2, 6
+# Of what the nuisances missed: the share that equal rows have in common, that of the nearest
+# others, and over what part of the usual distance it falls by e. From five tuning tables.
+SHARED_DETAIL = (0.8, 0.33, 0.25)
+# Before the data: the usual size of the correlation between what the two missed.
+CONFOUNDING_CORRELATION = 0.7

@@ -162,6 +162,10 @@ TUNING = {
         planted.TUNING["Diamonds: table"], "saturating", "skewed"
     ),
     "Wages: straight, chosen": DoseDesign(planted.TUNING["Wages: age"], "straight", "chosen"),
+    "Flights: flat, chosen": DoseDesign(planted.TUNING["Flights: dep_delay"], "flat", "chosen"),
+    "Diamonds: peaked, chosen": DoseDesign(
+        planted.TUNING["Diamonds: price"], "peaked", "chosen, mass at 0"
+    ),
 }
 REPORTED = {
     "straight, levels": DoseDesign(_dense, "straight", "levels"),

@@ -56,10 +56,13 @@ def fit_dose_model(table: Table, roles: Roles, params: Mapping[str, Any], seed: 
             nuisances.rotation,
             seeds(seed, Stream.GROUPS)[0],
         )
+        curve = curve.widened(nuisances.outcome.unit * nuisances.confounding_error)
         # A function that the correction left out is known no better than the first.
         se = np.sqrt(curve.covariance.diagonal().clip(curve.covariance[0, 0]))
         average = Estimates(*(one[None] for one in (se, se, curve.coefficients, se, se)))
         fields = later_stages(learner, fit, terms, average, profile, seed, grows_forest=False)
+        missed = fields["components"].missed + nuisances.confounding_error**2
+        fields["components"] = fields["components"]._replace(missed=missed)
         if not is_chosen:
             check_balance(learner.problem, bins[0], N_LEVELS, profile)
     model = DoseModel(

@@ -10,13 +10,14 @@ from rattus_dist.engines.base import Partitions
 from rattus_dist.ensemble.curve_shapes import likely_shapes
 from rattus_dist.ensemble.dose_propensity import fit_rule, fit_support, require_chance
 from rattus_dist.ensemble.encoding import BASELINE, N_EXTRA, TREATMENT, with_codes
+from rattus_dist.ensemble.missed_confounding import Confounding, missed_confounding, neighbours
 from rattus_dist.ensemble.nuisances import Nuisances, OutcomeFit, counted, encoded, fit_outcome
 from rattus_dist.inference import links
 from rattus_dist.inference.dose_basis import DoseBasis, mixed
 from rattus_dist.inference.treatment import ContinuousTreatment
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.kernels.draws import folds_of
+from rattus_dist.kernels.draws import Stream, folds_of, small_seed
 from rattus_dist.kernels.products import Factor
 from rattus_dist.models.dose import dose_inputs
 from rattus_dist.models.dose_rule import DoseRule, Support
@@ -28,6 +29,7 @@ from rattus_dist.reading.profile import Profile
 from rattus_dist.regression.inputs import Input, shares_of
 from rattus_dist.regression.problem import Problem, rounded
 from rattus_dist.regression.rows import by_group
+from rattus_dist.regression.soft_forest import draw_probabilities
 from rattus_dist.regression.terms import Term
 
 N_LEVELS = 3
@@ -71,6 +73,8 @@ class DoseNuisances(Nuisances):
     rotation: Array
     support: Support
     band_rows: Array
+    confounding_error: Array
+    """By function, in the outcome's unit. The residuals are already less the likely bias."""
 
     @property
     def modifiers(self) -> list[Factor]:
@@ -125,6 +129,11 @@ def _reading_score(problem: Problem, rule: DoseRule, at: int) -> Problem:
     return replace(problem, rows=rows, inputs=[*problem.inputs, score])
 
 
+def _less_effects(treatment: ContinuousTreatment, effects: Array, block: Block) -> Block:
+    own = treatment.contribution(effects[:, None], block.values)
+    return replace(block, outcome=block.outcome - own)
+
+
 def _as_inputs(
     fit: OutcomeFit, centring: Centring, rotation: Array, centred: Array
 ) -> tuple[OutcomeFit, ContinuousTreatment]:
@@ -170,8 +179,16 @@ def fit_dose_nuisances(
 
     known = ContinuousTreatment.on_code(functions[: 0 if is_chosen else None])
     fit = fit_outcome(problem, census, profile, known, link, hints)
-    rotation = likely_shapes(centred, fit.subtracted(fit.rows.sample), fit.fitted)
+    residuals, missed = fit.subtracted(fit.rows.sample), Confounding(*np.zeros((2, len(basis))))
+    if is_chosen:
+        drawn = draw_probabilities(problem.inputs[:-1], [*hints, *fit.fitted.terms])
+        pairs = neighbours(binning, residuals, drawn, small_seed(seed, Stream.NEIGHBOURS))
+        missed = missed_confounding(pairs, residuals, centred, expected)
+        residuals = replace(residuals, outcome=residuals.outcome - missed.bias @ centred)
+    rotation = likely_shapes(centred, residuals, fit.fitted)
     fit, treatment = _as_inputs(fit, centring, rotation, centred)
+    if missed.bias.any():
+        fit = fit.mapped(partial(_less_effects, treatment, rounded(rotation @ missed.bias)))
     middles = np.cumsum(census.arm_rows) - census.arm_rows / 2
     levels = np.unique((N_LEVELS * middles / profile.n_rows).astype(int), return_inverse=True)[1]
     fit = fit.mapped(partial(_with_levels, levels.astype(np.uint8)))
@@ -182,4 +199,5 @@ def fit_dose_nuisances(
         rotation=rotation,
         support=support,
         band_rows=census.arm_rows,
+        confounding_error=rounded(rotation @ missed.error),
     )

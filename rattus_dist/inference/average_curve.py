@@ -37,6 +37,10 @@ class AverageCurve(NamedTuple):
         variances = (mixed(contrasts, self.covariance) * contrasts).sum(axis=1)
         return mixed(contrasts, self.coefficients), np.sqrt(variances.clip(0))
 
+    def widened(self, error: Array) -> "AverageCurve":
+        """By one more source of error, which moves each coefficient so far."""
+        return self._replace(covariance=self.covariance + np.outer(error, error))
+
 
 def _regressors(centred: Array, modifiers: list[Factor], block: Block) -> Array:
     leading = centred[: tuning.MODIFIED_FUNCTIONS]

@@ -35,6 +35,7 @@ class Stream(IntEnum):
     SOFT_FOREST = 11
     RANDOM_TREES = 12
     POLICY_TREE = 13
+    NEIGHBOURS = 14
 
 
 def seeds(seed: int, stream: Stream, numbers: Array | int = 0) -> Array:

@@ -1,0 +1,117 @@
+"""What both nuisances of a chosen dose missed of the features, measured without finding it.
+
+Where the rule and the baseline miss the same detail, it passes for an effect. Like rows share that
+detail and not their noise, so one row's dose times its neighbour's outcome tells how large it is.
+That is the second-order term of Robins, Li, Tchetgen Tchetgen and van der Vaart (2008), "Higher
+order influence functions and minimax estimation of nonlinear functionals".
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rattus_dist import tuning
+from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.draws import draw_groups
+from rattus_dist.kernels.hashing import U64, chained
+from rattus_dist.reading.binning import Binning
+from rattus_dist.regression.problem import rounded
+
+_BITS, _N_GROUPS = 64, 256
+_ONES_IN = sum((np.arange(2**16) >> bit) & 1 for bit in range(16)).astype(np.uint8)  # type: ignore[union-attr]
+
+
+class Confounding(NamedTuple):
+    """Both are by function of the dose."""
+
+    bias: Array
+    """Of its coefficient."""
+    error: Array
+    """How far all of those may be off together: one standard error."""
+
+
+def _sides(binning: Binning, codes: Array, feature: int, random: np.random.RandomState) -> Array:
+    """Of a random split."""
+    values = binning.values_of(codes, feature)
+    if binning.features[feature].is_categorical:
+        return (random.random_sample(binning.features[feature].n_values) < 0.5).take(values)
+    return np.asarray(values > values[random.randint(len(values))] - random.randint(2) / 2)
+
+
+def _distances(words: Array, first: Array, second: Array) -> Array:
+    """How many splits part two rows."""
+    parted = sum(_ONES_IN.take((one[first] ^ one[second]).view(np.uint16)) for one in words)
+    return np.reshape(parted, (-1, 4)).sum(axis=1)
+
+
+def neighbours(
+    binning: Binning, sample: Block, probabilities: Array, seed: int
+) -> tuple[Array, Array, Array]:
+    """Pairs of rows of different clusters, and the share of the detail that each has in common.
+
+    They lie side by side once the rows are sorted by random splits, of features drawn as given.
+    """
+    random, n_rows = np.random.RandomState(seed), len(sample)
+    words, pairs = np.zeros((tuning.NEIGHBOUR_SORTS, n_rows), U64), []
+    for word in words:
+        for j in random.choice(len(probabilities), _BITS, p=probabilities):
+            word += word + _sides(binning, sample.values, j, random)
+        order = np.lexsort([chained(sample.key, random.randint(2**31)), word])
+        for gap in range(1, 1 + tuning.NEIGHBOURS_IN_A_SORT):
+            ends = order[gap:], order[:-gap]
+            pairs.append(np.minimum(*ends) * n_rows + np.maximum(*ends))
+    found = np.sort(np.concatenate(pairs))
+    first, second = np.divmod(found[np.diff(found, prepend=-1) > 0], n_rows)
+    is_apart = sample.key[first] != sample.key[second]
+    first, second = first[is_apart], second[is_apart]
+    usual = _distances(words, np.arange(n_rows), random.permutation(n_rows)).mean()
+    distances = _distances(words, first, second) / max(usual, 1)
+    of_equals, of_nearest, reach = tuning.SHARED_DETAIL
+    return first, second, np.where(distances, of_nearest * np.exp(-distances / reach), of_equals)
+
+
+def shared_covariance(
+    pairs: tuple[Array, Array, Array], sample: Block, left: Array, right: Array
+) -> tuple[float, float]:
+    """Of the parts of two residuals that follow the features, with its standard error."""
+    first, second, shared = pairs
+    weights = shared * np.sqrt(sample.weights[first] * sample.weights[second])
+    products = weights * (left[first] * right[second] + left[second] * right[first]) / 2
+    # Sums over different pairs of clusters are uncorrelated.
+    groups = draw_groups(sample.key, U64(0), _N_GROUPS)
+    ends = groups[first], groups[second]
+    sums = np.bincount(np.minimum(*ends) * _N_GROUPS + np.maximum(*ends), products)
+    whole = max(weights @ shared, 1e-300)
+    return float(sums.sum() / whole), float(np.linalg.norm(sums) / whole)
+
+
+def _posterior(
+    pairs: tuple[Array, Array, Array], sample: Block, dose: Array, outcome: Array
+) -> tuple[float, float]:
+    """The covariance's mean and standard deviation. It can be large only if both variances are."""
+    variances = (shared_covariance(pairs, sample, one, one) for one in (dose, outcome))
+    most = np.prod([max(value - se, 0) for value, se in variances])
+    value, se = shared_covariance(pairs, sample, dose, outcome)
+    prior = max(tuning.CONFOUNDING_CORRELATION**2 * most, value**2 - (2 * se) ** 2)
+    kept = prior / max(prior + se**2, 1e-300)
+    return kept * value, float(np.sqrt(kept) * se)
+
+
+def missed_confounding(
+    pairs: tuple[Array, Array, Array], residuals: Block, centred: Array, expected: Array
+) -> Confounding:
+    """`centred` and `expected` are the sample's (functions, rows), of which the first is the line."""
+    weights = residuals.weights / residuals.weights.sum()
+    centred, expected, (outcome,) = (
+        one - (one @ weights)[:, None] for one in (centred, expected, residuals.outcome[None])
+    )
+    inverse = np.linalg.pinv((centred * weights) @ centred.T, 1e-8)
+    left = outcome - (inverse @ (centred @ (weights * outcome))) @ centred
+    most = max(tuning.LEAST_OUTLIER * left.std(), np.quantile(np.abs(left), 0.999))
+    left = left.clip(-most, most)
+    mean, sd = _posterior(pairs, residuals, centred[0], left - left @ weights)
+    # What was missed moves the other functions beside the line as what was found does.
+    along = (expected * weights) @ expected[0]
+    along = along / along[0] if along[0] > 1e-6 else np.eye(len(along))[0]
+    return Confounding(rounded(mean * inverse @ along), rounded(sd * inverse @ along))
