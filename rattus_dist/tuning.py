@@ -301,13 +301,13 @@ PENALTY_FOR_A_SLOPE = 1.0
 PENALTY_FOR_A_BEND = 2.0
 # The same for the average curve, with each share's prior chance. At 0 it is straight.
 DECAYS_OF_AN_AVERAGE = {0.0: 0.4, 0.05: 0.15, 0.15: 0.2, 0.35: 0.2, 0.7: 0.05}
-# Where doses were chosen, its band allows for what was missed of so many mixes.
-MODIFIED_FUNCTIONS = 2
 # The average curve has a function from this t^2 on. Its band allows for so many after the last.
 T2_OF_A_BEND = 6.0
 BENDS_BEYOND = 2
 # How much of what was missed lies in each varying mix, and in each of the others.
 MISSED_BY_FUNCTION = (0.7, 0.2, 0.1, 0.02)
+# Where doses were chosen, each row shows only part of its curve, so less of what was missed shows.
+MISSED_IF_CHOSEN = 1.8
 # A chosen dose's functions are mostly curves in its score, which need few rows and rounds.
 DOSE_FUNCTION_EFFORT = Effort(rounds_on_sample=3, rounds_on_all=0, least_gain=40)
 ROWS_FOR_DOSE_FUNCTIONS = 50_000

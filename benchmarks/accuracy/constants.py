@@ -10,6 +10,7 @@ import ast
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache, partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -17,8 +18,9 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 
+from benchmarks.accuracy import doses as of_doses
 from benchmarks.accuracy.trials import Trial
-from benchmarks.designs import campaigns, irregular, planted, targeted
+from benchmarks.designs import campaigns, doses, irregular, planted, targeted
 from benchmarks.harness import recorded, show
 from rattus_dist import HonestSignificanceEnsemble, tuning
 
@@ -205,6 +207,27 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
         "MOST_COLUMNS": 200,
         "MOST_PARENTS": 8,
     },
+    "doses": {
+        "DOSE_FUNCTIONS": 3,
+        "VARYING_FUNCTIONS": 1,
+        "MOST_LIKENESS_TO_A_LINE": 0.0,
+        "BEND_DECAY": 0.9,
+        "PENALTY_FOR_A_SLOPE": -OFF,
+        "PENALTY_FOR_A_BEND": -OFF,
+        "DECAYS_OF_AN_AVERAGE": {0.0: 1.0},
+        "MISSED_BY_FUNCTION": (1.0,),
+    },
+    "chosen doses": {
+        "DOSE_FUNCTION_EFFORT": (1, 0, 40),
+        "MISSED_IF_CHOSEN": 1.0,
+        "NEIGHBOUR_SORTS": 1,
+        "SHARED_DETAIL": (1.0, 1.0, OFF),
+        "CONFOUNDING_CORRELATION": 0.0,
+    },
+}
+DOSE_SUITES = {
+    "doses": list(doses.TUNING),
+    "chosen doses": [name for name, one in doses.TUNING.items() if one.is_chosen],
 }
 
 
@@ -220,6 +243,9 @@ def measure(suite: str, design: str, seed: int, change: str) -> dict[str, float]
         value = ast.literal_eval(text)
         changes[name] = getattr(vars(tuning)[name], "_make", lambda one: one)(value)
     with mock.patch.dict(vars(tuning), changes):
+        if suite in DOSE_SUITES:
+            found = of_doses.measure("Ensemble", "TUNING", design, 20_000, seed)
+            return {"rmse": found["rmse"], "coverage": found["rows covered"]}
         return _trial(suite, design, seed).of_estimator(estimator)
 
 
@@ -228,14 +254,11 @@ def runs(asked: list[str], n_seeds: int) -> Iterator[dict[str, Any]]:
         changes = [f"{name}={value}" for name, value in values.items()]
         if asked:
             changes = [one for one in asked if one.partition("=")[0] in values]
-        for change in ["", *changes] if changes else ():
-            for design, seed in np.ndindex(len(SUITES[suite][0]), n_seeds):
-                yield {
-                    "suite": suite,
-                    "design": SUITES[suite][0][design],
-                    "seed": seed,
-                    "change": change,
-                }
+        designs = DOSE_SUITES.get(suite) or SUITES[suite][0]
+        for change, design, seed in product(
+            ["", *changes] if changes else (), designs, range(n_seeds)
+        ):
+            yield {"suite": suite, "design": design, "seed": seed, "change": change}
 
 
 def worth(found: pd.DataFrame) -> list[dict[str, str]]:

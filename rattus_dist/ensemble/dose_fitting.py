@@ -13,7 +13,7 @@ from rattus_dist import tuning
 from rattus_dist.engines.base import Table
 from rattus_dist.engines.threads import thread_count
 from rattus_dist.ensemble.diagnostics import check_balance
-from rattus_dist.ensemble.dose_nuisances import N_LEVELS, fit_dose_nuisances
+from rattus_dist.ensemble.dose_nuisances import fit_dose_nuisances
 from rattus_dist.ensemble.fitting import binned, described, held_out_effects, later_stages
 from rattus_dist.ensemble.r_learner import RLearner
 from rattus_dist.errors import warn
@@ -24,6 +24,7 @@ from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import Stream, seeds
 from rattus_dist.models.dose import DoseModel
 from rattus_dist.parameters import direction_of
+from rattus_dist.reading.doses import thirds_of
 from rattus_dist.reading.roles import Roles
 
 # Of all pairs of a row and a dose.
@@ -61,10 +62,14 @@ def fit_dose_model(table: Table, roles: Roles, params: Mapping[str, Any], seed: 
         se = np.sqrt(curve.covariance.diagonal().clip(curve.covariance[0, 0]))
         average = Estimates(*(one[None] for one in (se, se, curve.coefficients, se, se)))
         fields = later_stages(learner, fit, terms, average, profile, seed, grows_forest=False)
-        missed = fields["components"].missed + nuisances.confounding_error**2
-        fields["components"] = fields["components"]._replace(missed=missed)
-        if not is_chosen:
-            check_balance(learner.problem, bins[0], N_LEVELS, profile)
+        if is_chosen:
+            missed = tuning.MISSED_IF_CHOSEN * fields["components"].missed
+            missed += nuisances.confounding_error**2
+            fields["components"] = fields["components"]._replace(missed=missed)
+        else:
+            check_balance(
+                learner.problem, bins[0], 1 + int(thirds_of(nuisances.band_rows)[-1]), profile
+            )
     model = DoseModel(
         roles,
         table.has_names,

@@ -24,16 +24,13 @@ from rattus_dist.models.dose_rule import DoseRule, Support
 from rattus_dist.models.stages import Grid
 from rattus_dist.reading.binning import Binning, cut_numbers
 from rattus_dist.reading.columns import numbers
-from rattus_dist.reading.doses import Doses
+from rattus_dist.reading.doses import Doses, thirds_of
 from rattus_dist.reading.profile import Profile
 from rattus_dist.regression.inputs import Input, shares_of
 from rattus_dist.regression.problem import Problem, rounded
 from rattus_dist.regression.rows import by_group
 from rattus_dist.regression.soft_forest import draw_probabilities
 from rattus_dist.regression.terms import Term
-
-N_LEVELS = 3
-"""In a fit a block's arm says if the dose is low, middling or high, for checks that need groups."""
 
 
 @dataclass(frozen=True)
@@ -103,8 +100,8 @@ def _encode(
     return codes
 
 
-def _with_levels(levels: Array, block: Block) -> Block:
-    return replace(block, arm=levels.take(block.arm))
+def _by_thirds(thirds: Array, block: Block) -> Block:
+    return replace(block, arm=thirds.take(block.arm))
 
 
 def _binned_basis(profile: Profile) -> tuple[DoseBasis, Array, Array]:
@@ -189,9 +186,7 @@ def fit_dose_nuisances(
     fit, treatment = _as_inputs(fit, centring, rotation, centred)
     if missed.bias.any():
         fit = fit.mapped(partial(_less_effects, treatment, rounded(rotation @ missed.bias)))
-    middles = np.cumsum(census.arm_rows) - census.arm_rows / 2
-    levels = np.unique((N_LEVELS * middles / profile.n_rows).astype(int), return_inverse=True)[1]
-    fit = fit.mapped(partial(_with_levels, levels.astype(np.uint8)))
+    fit = fit.mapped(partial(_by_thirds, thirds_of(census.arm_rows)))
     return DoseNuisances(
         **fit.nuisances(treatment, scale),
         basis=basis.rotated(rotation),

@@ -101,7 +101,7 @@ def _posterior(
 def missed_confounding(
     pairs: tuple[Array, Array, Array], residuals: Block, centred: Array, expected: Array
 ) -> Confounding:
-    """`centred` and `expected` are the sample's (functions, rows), of which the first is the line."""
+    """`centred` and `expected` are the sample's (functions, rows). The first is the line."""
     weights = residuals.weights / residuals.weights.sum()
     centred, expected, (outcome,) = (
         one - (one @ weights)[:, None] for one in (centred, expected, residuals.outcome[None])

@@ -149,12 +149,17 @@ class DoseResponseEnsemble(StagedEstimator):
         table = table.attach(arrays) if arrays else table
         return table.to_array(RowFunction(needs, names, "float64", by_row, shape))
 
-    def average_curve(self, doses: Any = None, alpha: float = 0.10) -> pd.DataFrame:
-        """The mean effect over all training rows, against the least dose. By default at `doses_`.
+    def average_curve(
+        self, doses: Any = None, alpha: float = 0.10, *, T0: float | None = None
+    ) -> pd.DataFrame:
+        """The mean effect over all training rows: by default of `doses_`, with the least as `T0`.
 
         The columns are `dose`, `effect`, `se`, `lower` and `upper`. Each interval is by itself.
         """
-        return self._model.average_curve(self._doses(doses), alpha)
+        if not _is_number(T0):
+            raise ParameterError(f"T0 must be one dose; got {T0!r:.60}.")
+        reference = self._model.checked([self.doses_[0] if T0 is None else T0], "T0")
+        return self._model.average_curve(reference, self._doses(doses), alpha)
 
     def score(  # type: ignore[override]
         self, X: Any, y: Any, dose: Any = None, sample_weight: Any = None, treatment: Any = None

@@ -12,6 +12,7 @@ from rattus_dist.inference.balance import Groups, suspect
 from rattus_dist.inference.totals import Summands, Totals, summed
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
+from rattus_dist.reading.doses import thirds_of
 
 N_BINS = 20
 
@@ -46,7 +47,6 @@ def _largest_difference(weights: Array, is_categorical: bool) -> float:
     """From (groups, arms). It is of each level, or of a number's rank and of its being missing."""
     groups = np.arange(len(weights))
     values = np.eye(len(weights)) if is_categorical else np.array([groups, groups == 0])
-    weights = weights[:, weights.any(axis=0)]  # A band of doses may be empty.
     shares = weights / weights.sum(axis=0)
     means = values @ shares
     spreads = np.sqrt((values**2 @ shares - means**2).mean(axis=1).clip(1e-12))
@@ -59,6 +59,9 @@ def overlap_of(rows: EvaluationRows) -> Overlap:
     if has_propensity := fields.has_propensity:
         totals.append(Totals((fields.n_arms, N_BINS, 1), partial(_by_propensity, fields)))
     sums, *by_propensity = summed(rows.blocks, totals, "Checking the balance")
+    if rows.profile.roles.is_dose:
+        thirds = thirds_of(sums[0, ..., 0].sum(axis=0))
+        sums = np.add.reduceat(sums, np.unique(thirds, return_index=True)[1], axis=2)
     differences = [
         [_largest_difference(own[..., k], is_categorical) for k in (0, 1)]
         for own, is_categorical in zip(sums, binning.is_categorical)

@@ -11,6 +11,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from rattus_dist import tuning
 from rattus_dist.engines.passes import Blocks
@@ -43,8 +44,7 @@ class AverageCurve(NamedTuple):
 
 
 def _regressors(centred: Array, modifiers: list[Factor], block: Block) -> Array:
-    leading = centred[: tuning.MODIFIED_FUNCTIONS]
-    modified = (leading * table.take(block.values[at]) for at, table in modifiers)
+    modified = (centred * table.take(block.values[at]) for at, table in modifiers)
     return np.vstack([centred, *modified, np.ones(len(block))])
 
 
@@ -78,14 +78,12 @@ def average_curve(
     if len(sums := sums[sums[:, 0] > 0] / sums[:, 0].sum()) < _LEAST_CLUSTERS:
         raise DataError(f"This model needs {_LEAST_CLUSTERS} clusters; there are {len(sums)}.")
     shares, predicted, scores = np.split(sums, [1, 1 + size], axis=1)
-    regressors[:size], scores[:, :size] = (
-        rotation.T @ regressors[:size],
-        scores[:, :size] @ rotation,
-    )
+    back = block_diag(*[rotation] * (1 + len(modifiers)), 1)
+    regressors, scores = back.T @ regressors, scores @ back
     information = (regressors * sample.weights) @ regressors.T / sample.weights.sum()
 
     def corrected(n_kept: int) -> tuple[Array, Array]:
-        is_kept = (np.arange(len(regressors)) < n_kept) | (np.arange(len(regressors)) >= size)
+        is_kept = np.arange(len(regressors)) % size < n_kept
         inverse = np.linalg.pinv(information * np.outer(is_kept, is_kept), 1e-8)
         by_group = predicted @ rotation + scores @ inverse[:, :size]
         # As among few clusters elsewhere (CR2).

@@ -193,14 +193,16 @@ class DoseModel(EnsembleModel):
         pair = self.arms.numbers[[reference, treated], None, None]
         return self.bounds_of(pair[0], pair[1], critical_value(alpha))
 
-    def average_at(self, doses: Array) -> tuple[Array, Array]:
-        """The mean effects against the least dose, and their standard errors."""
-        se = self.curve.along(self._contrasts(self.arms.numbers[:1], doses))[1]
-        return self._against_least(self.curve.coefficients[:, None], doses)[:, 0], se
+    def _average_at(self, reference: Array, doses: Array) -> tuple[Array, Array]:
+        """The mean effects against one dose, and their standard errors."""
+        columns = (one[:, None] for one in (self.curve.coefficients, reference, doses))
+        se = self.curve.along(self._contrasts(reference, doses))[1]
+        return self._differences(*columns)[:, 0], se
 
-    def average_curve(self, doses: Array, alpha: float) -> pd.DataFrame:
-        (effect, se), critical = self.average_at(doses), critical_value(alpha, self.curve.df)
-        columns = (one[:, None] for one in (self.arms.numbers[:1], doses, effect, se**2))
+    def average_curve(self, reference: Array, doses: Array, alpha: float) -> pd.DataFrame:
+        effect, se = self._average_at(reference, doses)
+        critical = critical_value(alpha, self.curve.df)
+        columns = (one[:, None] for one in (reference, doses, effect, se**2))
         _, lower, upper = self._within(*columns, critical).reshape(-1, 3).T  # type: ignore[call-arg]
         return pd.DataFrame(
             {"dose": doses, "effect": effect, "se": se, "lower": lower, "upper": upper}
@@ -210,7 +212,7 @@ class DoseModel(EnsembleModel):
         """With what a model of arms knows of each. The mix of them is the least dose alone."""
         assert self.levels is not None
         levels = replace(self.levels, shares=(1.0, *[0.0] * self.n_contrasts))
-        effect, se = self.average_at(self.arms.numbers[1:])
+        effect, se = self._average_at(self.arms.numbers[:1], self.arms.numbers[1:])
         df, unknown = np.full(len(se), self.curve.df), np.full(len(band_rows), np.nan)
         parts = (band_rows.astype(np.int64), unknown, effect, se, df)
         return replace(self, average=Estimates(*(one[None] for one in parts)), levels=levels)

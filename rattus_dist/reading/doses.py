@@ -100,6 +100,13 @@ def doses_in(batch: pa.RecordBatch, column: str | None) -> Array | None:
     return None if column is None else numbers(batch[column], column).astype(float)
 
 
+def thirds_of(band_rows: Array) -> Array:
+    """By band: whether it is low, middling or high, for checks that need groups of many rows."""
+    middles = np.cumsum(band_rows) - band_rows / 2
+    thirds = (3 * middles / band_rows.sum()).astype(int).clip(max=2)
+    return np.searchsorted(np.unique(thirds[band_rows > 0])[:-1], thirds).astype(np.uint8)
+
+
 def has_enough(counts: Array) -> Array:
     """By band."""
     return counts >= max(tuning.LEAST_ROWS_OF_A_DOSE, tuning.LEAST_SHARE_OF_A_DOSE * counts.sum())

@@ -25,7 +25,10 @@ from rattus_dist import (
     metrics,
     plots,
 )
+from rattus_dist.ensemble.missed_confounding import shared_covariance
 from rattus_dist.inference.dose_basis import DoseBasis
+from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.hashing import chained
 from rattus_dist.models.holder import file_of
 from tests.doses.tables import FEATURES, chosen_range, curves, dose_table, fitted
 from tests.helpers import FIXTURES, as_if_large, bits, ensemble, rmse, shuffled, small_forest
@@ -91,6 +94,37 @@ def test_a_confounder_is_no_effect_and_is_noticed_if_ignored():
         fitted(rows)
 
 
+def test_the_balance_of_two_doses_is_checked_too():
+    rows = dose_table()
+    with pytest.warns(RattusWarning, match="doses differ with 'z'"):
+        fitted(rows.assign(dose=5 * (rows.dose + 5 * rows.z > 15)))
+
+
+def test_detail_that_both_nuisances_miss_is_no_effect():
+    """Each cell of three features has its own mean dose and outcome, which no term can find."""
+    random, rows = np.random.default_rng(0), dose_table(20_000, shape="flat")
+    rows[["a", "b", "c"]] = cells = random.integers(0, 20, (len(rows), 3))
+    detail = 0.4 * random.normal(size=(20, 20, 20))[tuple(cells.T)]
+    rows = rows.assign(dose=rows.dose + 10 * detail, y=rows.y - rows.z - rows.x / 2 + detail)
+    assert 20 * np.polyfit(rows.dose, rows.y, 1)[0] > 0.3
+    found = fitted(rows, True, features=["a", "b", "c"]).average_curve([25], T0=5).iloc[0]
+    assert abs(found.effect) < min(0.15, 3 * found.se)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_neighbours_covariance_is_a_regression_on_what_they_share(seed):
+    random, n = np.random.default_rng(seed), 400
+    (first, second), shared = random.choice(n, (2, 300)), random.random(300)
+    (left, right), weight = random.normal(size=(2, n)), random.uniform(0.5, 2, n)
+    block = Block(np.empty((0, n)), np.zeros(n), left, weight, chained(0, np.arange(n)), None)
+    products = (left[first] * right[second] + left[second] * right[first]) / 2
+    reference = sm.WLS(products, shared, np.sqrt(weight[first] * weight[second])).fit(
+        cov_type="HC0"
+    )
+    value, se = shared_covariance((first, second, shared), block, left, right)
+    assert (value, se) == (pytest.approx(reference.params[0]), pytest.approx(reference.bse[0], 0.1))
+
+
 def test_support_is_where_like_rows_got_the_dose(chosen):
     doses = np.linspace(0.5, 29.5, 59)
     (low, high), found = chosen_range(NEW).T[..., None], chosen.predict_support(NEW, doses)
@@ -126,6 +160,8 @@ def test_each_way_of_asking_gives_the_same_effect(drawn):
         drawn.effect_interval(NEW, T1=10), frame[["uplift_10_lower", "uplift_10_upper"]]
     )
     assert_allclose(np.diff(drawn.predict_outcomes(NEW)), np.diff(own), atol=1e-12)
+    between = drawn.average_curve([10], T0=4).effect
+    assert_allclose(between, np.diff(drawn.average_curve([4, 10]).effect))
     doses = np.where(NEW.x > 0, 10.0, 25.0)
     # With a dose for each row, its variance is pieced together from those of the functions.
     for ask, gap in ((drawn.effect, 1e-9), (drawn.effect_interval, 0.01)):
