@@ -43,6 +43,9 @@ ROWS_FOR_GRAM = 160_000
 MOST_STRIDE = 24
 # Where rounds on all rows follow, those on the sample are only a start, and can do with less.
 STRIDE_FOR_A_START = 4
+# A step is made again from more rows if its t^2 is above this multiple of the expected, plus this.
+# From twice the expected the steps diverge, and small ones are mostly noise.
+MOST_OVERSHOOT = (1.4, 200.0)
 # They also leave the workers idle. So for a table of so many samples or more, the sample is cut to
 # so many values, or to half.
 SAMPLES_IN_A_LARGE_TABLE = 4
@@ -304,6 +307,9 @@ DECAYS_OF_AN_AVERAGE = {0.0: 0.4, 0.05: 0.15, 0.15: 0.2, 0.35: 0.2, 0.7: 0.05}
 # The average curve has a function from this t^2 on. Its band allows for so many after the last.
 T2_OF_A_BEND = 6.0
 BENDS_BEYOND = 2
+# A chosen dose's average is partly carried over by the terms, whose error its residuals miss.
+# Without this factor, errors on the tuning designs are 1.2 standard errors.
+BAND_IF_CHOSEN = 1.15
 # How much of what was missed lies in each varying mix, and in each of the others.
 MISSED_BY_FUNCTION = (0.7, 0.2, 0.1, 0.02)
 # Where doses were chosen, each row shows only part of its curve, so less of what was missed shows.

@@ -180,6 +180,7 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
         "ROWS_FOR_GRAM": OFF,
         "MOST_STRIDE": 1,
         "STRIDE_FOR_A_START": 1,
+        "MOST_OVERSHOOT": (OFF, OFF),
         "LEAST_EVIDENCE_OF_A_CUT": -OFF,
         "SAMPLES_IN_A_LARGE_TABLE": OFF,
         "VALUES_FOR_A_START": 1_000_000,

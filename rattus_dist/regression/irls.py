@@ -97,11 +97,14 @@ class WorkingResiduals:
         return scale, residual, rows, self.tail_weight * (unfitted - residual[rows])
 
 
-def damped(change: Array, terms: Sequence[Term], inputs: Array) -> Array:
+def damped(change: Array, terms: Sequence[Term], inputs: Array, information: Array) -> Array:
     """A Newton step, cut short where it would move a term, or many of these rows, too far."""
-    change = change.copy()
+    shares = np.ones(len(change))
     for term, span in zip(terms, spans_of(terms)):
         largest = np.abs(change[span] @ term.bases[-1].tables).max()
-        change[span] /= max(largest / tuning.MOST_MOVE, 1)
+        shares[span] /= max(largest / tuning.MOST_MOVE, 1)
+    # Large moves may all but cancel. Then cutting some of them is worse than cutting all alike.
+    cut, even = (1 - shares) * change, (1 - shares.min()) * change
+    change = change - min(cut, even, key=lambda lost: np.float32(lost @ information @ lost))
     moves = np.abs(sum_of_products(columns_of(terms).collapsed(change), inputs))
     return change / max(np.quantile(moves, 0.99) / tuning.MOST_COMMON_MOVE, 1)

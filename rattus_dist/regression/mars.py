@@ -25,7 +25,7 @@ from rattus_dist.regression.derived import CENTRED_CODES, Derived, Projection
 from rattus_dist.regression.histograms import ScoreHistograms
 from rattus_dist.regression.inputs import Input, shares_of
 from rattus_dist.regression.irls import WorkingResiduals, damped
-from rattus_dist.regression.normal_equations import Equations, normal_equations
+from rattus_dist.regression.normal_equations import Equations, normal_equations, overshoots
 from rattus_dist.regression.parents import (
     Tries,
     factors_to_review,
@@ -79,6 +79,7 @@ class TermSearch:
         self._encodings: list[tuple[TargetEncoding, Root]] = []
         self._projections: list[Projection] = []
         self._first_derived = len(problem.rows.sample.values)
+        self._start_stride = tuning.STRIDE_FOR_A_START
 
     def on_sample(self) -> Self:
         if not self.problem.least_sd:
@@ -237,13 +238,14 @@ class TermSearch:
         self._assign_penalties()
         rest = problem.rows.rest
         is_start = rest is not None and blocks is not rest
+        stride = self._start_stride if is_start else problem.stride if rest else 1
         equations = normal_equations(
             blocks,
-            columns_of(terms),
-            self._residuals(blocks),
+            columns := columns_of(terms),
+            residuals := self._residuals(blocks),
             problem.fold_seed,
             f"Fitting {problem.label}",
-            stride=tuning.STRIDE_FOR_A_START if is_start else problem.stride if rest else 1,
+            stride=stride,
             pools_folds=is_start,
             df=sum(one.inclusion_probability * len(one.coefficients) ** 0.5 for one in terms),
             is_broad=np.array([term.stays for term in terms for _ in term.coefficients]),
@@ -251,6 +253,12 @@ class TermSearch:
         self._before, self._equations = old, equations.around(old)
         posterior = posterior_of(terms, *self._equations.whole, equations.design_effects)
         change = self._damped(posterior.coefficients) - old
+        if overshoots(equations, stride, residuals, problem.rows.sample, columns, change):
+            if is_start:
+                self._start_stride = 1
+            else:
+                self.problem = replace(problem, stride=max(stride // 3, 1))
+            return self._refit(blocks)
         self._adopt(posterior, old + change)
         for term, span in zip(terms, spans_of(terms)):
             term.design_effect = max(float(equations.design_effects[span].mean()), 1.0)
@@ -261,7 +269,9 @@ class TermSearch:
         if self.problem.link == "identity":
             return coefficients
         change = coefficients - self._before
-        return self._before + damped(change, self._terms, self.problem.rows.few)
+        return self._before + damped(
+            change, self._terms, self.problem.rows.few, self._equations.whole[0]
+        )
 
     def _adopt(self, posterior: Posterior, coefficients: Array) -> None:
         for k, (term, span) in enumerate(zip(self._terms, spans_of(self._terms))):

@@ -22,6 +22,7 @@ from rattus_dist.kernels.products import (
     Products,
     add_by_runs,
     fill_products,
+    sum_of_products,
 )
 from rattus_dist.regression.irls import WorkingResiduals
 from rattus_dist.regression.rows import by_group
@@ -172,6 +173,28 @@ def equations_of(
         dispersion,
         noise / residuals.unit / dispersion,
     )
+
+
+def overshoots(
+    equations: Equations,
+    stride: int,
+    residuals: WorkingResiduals,
+    sample: Block,
+    columns: Products,
+    change: Array,
+) -> bool:
+    """Whether a step moves the sample much further than the stride's rows let on.
+
+    They then lack some rows of high leverage, and each step would be further off than the last.
+    """
+    if stride == 1:
+        return False
+    moved = residuals.of(sample)[0] * sum_of_products(columns.collapsed(change), sample.values)
+    actual = np.mean((moved / residuals.unit) ** 2) * residuals.n_rows / equations.dispersion
+    factor, t2 = tuning.MOST_OVERSHOOT
+    # A much smaller sample knows less than they do.
+    factor *= max(residuals.n_rows / stride / (4 * len(sample)), 1)
+    return bool(actual > factor * (change @ equations.whole[0] @ change) + t2)
 
 
 def _deviations(scores: Array, n_groups: int) -> Array:

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
-from rattus_dist import DataError, ParameterError, RattusWarning
+from rattus_dist import DataError, ParameterError, RattusWarning, tuning
 from tests.helpers import ensemble, rmse, simple
 
 
@@ -100,3 +100,27 @@ def test_rows_beyond_the_training_range_are_warned_of_and_get_wider_intervals():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         model.predict(np.where(np.arange(4) == 1, np.nan, simple(5000, 1)[1]))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rows_of_high_leverage_do_not_make_a_large_fit_diverge(seed, monkeypatch):
+    """The features all but agree, except in a few rows, which a stride may pass over."""
+    monkeypatch.setattr(tuning, "SAMPLE_ROWS", 6000)
+    monkeypatch.setattr(tuning, "ROWS_FOR_GRAM", 3000)
+    random, n = np.random.default_rng(seed), 12_000
+    size = random.lognormal(0, 0.5, n)
+    X, arm = size[:, None] + 0.02 * random.standard_t(1.5, (n, 4)), random.integers(0, 2, n)
+    effect = 5 * np.sin(3 * X[:, 0]) * np.tanh(X[:, 1] - X[:, 2]) + np.tanh(X[:, 3])
+    model = ensemble().fit(X, size + arm * effect + 0.02 * random.normal(size=n), arm)
+    assert rmse(model.predict(X), effect) < 2 * effect.std()
+
+
+def test_a_damped_step_leaves_the_expected_rate_right():
+    """In this draw two large moves all but cancel, and only one is above the limit."""
+    random, n = np.random.default_rng(0), 20_000
+    X = np.column_stack([random.random(n), random.normal(size=n)])
+    dose = random.uniform(0, 0.3, n) * (random.random(n) > 0.25)
+    y = np.random.default_rng(777).random(n) < special.expit(0.5 * X[:, 1] + 5 * X[:, 0] * dose - 3)
+    arm = 1 * (dose > 0.1)
+    outcomes = ensemble(random_state=0).fit(X, y, arm).predict_outcomes(X)
+    assert outcomes[np.arange(n), arm].mean() == pytest.approx(y.mean(), rel=0.05)
