@@ -14,7 +14,7 @@ from rattus_dist.models.base import Model
 from rattus_dist.models.forest import single_tree
 from rattus_dist.models.holder import HoldsModel, model_of, plain_parameters
 
-_MOST_FEATURES_SHOWN = 15
+_MOST_FEATURES_SHOWN, _MOST_RIVALS = 15, 3
 TERMS_TITLE = "How the effect differs, with each term's share of its variation"
 STAGES_KEY = (
     '"level" is one effect for all rows. A stage with a weight of 0 was dropped.',
@@ -144,6 +144,10 @@ def policy_text(gains: list[dict[str, Any]]) -> str:
         f"{significant(cost)}. Its net gain in all: {_amount(gains[0], 'total')}",
         "Net gain per row over treating",
     ]
+    if len(gains) > 2 * _MOST_RIVALS + 1:
+        hardest = sorted(gains[1:], key=lambda row: (row["gain"] is None, row["gain"]))
+        gains = [gains[0], *hardest[:_MOST_RIVALS]]
+        lines[-1] += f", with the {_MOST_RIVALS} best of the simple choices"
     compared = {row["against"]: effect_text(row, "gain") for row in gains}
     for row in gains[1:] if cost else ():
         arm = row["against"].removeprefix("everyone: ")

@@ -91,7 +91,7 @@ def _posterior(
 ) -> tuple[float, float]:
     """The covariance's mean and standard deviation. It can be large only if both variances are."""
     variances = (shared_covariance(pairs, sample, one, one) for one in (dose, outcome))
-    most = np.prod([max(value - se, 0) for value, se in variances])
+    most = np.prod([max(value, 0) for value, _ in variances])
     value, se = shared_covariance(pairs, sample, dose, outcome)
     prior = max(tuning.CONFOUNDING_CORRELATION**2 * most, value**2 - (2 * se) ** 2)
     kept = prior / max(prior + se**2, 1e-300)

@@ -40,6 +40,10 @@ class DosePrices(Prices):
         known = [one for one in (least, *others) if not isinstance(one, str | Mix)]
         if len(known) == len(doses) and (np.diff(known) < 0).any():
             raise ParameterError(_FALLING)
+        if min(known, default=0) < 0 or (doses[0] < 0 and isinstance(costs, str)):
+            raise ParameterError(
+                f"costs must be 0 or more at every dose from {doses[0]:g}; a number is per unit."
+            )
         budget = None if budget is None else float(budget)
         return cls(values, values, tuple(others), budget, doses=doses, least_cost=least)
 

@@ -86,9 +86,8 @@ def _expected(model: Model, batch: pa.RecordBatch, dose: str | None = None) -> A
 
 def _forecast(model: Model, batch: pa.RecordBatch) -> Array:
     """The outcome under control, and then the effects."""
-    assert model.levels is not None
-    expected = _expected(model, batch)
-    return np.vstack([model.levels.by_arm(expected[0], expected[1:])[0], expected[1:]])
+    effects = model.effects_for_scores(codes := model.binning.encode(batch, model.binning.names))
+    return np.vstack([model.untreated(codes, effects), effects])
 
 
 def _of_all(models: Sequence[Model], batch: pa.RecordBatch) -> list[Array]:

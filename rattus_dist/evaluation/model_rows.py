@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from rattus_dist.errors import DataError, ParameterError
+from rattus_dist.errors import DataError, ParameterError, warn
 from rattus_dist.evaluation.fields import Fields, packed_codes, packed_width
 from rattus_dist.evaluation.folds import Folds
 from rattus_dist.evaluation.half_samples import N_GROUPS, count_groups, groups_of
@@ -38,6 +38,8 @@ _MOST_ADDED_NOISE = 1.05
 _MOST_RANKED_MODELS = 2
 # Of the rows. So few may have a dose beyond the model's, which counts as its nearest.
 _MOST_OUTSIDE = 0.01
+# In nats a row. Chances from a thousand training rows leave about half of this by themselves.
+_MOST_SURPRISE = 0.1
 _NO_COMMON_ROWS = (
     "An arm has no rows among those that had a fair chance of every arm, so the arms cannot be "
     "judged together. metrics.effect_by measures each apart. Or fit each with control alone."
@@ -97,7 +99,7 @@ class Predictions:
                 one.binning.encode(batch, own) for one, own in zip(self.models[1:], self.names[1:])
             )
             each = zip(self.models, [codes, *others], np.split(scores, len(self.models)))
-            found += [one.outcomes(own, effects)[:, 0] for one, own, effects in each]
+            found += [one.untreated(own, effects) for one, own, effects in each]
         if self.has_codes:
             found.append(packed_codes(codes))
         if expected is not None:
@@ -211,6 +213,8 @@ def estimator_rows(
         raise ParameterError(
             "Pipelines with steps cannot be compared; pass their models and input."
         )
+    if models[0].roles.is_dose and "dose" in given and given["treatment"] is None:
+        given = {k: one for k, one in given.items() if k != "dose"} | {"treatment": given["dose"]}
     inner, rows, roles = unwrapped(estimator, data, given)
     if rows is not data and (names := [name for one in columns for name in one.needs]):
         rows = with_own_columns(rows, data, names)
@@ -243,15 +247,37 @@ def _by_arm(fields: Fields, block: Block) -> Summands:
     yield groups_of(block.key) * fields.n_arms + block.arm, [scores.sample_weight, *powers]
 
 
+def _surprise(fields: Fields, block: Block) -> Summands:
+    """How much less likely each row's dose was than the chances expect. Its mean should be 0."""
+    logs = np.log(chances := fields.propensities(block))
+    surprise = sum(chances * logs) - logs[block.arm, np.arange(len(block))]
+    yield groups_of(block.key), fields.sample_weights(block) * [np.ones(len(block)), surprise]
+
+
+def _check_rule(by_group: Array) -> None:
+    mean = by_group[:, 1].sum() / (weight := by_group[:, 0].sum())
+    se = np.linalg.norm(by_group[:, 1] - mean * by_group[:, 0]) / weight
+    if mean - 3 * se > _MOST_SURPRISE:
+        warn(
+            "These rows' doses do not follow the rule that the model learnt, which biases what is "
+            "measured. If they were randomised, pass propensity=None."
+        )
+
+
 def _with_arm_totals(rows: EvaluationRows) -> EvaluationRows:
     """It also drops the model's predictions from the AIPW scores, where they only add noise."""
     fields = rows.fields
     totals = Totals((N_GROUPS, fields.n_arms, 6), partial(_by_arm, fields))
-    (by_group,) = summed(rows.blocks, [totals], "Weighing the arms")
+    is_dose = rows.profile.roles.is_dose
+    checks = [Totals((N_GROUPS, 2), partial(_surprise, fields))] * (
+        is_dose and fields.has_propensity
+    )
+    by_group, *surprises = summed(rows.blocks, [totals, *checks], "Weighing the arms")
+    for one in surprises:
+        _check_rule(one)
     sample_weight, ipw, *sums = by_group.sum(axis=0).T
     outcome, residual, outcome_squares, residual_squares = sums / np.where(ipw > 0, ipw, 1)
     # A band of doses may be thin or empty, so each counts by its rows.
-    is_dose = rows.profile.roles.is_dose
     counts = sample_weight if is_dose else np.ones(len(ipw))
     noise, noise_left = (
         counts @ (outcome_squares - outcome**2),

@@ -217,8 +217,8 @@ def measuring(prices: Prices, model: Model, outcome: Any, value: ByArm | None) -
         _check_value("outcome_value", value)
         if prices.values_differ and not (isinstance(value, Mapping) or callable(value)):
             warn(
-                "The value differs by arm, and outcome_value does not. Unless the outcome is net "
-                "of the discount, the gain leaves that out; give outcome_value by arm."
+                "The value differs by arm or dose, and outcome_value does not. Unless the outcome "
+                "is net of the discount, the gain leaves that out; give outcome_value likewise."
             )
         return replace(prices, measured_values=prices.values_for(model.arms, value))
     own = str(model.roles.outcome)
@@ -292,7 +292,7 @@ def _assigned(
 ) -> Array:
     columns = of_codes(codes := model.binning.encode(batch, names))
     effects = model.contrasts.versus_control(columns[:, effects_at]).T
-    untreated = model.outcomes(codes, effects)[:, 0] if prices.values_differ else None
+    untreated = model.untreated(codes, effects) if prices.values_differ else None
     forecast, amounts = Forecast(effects, untreated), prices.of_batch(batch)
     if isinstance(model, DoseModel):
         amounts = np.vstack([amounts, model.support_mask(codes)])

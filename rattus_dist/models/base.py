@@ -155,9 +155,13 @@ class Model(FieldsOnly, ABC):
         """(rows, arms). The `effects`, (treated arms, rows), save predicting them again."""
         assert self.levels is not None and self.baseline is not None
         effects = self.predict_versus_control(codes).T if effects is None else effects
-        baseline, correction = self.baseline_for(codes, effects, None), self.outcome_correction
+        baseline, correction = self.baseline.values(codes), self.outcome_correction
         baseline = baseline if correction is None else baseline + correction.values(codes)[0]
         return self.levels.by_arm(baseline, effects).T
+
+    def untreated(self, codes: Array, effects: Array) -> Array:
+        """The expected outcome that these effects add to."""
+        return self.outcomes(codes, effects)[:, 0]
 
     def baseline_for(self, codes: Array, effects: Array, doses: Array | None) -> Array:
         """What the AIPW scores take off the outcome, beside these effects of each row's arm."""

@@ -1,7 +1,7 @@
 """A fitted dose-response ensemble. Its effects are the coefficients of functions of the dose."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -11,11 +11,12 @@ import pandas as pd
 from rattus_dist.errors import ParameterError, listing
 from rattus_dist.inference.average_curve import AverageCurve
 from rattus_dist.inference.contrasts import Contrasts
-from rattus_dist.inference.dose_basis import DoseBasis, mixed
+from rattus_dist.inference.dose_basis import DoseBasis
 from rattus_dist.inference.estimation import Estimates, critical_value
 from rattus_dist.inference.treatment import DiscreteTreatment
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model, OfCodes, with_margins
+from rattus_dist.models.curves import Curves
 from rattus_dist.models.dose_rule import DoseRule, Support
 from rattus_dist.models.ensemble import ROWS_AT_ONCE, EnsembleModel
 from rattus_dist.models.stages import TermsVariance
@@ -23,8 +24,6 @@ from rattus_dist.reading.doses import Doses
 
 # Of the range of the training doses: how far beyond it a curve may be read.
 _MOST_BEYOND = 0.05
-# A monotone curve is straight between so many doses.
-_MONOTONE_KNOTS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,55 +94,45 @@ class DoseModel(EnsembleModel):
         """(any, functions)."""
         return (self.basis.at(doses) - self.basis.at(references)).T
 
-    @cached_property
-    def _monotone_knots(self) -> Array:
-        knots = self.basis.knots
-        if len(knots) <= _MONOTONE_KNOTS // 2:
-            between = np.linspace(0, len(knots) - 1, 2 * len(knots) - 1)
-            return np.interp(between, np.arange(len(knots)), knots)
-        return np.unique([*knots[:2], *knots[:: -(-len(knots) // _MONOTONE_KNOTS)], knots[-1]])
+    def _curves(
+        self, codes: Array, coefficients: Array | None = None, whole: bool = False
+    ) -> Curves:
+        """If `whole` they are of the outcome less its origin. So are a rate's, to stay in range."""
+        coefficients = super().predict(codes).T if coefficients is None else coefficients
+        curves, is_rate = (
+            Curves(self.basis, self.direction, coefficients),
+            self.baseline.link == "logit",
+        )
+        if not (whole or is_rate):
+            return curves
+        assert self.levels is not None
+        heights = self.baseline.values(self._with_score(codes))
+        heights -= sum(coefficients * self.rule.expected(codes)) if self.rule else 0
+        ends = self.levels.low - self.levels.origin, self.levels.high - self.levels.origin
+        return replace(curves, heights=heights, ends=ends if is_rate else curves.ends)
 
-    def _levels(self, coefficients: Array, doses: Array) -> Array:
-        """The curves, each up to a constant, at (any, 1 or rows) doses."""
-        if not self.direction:
-            functions = self.basis.at(doses.ravel()).reshape(-1, *doses.shape)
-            return np.asarray(sum(one * own for one, own in zip(functions, coefficients)))
-        knots = self._monotone_knots
-        rising = self.direction * mixed(self.basis.at(knots).T, coefficients)
-        # Halfway between the least rising curve above it, and the greatest one below it.
-        above, below = np.maximum.accumulate(rising), np.minimum.accumulate(rising[::-1])[::-1]
-        curves, places = self.direction * (above + below) / 2, np.arange(len(knots))
-        place = np.interp(doses, knots, places) + np.zeros(coefficients.shape[1])
-        first = place.astype(np.int64).clip(max=len(knots) - 2)
-        start, end = (np.take_along_axis(curves, first + k, 0) for k in (0, 1))
-        return np.minimum(start + (place - first) * (end - start), np.maximum(start, end))
-
-    def _differences(self, coefficients: Array, references: Array, doses: Array) -> Array:
-        """(any, rows), from (functions, rows) in the user's units."""
-        found = self._levels(coefficients, doses) - self._levels(coefficients, references)
-        return found.clip(-self._largest_difference, self._largest_difference)
+    @property
+    def _least(self) -> Array:
+        return self.arms.numbers[:1, None]
 
     @property
     def _largest_difference(self) -> float:
         return abs(self.baseline.unit) if self.baseline.link == "logit" else np.inf
 
-    def _against_least(self, coefficients: Array, doses: Array) -> Array:
-        return self._differences(coefficients, self.arms.numbers[:1, None], doses[:, None])
-
     def between(self, references: Array, doses: Array, codes: Array) -> Array:
         """(rows, any), from doses of the shape (any, 1 or rows)."""
-        return self._differences(super().predict(codes).T, references, doses).T
+        return np.ascontiguousarray(self._curves(codes).between(references, doses).T)
 
     def curves(self, doses: Array, codes: Array) -> Array:
         """(rows, doses), against the least."""
-        return np.ascontiguousarray(self._against_least(super().predict(codes).T, doses).T)
+        return self.between(self._least, doses[:, None], codes)
 
     def predict(self, codes: Array) -> Array:
         return self.curves(self.arms.numbers[1:], codes)
 
     def out_of_bag(self, codes: Array, keys: Array, is_used: Array) -> Array:
-        coefficients = super().out_of_bag(codes, keys, is_used).T
-        return self._against_least(coefficients, self.arms.numbers[1:]).T
+        curves = self._curves(codes, super().out_of_bag(codes, keys, is_used).T)
+        return curves.between(self._least, self.arms.numbers[1:, None]).T
 
     def explain(self, codes: Array) -> Array:
         raise not_for_doses("explain")
@@ -174,7 +163,7 @@ class DoseModel(EnsembleModel):
             variances[:, rows] = self._variances(inputs, contrasts, terms)
         if doses.shape[1] != 1:
             variances = _from_probes(variances, self._contrasts(references[0], doses[0]).T)[None]
-        effects = self._differences(coefficients, references, doses)
+        effects = self._curves(codes, coefficients).between(references, doses)
         return self._within(references, doses, effects, variances * self.baseline.unit**2, critical)
 
     def _within(
@@ -195,9 +184,10 @@ class DoseModel(EnsembleModel):
 
     def _average_at(self, reference: Array, doses: Array) -> tuple[Array, Array]:
         """The mean effects against one dose, and their standard errors."""
-        columns = (one[:, None] for one in (self.curve.coefficients, reference, doses))
+        curves = Curves(self.basis, self.direction, self.curve.coefficients[:, None])
+        effects = curves.between(reference[:, None], doses[:, None])[:, 0]
         se = self.curve.along(self._contrasts(reference, doses))[1]
-        return self._differences(*columns)[:, 0], se
+        return effects.clip(-self._largest_difference, self._largest_difference), se
 
     def average_curve(self, reference: Array, doses: Array, alpha: float) -> pd.DataFrame:
         effect, se = self._average_at(reference, doses)
@@ -247,21 +237,23 @@ class DoseModel(EnsembleModel):
     def _chances(self, codes: Array) -> Array:
         return self.support.chances[self.support.strata.of(self._expected_functions(codes))]
 
-    def _expected_at(self, doses: Array, codes: Array) -> Array:
-        """The outcome less its origin, at one dose or at each row's own."""
-        coefficients, least = super().predict(codes).T, self.arms.numbers[:1, None]
-        centred = self.basis.at(least[0]) - (self.rule.expected(codes) if self.rule else 0)
-        at_least = self.baseline.values(self._with_score(codes)) + sum(coefficients * centred)
-        return np.asarray(at_least + self._differences(coefficients, least, doses[None])[0])
+    def untreated(self, codes: Array, effects: Array) -> Array:
+        assert self.levels is not None
+        return self.levels.origin + self.baseline_for(codes, effects, None)
+
+    def outcomes(self, codes: Array, effects: Array | None = None) -> Array:
+        """Each is kept in range by itself, so that a dose in a thin tail moves no other."""
+        assert self.levels is not None
+        found = self.levels.origin + self._curves(codes, whole=True).at(self.arms.numbers[:, None])
+        return found.clip(self.levels.low, self.levels.high).T
 
     def baseline_for(self, codes: Array, effects: Array, doses: Array | None) -> Array:
         """The outcome at the least dose, plus the gap between each row's own and its band's."""
+        curves = self._curves(codes, whole=True)
         if doses is None:
-            return np.asarray(self._expected_at(self.arms.numbers[:1], codes))
+            return curves.at(self._least)[0]
         of_band = DiscreteTreatment(self.arm_shares).of_arms(effects, self.arms.bands(doses))
-        return np.asarray(
-            self._expected_at(doses.clip(*self.basis.knots[[0, -1]]), codes) - of_band
-        )
+        return np.asarray(curves.at(doses.clip(*self.basis.knots[[0, -1]])[None])[0] - of_band)
 
 
 def dose_inputs(n_functions: int, is_chosen: bool) -> int:

@@ -17,8 +17,8 @@ from rattus_dist.reading.sample import Sample
 _SAMPLED = 2**15
 # Doses are outliers if they lie beyond all but this share by several times the range of the rest.
 _TAIL, _FENCE = 0.005, 3.0
-# Of the range: how far the least dose may be rounded down.
-_NEGLIGIBLE = 0.005
+# Of the step to the next dose: how far the least may be rounded down.
+_NEGLIGIBLE = 0.02
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,9 @@ class DoseSample:
         levels, counts = self.levels
         low, high = levels[np.searchsorted(np.cumsum(counts) / counts.sum(), [_TAIL, 1 - _TAIL])]
         reach = _FENCE * (high - low) or np.inf
-        return float(max(self.least, low - reach)), float(min(self.largest, high + reach))
+        ends = np.append(levels, [self.least, self.largest])
+        inside = ends[(low - reach <= ends) & (ends <= high + reach)]
+        return float(inside.min()), float(inside.max())
 
     def choices(self, column: str) -> Doses:
         """The tested levels if they are few, or else round doses that have rows near them."""
@@ -75,17 +77,17 @@ class DoseSample:
             raise DataError(
                 f"The dose {column!r} is {least:g} in every row, so it shows no effect."
             )
-        if (least, largest) != (self.least, self.largest):
+        if self.largest - self.least > 2 * (largest - least):  # Not just a long tail.
             warn(
                 f"The dose {column!r} runs from {self.least:g} to {self.largest:g}, but nearly all "
-                f"rows lie well within {least:g} to {largest:g}. The others count as those ends. "
+                f"rows lie within {least:g} to {largest:g}. The others count as those ends. "
                 "If they are codes or errors, drop them."
             )
         levels = levels.clip(least, largest)
-        found = levels if len(levels) <= MAX_ARMS else _round_doses(levels, counts, least, largest)
-        if len(levels) <= MAX_ARMS or not 0 <= least - found[0] <= _NEGLIGIBLE * (largest - least):
-            found = np.append(least, found[1:])
-        doses = _labelled(found)
+        is_few = len(levels) <= MAX_ARMS
+        doses = _labelled(
+            np.append(least, levels[1:]) if is_few else _round_doses(levels, counts, least, largest)
+        )
         is_kept = has_enough(np.bincount(doses.bands(levels), counts, len(doses)))
         if is_kept.sum() < 2:
             raise DataError(
@@ -120,17 +122,24 @@ def places_of(levels: Array, counts: Array) -> Array:
 
 
 def _round_doses(levels: Array, counts: Array, least: float, largest: float) -> Array:
-    counts = np.where(counts > counts.sum() / 50, np.median(counts), counts)
+    is_mass = counts > counts.sum() / 50
+    counts = np.where(is_mass, np.median(counts), counts)
     steps = np.linspace(0, 1, tuning.DOSE_CHOICES)
     even = np.interp(steps, places_of(levels, counts), levels)
     gaps = 1.1 * np.gradient(even).clip((largest - least) * 1e-9)
     powers = 10 ** np.floor(np.log10(gaps))
     units = powers * np.select([gaps >= 5 * powers, gaps >= 2 * powers], [5, 2], 1)
     found = np.rint(even / units) * units
-    found = np.where(found > largest + _NEGLIGIBLE * (largest - least), found - units, found)
-    if len(levels) < 256:  # Whole numbers stay whole, and any step of a price list is kept.
-        found = levels[np.abs(found[:, None] - levels).argmin(axis=1)]
-    return np.append(found[0], found[1:][found[1:] > least])
+    found = np.where(found > largest + 5 * _NEGLIGIBLE * units, found - units, found)
+    # Whole numbers stay whole, and any step of a price list is kept.
+    if len(levels) < 256 and (np.median(counts) > 1 or not (levels % 1).any()):
+        found = np.append(least, levels[np.abs(found[1:, None] - levels).argmin(axis=1)])
+    elif is_mass[0]:
+        found[0] = least
+    elif not 0 <= least - found[0] <= _NEGLIGIBLE * units[0]:
+        step = 10 ** np.floor(np.log10(5 * _NEGLIGIBLE * units[0]))
+        found[0] = np.ceil(least / step) * step
+    return np.append(found[0], found[1:][found[1:] > max(least, found[0])])
 
 
 def _labelled(doses: Array) -> Doses:

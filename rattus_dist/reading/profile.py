@@ -77,7 +77,8 @@ class Profile:
         self.leaks.add(batch)
         self.marks.add(rows)
         self.doses.add(rows.treatment, rows.digest)
-        self.chances.add(rows)
+        if not self.roles.is_dose:
+            self.chances.add(rows)
         self.faults += rows.faults
         self._sample_outcomes(rows.outcome)
         self.checksum += int(rows.digest.sum())
@@ -112,11 +113,15 @@ class Profile:
         self.outcome_range = float(min(own[0], low)) + 0.0, float(max(own[1], high)) + 0.0
 
     def _count_arms(self, rows: Rows) -> None:
-        name = None if self.roles.is_dose else self.roles.treatment
-        if name is not None and has_values(rows.batch[name]):
+        if (name := self.roles.treatment) is not None and has_values(rows.batch[name]):
             kind = kind_of(rows.batch[name], name)
+            if self.roles.is_dose and kind in (*TIME_KINDS, "duration"):
+                raise DataError(
+                    f"The dose {name!r} holds times; turn them into numbers, such as days."
+                )
+            kind = "number" if self.roles.is_dose else kind
             self._note_kind(name, "number" if kind in ("code", "duration") else kind)
-            if getattr(rows.batch[name].type, "ordered", False):
+            if getattr(rows.batch[name].type, "ordered", False) and not self.roles.is_dose:
                 self._note_order(rows.treatment.levels[: 4 * MAX_ARMS].to_pylist())
         counts = np.bincount(rows.treatment.indices)[: len(rows.treatment.levels)]
         for level in np.flatnonzero(counts)[: MAX_ARMS + 1]:

@@ -101,7 +101,9 @@ def gather(
         clear = _clearly_used(importance := importances(rows, alpha, share), alpha)
     named = list(audience.model.binning.names) if importance is None else clear
     if isinstance(evaluation, DoseEvaluation):
-        named = clear = _used_by_curves(audience.model, evaluation)
+        clear = _used_by_curves(audience.model, evaluation)
+        # What decided the past doses also sets the floors.
+        named = named if rows.fields.has_propensity else clear
     elif any(map(is_estimated, profile.roles.propensity)) and not rows.is_other_outcome:
         averages = evaluation.summary["value"].xs("average_effect", level="metric").tolist()
         unrecorded = sensitivities(rows, averages)

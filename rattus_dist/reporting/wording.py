@@ -73,12 +73,15 @@ class Wording:
     def summary(self, decision: Decision, arms: Arms, is_priced: bool) -> str:
         """The advice, and any gain."""
         advice, gain = self.advice(decision.chosen, arms), decision.chosen.gain
+        if decision.chosen.kind == "no one" and isinstance(arms, Doses):
+            return f"{advice} No higher dose was measured to {'pay' if is_priced else 'help'}."
         if decision.chosen.kind == "no one" or gain.value != gain.value:
             return advice
         own = self if is_priced else Wording()
         value, lower, upper = (own.money(one, signed=True) for one in gain)
         title = "Gain after costs" if is_priced else "Extra outcome"
         doubt = "" if gain.lower > 0 else " That is no clear gain."
+        title += ", over the least dose with support" * isinstance(arms, Doses)
         return f"{advice}\n{title}: {value}, with a 90% range from {lower} to {upper}.{doubt}"
 
     def actions(self, actions: Sequence[dict[str, Any]]) -> str:

@@ -170,6 +170,39 @@ def test_each_way_of_asking_gives_the_same_effect(drawn):
         assert_allclose(ask(NEW.assign(own=doses), np.full(len(NEW), 4), "own"), each, atol=gap)
 
 
+@pytest.mark.parametrize("is_rate", [False, True])
+@pytest.mark.parametrize("is_chosen", [False, True])
+def test_a_price_in_a_thin_tail_moves_no_other_outcome(is_rate, is_chosen):
+    rows, random = dose_table(20_000), np.random.default_rng(0)
+    rows["dose"] = random.normal(15 + is_chosen * rows.z, 2)
+    demand = 15 - rows.dose + rows.z + random.logistic(size=len(rows))
+    rows["y"] = 1 * (demand > 0) if is_rate else demand
+    model = fitted(rows[:15_000], is_chosen)
+    assert len(str(model.doses_[0])) < 5
+    at_15 = model.predict_outcomes(rows)[:, model.doses_.index(15)]
+    assert at_15.mean() == pytest.approx(0.5 * is_rate, abs=0.05 if not is_rate else 0.02)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        found = metrics.evaluate(
+            model, rows[15_000:].rename(columns={"dose": "price"}), dose="price"
+        )
+    assert found.overall.lower["explained"] > 0
+
+
+def test_no_rows_give_no_effects(drawn):
+    assert drawn.effect(NEW[:0], 0, "dose").shape == (0,)
+    assert drawn.effect_interval(NEW[:0], 0, "dose").shape == (0, 2)
+
+
+def test_the_doses_to_pick_from_are_round_and_among_the_given():
+    rows = dose_table(300, doses="mass at 0")
+    assert all(one == round(one, 1) for one in fitted(rows).doses_)
+    rows = dose_table().assign(dose=lambda one: np.exp(8 + 1.3 * one.x + one.dose / 30))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*codes or errors")
+        assert fitted(rows, features=["z"]).doses_[0] >= rows.dose.min()
+
+
 def test_the_unit_of_the_dose_changes_nothing(drawn):
     rows = dose_table(12_000)
     other = fitted(rows.assign(dose=rows.dose / 128), id_col="id")
@@ -241,6 +274,7 @@ def test_a_search_routes_the_dose():
         (lambda rows: 5, "is 5 in every row"),
         (lambda rows: rows.dose.mask(rows.x > 2), "dose 'dose' is null"),
         (lambda rows: rows.dose.mask(rows.x > 2, np.inf), "infinite"),
+        (lambda rows: pd.to_timedelta(rows.dose, "D"), "holds times"),
         (lambda rows: rows.colour, "'dose'"),
         (lambda rows: 1.0 * (rows.id < 3), "each of two doses"),
     ],
@@ -252,8 +286,8 @@ def test_a_bad_dose_is_named(dose, message):
 
 def test_a_code_among_the_doses_draws_a_warning():
     rows = dose_table()
-    with pytest.warns(RattusWarning, match="runs from .* to 9999"):
-        fitted(rows.assign(dose=rows.dose.mask(rows.id < 5, 9999)))
+    with pytest.warns(RattusWarning, match="runs from -999 to"):
+        assert fitted(rows.assign(dose=rows.dose.mask(rows.id < 5, -999))).doses_[0] == 0
 
 
 @pytest.mark.parametrize(

@@ -120,6 +120,13 @@ def test_a_dose_that_the_held_out_rows_lack_is_not_taken_on_trust(drawn):
     assert np.isnan(found.gain["no one"])
 
 
+def test_rows_that_followed_another_rule_draw_a_warning(chosen):
+    with pytest.warns(RattusWarning, match="do not follow the rule"):
+        metrics.evaluate(chosen, HELD["drawn"])
+    found = metrics.evaluate(chosen, HELD["drawn"], propensity=None).by_dose.dropna()
+    assert (np.abs(found.observed - found.predicted) <= 4 * found.se + 0.1).all()
+
+
 def test_the_fit_is_the_fall_in_the_squared_error():
     model, rows = fitted(dose_table(doses="levels")), dose_table(20_000, 5, "levels")
     bands = np.searchsorted(model.doses_, rows.dose)
@@ -160,6 +167,7 @@ def test_the_better_of_two_models_is_found_whichever_is_first(case):
         (Policy(10, {0: 0, 10: 1}), "costs needs doses from 0 to 30"),
         (Policy({"low": 1, "high": 2}), "keys of value must be doses"),
         (Policy(10, lambda dose: 30 - dose), "must not fall"),
+        (Policy(10, lambda dose: dose - 5), "0 or more at every dose"),
         (Policy(10, lambda dose: None), "must give a number"),
     ],
 )
