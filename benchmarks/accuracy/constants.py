@@ -209,7 +209,14 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
         "MOST_PARENTS": 8,
     },
     "doses": {
+        "DOSE_CHOICES": 6,
+        "LEAST_ROWS_OF_A_DOSE": 500,
+        "LEAST_SHARE_OF_A_DOSE": 0.0,
         "DOSE_FUNCTIONS": 3,
+        "ROWS_FOR_MORE_BENDS": (0,),
+        "T2_OF_A_BEND": 0.0,
+        "BENDS_BEYOND": 0,
+        "Z_AGAINST_MONOTONE": 1.0,
         "VARYING_FUNCTIONS": 1,
         "MOST_LIKENESS_TO_A_LINE": 0.0,
         "BEND_DECAY": 0.9,
@@ -220,7 +227,11 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
     },
     "chosen doses": {
         "DOSE_FUNCTION_EFFORT": (1, 0, 40),
+        "ROWS_FOR_DOSE_FUNCTIONS": 5000,
+        "LEAST_RELATIVE_CHANCE": 0.01,
+        "BAND_IF_CHOSEN": 1.0,
         "MISSED_IF_CHOSEN": 1.0,
+        "NEIGHBOURS_IN_A_SORT": 1,
         "NEIGHBOUR_SORTS": 1,
         "SHARED_DETAIL": (1.0, 1.0, OFF),
         "CONFOUNDING_CORRELATION": 0.0,
@@ -246,7 +257,7 @@ def measure(suite: str, design: str, seed: int, change: str) -> dict[str, float]
     with mock.patch.dict(vars(tuning), changes):
         if suite in DOSE_SUITES:
             found = of_doses.measure("Ensemble", "TUNING", design, 20_000, seed)
-            return {"rmse": found["rmse"], "coverage": found["rows covered"]}
+            return found | {"coverage": (found["rows covered"] + found["average covered"]) / 2}
         return _trial(suite, design, seed).of_estimator(estimator)
 
 

@@ -17,7 +17,7 @@ from rattus_dist.reading.columns import Kind, Labels
 Arm = str | int | float | bool
 _SAME_ARM = {"false": "0", "true": "1"}
 _MANY_AMOUNTS = 10
-_ON_DOSES = "If it is an amount, use DoseResponseEnsemble, or --dose in place of --treatment."
+_ON_DOSES = "For a continuous dose or any amount, use DoseResponseEnsemble, or --dose."
 
 
 def label_of(arm: Any) -> str:

@@ -103,8 +103,8 @@ def damped(change: Array, terms: Sequence[Term], inputs: Array, information: Arr
     for term, span in zip(terms, spans_of(terms)):
         largest = np.abs(change[span] @ term.bases[-1].tables).max()
         shares[span] /= max(largest / tuning.MOST_MOVE, 1)
-    # Large moves may all but cancel. Then cutting some of them is worse than cutting all alike.
-    cut, even = (1 - shares) * change, (1 - shares.min()) * change
-    change = change - min(cut, even, key=lambda lost: np.float32(lost @ information @ lost))
+    # Large moves may all but cancel. If cutting some is then worse than no step, all are cut alike.
+    lost, whole = (np.float32(one @ information @ one) for one in ((1 - shares) * change, change))
+    change = change * (shares.min() if lost > whole + 1 else shares)
     moves = np.abs(sum_of_products(columns_of(terms).collapsed(change), inputs))
     return change / max(np.quantile(moves, 0.99) / tuning.MOST_COMMON_MOVE, 1)

@@ -102,7 +102,7 @@ def test_rows_beyond_the_training_range_are_warned_of_and_get_wider_intervals():
         model.predict(np.where(np.arange(4) == 1, np.nan, simple(5000, 1)[1]))
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [5, 9])  # Of ten draws, those that diverge unchecked.
 def test_rows_of_high_leverage_do_not_make_a_large_fit_diverge(seed, monkeypatch):
     """The features all but agree, except in a few rows, which a stride may pass over."""
     monkeypatch.setattr(tuning, "SAMPLE_ROWS", 6000)
