@@ -282,7 +282,7 @@ MISSED_EVENLY = 0.7
 
 # Doses
 
-# A policy picks among at most so many. Near its best dose a gain is flat, so more would add little.
+# A policy picks among about so many. Near its best dose a gain is flat, so more would add little.
 DOSE_CHOICES = 16
 # Each needs so many rows at or near it, and this share of all.
 LEAST_ROWS_OF_A_DOSE = 10

@@ -95,7 +95,7 @@ class DoseResponseEnsemble(StagedEstimator):
 
     @property
     def doses_(self) -> list[Any]:
-        """Those that a Policy picks from: the tested levels, or else up to 16 round doses."""
+        """Those that a Policy picks from: the tested levels, or else about 16 round doses."""
         return self.arms_
 
     def _doses(self, doses: Any) -> Array:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from rattus_dist.errors import DataError, ParameterError, warn
+from rattus_dist.errors import DataError, ParameterError
+from rattus_dist.evaluation.dose_checks import check_rule, require_like_doses, surprise_of
 from rattus_dist.evaluation.fields import Fields, packed_codes, packed_width
 from rattus_dist.evaluation.folds import Folds
 from rattus_dist.evaluation.half_samples import N_GROUPS, count_groups, groups_of
@@ -36,10 +37,6 @@ from rattus_dist.tables.scoring import comparable, feature_columns, held_out
 # A baseline that adds more noise than this is of another outcome, or is out of date.
 _MOST_ADDED_NOISE = 1.05
 _MOST_RANKED_MODELS = 2
-# Of the rows. So few may have a dose beyond the model's, which counts as its nearest.
-_MOST_OUTSIDE = 0.01
-# In nats a row. Chances from a thousand training rows leave about half of this by themselves.
-_MOST_SURPRISE = 0.1
 _NO_COMMON_ROWS = (
     "An arm has no rows among those that had a fair chance of every arm, so the arms cannot be "
     "judged together. metrics.effect_by measures each apart. Or fit each with control alone."
@@ -175,20 +172,12 @@ def model_rows(
 
 
 def _require_same_treatment(model: Model, profile: Profile) -> None:
-    column = str(profile.roles.treatment)
-    if not isinstance(model, DoseModel):
-        if profile.n_trimmed and len(profile.arms) < len(model.arms):
-            raise DataError(_NO_COMMON_ROWS)
-        require_same_arms(profile.arms, model.arms, column)
-        return
-    (doses, counts), (low, high) = profile.doses.levels, model.basis.knots[[0, -1]]
-    if (share := counts[~model.covers(doses)].sum() / counts.sum()) > _MOST_OUTSIDE:
-        raise DataError(
-            f"In {share:.0%} of the rows the dose {column!r} lies outside {low:.4g} to {high:.4g}, "
-            "where the model's did. Is it in other units? If not, drop those rows."
-        )
-    if len(np.unique(model.arms.bands(doses))) < 2:
-        raise DataError(f"The dose {column!r} hardly varies in these rows, so they show no effect.")
+    if isinstance(model, DoseModel):
+        require_like_doses(model, profile)
+    elif profile.n_trimmed and len(profile.arms) < len(model.arms):
+        raise DataError(_NO_COMMON_ROWS)
+    else:
+        require_same_arms(profile.arms, model.arms, str(profile.roles.treatment))
 
 
 def _seen(model: Model, profile: Profile) -> float:
@@ -247,34 +236,15 @@ def _by_arm(fields: Fields, block: Block) -> Summands:
     yield groups_of(block.key) * fields.n_arms + block.arm, [scores.sample_weight, *powers]
 
 
-def _surprise(fields: Fields, block: Block) -> Summands:
-    """How much less likely each row's dose was than the chances expect. Its mean should be 0."""
-    logs = np.log(chances := fields.propensities(block))
-    surprise = sum(chances * logs) - logs[block.arm, np.arange(len(block))]
-    yield groups_of(block.key), fields.sample_weights(block) * [np.ones(len(block)), surprise]
-
-
-def _check_rule(by_group: Array) -> None:
-    mean = by_group[:, 1].sum() / (weight := by_group[:, 0].sum())
-    se = np.linalg.norm(by_group[:, 1] - mean * by_group[:, 0]) / weight
-    if mean - 3 * se > _MOST_SURPRISE:
-        warn(
-            "These rows' doses do not follow the rule that the model learnt, which biases what is "
-            "measured. If they were randomised, pass propensity=None."
-        )
-
-
 def _with_arm_totals(rows: EvaluationRows) -> EvaluationRows:
     """It also drops the model's predictions from the AIPW scores, where they only add noise."""
     fields = rows.fields
     totals = Totals((N_GROUPS, fields.n_arms, 6), partial(_by_arm, fields))
     is_dose = rows.profile.roles.is_dose
-    checks = [Totals((N_GROUPS, 2), partial(_surprise, fields))] * (
-        is_dose and fields.has_propensity
-    )
+    checks = [surprise_of(fields)] if is_dose and fields.has_propensity else []
     by_group, *surprises = summed(rows.blocks, [totals, *checks], "Weighing the arms")
     for one in surprises:
-        _check_rule(one)
+        check_rule(one)
     sample_weight, ipw, *sums = by_group.sum(axis=0).T
     outcome, residual, outcome_squares, residual_squares = sums / np.where(ipw > 0, ipw, 1)
     # A band of doses may be thin or empty, so each counts by its rows.

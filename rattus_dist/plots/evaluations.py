@@ -58,9 +58,20 @@ def plot_gain(evaluation: Evaluation, ax: Any = None) -> Any:
     return _curve(evaluation, "gain", "Extra outcome per row of the table", ax)
 
 
+def draw_average_curve(curve: pd.DataFrame, name: str, ax: Any = None) -> Any:
+    ax = axes(ax)
+    ax.plot(curve["dose"], curve["effect"], color=colour_of(0))
+    ax.fill_between(
+        curve["dose"], curve["lower"], curve["upper"], color=colour_of(0), alpha=0.18, lw=0
+    )
+    ax.axhline(0, color=GUIDE, lw=0.5)
+    ax.set(xlabel=literal(name), ylabel="Mean effect, with its band")
+    return with_glyphs(ax)
+
+
 def draw_doses(evaluation: DoseEvaluation, name: str, ax: Any = None) -> Any:
     ax, rows = axes(ax), evaluation.by_dose
-    ax.plot(rows["dose"], rows["predicted"], color=colour_of(0), label="predicted")
+    ax.plot(rows["dose"], rows["predicted"], "_", ms=12, color=colour_of(0), label="predicted")
     margin = rows["upper"] - rows["observed"]
     ax.errorbar(
         rows["dose"], rows["observed"], margin, fmt="o", ms=4, color=colour_of(1), label="observed"

@@ -19,6 +19,8 @@ _SAMPLED = 2**15
 _TAIL, _FENCE = 0.005, 3.0
 # Of the step to the next dose: how far the least may be rounded down.
 _NEGLIGIBLE = 0.02
+# The largest step between the doses over the least, up to which all are made the same.
+_EVEN_ENOUGH = 4.0
 
 
 @dataclass(frozen=True)
@@ -127,6 +129,12 @@ def _round_doses(levels: Array, counts: Array, least: float, largest: float) -> 
     steps = np.linspace(0, 1, tuning.DOSE_CHOICES)
     even = np.interp(steps, places_of(levels, counts), levels)
     gaps = 1.1 * np.gradient(even).clip((largest - least) * 1e-9)
+    if gaps.max() < _EVEN_ENOUGH * gaps.min():  # Then one step, the nearest round one.
+        step = (largest - least) / (tuning.DOSE_CHOICES - 1)
+        rounds = 10 ** np.floor(np.log10(step)) * np.array([1, 2, 5, 10])
+        step = rounds[np.abs(np.log(rounds / step)).argmin()]
+        even = step * np.arange(np.rint(least / step), np.rint(largest / step) + 1)
+        gaps = np.full(len(even), 1.1 * step)
     powers = 10 ** np.floor(np.log10(gaps))
     units = powers * np.select([gaps >= 5 * powers, gaps >= 2 * powers], [5, 2], 1)
     found = np.rint(even / units) * units

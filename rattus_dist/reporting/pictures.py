@@ -16,7 +16,8 @@ from rattus_dist import plots
 from rattus_dist.evaluation.dose_result import DoseEvaluation
 from rattus_dist.evaluation.result import Evaluation
 from rattus_dist.models.base import Model
-from rattus_dist.plots.evaluations import draw_doses, draw_overlap
+from rattus_dist.models.dose import DoseModel
+from rattus_dist.plots.evaluations import draw_average_curve, draw_doses, draw_overlap
 from rattus_dist.reporting.content import ReportContent
 from rattus_dist.reporting.wording import Wording, arm_name
 
@@ -56,15 +57,23 @@ def _of_arms(evaluation: Evaluation, names: Mapping[Any, str]) -> Evaluation:
     )
 
 
+def _of_doses(model: DoseModel, evaluation: DoseEvaluation) -> dict[str, str]:
+    name, doses = str(model.roles.treatment), model.arms.numbers
+    curve = model.average_curve(doses[:1], doses, evaluation.alpha)
+    return {
+        "curve": _picture(partial(draw_average_curve, curve, name)),
+        "doses": _picture(partial(draw_doses, evaluation, name)),
+    }
+
+
 def pictures_of(found: ReportContent, model: Model, wording: Wording) -> dict[str, str]:
     """None without matplotlib."""
     if find_spec("matplotlib") is None:
         return {}
     has_curve = found.curve is not None and len(found.curve) > 1
     if isinstance(found.evaluation, DoseEvaluation):
-        pictures = {
-            "doses": _picture(partial(draw_doses, found.evaluation, str(model.roles.treatment)))
-        }
+        assert isinstance(model, DoseModel)
+        pictures = _of_doses(model, found.evaluation)
         return pictures | (
             {"gain": _picture(partial(_budget, found, wording))} if has_curve else {}
         )
