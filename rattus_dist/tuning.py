@@ -324,5 +324,7 @@ NEIGHBOURS_IN_A_SORT, NEIGHBOUR_SORTS = 2, 6
 # Of what the nuisances missed: the share that equal rows have in common, that of the nearest
 # others, and over what part of the usual distance it falls by e. From five tuning tables.
 SHARED_DETAIL = (0.8, 0.33, 0.25)
+# How far those tables' own shares lie from these, and so how far a correction may be off.
+SHARED_DETAIL_SD = 0.3
 # Before the data: the usual size of the correlation between what the two missed.
 CONFOUNDING_CORRELATION = 0.7

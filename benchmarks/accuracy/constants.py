@@ -234,6 +234,7 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
         "NEIGHBOURS_IN_A_SORT": 1,
         "NEIGHBOUR_SORTS": 1,
         "SHARED_DETAIL": (1.0, 1.0, OFF),
+        "SHARED_DETAIL_SD": 0.0,
         "CONFOUNDING_CORRELATION": 0.0,
     },
 }

@@ -23,6 +23,7 @@ from rattus_dist.inference.estimation import Estimates
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import Stream, seeds
 from rattus_dist.models.dose import DoseModel
+from rattus_dist.models.dose_rule import Confounding
 from rattus_dist.parameters import direction_of
 from rattus_dist.reading.doses import thirds_of
 from rattus_dist.reading.roles import Roles
@@ -57,14 +58,15 @@ def fit_dose_model(table: Table, roles: Roles, params: Mapping[str, Any], seed: 
             nuisances.rotation,
             seeds(seed, Stream.GROUPS)[0],
         )
-        curve = curve.widened(nuisances.outcome.unit * nuisances.confounding_error)
+        confounding = Confounding._make(nuisances.outcome.unit * np.array(nuisances.confounding))
+        curve = curve.widened(confounding.error)
         # A function that the correction left out is known no better than the first.
         se = np.sqrt(curve.covariance.diagonal().clip(curve.covariance[0, 0]))
         average = Estimates(*(one[None] for one in (se, se, curve.coefficients, se, se)))
         fields = later_stages(learner, fit, terms, average, profile, seed, grows_forest=False)
         if is_chosen:
             missed = tuning.MISSED_IF_CHOSEN * fields["components"].missed
-            missed += nuisances.confounding_error**2
+            missed += nuisances.confounding.error**2
             fields["components"] = fields["components"]._replace(missed=missed)
         else:
             check_balance(
@@ -82,6 +84,7 @@ def fit_dose_model(table: Table, roles: Roles, params: Mapping[str, Any], seed: 
         basis=nuisances.basis,
         curve=curve,
         rule=nuisances.centring.rule,
+        confounding=confounding,
         support=nuisances.support,
         direction=direction_of(params["monotone"]),
     ).with_bands(nuisances.band_rows)

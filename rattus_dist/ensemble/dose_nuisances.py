@@ -10,7 +10,7 @@ from rattus_dist.engines.base import Partitions
 from rattus_dist.ensemble.curve_shapes import likely_shapes
 from rattus_dist.ensemble.dose_propensity import fit_rule, fit_support, require_chance
 from rattus_dist.ensemble.encoding import BASELINE, N_EXTRA, TREATMENT, with_codes
-from rattus_dist.ensemble.missed_confounding import Confounding, missed_confounding, neighbours
+from rattus_dist.ensemble.missed_confounding import missed_confounding, neighbours
 from rattus_dist.ensemble.nuisances import Nuisances, OutcomeFit, counted, encoded, fit_outcome
 from rattus_dist.inference import links
 from rattus_dist.inference.dose_basis import DoseBasis, mixed
@@ -20,7 +20,7 @@ from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import Stream, folds_of, small_seed
 from rattus_dist.kernels.products import Factor
 from rattus_dist.models.dose import dose_inputs
-from rattus_dist.models.dose_rule import DoseRule, Support
+from rattus_dist.models.dose_rule import Confounding, DoseRule, Support
 from rattus_dist.models.stages import Grid
 from rattus_dist.reading.binning import Binning, cut_numbers
 from rattus_dist.reading.columns import numbers
@@ -70,8 +70,8 @@ class DoseNuisances(Nuisances):
     rotation: Array
     support: Support
     band_rows: Array
-    confounding_error: Array
-    """By function, in the outcome's unit. The residuals are already less the likely bias."""
+    confounding: Confounding
+    """In the outcome's unit. The residuals are already less its bias."""
 
     @property
     def modifiers(self) -> list[Factor]:
@@ -184,8 +184,9 @@ def fit_dose_nuisances(
         residuals = replace(residuals, outcome=residuals.outcome - missed.bias @ centred)
     rotation = likely_shapes(centred, residuals, fit.fitted)
     fit, treatment = _as_inputs(fit, centring, rotation, centred)
+    missed = Confounding._make(rounded(rotation @ one) for one in missed)
     if missed.bias.any():
-        fit = fit.mapped(partial(_less_effects, treatment, rounded(rotation @ missed.bias)))
+        fit = fit.mapped(partial(_less_effects, treatment, missed.bias))
     fit = fit.mapped(partial(_by_thirds, thirds_of(census.arm_rows)))
     return DoseNuisances(
         **fit.nuisances(treatment, scale),
@@ -194,5 +195,5 @@ def fit_dose_nuisances(
         rotation=rotation,
         support=support,
         band_rows=census.arm_rows,
-        confounding_error=rounded(rotation @ missed.error),
+        confounding=missed,
     )

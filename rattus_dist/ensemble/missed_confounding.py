@@ -6,8 +6,6 @@ That is the second-order term of Robins, Li, Tchetgen Tchetgen and van der Vaart
 order influence functions and minimax estimation of nonlinear functionals".
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from rattus_dist import tuning
@@ -15,20 +13,12 @@ from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import draw_groups
 from rattus_dist.kernels.hashing import U64, chained
+from rattus_dist.models.dose_rule import Confounding
 from rattus_dist.reading.binning import Binning
 from rattus_dist.regression.problem import rounded
 
 _BITS, _N_GROUPS = 64, 256
 _ONES_IN = sum((np.arange(2**16) >> bit) & 1 for bit in range(16)).astype(np.uint8)  # type: ignore[union-attr]
-
-
-class Confounding(NamedTuple):
-    """Both are by function of the dose."""
-
-    bias: Array
-    """Of its coefficient."""
-    error: Array
-    """How far all of those may be off together: one standard error."""
 
 
 def _sides(binning: Binning, codes: Array, feature: int, random: np.random.RandomState) -> Array:
@@ -95,7 +85,7 @@ def _posterior(
     value, se = shared_covariance(pairs, sample, dose, outcome)
     prior = max(tuning.CONFOUNDING_CORRELATION**2 * most, value**2 - (2 * se) ** 2)
     kept = prior / max(prior + se**2, 1e-300)
-    return kept * value, float(np.sqrt(kept) * se)
+    return kept * value, float(np.hypot(np.sqrt(kept) * se, tuning.SHARED_DETAIL_SD * kept * value))
 
 
 def missed_confounding(

@@ -178,6 +178,10 @@ class Prices:
         """What an error of 1 in each treated row's effect is worth."""
         return np.abs(self.under(self.values, amounts, actions)).max(axis=0) * (actions > 0)
 
+    def unseen_error(self, amounts: Array, actions: Array) -> Array:
+        """In each row's measured gain: one standard error of a bias that all rows share."""
+        return np.zeros(len(actions))
+
     def offers(self, forecast: Forecast, amounts: Array, choice: Choice = None) -> Offers:
         """An offer that the whole budget cannot buy is not made."""
         costs = self.costs_by_row(amounts)

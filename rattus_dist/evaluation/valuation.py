@@ -34,6 +34,8 @@ from rattus_dist.kernels.draws import N_FOLDS
 from rattus_dist.models.base import Model
 
 _CURVE_POINTS = 20
+# The sums of `_summands` that precede the AIPW scores'.
+_N_OWN = 4
 # Of the treated rows. For so few, an arm's mean over all rows may stand in for a missing one.
 _MOST_UNMEASURED = 0.05
 
@@ -87,7 +89,7 @@ class Valuation:
 def _summands(
     fields: Fields, centre: float, prices: Prices, model: int, choice: OfBlock | int, block: Block
 ) -> Summands:
-    """By group and action: its cost, predicted worth and stakes, then its AIPW scores."""
+    """By group and pool: cost, predicted worth, stakes and unseen error, then AIPW scores."""
     amounts, aipw = fields.amounts(block), prices.scores(fields, block)
     actions = prices.for_all(amounts, choice) if isinstance(choice, int) else choice(block)
     predicted = prices.predicted(fields.listed_forecast(block, model), amounts, actions)
@@ -98,19 +100,21 @@ def _summands(
     values = prices.under(prices.measured_values, amounts, actions)
     gains = aipw.worth(actions, *values, outcome=block.outcome.astype(float) + centre)
     own = [prices.paid(amounts, actions), predicted, prices.stakes(amounts, actions)]
+    own.append(prices.unseen_error(amounts, actions))
     yield cells, [*aipw.sample_weight * own, *gains]
 
 
 def _measured(sums: Array, overall: Array | None = None) -> Measured:
     """From (groups, actions, quantities). `overall` are the parts' means over all rows."""
-    of_rows, of_aipw = np.split(replicates(sums), [3], axis=2)
-    spent, predicted, stakes = of_rows[:, 1:].sum(axis=1).T
+    of_rows, of_aipw = np.split(replicates(sums), [_N_OWN], axis=2)
+    spent, predicted, stakes, unseen = of_rows[:, 1:].sum(axis=1).T
     weights, means = of_aipw[..., PREDICTED], means_of(of_aipw)
     is_unknown = np.isnan(means[0, 1:]).any(axis=1)
     if overall is not None:
         means = np.where(np.isnan(means), overall, means)
     with np.errstate(all="ignore"):
         brought = np.where(weights > 0, weights * effect_of(means), 0)[:, 1:].sum(axis=1)
+        brought[1:] += unseen[1:] * np.resize([1, -1], N_GROUPS - 1)  # It adds to their spread.
         if weights[0, 1:][is_unknown].sum() > _MOST_UNMEASURED * weights[0, 1:].sum():
             brought[:] = np.nan
         whole, missed = weights.sum(axis=1), (brought - predicted) / stakes
@@ -125,7 +129,7 @@ def measure_all(
     n_arms = rows.fields.n_arms
     totals = [
         Totals(
-            (N_GROUPS, 1 if isinstance(one, int) else n_arms, 3 + 2 * N_PARTS),
+            (N_GROUPS, 1 if isinstance(one, int) else n_arms, _N_OWN + 2 * N_PARTS),
             partial(_summands, rows.fields, rows.profile.centre, prices, model, one),
         )
         for one in (*choices, *range(1, n_arms))
@@ -134,7 +138,7 @@ def measure_all(
     everyone, overall = [], np.zeros((N_GROUPS, n_arms, N_PARTS))
     for arm, own in enumerate(found[len(choices) :], 1):
         everyone.append(_measured(own * (np.arange(n_arms) == arm)[:, None]))
-        overall[:, arm] = means_of(replicates(own[:, 0, 3:]))
+        overall[:, arm] = means_of(replicates(own[:, 0, _N_OWN:]))
     return [*(_measured(one, overall) for one in found[: len(choices)]), *everyone]
 
 

@@ -11,13 +11,13 @@ import pandas as pd
 from rattus_dist.errors import ParameterError, listing
 from rattus_dist.inference.average_curve import AverageCurve
 from rattus_dist.inference.contrasts import Contrasts
-from rattus_dist.inference.dose_basis import DoseBasis
+from rattus_dist.inference.dose_basis import DoseBasis, mixed
 from rattus_dist.inference.estimation import Estimates, critical_value
 from rattus_dist.inference.treatment import DiscreteTreatment
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model, OfCodes, with_margins
 from rattus_dist.models.curves import Curves
-from rattus_dist.models.dose_rule import DoseRule, Support
+from rattus_dist.models.dose_rule import Confounding, DoseRule, Support
 from rattus_dist.models.ensemble import ROWS_AT_ONCE, EnsembleModel
 from rattus_dist.models.stages import TermsVariance
 from rattus_dist.reading.doses import Doses
@@ -36,6 +36,8 @@ class DoseModel(EnsembleModel):
     """In the user's units."""
     rule: DoseRule | None = field(kw_only=True)
     """If the doses were chosen."""
+    confounding: Confounding = field(kw_only=True)
+    """In the user's units, and 0 unless they were."""
     support: Support = field(kw_only=True)
     direction: int = field(kw_only=True)
     """1 if the curves may only rise, -1 if they may only fall, and else 0."""
@@ -253,7 +255,16 @@ class DoseModel(EnsembleModel):
         if doses is None:
             return curves.at(self._least)[0]
         of_band = DiscreteTreatment(self.arm_shares).of_arms(effects, self.arms.bands(doses))
-        return np.asarray(curves.at(doses.clip(*self.basis.knots[[0, -1]])[None])[0] - of_band)
+        own = curves.at((doses := doses.clip(*self.basis.knots[[0, -1]]))[None])[0]
+        if self.rule and self.confounding.bias.any():  # Or the scores would put it back.
+            centred = self.basis.at(doses) - self.rule.expected(codes)
+            own += mixed(self.confounding.bias[None], centred)[0]
+        return np.asarray(own - of_band)
+
+    @property
+    def confounding_errors(self) -> Array:
+        """Of the outcome at each of `arms`, up to a constant. Held-out rows do not show them."""
+        return mixed(self.confounding.error[None], self.basis.at(self.arms.numbers))[0]
 
 
 def dose_inputs(n_functions: int, is_chosen: bool) -> int:

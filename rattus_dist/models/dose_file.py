@@ -8,7 +8,7 @@ from msgspec import Meta
 from rattus_dist.inference.average_curve import AverageCurve
 from rattus_dist.inference.dose_basis import DoseBasis
 from rattus_dist.models.dose import DoseModel, dose_inputs
-from rattus_dist.models.dose_rule import DoseRule, Strata, Support
+from rattus_dist.models.dose_rule import Confounding, DoseRule, Strata, Support
 from rattus_dist.models.ensemble_file import EnsembleHeader, ensemble_content
 from rattus_dist.models.file_layout import Arrays, Layout, Size, require
 from rattus_dist.models.linear_file import LinearHeader, linear_content
@@ -41,6 +41,7 @@ class DoseHeader(EnsembleHeader, kw_only=True):
             "functions": ("<f8", (size, self.n_knots)),
             "curve": ("<f8", (size,)),
             "curve_covariance": ("<f8", (size, size)),
+            "confounding": ("<f8", (2, size)),
             "cuts": ("<f8", (self.n_ranges - 1,)),
             "halves": ("<f8", (self.n_ranges,)),
             "chances": ("<f8", (n_strata, n_bands)),
@@ -73,6 +74,7 @@ class DoseHeader(EnsembleHeader, kw_only=True):
             basis=DoseBasis(arrays["knots"], arrays["functions"]),
             curve=AverageCurve(arrays["curve"], arrays["curve_covariance"], self.df),
             rule=self._rule(arrays, binning) if is_chosen else None,
+            confounding=Confounding(*arrays["confounding"]),
             support=Support(strata, arrays["chances"], arrays["is_open"] > 0, *support),
             direction=self.direction,
         )
@@ -103,6 +105,7 @@ def dose_content(model: DoseModel) -> tuple[dict[str, Any], Arrays]:
         "functions": model.basis.values,
         "curve": model.curve.coefficients,
         "curve_covariance": model.curve.covariance,
+        "confounding": np.array(model.confounding),
         "cuts": support.strata.cuts,
         "halves": support.strata.halves,
         **{one: getattr(support, one) for one in ("chances", "is_open", "reach", "line", "spans")},

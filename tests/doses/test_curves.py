@@ -102,13 +102,16 @@ def test_the_balance_of_two_doses_is_checked_too():
 
 def test_detail_that_both_nuisances_miss_is_no_effect():
     """Each cell of three features has its own mean dose and outcome, which no term can find."""
-    random, rows = np.random.default_rng(0), dose_table(20_000, shape="flat")
+    random, rows = np.random.default_rng(0), dose_table(80_000, shape="flat")
     rows[["a", "b", "c"]] = cells = random.integers(0, 20, (len(rows), 3))
     detail = 0.4 * random.normal(size=(20, 20, 20))[tuple(cells.T)]
     rows = rows.assign(dose=rows.dose + 10 * detail, y=rows.y - rows.z - rows.x / 2 + detail)
     assert 20 * np.polyfit(rows.dose, rows.y, 1)[0] > 0.3
-    found = fitted(rows, True, features=["a", "b", "c"]).average_curve([25], T0=5).iloc[0]
+    model = fitted(rows[:20_000], True, features=["a", "b", "c"])
+    found = model.average_curve([25], T0=5).iloc[0]
     assert abs(found.effect) < min(0.15, 3 * found.se)
+    measured = Policy().evaluate(model, rows[20_000:]).gain
+    assert abs(measured["everyone: 5"] - measured["everyone: 25"]) < 0.15
 
 
 @pytest.mark.parametrize("seed", range(3))
