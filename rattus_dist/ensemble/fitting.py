@@ -18,9 +18,10 @@ from threadpoolctl import threadpool_limits
 from rattus_dist import progress, tuning
 from rattus_dist.engines.base import Partitions, Table
 from rattus_dist.engines.threads import thread_count
+from rattus_dist.ensemble.confounding_checks import check_confounding
 from rattus_dist.ensemble.diagnostics import baseline_t2, check_balance, feature_shares, stages_of
 from rattus_dist.ensemble.encoding import BASELINE
-from rattus_dist.ensemble.level_checks import check_levels
+from rattus_dist.ensemble.level_checks import check_nesting
 from rattus_dist.ensemble.missed_variance import random_trees
 from rattus_dist.ensemble.nuisances import fit_nuisances
 from rattus_dist.ensemble.outcome_correction import fit_correction
@@ -104,6 +105,8 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
     code_shares = model.code_shares_of(nuisances.residuals.sample.values[: bins[0].width])
     model = described(replace(model, code_shares=code_shares), nuisances.residuals)
     with threadpool_limits(1, "blas"):
+        if nuisances.propensity is not None:
+            check_confounding(model, nuisances, held_out, seed)
         return replace(model, term_summaries=summarise_terms(model, learner, fit.terms))
 
 
@@ -152,7 +155,8 @@ def later_stages(
 
 def described(model: Ensemble, rows: Rows) -> Ensemble:
     """With each feature's share in the predictions, and after any warnings of its levels."""
-    check_levels(model, rows.sample)
+    if model.roles.cluster:
+        check_nesting(model, rows.sample)
     shares = feature_shares(model, rows.few[: model.binning.width], rows.threads)
     assert model.binning.ranges is not None
     binning = replace(model.binning, ranges=model.binning.ranges.weighed(shares))

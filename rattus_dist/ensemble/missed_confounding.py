@@ -1,7 +1,7 @@
-"""What both nuisances of a chosen dose missed of the features, measured without finding it.
+"""What both nuisances of a chosen treatment missed of the features, measured without finding it.
 
 Where the rule and the baseline miss the same detail, it passes for an effect. Like rows share that
-detail and not their noise, so one row's dose times its neighbour's outcome tells how large it is.
+detail and not their noise, so one row's treatment times its neighbour's outcome tells its size.
 That is the second-order term of Robins, Li, Tchetgen Tchetgen and van der Vaart (2008), "Higher
 order influence functions and minimax estimation of nonlinear functionals".
 """
@@ -61,6 +61,11 @@ def neighbours(
     return first, second, np.where(distances, of_nearest * np.exp(-distances / reach), of_equals)
 
 
+def winsorised(residuals: Array) -> Array:
+    most = max(tuning.LEAST_OUTLIER * residuals.std(), np.quantile(np.abs(residuals), 0.999))
+    return residuals.clip(-most, most)
+
+
 def shared_covariance(
     pairs: tuple[Array, Array, Array], sample: Block, left: Array, right: Array
 ) -> tuple[float, float]:
@@ -91,15 +96,13 @@ def _posterior(
 def missed_confounding(
     pairs: tuple[Array, Array, Array], residuals: Block, centred: Array, expected: Array
 ) -> Confounding:
-    """`centred` and `expected` are the sample's (functions, rows). The first is the line."""
+    """A dose's. `centred` and `expected` are the sample's (functions, rows), the line first."""
     weights = residuals.weights / residuals.weights.sum()
     centred, expected, (outcome,) = (
         one - (one @ weights)[:, None] for one in (centred, expected, residuals.outcome[None])
     )
     inverse = np.linalg.pinv((centred * weights) @ centred.T, 1e-8)
-    left = outcome - (inverse @ (centred @ (weights * outcome))) @ centred
-    most = max(tuning.LEAST_OUTLIER * left.std(), np.quantile(np.abs(left), 0.999))
-    left = left.clip(-most, most)
+    left = winsorised(outcome - (inverse @ (centred @ (weights * outcome))) @ centred)
     mean, sd = _posterior(pairs, residuals, centred[0], left - left @ weights)
     # What was missed moves the other functions beside the line as what was found does.
     along = (expected * weights) @ expected[0]

@@ -18,7 +18,7 @@ from rattus_dist import limits, progress
 from rattus_dist.engines.base import Partitions, Table
 from rattus_dist.engines.passes import Blocks
 from rattus_dist.engines.threads import thread_count
-from rattus_dist.ensemble.level_checks import check_levels
+from rattus_dist.ensemble.confounding_checks import check_confounding
 from rattus_dist.ensemble.nuisances import ArmNuisances, fit_nuisances
 from rattus_dist.ensemble.weighting import InverseWeighting
 from rattus_dist.errors import DataError, ParameterError, listing, warn
@@ -90,7 +90,7 @@ def fit_model(
         )
         if nuisances is not None:
             model = _with_nuisances(model, nuisances)
-            check_levels(model, nuisances.sample)
+            check_confounding(model, nuisances, partial(_held_out, model), resampling.seed)
 
     _warn_about_result(fitted, profile, plan)
     if nuisances is None:
