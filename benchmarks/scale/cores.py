@@ -170,6 +170,7 @@ def main() -> None:
     axes = range(asked.repeats), asked.designs, asked.rows, asked.cores, asked.engines, releases
     with tempfile.TemporaryDirectory() as scratch:
         folder = (asked.tables or Path(scratch)).resolve()
+        folder.mkdir(parents=True, exist_ok=True)
         runs = (dict(zip(names, one)) for one in product(*axes))
         found = recorded(asked.ledger, runs, lambda **run: in_own_process(asked, folder, **run))
     by_run = found.groupby(list(names[1:]))
