@@ -15,11 +15,9 @@ from rattus_dist.inference import links
 from rattus_dist.inference.aipw import CONTROL, TREATED
 from rattus_dist.kernels.blocks import OfBlock
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.kernels.draws import Stream, small_seed
 from rattus_dist.models.base import Model
 from rattus_dist.reading.levels import OTHER
 from rattus_dist.regression.cross_fitting import CrossFitted
-from rattus_dist.regression.soft_forest import draw_probabilities
 from rattus_dist.regression.target_encoding import LongCategory
 
 # The share of fits that may warn of missed detail by chance. See `accuracy.confounding`.
@@ -68,8 +66,8 @@ def _biases(model: Model, nuisances: ArmNuisances, effects: OfBlock, seed: int) 
     scores = nuisances.treatment.scores(sample, own, effects(sample))
     sample, residual = replace(sample, weight=own), winsorised(scores.residual)
     residual -= np.average(residual, weights=own)
-    drawn = draw_probabilities(problem.inputs, [*problem.hints, *nuisances.fitted.terms])
-    pairs = neighbours(model.binning, sample, drawn, small_seed(seed, Stream.NEIGHBOURS))
+    terms = [*problem.hints, *nuisances.fitted.terms]
+    pairs = neighbours(model.binning, sample, problem.inputs, terms, seed)
     found = []
     for arm in range(1, len(model.arms)):
         weights = scores.towards(arm, chances, weighting.trimming).parts(arm)[0]

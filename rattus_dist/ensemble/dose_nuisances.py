@@ -17,7 +17,7 @@ from rattus_dist.inference.dose_basis import DoseBasis, mixed
 from rattus_dist.inference.treatment import ContinuousTreatment
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.kernels.draws import Stream, folds_of, small_seed
+from rattus_dist.kernels.draws import folds_of
 from rattus_dist.kernels.products import Factor
 from rattus_dist.models.dose import dose_inputs
 from rattus_dist.models.dose_rule import Confounding, DoseRule, Support
@@ -29,7 +29,6 @@ from rattus_dist.reading.profile import Profile
 from rattus_dist.regression.inputs import Input, shares_of
 from rattus_dist.regression.problem import Problem, rounded
 from rattus_dist.regression.rows import by_group
-from rattus_dist.regression.soft_forest import draw_probabilities
 from rattus_dist.regression.terms import Term
 
 
@@ -178,8 +177,8 @@ def fit_dose_nuisances(
     fit = fit_outcome(problem, census, profile, known, link, hints)
     residuals, missed = fit.subtracted(fit.rows.sample), Confounding(*np.zeros((2, len(basis))))
     if is_chosen:
-        drawn = draw_probabilities(problem.inputs[:-1], [*hints, *fit.fitted.terms])
-        pairs = neighbours(binning, residuals, drawn, small_seed(seed, Stream.NEIGHBOURS))
+        terms = [*hints, *fit.fitted.terms]
+        pairs = neighbours(binning, residuals, problem.inputs[:-1], terms, seed)
         missed = missed_confounding(pairs, residuals, centred, expected)
         residuals = replace(residuals, outcome=residuals.outcome - missed.bias @ centred)
     rotation = likely_shapes(centred, residuals, fit.fitted)

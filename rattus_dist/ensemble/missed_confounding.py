@@ -6,16 +6,21 @@ That is the second-order term of Robins, Li, Tchetgen Tchetgen and van der Vaart
 order influence functions and minimax estimation of nonlinear functionals".
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from rattus_dist import tuning
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.kernels.draws import draw_groups
+from rattus_dist.kernels.draws import Stream, draw_groups, small_seed
 from rattus_dist.kernels.hashing import U64, chained
 from rattus_dist.models.dose_rule import Confounding
 from rattus_dist.reading.binning import Binning
+from rattus_dist.regression.inputs import Input
 from rattus_dist.regression.problem import rounded
+from rattus_dist.regression.soft_forest import draw_probabilities
+from rattus_dist.regression.terms import Term
 
 _BITS, _N_GROUPS = 64, 256
 _ONES_IN = sum((np.arange(2**16) >> bit) & 1 for bit in range(16)).astype(np.uint8)  # type: ignore[union-attr]
@@ -36,13 +41,14 @@ def _distances(words: Array, first: Array, second: Array) -> Array:
 
 
 def neighbours(
-    binning: Binning, sample: Block, probabilities: Array, seed: int
+    binning: Binning, sample: Block, inputs: Sequence[Input], terms: Sequence[Term], seed: int
 ) -> tuple[Array, Array, Array]:
     """Pairs of rows of different clusters, and the share of the detail that each has in common.
 
-    They lie side by side once the rows are sorted by random splits, of features drawn as given.
+    They lie side by side once the rows are sorted by random splits, most of the terms' inputs.
     """
-    random, n_rows = np.random.RandomState(seed), len(sample)
+    random, n_rows = np.random.RandomState(small_seed(seed, Stream.NEIGHBOURS)), len(sample)
+    probabilities = draw_probabilities(inputs, terms)
     words, pairs = np.zeros((tuning.NEIGHBOUR_SORTS, n_rows), U64), []
     for word in words:
         for j in random.choice(len(probabilities), _BITS, p=probabilities):
