@@ -6,6 +6,7 @@ tasks of one operation share one.
 
 import uuid
 from collections.abc import Callable, Iterable, Sequence
+from inspect import signature
 from itertools import count
 from typing import Any
 
@@ -17,6 +18,10 @@ from rattus_dist.engines.shipping import pack, unpacker
 
 # Dask warns about a graph over 10 MB, so a larger function is sent ahead in pieces of this size.
 _PIECE_BYTES = 4 * 2**20
+# Dask starts a task beside its inputs, so all that need only the shipped function would queue on
+# one worker. It spreads those with this mark, which its own readers carry. The mark is private, so
+# a later Dask may lack it.
+_AS_READER = {name: True for name in ["_data_producer"] if name in signature(Task).parameters}
 
 
 def current_client() -> Any:
@@ -36,7 +41,7 @@ class Graph:
                 self._merged[id(value.dask)] = value.dask
                 self.tasks.update(value.dask)
             return TaskRef(value.key)
-        if isinstance(value, list | tuple) and any(map(_is_lazy, value)):
+        if _has_lazy_member(value):
             return List(*map(self.reference, value))
         return value
 
@@ -44,14 +49,15 @@ class Graph:
         """Makes these part of the graph."""
         return [self.reference(part).key for part in parts]
 
-    def add(self, name: str, function: Callable[..., Any], *inputs: Any) -> Delayed:
+    def add(self, name: str, function: Callable[..., Any], *inputs: Any, **marks: bool) -> Delayed:
         """Inputs may be lazy, or lists with lazy members."""
-        return Delayed(self.task(name, function, *map(self.reference, inputs)).key, self.tasks)
+        task = self.task(name, function, *map(self.reference, inputs), **marks)
+        return Delayed(task.key, self.tasks)
 
-    def task(self, name: str, function: Callable[..., Any], *inputs: Any) -> TaskRef:
+    def task(self, name: str, function: Callable[..., Any], *inputs: Any, **marks: bool) -> TaskRef:
         """A quicker `add`, for a task that only this graph reads, and whose inputs are in it."""
         key = (f"rattus-{name}-{self._token}", next(self._numbers))
-        self.tasks[key] = Task(key, function, *inputs)
+        self.tasks[key] = Task(key, function, *inputs, **marks)
         return TaskRef(key)
 
     def shipped(self, function: Callable[..., Any]) -> tuple[Callable[..., Any], Delayed]:
@@ -74,11 +80,20 @@ class Graph:
     ) -> list[Delayed]:
         """A task that calls `function` for each of the inputs' rows."""
         call, packed = self.shipped(function)
-        return [self.add(name, call, packed, *own) for own in inputs]
+        return [self.add(name, call, packed, *own, **_marks(own)) for own in inputs]
 
 
 def _is_lazy(value: Any) -> bool:
     return isinstance(value, Delayed | TaskRef)
+
+
+def _has_lazy_member(value: Any) -> bool:
+    return isinstance(value, list | tuple) and any(map(_is_lazy, value))
+
+
+def _marks(inputs: Sequence[Any]) -> dict[str, bool]:
+    needs_others = any(_is_lazy(one) or _has_lazy_member(one) for one in inputs)
+    return {} if needs_others else _AS_READER
 
 
 def standalone_tasks(parts: Sequence[Delayed]) -> list[Callable[[], Any]] | None:

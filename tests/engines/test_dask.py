@@ -5,6 +5,7 @@ import sys
 import threading
 import time
 import warnings
+from contextlib import contextmanager
 
 import dask
 import dask.array as da
@@ -13,11 +14,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from dask.callbacks import Callback
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_worker
 from numpy.testing import assert_array_equal
 
 from rattus_dist import DataError, configure, metrics, read_table
 from rattus_dist.dask.partitions import DaskPartitions
+from rattus_dist.dask.table import dask_table
 from tests.engines import shared
 from tests.helpers import FEATURES, bits, fit, mixed_table, small_forest, succeed, wait_until
 
@@ -163,16 +165,40 @@ class TestWithoutAClient(shared.AnyEngine):
         assert (counts.shape[0], counts.dtype) == (6, counts.compute().dtype)
 
 
-@pytest.fixture(scope="class")
-def client():
+@contextmanager
+def local_client(**size):
     options = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with (
-        LocalCluster(
-            n_workers=2, threads_per_worker=1, processes=True, host="127.0.0.1", **options
-        ) as cluster,
+        LocalCluster(threads_per_worker=1, host="127.0.0.1", **size, **options) as cluster,
         Client(cluster) as connected,
     ):
         yield connected
+
+
+@pytest.fixture(scope="class")
+def client():
+    with local_client(n_workers=2, processes=True) as connected:
+        yield connected
+
+
+@pytest.mark.parametrize("saturation", [1.1, "inf"])
+def test_every_worker_reads_without_having_to_steal(saturation, tmp_path):
+    frame = mixed_table()
+
+    def read(number):
+        (tmp_path / f"{get_worker().name}").touch()
+        return frame.iloc[number::6]
+
+    scheduler = {"work-stealing": False, "worker-saturation": saturation}
+    with (
+        dask.config.set({f"distributed.scheduler.{name}": one for name, one in scheduler.items()}),
+        local_client(n_workers=3, processes=False, protocol="tcp"),
+    ):
+        table = dask_table(dd.from_map(read, range(6), meta=frame[:0]))
+        with table.scan(["id"]) as partitions:
+            batches = partitions.bunched().collect("Reading")
+    assert sum(map(len, batches)) == len(frame)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["0", "1", "2"]
 
 
 class TestOnProcesses(shared.AnyEngine):
