@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
+import numpy as np
 import pandas as pd
 
 from benchmarks.accuracy.trials import rms
@@ -101,31 +102,34 @@ def measure(folder: Path, engine: str, cores: int, design: str, rows: int) -> di
 
 
 class Formula(NamedTuple):
-    """In seconds. The last two are for one core and one row."""
+    """In seconds. All but the first are for one core and one row."""
 
     serial_per_pass: float
     reading: float
     per_pass: float
+    growth: float
+    """A longer search has more terms to evaluate, so each pass makes the average pass dearer."""
 
     @classmethod
     def of(cls, runs: pd.DataFrame) -> "Formula":
         rows_per_core = runs.rows / runs.cores
         in_passes = runs.seconds - runs.serial - runs.reading
+        growth, per_pass = np.polyfit(runs.passes, in_passes / runs.passes / rows_per_core, 1)
         return cls(
             runs.serial.sum() / runs.passes.sum(),
             runs.reading.sum() / rows_per_core.sum(),
-            in_passes.sum() / (runs.passes * rows_per_core).sum(),
+            per_pass,
+            growth,
         )
 
     def seconds(self, passes: Any, rows: Any, cores: Any) -> Any:
-        return (
-            passes * self.serial_per_pass + (self.reading + passes * self.per_pass) * rows / cores
-        )
+        per_row = self.reading + passes * (self.per_pass + passes * self.growth)
+        return passes * self.serial_per_pass + per_row * rows / cores
 
 
 def show_formula(runs: pd.DataFrame) -> None:
     """Its constants come from the tuning designs, and it is judged on the others."""
-    if not (is_tuning := runs.design.isin(TUNING)).any():
+    if runs.passes[is_tuning := runs.design.isin(TUNING)].nunique() < 2:
         return
     print(formula := Formula.of(runs[is_tuning]), "\n")
     judged = runs[~is_tuning].groupby(["design", "rows", "cores"])[["passes", "seconds"]].median()
