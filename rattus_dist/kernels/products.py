@@ -11,15 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rattus_dist.kernels.compiled import Array, in_place, inlined
+from rattus_dist.kernels.vectors import sum_of_lookups
 
 MAX_FACTORS = 8
 NO_FACTOR = -1
 # So many rows' values stay in the nearest cache.
 WIDTH = 1024
-MOST_ROUNDED = 2.0**50
-"""What `rounded_to_integer` can take."""
-_SHIFT = 1.5 * 2.0**52
-_SHIFT_BITS = np.float64(_SHIFT).view(np.int64)
 
 Factor = tuple[int, Array]
 """An input, which is a row of the codes, and its table."""
@@ -77,12 +74,6 @@ class Products(NamedTuple):
 def scratch(n_rows: int = WIDTH) -> tuple[Array, Array]:
     """For `leading_factors`: a row for the start and for each factor, and what each holds."""
     return np.empty((MAX_FACTORS, min(n_rows, WIDTH))), np.empty(MAX_FACTORS, np.int64)
-
-
-@inlined
-def rounded_to_integer(value: float) -> np.int64:
-    """Unlike a cast, this vectorises on every processor."""
-    return np.float64(value + _SHIFT).view(np.int64) - _SHIFT_BITS
 
 
 @inlined
@@ -176,8 +167,6 @@ def _add_by_runs(
             table, own = products.tables[last], codes[products.inputs[last], first:]
             run, begin = first_run, 0
             while begin < len(part):
-                end, total = min(ends[run + 1] - first, len(part)), np.int64(0)
-                for i in range(np.uint64(begin), np.uint64(end)):
-                    total += rounded_to_integer(leading[i] * table[own[i]])
-                totals[product, run] += total
+                end = min(ends[run + 1] - first, len(part))
+                totals[product, run] += sum_of_lookups(leading, table, own, begin, end)
                 run, begin = run + 1, end

@@ -1,5 +1,6 @@
 """What numba's vectoriser cannot find, as portable LLVM vector code."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,11 @@ from numba.extending import intrinsic
 from rattus_dist.kernels.compiled import Array, allocating, inlined
 
 _BYTE, _SHORT, _INT, _WORD = (ir.IntType(bits) for bits in (8, 16, 32, 64))
+_DOUBLE, _LOOKUPS = ir.DoubleType(), 4
+MOST_ROUNDED = 2.0**50
+"""What `rounded_to_integer` can take."""
+_SHIFT = 1.5 * 2.0**52
+_SHIFT_BITS = np.float64(_SHIFT).view(np.int64)
 _BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1, bitorder="little")
 # Flat (256, 8): for each byte, the positions of its set bits come first.
 _SET_BITS = np.argsort(1 - _BITS, axis=1, kind="stable").astype(np.uint16).ravel()
@@ -78,6 +84,52 @@ def nonzero(flags: Array, found: Array) -> Array:
         found[n_found] = i
         n_found += flags[i] != 0
     return found[:n_found]
+
+
+@inlined
+def rounded_to_integer(value: float) -> np.int64:
+    """Unlike a cast, this vectorises on every processor."""
+    return np.float64(value + _SHIFT).view(np.int64) - _SHIFT_BITS
+
+
+@intrinsic
+def _sum_in_vectors(_: Any, weights: Any, table: Any, codes: Any, begin: Any, end: Any) -> Any:
+    """`sum_of_lookups` for a multiple of `_LOOKUPS` rows, with `_SHIFT_BITS` left in each."""
+    if weights.layout != "C" or table.layout != "C":
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _addresses(context, builder, signature, arguments)
+        doubles, words = ir.VectorType(_DOUBLE, _LOOKUPS), ir.VectorType(_WORD, _LOOKUPS)
+        code_array = context.make_array(codes)(context, builder, arguments[2])
+        totals = cgutils.alloca_once_value(builder, words(None))
+        with cgutils.for_range_slice(builder, *arguments[3:], _WORD(_LOOKUPS)) as (first, _):
+            values = doubles(None)
+            for lane in map(_WORD, range(_LOOKUPS)):
+                row = [builder.add(first, lane)]
+                place = cgutils.get_item_pointer(context, builder, codes, code_array, row)
+                value = builder.load(address(1, builder.zext(builder.load(place), _WORD), _DOUBLE))
+                values = builder.insert_element(values, value, lane)
+            values = builder.fmul(builder.load(address(0, first, doubles), align=8), values)
+            shifted = builder.bitcast(builder.fadd(values, doubles([_SHIFT] * _LOOKUPS)), words)
+            builder.store(builder.add(builder.load(totals), shifted), totals)
+        lanes = [builder.extract_element(builder.load(totals), _WORD(k)) for k in range(_LOOKUPS)]
+        return reduce(builder.add, lanes)
+
+    return types.int64(weights, table, codes, types.int64, types.int64), generate
+
+
+@inlined
+def sum_of_lookups(weights: Array, table: Array, codes: Array, begin: int, end: int) -> np.int64:
+    """The sum of weights[i] * table[codes[i]], each rounded. The two of floats are contiguous.
+
+    The vectoriser would use gather instructions, which are four times slower on Ice Lake Xeons.
+    """
+    whole = end - (end - begin) % _LOOKUPS
+    total = _sum_in_vectors(weights, table, codes, begin, whole) - (whole - begin) * _SHIFT_BITS
+    for i in range(whole, end):
+        total += rounded_to_integer(weights[i] * table[codes[i]])
+    return total
 
 
 @intrinsic

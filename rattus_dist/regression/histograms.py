@@ -15,10 +15,9 @@ from rattus_dist.kernels.products import (
     Products,
     begin_rows,
     leading_factors,
-    rounded_to_integer,
     scratch,
 )
-from rattus_dist.kernels.vectors import add_term
+from rattus_dist.kernels.vectors import add_term, rounded_to_integer
 from rattus_dist.regression.irls import WorkingResiduals
 
 # Two parents' scores and information fill one vector, which costs little more than one parent's.

@@ -13,7 +13,8 @@ from rattus_dist import tuning
 from rattus_dist.inference import links
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.kernels.products import MOST_ROUNDED, Products, sum_of_products
+from rattus_dist.kernels.products import Products, sum_of_products
+from rattus_dist.kernels.vectors import MOST_ROUNDED
 from rattus_dist.regression.terms import Term, columns_of, spans_of
 
 
