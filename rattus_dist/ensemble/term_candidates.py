@@ -79,6 +79,8 @@ def candidates_for(
     ]
     by_share = np.argsort(-rounded(model.shares), kind="stable")[:_MOST_FEATURES].tolist()
     numeric = [j for j in by_share if not model.binning.is_categorical[j]]
+    # Squares in the outcome's unit could leave the range of `rounded`. A power of two is exact.
+    effects = np.ldexp(effects, -np.frexp(np.abs(effects).max())[1])
     varied = effects[np.argsort(-rounded(effects.var(axis=1)), kind="stable")[:_MOST_EFFECTS]]
     conditions = [one for values in varied for one in _best_cuts(inputs, values, numeric, 2)]
     conditions += _conditions_of(model, terms)

@@ -129,6 +129,7 @@ def test_a_users_baseline_removes_noise_that_no_feature_explains():
     assert rmse(ensemble().fit(X, y, arm, baseline=known).predict(X), X[:, 1]) < 0.15
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize(("times", "plus"), [(1e-30, 0), (1e30, 0), (1, 1e9), (-1, 0)])
 def test_the_outcomes_unit_and_origin_do_not_matter(times, plus):
     random, X, arm = simple(4000)
