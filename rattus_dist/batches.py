@@ -103,6 +103,19 @@ def to_arrow(values: Any, name: str) -> pa.Array:
     return values
 
 
+def require_same_order(values: Any, frame: pd.DataFrame, name: str) -> None:
+    """Rows pair by position. Where the index would pair them otherwise, either may be meant."""
+    if not isinstance(values, pd.Series):
+        return
+    index, other = values.index, frame.index
+    is_alike = (len(index), index.nlevels) == (len(other), other.nlevels)
+    if is_alike and not index.equals(other) and index.isin(other).all():
+        raise DataError(
+            f"{name} has the table's index in another order. Pass its .loc[table.index] to pair "
+            "rows by the index, or its .values to pair them by position."
+        )
+
+
 def frame_batches(frame: pd.DataFrame, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
     labels = {str(label): label for label in frame.columns}
     series = {name: frame[labels[name]] for name in columns}

@@ -1,13 +1,39 @@
-"""The exceptions and the warning that the package raises."""
+"""The exceptions and the warning that the package raises. None of them shows a secret."""
 
+import logging
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterable
 
+# A URL's password or token, its query, and the like in a JDBC or Spark Connect address.
+_SECRETS = re.compile(
+    r"(://[^/\s:@]*:)[^/\s]*(?=@)|(https?://)[^/\s:@]+(?=@)"
+    r"|((?<=\S)\?)[\w.%-]+=[^\s'\"]*?(?=[.,:;)]?(?:[\s'\"]|\Z))"
+    r"|(;\w*(?:token|password|pwd|secret|key)=)[^;\s'\"]+",
+    re.I,
+)
+HIDDEN = "***"
+
+
+def without_secrets(text: str) -> str:
+    return _SECRETS.sub(lambda found: found[found.lastindex or 0] + HIDDEN, text)
+
+
+def _hide_secrets(record: logging.LogRecord) -> bool:
+    record.msg, record.args = without_secrets(record.getMessage()), None
+    return True
+
+
+logging.getLogger("rattus_dist").addFilter(_hide_secrets)
+
 
 class RattusError(Exception):
     """Base of every error that names a cause which the user can remove."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(without_secrets(message))
 
 
 class ParameterError(RattusError, ValueError):
@@ -27,7 +53,7 @@ class EngineError(RattusError, RuntimeError):
 
 
 class RattusWarning(UserWarning):
-    """The result stands, but may not mean what the user expects."""
+    """Something that the user may want to know, and that leaves the result right."""
 
 
 def warn(message: str) -> None:
@@ -36,7 +62,7 @@ def warn(message: str) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, RattusWarning, stacklevel=level)
+    warnings.warn(without_secrets(message), RattusWarning, stacklevel=level)
 
 
 def listing(values: Iterable[object], most: int = 8) -> str:

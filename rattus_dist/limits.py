@@ -1,4 +1,4 @@
-"""Sizes beyond which a fit is refused."""
+"""Sizes beyond which a fit is refused, or below which it shows nothing."""
 
 MAX_ARMS = 32
 MAX_DEPTH = 30
@@ -9,3 +9,5 @@ MAX_GRAM_TREES = 4_000
 MAX_NODES = 2**24
 # A tree fitted with clusters keeps two thousand cells per node and arm.
 MAX_CLUSTERED_NODES = 2**13
+# A model names no level, and keeps no extreme, that rests on fewer rows.
+MIN_ROWS_TO_SHOW = 10

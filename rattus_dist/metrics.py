@@ -40,7 +40,8 @@ from rattus_dist.models.holder import HoldsModel, model_of
 from rattus_dist.models.wrapped import inner_model
 from rattus_dist.reading.arms import columns_by_arm
 from rattus_dist.reading.columns import numbers
-from rattus_dist.reading.roles import bind, checked_control
+from rattus_dist.reading.encoding import probability_columns
+from rattus_dist.reading.roles import bind, checked_control, read_indexed
 from rattus_dist.tables.dispatch import as_table, engine_of
 
 __all__ = [
@@ -79,11 +80,13 @@ def evaluate(
     may hold, default to the columns that the model was fitted with. `against` is another model,
     which is compared on the same rows and half-samples. A model that estimated its propensity uses
     that here too, unless `propensity` is given, or is None for rows that were randomised.
+    Rows that trained a model get the predictions of its parts that lacked them.
     """
     check_k_and_alpha(k, alpha)
     given = {"outcome": y, "treatment": treatment} | columns
-    with estimator_rows(model, against, data, given, ranks=True, takes_doses=True) as rows:
-        rows.warn_if_seen()
+    with estimator_rows(
+        model, against, data, given, ranks=True, takes_doses=True, judges=True
+    ) as rows:
         return evaluation_of(rows, k, alpha)
 
 
@@ -127,7 +130,7 @@ def qini_curve(y: Any, uplift: Any, treatment: Any, **options: Any) -> tuple[Arr
         n_rows, weights = ranking.n_rows.sum(axis=0), runs.weight.sum(axis=0)
         factors = n_rows / (n_rows.sum() if roles.sample_weight else weights)
         if len(roles.propensity) == 1 and not isinstance(chance := roles.propensity[0], str):
-            factors = np.array([1 - chance, chance])
+            factors = np.array([1 - chance, chance])[probability_columns(roles, rows.arms)]
         runs = Runs(runs.weight * factors, runs.total * factors, runs.centres)
     ends = np.unique(runs.top_weights, return_index=True)[1]
     return runs.top_weights[ends], runs.qini_curve()[ends]
@@ -227,6 +230,7 @@ def _given_scores(
         as_table(data), names, trim=propensity_trim, outcome=y, treatment=treatment, **columns
     )
     names = roles.features
+    read_indexed(table, roles)
     with first_scan(table, roles, partial(_columns, names)) as scan:
         arms = scan.profile.found_arms(checked_control(table, roles, control))
         if len(names) != len(arms) - 1:

@@ -12,9 +12,10 @@ from typing import Any
 from rattus_dist.errors import ModelFileError, ParameterError
 from rattus_dist.estimators.loading import load
 from rattus_dist.extras import require
+from rattus_dist.models.forest import implied_interval_kind
 from rattus_dist.models.holder import file_of, model_of
 from rattus_dist.models.wrapped import inner_model
-from rattus_dist.pyfunc.scorer import Scorer, accept_csv
+from rattus_dist.pyfunc.scorer import Scorer, keep_requests_as_sent
 from rattus_dist.tables.scoring import frame_columns
 from rattus_dist.version import __version__
 
@@ -31,7 +32,12 @@ DEPENDENCIES = (
 
 
 def save_model(
-    model: Any, path: str | Path, *, interval: float | None = None, **options: Any
+    model: Any,
+    path: str | Path,
+    *,
+    interval: float | None = None,
+    kind: str | None = None,
+    **options: Any,
 ) -> None:
     """Write an MLflow model to a new folder. It predicts the columns that `predict_frame` adds.
 
@@ -45,7 +51,7 @@ def save_model(
     )
     if steps:
         raise ParameterError("A pipeline's steps would need a pickle; pass only its last model.")
-    names, folder = frame_columns(fitted, interval)[1], Path(path)
+    names, folder = frame_columns(fitted.with_interval_kind(kind), interval)[1], Path(path)
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise ParameterError(f"{folder} exists already; name a new folder.")
     types = require("mlflow.types.schema", "mlflow")
@@ -74,7 +80,7 @@ def save_model(
             loader_module=loader.name,
             data_path=str(Path(draft, _DATA)),
             code_paths=[str(loader), *(options.pop("code_paths", None) or [])],
-            model_config={"interval": interval},
+            model_config={"interval": interval, "kind": kind},
             **options,
         )
 
@@ -131,5 +137,7 @@ def _load_pyfunc(path: str, model_config: dict[str, Any] | None = None) -> Score
     code = Path(path).resolve().parents[1] / "code"
     if (code / _PACKAGE).exists() and not Path(__file__).resolve().is_relative_to(code):
         sys.path[:] = [one for one in sys.path if Path(one).resolve() != code]
-    accept_csv()
-    return Scorer(load(path), (model_config or {}).get("interval"))
+    keep_requests_as_sent()
+    estimator, config = load(path), model_config or {}
+    kind = config.get("kind", implied_interval_kind(model_of(estimator)))
+    return Scorer(estimator, config.get("interval"), kind)

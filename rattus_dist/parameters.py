@@ -63,6 +63,7 @@ _GENERATOR = Allowed(
     lambda value: isinstance(value, np.random.RandomState | np.random.Generator),
 )
 
+INTERVAL_KINDS = ("little_bags", "monte_carlo")
 _DIRECTIONS = {"increasing": 1, "decreasing": -1}
 _SIGN = Allowed(
     "1 or -1", lambda value: isinstance(value, Integral | np.bool_) and value in (-1, 0, 1)
@@ -171,6 +172,19 @@ def check_parameters(values: Mapping[str, Any]) -> None:
         raise ParameterError(
             f"The Gram matrix has a limit of {limits.MAX_GRAM_TREES:,} trees; "
             f"set compute_gram=False for {n_trees:,}."
+        )
+
+
+def check_interval_kind(kind: Any, trees_per_bag: int) -> None:
+    if kind not in INTERVAL_KINDS:
+        raise ParameterError(
+            "A forest has no interval for the true effect; the ensemble has. For another, name its "
+            'kind: "little_bags" for what such forests give on average over samples, or '
+            '"monte_carlo" for how far another seed would move this one.'
+        )
+    if kind == "little_bags" and trees_per_bag < 2:
+        raise ParameterError(
+            'kind="little_bags" needs trees_per_bag of 2 or more, as recommended() has.'
         )
 
 

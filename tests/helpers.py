@@ -18,6 +18,7 @@ from rattus_dist import HonestSignificanceEnsemble, HonestSignificanceForest, tu
 from rattus_dist.cli.main import run
 from rattus_dist.engines import layout
 from rattus_dist.kernels.cells import Scale, add_magnitudes, add_rows, no_magnitudes
+from rattus_dist.models.forest import implied_interval_kind
 from rattus_dist.models.model_file import serialise
 
 FEATURES = ["x", "count", "gappy", "colour", "flag"]
@@ -129,6 +130,16 @@ def fit(estimator, data, **columns):
 def bits(estimator):
     """All that was learnt, without the settings that led to it."""
     return serialise(estimator._model, {})
+
+
+def interval_kind(estimator):
+    return implied_interval_kind(estimator._model)
+
+
+def bounds_of(estimator, rows):
+    """For a forest, of the kind that its bags allow."""
+    kind = interval_kind(estimator)
+    return estimator.predict_interval(rows, **({"kind": kind} if kind else {}))
 
 
 def shuffled(frame, seed=0):

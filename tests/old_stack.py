@@ -29,6 +29,6 @@ if __name__ == "__main__":
     for name, model in MODELS.items():
         table = read_table(path, "spark") if name == "tree" else spark.read.parquet(path)
         model.fit(table, "y", "arm", features=FEATURES).save(folder / name)
-    scored = MODELS["forest"].predict_frame(table, 0.9)
+    scored = MODELS["forest"].predict_frame(table, 0.9, kind="little_bags")
     scored.select("id", "uplift").write.parquet(str(folder / "scores"))
-    write_report(MODELS["tree"], path, folder / "report.html")
+    write_report(MODELS["forest"], path, folder / "report.html")

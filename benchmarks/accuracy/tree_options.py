@@ -1,6 +1,7 @@
 """What the trees' and forests' options achieve. Arguments name some of PARTS."""
 
 import sys
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,8 @@ FRESH_SEEDS = 100
 
 
 def _bags(X: Any, y: Any, w: Any, seed: int) -> Any:
-    return (
-        HonestSignificanceForest(200, None, trees_per_bag=4, random_state=seed)
-        .fit(X, y, w)
-        .predict_interval
-    )
+    forest = HonestSignificanceForest(200, None, trees_per_bag=4, random_state=seed).fit(X, y, w)
+    return partial(forest.predict_interval, kind="little_bags")
 
 
 def _econml(X: Any, y: Any, w: Any, seed: int) -> Any:

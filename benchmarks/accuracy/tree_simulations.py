@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,8 @@ def root_only_share(repeats: int, pruning: str, n_rows: int = 20_000) -> tuple[f
 
 
 def recommended_interval(X: Any, y: Any, w: Any, seed: int) -> Callable[[Any], Any]:
-    return HonestSignificanceForest.recommended(random_state=seed).fit(X, y, w).predict_interval
+    forest = HonestSignificanceForest.recommended(random_state=seed).fit(X, y, w)
+    return partial(forest.predict_interval, kind="little_bags")
 
 
 def forest_coverage(
@@ -113,7 +115,7 @@ def customers_forest_coverage(repeats: int, use_cluster: bool) -> float:
         forest = HonestSignificanceForest.recommended(random_state=seed)
         lower, upper = (
             forest.fit(X, y, w, cluster=customer if use_cluster else None)
-            .predict_interval(X[::20])
+            .predict_interval(X[::20], kind="little_bags")
             .T
         )
         covered.append(np.mean((lower <= 0) & (upper >= 0)))

@@ -63,7 +63,8 @@ class Trial:
         estimator.set_params(estimate_propensity=not self.is_randomised)
         estimator.fit(*self.training, **self.columns)
         seconds = time.perf_counter() - begun
-        bounds = estimator.predict_interval(self.new).reshape(*self.truth.shape, 2)
+        kind = {"kind": "little_bags"} if hasattr(estimator, "trees_per_bag") else {}
+        bounds = estimator.predict_interval(self.new, **kind).reshape(*self.truth.shape, 2)
         error, margin = np.abs(bounds.mean(axis=2) - self.truth), np.diff(bounds)[..., 0] / 2
         return {
             "rmse": rms(error),

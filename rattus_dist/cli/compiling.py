@@ -50,7 +50,8 @@ def _exercise(is_weighted: bool, kind: str) -> None:
         model = _BUILDERS[kind](control="control", random_state=0)
         columns = {"id_col": id_col, "sample_weight": "weight" if is_weighted else None}
         model.fit(training, outcome, "group", features=FEATURES, **columns)
-        model.predict_frame(new, None if kind == "forest" else 0.9)
+        interval_kind = "little_bags" if kind == "recommended" else None
+        model.predict_frame(new, None if kind == "forest" else 0.9, kind=interval_kind)
         metrics.evaluate(model, new)
         Policy(40, 0.5, budget=100).assign(model, new, id_col="customer_id")
         if kind == "ensemble":

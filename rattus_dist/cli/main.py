@@ -4,6 +4,7 @@ import logging
 import os
 import stat
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -80,6 +81,9 @@ def run(arguments: Sequence[str] | None) -> int:
         return 130
     except SystemExit as ended:
         return int(ended.code or 0)
+    except Exception:  # Another library's message may hold a secret, which the log takes out.
+        log.error("%s", traceback.format_exc().rstrip())
+        return 1
     finally:
         log.removeHandler(handler)
 

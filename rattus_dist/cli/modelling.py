@@ -8,7 +8,8 @@ import click
 
 from rattus_dist.cli import options
 from rattus_dist.cli.options import emit, names_in
-from rattus_dist.errors import ParameterError
+from rattus_dist.errors import ParameterError, without_secrets
+from rattus_dist.parameters import INTERVAL_KINDS
 
 log = logging.getLogger("rattus_dist")
 _model_path = click.option(
@@ -25,6 +26,7 @@ _model_path = click.option(
     help="A .csv, .tsv or .parquet file, or else a folder of Parquet files.",
 )
 @click.option("--output-format", type=click.Choice(["csv", "parquet", "folder", "delta", "table"]))
+@options.overwrite
 @click.option(
     "--id-col", "--id", "id_col", help="The id, which is always kept.  [default: the model's]"
 )
@@ -34,7 +36,12 @@ _model_path = click.option(
     type=float,
     is_flag=False,
     flag_value=0.9,
-    help="The confidence of the intervals.  [default: 0.9, if the model has confidence intervals]",
+    help="The confidence of the intervals.  [default: 0.9, and none for a forest without --kind]",
+)
+@click.option(
+    "--kind",
+    type=click.Choice(INTERVAL_KINDS),
+    help="Of a forest's intervals. Neither is an interval for the true effect.",
 )
 @click.option("--explain", is_flag=True, help="Add what each feature contributes to the uplift.")
 @click.option("--no-interval", is_flag=True, help="Write no intervals.")
@@ -46,9 +53,11 @@ def score(
     model_path: str,
     output: str,
     output_format: str | None,
+    overwrite: bool,
     id_col: str | None,
     keep: str | None,
     interval: float | None,
+    kind: str | None,
     no_interval: bool,
     explain: bool,
     as_json: bool,
@@ -57,19 +66,18 @@ def score(
     """Write DATA with each row's uplift and, given --value, its best action."""
     from rattus_dist.batch_scoring import open_to_score, write_scores
     from rattus_dist.estimators.loading import load
-    from rattus_dist.files.storage import require_apart
     from rattus_dist.models.holder import model_of
     from rattus_dist.reporting.wording import Wording
+    from rattus_dist.tables.opening import places_of
     from rattus_dist.tables.output import Output
 
     policy = options.policy_from(flags.pop("value"), flags.pop("costs"), flags.pop("budget"))
-    model = model_of(load(model_path))
-    require_apart(output, [data, model_path])
-    target = Output.at(output, output_format, {})
-    target.require_engine(flags["engine"])
-    if interval is None and model.has_confidence_intervals:
+    model = model_of(load(model_path)).with_interval_kind(kind)
+    target = Output.at(output, output_format, {}, overwrite)
+    if interval is None and model.has_intervals:
         interval = 0.9
     with options.reading(**flags) as (engine, how):
+        target.check(engine, [model_path, *places_of(engine, data, how)])
         table, id_col = open_to_score(model, engine, data, how, id_col, policy)
         n_rows, actions = write_scores(
             model,
@@ -81,6 +89,7 @@ def score(
             policy=policy,
             explain=explain,
         )
+    output = without_secrets(output)
     facts, text = {"n_rows": n_rows, "output": output}, f"Scored {n_rows:,} rows into {output}"
     if actions is not None:
         facts["actions"] = actions
@@ -122,12 +131,13 @@ def evaluate(
     as_json: bool,
     **flags: Any,
 ) -> None:
-    """Judge a model on DATA, an experiment that it was not trained on."""
+    """Judge a model on the experiment in DATA. Rows that trained it get held-out predictions."""
     from rattus_dist import metrics
     from rattus_dist.display.summary import policy_text
     from rattus_dist.estimators.loading import load
     from rattus_dist.evaluation.targeting import columns_of
-    from rattus_dist.files.storage import Location, require_writable
+    from rattus_dist.files.inputs import require_writable
+    from rattus_dist.files.storage import Location
     from rattus_dist.formatting import records
     from rattus_dist.models.holder import model_of
     from rattus_dist.reporting.report import report_on, source_of
@@ -140,7 +150,7 @@ def evaluate(
     wording = Wording(flags.pop("currency"), flags.pop("noun"))
     model, other = load(model_path), load(against) if against else None
     if report:
-        require_writable(report, unless=[data, model_path])
+        require_writable(report, unless=filter(None, [data, model_path, against]))
     models = [model_of(one) for one in (model, other) if one is not None]
     if policy is None and (action or outcome_value):
         raise ParameterError("--action and --outcome-value need --value.")
@@ -193,9 +203,7 @@ def show(path: str, as_json: bool) -> None:
 @click.command()
 @click.argument("model_path", metavar="MODEL")
 @click.option("--sql", help="Where to write a query that scores a table.")
-@click.option(
-    "--dialect", default="spark", show_default=True, help="Or duckdb, postgres, or an untested one."
-)
+@click.option("--dialect", default="spark", show_default=True, help="Or duckdb, or postgres.")
 @click.option("--table", default="customers", show_default=True, help="The table that it reads.")
 @click.option("--onnx", help="Where to write it in ONNX.")
 @click.option(
@@ -213,7 +221,8 @@ def export(
 ) -> None:
     """Write MODEL, a store's current one or a rule, for a warehouse or a service to score."""
     from rattus_dist.estimators.loading import load
-    from rattus_dist.files.storage import Location, require_writable
+    from rattus_dist.files.inputs import require_writable
+    from rattus_dist.files.storage import Location
 
     if (sql is None) == (onnx is None):
         raise ParameterError("Give one of --sql PATH and --onnx PATH.")
@@ -245,13 +254,14 @@ def compile_() -> None:
 @click.command()
 @click.option("--output", default="demo-output", show_default=True, help="A folder for the files.")
 @click.option("--rows", type=int, default=200_000, show_default=True, help="Rows to train on.")
+@options.overwrite
 @options.engine_options
 @options.as_json
-def demo(output: str, rows: int, as_json: bool, **flags: Any) -> None:
+def demo(output: str, rows: int, overwrite: bool, as_json: bool, **flags: Any) -> None:
     """Simulate a campaign, and run `decide` on it."""
     from rattus_dist.cli.walkthrough import run_demo
 
     if rows < 1000:
         raise ParameterError(f"--rows must be at least 1000; got {rows}.")
     with options.reading(**flags) as (engine, _):
-        emit(as_json, *run_demo(engine, output, rows))
+        emit(as_json, *run_demo(engine, output, rows, overwrite))

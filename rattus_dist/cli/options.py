@@ -51,6 +51,12 @@ def _literal(text: str) -> Any:
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 
+overwrite = click.option(
+    "--overwrite",
+    is_flag=True,
+    help="Replace what the output holds, though rattus_dist cannot prove that it wrote that.",
+)
+
 engine_options = together(
     click.option(
         "--engine",

@@ -1,5 +1,6 @@
 """The commands for the scheduled job and its store."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -7,6 +8,7 @@ from msgspec.structs import asdict, replace
 
 from rattus_dist.cli import options
 from rattus_dist.cli.options import emit
+from rattus_dist.errors import without_secrets
 
 if TYPE_CHECKING:
     from rattus_dist.models.store import Entry
@@ -16,9 +18,10 @@ EXIT_REJECTED = 3
 
 @click.command()
 @click.argument("config")
+@options.overwrite
 @options.engine_options
 @options.as_json
-def retrain(config: str, as_json: bool, engine: str | None, **flags: Any) -> None:
+def retrain(config: str, overwrite: bool, as_json: bool, engine: str | None, **flags: Any) -> None:
     """Retrain as the TOML file CONFIG says, and promote the model if that is safe.
 
     Exits with 0 if it was promoted, 3 if it was rejected or held back, and 1 if the run failed.
@@ -27,6 +30,8 @@ def retrain(config: str, as_json: bool, engine: str | None, **flags: Any) -> Non
     from rattus_dist.retraining.config import read_config
 
     settings = read_config(config)
+    if overwrite and settings.score is not None:
+        settings = replace(settings, score=replace(settings.score, overwrite=True))
     overrides = {name: value for name, value in flags.items() if value is not None}
     if engine not in (None, settings.engine.name):
         overrides = {"name": engine, "address": None} | overrides
@@ -45,7 +50,9 @@ def retrain(config: str, as_json: bool, engine: str | None, **flags: Any) -> Non
     if outcome.is_new and outcome.decision and settings.policy is not None:
         lines.append(outcome.decision["text"])
     if settings.score is not None and (written := outcome.written) is not None:
-        lines.append(f"Scored {written.n_rows:,} rows into {settings.score.output}")
+        lines.append(
+            f"Scored {written.n_rows:,} rows into {without_secrets(settings.score.output)}"
+        )
         lines += [settings.wording.actions(written.actions)] if written.actions else []
     facts: dict[str, Any] = {
         "version": entry.number,
@@ -88,13 +95,25 @@ def versions(store: str, as_json: bool) -> None:
     "--to", "version", type=int, help="[default: the version that the current one replaced]"
 )
 @click.option("--hold", is_flag=True, help="Keep it current, whatever runs find, until `release`.")
+@click.option("--config", help="The job's TOML file, for its MLflow.  [default: the last run's]")
+@click.option("--no-mlflow", is_flag=True, help="Leave MLflow's alias where it is.")
 @options.as_json
-def rollback(store: str, version: int | None, hold: bool, as_json: bool) -> None:
-    """Make another version of the model store STORE the current one."""
+def rollback(
+    store: str, version: int | None, hold: bool, config: str | None, no_mlflow: bool, as_json: bool
+) -> None:
+    """Make another version of the model store STORE the current one, in MLflow too."""
     from rattus_dist.files.storage import Location
     from rattus_dist.models.store import Store
+    from rattus_dist.retraining.config import read_config
+    from rattus_dist.retraining.tracking import move_alias, tracking_of
 
-    _emit_current(as_json, Store(Location.of(store)).roll_back(version, hold))
+    opened, tracking = Store(Location.of(store)), None
+    opened.require_log()
+    opened.require_commits()
+    if not no_mlflow:
+        tracking = (read_config(config).mlflow if config else None) or tracking_of(opened)
+    announce = partial(move_alias, tracking, opened) if tracking else None
+    _emit_current(as_json, opened.roll_back(version, hold, announce))
 
 
 @click.command()

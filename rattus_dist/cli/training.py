@@ -31,6 +31,7 @@ _SHARE = click.FloatRange(0, 1, min_open=True, max_open=True)
 @click.command()
 @options.experiment_options
 @click.option("--output", required=True, help="A folder for the model, the report and the list.")
+@options.overwrite
 @click.option("--score", help="Other customers to write the list for.  [default: DATA's]")
 @click.option("--keep", help="Columns to list beside the id, with commas between.  [default: all]")
 @click.option(
@@ -47,6 +48,7 @@ def decide(
     features: str | None,
     seed: int,
     output: str,
+    overwrite: bool,
     score: str | None,
     keep: str | None,
     holdout: float | None,
@@ -60,13 +62,14 @@ def decide(
 
     parameters = options.take_parameters(flags) | {"control": control, "random_state": seed}
     treatment, is_dose = options.take_treatment(flags)
-    model = build_estimator(kind_for("ensemble", is_dose), "recommended", parameters)
+    model = build_estimator(kind_for("ensemble", is_dose), None, parameters)
     policy = options.policy_from(flags.pop("value"), flags.pop("costs"), flags.pop("budget"))
     roles = {role: flags.pop(role) for role in ("outcome", "baseline")} | {"treatment": treatment}
     roles |= options.take_columns(flags)
     wording, names = Wording(flags.pop("currency"), flags.pop("noun")), names_in(features)
-    request = Request(data, roles, names, policy, output, score, names_in(keep), holdout, wording)
-    request.check()
+    request = Request(
+        data, roles, names, policy, output, score, names_in(keep), holdout, wording, overwrite
+    )
     with options.reading(**flags) as (engine, how):
         facts, text = run_decide(model, request, engine, how)
     _remind_of_features(names)
@@ -86,14 +89,13 @@ def _remind_of_features(names: list[str] | None) -> None:
 @click.option(
     "--estimator",
     type=click.Choice(["ensemble", "forest", "tree"]),
-    help="The ensemble is the most accurate, and a tree can be read as rules.  [default: forest, "
-    "and for a dose the ensemble]",
+    help="The ensemble is the most accurate, and a tree can be read as rules.  [default: ensemble, "
+    "or forest if a preset or a parameter of trees is given]",
 )
 @click.option(
     "--preset",
     type=click.Choice(["recommended", "paper"]),
-    default="recommended",
-    show_default=True,
+    help="For a forest or a tree.  [default: recommended]",
 )
 @click.option(
     "--holdout", type=float, help="Keep this share of the rows back, and judge the model on it."
@@ -111,7 +113,7 @@ def train(
     features: str | None,
     model_path: str,
     estimator: str | None,
-    preset: str,
+    preset: str | None,
     seed: int,
     baseline: str | None,
     holdout: float | None,
@@ -121,10 +123,11 @@ def train(
 ) -> None:
     """Fit a model to DATA: Parquet, Delta or CSV, at a path or a URL."""
     from rattus_dist.display.summary import as_summary, describe
-    from rattus_dist.estimators.presets import build_estimator, ensemble_hint, kind_for
+    from rattus_dist.estimators.presets import build_estimator, kind_for
     from rattus_dist.evaluation.targeting import columns_of, require_estimator_for
+    from rattus_dist.files.inputs import require_writable
     from rattus_dist.files.source import Needs
-    from rattus_dist.files.storage import Location, require_writable
+    from rattus_dist.files.storage import Location
     from rattus_dist.reporting.report import source_of
     from rattus_dist.reporting.wording import Wording
     from rattus_dist.retraining.holdout import bound, split_for
@@ -132,7 +135,8 @@ def train(
 
     parameters = options.take_parameters(flags) | {"control": control, "random_state": seed}
     treatment, is_dose = options.take_treatment(flags)
-    model = build_estimator(kind := kind_for(estimator, is_dose), preset, parameters)
+    kind = kind_for(estimator, is_dose, preset, parameters)
+    model = build_estimator(kind, preset, parameters)
     policy = options.policy_from(flags.pop("value"), flags.pop("costs"), flags.pop("budget"))
     require_estimator_for(policy, kind)
     if holdout is None and (report or policy):
@@ -145,7 +149,7 @@ def train(
     columns, names = options.take_columns(flags) | {"baseline": baseline}, names_in(features)
     roles = {"outcome": outcome, "treatment": treatment} | columns
     categorical = parameters.get("categorical_features")
-    needs = Needs.to_fit(names, categorical, prices=columns_of(policy), **roles)
+    needs = Needs.to_fit(names, categorical, is_dose, prices=columns_of(policy), **roles)
     facts: dict[str, Any] = {}
     text, page, wording = "", "", Wording(flags.pop("currency"), flags.pop("noun"))
     with options.reading(**flags) as (engine, how):
@@ -160,8 +164,6 @@ def train(
                 model.fit(sides.training, outcome, treatment, features=names, **columns)
                 facts, text, page = _judge(model, sides, policy, source, wording, bool(report))
     _remind_of_features(names)
-    if hint := ensemble_hint(model, preset, "--estimator ensemble"):
-        log.info(hint)
     model.save(model_path)
     log.info("Wrote %s", model_path)
     if report:

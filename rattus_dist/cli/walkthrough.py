@@ -10,6 +10,7 @@ from rattus_dist.demo import FEATURES, make_campaign
 from rattus_dist.estimators.ensemble import HonestSignificanceEnsemble
 from rattus_dist.evaluation.targeting import Policy
 from rattus_dist.files.opening import ReadOptions
+from rattus_dist.files.publishing import SharedFolder
 from rattus_dist.files.storage import Location
 from rattus_dist.formatting import records
 from rattus_dist.reporting.wording import Wording
@@ -19,15 +20,17 @@ log = logging.getLogger("rattus_dist")
 _ROLES = {"outcome": "bought", "treatment": "group", "id_col": "customer_id"}
 
 
-def run_demo(engine: str, output: str, n_rows: int) -> tuple[dict[str, Any], str]:
-    folder, policy = Location.of(output), Policy(value=40, costs=0.5)
+def run_demo(engine: str, output: str, n_rows: int, overwrite: bool) -> tuple[dict[str, Any], str]:
+    policy, names = Policy(value=40, costs=0.5), ("campaign.csv", "holdout.csv")
+    campaign, others = (f"{output}/{name}" for name in names)
+    request = Request(campaign, _ROLES, FEATURES, policy, output, others, [], None, Wording("$"))
+    request = replace(request, is_csv=True, overwrite=overwrite)
+    request.folder.require_ours()
     log.info("Simulating an e-mail campaign with %s customers", f"{n_rows:,}")
-    tables = {"campaign": make_campaign(n_rows), "holdout": make_campaign(n_rows // 2, 1, n_rows)}
-    for name, table in tables.items():
-        (folder / f"{name}.csv").write(
-            table.drop(columns="true_uplift").to_csv(index=False).encode()
-        )
-    campaign, others = (f"{output}/{name}.csv" for name in tables)
+    tables = make_campaign(n_rows), make_campaign(n_rows // 2, 1, n_rows)
+    with SharedFolder(Location.of(output), names, overwrite).replacing() as draft:
+        for name, table in zip(names, tables):
+            (draft / name).write(table.drop(columns="true_uplift").to_csv(index=False).encode())
     command = (
         f"rattus-dist decide {shlex.quote(campaign)} --outcome bought --treatment group "
         "--control control --id-col customer_id --value 40 --cost 0.5 --currency '$' "
@@ -35,8 +38,7 @@ def run_demo(engine: str, output: str, n_rows: int) -> tuple[dict[str, Any], str
     )
     log.info("Running: %s\nThe first run on a machine also compiles the kernels", command)
     model = HonestSignificanceEnsemble(control="control", random_state=0)
-    request = Request(campaign, _ROLES, FEATURES, policy, output, others, [], None, Wording("$"))
-    facts, text = run_decide(model, replace(request, is_csv=True), engine, ReadOptions())
+    facts, text = run_decide(model, request, engine, ReadOptions())
     gains = policy.evaluate(model, read_table(others, engine))
     return facts | {
         "policy": records(gains.reset_index()),

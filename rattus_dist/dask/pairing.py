@@ -7,6 +7,7 @@ import dask.array as da
 import dask.dataframe as dd
 import pandas as pd
 
+from rattus_dist.batches import require_same_order
 from rattus_dist.dask.graphs import Graph, as_layer
 from rattus_dist.errors import DataError, warn
 
@@ -61,5 +62,6 @@ def _paired(names: Sequence[str], frame: pd.DataFrame, *columns: Any) -> pd.Data
                 f"{name} has {len(values):,} rows in a partition where the table has "
                 f"{len(frame):,}; make it a column of the table."
             )
+        require_same_order(values, frame, name)
         added[name] = getattr(values, "array", values)
     return frame.assign(**added)

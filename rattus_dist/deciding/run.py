@@ -10,8 +10,9 @@ from rattus_dist.batch_scoring import open_to_score, write_scores
 from rattus_dist.deciding.trial import trial_of
 from rattus_dist.display.action_views import action_text
 from rattus_dist.display.summary import describe, trimming_text
-from rattus_dist.errors import DataError, RattusWarning, listing
+from rattus_dist.errors import DataError, RattusWarning, listing, without_secrets
 from rattus_dist.estimators.base import HonestEstimator
+from rattus_dist.estimators.dose import DoseResponseEnsemble
 from rattus_dist.estimators.policy_tree import PolicyTree, rule_facts, with_tree
 from rattus_dist.evaluation.targeting import (
     ACTION_COLUMNS,
@@ -20,20 +21,23 @@ from rattus_dist.evaluation.targeting import (
     columns_of,
     prices_of,
 )
+from rattus_dist.files.inputs import require_apart
 from rattus_dist.files.opening import ReadOptions
+from rattus_dist.files.publishing import SharedFolder
 from rattus_dist.files.source import Needs
-from rattus_dist.files.storage import Location, require_apart, require_writable
+from rattus_dist.files.storage import Location
 from rattus_dist.models.holder import file_of, model_of
 from rattus_dist.models.store import MODEL_NAME, REPORT_NAME
 from rattus_dist.reporting.content import gather
 from rattus_dist.reporting.report import Framing, find_segments, render_report, source_of
 from rattus_dist.reporting.wording import Wording
 from rattus_dist.tables.dispatch import as_table
-from rattus_dist.tables.opening import open_on
+from rattus_dist.tables.opening import open_on, places_of
 from rattus_dist.tables.output import Output
 
 log = logging.getLogger("rattus_dist")
 CSV_NAME, PARQUET_NAME, RULE_NAME = "scores.csv", "scores.parquet", "rule.rattus"
+_NAMES = (MODEL_NAME, RULE_NAME, CSV_NAME, PARQUET_NAME, REPORT_NAME)
 _MOST_CSV_ROWS = 1_000_000  # A spreadsheet holds little more.
 
 
@@ -49,19 +53,26 @@ class Request:
     keep: Sequence[str] | None = None
     holdout: float | None = None
     wording: Wording = field(default_factory=Wording)
+    overwrite: bool = False
     is_csv: bool = False
     """Whether the list is a CSV file on any engine, and at any size."""
 
     def place(self, name: str) -> str:
         return f"{self.output.rstrip('/')}/{name}"
 
-    def check(self) -> None:
-        """Before the work, and not after it."""
-        inputs, parquet = [self.data, self.score or self.data], self.place(PARQUET_NAME)
-        for name in (MODEL_NAME, REPORT_NAME, CSV_NAME, RULE_NAME):
-            require_writable(self.place(name), unless=inputs)
-        require_apart(parquet, inputs)
-        Output.at(parquet, "folder", {})
+    @property
+    def folder(self) -> SharedFolder:
+        return SharedFolder(Location.of(self.output).resolved(), _NAMES, self.overwrite)
+
+
+def _check_output(request: Request, engine: str, how: ReadOptions) -> None:
+    """Before the work, and not after it."""
+    inputs = places_of(engine, request.data, how)
+    if request.score is not None:
+        inputs += places_of(engine, request.score, _for_others(how))
+    for name in _NAMES:
+        require_apart(request.place(name), inputs)
+    request.folder.require_ours()
 
 
 def _for_others(how: ReadOptions) -> ReadOptions:
@@ -93,8 +104,12 @@ def run_decide(
     estimator: HonestEstimator, request: Request, engine: str, how: ReadOptions
 ) -> tuple[dict[str, Any], str]:
     """The facts, and their text."""
+    _check_output(request, engine, how)
     policy, categorical = request.policy or Policy(), estimator.get_params()["categorical_features"]
-    needs = Needs.to_fit(request.features, categorical, prices=columns_of(policy), **request.roles)
+    is_dose = isinstance(estimator, DoseResponseEnsemble)
+    needs = Needs.to_fit(
+        request.features, categorical, is_dose, prices=columns_of(policy), **request.roles
+    )
     table, version = open_on(engine, request.data, how, needs)
     path, listed_how = request.data, replace(how, version=version)
     if request.score is not None:
@@ -118,7 +133,7 @@ def run_decide(
         segments = find_segments(estimator, trial.table)
 
     is_csv = request.is_csv or (engine == "local" and audience.n_rows <= _MOST_CSV_ROWS)
-    name, stale = (CSV_NAME, PARQUET_NAME) if is_csv else (PARQUET_NAME, CSV_NAME)
+    name = CSV_NAME if is_csv else PARQUET_NAME
     provenance = source_of("Data", request.data, how.filters) | source_of("Listed", path, None)
     provenance["Judged on"] = trial.method
     is_priced, decision, wording = request.policy is not None, found.decision, request.wording
@@ -127,31 +142,30 @@ def run_decide(
     )
     page = render_report(estimator, found, segments, framing)
 
-    written = write_scores(
-        model,
-        listed,
-        Output.at(request.place(name), "csv" if is_csv else "folder", {}),
-        id_col=id_col,
-        keep=request.keep,
-        interval=None if model.roles.is_dose else 0.9,  # Its many columns would bury the action.
-        policy=policy,
-        choice=decision.chosen.choice,
-        cutoff=decision.cutoff,
-    )
-    Location.of(request.place(stale)).discard()  # An earlier run's list is not this decision's.
-    Location.of(request.place(MODEL_NAME)).write(model_file := file_of(estimator))
-    rule, rule_texts = None, []
+    rule, rule_texts, model_file = None, [], file_of(estimator)
     if found.rule is not None and len(found.rule.leaves) > 1:  # Else the decision has chosen.
         rule = with_tree(PolicyTree(policy), found.rule, model_file)
-        rule.save(request.place(RULE_NAME))
         rule_texts.append(f"A short rule instead:\n{action_text(found.rule)}")
-    else:
-        Location.of(request.place(RULE_NAME)).discard()
-    Location.of(request.place(REPORT_NAME)).write(page.encode())
+    with request.folder.replacing() as draft:
+        written = write_scores(
+            model,
+            listed,
+            Output(str(draft / name), "csv" if is_csv else "folder", {}),
+            id_col=id_col,
+            keep=request.keep,
+            interval=None if is_dose else 0.9,  # Its many columns would bury the action.
+            policy=policy,
+            choice=decision.chosen.choice,
+            cutoff=decision.cutoff,
+        )
+        (draft / MODEL_NAME).write(model_file)
+        if rule is not None:
+            rule.save(str(draft / RULE_NAME))
+        (draft / REPORT_NAME).write(page.encode())
 
     files = {"model": MODEL_NAME, **({"rule": RULE_NAME} if rule_texts else {})}
     files |= {"list": name, "report": REPORT_NAME}
-    files = {what: request.place(own) for what, own in files.items()}
+    files = {what: without_secrets(request.place(own)) for what, own in files.items()}
     facts = {
         "decision": decision.facts(model.arms),
         "model": describe(estimator),

@@ -7,6 +7,7 @@ because engines run them again after a failure.
 """
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
@@ -201,6 +202,15 @@ class RowFunction:
         return data
 
 
+def require_distinct(names: Sequence[str]) -> None:
+    """Of output columns, whose names are joined from those of arms and features."""
+    if shared := [name for name, count in Counter(names).items() if count > 1]:
+        raise DataError(
+            f"Two outputs would share the column {listing(shared)}. Rename an arm or a feature, so "
+            "that none is another with a word added."
+        )
+
+
 class Table(ABC):
     columns: list[str]
     has_names: bool = True
@@ -279,6 +289,7 @@ class Table(ABC):
         return self.columns if function.keeps is None else list(function.keeps)
 
     def require_free(self, function: RowFunction) -> None:
+        require_distinct(function.names)
         if taken := [name for name in function.names if name in self.kept_by(function)]:
             raise DataError(
                 f"The table already has the output column {listing(taken)}; drop or rename it."

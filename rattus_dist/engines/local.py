@@ -12,10 +12,10 @@ import pandas as pd
 import pyarrow as pa
 
 from rattus_dist import progress
-from rattus_dist.batches import batch_of, batch_rows, to_arrow, unmasked
+from rattus_dist.batches import batch_of, batch_rows, require_same_order, to_arrow, unmasked
 from rattus_dist.engines.base import Partitions, RowFunction, Table
 from rattus_dist.engines.threads import Piece, ThreadPartitions, thread_partitions
-from rattus_dist.errors import DataError, warn
+from rattus_dist.errors import DataError
 from rattus_dist.files.source import Reader, Source
 from rattus_dist.kernels.blocks import transposed
 from rattus_dist.kernels.compiled import Array, read_only
@@ -87,8 +87,7 @@ class MemoryTable(LocalTable):
 
     def attach(self, arrays: Mapping[str, Any]) -> "MemoryTable":
         for name, values in arrays.items() if isinstance(self._data, pd.DataFrame) else ():
-            if isinstance(values, pd.Series) and _is_reordered(values.index, self._data.index):
-                warn(f"{name} has the table's index in another order; rows are paired by position.")
+            require_same_order(values, self._data, name)
         extra = {
             name: one_column(values, name, self.rows_in_memory) for name, values in arrays.items()
         }
@@ -165,11 +164,6 @@ class FileTable(LocalTable):
 
 def _fields(schema: pa.Schema, names: Sequence[str] | None) -> list[pa.Field]:
     return list(schema if names is None else map(schema.field, names))
-
-
-def _is_reordered(index: pd.Index, other: pd.Index) -> bool:
-    is_alike = (len(index), index.nlevels) == (len(other), other.nlevels)
-    return is_alike and not index.equals(other) and index.isin(other).all()
 
 
 def _sliceable(series: pd.Series) -> Any:

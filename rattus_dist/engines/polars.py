@@ -13,7 +13,7 @@ from rattus_dist.engines.base import RowFunction, Table
 from rattus_dist.engines.local import LocalTable, MemoryTable
 from rattus_dist.engines.streams import Spool, SpooledTable
 from rattus_dist.engines.threads import Piece
-from rattus_dist.errors import DataError, warn
+from rattus_dist.errors import DataError
 
 # Steps of a query's plan, which lists the last one first.
 _SHUFFLING = r"^\s*(\w+\[maintain_order: false|(\w+ )*JOIN\b)|\.(value_counts|unique)\(\)"
@@ -109,24 +109,21 @@ class _Lazy(LocalTable):
             return False
         return bool(self._frame.select(pl.struct(keys).is_duplicated().any()).collect().item())
 
-    def _by_position(self, what: str) -> Table | None:
-        """The table as `collect` gives it, if the query does not fix its order."""
-        if not self._is_shuffled():
-            return None
-        warn(
-            "This LazyFrame has a join, a group_by or a unique, so its rows may come in another "
-            f"order each time, and {what}. Sort it last by a unique key, or collect it first."
-        )
-        return _Eager(self._frame.collect(), self.threads)
+    def _require_order(self, what: str) -> None:
+        if self._is_shuffled():
+            raise DataError(
+                "This LazyFrame has a join, a group_by or a unique, so its rows may come in "
+                f"another order each time, and {what}. Sort it last by a unique key, or collect it "
+                "first."
+            )
 
     def attach(self, arrays: Mapping[str, Any]) -> Table:
-        if (collected := self._by_position("arrays beside it go by position")) is not None:
-            return collected.attach(self._extra | dict(arrays))
+        self._require_order("arrays beside it go by position")
         return _Lazy(self._frame, self.threads, self._extra | dict(arrays))
 
     def to_array(self, function: RowFunction) -> Any:
-        collected = self._by_position("only predict_frame keeps each score with its row")
-        return super().to_array(function) if collected is None else collected.to_array(function)
+        self._require_order("only predict_frame keeps each score with its row")
+        return super().to_array(function)
 
     def to_frame(self, function: RowFunction) -> pl.LazyFrame:
         self.require_free(function)

@@ -57,7 +57,7 @@ def _plain(batch: pa.RecordBatch) -> pa.RecordBatch:
 
 
 def _is_read_once(stream: Any) -> bool:
-    """Others, such as a database's query, start again each time."""
+    """Others may start again each time, as a database's query does."""
     return any(hasattr(type(stream), name) for name in ("read_next_batch", "__next__"))
 
 
@@ -76,6 +76,22 @@ def _spool_of(stream: Any) -> Spool:
     return Spool(stream.schema, stream)
 
 
+def _read_anew(stream: Any) -> Spool:
+    """Nothing shows whether such a stream starts again, until it gives no rows."""
+    remedy = "If it was read before, open it anew, or pass pyarrow.table(stream)."
+    try:
+        spool = _spool_of(stream)
+    except (OSError, ValueError, pa.ArrowException) as error:
+        _remember(stream)
+        raise DataError(f"Cannot read the stream: {error}. {remedy}") from None
+    except KeyboardInterrupt:
+        _remember(stream)
+        raise
+    if not spool.starts[-1]:
+        raise DataError(f"The stream gives no rows. {remedy}")
+    return spool
+
+
 class SpooledTable(FileTable):
     def __init__(self, spool: Spool, threads: int, extra: Mapping[str, Any] | None = None) -> None:
         self._spool, self._extra = spool, dict(extra or {})
@@ -90,7 +106,7 @@ class SpooledTable(FileTable):
         key = id(stream)
         if key not in _SPOOLS:
             if not _is_read_once(stream):
-                return cls(_spool_of(stream), threads)
+                return cls(_read_anew(stream), threads)
             _remember(stream)
             _SPOOLS[key] = _spool_of(stream)
         if (spool := _SPOOLS[key]) is None:

@@ -16,7 +16,7 @@ from rattus_dist.ensemble.diagnostics import check_balance
 from rattus_dist.ensemble.dose_nuisances import fit_dose_nuisances
 from rattus_dist.ensemble.fitting import binned, described, held_out_effects, later_stages
 from rattus_dist.ensemble.r_learner import RLearner
-from rattus_dist.errors import warn
+from rattus_dist.errors import DataError, warn
 from rattus_dist.inference.average_curve import average_curve
 from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.inference.estimation import Estimates
@@ -100,9 +100,9 @@ def _check_direction(model: DoseModel) -> None:
     against = -model.direction * effects - tuning.Z_AGAINST_MONOTONE * se
     if against[worst := against.argmax()] > 0:
         low, high = (model.arms.values[one[worst]] for one in (first, second))
-        warn(
+        raise DataError(
             f"The mean outcome clearly {'falls' if model.direction > 0 else 'rises'} from a dose "
-            f"of {low} to one of {high}, which monotone forbids, so the curves are biased."
+            f"of {low} to one of {high}, which monotone forbids. Leave monotone out."
         )
 
 

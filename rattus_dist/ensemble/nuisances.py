@@ -30,6 +30,7 @@ from rattus_dist.kernels.blocks import NO_CHANCES, Block, OfBlock
 from rattus_dist.kernels.cells import Moments, Scale, summarise
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import Stream, seeds
+from rattus_dist.limits import MIN_ROWS_TO_SHOW
 from rattus_dist.models.nuisances import Propensity
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.binning import Binning
@@ -172,7 +173,7 @@ def counted(problem: Problem, scale: Scale, profile: Profile, n_arms: int) -> Ce
     (cells,), (key_sum,) = map(np.concatenate, overlapping.run(counts, "Counting"))
     by_arm, whole = summarise(cells, units), summarise(cells.sum(axis=0), units)
     weights = OverlapWeights.of(rows.sample, by_arm.weight, by_arm.n, scale.heaviest)
-    return Census(weights, whole, by_arm.n, TrainingRows.of(profile.marks, int(key_sum)))
+    return Census(weights, whole, by_arm.n, TrainingRows.from_marks(profile.marks, int(key_sum)))
 
 
 @dataclass(frozen=True)
@@ -302,6 +303,7 @@ def _inputs(sample: Block, binning: Binning, centres: Array) -> list[Input]:
             None if one.is_categorical else centres[j],
             flat_end,
             j in binning.long,
+            (MIN_ROWS_TO_SHOW - 0.5) / len(sample),
         )
         for j, one in enumerate(binning.features)
     ]

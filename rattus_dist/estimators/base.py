@@ -21,6 +21,7 @@ from rattus_dist.files.source import Needs
 from rattus_dist.files.storage import Location, PathLike
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model, OfCodes
+from rattus_dist.models.disclosure import without_small_levels
 from rattus_dist.models.holder import HoldsModel, file_of, model_of
 from rattus_dist.models.model_file import deserialise
 from rattus_dist.models.opening import open_model
@@ -110,7 +111,7 @@ class HonestEstimator(BaseEstimator, HoldsModel):
             "cluster": cluster,
             "propensity": propensity,
         }
-        needs = Needs.to_fit(features, params["categorical_features"], **given)
+        needs = Needs.to_fit(features, params["categorical_features"], word == "dose", **given)
         table, roles = bind(as_table(X, self.n_jobs, needs), features, **given)
         return fit_bound(self, table, for_fit(table, roles, params), features is None)
 
@@ -165,16 +166,16 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         model = self._model
         return self._scored(X, model.predict, output_names(model, "uplift"), contrast_shape(model))
 
-    def predict_frame(self, df: Any, interval: float | bool | None = None) -> Any:
+    def predict_frame(
+        self, df: Any, interval: float | bool | None = None, *, kind: str | None = None
+    ) -> Any:
         """`df`, of its own kind and lazy if it is, with `uplift` added, or `uplift_<arm>`.
 
         `interval` adds `_lower` and `_upper`. It is a confidence such as 0.9, which True stands
-        for; below 0.5 it is read as the `alpha` of `predict_interval`.
+        for; below 0.5 it is read as the `alpha` of `predict_interval`. A forest needs its `kind`.
         """
-        table = self._table(df)
-        return table.to_frame(
-            row_function(self._model, table, *frame_columns(self._model, interval))
-        )
+        model, table = self._model.with_interval_kind(kind), self._table(df)
+        return table.to_frame(row_function(model, table, *frame_columns(model, interval)))
 
     def effect(self, X: Any, T0: Any = None, T1: Any = None) -> Any:
         """The effect of arm `T1` against arm `T0`, (n,): labels, or else positions in `arms_`.
@@ -184,9 +185,18 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         T0, T1 = self._model.arms.pair(T0, T1)
         return self._scored(X, partial(_difference, self._model, T0, T1), ("effect",), ())
 
-    def effect_interval(self, X: Any, T0: Any = None, T1: Any = None, alpha: float = 0.10) -> Any:
+    def effect_interval(
+        self,
+        X: Any,
+        T0: Any = None,
+        T1: Any = None,
+        alpha: float = 0.10,
+        *,
+        kind: str | None = None,
+    ) -> Any:
         """(n, 2): an interval for `effect`, of the kind that `predict_interval` gives."""
-        bounds = self._model.pair_bounds(*self._model.arms.pair(T0, T1), alpha)
+        model = self._model.with_interval_kind(kind)
+        bounds = model.pair_bounds(*model.arms.pair(T0, T1), alpha)
         return self._scored(X, bounds, ("effect_lower", "effect_upper"), (2,))
 
     def explain(self, df: Any, keep: Sequence[str] = ()) -> Any:
@@ -294,7 +304,7 @@ class HonestEstimator(BaseEstimator, HoldsModel):
     def to_sql(self, table: str, dialect: str = "spark") -> str:
         """A SELECT that gives what `predict_frame` gives, for the `table` of that name.
 
-        "spark", "duckdb" and "postgres" are tested. sqlglot's other dialects draw a warning.
+        The dialect is "spark", "duckdb" or "postgres".
         """
         from rattus_dist.exporting.sql_model import model_sql  # sqlglot is slow to import.
 
@@ -341,13 +351,14 @@ def fit_bound(estimator: Estimator, table: Table, roles: Roles, offers_all: bool
     seed = seed_from(params["random_state"])
     if not roles.is_dose:
         params["control"] = checked_control(table, roles, params["control"])
-    estimator._fitted = fit_without_leaks(
+    model = fit_without_leaks(
         partial(estimator._fit_model, params=params, seed=seed),
         table,
         roles,
         offers_all=offers_all and table.has_names,
         estimates_propensity=params["estimate_propensity"],
     )
+    estimator._fitted = without_small_levels(model)
     if text := trimming_text(estimator._fitted):
         warn(text)
     return estimator

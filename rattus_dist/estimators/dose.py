@@ -124,9 +124,17 @@ class DoseResponseEnsemble(StagedEstimator):
         """
         return self._between(X, T0, T1, partial(_effects, self._model), ("effect",), ())
 
-    def effect_interval(self, X: Any, T0: Any = None, T1: Any = None, alpha: float = 0.10) -> Any:
+    def effect_interval(
+        self,
+        X: Any,
+        T0: Any = None,
+        T1: Any = None,
+        alpha: float = 0.10,
+        *,
+        kind: str | None = None,
+    ) -> Any:
         """(n, 2): an interval for `effect`. It holds for about 1 - `alpha` of all rows."""
-        bounds = partial(_bounds, self._model, critical_value(alpha))
+        bounds = partial(_bounds, self._model.with_interval_kind(kind), critical_value(alpha))
         return self._between(X, T0, T1, bounds, ("effect_lower", "effect_upper"), (2,))
 
     def _between(

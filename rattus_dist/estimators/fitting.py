@@ -86,7 +86,7 @@ def fit_model(
             fitted.trees,
             fitted.estimates,
             products.gram(totals[3]) if params.get("compute_gram") else None,
-            training_rows=TrainingRows.of(profile.marks, int(totals[1][0])),
+            training_rows=TrainingRows.from_marks(profile.marks, int(totals[1][0])),
         )
         if nuisances is not None:
             model = _with_nuisances(model, nuisances)

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
-from rattus_dist.errors import ParameterError, warn
+from rattus_dist.errors import ParameterError
 from rattus_dist.estimators.of_trees import EstimatorOfTrees
 from rattus_dist.estimators.resampled import ResampledEstimator, used_in_fit
 from rattus_dist.estimators.tree import HonestSignificanceTree
@@ -48,7 +48,7 @@ _TREES_TO_CHECK = 16
 class HonestSignificanceForest(EstimatorOfTrees, ResampledEstimator):
     """The mean of honest significance trees, each on its own resample and halves.
 
-    The defaults are the paper's. `recommended()` is more accurate and has confidence intervals.
+    The defaults are the paper's. `recommended()` is more accurate.
     """
 
     _kind = "forest"
@@ -96,7 +96,7 @@ class HonestSignificanceForest(EstimatorOfTrees, ResampledEstimator):
 
     @classmethod
     def recommended(cls, **overrides: Any) -> Self:
-        """A forest with the most accurate general settings, and with confidence intervals."""
+        """A forest with the most accurate general settings, and with little bags."""
         return cls(**(RECOMMENDED | overrides))
 
     def _resampling(self, seed: int) -> Resampling:
@@ -129,25 +129,28 @@ class HonestSignificanceForest(EstimatorOfTrees, ResampledEstimator):
             )
         return trees
 
-    def predict_interval(self, X: Any, alpha: float = 0.10, ci_method: str = "pointwise") -> Any:
-        """(n, 2) or (n, K-1, 2): a confidence interval if `trees_per_bag` is 2 or more.
+    def predict_interval(
+        self, X: Any, alpha: float = 0.10, ci_method: str = "pointwise", *, kind: str | None = None
+    ) -> Any:
+        """(n, 2) or (n, K-1, 2). Neither `kind` is an interval for the true effect.
 
-        It covers what the forest estimates on average, and leaves out the bias of smoothing.
-        With one tree per bag it is the Monte-Carlo interval, with a warning.
+        "little_bags" covers what the forest estimates on average, without the bias of smoothing,
+        and needs `trees_per_bag` of 2 or more. "monte_carlo" covers what endless trees would give.
         """
-        return self._scored_bounds(X, self._model.with_bounds(alpha, ci_method))
+        model = self._model.with_interval_kind(kind)
+        return self._scored_bounds(X, model.with_bounds(alpha, ci_method))
 
     def predict_interval_ij(
         self, X: Any, alpha: float = 0.10, bias_correction: bool = True, min_valid_trees: int = 3
     ) -> Any:
-        """The infinitesimal jackknife interval. It needs far more trees than sqrt(2n)."""
+        """The infinitesimal jackknife interval. It needs 5 sqrt(2n) trees, or bags of them."""
         model, gram, critical = self._model, self.gram_, critical_value(alpha)
         needed = _JACKKNIFE_MARGIN * math.sqrt(2 * model.n_rows) * model.resampling.trees_per_bag
         if len(model.trees) < needed:
-            warn(
+            raise ParameterError(
                 f"With {len(model.trees):,} trees and {model.n_rows:,} rows the jackknife is "
-                f"mostly noise; it needs about {needed:,.0f} trees. monte_carlo_se() tells whether "
-                "there are enough trees, and trees_per_bag=4 gives confidence intervals."
+                f"mostly noise; it needs {math.ceil(needed):,} trees. Fit that many, or fit with "
+                'trees_per_bag=4 and use predict_interval(kind="little_bags").'
             )
         spread = partial(_jackknife, model, gram, bias_correction, min_valid_trees)
         return self._scored_bounds(X, partial(model.bounds, spread, critical))

@@ -21,7 +21,7 @@ from rattus_dist.display.action_views import (
 from rattus_dist.display.notebook import as_plain_html
 from rattus_dist.engines.base import RowFunction, Table
 from rattus_dist.engines.threads import thread_count
-from rattus_dist.errors import ModelFileError, ParameterError, warn
+from rattus_dist.errors import DataError, ModelFileError, ParameterError, warn
 from rattus_dist.evaluation.audience import own_audience
 from rattus_dist.evaluation.model_rows import model_rows
 from rattus_dist.evaluation.prices import Amount, Prices
@@ -163,7 +163,7 @@ class PolicyTree:
         actions = partial(_actions, tree, used, names)
         function = RowFunction(tuple(names or table.columns[:1]), ("action",), "float64", actions)
         if prices.budget is not None:
-            _warn_if_dearer(table, function, replace(prices, values=(), measured_values=()))
+            _require_budget(table, function, replace(prices, values=(), measured_values=()))
         return table.to_frame(replace(function, labels={"action": model.arms.values}))
 
     def evaluate(
@@ -188,19 +188,21 @@ class PolicyTree:
         given = {"outcome": y, "treatment": treatment} | columns
         prices = measuring(self._prices, tree.model, y, outcome_value)
         with (
-            model_rows([tree.model], data, -1, given, [prices.columns], codes=True) as rows,
+            model_rows(
+                [tree.model], data, -1, given, [prices.columns], codes=True, judges=True
+            ) as rows,
             own_audience(rows, prices) as audience,
         ):
-            if seen := tree.training_rows.share_of(rows.profile.marks):
-                warn(
-                    f"The rule was fitted on {share_text(seen)} of these rows, so the result "
-                    "flatters it. Use new rows, or see gains_."
+            is_same = not rows.is_other_outcome or y == self._outcome
+            if seen := tree.training_rows.share_of(rows.profile.marks, is_same):
+                raise DataError(
+                    f"The rule was fitted on {share_text(seen)} of these rows, which would flatter "
+                    "it. Use new rows, or gains_, which is of the rows that did not choose it."
                 )
-            else:
-                rows.warn_if_seen()
             if prices.budget is not None:  # The model gets as much to spend as the rule does here.
                 cost = float(listed_by_leaf(tree.root, audience, prices)[:, 1].sum())
-                _check_cost(cost, prices.budget)
+                if problem := _overspending(cost, prices.budget):
+                    warn(problem)
                 prices = replace(prices, budget=cost)
             own = (partial(tree_actions, tree.root, one.fields) for one in (rows, audience))
             found, of_model = value_choice(rows, audience, prices, *own)
@@ -273,22 +275,24 @@ def _costs(
         yield prices.paid(prices.of_batch(batch), function(batch)[:, 0].astype(np.int64)).sum()
 
 
-def _warn_if_dearer(table: Table, function: RowFunction, prices: Prices) -> None:
+def _require_budget(table: Table, function: RowFunction, prices: Prices) -> None:
     table.require(prices.names)
     with (
         progress.job(),
         table.scan(list(dict.fromkeys([*function.needs, *prices.names]))) as batches,
     ):
         cost = sum(batches.map(partial(_costs, function, prices)).collect("Adding up the cost"))
-    _check_cost(cost, prices.budget)
+    if problem := _overspending(cost, prices.budget):
+        raise DataError(f"{problem} Fit it again with a budget that is scaled to that table.")
 
 
-def _check_cost(cost: float, budget: float | None) -> None:
-    if budget is not None and cost > budget * (1 + 1e-9):
-        warn(
-            f"On this table the rule costs {cost:,.10g}, over the budget of {budget:,.10g}, "
-            "which was met on the table given to fit. Scale the budget there, and fit again."
-        )
+def _overspending(cost: float, budget: float | None) -> str | None:
+    if budget is None or cost <= budget * (1 + 1e-9):
+        return None
+    return (
+        f"On this table the rule costs {cost:,.10g}, over the budget of {budget:,.10g}, which was "
+        "met on the table given to fit."
+    )
 
 
 def rule_facts(rule: PolicyTree) -> dict[str, Any]:

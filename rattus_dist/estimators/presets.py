@@ -1,7 +1,7 @@
 """An estimator from a preset's name and a few parameters, for commands and configurations."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from rattus_dist.errors import ParameterError, listing
@@ -13,18 +13,25 @@ from rattus_dist.parameters import check_parameters
 
 # A single tree is read as segments, so it should keep only splits that are real.
 _RECOMMENDED_TREE = {"pruning": "refit", "max_candidates": None, "adjust": "auto"}
-_ROWS_FOR_ENSEMBLE = 20_000
 _NAMES = {"ensemble": "An ensemble", "dose": "A model of a dose"}
 
 
-def kind_for(estimator: str | None, is_dose: bool) -> str:
-    """From the estimator that a command or a configuration names, if any."""
+def kind_for(
+    estimator: str | None, is_dose: bool, preset: str | None = None, parameters: Iterable[str] = ()
+) -> str:
+    """The ensemble, unless another is named, or a preset or a parameter that only trees have."""
     if is_dose and estimator not in (None, "ensemble"):
         raise ParameterError(f"A dose is fitted by the ensemble, and not by a {estimator}.")
-    return "dose" if is_dose else estimator or "forest"
+    forests, ensembles = (
+        inspect.signature(KINDS[one]).parameters for one in ("forest", "ensemble")
+    )
+    is_of_trees = preset or any(name in forests and name not in ensembles for name in parameters)
+    return "dose" if is_dose else estimator or ("forest" if is_of_trees else "ensemble")
 
 
-def build_estimator(estimator: str, preset: str, parameters: Mapping[str, Any]) -> HonestEstimator:
+def build_estimator(
+    estimator: str, preset: str | None, parameters: Mapping[str, Any]
+) -> HonestEstimator:
     kind, is_ensemble = KINDS[estimator], estimator in ("ensemble", "dose")
     if estimator == "dose":
         parameters = {k: one for k, one in parameters.items() if (k, one) != ("control", None)}
@@ -49,11 +56,3 @@ def build_estimator(estimator: str, preset: str, parameters: Mapping[str, Any]) 
             )
     check_parameters(built.get_params(deep=False))
     return built
-
-
-def ensemble_hint(fitted: HonestEstimator, preset: str, how: str) -> str | None:
-    """For those who took the default. `how` is the way to ask for the ensemble."""
-    is_default = isinstance(fitted, HonestSignificanceForest) and preset != "paper"
-    if is_default and fitted.n_samples_ >= _ROWS_FOR_ENSEMBLE:
-        return f"With this many rows, {how} is usually far more accurate."
-    return None

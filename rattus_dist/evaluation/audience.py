@@ -83,7 +83,7 @@ class Audience:
 
     @classmethod
     def of(cls, rows: EvaluationRows, judged: int = 0) -> "Audience":
-        return cls(rows.blocks, rows.fields, rows.models[judged], 1.0, judged, is_measured=True)
+        return cls(rows.blocks, rows.fields.as_listed, rows.models[judged], 1.0, judged, True)
 
     @property
     def n_rows(self) -> float:

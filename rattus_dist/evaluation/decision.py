@@ -63,6 +63,16 @@ class Decision:
     is_the_models: bool = True
     """Whether the list is the one that the model's own choices give."""
 
+    def partly_unmeasured(self, share: float) -> "Decision":
+        """Where a share of the list has no like rows, it may bring nothing, or twice the claim."""
+
+        def widened(option: Option) -> Option:
+            value, lower, upper = option.gain
+            margin = share * abs(value + option.listed.added_cost)
+            return replace(option, gain=Gain(value, lower - margin, upper + margin))
+
+        return replace(self, chosen=widened(self.chosen), others=list(map(widened, self.others)))
+
     def facts(self, arms: Arms) -> dict[str, Any]:
         """As plain data."""
         others = [one.facts(arms) for one in self.others]

@@ -45,7 +45,7 @@ class EffectCurve:
 
 
 def _bounds(model: Model, alpha: float) -> OfCodes:
-    if model.has_confidence_intervals and model.contrasts.contrast == "dummy":
+    if model.has_intervals and model.contrasts.contrast == "dummy":
         return model.with_bounds(alpha)
     return partial(_without_bounds, model)
 

@@ -65,14 +65,20 @@ class Fields:
         """From a part that `Folds` gave."""
         return Forecast(self.part(name, block)[1:], self.part(name, block)[0])
 
+    @property
+    def as_listed(self) -> "Fields":
+        """With the scores that a list is made from, where held-out ones are judged for them."""
+        scores = self.places.get("listed scores")
+        return self if scores is None else replace(self, places={**self.places, "scores": scores})
+
     def listed_forecast(self, block: Block, model: int) -> Forecast:
         """Of the model that writes the list, where stand-ins are judged for it."""
-        is_refitted = "refitted" in self.places
-        return self.fold_forecast("refitted", block) if is_refitted else self.forecast(block, model)
+        if "refitted" in self.places:
+            return self.fold_forecast("refitted", block)
+        return self.as_listed.forecast(block, model)
 
     def codes(self, block: Block) -> Array:
-        packed = np.ascontiguousarray(self.part("codes", block).T)
-        return np.ascontiguousarray(packed.view(np.uint8).T[: self.width])
+        return unpacked_codes(self.part("codes", block), self.width)
 
     def propensities(self, block: Block) -> Array:
         """(arms, rows), or (arms, 1) where they are the same for all."""
@@ -124,6 +130,10 @@ def packed_codes(codes: Array) -> Array:
     padded = np.zeros((codes.shape[1], packed_width(len(codes)) * 8), np.uint8)
     padded[:, : len(codes)] = codes.T
     return padded.view(float).T
+
+
+def unpacked_codes(packed: Array, width: int) -> Array:
+    return np.ascontiguousarray(np.ascontiguousarray(packed.T).view(np.uint8).T[:width])
 
 
 def packed_width(n_codes: int) -> int:

@@ -11,8 +11,9 @@ import pyarrow as pa
 
 from rattus_dist.display.rules import Condition
 from rattus_dist.engines.summations import Summation
-from rattus_dist.errors import DataError, listing, warn
+from rattus_dist.errors import DataError, listing
 from rattus_dist.evaluation.fields import Fields
+from rattus_dist.evaluation.holding_out import require_held_out
 from rattus_dist.evaluation.ranks import quantile_starts
 from rattus_dist.evaluation.rows import Columns, EvaluationRows
 from rattus_dist.kernels.blocks import Block, OfBlock
@@ -119,17 +120,17 @@ class ByColumns:
             for one in filled
         ]
         if rows.seen:
-            self._warn_of_scores(rows)
+            self._require_no_scores(rows)
         group_of = partial(_among, filled, rows.fields)
         return Grouping(self.titles, labels, group_of, rows.fields.scores)
 
-    def _warn_of_scores(self, rows: EvaluationRows) -> None:
+    def _require_no_scores(self, rows: EvaluationRows) -> None:
         names = [one.feature.name for one in self.each]
         others = [j for j, name in enumerate(names) if name not in rows.profile.roles.features]
         names = [names[j].strip("<>") for j in others]
         is_named = any(name in _SCORED or name.startswith("uplift_") for name in names)
         if is_named or (others and self._follow_scores(rows, others)):
-            warn(
+            raise DataError(
                 f"The model was fitted on these rows, and {listing(names)} seems to come from its "
                 "scores. Then even pure noise shows effects that differ. Use new rows, or "
                 'by="score", which takes the scores of parts that lacked each row.'
@@ -169,7 +170,7 @@ def _among(filled: Array, fields: Fields, block: Block, arm: int) -> Array:
 
 
 def _held_out_scores(fields: Fields, block: Block) -> Array:
-    return fields.part("expected", block)[1:]
+    return fields.part("held out", block)
 
 
 def _quantile(scores_of: OfBlock, edges: list[Array], last: int, block: Block, arm: int) -> Array:
@@ -182,12 +183,8 @@ def by_score(rows: EvaluationRows, quantiles: int) -> Grouping:
     scores_of: OfBlock = rows.fields.scores
     if rows.is_held_out:
         scores_of = partial(_held_out_scores, rows.fields)
-        warn(
-            "These rows trained the model, so they are grouped by its out-of-bag scores. New rows "
-            "are a sterner test."
-        )
-    else:
-        rows.warn_if_seen()
+    elif rows.seen:
+        require_held_out(rows.models[0], rows.profile.roles, rows.seen)
     sample, by_arm = rows.profile.features, []
     for (edges, _), values in zip(rows.cuts, sample.columns):
         is_known = ~np.isnan(values)

@@ -48,7 +48,8 @@ class _ValueCounts(Summation):
 def _summands(model: Model, fields: Fields, ends: list[Array], block: Block) -> Summands:
     """`ends` are each feature's counts, summed over its values."""
     codes, weight, groups = fields.codes(block), fields.sample_weights(block), groups_of(block.key)
-    missed = fields.linearised(block) - (effects := model.effects_for_scores(codes))
+    keys = block.key if "held out" in fields.places else None
+    missed = fields.linearised(block) - (effects := model.effects_for_scores(codes, keys))
     binning = model.binning
     for j, counts in enumerate(ends):
         # Two draws half the rows apart take much of the chance out.
@@ -58,7 +59,7 @@ def _summands(model: Model, fields: Fields, ends: list[Array], block: Block) -> 
             binning.set_values(
                 codes, j, np.searchsorted(counts, (drawn + shift) % counts[-1], "right")
             )
-            moves.append(effects - model.effects_for_scores(codes))
+            moves.append(effects - model.effects_for_scores(codes, keys))
         binning.set_values(codes, j, own)
         move = (moves[0] + moves[1]) / 2
         rise = sum(move * missed + (moves[0] ** 2 + moves[1] ** 2) / 4)

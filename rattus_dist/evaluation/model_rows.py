@@ -14,6 +14,13 @@ from rattus_dist.evaluation.dose_checks import check_rule, require_like_doses, s
 from rattus_dist.evaluation.fields import Fields, packed_codes, packed_width
 from rattus_dist.evaluation.folds import Folds
 from rattus_dist.evaluation.half_samples import N_GROUPS, count_groups, groups_of
+from rattus_dist.evaluation.holding_out import (
+    is_keyed_alike,
+    require_held_out,
+    seen_share,
+    with_held_out,
+    with_held_out_scores,
+)
 from rattus_dist.evaluation.ranks import Cuts, cut_scores, ranks_of
 from rattus_dist.evaluation.rows import Columns, EvaluationRows, first_scan
 from rattus_dist.inference.aipw import ArmTotals
@@ -28,9 +35,8 @@ from rattus_dist.models.wrapped import inner_model, unwrapped, with_own_columns
 from rattus_dist.reading.arms import require_same_arms
 from rattus_dist.reading.doses import doses_in
 from rattus_dist.reading.encoding import probability_columns
-from rattus_dist.reading.meanings import warn_of_zone
 from rattus_dist.reading.profile import Profile
-from rattus_dist.reading.roles import Roles, is_attached
+from rattus_dist.reading.roles import Roles
 from rattus_dist.reading.rows import probabilities_of
 from rattus_dist.tables.scoring import comparable, feature_columns, held_out
 
@@ -121,6 +127,7 @@ def model_rows(
     ranks: bool = False,
     codes: bool = False,
     holds_out: bool = False,
+    judges: bool = False,
     by_arm: bool = False,
     needs_keys: bool = True,
     folds: Folds | None = None,
@@ -130,6 +137,7 @@ def model_rows(
 
     With `ranks` the rows carry those of the first two models, and with `codes` the first one's.
     With `holds_out`, that model's own training rows get the predictions of parts that lacked them.
+    With `judges`, those also take the place of each model's scores, or it is an error.
     With `by_arm` no row is trimmed, and effects are to be measured by `Fields.towards`.
     """
     if not takes_doses:
@@ -147,18 +155,24 @@ def model_rows(
     ranked = Predictions(models[:_MOST_RANKED_MODELS], names, [], False, False, folds)
     with first_scan(table, roles, ranked.scores if ranks else None) as scan:
         _require_same_treatment(model, scan.profile)
-        for feature, name in zip(model.binning.features, roles.features):
-            # A worker's own warning reaches no one.
-            warn_of_zone(feature.name, feature.kind, scan.profile.kinds.get(name, "empty"))
-        seen = _seen(model, scan.profile) if folds is None else 0.0
-        is_keyed_alike = (roles.key_column is None) == (model.roles.key_column is None)
+        shares = [seen_share(one, scan.profile) if folds is None else 0.0 for one in models]
+        judged = {place: one for place, one in enumerate(models) if judges and shares[place]}
+        for place, one in judged.items():
+            require_held_out(one, roles, shares[place])
         # A row's key is known only after the scans.
-        by_key = holds_out and seen > 0 and is_keyed_alike
+        by_key = (holds_out or judges) and shares[0] > 0 and is_keyed_alike(model.roles, roles)
         cuts, has_baseline = cut_scores(scan.profile) if ranks else [], model.baseline is not None
-        own = Predictions(models, names, cuts, codes or by_key, has_baseline and not by_key, folds)
+        has_expected = has_baseline and (roles.is_dose or not by_key)
+        own = Predictions(models, names, cuts, codes or by_key, has_expected, folds)
         own = replace(own, has_untreated=any(one.needs_untreated for one in columns))
         own = replace(own, dose=roles.treatment if roles.is_dose else None)
         carried = [*columns, own.columns]
+        if 1 in judged:
+            width, of_batch = (
+                packed_width(models[1].binning.width),
+                partial(_codes, models[1], names[1]),
+            )
+            carried.append(Columns({"rival codes": width}, of_batch))
         if roles.propensity and not roles.trims_by_arm:
             propensities = partial(_propensities, roles, probability_columns(roles, model.arms))
             carried.append(Columns({"propensities": len(model.arms)}, propensities))
@@ -166,9 +180,10 @@ def model_rows(
         treatment = DiscreteTreatment(model.arm_shares) if has_baseline else None
         fields = replace(rows.fields, width=model.binning.width, treatment=treatment)
         rows = replace(
-            rows, fields=fields, cuts=cuts, models=models, seen=seen, table=table, folds=folds
+            rows, fields=fields, cuts=cuts, models=models, seen=shares[0], table=table, folds=folds
         )
-        yield _with_arm_totals(_held_out(rows) if by_key else rows)
+        rows = with_held_out(rows) if by_key else rows
+        yield _with_arm_totals(with_held_out_scores(rows, judged) if judged else rows)
 
 
 def _require_same_treatment(model: Model, profile: Profile) -> None:
@@ -180,12 +195,8 @@ def _require_same_treatment(model: Model, profile: Profile) -> None:
         require_same_arms(profile.arms, model.arms, str(profile.roles.treatment))
 
 
-def _seen(model: Model, profile: Profile) -> float:
-    if model.training_rows is None:
-        return 0.0
-    outcome = str(profile.roles.outcome)
-    is_same = outcome == model.roles.outcome and not is_attached(outcome)
-    return model.training_rows.share_of(profile.marks, is_same_outcome=is_same)
+def _codes(model: Model, names: Sequence[str], batch: pa.RecordBatch) -> Array:
+    return packed_codes(model.binning.encode(batch, names))
 
 
 def estimator_rows(
@@ -212,21 +223,6 @@ def estimator_rows(
 
 def _propensities(roles: Roles, order: Array, batch: pa.RecordBatch) -> Array:
     return np.asarray(probabilities_of(batch, roles)).T[order]
-
-
-def _held_out(rows: EvaluationRows) -> EvaluationRows:
-    model, fields = rows.models[0], rows.fields
-    blocks = rows.blocks.mapped(partial(_with_expected, model, fields)).kept("Holding out")
-    fields = replace(fields, places={**fields.places, "expected": slice(-fields.n_arms, None)})
-    return replace(rows, blocks=blocks, fields=fields, is_held_out=model.kind != "tree")
-
-
-def _with_expected(model: Model, fields: Fields, block: Block) -> Block:
-    codes, baseline = fields.codes(block), np.zeros(len(block))
-    if model.baseline is not None:
-        baseline = model.baseline.values(codes, model.folds_of(block.key))
-    effects = model.effects_for_scores(codes, block.key)
-    return replace(block, values=np.vstack([block.values, baseline, effects]))
 
 
 def _by_arm(fields: Fields, block: Block) -> Summands:

@@ -49,8 +49,7 @@ def importance(
     """
     critical_value(alpha)
     given = {"outcome": y, "treatment": treatment} | columns
-    with estimator_rows(model, None, data, given, codes=True) as rows:
-        rows.warn_if_seen()
+    with estimator_rows(model, None, data, given, codes=True, judges=True) as rows:
         return importances(rows, alpha)
 
 

@@ -85,14 +85,6 @@ class EvaluationRows:
                 f"(propensity_trim={self.profile.roles.trim})."
             )
 
-    def warn_if_seen(self) -> None:
-        if self.seen:
-            warn(
-                f"The model was fitted on {share_text(self.seen)} of these rows, so the result "
-                "flatters it: even pure noise can look like skill. Use rows that it was not "
-                "trained on, as `decide` and `train --holdout` do."
-            )
-
 
 def share_text(share: float) -> str:
     return "all" if share > 0.97 else f"about {max(share, 0.01):.0%}"
@@ -100,8 +92,8 @@ def share_text(share: float) -> str:
 
 def size_text(n_rows: int, alpha: float, seen: float) -> str:
     """The first line of an evaluation."""
-    flattery = f". The model was trained on {share_text(seen)} of them, so these figures flatter it"
-    return f"{n_rows:,} rows; {100 * (1 - alpha):g}% intervals{flattery * bool(seen)}"
+    note = f". The model trained on {share_text(seen)} of them, so its scores are the held-out ones"
+    return f"{n_rows:,} rows; {100 * (1 - alpha):g}% intervals{note * bool(seen)}"
 
 
 @dataclass(frozen=True)

@@ -71,6 +71,7 @@ class Policy:
         *,
         id_col: str | None = None,
         interval: float | bool | None = None,
+        kind: str | None = None,
     ) -> Any:
         """`predict_frame`, with `action` (an arm; control is to do nothing) and `expected_gain`.
 
@@ -84,8 +85,9 @@ class Policy:
                 pd.DataFrame(df),
                 with_own_columns(rows, df, [*names, *filter(None, [id_col])]),
             )
-            scored = self.assign(model, inputs, id_col=id_col, interval=interval)
+            scored = self.assign(model, inputs, id_col=id_col, interval=interval, kind=kind)
             return pd.concat([own, scored.iloc[:, inputs.shape[1] :]], axis=1)
+        fitted = fitted.with_interval_kind(kind)
         table = table_for(fitted, df, model.n_jobs, id_col=id_col, prices=names)
         return table.to_frame(assignment(self, fitted, table, id_col, interval))
 
@@ -160,13 +162,12 @@ class Policy:
                 raise ParameterError("action must be a column's name.")
             positions = partial(_positions, fitted.arms, action)
             columns.append(Columns({"action": 1}, positions, {action: "category"}))
-        with estimator_rows(
-            model, None, data, given, [prices.columns, *columns], takes_doses=True
-        ) as found:
-            if action is None:
-                found.warn_if_seen()
-            with own_audience(found, prices, columns) as audience:
-                yield found, audience, prices
+        asked: dict[str, Any] = {"takes_doses": True, "holds_out": True, "judges": action is None}
+        with (
+            estimator_rows(model, None, data, given, [prices.columns, *columns], **asked) as found,
+            own_audience(found, prices, columns) as audience,
+        ):
+            yield found, audience, prices
 
 
 def _each(amounts: ByArm | None) -> list[Any]:
@@ -198,9 +199,9 @@ def prices_of(policy: Policy, model: Model) -> Prices:
         prices = Prices.of(*asked)
     prices.require_outcomes_of(model)
     if prices.values_differ and prices.budget is not None and not any(prices.costs):
-        warn(
-            "A budget limits the costs, and there are none. What a lower value gives away counts "
-            "against the gain, but not against the budget."
+        raise ParameterError(
+            "A budget limits the costs, and there are none: what a lower value gives away is not "
+            "counted against it. Give costs, or leave out the budget."
         )
     return prices
 
@@ -219,16 +220,17 @@ def measuring(prices: Prices, model: Model, outcome: Any, value: ByArm | None) -
     if value is not None:
         _check_value("outcome_value", value)
         if prices.values_differ and not (isinstance(value, Mapping) or callable(value)):
-            warn(
-                "The value differs by arm or dose, and outcome_value does not. Unless the outcome "
-                "is net of the discount, the gain leaves that out; give outcome_value likewise."
+            raise ParameterError(
+                "The value differs by arm or dose, and outcome_value does not. Give that by arm or "
+                "dose too: the same for each if the outcome is net of the discount."
             )
         return replace(prices, measured_values=prices.values_for(model.arms, value))
     own = str(model.roles.outcome)
-    if isinstance(outcome, str) and outcome != own and not is_attached(own):
-        warn(
-            f"The model predicts {own!r}, and {outcome!r} is measured at the same value. If a unit "
-            "of it is worth something else, pass outcome_value."
+    is_priced = any(prices.costs) or any(one != 1 for one in prices.values)
+    if isinstance(outcome, str) and outcome != own and not is_attached(own) and is_priced:
+        raise ParameterError(
+            f"The value is that of a unit of {own!r}, which the model predicts. To measure "
+            f"{outcome!r}, pass outcome_value, the worth of a unit of that."
         )
     return prices
 

@@ -188,7 +188,7 @@ def _stand_in_folds(fields: Fields, block: Block) -> Array:
 
 
 def _held_out_offers(fields: Fields, prices: Prices, block: Block) -> Offers:
-    forecast = fields.forecast(block, 0)._replace(effects=fields.part("expected", block)[1:])
+    forecast = fields.forecast(block, 0)._replace(effects=fields.part("held out", block))
     return prices.offers(forecast, fields.amounts(block))
 
 

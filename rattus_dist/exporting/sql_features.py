@@ -15,8 +15,6 @@ from rattus_dist.reading.binning import Feature
 from rattus_dist.reading.columns import TIME_KINDS
 from rattus_dist.reading.levels import FIRST_RARE_LEVEL, MISSING, OTHER
 
-# There NaN equals itself, and is above every number.
-_ORDERS_NAN = ("spark", "spark2", "databricks", "duckdb", "postgres", "redshift", "snowflake")
 _TYPES = {
     "boolean": "BOOLEAN",
     "text": "TEXT",
@@ -47,10 +45,8 @@ class SqlFeature:
             return cast(column, _TYPES[kind])
         if kind == "duration" or self._has_long_ids:
             return column
-        number = cast(column, "DOUBLE")
-        if query.dialect in _ORDERS_NAN:
-            return exp.Nullif(this=number, expression=cast(query.text("NaN"), "DOUBLE"))
-        return case([(exp.EQ(this=number.copy(), expression=number.copy()), number)], exp.Null())
+        # In all three dialects NaN equals itself.
+        return exp.Nullif(this=cast(column, "DOUBLE"), expression=cast(query.text("NaN"), "DOUBLE"))
 
     @cached_property
     def _helper(self) -> str:

@@ -8,30 +8,29 @@ from typing import Any, SupportsInt
 import sqlglot
 from sqlglot import exp
 
-from rattus_dist.errors import ParameterError, listing, warn
+from rattus_dist.engines.base import require_distinct
+from rattus_dist.errors import ParameterError, listing
 
 Sql = Any
 """An expression of sqlglot's. Each is used once, since it knows its parent."""
 
-TESTED = ("spark", "duckdb", "postgres")
+DIALECTS = ("spark", "duckdb", "postgres")
 # Values, tests and operations. So many are several megabytes of text.
 MOST_PARTS = 400_000
+_MOST_POSTGRES_BYTES = 63
 _PREFIX = "rattus_dist_"
 _ROW = f"{_PREFIX}row"
 
 
 class Query:
     def __init__(self, table: str, dialect: str) -> None:
-        known = sorted(one.value for one in sqlglot.Dialects if one.value)
-        if dialect not in known:
-            raise ParameterError(f"dialect must be {listing(TESTED)}, or else one of {known}.")
+        if dialect not in DIALECTS:
+            raise ParameterError(f"dialect must be one of {listing(DIALECTS)}; got {dialect!r}.")
         if not (isinstance(table, str) and table.strip()):
             raise ParameterError(
                 f"table must be the name of the table to score; got {table!r:.60}."
             )
-        if dialect not in TESTED:
-            warn(f"SQL for {dialect} is untested. Check its scores against predict on some rows.")
-        self.dialect, self.is_spark = dialect, dialect in ("spark", "spark2", "databricks")
+        self.dialect, self.is_spark = dialect, dialect == "spark"
         self._table, self._n_parts = table, 0
         self._helpers: dict[str, tuple[int, Sql]] = {}
         """By name, the step that computes it, and how."""
@@ -110,6 +109,12 @@ class Query:
         return parts
 
     def sql(self, added: Mapping[str, Sql]) -> str:
+        if self.dialect != "postgres":
+            require_distinct([name.lower() for name in added])
+        elif long := [name for name in added if len(name.encode()) > _MOST_POSTGRES_BYTES]:
+            raise ParameterError(
+                f"PostgreSQL would cut the name {listing(long)}; shorten the arm's."
+            )
         source, steps = self._source(), sorted(self._helpers.items(), key=lambda one: one[1][0])
         first: Sql = [exp.Star()]
         last: Sql = exp.Star(except_=list(map(at, self._helpers)))

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from datetime import UTC, date, datetime, timedelta
 from typing import NamedTuple
 
-from rattus_dist.errors import ParameterError, warn
+from rattus_dist.errors import ParameterError
 
 _MOST_CHARACTERS = _MOST_VALUES = 100_000
 _MOST_LIST_CHARACTERS, _MOST_CONDITIONS = 10_000_000, 100
@@ -117,8 +117,9 @@ def _condition(part: str) -> Condition:
     if len(values) > _MOST_VALUES:
         raise _too_long()
     if is_list and re.fullmatch(r"\s*\d{1,3}(,\d{3})*,0\d\d\s*", found[3]):
-        warn(
-            f"The filter on {column!r} takes {found[3]} for a list. Write a number without commas."
+        raise ParameterError(
+            f"In the filter on {column!r}, {found[3]} could be one number or a list. Write a "
+            "number without commas, or a space after each."
         )
     texts, bare = [], []
     for value in values:
@@ -131,9 +132,9 @@ def _condition(part: str) -> Condition:
         texts.append(value)
         bare.append(value)
     for odd in [one for one in bare if _LIKE_CODE.search(one)][:1]:
-        warn(
-            f"The filter on {column!r} compares it with the whole text {odd!r:.60}. If that is "
-            "meant, put it in quotes."
+        raise ParameterError(
+            f"The filter on {column!r} would compare it with the whole text {odd!r:.60}. If that "
+            "is meant, put it in quotes."
         )
     return Condition(column, operator, tuple(texts), tuple(bare))
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
-from rattus_dist.errors import DataError, ParameterError, warn
+from rattus_dist.errors import DataError, ParameterError
 from rattus_dist.files.csv_text import MOST_ROW_CHARACTERS, in_usual_quoting
 from rattus_dist.files.storage import Location
 
@@ -23,7 +23,6 @@ class Header(NamedTuple):
     """Before the first row of data."""
     cells: list[str]
     problem: str | None = None
-    caution: str | None = None
 
 
 def rows_of(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
@@ -75,11 +74,10 @@ def _with_row_names(header: Header, rows: Sequence[list[str]], text: str, delimi
             split = ",".join(rows[0][j : j + 2])
             remedy = "Quote numbers that have a comma, or give the first column a name"
             return header._replace(problem=f"{found}, and {split!r} may be one number. {remedy}")
-    caution = (
-        f"{found}, so the first cell, such as {rows[0][0]!r}, is taken for the row's name and left "
-        "out. If a cell holds the delimiter instead, every column is shifted: quote that cell"
+    return header._replace(
+        problem=f"{found}. If the first cell is the row's name, give that column a name too. If a "
+        "cell holds the delimiter, quote it"
     )
-    return header._replace(caution=caution)
 
 
 def _header_under(text: str, delimiter: str) -> Header:
@@ -115,7 +113,7 @@ def _header_under(text: str, delimiter: str) -> Header:
             if is_surely_row:
                 problem = f"has a header of {len(above)} cells over rows of {width}"
                 return Header(fit, line, row, f"{problem}, with the delimiter {delimiter!r}")
-        problem = f"has no header row: it starts with {delimiter.join(row)[:60]!r}"
+        problem = f"has no header row: line {line} holds numbers"
         return Header(fit, line, row, problem if _is_data(row) else None)
     return Header(-1.0, 0, [], "has no header row, or is empty")
 
@@ -136,6 +134,4 @@ def find_header(location: Location, text: str, delimiter: str | None) -> tuple[s
         best = max(found, key=lambda one: found[one].fit)
     if found[best].problem is not None:
         raise DataError(f"{location} {found[best].problem}.")
-    if found[best].caution is not None:
-        warn(f"{location} {found[best].caution}.")
     return best, found[best]

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -64,44 +65,50 @@ class Layout:
     def without_strays(self, used: Sequence[int], ids: Sequence[int]) -> "Layout":
         """The arguments are positions of columns. With no id, an unused first one stands in."""
         watched = list(dict.fromkeys([*range(len(self.header))[:3], *ids, *used]))[:MOST_WATCHED]
-        census = Census(watched, ids or [0] * (0 not in used), self.delimiter)
+        census = Census(watched, ids or [0] * (0 not in used))
         n_rows = n_overlong = 0
         for columns in (columns for columns in self.cells() if len(columns[0])):
-            self._check_line_breaks(columns)
+            self._check_line_breaks(columns, n_rows)
             census.add(columns)
             n_rows += len(columns[0])
             if not self.header[-1].strip():
                 n_overlong += pc.sum(pc.not_equal(pc.utf8_trim(columns[-1], _BLANK), "")).as_py()
         if n_overlong:
-            warn(
+            raise DataError(
                 f"{self.location} has a cell after the last named column in {n_overlong:,} of "
-                f"{n_rows:,} rows. If a cell there holds the delimiter, the others are shifted."
+                f"{n_rows:,} rows. Name that column or, if a cell holds the delimiter, quote it."
             )
         certain, doubtful = census.strays(self.cells)
         if certain:
             warn(
-                f"{self.location} holds totals, units or a note in {_rows_text(certain)}. That is "
+                f"In {self.location}, {_rows_text(certain)} holds totals, units or a note. That is "
                 "no customer, so it is left out."
             )
         if doubtful:
             warn(
-                f"{self.location} may hold totals or a note in {_rows_text(doubtful)}, which is "
-                "unlike the other rows. It is kept; if it is no customer, remove it."
+                f"In {self.location}, {_rows_text(doubtful)} is unlike the other rows, but is no "
+                "sum of them. It is kept; if it is no customer, remove it."
             )
         return replace(self, strays=tuple(sorted(certain)))
 
-    def _check_line_breaks(self, columns: list[pa.Array]) -> None:
+    def _check_line_breaks(self, columns: list[pa.Array], n_before: int) -> None:
         """Two stray quotes can pair up. The cell between them then has the shape of whole rows."""
-        for column in columns if len(columns) > 2 else []:
-            breaks = pc.count_substring(column, "\n")
-            if pc.max(breaks).as_py():
-                expected = pc.multiply(breaks, len(columns) - 1)
-                is_even = pc.equal(pc.count_substring(column, self.delimiter), expected)
-                for cell in column.filter(pc.and_(is_even, pc.greater(breaks, 0)))[:1].to_pylist():
-                    warn(
-                        f"A quoted cell of {self.location} seems to hold whole rows, which are "
-                        f"then lost: {cell[:60]!r}. Look there for a stray quote."
-                    )
+        cell, mark = rf"[^\r\n\x{{{ord(self.delimiter):x}}}]*", rf"\x{{{ord(self.delimiter):x}}}"
+        for j, column in enumerate(columns if len(columns) > 1 else []):
+            if not pc.any(pc.match_substring_regex(column, "[\r\n]")).as_py():
+                continue
+            rest, whole, start = (
+                cell + (mark + cell) * n for n in (len(columns) - 1 - j, len(columns) - 1, j)
+            )
+            # In two columns, an address of two lines could have that shape.
+            between = f"([\r\n]+{whole}){'*' if len(columns) > 2 else '+'}"
+            are_rows = pc.match_substring_regex(column, rf"\A{rest}{between}[\r\n]+{start}\z")
+            if (row := pc.index(are_rows, True).as_py()) >= 0:
+                raise DataError(
+                    f"In data row {n_before + row + 1:,} of {self.location}, a quote in column "
+                    f"{self.header[j]!r} swallows the rows after it. Quote that cell, and double "
+                    "the quotes inside it."
+                )
 
     def cells(self) -> Iterator[list[pa.Array]]:
         """Columns of text, a batch at a time, without the blank rows."""
@@ -109,27 +116,30 @@ class Layout:
         with csv_text.opened(self.location) as file:
             text = io.TextIOWrapper(file, self.encoding, "replace", newline="")
             list(islice(text, self.n_header_lines))
-            for chunk in csv_text.chunks(self.location, text, self.delimiter, self.is_padded):
-                columns = _without_blank_rows(parse(chunk))
+            how = self.delimiter, self.is_padded, self.n_header_lines + 1
+            for chunk, line in csv_text.chunks(self.location, text, *how):
+                columns = _without_blank_rows(parse(chunk, line))
                 rows, start = start + np.arange(len(columns[0])), start + len(columns[0])
                 if self.strays and (is_stray := np.isin(rows, self.strays)).any():
                     columns = [column.filter(pa.array(~is_stray)) for column in columns]
                 yield columns
 
-    def _ragged(self, n_cells: int, text: str) -> DataError:
+    def _ragged(self, n_cells: int, line: int) -> DataError:
         return DataError(
             f"{self.location} has a row of {n_cells} cells under a header of {len(self.header)}, "
-            f"with the delimiter {self.delimiter!r}: {text[:80]!r}. Quote cells that hold the "
+            f"with the delimiter {self.delimiter!r}, in line {line:,}. Quote cells that hold the "
             "delimiter, and remove notes and cut-off rows."
         )
 
-    def _plain_cells(self, chunk: str) -> list[pa.Array]:
+    def _plain_cells(self, chunk: str, first_line: int) -> list[pa.Array]:
         names, data = [str(j) for j in range(len(self.header))], chunk.encode()
         ragged: list[DataError] = []
 
         def on_ragged_row(row: Any) -> str:
             if not ragged and row.text.strip(f" \t\x1a{self.delimiter}"):
-                ragged.append(self._ragged(row.actual_columns, row.text))
+                found = re.search(rf"(?<![^\r\n]){re.escape(row.text)}(?![^\r\n])", chunk)
+                line = first_line + csv_text.line_ends(chunk[: found.start() if found else 0])
+                ragged.append(self._ragged(row.actual_columns, line))
             return "error" if ragged else "skip"
 
         try:
@@ -149,18 +159,18 @@ class Layout:
             raise ragged[0] if ragged else DataError(f"{self.location}: {error}") from None
         return [column.combine_chunks() for column in table.columns]
 
-    def _padded_cells(self, chunk: str) -> list[pa.Array]:
-        lines = io.StringIO(chunk, newline="")
-        rows = [row for row in rows_of(lines, self.delimiter) if "".join(row).strip()]
-        for row in rows:
+    def _padded_cells(self, chunk: str, first_line: int) -> list[pa.Array]:
+        rows, reader = [], rows_of(io.StringIO(chunk, newline=""), self.delimiter)
+        for row in (row for row in reader if "".join(row).strip()):
             if len(row) != len(self.header):
-                raise self._ragged(len(row), self.delimiter.join(row))
+                raise self._ragged(len(row), first_line + reader.line_num - 1)  # type: ignore[attr-defined]
+            rows.append(row)
         return [pa.array(one, pa.string()) for one in list(zip(*rows)) or [()] * len(self.header)]
 
 
-def _rows_text(rows: dict[int, str]) -> str:
-    more = f", and {len(rows) - 1:,} more" * (len(rows) > 1)
-    return f"data row {min(rows) + 1:,} ({rows[min(rows)][:60]!r}){more}"
+def _rows_text(rows: set[int]) -> str:
+    more = f" (with {len(rows) - 1:,} more)" * (len(rows) > 1)
+    return f"data row {min(rows) + 1:,}{more}"
 
 
 def _without_blank_rows(columns: list[pa.Array]) -> list[pa.Array]:

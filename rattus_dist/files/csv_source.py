@@ -3,18 +3,20 @@
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from rattus_dist.batches import batch_of
-from rattus_dist.errors import DataError, ParameterError, listing, warn
+from rattus_dist.errors import DataError, ParameterError, listing
 from rattus_dist.files.csv_layout import Layout
 from rattus_dist.files.csv_text import is_blank
-from rattus_dist.files.csv_types import KnownForms, Mark, Reading, Survey
+from rattus_dist.files.csv_types import KnownForms, Reading, Survey
 from rattus_dist.files.listing import Listing
 from rattus_dist.files.source import Needs, Source, as_written
+from rattus_dist.files.spellings import unescaped
 from rattus_dist.limits import MAX_FEATURES
 
 _USUAL_MARKS = {",": "dot", ";": "comma"}
@@ -26,7 +28,7 @@ def _folded(name: str) -> str:
 
 def _names(header: Sequence[str], needs: Needs) -> dict[str, int]:
     """Each column's position by name, spelt as it is needed if it differs in case or spaces."""
-    names = [cell.strip() for cell in header]
+    names = [cell.strip() for cell in unescaped(pa.array(header, pa.string())).to_pylist()]
     for wanted in needs.columns.keys() - set(names):
         alike = [j for j, name in enumerate(names) if _folded(name) == _folded(wanted)]
         if len(alike) == 1 and names[alike[0]] not in needs.columns:
@@ -43,8 +45,11 @@ def _read(
     layout: Layout,
     readings: Mapping[str, tuple[int, Reading]],
     partitions: Mapping[str, pa.Scalar],
+    doubts: Mapping[str, str],
     columns: Sequence[str],
 ) -> Iterator[pa.RecordBatch]:
+    for name in sorted(doubts.keys() & columns):
+        raise DataError(doubts[name])
     for cells in layout.cells():
         parsed = {}
         for name in columns:
@@ -59,18 +64,18 @@ def _read(
         yield batch_of(parsed)
 
 
-def _decimal_mark(given: str | None, delimiter: str, used: Sequence[Survey]) -> Mark:
+def _decimal_mark(given: str | None, delimiter: str, used: Sequence[Survey]) -> str | None:
     if given not in (None, ".", ","):
         raise ParameterError(f"decimal must be '.' or ','; got {given!r}.")
     if given is not None:
-        return Mark("dot" if given == "." else "comma")
-    proven = {survey.decimal: survey.name for survey in used if survey.decimal}
-    if len(proven) == 1:
-        ((name, witness),) = proven.items()
-        return Mark(name, None if _USUAL_MARKS.get(delimiter) == name else witness)
+        return "dot" if given == "." else "comma"
+    proven = {survey.decimal for survey in used if survey.decimal}
+    if len(proven) == 1:  # One file has one mark, unless its delimiter speaks for the other.
+        (mark,) = proven
+        return mark if _USUAL_MARKS.get(delimiter, mark) == mark else None
     # Where the comma separates cells, a dot is the decimal mark unless a column shows otherwise.
     has_commas = any(survey.has_commas for survey in used)
-    return Mark("dot" if delimiter == "," and not proven and not has_commas else None)
+    return "dot" if delimiter == "," and not proven and not has_commas else None
 
 
 def _without_strays(layout: Layout, positions: Mapping[str, int], needs: Needs) -> Layout:
@@ -81,8 +86,10 @@ def _without_strays(layout: Layout, positions: Mapping[str, int], needs: Needs) 
 
 def _surveys(
     layouts: Sequence[Layout], positions: Sequence[Mapping[str, int]], needs: Needs
-) -> dict[str, Survey]:
+) -> tuple[dict[str, Survey], dict[str, str]]:
+    """And for each column whose encoding is a guess, the error for reading it."""
     known: KnownForms = {}
+    doubts: dict[str, str] = {}
     surveys = {name: Survey(name, needs.want(name), known) for name in positions[0]}
     for layout, own in zip(layouts, positions):
         if own.keys() != surveys.keys():
@@ -101,9 +108,8 @@ def _surveys(
         if layout.doubt is not None and (others := [name for name in own if not is_plain[name]]):
             if any(map(needs.may_use, others)):
                 raise DataError(layout.doubt)
-            if needs.keeps_writing:
-                warn(f"{layout.doubt} Column {listing(others)} is read as {layout.encoding}.")
-    return surveys
+            doubts |= dict.fromkeys([*others, *map(as_written, others)], layout.doubt)
+    return surveys, doubts
 
 
 def csv_source(
@@ -119,7 +125,7 @@ def csv_source(
     layouts = [layout.decodable(may_guess=encoding is None) for layout in layouts]
     positions = [_names(layout.header, needs) for layout in layouts]
     layouts = [_without_strays(*pair, needs) for pair in zip(layouts, positions)]
-    surveys = _surveys(layouts, positions, needs)
+    surveys, doubts = _surveys(layouts, positions, needs)
 
     used = [one for one in surveys.values() if one.want in ("any", "number")]
     mark = _decimal_mark(decimal, layouts[0].delimiter, used)
@@ -130,13 +136,17 @@ def csv_source(
     for name, (_, reading) in list(readings.items()) if needs.keeps_writing else []:
         if reading.kind == "text" or surveys[name].has_leading_zeros:
             readings[as_written(name)] = (name, Reading("written"))
+    for name, (cell, reading) in readings.items():  # An id is written with no escape.
+        readings[name] = cell, replace(reading, is_id=needs.columns.get(cell) == "id")
     partitions = [field for field in listed.partition_schema if field.name not in readings]
     readers = []
     for layout, own in zip(layouts, positions):
         texts = listed.partitions_of(layout.location)
         values = {one.name: _partition_value(texts.get(one.name), one) for one in partitions}
         placed = {name: (own[cell], how) for name, (cell, how) in readings.items()}
-        readers.append(partial(_read, layout, placed, values))
+        readers.append(
+            partial(_read, layout, placed, values, doubts if needs.keeps_writing else {})
+        )
     fields = [pa.field(name, how.type) for name, (_, how) in readings.items()]
     return Source(pa.schema(fields + partitions), readers)
 

@@ -34,10 +34,10 @@ _MOST_KEPT, _LAST_ROWS = 10_000, 200
 
 
 class Strays(NamedTuple):
-    """Each maps the number of a row, from 0, to its text or to that of a like row."""
+    """The numbers of rows, from 0."""
 
-    certain: dict[int, str]
-    doubtful: dict[int, str]
+    certain: set[int]
+    doubtful: set[int]
 
 
 @dataclass
@@ -72,8 +72,8 @@ def _shapes(cells: pa.Array) -> tuple[Array, Array]:
 class Census:
     """Counts the rows by the shapes of some columns. `keys` are those that name a row."""
 
-    def __init__(self, watched: Sequence[int], keys: Sequence[int], delimiter: str) -> None:
-        self._watched, self._delimiter = list(watched), delimiter
+    def __init__(self, watched: Sequence[int], keys: Sequence[int]) -> None:
+        self._watched = list(watched)
         self._is_key = np.isin(watched, keys)
         self._alike: dict[int, _Alike] = {}
         self._n_rows = 0
@@ -103,7 +103,7 @@ class Census:
 
     def strays(self, cells: Callable[[], Iterator[list[pa.Array]]]) -> Strays:
         """`cells` reads the file again, if a row may be the sum of the others."""
-        found, n_rows, groups = Strays({}, {}), self._n_rows, list(self._alike.values())
+        found, n_rows, groups = Strays(set(), set()), self._n_rows, list(self._alike.values())
         if n_rows < 3:
             return found
         places = np.arange(len(self._watched))
@@ -127,21 +127,21 @@ class Census:
         is_doubtful = has_no_key | is_alone | (is_odd & self._is_key).any(axis=1)
         is_doubtful |= is_rare_label[:, 0] & is_gap.any(axis=1)
         is_suspect = is_doubtful | is_rare_label[:, :3].any(axis=1) | (is_gap | is_odd)[:, 0]
-        suspects: dict[int, str] = {}
+        suspects: set[int] = set()
         for k, own in enumerate(groups):
-            rows = dict.fromkeys(own.rows, self._delimiter.join(own.example))
+            rows = set(own.rows)
             is_last_total = own.rows == [n_rows - 1] and _has_plain_total(own.example)
             if (is_certain[k] and own.count <= _MOST_KEPT) or is_last_total:
                 found.certain.update(rows)
                 continue
-            suspects |= rows if is_suspect[k] and own.count <= few else {}
+            suspects |= rows if is_suspect[k] and own.count <= few else set()
             is_plain = is_rare_label[k, 0] and _has_plain_total(own.example[:1])
-            found.doubtful.update(rows if is_doubtful[k] or is_plain else {})
+            found.doubtful.update(rows if is_doubtful[k] or is_plain else ())
         if self._watched and n_rows - 1 not in found.certain and self._ends_in_a_giant():
-            suspects[n_rows - 1] = self._delimiter.join(one[-1].as_py() or "" for one in self._last)
+            suspects.add(n_rows - 1)
         for row in self._sums(cells, list(suspects), list(found.certain)) if suspects else ():
-            found.certain[row] = suspects[row]
-            found.doubtful.pop(row, None)
+            found.certain.add(row)
+            found.doubtful.discard(row)
         return found
 
     def _sums(

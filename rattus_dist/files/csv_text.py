@@ -158,17 +158,29 @@ def in_usual_quoting(text: str, delimiter: str, is_padded: bool) -> str | bool:
     return pc.match_substring_regex(lines, unfinished)[0].as_py()
 
 
-def _unclosed(location: Location, text: str, delimiter: str, is_padded: bool) -> DataError:
+def line_ends(text: str) -> int:
+    return text.count("\n") or text.count("\r")
+
+
+def _unclosed(
+    location: Location, text: str, delimiter: str, is_padded: bool, line: int
+) -> DataError:
     sound = f"(?P<sound>{_grammar(delimiter, is_padded, 'lenient')[0]})"
     start = len(pc.extract_regex(pa.array([text], pa.large_string()), sound)[0]["sound"].as_py())
     return DataError(
         f"{location} has a quote that does not close its cell, and would swallow the rows after "
-        f"it: {text[start : start + 60]!r}. Quote the cell, and double the quotes inside it."
+        f"it, in line {line + line_ends(text[:start]):,}. Quote the cell, and double the quotes "
+        "inside it."
     )
 
 
-def chunks(location: Location, text: IO[str], delimiter: str, is_padded: bool) -> Iterator[str]:
-    """Parsers read on past a stray quote without a word, so each chunk is checked first."""
+def chunks(
+    location: Location, text: IO[str], delimiter: str, is_padded: bool, line: int
+) -> Iterator[tuple[str, int]]:
+    """Each with its first line's number.
+
+    Parsers read on past a stray quote without a word, so each chunk is checked first.
+    """
 
     def lines(size: int) -> str:
         start, rest = text.read(size), text.readline(MOST_ROW_CHARACTERS)
@@ -180,6 +192,7 @@ def chunks(location: Location, text: IO[str], delimiter: str, is_padded: bool) -
         size = 1
         while isinstance(found := in_usual_quoting(chunk, delimiter, is_padded), bool):
             if not (found and size < MOST_ROW_CHARACTERS and (more := lines(size))):
-                raise _unclosed(location, chunk, delimiter, is_padded)
+                raise _unclosed(location, chunk, delimiter, is_padded, line)
             chunk, size = chunk + more, 2 * size
-        yield found
+        yield found, line
+        line += line_ends(chunk)

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -115,12 +114,15 @@ class Reading:
     unit: str | None = None
     """If the numbers are written as amounts. Percentages become shares."""
     is_day_first: bool = False
+    is_id: bool = False
 
     @property
     def type(self) -> pa.DataType:
         return _TYPES[self.kind]
 
     def parse(self, cells: pa.Array) -> pa.Array:
+        if self.kind in ("written", "text") and not self.is_id:
+            cells = spellings.unescaped(cells)
         if self.kind == "written":
             return pc.if_else(pc.equal(cells, ""), pa.scalar(None, pa.string()), cells)
         if self.kind == "text":
@@ -221,7 +223,8 @@ class Survey:
             one[len(_UNIT) :] for forms in self._counts for one in forms if one.startswith(_UNIT)
         }
 
-    def reading(self, decimal: "Mark", levels: tuple[str, ...]) -> Reading:
+    def reading(self, decimal: str | None, levels: tuple[str, ...]) -> Reading:
+        """`decimal` is "dot" or "comma", if that is known for columns that do not show it."""
         want, is_whole = self.want, self._all("whole") and self._is_int64
         if want == "id":
             return Reading("whole" if is_whole and self._has_values else "written")
@@ -270,12 +273,12 @@ class Survey:
             "file or, if the values are categories, list it in categorical_features."
         )
 
-    def _number(self, want: str, decimal: "Mark") -> Reading:
+    def _number(self, want: str, decimal: str | None) -> Reading:
         padded = [forms for forms in self._counts if "padded" in forms]
         are_digits = all(forms & {"padded", "whole"} for forms in self._counts)
         if want != "number" and are_digits:  # Too long for an integer, or with leading zeros.
             if want == "any":
-                found = self._first(padded) if padded else "numbers beyond 64 bits"
+                found = "leading zeros" if padded else "numbers beyond 64 bits"
                 warn(f"Column {self.name!r} has {found}, so it is read as codes, not as numbers.")
             return Reading("text")
         units = self._units - {""}
@@ -287,24 +290,9 @@ class Survey:
             )
         grouped = [forms for forms in self._counts if forms & {"dot grouped", "comma grouped"}]
         marked = [forms for forms in grouped if len(forms & {"dot", "comma"}) == 1]
-        if self.decimal is None and marked and (decimal.name is None or decimal.witness):
-            problem = (
+        if self.decimal is None and marked and decimal is None:
+            raise DataError(
                 f"Column {self.name!r} has {self._first(marked)}, which could have a decimal mark "
-                "or a thousands separator."
+                "or a thousands separator. Name the decimal mark: --decimal . or --decimal ,"
             )
-            if decimal.name is None:
-                raise DataError(f"{problem} Name the decimal mark: --decimal . or --decimal ,")
-            warn(
-                f"{problem} It is read like {decimal.witness!r}, with a decimal {decimal.name}; "
-                "--decimal says otherwise."
-            )
-        return Reading(self.decimal or decimal.name or "dot", unit=max(self._units, default=None))
-
-
-class Mark(NamedTuple):
-    """The decimal mark for columns that do not show their own."""
-
-    name: str | None
-    """ "dot" or "comma", if it is known."""
-    witness: str | None = None
-    """The column that it is taken from, where the delimiter does not bear that out."""
+        return Reading(self.decimal or decimal or "dot", unit=max(self._units, default=None))

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rattus_dist.batches import STRING_VIEW
-from rattus_dist.errors import DataError, listing, warn
+from rattus_dist.errors import DataError, listing
 from rattus_dist.files.conditions import conditions_in
 from rattus_dist.files.source import Reader, Source, is_as_written
 from rattus_dist.files.spellings import MEASURED, UTC_NAMES, encodings_of, matches
@@ -21,6 +21,7 @@ _TEXT_TYPES = (pa.string(), pa.large_string(), STRING_VIEW)
 ISO_DATE = r"^\d{4}-\d\d-\d\d"
 # Older Arrow skips row groups only for comparisons, and thousands of those overflow its stack.
 _MOST_COMPARISONS = 32
+_MOST_PADDED = 12
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,14 @@ class Filter:
             )
         return None
 
+    @property
+    def date_form(self) -> str:
+        """Times compare as text only if they are spelt as the filter's is, and in its zone."""
+        found = re.match(ISO_DATE + r"([T ])[\d:.]+(.*)", self.texts[0])
+        if found is None:
+            return ISO_DATE
+        return rf"{ISO_DATE}{found[1]}\d\d:[\d:.]+{re.escape(found[2])}$"
+
     def _type(self, schema: pa.Schema) -> pa.DataType:
         if self.column not in schema.names:
             own = [name for name in schema.names if not is_as_written(name)]
@@ -77,9 +86,9 @@ class Filter:
             except pa.ArrowException:
                 continue
             if attempt != kind and getattr(kind, "tz", None) not in (None, *UTC_NAMES):
-                warn(
-                    f"The filter on {self.column!r} names no zone, so it is in UTC, and not in the "
-                    f"column's {kind.tz}. To be clear, write it like 2026-01-31T00:00:00-05:00."
+                raise DataError(
+                    f"The filter on {self.column!r} names no zone, so it could be in UTC or in the "
+                    f"column's {kind.tz}. Write it like 2026-01-31T00:00:00-05:00."
                 )
             return values.cast(kind) if pa.types.is_timestamp(kind) else values
         raise DataError(
@@ -88,23 +97,16 @@ class Filter:
 
     def _as_text(self, schema: pa.Schema) -> pa.Array:
         for name in [one for one in self.bare if one in schema.names][:1]:
-            warn(
-                f"The filter on {self.column!r} compares it with the text {name!r}, and not with "
-                "that column. If that is meant, put it in quotes."
+            raise DataError(
+                f"The filter on {self.column!r} would compare it with the text {name!r}, and not "
+                "with that column. If that is meant, put it in quotes."
             )
-        if self.is_ordering and re.match(ISO_DATE + ".", self.texts[0]):
-            warn(
-                f"Column {self.column!r} is text, so the filter compares times by their spelling. "
-                "That is right only if all are spelt as the filter's is, and in one zone."
-            )
-        elif not self.is_ordering and any(re.fullmatch(r"[1-9]\d*", one) for one in self.bare):
-            warn(
-                f"Column {self.column!r} is text, so the filter's numbers must be spelt as there: "
-                "1 is not 01. If that is meant, put them in quotes."
-            )
-        others = (
-            [] if self.is_ordering else [one for text in self.texts for one in encodings_of(text)]
-        )
+        others: list[str] = []
+        if not self.is_ordering:
+            others += [one for text in self.texts for one in encodings_of(text)]
+            # A number without quotes goes by its value, so month = 1 finds 01.
+            numbers = [one for one in self.bare if re.fullmatch(r"0|[1-9]\d*", one)]
+            others += [one.zfill(width) for one in numbers for width in range(2, _MOST_PADDED + 1)]
         return pa.array(list(dict.fromkeys([*self.texts, *others])), pa.string())
 
     def is_on_floats(self, schema: pa.Schema) -> bool:
@@ -133,7 +135,9 @@ def arrow_expression(filters: Sequence[Filter], schema: pa.Schema) -> Any:
     for one in filters:
         column, spelt, values = pc.field(one.column), one.text_as(schema), one.values(schema)
         if spelt == "date":  # A cast fails on other text, where a comparison would pass it.
-            days = pc.utf8_slice_codeunits(column.cast(pa.string()), 0, 10)
+            text, fault = column.cast(pa.string()), f"text that is not spelt like {one.texts[0]}"
+            days = pc.utf8_slice_codeunits(text, 0, 10)
+            days = pc.if_else(pc.match_substring_regex(text, one.date_form), days, pc.scalar(fault))
             conditions.append(days.cast(pa.date32()).is_valid())
         if spelt == "number":
             column = column.cast(pa.string())

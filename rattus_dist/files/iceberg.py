@@ -35,15 +35,25 @@ def catalog_of(name: str) -> str:
     return name.partition(".")[0]
 
 
+def _loaded(name: str, properties: Mapping[str, Any]) -> Any:
+    load_catalog, catalog = require("pyiceberg.catalog", "iceberg").load_catalog, catalog_of(name)
+    try:
+        return load_catalog(catalog, **properties).load_table(name.partition(".")[2])
+    except Exception as error:  # Each catalog fails in its own way.
+        raise DataError(f"Cannot open the Iceberg table {name}: {error}") from None
+
+
+def iceberg_folder(name: str, properties: Mapping[str, Any]) -> str:
+    return str(_loaded(name, properties).location())
+
+
 def iceberg_source(
     table: Any, snapshot: int | None, filters: Sequence[Filter], properties: Mapping[str, Any]
 ) -> Source:
     """One snapshot, fixed now. `table` is pyiceberg's or a name, and `properties` its catalog's."""
     name = table if isinstance(table, str) else ".".join(table.name())
+    table = _loaded(name, properties) if isinstance(table, str) else table
     try:
-        if isinstance(table, str):
-            load_catalog = require("pyiceberg.catalog", "iceberg").load_catalog
-            table = load_catalog(catalog_of(name), **properties).load_table(name.partition(".")[2])
         scan = table.scan(snapshot_id=snapshot)
         own = scan.projection()
         schema = require("pyiceberg.io.pyarrow", "iceberg").schema_to_pyarrow(

@@ -2,7 +2,7 @@
 
 import glob
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from urllib.parse import unquote
@@ -10,7 +10,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from rattus_dist.errors import DataError, listing, warn
-from rattus_dist.files.stale_parts import check_parts
+from rattus_dist.files.stale_parts import current_parts, versioned
 from rattus_dist.files.storage import Location
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -30,6 +30,8 @@ _DOUBTFUL = re.compile(
 _TABLE = re.compile(r".*\.(csv|tsv|txt|parquet)(\.(gz|bz2|xz|zst|lz4))?", re.I)
 # Drafts and copies, which programs hide on purpose.
 _SCRATCH = re.compile(r"(^|/)(_temporary|__MACOSX|_spark_metadata|\.[^/]+)/|(^|/)\.[_~]|\.tmp\b")
+# A table's file that starts with _, or that is still being downloaded.
+_UNREAD_PART = re.compile(rf"([^_/][^/]*/)*(_[^/]*|{_TABLE.pattern}\.(part|crdownload))", re.I)
 _PARTITION_TYPES = {
     r"0|-?[1-9]\d{0,17}": pa.int64(),
     r"-?(0|[1-9]\d{0,14})(\.\d+)?": pa.float64(),
@@ -109,6 +111,21 @@ def _sizes_under(location: Location) -> tuple[Location, dict[str, int]]:
     return root, {path: facts.get("size", 1) for path, facts in found.items()}
 
 
+def _require_outside_tables(
+    location: Location, paths: Iterable[str], above: Sequence[Location]
+) -> None:
+    """Iceberg's and Hudi's records of which files count lie above those files."""
+    holders = {path[: at.start()] for path in paths for at in re.finditer("/data(?=/)", path)}
+    with suppress(PermissionError):
+        for holder in (Location(location.filesystem, path) for path in holders):
+            if (records := holder / "metadata").is_folder() and any(
+                ".metadata.json" in name for name in records.names()
+            ):
+                raise versioned(location, "Iceberg")
+        if any((folder / ".hoodie").exists() for folder in above):
+            raise versioned(location, "Hudi")
+
+
 def list_files(location: Location) -> Listing:
     """Without hidden files, markers, empty parts, and the notes that lie beside data."""
     root, sizes = _sizes_under(location)
@@ -125,6 +142,7 @@ def list_files(location: Location) -> Listing:
         }
     if tables := sorted(folders) or [str(one) for one in above if is_delta(one)]:
         raise inside_delta(location, tables[0])
+    _require_outside_tables(location, sizes, above)
 
     if list(sizes) == [location.path]:
         return Listing(root, [location], is_plain=True)
@@ -139,10 +157,14 @@ def list_files(location: Location) -> Listing:
     skipped |= {
         one for one in hidden if _TABLE.fullmatch(one) and not _SCRATCH.search(relative[one])
     }
-    if names := sorted(relative[path].lstrip("/") for path in skipped):
-        warn(
-            f"In {root}, {listing(names)} is not read, as its name is not that of a table's part. "
-            "If it holds rows, rename or convert it."
+    names = sorted(relative[path].lstrip("/") for path in skipped)
+    if doubtful := [name for name in names if _UNREAD_PART.fullmatch(name)]:
+        raise DataError(
+            f"In {root}, {listing(doubtful)} may be a part of the table, but its name marks it as "
+            "hidden or unfinished. Rename it, move it away, or choose the parts with a pattern."
         )
-    check_parts(root, relative, data)
+    if names:
+        warn(f"In {root}, {listing(names)} is not read, as it is no part of the table.")
+    if not (data := current_parts(root, relative, data)):
+        raise MissingDataError(f"There is no data at {location}.")
     return Listing(root, data, is_plain=root is location and len(data) == len(files))

@@ -10,6 +10,7 @@ import pyarrow as pa
 from rattus_dist.batches import STRING_VIEW
 from rattus_dist.errors import DataError, listing, warn
 from rattus_dist.files.source import Needs
+from rattus_dist.files.spellings import folded
 
 
 def _pandas_indexes(schema: pa.Schema) -> list[Any]:
@@ -81,7 +82,7 @@ def common_schema(fragments: Sequence[Any], partitions: pa.Schema, needs: Needs)
         if name not in partitions.names:
             kinds[name] = _common_type(name, by_type, needs)
             if needs.may_use(name) and sum(map(len, by_type.values())) < len(fragments):
-                _warn_of_absence(name, by_type, fragments, list(holders))
+                _check_absence(name, by_type, fragments, list(holders))
     for name in _pandas_indexes(fragments[0].physical_schema) if needs.takes_all else ():
         if isinstance(name, str) and name in kinds and name not in needs.columns:
             warn(f"The feature {name!r} was pandas' index. If it is an id, pass it as one.")
@@ -105,13 +106,13 @@ def _common_type(name: str, by_type: dict[pa.DataType, list[Any]], needs: Needs)
     return pa.string()
 
 
-def _warn_of_absence(
+def _check_absence(
     name: str, by_type: dict[pa.DataType, list[Any]], fragments: Sequence[Any], names: list[str]
 ) -> None:
     paths = {one.path for own in by_type.values() for one in own}
     lacking = [one.path for one in fragments if one.path not in paths]
-    alike = [one for one in names if one != name and one.strip().lower() == name.strip().lower()]
-    warn(
-        f"Column {name!r} is absent from {len(lacking):,} of {len(fragments):,} files, such as "
-        f"{lacking[0]}, so it is null there." + f" Some files have {listing(alike)}." * bool(alike)
-    )
+    found = f"Column {name!r} is absent from {len(lacking):,} of {len(fragments):,} files"
+    plain = dict(zip(names, folded(pa.array(names, pa.string())).to_pylist()))
+    if twins := [one for one in names if one != name and plain[one] == plain[name]]:
+        raise DataError(f"{found}, and some have {listing(twins)}. Spell it alike in all.")
+    warn(f"{found}, such as {lacking[0]}, so it is null there.")

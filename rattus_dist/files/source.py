@@ -58,29 +58,35 @@ class Needs:
 
     @classmethod
     def to_fit(
-        cls, features: Sequence[str] | None, categorical: Any = None, **given: Any
+        cls,
+        features: Sequence[str] | None,
+        categorical: Any = None,
+        is_dose: bool = False,
+        **given: Any,
     ) -> "Needs":
         columns = {str(name): "any" for name in ([] if features is None else features)}
         for name in [] if categorical is None else categorical:
             columns.update({name: "category"} if isinstance(name, str) else {})
         return cls(
-            columns | _of_roles(given),
+            columns | _of_roles(given, is_dose),
             "any" if features is None else "id",
             takes_all=features is None,
         )
 
     @classmethod
-    def to_score(cls, features: Sequence[Any], **given: Any) -> "Needs":
+    def to_score(cls, features: Sequence[Any], is_dose: bool = False, **given: Any) -> "Needs":
         wants = {"text": "text", "number": "number", "code": "number", "empty": "category"}
         wants["duration"] = "text"  # The model reads it, however few its values.
         columns = {feature.name: wants.get(feature.kind, "any") for feature in features}
         return cls(
-            _of_roles(given) | columns, "id", levels={one.name: one.levels for one in features}
+            _of_roles(given, is_dose) | columns,
+            "id",
+            levels={one.name: one.levels for one in features},
         )
 
 
-def _of_roles(given: Mapping[str, Any]) -> dict[str, str]:
-    wants = {"treatment": "category", "id_col": "id", "cluster": "id"}
+def _of_roles(given: Mapping[str, Any], is_dose: bool) -> dict[str, str]:
+    wants = {"treatment": "number" if is_dose else "category", "id_col": "id", "cluster": "id"}
     columns = {}
     for role, value in given.items():
         names = value.values() if isinstance(value, Mapping) else value

@@ -2,11 +2,15 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
+from datetime import datetime
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from dateutil import parser
+
+from rattus_dist.errors import listing
 
 GROUPING = " \u00a0\u202f'\u2019"
 UTC_NAMES = ("UTC", "Etc/UTC", "+00:00", "GMT", "Z")
@@ -37,6 +41,9 @@ DATE = (
     rf"(\d{{4}}[-/.]\d\d?[-/.]\d\d?|{YEAR_LAST}"
     rf"|{_WEEKDAY}({_DAY}[-./ ]*{_MONTH}[-/, ]*|{_MONTH} +{_DAY},? +)\d{{4}})"
 )
+MONTH = rf"\d{{4}}[-/M](0[1-9]|1[0-2])|(0?[1-9]|1[0-2])/\d{{4}}|{_MONTH}[-/, ]*\d{{4}}"
+# Jan-20 is a month of 2020 to some, and a day to others.
+UNSURE_MONTH = rf"{_MONTH}[-/ ']+\d\d|\d\d[-/ ]{_MONTH}|\d{{4}}[-/ ]{_MONTH}"
 TIME = r"(T|,? +|:)\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[AaPp][Mm])?"
 ZONE = r" ?(Z|UTC|GMT|[-+]\d\d(:?\d\d)?( UTC)?)"
 ISO_TIME = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d(:?\d\d)?)?)?"
@@ -56,6 +63,27 @@ MEASURED = (
 
 def matches(cells: pa.Array, pattern: str) -> pa.Array:
     return pc.match_substring_regex(cells, f"^(?:{pattern})$")
+
+
+# What a spreadsheet would run, and of that what is plainly a number, such as "-5" or "+44 20".
+_FORMULA, _SIGNED = r"^'*\s*[-+=@]", r"^'*\s*[-+](\p{Sc}?[\d\s.,/-]*([eE][-+]?\d+)?%?|inf)$"
+
+
+def _are_formulas(cells: pa.Array) -> pa.Array:
+    """After any apostrophes."""
+    return pc.and_not(*(pc.match_substring_regex(cells, form) for form in (_FORMULA, _SIGNED)))
+
+
+def escaped(cells: pa.Array) -> pa.Array:
+    """A leading apostrophe makes a spreadsheet show the text."""
+    return pc.if_else(_are_formulas(cells), pc.utf8_replace_slice(cells, 0, 0, "'"), cells)
+
+
+def unescaped(cells: pa.Array) -> pa.Array:
+    if not pc.any(has_mark := pc.starts_with(cells, "'")).as_py():
+        return cells
+    is_escaped = pc.and_(has_mark, _are_formulas(cells))
+    return pc.if_else(is_escaped, pc.utf8_replace_slice(cells, 0, 1, ""), cells)
 
 
 def trimmed(cells: pa.Array, missing: list[str]) -> pa.Array:
@@ -108,6 +136,14 @@ def _iso_time(text: str, is_day_first: bool) -> str:
     return time.isoformat() if ":" in text else time.date().isoformat()
 
 
+def months_as_dates(cells: pa.Array) -> pa.Array:
+    """With each cell of the form MONTH as its first day."""
+    is_month = matches(cells, MONTH).fill_null(False)
+    texts = [re.sub(r"(?<=\d)M", "-", text) for text in cells.filter(is_month).to_pylist()]
+    days = [parser.parse(text, default=datetime(2000, 1, 1)).date().isoformat() for text in texts]
+    return pc.replace_with_mask(cells, is_month, pa.array(days, cells.type))
+
+
 def durations(cells: pa.Array) -> pa.Array:
     """Of cells of the form DURATION."""
     # pandas reads the sign of ISO's days as that of the whole, though it does not write it so.
@@ -140,3 +176,11 @@ def folded(levels: pa.Array) -> pa.Array:
     text = pc.replace_substring_regex(text, r"([a-z])[-_]([a-z])", r"\1 \2")
     text = pc.replace_substring_regex(text, r"[\s\p{Z}]+", " ")
     return pc.replace_substring_regex(pc.utf8_trim_whitespace(text), r"^0*(\d+?)(\.0+)?$", r"\1")
+
+
+def twins_in(texts: Sequence[str]) -> str | None:
+    """For a message: some that differ only in what `folded` takes out."""
+    spellings: dict[str, list[str]] = {}
+    for text, plain in zip(texts, folded(pa.array(texts, pa.string())).to_pylist()):
+        spellings.setdefault(plain, []).append(text)
+    return next((listing(twins) for twins in spellings.values() if len(twins) > 1), None)

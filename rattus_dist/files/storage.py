@@ -4,7 +4,7 @@ import os
 import re
 import time
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import IO, Any
@@ -17,6 +17,9 @@ from rattus_dist.errors import ParameterError, warn
 PathLike = str | os.PathLike[str]
 # A claim is held for an instant. One that lasts so long was left by a killed process.
 CLAIM_SECONDS = 30.0
+# Their `pipe_file` has the store itself refuse a second creation. fsspec's own looks, then writes.
+_ATOMIC_CREATORS = ("s3fs.", "gcsfs.", "adlfs.", "fsspec.implementations.memory")
+_MOUNTS = "/proc/self/mounts"
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,10 @@ class Location:
         """A new name beside this one, which readers of Parquet folders pass over."""
         return self.parent / f".{self.name}.{uuid.uuid4().hex[:12]}.tmp"
 
+    def resolved(self) -> "Location":
+        """Where any links lead."""
+        return Location(self.filesystem, os.path.realpath(self.path)) if self.is_local else self
+
     def exists(self) -> bool:
         return self.filesystem.exists(self.path)
 
@@ -75,6 +82,17 @@ class Location:
             return []
         return sorted(path.rstrip("/").rpartition("/")[2] for path in paths)
 
+    def sizes(self) -> dict[str, int]:
+        """Of all files under the folder, by their paths within it."""
+        self.filesystem.invalidate_cache()
+        root = self.resolved().path
+        found = self.filesystem.find(root, detail=True) if self.is_folder() else {}
+        return {
+            name: facts["size"]
+            for path, facts in found.items()
+            if (name := path[len(root) + 1 :]) and not name.endswith("/")
+        }
+
     def read(self, most: int | None = None) -> bytes:
         return self.filesystem.cat_file(
             self.path, **({} if most is None else {"start": 0, "end": most})
@@ -87,6 +105,20 @@ class Location:
             with suppress(PermissionError):
                 if self.filesystem.exists(self.path.strip("/").partition("/")[0]):
                     self.filesystem.makedirs(self.path, exist_ok=True)
+
+    def require_writable(self) -> None:
+        folder = self.path
+        while self.is_local and not os.path.exists(folder := os.path.dirname(folder)):
+            pass
+        if self.is_local and not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
+            raise ParameterError(f"Cannot write {self}: {folder} is not a writable folder.")
+
+    def move(self, target: "Location") -> None:
+        """A file or a folder, to a name that is free."""
+        if self.is_local:
+            os.rename(self.path, target.path)
+        else:
+            self.filesystem.mv(self.path, target.path, recursive=self.is_folder())
 
     def remove(self) -> None:
         with suppress(FileNotFoundError):
@@ -121,30 +153,33 @@ class Location:
 
     def write(self, content: bytes, exclusive: bool = False) -> None:
         if exclusive and not self.is_local:  # An object store's conditional put.
+            put = getattr(self.filesystem, "_pipe_file", self.filesystem.pipe_file)
+            if not put.__module__.startswith(_ATOMIC_CREATORS):
+                raise _not_atomic(self)
             self.parent.make_folder()
             self.filesystem.pipe_file(self.path, content, mode="create")
             return
         with self.writing(exclusive) as file:
             file.write(content)
 
-    def try_exclusive_write(self) -> bool:
-        """Write a file here and remove it. Gives whether writing it again was refused."""
-        self.parent.make_folder()
-        draft = self.hidden_sibling()
+    def require_exclusive_write(self) -> None:
+        """Write a file here, see that writing it again is refused, and remove it."""
         try:
-            if self.is_local:  # What `write` falls back on.
-                self.filesystem.touch(draft.path)
-                _rename_once(draft.path, self.path)
-                return True
             self.write(b"", exclusive=True)
             with suppress(FileExistsError):
                 self.write(b"", exclusive=True)
-                return False
-            return True
+                raise _not_atomic(self)
         finally:
             with suppress(Exception):
                 self.remove()
-                draft.remove()
+
+
+def _not_atomic(place: object) -> ParameterError:
+    return ParameterError(
+        f"The file system of {place} is not known to create a file atomically, so two runs at once "
+        "could lose a version. Keep the store on a disk or a network share, or give its own URL in "
+        "S3, GCS or Azure, with a recent s3fs, gcsfs or adlfs."
+    )
 
 
 def _mounted(scheme: str, path: str) -> str:
@@ -164,8 +199,19 @@ def _link(draft: str, path: str) -> None:
         os.link(draft, path)
     except FileExistsError:
         raise
-    except OSError:  # Mounts of buckets and of Windows shares have no hard links.
+    except OSError:  # Windows shares have no hard links, and nor have mounts of buckets.
+        if re.fullmatch(r"fuse(\..*)?", _mount_type(path)):
+            raise _not_atomic(path) from None
         _rename_once(draft, path)
+
+
+def _mount_type(path: str) -> str:
+    with suppress(OSError), open(_MOUNTS) as lines:
+        types = {place.replace("\\040", " "): kind for _, place, kind, *_ in map(str.split, lines)}
+        path = os.path.realpath(path)
+        above = [place for place in types if path.startswith(place.rstrip("/") + "/")]
+        return types[max(above, key=len)] if above else ""
+    return ""
 
 
 def _rename_once(draft: str, path: str) -> None:
@@ -185,30 +231,3 @@ def _rename_once(draft: str, path: str) -> None:
     finally:
         with suppress(OSError):
             os.remove(claim)
-
-
-def require_apart(output: str, inputs: Sequence[str]) -> None:
-    """An output must not replace an input, nor land in a folder that is read."""
-
-    def resolved(url: str) -> str:
-        return (url if ":/" in url else os.path.realpath(os.path.expanduser(url))).rstrip("/") + "/"
-
-    for source in inputs:
-        if resolved(output).startswith(resolved(source)) or resolved(source).startswith(
-            resolved(output)
-        ):
-            raise ParameterError(
-                f"Writing {output} would change the input {source}; choose another path."
-            )
-
-
-def require_writable(url: str, unless: Sequence[str]) -> None:
-    """Fail before long work, and not after it. `unless` are the inputs of that work."""
-    require_apart(url, unless)
-    if (location := Location.of(url)).is_folder():
-        raise ParameterError(f"{url} is a folder; name a file.")
-    folder = location.path
-    while location.is_local and not os.path.exists(folder := os.path.dirname(folder)):
-        pass
-    if location.is_local and not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
-        raise ParameterError(f"Cannot write {url}: {folder} is not a writable folder.")

@@ -17,26 +17,42 @@ from rattus_dist.errors import ModelFileError
 from rattus_dist.formatting import json_of
 from rattus_dist.models.action_tree import ActionTree, Leaf, Node, Split, leaves_of, splits_of
 from rattus_dist.models.file_layout import require
-from rattus_dist.models.model_file import DAMAGE, RULE_MAGIC, checksum, deserialise, sealed
+from rattus_dist.models.model_file import (
+    DAMAGE,
+    RULE_MAGIC,
+    checksum,
+    deserialise,
+    sealed,
+    serialise,
+)
+from rattus_dist.models.training_rows_file import RowHashes, RowSums
 from rattus_dist.reading.recognition import TrainingRows
 
-_VERSION = 1
+_VERSION = 2
 _Figures = list[float | None]
 _Word = Annotated[int, Meta(ge=0)]
 
 
-class _Header(Struct, forbid_unknown_fields=True):
+class _Header(Struct, forbid_unknown_fields=True, omit_defaults=True):
     parameters: dict[str, Any]
     root: Split | int
     leaves: list[tuple[float, float, float | None, float | None]]
     gains: Annotated[_Figures, Meta(min_length=2, max_length=2)]
     covariance: Annotated[_Figures, Meta(min_length=4, max_length=4)]
     n_groups: _Word
-    row_sum: _Word
-    limit: _Word
-    hashes: list[_Word]
-    responses: list[_Word]
     n_trimmed: _Word
+    row_sums: RowSums | None = None
+    # Format 1 has these instead.
+    row_sum: _Word = 0
+    limit: _Word = 0
+    hashes: list[_Word] = []
+    responses: list[_Word] = []
+
+    def training_rows(self) -> TrainingRows:
+        if self.row_sums is not None:
+            return self.row_sums.rows()
+        sample = np.array(self.hashes, np.uint64), np.array(self.responses, np.uint32)
+        return RowHashes(0, self.row_sum, self.limit, len(self.hashes)).rows(*sample)
 
 
 def serialise_tree(tree: ActionTree, parameters: Mapping[str, Any], model_file: bytes) -> bytes:
@@ -47,11 +63,8 @@ def serialise_tree(tree: ActionTree, parameters: Mapping[str, Any], model_file: 
         tree.gains.tolist(),
         tree.covariance.ravel().tolist(),
         tree.n_groups,
-        (rows := tree.training_rows).row_sum,
-        rows.limit,
-        rows.hashes.tolist(),
-        rows.responses.tolist(),
         tree.n_trimmed,
+        RowSums.from_rows(tree.training_rows),
     )
     return sealed(RULE_MAGIC, _VERSION, json_of(header) + b"\n" + model_file)
 
@@ -67,21 +80,19 @@ def deserialise_tree(content: bytes, name: str) -> tuple[ActionTree, dict[str, A
     if checksum(body := content[start.end() :]) != start[2]:
         raise ModelFileError(f"{name} is truncated or has been changed: its checksum is wrong.")
     text, _, model_file = body.partition(b"\n")
-    model = deserialise(model_file, name)[0]
+    model, parameters = deserialise(model_file, name)
     try:
         own = msgspec.json.decode(text, type=_Header)
         _check(own.root, len(model.binning.features), len(model.arms), len(own.leaves))
-        require(len(own.hashes) == len(own.responses), "its training rows are wrong")
-        sample = np.array(own.hashes, np.uint64), np.array(own.responses, np.uint32)
+        rows = own.training_rows()
     except DAMAGE as error:
         raise ModelFileError(f"{name} is damaged: {error}.") from None
     leaves = tuple(Leaf(*one) for one in np.array(own.leaves, float).tolist())
     figures = np.array(own.gains, float), np.array(own.covariance, float).reshape(2, 2)
-    rows = TrainingRows(0, own.row_sum, own.limit, *sample)
     return (
         ActionTree(model, own.root, leaves, *figures, own.n_groups, rows, own.n_trimmed),
         own.parameters,
-        model_file,
+        serialise(model, parameters),
     )
 
 

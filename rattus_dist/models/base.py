@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -66,8 +66,13 @@ class Model(FieldsOnly, ABC):
     def seed(self) -> int: ...
 
     @property
-    @abstractmethod
-    def has_confidence_intervals(self) -> bool: ...
+    def has_intervals(self) -> bool:
+        return True
+
+    def with_interval_kind(self, kind: str | None) -> Self:
+        if kind is not None:
+            raise ParameterError("Only a forest's intervals have a kind; leave it out.")
+        return self
 
     @abstractmethod
     def predict(self, codes: Array) -> Array:

@@ -73,10 +73,6 @@ class EnsembleModel(Model):
         return self.random_seed
 
     @property
-    def has_confidence_intervals(self) -> bool:
-        return True
-
-    @property
     def contents(self) -> str:
         n_terms, n_trees = self.facts()["n_terms"], self.facts()["n_trees"]
         return f"{n_terms} term{'s' * (n_terms != 1)}" + f" and {n_trees} trees" * bool(n_trees)

@@ -1,4 +1,4 @@
-"""An ensemble: format 4, or format 2, which has no ranges and none of the parts that follow them.
+"""An ensemble: format 8, or 4. Format 2 has no ranges and none of the parts that follow them.
 
 The keys are fixed, so some differ from the names in the code.
 """
@@ -87,7 +87,7 @@ class EnsembleHeader(Header, kw_only=True):
         if self.correction is not None:
             layout |= self.correction.layout("correction_", 1)
         if self.has_code_shares:
-            n_long = sum(bool(one.rare_levels) for one in self.features)
+            n_long = sum(one.has_level_numbers for one in self.features)
             n_inputs = len(self.features) + LEVEL_BYTES * n_long + self.has_ranges + len(self.arms)
             n_inputs += len(self.terms.encoded) + len(self.terms.projected)
             layout["code_shares"] = ("<f4", (n_inputs, 256))

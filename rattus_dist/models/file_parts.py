@@ -14,28 +14,16 @@ from rattus_dist.inference.resampling import Resampling
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.trees import LEAF, Trees
 from rattus_dist.models.base import Model
-from rattus_dist.models.file_layout import Arrays, Count, Layout, require
+from rattus_dist.models.file_layout import Arrays, Layout, require
 from rattus_dist.models.linear_file import LinearHeader, linear_content
 from rattus_dist.models.nuisances import Propensity
+from rattus_dist.models.training_rows_file import RowHashes, RowSums
 from rattus_dist.reading.arms import Arm, Arms
 from rattus_dist.reading.binning import Binning, Feature
 from rattus_dist.reading.columns import LABEL_KINDS, Kind
 from rattus_dist.reading.ranges import Ranges
 from rattus_dist.reading.recognition import TrainingRows
 from rattus_dist.reading.roles import Roles
-
-_LATER_ROLES = ("target", "rarities", "trims_by_arm", "control_column", "is_dose")
-
-
-class _RowsHeader(Struct, omit_defaults=True):
-    """Release 0.2.0 passes over fields that it does not know, so they need no new format."""
-
-    key_sum: int
-    row_sum: int
-    limit: int
-    n_hashes: Count
-    arms: bytes | None = None
-    arm_sum: int | None = None
 
 
 class _PropensityHeader(Struct):
@@ -52,20 +40,28 @@ class _FeatureHeader(Struct, omit_defaults=True):
     rare_levels: Annotated[tuple[str, ...], Meta(max_length=limits.MAX_LEVELS)] = ()
     is_duration: bool | None = None
     """Of a number, if that is known. Earlier releases have no such kind, and pass over this."""
+    is_long: bool = False
+    """It may be so with no rare level that has a name."""
+    unnamed_share: Annotated[float, Meta(ge=0, le=1)] | None = None
 
     @classmethod
     def of(cls, one: Feature) -> "_FeatureHeader":
         rare = () if one.rare_levels is None else tuple(one.rare_levels.to_pylist())
         own = cls(one.kind, len(one.edges), one.levels, one.has_missing, one.is_flag, rare)
+        own.is_long, own.unnamed_share = one.rare_levels is not None, one.unnamed_share
         if one.kind == "duration" or (one.kind == "number" and not one.may_be_duration):
             own.kind, own.is_duration = "number", one.kind == "duration"
         return own
 
+    @property
+    def has_level_numbers(self) -> bool:
+        return self.is_long or bool(self.rare_levels)
+
     def feature(self, name: str, edges: Array) -> Feature:
         require(self.kind == "number" or not self.is_duration, "a feature has two kinds")
         kind: Kind = "duration" if self.is_duration else self.kind
-        rare = pa.array(self.rare_levels, pa.large_string()) if self.rare_levels else None
-        facts = self.has_missing, self.is_flag, rare, self.is_duration is None
+        rare = pa.array(self.rare_levels, pa.large_string()) if self.has_level_numbers else None
+        facts = self.has_missing, self.is_flag, rare, self.is_duration is None, self.unnamed_share
         return Feature(name, kind, edges, self.levels, *facts)
 
 
@@ -75,7 +71,8 @@ class Header(Struct, forbid_unknown_fields=True, omit_defaults=True, kw_only=Tru
     has_names: bool
     features: Annotated[list[_FeatureHeader], Meta(min_length=1, max_length=limits.MAX_FEATURES)]
     arms: Annotated[tuple[Arm, ...], Meta(min_length=2, max_length=limits.MAX_ARMS)]
-    training_rows: _RowsHeader | None = None
+    training_rows: RowHashes | None = None
+    row_sums: RowSums | None = None
     propensity: _PropensityHeader | None = None
     has_ranges: bool = False
 
@@ -98,7 +95,9 @@ class Header(Struct, forbid_unknown_fields=True, omit_defaults=True, kw_only=Tru
         all_edges = np.split(arrays["edges"], np.cumsum([one.n_edges for one in self.features]))
         features = []
         for name, one, edges in zip(names, self.features, all_edges):
-            has_both = one.n_edges if one.kind in LABEL_KINDS else one.levels or one.rare_levels
+            has_both = (
+                one.n_edges if one.kind in LABEL_KINDS else one.levels or one.has_level_numbers
+            )
             require(not has_both, "a feature has two kinds")
             is_sorted = np.isfinite(edges).all() and (edges[1:] >= edges[:-1]).all()
             require(is_sorted, "edges are unsorted")
@@ -125,13 +124,9 @@ class Header(Struct, forbid_unknown_fields=True, omit_defaults=True, kw_only=Tru
         }
 
     def _training_rows(self, arrays: Arrays) -> TrainingRows | None:
-        if (own := self.training_rows) is None:
-            return None
-        require(0 <= own.limit < 2**64, "its training rows are wrong")
-        sample = arrays["row_hashes"], arrays["row_responses"]
-        arms = None if own.arms is None else np.frombuffer(own.arms, np.uint8)
-        require(arms is None or len(arms) == own.n_hashes, "its training rows are wrong")
-        return TrainingRows(own.key_sum, own.row_sum, own.limit, *sample, arms, own.arm_sum)
+        if self.training_rows is not None:
+            return self.training_rows.rows(arrays["row_hashes"], arrays["row_responses"])
+        return None if self.row_sums is None else self.row_sums.rows()
 
     def _propensity(self, arrays: Arrays, binning: Binning) -> Propensity | None:
         if (own := self.propensity) is None:
@@ -145,20 +140,11 @@ class Header(Struct, forbid_unknown_fields=True, omit_defaults=True, kw_only=Tru
         return Propensity(tuple(odds), own.kept)
 
 
-def _roles_content(roles: Roles) -> dict[str, Any]:
-    """What format 1 lacked is written only where it is used."""
-    return {
-        one.name: getattr(roles, one.name)
-        for one in fields(Roles)
-        if one.name not in _LATER_ROLES or getattr(roles, one.name) != one.default
-    }
-
-
 def shared_content(model: Model) -> tuple[dict[str, Any], Arrays]:
     """The header's fields and the arrays that every model has."""
     features = model.binning.features
     header: dict[str, Any] = {
-        "roles": _roles_content(model.roles),
+        "roles": {one.name: getattr(model.roles, one.name) for one in fields(Roles)},
         "has_names": model.has_names,
         "features": list(map(_FeatureHeader.of, features)),
         "arms": model.arms.values,
@@ -166,11 +152,7 @@ def shared_content(model: Model) -> tuple[dict[str, Any], Arrays]:
     }
     arrays = {f"average_{name}": array for name, array in model.average._asdict().items()}
     if (rows := model.training_rows) is not None:
-        arms = None if rows.arms is None else rows.arms.tobytes()
-        header["training_rows"] = _RowsHeader(
-            rows.key_sum, rows.row_sum, rows.limit, len(rows.hashes), arms, rows.arm_sum
-        )
-        arrays |= {"row_hashes": rows.hashes, "row_responses": rows.responses}
+        header["row_sums"] = RowSums.from_rows(rows)
     if (ranges := model.binning.ranges) is not None:
         header["has_ranges"], arrays["ranges"] = (
             True,

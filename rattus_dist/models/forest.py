@@ -1,13 +1,12 @@
 """A fitted tree or forest as plain data, and everything that it computes from bin codes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from rattus_dist.errors import warn
 from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.inference.estimation import NORMAL_FROM_ROWS, Estimates, critical_value
 from rattus_dist.inference.forest_variance import (
@@ -23,6 +22,7 @@ from rattus_dist.kernels.shapley import Paths
 from rattus_dist.kernels.trees import LEAF, Trees
 from rattus_dist.models.base import Model, OfCodes, with_margins
 from rattus_dist.models.explaining import of_leaves, paths_by_rows
+from rattus_dist.parameters import check_interval_kind
 from rattus_dist.reading.arms import Arms
 
 # (deviations, trees with an estimate) -> variance
@@ -40,6 +40,8 @@ class ForestModel(Model):
     trees: Trees
     estimates: Estimates
     gram: Array | None
+    interval_kind: str | None = field(default=None, kw_only=True)
+    """As a caller has named it. It is never saved."""
 
     @property
     def kind(self) -> str:
@@ -50,8 +52,14 @@ class ForestModel(Model):
         return self.resampling.seed
 
     @property
-    def has_confidence_intervals(self) -> bool:
-        return self.kind == "tree" or self.resampling.trees_per_bag > 1
+    def has_intervals(self) -> bool:
+        return self.kind == "tree" or self.interval_kind is not None
+
+    def with_interval_kind(self, kind: str | None) -> Self:
+        if kind is None or self.kind == "tree":
+            return super().with_interval_kind(kind)
+        check_interval_kind(kind, self.resampling.trees_per_bag)
+        return replace(self, interval_kind=kind)
 
     @cached_property
     def router(self) -> Router:
@@ -131,17 +139,10 @@ class ForestModel(Model):
             estimates = self.estimates
             per_node = np.dstack([estimates.effect, estimates.interval(alpha, method)])
             return partial(self.look_up, per_node)
-        critical, spread = (
-            critical_value(alpha, np.inf, method, self.n_contrasts),
-            little_bags_variance,
-        )
-        if not self.has_confidence_intervals:
-            spread = monte_carlo_variance
-            warn(
-                "This is a Monte-Carlo interval: it shows how far another seed would move the "
-                "prediction, not where the true effect lies. For a confidence interval, fit with "
-                "trees_per_bag=4 or use HonestSignificanceForest.recommended()."
-            )
+        check_interval_kind(self.interval_kind, self.resampling.trees_per_bag)
+        critical = critical_value(alpha, np.inf, method, self.n_contrasts)
+        is_of_bags = self.interval_kind == "little_bags"
+        spread = little_bags_variance if is_of_bags else monte_carlo_variance
         return partial(self.bounds, partial(spread, resampling=self.resampling), critical)
 
     def bounds_between(self, reference: int, treated: int, alpha: float) -> OfCodes:
@@ -181,6 +182,13 @@ class ForestModel(Model):
             means[rows] = mean.reshape(-1, self.n_contrasts)
             variances[rows] = variance(deviations, n_known).reshape(-1, self.n_contrasts)
         return means, variances
+
+
+def implied_interval_kind(model: Model) -> str | None:
+    """That of an MLflow model or a Spark ML stage which was saved before kinds had names."""
+    if not (isinstance(model, ForestModel) and model.kind == "forest"):
+        return None
+    return "little_bags" if model.resampling.trees_per_bag > 1 else "monte_carlo"
 
 
 def single_tree(model: Model) -> ForestModel | None:

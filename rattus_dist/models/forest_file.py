@@ -1,4 +1,4 @@
-"""A tree or a forest: format 1, format 3 with the optional parts, and 5 with encodings."""
+"""A tree or a forest: format 7. Formats 1, 3 and 5 lack some of the optional parts."""
 
 from typing import Any, Literal
 

@@ -35,6 +35,9 @@ _HEADERS: dict[int, type[Header]] = {
     4: EnsembleHeader,
     5: ForestHeader,
     6: DoseHeader,
+    7: ForestHeader,
+    8: EnsembleHeader,
+    9: DoseHeader,
 }
 FORMAT_VERSION = max(_HEADERS)
 _MAGIC, RULE_MAGIC = b"rattus-dist-model", b"rattus-dist-rule"
@@ -43,20 +46,13 @@ _START_BYTES, _MOST_HEADER_BYTES, _CHUNK_BYTES = 128, 2**30, 2**24
 
 
 def serialise(model: Model, parameters: Mapping[str, Any]) -> bytes:
-    """In the oldest format that can hold the model, so that older releases still open it."""
     if isinstance(model, DoseModel):
-        version, (own_fields, own_arrays) = 6, dose_content(model)
+        version, (own_fields, own_arrays) = 9, dose_content(model)
     elif isinstance(model, EnsembleModel):
-        version, (own_fields, own_arrays) = (
-            2 if model.binning.ranges is None else 4,
-            ensemble_content(model),
-        )
+        version, (own_fields, own_arrays) = 8, ensemble_content(model)
     else:
         assert isinstance(model, ForestModel)
-        version = 1 if model.training_rows is None else 3
-        if model.binning.long or (model.baseline and model.baseline.predictor.derived):
-            version = 5
-        own_fields, own_arrays = forest_content(model)
+        version, (own_fields, own_arrays) = 7, forest_content(model)
     fields, arrays = shared_content(model)
     header = _HEADERS[version](parameters=dict(parameters), **fields, **own_fields)
     arrays |= own_arrays

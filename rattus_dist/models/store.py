@@ -2,8 +2,9 @@
 
     versions/000002-<random>/   model.rattus and report.html
     log/000002.json             what happened, with its metrics, and which version is now current
+    mlflow.json                 the alias that follows the current version, if there is one
 
-Files are written once and never changed. The last log entry is the pointer to the current model.
+Versions and entries are written once and never changed. The last entry points to the current model.
 Creating it, which fails if it exists, is the one step that commits, so there is no lock to go
 stale, and of two runs at once the second finds out and decides again.
 """
@@ -12,14 +13,14 @@ import hashlib
 import json
 import re
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Annotated, Any, Literal
 
 import msgspec
 
-from rattus_dist.errors import ModelFileError, ParameterError, listing, warn
+from rattus_dist.errors import ModelFileError, ParameterError, listing, without_secrets
 from rattus_dist.files.storage import Location
 from rattus_dist.formatting import json_of
 from rattus_dist.models.model_file import content_at
@@ -65,7 +66,7 @@ class Store:
     def entry(self, number: int) -> Entry:
         place = self._entry_at(number)
         try:
-            content = json.loads(place.read())
+            content = json.loads(place.read(), object_hook=_without_secrets)
             if content["format"] > FORMAT_VERSION:
                 raise ModelFileError(
                     f"{self.location} has store format {content['format']}, newer "
@@ -132,14 +133,9 @@ class Store:
     def require_commits(self) -> None:
         """Fail before a fit, and not after it, if an entry could not be added to the log."""
         try:
-            is_exclusive = self._entry_at(0).hidden_sibling().try_exclusive_write()
+            self._entry_at(0).hidden_sibling().require_exclusive_write()
         except Exception as error:  # Each file system fails in its own way.
             raise ParameterError(f"Cannot commit to the store {self.location}: {error}") from None
-        if not is_exclusive:
-            warn(
-                f"The file system of {self.location} cannot refuse to replace a file, so two runs "
-                "at once could lose a version. Upgrade its package, or run one at a time."
-            )
 
     def add_version(
         self,
@@ -202,10 +198,15 @@ class Store:
                 with suppress(OSError):
                     (versions / name).remove()
 
-    def roll_back(self, version: int | None = None, hold: bool = False) -> Entry:
+    def roll_back(
+        self,
+        version: int | None = None,
+        hold: bool = False,
+        announce: Callable[[Entry], None] | None = None,
+    ) -> Entry:
         """Make a version current; by default the one that the current model replaced.
 
-        A hold that is in force stays so.
+        A hold that is in force stays so. `announce` gets the version first, and may fail.
         """
         while True:
             log = self.require_log()
@@ -221,9 +222,11 @@ class Store:
                     f"There is no version {target}; there are {listing(versions, 20)}."
                 )
             on_hold = hold or log[-1].on_hold
+            self.model_bytes(target)
+            if announce is not None:
+                announce(versions[target])
             if (target, on_hold) == (log[-1].current, log[-1].on_hold):
                 return log[-1]
-            self.model_bytes(target)
             reason = f"Back to version {target}{', and held there' * on_hold}."
             entry = _next_entry(
                 log, event="rolled back", reason=reason, current=target, on_hold=on_hold
@@ -243,6 +246,12 @@ class Store:
                     )
                 )
         return log[-1]
+
+
+def _without_secrets(fields: dict[str, Any]) -> dict[str, Any]:
+    """Release 0.3.0 recorded a URL's query."""
+    path = fields.get("path")
+    return fields | {"path": without_secrets(path)} if isinstance(path, str) else fields
 
 
 def _next_number(log: list[Entry]) -> int:

@@ -103,6 +103,6 @@ def measured_tree(
         whole[0],
         uncertainty.covariance(whole),
         rows.n_groups,
-        TrainingRows.of(rows.profile.marks, 0),
+        TrainingRows.from_marks(rows.profile.marks, 0),
         rows.profile.n_trimmed,
     )

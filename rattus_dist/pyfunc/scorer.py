@@ -1,20 +1,20 @@
 """Scoring the frames that MLflow's server and `spark_udf` make of a caller's rows."""
 
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 from dateutil import tz
 
 from rattus_dist.batches import to_arrow
 from rattus_dist.errors import DataError
-from rattus_dist.files.csv_types import Mark, Survey
-from rattus_dist.files.spellings import ISO_TIME, matches
+from rattus_dist.files.csv_types import Survey
 from rattus_dist.models.holder import model_of
 from rattus_dist.reading.binning import Feature
 
@@ -31,6 +31,7 @@ class _Scores(pd.DataFrame):
 class Scorer:
     estimator: Any
     interval: float | None
+    kind: str | None
 
     def get_raw_model(self) -> Any:
         return self.estimator
@@ -41,7 +42,8 @@ class Scorer:
         for feature, label in zip(model.binning.features, labels):
             if label in frame and (values := _restored(feature, frame[label])) is not None:
                 frame[label] = values
-        scores = self.estimator.predict_frame(frame, self.interval).iloc[:, frame.shape[1] :]
+        scored = self.estimator.predict_frame(frame, self.interval, kind=self.kind)
+        scores = scored.iloc[:, frame.shape[1] :]
         return _Scores(scores) if scores.isna().any(axis=None) else scores
 
 
@@ -50,24 +52,12 @@ def _restored(feature: Feature, values: pd.Series) -> Any:
     if feature.kind == "instant" and pd.api.types.is_datetime64_dtype(values):
         zone = _spark_zone()
         return None if zone is None else _in_zone(feature, values, zone)
-    if feature.kind not in ("number", "instant") or pd.api.types.infer_dtype(values) != "string":
+    if feature.kind != "number" or pd.api.types.infer_dtype(values) != "string":
         return None
     cells = to_arrow(values, feature.name).cast(pa.string())
-    if feature.kind == "number":
-        (survey := Survey(feature.name, "number", {})).add(cells)
-        return (
-            survey.reading(Mark(None if survey.has_commas else "dot"), ())
-            .parse(cells)
-            .to_numpy(False)
-        )
-    # A warning would stay in the server's log.
-    is_local = pc.and_not(matches(cells, ISO_TIME), matches(cells, r".*:.*[-+Z].*"))
-    for text in cells.filter(is_local)[:1].to_pylist():
-        raise DataError(
-            f"Column {feature.name!r} held times with a zone in fitting, and {text!r} has none. "
-            "End it in Z, or in its offset. In spark_udf, pass the column as such text."
-        )
-    return None
+    (survey := Survey(feature.name, "number", {})).add(cells)
+    reading = survey.reading(None if survey.has_commas else "dot", ())
+    return reading.parse(cells).to_numpy(False)
 
 
 def _spark_zone() -> Any:
@@ -97,31 +87,49 @@ def _in_zone(feature: Feature, values: pd.Series, zone: Any) -> pd.Series:
     return early
 
 
-def accept_csv() -> None:
-    """MLflow's server refuses CSV for inputs of the type `any`. It then gives us the cells as text.
+def keep_requests_as_sent() -> None:
+    """MLflow's server reads a request through pandas, and has no hook to change how.
 
-    No other type takes all of nulls, integers and categories, and MLflow has no hook for this.
+    It refuses CSV for inputs of the type `any`, though no other type takes all of nulls, integers
+    and categories. In JSON, one null makes floats of a column's integers, which rounds long ones.
     """
-    server = import_module("mlflow.pyfunc.scoring_server")
-    parse, any_type = server.parse_csv_input, import_module("mlflow.types.schema").AnyType()
-    if hasattr(parse, "takes_any"):
-        return
+    server: Any = import_module("mlflow.pyfunc.scoring_server")
+    if not isinstance(server.parse_csv_input, partial):
+        server.parse_csv_input = partial(_from_csv, server.parse_csv_input)
+        server.dataframe_from_parsed_json = partial(_from_json, server.dataframe_from_parsed_json)
 
-    def parse_any(csv_input: Any, schema: Any = None) -> pd.DataFrame:
-        if (
-            schema is None
-            or schema.is_tensor_spec()
-            or not all(one.type == any_type for one in schema.inputs)
-        ):
-            return parse(csv_input, schema)
-        cells = pd.read_csv(
-            csv_input,
-            header=None,
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=len(schema.inputs) > 1,
-        )
-        return cells[1:].set_axis(cells.iloc[0].tolist(), axis=1).reset_index(drop=True)
 
-    parse_any.takes_any = True  # type: ignore[attr-defined]
-    server.parse_csv_input = parse_any  # type: ignore[attr-defined]
+def _takes_any(schema: Any) -> bool:
+    any_type = import_module("mlflow.types.schema").AnyType()
+    has_columns = schema is not None and not schema.is_tensor_spec()
+    return has_columns and all(one.type == any_type for one in schema.inputs)
+
+
+def _from_csv(
+    parse: Callable[..., pd.DataFrame], csv_input: Any, schema: Any = None
+) -> pd.DataFrame:
+    if not _takes_any(schema):
+        return parse(csv_input, schema)
+    cells = pd.read_csv(
+        csv_input,
+        header=None,
+        dtype=object,
+        na_filter=False,
+        skip_blank_lines=len(schema.inputs) > 1,
+    )
+    return cells[1:].set_axis(cells.iloc[0].tolist(), axis=1).reset_index(drop=True)
+
+
+def _from_json(
+    parse: Callable[..., pd.DataFrame], decoded_input: Any, pandas_orient: str, schema: Any = None
+) -> pd.DataFrame:
+    frame = parse(decoded_input, pandas_orient, schema)
+    is_rounded = (frame.select_dtypes("float").abs() >= 2**53).any()
+    if _takes_any(schema) and is_rounded.any():
+        rows = decoded_input if pandas_orient == "records" else decoded_input["data"]
+        sent = pd.DataFrame(rows, frame.index, frame.columns, object)
+        for name in is_rounded.index[is_rounded]:
+            if pd.api.types.infer_dtype(sent[name]) in ("integer", "integer-na"):
+                # As text, since MLflow goes on to infer the types again.
+                frame[name] = sent[name].map(str, na_action="ignore")
+    return frame

@@ -9,13 +9,14 @@ import numpy as np
 import pyarrow as pa
 
 from rattus_dist.errors import DataError, ParameterError, listing, warn
-from rattus_dist.files.spellings import folded
+from rattus_dist.files.spellings import twins_in
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.limits import MAX_ARMS
 from rattus_dist.reading.columns import Kind, Labels
 
 Arm = str | int | float | bool
 _SAME_ARM = {"false": "0", "true": "1"}
+_CHANCE_WORDS = {"p", "pr", "prob", "probability", "propensity", "chance", "of", "score", "share"}
 _MANY_AMOUNTS = 10
 _ON_DOSES = "For a continuous dose or any amount, use DoseResponseEnsemble, or --dose."
 
@@ -113,6 +114,20 @@ def named_for(name: str, arms: Sequence[Arm]) -> int | None:
     return longest[0] if len(longest) == 1 else None
 
 
+def is_chance_of_control(name: str, arms: Sequence[Arm]) -> bool:
+    """Of two arms. A name that only mentions the control could mean either arm's."""
+    words, control = set(_words(name)), {*_words(label_of(arms[0])), "control"}
+    is_mentioned = named_for(name, arms) == 0 or ("control" in words and named_for(name, arms) != 1)
+    if is_mentioned and not words <= control | _CHANCE_WORDS:
+        if not isinstance(arms[0], str) and "control" not in words:
+            return False  # Such as model_0.
+        raise DataError(
+            f"The propensity {name!r} could be the chance of either arm. Say whose it is, as in "
+            f"{{{arms[1]!r}: {name!r}}} or --propensity {arms[1]}={name}."
+        )
+    return is_mentioned
+
+
 def _words(text: str) -> list[str]:
     return re.findall(r"\d+(?:\.\d+)?|[^\W\d_]+", text.lower())
 
@@ -131,33 +146,14 @@ def columns_by_arm(names: Sequence[str | None], arms: Sequence[Arm], what: str) 
     return list(range(len(arms)))
 
 
-def control_of(labels: Sequence[str], control: Any, column: str) -> Any:
-    """The control in a column of positions in `labels`, such as a StringIndexer makes."""
-    if isinstance(control, str) and control in labels and not control.isdigit():
-        return labels.index(control)
-    if control is None and labels and label_of(labels[0]) not in ("0", "0.0"):
-        warn(
-            f"The treatment {column!r} numbers the labels {listing(labels)}, so {labels[0]!r} is "
-            "taken for the control. Set control to the control's label."
-        )
-    return control
-
-
-def warn_of_twins(texts: Sequence[str], what: str) -> None:
-    spellings: dict[str, list[str]] = {}
-    for text, plain in zip(texts, folded(pa.array(texts, pa.string())).to_pylist()):
-        spellings.setdefault(plain, []).append(text)
-    if twins := [own for own in spellings.values() if len(own) > 1]:
-        warn(
-            f"{what} {listing(twins[0])}, which differ only in case, spaces or zeros but count as "
-            "different. If they are one, spell them alike."
-        )
-
-
 def find_arms(found: Iterable[Arm], control: Any, column: str, order: Sequence[Arm] = ()) -> Arms:
     """`order` is that of an ordered categorical."""
     values = sorted(found, key=lambda arm: (order.index(arm) if arm in order else len(order), arm))
-    warn_of_twins([arm for arm in values if isinstance(arm, str)], f"The treatment {column!r} has")
+    if twins := twins_in([arm for arm in values if isinstance(arm, str)]):
+        raise DataError(
+            f"The treatment {column!r} has {twins}, which differ only in case, spaces or zeros. "
+            "If they are one arm, spell them alike, and if not, rename one."
+        )
     if len(values) > MAX_ARMS:
         raise DataError(
             f"The treatment {column!r} has more than {MAX_ARMS} values, which is the limit on "

@@ -19,16 +19,17 @@ import pyarrow as pa
 
 from rattus_dist.kernels.compiled import CHUNK, Array, in_place, kernel, read_only
 from rattus_dist.kernels.quantiles import even_cuts
+from rattus_dist.limits import MIN_ROWS_TO_SHOW
 from rattus_dist.pickling import FieldsOnly
-from rattus_dist.reading.arms import warn_of_twins
 from rattus_dist.reading.columns import LABEL_KINDS, Kind, has_values, kind_of
-from rattus_dist.reading.disguises import warn_of_disguises
+from rattus_dist.reading.disguises import require_categories, warn_of_twins
 from rattus_dist.reading.levels import FIRST_RARE_LEVEL, MISSING, OTHER, Levels
 from rattus_dist.reading.meanings import as_quantities, other_kind
 from rattus_dist.reading.profile import Profile
 from rattus_dist.reading.ranges import CODES_PER_RANGE, Ranges, distance_codes
 
 LEVEL_BYTES = 3
+_UNNAMED_IF_FULL = 0.4
 _POWERS_OF_TEN = np.array([float(f"1e{power}") for power in range(-22, 23)])
 
 
@@ -46,6 +47,10 @@ class Feature(FieldsOnly):
     """Of a long category."""
     may_be_duration: bool = True
     """Before release 0.3.0, a duration's kind was "number"."""
+    unnamed_share: float | None = None
+    """Of the training rows, those whose level it does not name. Files up to format 6 lack it."""
+    n_small_levels: int = 0
+    """During a fit, the last of the rare levels, which have too few rows for a model to name."""
 
     @property
     def is_categorical(self) -> bool:
@@ -66,7 +71,12 @@ class Feature(FieldsOnly):
 
     @cached_property
     def known(self) -> Levels:
-        return Levels(self.name, self.kind, self.levels, self.rare_levels, self.has_missing)
+        unnamed = self.unnamed_share
+        if unnamed is None:
+            unnamed = _UNNAMED_IF_FULL * (len(self.levels) == 254)
+        return Levels(
+            self.name, self.kind, self.levels, self.rare_levels, self.has_missing, unnamed
+        )
 
     def kind_for(self, found: Kind) -> Kind:
         """Its kind, as far as a column of the kind `found` settles that."""
@@ -213,10 +223,40 @@ def _short_between(lower: Array, upper: Array) -> Array:
     return np.where((lower < short) & (short < upper), short, finite_end) + 0.0
 
 
-def _frequent_levels(values: Array, counts: Array, most: int) -> tuple[str, ...]:
+def _totals(values: Array, counts: Array) -> pd.Series:
+    """By level, in order."""
     indices, levels = pd.factorize(values, sort=True)
-    totals = np.bincount(indices + 1, counts, len(levels) + 1)[1:]
-    return tuple(levels[np.sort(np.argsort(-totals, kind="stable")[:most])])
+    return pd.Series(
+        np.bincount(indices + 1, counts, len(levels) + 1)[1:], pd.Index(levels, object)
+    )
+
+
+def rows_by_level(profile: Profile, name: str) -> pd.Series:
+    """In the table or, where there are too many levels to count, in its sample."""
+    if (counted := profile.levels.by_column.get(name)) is not None:
+        return pd.Series(list(counted.values()), pd.Index(list(counted), object)).sort_index()
+    sample = profile.features
+    return _totals(sample.columns[profile.roles.features.index(name)], sample.counts)
+
+
+def unnamed_share(n_rows: pd.Series, named: Sequence[str]) -> float:
+    """To two digits."""
+    return float(f"{n_rows[~n_rows.index.isin(named)].sum() / max(n_rows.sum(), 1):.2g}")
+
+
+def _category(profile: Profile, feature: Feature, sampled: pd.Series, most: int) -> Feature:
+    """With the commonest levels of the sample, of those that have enough rows to be named."""
+    name, n_rows = feature.name, rows_by_level(profile, feature.name)
+    if feature.kind == "text" and name not in profile.roles.categorical:
+        require_categories(name, n_rows.index.tolist())
+    shown = n_rows.index[(n_rows >= MIN_ROWS_TO_SHOW) | (feature.kind == "boolean")]
+    commonest = np.argsort(-sampled.reindex(shown, fill_value=0).to_numpy(), kind="stable")[:most]
+    levels = tuple(shown[np.sort(commonest)])
+    warn_of_twins(levels if feature.kind == "text" else (), name)
+    share = unnamed_share(n_rows, levels)
+    if not (profile.features.is_complete or profile.levels.by_column.get(name)):
+        share = max(share, 1 / profile.features.size)
+    return replace(feature, levels=levels, unnamed_share=share)
 
 
 def with_ranges(profile: Profile, binning: Binning) -> Binning:
@@ -235,16 +275,13 @@ def fit_binning(profile: Profile, max_bins: int) -> tuple[Binning, Array]:
     for name, values, row in zip(roles.features, columns, centres):
         kind, has_missing = profile.kinds.get(name, "empty"), bool(pd.isna(values).any())
         if kind in LABEL_KINDS:
-            levels = _frequent_levels(values, counts, max_bins - 1)
-            warn_of_twins(levels if kind == "text" else (), f"Column {name!r} has")
-            features.append(Feature(name, kind, levels=levels, has_missing=has_missing))
+            feature = Feature(name, kind, has_missing=has_missing)
+            features.append(_category(profile, feature, _totals(values, counts), max_bins - 1))
         else:
             edges, means = cut_numbers(values.astype(float), counts, max_bins)
             row[1 : len(means) + 1] = means
             is_flag = len(edges) == 1 and bool((np.isin(values, (0, 1)) | pd.isna(values)).all())
             features.append(Feature(name, kind, edges, (), has_missing, is_flag, None, False))
-    texts = [one for one in features if one.kind == "text" and one.name not in roles.categorical]
-    warn_of_disguises({one.name: one.levels for one in texts})
     return Binning(tuple(features)), centres
 
 

@@ -5,44 +5,48 @@ from collections.abc import Sequence
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rattus_dist.errors import listing, warn
-from rattus_dist.files.spellings import MEASURED, matches
+from rattus_dist.errors import DataError, warn
+from rattus_dist.files.spellings import MEASURED, MONTH, UNSURE_MONTH, matches, twins_in
 
-# So few levels lose little as categories. Bands such as "18 to 24" seldom have more than 12.
-_MOST_PLAIN_AMOUNTS, _MOST_PLAIN_PATTERNS = 8, 12
-_PATTERNS_OF_A_COLUMN = 4
+# So few levels lose little as categories.
+_MOST_PLAIN_AMOUNTS, _MOST_PLAIN_INTEGERS = 8, 12
+_LOOKED_AT = 2000
+_WITH_UNIT = r"(\pL+ )?[-+]?(0 ?[\pL/²³°]+ ?)+"
 
 
 def _share(are: pa.Array) -> float:
     return pc.sum(are).as_py() / len(are)
 
 
-def looks_measured(levels: Sequence[str]) -> bool:
-    """Whether most are amounts or dates, or differ from each other in their digits."""
-    if len(levels) <= _MOST_PLAIN_AMOUNTS:
-        return False
-    texts = pc.utf8_trim_whitespace(pa.array(levels, pa.string()))
-    if _share(pc.and_not(matches(texts, MEASURED), matches(texts, r"-?\d+"))) > 0.5:
-        return True
-    is_padded = _share(matches(texts, r"\d+")) > 0.5 and _share(matches(texts, r"0\d+")) > 0
-    if len(levels) <= _MOST_PLAIN_PATTERNS or is_padded:
-        return False
-    patterns = pc.replace_substring_regex(texts, r"[\pL\pM]+", "a")
-    patterns = pc.replace_substring_regex(patterns, r"\p{Nd}+", "0")
-    # A word joined to a number, such as store_12, is a name.
-    is_name = matches(patterns, "(a[-_#]?)+0")
-    counts = pc.value_counts(
-        patterns.filter(pc.and_not(pc.match_substring(patterns, "0"), is_name))
-    )
-    return 2 * sum(sorted(counts.field("counts").tolist())[-_PATTERNS_OF_A_COLUMN:]) > len(levels)
+def _has_one_unit(texts: pa.Array) -> bool:
+    """As in "12 km" or "vor 3 Tagen". A name ends in its number, or is joined to it."""
+    patterns = pc.replace_substring_regex(texts, r"\d[\d.,]*", "0")
+    counts = pc.value_counts(patterns.filter(matches(patterns, _WITH_UNIT))).field("counts")
+    return 2 * max(counts.tolist(), default=0) > len(texts)
 
 
-def warn_of_disguises(levels: dict[str, Sequence[str]]) -> None:
-    """By column, for those of text that the user did not call categories."""
-    if names := [name for name, own in levels.items() if looks_measured(own)]:
-        warn(
-            f"Column {listing(names)} holds numbers or dates as text, such as "
-            f"{levels[names[0]][len(levels[names[0]]) // 2]!r}, so it is used as categories. "
-            "Convert it, or list it in categorical_features if that is meant. (Dask's from_pandas "
-            "turns decimals and dates into text unless dataframe.convert-string is off.)"
+def require_categories(name: str, levels: Sequence[str]) -> None:
+    """For a column of text that the user did not call categories."""
+    if not levels:
+        return
+    texts = pc.utf8_trim_whitespace(pa.array(levels[:: -(-len(levels) // _LOOKED_AT)], pa.string()))
+    are_integers, are_many = matches(texts, r"-?\d+"), len(levels) > _MOST_PLAIN_INTEGERS
+    are_amounts = _share(pc.and_not(matches(texts, MEASURED), are_integers)) > 0.5
+    if (
+        (are_amounts and len(levels) > _MOST_PLAIN_AMOUNTS)
+        or (are_many and _has_one_unit(texts))
+        or _share(matches(texts, f"{MONTH}|{UNSURE_MONTH}")) > 0.5
+    ):
+        raise DataError(
+            f"Column {name!r} holds numbers or dates as text, such as "
+            f"{texts[len(texts) // 2].as_py()!r}. Convert it to numbers or ISO dates or, if they "
+            "are categories, list it in categorical_features. (Dask's from_pandas turns decimals "
+            "into text unless dataframe.convert-string is off.)"
         )
+    if are_many and _share(are_integers) > 0.5 and not _share(matches(texts, r"0\d+")):
+        warn(f"Column {name!r} is text, so its digits are codes. If they are amounts, convert it.")
+
+
+def warn_of_twins(levels: Sequence[str], name: str) -> None:
+    if twins := twins_in(levels):
+        warn(f"Column {name!r} has {twins}, which count as different. If not, spell them alike.")

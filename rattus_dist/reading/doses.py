@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from rattus_dist import tuning
-from rattus_dist.errors import DataError, warn
+from rattus_dist.errors import DataError
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.limits import MAX_ARMS
 from rattus_dist.reading.arms import Arms
@@ -80,10 +80,10 @@ class DoseSample:
                 f"The dose {column!r} is {least:g} in every row, so it shows no effect."
             )
         if self.largest - self.least > 2 * (largest - least):  # Not just a long tail.
-            warn(
+            raise DataError(
                 f"The dose {column!r} runs from {self.least:g} to {self.largest:g}, but nearly all "
-                f"rows lie within {least:g} to {largest:g}. The others count as those ends. "
-                "If they are codes or errors, drop them."
+                f"rows lie within {least:g} to {largest:g}. Drop the others if they are codes or "
+                "errors, and otherwise clip them."
             )
         levels = levels.clip(least, largest)
         is_few = len(levels) <= MAX_ARMS

@@ -12,11 +12,11 @@ from rattus_dist.batches import resized
 from rattus_dist.engines.base import Partitions
 from rattus_dist.engines.layout import TASK_BYTES, Work, task_count
 from rattus_dist.engines.passes import Blocks, Fingerprint
-from rattus_dist.errors import DataError, listing, warn
+from rattus_dist.errors import DataError, listing
 from rattus_dist.kernels.blocks import NO_CHANCES, Block, joined
 from rattus_dist.kernels.cells import Scale, add_magnitudes, no_magnitudes
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.reading.arms import Arms, columns_by_arm, named_for
+from rattus_dist.reading.arms import Arms, columns_by_arm, is_chance_of_control
 from rattus_dist.reading.numbering import Ranges
 from rattus_dist.reading.profile import Profile
 from rattus_dist.reading.roles import Roles, given_name, is_estimated
@@ -57,23 +57,23 @@ class Encoder:
 
 def probability_columns(roles: Roles, arms: Arms) -> Array:
     n_given = len(roles.propensity)
-    is_short_form = n_given == 1 and len(arms) == 2 and not roles.propensity_arms
-    if n_given and n_given != len(arms) and not is_short_form:
+    if n_given == 1 and len(arms) == 2:  # Its column is the second, after one less it.
+        if roles.propensity_arms:
+            is_controls = arms.position(roles.propensity_arms[0]) == 0
+        else:
+            is_controls = is_chance_of_control(given_name(roles.propensity[0]) or "", arms.values)
+        return np.array([1, 0] if is_controls else [0, 1])
+    if n_given and n_given != len(arms):
         raise DataError(
             f"There are {len(arms)} arms, {listing(arms.values)}, so propensity needs one column "
             f"for each, in that order or as a dict by arm; got {n_given}."
         )
     if roles.propensity_arms:
         return np.argsort([arms.position(arm) for arm in roles.propensity_arms])
-    if any(map(is_estimated, roles.propensity)):
+    if not n_given or any(map(is_estimated, roles.propensity)):
         return np.arange(len(arms))
     names = list(map(given_name, roles.propensity))
-    if n_given == len(arms):
-        return np.array(columns_by_arm(names, arms.values, "propensity"))
-    is_worded = is_short_form and isinstance(arms.values[0], str)
-    if is_worded and named_for(names[0] or "", arms.values) == 0:
-        warn(f"The propensity {names[0]!r} is taken for that of {arms.values[1]!r}, not control.")
-    return np.arange(len(arms))
+    return np.array(columns_by_arm(names, arms.values, "propensity"))
 
 
 @dataclass

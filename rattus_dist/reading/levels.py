@@ -9,14 +9,19 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rattus_dist.errors import listing, warn
+from rattus_dist.errors import DataError, listing, warn
 from rattus_dist.files.spellings import MISSING_TEXT, NO, YES, encodings_of, folded, matches
 from rattus_dist.kernels.compiled import Array
+from rattus_dist.limits import MIN_ROWS_TO_SHOW
 from rattus_dist.reading.columns import Kind, Labels, kind_of, labels
+from rattus_dist.reading.columns import numbers as as_numbers
 from rattus_dist.reading.meanings import is_convertible, other_kind
 
 MISSING, OTHER, FIRST_LEVEL, FIRST_RARE_LEVEL = 0, 1, 2, 256
-_ROWS_TO_EXPECT_A_LEVEL, _FEW_LEVELS, _MOST_UNSEEN = 100, 250, 0.2
+_ROWS_TO_EXPECT_A_LEVEL, _MOST_UNSEEN = 100, 0.2
+# Each other spelling takes room in a query.
+_MOST_RESPELT = 5000
+_CASES = (str.lower, str.upper, str.title, str.capitalize)
 # Folding takes about a microsecond a level, in each task that meets an unseen one.
 _MOST_FOLDED = 100_000
 # pandas reads "None" as missing, and writes it for that.
@@ -27,8 +32,15 @@ class Levels:
     """A category's levels, each with its level number."""
 
     def __init__(
-        self, name: str, kind: Kind, common: Sequence[str], rare: pa.Array | None, has_missing: bool
+        self,
+        name: str,
+        kind: Kind,
+        common: Sequence[str],
+        rare: pa.Array | None,
+        has_missing: bool,
+        unnamed_share: float,
     ) -> None:
+        self.unnamed_share = unnamed_share
         self._name, self._kind, self._common, self._has_missing = name, kind, common, has_missing
         rare = pa.array([], pa.large_string()) if rare is None else rare
         self._texts = pa.concat_arrays([pa.array(common, pa.large_string()), rare])
@@ -53,7 +65,7 @@ class Levels:
     @cached_property
     def synonyms(self) -> dict[str, int]:
         """Texts that are no level, but can only mean one: or a missing value."""
-        found = dict.fromkeys(_MISSING_WORDS, self.of_null)
+        found = self._other_cases | dict.fromkeys(_MISSING_WORDS, self.of_null)
         accented = self._texts.filter(pc.invert(pc.string_is_ascii(self._texts))).tolist()
         for text, number in zip(accented, _found_in(self.own, pa.array(accented, pa.string()))):
             found |= dict.fromkeys(encodings_of(text), int(number))
@@ -62,6 +74,15 @@ class Levels:
             spelt = (case(word) for word in words for case in (str.lower, str.title, str.upper))
             found |= dict.fromkeys(spelt, int(self.own[text]))
         return {text: number for text, number in found.items() if text not in self.own.index}
+
+    @cached_property
+    def _other_cases(self) -> dict[str, int]:
+        own = self.own if len(self.own) <= _MOST_RESPELT else self.own[: len(self._common)]
+        claims: dict[str, set[int]] = {}
+        for text, number in zip(own.index, own.tolist()) if self._kind == "text" else ():
+            for case in _CASES:
+                claims.setdefault(case(text), set()).add(number)
+        return {text: min(numbers) for text, numbers in claims.items() if len(numbers) == 1}
 
     @cached_property
     def _answers(self) -> list[str]:
@@ -84,6 +105,8 @@ class Levels:
             array, found = array.cast(pa.string()), "text"
         if not is_convertible(self._kind, found):
             raise other_kind(self._name, self._kind, found)
+        if is_new and pa.types.is_floating(array.type):
+            self._require_unrounded(array)
         column = labels(array)
         if found in ("empty", self._kind) or (self._kind, found) == ("code", "number"):
             numbers = _found_in(self.own, column.levels)
@@ -94,14 +117,27 @@ class Levels:
         if len(unknown := np.flatnonzero(numbers == OTHER)):
             numbers[unknown] = self._respelt(column.levels.take(pa.array(unknown)).tolist())
         if len(self._missing_levels) > 1 and (column.indices == len(column.levels)).any():
-            warn(
+            raise DataError(
                 f"Column {self._name!r} has missing values, where the fit had the levels "
-                f"{listing(self._missing_levels)}. They are scored as the first of those."
+                f"{listing(self._missing_levels)}. Spell each as the one that it means."
             )
         by_row = column.spread(numbers, self.of_null)
-        if len(self._common) and (by_row == OTHER).any():
-            self._warn_of_unseen(column, by_row == OTHER, by_row != MISSING)
+        if len(self._texts) and (by_row == OTHER).any():
+            self._check_unseen(column, by_row == OTHER, by_row != MISSING)
         return by_row
+
+    @cached_property
+    def _has_long_codes(self) -> bool:
+        """Whole numbers that no double holds."""
+        codes = self._texts.filter(matches(self._texts, r"-?\d{16,39}")).to_pylist()
+        return any(int(code) != float(code) for code in codes)
+
+    def _require_unrounded(self, floats: pa.Array) -> None:
+        if (np.abs(as_numbers(floats, self._name)) >= 2**53).any() and self._has_long_codes:
+            raise DataError(
+                f"Column {self._name!r} holds floats, which have rounded its long codes. pandas "
+                "does that beside a missing value; give it the type Int64, or text."
+            )
 
     @cached_property
     def _are_dates(self) -> bool:
@@ -113,7 +149,7 @@ class Levels:
         is_missing = pc.is_in(texts, pa.array(_MISSING_WORDS, texts.type))
         for odd in texts.filter(pc.and_not(values.is_null(), is_missing))[:1].tolist():
             raise other_kind(self._name, self._kind, found, f"convert {odd!r}")
-        if not len(self._by_value):
+        if len(self._texts) and not len(self._by_value):
             raise other_kind(self._name, self._kind, found)
         numbers = _found_in(self._by_value, values)
         for odd in texts.filter(pa.array(numbers < 0))[:1].tolist():
@@ -139,32 +175,35 @@ class Levels:
         forms = (_by_text(fold(texts), np.arange(len(texts))) for fold in (folded, _undamaged))
         return [one[one.index.notna() & ~one.index.duplicated()] for one in forms]
 
-    def _twins(self, unseen: pa.Array) -> tuple[str, str] | None:
-        """An unseen value, and the level that it looks like."""
-        for fold, known in zip((folded, _undamaged), self._folded):
-            places = _found_in(known, fold(unseen), -1)
-            for j in np.flatnonzero(places >= 0)[:1]:
-                return unseen[j].as_py(), self._texts[places[j]].as_py()
-        return None
+    def _twins(self, unseen: pa.Array) -> Array:
+        """For each, the place of the level that it looks like, or -1."""
+        if len(self._folded[0]) < len(self._texts[:_MOST_FOLDED]):  # In the fit, spelling mattered.
+            return np.full(len(unseen), -1)
+        pairs = zip((folded, _undamaged), self._folded)
+        return np.maximum(*(_found_in(known, fold(unseen), -1) for fold, known in pairs))
 
-    def _warn_of_unseen(self, column: Labels, is_unseen: Array, is_there: Array) -> None:
-        unseen = column.levels.take(pa.array(pd.unique(column.indices[is_unseen])[:10_000]))
-        # Where there were too many levels to keep, an unknown one need not be new.
-        is_telling = len(is_unseen) >= _ROWS_TO_EXPECT_A_LEVEL and len(self._common) < _FEW_LEVELS
-        share = is_unseen.sum() / is_there.sum()
-        if (len(is_unseen) >= _ROWS_TO_EXPECT_A_LEVEL and share == 1) or (
-            is_telling and share > _MOST_UNSEEN
-        ):
-            warn(
-                f"{'No value' if share == 1 else 'Under 80% of the values'} of {self._name!r} in a "
-                f"batch of rows {'was' if share == 1 else 'were'} seen in fitting: it has "
-                f"{listing(unseen[:3].to_pylist())}, and had {listing(self._common, 3)}."
+    def _check_unseen(self, column: Labels, is_unseen: Array, is_there: Array) -> None:
+        places, counts = np.unique(column.indices[is_unseen], return_counts=True)
+        n_rows, twins = is_there.sum(), self._twins(column.levels.take(pa.array(places)))
+        # Some of the fit's own rows had levels that it does not name.
+        n_expected = 2 * self.unnamed_share * n_rows + MIN_ROWS_TO_SHOW * (self.unnamed_share > 0)
+        if counts[twins >= 0].sum() > n_expected:
+            commonest = np.where(twins >= 0, counts, 0).argmax()
+            raise DataError(
+                f"Column {self._name!r} has {column.levels[places[commonest]].as_py()!r}, where "
+                f"the fit had {self._texts[twins[commonest]].as_py()!r}. Spell them alike."
             )
-        elif twins := self._twins(unseen):
-            warn(
-                f"Column {self._name!r} has {twins[0]!r}, which counts as unseen, where the fit "
-                f"had {twins[1]!r}. Spell them alike."
+        if n_rows < _ROWS_TO_EXPECT_A_LEVEL or counts.sum() <= n_expected + _MOST_UNSEEN * n_rows:
+            return
+        if counts.sum() == n_rows and 2 * len(places) > max(len(self._common), 2):
+            raise DataError(
+                f"No value of {self._name!r} in {n_rows:,} rows is one of the fit's, such as "
+                f"{listing(self._common, 3)}. Code the column as it was then, or fit again."
             )
+        warn(
+            f"Over {_MOST_UNSEEN:.0%} of the values of {self._name!r} in a batch of rows were not "
+            "seen in fitting. They are scored as a rare level would be."
+        )
 
 
 def _index_of(texts: pa.Array) -> pd.Index:

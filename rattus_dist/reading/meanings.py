@@ -3,14 +3,16 @@
 Every source and serving path comes through here. The same thing in another type is converted.
 """
 
+from functools import partial
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rattus_dist.errors import DataError, warn
+from rattus_dist.errors import DataError
 from rattus_dist.files import spellings
 from rattus_dist.kernels.compiled import Array, read_only
-from rattus_dist.reading.columns import TIME_KINDS, Kind, kind_of, numbers
+from rattus_dist.reading.columns import TIME_KINDS, Kind, kind_of, labels, numbers
 
 DAY = 86_400e6
 _IN_WORDS = {
@@ -22,6 +24,12 @@ _IN_WORDS = {
     "instant": "times with a zone",
     "text": "text",
     "boolean": "booleans",
+}
+_ZONE = r":\d\d(\.\d+)?(Z|[-+]\d\d(:?\d\d)?)$"
+_ZONE_REMEDIES = {
+    "timestamp": "convert it to the zone of the fit's times, and take that off. On Spark, cast it "
+    "to timestamp_ntz",
+    "instant": "give it its zone, or end its text in Z or an offset",
 }
 
 
@@ -36,37 +44,35 @@ def is_convertible(fitted: Kind, found: Kind) -> bool:
     """Whether the kinds alone allow it. Text must also spell what was fitted."""
     if "empty" in (fitted, found) or (found == "text" and fitted != "number"):
         return True
+    if {fitted, found} == {"timestamp", "instant"} or (fitted, found) == ("instant", "date"):
+        return False
     return len({"time" if one in TIME_KINDS else one == "duration" for one in (fitted, found)}) == 1
 
 
-def warn_of_zone(name: str, fitted: Kind, found: Kind) -> None:
-    if {fitted, found} == {"timestamp", "instant"} or (fitted, found) == ("instant", "date"):
-        warn(
-            f"Column {name!r} has {_IN_WORDS[found]}, but held {_IN_WORDS[fitted]} in fitting. "
-            "Those without one are taken to be in UTC. If they are local, convert the column."
-        )
+def time_kind_of(texts: pa.Array) -> Kind | None:
+    """If all are months, or dates or times in ISO 8601."""
+    cells = spellings.trimmed(texts, spellings.MISSING_NUMBER).drop_null()
+    is_time = partial(spellings.matches, pattern=f"{spellings.ISO_TIME}|{spellings.MONTH}")
+    if not (len(cells) and is_time(cells[:1])[0].as_py() and pc.all(is_time(cells)).as_py()):
+        return None
+    if not pc.any(pc.match_substring(cells, ":")).as_py():
+        return "date"
+    return "instant" if pc.any(pc.match_substring_regex(cells, _ZONE)).as_py() else "timestamp"
 
 
 def as_quantities(array: pa.Array, name: str, fitted: Kind) -> Array:
     """The numbers to bin, for a feature that is no category."""
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
-    if kind_of(array, name) == "text" and fitted != "number":
-        if not len(array):
-            return read_only(np.empty(0))
-        array = _parsed(array, name, fitted)
-    found = kind_of(array, name)
+    if (found := kind_of(array, name)) == "text" and fitted != "number":
+        column = labels(array)
+        times = _parsed(column.levels, name, fitted) if len(column.levels) else pa.nulls(0)
+        return read_only(column.spread(as_quantities(times, name, fitted), np.nan))
     if not is_convertible(fitted, found) and found != "text":
-        raise other_kind(name, fitted, found)
+        are_times = fitted in TIME_KINDS and found in TIME_KINDS
+        raise other_kind(name, fitted, found, _ZONE_REMEDIES[fitted] if are_times else "convert it")
     if found == "instant" and fitted == "date":
         return _days_of(array, name)
-    if found == "instant" and fitted == "timestamp" and array.type.tz not in spellings.UTC_NAMES:
-        remedy = (
-            f"take the zone {array.type.tz} off, or convert it to UTC if the fit's times were in "
-            "that. On Spark, cast it to timestamp_ntz"
-        )
-        raise other_kind(name, fitted, found, remedy)
-    warn_of_zone(name, fitted, found)
     values = numbers(array, name)
     return read_only(np.floor(values / DAY) * DAY) if fitted == "date" != found else values
 
@@ -82,11 +88,12 @@ def _days_of(instants: pa.Array, name: str) -> Array:
 def _parsed(texts: pa.Array, name: str, fitted: Kind) -> pa.Array:
     """Only spellings that have one meaning, as JSON and Dask's conversion of objects give."""
     cells = spellings.trimmed(texts.cast(pa.string()), spellings.MISSING_NUMBER)
+    cells = cells if fitted == "duration" else spellings.months_as_dates(cells)
     form = spellings.DURATION if fitted == "duration" else spellings.ISO_TIME
     example = "1 days 02:30:00" if fitted == "duration" else "2026-01-31T12:00:00"
     for odd in cells.filter(pc.invert(spellings.matches(cells, form)))[:1].tolist():
         raise other_kind(name, fitted, "text", f"convert {odd!r}, or write it like {example}")
-    has_zone = pc.match_substring_regex(cells, r":\d\d(\.\d+)?(Z|[-+]\d\d(:?\d\d)?)$")
+    has_zone = pc.match_substring_regex(cells, _ZONE)
     zone = "UTC" if pc.any(has_zone).as_py() else None
     try:
         if fitted == "duration":
@@ -95,9 +102,6 @@ def _parsed(texts: pa.Array, name: str, fitted: Kind) -> pa.Array:
             return pc.utf8_slice_codeunits(cells, 0, 10).cast(pa.date32())
         if cells.null_count == len(cells):
             return cells.cast(pa.timestamp("us", "UTC" if fitted == "instant" else None))
-        is_utc = pc.all(pc.match_substring_regex(cells, r"(Z|\+00(:?00)?)$")).as_py()
-        if zone and fitted == "timestamp" and not is_utc:
-            raise other_kind(name, fitted, "instant", "write them without one")
         return spellings.iso_times(cells, False).cast(pa.timestamp("us", zone))
     except pa.ArrowInvalid as error:
         raise other_kind(name, fitted, "text", f"correct it. {error}") from None

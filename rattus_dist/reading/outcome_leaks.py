@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from rattus_dist.errors import DataError, listing
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.reading.rows import Rows
 from rattus_dist.reading.sample import Sample
@@ -92,9 +93,18 @@ def _rank_correlation(values: Array, outcome: Array) -> float:
     return abs(np.corrcoef(ranks)[0, 1]) if ranks.std(axis=1).all() else 0.0
 
 
-def cautions(found: Findings, are_kept: bool, estimates_propensity: bool) -> Iterator[str]:
-    """Certain ones that are not kept have a warning of their own."""
-    for name in [*found.certain * are_kept, *found.suspect]:
+def require_known_before(found: Findings) -> None:
+    """Where no one chose the features, no one has said when they were recorded."""
+    if names := [*found.certain, *found.suspect]:
+        raise DataError(
+            f"The column {listing(names)} all but determines the outcome. List the features: "
+            "without it if it was recorded after the treatment, as it then hides the effect, and "
+            "with it if before."
+        )
+
+
+def cautions(found: Findings, estimates_propensity: bool) -> Iterator[str]:
+    for name in [*found.certain, *found.suspect]:
         yield (
             f"The feature {name!r} all but determines the outcome. If it was recorded after the "
             "treatment, leave it out: it hides the effect."

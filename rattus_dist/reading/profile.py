@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from rattus_dist.batches import resized
@@ -15,16 +16,26 @@ from rattus_dist.engines.base import Partitions, Table
 from rattus_dist.errors import DataError, listing, warn
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.hashing import GOLDEN, U64, chained
-from rattus_dist.limits import MAX_ARMS
+from rattus_dist.limits import MAX_ARMS, MIN_ROWS_TO_SHOW
 from rattus_dist.reading.arm_samples import ArmSamples
 from rattus_dist.reading.arms import Arm, Arms, arm_from, find_arms
-from rattus_dist.reading.columns import TIME_KINDS, Kind, has_values, kind_of, plain_values
+from rattus_dist.reading.columns import (
+    LABEL_KINDS,
+    TIME_KINDS,
+    Kind,
+    has_values,
+    kind_of,
+    plain_values,
+)
 from rattus_dist.reading.doses import DoseSample
 from rattus_dist.reading.leaks import Leaks
-from rattus_dist.reading.outcome_leaks import SAMPLED, OutcomeSample, cautions
+from rattus_dist.reading.level_counts import LevelCounts
+from rattus_dist.reading.meanings import as_quantities, time_kind_of
+from rattus_dist.reading.outcome_leaks import SAMPLED, OutcomeSample, cautions, require_known_before
+from rattus_dist.reading.ranges import ends_of, extremes_of
 from rattus_dist.reading.recognition import Marks
 from rattus_dist.reading.roles import Roles, is_estimated
-from rattus_dist.reading.rows import Rows, read_rows, used_rows
+from rattus_dist.reading.rows import Rows, left_out, read_rows, used_rows
 from rattus_dist.reading.sample import Sample
 from rattus_dist.reading.stated_chances import StatedChances
 from rattus_dist.reading.take_up import take_up_cautions
@@ -32,7 +43,7 @@ from rattus_dist.reading.trimming import ON_THE_TREATED
 
 Describe = Callable[[pa.RecordBatch], Sequence[Array]]
 
-_OTHER_SAMPLES_BYTES = 2**20
+_OTHER_SAMPLES_BYTES = 2**21
 
 
 def feature_values(roles: Roles, batch: pa.RecordBatch) -> list[Array]:
@@ -60,19 +71,25 @@ class Profile:
         self.features = Sample(sample_size)
         self.outcomes = Sample(1024)  # Of those other than 0 and 1.
         self.n_zero_or_one = self.n_zero = 0
-        self.outcome_range = (np.inf, -np.inf)
+        self.extreme_outcomes: Array = np.empty(0)
+        self.levels = LevelCounts()
         self.keys = Sample(2**16)
         # Uniform over rows, repeats and all. It depends on the layout, so it only balances work.
         self.spread = Sample(8192)
 
     def add(self, batch: pa.RecordBatch, describe: Describe | None = None) -> Rows:
         """`describe` gives the columns to sample. Without it, the profile is for a fit."""
-        batch, n_trimmed = used_rows(batch, self.roles)
+        whole, (batch, n_trimmed) = batch, used_rows(batch, self.roles)
+        if len(batch) < len(whole):
+            others = whole.filter(pa.array(left_out(whole, self.roles)[0]))
+            self.marks.add(read_rows(others, self.roles), is_used=False)
         self.n_trimmed += n_trimmed
         rows = read_rows(batch, self.roles)
         for name in self.roles.features:
             if has_values(batch[name]):
                 self._note_kind(name, kind_of(batch[name], name, name in self.roles.categorical))
+                if describe is None and self.kinds[name] in LABEL_KINDS:
+                    self.levels.add(name, batch[name])
         self._count_arms(rows)
         self.leaks.add(batch)
         self.marks.add(rows)
@@ -105,12 +122,19 @@ class Profile:
         self.n_zero_or_one += len(outcome) - len(others)
         self.n_zero += int(np.count_nonzero(outcome == 0))
         self.outcomes.add(chained(0, others.view(U64)), lambda at: [others[at]])
-        self._note_range(outcome.min(initial=np.inf), outcome.max(initial=-np.inf))
+        self._note_extremes(outcome)
 
-    def _note_range(self, low: float, high: float) -> None:
-        # Adding 0.0 turns -0.0 into 0.0, so that the rows' order cannot show.
-        own = self.outcome_range
-        self.outcome_range = float(min(own[0], low)) + 0.0, float(max(own[1], high)) + 0.0
+    def _note_extremes(self, outcomes: Array) -> None:
+        known = self.extreme_outcomes
+        if len(known) == 2 * MIN_ROWS_TO_SHOW:
+            inner = known[MIN_ROWS_TO_SHOW - 1 : MIN_ROWS_TO_SHOW + 1]
+            outcomes = outcomes[(outcomes < inner[0]) | (outcomes > inner[1])]
+        self.extreme_outcomes = extremes_of(np.concatenate([known, outcomes]))
+
+    @property
+    def outcome_range(self) -> tuple[float, float]:
+        """Each end is a mean of several rows, so that it is no one's own outcome."""
+        return (0.0, 1.0) if self.is_binary else ends_of(self.extreme_outcomes, reach=1)
 
     def _count_arms(self, rows: Rows) -> None:
         if (name := self.roles.treatment) is not None and has_values(rows.batch[name]):
@@ -167,7 +191,8 @@ class Profile:
         for total in ("n_rows", "n_trimmed", "n_zero_or_one", "n_zero", "checksum"):
             setattr(self, total, getattr(self, total) + getattr(other, total))
         self.faults += other.faults
-        self._note_range(*other.outcome_range)
+        self._note_extremes(other.extreme_outcomes)
+        self.levels.absorb(other.levels)
         self.leaks.absorb(other.leaks)
         self.marks.absorb(other.marks)
         self.doses.absorb(other.doses)
@@ -196,6 +221,17 @@ class Profile:
             sample.settle()
         self.checksum %= 2**64
         return self
+
+    def read_dates(self) -> None:
+        """Text in which every sampled value is a date, a month or a time becomes that."""
+        for j, name in enumerate(self.roles.features):
+            if self.kinds.get(name) != "text" or name in self.roles.categorical:
+                continue
+            if kind := time_kind_of(pa.array(pd.unique(self.features.columns[j]), pa.string())):
+                self.kinds[name] = kind
+                for sample in (self.features, *self.by_arm.samples.values()):
+                    texts = pa.array(sample.columns[j], pa.string())
+                    sample.columns[j] = np.array(as_quantities(texts, name, kind))
 
     def _arm(self, text: str) -> Arm:
         return arm_from(text, self.kinds.get(self.roles.treatment or "", "number"))
@@ -346,6 +382,9 @@ def profiled(
             are_kept = are_chosen or len(found.certain) == len(roles.features)
             profile.leaks.check(profile.n_rows, are_chosen, [] if are_kept else found.certain)
             of_take_up = take_up_cautions(profile.by_outcome, roles, profile.rows_per_key)
-            for caution in (*cautions(found, are_kept, estimates_propensity), *of_take_up):
+            if not are_chosen:
+                require_known_before(found)
+            for caution in (*cautions(found, estimates_propensity), *of_take_up):
                 warn(caution)
+        profile.read_dates()
         yield batches, profile

@@ -7,6 +7,7 @@ import numpy as np
 
 from rattus_dist.errors import warn
 from rattus_dist.kernels.compiled import Array, kernel
+from rattus_dist.limits import MIN_ROWS_TO_SHOW
 
 CODES_PER_RANGE = 32
 # Some new rows always lie a little beyond. A batch draws a warning if many lie well beyond.
@@ -15,6 +16,23 @@ _NEAR, _FEW_ROWS = 0.1, 0.01
 _TAIL, _MOST_REACH = 0.001, 3.0
 # A feature with no effect so far may have one further out.
 _LEAST_WEIGHT = 0.01
+# In an exponential tail, the furthest of ten values lies three times as far out as their mean.
+_EXPECTED_REACH = 3
+
+
+def extremes_of(values: Array) -> Array:
+    """The least and the largest few, in order."""
+    if len(values) > 2 * MIN_ROWS_TO_SHOW:
+        values = np.partition(values, [MIN_ROWS_TO_SHOW, -MIN_ROWS_TO_SHOW])
+        values = np.delete(values, slice(MIN_ROWS_TO_SHOW, -MIN_ROWS_TO_SHOW))
+    return np.sort(values) + 0.0  # This turns -0.0 into 0.0, so the rows' order cannot show.
+
+
+def ends_of(extremes: Array, reach: float) -> tuple[float, float]:
+    """A range that shows no one row's value. With a `reach` of 1, each end is its tail's mean."""
+    tails = extremes[:MIN_ROWS_TO_SHOW][::-1], extremes[-MIN_ROWS_TO_SHOW:]
+    low, high = (float(tail[0] + reach * (tail - tail[0]).mean()) for tail in tails)
+    return low, high
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +52,8 @@ class Ranges:
             if len(finite := numbers[np.abs(numbers) < 1e150]):
                 bulk = np.quantile(finite, [_TAIL, 1 - _TAIL])
                 reach = _MOST_REACH * (bulk[1] - bulk[0]) or np.inf
-                ends[:, j] = max(finite.min(), bulk[0] - reach), min(finite.max(), bulk[1] + reach)
+                low, high = ends_of(extremes_of(finite), _EXPECTED_REACH)
+                ends[:, j] = max(low, bulk[0] - reach), min(high, bulk[1] + reach)
         return cls(ends[0], ends[1], np.zeros(len(columns)))
 
     def weighed(self, shares: Array) -> "Ranges":

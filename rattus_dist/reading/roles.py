@@ -13,9 +13,8 @@ import pyarrow as pa
 
 from rattus_dist.engines.base import Table
 from rattus_dist.errors import DataError, ParameterError, listing, warn
-from rattus_dist.files.spellings import YES
 from rattus_dist.limits import MAX_ARMS, MAX_FEATURES
-from rattus_dist.reading.arms import control_of, label_of
+from rattus_dist.reading.arms import Arms, label_of
 from rattus_dist.reading.trimming import Trimming
 
 SINGLE_ROLES = ("outcome", "treatment", "id_col", "cluster", "sample_weight", "baseline")
@@ -155,7 +154,7 @@ def bind(
         # A feature is a natural baseline. Only naming it as one takes it out of the features.
         taken = [name for name in used if from_series.get(name) != "baseline"]
         features = [name for name in table.columns if name not in taken]
-        _warn_of_defaults(features, from_series if named.get("outcome") in arrays else {})
+        features = _defaults(features, from_series if named.get("outcome") in arrays else {})
     roles = Roles(
         _checked_features(table, features, named),
         propensity=probabilities,
@@ -166,13 +165,14 @@ def bind(
     return (table.attach(arrays) if arrays else table), roles
 
 
-def _warn_of_defaults(features: Sequence[str], from_series: Mapping[str, str]) -> None:
+def _defaults(features: Sequence[str], from_series: Mapping[str, str]) -> list[str]:
     """`from_series` holds the roles that were given as columns of a table of features alone."""
     if indexes := [name for name in features if _SAVED_INDEX.fullmatch(name)]:
-        warn(f"The feature {listing(indexes)} looks like a saved row index. If so, drop it.")
+        warn(f"Column {listing(indexes)} seems to be a row index. It is a feature only if listed.")
     for name, role in from_series.items():
         if role not in ("treatment", "baseline"):
             warn(f"Column {name!r} is the {role.split()[0]}, so it is a feature only if listed.")
+    return [name for name in features if name not in indexes]
 
 
 def _propensity_role(position: int, part: Any, parts: Sequence[Any]) -> str:
@@ -229,14 +229,27 @@ def _are_shares(values: Any) -> bool:
     return is_short and all(isinstance(one, Real) for one in values) and abs(sum(values) - 1) < 0.02
 
 
+def read_indexed(table: Table, roles: Roles, arms: Arms | None = None) -> None:
+    """Read the outcome and the arm as their labels, where they are positions among some.
+
+    A StringIndexer orders by frequency, which says nothing of what is 1, or the control. A model
+    whose `arms` are numbers was fitted on positions.
+    """
+    outcomes = list(table.indexed_labels(str(roles.outcome)))
+    if [text.removesuffix(".0") for text in outcomes[:2]] != ["0", "1"][: len(outcomes)]:
+        table.read_labels([str(roles.outcome)])
+    is_by_label = arms is None or all(isinstance(arm, str) for arm in arms.values)
+    if is_by_label and table.indexed_labels(str(roles.treatment)):
+        table.read_labels([str(roles.treatment)])
+
+
 def checked_control(table: Table, roles: Roles, control: Any) -> Any:
-    """The control's value in the treatment's column, which may hold positions among labels."""
-    answers = [text.lower() for text in table.indexed_labels(str(roles.outcome))]
-    if answers and answers[0] in (*YES, "1", "1.0"):
-        warn(
-            f"The outcome {roles.outcome!r} is 0 for {answers[0]!r}, which turns every effect over."
-        )
-    return control_of(table.indexed_labels(str(roles.treatment)), control, str(roles.treatment))
+    """The control's label, if it was given as a position among the treatment's labels."""
+    labels = tuple(table.indexed_labels(str(roles.treatment)))
+    if control is None or Arms(labels).find(control) is not None:
+        return control
+    position = Arms(tuple(range(len(labels)))).find(control)
+    return control if position is None else labels[position]
 
 
 def _checked_features(
@@ -265,6 +278,7 @@ def _checked_features(
 def for_fit(table: Table, roles: Roles, params: Mapping[str, Any]) -> Roles:
     """With what an estimator's parameters say. One that has no target trims all arms alike."""
     table.read_labels(roles.features, of_elements_only=True)
+    read_indexed(table, roles)
     chosen, target = params["categorical_features"], params.get("target")
     chosen = [] if chosen is None else list(map(table.element_name, chosen))
     differ = target == "treated" or (target == "all" and len(roles.propensity) > 2)

@@ -29,6 +29,8 @@ class Input:
     """The share of the rows at each end over which a curve is flat."""
     is_long: bool = False
     """Whether it is a long category, whose small levels are left to its target encoding."""
+    least_share: float = 0.0
+    """For the missing rows, or those with no named level, to get a value of their own."""
 
     @cached_property
     def pooled(self) -> Array:
@@ -38,7 +40,11 @@ class Input:
         """
         codes = np.arange(256)
         is_small = self.is_long & (self.shares < tuning.LEAST_SHARE_OF_A_LEVEL) & (codes != MISSING)
-        return np.where(is_small, OTHER, codes)
+        pooled = np.where(is_small, OTHER, codes)
+        shares = np.bincount(pooled, self.shares, 256)
+        is_unnamed = codes <= (OTHER if self.values is None else MISSING)
+        is_few = (shares > 0) & (shares < self.least_share) & is_unnamed
+        return np.where(is_few[pooled], shares.argmax(), pooled)
 
     @cached_property
     def bases(self) -> list[Basis]:
@@ -51,7 +57,7 @@ class Input:
         has_values = self.shares[1:].max() < self.shares[1:].sum()
         missing = [self._indicator(line._replace(axis="missing"), MISSING)]
         smooth = self._smooth(self.values) if has_values else []
-        return smooth + (missing if self.shares[MISSING] else [])
+        return smooth + (missing if MISSING in codes else [])
 
     @property
     def varies(self) -> bool:

@@ -19,12 +19,14 @@ from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array, kernel
 from rattus_dist.kernels.draws import N_FOLDS, folds_of
 from rattus_dist.kernels.products import Products, sum_of_products
+from rattus_dist.limits import MIN_ROWS_TO_SHOW
 from rattus_dist.reading.binning import level_numbers
 from rattus_dist.reading.levels import OTHER
 from rattus_dist.regression.irls import WorkingResiduals
 from rattus_dist.regression.terms import Term, selected
 
 _CODES_PER_SD, _ITERATIONS = 24, 5
+_AVERAGE_CODE, _LEAST_ROWS_OF_A_FOLD = 128, 3
 
 
 class LongCategory(NamedTuple):
@@ -61,6 +63,19 @@ class TargetEncoding:
     """(1 + folds, levels): first from all rows."""
     variances: Array
     """By level, its intercept's posterior variance."""
+    n_rows: Array | None = None
+    """(levels, folds), during the fit."""
+
+    def for_showing(self, category: Category) -> "TargetEncoding":
+        """For the first levels alone, and with the average in the place of what few rows gave."""
+        assert self.n_rows is not None
+        n_rows = self.n_rows[: category.n_levels]
+        codes, variances = self.codes[:, : len(n_rows)].copy(), self.variances[: len(n_rows)].copy()
+        is_small = n_rows.sum(axis=1) < MIN_ROWS_TO_SHOW
+        codes[:, is_small], variances[is_small] = _AVERAGE_CODE, self.variances[OTHER]
+        # The codes with and without a fold differ by that fold's rows.
+        codes[1:, ((n_rows > 0) & (n_rows < _LEAST_ROWS_OF_A_FOLD)).any(axis=1)] = _AVERAGE_CODE
+        return TargetEncoding(category, codes, variances)
 
     def of(self, inputs: Array, folds: Array | int) -> Array:
         """No fold is -1."""
@@ -71,13 +86,13 @@ class TargetEncoding:
 
 
 class LevelSums(Summation):
-    """By level and fold: a root times the residual, and the root squared."""
+    """By level and fold: a root times the residual, the root squared, and the rows."""
 
     def __init__(
         self, category: Category, root: Products, residuals: WorkingResiduals, seed: np.uint64
     ) -> None:
         self._category, self._root, self._residuals, self._seed = category, root, residuals, seed
-        self.shape = (category.n_levels, N_FOLDS, 2)
+        self.shape = (category.n_levels, N_FOLDS, 3)
 
     def add(self, block: Block, total: Array) -> None:
         scale, residual = self._residuals.of(block)
@@ -92,7 +107,8 @@ class LevelSums(Summation):
         self, total: Array, dispersion: float, least: float = 0.0
     ) -> TargetEncoding | None:
         """None unless the levels seem to differ, and explain the `least` share of the residuals."""
-        scores, information = np.moveaxis(self._residuals.scaled(total, dispersion), 2, 0)
+        scaled = self._residuals.scaled(total[..., :2], dispersion)
+        scores, information = np.moveaxis(scaled, 2, 0)
         scores[OTHER] = information[OTHER] = 0
         scores -= information * scores.sum() / information.sum().clip(1e-300)
         if not (variance := intercept_variance(scores, information)):
@@ -104,10 +120,9 @@ class LevelSums(Summation):
         sd = np.sqrt(np.average(means[0] ** 2, weights=held[0]))
         if sd**2 * held[0].sum() < least * self._residuals.n_rows:
             return None
-        codes = np.rint(128 + means / sd * _CODES_PER_SD).clip(1, 255).astype(np.uint8)
-        return TargetEncoding(
-            self._category, codes, (1 / (held[0] + 1 / variance)).astype(np.float32)
-        )
+        codes = np.rint(_AVERAGE_CODE + means / sd * _CODES_PER_SD).clip(1, 255).astype(np.uint8)
+        variances = (1 / (held[0] + 1 / variance)).astype(np.float32)
+        return TargetEncoding(self._category, codes, variances, total[..., 2])
 
 
 def crossings(terms: Sequence[Term], n_features: int, n_rows: int) -> list[Crossing]:
@@ -145,3 +160,4 @@ def _add_rows(
     for i in range(len(levels)):
         total[levels[i], folds[i], 0] += np.int64(column[i] * grain * residual[i])
         total[levels[i], folds[i], 1] += np.int64(column[i] * grain * column[i])
+        total[levels[i], folds[i], 2] += 1

@@ -9,7 +9,6 @@ import pandas as pd
 
 from rattus_dist.display.rules import in_words
 from rattus_dist.engines.threads import thread_count
-from rattus_dist.errors import warn
 from rattus_dist.evaluation.audience import Audience
 from rattus_dist.evaluation.decision import Decision, decide
 from rattus_dist.evaluation.dose_result import DoseEvaluation
@@ -107,11 +106,12 @@ def gather(
     elif any(map(is_estimated, profile.roles.propensity)) and not rows.is_other_outcome:
         averages = evaluation.summary["value"].xs("average_effect", level="metric").tolist()
         unrecorded = sensitivities(rows, averages)
+    unlike, unlike_share = _unlike(rows, audience)
     return ReportContent(
         evaluation,
         audience.model.arms,
         prices,
-        decision,
+        decision.partly_unmeasured(unlike_share),
         audience.scale != 1,
         _traits(audience, prices, decision, named),
         budget_curve(rows, audience, prices, alpha) if has_curve else None,
@@ -120,7 +120,7 @@ def gather(
         clear,
         None if is_dose and rows.fields.has_propensity else overlap_of(rows),
         unrecorded,
-        _unlike(rows, audience),
+        unlike,
         str(profile.roles.outcome),
         float(rows.outcome_means[0] + profile.centre),
         profile.n_trimmed,
@@ -165,9 +165,10 @@ def _no_action(block: Block) -> Array:
     return np.zeros(len(block), np.int64)
 
 
-def _unlike(rows: EvaluationRows, audience: Audience) -> str | None:
+def _unlike(rows: EvaluationRows, audience: Audience) -> tuple[str | None, float]:
+    """A feature in which the two differ much, and the share of the audience with no like rows."""
     if audience.is_measured or audience.model is not rows.models[0]:
-        return None
+        return None, 0.0
     groups, shares, noise = Groups.of(audience.model.binning, _RANGES_TO_COMPARE), [], 0.0
     for blocks, fields in ((rows.blocks, rows.fields), (audience.blocks, audience.fields)):
         totals = groups.totals(1, 1, partial(_by_action, fields, _no_action))
@@ -176,13 +177,8 @@ def _unlike(rows: EvaluationRows, audience: Audience) -> str | None:
         noise += np.sqrt(Groups.COUNT / counts[0].sum())
     gaps = np.abs(shares[0] - shares[1]).sum(axis=1) / 2
     if gaps.max() <= _MOST_UNLIKE + noise:
-        return None
-    name = audience.model.binning.names[gaps.argmax()]
-    warn(
-        f"The rows that get the list differ much in {name!r} from those that were measured. The "
-        "gain then rests on the model, and its range may be far too narrow."
-    )
-    return name
+        return None, 0.0
+    return audience.model.binning.names[gaps.argmax()], float(gaps.max())
 
 
 def _stands_out(where: Where, n_chosen: float, n_others: float) -> bool:

@@ -16,7 +16,7 @@ import pandas as pd
 from rattus_dist.display.action_views import action_table, kept_text
 from rattus_dist.display.summary import describe, headline, trimming_text
 from rattus_dist.display.term_views import main_terms
-from rattus_dist.errors import RattusWarning
+from rattus_dist.errors import RattusWarning, without_secrets
 from rattus_dist.estimators.base import HonestEstimator, fit_bound
 from rattus_dist.estimators.tree import HonestSignificanceTree
 from rattus_dist.evaluation.audience import own_audience
@@ -26,6 +26,7 @@ from rattus_dist.evaluation.prices import ByArm
 from rattus_dist.evaluation.result import Evaluation, check_k_and_alpha
 from rattus_dist.evaluation.rows import share_text
 from rattus_dist.evaluation.targeting import Policy, measuring, prices_of
+from rattus_dist.files.inputs import require_apart
 from rattus_dist.files.storage import Location, PathLike
 from rattus_dist.formatting import significant
 from rattus_dist.models.action_tree import ActionTree
@@ -72,7 +73,7 @@ class Report(NamedTuple):
 
 def source_of(title: str, path: str, filters: Sequence[str] | None) -> dict[str, str]:
     """The lines of a page's provenance that name its table."""
-    name = {title: os.path.basename(path.rstrip("/"))}
+    name = {title: os.path.basename(without_secrets(path).rstrip("/"))}
     return name | ({"Filters": "; ".join(filters)} if filters else {})
 
 
@@ -95,7 +96,10 @@ def write_report(
     On the page, `source` names the data, `currency` the money and `noun` the rows. The other
     arguments are as for `metrics.evaluate`, with the `outcome_value` of `Policy.evaluate`.
     """
-    provenance, wording = {"Evaluated on": source} if source else {}, Wording(currency, noun)
+    if isinstance(data, str | os.PathLike):
+        require_apart(os.fspath(path), [os.fspath(data)])
+    provenance = {"Evaluated on": without_secrets(source)} if source else {}
+    wording = Wording(currency, noun)
     report = report_on(
         model, data, policy, provenance, y=y, treatment=treatment, wording=wording, **columns
     )
@@ -127,10 +131,9 @@ def report_on(
         prices = measuring(prices, fitted, y, outcome_value)
     asked = [prices.columns]
     with (
-        estimator_rows(model, against, data, given, asked, **FOR_A_REPORT) as rows,
+        estimator_rows(model, against, data, given, asked, judges=True, **FOR_A_REPORT) as rows,
         own_audience(rows, prices) as audience,
     ):
-        rows.warn_if_seen()
         found = gather(rows, audience.scaled(scale), prices, k, alpha)
         gains = None if policy is None else policy_gains(rows, audience, prices, scale, alpha)
     model, data, given = unwrapped(model, data, given)

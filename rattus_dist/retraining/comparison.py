@@ -213,7 +213,7 @@ def _ruling(
     new, current = (entries[-1].number + 1, entries[-1].current) if entries else (1, 0)
     signal, summaries = (
         signal_of(sides.sample, model.arms),
-        summaries_of(sides.sample, model.binning.names),
+        summaries_of(sides.sample, model),
     )
     names = {version: f"version {version}, the best so far" for version in rivals}
     names |= {current: "the current model"} if current in rivals else {0: "having no model"}

@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from rattus_dist.errors import ParameterError
 from rattus_dist.estimators.base import HonestEstimator
+from rattus_dist.estimators.forest import HonestSignificanceForest
 from rattus_dist.estimators.presets import build_estimator, kind_for
 from rattus_dist.evaluation.targeting import Policy, require_estimator_for
 from rattus_dist.extras import require
@@ -18,7 +19,7 @@ from rattus_dist.files.conditions import with_dates
 from rattus_dist.files.filters import parse_filters
 from rattus_dist.files.opening import ReadOptions
 from rattus_dist.files.storage import Location
-from rattus_dist.parameters import PARAMETERS
+from rattus_dist.parameters import PARAMETERS, check_interval_kind
 from rattus_dist.reporting.wording import Wording
 
 _MOST_BYTES = 2**20
@@ -82,7 +83,7 @@ class Data(Input, kw_only=True, frozen=True):
 
 class ModelSection(Section, kw_only=True, frozen=True):
     estimator: Literal["ensemble", "forest", "tree"] | None = None
-    preset: Literal["recommended", "paper"] = "recommended"
+    preset: Literal["recommended", "paper"] | None = None
     seed: int = 0
     parameters: dict[str, Any] = {}
 
@@ -124,8 +125,10 @@ class ReportSection(Section, kw_only=True, frozen=True):
 class Score(Input, kw_only=True, frozen=True):
     output: str
     output_format: Literal["csv", "parquet", "folder", "delta", "table"] | None = None
+    overwrite: bool = False
     keep: list[str] = []
     interval: Share | None = None
+    kind: Literal["monte_carlo", "little_bags"] | None = None
     explain: bool = False
 
 
@@ -153,7 +156,8 @@ class Config(Section, kw_only=True, frozen=True):
     def _kind(self) -> str:
         if bool(self.data.treatment) == bool(self.data.dose):
             raise ParameterError("The configuration needs one of data.treatment and data.dose.")
-        return kind_for(self.model.estimator, bool(self.data.dose))
+        model = self.model
+        return kind_for(model.estimator, bool(self.data.dose), model.preset, model.parameters)
 
     def estimator(self) -> HonestEstimator:
         # TOML has no null.
@@ -227,8 +231,11 @@ def read_config(path: str) -> Config:
         problem = re.sub(r"(.*) - at `\$\.(.*)`", r"\2: \1", str(error))
         raise ParameterError(f"{path}: {problem}.") from None
     # All that can be checked without data is checked before a cluster is started.
-    config.estimator()
+    estimator = config.estimator()
     config.targeting()
+    score = config.score
+    if isinstance(estimator, HonestSignificanceForest) and score and (score.interval or score.kind):
+        check_interval_kind(score.kind, estimator.trees_per_bag)
     if config.mlflow is not None:
         require("mlflow", "mlflow")
     parse_filters(config.data.filters + (config.score.filters if config.score else []))

@@ -5,13 +5,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from msgspec import Struct
 
 from rattus_dist.errors import listing
 from rattus_dist.formatting import significant
 from rattus_dist.kernels.compiled import Array
+from rattus_dist.limits import MIN_ROWS_TO_SHOW
 from rattus_dist.models.base import Model
 from rattus_dist.reading.binning import Feature
+from rattus_dist.reading.columns import TIME_KINDS
+from rattus_dist.reading.meanings import as_quantities
 from rattus_dist.reading.sample import Sample
 
 # A share must move by this much, and by so many standard errors.
@@ -35,17 +39,33 @@ def _known(values: Array, counts: Array) -> tuple[Array, Array]:
     return values[is_known], counts[is_known] / max(counts[is_known].sum(), 1)
 
 
-def summaries_of(sample: Sample, names: tuple[str, ...]) -> dict[str, Summary]:
+def _columns(model: Model, sample: Sample) -> dict[str, Array]:
+    """Dates that are written as text, as the numbers that the model bins."""
+    return {
+        feature.name: as_quantities(pa.array(values, pa.string()), feature.name, feature.kind)
+        if feature.kind in TIME_KINDS and values.dtype == object
+        else values
+        for feature, values in zip(model.binning.features, sample.columns)
+    }
+
+
+def _deciles(values: Array) -> list[float]:
+    """Each is a mean of several rows, so that it is no one's own value."""
+    if len(values) < MIN_ROWS_TO_SHOW:
+        return []
+    starts = np.arange(1, 10) * (len(values) - MIN_ROWS_TO_SHOW) // 10
+    windows = np.sort(values)[starts[:, None] + np.arange(MIN_ROWS_TO_SHOW)]
+    return (windows[:, 0] + (windows - windows[:, :1]).mean(axis=1)).tolist()
+
+
+def summaries_of(sample: Sample, model: Model) -> dict[str, Summary]:
     found = {}
-    for name, values in zip(names, sample.columns):
+    for name, values in _columns(model, sample).items():
         known, shares = _known(values, sample.counts)
-        finite = known[np.isfinite(known)] if values.dtype != object else known[:0]
-        deciles: Array | list[float] = (
-            np.quantile(finite, np.arange(1, 10) / 10, method="lower") if len(finite) else []
-        )
+        deciles = _deciles(known[np.isfinite(known)]) if values.dtype != object else []
         missing = np.average(pd.isna(values), weights=sample.counts)
         below = [round(float(shares[known <= edge].sum()), 4) for edge in deciles]
-        found[name] = Summary(round(float(missing), 4), list(map(float, deciles)), below)
+        found[name] = Summary(round(float(missing), 4), deciles, below)
     return found
 
 
@@ -73,12 +93,13 @@ def _of_feature(
     if feature.is_categorical != (values.dtype == object):
         yield f"{name!r} was of kind {feature.kind}, and is not any more."
     elif feature.is_categorical:
-        is_new = ~pd.Series(known).isin(feature.levels).to_numpy()
-        if len(feature.levels) < _MOST_LISTED_LEVELS and _has_moved(
-            0, shares[is_new].sum(), n_rows
-        ):
-            levels = listing(pd.Series(known[is_new]).value_counts().index, 3)
-            yield f"{name!r} has unseen levels in {shares[is_new].sum():.0%} of the rows: {levels}."
+        is_new = ~pd.Series(known).isin(feature.known.own.index).to_numpy()
+        then_new, now_new = feature.known.unnamed_share, shares[is_new].sum()
+        if now_new > then_new and _has_moved(then_new, now_new, n_rows):
+            by_level = pd.Series(counts[~pd.isna(values)][is_new]).groupby(known[is_new]).sum()
+            shown = by_level[by_level >= MIN_ROWS_TO_SHOW].sort_values(ascending=False).index
+            levels = f": {listing(shown, 3)}" * bool(len(shown))
+            yield f"{name!r} has unseen levels in {now_new:.0%} of the rows{levels}."
     elif then.deciles and now.deciles:
         below = (shares[known <= edge].sum() for edge in then.deciles)
         if any(_has_moved(*pair, n_rows, _LEAST_SHIFT) for pair in zip(then.below, below)):
@@ -105,7 +126,7 @@ def drift(
     sample: Sample,
 ) -> list[str]:
     """A sentence for each change. `sample` is of the new model's training rows."""
-    columns, found = dict(zip(new.binning.names, sample.columns)), list[str]()
+    columns, found = _columns(new, sample), list[str]()
     n_rows = min(current.n_rows, len(sample.hashes))
     for feature in (one for one in current.binning.features if one.name in columns):
         summaries = then.get(feature.name) or _from_bins(feature), now[feature.name]

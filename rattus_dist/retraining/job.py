@@ -3,7 +3,6 @@
 import hashlib
 import json
 import logging
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -11,24 +10,24 @@ from itertools import takewhile
 from typing import Any
 
 from rattus_dist.batch_scoring import Written, open_to_score, write_scores
-from rattus_dist.errors import ParameterError
+from rattus_dist.errors import ParameterError, warn, without_secrets
 from rattus_dist.estimators.loading import from_bytes
-from rattus_dist.estimators.presets import ensemble_hint
 from rattus_dist.evaluation.targeting import columns_of
+from rattus_dist.files.inputs import require_apart
 from rattus_dist.files.source import Needs
-from rattus_dist.files.storage import Location, require_apart
+from rattus_dist.files.storage import Location
 from rattus_dist.models.base import Model
 from rattus_dist.models.holder import file_of, model_of, without_new_defaults
 from rattus_dist.models.store import REPORT_NAME, Conflict, Entry, Store
 from rattus_dist.reporting.report import Framing, render_report
 from rattus_dist.retraining.comparison import Verdict, best_version, compare, rivals_in
-from rattus_dist.retraining.config import Config
+from rattus_dist.retraining.config import Config, Score
 from rattus_dist.retraining.decisions import choice_on_record, decision_on_record, is_for_policy
 from rattus_dist.retraining.holdout import Rule, Sides, bound, split
 from rattus_dist.retraining.tracking import publish
 from rattus_dist.settings import configure
 from rattus_dist.tables.connecting import connect
-from rattus_dist.tables.opening import open_on
+from rattus_dist.tables.opening import open_on, places_of
 from rattus_dist.tables.output import Output
 
 log = logging.getLogger("rattus_dist")
@@ -53,22 +52,17 @@ def retrain(config: Config) -> Outcome:
     store = Store(Location.of(config.store.path, config.store.storage_options))
     _require_safe_holdout(entries := store.log(), config)
     _require_same_outcome(entries, config)
-    score = config.score
-    output = (
-        None
-        if score is None
-        else Output.at(score.output, score.output_format, score.storage_options)
-    )
-    if score is not None and output is not None:
-        output.require_engine(config.engine.name)
-        require_apart(score.output, [score.path, config.data.path, config.store.path])
+    score, output = config.score, None
+    require_apart(config.store.path, [config.data.path])
     store.require_commits()
     own = config.engine.values("staging_dir", "cores", "worker_bytes")
     with (
         connect(config.engine.name, config.engine.address),
         configure(**{name: value for name, value in own.items() if value is not None}),
     ):
-        log.info("Reading %s", _without_password(config.data.path))
+        if score is not None:
+            output = _checked_output(config, score)
+        log.info("Reading %s", config.data.path)
         with _read(config, entries, list(rivals_in(store, entries).values())) as (sides, run):
             if config.data.filters != as_written.data.filters:
                 run["data"]["filters_as_written"] = as_written.data.filters
@@ -88,14 +82,24 @@ def retrain(config: Config) -> Outcome:
             if output is not None:
                 written = _score(config, store, current, output)
         finally:  # After scoring, which a slow registry then cannot delay.
-            if config.mlflow is not None and (problem := publish(config.mlflow, store, entry)):
-                log.warning("Warning: %s", problem := _without_password(problem))
-                cautions = [*cautions, problem]
+            if config.mlflow is not None:
+                publish(config.mlflow, store, entry)
     report, decision = (
         store.file(entry, REPORT_NAME),
         decision_on_record(store.log(), current, config),
     )
-    return Outcome(entry, is_new, current, str(report), written, cautions, decision)
+    return Outcome(
+        entry, is_new, current, without_secrets(str(report)), written, cautions, decision
+    )
+
+
+def _checked_output(config: Config, score: Score) -> Output:
+    engine, inputs = config.engine.name, [config.store.path]
+    for table in (config.data, score):
+        inputs += places_of(engine, table.path, table.options)
+    output = Output.at(score.output, score.output_format, score.storage_options, score.overwrite)
+    output.check(engine, inputs)
+    return output
 
 
 def _score(config: Config, store: Store, version: int, output: Output) -> Written:
@@ -103,6 +107,12 @@ def _score(config: Config, store: Store, version: int, output: Output) -> Writte
     score, policy = config.score, config.targeting()
     assert score is not None
     model = model_of(from_bytes(store.model_bytes(version), f"Version {version}"))
+    interval = score.interval
+    if model.kind == "forest":
+        model = model.with_interval_kind(score.kind)
+        if interval and not score.kind:  # The store began before the ensemble was the default.
+            warn(f"Version {version} is a forest, so the list has no intervals.")
+            interval = None
     rows, id_col = open_to_score(
         model, config.engine.name, score.path, score.options, config.data.id_col, policy
     )
@@ -113,12 +123,9 @@ def _score(config: Config, store: Store, version: int, output: Output) -> Writte
         id_col=id_col,
         policy=policy,
         choice=choice_on_record(store.log(), version, config),
-        **score.values("keep", "interval", "explain"),
+        interval=interval,
+        **score.values("keep", "explain"),
     )
-
-
-def _without_password(url: str) -> str:
-    return re.sub(r"(://[^/:@]*):[^/@]*@", r"\1@", url)
 
 
 def _holdout(config: Config) -> dict[str, Any]:
@@ -161,7 +168,8 @@ def _read(
         "baseline": data.baseline,
     }
     prices = columns_of(config.targeting())
-    needs = Needs.to_fit(data.features, parameters["categorical_features"], prices=prices, **given)
+    categorical = parameters["categorical_features"]
+    needs = Needs.to_fit(data.features, categorical, bool(data.dose), prices=prices, **given)
     theirs = Needs.to_score([one for rival in rivals for one in rival.binning.features]).columns
     needs = replace(needs, columns={**theirs, **needs.columns})
     opened, version = open_on(config.engine.name, data.path, data.options, needs)
@@ -174,7 +182,7 @@ def _read(
         "holdout": _holdout(config) | ({} if as_written else {"ids": "by value"}),
         "promotion": config.promotion.values(),
     }
-    source = {"path": _without_password(data.path), "version": version, "filters": data.filters}
+    source = {"path": without_secrets(data.path), "version": version, "filters": data.filters}
     rule = Rule(**_holdout(config), as_written=as_written)
     with split(table, roles, rule, [*prices, *filter(table.has, theirs)]) as sides:
         run["rows"] = {"count": sides.whole.n_rows, "checksum": f"{sides.whole.checksum:016x}"}
@@ -202,8 +210,6 @@ def _train_and_record(
         baseline=data.baseline,
         **data.columns,
     )
-    if hint := ensemble_hint(model, config.model.preset, 'estimator = "ensemble" under [model]'):
-        log.info(hint)
     segments = sides.segments(model)
     while True:
         entries = store.log()
@@ -240,6 +246,6 @@ def _framing(config: Config, run: dict[str, Any], verdict: Verdict) -> Framing:
             "current model. The ranking, the features and the predictions below are this one's."
         )
     if config.score is not None and config.policy is not None:
-        list_name = _without_password(config.score.output).rstrip("/").rpartition("/")[2]
+        list_name = without_secrets(config.score.output).rstrip("/").rpartition("/")[2]
     provenance, is_priced = _provenance(config, run), config.policy is not None
     return Framing(provenance, is_priced, config.wording, note, verdict.cautions, list_name)

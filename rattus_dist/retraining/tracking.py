@@ -1,4 +1,4 @@
-"""Showing the store in MLflow. The store stays the record, and each run catches the registry up."""
+"""Showing the store in MLflow. The store stays the record, and the alias follows it."""
 
 import os
 from collections.abc import Iterator
@@ -7,6 +7,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import msgspec
+from msgspec.structs import replace
+
+from rattus_dist.errors import HIDDEN, EngineError, ParameterError, without_secrets
 from rattus_dist.estimators.loading import from_bytes
 from rattus_dist.extras import require
 from rattus_dist.mlflow import save_model
@@ -15,7 +19,7 @@ from rattus_dist.retraining.config import Tracking
 
 # By default MLflow tries a server that is down for minutes.
 _IMPATIENT = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2", "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "0"}
-_TAG = "rattus_dist_version"
+_TAG, _RECORD, _SQLITE = "rattus_dist_version", "mlflow.json", "sqlite:///"
 
 
 @contextmanager
@@ -29,22 +33,70 @@ def _impatient() -> Iterator[None]:
             del os.environ[name]
 
 
-def publish(settings: Tracking, store: Store, entry: Entry) -> str | None:
-    """Log the entry's run, and point the alias at the current version. Gives what went wrong."""
+@contextmanager
+def _connected(settings: Tracking, consequence: str) -> Iterator[Any]:
     try:
         with _impatient():
-            client = require("mlflow", "mlflow").MlflowClient(
-                settings.tracking_uri, settings.registry_uri
-            )
-            known = client.get_experiment_by_name(name := settings.experiment or settings.name)
-            experiment = known.experiment_id if known else client.create_experiment(name)
-            _logged(client, experiment, store, entry)
-            current = store.entry(store.log()[-1].current)
-            _point_alias(client, settings, _logged(client, experiment, store, current))
+            mlflow = require("mlflow", "mlflow")
+            yield mlflow.MlflowClient(settings.tracking_uri, settings.registry_uri)
     except Exception as error:  # Each of its stores and servers fails in its own way.
         cause = (str(error).strip().splitlines() or [type(error).__name__])[0]
-        return f"MLflow is not up to date, and the next run will try again: {cause}"
-    return None
+        raise EngineError(
+            f"Cannot set MLflow's alias {settings.name}@{settings.alias}: {cause}. {consequence}"
+        ) from None
+
+
+def _experiment(client: Any, settings: Tracking) -> str:
+    known = client.get_experiment_by_name(name := settings.experiment or settings.name)
+    return str(known.experiment_id if known else client.create_experiment(name))
+
+
+def publish(settings: Tracking, store: Store, entry: Entry) -> None:
+    """Log the entry's run, and point the alias at the current version."""
+    consequence = "The store is up to date. Run the job again once MLflow answers."
+    with _connected(settings, consequence) as client:
+        _record(settings, store)
+        experiment = _experiment(client, settings)
+        _logged(client, experiment, store, entry)
+        current = store.entry(store.log()[-1].current)
+        _point_alias(client, settings, _logged(client, experiment, store, current))
+
+
+def _record(settings: Tracking, store: Store) -> None:
+    """For `rollback`, which may run from another folder, and with other defaults."""
+    mlflow = require("mlflow", "mlflow")
+    tracking = settings.tracking_uri or mlflow.get_tracking_uri()
+    registry = settings.registry_uri or mlflow.get_registry_uri()
+    if not settings.registry_uri and registry == mlflow.get_tracking_uri():
+        registry = tracking
+    shown = replace(settings, tracking_uri=_recorded(tracking), registry_uri=_recorded(registry))
+    (store.location / _RECORD).write(msgspec.json.encode(shown))
+
+
+def _recorded(uri: str) -> str:
+    if uri.startswith(_SQLITE):
+        uri = _SQLITE + os.path.abspath(uri.removeprefix(_SQLITE))
+    return without_secrets(uri)
+
+
+def tracking_of(store: Store) -> Tracking | None:
+    """The settings with which a run last published the store."""
+    if not (record := store.location / _RECORD).exists():
+        return None
+    settings = msgspec.json.decode(record.read(), type=Tracking)
+    if HIDDEN in f"{settings.tracking_uri}{settings.registry_uri}":
+        raise ParameterError(
+            "The address of this store's MLflow has a secret, which the store does not keep. "
+            "Pass the job's configuration as --config."
+        )
+    return settings
+
+
+def move_alias(settings: Tracking, store: Store, version: Entry) -> None:
+    consequence = "Nothing was rolled back. --no-mlflow rolls back the store alone."
+    with _connected(settings, consequence) as client:
+        run = _logged(client, _experiment(client, settings), store, version)
+        _point_alias(client, settings, run)
 
 
 def _metrics(entry: Entry) -> dict[str, float]:

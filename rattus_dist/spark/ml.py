@@ -66,7 +66,8 @@ class _UpliftModel(Configurable, Model, Persistent):
         return self._local
 
     def _transform(self, dataset: Any) -> Any:
-        table, fitted = SparkTable(dataset), model_of(self._local)
+        table = SparkTable(dataset)
+        fitted = model_of(self._local).with_interval_kind(self.getIntervalKind())
         columns = table.expand(_features(self))
         table.require(columns)
         if len(columns) != len(fitted.binning.names):

@@ -28,6 +28,7 @@ FOR_FITTING: Declared = {
     "clusterCol": (None, "The customer or household, where it has several rows."),
     "baselineCol": (None, "A prediction of the control outcome, to subtract."),
     "interval": (None, "A confidence such as 0.9, to add columns ending in _lower and _upper."),
+    "intervalKind": (None, 'Of a forest\'s intervals: "little_bags" or "monte_carlo".'),
 }
 
 

@@ -8,7 +8,8 @@ from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 
 from rattus_dist.errors import ModelFileError, ParameterError
 from rattus_dist.estimators.loading import from_bytes
-from rattus_dist.models.holder import file_of
+from rattus_dist.models.forest import implied_interval_kind
+from rattus_dist.models.holder import file_of, model_of
 
 _PIECE_BYTES = 2**22
 
@@ -77,6 +78,8 @@ class _Reader(MLReader):
         if hasattr(stage, "_local"):
             pieces = sorted(self.sparkSession.read.parquet(f"{path}/data").collect())
             stage._local = from_bytes(b"".join(piece.content for piece in pieces), path)
+            if "intervalKind" not in metadata["defaultParamMap"]:
+                stage._setDefault(intervalKind=implied_interval_kind(model_of(stage._local)))
         return stage
 
 

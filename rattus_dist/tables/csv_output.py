@@ -5,13 +5,10 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.csv
 
 from rattus_dist.batches import as_text
-
-# What a spreadsheet would run, and of that what is plainly a number, such as "-5" or "+44 20".
-_FORMULA, _NUMBER = r"^\s*[-+=@]", r"^\s*[-+](\p{Sc}?[\d\s.,/-]*([eE][-+]?\d+)?%?|inf)$"
+from rattus_dist.files.spellings import escaped
 
 
 def write_csv(
@@ -20,7 +17,7 @@ def write_csv(
     for number, batch in enumerate(batches):
         names = batch.schema.names
         columns = [_shown(column, name in ids) for name, column in zip(names, batch.columns)]
-        shown = pa.record_batch(columns, _without_formulas(pa.array(names)).to_pylist())
+        shown = pa.record_batch(columns, escaped(pa.array(names)).to_pylist())
         options = pyarrow.csv.WriteOptions(include_header=not number, delimiter=delimiter)
         pyarrow.csv.write_csv(shown, sink, options)
 
@@ -33,7 +30,7 @@ def _shown(column: pa.Array, is_id: bool) -> pa.Array:
     if not _is_written_by_arrow(column):
         column = as_text(column)
     is_text = column.type in (pa.string(), pa.large_string())
-    return _without_formulas(column) if is_text and not is_id else column
+    return escaped(column) if is_text and not is_id else column
 
 
 def _is_written_by_arrow(column: pa.Array) -> bool:
@@ -49,9 +46,3 @@ def _in_digits(column: pa.Array) -> pa.Array:
     if not ((is_whole | np.isnan(values)).all() and (np.abs(values) >= 1e10).any()):
         return column
     return pa.array(np.where(is_whole, values, 0).astype(np.int64), mask=~is_whole)
-
-
-def _without_formulas(cells: pa.Array) -> pa.Array:
-    """A leading apostrophe makes a spreadsheet show the text."""
-    runs = pc.and_not(*(pc.match_substring_regex(cells, form) for form in (_FORMULA, _NUMBER)))
-    return pc.if_else(runs, pc.utf8_replace_slice(cells, 0, 0, "'"), cells)

@@ -1,6 +1,7 @@
 """Publishing Parquet parts as the new content of a Delta table."""
 
 import json
+import re
 import time
 import uuid
 from collections.abc import Mapping, Sequence
@@ -8,8 +9,10 @@ from typing import Any
 
 import pyarrow as pa
 
-from rattus_dist.errors import DataError, listing
+from rattus_dist.errors import DataError, ParameterError, listing
 from rattus_dist.extras import require
+from rattus_dist.files.listing import is_delta
+from rattus_dist.files.markers import MARKER, Marker, not_ours
 from rattus_dist.files.parquet import delta_options
 from rattus_dist.files.storage import Location
 
@@ -19,6 +22,9 @@ _STORED_AS_THEY_ARE = (
 )
 # Features of a table that ask nothing of the files which are added to it.
 _HARMLESS_FEATURES = {"timestampNtz", "deletionVectors", "invariants", "appendOnly"}
+_SIGNATURE = {"rattus_dist.output": "scores"}
+# Commits that change no row, and how far to look back past them.
+_UPKEEP, _MOST_COMMITS = re.compile(r"OPTIMIZE|VACUUM|(UN)?SET TBLPROPERTIES|UPGRADE"), 100
 
 
 def delta_type(kind: pa.DataType) -> pa.DataType:
@@ -30,28 +36,48 @@ def delta_type(kind: pa.DataType) -> pa.DataType:
     return {pa.large_string(): pa.string(), pa.large_binary(): pa.binary()}.get(kind, kind)
 
 
+def replaceable_delta(target: Location, storage_options: Mapping[str, Any], overwrite: bool) -> Any:
+    """The table that is there, if any. Its rows must be those of a commit by this package."""
+    deltalake, options = require("deltalake", "delta"), delta_options(storage_options)
+    if not (is_delta(target) and deltalake.DeltaTable.is_deltatable(str(target), options)):
+        # A marker without files was left by a first run that did not commit.
+        if target.sizes() and not ((target / MARKER).exists() and not Marker.of(target).files):
+            raise ParameterError(f"The output {target} holds other files; name a new folder.")
+        return None
+    table = deltalake.DeltaTable(str(target), storage_options=options)
+    changes = (
+        one for one in table.history(_MOST_COMMITS) if not _UPKEEP.match(one.get("operation", ""))
+    )
+    if not (overwrite or _SIGNATURE.items() <= next(changes, {}).items()):
+        raise not_ours(f"The Delta table {target}", (field.name for field in table.schema().fields))
+    return table
+
+
 def publish_delta(
     target: Location,
     storage_options: Mapping[str, Any],
     parts: Sequence[tuple[Location, int, pa.Schema]],
     rows: pa.RecordBatchReader,
+    overwrite: bool,
 ) -> None:
     """Move the parts in and commit them. Where the table must convert them, it is sent `rows`."""
     deltalake, options = require("deltalake", "delta"), delta_options(storage_options)
+    if (table := replaceable_delta(target, storage_options, overwrite)) is None:
+        Marker().write(target)
+    signed = {"commit_properties": deltalake.CommitProperties(custom_metadata=_SIGNATURE)}
     try:
-        exists = deltalake.DeltaTable.is_deltatable(str(target), options)
-        table = deltalake.DeltaTable(str(target), storage_options=options) if exists else None
         if _takes_files(table, [schema for *_, schema in parts], rows.schema):
-            _commit_files(target, table, options, parts, rows.schema)
+            _commit_files(target, table, options, parts, rows.schema, signed)
         else:
             how = {"mode": "overwrite", "schema_mode": "overwrite", "storage_options": options}
-            deltalake.write_deltalake(str(target), rows, **how)
+            deltalake.write_deltalake(str(target), rows, **how, **signed)
     except Exception as error:  # For a type that Delta lacks, it raises the base class.
         lacking = [one.name for one in rows.schema if not _has_type(deltalake, one)]
         cause = f"Delta lacks the type of {listing(lacking)}; choose columns with --keep"
         raise DataError(
             f"Cannot write the Delta table {target}: {cause if lacking else error}"
         ) from error
+    (target / MARKER).discard()
 
 
 def _has_type(deltalake: Any, field: pa.Field) -> bool:
@@ -83,6 +109,7 @@ def _commit_files(
     options: Mapping[str, str],
     parts: Sequence[tuple[Location, int, pa.Schema]],
     schema: pa.Schema,
+    signed: Mapping[str, Any],
 ) -> None:
     from deltalake import Schema
     from deltalake.transaction import AddAction, create_table_with_add_actions
@@ -96,7 +123,7 @@ def _commit_files(
         actions.append(AddAction(name, size, {}, int(1000 * time.time()), True, counts))
     if table is None:
         create_table_with_add_actions(
-            str(target), Schema.from_arrow(schema), actions, storage_options=dict(options)
+            str(target), Schema.from_arrow(schema), actions, storage_options=dict(options), **signed
         )
     else:
-        table.create_write_transaction(actions, "overwrite", table.schema())
+        table.create_write_transaction(actions, "overwrite", table.schema(), **signed)

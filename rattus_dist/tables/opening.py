@@ -6,7 +6,7 @@ from typing import Any
 
 from rattus_dist.errors import ParameterError
 from rattus_dist.extras import require
-from rattus_dist.files.iceberg import is_iceberg_table
+from rattus_dist.files.iceberg import iceberg_folder, is_iceberg_table
 from rattus_dist.files.opening import ReadOptions, open_source
 from rattus_dist.files.source import Needs
 from rattus_dist.files.storage import PathLike
@@ -32,6 +32,18 @@ def open_on(
 
         return frame_from(source), source.version
     return source, source.version
+
+
+def places_of(engine: str, path: str, options: ReadOptions) -> list[str]:
+    """Where a table's rows lie, for `require_apart`. A name is looked up in its catalog."""
+    if engine == "spark":
+        from rattus_dist.spark.engine.catalog import places_of_table
+        from rattus_dist.spark.engine.reading import is_in_catalog
+
+        if is_in_catalog(path, options):
+            return places_of_table(path)
+    is_named = options.format == "iceberg" and "/" not in path
+    return [iceberg_folder(path, options.storage_options) if is_named else path]
 
 
 def read_table(

@@ -5,7 +5,6 @@ so a task that ran twice leaves no duplicates.
 """
 
 import gzip
-import os
 import re
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -22,11 +21,13 @@ from rattus_dist import progress
 from rattus_dist.batches import cast_batch
 from rattus_dist.engines.base import Table
 from rattus_dist.errors import DataError, ParameterError
+from rattus_dist.files.inputs import require_apart
+from rattus_dist.files.listing import is_delta
+from rattus_dist.files.publishing import PartsFolder
 from rattus_dist.files.storage import Location
 from rattus_dist.tables.csv_output import write_csv
-from rattus_dist.tables.delta_output import delta_type, publish_delta
+from rattus_dist.tables.delta_output import delta_type, publish_delta, replaceable_delta
 
-_MARKER = "_SUCCESS"
 _BY_SUFFIX = {"csv": "csv", "tsv": "csv", "parquet": "parquet"}
 _OTHER_SUFFIXES = re.compile(
     r"\.(xls[xmb]?|ods|txt|tab|dat|jsonl?|ndjson|xml|html?|feather|arrow|orc|avro|pq|parq|pkl|"
@@ -54,47 +55,51 @@ class Tally:
 
 @dataclass(frozen=True)
 class Output:
-    location: Location
+    """A place for scores. A folder or a table is replaced only if this package wrote it."""
+
+    url: str
+    """Or the name of a table in a Spark catalog."""
     format: str
     storage_options: Mapping[str, Any]
-    table_name: str | None = None
-    """In a Spark catalog."""
+    overwrite: bool = False
 
-    def require_engine(self, engine: str) -> None:
-        if self.table_name is not None and engine != "spark":
-            raise ParameterError("Only the Spark engine writes to a catalog's table.")
+    @property
+    def location(self) -> Location:
+        return Location.of(self.url, self.storage_options).resolved()
 
     @classmethod
-    def at(cls, url: str, format: str | None, storage_options: Mapping[str, Any]) -> "Output":
-        """Checks now what would otherwise fail after all the work."""
-        location = Location.of(url, storage_options)
-        if format == "table":
-            return cls(location, format, storage_options, url)
-        is_folder, name = location.is_folder(), location.name.lower().removesuffix(".gz")
-        held = location.names() if is_folder else []
+    def at(
+        cls,
+        url: str,
+        format: str | None,
+        storage_options: Mapping[str, Any],
+        overwrite: bool = False,
+    ) -> "Output":
         if format is None:
-            by_name = _BY_SUFFIX.get(name.rpartition(".")[2] if "." in name else "")
-            format = (
-                "delta" if "_delta_log" in held else "folder" if is_folder else by_name or "folder"
-            )
-            is_unknown = format == "folder" and not is_folder
-            if _OTHER_SUFFIXES.search(location.name.lower()) and (
-                is_unknown or format == "parquet"
-            ):
-                raise ParameterError(
-                    f"Cannot write a file like {location.name}. End its name in .csv, .tsv, "
-                    ".csv.gz or .parquet, or give --output-format."
-                )
-        if format in ("csv", "parquet") and is_folder:
-            raise ParameterError(f"The output {location} is a folder.")
-        if format in ("folder", "delta") and location.exists() and not is_folder:
+            format = _format_of(Location.of(url, storage_options))
+        return cls(url, format, storage_options, overwrite)
+
+    def check(self, engine: str, inputs: Sequence[str]) -> None:
+        """What would otherwise fail after all the work. `inputs` are as `places_of` gives them."""
+        if self.format == "table":
+            if engine != "spark":
+                raise ParameterError("Only the Spark engine writes to a catalog's table.")
+            from rattus_dist.spark.engine.catalog import require_replaceable
+
+            require_replaceable(self.url, inputs, self.overwrite)
+            return
+        require_apart(self.url, inputs)
+        location = self.location
+        if self.format in ("csv", "parquet"):
+            if location.is_folder():
+                raise ParameterError(f"The output {location} is a folder.")
+        elif location.exists() and not location.is_folder():
             raise ParameterError(f"The output {location} is a file, not a folder.")
-        is_ours = all(one == _MARKER or one.startswith("scores-") for one in held)
-        if format == "delta":  # Parts without a marker are those of a run that did not commit.
-            is_ours = "_delta_log" in held or (is_ours and _MARKER not in held)
-        if format in ("folder", "delta") and not is_ours:
-            raise ParameterError(f"The output {location} holds other files; name a new folder.")
-        return cls(location, format, storage_options)
+        elif self.format == "folder":
+            PartsFolder(location, self.overwrite).require_ours()
+        else:
+            replaceable_delta(location, self.storage_options, self.overwrite)
+        location.require_writable()
 
     def write(
         self,
@@ -107,8 +112,8 @@ class Output:
 
         Returns the row count, and the sum of any `tally` over those rows.
         """
-        if self.table_name is not None:
-            n_rows = table.save_as(self.table_name, columns)
+        if self.format == "table":
+            n_rows = table.save_as(self.url, columns)
             return n_rows, tally.of(table) if tally else None
         draft = self.location.hidden_sibling()
         draft.make_folder()
@@ -132,30 +137,18 @@ class Output:
         return n_rows, sum(total for *_, total in found)
 
     def _publish_folder(self, draft: Location, files: Sequence[Location]) -> None:
-        target, filesystem = self.location, self.location.filesystem
         run = uuid.uuid4().hex[:8]
-        names = [f"scores-{number:05d}-{run}.parquet" for number in range(len(files))]
-        folder = draft / "whole" if target.is_local else target
-        stale = [name for name in folder.names() if name != _MARKER]
-        folder.make_folder()
-        # An object store cannot rename a folder, so there the marker says when it is whole.
-        (folder / _MARKER).remove()
-        for file, name in zip(files, names):
-            filesystem.mv(file.path, (folder / name).path)
-        for name in stale:
-            (folder / name).remove()
-        (folder / _MARKER).write(b"")
-        if target.is_local:
-            _swap_in(folder.path, target.path, (draft / "old").path)
+        parts = {f"scores-{number:05d}-{run}.parquet": file for number, file in enumerate(files)}
+        PartsFolder(self.location, self.overwrite).replace_with(parts, draft)
 
     def _publish_stream(self, parts: Sequence[_Part], ids: Sequence[str]) -> None:
         schema = pa.unify_schemas([one for *_, one in parts], promote_options="permissive")
         batches = (cast_batch(batch, schema) for file, *_ in parts for batch in _batches_of(file))
         if self.format == "delta":
             rows = pa.RecordBatchReader.from_batches(schema, batches)
-            publish_delta(self.location, self.storage_options, parts, rows)
+            publish_delta(self.location, self.storage_options, parts, rows, self.overwrite)
             return
-        name, is_csv = self.location.name.lower(), self.format == "csv"
+        name, is_csv = self.url.lower(), self.format == "csv"
         with (
             self.location.writing() as file,
             gzip.open(file, "wb") if name.endswith(".gz") else nullcontext(file) as sink,
@@ -174,15 +167,18 @@ class Output:
                 ) from None
 
 
-def _swap_in(new: str, target: str, old: str) -> None:
-    if os.path.exists(target):
-        os.rename(target, old)
-    try:
-        os.rename(new, target)
-    except BaseException:
-        if os.path.exists(old) and not os.path.exists(target):
-            os.rename(old, target)
-        raise
+def _format_of(location: Location) -> str:
+    if location.is_folder():
+        return "delta" if is_delta(location) else "folder"
+    name = location.name.lower()
+    stem = name.removesuffix(".gz")
+    format = _BY_SUFFIX.get(stem.rpartition(".")[2] if "." in stem else "", "folder")
+    if format != "csv" and _OTHER_SUFFIXES.search(name):
+        raise ParameterError(
+            f"Cannot write a file like {location.name}. End its name in .csv, .tsv, "
+            ".csv.gz or .parquet, or give --output-format."
+        )
+    return format
 
 
 def _write_parts(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from rattus_dist.engines.base import RowFunction, Table
+from rattus_dist.engines.base import RowFunction, Table, require_distinct
 from rattus_dist.engines.views import Widened
 from rattus_dist.errors import DataError, ParameterError, listing
 from rattus_dist.files.source import Needs
@@ -20,7 +20,7 @@ from rattus_dist.models.dose import DoseModel, require_arms
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.encoding import probability_columns
 from rattus_dist.reading.numbering import numbered_keys
-from rattus_dist.reading.roles import Roles, bind, estimated_name, is_attached
+from rattus_dist.reading.roles import Roles, bind, estimated_name, is_attached, read_indexed
 from rattus_dist.reading.rows import left_out, read_rows
 from rattus_dist.tables.dispatch import as_table
 
@@ -30,7 +30,9 @@ _EXPLAINED_AT_ONCE = 1024
 
 def table_for(model: Model, data: Any, n_jobs: int | None, **given: Any) -> Table:
     """`data` as a table to score. `given` are the roles that will be read beside the features."""
-    return as_table(data, n_jobs, Needs.to_score(model.binning.features, **given))
+    return as_table(
+        data, n_jobs, Needs.to_score(model.binning.features, model.roles.is_dose, **given)
+    )
 
 
 def feature_columns(model: Model, table: Table, besides: Iterable[Any] = ()) -> tuple[str, ...]:
@@ -74,6 +76,7 @@ def rebind(
         model, table, besides=[*given.values(), *_unless_features(model, table, extra)]
     )
     table, roles = bind(table, columns, trim=model.roles.trim, **given)
+    read_indexed(table, roles, model.arms)
     pairs = zip(model.roles.features, columns)
     categorical = tuple(column for name, column in pairs if name in model.roles.categorical)
     roles = replace(roles, categorical=categorical, is_dose=model.roles.is_dose)
@@ -116,7 +119,7 @@ def held_out_needs(
     needed = {role: given[role] for role in ("outcome", "treatment")}
     given = {"id_col": fitted.id_col} | given | as_fitted(fitted, needed | left_open)
     features = [feature for model in models for feature in model.binning.features]
-    needs = Needs.to_score(features, **given)
+    needs = Needs.to_score(features, fitted.is_dose, **given)
     return replace(needs, columns={**extra, **needs.columns}), given
 
 
@@ -193,6 +196,7 @@ def _uplift_columns(model: Model, interval: float | bool | None) -> tuple[OfCode
     if not (isinstance(confidence, float) and 0 < confidence < 1):
         raise ParameterError(f"interval must be a confidence such as 0.9; got {interval!r}.")
     names = output_names(model, "uplift", ("", "_lower", "_upper"))
+    require_distinct(names)
     return model.with_bounds(confidence if confidence < 0.5 else alpha_of(confidence)), names
 
 

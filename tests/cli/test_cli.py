@@ -28,14 +28,24 @@ def test_train_show_score_and_evaluate(data, tmp_path, capsys):
 
     policy = ["--value", 10, "--cost", "1=1", "--cost", "2=5", "--budget", 300]
     assert (
-        cli(capsys, "score", data, "--model", model, "--output", tmp_path / "out.parquet", *policy)[
-            0
-        ]
+        cli(
+            capsys,
+            "score",
+            data,
+            "--model",
+            model,
+            "--output",
+            tmp_path / "out.parquet",
+            *policy,
+            "--kind",
+            "little_bags",
+        )[0]
         == 0
     )
     scored = pd.read_parquet(tmp_path / "out.parquet")
     assert_array_equal(
-        scored.filter(like="uplift"), expected.predict_frame(frame, 0.9).filter(like="uplift")
+        scored.filter(like="uplift"),
+        expected.predict_frame(frame, 0.9, kind="little_bags").filter(like="uplift"),
     )
     assert 295 <= scored.action.map({0: 0, 1: 1, 2: 5}).sum() <= 300
 
@@ -50,7 +60,7 @@ def test_train_show_score_and_evaluate(data, tmp_path, capsys):
     assert "data.parquet" in (tmp_path / "report.html").read_text()
 
 
-def test_the_ensemble_is_trained_shown_scored_and_suggested(data, tmp_path, capsys):
+def test_the_ensemble_is_trained_shown_and_scored(data, tmp_path, capsys):
     model, flags = tmp_path / "model", ["--model", tmp_path / "model", "--estimator", "ensemble"]
     code, out, err = cli(capsys, "train", data, *ROLES, *flags, "--seed", 1)
     assert (code, bits(load(model))) == (0, bits(fit(ensemble(), mixed_table(arms=3))))
@@ -66,9 +76,24 @@ def test_the_ensemble_is_trained_shown_scored_and_suggested(data, tmp_path, caps
         "not for the ensemble" in cli(capsys, "train", data, *ROLES, *flags, "--preset", "paper")[2]
     )
 
-    mixed_table(20_000).to_parquet(data)
-    err = cli(capsys, "train", data, *ROLES, "--model", model, "--n-estimators", 8)[2]
-    assert "--estimator ensemble is usually" in err
+
+@pytest.mark.parametrize(
+    ("flags", "kind"),
+    [
+        ([], "ensemble"),
+        (["--propensity-trim", 0.1, "--n-jobs", 1], "ensemble"),
+        (["--n-estimators", 8], "forest"),
+        (["--preset", "paper"], "forest"),
+    ],
+)
+def test_the_default_is_the_ensemble_and_a_forest_scores_without_intervals(
+    data, tmp_path, capsys, flags, kind
+):
+    model, output = tmp_path / "model", tmp_path / "out.csv"
+    assert cli(capsys, "train", data, *ROLES, "--model", model, *flags)[0] == 0
+    assert cli(capsys, "score", data, "--model", model, "--output", output)[0] == 0
+    has_bounds = "uplift_1_lower" in pd.read_csv(output)
+    assert (load(model)._model.kind, has_bounds) == (kind, kind == "ensemble")
 
 
 def test_the_paper_preset_and_the_estimators_parameters(data, tmp_path, capsys):

@@ -117,12 +117,13 @@ def test_the_range_is_in_the_lists_own_values_and_unlike_customers_are_named(dec
         others.to_parquet(tmp_path / "others.parquet")
         flags = ["--features", ",".join(FEATURES), "--score", tmp_path / "others.parquet"]
         facts, page, _ = decide(mixed_table().assign(worth=2), *ROLES, *flags, "--value", value)
-        return list(facts["decision"]["gain"].values()), "far too narrow" in page
+        return list(facts["decision"]["gain"].values()), "rests on the model alone" in page
 
     others = mixed_table(seed=1).assign(worth=200)
     (by_column, is_unlike), (by_number, _) = gain("worth", others), gain(200, others)
     assert_allclose(by_column, by_number, rtol=1e-3)
-    assert (is_unlike, gain(1, others.assign(colour="rare"))[1]) == (False, True)
+    (claimed, lower, _), is_named = gain(1, others.assign(colour="rare"))
+    assert (is_unlike, is_named, lower < 0.05 * claimed) == (False, True, True)
 
 
 def test_a_large_table_is_judged_on_a_holdout(decide, monkeypatch):

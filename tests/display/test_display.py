@@ -63,7 +63,7 @@ def test_graphviz_shows_text_as_it_is(hostile):
 
 def test_every_plot_draws_its_data(hostile):
     tree, frame = hostile
-    evaluation = metrics.evaluate(tree, frame)
+    evaluation = metrics.evaluate(tree, frame.assign(y=frame.y + 1e-6))
     drawn = {
         "qini": plots.plot_qini(evaluation),
         "gain": plots.plot_gain(evaluation),
@@ -84,7 +84,7 @@ def test_the_notebook_view_and_the_report_escape_text(hostile, tmp_path):
     tree, frame = hostile
     write_report(
         tree,
-        frame,
+        frame.assign(y=frame.y + 1e-6),
         tmp_path / "report.html",
         source=HOSTILE,
         policy=Policy(1, {"_mail": 1, HOSTILE: 2}),

@@ -121,3 +121,13 @@ def test_the_job_promotes_rejects_and_scores_as_the_doses_change(tmp_path, capsy
     shifted = run(dose_table(40_000, 3, "mass at 0").query("dose == 0 or id % 3 == 0"))
     assert shifted["event"] == "promoted"
     assert any("doses have shifted" in one for one in shifted["cautions"])
+
+
+@pytest.mark.parametrize("form", ["{:g}%", "${:.2f}"])
+def test_a_dose_in_a_csv_is_read_as_other_numbers_are(tmp_path, capsys, form):
+    rows = dose_table(1500).assign(dose=lambda one: (one.dose // 10 * 10).map(form.format))
+    rows.to_csv(tmp_path / "a.csv", index=False)
+    flags = ["--outcome", "y", "--dose", "dose", "--features", ",".join(FEATURES)]
+    assert cli(capsys, "train", tmp_path / "a.csv", *flags, "--model", tmp_path / "m")[0] == 0
+    assert load(tmp_path / "m").doses_ == ([0, 0.1, 0.2] if "%" in form else [0, 10, 20])
+    assert cli(capsys, "evaluate", tmp_path / "a.csv", "--model", tmp_path / "m")[0] == 0

@@ -145,9 +145,15 @@ def test_a_dose_that_the_features_decide_stops_the_fit():
 
 @pytest.mark.parametrize(("monotone", "sign"), [("increasing", 1), (-1, -1)])
 def test_a_monotone_curve_never_turns(monotone, sign):
-    rows = dose_table(shape="peaked")
-    with pytest.warns(RattusWarning, match="which monotone forbids"):
-        model = fitted(rows, monotone=monotone)
+    with pytest.raises(DataError, match="which monotone forbids"):
+        fitted(dose_table(shape="peaked"), monotone=monotone)
+    rows = dose_table()
+    rows = rows.assign(
+        y=np.random.default_rng(0).permutation(rows.y)
+        + rows.dose * rows[FEATURES[0]].rank(pct=True).sub(0.4) * sign / 10
+    )
+    assert (sign * np.diff(fitted(rows).predict_curve(NEW)) < 0).any()
+    model = fitted(rows, monotone=monotone)
     doses = np.sort(np.random.default_rng(0).uniform(0, 30, 200))
     assert (sign * np.diff(model.predict_curve(NEW, doses)) >= 0).all()
     assert (sign * np.diff(model.average_curve(doses).effect) >= 0).all()
@@ -243,7 +249,7 @@ def test_files_of_format_6_open():
         model.predict_support(rows),
     ]
     assert_allclose(np.column_stack(found), rows["dose"].tolist(), atol=1e-12)
-    assert file_of(model) == content
+    assert_array_equal(load(io.BytesIO(file_of(model))).effect_interval(rows, 10, 20), found[0])
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -287,10 +293,10 @@ def test_a_bad_dose_is_named(dose, message):
         fitted(dose_table(1000).assign(dose=dose))
 
 
-def test_a_code_among_the_doses_draws_a_warning():
+def test_a_code_among_the_doses_is_refused():
     rows = dose_table()
-    with pytest.warns(RattusWarning, match="runs from -999 to"):
-        assert fitted(rows.assign(dose=rows.dose.mask(rows.id < 5, -999))).doses_[0] == 0
+    with pytest.raises(DataError, match="runs from -999 to"):
+        fitted(rows.assign(dose=rows.dose.mask(rows.id < 5, -999)))
 
 
 @pytest.mark.parametrize(

@@ -240,11 +240,13 @@ class AnyEngine:
     def test_scores_and_intervals_are_the_local_ones(self, engine):
         frame = mixed_table(arms=3)
         forest, table = fit(small_forest(trees_per_bag=2), frame), engine.table(frame)
-        found = engine.collect(forest.predict_frame(table, 0.9)).filter(like="uplift")
-        assert_array_equal(found, forest.predict_frame(frame, 0.9).filter(like="uplift"))
+        scored = partial(forest.predict_frame, interval=0.9, kind="little_bags")
+        found = engine.collect(scored(table)).filter(like="uplift")
+        assert_array_equal(found, scored(frame).filter(like="uplift"))
         names = [f"uplift_{arm}_{end}" for arm in (1, 2) for end in ("lower", "upper")]
-        jackknife = engine.columns_of(forest.predict_interval_ij(table), names)
-        assert_array_equal(jackknife, forest.predict_interval_ij(frame).reshape(-1, 4))
+        large = fit(small_forest(n_estimators=200, max_depth=1), frame[:700])
+        jackknife = engine.columns_of(large.predict_interval_ij(table), names)
+        assert_array_equal(jackknife, large.predict_interval_ij(frame).reshape(-1, 4))
         out_of_bag = engine.columns_of(
             forest.predict_oob(table, "y", "arm"), ["uplift_1", "uplift_2"]
         )
@@ -356,7 +358,7 @@ class AnyEngine:
         table = as_table(engine.table(frame.replace({"colour": {"red": "rot"}})))
         target = output.Output.at(str(tmp_path / "scores"), None, {})
         nothing = dict.fromkeys(("id_col", "keep", "interval", "policy"))
-        with pytest.warns(RattusWarning, match="'colour'.*'rot'"):
+        with pytest.warns(RattusWarning, match="values of 'colour'.*not seen"):
             assert write_scores(model._model, table, target, **nothing).n_rows == len(frame)
 
     def test_faults_arrive_as_the_packages_own_errors(self, engine):

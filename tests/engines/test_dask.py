@@ -127,9 +127,13 @@ class TestWithoutAClient(shared.AnyEngine):
 
     def test_series_are_paired_by_position(self):
         frame = mixed_table()
-        X, y, arm = frame[FEATURES].set_axis(frame.index[::-1]), frame.y, frame.arm
+        X, y, arm = frame[FEATURES].set_axis(frame.index[::-1] + len(frame)), frame.y, frame.arm
         lazy = [dd.from_pandas(one, 4, sort=False) for one in (X, y, arm)]
         expected = bits(small_forest().fit(X, y, arm))
+        with pytest.raises(DataError, match="index in another order"):
+            small_forest().fit(
+                *(dd.from_pandas(one, 1, sort=False) for one in (frame[FEATURES], y[::-1], arm))
+            )
         assert bits(small_forest().fit(*lazy)) == expected
         assert (
             bits(small_forest().fit(lazy[0], da.from_array(y.to_numpy(), 750), lazy[2])) == expected
@@ -157,7 +161,8 @@ class TestWithoutAClient(shared.AnyEngine):
         frame = mixed_table(arms=3)
         forest, table = fit(small_forest(trees_per_bag=2), frame), dd.from_pandas(frame, 3)
         with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed too early")):
-            scored, bounds = forest.predict_frame(table, 0.9), forest.predict_interval(table)
+            scored = forest.predict_frame(table, 0.9, kind="little_bags")
+            bounds = forest.predict_interval(table, kind="little_bags")
             counts = forest.bootstrap_counts(table, "y", "arm")
         assert scored.divisions == table.divisions
         assert scored.dtypes.equals(scored.compute().dtypes)

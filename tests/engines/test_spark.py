@@ -20,6 +20,7 @@ from rattus_dist import (
     HonestSignificanceTree,
     RattusWarning,
     configure,
+    metrics,
     read_table,
     settings,
 )
@@ -31,7 +32,7 @@ from tests import databases
 from tests.engines import shared
 from tests.engines.test_streams import ROWS, odd_columns
 from tests.files import test_filters
-from tests.helpers import bits, cli, fit, mixed_table, small_forest, wait_until
+from tests.helpers import bits, cli, fit, iceberg_table, mixed_table, small_forest, wait_until
 from tests.serving import test_same_scores as same
 from tests.spark_support import Spark, classic_session, standalone_cluster
 
@@ -230,17 +231,60 @@ class TestOnAStandaloneCluster(shared.AnyEngine):
             with pytest.raises(DataError, match=message):
                 read_table(f"viewfs:///lake/{path}", "spark")
 
-    def test_an_indexed_arm_is_known_by_its_labels(self, engine):
+    def test_subfolders_and_csv_give_the_local_rows_under_every_scheme(self, engine, tmp_path):
+        hadoop = engine.session.sparkContext._jsc.hadoopConfiguration()
+        hadoop.set("fs.viewfs.mounttable.same.link./lake", f"file://{tmp_path}")
+        for number, name in enumerate(["t/a.parquet", "t/late/b.parquet", "h/k=1/a", "h/late/b"]):
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            pd.DataFrame({"id": [number]}).to_parquet(tmp_path / name)
+        (tmp_path / "a.csv").write_text('id;note;x\n007;"a ""big""\none";1,5\n07;NA;2,5\n')
+        for name in ("t", "a.csv"):
+            expected = read_table(tmp_path / name).to_arrow().to_pylist()
+            for path in (tmp_path / name, f"viewfs://same/lake/{name}"):
+                found = read_table(path, "spark").orderBy("id").collect()
+                assert [row.asDict() for row in found] == expected
+        assert read_table(tmp_path / "h", "spark").count() == 2
+        with pytest.raises(
+            DataError, match=r"partitions and other subfolders|Conflicting directory"
+        ):
+            read_table("viewfs://same/lake/h", "spark")
+        table, _ = iceberg_table(tmp_path, pd.DataFrame({"id": range(9)}))
+        with pytest.raises(DataError, match="Iceberg"):
+            read_table(
+                f"viewfs://same/lake{table.location().partition(str(tmp_path))[2]}/data", "spark"
+            )
+
+    def test_indexed_arms_and_outcomes_are_known_by_their_labels(self, engine):
         from pyspark.ml.feature import StringIndexer
 
+        def indexed(frame, order):
+            labels = {
+                "group": np.where(frame.arm, "mail", "none"),
+                "bought": np.where(frame.y, "yes", "no"),
+            }
+            table = engine.table(frame.assign(**labels))
+            indexer = StringIndexer(
+                inputCols=list(labels), outputCols=["t", "label"], stringOrderType=order
+            )
+            return indexer.fit(table).transform(table)
+
+        frame, new = (mixed_table(seed=seed, binary=True) for seed in (0, 1))
+        tree, columns = (
+            HonestSignificanceTree(1, random_state=0),
+            {"features": ["x"], "id_col": "id"},
+        )
+        with pytest.raises(DataError, match="Set control"):
+            tree.fit(indexed(frame, "alphabetAsc"), "label", "t", **columns)
+        expected = metrics.evaluate(tree.fit(frame, "y", "arm", **columns), new).summary
+        tree.set_params(control="none").fit(indexed(frame, "alphabetDesc"), "label", "t", **columns)
+        assert tree.arms_ == ["none", "mail"]
+        assert_array_equal(metrics.evaluate(tree, indexed(new, "alphabetAsc")).summary, expected)
+
+    def test_training_rows_are_held_out_as_they_are_locally(self, engine):
         frame = mixed_table()
-        table = engine.table(frame.assign(group=np.where(frame.arm, "mail", "none")))
-        indexer = StringIndexer(inputCol="group", outputCol="t", stringOrderType="alphabetAsc")
-        table, expected = indexer.fit(table).transform(table), fit(HonestSignificanceTree(0), frame)
-        with pytest.warns(RattusWarning, match="'mail' is taken for the control"):
-            HonestSignificanceTree(0).fit(table, "y", "t", features=["x"], id_col="id")
-        found = HonestSignificanceTree(0, control="none").fit(table, "y", "t", features=["x"])
-        assert_array_equal(found.average_effect(), expected.average_effect())
+        model = fit(small_forest(), frame)
+        found, expected = (metrics.evaluate(model, rows) for rows in (engine.table(frame), frame))
+        assert (found.to_dict(), found.training_share) == (expected.to_dict(), 1)
 
     def test_a_missing_estimate_is_null(self, engine):
         frame = mixed_table()
@@ -303,7 +347,13 @@ def test_scores_replace_a_catalogs_table_and_no_other(engine, tmp_path, capsys):
     assert_array_equal(
         engine.collect(engine.session.table("scores"))["uplift"], model.predict(frame)
     )
-    assert "something other than scores" in cli(capsys, *flags, "default.crowd")[2]
+    engine.session.sql("CREATE VIEW seen AS SELECT * FROM crowd")
+    engine.session.sql("CREATE TABLE mine USING parquet AS SELECT 1 AS uplift")
+    for source in ("crowd", "seen"):
+        said = cli(capsys, "score", source, *flags[2:], "default.CROWD", "--overwrite")[2]
+        assert "would change the input" in said
+    assert "--overwrite" in cli(capsys, *flags, "mine")[2]
+    assert [cli(capsys, *flags, "mine", *more)[0] for more in (["--overwrite"], [])] == [0, 0]
     assert not [one for one in engine.session.catalog.listTables() if "draft" in one.name]
 
 

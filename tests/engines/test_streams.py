@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_array_equal
 
-from rattus_dist import DataError, RattusWarning
+from rattus_dist import DataError
 from tests.helpers import bits, fit, iceberg_table, mixed_table, small_forest
 
 FRAME = mixed_table(600)
@@ -70,11 +70,11 @@ def test_a_lazy_frame_runs_once_for_a_fit(model):
         lambda rows: rows.join(rows.select("id"), on="id"),
     ],
 )
-def test_rows_in_no_fixed_order_are_not_paired_by_position_in_silence(model, step):
+def test_rows_in_no_fixed_order_are_not_paired_by_position(model, step):
     lazy = step(pl.from_pandas(FRAME).lazy())
-    with pytest.warns(RattusWarning, match="predict_frame"):
+    with pytest.raises(DataError, match="predict_frame"):
         model.predict(lazy)
-    with pytest.warns(RattusWarning, match="go by position"):
+    with pytest.raises(DataError, match="go by position"):
         small_forest().fit(lazy, FRAME.y, FRAME.arm, features=["x"])
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -111,3 +111,15 @@ def test_the_files_of_an_iceberg_piece_share_one_reading_of_their_deletes(model,
     ):
         assert len(read_table(table).to_arrow()) == 600
     assert reads.call_count == 1
+
+
+def test_a_stream_that_is_used_up_says_so(model):
+    class Cursor:
+        reader = pa.Table.from_pandas(FRAME).to_reader(500)
+
+        def __arrow_c_stream__(self, requested_schema=None):
+            return self.reader.__arrow_c_stream__(requested_schema)
+
+    assert_array_equal(model.predict(Cursor()), model.predict(FRAME))
+    with pytest.raises(DataError, match="If it was read before, open it anew"):
+        model.predict(Cursor())

@@ -88,7 +88,7 @@ def test_rows_beyond_the_training_range_are_warned_of_and_get_wider_intervals():
     model = ensemble().fit(X, 2 * arm * X[:, 1] + random.normal(size=len(X)), arm)
     new = np.zeros((4, 4))
     new[:, 1] = 1, 1.5, 2, 4
-    with pytest.warns(RattusWarning, match="'x1' has values well outside.* to 0.999"):
+    with pytest.warns(RattusWarning, match="'x1' has values well outside.* to (0.999|1.00)"):
         bounds = model.predict_interval(new)
     assert_allclose(bounds.mean(axis=1), bounds[0].mean())
     assert (np.diff(np.diff(bounds)[:, 0]) > 0).all()

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from scipy.optimize import linprog
 from benchmarks.designs.questions import FEATURES, Campaign
 from rattus_dist import HonestSignificanceTree, ParameterError, Policy, load
 from rattus_dist.models.holder import file_of
-from tests.helpers import FIXTURES, cli, ensemble, fit, rmse, small_forest
+from tests.helpers import FIXTURES, bounds_of, cli, ensemble, fit, interval_kind, rmse, small_forest
 
 PURCHASES, MEANS = Campaign(12_000, outcome="purchase", n_arms=3), ["mean0", "mean1", "mean2"]
 VALUES = {0: 40, 1: 34, 2: 30}
@@ -62,12 +63,13 @@ def test_models_that_cannot_know_the_outcomes_say_why():
 )
 def test_any_two_arms_have_an_interval_about_their_effect(estimator):
     model, rows = fit(estimator, PURCHASES.table(0, 4000), features=["a"]), PURCHASES.table(1, 50)
-    between = model.effect_interval(rows, 1, 2)
-    assert_array_equal(model.effect_interval(rows, 0, 2), model.predict_interval(rows)[:, 1])
-    assert_array_equal(model.effect_interval(rows, 2, 1), -between[:, ::-1])
+    interval = partial(model.effect_interval, rows, kind=interval_kind(model))
+    between = interval(1, 2)
+    assert_array_equal(interval(0, 2), bounds_of(model, rows)[:, 1])
+    assert_array_equal(interval(2, 1), -between[:, ::-1])
     assert_allclose(between.mean(axis=1), model.effect(rows, 1, 2), atol=1e-9)
-    assert (np.diff(model.effect_interval(rows, 1, 2, alpha=0.5)) < np.diff(between)).all()
-    assert not model.effect_interval(rows, 1, 1).any()
+    assert (np.diff(interval(1, 2, alpha=0.5)) < np.diff(between)).all()
+    assert not interval(1, 1).any()
 
 
 @pytest.mark.parametrize("kind", [HonestSignificanceTree, small_forest])
@@ -76,7 +78,8 @@ def test_the_interval_between_arms_is_that_of_a_model_with_the_other_control(kin
     one, other = (
         fit(kind(max_depth=1, control=k, **options), rows, features=["a"]) for k in (0, 1)
     )
-    assert_allclose(one.effect_interval(rows, 1, 2), other.effect_interval(rows, 1, 2), atol=1e-9)
+    found = (model.effect_interval(rows, 1, 2, kind=interval_kind(model)) for model in (one, other))
+    assert_allclose(*found, atol=1e-9)
 
 
 def test_a_discount_is_paid_on_every_purchase(model):

@@ -168,7 +168,7 @@ def test_a_propensity_that_disagrees_with_the_arms_is_noticed(model):
     rows[["of_control", "of_treated"]] = POOR.chances(rows)
     tree, randomised = HonestSignificanceTree(0), rows.assign(arm=np.arange(4000) % 2)
     with pytest.warns(RattusWarning, match="disagrees with the arms.*such as the control's"):
-        fit(tree, rows, features=COLUMNS, propensity="of_control")
+        fit(tree, rows.assign(p=rows.of_control), features=COLUMNS, propensity="p")
     with pytest.warns(RattusWarning, match="still differ with 'a'"):
         fit(tree, rows, features=COLUMNS, propensity=0.5)
     with pytest.warns(RattusWarning, match="None if they were randomised"):

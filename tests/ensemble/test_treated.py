@@ -136,9 +136,9 @@ def test_train_takes_the_target(capsys, tmp_path):
     MANY.table(0)[[*FEATURES, "y", "arm"]].to_csv(data := tmp_path / "rows.csv", index=False)
     train = ("train", data, "--outcome", "y", "--treatment", "arm", "--model", tmp_path / "m")
     flags = ("--estimate-propensity", "--target", "treated")
-    code, out, _ = cli(capsys, *train, *flags, "--estimator", "ensemble")
+    code, out, _ = cli(capsys, *train, *flags)
     assert code == 0 and "on y among the treated" in out
-    code, _, err = cli(capsys, *train, *flags)
+    code, _, err = cli(capsys, *train, *flags, "--estimator", "forest")
     assert code == 1 and "A forest has no parameter 'target'" in err
 
 

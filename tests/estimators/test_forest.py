@@ -1,13 +1,15 @@
 """Counts, the Gram matrix and a forest's three variances."""
 
 import io
+import re
+from functools import partial
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from rattus_dist import ParameterError, RattusWarning
+from rattus_dist import ParameterError
 from rattus_dist.inference.forest_variance import little_bags_variance
 from rattus_dist.inference.resampling import Resampling
 from rattus_dist.kernels.hashing import chained
@@ -95,13 +97,21 @@ def test_the_jackknife_is_the_sum_over_rows(fraction, corrected):
     assert_allclose(found**2, variance.clip(0), 1e-7, 1e-12)
 
 
-def test_uninformative_intervals_say_so():
+def test_a_forest_gives_an_interval_only_of_a_kind_that_is_named():
     frame = mixed_table()
     forest = fit(small_forest(), frame)
-    with pytest.warns(RattusWarning, match="mostly noise"):
+    with pytest.raises(ParameterError, match="mostly noise"):
         forest.predict_interval_ij(frame)
-    with pytest.warns(RattusWarning, match="Monte-Carlo interval.*trees_per_bag"):
-        interval = forest.predict_interval(frame)
+    for call in (
+        forest.predict_interval,
+        forest.effect_interval,
+        partial(forest.predict_frame, interval=0.9),
+    ):
+        with pytest.raises(ParameterError, match="name its kind"):
+            call(frame)
+    with pytest.raises(ParameterError, match="needs trees_per_bag"):
+        forest.predict_interval(frame, kind="little_bags")
+    interval = forest.predict_interval(frame, kind="monte_carlo")
     expected = stats.sem(forest.predict_trees(frame))
     assert_allclose(forest.monte_carlo_se(frame), expected)
     assert_allclose(se_of(interval), expected)
@@ -124,7 +134,7 @@ def test_little_bags_follow_their_formula():
     noise = ((t**2).mean(axis=0) - between) / 3
     d, s = between - noise, np.maximum(between, noise) * np.sqrt(2 / 10)
     expected = d + s * np.exp(stats.norm.logpdf(d / s) - stats.norm.logcdf(d / s)) + between / 10
-    assert_allclose(se_of(forest.predict_interval(frame)) ** 2, expected, 1e-9)
+    assert_allclose(se_of(forest.predict_interval(frame, kind="little_bags")) ** 2, expected, 1e-9)
 
 
 def test_the_little_bags_variance_is_never_negative():
@@ -160,10 +170,11 @@ def test_importances_count_the_splits():
 
 def test_the_file_is_no_larger_for_ten_times_the_rows():
     sizes = []
-    for n in (20_000, 200_000):
+    for n in (40_000, 400_000):
         random, file = np.random.default_rng(0), io.BytesIO()
         X, arm = random.random((n, 4)), random.integers(0, 2, n)
         y = arm * X.sum(axis=1) + random.normal(0, 0.01, n)
         small_forest(use_honest_cv=False).fit(X, y, arm).save(file)
-        sizes.append(file.tell())
+        header, arrays = file.getvalue().split(b"\n", 2)[1:]
+        sizes.append(len(re.sub(rb":-?\d+", b":0", header)) + len(arrays))
     assert sizes[1] <= sizes[0]

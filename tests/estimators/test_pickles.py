@@ -10,14 +10,19 @@ from sklearn.linear_model import Ridge
 
 from rattus_dist import Policy, load, metrics, moved
 from rattus_dist.models.holder import file_of
-from tests.helpers import FIXTURES, bits, fit, mixed_table, small_forest, succeed
+from tests.helpers import FIXTURES, bits, bounds_of, fit, mixed_table, small_forest, succeed
+
+
+def opened(name):
+    with gzip.open(FIXTURES / f"{name}.rattus.gz") as file:
+        return load(file)
 
 
 @pytest.mark.parametrize("kind", ["tree", "forest"])
 def test_pickles_of_release_0_1_load(kind):
     found = pickle.loads((FIXTURES / "estimators-v1.pickle").read_bytes())
     rows = pd.read_json(FIXTURES / "scored-v1.json", precise_float=True)
-    bounds = found[kind].predict_interval(rows).reshape(len(rows), -1)
+    bounds = bounds_of(found[kind], rows).reshape(len(rows), -1)
     assert_allclose(bounds, rows[f"{kind}_bounds"].tolist(), 1e-12)
     assert file_of(found[kind]) == file_of(load(FIXTURES / f"{kind}-v1.rattus"))
     assert found["policy"] == Policy(10, 0.5)
@@ -26,12 +31,18 @@ def test_pickles_of_release_0_1_load(kind):
 @pytest.mark.parametrize("name", ["forest-v3", "ensemble-v2-with-propensity"])
 def test_pickles_of_release_0_2_load(name):
     found = pickle.loads(gzip.decompress((FIXTURES / "estimators-v2.pickle.gz").read_bytes()))
-    assert file_of(found[name]) == gzip.decompress((FIXTURES / f"{name}.rattus.gz").read_bytes())
+    assert file_of(found[name]) == file_of(opened(name))
     assert found["policy"] == Policy(10, "cost", 5)
     rows = pd.read_json(FIXTURES / "scored-v3.json", precise_float=True)
     scorers = found["scorer"], metrics.qini_scorer()
     old, new = (one(found[name], rows, rows.y, treatment=rows.arm) for one in scorers)
     assert old == new
+
+
+def test_pickles_of_release_0_3_load():
+    found = pickle.loads(gzip.decompress((FIXTURES / "estimators-v3.pickle.gz").read_bytes()))
+    assert file_of(found["forest"]) == file_of(opened("forest-v5"))
+    assert found["rule"].leaf_table().equals(load(FIXTURES / "rule-v1.rattus").leaf_table())
 
 
 def test_they_load_before_the_package_is_imported():

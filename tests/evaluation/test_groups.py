@@ -152,10 +152,10 @@ def test_participation_in_a_401k_has_its_published_effect():
     assert metrics.complier_effect(model, rows, "p401").effect[1] == pytest.approx(12_250, abs=2745)
 
 
-def test_training_rows_grouped_by_their_own_scores_draw_a_warning(model):
+def test_training_rows_grouped_by_their_own_scores_are_refused(model):
     own, other = (model.predict_frame(OFFER.table(seed)) for seed in (0, 1))
     for by in ("uplift", pd.qcut(own.uplift, 3, labels=False).to_numpy()):
-        with pytest.warns(RattusWarning, match="seems to come from its scores"):
+        with pytest.raises(DataError, match="seems to come from its scores"):
             metrics.effect_by(model, own, by)
     with warnings.catch_warnings(action="error"):
         metrics.effect_by(model, other, "uplift")

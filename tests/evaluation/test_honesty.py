@@ -19,13 +19,12 @@ from rattus_dist import (
     load,
     metrics,
     plots,
-    write_report,
 )
 from rattus_dist.kernels.exact import WIDTH, add_exactly, as_floats
 from rattus_dist.reading import encoding
 from rattus_dist.reporting import pictures
 from rattus_dist.reporting.report import report_on
-from tests.helpers import FEATURES, cli, fit, mixed_table, shuffled, small_forest
+from tests.helpers import FEATURES, cli, fit, mixed_table, small_forest
 
 
 @pytest.fixture(scope="module")
@@ -44,42 +43,6 @@ def test_exact_sums_equal_fsum_in_any_order(seed):
     assert_allclose(as_floats(sums[0]), math.fsum(values[0]), 1e-15)
     add_exactly(np.array([[1e200]]), np.zeros(1, np.int64), sums[0])
     assert np.isnan(as_floats(sums[0]))
-
-
-def test_training_rows_are_recognised_in_part_and_others_are_not(forest):
-    own, new = mixed_table(20_000), mixed_table(20_000, 1)
-    again = own.assign(arm=new.arm, y=new.y)
-    tables = [
-        shuffled(own).drop(columns="id"),
-        own[:2000],
-        pd.concat([own[:5000], new]),
-        new,
-        again,
-    ]
-    shares = [metrics.evaluate(forest, one).training_share for one in tables]
-    assert_allclose(shares, [1, 1, 0.2, 0, 0], atol=0.05)
-
-
-def test_the_same_customers_with_a_rare_outcome_and_few_distinct_rows_are_not_taken_for_seen():
-    def campaign(seed, n_values):
-        x = np.random.default_rng(0 if n_values > 10**6 else seed).integers(0, n_values, 5000)
-        y = np.random.default_rng(seed).random(5000) < 0.05
-        return pd.DataFrame({"x": x, "arm": np.arange(5000) % 2, "y": y})
-
-    for n_values in (5, 3000, 10**9):
-        model = fit(HonestSignificanceTree(1), campaign(1, n_values), features=["x"])
-        shares = [metrics.evaluate(model, campaign(k, n_values)).training_share for k in (1, 2, 3)]
-        assert shares == [1, 0, 0]
-
-
-def test_every_measure_and_the_headline_warn_of_training_rows(forest, tmp_path):
-    own = mixed_table(20_000)
-    for measure in (metrics.evaluate, metrics.importance, Policy().evaluate, Policy(1, 1).curve):
-        with pytest.warns(RattusWarning, match="fitted on all of these rows"):
-            measure(forest, own)
-    assert "flatter it" in repr(write_report(forest, own, tmp_path / "page")).splitlines()[0]
-    page = (tmp_path / "page").read_text()
-    assert "Do not act on this page" in page and "can tell who responds" not in page
 
 
 def flag_and_noise(seed, n=20_000):
@@ -140,7 +103,7 @@ def test_costs_and_values_by_row_are_spent_and_measured_as_by_hand(forest):
 
 def test_one_outcome_can_be_targeted_and_another_measured(forest):
     rows, policy = mixed_table(4000, 1).assign(cents=lambda one: 100 * one.y), Policy(2, 1)
-    with pytest.warns(RattusWarning, match="pass outcome_value"):
+    with pytest.raises(ParameterError, match="pass outcome_value"):
         policy.evaluate(forest, rows, "cents")
     assert_allclose(
         policy.evaluate(forest, rows, "cents", outcome_value=0.02), policy.evaluate(forest, rows)

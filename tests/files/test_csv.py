@@ -118,8 +118,8 @@ def read(tmp_path, content, **options):
         ("a,b\n15%,x\n0.2,y\n", "'%' and plain numbers"),
         ("a,b\n1.5 kg,x\n2.0 lb,y\n", "'a' should hold numbers.*'1.5 kg'"),
         ("a\tb\n1.234\tx\n5\ty\n", "'1.234' in data row 1.*--decimal"),
-        ('a,b\n1,x\n2,"open\n3,y\n4,z\n', "quote that does not close.*open"),
-        ('a,b\n1,x\n2,"open\n3,y\n4,"again\n5,z\n', "quote that does not close.*open"),
+        ('a,b\n1,x\n2,"open\n3,y\n4,z\n', "quote that does not close.*line 3"),
+        ('a,b\n1,x\n2,"open\n3,y\n4,"again\n5,z\n', "quote that does not close.*line 3"),
         ("17,ok,3\n18,ok,4\n", "no header row"),
         ("a,b\n1,2,3,4\n5,6,7,8\n", "header of 2 cells over rows of 4"),
         ('{"a": 1, "b": 2}\n', "is JSON"),
@@ -152,7 +152,7 @@ def test_a_late_fraction_and_cells_with_line_breaks_survive_chunking(tmp_path):
 
 
 def test_leading_zeros_are_codes_and_are_reported(tmp_path):
-    with pytest.warns(RattusWarning, match="'007' in data row 1"):
+    with pytest.warns(RattusWarning, match="has leading zeros"):
         assert read(tmp_path, "zip,n\n007,9007199254740993\n100,1\n") == {
             "zip": ["007", "100"],
             "n": [2**53 + 1, 1],

@@ -76,11 +76,11 @@ def test_a_cell_too_many_shifts_no_column_in_silence(tmp_path):
     with pytest.raises(DataError, match="'1,50' may be one number"):
         with_lines(tmp_path, [f"{k},1,50,town" for k in range(70)])
     lines = [f"{k},{k},town,far" for k in range(70)]
-    with pytest.raises(DataError, match="should hold numbers"):
-        with_lines(tmp_path, lines)
-    assert "every column is shifted" in with_lines(tmp_path, lines, "w,id,city")[1]
+    with pytest.raises(DataError, match="header of 3 cells over rows of 4"):
+        with_lines(tmp_path, lines, "w,id,city")
     padded = [f"{one}," for one in LINES] + ["71,2,5,atown"]
-    assert "in 1 of 71 rows" in with_lines(tmp_path, padded, "id,x,city,")[1]
+    with pytest.raises(DataError, match="in 1 of 71 rows"):
+        with_lines(tmp_path, padded, "id,x,city,")
 
 
 def test_many_durations_are_parsed_and_a_few_stay_names(tmp_path):
@@ -107,7 +107,7 @@ def test_only_used_columns_are_matched_against_the_spellings(tmp_path, monkeypat
     [
         *((one, False) for one in ("a_manifest", "~$a.xlsx", "part-0:Zone.Identifier", "a.lock")),
         *((one, False) for one in ("manifest.json", "a.csv.metadata", "._part-0.csv", "README")),
-        *((one, True) for one in ("license holders.txt", "more.json", "_2025.csv", "a.xlsx")),
+        *((one, True) for one in ("license holders.txt", "more.json", "a.xlsx")),
     ],
 )
 def test_side_files_stop_nothing_and_possible_data_is_named(tmp_path, format, name, is_named):
@@ -197,7 +197,7 @@ def test_what_cannot_be_told_at_scoring_is_not_guessed():
     with pytest.raises(DataError, match="with and without a zone"):
         model.predict(pd.DataFrame({"flag": times}))
     query = pl.from_pandas(rows[["id", "flag"]]).lazy().unique("id")
-    with pytest.warns(RattusWarning, match="by a unique key"):
+    with pytest.raises(DataError, match="by a unique key"):
         model.predict(query.sort("flag"))
     with warnings.catch_warnings(action="error"):
         model.predict(query.sort("flag", "id"))

@@ -1,5 +1,6 @@
 """A filter keeps the rows that were meant, or is refused."""
 
+import re
 import unicodedata
 import warnings
 
@@ -9,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 from deltalake import write_deltalake
 
-from rattus_dist import ParameterError, RattusWarning, read_table
+from rattus_dist import ParameterError, RattusError, RattusWarning, read_table
 from tests.helpers import iceberg_table
 
 PLACES = ["DE", "FR", "Trinidad and Tobago", "O'Brien", unicodedata.normalize("NFD", "Köln"), None]
@@ -97,23 +98,37 @@ def test_what_is_not_understood_is_refused(tmp_path, text):
         ("place = tier", []),
     ],
 )
-def test_a_bare_value_that_looks_like_code_keeps_its_meaning_and_warns(tmp_path, text, ids):
+def test_a_bare_value_that_looks_like_code_needs_quotes(tmp_path, text, ids):
     pq.write_table(ROWS, tmp_path / "rows.parquet")
-    with pytest.warns(RattusWarning, match="put it in quotes"):
-        assert kept(tmp_path, text) == ids
+    with pytest.raises(RattusError, match="put it in quotes"):
+        kept(tmp_path, text)
+    assert kept(tmp_path, re.sub(r"= (.*?)( and id.*)?$", r"= '\1'\2", text)) == ids
 
 
 @pytest.mark.parametrize(
     ("values", "text", "message"),
     [
-        (["2026-01-01 15:00:00"], "c >= 2026-01-01T12:00:00", "by their spelling"),
-        (["01"], "c not in (1, 2)", "1 is not 01"),
-        (pa.array([0], pa.timestamp("us", "Asia/Tokyo")), "c >= 1970-01-01", "so it is in UTC"),
+        (["2026-01-01 15:00:00"], "c >= 2026-01-01T12:00:00", "not spelt like"),
+        (pa.array([0], pa.timestamp("us", "Asia/Tokyo")), "c >= 1970-01-01", "names no zone"),
         ([1000], "c in (1,000)", "without commas"),
         (["DE"], "c != :country", "whole text"),
     ],
 )
-def test_a_filter_that_may_mean_something_else_warns(tmp_path, values, text, message):
+def test_a_filter_that_may_mean_something_else_is_refused(tmp_path, values, text, message):
     pq.write_table(pa.table({"id": [0], "c": values}), tmp_path / "t.parquet")
-    with pytest.warns(RattusWarning, match=message):
+    with pytest.raises(RattusError, match=message):
         kept(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("values", "text", "ids"),
+    [
+        (["01", "1", "10"], "c = 1", [0, 1]),
+        (["01", "1", "10"], "c = '1'", [1]),
+        (["01", "002", "10"], "c not in (1, 2)", [2]),
+        (["2026-01-01T15:00:00", "2026-01-01T09:00:00", None], "c >= 2026-01-01T12:00:00", [0]),
+    ],
+)
+def test_text_is_compared_by_what_it_spells(tmp_path, values, text, ids):
+    pq.write_table(pa.table({"id": range(3), "c": values}), tmp_path / "t.parquet")
+    assert kept(tmp_path, text) == ids

@@ -13,7 +13,7 @@ from deltalake import write_deltalake
 from rattus_dist import DataError, ModelFileError, ParameterError, RattusWarning, load, read_table
 from rattus_dist.files.storage import Location
 from rattus_dist.tables.output import Output
-from tests.helpers import bits, fit, mixed_table, small_forest
+from tests.helpers import bits, fit, iceberg_table, mixed_table, small_forest
 
 
 def test_patterns_pass_over_what_folders_do(tmp_path):
@@ -73,7 +73,10 @@ def test_columns_may_drift_unless_they_are_used(tmp_path):
 def test_a_feature_that_some_files_lack_is_pointed_out(tmp_path):
     frame = mixed_table(600)
     halves(tmp_path, frame, frame.rename(columns={"x": "X"}))
-    with pytest.warns(RattusWarning, match="'x' is absent from 1 of 2 files.*'X'"):
+    with pytest.raises(DataError, match=r"'x' is absent from 1 of 2 files.*'X'"):
+        fit(small_forest(), frame).predict(tmp_path)
+    halves(tmp_path, frame, frame.drop(columns="x"))
+    with pytest.warns(RattusWarning, match="'x' is absent from 1 of 2 files"):
         fit(small_forest(), frame).predict(tmp_path)
 
 
@@ -110,15 +113,35 @@ def test_a_large_file_is_no_model_by_its_first_bytes(tmp_path):
         ("manifest", '{"entries": [{"url": "s3://bucket/t/a.parquet"}]}'),
     ],
 )
-def test_a_part_that_the_folders_log_lacks_is_pointed_out(tmp_path, name, text):
+def test_a_part_that_the_folders_log_lacks_is_not_read(tmp_path, name, text):
     (tmp_path / name).parent.mkdir(exist_ok=True)
     (tmp_path / name).write_text(text)
     pq.write_table(pa.table({"id": [1]}), tmp_path / "a.parquet")
     with warnings.catch_warnings(action="error"):
         read_table(tmp_path).to_arrow()
     pq.write_table(pa.table({"id": [2]}), tmp_path / "b.parquet")
-    with pytest.warns(RattusWarning, match=r"'b\.parquet' is read, but"):
-        read_table(tmp_path).to_arrow()
+    if "_spark_metadata" in name:
+        assert read_table(tmp_path).to_arrow()["id"].to_pylist() == [1]
+    else:
+        with pytest.raises(DataError, match=r"do not list 'b\.parquet'"):
+            read_table(tmp_path)
+    assert len(read_table(tmp_path / "*.parquet").to_arrow()) == 2
+
+
+@pytest.mark.parametrize("name", ["_2025.csv", "a.csv.gz", "b.csv.part"])
+def test_a_file_that_may_or_may_not_be_a_part_is_refused(tmp_path, name):
+    for path in (tmp_path / "a.csv", tmp_path / name):
+        path.write_text("id,x\n1,2\n")
+    with pytest.raises(DataError, match="with a pattern"):
+        read_table(tmp_path)
+
+
+@pytest.mark.parametrize("tail", ["", "/data", "/**/*.parquet", "/data/*", "/.."])
+def test_no_path_into_an_iceberg_table_brings_its_old_rows_back(tmp_path, tail):
+    table, _ = iceberg_table(tmp_path, pd.DataFrame({"id": range(9)}))
+    table.delete("id < 5")
+    with pytest.raises(DataError, match=r"Iceberg.*old versions"):
+        read_table(table.location().removeprefix("file://") + tail)
 
 
 @pytest.mark.parametrize("name", [".hoodie/hoodie.properties", "base_0000001/000000_0"])

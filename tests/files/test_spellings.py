@@ -61,7 +61,6 @@ def test_what_is_unambiguous_is_parsed(tmp_path, cells, values):
 @pytest.mark.parametrize(
     "content",
     [
-        "id\tx\tarm\nr1\t7\t5\ta\nr2\t8\t6\tb\nr3\t9\t4\ta\n",
         '"id" "x" "arm"\n"1" 7 5 "a"\n"2" 8 6 "b"\n"3" 9 4 "a"\n',
         "id,x,arm\n,-,---\n7,5,a\n8,6,b\n9,4,a\n",
         "id,x,arm\n7,5,a,\n8,6,b,\n9,4,a,\n",
@@ -77,8 +76,15 @@ def test_quotes_as_spark_and_people_write_them(tmp_path):
     spark = 'id,v\n1,"said \\"no\\", twice"\n2,C:\\new\n3,"a\\\\,\\""\n'
     assert read(tmp_path, spark)["v"] == ['said "no", twice', "C:\\new", 'a\\,"']
     assert read(tmp_path, 'id,v\n1,5" disk\n2,"C:\\"\n3,ok\n')["v"] == ['5" disk', "C:\\", "ok"]
-    with pytest.warns(RattusWarning, match="seems to hold whole rows"):
-        read(tmp_path, 'id,x,v\n1,1,"great\n2,2,ok\n3,3,5"\n4,4,ok\n')
+    for swallowing in (
+        'id,x,v\n1,1,"great\n2,2,ok\n3,3,5"\n4,4,ok\n',
+        'id,v,x\r\n1,"great,1\r\n\r\n3,5",3\r\n4,ok,4\r\n',
+        'id;v\n1;"great\n2;ok\n3;5"\n4;ok\n',
+    ):
+        with pytest.raises(DataError, match=r"data row 1 .* swallows the rows"):
+            read(tmp_path, swallowing)
+    address = "1 High St, Flat 2,\nLeeds"
+    assert read(tmp_path, f'id,x,v\n1,1,"{address}"\n2,2,ok\n')["v"] == [address, "ok"]
     assert column(tmp_path, ["x" * 200_000, 'a, "b"']) == ["x" * 200_000, 'a, "b"']
 
 
@@ -90,8 +96,9 @@ def test_a_row_of_totals_is_left_out(tmp_path, last):
     assert len(read(tmp_path, "plan,x\nTotal,1\nBasic,2\nTotal,4\n")["x"]) == 3
 
 
-def test_a_column_that_lends_its_decimal_mark_is_named(tmp_path):
-    with pytest.warns(RattusWarning, match="read like 'answers'"):
+def test_a_column_that_lends_its_decimal_mark_must_agree_with_the_delimiter(tmp_path):
+    assert read(tmp_path, "x\ty\n1,969\t1,3\n5\t2\n")["x"] == [1.969, 5]
+    with pytest.raises(DataError, match="Name the decimal mark"):
         read(tmp_path, 'x,answers\n"1,969","1,3"\n5,2\n')
 
 
@@ -134,7 +141,8 @@ def test_unused_columns_have_no_say(capsys, tmp_path):
     def content(frame):
         return frame.assign(answers="1,3", city="Zürich").to_csv(index=False).encode("cp1252")
 
-    assert train_and_score(capsys, tmp_path, content)[0]
+    assert "--encoding" in train_and_score(capsys, tmp_path, content)[1]
+    assert train_and_score(capsys, tmp_path, content, "--encoding", "cp1252")[0]
     assert set(pd.read_csv(tmp_path / "out.csv").city) == {"Zürich"}
 
 

@@ -25,6 +25,7 @@ from tests.helpers import (
     FIXTURES,
     STORE_FEATURES,
     bits,
+    bounds_of,
     ensemble,
     fit,
     mixed_table,
@@ -55,7 +56,8 @@ def test_a_model_comes_back_whole(forest, tmp_path):
         forest.save(place)
         loaded = HonestSignificanceForest.load(place)
         assert (bits(loaded), loaded.get_params()) == (bits(forest), forest.get_params())
-        assert_array_equal(loaded.predict_interval_ij(frame), forest.predict_interval_ij(frame))
+        assert_array_equal(loaded.gram_, forest.gram_)
+        assert_array_equal(bounds_of(loaded, frame), bounds_of(forest, frame))
         assert_array_equal(
             loaded.predict_oob(frame, "y", "arm"), forest.predict_oob(frame, "y", "arm")
         )
@@ -79,20 +81,19 @@ def test_files_of_format_1_open(kind):
         pd.read_json(FIXTURES / "scored-v1.json", precise_float=True),
     )
     assert_allclose(
-        model.predict_interval(rows).reshape(len(rows), -1), rows[f"{kind}_bounds"].tolist(), 1e-12
+        bounds_of(model, rows).reshape(len(rows), -1), rows[f"{kind}_bounds"].tolist(), 1e-12
     )
     if kind == "forest":
         assert_array_equal(model.bootstrap_counts(rows, "y", "arm").T, rows["counts"].tolist())
         assert model.gram_.shape == (4, 4)
 
 
-def test_files_of_format_2_open_and_are_written_back_unchanged():
+def test_files_of_format_2_open():
     model = load(io.BytesIO(ENSEMBLE_V2))
     rows = pd.read_json(FIXTURES / "scored-v2.json", precise_float=True)
     assert_allclose(model.predict_interval(rows).reshape(-1, 4), rows["bounds"].tolist(), 1e-12)
     assert_allclose(model.predict_oob(rows, "y", "arm"), rows["out_of_bag"].tolist(), 1e-12)
     assert model.stages_.step["forest 1"] > 0
-    assert file_of(model) == ENSEMBLE_V2
 
 
 @pytest.mark.parametrize("name", ["forest-v3", "ensemble-v2-with-propensity"])
@@ -102,7 +103,6 @@ def test_files_with_every_optional_part_open_and_know_their_rows(name):
     rows = pd.read_json(FIXTURES / "scored-v3.json", precise_float=True)
     found = [model.predict(rows), model.predict_propensity(rows), model.explain(rows)]
     assert_allclose(np.column_stack(found), rows[name].tolist(), atol=1e-12)
-    assert file_of(model) == content
     # Rows that had equals in training, a fifth here, cannot be told.
     assert metrics.evaluate(model, rows).training_share > 0.5
 
@@ -114,9 +114,36 @@ def test_files_with_long_categories_open(name):
         load(io.BytesIO(content)),
         pd.read_json(FIXTURES / "scored-v4.json", precise_float=True),
     )
-    found = [model.predict_interval(rows), model.predict_propensity(rows), model.explain(rows)]
+    found = [bounds_of(model, rows), model.predict_propensity(rows), model.explain(rows)]
     assert_allclose(np.column_stack(found), rows[name].tolist(), atol=1e-12)
-    assert file_of(model) == content
+
+
+@pytest.mark.parametrize("name", ["forest-v7", "ensemble-v8", "dose-v9", "rule-v2"])
+def test_files_with_sums_of_their_rows_open(name):
+    model = load(io.BytesIO(gzip.decompress((FIXTURES / f"{name}.rattus.gz").read_bytes())))
+    rows = pd.read_json(FIXTURES / "scored-v7.json", precise_float=True)
+    found = model.assign(rows).action if name == "rule-v2" else bounds_of(model, rows)
+    assert_allclose(found, rows[name].tolist(), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("[deft]*.rattus*")), ids=lambda path: path.name
+)
+def test_every_file_is_saved_again_with_all_that_it_had_but_single_rows(path):
+    content = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
+    saved = file_of(load(io.BytesIO(content)))
+    (_, old_header, old_arrays), (_, header, arrays) = (
+        one.split(b"\n", 2) for one in (content, saved)
+    )
+    old_header, header = json.loads(old_header), json.loads(header)
+    n_hashes = old_header.pop("training_rows", {}).get("n_hashes", 0)
+    at = 8 * sum(feature["n_edges"] for feature in header["features"])
+    assert arrays == old_arrays[:at] + old_arrays[at + 12 * n_hashes :]
+    assert old_header.pop("roles").items() <= header["roles"].items()
+    for old, new in zip(old_header.pop("features"), header["features"], strict=True):
+        assert old.items() <= new.items()
+    assert old_header.items() <= header.items() and "training_rows" not in header
+    assert file_of(load(io.BytesIO(saved))) == saved
 
 
 @pytest.mark.parametrize(
@@ -166,7 +193,7 @@ def test_a_failing_write_keeps_the_old_file(forest, tmp_path, monkeypatch):
         (lambda content: content[:-1], "truncated"),
         (lambda content: content[:30], "truncated"),
         (lambda content: content.replace(b"gappy", b"happy"), "checksum"),
-        (lambda content: content.replace(b"model 3", b"model 7"), "version 7, newer"),
+        (lambda content: content.replace(b"model 7", b"model 99"), "version 99, newer"),
         (lambda content: b"", "not a rattus_dist model"),
         (lambda content: pickle.dumps(print), "Pickles.*never opened"),
     ],

@@ -13,6 +13,7 @@ from sklearn.exceptions import NotFittedError
 
 from benchmarks.designs.questions import Campaign
 from rattus_dist import (
+    DataError,
     ModelFileError,
     ParameterError,
     Policy,
@@ -131,18 +132,18 @@ def test_its_evaluation_is_that_of_its_actions(campaign, rule):
     assert_allclose(found[:2], POLICY.evaluate(model, rule.assign(new), action="action"))
     of_model = POLICY.evaluate(model, new).gain["no one"]
     assert found.gain["the model"] == pytest.approx(found.gain["no one"] - of_model)
-    with pytest.warns(RattusWarning, match="The rule was fitted on all of these rows"):
+    with pytest.raises(DataError, match="The rule was fitted on all of these rows"):
         rule.evaluate(campaign[1])
 
 
-def test_a_budget_holds_on_the_table_and_another_table_draws_a_warning(campaign):
+def test_a_budget_holds_on_the_table_and_a_dearer_table_is_refused(campaign):
     model, rows = campaign
     rule = PolicyTree(Policy(40, 0.5, budget=1500)).fit(model, rows)
     with warnings.catch_warnings(action="error"):
         assert 2500 < (rule.assign(rows).action == "email").sum() <= 3000
     best = rows.query("channel == 'app' and days_since_purchase <= 120").true_uplift.mean()
     assert true_gains(rule, rows).sum() > 0.9 * 3000 * (40 * best - 0.5)
-    with pytest.warns(RattusWarning, match="over the budget of 1,500"):
+    with pytest.raises(DataError, match="over the budget of 1,500"):
         rule.assign(make_campaign(80_000, 1))
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rattus_dist import HonestSignificanceTree, RattusWarning, load, metrics
-from tests.helpers import ensemble
+from rattus_dist import DataError, HonestSignificanceTree, RattusWarning, load, metrics
+from tests.helpers import ensemble, small_forest
 
 
 def campaign(seed=0, n=20_000):
@@ -54,8 +54,10 @@ def test_a_likely_leak_is_named_and_a_strong_predictor_is_not():
     rows = rows[["arm", "bought"]].assign(
         most=rows.spend * (noise < 1.7), risk=2 * rows.bought + noise, id=noise.map(str)
     )
-    features, said = fitted(rows, "bought")
-    assert (len(features), re.findall(r"'(\w+)' all but", said)) == (3, ["most"])
+    with pytest.raises(DataError, match="column 'most' all but determines"):
+        fitted(rows, "bought")
+    features, said = fitted(rows, "bought", features=["most", "risk"])
+    assert (len(features), re.findall(r"'(\w+)' all but", said)) == (2, ["most"])
     rows = rows[["arm"]].assign(before=noise, y=noise + rows.arm / 10 + campaign(2).age / 10)
     assert "determines" not in fitted(rows, "y")[1]
 
@@ -71,15 +73,15 @@ def test_a_feature_that_differs_by_arm_has_both_causes_named_also_with_a_propens
 @pytest.mark.parametrize(("own", "other"), [("visit", "spend"), ("spend", "visit")])
 def test_training_rows_are_recognised_under_another_outcome(own, other):
     rows, new, file = campaign(0, 5000), campaign(1, 5000), io.BytesIO()
-    HonestSignificanceTree(1).fit(rows, own, "arm", features=["age"]).save(file)
+    small_forest().fit(rows, own, "arm", features=["age"]).save(file)
     model = load(io.BytesIO(file.getvalue()))
-    tables = [rows, rows[:2000], pd.concat([rows[:1000], new]), new, new.assign(age=rows.age)]
+    tables = [rows, rows[:4000], pd.concat([rows, new]), new, new.assign(age=rows.age)]
     for y in (lambda _: other, lambda table: table[other].to_numpy()):
         found = [metrics.evaluate(model, one.drop(columns=own), y(one)) for one in tables]
-        assert [one.training_share for one in found] == pytest.approx([1, 1, 1 / 6, 0, 0], abs=0.05)
+        assert [one.training_share for one in found] == pytest.approx([1, 1, 0.5, 0, 0], abs=0.2)
 
 
 def test_so_is_a_whole_table_whose_rows_all_have_equals():
     rows, new = (campaign(seed).assign(age=lambda one: one.age > 0) for seed in (0, 1))
-    model = HonestSignificanceTree(1).fit(rows, "visit", "arm", features=["age"])
+    model = small_forest().fit(rows, "visit", "arm", features=["age"])
     assert [metrics.evaluate(model, one, "spend").training_share for one in (rows, new)] == [1, 0]

@@ -162,13 +162,8 @@ def test_answers_are_outcomes_and_ids_are_values():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (
-            lambda f: f.assign(arm=np.where(f.arm, np.where(f.flag, "mail", "Mail "), "0")),
-            "'Mail ', 'mail'",
-        ),
         (lambda f: f.assign(colour=np.where(f.x > 0, "007", "7")), "'007', '7'"),
-        (lambda f: f.assign(colour=f.x.map("USD {:.2f}".format)), "numbers or dates as text"),
-        (lambda f: f.rename(columns={"id": "Unnamed: 0"}), "saved row index"),
+        (lambda f: f.rename(columns={"id": "Unnamed: 0"}), "seems to be a row index"),
     ],
 )
 def test_a_column_that_is_not_what_it_seems_is_pointed_out(frame, change, message):
@@ -176,14 +171,31 @@ def test_a_column_that_is_not_what_it_seems_is_pointed_out(frame, change, messag
         tree().fit(change(frame), "y", "arm")
 
 
-def test_respelt_and_many_unseen_levels_are_pointed_out(frame):
+def test_arms_that_are_spelt_almost_alike_are_refused(frame):
+    arms = np.where(frame.arm, np.where(frame.flag, "mail", "Mail "), "0")
+    with pytest.raises(DataError, match="'Mail ', 'mail'"):
+        fit(tree(), frame.assign(arm=arms))
+
+
+def test_a_saved_row_index_is_no_default_feature(frame):
+    model = tree().fit(frame.rename(columns={"id": "Unnamed: 0"}), "y", "arm")
+    assert "Unnamed: 0" not in model.feature_names_in_
+
+
+def test_a_new_level_is_scored_and_a_recoded_column_is_refused(frame):
     model = fit(tree(), frame)
-    for new, message in (
-        ({"rare": "RARE"}, "'RARE'.*'rare'"),
-        ({"red": "rot"}, "Under 80%.*'rot'"),
-    ):
-        with pytest.warns(RattusWarning, match=message):
-            model.predict(frame.replace({"colour": new}))
+    with pytest.warns(RattusWarning, match="Over 20% of the values of 'colour'"):
+        model.predict(frame.replace({"colour": {"red": "rot"}}))
+    with pytest.raises(DataError, match="No value of 'colour'"):
+        model.predict(frame.assign(colour="c_" + frame.colour))
+
+
+def test_the_fits_own_stray_spellings_stop_no_scoring(frame):
+    frame = frame.assign(colour=frame.colour.mask(frame.index < 3, " red"))
+    model = fit(tree(), frame)
+    assert np.isfinite(model.predict(frame)).all()
+    with pytest.raises(DataError, match="has ' red', where the fit had 'red'"):
+        model.predict(frame.replace({"colour": {"red": " red"}}))
 
 
 @pytest.mark.parametrize("estimator", [small_forest(), small_forest(pruning="refit"), ensemble()])
@@ -200,6 +212,7 @@ def test_the_scorer_takes_the_models_control_contrast_and_trim(three):
     model = tree(control="none", contrast="sequential", propensity_trim=0)
     X, chances = three[FEATURES], [0.98, 0.01, 0.01]
     model.fit(X, three.y, three.arm, propensity=chances)
+    X = X.assign(x=X.x + 1e-6)  # Other rows.
     found = metrics.qini_scorer()(model, X, three.y, treatment=three.arm, propensity=chances)
     assert found == pytest.approx(
         metrics.evaluate(model, X, three.y, three.arm).overall.value.iloc[0]
@@ -217,6 +230,8 @@ def test_pipelines_and_searches_stand_for_their_models(frame, tmp_path):
     search = GridSearchCV(steps, {}, scoring=metrics.qini_scorer(), cv=2, error_score="raise")
     with sklearn.config_context(enable_metadata_routing=True):
         search.fit(X, frame.y, treatment=frame.arm)
+    frame = frame.assign(x=frame.x + 1e-6)  # Other rows.
+    X = frame[X.columns]
     inner, inputs = search.best_estimator_[-1], search.best_estimator_[0].transform(X)
     expected = metrics.evaluate(inner, inputs, frame.y, frame.arm).to_dict()
     assert metrics.evaluate(search, frame, "y", "arm").to_dict() == expected

@@ -176,7 +176,7 @@ def test_many_levels_and_an_id_like_column_stay_bounded():
     )
     frame["y"] += 3 * frame.arm * (np.arange(40_000) % 2)
     model = fit(tree(max_depth=1), frame, features=["shop", "name"])
-    assert [len(one.levels) for one in model._model.binning.features] == [254, 254]
+    assert [len(one.levels) for one in model._model.binning.features] == [254, 0]
     assert model.feature_usage_.tolist() == [1, 0]
 
 
@@ -296,12 +296,11 @@ def test_scarce_arms_responders_and_rows_fit_and_say_what_is_lacking(frame):
     [
         ({}, {"id_col": "household"}, "750 repeated values"),
         ({"alpha": 0.05}, {}, "alpha < 1"),
-        ({}, {"features": ["x", "price"]}, "'price' holds numbers or dates as text"),
     ],
 )
 def test_likely_mistakes_are_reported(frame, params, columns, message):
     with pytest.warns(RattusWarning, match=message) as caught:
-        fit(tree(**params), frame.assign(price=frame.x.round(2).astype(str)), **columns)
+        fit(tree(**params), frame, **columns)
     assert caught[0].filename.endswith("helpers.py")
 
 
@@ -359,21 +358,21 @@ def test_a_category_whose_type_changed_is_matched_by_what_it_spells(frame, fitte
     assert_array_equal(model.predict(after), model.predict(before))
 
 
-def test_a_category_that_cannot_be_matched_is_refused_or_reported(frame, model):
+def test_a_category_that_cannot_be_matched_is_refused(frame, model):
     for changed in ({"flag": np.where(frame.flag, "up", "down")}, {"colour": frame["count"]}):
         with pytest.raises(DataError, match="values do not match"):
             model.predict(frame.assign(**changed))
-    with pytest.warns(RattusWarning, match="No value of 'colour'"):
-        model.predict(frame.assign(colour=frame.colour.str.upper()))
+    in_capitals = frame.assign(colour=frame.colour.str.upper())
+    assert_array_equal(model.predict(in_capitals), model.predict(frame))
 
 
 def test_the_frames_own_series_are_its_columns_and_not_features(frame):
     rows = frame[["x", "y", "arm"]]
     assert tree().fit(rows, rows.y, rows.arm).feature_names_in_.tolist() == ["x"]
-    assert tree().fit(rows[["x"]], rows.x * 2, rows.arm).n_features_in_ == 1
+    assert tree().fit(rows[["x"]], rows.x * 2, rows.arm, features=["x"]).n_features_in_ == 1
     with pytest.raises(ParameterError, match="also among the features"):
         tree().fit(rows, rows.y, rows.arm, features=["x", "y"])
-    with pytest.warns(RattusWarning, match="paired by position"):
+    with pytest.raises(DataError, match="index in another order"):
         tree().fit(rows[["x"]], rows.y[::-1], rows.arm)
 
 
@@ -391,3 +390,23 @@ def test_intervals_from_cut_and_string_views_are_categories(frame, tmp_path):
 def test_a_float32_arm_is_found_by_its_short_spelling(frame):
     rows = frame.assign(arm=np.float32([0.2, 0.1])[frame.arm])
     assert fit(tree(control=0.2), rows).arms_ == pytest.approx([0.2, 0.1])
+
+
+@pytest.mark.parametrize("arms", [("control", "email"), (0, 1)])
+def test_a_chance_that_is_named_for_the_control_is_the_controls(frame, arms):
+    chance = 0.2 + 0.6 * (frame.x > 0)
+    rows = frame.assign(arm=np.array(arms)[frame.arm], treated=chance, p_control=1 - chance)
+    rows["not_control"] = chance
+
+    def average(propensity):
+        return fit(tree(control=arms[0]), rows, propensity=propensity).average_effect()
+
+    for propensity in (
+        "p_control",
+        rows.p_control + 0,
+        {arms[0]: "p_control"},
+        {arms[1]: "not_control"},
+    ):
+        assert_allclose(average(propensity), average("treated"))
+    with pytest.raises(DataError, match="could be the chance of either arm"):
+        average("not_control")

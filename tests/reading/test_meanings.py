@@ -14,7 +14,7 @@ import onnxruntime
 import pandas as pd
 import pyarrow as pa
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 from rattus_dist import DataError, HonestSignificanceTree, RattusWarning, load, metrics
 from rattus_dist.models.model_file import checksum
@@ -41,21 +41,21 @@ VALUES = {
     "words": pa.array(CITIES),
 }
 # A line for each type in fitting, and a letter for each in scoring, in the same order: s for the
-# same scores, w for those with a warning, u for a warning of unseen levels, and - for an error.
+# same scores, and - for an error. A w or a u would be the same or other scores with a warning.
 PAIRS = {
     "int": "          ssss---------",
     "float32": "      ssss---------",
     "decimal": "      ssss---------",
     "code": "         sssss--------",
-    "digits": "       sssss-u-u---u",
+    "digits": "       sssss--------",
     "duration": "     -----ss------",
-    "duration text": "----u-s-u---u",
+    "duration text": "------s------",
     "date": "         -------ssss--",
-    "date text": "    ----u-uss---u",
-    "naive": "        -------sssw--",
-    "utc": "          -------wwwss-",
-    "utc in Tokyo": " -------wwwss-",
-    "words": "        ----u-u-u---s",
+    "date text": "    -------ssss--",
+    "naive": "        -------sss---",
+    "utc": "          ----------ss-",
+    "utc in Tokyo": " ----------ss-",
+    "words": "        ------------s",
 }
 
 
@@ -113,15 +113,18 @@ def spelt(yes, no):
         (SPANS - pd.Timedelta("50h"), [str(dt.timedelta(k, hours=-50)) for k in range(8)], "s"),
         (CITIES, [unicodedata.normalize("NFD", one) for one in CITIES], "s"),
         ([unicodedata.normalize("NFD", one) for one in CITIES], CITIES, "s"),
-        (CITIES, ["Zurich", *CITIES[1:]], "w"),
-        (CITIES, ["ZÃ¼rich", *CITIES[1:]], "w"),
-        (CITIES, ["Z?rich", *CITIES[1:]], "w"),
-        (CITIES, [*CITIES[:7], "\uff22ern\u200b"], "w"),
+        (CITIES, ["Zurich", *CITIES[1:]], "-"),
+        (CITIES, ["ZÃ¼rich", *CITIES[1:]], "-"),
+        (CITIES, ["Z?rich", *CITIES[1:]], "-"),
+        (CITIES, [*CITIES[:7], "\uff22ern\u200b"], "-"),
+        (CITIES, [one.upper() for one in CITIES], "s"),
+        (CITIES, [one.lower() for one in CITIES], "s"),
+        (CITIES, [*CITIES[:7], "bERn"], "-"),
         ([None, *CITIES[1:]], ["", *CITIES[1:]], "s"),
         ([None, *CITIES[1:]], ["nan", *CITIES[1:]], "s"),
         (["", *CITIES[1:]], [None, *CITIES[1:]], "s"),
         (["None", *CITIES[1:]], [None, *CITIES[1:]], "s"),
-        (["", "NA", *CITIES[2:]], [None, None, *CITIES[2:]], "u"),
+        (["", "NA", *CITIES[2:]], [None, None, *CITIES[2:]], "-"),
         (spelt(True, False), spelt("t", "f"), "s"),
         (spelt("Yes", "No"), spelt(True, False), "s"),
         (spelt("t", "f"), spelt("TRUE", "FALSE"), "s"),
@@ -132,12 +135,11 @@ def spelt(yes, no):
     ],
 )
 def test_other_spellings(before, after, expected):
-    found = letter(fitted(before), before, after)
-    assert found in ("wu" if expected == "w" else expected)
+    assert letter(fitted(before), before, after) == expected
 
 
-def test_evaluation_warns_of_a_zone_too():
-    with pytest.warns(RattusWarning, match="taken to be in UTC"):
+def test_evaluation_needs_the_zone_too():
+    with pytest.raises(DataError, match="give it its zone"):
         metrics.evaluate(fitted_on("utc"), table(VALUES["naive"]), Y, ARM)
 
 
@@ -166,17 +168,28 @@ def test_onnx_takes_the_same_spellings(before, after):
     assert_allclose(session.run(None, {"x": after[K]})[0], model.predict(table(before)), 1e-12)
 
 
-@pytest.mark.parametrize(
-    ("form", "is_pointed_out"),
-    [
-        *((one, True) for one in ("{} km", "{}", "{}h 5m", "vor {} Tagen", "20{}-01", "{}日")),
-        *((one, False) for one in ("store_{}", "s{}", "{:05}")),
-    ],
-)
-def test_text_that_differs_in_its_digits_is_pointed_out(form, is_pointed_out):
-    rows = pd.DataFrame({"x": [form.format(k % 60 + 10) for k in range(1600)]})
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
-        model = HonestSignificanceTree(1, random_state=0).fit(rows, Y, ARM)
-    assert any("numbers or dates as text" in str(one.message) for one in said) == is_pointed_out
-    assert_array_equal(model.categorical_features_, [0])
+def with_form(form):
+    return pd.DataFrame({"x": [form.format(k % 60 + 10) for k in range(1600)]})
+
+
+@pytest.mark.parametrize("form", ["{} km", "{}h 5m", "vor {} Tagen", "{}日", "{}.5", "Jan-{}"])
+def test_text_that_may_be_an_amount_is_a_category_only_if_the_user_says_so(form):
+    with pytest.raises(DataError, match="numbers or dates as text"):
+        HonestSignificanceTree(1).fit(with_form(form), Y, ARM)
+    model = HonestSignificanceTree(1, categorical_features=["x"]).fit(with_form(form), Y, ARM)
+    assert model.categorical_features_ == [0]
+
+
+@pytest.mark.parametrize("form", ["store_{}", "s{}", "{:05}", "store {}", "a{}@b.org", "{}"])
+def test_names_and_codes_are_categories(form):
+    assert HonestSignificanceTree(1).fit(with_form(form), Y, ARM).categorical_features_ == [0]
+
+
+@pytest.mark.parametrize("form", ["%Y-%m", "%B %Y", "%b-%Y", "%m/%Y", "%YM%m", "%Y-%m-%d"])
+def test_months_as_text_are_dates_so_that_the_next_is_like_the_last(form):
+    months = pd.date_range("2025-09-01", periods=9, freq="MS")
+    texts = months.strftime(form).tolist()
+    model = fitted(texts[:8])
+    expected = fitted(months[:8].date).predict(pd.DataFrame({"x": months.date}))
+    assert_allclose(model.predict(pd.DataFrame({"x": texts})), expected, atol=0.5)
+    assert (model.categorical_features_, expected[-1]) == ([], expected[-2])

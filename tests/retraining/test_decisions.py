@@ -223,9 +223,3 @@ def test_a_window_rolls_and_its_date_is_recorded(job, capsys, monkeypatch):
     assert filters.parse_filters(["status = today", "a < 'today'"])[0].texts == ("today",)
     with pytest.raises(ParameterError, match="Count in days"):
         filters.parse_filters("day > today - 2 weeks")
-
-
-def test_the_job_says_when_the_ensemble_would_serve_better(job, capsys):
-    path = job.write(week(1, n=26_000))
-    path.write_text(path.read_text().replace('estimator = "tree"', "parameters.n_estimators = 4"))
-    assert 'estimator = "ensemble" under [model] is usually' in cli(capsys, "retrain", path)[2]

@@ -161,7 +161,7 @@ def lake(tmp_path, capsys):
         ("[engin]", "engin is not a known key (did you mean engine?)"),
         ('[holdout]\nfraction = "0.1"', "holdout.fraction: Expected `float`, got `str`"),
         ("[score]", "score.path is missing"),
-        ('[score]\npath = "lake"\noutput = "store"', "holds other files"),
+        ('[score]\npath = "lake"\noutput = "store"', "would change the input"),
         ("[policy]\nvalue = 1\nbudget = -1", "budget must be"),
         ("not toml", "not valid TOML"),
     ],
@@ -190,6 +190,7 @@ def test_a_store_that_cannot_commit_says_so_before_reading(lake, capsys, monkeyp
         raise OSError(errno.EROFS, "Read-only file system")
 
     monkeypatch.setattr(os, "replace", replace)
+    monkeypatch.setattr(os, "link", replace)
     before = files_in(lake / "store")
     code, _, err = cli(capsys, "retrain", lake / "retrain.toml")
     assert (code, "Cannot commit to the store" in err, "Reading" in err) == (1, True, False)
@@ -245,11 +246,12 @@ STEPS = {
     "read": ("rattus_dist.retraining.holdout", "merged_profiles", 1, False),
     "fit": ("rattus_dist.retraining.holdout", "find_segments", 1, False),
     "evaluate": ("rattus_dist.retraining.job", "compare", 1, False),
-    "model drafted": ("os", "fsync", 1, False),
-    "report drafted": ("os", "fsync", 2, False),
-    "entry drafted": ("os", "fsync", 3, False),
-    "committed": ("os", "link", 1, True),
-    "scores drafted": ("os", "fsync", 4, True),
+    # The store is first tried with two writes.
+    "model drafted": ("os", "fsync", 3, False),
+    "report drafted": ("os", "fsync", 4, False),
+    "entry drafted": ("os", "fsync", 5, False),
+    "committed": ("os", "link", 2, True),
+    "scores drafted": ("os", "fsync", 6, True),
 }
 
 
@@ -269,7 +271,7 @@ def test_a_kill_at_any_step_leaves_a_whole_store_and_a_rerun_finishes(lake, caps
     )
 
 
-@pytest.mark.parametrize("failing_call", [1, 2, 3])
+@pytest.mark.parametrize("failing_call", [1, 2, 3, 4, 5])
 def test_a_failing_write_leaves_the_store_as_it_was(lake, capsys, monkeypatch, failing_call):
     before, calls = files_in(lake / "store"), []
 
@@ -398,3 +400,15 @@ def test_spark_submit_stores_the_local_model(tmp_path, capsys):
     spark_submit(tmp_path, f"{ROOT}/jobs/spark_job.py", write_config(tmp_path))
     assert bits(load(tmp_path / "store")) == bits(load(tmp_path / "local"))
     assert cli(capsys, "retrain", tmp_path / "retrain.toml", "--json")[1]["is_new"] is False
+
+
+def test_a_store_of_forests_carries_on_under_the_new_default(lake, capsys):
+    scoring = '[score]\npath = "lake"\noutput = "scores.parquet"\ninterval = 0.9'
+    config = write_config(lake, extra=scoring)
+    assert "name its kind" in cli(capsys, "retrain", config)[2]
+    config.write_text(re.sub(r'(?s)preset = "paper".*?}', "", config.read_text()))
+    for kind, command in (("ensemble", []), ("forest", ["rollback", lake / "store"])):
+        assert not command or cli(capsys, *command)[0] == 0
+        assert cli(capsys, "retrain", config)[0] == 0
+        has_bounds = "uplift_lower" in pd.read_parquet(lake / "scores.parquet")
+        assert (load(lake / "store")._model.kind, has_bounds) == (kind, kind == "ensemble")

@@ -80,7 +80,7 @@ def test_a_model_of_a_dose_gives_its_curves_and_their_support(tmp_path):
 def test_the_server_gives_the_native_scores_from_a_folder_with_no_pickle(tmp_path):
     frame, folder, port = typed_table(), tmp_path / "model", free_port()
     model = fit(small_forest(trees_per_bag=2), frame, features=[*FEATURES, "seen"])
-    rattus_dist.mlflow.save_model(model, folder, interval=0.9)
+    rattus_dist.mlflow.save_model(model, folder, interval=0.9, kind="little_bags")
     suffixes = {path.suffix for path in folder.rglob("*")}
     assert suffixes <= {"", ".py", ".html", ".rattus", ".txt", ".yaml"}
     assert "rattus" not in (folder / "requirements.txt").read_text()
@@ -112,7 +112,7 @@ def test_the_server_gives_the_native_scores_from_a_folder_with_no_pickle(tmp_pat
         found = json.load(
             urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request)
         )
-    expected = model.predict_frame(frame[:200], 0.9).filter(like="uplift")
+    expected = model.predict_frame(frame[:200], 0.9, kind="little_bags").filter(like="uplift")
     assert pd.DataFrame(found["predictions"]).equals(expected)
 
 
@@ -131,7 +131,7 @@ def test_what_it_cannot_hold_is_refused(tmp_path):
         rattus_dist.mlflow.save_model(pipeline[-1], tmp_path / "model")
 
 
-def test_the_job_moves_the_alias_and_outlives_a_registry_that_is_down(registry, tmp_path, capsys):
+def test_the_job_moves_the_alias_or_fails(registry, tmp_path, capsys):
     job, up = Job(tmp_path, capsys), 'mlflow.name = "nightly"'
     down = f'{up}\nmlflow.tracking_uri = "http://127.0.0.1:{free_port()}"'
 
@@ -140,9 +140,15 @@ def test_the_job_moves_the_alias_and_outlives_a_registry_that_is_down(registry, 
 
     assert job.run(week(1), store=up, depth=0)["cautions"] == []
     first = champion()
-    found = job.run(week(2), store=down, depth=1)
-    assert (found["code"], found["current"], found["n_scored"]) == (0, 2, 20_000)
-    assert "MLflow is not up to date" in found["cautions"][-1] and champion() == first
+    code, _, said = cli(capsys, "retrain", job.write(week(2), store=down, depth=1))
+    assert (code, "Cannot set MLflow's alias" in said, champion()) == (1, True, first)
+    assert bits(load(job.store)) != first
+    code, _, said = cli(capsys, "rollback", job.store)
+    assert (code, "Nothing was rolled back" in said, bits(load(job.store)) != first) == (
+        1,
+        True,
+        True,
+    )
     for _ in range(2):
         assert job.run(week(3), store=up, depth=0)["event"] == "rejected"
         assert champion() == bits(load(job.store)) != first
@@ -150,8 +156,7 @@ def test_the_job_moves_the_alias_and_outlives_a_registry_that_is_down(registry, 
     assert sorted(run.data.tags["event"] for run in runs) == ["promoted", "promoted", "rejected"]
     assert {"qini", "net_gain_per_row"} <= set(runs[0].data.metrics)
     assert "report.html" in [one.path for one in registry.list_artifacts(runs[0].info.run_id)]
-    cli(capsys, "rollback", job.store)
-    job.run(week(3), store=up, depth=0)
+    assert cli(capsys, "rollback", job.store)[0] == 0
     assert (champion(), len(registry.search_model_versions("name = 'nightly'"))) == (first, 2)
 
 
@@ -172,7 +177,7 @@ def test_the_answer_is_json_and_a_time_needs_its_zone(tmp_path):
     found = served(tmp_path, as_json(frame), "application/json")
     assert None in found
     assert_array_equal(np.array(found, float), model.predict(frame))
-    with pytest.raises(DataError, match="End it in Z"):
+    with pytest.raises(DataError, match="end its text in Z"):
         mlflow.pyfunc.load_model(str(tmp_path)).predict(frame.assign(seen="2026-01-01T05:00"))
 
 
@@ -218,3 +223,28 @@ def test_two_builds_serve_side_by_side_where_none_is_installed(tmp_path):
     file.write_bytes(file.read_bytes().replace(b" 3 ", b" 9 ", 1))
     score, package = succeed([sys.executable, "-c", WITHOUT_THE_PACKAGE], tmp_path).split()
     assert (float(score), package) == (model.predict(np.ones((1, 1)))[0], rattus_dist.__file__)
+
+
+def test_a_forest_from_before_intervals_had_kinds_keeps_its_own(tmp_path):
+    frame = mixed_table(600)
+    model = fit(small_forest(trees_per_bag=2), frame)
+    rattus_dist.mlflow.save_model(model, tmp_path / "model", interval=0.9, kind="monte_carlo")
+    description = tmp_path / "model/MLmodel"
+    description.write_text(description.read_text().replace("kind: monte_carlo", ""))
+    found = mlflow.pyfunc.load_model(str(tmp_path / "model")).predict(frame)
+    assert_array_equal(found.iloc[:, 1:], model.predict_interval(frame, kind="little_bags"))
+
+
+def test_rollback_finds_the_registry_from_another_folder(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    job, settings = (
+        Job(tmp_path, capsys),
+        'mlflow.name = "n"\nmlflow.tracking_uri = "sqlite:///own.db"',
+    )
+    for number in (1, 2):
+        job.run(week(number), store=settings, depth=number - 1)
+    monkeypatch.chdir(tmp_path / "store")
+    client = mlflow.MlflowClient(*[f"sqlite:///{tmp_path}/own.db"] * 2)
+    for flags, version in ((["--no-mlflow"], 2), (["--to", 1], 1), (["--to", 2], 2)):
+        assert cli(capsys, "rollback", job.store, *flags)[0] == 0
+        assert int(client.get_model_version_by_alias("n", "champion").version) == version

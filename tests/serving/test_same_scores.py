@@ -49,10 +49,14 @@ def table_of_every_kind(seed, n=1500):
     return frame.assign(y=frame.arm * k.sum(axis=0) + random.normal(size=n))
 
 
-def served(folder, body, content_type):
+def served_rows(folder, body, content_type):
     model = mlflow.pyfunc.load_model(str(folder))
     answer = invocations(body, content_type, model, model.metadata.get_input_schema()).response
-    return [row["uplift"] for row in json.loads(answer, parse_constant=pytest.fail)["predictions"]]
+    return json.loads(answer, parse_constant=pytest.fail)["predictions"]
+
+
+def served(*request):
+    return [row["uplift"] for row in served_rows(*request)]
 
 
 def as_json(rows):

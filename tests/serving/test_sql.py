@@ -10,7 +10,6 @@ import pytest
 
 from rattus_dist import (
     ParameterError,
-    RattusWarning,
     load,
 )
 from rattus_dist.exporting import sql_query
@@ -79,13 +78,12 @@ def test_a_tables_name_stays_a_name(name, source):
     assert case("tree")[0].to_sql(name, "postgres").endswith(f"FROM {source}")
 
 
-def test_what_cannot_be_exported_is_refused_and_other_dialects_warn(monkeypatch):
+def test_what_cannot_be_exported_is_refused(monkeypatch):
     model = case("ensemble")[0]
-    with pytest.warns(RattusWarning, match="bigquery is untested"):
-        assert "OFFSET" in model.to_sql("t", "bigquery")
+    with pytest.raises(ParameterError, match="dialect must be one of"):
+        model.to_sql("t", "bigquery")
     for arguments, message in (
         (("t", "psql"), "dialect"),
-        (("t", "mysql"), "Arrays"),
         ([3], "table"),
     ):
         with pytest.raises(ParameterError, match=message):

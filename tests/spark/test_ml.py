@@ -121,7 +121,7 @@ def test_hidden_settings_do_not_stop_a_read(engine, tmp_path, monkeypatch):
 
     frame, session = mixed_table(), SimpleNamespace(conf=SimpleNamespace(get=refuse))
     properties = iceberg_table(tmp_path, frame)[1]
-    monkeypatch.setattr(reading, "running_session", lambda: engine.session)
+    monkeypatch.setattr(reading, "active_session", lambda: engine.session)
     monkeypatch.setattr(reading, "setting_of", lambda _, key: sessions.setting_of(session, key))
     table = read_table("lake.shop.mail", "spark", format="iceberg", storage_options=properties)
     assert table.count() == len(frame)
@@ -157,11 +157,18 @@ def test_a_pipeline_with_vectors_saves_and_loads(engine, tmp_path):
     frame, names = mixed_table(), ["x", "count", "gappy"]
     table, path = engine.table(frame), str(tmp_path / "pipeline")
     assembler = VectorAssembler(inputCols=names, outputCol="features", handleInvalid="keep")
-    pipeline = Pipeline(stages=[assembler, UpliftForest(**SMALL, treesPerBag=2, interval=0.9)])
+    pipeline = Pipeline(
+        stages=[
+            assembler,
+            UpliftForest(**SMALL, treesPerBag=2, interval=0.9, intervalKind="little_bags"),
+        ]
+    )
     pipeline.save(path)
     Pipeline.load(path).fit(table).write().overwrite().save(path)
     scored = engine.collect(PipelineModel.load(path).transform(table).drop("features"))
-    expected = fit(small_forest(trees_per_bag=2), frame, features=names).predict_frame(frame, 0.9)
+    expected = fit(small_forest(trees_per_bag=2), frame, features=names).predict_frame(
+        frame, 0.9, kind="little_bags"
+    )
     assert_array_equal(scored.filter(like="prediction"), expected.filter(like="uplift"))
 
 
@@ -221,7 +228,7 @@ def test_the_evaluator_uses_an_estimated_propensity(engine):
 def test_a_bare_model_converts_saves_and_is_evaluated(engine, tmp_path):
     frame, path = mixed_table(arms=3), str(tmp_path / "model")
     local = fit(small_forest(trees_per_bag=2), frame)
-    model = UpliftForestModel.fromLocal(local, interval=0.9)
+    model = UpliftForestModel.fromLocal(local, interval=0.9, intervalKind="monte_carlo")
     model.save(path)
     with pytest.raises(Exception, match="already exists"):
         model.save(path)
@@ -259,3 +266,19 @@ def test_cross_validation_prefers_a_tree_to_a_constant(engine):
     found = search.fit(engine.table(mixed_table(), 2))
     assert found.bestModel.getMaxDepth() == 2
     assert found.avgMetrics[0] == pytest.approx(0)
+
+
+def test_a_forests_stage_from_before_intervals_had_kinds_keeps_its_own(engine, tmp_path):
+    frame = mixed_table(600)
+    local = fit(small_forest(), frame)
+    stage = UpliftForestModel.fromLocal(local, interval=0.9)
+    with pytest.raises(ParameterError, match="name its kind"):
+        stage.transform(engine.table(frame))
+    del stage._defaultParamMap[stage.intervalKind]
+    stage.save(str(tmp_path / "stage"))
+    scored = engine.collect(
+        UpliftForestModel.load(str(tmp_path / "stage")).transform(engine.table(frame))
+    )
+    assert_array_equal(
+        scored["prediction_lower"], local.predict_interval(frame, kind="monte_carlo")[:, 0]
+    )

@@ -1,25 +1,53 @@
 """Writing scores to a table of the session's catalog, so that it appears whole or not at all."""
 
 import uuid
+from collections.abc import Sequence
 from typing import Any
+from urllib.parse import unquote
 
 from pyspark.errors import AnalysisException
 
 from rattus_dist.errors import DataError, ParameterError
-from rattus_dist.spark.engine.sessions import spark_action
+from rattus_dist.files.inputs import require_apart
+from rattus_dist.files.markers import not_ours
+from rattus_dist.spark.engine.sessions import active_session, spark_action
+
+_SIGNATURE = "rattus_dist.output", "scores"
 
 
-def replace_table(frame: Any, name: str) -> int:
-    """Gives the row count. Only a table that has an uplift column is replaced."""
-    session = frame.sparkSession
+def places_of_table(name: str) -> list[str]:
+    """Its full name, and the folders that hold its rows. A view has those of what it reads."""
+    session = active_session()
     try:
-        exists = session.catalog.tableExists(name)
+        table, files = session.catalog.getTable(name), session.table(name).inputFiles()
+        described = session.sql(f"DESCRIBE TABLE EXTENDED {name}").collect()
+    except AnalysisException as error:
+        raise DataError(f"Cannot open the table {name}: {str(error).splitlines()[0]}") from None
+    full_name = "/".join([table.catalog or "", *(table.namespace or ()), table.name]).lower()
+    locations = [row[1] for row in described if row[0] == "Location" and "/" in row[1]]
+    folders = {unquote(file).rpartition("/")[0] for file in files}
+    return [f"table://{full_name}", *(locations or sorted(folders))]
+
+
+def require_replaceable(name: str, inputs: Sequence[str], overwrite: bool) -> None:
+    session = active_session()
+    try:
+        if not session.catalog.tableExists(name):
+            return
     except AnalysisException as error:
         raise ParameterError(
             f"Cannot write the table {name}: {str(error).splitlines()[0]}"
         ) from None
-    if exists and not any(one.startswith("uplift") for one in session.table(name).columns):
-        raise ParameterError(f"The table {name} holds something other than scores; name a new one.")
+    for place in places_of_table(name):
+        require_apart(place, inputs)
+    properties = session.sql(f"SHOW TBLPROPERTIES {name}").collect()
+    if not (overwrite or _SIGNATURE in map(tuple, properties)):
+        raise not_ours(f"The table {name}", session.table(name).columns)
+
+
+def replace_table(frame: Any, name: str) -> int:
+    """Gives the row count."""
+    session = frame.sparkSession
     draft = _beside(name, "draft")
     try:
         with spark_action(session, "Scoring"):
@@ -36,7 +64,7 @@ def replace_table(frame: Any, name: str) -> int:
 
 def _publish(session: Any, draft: str, name: str) -> None:
     try:
-        session.table(draft).writeTo(name).createOrReplace()
+        session.table(draft).writeTo(name).tableProperty(*_SIGNATURE).createOrReplace()
     except AnalysisException as error:
         if "does not support" not in str(error):
             raise
@@ -46,6 +74,7 @@ def _publish(session: Any, draft: str, name: str) -> None:
 
 def _swap_in(session: Any, draft: str, name: str) -> None:
     old, exists = _beside(name, "old"), session.catalog.tableExists(name)
+    session.sql("ALTER TABLE {} SET TBLPROPERTIES ('{}' = '{}')".format(draft, *_SIGNATURE))
     if exists:
         session.sql(f"ALTER TABLE {name} RENAME TO {old}")
     try:

@@ -1,7 +1,6 @@
 """Reading on Spark: with its own reader where that gives the same rows, else with Arrow's."""
 
 import glob
-import re
 from typing import Any
 
 import pyarrow as pa
@@ -10,16 +9,16 @@ from pyspark.errors import PySparkException
 from pyspark.sql import functions as F
 from pyspark.sql import types
 
-from rattus_dist.errors import DataError, EngineError, ParameterError
-from rattus_dist.files.filters import ISO_DATE, parse_filters
+from rattus_dist.errors import DataError
+from rattus_dist.files.filters import parse_filters
 from rattus_dist.files.iceberg import catalog_of, is_iceberg_table
-from rattus_dist.files.listing import inside_delta
 from rattus_dist.files.opening import ReadOptions, format_of, open_source
 from rattus_dist.files.parquet import open_parquet
 from rattus_dist.files.source import Needs, Source
 from rattus_dist.files.storage import Location
 from rattus_dist.spark.engine.columns import arrow_type
-from rattus_dist.spark.engine.sessions import running_session, setting_of
+from rattus_dist.spark.engine.hadoop import csv_through_driver, hadoop_format, has_subfolders
+from rattus_dist.spark.engine.sessions import active_session, setting_of
 from rattus_dist.spark.engine.sources import SOURCES, executors_reach, frame_from, is_read_by_spark
 
 # Hadoop's names for file systems. The driver's Python may have no way to look into these.
@@ -27,15 +26,16 @@ _SPARKS_OWN = ("s3a://", "hdfs://", "viewfs://", "dbfs:/", "abfss://", "wasbs://
 
 
 def read(path: Any, options: ReadOptions, needs: Needs) -> tuple[Any, int | None]:
-    session = running_session()
-    if session is None:
-        raise EngineError("There is no active SparkSession; create one first.")
+    session = active_session()
     if is_iceberg_table(path) or (options.format == "iceberg" and not _is_sparks(session, path)):
         return _from_python(session, open_source(path, options, needs))
     if path.startswith(_SPARKS_OWN) or options.format not in (None, "csv", "parquet", "delta"):
-        kind = _hadoop_format(session, path, options)
+        kind = hadoop_format(session, path, options)
         try:
-            return _native(session, path, kind, options)
+            if kind == "csv":
+                return _from_python(session, csv_through_driver(session, path, options, needs))
+            is_nested = kind == "parquet" and has_subfolders(session, path)
+            return _native(session, path, kind, options, is_nested=is_nested)
         except (PySparkException, Py4JError) as error:
             cause = str(getattr(error, "java_exception", error)).strip().splitlines()[0]
             raise DataError(f"Spark cannot read {path} as {kind}: {cause}") from None
@@ -53,7 +53,7 @@ def read(path: Any, options: ReadOptions, needs: Needs) -> tuple[Any, int | None
             files.suits_spark
             and all(map(is_read_by_spark, source.schema.types))
             and not options.storage_options
-            and _reaches(session, listing.files[0])
+            and _finds(session, location, len(listing.files))
         ):
             codes = [one.name for one in files.partition_schema if one.type == pa.string()]
             frame, _ = _native(session, _url(location), found, options, codes)
@@ -64,6 +64,12 @@ def read(path: Any, options: ReadOptions, needs: Needs) -> tuple[Any, int | None
                 SOURCES[frame] = source
             return frame, None
     return _from_python(session, source)
+
+
+def is_in_catalog(path: str, options: ReadOptions) -> bool:
+    """Whether the path is a name that Spark looks up."""
+    is_iceberg = options.format == "iceberg" and "/" not in path
+    return options.format == "table" or (is_iceberg and _is_sparks(active_session(), path))
 
 
 def _from_python(session: Any, source: Source) -> tuple[Any, int | None]:
@@ -78,43 +84,25 @@ def _is_sparks(session: Any, name: str) -> bool:
     return bool(setting_of(session, f"spark.sql.catalog.{catalog_of(name)}"))
 
 
-def _hadoop_format(session: Any, path: str, options: ReadOptions) -> str:
-    """Spark without Delta's extension would read a Delta table as plain Parquet."""
-    found = options.format
-    if found in (None, "parquet"):
-        folder = path = path.rstrip("/")
-        while re.search(r"[^:/]/", folder) and not _has_delta_log(session, folder):
-            folder = folder.rpartition("/")[0]
-        if folder == path and found is None and _has_delta_log(session, folder):
-            return "delta"
-        if _has_delta_log(session, folder):
-            raise inside_delta(path, folder)
-    if options.version is not None and found in (None, "parquet", "csv"):
-        raise ParameterError(f"Only Delta tables have versions, and {path} is none.")
-    return found or "parquet"
-
-
-def _has_delta_log(session: Any, folder: str) -> bool:
-    try:
-        return bool(session.read.format("binaryFile").load(f"{folder}/_delta_log/*.json").columns)
-    except Exception as error:  # With the extension, Spark refuses to look inside a table.
-        return "DELTA_" in str(error)
-
-
 def _url(location: Location) -> str:
     return f"file://{location.path}" if location.is_local else str(location)
 
 
-def _reaches(session: Any, location: Location) -> bool:
-    """Whether Spark has the file system's jars. A lack of them arrives as any kind of exception."""
+def _finds(session: Any, location: Location, n_files: int) -> bool:
+    """Whether Spark's reader lists as many. It passes over subfolders, and some names."""
     try:
-        return bool(session.read.parquet(_url(location)).columns)
-    except Exception:
+        return len(session.read.parquet(_url(location)).inputFiles()) == n_files
+    except Exception:  # A lack of the file system's jars arrives as any kind of exception.
         return False
 
 
 def _native(
-    session: Any, path: str, kind: str, options: ReadOptions, codes: list[str] | None = None
+    session: Any,
+    path: str,
+    kind: str,
+    options: ReadOptions,
+    codes: list[str] | None = None,
+    is_nested: bool = False,
 ) -> tuple[Any, int | None]:
     reader, version = session.read, options.version
     if kind == "delta" and version is None:
@@ -126,8 +114,8 @@ def _native(
         version = None if main is None else main["snapshot_id"]
     if version is not None:
         reader = reader.option("versionAsOf", version)
-    if kind == "csv":
-        reader = reader.options(header=True, inferSchema=True)
+    if is_nested:
+        reader = reader.option("recursiveFileLookup", True)
     frame = reader.table(path) if is_named else reader.format(kind).load(path)
     matched = frame.inputFiles() if glob.has_magic(path) and not is_named else []
     if drafts := [name for name in matched if "/_temporary/" in name]:
@@ -146,9 +134,11 @@ def _native(
             values = [F.lit(str(value)).cast(own[one.column]) for value in values]
         column = F.col(quoted := f"`{one.column.replace('`', '``')}`")
         if spelt := one.text_as(pa.schema(known)):
-            value = F.when(column.rlike(ISO_DATE), column)
+            value = F.when(column.rlike(one.date_form), column)
             value = F.expr(f"try_cast({quoted} AS DOUBLE)") if spelt == "number" else value
-            fault = F.raise_error(f"The filter on {one.column!r} needs a {spelt} in every row.")
+            fault = F.raise_error(
+                f"The filter on {one.column!r} needs a {spelt} in every row, spelt alike."
+            )
             column = F.when(column.isNotNull(), F.coalesce(value, fault))
         is_missing = column.isNull()
         if one.is_on_floats(pa.schema(known)):  # Spark puts NaN above every number.

@@ -78,3 +78,9 @@ def spark_action(session: Any, label: str) -> Iterator[None]:
                 raise getattr(errors, found[1])(found[2]) from None
             raise
     report(1)
+
+
+def active_session() -> Any:
+    if (session := running_session()) is None:
+        raise errors.EngineError("There is no active SparkSession; create one first.")
+    return session
