@@ -10,7 +10,7 @@ from collections.abc import Iterable
 # A URL's password or token, its query, and the like in a JDBC or Spark Connect address.
 _SECRETS = re.compile(
     r"(://[^/\s:@]*:)[^/\s]*(?=@)|(https?://)[^/\s:@]+(?=@)"
-    r"|((?<=\S)\?)[\w.%-]+=[^\s'\"]*?(?=[.,:;)]?(?:[\s'\"]|\Z))"
+    r"|((?<=\S)\?)[\w.%-]+=\S*?(?: \S*&\S*?)*(?=['\".,:;)]*(?:\s(?!\S*&)|\Z))"
     r"|(;\w*(?:token|password|pwd|secret|key)=)[^;\s'\"]+",
     re.I,
 )

@@ -36,7 +36,7 @@ def _recognised(n_rows: int, rate: float) -> dict:
         found.append(
             {k: metrics.evaluate(model, one).training_share > 0 for k, one in tables.items()}
         )
-    return {"Rows": n_rows, "Buy": rate, **pd.DataFrame(found).sum().to_dict()}
+    return {"Rows": f"{n_rows:,}", "Buy": f"{rate:.0%}", **pd.DataFrame(found).sum().to_dict()}
 
 
 def _on_noise(name: str, build) -> dict:

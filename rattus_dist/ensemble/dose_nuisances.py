@@ -105,7 +105,7 @@ def _by_thirds(thirds: Array, block: Block) -> Block:
 
 def _binned_basis(profile: Profile) -> tuple[DoseBasis, Array, Array]:
     """Then the edges of the dose's bins, and the functions by their codes."""
-    (seen, counts), ends = profile.doses.levels, profile.doses.fences()
+    (seen, counts), ends = profile.doses.levels, profile.doses.ends()
     edges, means = cut_numbers(seen := seen.clip(*ends), counts, 255)
     # The mean of one level is that very level, whatever the rounding.
     firsts = np.searchsorted(seen, [-np.inf, *edges, np.inf], "right")

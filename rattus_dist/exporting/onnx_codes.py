@@ -77,7 +77,12 @@ def _of_text(graph: Graph, feature: Feature, missing_text: str) -> Name:
 
 
 def _of_codes(graph: Graph, feature: Feature) -> Name:
-    levels = [float({"True": 1, "False": 0}.get(one, one)) for one in _levels(feature)]
+    known_numbers = (
+        feature.known.by_number
+        if feature.kind == "code"
+        else {int(text == "True"): one for text, one in _levels(feature).items()}
+    )
+    levels = list(map(float, known_numbers))
     if any(2**53 <= abs(one) < np.inf for one in levels):
         raise ParameterError(
             f"The categories of {feature.name!r} are numbers too large for a double to tell "
@@ -86,7 +91,7 @@ def _of_codes(graph: Graph, feature: Feature) -> Name:
     order, padding = np.argsort(levels), (0, 2 ** (len(levels) + 1).bit_length() - len(levels))
     known = np.pad(np.array(levels, float)[order], padding, constant_values=np.inf)
     numbers = np.pad(
-        np.array([*_levels(feature).values()], int)[order], padding, constant_values=OTHER
+        np.array([*known_numbers.values()], int)[order], padding, constant_values=OTHER
     )
     at = _search(graph, values := graph.column(feature.name), known[None])
     is_level = graph.add("Equal", graph.add("Gather", known, at), values)

@@ -4,7 +4,6 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from sqlglot import exp
@@ -82,11 +81,7 @@ class SqlFeature:
         if kind == "text":
             own, has_nul = known.synonyms | own, self._query.dialect != "postgres"
             return {text: one for text, one in own.items() if has_nul or "\0" not in text}
-        exact: dict[Any, int] = {
-            int(k) if k.lstrip("-").isdigit() else float(k): one for k, one in own.items()
-        }
-        singles = (k for k in exact if isinstance(k, float) and abs(k) < 1e9)
-        return {**{float(np.float32(k)): exact[k] for k in singles}, **exact}
+        return dict(known.by_number.items())
 
     def _is_among(self, values: Sequence[object]) -> Sql:
         self._query.count(len(values))

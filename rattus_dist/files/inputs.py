@@ -85,4 +85,8 @@ def require_writable(url: str, unless: Iterable[str]) -> None:
     require_apart(url, unless)
     if (location := Location.of(url)).is_folder():
         raise ParameterError(f"{url} is a folder; name a file.")
+    if re.search(
+        r"/(versions/\d{6,}-[0-9a-f]{8}/[^/]*|log/\d{6,}\.json)$", location.resolved().path
+    ):
+        raise ParameterError(f"{url} is a file of a model store; choose another path.")
     location.require_writable()

@@ -78,7 +78,7 @@ def _partition_type(texts: set[str]) -> pa.DataType:
 
 def is_delta(location: Location) -> bool:
     with suppress(PermissionError):  # Above the table, as at a bucket's root.
-        return (location / "_delta_log").exists()
+        return location.holds("_delta_log")
     return False
 
 
@@ -122,7 +122,7 @@ def _require_outside_tables(
                 ".metadata.json" in name for name in records.names()
             ):
                 raise versioned(location, "Iceberg")
-        if any((folder / ".hoodie").exists() for folder in above):
+        if any(folder.holds(".hoodie") for folder in above):
             raise versioned(location, "Hudi")
 
 

@@ -70,6 +70,10 @@ class Location:
     def exists(self) -> bool:
         return self.filesystem.exists(self.path)
 
+    def holds(self, name: str) -> bool:
+        """After a URL's query, a name would only lengthen that."""
+        return not re.match(r"https?://.*\?", self.path) and (self / name).exists()
+
     def is_folder(self) -> bool:
         return self.filesystem.isdir(self.path)
 

@@ -10,24 +10,33 @@ from rattus_dist.models.file_layout import Count, require
 from rattus_dist.reading.recognition import TrainingRows
 
 
-class RowSums(Struct, forbid_unknown_fields=True):
+class RowSums(Struct, forbid_unknown_fields=True, omit_defaults=True):
     key_sum: int
     row_sum: int
     arm_sum: int | None
     limit: Count
     n_sketched: Annotated[int, Meta(ge=0, le=2**31)]
     sketch: bytes
+    id_sum: int | None = None
 
     @classmethod
     def from_rows(cls, rows: TrainingRows) -> "RowSums":
         sketch = rows.for_saving().sketch.astype("<i2").tobytes()
-        return cls(rows.key_sum, rows.row_sum, rows.arm_sum, rows.limit, rows.n_sketched, sketch)
+        return cls(
+            rows.key_sum,
+            rows.row_sum,
+            rows.arm_sum,
+            rows.limit,
+            rows.n_sketched,
+            sketch,
+            rows.id_sum,
+        )
 
     def rows(self) -> TrainingRows:
         require(self.limit < 2**64 and len(self.sketch) % 6 == 0, "its training rows are wrong")
         sketch = np.frombuffer(self.sketch, "<i2").reshape(3, -1).astype(np.int16)
         checksums = self.key_sum, self.row_sum, self.arm_sum
-        return TrainingRows(*checksums, self.limit, self.n_sketched, sketch)
+        return TrainingRows(*checksums, self.limit, self.n_sketched, sketch, self.id_sum)
 
 
 class RowHashes(Struct):

@@ -278,7 +278,12 @@ def fit_binning(profile: Profile, max_bins: int) -> tuple[Binning, Array]:
             feature = Feature(name, kind, has_missing=has_missing)
             features.append(_category(profile, feature, _totals(values, counts), max_bins - 1))
         else:
-            edges, means = cut_numbers(values.astype(float), counts, max_bins)
+            # Edges between so few values would all but show them.
+            is_shown = (
+                not profile.features.is_complete
+                or counts[~pd.isna(values)].sum() >= MIN_ROWS_TO_SHOW
+            )
+            edges, means = cut_numbers(values.astype(float), counts, max_bins if is_shown else 1)
             row[1 : len(means) + 1] = means
             is_flag = len(edges) == 1 and bool((np.isin(values, (0, 1)) | pd.isna(values)).all())
             features.append(Feature(name, kind, edges, (), has_missing, is_flag, None, False))

@@ -1,5 +1,6 @@
 """A treatment that is an amount: what a scan learns of it, and the doses that a policy may give."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,11 +10,13 @@ import pyarrow as pa
 from rattus_dist import tuning
 from rattus_dist.errors import DataError
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.limits import MAX_ARMS
+from rattus_dist.limits import MAX_ARMS, MIN_ROWS_TO_SHOW
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.columns import DoseLabels, Labels, numbers
+from rattus_dist.reading.ranges import ends_of, extremes_of
 from rattus_dist.reading.sample import Sample
 
+_MOST_APART = 254
 _SAMPLED = 2**15
 # Doses are outliers if they lie beyond all but this share by several times the range of the rest.
 _TAIL, _FENCE = 0.005, 3.0
@@ -61,7 +64,15 @@ class DoseSample:
     def levels(self) -> tuple[Array, Array]:
         """The distinct doses of the sample, in order, and their counts."""
         levels, which = np.unique(self.sample.columns[0], return_inverse=True)
-        return levels, np.bincount(which, self.sample.counts)
+        counts = np.bincount(which, self.sample.counts)
+        if len(levels) > _MOST_APART or counts.min() >= MIN_ROWS_TO_SHOW:
+            return levels, counts
+        # Each would have a bin of its own, and the model would show a single row's dose.
+        rounded = np.round(levels, 2 - math.floor(math.log10(np.ptp(levels) or 1)))
+        levels, which = np.unique(
+            np.where(counts < MIN_ROWS_TO_SHOW, rounded, levels), return_inverse=True
+        )
+        return levels, np.bincount(which, counts)
 
     def fences(self) -> tuple[float, float]:
         """The range of the doses, without any that are far from all others."""
@@ -71,6 +82,12 @@ class DoseSample:
         ends = np.append(levels, [self.least, self.largest])
         inside = ends[(low - reach <= ends) & (ends <= high + reach)]
         return float(inside.min()), float(inside.max())
+
+    def ends(self) -> tuple[float, float]:
+        """The `fences`, each as the mean of the rows nearest it, so that it is no one's own."""
+        (levels, counts), fences = self.levels, self.fences()
+        few = np.repeat(levels.clip(*fences), counts.clip(max=MIN_ROWS_TO_SHOW).astype(int))
+        return ends_of(extremes_of(few), reach=1)
 
     def choices(self, column: str) -> Doses:
         """The tested levels if they are few, or else round doses that have rows near them."""
@@ -85,6 +102,7 @@ class DoseSample:
                 f"rows lie within {least:g} to {largest:g}. Drop the others if they are codes or "
                 "errors, and otherwise clip them."
             )
+        least, largest = self.ends()
         levels = levels.clip(least, largest)
         is_few = len(levels) <= MAX_ARMS
         doses = _labelled(

@@ -164,6 +164,19 @@ class Levels:
         return [other if one == OTHER else one for one, other in zip(numbers, singles)]
 
     @cached_property
+    def by_number(self) -> dict[int | float, int]:
+        """For levels that are numbers, also as single precision holds and prints them."""
+        exact = {
+            int(text) if text.lstrip("-").isdigit() else float(text): number
+            for text, number in zip(self.own.index, self.own.tolist())
+        }
+        singles = {
+            np.float32(k): one for k, one in exact.items() if isinstance(k, float) and abs(k) < 1e9
+        }
+        others = {float(form(k)): one for k, one in singles.items() for form in (float, str)}
+        return {**others, **exact}
+
+    @cached_property
     def _singles(self) -> dict[float | None, int]:
         """Fractions, as float32 rounds them."""
         own = {_as_single(text): FIRST_LEVEL + k for k, text in enumerate(self._common)}

@@ -49,7 +49,7 @@ class Ranges:
         ends = np.zeros((2, len(columns)))
         for j, values in enumerate(columns):
             numbers = np.empty(0) if values is None else values.astype(float)
-            if len(finite := numbers[np.abs(numbers) < 1e150]):
+            if len(finite := numbers[np.abs(numbers) < 1e150]) >= MIN_ROWS_TO_SHOW:
                 bulk = np.quantile(finite, [_TAIL, 1 - _TAIL])
                 reach = _MOST_REACH * (bulk[1] - bulk[0]) or np.inf
                 low, high = ends_of(extremes_of(finite), _EXPECTED_REACH)

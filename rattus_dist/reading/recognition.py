@@ -23,6 +23,7 @@ _SAMPLED, _MOST_SUMS = 2**15, 1000
 _CHECKSUMS = 2**32
 # In standard errors: for the overlap, for its outcomes, and for a sign that the rows are others.
 _CLEAR, _LIKELY, _AGAINST = 4.5, 2.0, 2.5
+_LEAST_AGREEMENT = 0.7
 _CUSTOMERS, _ARMS, _RESPONSES = range(3)
 
 
@@ -31,14 +32,16 @@ class Marks:
 
     def __init__(self) -> None:
         self.sample = Sample(_SAMPLED)
-        self.checksums = np.zeros((2, 2), U64)
-        """Of the used rows and of those left out: with their outcomes, and with only their arms."""
+        self.checksums = np.zeros((2, 3), U64)
+        """Of the used rows and of those left out: by response, by arm, and by key and response."""
 
     def add(self, rows: Rows, is_used: bool = True) -> None:
         responses = (arms := chained(0, rows.treatment.words())).copy()
         chain_numbers(responses, rows.observed)
         sums = chained(rows.content, responses).sum(), (rows.content * (arms | U64(1))).sum()
-        self.checksums[int(not is_used)] += np.array(sums, U64)
+        self.checksums[int(not is_used)] += np.array(
+            [*sums, chained(rows.key, responses).sum()], U64
+        )
         if is_used:
             self.sample.add(
                 rows.content,
@@ -100,13 +103,15 @@ class TrainingRows:
     """The sketch is of rows whose features hash to at most this."""
     n_sketched: int
     sketch: Array
+    id_sum: int | None = None
+    """By an id, it finds the table though its features have been cast or respelt."""
 
     @classmethod
     def from_marks(cls, marks: Marks, key_sum: int) -> "TrainingRows":
         hashes, arms, responses, _ = marks.lone(marks.limit)
         sketch = _sketch(hashes, arms, responses, min(len(hashes) // ROWS_PER_SUM, _MOST_SUMS))
-        row_sum, arm_sum = (one % _CHECKSUMS for one in marks.checksums[0].tolist())
-        return cls(key_sum, row_sum, arm_sum, marks.limit, len(hashes), sketch)
+        row_sum, arm_sum, id_sum = (one % _CHECKSUMS for one in marks.checksums[0].tolist())
+        return cls(key_sum, row_sum, arm_sum, marks.limit, len(hashes), sketch, id_sum)
 
     @classmethod
     def from_hashes(
@@ -138,8 +143,11 @@ class TrainingRows:
         """Roughly how many of the marked rows are among these; 0 unless some clearly are."""
         has_arms = self.arm_sum is not None
         needs_outcome = is_same_outcome or not has_arms
-        for row_sum, arm_sum in (np.cumsum(marks.checksums, axis=0) % U64(_CHECKSUMS)).tolist():
-            if row_sum == self.row_sum or (arm_sum == self.arm_sum and not needs_outcome):
+        for row_sum, arm_sum, id_sum in (
+            np.cumsum(marks.checksums, axis=0) % U64(_CHECKSUMS)
+        ).tolist():
+            is_by_arm = arm_sum == self.arm_sum and not needs_outcome
+            if row_sum == self.row_sum or id_sum == self.id_sum or is_by_arm:
                 return 1.0
         hashes, arms, responses, outcomes = marks.lone(min(self.limit, marks.limit))
         if not (len(hashes) and self.sketch.size):
@@ -160,5 +168,6 @@ class TrainingRows:
         values, counts = np.unique(outcomes, return_counts=True)
         of_events = votes[_RESPONSES, outcomes != values[counts.argmax()]]
         se = np.sqrt(1 + variance * len(of_events))
-        least = max(_LIKELY * se, share * len(of_events) - _AGAINST * 2**0.5 * se)
+        expected = share * len(of_events)
+        least = max(_LIKELY * se, _LEAST_AGREEMENT * expected, expected - _AGAINST * 2**0.5 * se)
         return float(share) if of_events.sum() > least else 0.0

@@ -35,7 +35,8 @@ def _picture(draw: Callable[..., Any], height: float = 3.4) -> str:
     figure, buffer = Figure((_WIDTH, height), layout="constrained"), io.BytesIO()
     draw(ax=figure.subplots())
     # Text stays text, so that the browser finds a font for any script.
-    with rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
+    # With a fixed salt for its ids, one run gives one page.
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "rattus"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         figure.savefig(buffer, format="svg", metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -17,6 +17,7 @@ from rattus_dist.evaluation.targeting import Policy, require_estimator_for
 from rattus_dist.extras import require
 from rattus_dist.files.conditions import with_dates
 from rattus_dist.files.filters import parse_filters
+from rattus_dist.files.inputs import require_apart
 from rattus_dist.files.opening import ReadOptions
 from rattus_dist.files.storage import Location
 from rattus_dist.parameters import PARAMETERS, check_interval_kind
@@ -233,7 +234,8 @@ def read_config(path: str) -> Config:
     # All that can be checked without data is checked before a cluster is started.
     estimator = config.estimator()
     config.targeting()
-    score = config.score
+    if (score := config.score) and score.output_format != "table":
+        require_apart(score.output, [path])
     if isinstance(estimator, HonestSignificanceForest) and score and (score.interval or score.kind):
         check_interval_kind(score.kind, estimator.trees_per_bag)
     if config.mlflow is not None:

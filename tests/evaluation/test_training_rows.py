@@ -30,6 +30,12 @@ def test_training_rows_are_recognised_in_part_and_others_are_not(forest):
     assert (shares[0], shares[3:]) == (1, [0, 0, 0])
 
 
+def test_an_id_finds_the_table_after_a_cast(forest):
+    own = mixed_table(20_000)
+    cast = own.assign(x=own.x.astype("float32"), colour=own.colour.str.upper())
+    assert metrics.evaluate(forest, cast).training_share == 1
+
+
 def test_the_same_customers_with_a_rare_outcome_and_few_distinct_rows_are_not_taken_for_seen():
     def campaign(seed, n_values):
         x = np.random.default_rng(0 if n_values > 10**6 else seed).integers(0, n_values, 5000)

@@ -162,6 +162,7 @@ def lake(tmp_path, capsys):
         ('[holdout]\nfraction = "0.1"', "holdout.fraction: Expected `float`, got `str`"),
         ("[score]", "score.path is missing"),
         ('[score]\npath = "lake"\noutput = "store"', "would change the input"),
+        ('[score]\npath = "lake"\noutput = "retrain.toml"\noutput_format = "csv"', "would change"),
         ("[policy]\nvalue = 1\nbudget = -1", "budget must be"),
         ("not toml", "not valid TOML"),
     ],

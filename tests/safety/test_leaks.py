@@ -5,12 +5,14 @@ import gzip
 import io
 import json
 import logging
+import sys
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_array_equal
+from sklearn.base import clone
 
 from rattus_dist import (
     DataError,
@@ -26,7 +28,16 @@ from rattus_dist.kernels.draws import N_FOLDS
 from rattus_dist.models.holder import file_of
 from rattus_dist.reading.rows import read_rows
 from rattus_dist.regression.target_encoding import Crossing, TargetEncoding
-from tests.helpers import FIXTURES, cli, ensemble, fit, small_forest, stores_table
+from tests.helpers import (
+    FIXTURES,
+    cli,
+    ensemble,
+    fit,
+    free_port,
+    service,
+    small_forest,
+    stores_table,
+)
 from tests.retraining.test_retraining import night, write_config
 
 RICHEST, LARGEST = 987654.3210987, 54321.0123456
@@ -41,7 +52,7 @@ def people(n=6000):
     rows["y"] += 5 * rows.arm * (k < 9) + np.random.default_rng(0).normal(size=n)[k // 9] * (
         k < 900
     )
-    rows.loc[0, ["income", "y"]] = RICHEST, LARGEST
+    rows.loc[0, ["income", "bonus", "y"]] = RICHEST, RICHEST, LARGEST
     return rows
 
 
@@ -51,7 +62,7 @@ def people(n=6000):
 def test_nothing_that_is_written_names_a_small_level_or_holds_a_rows_hash(
     estimator, tmp_path, recwarn
 ):
-    rows, features = people(), ["email", "firm", "plan", "income"]
+    rows, features = people(), ["email", "firm", "plan", "income", "bonus"]
     model = fit(estimator, rows, features=features, id_col="id")
     rule = PolicyTree(Policy(1, 0.5)).fit(model, rows)
     rule.save(rule_file := io.BytesIO())
@@ -79,6 +90,11 @@ def test_a_dose_model_names_no_small_level():
     model = DoseResponseEnsemble(estimate_propensity=True, random_state=0)
     content = file_of(model.fit(rows, "y", "dose", features=["firm", "debt"]))
     assert b"secret" not in content
+    assert not [end for end in (rows.dose.min(), rows.dose.max()) if end.tobytes() in content]
+    levels = rows.assign(dose=np.where(rows.id == 0, 13.3731, rows.id % 4 * 5.0))
+    assert np.float64(13.3731).tobytes() not in file_of(
+        clone(model).fit(levels, "y", "dose", features=["debt"])
+    )
     assert_array_equal(load(io.BytesIO(content)).predict(rows), model.predict(rows))
 
 
@@ -113,6 +129,7 @@ def test_an_old_file_is_saved_with_sums_of_many_rows_in_the_place_of_hashes(name
     [
         ("No data at https://h/a.csv?sv=1&sig=A%2F/b=.", "No data at https://h/a.csv?***."),
         ("url='http://h/a?X-Amz-Signature=A'", "url='http://h/a?***'"),
+        ("At http://h/a?n=UTF-8''a b.csv&sig=A or so", "At http://h/a?*** or so"),
         ("sftp://me:p@ss@host/a", "sftp://me:***@host/a"),
         ("https://TOKEN@host/a", "https://***@host/a"),
         ("sc://h:15002/;token=A;use_ssl=true", "sc://h:15002/;token=***;use_ssl=true"),
@@ -147,3 +164,11 @@ def test_a_broken_row_is_named_by_its_line_and_not_shown(tmp_path, line):
     with pytest.raises(DataError, match="in line 22") as raised:
         read_table(tmp_path / "a.csv")
     assert "secret" not in str(raised.value)
+
+
+def test_a_signed_url_is_read_as_its_file(tmp_path):
+    (tmp_path / "a.csv").write_text("id,x\n1,2\n")
+    server = [sys.executable, "-m", "http.server", "--bind", "127.0.0.1", str(port := free_port())]
+    with service(server, port, cwd=tmp_path):
+        rows = read_table(f"http://127.0.0.1:{port}/a.csv?sig=secret").to_arrow()
+    assert rows.to_pydict() == {"id": [1], "x": [2]}

@@ -28,6 +28,7 @@ TYPES = {
     "huge": lambda random: pa.array([-1e300, -1, 0, 1, 2, 1e300]),
     "integer": lambda random: pa.array(np.arange(6) + 10 ** random.integers(0, 15)),
     "code": lambda random: pa.array(random.permutation(1000)[:6] - 100),
+    "single code": lambda random: pa.array(np.arange(6) / 10, pa.float32()),
     "long code": lambda random: pa.array(9 * 10**17 + np.arange(6)),
     "boolean": lambda random: pa.array([True, False] * 3),
     "text": lambda random: pa.array(random.permutation(LABELS)[:6].tolist()),
@@ -54,6 +55,8 @@ def drawn(seed, n=900):
         for (name, own), place in zip(values.items(), places):
             if is_new and kinds[name] == "text":  # Another letter case, and a new level.
                 own = pa.array([own[0].as_py().upper(), "brand new", *own[2:].to_pylist()])
+            if is_new and kinds[name] == "single code":
+                own = pa.array(np.arange(6) / 10)
             is_null = random.random(n) < random.choice([0, 0.003, 0.2])
             columns[name] = own.take(pa.array(place, mask=is_null))
         y = arm * (places.sum(axis=0) - 10) + random.normal(size=n)
