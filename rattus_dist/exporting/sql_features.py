@@ -84,7 +84,7 @@ class SqlFeature:
         return dict(known.by_number.items())
 
     def _is_among(self, values: Sequence[object]) -> Sql:
-        self._query.count(len(values))
+        self._query.count(len(values), "levels")
         return exp.In(this=self._value(), expressions=[literal(self._query, one) for one in values])
 
     def divided(self, is_left: Array, left: Sql, right: Sql) -> Sql:
@@ -122,7 +122,7 @@ class SqlFeature:
     def code(self) -> Sql:
         if self._feature.is_categorical:
             return self.by_level(_code_of)
-        self._query.count(5 * len(self._feature.edges))
+        self._query.count(5 * len(self._feature.edges), "features")
         missing = self._is_missing(), whole(MISSING)
         return case([missing], self._searched(1, self._feature.n_codes - 1))
 

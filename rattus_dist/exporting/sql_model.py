@@ -84,7 +84,9 @@ def _mean(query: Query, trees: Trees, effects: Array, divide: Divide) -> Sql:
     """Over the trees whose leaf has an effect."""
     is_known, roots = ~np.isnan(effects), trees.starts[:-1]
     gappy = np.unique(trees.root_of[~is_known & (trees.feature == LEAF)])
-    query.count(_PARTS_OF_A_SPLIT * (len(trees.splits) + np.isin(trees.root_of, gappy).sum() // 2))
+    query.count(
+        _PARTS_OF_A_SPLIT * (len(trees.splits) + np.isin(trees.root_of, gappy).sum() // 2), "trees"
+    )
 
     def each(roots: Array, value_of: Callable[[int], Sql]) -> list[Sql]:
         return [_nested(trees, root, value_of, divide) for root in roots]
@@ -131,11 +133,11 @@ class _Ensemble:
         if len(changes) <= 2:
             tests = (exp.LTE(this=position(), expression=whole(k)) for k in changes)
             steps = case(list(zip(tests, map(number, values[changes]))), number(values[-1]))
-            self._query.count(_PARTS_OF_A_SPLIT * len(changes))
+            self._query.count(_PARTS_OF_A_SPLIT * len(changes), "features")
             return cast(steps, kind)
         # Code 0 is for missing values, and so is unlike its neighbour.
         first, last = changes[int(changes[0] == 0)], changes[-1] + 1
-        self._query.count(last - first + 2 * _PARTS_OF_A_SPLIT)
+        self._query.count(last - first + 2 * _PARTS_OF_A_SPLIT, "features")
         array: Sql = exp.Array(expressions=list(map(number, values[first : last + 1])))
         index = total(clipped(position(), whole(first), whole(last)), whole(-first))
         array = exp.Paren(this=cast(array, f"ARRAY<{kind}>"))
@@ -183,7 +185,7 @@ class _Ensemble:
         if codes[-1] - codes[0] < len(codes):
             test: Sql = exp.Between(this=code, low=whole(codes[0]), high=whole(codes[-1]))
         else:
-            self._query.count(len(codes))
+            self._query.count(len(codes), "trees")
             test = exp.In(this=code, expressions=list(map(whole, codes)))
         return case([(test, left)], right)
 

@@ -1,6 +1,7 @@
 """A SELECT of all of a table's columns and some more, which may take several steps to compute."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import groupby
 from typing import Any, SupportsInt
@@ -17,6 +18,11 @@ Sql = Any
 DIALECTS = ("spark", "duckdb", "postgres")
 # Values, tests and operations. So many are several megabytes of text.
 MOST_PARTS = 400_000
+_REMEDIES = {
+    "trees": "for its splits. Fit fewer or smaller trees",
+    "levels": "for its categories' levels. Fit categories with fewer levels",
+    "features": "for its features' bins. Fit it on fewer features, such as the most important 100",
+}
 _MOST_POSTGRES_BYTES = 63
 _PREFIX = "rattus_dist_"
 _ROW = f"{_PREFIX}row"
@@ -31,18 +37,18 @@ class Query:
                 f"table must be the name of the table to score; got {table!r:.60}."
             )
         self.dialect, self.is_spark = dialect, dialect == "spark"
-        self._table, self._n_parts = table, 0
+        self._table, self._n_parts = table, Counter[str]()
         self._helpers: dict[str, tuple[int, Sql]] = {}
         """By name, the step that computes it, and how."""
         self._read: dict[str, str] = {}
 
-    def count(self, n_parts: int) -> None:
-        """Before they are built, as that takes long."""
-        self._n_parts += n_parts
-        if self._n_parts > MOST_PARTS:
+    def count(self, n_parts: int, kind: str) -> None:
+        """Before they are built, as that takes long. `kind` is a key of `_REMEDIES`."""
+        self._n_parts[kind] += n_parts
+        if self._n_parts.total() > MOST_PARTS:
             raise ParameterError(
-                f"This model is too large for SQL: it has over {MOST_PARTS:,} values and tests. "
-                "Fit fewer or smaller trees, or categories with fewer levels. Or export a "
+                f"This model is too large for SQL: it has over {MOST_PARTS:,} values and tests, "
+                f"mostly {_REMEDIES[self._n_parts.most_common(1)[0][0]]}. Or export a "
                 "PolicyTree, or score with Spark."
             )
 

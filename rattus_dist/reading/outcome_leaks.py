@@ -18,6 +18,8 @@ _CERTAIN, _SUSPECT = 0.01, 0.1
 _LEAST_RANK_CORRELATION, _LEAST_AMOUNTS = 0.999, 100
 # Of the rows without the event: how many a feature must rule out to count as a step towards it.
 _LEAST_RULED_OUT = 0.5
+# With fewer zeros, telling them from the amounts explains under half of the ranks' variance.
+_LEAST_ZEROS = 0.2
 
 
 class Findings(NamedTuple):
@@ -49,12 +51,13 @@ class OutcomeSample:
         *features, arms, outcome = map(np.concatenate, zip(*(one.columns for one in filled)))
         return features, arms, outcome, np.concatenate([one.counts for one in filled])
 
-    def findings(self, names: Sequence[str]) -> Findings:
+    def findings(self, names: Sequence[str], share_of_zeros: float) -> Findings:
         features, _, outcome, counts = self.columns()
         found, amounts = Findings([], [], []), np.unique(outcome)
         events = outcome != (amounts[0] if len(amounts) == 2 else 0)
         by_kind = np.array([counts * ~events, counts * events], float)
-        has_both = by_kind.sum(axis=1).min() >= _LEAST_ROWS
+        is_event = len(amounts) == 2 or share_of_zeros >= _LEAST_ZEROS
+        has_both = is_event and by_kind.sum(axis=1).min() >= _LEAST_ROWS
         for name, values in zip(names, features):
             missed, ruled_out = _separation(values, by_kind) if has_both else (1.0, 0.0)
             alike = _rank_correlation(values, outcome) if len(amounts) >= _LEAST_AMOUNTS else 0.0

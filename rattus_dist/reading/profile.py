@@ -378,7 +378,8 @@ def profiled(
             profile = unchecked_profile(batches, roles, size)
         profile.check()
         if len(profile.arm_rows) <= MAX_ARMS:  # Otherwise that is the better error.
-            found, are_chosen = profile.by_outcome.findings(roles.features), not table.offers_all
+            found = profile.by_outcome.findings(roles.features, profile.n_zero / profile.n_rows)
+            are_chosen = not table.offers_all
             are_kept = are_chosen or len(found.certain) == len(roles.features)
             profile.leaks.check(profile.n_rows, are_chosen, [] if are_kept else found.certain)
             of_take_up = take_up_cautions(profile.by_outcome, roles, profile.rows_per_key)

@@ -85,3 +85,12 @@ def test_so_is_a_whole_table_whose_rows_all_have_equals():
     rows, new = (campaign(seed).assign(age=lambda one: one.age > 0) for seed in (0, 1))
     model = small_forest().fit(rows, "visit", "arm", features=["age"])
     assert [metrics.evaluate(model, one, "spend").training_share for one in (rows, new)] == [1, 0]
+
+
+def test_a_feature_that_only_tells_a_few_zeros_from_the_amounts_is_kept():
+    random, n = np.random.default_rng(0), 8000
+    accounts = random.poisson(3.5, n)
+    rows = pd.DataFrame({"arm": random.integers(0, 2, n), "accounts": accounts})
+    rows["balance"] = accounts * random.lognormal(0, 1, n)
+    features, said = fitted(rows, "balance")
+    assert features == ["accounts"] and "determines" not in said and "gives away" not in said
