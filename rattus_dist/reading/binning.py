@@ -247,7 +247,7 @@ def unnamed_share(n_rows: pd.Series, named: Sequence[str]) -> float:
 def _category(profile: Profile, feature: Feature, sampled: pd.Series, most: int) -> Feature:
     """With the commonest levels of the sample, of those that have enough rows to be named."""
     name, n_rows = feature.name, rows_by_level(profile, feature.name)
-    if feature.kind == "text" and name not in profile.roles.categorical:
+    if feature.kind == "text" and name not in profile.called_categories:
         require_categories(name, n_rows.index.tolist())
     shown = n_rows.index[(n_rows >= MIN_ROWS_TO_SHOW) | (feature.kind == "boolean")]
     commonest = np.argsort(-sampled.reindex(shown, fill_value=0).to_numpy(), kind="stable")[:most]

@@ -68,6 +68,8 @@ class Profile:
         self.leaks, self.marks, self.chances = Leaks(roles), Marks(), StatedChances()
         self.by_outcome, self.by_arm, self.doses = OutcomeSample(), ArmSamples(), DoseSample()
         self.kinds: dict[str, Kind] = {}
+        self.called_categories = set(roles.categorical)
+        """By the user, who listed them or gave them such a type."""
         self.features = Sample(sample_size)
         self.outcomes = Sample(1024)  # Of those other than 0 and 1.
         self.n_zero_or_one = self.n_zero = 0
@@ -88,6 +90,8 @@ class Profile:
         for name in self.roles.features:
             if has_values(batch[name]):
                 self._note_kind(name, kind_of(batch[name], name, name in self.roles.categorical))
+                if pa.types.is_dictionary(batch[name].type):
+                    self.called_categories.add(name)
                 if describe is None and self.kinds[name] in LABEL_KINDS:
                     self.levels.add(name, batch[name])
         self._count_arms(rows)
@@ -191,6 +195,7 @@ class Profile:
         for total in ("n_rows", "n_trimmed", "n_zero_or_one", "n_zero", "checksum"):
             setattr(self, total, getattr(self, total) + getattr(other, total))
         self.faults += other.faults
+        self.called_categories |= other.called_categories
         self._note_extremes(other.extreme_outcomes)
         self.levels.absorb(other.levels)
         self.leaks.absorb(other.leaks)

@@ -178,6 +178,8 @@ def test_text_that_may_be_an_amount_is_a_category_only_if_the_user_says_so(form)
         HonestSignificanceTree(1).fit(with_form(form), Y, ARM)
     model = HonestSignificanceTree(1, categorical_features=["x"]).fit(with_form(form), Y, ARM)
     assert model.categorical_features_ == [0]
+    typed = with_form(form).astype("category")
+    assert HonestSignificanceTree(1).fit(typed, Y, ARM).categorical_features_ == [0]
 
 
 @pytest.mark.parametrize("form", ["store_{}", "s{}", "{:05}", "store {}", "a{}@b.org", "{}"])
