@@ -33,6 +33,15 @@ class Signs(NamedTuple):
     """The number of the projections' weights."""
 
 
+class ByChance(NamedTuple):
+    """The standard errors of what neighbours share that are put down to chance."""
+
+    variance: float
+    """Of the outcome."""
+    covariance: float
+    """Of the outcome with the treatment."""
+
+
 # Rows
 
 # Rounds on the driver's sample cost no job, and so many rows show most of the structure.
@@ -319,6 +328,9 @@ DOSE_FUNCTION_EFFORT = Effort(rounds_on_sample=3, rounds_on_all=0, least_gain=40
 ROWS_FOR_DOSE_FUNCTIONS = 50_000
 # In standard errors. The worst of about a hundred pairs of doses seldom reaches it by chance.
 Z_AGAINST_MONOTONE = 4.0
+
+# What the nuisances missed, of arms or of doses
+
 # A row's neighbours are so many on each side, in each of so many sorts. They cost little.
 NEIGHBOURS_IN_A_SORT, NEIGHBOUR_SORTS = 2, 6
 # Of what the nuisances missed: the share that equal rows have in common, that of the nearest
@@ -328,3 +340,6 @@ SHARED_DETAIL = (0.8, 0.33, 0.25)
 SHARED_DETAIL_SD = 0.3
 # Before the data: the usual size of the correlation between what the two missed.
 CONFOUNDING_CORRELATION = 0.7
+# With less for arms, a rule that can be learnt gets a correction that doubles the average's error.
+ARMS_BY_CHANCE = ByChance(variance=2.0, covariance=3.0)
+DOSE_BY_CHANCE = ByChance(variance=0.0, covariance=2.0)

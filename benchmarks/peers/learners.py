@@ -51,6 +51,20 @@ def _cross_fitted(fit: Callable[..., Any], X: pd.DataFrame, y: Array) -> Array:
     return expected
 
 
+def aipw(X: pd.DataFrame, y: Array, treated: Array) -> tuple[float, float]:
+    """The average effect and its standard error, from LightGBM nuisances in two folds."""
+    is_first, scores = np.random.default_rng(1).random(len(y)) < 0.5, np.empty(len(y))
+    for fold in (is_first, ~is_first):
+        chance = _boosted(X[~fold], treated[~fold])(X[fold]).clip(0.05, 0.95)
+        by_arm = (~fold & (treated == arm) for arm in (0, 1))
+        without, given = (_boosted(X[rows], y[rows])(X[fold]) for rows in by_arm)
+        gaps = np.where(
+            treated[fold], (y[fold] - given) / chance, (without - y[fold]) / (1 - chance)
+        )
+        scores[fold] = given - without + gaps
+    return scores.mean(), scores.std() / np.sqrt(len(y))
+
+
 def _r_learner(
     last_stage: Callable[[pd.DataFrame, Array, Array], Any],
     X: pd.DataFrame,

@@ -17,7 +17,7 @@ outcome_correction            what `predict_outcomes` adds where an arm was rare
 variance_components           what the intervals allow for
 term_summaries                the terms for people, from `term_candidates`, in `term_forms`
 diagnostics, level_checks     what the fit tells its user
-confounding_checks            and of what an estimated propensity left, by `missed_confounding`
+arm_confounding               the bias that an estimated propensity left, by `missed_confounding`
 
 dose_fitting                  the same stages, for a dose
 dose_nuisances                `dose_propensity`, the baseline, `missed_confounding`, `curve_shapes`

@@ -23,7 +23,7 @@ from rattus_dist.inference.estimation import Estimates
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import Stream, seeds
 from rattus_dist.models.dose import DoseModel
-from rattus_dist.models.dose_rule import Confounding
+from rattus_dist.models.nuisances import Confounding
 from rattus_dist.parameters import direction_of
 from rattus_dist.reading.doses import thirds_of
 from rattus_dist.reading.roles import Roles

@@ -20,7 +20,8 @@ from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import folds_of
 from rattus_dist.kernels.products import Factor
 from rattus_dist.models.dose import dose_inputs
-from rattus_dist.models.dose_rule import Confounding, DoseRule, Support
+from rattus_dist.models.dose_rule import DoseRule, Support
+from rattus_dist.models.nuisances import Confounding
 from rattus_dist.models.stages import Grid
 from rattus_dist.reading.binning import Binning, cut_numbers
 from rattus_dist.reading.columns import numbers

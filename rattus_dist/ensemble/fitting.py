@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 from rattus_dist import progress, tuning
 from rattus_dist.engines.base import Partitions, Table
 from rattus_dist.engines.threads import thread_count
-from rattus_dist.ensemble.confounding_checks import check_confounding
+from rattus_dist.ensemble.arm_confounding import warn_of_correction, with_confounding
 from rattus_dist.ensemble.diagnostics import baseline_t2, check_balance, feature_shares, stages_of
 from rattus_dist.ensemble.encoding import BASELINE
 from rattus_dist.ensemble.level_checks import check_nesting
@@ -36,13 +36,13 @@ from rattus_dist.kernels.blocks import Block, OfBlock
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import folds_of
 from rattus_dist.models.ensemble import EnsembleModel
-from rattus_dist.models.nuisances import OutcomeLevels
+from rattus_dist.models.nuisances import Confounding, OutcomeLevels
 from rattus_dist.models.stages import EffectTerms
 from rattus_dist.reading.binning import Binning, fit_binning, with_ranges
 from rattus_dist.reading.long_categories import with_rare_levels
 from rattus_dist.reading.profile import Profile, profiled
 from rattus_dist.reading.roles import Roles
-from rattus_dist.regression.problem import Fit
+from rattus_dist.regression.problem import Fit, rounded
 from rattus_dist.regression.rows import Rows
 
 Ensemble = TypeVar("Ensemble", bound=EnsembleModel)
@@ -85,7 +85,10 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
         by_arm = nuisances.weighting is not None and (len(arms) > 2 or roles.target == "treated")
         average = nuisances.average(contrasts, held_out, np.abs(unit * terms.limits).max(), by_arm)
         correction = fit_correction(nuisances, held_out)
-        fields = later_stages(learner, fit, terms, average, profile, seed, grows_forest=True)
+        propensity = with_confounding(bins[0], nuisances, held_out, seed)
+        confounding = propensity.confounding if propensity else None
+        average = average if confounding is None else average.less(*confounding)
+        fields = later_stages(learner, fit, terms, average, profile, seed, True, confounding)
         if nuisances.propensity is None:
             check_balance(learner.problem, bins[0], len(arms), profile)
     model = EnsembleModel(
@@ -98,15 +101,14 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
         n_trimmed=profile.n_trimmed + profile.n_rows - int(average.n.sum()),
         **fields,
         largest_effect=1.0 if nuisances.outcome.link == "logit" else np.inf,
-        propensity=nuisances.propensity,
+        propensity=propensity,
         outcome_correction=correction,
         overlap_shares=tuple(nuisances.overlap_shares.tolist()) if by_arm else (),
     )
     code_shares = model.code_shares_of(nuisances.residuals.sample.values[: bins[0].width])
     model = described(replace(model, code_shares=code_shares), nuisances.residuals)
+    warn_of_correction(model)
     with threadpool_limits(1, "blas"):
-        if nuisances.propensity is not None:
-            check_confounding(model, nuisances, held_out, seed)
         return replace(model, term_summaries=summarise_terms(model, learner, fit.terms))
 
 
@@ -123,8 +125,12 @@ def later_stages(
     profile: Profile,
     seed: int,
     grows_forest: bool,
+    confounding: Confounding | None = None,
 ) -> dict[str, Any]:
-    """From the soft forest on. Gives the fields that every `EnsembleModel` has."""
+    """From the soft forest on. Gives the fields that every `EnsembleModel` has.
+
+    Any `confounding` is still in the rows, and in the user's units.
+    """
     nuisances, problem, fitted = learner.nuisances, learner.problem, learner.nuisances.fitted
     averaged = learner.with_soft_forest(fit, seed)
     if averaged.weight:
@@ -133,12 +139,14 @@ def later_stages(
     missed = random_trees(residuals, problem.inputs, fit.terms, seed)
     stack = stacked(residuals, terms.grids, missed, seed, grows_forest)
     components = variance_components(learner, averaged, stack.stacking, stack.residual_t2)
+    bias, error = np.divide(confounding or np.zeros((2, 1)), nuisances.outcome.unit)
+    components = components._replace(missed=rounded(components.missed + error**2))
     t2 = baseline_t2(nuisances.problem.rows.sample, problem.rows.sample, profile.n_rows)
     return {
         "random_seed": seed,
         "baseline": fitted.baseline,
         "baseline_input": fitted.as_input,
-        "terms": _with_intercepts(terms, stack.stacking.intercepts, average, learner),
+        "terms": _with_intercepts(terms, stack.stacking.intercepts, bias, average, learner),
         "components": components._replace(is_threshold=np.append(components.is_threshold, False)),
         "forests": tuple(forest for _, forest in stack.kept),
         "stacking_weights": np.array([stack.stacking.weights[0], *(one for one, _ in stack.kept)]),
@@ -164,16 +172,21 @@ def described(model: Ensemble, rows: Rows) -> Ensemble:
 
 
 def _with_intercepts(
-    terms: EffectTerms, intercepts: Array, average: Estimates, learner: RLearner
+    terms: EffectTerms, intercepts: Array, bias: Array, average: Estimates, learner: RLearner
 ) -> EffectTerms:
-    """The terms were fitted to winsorised residuals, which hid part of a skewed outcome's mean."""
+    """The terms were fitted to winsorised residuals, which hid part of a skewed outcome's mean.
+
+    The `bias` comes off in the same way, in proportion to each row's noise.
+    """
     squares = average.effect[0] ** 2
     intercepts = (
         intercepts * squares / (squares + tuning.T2_TO_RESTORE * average.se[0] ** 2).clip(1e-300)
     )
     sd = np.sqrt(learner.nuisances.fitted.as_input.relative_variance)
     sample = learner.rows.sample.values
-    means = intercepts * sd.take(sample[BASELINE]).mean()
+    mean_sd = sd.take(sample[BASELINE]).mean()
+    intercepts = intercepts - bias / mean_sd
+    means = intercepts * mean_sd
     return replace(
         terms,
         effects=terms.effects.plus((len(sample) + BASELINE, sd), intercepts),

@@ -15,13 +15,16 @@ from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import Stream, draw_groups, small_seed
 from rattus_dist.kernels.hashing import U64, chained
-from rattus_dist.models.dose_rule import Confounding
+from rattus_dist.models.nuisances import Confounding
 from rattus_dist.reading.binning import Binning
+from rattus_dist.reading.levels import OTHER
 from rattus_dist.regression.inputs import Input
 from rattus_dist.regression.problem import rounded
 from rattus_dist.regression.soft_forest import draw_probabilities
 from rattus_dist.regression.terms import Term
 
+Pairs = tuple[Array, Array, Array]
+"""Two rows of different clusters, and the share of the detail that they have in common."""
 _BITS, _N_GROUPS = 64, 256
 _ONES_IN = sum((np.arange(2**16) >> bit) & 1 for bit in range(16)).astype(np.uint8)  # type: ignore[union-attr]
 
@@ -40,27 +43,39 @@ def _distances(words: Array, first: Array, second: Array) -> Array:
     return np.reshape(parted, (-1, 4)).sum(axis=1)
 
 
+def _side_by_side(words: Array, keys: Array, random: np.random.RandomState) -> tuple[Array, Array]:
+    """The pairs of rows of different clusters that lie near in a sort by any of the words."""
+    pairs = []
+    for word in words:
+        order = np.lexsort([chained(keys, random.randint(2**31)), word])
+        for gap in range(1, 1 + tuning.NEIGHBOURS_IN_A_SORT):
+            ends = order[gap:], order[:-gap]
+            pairs.append(np.minimum(*ends) * len(keys) + np.maximum(*ends))
+    found = np.sort(np.concatenate(pairs))
+    first, second = np.divmod(found[np.diff(found, prepend=-1) > 0], len(keys))
+    is_apart = keys[first] != keys[second]
+    return first[is_apart], second[is_apart]
+
+
+def level_mates(levels: Array, sample: Block, seed: int) -> Pairs:
+    """Rows of one level of a long category, which share what its encodings missed."""
+    random = np.random.RandomState(small_seed(seed, Stream.NEIGHBOURS))
+    first, second = _side_by_side(np.tile(levels, (tuning.NEIGHBOUR_SORTS, 1)), sample.key, random)
+    is_same = (levels[first] == levels[second]) & (levels[first] > OTHER)
+    return first[is_same], second[is_same], np.full(is_same.sum(), tuning.SHARED_DETAIL[0])
+
+
 def neighbours(
     binning: Binning, sample: Block, inputs: Sequence[Input], terms: Sequence[Term], seed: int
-) -> tuple[Array, Array, Array]:
-    """Pairs of rows of different clusters, and the share of the detail that each has in common.
-
-    They lie side by side once the rows are sorted by random splits, most of the terms' inputs.
-    """
+) -> Pairs:
+    """Rows that lie side by side in sorts by random splits, most of the terms' inputs."""
     random, n_rows = np.random.RandomState(small_seed(seed, Stream.NEIGHBOURS)), len(sample)
     probabilities = draw_probabilities(inputs, terms)
-    words, pairs = np.zeros((tuning.NEIGHBOUR_SORTS, n_rows), U64), []
+    words = np.zeros((tuning.NEIGHBOUR_SORTS, n_rows), U64)
     for word in words:
         for j in random.choice(len(probabilities), _BITS, p=probabilities):
             word += word + _sides(binning, sample.values, j, random)
-        order = np.lexsort([chained(sample.key, random.randint(2**31)), word])
-        for gap in range(1, 1 + tuning.NEIGHBOURS_IN_A_SORT):
-            ends = order[gap:], order[:-gap]
-            pairs.append(np.minimum(*ends) * n_rows + np.maximum(*ends))
-    found = np.sort(np.concatenate(pairs))
-    first, second = np.divmod(found[np.diff(found, prepend=-1) > 0], n_rows)
-    is_apart = sample.key[first] != sample.key[second]
-    first, second = first[is_apart], second[is_apart]
+    first, second = _side_by_side(words, sample.key, random)
     usual = _distances(words, np.arange(n_rows), random.permutation(n_rows)).mean()
     distances = _distances(words, first, second) / max(usual, 1)
     of_equals, of_nearest, reach = tuning.SHARED_DETAIL
@@ -73,7 +88,7 @@ def winsorised(residuals: Array) -> Array:
 
 
 def shared_covariance(
-    pairs: tuple[Array, Array, Array], sample: Block, left: Array, right: Array
+    pairs: Pairs, sample: Block, left: Array, right: Array
 ) -> tuple[float, float]:
     """Of the parts of two residuals that follow the features, with its standard error."""
     first, second, shared = pairs
@@ -87,20 +102,23 @@ def shared_covariance(
     return float(sums.sum() / whole), float(np.linalg.norm(sums) / whole)
 
 
-def _posterior(
-    pairs: tuple[Array, Array, Array], sample: Block, dose: Array, outcome: Array
+def shared_posterior(
+    pairs: Pairs, sample: Block, treatment: Array, outcome: Array, by_chance: tuning.ByChance
 ) -> tuple[float, float]:
     """The covariance's mean and standard deviation. It can be large only if both variances are."""
-    variances = (shared_covariance(pairs, sample, one, one) for one in (dose, outcome))
-    most = np.prod([max(value, 0) for value, _ in variances])
-    value, se = shared_covariance(pairs, sample, dose, outcome)
-    prior = max(tuning.CONFOUNDING_CORRELATION**2 * most, value**2 - (2 * se) ** 2)
+    of_treatment = shared_covariance(pairs, sample, treatment, treatment)[0]
+    of_outcome, its_se = shared_covariance(pairs, sample, outcome, outcome)
+    most = max(of_treatment, 0) * max(of_outcome - by_chance.variance * its_se, 0)
+    value, se = shared_covariance(pairs, sample, treatment, outcome)
+    prior = max(
+        tuning.CONFOUNDING_CORRELATION**2 * most, value**2 - (by_chance.covariance * se) ** 2
+    )
     kept = prior / max(prior + se**2, 1e-300)
     return kept * value, float(np.hypot(np.sqrt(kept) * se, tuning.SHARED_DETAIL_SD * kept * value))
 
 
 def missed_confounding(
-    pairs: tuple[Array, Array, Array], residuals: Block, centred: Array, expected: Array
+    pairs: Pairs, residuals: Block, centred: Array, expected: Array
 ) -> Confounding:
     """A dose's. `centred` and `expected` are the sample's (functions, rows), the line first."""
     weights = residuals.weights / residuals.weights.sum()
@@ -109,7 +127,9 @@ def missed_confounding(
     )
     inverse = np.linalg.pinv((centred * weights) @ centred.T, 1e-8)
     left = winsorised(outcome - (inverse @ (centred @ (weights * outcome))) @ centred)
-    mean, sd = _posterior(pairs, residuals, centred[0], left - left @ weights)
+    mean, sd = shared_posterior(
+        pairs, residuals, centred[0], left - left @ weights, tuning.DOSE_BY_CHANCE
+    )
     # What was missed moves the other functions beside the line as what was found does.
     along = (expected * weights) @ expected[0]
     along = along / along[0] if along[0] > 1e-6 else np.eye(len(along))[0]

@@ -18,7 +18,7 @@ from rattus_dist import limits, progress
 from rattus_dist.engines.base import Partitions, Table
 from rattus_dist.engines.passes import Blocks
 from rattus_dist.engines.threads import thread_count
-from rattus_dist.ensemble.confounding_checks import check_confounding
+from rattus_dist.ensemble.arm_confounding import warn_of_correction, with_confounding
 from rattus_dist.ensemble.nuisances import ArmNuisances, fit_nuisances
 from rattus_dist.ensemble.weighting import InverseWeighting
 from rattus_dist.errors import DataError, ParameterError, listing, warn
@@ -90,7 +90,7 @@ def fit_model(
         )
         if nuisances is not None:
             model = _with_nuisances(model, nuisances)
-            check_confounding(model, nuisances, partial(_held_out, model), resampling.seed)
+            warn_of_correction(model)
 
     _warn_about_result(fitted, profile, plan)
     if nuisances is None:
@@ -143,14 +143,19 @@ def _for_trees(weighting: InverseWeighting, n_features: int, block: Block) -> Bl
 
 
 def _with_nuisances(model: ForestModel, nuisances: ArmNuisances) -> ForestModel:
-    return replace(
+    held_out = partial(_held_out, model)
+    model = replace(
         model,
         roles=nuisances.fitted_roles(model.roles),
-        average=nuisances.average(model.contrasts, partial(_held_out, model)),
+        average=nuisances.average(model.contrasts, held_out),
         baseline=nuisances.fitted.baseline,
         training_rows=nuisances.training_rows,
-        propensity=nuisances.propensity,
+        propensity=with_confounding(model.binning, nuisances, held_out, model.seed),
     )
+    confounding = model.confounding_by_contrast
+    assert confounding is not None
+    average, estimates = (one.less(*confounding) for one in (model.average, model.estimates))
+    return replace(model, average=average, estimates=estimates)
 
 
 def _held_out(model: ForestModel, block: Block) -> Array:

@@ -38,6 +38,8 @@ class Fields:
     """The table's."""
     trimming: Trimming | None = None
     """If no row was trimmed, so that each arm can be by itself."""
+    confounding: tuple[float, ...] = ()
+    """By arm, the bias that the model's baseline and propensity leave, if the scores use both."""
 
     @property
     def is_adjusted(self) -> bool:
@@ -98,8 +100,14 @@ class Fields:
     def _own_chances(self, block: Block) -> Array:
         return self.propensities(block)[block.arm, np.arange(len(block))]
 
+    def outcomes(self, block: Block) -> Array:
+        """Those that the AIPW scores are of."""
+        if not (self.confounding and self.is_adjusted):
+            return block.outcome
+        return block.outcome - np.take(self.confounding, block.arm)
+
     def aipw(self, block: Block) -> AipwScores:
-        outcome, sample_weight = block.outcome - self.centre, self.sample_weights(block)
+        outcome, sample_weight = self.outcomes(block) - self.centre, self.sample_weights(block)
         if self.trimming is not None:  # A row with no chance of its own arm is never compared.
             own = self._own_chances(block)
             block = replace(block, weight=sample_weight / np.where(own > 0, own, 1))

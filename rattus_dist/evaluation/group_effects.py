@@ -73,7 +73,7 @@ class _Sums:
         scores = self.fields.towards(of_table, self.arm, block)[0]
         summands, nothing = [scores.summands(self.arm)], np.zeros(len(block))
         if self.measure == "lift":
-            at_control = of_table.at_control(block.outcome + self.centre)
+            at_control = of_table.at_control(self.fields.outcomes(block) + self.centre)
             summands.append(summands[0][:N_PARTS] * [-scores.residual, nothing, at_control])
         elif self.measure == "complier":
             (received,) = self.fields.part("received", block)

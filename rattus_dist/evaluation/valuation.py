@@ -98,7 +98,7 @@ def _summands(
         cells if isinstance(choice, int) else cells * fields.n_arms + prices.pools(fields, actions)
     )
     values = prices.under(prices.measured_values, amounts, actions)
-    gains = aipw.worth(actions, *values, outcome=block.outcome.astype(float) + centre)
+    gains = aipw.worth(actions, *values, outcome=fields.outcomes(block).astype(float) + centre)
     own = [prices.paid(amounts, actions), predicted, prices.stakes(amounts, actions)]
     own.append(prices.unseen_error(amounts, actions))
     yield cells, [*aipw.sample_weight * own, *gains]

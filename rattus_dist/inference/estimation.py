@@ -30,6 +30,10 @@ class Estimates(NamedTuple):
     def select(self, nodes: slice | Array) -> "Estimates":
         return Estimates(*(field[nodes] for field in self))
 
+    def less(self, bias: Array, error: Array) -> "Estimates":
+        """Without a bias of each contrast that is known only to within this standard error."""
+        return self._replace(effect=self.effect - bias, se=np.hypot(self.se, error))
+
     def interval(self, alpha: float, method: str = "pointwise") -> Array:
         """(nodes, contrasts, 2)."""
         margin = critical_value(alpha, self.df, method, self.effect.shape[1]) * self.se

@@ -14,7 +14,7 @@ from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.inference.estimation import Estimates
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import Stream, folds_of, seeds
-from rattus_dist.models.nuisances import Baseline, OutcomeLevels, Propensity
+from rattus_dist.models.nuisances import Baseline, Confounding, OutcomeLevels, Propensity
 from rattus_dist.pickling import FieldsOnly
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.binning import Binning
@@ -115,6 +115,15 @@ class Model(FieldsOnly, ABC):
     def estimated_chances(self) -> OfCodes | None:
         """Gives (rows, arms), if the model estimated who got what."""
         return None if self.propensity is None else self.propensity.by_row
+
+    @property
+    def confounding_by_contrast(self) -> Confounding | None:
+        """What was taken off each of this model's effects, if it estimated its propensity."""
+        if self.propensity is None or self.propensity.confounding is None:
+            return None
+        bias, error = np.pad(self.propensity.confounding, ((0, 0), (1, 0)))
+        own = self.contrasts
+        return Confounding(own.effects(bias), np.hypot(error[own.treated], error[own.reference]))
 
     def folds_of(self, keys: Array) -> Array:
         return folds_of(keys, seeds(self.seed, Stream.FOLDS)[0])

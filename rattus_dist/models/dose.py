@@ -17,8 +17,9 @@ from rattus_dist.inference.treatment import DiscreteTreatment
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model, OfCodes, with_margins
 from rattus_dist.models.curves import Curves
-from rattus_dist.models.dose_rule import Confounding, DoseRule, Support
+from rattus_dist.models.dose_rule import DoseRule, Support
 from rattus_dist.models.ensemble import ROWS_AT_ONCE, EnsembleModel
+from rattus_dist.models.nuisances import Confounding
 from rattus_dist.models.stages import TermsVariance
 from rattus_dist.reading.doses import Doses
 

@@ -8,10 +8,11 @@ from msgspec import Meta
 from rattus_dist.inference.average_curve import AverageCurve
 from rattus_dist.inference.dose_basis import DoseBasis
 from rattus_dist.models.dose import DoseModel, dose_inputs
-from rattus_dist.models.dose_rule import Confounding, DoseRule, Strata, Support
+from rattus_dist.models.dose_rule import DoseRule, Strata, Support
 from rattus_dist.models.ensemble_file import EnsembleHeader, ensemble_content
 from rattus_dist.models.file_layout import Arrays, Layout, Size, require
 from rattus_dist.models.linear_file import LinearHeader, linear_content
+from rattus_dist.models.nuisances import Confounding
 from rattus_dist.models.stages import Grid
 from rattus_dist.reading.binning import Binning
 from rattus_dist.reading.doses import Doses

@@ -1,7 +1,7 @@
 """Who got which dose in training, and so where a row's curve has support."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
@@ -9,15 +9,6 @@ from rattus_dist.inference.dose_basis import mixed
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.stages import Grid
 from rattus_dist.regression.cross_fitting import CrossFitted
-
-
-class Confounding(NamedTuple):
-    """What the rule and the baseline both missed, by function of the dose."""
-
-    bias: Array
-    """That it would give the function's coefficient."""
-    error: Array
-    """How far all of those may be off together: one standard error."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from rattus_dist.kernels.trees import LEAF, Trees
 from rattus_dist.models.base import Model
 from rattus_dist.models.file_layout import Arrays, Layout, require
 from rattus_dist.models.linear_file import LinearHeader, linear_content
-from rattus_dist.models.nuisances import Propensity
+from rattus_dist.models.nuisances import Confounding, Propensity
 from rattus_dist.models.training_rows_file import RowHashes, RowSums
 from rattus_dist.reading.arms import Arm, Arms
 from rattus_dist.reading.binning import Binning, Feature
@@ -26,9 +26,10 @@ from rattus_dist.reading.recognition import TrainingRows
 from rattus_dist.reading.roles import Roles
 
 
-class _PropensityHeader(Struct):
+class _PropensityHeader(Struct, omit_defaults=True):
     odds: list[LinearHeader]
     kept: Where | None
+    has_confounding: bool = False
 
 
 class _FeatureHeader(Struct, omit_defaults=True):
@@ -83,6 +84,8 @@ class Header(Struct, forbid_unknown_fields=True, omit_defaults=True, kw_only=Tru
             layout |= {"row_hashes": ("<u8", shape), "row_responses": ("<u4", shape)}
         for k, one in enumerate(self.propensity.odds if self.propensity else []):
             layout |= one.layout(f"odds{k}_", 1)
+        if self.propensity and self.propensity.has_confounding:
+            layout["confounding"] = ("<f8", (2, len(self.arms) - 1))
         return layout | ({"ranges": ("<f8", (3, len(self.features)))} if self.has_ranges else {})
 
     def model(self, arrays: Arrays) -> Model:
@@ -137,7 +140,9 @@ class Header(Struct, forbid_unknown_fields=True, omit_defaults=True, kw_only=Tru
         odds = (
             one.linear(f"odds{k}_", arrays, binning, n_features) for k, one in enumerate(own.odds)
         )
-        return Propensity(tuple(odds), own.kept)
+        confounding = Confounding(*arrays["confounding"]) if own.has_confounding else None
+        require(confounding is None or np.isfinite(confounding), "its confounding is wrong")
+        return Propensity(tuple(odds), own.kept, confounding)
 
 
 def shared_content(model: Model) -> tuple[dict[str, Any], Arrays]:
@@ -159,7 +164,10 @@ def shared_content(model: Model) -> tuple[dict[str, Any], Arrays]:
             np.array([ranges.lows, ranges.highs, ranges.weights]),
         )
     if (own := model.propensity) is not None:
-        header["propensity"] = _PropensityHeader(list(map(LinearHeader.of, own.log_odds)), own.kept)
+        headers = list(map(LinearHeader.of, own.log_odds))
+        header["propensity"] = _PropensityHeader(headers, own.kept, own.confounding is not None)
+        if own.confounding is not None:
+            arrays["confounding"] = np.array(own.confounding)
         for k, odds in enumerate(own.log_odds):
             arrays |= linear_content(f"odds{k}_", odds)
     return header, arrays | {"edges": np.concatenate([one.edges for one in features])}

@@ -22,6 +22,7 @@ from rattus_dist.kernels.shapley import Paths
 from rattus_dist.kernels.trees import LEAF, Trees
 from rattus_dist.models.base import Model, OfCodes, with_margins
 from rattus_dist.models.explaining import of_leaves, paths_by_rows
+from rattus_dist.models.nuisances import Confounding
 from rattus_dist.parameters import check_interval_kind
 from rattus_dist.reading.arms import Arms
 
@@ -107,7 +108,9 @@ class ForestModel(Model):
         """
         estimates, left = self.estimates, self.trees.left_children
         gaps = estimates.effect[left] - estimates.effect[left + 1]
-        noise = (estimates.se[left] ** 2 + estimates.se[left + 1] ** 2) * self.resampling.repeats
+        confounding = self.confounding_by_contrast  # Its error is the same on both sides.
+        variances = estimates.se**2 - (0.0 if confounding is None else confounding.error**2)
+        noise = (variances[left] + variances[left + 1]) * self.resampling.repeats
         n = estimates.n.sum(axis=1)
         weight = n[left] / n[self.trees.splits].clip(1) * n[left + 1]
         return np.nansum(gaps**2 - noise, axis=1) * weight
@@ -155,10 +158,18 @@ class ForestModel(Model):
         estimates = Estimates(n, variances, np.diff(means), se[:, None], df[:, None])
         arms = Arms(tuple(self.arms.values[j] for j in pair))
         model = replace(self, arms=arms, contrasts=Contrasts(2), estimates=estimates)
+        if self.propensity is not None and self.propensity.confounding is not None:
+            errors = np.append(0, self.propensity.confounding.error)[pair]
+            doubt = Confounding(np.zeros(1), np.hypot(*errors[:, None]))
+            propensity = replace(self.propensity, confounding=doubt)
+            model = replace(model, estimates=estimates.less(*doubt), propensity=propensity)
         return model.with_bounds(alpha)
 
     def bounds(self, variance: Variance, critical: Array, codes: Array) -> Array:
-        return with_margins(*self.mean_and_variance(variance, codes), critical)
+        means, variances = self.mean_and_variance(variance, codes)
+        if (confounding := self.confounding_by_contrast) is not None:
+            variances += confounding.error**2
+        return with_margins(means, variances, critical)
 
     def look_up(self, per_node: Array, codes: Array) -> Array:
         """(rows, trees * columns): each tree's row of `per_node`."""

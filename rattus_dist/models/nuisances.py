@@ -4,6 +4,7 @@ Given their folds, training rows are predicted by the fits that lacked them.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,12 +14,23 @@ from rattus_dist.kernels.compiled import Array
 from rattus_dist.regression.cross_fitting import CrossFitted
 
 
+class Confounding(NamedTuple):
+    """What the treatment's nuisance and the baseline both missed, by effect."""
+
+    bias: Array
+    """That it would give the effect."""
+    error: Array
+    """How far that may be off: one standard error. A dose's are off together."""
+
+
 @dataclass(frozen=True, eq=False)
 class Propensity:
     log_odds: tuple[CrossFitted, ...]
     """For each treated arm, against control."""
     kept: Where | None = None
     """What best tells the rows that overlap from those that were trimmed."""
+    confounding: Confounding | None = None
+    """Of each treated arm against control, from format 7 on. The model's effects lack its bias."""
 
     def by_arm(self, codes: Array, folds: Array | None = None) -> Array:
         """(arms, rows)."""

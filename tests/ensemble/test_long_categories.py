@@ -1,7 +1,6 @@
 """Categories with more levels than a byte has codes."""
 
 import io
-import re
 
 import numpy as np
 import pandas as pd
@@ -78,15 +77,17 @@ def test_with_arms_weights_and_clusters_order_and_threads_do_not_matter(is_large
 
 
 @pytest.mark.parametrize("estimator", [ensemble, small_forest])
-def test_a_confounder_with_too_few_rows_a_level_is_warned_of_with_its_bias(estimator):
+@pytest.mark.parametrize("n_others", [0, 5])
+def test_a_confounder_with_too_few_rows_a_level_leaves_no_bias(estimator, n_others):
     random, n = np.random.default_rng(0), 12_000
     wealth = random.normal(size=3000)[store := random.integers(3000, size=n)]
     arm = 1 * (random.random(n) < special.expit(wealth))
-    model, rows = estimator(estimate_propensity=True), pd.DataFrame({"store": store.astype(str)})
-    with pytest.warns(RattusWarning, match="'store' bears on both") as caught:
-        model.fit(rows, wealth + random.normal(size=n), arm)
-    stated = float(re.search(r"off by about ([\d.]+)", str([one.message for one in caught]))[1])
-    assert model.average_effect().effect.item() == pytest.approx(stated, rel=1.0)
+    others = pd.DataFrame(random.normal(size=(n, n_others))).add_prefix("x")
+    model, rows = estimator(estimate_propensity=True), others.assign(store=store.astype(str))
+    with pytest.warns(RattusWarning, match="was lowered by"):
+        model.fit(rows, wealth + others.sum(axis=1) + random.normal(size=n), arm)
+    average = model.average_effect().iloc[0]
+    assert abs(average.effect) < min(2 * average.se, 0.12)  # The encodings alone leave 0.25.
 
 
 @pytest.mark.parametrize("n_stores", [100, 400])

@@ -3,13 +3,15 @@
 import re
 import warnings
 from functools import partial
+from io import BytesIO
 
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_array_equal
 from scipy import special
 
-from rattus_dist import tuning
+from rattus_dist import HonestSignificanceTree, load, metrics, tuning
 from tests.helpers import as_if_large, ensemble, small_forest
 
 PLACES = ["a", "b", "c"]
@@ -36,14 +38,15 @@ def true_shares(monkeypatch):
     monkeypatch.setattr(tuning, "DRAWN_EVENLY", 1.0)
 
 
-def stated_biases(estimator, frame, **columns):
+def corrections(estimator, frame, **columns):
+    """By arm, what the fit says that it took off."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         estimator.set_params(estimate_propensity=True)
         estimator.fit(frame, "y", "arm", features=PLACES, **columns)
     said = " ".join(str(one.message) for one in caught)
-    found = re.findall(r"effect of (\d) is likely too (high|low), perhaps by (\S+),", said)
-    return {int(arm): float(size) * (1 if side == "high" else -1) for arm, side, size in found}
+    found = re.findall(r"effect of (\d) was (lowered|raised) by (\S+),", said)
+    return {int(arm): float(size) * (1 if side == "lowered" else -1) for arm, side, size in found}
 
 
 @pytest.mark.parametrize(
@@ -55,20 +58,50 @@ def stated_biases(estimator, frame, **columns):
         (small_forest, {}, {}),
     ],
 )
-def test_the_warning_gives_the_bias(estimator, table, columns, true_shares):
+def test_the_bias_comes_off_the_effects(estimator, table, columns, true_shares):
     model, frame = estimator(), speckled(**table)
-    stated, average = stated_biases(model, frame, **columns), model.average_effect().iloc[-1]
-    assert abs(average.effect) > 5 * average.se
-    assert stated == {frame.arm.max(): pytest.approx(average.effect, rel=0.2)}
+    ((arm, taken),) = corrections(model, frame, **columns).items()
+    average = model.average_effect().iloc[-1]
+    assert arm == frame.arm.max() and np.sign(taken) == table.get("in_outcome", 1)
+    assert abs(average.effect) < min(0.2 * abs(taken), average.se)
+    by_row = model.predict(frame).reshape(len(frame), -1)[:, -1]
+    assert abs(by_row.mean()) < 0.25 * abs(taken)
 
 
 def test_a_large_table_is_judged_by_its_sample(monkeypatch, true_shares):
     as_if_large(monkeypatch)
     monkeypatch.setattr(tuning, "SAMPLE_ROWS", 10_000)
-    stated = stated_biases(model := ensemble(), speckled(25_000))
-    assert stated == {1: pytest.approx(model.average_effect().effect.item(), rel=0.2)}
+    taken = corrections(model := ensemble(), speckled(25_000))[1]
+    assert abs(model.average_effect().effect.item()) < 0.2 * taken
+
+
+@pytest.mark.parametrize(
+    ("estimator", "kind"),
+    [(ensemble, {}), (small_forest, {"kind": "monte_carlo"}), (HonestSignificanceTree, {})],
+)
+def test_the_doubt_is_in_each_rows_interval_also_once_saved(estimator, kind, true_shares):
+    model, frame = estimator(random_state=0), speckled()
+    taken = corrections(model, frame)[1]
+    model.save(file := BytesIO())
+    bounds = load(BytesIO(file.getvalue())).predict_interval(frame, **kind)
+    assert_array_equal(bounds, model.predict_interval(frame, **kind))
+    assert np.median(np.diff(bounds)) / 2 > 1.645 * tuning.SHARED_DETAIL_SD * taken
+    assert np.mean((bounds[:, 0] < 0) & (bounds[:, 1] > 0)) > 0.85
+
+
+def test_new_rows_are_corrected_only_if_the_models_propensity_weighs_them(true_shares):
+    frame = speckled(24_000)
+    taken = corrections(model := ensemble(), frame[:12_000])[1]
+    chosen = frame[12_000:]
+    drawn = chosen.assign(arm=np.random.default_rng(1).integers(0, 2, len(chosen)))
+    for rows, given in ((chosen, {}), (drawn, {"propensity": None})):
+        found = metrics.effect_by(model, rows.assign(all=1), "all", **given)
+        assert abs(found.effect.iloc[0]) < 0.25 * taken
 
 
 @pytest.mark.parametrize("table", [{"in_rule": 0}, {"in_outcome": 0}])
-def test_detail_in_only_one_of_the_two_draws_no_warning(table):
-    assert stated_biases(ensemble(), speckled(**table)) == {}
+def test_detail_in_only_one_of_the_two_is_no_confounding(table):
+    model = ensemble()
+    assert corrections(model, speckled(**table)) == {}
+    average = model.average_effect().iloc[0]
+    assert abs(average.effect) < 3 * average.se

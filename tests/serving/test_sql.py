@@ -92,9 +92,9 @@ def test_what_cannot_be_exported_is_refused(monkeypatch):
     with pytest.raises(ParameterError, match="are one name"):
         twins.to_sql("t", "duckdb")
     monkeypatch.setattr(sql_query, "MOST_PARTS", 1000)
-    with pytest.raises(ParameterError, match="too large for SQL.*smaller trees"):
+    with pytest.raises(ParameterError, match=r"too large for SQL.*smaller trees"):
         case("forest")[0].to_sql("t")
-    with pytest.raises(ParameterError, match="too large for SQL.*fewer features"):
+    with pytest.raises(ParameterError, match=r"too large for SQL.*fewer features"):
         case("ensemble")[0].to_sql("t")
 
 

@@ -1,0 +1,77 @@
+"""Confounding that the features record, but that an estimated propensity could not learn.
+
+A doubly robust estimate's bias is the product of its two nuisances' errors.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rattus_dist import tuning
+from rattus_dist.ensemble.missed_confounding import (
+    level_mates,
+    neighbours,
+    shared_posterior,
+    winsorised,
+)
+from rattus_dist.ensemble.nuisances import ArmNuisances
+from rattus_dist.errors import warn
+from rattus_dist.inference.aipw import CONTROL, TREATED
+from rattus_dist.kernels.blocks import OfBlock
+from rattus_dist.models.base import Model
+from rattus_dist.models.nuisances import Confounding, Propensity
+from rattus_dist.reading.binning import Binning
+from rattus_dist.regression.problem import rounded
+from rattus_dist.regression.target_encoding import LongCategory
+
+# A correction is spoken of if its error has this share of the average effect's variance.
+_NOTABLE_SHARE = 0.75
+
+
+def with_confounding(
+    binning: Binning, nuisances: ArmNuisances, effects: OfBlock, seed: int
+) -> Propensity | None:
+    """The estimated propensity, and its bias. `effects` are held out, in the user's units."""
+    sample, weighting, problem = nuisances.residuals.sample, nuisances.weighting, nuisances.problem
+    if weighting is None or weighting.propensity is None:
+        return None
+    sample = replace(sample, outcome=sample.outcome * nuisances.outcome.unit)
+    own, chances = weighting.undone(sample)
+    scores = nuisances.treatment.scores(sample, own, effects(sample))
+    sample, residual = replace(sample, weight=own), winsorised(scores.residual)
+    residual -= np.average(residual, weights=own)
+    terms = [*problem.hints, *nuisances.fitted.terms]
+    encoded = (one.category for one in nuisances.fitted.baseline.predictor.encodings)
+    levels = (one.levels(sample.values) for one in encoded if isinstance(one, LongCategory))
+    pairings = [neighbours(binning, sample, problem.inputs, terms, seed)]
+    pairings += [level_mates(one, sample, seed) for one in levels]
+    found = []
+    for arm in range(1, len(chances)):
+        weights = scores.towards(arm, chances, weighting.trimming).parts(arm)[0]
+        shares = weights / weights.sum(axis=1, keepdims=True).clip(1e-300)
+        # What a row's residual counts for in the effect, over what the row counts for.
+        pull = (shares[TREATED] - shares[CONTROL]) * own.sum() / own.clip(1e-300)
+        # Several pairings may see the same detail, so their sum could count it twice.
+        posteriors = (
+            shared_posterior(pairs, sample, pull, residual, tuning.ARMS_BY_CHANCE)
+            for pairs in pairings
+        )
+        found.append(max(posteriors, key=lambda one: abs(one[0])))
+    return replace(weighting.propensity, confounding=Confounding(*rounded(np.array(found).T)))
+
+
+def warn_of_correction(model: Model) -> None:
+    if (confounding := model.confounding_by_contrast) is None:
+        return
+    bias, error = confounding
+    is_notable = (error**2 > _NOTABLE_SHARE * model.average.se[0] ** 2) & (np.abs(bias) > 2 * error)
+    if is_notable.any():
+        worst = int(np.argmax(np.abs(bias) * is_notable))
+        warn(
+            "The features hold detail that bears on both the treatment and the outcome, but is too "
+            f"fine to be learnt. So the effect of {model.arms.values[worst + 1]!r} was "
+            f"{'lowered' if bias[worst] > 0 else 'raised'} by {abs(bias[worst]):.2g}, give or take "
+            f"{error[worst]:.2g}. The model's own intervals allow for that doubt, and those of "
+            "evaluations do not. Pass the true propensity, or add the score that chose the arms as "
+            "a feature."
+        )
