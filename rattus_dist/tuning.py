@@ -185,6 +185,9 @@ PENALTY_PER_FACTOR = 1.0
 PENALTY_PER_THRESHOLD = 0.3
 # Most treatments multiply a rate, so before the data that is more likely than not.
 PENALTY_FOR_MULTIPLYING = -0.7
+# Under the log link, that rate stops at this multiple of the one that so many rows exceed. Rows
+# beyond it are too few and too noisy to hold a term in check.
+HIGHEST_RATE = (50, 1.5)
 # Before the data, one term in so many reuses a part of a stronger one.
 REUSE = 2.0
 # The t^2 of the narrowest slab, for a line alone and for any other term. Any less could not be
