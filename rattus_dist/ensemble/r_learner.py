@@ -130,7 +130,13 @@ class RLearner(Generic[Own]):
         grids = tuple(map(Grid.spanning, values - means[0][:, None]))
         ends = np.column_stack([values.min(axis=1), values.max(axis=1)])
         beyond = tuning.MOST_BEYOND[self.nuisances.outcome.link == "log"]
-        return EffectTerms(effects, means, grids, ends + beyond * np.diff(ends) * [-1, 1])
+        limits = ends + beyond * np.diff(ends) * [-1, 1]
+        n_rows, factor = tuning.FURTHEST_EFFECT
+        if self.nuisances.outcome.link == "log" and self.rows.rest is None:
+            tail = min(n_rows / self.rows.n_rows, 0.05)
+            low, high = np.quantile(values, [tail, 1 - tail], axis=1)[..., None]
+            limits = limits.clip(low - factor * (high - low), high + factor * (high - low))
+        return EffectTerms(effects, means, grids, limits)
 
     def average_variances(self, fit: Fit) -> Array:
         """Of each effect, were it constant. That is the variance of a term whose t^2 is 1."""

@@ -10,13 +10,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
 
 from rattus_dist import tuning
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.regression.normal_equations import Equations, normal_equations
 from rattus_dist.regression.problem import Fit, Problem, rounded
 from rattus_dist.regression.screening import are_dense, lines_among
+from rattus_dist.regression.spike_and_slab import covariance_of
 from rattus_dist.regression.terms import Term, columns_of, selected
 
 _EVIDENCE_STEPS, _FIRST_T2 = 7, 30.0
@@ -117,8 +117,7 @@ class _Ridge:
         """Of the coefficients, less any noise beyond the dispersion's."""
 
     def _inverse(self, share: float) -> Array:
-        precision = share * self._information + np.eye(len(self._sd))
-        return np.asarray(linalg.inv(precision, check_finite=False))
+        return covariance_of(share * self._information, np.ones(len(self._sd)))
 
     def with_folds(self) -> Array:
         """(1 + folds, columns). The folds' information was pooled, so one inverse serves all."""

@@ -91,7 +91,7 @@ class Posterior:
     @property
     def covariance(self) -> Array:
         """It allows for design effects, and for doubt about which terms are present."""
-        return _covariance(self._information, self._widened) * self._units * self._units[:, None]
+        return covariance_of(self._information, self._widened) * self._units * self._units[:, None]
 
 
 def posterior_of(
@@ -129,7 +129,7 @@ def posterior_of(
     state = (prior, families, penalties, powers, variances, slabs, t2, disagreement)
 
     for _ in range(n_sweeps or tuning.SWEEPS):
-        covariance = _covariance(information, variances[owner])
+        covariance = covariance_of(information, variances[owner])
         means = covariance @ scores
         strength = np.bincount(owner, means**2 / covariance.diagonal())
         order = np.argsort(strength / 2 - penalties.clip(0), kind="stable")
@@ -244,7 +244,7 @@ def _cholesky(information: Array, prior_variances: Array) -> Array:
     return np.asarray(linalg.cholesky(precision.T, True, overwrite_a=True, check_finite=False))
 
 
-def _covariance(information: Array, prior_variances: Array) -> Array:
+def covariance_of(information: Array, prior_variances: Array) -> Array:
     lower = linalg.lapack.dpotri(_cholesky(information, prior_variances), True, True)[0]
     covariance = lower + lower.T
     np.fill_diagonal(covariance, lower.diagonal())
