@@ -245,8 +245,8 @@ LEAST_SEARCH_DF = 12.0
 # An effect may lie beyond those of the sample by this share of their range: as a rule, and under
 # the log link, whose largest values grow fast with the rows.
 MOST_BEYOND = (0.1, 1.0)
-# But in a small table of amounts, the furthest are mostly noise. There an effect may lie beyond all
-# but so many rows at each end, by this share of the others' range.
+# But in a small table with heavy tails, the furthest are mostly noise. There an effect may lie
+# beyond all but so many rows at each end by this share of the others' range.
 FURTHEST_EFFECT = (100, 0.5)
 
 # The honest forest

@@ -40,7 +40,7 @@ def measure(model: str, part: str, design: str, rows: int, seed: int) -> dict[st
 
 
 def summary(found: pd.DataFrame) -> pd.DataFrame:
-    """Errors are over LightGBM's on the same rows."""
+    """Errors and times are over LightGBM's on the same rows."""
     by_run = found.pivot(index=["design", "seed"], columns="model", values="rmse")
     ratios = by_run.div(by_run.pop("LightGBM"), axis=0).groupby("design")
     table = ratios.agg(lambda own: gmean(own.dropna())).loc[found.design.unique()]
@@ -50,7 +50,9 @@ def summary(found: pd.DataFrame) -> pd.DataFrame:
         table["Its worst seed"] = ratios.max().Ensemble
         table["Coverage"], table["Lowest"] = own.coverage.mean(), own.coverage.min()
         table["Width"] = own.width.mean()
-        means = pd.concat([means, table[["Coverage", "Width"]].mean()])
+        seconds = found.groupby(["model", "design"]).seconds.agg(gmean)
+        table["Seconds"], table["Time"] = seconds.Ensemble, seconds.Ensemble / seconds.LightGBM
+        means = pd.concat([means, table[["Coverage", "Width"]].mean(), table[["Time"]].agg(gmean)])
     return pd.concat([table, means.to_frame("Mean").T])
 
 

@@ -132,11 +132,20 @@ class RLearner(Generic[Own]):
         beyond = tuning.MOST_BEYOND[self.nuisances.outcome.link == "log"]
         limits = ends + beyond * np.diff(ends) * [-1, 1]
         n_rows, factor = tuning.FURTHEST_EFFECT
-        if self.nuisances.outcome.link == "log" and self.rows.rest is None:
+        if self.rows.rest is None and self._has_heavy_tails(values):
             tail = min(n_rows / self.rows.n_rows, 0.05)
             low, high = np.quantile(values, [tail, 1 - tail], axis=1)[..., None]
             limits = limits.clip(low - factor * (high - low), high + factor * (high - low))
         return EffectTerms(effects, means, grids, limits)
+
+    def _has_heavy_tails(self, effects: Array) -> bool:
+        """Whether the noise has, given the sample's `effects`."""
+        sample = self.rows.sample
+        noise = np.abs(
+            sample.outcome - self.nuisances.treatment.contribution(effects, sample.values)
+        )
+        is_heavy = np.sqrt(np.mean(noise**2)) > tuning.HEAVY_TAILS[1] * noise.mean()
+        return bool(is_heavy) and self.nuisances.outcome.link != "logit"
 
     def average_variances(self, fit: Fit) -> Array:
         """Of each effect, were it constant. That is the variance of a term whose t^2 is 1."""
