@@ -71,7 +71,6 @@ def warn_of_correction(model: Model) -> None:
             "The features hold detail that bears on both the treatment and the outcome, but is too "
             f"fine to be learnt. So the effect of {model.arms.values[worst + 1]!r} was "
             f"{'lowered' if bias[worst] > 0 else 'raised'} by {abs(bias[worst]):.2g}, give or take "
-            f"{error[worst]:.2g}. The model's own intervals allow for that doubt, and those of "
-            "evaluations do not. Pass the true propensity, or add the score that chose the arms as "
-            "a feature."
+            f"{error[worst]:.2g}. That is rough, and the intervals of evaluations leave it out. "
+            "Pass the true propensity, or add the score that chose the arms as a feature."
         )

@@ -154,8 +154,7 @@ def _with_nuisances(model: ForestModel, nuisances: ArmNuisances) -> ForestModel:
     )
     confounding = model.confounding_by_contrast
     assert confounding is not None
-    average, estimates = (one.less(*confounding) for one in (model.average, model.estimates))
-    return replace(model, average=average, estimates=estimates)
+    return model.less(confounding)
 
 
 def _held_out(model: ForestModel, block: Block) -> Array:

@@ -179,8 +179,8 @@ def model_rows(
         rows = scan.rows(model.arms, carried, needs_keys)
         treatment = DiscreteTreatment(model.arm_shares) if has_baseline else None
         fields = replace(rows.fields, width=model.binning.width, treatment=treatment)
-        if model.propensity and model.propensity.confounding and "propensity" not in given:
-            fields = replace(fields, confounding=(0.0, *model.propensity.confounding.bias.tolist()))
+        if (confounding := model.confounding_in(roles)) is not None:
+            fields = replace(fields, confounding=(0.0, *confounding.bias.tolist()))
         rows = replace(
             rows, fields=fields, cuts=cuts, models=models, seen=shares[0], table=table, folds=folds
         )

@@ -19,7 +19,7 @@ from rattus_dist.pickling import FieldsOnly
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.binning import Binning
 from rattus_dist.reading.recognition import TrainingRows
-from rattus_dist.reading.roles import Roles
+from rattus_dist.reading.roles import Roles, is_estimated
 from rattus_dist.regression.cross_fitting import CrossFitted
 
 OfCodes = Callable[[Array], Array]
@@ -124,6 +124,13 @@ class Model(FieldsOnly, ABC):
         bias, error = np.pad(self.propensity.confounding, ((0, 0), (1, 0)))
         own = self.contrasts
         return Confounding(own.effects(bias), np.hypot(error[own.treated], error[own.reference]))
+
+    def confounding_in(self, roles: Roles) -> Confounding | None:
+        """Against control, in rows of these roles: only its own outcome and propensity have it."""
+        is_own = bool(roles.propensity) and all(map(is_estimated, roles.propensity))
+        if self.propensity is None or not is_own or roles.has_other_outcome(self.roles):
+            return None
+        return self.propensity.confounding
 
     def folds_of(self, keys: Array) -> Array:
         return folds_of(keys, seeds(self.seed, Stream.FOLDS)[0])

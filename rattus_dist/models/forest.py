@@ -62,6 +62,11 @@ class ForestModel(Model):
         check_interval_kind(kind, self.resampling.trees_per_bag)
         return replace(self, interval_kind=kind)
 
+    def less(self, confounding: Confounding) -> Self:
+        """With that of each contrast taken off the average and every node."""
+        average, estimates = (one.less(*confounding) for one in (self.average, self.estimates))
+        return replace(self, average=average, estimates=estimates)
+
     @cached_property
     def router(self) -> Router:
         return router_of(self.trees)

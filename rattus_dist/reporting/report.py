@@ -17,7 +17,7 @@ from rattus_dist.display.action_views import action_table, kept_text
 from rattus_dist.display.summary import describe, headline, trimming_text
 from rattus_dist.display.term_views import main_terms
 from rattus_dist.errors import RattusWarning, without_secrets
-from rattus_dist.estimators.base import HonestEstimator, fit_bound
+from rattus_dist.estimators.base import HonestEstimator, fit_bound, restored
 from rattus_dist.estimators.tree import HonestSignificanceTree
 from rattus_dist.evaluation.audience import own_audience
 from rattus_dist.evaluation.dose_result import TITLES, DoseEvaluation
@@ -30,6 +30,7 @@ from rattus_dist.files.inputs import require_apart
 from rattus_dist.files.storage import Location, PathLike
 from rattus_dist.formatting import significant
 from rattus_dist.models.action_tree import ActionTree
+from rattus_dist.models.forest import single_tree
 from rattus_dist.models.holder import model_of
 from rattus_dist.models.wrapped import unwrapped
 from rattus_dist.reading.roles import is_attached
@@ -175,7 +176,12 @@ def small_tree(
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RattusWarning)  # The page says when there is no split.
-        return fit_bound(tree, table, replace(roles, baseline=None), offers_all=False)
+        fit_bound(tree, table, replace(roles, baseline=None), offers_all=False)
+    if (confounding := model_of(model).confounding_in(roles)) is None:
+        return tree
+    fitted = single_tree(model_of(tree))
+    assert fitted is not None
+    return restored(type(tree), fitted.less(confounding), tree.get_params(deep=False), "The tree")
 
 
 def _segments(tree: HonestSignificanceTree, alpha: float) -> list[dict[str, Any]]:

@@ -12,6 +12,7 @@ from numpy.testing import assert_array_equal
 from scipy import special
 
 from rattus_dist import HonestSignificanceTree, load, metrics, tuning
+from rattus_dist.reporting.report import find_segments
 from tests.helpers import as_if_large, ensemble, small_forest
 
 PLACES = ["a", "b", "c"]
@@ -97,6 +98,21 @@ def test_new_rows_are_corrected_only_if_the_models_propensity_weighs_them(true_s
     for rows, given in ((chosen, {}), (drawn, {"propensity": None})):
         found = metrics.effect_by(model, rows.assign(all=1), "all", **given)
         assert abs(found.effect.iloc[0]) < 0.25 * taken
+
+
+def test_another_outcome_is_not_corrected_in_the_units_of_the_first(true_shares):
+    corrections(model := ensemble(), frame := speckled())
+    frame = frame.assign(all=1, double=2 * frame.y, tenfold=10 * frame.y)
+    double, tenfold = (
+        metrics.effect_by(model, frame, "all", y=name).effect.item()
+        for name in ("double", "tenfold")
+    )
+    assert tenfold == pytest.approx(5 * double, rel=0.03)
+
+
+def test_the_reports_segments_are_corrected(true_shares):
+    taken = corrections(model := ensemble(), frame := speckled())[1]
+    assert abs(find_segments(model, frame).average_effect().effect.item()) < 0.3 * taken
 
 
 @pytest.mark.parametrize("table", [{"in_rule": 0}, {"in_outcome": 0}])
