@@ -171,6 +171,8 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
         "HEAVY_TAILS": (0.0, 1.0),
         "DECISIVE_T2": 1e-3,
         "MOST_BEYOND": (OFF, OFF),
+        "FURTHEST_EFFECT": (0, OFF),
+        "HIGHEST_RATE": (0, OFF),
         "DOUBTFUL_T2": (0.0, 0.0),
         "FEW_EVENTS": 0,
         "T2_TO_RESTORE": 0.0,
@@ -201,6 +203,7 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
     "clustered": {"MOST_DISPERSION": OFF},
     "targeted": {
         "PROPENSITY_EFFORT": (2, 1, 40),
+        "ARMS_BY_CHANCE": (0.0, 2.0),
         "LOUD_EFFECT": OFF,
         "AUDIBLE_EFFECT": OFF,
         "SECOND_BASELINE_EFFORT": (6, 1, 40),
@@ -236,6 +239,7 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
         "SHARED_DETAIL": (1.0, 1.0, OFF),
         "SHARED_DETAIL_SD": 0.0,
         "CONFOUNDING_CORRELATION": 0.0,
+        "DOSE_BY_CHANCE": (2.0, 3.0),
     },
 }
 DOSE_SUITES = {

@@ -6,7 +6,7 @@ That is the second-order term of Robins, Li, Tchetgen Tchetgen and van der Vaart
 order influence functions and minimax estimation of nonlinear functionals".
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -43,7 +43,9 @@ def _distances(words: Array, first: Array, second: Array) -> Array:
     return np.reshape(parted, (-1, 4)).sum(axis=1)
 
 
-def _side_by_side(words: Array, keys: Array, random: np.random.RandomState) -> tuple[Array, Array]:
+def _side_by_side(
+    words: Iterable[Array], keys: Array, random: np.random.RandomState
+) -> tuple[Array, Array]:
     """The pairs of rows of different clusters that lie near in a sort by any of the words."""
     pairs = []
     for word in words:
@@ -72,10 +74,14 @@ def neighbours(
     random, n_rows = np.random.RandomState(small_seed(seed, Stream.NEIGHBOURS)), len(sample)
     probabilities = draw_probabilities(inputs, terms)
     words = np.zeros((tuning.NEIGHBOUR_SORTS, n_rows), U64)
-    for word in words:
-        for j in random.choice(len(probabilities), _BITS, p=probabilities):
-            word += word + _sides(binning, sample.values, j, random)
-    first, second = _side_by_side(words, sample.key, random)
+
+    def drawn() -> Iterator[Array]:
+        for word in words:
+            for j in random.choice(len(probabilities), _BITS, p=probabilities):
+                word += word + _sides(binning, sample.values, j, random)
+            yield word
+
+    first, second = _side_by_side(drawn(), sample.key, random)
     usual = _distances(words, np.arange(n_rows), random.permutation(n_rows)).mean()
     distances = _distances(words, first, second) / max(usual, 1)
     of_equals, of_nearest, reach = tuning.SHARED_DETAIL
