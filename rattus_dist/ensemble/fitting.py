@@ -88,8 +88,10 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
         propensity = with_confounding(bins[0], nuisances, held_out, seed)
         confounding = propensity.confounding if propensity else None
         average = average if confounding is None else average.less(*confounding)
-        fields = later_stages(learner, fit, terms, average, profile, seed, True, confounding)
-        if nuisances.propensity is None:
+        fields = later_stages(
+            learner, fit, terms, average, profile, seed, grows_forest=True, confounding=confounding
+        )
+        if propensity is None:
             check_balance(learner.problem, bins[0], len(arms), profile)
     model = EnsembleModel(
         nuisances.fitted_roles(roles),

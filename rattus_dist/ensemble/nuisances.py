@@ -31,7 +31,6 @@ from rattus_dist.kernels.cells import Moments, Scale, summarise
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import Stream, seeds
 from rattus_dist.limits import MIN_ROWS_TO_SHOW
-from rattus_dist.models.nuisances import Propensity
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.binning import Binning
 from rattus_dist.reading.encoding import encode_table
@@ -97,10 +96,6 @@ class ArmNuisances(Nuisances):
     weighting: InverseWeighting | None
     overlap_shares: Array
     average_effect: AverageEffect
-
-    @property
-    def propensity(self) -> Propensity | None:
-        return None if self.weighting is None else self.weighting.propensity
 
     def fitted_roles(self, roles: Roles) -> Roles:
         if self.weighting is None:

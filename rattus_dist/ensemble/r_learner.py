@@ -60,9 +60,10 @@ class RLearner(Generic[Own]):
         if link != "identity":
             # An effect that is constant in the linear predictor moves the mean by the derivative.
             means = links.inverse(link, as_input.grid.values)
-            n_rows, factor = tuning.HIGHEST_RATE
-            high = np.sort(sample.values[at])[-1 - min(n_rows, len(sample) // 20)]
-            means = means.clip(max=factor * means[high]) if link == "log" else means
+            if link == "log":
+                n_rows, factor = tuning.HIGHEST_RATE
+                high = np.sort(sample.values[at])[-1 - min(n_rows, len(sample) // 20)]
+                means = means.clip(max=factor * means[high])
             derivative = Basis.of(Place(at, "line"), links.derivative(link, means))
             multiplied: list[Root] = [(one, derivative) for one in bases]
             roots, penalty = roots + multiplied, tuning.PENALTY_FOR_MULTIPLYING
