@@ -15,22 +15,10 @@ class Effort(NamedTuple):
     rounds_on_all: int
     least_gain: float
     """In t^2, for a round to be followed by another."""
-
-
-class Signs(NamedTuple):
-    """Of an effect that was missed, which are measured on the table."""
-
-    disagreement: float
-    """Of the terms with the soft forest, times the latter's weight."""
-    disagreement_in_signal: float
-    """The geometric mean of that and the t^2 of all that was found."""
-    search_df: float
-    residual: float
-    """The t^2 that random trees see in the residuals."""
-    known: float
-    """The variance from the other components."""
-    projected: float
-    """The number of the projections' weights."""
+    least_share: float = 0.0
+    """Of all gains so far, up to a quarter of the rows, if that is more."""
+    new_columns: int = 100
+    """In a round. With none, the fit has only lines."""
 
 
 class ByChance(NamedTuple):
@@ -76,25 +64,26 @@ MOST_DISPERSION = 1.5
 
 # The nuisances
 
-# An error in a nuisance only adds noise to the effect, so they get less effort than it does.
-PROPENSITY_EFFORT = Effort(rounds_on_sample=5, rounds_on_all=1, least_gain=40)
-BASELINE_EFFORT = Effort(rounds_on_sample=6, rounds_on_all=1, least_gain=40)
+# In an experiment, an error in the baseline only adds noise. If the features chose the treatment,
+# errors in the nuisances add bias.
+BASELINE_EFFORT = Effort(6, rounds_on_all=1, least_gain=40, least_share=0.1, new_columns=40)
+UNBIASING_EFFORT = Effort(6, rounds_on_all=1, least_gain=40)
 # Where the effect's variance is above this share of the noise's, it hides the baseline's detail.
 # The baseline is then fitted again, without the effect and with more effort.
 LOUD_EFFECT = 0.35
-SECOND_BASELINE_EFFORT = Effort(rounds_on_sample=10, rounds_on_all=1, least_gain=15)
+SECOND_BASELINE_EFFORT = Effort(10, rounds_on_all=1, least_gain=15)
 # Above this share it may pass for unequal noise, which is then fitted again without it.
 AUDIBLE_EFFECT = 0.05
 # The identity and the log link are each tried briefly, and the one with the smaller held-out error
 # wins. Skewness gives either a start of up to LINK_EVIDENCE standard errors, since an error that
 # is mostly a few large amounts decides nothing. Under LEAST_SKEWNESS the log is not tried.
-LINK_EFFORT = Effort(rounds_on_sample=2, rounds_on_all=0, least_gain=40)
-ROWS_FOR_LINK = 20_000
+LINK_EFFORT = Effort(3, rounds_on_all=0, least_gain=40, new_columns=0)
+ROWS_FOR_LINK = 3000
 LINK_EVIDENCE = 2.5
 LEAST_SKEWNESS = 0.4
 # Rough weights gain nearly as much as exact ones.
-VARIANCE_EFFORT = Effort(rounds_on_sample=3, rounds_on_all=0, least_gain=40)
-ROWS_FOR_VARIANCE = 40_000
+VARIANCE_EFFORT = Effort(2, rounds_on_all=0, least_gain=40, new_columns=20)
+ROWS_FOR_VARIANCE = 5000
 # Added to the fitted variance, over its average, so that the quietest rows do not decide for all.
 LEAST_VARIANCE = 0.1
 # What the baseline left is winsorised at so many of the row's own standard deviations, or where it
@@ -117,6 +106,9 @@ SKEWED_INPUT = 0.8
 # A curve is a sine series. The prior scale of its k-th sine is k^-SINE_DECAY, so it is smooth.
 MOST_SINES = 12
 SINE_DECAY = 1.5
+# Weak evidence leaves only the first few, which cost less. The others must add this log evidence.
+COARSE_SINES = 4
+EVIDENCE_OF_DETAIL = 1.0
 # The share of the rank in a curve's axis, which gives more bends to where the rows are.
 RANK_SHARE = 0.3
 # A curve is flat over so many rows at each end, or it would bend to each of them.
@@ -130,12 +122,11 @@ LEAST_ROWS_PER_SIDE = 20
 
 # The search
 
-EFFECT_EFFORT = Effort(rounds_on_sample=14, rounds_on_all=7, least_gain=6)
+EFFECT_EFFORT = Effort(14, rounds_on_all=7, least_gain=6, least_share=0.01, new_columns=60)
 # A round that gains little is still followed by another if so many parents have not been tried.
 UNTRIED_PARENTS = 5
 # A refit's time grows with the square of the columns, and its solution's with their cube.
 MOST_COLUMNS = 400
-MOST_NEW_COLUMNS = 100
 # What screening keeps: inputs to search, and lines that stay in the model however weak.
 MOST_INPUTS = 512
 MOST_LINES = 160
@@ -150,7 +141,7 @@ LEAST_SHARE_OF_A_LEVEL = 0.01
 MOST_CROSSINGS = 3
 LEAST_SHARE_OF_A_CROSSING = 0.05
 # What moves the outcome often moves the effect, so this many of an earlier fit's terms are tried.
-MOST_HINTS = 40
+MOST_HINTS = 20
 # A search's time and bytes: parents, how often it reads a row, and histograms of 4 kB.
 MOST_PARENTS = 64
 MOST_VISITS = 16
@@ -163,8 +154,7 @@ WIDE_TABLE = 40
 SHARES_OF_A_WIDE_SEARCH = (0.4, 0.3)
 # A candidate needs this inclusion probability.
 LEAST_CANDIDATE_INCLUSION = 0.01
-# Under this log evidence a threshold seldom reaches that. A table beyond the sample skips it, since
-# its workers wait while the driver tests.
+# Under this log evidence a threshold seldom reaches that, and is not tested.
 LEAST_EVIDENCE_OF_A_CUT = 2.5
 # Log odds. Under the first, a factor may add nothing, and its term is also tried without it. The
 # second is the place among the candidates that such a simpler or rival form gets.
@@ -185,9 +175,11 @@ PENALTY_PER_FACTOR = 1.0
 PENALTY_PER_THRESHOLD = 0.3
 # Most treatments multiply a rate, so before the data that is more likely than not.
 PENALTY_FOR_MULTIPLYING = -0.7
-# Under the log link, that rate stops at this multiple of the one that so many rows exceed. Rows
-# beyond it are too few and too noisy to hold a term in check.
-HIGHEST_RATE = (50, 1.5)
+# Terms stop being tried times the rate once their t^2, plus the second figure, is under this share.
+IDLE_ROOT = (0.2, 30.0)
+# Of the residuals' standard deviation, how far a term usually moves its own rows. Without it, a
+# term of a few rows could be of any size.
+USUAL_EFFECT = 0.5
 # Before the data, one term in so many reuses a part of a stronger one.
 REUSE = 2.0
 # The t^2 of the narrowest slab, for a line alone and for any other term. Any less could not be
@@ -201,7 +193,7 @@ SLAB_DECAY = 0.75
 PSEUDO_TERMS_FOR_INCLUSION = 0.5
 PSEUDO_TERMS_FOR_SLABS = 3.0
 # Terms that overlap need a few sweeps to settle which of them explains what.
-SWEEPS = 4
+SWEEPS = 3
 
 # Projections
 
@@ -221,8 +213,10 @@ LEAST_CURVATURE_LEFT = 0.7
 # The soft forest
 
 # Its pass takes time with the square of its splits, and few rows cannot tell many apart.
-MOST_SOFT_SPLITS = 600
+MOST_SOFT_SPLITS = 400
 ROWS_PER_SOFT_SPLIT = 20
+# The ridge leaves few degrees of freedom, so its Gram matrix needs few rows.
+ROWS_FOR_SOFT_GRAM = 2000
 # The shares of its splits that have no, one and two others above them.
 SOFT_ORDERS = (0.25, 0.41, 0.34)
 # Splits under one node share its lookups.
@@ -238,6 +232,8 @@ STRONG_T2 = 150.0
 DF_PER_PENALTY = 0.8
 # The prior on the soft forest's weight: its mean, and its worth as a t^2 of disagreement.
 SOFT_WEIGHT_PRIOR = (0.3, 6.0)
+# A ridge that keeps so many degrees of freedom may have fitted only noise. Its weight is halved.
+SOFT_DF_BY_CHANCE = 9.0
 # With less weight it is not worth its time in scoring.
 LEAST_SOFT_WEIGHT = 0.05
 # A large table whose search cost fewer degrees of freedom has a simple effect, and saves the pass.
@@ -245,21 +241,9 @@ LEAST_SEARCH_DF = 12.0
 # An effect may lie beyond those of the sample by this share of their range: as a rule, and under
 # the log link, whose largest values grow fast with the rows.
 MOST_BEYOND = (0.1, 1.0)
-# But in a small table with heavy tails, the furthest are mostly noise. There an effect may lie
-# beyond all but so many rows at each end by this share of the others' range.
-FURTHEST_EFFECT = (100, 0.5)
 
-# The honest forest
+# The terms' weight
 
-# It is grown only if the random trees see so much t^2, about twice what chance gives.
-LEAST_T2_FOR_A_FOREST = 10.0
-# Few inputs keep the histograms small.
-FOREST_FEATURES = 30
-# What the terms leave is faint, so trees are shallow.
-FOREST_DEPTH = 4
-# A small table can afford more trees: up to TREE_ROWS rows over all of them.
-MOST_TREES = 120
-TREE_ROWS = 4_000_000
 # The terms were shrunk already, so the prior on their stacking weight is 1, with this error.
 TERMS_WEIGHT_SD = 0.15
 # At a doubtful t^2 the terms keep half their weight. It rises from the first figure to the second
@@ -268,9 +252,7 @@ DOUBTFUL_T2 = (2.0, 40.0)
 FEW_EVENTS = 60
 # At this t^2 of the average effect, half of what winsorising hid of it is put back. Under it, the
 # noise of the large amounts would do more harm than their absence.
-T2_TO_RESTORE = 16.0
-# The forest keeps the share of its t^2 that lies above this, as chance gives about as much.
-FOREST_GAIN_BY_CHANCE = 2.0
+T2_TO_RESTORE = 12.0
 
 # The intervals. Variances are in units of the average effect's, so they read as t^2.
 
@@ -278,20 +260,9 @@ FOREST_GAIN_BY_CHANCE = 2.0
 MIXTURE_VARIANCE_FACTOR = 2.0
 # A threshold that seems more uncertain than this stands in for a smooth rise, and counts for less.
 MOST_THRESHOLD_VARIANCE = 8.0
-# The trees that measure what was missed. Their sums take 8 MB.
-RANDOM_TREES = 24
-RANDOM_DEPTH = 12
-# How often they split the terms' prediction, against 1 for all other inputs together.
-DRAWN_PREDICTION = 0.18
-# A regression of the true errors on these signs, over 80 fits of the tuning tables and designs.
-MISSED_PER = Signs(
-    disagreement=1.9,
-    disagreement_in_signal=0.3,
-    search_df=1.4,
-    residual=0.8,
-    known=0.6,
-    projected=2.3,
-)
+# An effect that takes many degrees of freedom has more detail that was too faint to find. This is
+# its t^2 for each of them, which holds 90% of the rows of the tuning tables and designs.
+MISSED_PER_DF = 2.4
 # The share of what was missed that follows the noise. The rest goes where least is known.
 MISSED_EVENLY = 0.7
 
@@ -330,7 +301,7 @@ MISSED_BY_FUNCTION = (0.7, 0.2, 0.1, 0.02)
 # Where doses were chosen, each row shows only part of its curve, so less of what was missed shows.
 MISSED_IF_CHOSEN = 1.8
 # A chosen dose's functions are mostly curves in its score, which need few rows and rounds.
-DOSE_FUNCTION_EFFORT = Effort(rounds_on_sample=3, rounds_on_all=0, least_gain=40)
+DOSE_FUNCTION_EFFORT = Effort(3, rounds_on_all=0, least_gain=40)
 ROWS_FOR_DOSE_FUNCTIONS = 50_000
 # In standard errors. The worst of about a hundred pairs of doses seldom reaches it by chance.
 Z_AGAINST_MONOTONE = 4.0

@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from rattus_dist import HonestSignificanceTree, Policy, PolicyTree, tuning
+from rattus_dist import HonestSignificanceTree, Policy, PolicyTree
 from tests.helpers import STORE_FEATURES, ensemble, fit, free_port, small_forest, stores_table
 
 WORDS = ["it's", 'a "b"', "back\\slash\\", "${x} %s :y ?", "new\nline", "Köln 東京", "", "--;"]
@@ -81,10 +81,8 @@ KINDS = ("tree", "forest", "ensemble", "rule", "derived")
 def case(kind):
     """A model, and rows to score."""
     if kind == "derived":
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(tuning, "LEAST_T2_FOR_A_FOREST", -np.inf)
-            rows = stores_table().assign(y=lambda rows: 1 * (rows.y > 1))
-            model = fit(ensemble(), rows, features=STORE_FEATURES)
+        rows = stores_table().assign(y=lambda rows: 1 * (rows.y > 1))
+        model = fit(ensemble(), rows, features=STORE_FEATURES)
         assert model._model.terms.effects.encodings and model._model.terms.effects.projections
         return model, at_the_edges(model, pa.Table.from_pandas(stores_table(500, 1)))
     if kind == "rule":

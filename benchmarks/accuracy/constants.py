@@ -84,6 +84,8 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
         "MOST_DEVIATIONS": OFF,
         "SKEWED_INPUT": OFF,
         "MOST_SINES": 6,
+        "COARSE_SINES": 12,
+        "EVIDENCE_OF_DETAIL": OFF,
         "SINE_DECAY": 1.0,
         "RANK_SHARE": 0.0,
         "FLAT_END_ROWS": 0,
@@ -91,7 +93,6 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
         "LEAST_ROWS_PER_SIDE": 0,
         "EFFECT_EFFORT": (3, 2, 6),
         "UNTRIED_PARENTS": OFF,
-        "MOST_NEW_COLUMNS": 30,
         "MOST_HINTS": 0,
         "MOST_VISITS": 6,
         "LEAST_CANDIDATE_INCLUSION": 0.2,
@@ -119,12 +120,7 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
         "PENALTY_FOR_MULTIPLYING": 3.0,
     },
     "detailed": {
-        "LEAST_T2_FOR_A_FOREST": OFF,
-        "FOREST_DEPTH": 2,
-        "MOST_TREES": 24,
-        "TREE_ROWS": 0,
         "TERMS_WEIGHT_SD": 1e-6,
-        "FOREST_GAIN_BY_CHANCE": 1e-6,
     },
     "irregular": {
         "MOST_PAIRED": 0,
@@ -150,11 +146,10 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
         "STRONG_T2": OFF,
         "DF_PER_PENALTY": 0.0,
         "SOFT_WEIGHT_PRIOR": (0.0, 1e-6),
+        "SOFT_DF_BY_CHANCE": 0.0,
         "LEAST_SOFT_WEIGHT": OFF,
-        "RANDOM_TREES": 4,
-        "RANDOM_DEPTH": 6,
-        "DRAWN_PREDICTION": 0.0,
-        "MISSED_PER": (0, 0, 0, 0, 0, 0),
+        "MISSED_PER_DF": 0.0,
+        "ROWS_FOR_SOFT_GRAM": OFF,
         "MISSED_EVENLY": 0.0,
     },
     "skewed": {
@@ -171,9 +166,9 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
         "HEAVY_TAILS": (0.0, 1.0),
         "DECISIVE_T2": 1e-3,
         "MOST_BEYOND": (OFF, OFF),
-        "FURTHEST_EFFECT": (0, OFF),
-        "HIGHEST_RATE": (0, OFF),
         "DOUBTFUL_T2": (0.0, 0.0),
+        "USUAL_EFFECT": OFF,
+        "IDLE_ROOT": (0.0, 0.0),
         "FEW_EVENTS": 0,
         "T2_TO_RESTORE": 0.0,
     },
@@ -198,11 +193,10 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
         "MOST_HISTOGRAMS_IN_MEMORY": 1800,
         "WIDE_TABLE": OFF,
         "SHARES_OF_A_WIDE_SEARCH": (0.7, 0.3),
-        "FOREST_FEATURES": 10,
     },
     "clustered": {"MOST_DISPERSION": OFF},
     "targeted": {
-        "PROPENSITY_EFFORT": (2, 1, 40),
+        "UNBIASING_EFFORT": (2, 1, 40),
         "ARMS_BY_CHANCE": (0.0, 2.0),
         "LOUD_EFFECT": OFF,
         "AUDIBLE_EFFECT": OFF,
@@ -258,7 +252,7 @@ def measure(suite: str, design: str, seed: int, change: str) -> dict[str, float]
     if change:
         name, _, text = change.partition("=")
         value = ast.literal_eval(text)
-        changes[name] = getattr(vars(tuning)[name], "_make", lambda one: one)(value)
+        changes[name] = type(now)(*value) if hasattr(now := vars(tuning)[name], "_make") else value
     with mock.patch.dict(vars(tuning), changes):
         if suite in DOSE_SUITES:
             found = of_doses.measure("Ensemble", "TUNING", design, 20_000, seed)

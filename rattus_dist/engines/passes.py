@@ -24,7 +24,7 @@ from rattus_dist.kernels.packing import Sums
 _LEAST_SHARD_BYTES, _SHARD_BYTES = 4 * 2**20, 32 * 2**20
 # Cores differ in speed, so threads take over each other's work, in pieces smaller than a block.
 _SHARES_OF_A_BLOCK = 8
-_RESIDENT_ROWS = 2**14
+_LEAST_RESIDENT_ROWS, _RESIDENT_ROWS = 2**12, 2**14
 # The rows are dealt out anew if a partition has so many times its share.
 _MOST_UNEVENNESS = 1.4
 # Each doubles the text that Spark Connect's server builds and keeps.
@@ -291,7 +291,8 @@ class Blocks:
 
 def resident_blocks(block: Block, threads: int) -> Blocks:
     """Rows that this process holds, cut up for its threads."""
-    n_parts = -(-len(block) // _RESIDENT_ROWS)
+    n_busy = max(min(threads, len(block) // _LEAST_RESIDENT_ROWS), 1)
+    n_parts = n_busy * -(-len(block) // (n_busy * _RESIDENT_ROWS))
     parts = [block.take(rows) for rows in np.array_split(np.arange(len(block)), n_parts)]
     parts = [replace(part, digest=np.zeros(1, np.uint64)) for part in parts]
     pieces = [partial(iter, share) for share in even_groups(parts, threads)]

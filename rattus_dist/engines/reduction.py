@@ -40,7 +40,8 @@ class Shards:
         numbers: dict[int, int] = {}
         sizes = np.zeros(most, np.int64)
         for one in summations:
-            points, entry_bytes = one.cut_points(), one.nbytes // one.shape[0]
+            points = one.cut_points() if most > 1 else np.array([0, one.shape[0]])
+            entry_bytes = one.nbytes // one.shape[0]
             places = (offset + points[:-1] * entry_bytes) * most // whole
             starts = np.flatnonzero(np.diff(places, prepend=-1))
             bounds = [*points[starts].tolist(), one.shape[0]]

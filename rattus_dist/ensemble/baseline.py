@@ -15,12 +15,12 @@ from rattus_dist.kernels.draws import folds_of
 from rattus_dist.kernels.products import Factor
 from rattus_dist.models.nuisances import Baseline
 from rattus_dist.models.stages import BaselineInput, Grid
-from rattus_dist.regression.basis import CONSTANT, Basis, Place
+from rattus_dist.regression.basis import Basis, Place
 from rattus_dist.regression.inputs import shares_of
-from rattus_dist.regression.mars import fit_terms
+from rattus_dist.regression.learner import Response, learn
 from rattus_dist.regression.problem import Problem
-from rattus_dist.regression.rows import by_group
-from rattus_dist.regression.terms import Term
+from rattus_dist.regression.rows import Rows, by_group
+from rattus_dist.regression.terms import Term, degrees_of_freedom
 
 # So that no row's weight rests on a very small prediction.
 _VARIANCE_FLOOR = 0.05
@@ -48,33 +48,27 @@ def of_treatment(functions: list[Factor], sample: Block) -> list[Basis]:
 def fit_baseline(
     problem: Problem, outcome: Outcome, treatment: Treatment, effort: tuning.Effort
 ) -> FittedBaseline:
-    sample, intercepts = problem.rows.sample, [Term((), (CONSTANT,), -np.inf, stays=True)]
-    if outcome.link == "logit":
-        intercepts[0].coefficients[0] = np.float32(np.log(outcome.mean / (1 - outcome.mean)))
     # Constant effects remove noise from the fit. Under a link, they would move it off the mean.
-    if outcome.link == "identity":
-        bases = of_treatment(treatment.centred_basis, sample)
-        intercepts += [Term((one,), (CONSTANT,), stays=True) for one in bases]
-    fit = fit_terms(problem, intercepts, effort)
-    predictor, covariance, _ = fit.solution(lambda root: np.array([not root], float))
+    sample, is_additive = problem.rows.sample, outcome.link == "identity"
+    controls = [(one,) for one in of_treatment(treatment.centred_basis, sample) if is_additive]
+    fit = learn(problem, Response("the baseline", outcome.link, effort, controls=controls))
+    predictor = fit.predictor
     linear = predictor.values(sample.values)[0]
     grid = Grid.spanning(linear)
     variance = links.variance(outcome.link, links.inverse(outcome.link, grid.values))
     variance = variance / (shares_of(grid.codes(linear)) @ variance) + _VARIANCE_FLOOR
-    se = np.sqrt(predictor.variances(covariance, problem.rows.few).mean())
+    se = np.sqrt(degrees_of_freedom(fit.terms) / fit.information[0, 0])
     as_input = BaselineInput(grid, float(se), variance)
     baseline = Baseline(outcome.link, predictor, outcome.unit, as_input.ceiling)
     return FittedBaseline(baseline, as_input, fit.terms)
 
 
 def rough_errors(problem: Problem, treatment: Treatment, outcome: Outcome) -> Array:
-    """Of a quick fit to part of the sample, held out. Its rows are in the user's units."""
-    rows = problem.rows.thinned(tuning.ROWS_FOR_LINK).mapped(outcome.scaled)
-    problem = replace(problem, rows=rows, link=outcome.link, long_categories=(), n_crossed=0)
-    baseline, sample = (
-        fit_baseline(problem, outcome, treatment, tuning.LINK_EFFORT).baseline,
-        rows.sample,
-    )
-    fitted = baseline.values(sample.values, folds_of(sample.key, problem.fold_seed))
-    errors = sample.outcome * outcome.unit - fitted
-    return (errors - np.average(errors, weights=sample.weights)) * np.sqrt(sample.weights)
+    """Of a quick fit to a few of the sample, on its other rows. They are in the user's units."""
+    rows = problem.rows.mapped(outcome.scaled)
+    is_fitted = np.arange(len(rows.sample)) % max(len(rows.sample) // tuning.ROWS_FOR_LINK, 2) == 0
+    few, others = (rows.sample.take(np.flatnonzero(one)) for one in (is_fitted, ~is_fitted))
+    problem = replace(problem, rows=Rows(few, None, 1), long_categories=(), n_crossed=0)
+    baseline = fit_baseline(problem, outcome, treatment, tuning.LINK_EFFORT).baseline
+    errors = others.outcome * outcome.unit - baseline.values(others.values)
+    return (errors - np.average(errors, weights=others.weights)) * np.sqrt(others.weights)

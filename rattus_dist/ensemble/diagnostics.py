@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from rattus_dist.engines.threads import run_all
-from rattus_dist.ensemble.residual_forest import Stack
+from rattus_dist.ensemble.stacking import Stacking
 from rattus_dist.inference.balance import ArmsByFeature
 from rattus_dist.inference.estimation import Estimates
 from rattus_dist.kernels.blocks import Block
@@ -42,7 +42,7 @@ def stages_of(
     average: Estimates,
     terms: Sequence[Term],
     averaged: Averaged,
-    stack: Stack,
+    stacking: Stacking,
 ) -> tuple[Stage, ...]:
     def count(terms: Sequence[Term]) -> int:
         """An intercept counts only if it is multiplied by the link's derivative."""
@@ -51,14 +51,10 @@ def stages_of(
         )
 
     average_t2 = np.nansum((average.effect / average.se.clip(1e-100)) ** 2)
-    weights, t2s = (
-        np.append(one, 0).tolist() for one in (stack.stacking.weights, stack.stacking.t2)
-    )
     return (
         Stage("baseline", count(baseline), 1.0, t2),
         Stage(INTERCEPT, average.effect.size, 1.0, float(min(average_t2, 1e100))),
-        Stage("terms", count(terms), weights[0], t2s[0]),
-        Stage("forest 1", sum(len(one.trees) for one in stack.tried), weights[1], t2s[1]),
+        Stage("terms", count(terms), stacking.weight, stacking.t2),
         Stage("soft forest", averaged.n_splits, averaged.weight, averaged.gain),
     )
 

@@ -1,7 +1,7 @@
 """The dose-response ensemble's fit: the ensemble's, with functions of the dose for the arms.
 
 Each row's curve is a sum of those functions, and each one's coefficient is an effect. The first few
-follow the features. There is no honest forest, whose leaves need arms.
+follow the features.
 """
 
 from collections.abc import Mapping
@@ -14,8 +14,8 @@ from rattus_dist.engines.base import Table
 from rattus_dist.engines.threads import thread_count
 from rattus_dist.ensemble.diagnostics import check_balance
 from rattus_dist.ensemble.dose_nuisances import fit_dose_nuisances
-from rattus_dist.ensemble.fitting import binned, described, held_out_effects, later_stages
-from rattus_dist.ensemble.r_learner import RLearner
+from rattus_dist.ensemble.effects import fit_effects
+from rattus_dist.ensemble.fitting import binned, described
 from rattus_dist.errors import DataError, warn
 from rattus_dist.inference.average_curve import average_curve
 from rattus_dist.inference.contrasts import Contrasts
@@ -46,14 +46,13 @@ def fit_dose_model(table: Table, roles: Roles, params: Mapping[str, Any], seed: 
             is_chosen=is_chosen,
             link=params["link"],
         )
-        learner = RLearner(nuisances).without_loud_effect()
-        nuisances, fit = learner.nuisances, learner.search.on_all_rows().finish()
-        terms = learner.effect_terms(fit)
+        effects = fit_effects(nuisances, seed)
+        nuisances = effects.nuisances
         curve = average_curve(
             nuisances.unscaled_residuals,
             nuisances.residuals.sample,
             nuisances.centring.of,
-            held_out_effects(learner, terms),
+            effects.held_out,
             nuisances.modifiers,
             nuisances.rotation,
             seeds(seed, Stream.GROUPS)[0],
@@ -63,14 +62,17 @@ def fit_dose_model(table: Table, roles: Roles, params: Mapping[str, Any], seed: 
         # A function that the correction left out is known no better than the first.
         se = np.sqrt(curve.covariance.diagonal().clip(curve.covariance[0, 0]))
         average = Estimates(*(one[None] for one in (se, se, curve.coefficients, se, se)))
-        fields = later_stages(learner, fit, terms, average, profile, seed, grows_forest=False)
+        fields = effects.fields(profile, average)
         if is_chosen:
             missed = tuning.MISSED_IF_CHOSEN * fields["components"].missed
             missed += nuisances.confounding.error**2
             fields["components"] = fields["components"]._replace(missed=missed)
         else:
             check_balance(
-                learner.problem, bins[0], 1 + int(thirds_of(nuisances.band_rows)[-1]), profile
+                effects.learner.problem,
+                bins[0],
+                1 + int(thirds_of(nuisances.band_rows)[-1]),
+                profile,
             )
     model = DoseModel(
         roles,
@@ -78,7 +80,6 @@ def fit_dose_model(table: Table, roles: Roles, params: Mapping[str, Any], seed: 
         bins[0],
         doses,
         Contrasts(len(doses)),
-        average,
         n_trimmed=0,
         **fields,
         basis=nuisances.basis,

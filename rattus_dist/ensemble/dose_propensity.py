@@ -16,9 +16,8 @@ from rattus_dist.models.dose_rule import DoseRule, Strata, Support
 from rattus_dist.models.stages import Grid
 from rattus_dist.reading.binning import Binning
 from rattus_dist.reading.doses import Doses, has_enough
-from rattus_dist.regression.basis import CONSTANT
 from rattus_dist.regression.inputs import Input, shares_of
-from rattus_dist.regression.mars import fit_terms
+from rattus_dist.regression.learner import Response, learn
 from rattus_dist.regression.problem import Problem, rounded
 from rattus_dist.regression.terms import Term
 
@@ -40,12 +39,13 @@ def fit_rule(problem: Problem, functions: Array, binning: Binning) -> tuple[Dose
     Only the score is fitted on all rows. The others are mostly curves in it, which a sample shows.
     """
     predictors, indexes, hints = [], dict[int, Grid](), list[Term]()
-    problem = replace(problem, label="the doses", link="identity", n_crossed=len(binning.features))
+    problem = replace(problem, n_crossed=len(binning.features))
     for k, table in enumerate([functions[0], *functions]):
-        own = replace(problem, rows=problem.rows.mapped(partial(_function_as_outcome, table)))
-        effort = tuning.DOSE_FUNCTION_EFFORT if k else tuning.BASELINE_EFFORT
-        fit = fit_terms(own, [Term((), (CONSTANT,), -np.inf, stays=True)], effort)
-        predictors.append(fit.solution(lambda _: np.ones(1)).predictor)
+        effort = tuning.DOSE_FUNCTION_EFFORT if k else tuning.UNBIASING_EFFORT
+        fit = learn(
+            problem, Response("the doses", "identity", effort, partial(_function_as_outcome, table))
+        )
+        predictors.append(fit.predictor)
         if not k:
             hints, rows = fit.terms, problem.rows.thinned(tuning.ROWS_FOR_DOSE_FUNCTIONS)
             problem = replace(problem, rows=rows, long_categories=(), n_crossed=0, hints=hints)

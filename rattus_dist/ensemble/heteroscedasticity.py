@@ -14,11 +14,10 @@ from rattus_dist.inference import links
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import folds_of
-from rattus_dist.regression.basis import CONSTANT
 from rattus_dist.regression.cross_fitting import CrossFitted
-from rattus_dist.regression.mars import fit_terms
+from rattus_dist.regression.learner import Response, learn
 from rattus_dist.regression.problem import Problem
-from rattus_dist.regression.terms import Term, selected
+from rattus_dist.regression.terms import selected
 
 # Of the squares, so that a few of them do not make a variance.
 _WINSORISED_SHARE = 0.005
@@ -77,9 +76,9 @@ def _log_factor(problem: Problem, squares: Array) -> CrossFitted | None:
         return None
     rows = replace(problem.rows, sample=replace(sample, outcome=squares / mean))
     rows = rows.thinned(tuning.ROWS_FOR_VARIANCE)
-    own = replace(problem, label="the variance", rows=rows, link="log", long_categories=())
-    fit = fit_terms(own, [Term((), (CONSTANT,), -np.inf, stays=True)], tuning.VARIANCE_EFFORT)
-    return fit.solution(lambda _: np.ones(1)).predictor if selected(fit.terms) else None
+    own = replace(problem, rows=rows, long_categories=())
+    fit = learn(own, Response("the variance", "log", tuning.VARIANCE_EFFORT))
+    return fit.predictor if selected(fit.terms) else None
 
 
 def fit_variance(

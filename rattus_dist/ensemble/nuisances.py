@@ -41,7 +41,7 @@ from rattus_dist.regression.inputs import Input, shares_of
 from rattus_dist.regression.problem import Problem
 from rattus_dist.regression.rows import Rows, by_group
 from rattus_dist.regression.target_encoding import LongCategory
-from rattus_dist.regression.terms import Term
+from rattus_dist.regression.terms import Term, selected
 
 LEAST_ROWS_PER_ARM = 10
 # At 100 features. Both figures shrink with the table's width.
@@ -137,7 +137,7 @@ def encoded(
         largest_weight=scale.heaviest,
         least_sd=0.0,
         fold_seed=fold_seed,
-        stride=_stride(profile.n_rows / profile.rows_per_key / _design_effect(rows.sample.weights)),
+        n_independent=profile.n_rows / profile.rows_per_key / _design_effect(rows.sample.weights),
         inputs=_inputs(rows.sample, *bins),
         long_categories=[
             LongCategory(j, at, binning.features[j].n_values) for j, at in binning.long.items()
@@ -213,18 +213,18 @@ def fit_outcome(
     link: str,
     hints: list[Term],
 ) -> OutcomeFit:
-    stride, rows = _stride(census.outcome.effective_n / profile.rows_per_key), problem.rows
-    problem = replace(problem, label="the baseline", stride=stride, hints=hints)
+    n_independent, rows = float(census.outcome.effective_n) / profile.rows_per_key, problem.rows
+    problem = replace(problem, n_independent=n_independent, hints=hints)
     errors_of = partial(rough_errors, census.weighted(problem), treatment)
     outcome = choose_outcome(link, census.outcome, rows, profile, errors_of)
     rows = rows.mapped(outcome.scaled)
     problem = replace(
         census.weighted(replace(problem, rows=rows)),
-        link=outcome.link,
         n_crossed=len(profile.roles.features),
-        least_sd=0.0 if rows.is_telling else max(outcome.sd, outcome.link == "logit"),
+        least_sd=0.0 if rows.is_telling else outcome.sd,
     )
-    fitted = fit_baseline(problem, outcome, treatment, tuning.BASELINE_EFFORT)
+    effort = tuning.UNBIASING_EFFORT if selected(hints) else tuning.BASELINE_EFFORT
+    fitted = fit_baseline(problem, outcome, treatment, effort)
     return OutcomeFit(problem, rows, outcome, fitted, census)
 
 
@@ -279,10 +279,6 @@ def _require_rows(profile: Profile) -> None:
         raise DataError(
             f"This model needs {LEAST_ROWS_PER_ARM} rows in each arm, but {arm!r} has {n_rows}."
         )
-
-
-def _stride(n_independent: Array | float) -> int:
-    return int(np.clip(n_independent / tuning.ROWS_FOR_GRAM, 1, tuning.MOST_STRIDE))
 
 
 def _design_effect(weights: Array) -> float:

@@ -12,11 +12,9 @@ from rattus_dist import tuning
 from rattus_dist.ensemble.encoding import OVERLAP, OVERLAPS
 from rattus_dist.ensemble.nuisances import ArmNuisances
 from rattus_dist.kernels.blocks import OfBlock
-from rattus_dist.regression.basis import CONSTANT
 from rattus_dist.regression.cross_fitting import CrossFitted
-from rattus_dist.regression.mars import fit_terms
+from rattus_dist.regression.learner import Response, learn
 from rattus_dist.regression.rows import Rows
-from rattus_dist.regression.terms import Term
 
 # Overlap weights that vary by under this share of their mean cost under a tenth of the rows.
 _EVEN = 0.3
@@ -35,13 +33,11 @@ def fit_correction(nuisances: ArmNuisances, effects: OfBlock) -> CrossFitted | N
     weight = (weight / weight.mean()).astype(np.float32).astype(float)
     problem = replace(
         nuisances.problem,
-        label="the outcomes",
         rows=Rows(replace(sample, outcome=left, weight=weight), None, rows.threads),
-        link="identity",
         largest_weight=float(weight.max()),
         least_sd=0.0,
-        stride=1,
+        n_independent=1,
         n_crossed=0,
     )
-    fit = fit_terms(problem, [Term((), (CONSTANT,), -np.inf, stays=True)], tuning.BASELINE_EFFORT)
+    fit = learn(problem, Response("the outcomes", "identity", tuning.BASELINE_EFFORT))
     return fit.solution(lambda _: np.array([unit])).predictor

@@ -17,10 +17,9 @@ from rattus_dist.models.nuisances import Propensity
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.binning import Binning
 from rattus_dist.reading.trimming import Trimming
-from rattus_dist.regression.basis import CONSTANT
 from rattus_dist.regression.calibration import calibrated
 from rattus_dist.regression.cross_fitting import CrossFitted
-from rattus_dist.regression.mars import fit_terms
+from rattus_dist.regression.learner import Response, learn
 from rattus_dist.regression.problem import Problem
 from rattus_dist.regression.terms import Term, selected
 
@@ -34,18 +33,9 @@ def _against_control(arm: int, mean_weight: float, block: Block) -> Block:
 def _fit_log_odds(problem: Problem, arm: int) -> tuple[CrossFitted, list[Term]]:
     mean_weight = float(np.float32(problem.rows.sample.weights.mean()))
     rows = problem.rows.mapped(partial(_against_control, arm, mean_weight))
-    treated, control = (rows.sample.weight[rows.sample.arm == one].sum() + 0.5 for one in (arm, 0))
-    intercept = Term((), (CONSTANT,), -np.inf, stays=True)
-    intercept.coefficients[0] = np.float32(np.log(treated / control))
-    problem = replace(
-        problem,
-        rows=rows,
-        largest_weight=problem.largest_weight / mean_weight,
-        least_sd=0.0 if rows.is_telling else 1.0,
-    )
-    fit = fit_terms(problem, [intercept], tuning.PROPENSITY_EFFORT)
-    log_odds = fit.solution(lambda _: np.ones(1)).predictor
-    return calibrated(log_odds, rows.sample, problem.fold_seed), fit.terms
+    problem = replace(problem, rows=rows, largest_weight=problem.largest_weight / mean_weight)
+    fit = learn(problem, Response("the propensity", "logit", tuning.UNBIASING_EFFORT))
+    return calibrated(fit.predictor, rows.sample, problem.fold_seed), fit.terms
 
 
 def fit_propensity(

@@ -60,10 +60,6 @@ class RLearner(Generic[Own]):
         if link != "identity":
             # An effect that is constant in the linear predictor moves the mean by the derivative.
             means = links.inverse(link, as_input.grid.values)
-            if link == "log":
-                n_rows, factor = tuning.HIGHEST_RATE
-                high = np.sort(sample.values[at])[-1 - min(n_rows, len(sample) // 20)]
-                means = means.clip(max=factor * means[high])
             derivative = Basis.of(Place(at, "line"), links.derivative(link, means))
             multiplied: list[Root] = [(one, derivative) for one in bases]
             roots, penalty = roots + multiplied, tuning.PENALTY_FOR_MULTIPLYING
@@ -76,6 +72,8 @@ class RLearner(Generic[Own]):
             rows=rows.mapped(variance.applied),
             largest_weight=problem.largest_weight / variance.least,
             roots=roots,
+            usual_size=tuning.USUAL_EFFECT
+            * max(float(np.float32(sample.outcome.std())), problem.least_sd, 1e-7),
             level_roots=[(one,) for one in orthogonal],
             projected=nuisances.problem.inputs[: nuisances.problem.n_crossed],
         )
@@ -124,7 +122,7 @@ class RLearner(Generic[Own]):
 
     def effect_terms(self, fit: Fit) -> EffectTerms:
         effects, sample = fit.solution(self.loadings).predictor, self.rows.sample.values
-        values, few = effects.values(sample), self.rows.few
+        values, few = effects.values(sample), self.rows.fewer
         # The folds differ little, so few rows can tell by how much.
         means = np.array([effects.without_fold(k, few).mean(axis=1) for k in range(-1, N_FOLDS)])
         means += values.mean(axis=1) - means[0]
@@ -132,21 +130,7 @@ class RLearner(Generic[Own]):
         ends = np.column_stack([values.min(axis=1), values.max(axis=1)])
         beyond = tuning.MOST_BEYOND[self.nuisances.outcome.link == "log"]
         limits = ends + beyond * np.diff(ends) * [-1, 1]
-        n_rows, factor = tuning.FURTHEST_EFFECT
-        if self.rows.rest is None and self._has_heavy_tails(values):
-            tail = min(n_rows / self.rows.n_rows, 0.05)
-            low, high = np.quantile(values, [tail, 1 - tail], axis=1)[..., None]
-            limits = limits.clip(low - factor * (high - low), high + factor * (high - low))
         return EffectTerms(effects, means, grids, limits)
-
-    def _has_heavy_tails(self, effects: Array) -> bool:
-        """Whether the noise has, given the sample's `effects`."""
-        sample = self.rows.sample
-        noise = np.abs(
-            sample.outcome - self.nuisances.treatment.contribution(effects, sample.values)
-        )
-        is_heavy = np.sqrt(np.mean(noise**2)) > tuning.HEAVY_TAILS[1] * noise.mean()
-        return bool(is_heavy) and self.nuisances.outcome.link != "logit"
 
     def average_variances(self, fit: Fit) -> Array:
         """Of each effect, were it constant. That is the variance of a term whose t^2 is 1."""

@@ -1,113 +1,104 @@
-"""Stacking: a stage's weight is how much of its prediction is borne out by rows it did not see.
+"""Stacking: the terms' weight is how much of their prediction is borne out by held-out rows.
 
-Breiman (1996), "Stacked regressions". As there, no weight is negative.
+Breiman (1996), "Stacked regressions". As there, it is not negative.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
 
 from rattus_dist import tuning
-from rattus_dist.ensemble.residuals import Residuals
+from rattus_dist.ensemble.encoding import BASELINE
+from rattus_dist.ensemble.r_learner import RLearner
+from rattus_dist.inference.treatment import Treatment
+from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.kernels.products import Factor, Products
-from rattus_dist.models.stages import Grid
-from rattus_dist.regression.normal_equations import Gram, equations_of
+from rattus_dist.kernels.draws import folds_of
+from rattus_dist.kernels.products import Products
+from rattus_dist.models.stages import EffectTerms
+from rattus_dist.regression.irls import WorkingResiduals
+from rattus_dist.regression.normal_equations import Equations, normal_equations
 from rattus_dist.regression.problem import rounded
+from rattus_dist.regression.rows import Rows
 
 
-@dataclass(frozen=True)
-class StackingWeights:
-    weights: Array
-    t2: Array
-    """These two are for the terms, then for the forest, if there is one."""
-    gain: float
-    """The forest's t^2."""
-    intercepts: Array = field(default_factory=lambda: np.empty(0))
+class Stacking(NamedTuple):
+    weight: float
+    t2: float
+    intercepts: Array
     """What each effect still lacks, in relative standard deviations."""
 
 
-def solve_weights(information: Array, scores: Array) -> StackingWeights:
-    """The residuals lack the terms already, so their weight is 1 plus its fit."""
-    information = information + np.diag(1e-9 * information.diagonal() + 1e-12)
-    is_terms = np.arange(len(scores)) == 0
-    precision = information + np.diag(is_terms / tuning.TERMS_WEIGHT_SD**2)
-    factor, bounds = linalg.cholesky(precision), (-1.0 * is_terms, np.inf)
-    weights = optimize.lsq_linear(factor, linalg.solve(factor.T, scores), bounds, "bvls").x
-    gain = weights @ (2 * scores - precision @ weights) - scores[0] ** 2 / precision[0, 0]
-    gain, by_chance = max(float(gain), 0.0), tuning.FOREST_GAIN_BY_CHANCE
-    weights[1:] *= 1 - by_chance / max(gain, by_chance)
-    weights[0] = 1 + (scores[0] - precision[0, 1:] @ weights[1:]) / precision[0, 0]
-    t2 = (scores + is_terms * information[0, 0]).clip(0) ** 2 / information.diagonal()
-    return StackingWeights(rounded(weights.clip(0)), rounded(t2), float(np.float32(gain)))
+def stacked(learner: RLearner, terms: EffectTerms) -> Stacking:
+    """One pass, which regresses what the terms left on the treatment times their prediction."""
+    problem, nuisances, variance = learner.problem, learner.nuisances, learner.variance
+    inverse_sd, width = 1 / np.sqrt(variance.of_link), len(learner.rows.sample.values)
+    less_terms = partial(_less_terms, terms, nuisances.treatment, inverse_sd, problem.fold_seed)
+    rows = learner.rows.mapped(variance.beyond_link).mapped(less_terms)
+    largest_weight = nuisances.weights.largest * variance.most_beyond_link
+    residuals = WorkingResiduals(Products.of([]), "identity", largest_weight, rows.n_rows)
+
+    # Each column must lie within 1 of 0.
+    basis, noise = nuisances.treatment.centred_basis, inverse_sd / inverse_sd.max()
+    heights = np.array([max(np.abs(table).max(), 1) for _, table in basis])
+    sizes = np.array([np.abs(grid.values).max() for grid in terms.grids])
+    intercepts = [[(width + at, table / one)] for (at, table), one in zip(basis, heights)]
+    predictions = [
+        [*intercepts[k], (width + BASELINE, noise), (width + k, grid.values / sizes[k])]
+        for k, grid in enumerate(terms.grids)
+    ]
+    equations = normal_equations(
+        rows.everything,
+        Products.of(intercepts + predictions),
+        residuals.scaled_for(rows.sample, problem.least_sd),
+        problem.fold_seed,
+        "Weighing the terms",
+    )
+    found = solved(equations, sizes * heights * inverse_sd.max(), _doubtful_t2(rows))
+    return found._replace(intercepts=rounded(found.intercepts / heights))
 
 
-def credibility(t2: float, residuals: Residuals) -> float:
-    """The share of the terms' variation that is kept. It nears 1 once their t^2 is beyond doubt.
+def solved(equations: Equations, scales: Array, doubtful_t2: float) -> Stacking:
+    """The columns are the intercepts, then the predictions over their `scales`.
 
-    That takes more where an arm has few events: there one effect for all rows is hard to beat.
+    The residuals lack the terms already, so the weight is 1 plus its fit.
     """
-    sample = residuals.rows.sample
+    (information, scores), free, rest = (
+        equations.whole,
+        slice(len(scales)),
+        slice(len(scales), None),
+    )
+    inverse, shared = np.linalg.pinv(information[free, free]), information[free, rest] @ scales
+    design_effect = max(equations.design_effects[rest].mean(), 1)
+    held = (scales @ information[rest, rest] @ scales - shared @ inverse @ shared) / design_effect
+    score = (scales @ scores[rest] - shared @ inverse @ scores[free]) / design_effect
+    t2 = float(np.float32(max(score + held, 0) ** 2 / max(held, 1e-12)))
+    weight = max(1 + score / (held + tuning.TERMS_WEIGHT_SD**-2), 0)
+    weight = float(np.float32(weight * t2**2 / (t2**2 + doubtful_t2**2 + 1e-300)))
+    return Stacking(weight, t2, inverse @ (scores[free] - (weight - 1) * shared))
+
+
+def _doubtful_t2(residuals: Rows) -> float:
+    """It is higher where an arm has few events: there one effect for all rows is hard to beat."""
+    sample = residuals.sample
     squares = sample.outcome**2 * sample.weights
     second, fourth = (np.bincount(sample.arm, one) for one in (squares, squares**2))
-    n_events = (second**2 / fourth.clip(1e-300)).min() * residuals.rows.n_rows / len(sample)
+    n_events = (second**2 / fourth.clip(1e-300)).min() * residuals.n_rows / len(sample)
     least, most = tuning.DOUBTFUL_T2
-    doubtful = min(least + (tuning.FEW_EVENTS / max(n_events, 1)) ** 2, most)
-    return float(np.float32(t2**2 / (t2**2 + doubtful**2 + 1e-300)))
+    return float(min(least + (tuning.FEW_EVENTS / max(n_events, 1)) ** 2, most))
 
 
-class Stacker:
-    """Regresses the residuals on the centred treatment times each stage's held-out prediction."""
-
-    def __init__(self, residuals: Residuals, grids: Sequence[Grid]) -> None:
-        """`grids` are those of the terms' predictions."""
-        basis = residuals.placed(residuals.treatment.centred_basis)
-        self._heights = np.array([max(np.abs(table).max(), 1) for _, table in basis])
-        """A column lies within 1 of 0."""
-        self._basis = [(at, table / one) for (at, table), one in zip(basis, self._heights)]
-        self._fold_seed, self._residuals = residuals.fold_seed, residuals
-        rows, least_sd, self._working = residuals.rows, residuals.least_sd, residuals.working
-        sd = max(float(np.sqrt(np.mean(rows.sample.outcome**2))), least_sd, 1e-7)
-        self.bound = self._working.bound * float(np.float32(sd))
-        """Beyond this, a residual counts as this."""
-        self._columns = [[one] for one in self._basis]
-        self._scales: list[float] = []
-        """What each column after the intercepts was divided by."""
-        largest = residuals.inverse_sd.max()
-        self._add(grids, [(residuals.baseline_at, residuals.inverse_sd / largest)], largest)
-
-    def _add(self, grids: Sequence[Grid], factors: list[Factor], scale: float) -> None:
-        for function, height, grid in zip(self._basis, self._heights, grids):
-            largest, at = np.abs(grid.values).max(), self._residuals.baseline_at + 1
-            prediction = (at + len(self._scales), grid.values / largest)
-            self._columns.append([function, *factors, prediction])
-            self._scales.append(largest * scale * height)
-
-    def add_forest(self, grids: Sequence[Grid]) -> None:
-        """From now on, the values end in its codes."""
-        self._add(grids, [], 1.0)
-
-    @property
-    def summation(self) -> Gram:
-        return Gram(Products.of(self._columns), self._working, self._fold_seed, stride=1)
-
-    def weigh(self, total: Array) -> StackingWeights:
-        equations, n_effects = equations_of(self.summation, total), len(self._basis)
-        information, scores = equations.whole
-        # A stage has one weight for all its effects, and the intercepts are partialled out.
-        n_stages = len(self._scales) // n_effects
-        by_stage = np.kron(np.eye(n_stages), np.ones(n_effects)) * self._scales
-        free, rest = slice(n_effects), slice(n_effects, None)
-        via_free = information[rest, free] @ np.linalg.pinv(information[free, free])
-        deflated = by_stage / max(equations.design_effects[rest].mean(), 1)
-        stacking = solve_weights(
-            deflated @ (information[rest, rest] - via_free @ information[free, rest]) @ by_stage.T,
-            deflated @ (scores[rest] - via_free @ scores[free]),
-        )
-        stacking.weights[0] *= credibility(stacking.t2[0], self._residuals)
-        added = stacking.weights - (np.arange(n_stages) == 0)
-        left = scores[free] - information[free, rest] @ (added @ by_stage)
-        intercepts = np.linalg.pinv(information[free, free]) @ left / self._heights
-        return replace(stacking, intercepts=rounded(intercepts))
+def _less_terms(
+    terms: EffectTerms, treatment: Treatment, inverse_sd: Array, fold_seed: np.uint64, block: Block
+) -> Block:
+    """The outcome is over its relative standard deviation. The predictions' codes come last."""
+    folds = folds_of(block.key, fold_seed)
+    effects = terms.values(block.values, folds)
+    residual = block.outcome - treatment.contribution(effects, block.values)
+    return replace(
+        block,
+        values=np.vstack([block.values, terms.codes(terms.deviations(effects, folds))]),
+        outcome=residual * inverse_sd.take(block.values[BASELINE]),
+    )

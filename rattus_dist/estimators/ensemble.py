@@ -68,8 +68,8 @@ class StagedEstimator(ResampledEstimator):
 class HonestSignificanceEnsemble(StagedEstimator):
     """The most accurate model, with nothing to tune. It gets better with every row.
 
-    It adds up a constant effect, smooth and sharp terms, a soft forest and an honest significance
-    forest. Each is kept only as far as the evidence bears it out.
+    It adds up a constant effect, smooth and sharp terms, and a soft forest.
+    Each is kept only as far as the evidence bears it out.
     """
 
     _kind = "ensemble"

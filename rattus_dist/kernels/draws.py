@@ -31,9 +31,7 @@ class Stream(IntEnum):
     HOLDOUT = 7
     HALF_SAMPLES = 8
     FOLDS = 9
-    ROUNDS = 10
     SOFT_FOREST = 11
-    RANDOM_TREES = 12
     POLICY_TREE = 13
     NEIGHBOURS = 14
 

@@ -20,6 +20,7 @@ WIDTH = 1024
 
 Factor = tuple[int, Array]
 """An input, which is a row of the codes, and its table."""
+_ONE: Factor = (0, np.ones(256))
 
 
 class Products(NamedTuple):
@@ -32,28 +33,35 @@ class Products(NamedTuple):
     @classmethod
     def of(cls, products: Sequence[Sequence[Factor]]) -> "Products":
         places: dict[tuple[int, bytes], int] = {}
-        factors = np.full((len(products), MAX_FACTORS), NO_FACTOR)
-        for row, product in zip(factors, products):
-            row[MAX_FACTORS - max(len(product), 1) :] = [
-                places.setdefault((int(at), table.astype(np.float32).tobytes()), len(places))
-                for at, table in product or [(0, np.ones(256))]
-            ]
+        # Most factors come again as the same object, whose bytes need no second look.
+        seen: dict[int, int] = {}
+        rows = []
+        for product in products:
+            rows += [NO_FACTOR] * (MAX_FACTORS - max(len(product), 1))
+            for factor in product or [_ONE]:
+                if (place := seen.get(id(factor))) is None:
+                    key = int(factor[0]), factor[1].astype(np.float32, copy=False).tobytes()
+                    place = seen[id(factor)] = places.setdefault(key, len(places))
+                rows.append(place)
+        factors = np.array(rows, np.int64).reshape(-1, MAX_FACTORS)
         tables = np.frombuffer(b"".join(table for _, table in places), np.float32)
         inputs = np.array([at for at, _ in places], np.int64)
         return cls(inputs, tables.reshape(-1, 256).astype(float), factors)
 
     def collapsed(self, coefficients: Array) -> "Products":
         """Fewer products, whose plain sum is the sum of these times the coefficients."""
-        merged: dict[tuple[int, ...], Array] = {}
-        for (*others, last), coefficient in zip(self.factors.tolist(), coefficients):
-            if coefficient != 0:
-                key = (*others, self.inputs[last])
-                merged[key] = merged.get(key, 0) + coefficient * self.tables[last]
-        factors = np.array(sorted(merged), np.int64).reshape(-1, MAX_FACTORS)
-        tables = [self.tables, *(merged[key][None] for key in sorted(merged))]
+        used = np.flatnonzero(coefficients)
+        keys, last = self.factors[used], self.factors[used, -1]
+        keys[:, -1] = self.inputs[last]
+        order = np.lexsort(keys.T[::-1])
+        is_first = np.diff(keys[order], axis=0, prepend=NO_FACTOR - 1).any(axis=1)
+        factors = keys[order[is_first]]
+        tables = np.concatenate([self.tables, np.zeros((len(factors), 256))])
+        targets = len(self.tables) - 1 + np.cumsum(is_first)
+        _add_tables(tables, last[order], np.asarray(coefficients, float)[used[order]], targets)
         inputs = np.concatenate([self.inputs, factors[:, -1]])
         factors[:, -1] = len(self.inputs) + np.arange(len(factors))
-        return Products(inputs, np.concatenate(tables), factors)
+        return Products(inputs, tables, factors)
 
     @property
     def sharing_order(self) -> Array:
@@ -69,6 +77,14 @@ class Products(NamedTuple):
         found = np.empty((len(self.factors), codes.shape[1]))
         fill_products(self, codes, 0, np.ones(codes.shape[1]), found)
         return found
+
+
+@in_place
+def _add_tables(tables: Array, sources: Array, multiples: Array, targets: Array) -> None:
+    for k in range(len(sources)):
+        source, target = tables[sources[k]], tables[targets[k]]
+        for code in range(256):
+            target[code] += multiples[k] * source[code]
 
 
 def scratch(n_rows: int = WIDTH) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""A fitted ensemble: a baseline, terms for the effect, and forests for what the terms left."""
+"""A fitted ensemble: a baseline, and terms for the effect. Files of formats 2 and 4 add forests."""
 
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -110,7 +110,7 @@ class EnsembleModel(Model):
         effects = self.terms.values(inputs, folds)
         deviations = self.terms.deviations(effects, folds)
         effects += (self.stacking_weights[0] - 1) * deviations
-        inputs[at + 1 :] = self.terms.codes(deviations)
+        inputs[at + 1 :] = self.terms.codes(deviations) if self.forests else 0
         for weight, forest in zip(self.stacking_weights[1:], self.forests):
             found = forest.values(inputs) if keys is None else forest.out_of_bag(inputs, keys)
             effects += weight * np.sqrt(self.baseline_input.relative_variance)[inputs[at]] * found
@@ -138,7 +138,9 @@ class EnsembleModel(Model):
 
     def code_shares_of(self, codes: Array) -> Array:
         """The `code_shares` of these rows."""
-        self._effects(inputs := self._inputs(codes, None))
+        inputs = self._inputs(codes, None)
+        if self.forests:
+            self._effects(inputs)
         derived = [one.of(inputs, -1) for one in self.terms.effects.derived]
         return np.array(list(map(shares_of, [*inputs, *derived])), np.float32)
 

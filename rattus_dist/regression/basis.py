@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.products import Factor
 
 Kind = Literal["constant", "line", "curve", "levels", "threshold"]
 # A curve's prior leaves it about so many degrees of freedom, however many columns it has.
@@ -21,7 +22,7 @@ class Place(NamedTuple):
     axis: Literal["value", "rank", "missing"] = "value"
     """What a line is straight in."""
     position: float = 0.0
-    """Which group of levels, or the share of rows under a threshold, to a tenth."""
+    """Which group of levels, 1 for a fine curve, or the share under a threshold, to a tenth."""
 
 
 class Key(NamedTuple):
@@ -65,9 +66,18 @@ class Basis:
     def kind(self) -> Kind:
         return self.key.place.kind
 
+    @property
+    def is_fine(self) -> bool:
+        return self.kind == "curve" and self.place.position > 0
+
     @cached_property
     def scaled(self) -> Array:
         return self.tables * self.prior_scales[:, None]
+
+    @cached_property
+    def factors(self) -> list[Factor]:
+        """One for each column."""
+        return [(self.input, table) for table in self.tables]
 
     def complement(self) -> "Basis":
         """Of a threshold."""

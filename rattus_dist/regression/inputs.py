@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import special
@@ -71,6 +72,18 @@ class Input:
         """The share of the rows where a basis of one column is not 0."""
         return float(self.shares @ (basis.tables[0] != 0))
 
+    def size(self, basis: Basis) -> float:
+        """How large its values are on the rows where it matters: 1 for a flag, however rare."""
+        if basis not in self._sizes:
+            squares = basis.scaled**2
+            ratios = squares**2 @ self.shares / (squares @ self.shares).clip(1e-300)
+            self._sizes[basis] = float(np.sqrt(ratios.max()))
+        return self._sizes[basis]
+
+    @cached_property
+    def _sizes(self) -> WeakKeyDictionary[Basis, float]:
+        return WeakKeyDictionary()
+
     def _indicator(self, place: Place, code: int) -> Basis:
         return Basis.of(place, (is_own := self.pooled == code) - self.shares @ is_own)
 
@@ -98,10 +111,10 @@ class Input:
         if len(codes) > 3 and abs(shares @ axis**3) > tuning.SKEWED_INPUT:
             axis = standard(special.ndtri(rank))
             bases.append(Basis.of(line._replace(axis="rank"), axis))
-        return [*bases, self._curve(shares, axis, rank)] if len(codes) > 2 else bases
+        return [*bases, *self._curves(shares, axis, rank)] if len(codes) > 2 else bases
 
-    def _curve(self, shares: Array, axis: Array, rank: Array) -> Basis:
-        """A penalised sine series, less its part along the line `axis`."""
+    def _curves(self, shares: Array, axis: Array, rank: Array) -> list[Basis]:
+        """A penalised sine series, less its part along the line `axis`: coarse, and then fine."""
         n_codes, of_rank = int(np.count_nonzero(shares)), tuning.RANK_SHARE
         position = (1 - of_rank) * (axis - axis.min()) / np.ptp(axis).clip(1e-300) + of_rank * rank
         ends = np.searchsorted(np.cumsum(shares), [self.flat_end, 1 - self.flat_end]).clip(max=255)
@@ -115,4 +128,6 @@ class Input:
         # Its principal components are uncorrelated, so they can be tested one by one.
         variances, rotation = np.linalg.eigh((bends * shares) @ bends.T)
         components = (rotation.T @ bends)[variances > 1e-7 * variances[-1]][::-1]
-        return Basis.of(Place(self.number, "curve"), components)
+        sizes = sorted({min(tuning.COARSE_SINES, len(components)), len(components)})
+        places = (Place(self.number, "curve", position=k) for k in range(2))
+        return [Basis.of(place, components[:size]) for place, size in zip(places, sizes)]

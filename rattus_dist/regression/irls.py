@@ -15,7 +15,7 @@ from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.products import Products, sum_of_products
 from rattus_dist.kernels.vectors import MOST_ROUNDED
-from rattus_dist.regression.terms import Term, columns_of, spans_of
+from rattus_dist.regression.terms import Term, spans_of
 
 
 @dataclass(frozen=True)
@@ -98,14 +98,19 @@ class WorkingResiduals:
         return scale, residual, rows, self.tail_weight * (unfitted - residual[rows])
 
 
-def damped(change: Array, terms: Sequence[Term], inputs: Array, information: Array) -> Array:
+def damped(
+    change: Array, terms: Sequence[Term], columns: Products, inputs: Array, information: Array
+) -> Array:
     """A Newton step, cut short where it would move a term, or many of these rows, too far."""
     shares = np.ones(len(change))
-    for term, span in zip(terms, spans_of(terms)):
-        largest = np.abs(change[span] @ term.bases[-1].tables).max()
-        shares[span] /= max(largest / tuning.MOST_MOVE, 1)
+    # No column is beyond 1, so most terms need no closer look.
+    spans = spans_of(terms)
+    bounds = np.add.reduceat(np.abs(change), [one.start for one in spans])
+    for k in np.flatnonzero(bounds > tuning.MOST_MOVE).tolist():
+        largest = np.abs(change[spans[k]] @ terms[k].bases[-1].tables).max()
+        shares[spans[k]] /= max(largest / tuning.MOST_MOVE, 1)
     # Large moves may all but cancel. If cutting some is then worse than no step, all are cut alike.
     lost, whole = (np.float32(one @ information @ one) for one in ((1 - shares) * change, change))
     change = change * (shares.min() if lost > whole + 1 else shares)
-    moves = np.abs(sum_of_products(columns_of(terms).collapsed(change), inputs))
+    moves = np.abs(sum_of_products(columns.collapsed(change), inputs))
     return change / max(np.quantile(moves, 0.99) / tuning.MOST_COMMON_MOVE, 1)

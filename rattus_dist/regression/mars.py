@@ -32,9 +32,9 @@ from rattus_dist.regression.parents import (
     planned_searches,
     suggested_parents,
 )
-from rattus_dist.regression.prior_odds import PriorOdds
+from rattus_dist.regression.prior_odds import PriorOdds, assign_usual_variances
 from rattus_dist.regression.problem import Fit, Problem, rounded
-from rattus_dist.regression.projections import pursued
+from rattus_dist.regression.projections import pursued, shows_features
 from rattus_dist.regression.score_tests import Candidates
 from rattus_dist.regression.screening import are_dense, hinted, idle_lines, lines_among, screened
 from rattus_dist.regression.spike_and_slab import Posterior, posterior_of
@@ -45,17 +45,14 @@ from rattus_dist.regression.terms import (
     Term,
     coefficients_of,
     columns_of,
+    degrees_of_freedom,
     selected,
     spans_of,
     strongest_first,
 )
 
-# The folds start from the whole fit's posterior.
-_SWEEPS_FOR_FOLDS = 2
-
-
-def fit_terms(problem: Problem, intercepts: Sequence[Term], effort: tuning.Effort) -> Fit:
-    return TermSearch(problem, intercepts, effort).on_sample().on_all_rows().finish()
+# The whole fit and the folds start from the last round's posterior.
+_LAST_SWEEPS = 1
 
 
 def growth(n_rows: int) -> float:
@@ -65,6 +62,7 @@ def growth(n_rows: int) -> float:
 
 class TermSearch:
     _equations: Equations
+    _columns: Products
     _before: Array
     """The coefficients around which the equations were summed."""
 
@@ -75,11 +73,11 @@ class TermSearch:
         hints = (one for one in problem.hints if all(k.input in self._inputs for k in one.bases))
         self._hints = strongest_first(selected(list(hints)))[: tuning.MOST_HINTS]
         self._starts = self._hints
-        self._relevance: dict[int, float] = {}
         self._encodings: list[tuple[TargetEncoding, Root]] = []
         self._projections: list[Projection] = []
         self._first_derived = len(problem.rows.sample.values)
         self._start_stride = tuning.STRIDE_FOR_A_START
+        self._stride = problem.stride(tuning.ROWS_FOR_GRAM)
 
     def on_sample(self) -> Self:
         if not self.problem.least_sd:
@@ -128,8 +126,12 @@ class TermSearch:
             return False
         rows, dispersion = self.problem.rows, self._equations.dispersion
         before, loss = dict(vars(self)), self._loss(dispersion)
-        self._projections, self._relevance = projections, {}
+        self._projections = projections
         self._starts = strongest_first(selected(self._terms))[: tuning.MOST_HINTS]
+        if not shows_features(self.problem, self._terms):
+            # Beside the prediction that stood in for them, projections would never get a start.
+            features = {one.number for one in self.problem.projected}
+            self._all_inputs = {j: one for j, one in self._all_inputs.items() if j in features}
         self._terms = [
             copy(one) for one in self._terms if one.is_intercept or one.penalty == -np.inf
         ]
@@ -164,16 +166,20 @@ class TermSearch:
     def _improve(self, blocks: Blocks, most_rounds: int) -> None:
         tried: Tries = Counter()
         gain, lacks_lines = self._refit(blocks), True
-        is_final = blocks is self.problem.rows.rest
+        is_final, gains = blocks is self.problem.rows.rest, 0.0
         for number in range(most_rounds if self._inputs else 0):
-            if number >= 2 - is_final and self._is_settled(gain, self._effort.least_gain, tried):
+            least = self._effort.least_share * min(gains, blocks.fingerprint.n_rows / 4)
+            least = max(least, self._effort.least_gain)
+            if number >= 2 - is_final and self._is_settled(gain, least, tried):
                 break
+            self._drop_idle_roots()
             self._terms = [one for one in self._terms if one.stays or not one.is_refuted]
             first = self._screen(blocks) if lacks_lines else []
-            terms = self._terms + self._new_terms(blocks, tried, first)
-            idle = set(idle_lines(self._terms) if is_final else ())
+            terms = self._terms + first + self._new_terms(blocks, tried, first)
+            idle = set(idle_lines(self._terms) if is_final or number else ())
             self._terms = [one for one in terms if one not in idle]
             gain = self._refit(blocks)
+            gains += gain
             lacks_lines = len(lines_among(first)) == tuning.MOST_LINES and are_dense(
                 lines_among(first)
             )
@@ -186,6 +192,8 @@ class TermSearch:
         return gain < least + n_selected / 2 and (has_tried_most or gain < 0.3 * least)
 
     def _new_terms(self, blocks: Blocks, tried: Tries, first: list[Term]) -> list[Term]:
+        if not self._effort.new_columns:
+            return []
         roots, is_in_memory = self.problem.roots, self.problem.rows.rest is None
         budget = tuning.MOST_HISTOGRAMS_IN_MEMORY if is_in_memory else tuning.MOST_HISTOGRAMS
         searches = planned_searches(self._terms, self._inputs, roots, self._hints, tried, budget)
@@ -200,24 +208,22 @@ class TermSearch:
         per_row = {root: own[1, 0].sum() / n_rows for root, own in zip(roots, of_roots)}
         candidates = Candidates(self._inputs, terms, self._assign_penalties(), per_row)
         histograms = chain(of_roots, histograms)
-        least_evidence = tuning.LEAST_EVIDENCE_OF_A_CUT if self.problem.rows.rest else -np.inf
         for search in searches:
-            candidates.test(search, islice(histograms, len(search.parents)), least_evidence)
+            candidates.test(search, islice(histograms, len(search.parents)))
         if factors:
             deflated = [own / one.term.design_effect for one, own in zip(factors, histograms)]
             candidates.review(factors, *np.hstack(deflated))
-        self._relevance = candidates.best_log_odds
         more_lines = max(len(lines_among(terms)) - tuning.MOST_LINES, 0)
         room = int(tuning.MOST_COLUMNS * growth(n_rows)) + more_lines - len(coefficients_of(terms))
-        return first + candidates.best(min(int(tuning.MOST_NEW_COLUMNS * growth(n_rows)), room))
+        return candidates.best(min(int(self._effort.new_columns * growth(n_rows)), room))
 
     def _screen(self, blocks: Blocks) -> list[Term]:
         inputs, roots, terms = self._all_inputs, self.problem.roots, self._terms
         everywhere = [list(inputs)] * len(roots)
         histograms = partial(self._histograms, blocks, list(map(Parent, roots)), everywhere)
-        is_first = not self._relevance
         self._inputs, lines = screened(inputs, roots, terms, self._hints, histograms)
-        return lines + hinted(self._inputs, roots, self._starts if is_first else [])
+        starts, self._starts = self._starts, []
+        return lines + hinted(self._inputs, roots, starts)
 
     def _histograms(
         self, blocks: Blocks, parents: Sequence[Parent], inputs: list[list[int]]
@@ -232,13 +238,27 @@ class TermSearch:
     def _assign_penalties(self) -> PriorOdds:
         return PriorOdds(self._inputs.values(), self._hints).assign(self._terms)
 
+    def _drop_idle_roots(self) -> None:
+        """A root's second factor doubles the search, and magnifies errors where it is large.
+
+        So it goes once the terms without it clearly do the work.
+        """
+        coefficients, information = coefficients_of(self._terms), self._equations.whole[0]
+        has_factor = np.array([len(one.root) > 1 for one in self._terms for _ in one.coefficients])
+        own, whole = (one @ information @ one for one in (coefficients * has_factor, coefficients))
+        share, t2 = tuning.IDLE_ROOT
+        if has_factor.any() and own + t2 < share * whole:
+            self._terms = [one for one in self._terms if len(one.root) < 2 or one.is_intercept]
+            roots = [one for one in self.problem.roots if len(one) < 2]
+            self.problem = replace(self.problem, roots=roots)
+
     def _refit(self, blocks: Blocks) -> float:
         """One Newton step. Gives the t^2 by which the fit improved."""
         terms, problem, old = self._terms, self.problem, coefficients_of(self._terms)
         self._assign_penalties()
         rest = problem.rows.rest
         is_start = rest is not None and blocks is not rest
-        stride = self._start_stride if is_start else problem.stride if rest else 1
+        stride = self._start_stride if is_start else self._stride if rest else 1
         equations = normal_equations(
             blocks,
             columns := columns_of(terms),
@@ -247,17 +267,22 @@ class TermSearch:
             f"Fitting {problem.label}",
             stride=stride,
             pools_folds=is_start,
-            df=sum(one.inclusion_probability * len(one.coefficients) ** 0.5 for one in terms),
+            df=degrees_of_freedom(terms),
             is_broad=np.array([term.stays for term in terms for _ in term.coefficients]),
         )
-        self._before, self._equations = old, equations.around(old)
-        posterior = posterior_of(terms, *self._equations.whole, equations.design_effects)
+        self._before, self._columns, self._equations = old, columns, equations.around(old)
+        assign_usual_variances(
+            terms, {one.number: one for one in problem.inputs}, problem.usual_size
+        )
+        posterior = posterior_of(
+            terms, *self._equations.whole, equations.design_effects, tuning.SWEEPS
+        )
         change = self._damped(posterior.coefficients) - old
         if overshoots(equations, stride, residuals, problem.rows.sample, columns, change):
             if is_start:
                 self._start_stride = 1
             else:
-                self.problem = replace(problem, stride=max(stride // 3, 1))
+                self._stride = max(stride // 3, 1)
             return self._refit(blocks)
         self._adopt(posterior, old + change)
         for term, span in zip(terms, spans_of(terms)):
@@ -270,30 +295,28 @@ class TermSearch:
             return coefficients
         change = coefficients - self._before
         return self._before + damped(
-            change, self._terms, self.problem.rows.few, self._equations.whole[0]
+            change, self._terms, self._columns, self.problem.rows.few, self._equations.whole[0]
         )
 
     def _adopt(self, posterior: Posterior, coefficients: Array) -> None:
         for k, (term, span) in enumerate(zip(self._terms, spans_of(self._terms))):
             term.coefficients = rounded(coefficients[span])
-            term.prior_variance, term.slab_probabilities, term.t2 = posterior.by_term(k)
+            term.prior_variance, term.t2 = posterior.prior_variances[k], float(posterior.t2[k])
+            term.slab_probabilities = posterior.slab_probabilities[k]
+            term.inclusion_probability = float(term.slab_probabilities.sum())
 
     def finish(self) -> Fit:
         terms, equations = self._terms, self._equations
         self._assign_penalties()
-        whole = posterior_of(terms, *equations.whole, equations.design_effects)
+        whole = posterior_of(terms, *equations.whole, equations.design_effects, _LAST_SWEEPS)
         by_fold = [
-            posterior_of(terms, *one, equations.design_effects, _SWEEPS_FOR_FOLDS)
+            posterior_of(terms, *one, equations.design_effects, _LAST_SWEEPS)
             for one in equations.without_folds()
         ]
         coefficients = np.array([self._damped(one.coefficients) for one in (whole, *by_fold)])
         self._adopt(whole, coefficients[0])
-        relevance = dict(self._relevance)
-        for term in sorted(selected(terms), key=lambda one: one.t2):
-            # Ahead of the inputs that only a candidate used.
-            relevance |= {one.input: 100 + term.t2 for one in term.bases}
         covariance = rounded(whole.covariance)
-        found = terms, rounded(coefficients), covariance, equations.whole[0], relevance
+        found = terms, rounded(coefficients), covariance, equations.whole[0]
         return Fit(*found, tuple(self._encodings), tuple(self._projections), self._first_derived)
 
 

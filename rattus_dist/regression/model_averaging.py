@@ -19,7 +19,7 @@ from rattus_dist.regression.screening import are_dense, lines_among
 from rattus_dist.regression.spike_and_slab import covariance_of
 from rattus_dist.regression.terms import Term, columns_of, selected
 
-_EVIDENCE_STEPS, _FIRST_T2 = 7, 30.0
+_EVIDENCE_STEPS, _FIRST_T2 = 5, 30.0
 # Fainter terms stay as they are, which keeps the pass narrow.
 _LEAST_INCLUSION = 0.05
 
@@ -31,8 +31,6 @@ class Averaged:
     n_splits: int = 0
     weight: float = 0.0
     """Of the soft forest."""
-    disagreement: float = 0.0
-    """The t^2 of the difference between the two fits."""
     gain: float = 0.0
     """The t^2 by which the average is thought to beat the terms."""
 
@@ -67,7 +65,7 @@ def averaged(problem: Problem, fit: Fit, soft: list[Term]) -> Averaged:
         problem.residuals(fit.terms, problem.rows.everything),
         problem.fold_seed,
         f"Fitting a soft forest to {problem.label}",
-        problem.stride if problem.rows.rest else 1,
+        problem.stride(tuning.ROWS_FOR_SOFT_GRAM),
         is_broad=is_soft,
         pools_folds=True,
     )
@@ -83,11 +81,11 @@ def averaged(problem: Problem, fit: Fit, soft: list[Term]) -> Averaged:
     disagreement = float(change @ information @ change)
     merit = change @ scores + own.df.sum() + search_df(fit.terms) - ridge.df.sum()
     prior, evidence = tuning.SOFT_WEIGHT_PRIOR
-    weight = float(
-        np.float32(np.clip((merit + prior * evidence) / (disagreement + evidence), 0, 1))
-    )
-    figures = disagreement, weight * (2 * merit - weight * disagreement)
-    found = Averaged(fit, len(soft), 0.0, *rounded(np.clip(figures, 0, None)).tolist())
+    weight = np.clip((merit + prior * evidence) / (disagreement + evidence), 0, 1)
+    soft_df = ridge.df[-len(soft) :].sum()
+    weight = float(np.float32(weight * soft_df**2 / (soft_df**2 + tuning.SOFT_DF_BY_CHANCE**2)))
+    gain = max(weight * (2 * merit - weight * disagreement), 0)
+    found = Averaged(fit, len(soft), 0.0, float(np.float32(gain)))
     if weight < tuning.LEAST_SOFT_WEIGHT:
         return found
     old[:, moving] += weight * (ridge.with_folds() - old[:, moving])

@@ -136,25 +136,17 @@ def normal_equations(
     is_broad: Array | bool = True,
     pools_folds: bool = False,
 ) -> Equations:
-    """One pass."""
-    summation = Gram(columns, residuals, seed, stride, pools_folds)
-    return equations_of(summation, blocks.total(summation, label), df, is_broad)
-
-
-def equations_of(
-    summation: Gram, total: Array, df: float = 0.0, is_broad: Array | bool = True
-) -> Equations:
-    """The dispersion is measured between groups of keys, so it allows for weights and clusters.
+    """One pass. The dispersion is measured between groups of keys, for weights and clusters.
 
     It is measured on the columns that `is_broad` marks, as others may lie where it is unusual.
     `df` is how many degrees of freedom the residuals have lost.
     """
-    residuals, stride = summation.residuals, summation.stride
-    gram, scores, unfitted = summation.sums(total)
+    summation = Gram(columns, residuals, seed, stride, pools_folds)
+    gram, scores, unfitted = summation.sums(blocks.total(summation, label))
     n_groups = max(int(scores.any(axis=0).sum()), 2)
     fitted_noise, noise = (_deviations(one, n_groups) for one in (scores, unfitted))
     usual, sandwich = ((one**2).sum(axis=1) for one in (fitted_noise, noise))
-    diagonal = gram.sum(axis=0).diagonal().clip(1e-300)
+    diagonal = gram.diagonal(axis1=1, axis2=2).sum(axis=0).clip(1e-300)
     per_row = diagonal.max() / residuals.n_rows
     has_rows = diagonal >= min(_LEAST_ROWS_FOR_DISPERSION * per_row, diagonal.max())
     typical = _typical((usual / diagonal)[is_broad & (usual > 0) & has_rows])
@@ -167,7 +159,7 @@ def equations_of(
     dispersion = typical / max(1 - df / residuals.n_rows, 0.5)
     by_fold = scores.reshape(len(scores), N_FOLDS, -1).sum(axis=2).T
     return Equations(
-        gram / residuals.unit**2 / dispersion,
+        gram * (1 / residuals.unit**2 / dispersion),
         by_fold / residuals.unit / dispersion,
         (sandwich / diagonal / typical).clip(1) * _for_heavy_tails(noise, n_groups),
         dispersion,

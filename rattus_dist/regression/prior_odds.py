@@ -7,7 +7,7 @@ heredity prior: Chipman (1996), "Bayesian variable selection with related predic
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from rattus_dist import tuning
 from rattus_dist.regression.basis import Basis, Place
@@ -23,7 +23,9 @@ class PriorOdds:
 
     def __init__(self, inputs: Iterable[Input], hints: Sequence[Term]) -> None:
         inputs = list(inputs)
-        self._kinds = Counter(basis.kind for one in inputs for basis in one.bases)
+        self._kinds = Counter(
+            basis.kind for one in inputs for basis in one.bases if not basis.is_fine
+        )
         self._kinds["threshold"] = len(inputs)
         self._inputs: set[int] = set()
         self._places: set[Place] = set()
@@ -71,6 +73,14 @@ class PriorOdds:
             if bases and places_of(bases) in known:
                 penalty = min(penalty, math.log(len(known) + 1) + per_factor + extra)
         return penalty
+
+
+def assign_usual_variances(terms: Sequence[Term], inputs: Mapping[int, Input], size: float) -> None:
+    """So that a term of that `size` on its own rows is as probable for 3 rows as for 30,000."""
+    for term in terms if size < math.inf else ():
+        if bases := [one for one in (*term.root[1:], *term.bases) if one.kind != "constant"]:
+            own = math.prod(inputs[one.input].size(one) / one.prior_scales[0] for one in bases)
+            term.usual_variance = (size / max(own * term.bases[-1].prior_scales[0], 1e-30)) ** 2
 
 
 def _as_reused(n_known: int) -> float:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rattus_dist import tuning
 from rattus_dist.engines.passes import Blocks
 from rattus_dist.inference.links import Link
 from rattus_dist.kernels.compiled import Array
@@ -28,8 +29,8 @@ class Problem:
     least_sd: float
     """Of the residuals. It is 0 unless the sample tells nothing of them."""
     fold_seed: np.uint64
-    stride: int
-    """See `normal_equations.Gram`."""
+    n_independent: float
+    """How many rows of equal weight and without clusters would tell as much."""
     inputs: Sequence[Input]
     roots: Sequence[Root] = ((),)
     hints: Sequence[Term] = ()
@@ -41,6 +42,12 @@ class Problem:
     """Among so many leading inputs, pairs may be encoded as categories are."""
     projected: Sequence[Input] = ()
     """Those that projections may be made of, under the first of those roots."""
+    usual_size: float = np.inf
+    """Of a term on its own rows, in the linear predictor's units. Larger ones are improbable."""
+
+    def stride(self, n_rows: int) -> int:
+        """For a `normal_equations.Gram` that is worth so many rows."""
+        return int(np.clip(self.n_independent / n_rows, 1, tuning.MOST_STRIDE))
 
     def residuals(self, terms: Sequence[Term], blocks: Blocks) -> WorkingResiduals:
         predictor = columns_of(terms).collapsed(coefficients_of(terms))
@@ -66,12 +73,15 @@ class Fit:
     """Of the leading columns: those that were searched for."""
     information: Array
     """Of the same."""
-    relevance: dict[int, float]
-    """By input, a number that orders them by the strongest evidence that was seen."""
     encodings: tuple[tuple[TargetEncoding, Root], ...]
     """Each with the root that it was made under."""
     projections: tuple[Projection, ...]
     first_derived: int
+
+    @property
+    def predictor(self) -> CrossFitted:
+        """Of the terms that have no root."""
+        return self.solution(lambda root: np.array([not root], float)).predictor
 
     def solution(self, loadings_of: Callable[[Root], Array]) -> Solution:
         """With each root's first factor replaced by its loadings, one for each output."""

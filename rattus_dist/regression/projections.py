@@ -127,14 +127,14 @@ class _Pursuit:
             else:
                 yield self._along(slopes * np.isin(np.arange(len(slopes)), (i, j)))
 
-    def of_slopes(self, n_used: int) -> list[Projection]:
+    def of_slopes(self, n_used: int, least_z: float) -> list[Projection]:
         """The index of all, and pairs that share no feature, if the terms fit badly along them."""
         tested = [(self._lack_of_fit(one), one) for one in self._by_slopes(n_used)]
         found: list[Projection] = []
         for z, one in sorted(tested, key=lambda pair: -pair[0]):
             paired = {j for other in found if len(other.inputs) == 2 for j in other.inputs}
             is_new = len(one.inputs) > 2 or not paired & set(one.inputs)
-            if z > tuning.LEAST_Z_OF_A_PROJECTION and len(one.inputs) > 1 and is_new:
+            if z > least_z and len(one.inputs) > 1 and is_new:
                 found.append(one)
         return found[: tuning.MOST_PROJECTIONS]
 
@@ -163,15 +163,29 @@ class _Pursuit:
         return found
 
 
-def pursued(problem: Problem, terms: Sequence[Term]) -> list[Projection]:
-    inputs = [
-        one
-        for one in problem.projected
-        if one.values is not None and np.count_nonzero(one.shares) >= _FEWEST_CODES
-    ]
+def _numeric(problem: Problem) -> list[Input]:
+    numbers = (one for one in problem.projected if one.values is not None)
+    return [one for one in numbers if np.count_nonzero(one.shares) >= _FEWEST_CODES]
+
+
+def _n_used(problem: Problem, terms: Sequence[Term]) -> int:
     used = {basis.input for term in selected(terms) for basis in term.bases}
-    if (n_used := sum(one.number in used for one in inputs)) < 2:
-        return []
-    order = np.argsort(-draw_probabilities(inputs, terms), kind="stable")
+    return sum(one.number in used for one in _numeric(problem))
+
+
+def shows_features(problem: Problem, terms: Sequence[Term]) -> bool:
+    return _n_used(problem, terms) > 1
+
+
+def pursued(problem: Problem, terms: Sequence[Term]) -> list[Projection]:
+    guide, least_z = terms, tuning.LEAST_Z_OF_A_PROJECTION
+    if not shows_features(problem, terms):
+        # An earlier fit's prediction may mimic a pair of its features, and hide any lack of fit.
+        used = {basis.input for term in selected(terms) for basis in term.bases}
+        is_mimicked = used and used.isdisjoint(one.number for one in problem.projected)
+        if not is_mimicked or _n_used(problem, problem.hints) != 2:
+            return []
+        guide, least_z = problem.hints, -np.inf
+    order = np.argsort(-draw_probabilities(inputs := _numeric(problem), guide), kind="stable")
     pursuit = _Pursuit(problem, terms, [inputs[j] for j in order[: tuning.MOST_PROJECTED]])
-    return [*pursuit.of_slopes(n_used), *pursuit.of_curvature()]
+    return [*pursuit.of_slopes(_n_used(problem, guide), least_z), *pursuit.of_curvature()]

@@ -49,6 +49,11 @@ class Rows:
         """The values of enough rows for a rough average."""
         return np.ascontiguousarray(self.sample.values[:, :: -(-len(self.sample) // FEW_ROWS)])
 
+    @cached_property
+    def fewer(self) -> Array:
+        """For a small difference between two fits."""
+        return np.ascontiguousarray(self.few[:, :: -(-4 * self.few.shape[1] // FEW_ROWS)])
+
     @property
     def everything(self) -> Blocks:
         return self.rest or self.sampled

@@ -8,6 +8,7 @@ Each candidate's score and information give its Bayes factor, and its prior give
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ from rattus_dist.regression.spike_and_slab import fill_slab_probabilities, narro
 from rattus_dist.regression.terms import Parent, Root, Term, TermKey, family_of
 from rattus_dist.regression.thresholds import Thresholds, relocated
 
-_LEAST_UNIT = 1e-12
+_LEAST_UNIT, _HISTOGRAMS_AT_ONCE = 1e-12, 256
 
 
 class _Bases(NamedTuple):
@@ -71,8 +72,6 @@ class Candidates:
         self._inputs, self._prior, self._per_row = inputs, prior, per_row
         self._slab_prior, self._families = slab_prior(terms)
         self._known = {term.key for term in terms}
-        self.best_log_odds = dict.fromkeys(inputs, -np.inf)
-        """By input."""
         self._found: list[tuple[float, list[Term]]] = []
         """The log odds of each candidate, and the terms that would express it."""
 
@@ -94,27 +93,36 @@ class Candidates:
         _test_bases(*priors, *where, scores, information, work, found)
         return found
 
-    def test(
-        self, search: Search, histograms: Iterable[Array], least_evidence: float = -np.inf
-    ) -> None:
+    def test(self, search: Search, histograms: Iterable[Array]) -> None:
         """For each parent, `histograms` has the scores and the information, (2, inputs, 256)."""
         inputs = [self._inputs[j] for j in search.inputs]
         rows = [row for row, one in enumerate(inputs) for _ in one.bases]
         fixed = _Bases.of([basis for one in inputs for basis in one.bases], rows, self._prior)
-        thresholds = Thresholds(inputs)
-        best = np.array([self.best_log_odds[j] for j in search.inputs])
-        for parent, own in zip(search.parents, histograms):
-            scores, information = own / parent.design_effect
-            if not information[0].sum() > (least := self._least_information(parent)):
-                continue
-            by_row = thresholds.best(scores, information, least, least_evidence)
-            found = _Bases.of([*by_row.values()], [*by_row], self._prior) if by_row else None
-            for some in filter(None, (fixed, found)):
-                odds, inclusion = self._log_odds(parent, some, scores, information)
-                np.maximum.at(best, some.rows, odds)
-                for k in np.flatnonzero(inclusion > tuning.LEAST_CANDIDATE_INCLUSION):
-                    self._add(parent, some.bases[k], odds[k])
-        self.best_log_odds.update(zip(search.inputs, best.tolist()))
+        pairs = zip(search.parents, histograms)
+        # Several parents at once, as far as their histograms stay in the cache.
+        while some := list(islice(pairs, -(-_HISTOGRAMS_AT_ONCE // len(inputs)))):
+            parents = [parent for parent, _ in some]
+            sums = np.hstack([own / parent.design_effect for parent, own in some])
+            least = np.repeat([self._least_information(one) for one in parents], len(inputs))
+            cuts: list[dict[int, Basis]] = [{} for _ in parents]
+            thresholds = Thresholds(inputs, len(parents))
+            best = thresholds.best(sums[0], sums[1], least, tuning.LEAST_EVIDENCE_OF_A_CUT)
+            for k, basis in best.items():
+                cuts[k // len(inputs)][k % len(inputs)] = basis
+            for first, parent, found in zip(range(0, len(least), len(inputs)), parents, cuts):
+                scores, information = sums[:, first : first + len(inputs)]
+                if information[0].sum() > least[first]:
+                    self._test(parent, fixed, scores, information)
+                if found:
+                    own = _Bases.of([*found.values()], [*found], self._prior)
+                    self._test(parent, own, scores, information)
+
+    def _test(self, parent: Parent, some: _Bases, scores: Array, information: Array) -> None:
+        odds, inclusion = self._log_odds(parent, some, scores, information)
+        for k in np.flatnonzero(inclusion > tuning.LEAST_CANDIDATE_INCLUSION).tolist():
+            is_finer = some.bases[k].is_fine and odds[k] > odds[k - 1] + tuning.EVIDENCE_OF_DETAIL
+            if is_finer or not some.bases[k].is_fine:
+                self._add(parent, some.bases[k], odds[k])
 
     def _add(self, parent: Parent, basis: Basis, log_odds: float) -> None:
         term = Term(parent.root, (*parent.bases, basis))
@@ -220,6 +228,7 @@ def _test_bases(
             prior,
             families[k],
             penalties[k],
+            np.inf,
             work[2, :n_columns],
             work[3, :n_columns],
             work[0, :n_slabs],

@@ -64,7 +64,7 @@ def lines_among(terms: Sequence[Term]) -> list[Term]:
 
 
 def idle_lines(terms: Sequence[Term]) -> list[Term]:
-    """Once all rows have refuted a line, it only costs time."""
+    """Once the rows have refuted a line, it only costs time."""
     lines = (one for one in lines_among(terms) if one.penalty > -np.inf)
     return [one for one in lines if one.inclusion_probability <= tuning.DROPPED_INCLUSION]
 

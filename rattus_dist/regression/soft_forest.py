@@ -6,6 +6,7 @@ smoothness and sparsity". Here they are drawn and not searched for, as in Rahimi
 of which a search would find nothing.
 """
 
+from bisect import bisect
 from collections.abc import Mapping, Sequence
 from functools import cache
 
@@ -54,7 +55,8 @@ def soft_forest(
     inputs: Sequence[Input], terms: Sequence[Term], counts: Mapping[Root, int], seed: int
 ) -> list[Term]:
     """For each root about so many terms of one column: a split, on one side of up to two others."""
-    random, probabilities = np.random.RandomState(seed), draw_probabilities(inputs, terms)
+    random = np.random.RandomState(seed)
+    cumulative = np.cumsum(draw_probabilities(inputs, terms))[:-1].tolist()
 
     @cache
     def splits(k: int) -> Array:
@@ -68,13 +70,13 @@ def soft_forest(
         return Basis.of(Place(inputs[k].number, "curve"), table)
 
     def drawn(side: int) -> Basis:
-        k = random.choice(len(inputs), p=probabilities)
+        k = bisect(cumulative, random.random_sample())
         return basis(k, random.randint(len(splits(k))), side)
 
     found: dict[tuple[Root, tuple[Basis, ...]], None] = {}
     for root, count in counts.items():
         for n_gates, share in enumerate(tuning.SOFT_ORDERS):
             for _ in range(round(share * count / tuning.SPLITS_PER_NODE)):
-                gates = [drawn(random.choice([-1, 1])) for _ in range(n_gates)]
+                gates = [drawn(2 * random.randint(2) - 1) for _ in range(n_gates)]
                 found |= {(root, (*gates, drawn(0))): None for _ in range(tuning.SPLITS_PER_NODE)}
     return [Term(*one) for one in found]

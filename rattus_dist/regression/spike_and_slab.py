@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from rattus_dist import tuning
-from rattus_dist.kernels.compiled import Array, in_place, inner
+from rattus_dist.kernels.compiled import Array, allocating, inner, kernel
 from rattus_dist.regression.basis import Basis
 from rattus_dist.regression.empirical_bayes import (
     SLAB_VARIANCES,
@@ -28,6 +28,8 @@ _LEAST_INFORMATION = 0.01
 _LEAST_VARIANCE, _MOST_VARIANCE = 1e-5, 1e11
 # A smaller change of a term's prior variance is not passed on to the others.
 _LEAST_CHANGE = 0.02
+# A slab's prior odds fall with this power of its variance, once that is above the usual.
+_TAIL_POWER = 4
 
 
 def narrowest_slab(basis: Basis, is_alone: bool) -> float:
@@ -43,15 +45,20 @@ def fill_slab_probabilities(
     prior: SlabPrior,
     family: int,
     penalty: float,
+    usual: float,
     information: Array,
     scores: Array,
     odds: Array,
     spread: Array,
 ) -> float:
-    """Of a term of uncorrelated columns, to `odds`. Gives the likeliest slab's log odds."""
+    """Of a term of uncorrelated columns, to `odds`. Gives the likeliest slab's log odds.
+
+    `usual` is the variance beyond which slabs are improbable.
+    """
     fill_prior_odds(prior, family, penalty, spread)
     for slab in range(len(odds)):
-        odds[slab], spread[slab] = 0.0, 1 / (spread[slab] * spread[slab])
+        excess = 1 + SLAB_VARIANCES[slab] / usual
+        odds[slab], spread[slab] = 0.0, (excess**_TAIL_POWER / spread[slab]) ** 2
     for column in range(len(scores)):
         for slab in range(len(odds)):
             ratio = 1 + information[column] * SLAB_VARIANCES[slab]
@@ -85,9 +92,6 @@ class Posterior:
     _widened: Array
     _units: Array
 
-    def by_term(self, k: int) -> tuple[float, Array, float]:
-        return self.prior_variances[k], self.slab_probabilities[k], self.t2[k]
-
     @property
     def covariance(self) -> Array:
         """It allows for design effects, and for doubt about which terms are present."""
@@ -99,7 +103,7 @@ def posterior_of(
     information: Array,
     scores: Array,
     design_effects: Array,
-    n_sweeps: int | None = None,
+    n_sweeps: int,
 ) -> Posterior:
     """From the normal equations, and each column's design effect."""
     widths = np.array([len(term.coefficients) for term in terms])
@@ -126,16 +130,17 @@ def posterior_of(
     (prior, numbers), penalties = slab_prior(terms), np.array([one.penalty for one in terms], float)
     families = np.array([numbers[one.family] for one in terms])
     t2, disagreement = np.zeros((2, len(terms)))
-    state = (prior, families, penalties, powers, variances, slabs, t2, disagreement)
+    usual = np.array([one.usual_variance for one in terms]) * by_term
+    state = (prior, families, penalties, usual, powers, variances, slabs, t2, disagreement)
 
-    for _ in range(n_sweeps or tuning.SWEEPS):
+    for _ in range(n_sweeps):
         covariance = covariance_of(information, variances[owner])
         means = covariance @ scores
         strength = np.bincount(owner, means**2 / covariance.diagonal())
         order = np.argsort(strength / 2 - penalties.clip(0), kind="stable")
         columns = np.argsort(np.argsort(order)[owner], kind="stable")
         rows = np.column_stack([covariance, means])[columns].take([*columns, -1], axis=1)
-        _sweep(order, np.append(0, np.cumsum(widths[order])), rows, state)
+        _sweep(order, np.append(0, np.cumsum(widths[order])), rows, *state)
 
     factor = _cholesky(information, variances[owner])
     coefficients = linalg.cho_solve((factor, True), scores, check_finite=False)
@@ -145,47 +150,31 @@ def posterior_of(
     return Posterior(coefficients * units, *of_terms, information, widened[owner], units)
 
 
-def _sweep(order: Array, starts: Array, rows: Array, state: tuple[object, ...]) -> None:
-    """`rows` is the covariance in the terms' `order`, with the means as a last column.
-
-    A term is not visited again, so its rows are brought up to date only when its turn comes.
-    """
-    marginals, changes = np.zeros((2, len(rows)))
-    work, turn = np.empty((4, max(len(rows), len(SLAB_VARIANCES)))), 0
-    while (turn := _take_turns(turn, order, starts, rows, marginals, changes, work, *state)) >= 0:
-        span = slice(starts[turn], starts[turn + 1])
-        variances, rotation = np.linalg.eigh(rows[span, span])
-        marginals[span] = variances.clip(1e-30)
-        rows[span, span.stop :] = rotation.T @ rows[span, span.stop :]
-
-
-@in_place
-def _take_turns(
-    first_turn: int,
+@kernel
+def _sweep(
     order: Array,
     starts: Array,
     rows: Array,
-    marginals: Array,
-    changes: Array,
-    work: Array,
     prior: SlabPrior,
     families: Array,
     penalties: Array,
+    usual: Array,
     powers: Array,
     variances: Array,
     slabs: Array,
     t2: Array,
     disagreement: Array,
-) -> int:
-    """Gives -1 at the end, or the turn of a term whose rows must first go to principal axes."""
-    n_slabs = slabs.shape[1]
-    for turn in range(first_turn, len(order)):
+) -> None:
+    """`rows` is the covariance in the terms' `order`, with the means as a last column.
+
+    A term is not visited again, so its rows are brought up to date only when its turn comes.
+    """
+    n_slabs, marginals, changes = slabs.shape[1], np.empty(len(rows)), np.zeros(len(rows))
+    work = np.empty((4, len(rows) + n_slabs))
+    for turn in range(len(order)):
         k, begin, end = order[turn], starts[turn], starts[turn + 1]
-        if marginals[begin] == 0:
-            _catch_up(rows, changes, begin, end)
-            if end - begin > 1:
-                return turn
-            marginals[begin] = rows[begin, begin] if rows[begin, begin] > 1e-30 else 1e-30
+        _catch_up(rows, changes, begin, end)
+        _to_principal_axes(rows, begin, end, marginals)
         # What the data say of this term, given all the others and not its own prior.
         info, score, power, most, t2[k] = work[2, : end - begin], work[3], powers[k], 0, 0.0
         for j in range(end - begin):
@@ -200,6 +189,7 @@ def _take_turns(
             prior,
             families[k],
             penalties[k],
+            usual[k],
             info,
             score[: end - begin],
             work[0, :n_slabs],
@@ -224,7 +214,6 @@ def _take_turns(
             for j in range(begin, end):
                 new = 1 / (info[j - begin] / power + 1 / variance)
                 changes[j] = (new - marginals[j]) / (marginals[j] * marginals[j])
-    return -1
 
 
 @inner
@@ -236,6 +225,21 @@ def _catch_up(rows: Array, changes: Array, begin: int, end: int) -> None:
             target, factor = rows[begin + j, begin:], changes[earlier] * source[j]
             for i in range(len(source)):
                 target[i] += factor * source[i]
+
+
+@allocating
+def _to_principal_axes(rows: Array, begin: int, end: int, marginals: Array) -> None:
+    """Rotate a term's rows, so that its columns are uncorrelated and have those variances."""
+    marginals[begin] = rows[begin, begin]
+    if end - begin > 1:
+        variances, rotation = np.linalg.eigh(rows[begin:end, begin:end])
+        rotated = rotation.T @ rows[begin:end]
+        for j in range(end - begin):
+            marginals[begin + j] = variances[j]
+            for i in range(end, rows.shape[1]):
+                rows[begin + j, i] = rotated[j, i]
+    for j in range(begin, end):
+        marginals[j] = marginals[j] if marginals[j] > 1e-30 else 1e-30
 
 
 def _cholesky(information: Array, prior_variances: Array) -> Array:

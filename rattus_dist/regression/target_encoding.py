@@ -137,7 +137,9 @@ def crossings(terms: Sequence[Term], n_features: int, n_rows: int) -> list[Cross
 
 def cross_fold_products(by_fold: Array) -> Array:
     """The sum over all pairs of different folds, which are the last axis."""
-    return np.asarray(by_fold.sum(axis=-1) ** 2 - (by_fold**2).sum(axis=-1))
+    return np.asarray(
+        np.einsum("...i->...", by_fold) ** 2 - np.einsum("...i,...i", by_fold, by_fold)
+    )
 
 
 def intercept_variance(scores: Array, information: Array) -> float:

@@ -33,7 +33,7 @@ class Parent:
 
     @property
     def factors(self) -> list[Factor]:
-        return [(one.input, one.tables[0]) for one in (*self.root, *self.bases)]
+        return [one.factors[0] for one in (*self.root, *self.bases)]
 
 
 @dataclass(eq=False)
@@ -47,18 +47,17 @@ class Term:
     coefficients: Array = field(init=False)
     prior_variance: float = np.inf
     """Of the coefficients, in units of the last basis's prior scales."""
+    usual_variance: float = np.inf
+    """In the same units. Wider slabs are improbable, however few rows the term has."""
     slab_probabilities: Array = field(default_factory=lambda: np.zeros(1))
     """Posterior ones. The rest is the spike's."""
+    inclusion_probability: float = 0.0
     t2: float = 0.0
     design_effect: float = 1.0
     """How many times its score's variance is what the common dispersion would give."""
 
     def __post_init__(self) -> None:
         self.coefficients = np.zeros(len(self.bases[-1].tables))
-
-    @property
-    def inclusion_probability(self) -> float:
-        return float(self.slab_probabilities.sum())
 
     @property
     def is_selected(self) -> bool:
@@ -97,13 +96,18 @@ class Term:
 
     @property
     def columns(self) -> list[list[Factor]]:
-        others, last = Parent(self.root, self.bases[:-1]).factors, self.bases[-1]
-        return [[*others, (last.input, table)] for table in last.tables]
+        others = [one.factors[0] for one in (*self.root, *self.bases[:-1])]
+        return [[*others, last] for last in self.bases[-1].factors]
 
 
 def selected(terms: Sequence[Term]) -> list[Term]:
     """Of those that use an input, the selected ones."""
     return [term for term in terms if term.is_selected and not term.is_intercept]
+
+
+def degrees_of_freedom(terms: Sequence[Term]) -> float:
+    """Roughly: a term's prior leaves it few of its columns."""
+    return float(sum(one.inclusion_probability * len(one.coefficients) ** 0.5 for one in terms))
 
 
 def strongest_first(terms: Sequence[Term]) -> list[Term]:

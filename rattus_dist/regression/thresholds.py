@@ -20,34 +20,38 @@ _MANY_BINS = 100
 # A cut whose log evidence is so far under the best one's gets no weight.
 _NEGLIGIBLE = 12.0
 _UNIT_SCALE = np.ones(1)
+# By the levels in all and on the left. They were sorted by their outcomes, so a cut is one of all
+# the subsets that large.
+_N_LEVELS, _N_LEFT = np.indices((256, 256))
+_SUBSET_PRIORS = special.betaln(_N_LEFT + 1, (_N_LEVELS - _N_LEFT).clip(0) + 1) + np.log(2)
 
 
 class Thresholds:
-    """Finds one for each of some inputs, from their (inputs, 256) histograms."""
+    """Finds one for each input under each parent, from (parents x inputs, 256) histograms."""
 
-    def __init__(self, inputs: Sequence[Input]) -> None:
-        self._inputs, self._shares = inputs, np.array([one.shares for one in inputs])
+    def __init__(self, inputs: Sequence[Input], n_parents: int = 1) -> None:
+        shares = np.array([one.shares for one in inputs])
         is_ordered = np.array([one.values is not None for one in inputs])
-        is_fine = is_ordered & (np.count_nonzero(self._shares, axis=1) > _MANY_BINS)
-        self._categories = np.flatnonzero(~is_ordered).tolist()
-        self._n_cuts = np.where(is_fine, tuning.CUTS_PER_BIN, 1)
-        mass = self._shares.copy()
-        mass[:, :-1] += self._shares[:, 1:]
-        self._prior = np.log((mass / 2).clip(1e-9) / self._n_cuts[:, None])
+        is_fine = is_ordered & (np.count_nonzero(shares, axis=1) > _MANY_BINS)
+        n_cuts = np.where(is_fine, tuning.CUTS_PER_BIN, 1)
+        mass = shares + np.pad(shares[:, 1:], ((0, 0), (0, 1)))
+        prior = np.log((mass / 2).clip(1e-9) / n_cuts[:, None])
+        own = np.tile(np.arange(len(inputs)), n_parents)
+        self._inputs, self._shares = [*inputs] * n_parents, shares[own]
+        self._n_cuts, self._prior = n_cuts[own], prior[own]
+        self._categories = np.flatnonzero(~is_ordered[own])
+        self._pooled = np.array([one.pooled for one in inputs])[own[self._categories]]
 
     def posterior(self, scores: Array, information: Array) -> tuple[Array, Array]:
         """The tables, and the log evidence for any threshold, which also shows other functions."""
-        by_code, orders = np.array([scores, information, self._prior]), []
-        for j in self._categories:
-            orders.append(_sort_levels(self._inputs[j].pooled, by_code[:, j]))
+        by_code, categories = np.array([scores, information, self._prior]), self._categories
+        places = _sort_levels(self._pooled, by_code, categories)
         tables, evidence = np.zeros(scores.shape), np.full(len(scores), -np.inf)
         work = np.empty((2, 256)), np.empty((2 * self._n_cuts.max(), 256))
         _average_cuts(*by_code, self._n_cuts, tables, evidence, *work)
-        for j, levels in zip(self._categories, orders):
-            own, held = (one[j, 1 : len(levels) + 1].copy() for one in (tables, by_code[1]))
-            tables[j] = own @ held / max(held.sum(), 1e-300)
-            tables[j, levels] = own
-            tables[j] = tables[j, self._inputs[j].pooled]
+        own, held = tables[categories], by_code[1, categories]
+        own[:, 0] = (own * held).sum(axis=1) / held.sum(axis=1).clip(1e-300)
+        tables[categories] = np.take_along_axis(own, places, axis=1)
         return tables, evidence
 
     def best(
@@ -59,22 +63,27 @@ class Thresholds:
     ) -> dict[int, Basis]:
         """By position, those that have the information `least` on each side."""
         tables, evidence = self.posterior(scores, information)
+        rows = np.flatnonzero(evidence > least_evidence)
+        tables, evidence, scores, information = (
+            one[rows] for one in (tables, evidence, scores, information)
+        )
+        least = np.broadcast_to(least, len(self._inputs))[rows]
         whole, below = information.sum(axis=1), np.einsum("ij,ij->i", tables, information)
         centred = tables - (below / whole.clip(1e-300))[:, None]
         variances = np.einsum("ij,ij,ij->i", centred, centred, information)
         t2 = np.einsum("ij,ij->i", centred, scores) ** 2 / variances.clip(1e-300)
-        are_found = (evidence > least_evidence) & (variances > 0)
-        are_found &= np.minimum(below, whole - below) >= least
+        are_found = (variances > 0) & (np.minimum(below, whole - below) >= least)
         optimism = (t2 / 2 - evidence).clip(0).tolist()
-        positions = np.einsum("ij,ij->i", tables, self._shares).round(1).tolist()
+        positions = np.einsum("ij,ij->i", tables, self._shares[rows]).round(1).tolist()
         return {
             j: Basis(
-                Key(Place(self._inputs[j].number, "threshold", "value", positions[j])),
-                tables[j : j + 1].astype(np.float32),
+                Key(Place(self._inputs[j].number, "threshold", "value", positions[k])),
+                tables[k : k + 1].astype(np.float32),
                 _UNIT_SCALE,
-                optimism[j],
+                optimism[k],
             )
-            for j in np.flatnonzero(are_found).tolist()
+            for k, j in enumerate(rows.tolist())
+            if are_found[k]
         }
 
 
@@ -92,20 +101,28 @@ def relocated(threshold: Basis, found: Basis | None, information: Array) -> Basi
     return threshold if distance(new) >= variance / 2 else new
 
 
-def _sort_levels(pooled: Array, by_code: Array) -> Array:
-    """Put scores, information and prior in the order of the levels' means. Gives those levels."""
-    scores, information = (np.bincount(pooled, one, 256) for one in by_code[:2])
-    codes, by_code[:] = np.flatnonzero(information > 0), 0
-    if len(codes) < 2:
-        return codes
-    scores, information = scores[codes], information[codes]
-    centred = scores - information * scores.sum() / information.sum()
-    order = np.argsort(centred / (information + information.mean() / 4), kind="stable")[:255]
-    # The levels were sorted by their outcomes, so a cut is one of all the subsets that large.
-    n_left = np.arange(1, len(order) + 1)
-    prior = special.betaln(n_left + 1, len(codes) - n_left + 1) + np.log(2)
-    by_code[:, n_left] = scores[order], information[order], prior
-    return codes[order]
+def _sort_levels(pooled: Array, by_code: Array, rows: Array) -> Array:
+    """In those `rows`, put scores, information and prior in the order of the levels' means.
+
+    Gives each code's new place, which is 0 if no row has it.
+    """
+    cells = (pooled + 256 * np.arange(len(rows))[:, None]).ravel()
+    scores, information = (
+        np.bincount(cells, one[rows].ravel(), pooled.size).reshape(pooled.shape)
+        for one in by_code[:2]
+    )
+    whole = information.sum(axis=1, keepdims=True).clip(1e-300)
+    n_levels = np.count_nonzero(information > 0, axis=1)[:, None].clip(1, 255)
+    centred = scores - information * scores.sum(axis=1, keepdims=True) / whole
+    means = np.where(information > 0, centred / (information + whole / n_levels / 4), np.inf)
+    order = np.roll(np.argsort(means, axis=1, kind="stable"), 1, axis=1)
+    is_level = (np.arange(256) <= n_levels) & (np.arange(256) > 0)
+    for row, one in enumerate((scores, information)):
+        by_code[row, rows] = np.take_along_axis(one, order, axis=1) * is_level
+    by_code[2, rows] = _SUBSET_PRIORS[n_levels[:, 0]]
+    places = np.zeros_like(order)
+    np.put_along_axis(places, order, np.arange(256) * is_level, axis=1)
+    return np.take_along_axis(places, pooled, axis=1)
 
 
 @in_place

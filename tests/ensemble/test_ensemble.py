@@ -206,8 +206,9 @@ def test_passes_and_sums_are_bounded_at_100_features(n_arms, columns, monkeypatc
     as_if_large(monkeypatch)
     # The inputs are screened, and no stage stops early.
     monkeypatch.setattr(tuning, "MOST_LINES", 90)
-    monkeypatch.setattr(tuning, "EFFECT_EFFORT", tuning.EFFECT_EFFORT._replace(least_gain=-np.inf))
-    monkeypatch.setattr(tuning, "LEAST_T2_FOR_A_FOREST", -np.inf)
+    monkeypatch.setattr(
+        tuning, "EFFECT_EFFORT", tuning.EFFECT_EFFORT._replace(least_gain=-np.inf, least_share=-1e9)
+    )
     monkeypatch.setattr(tuning, "LEAST_SEARCH_DF", 0)
     random, n, sent, run = np.random.default_rng(0), 12_000, [], passes.Blocks.run
 
@@ -236,7 +237,7 @@ def test_the_stages_and_importances_say_what_was_found():
     y = X[:, 0] + arm * (0.5 + X[:, 1]) + random.normal(size=len(X))
     model = ensemble().fit(X, y, arm)
     stages = model.stages_
-    assert list(stages.index[:4]) == ["baseline", "level", "terms", "forest 1"]
+    assert list(stages.index) == ["baseline", "level", "terms", "soft forest"]
     assert stages.t2["terms"] == pytest.approx(len(X) / 4, 0.15)
     assert stages.step["terms"] == pytest.approx(1, 0.05)
     assert model.feature_importances_[1] > 0.99

@@ -80,6 +80,8 @@ def test_an_ensembles_terms_and_forests_equal_brute_force():
     forest = small_forest(max_features=None).fit(X, y, arm)._model
     # A forest that reads only features stands in, so that every part has an exact answer.
     one = ResidualForest(forest.resampling, forest.trees, np.nan_to_num(forest.estimates.effect))
+    unclipped = replace(model.terms, limits=np.array([[-np.inf, np.inf]]))
+    model = replace(model, terms=unclipped, largest_effect=np.inf)
     model = replace(model, forests=(one,), stacking_weights=np.array([0.9, 0.7]))
     shares = model.code_shares[[0, 1, 2, 4]].astype(float)
     shares /= shares.sum(axis=1, keepdims=True)

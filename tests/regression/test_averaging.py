@@ -9,13 +9,11 @@ from rattus_dist import tuning
 from rattus_dist.engines.passes import resident_blocks
 from rattus_dist.kernels.draws import folds_of
 from rattus_dist.kernels.products import Products
-from rattus_dist.regression.basis import CONSTANT
-from rattus_dist.regression.mars import fit_terms
+from rattus_dist.regression.learner import Response, learn
 from rattus_dist.regression.model_averaging import _Ridge, averaged
 from rattus_dist.regression.normal_equations import normal_equations
 from rattus_dist.regression.projections import Curvature
 from rattus_dist.regression.soft_forest import soft_forest
-from rattus_dist.regression.terms import Term
 from tests.helpers import rmse
 from tests.regression.test_fitting import SEED, nothing, problem
 from tests.regression.test_search import problem_of, table
@@ -47,7 +45,7 @@ def test_the_soft_forest_gets_weight_only_where_it_is_the_better_fit(is_faint):
             np.tanh(z @ random.normal(0, 0.5, (8, 40)) + random.normal(size=40)).sum(axis=1) / 15
         )
     asked = problem_of(codes, inputs, truth + noise)
-    fit = fit_terms(asked, [Term((), (CONSTANT,), -np.inf, stays=True)], tuning.EFFECT_EFFORT)
+    fit = learn(asked, Response("", "identity", tuning.EFFECT_EFFORT))
     found = averaged(asked, fit, soft_forest(asked.inputs, fit.terms, {(): 600}, 0))
     before, after = (
         rmse(one.solution(lambda _: np.ones(1)).predictor.values(codes), truth)

@@ -131,8 +131,9 @@ def test_the_links_are_the_usual_ones():
     assert_allclose(links.inverse("logit", values), special.expit(values), 1e-5)
 
 
+@pytest.mark.parametrize("usual", [np.inf, 0.02])
 @pytest.mark.parametrize("t", [0.5, 2, 3.5, 10])
-def test_a_lone_term_gets_its_posterior_mean(t):
+def test_a_lone_term_gets_its_posterior_mean(t, usual):
     line, information = Basis.of(Place(0, "line"), np.linspace(-1, 1, 256)), 400.0
     estimate, penalty = t / information**0.5, np.log(20)
     variances = SLAB_VARIANCES * narrowest_slab(line, True) / information
@@ -140,15 +141,17 @@ def test_a_lone_term_gets_its_posterior_mean(t):
     real = (
         chance
         * default_slab_weights()
+        * (1 + variances / usual) ** -4
         * stats.norm.pdf(estimate, scale=np.sqrt(variances + 1 / information))
     )
     absent = (1 - chance) * stats.norm.pdf(estimate, scale=information**-0.5)
     expected = real @ (variances / (variances + 1 / information)) / (real.sum() + absent) * estimate
     found = posterior_of(
-        [Term((), (line,), penalty)],
+        [Term((), (line,), penalty, usual_variance=usual)],
         np.array([[information]]),
         np.array([information * estimate]),
         np.ones(1),
+        4,
     )
     assert found.coefficients[0] == pytest.approx(expected, rel=0.01)
     assert found.slab_probabilities.sum() == pytest.approx(
@@ -160,7 +163,7 @@ def test_strong_terms_are_least_squares_and_a_copy_of_one_adds_nothing():
     block, _, plain = problem()
     y, plain = block.outcome + 5 * plain.sum(axis=1), np.column_stack([plain, plain[:, 1]])
     terms = [Term((), (CONSTANT,), 3.0) for _ in plain.T]
-    found = posterior_of(terms, plain.T @ plain, plain.T @ y, np.ones(7))
+    found = posterior_of(terms, plain.T @ plain, plain.T @ y, np.ones(7), 4)
     expected = sm.OLS(y, plain[:, :6]).fit()
     assert np.abs(plain @ found.coefficients - expected.fittedvalues).max() < 0.03
 
@@ -187,3 +190,21 @@ def test_a_column_that_the_stride_misses_takes_no_wild_step():
     columns = Products.of([*products[:3], [(3, np.eye(256)[1])]])
     equations = normal_equations(resident_blocks(block, 1), columns, nothing(block), SEED, "", 5)
     assert np.abs(np.linalg.solve(*equations.whole)).max() < 3 * block.outcome.std()
+
+
+def test_a_flag_has_the_same_size_however_rare_it_is():
+    for share in (1e-4, 0.5):
+        flag = Basis.of(Place(0, "threshold"), np.eye(256)[1])
+        assert Input(0, np.array([0, share, 1 - share, *[0] * 253]), None).size(flag) == 1
+
+
+def test_a_threshold_of_levels_is_the_average_over_cuts_in_the_order_of_their_means():
+    codes, means = np.array([5, 2, 9, 7]), np.array([-0.3, -0.1, 0.2, 0.3])
+    information, scores = np.zeros((2, 256))
+    information[codes], scores[codes] = 30, 30 * means
+    found = Thresholds([Input(0, information / 120, None)]).best(scores[None], information[None], 0)
+    sides = np.tril(np.ones((3, 4)))
+    centred = sides - sides.mean(axis=1, keepdims=True)
+    t2 = (centred @ scores[codes]) ** 2 / (centred**2 @ information[codes])
+    chances = special.softmax(t2 / 2 - np.log(special.comb(4, [1, 2, 3])))
+    assert_allclose(found[0].tables[0, codes], chances @ sides, atol=1 / 256)

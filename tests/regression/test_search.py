@@ -9,10 +9,9 @@ from scipy import stats
 
 from rattus_dist import tuning
 from rattus_dist.kernels.blocks import Block
-from rattus_dist.regression.basis import CONSTANT
 from rattus_dist.regression.empirical_bayes import SLAB_VARIANCES, default_slab_weights
 from rattus_dist.regression.inputs import Input, shares_of
-from rattus_dist.regression.mars import fit_terms
+from rattus_dist.regression.learner import Response, learn
 from rattus_dist.regression.parents import Search
 from rattus_dist.regression.prior_odds import PriorOdds
 from rattus_dist.regression.problem import Problem
@@ -37,7 +36,8 @@ def histograms(codes, y, parent=1.0):
 
 
 def found_term(*bases, t2=100.0):
-    return Term((), bases, slab_probabilities=np.eye(len(SLAB_VARIANCES))[0], t2=t2)
+    slabs = np.eye(len(SLAB_VARIANCES))[0]
+    return Term((), bases, slab_probabilities=slabs, inclusion_probability=1.0, t2=t2)
 
 
 def test_a_penalty_is_the_log_of_the_number_of_like_terms():
@@ -79,6 +79,7 @@ def test_screening_keeps_the_inputs_that_matter_and_those_of_the_hints(monkeypat
 @pytest.mark.parametrize("slope", [0.0, 0.03, 0.1])
 def test_a_lines_log_odds_are_its_prior_and_its_bayes_factor(slope, monkeypatch):
     monkeypatch.setattr(tuning, "LEAST_ROWS_PER_SIDE", 12_000)  # So no threshold is tried.
+    monkeypatch.setattr(tuning, "LEAST_CANDIDATE_INCLUSION", -1.0)
     codes, inputs, noise = table(10, n_values=2)
     x = codes[3] - codes[3].mean()
     y = noise + slope * x
@@ -87,7 +88,7 @@ def test_a_lines_log_odds_are_its_prior_and_its_bayes_factor(slope, monkeypatch)
     t, spread = x @ y / np.sqrt(x @ x), np.sqrt(1 + tuning.NARROWEST_FOR_LINES * SLAB_VARIANCES)
     prior = tuning.PSEUDO_TERMS_FOR_INCLUSION / 10 * default_slab_weights()
     expected = np.log(prior) + stats.norm.logpdf(t, scale=spread) - stats.norm.logpdf(t)
-    assert candidates.best_log_odds[3] == pytest.approx(expected.max(), abs=1e-4)
+    assert candidates._found[3][0] == pytest.approx(expected.max(), abs=1e-4)
 
 
 def problem_of(codes, inputs, y):
@@ -97,11 +98,7 @@ def problem_of(codes, inputs, y):
 
 
 def fitted(codes, inputs, y):
-    return fit_terms(
-        problem_of(codes, inputs, y),
-        [Term((), (CONSTANT,), -np.inf, stays=True)],
-        tuning.EFFECT_EFFORT,
-    )
+    return learn(problem_of(codes, inputs, y), Response("", "identity", tuning.EFFECT_EFFORT))
 
 
 def test_the_search_finds_a_segment_and_a_product():

@@ -47,7 +47,14 @@ def test_postgres_gives_the_models_scores(on_postgres, kind):
     assert_same_scores(on_postgres, "postgres", *case(kind))
 
 
-def test_an_ensemble_with_a_forest_and_a_crossing_gives_its_scores():
+def test_a_stored_ensemble_with_forests_gives_its_scores():
+    model = load(io.BytesIO(gzip.decompress((FIXTURES / "ensemble-v2.rattus.gz").read_bytes())))
+    assert model._model.forests
+    table = at_the_edges(model, pa.Table.from_pandas(mixed_table(arms=3)[:500]))
+    assert_same_scores(on_duckdb, "duckdb", model, table)
+
+
+def test_an_ensemble_with_a_crossing_gives_its_scores():
     random, n = np.random.default_rng(0), 30_000
     rows = pd.DataFrame(random.integers(0, 24, (n, 2)), columns=["a", "b"]).assign(id=range(n))
     rows[["c", "d", "e"]], rows["arm"] = random.random((n, 3)), random.integers(0, 2, n)
@@ -55,7 +62,7 @@ def test_an_ensemble_with_a_forest_and_a_crossing_gives_its_scores():
     boxes = random.normal(size=(6, 6, 6))[tuple((6 * rows[[*"cde"]].to_numpy()).astype(int).T)]
     rows["y"] = 3 * cells + rows.arm * boxes + random.normal(size=n) / 4
     model = fit(ensemble(), rows, features=list("abcde"))
-    assert model._model.forests and model._model.baseline.predictor.encodings
+    assert model._model.baseline.predictor.encodings
     table = at_the_edges(model, pa.Table.from_pandas(rows[:500]))
     assert_same_scores(on_duckdb, "duckdb", model, table)
 
