@@ -1,5 +1,6 @@
 """The exceptions and the warning that the package raises. None of them shows a secret."""
 
+import contextlib
 import logging
 import os
 import re
@@ -58,9 +59,9 @@ class RattusWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn at the first line outside this package, which is the one a user can change."""
-    package = os.path.dirname(__file__) + os.sep
+    inside = os.path.dirname(__file__) + os.sep, contextlib.__file__
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(inside):
         frame, level = frame.f_back, level + 1
     warnings.warn(without_secrets(message), RattusWarning, stacklevel=level)
 

@@ -11,3 +11,4 @@ MAX_NODES = 2**24
 MAX_CLUSTERED_NODES = 2**13
 # A model names no level, and keeps no extreme, that rests on fewer rows.
 MIN_ROWS_TO_SHOW = 10
+MAX_STRATUM_CELLS = 2**23

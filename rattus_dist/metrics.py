@@ -7,6 +7,7 @@ names of its columns. For K arms `uplift` has K-1 columns, in the order of a mod
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,7 @@ import pandas as pd
 import pyarrow as pa
 
 from rattus_dist.batches import unmasked
+from rattus_dist.engines.views import Widened
 from rattus_dist.errors import DataError, ParameterError, listing
 from rattus_dist.evaluation.curves import Runs
 from rattus_dist.evaluation.dose_result import DoseEvaluation
@@ -42,6 +44,7 @@ from rattus_dist.reading.arms import columns_by_arm
 from rattus_dist.reading.columns import numbers
 from rattus_dist.reading.encoding import probability_columns
 from rattus_dist.reading.roles import bind, checked_control, read_indexed
+from rattus_dist.reading.strata import stratum_chances
 from rattus_dist.tables.dispatch import as_table, engine_of
 
 __all__ = [
@@ -76,10 +79,10 @@ def evaluate(
 
     A model of a dose gets a `DoseEvaluation`.
 
-    `y`, `treatment`, and the `id_col`, `cluster`, `sample_weight` and `propensity` that `columns`
-    may hold, default to the columns that the model was fitted with. `against` is another model,
-    which is compared on the same rows and half-samples. A model that estimated its propensity uses
-    that here too, unless `propensity` is given, or is None for rows that were randomised.
+    `y`, `treatment`, and the `id_col`, `cluster`, `sample_weight`, `propensity` and `strata` that
+    `columns` may hold, default to the columns that the model was fitted with. `against` is another
+    model, which is compared on the same rows and half-samples. Without a propensity, one is
+    estimated if the features predict the arm, unless `estimate_propensity` is False.
     Rows that trained a model get the predictions of its parts that lacked them.
     """
     check_k_and_alpha(k, alpha)
@@ -103,7 +106,7 @@ def qini_auc_score(y: Any, uplift: Any, treatment: Any, **options: Any) -> Any:
     """The paper's Qini coefficient for a 0/1 outcome; for others, the area / n^2 in their units.
 
     The result is a number, or one per treated arm. `options` are `data`, `control`,
-    `sample_weight`, `propensity` and `propensity_trim`.
+    `sample_weight`, `propensity`, `strata` and `propensity_trim`.
     """
     return _metric(lambda runs, is_binary: runs.qini(is_binary), y, uplift, treatment, options)
 
@@ -156,8 +159,9 @@ def _qini_of_estimator(
         )
     given = {"outcome": y, "treatment": treatment, "id_col": None, "cluster": None}
     given |= zip(("sample_weight", "propensity"), weights)
-    if given["propensity"] is None and model_of(estimator).propensity is not None:
+    if given["propensity"] is None and not model_of(estimator).roles.propensity:
         del given["propensity"]
+    given["strata"] = None
     with estimator_rows(estimator, None, X, given, ranks=True, needs_keys=False) as rows:
         found = [one.runs.qini(rows.profile.is_binary) for one in Ranker(rows).exact()]
     return float(np.mean(found))
@@ -218,7 +222,7 @@ def _given_scores(
     *,
     data: Any = None,
     control: Any = None,
-    propensity_trim: float = 0.05,
+    propensity_trim: float | None = None,
     needs_keys: bool = False,
     **columns: Any,
 ) -> Iterator[EvaluationRows]:
@@ -229,8 +233,14 @@ def _given_scores(
     table, roles = bind(
         as_table(data), names, trim=propensity_trim, outcome=y, treatment=treatment, **columns
     )
-    names = roles.features
+    if not (names := roles.features):
+        raise DataError("There are no columns of scores.")
     read_indexed(table, roles)
+    if roles.strata and not roles.propensity:
+        with first_scan(table, replace(roles, features=())) as scan:
+            arms = scan.profile.found_arms(checked_control(table, roles, control))
+        chances = stratum_chances(table, roles, arms)
+        table, roles = Widened(table, chances), replace(roles, propensity=chances.names)
     with first_scan(table, roles, partial(_columns, names)) as scan:
         arms = scan.profile.found_arms(checked_control(table, roles, control))
         if len(names) != len(arms) - 1:

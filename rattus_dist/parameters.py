@@ -113,7 +113,10 @@ PARAMETERS: dict[str, tuple[Allowed, str]] = {
     ),
     "schedule": (_one_of("auto", "trees", "levels"), "How work is spread; the model is the same."),
     "compute_gram": (FLAG, "Keep the Gram matrix that the jackknife needs."),
-    "estimate_propensity": (FLAG, "Learn who was likely to be treated, if that was not random."),
+    "estimate_propensity": (
+        _one_of("auto") | FLAG,
+        "Learn who was likely to be treated; auto does if the features predict that.",
+    ),
     "monotone": (
         _one_of(*_DIRECTIONS) | _SIGN | _NONE,
         "Let the outcome only rise, or only fall, with the dose.",
@@ -123,8 +126,9 @@ PARAMETERS: dict[str, tuple[Allowed, str]] = {
         "The scale on which the outcome is modelled; auto lets the rows choose.",
     ),
     "propensity_trim": (
-        _between("from 0 to below 0.5", lambda value: 0 <= value < 0.5),
-        "Drop rows where an arm's propensity is below this, times 2 / arms.",
+        _between("from 0 to below 0.5", lambda value: 0 <= value < 0.5) | _NONE,
+        "Drop rows where an arm's chance is below this, times 2 / arms. None is 0.05 for an "
+        "estimated chance, and 0 for a known one.",
     ),
     "target": (
         _one_of("all", "treated"),
@@ -196,7 +200,9 @@ def warn_about_parameters(values: Mapping[str, Any]) -> None:
         )
     if values.get("pruning") == "refit" and not values["use_honest_cv"]:
         warn('pruning="refit" has no effect with use_honest_cv=False.')
-    if values["estimate_propensity"] and not isinstance(values.get("adjust"), str | None):
+    if values["estimate_propensity"] not in ("auto", False) and not isinstance(
+        values.get("adjust"), str | None
+    ):
         warn("With estimate_propensity the model fits its own baseline, so adjust is not used.")
     if values.get("store_bootstrap_indices"):
         warn("store_bootstrap_indices stores nothing; bootstrap_counts() recomputes the counts.")

@@ -21,15 +21,6 @@ class Effort(NamedTuple):
     """In a round. With none, the fit has only lines."""
 
 
-class ByChance(NamedTuple):
-    """The standard errors of what neighbours share that are put down to chance."""
-
-    variance: float
-    """Of the outcome."""
-    covariance: float
-    """Of the outcome with the treatment."""
-
-
 # Rows
 
 # Rounds on the driver's sample cost no job, and so many rows show most of the structure.
@@ -296,8 +287,10 @@ BENDS_BEYOND = 2
 # A chosen dose's average is partly carried over by the terms, whose error its residuals miss.
 # Without this factor, errors on the tuning designs are 1.2 standard errors.
 BAND_IF_CHOSEN = 1.15
-# How much of what was missed lies in each varying mix, and in each of the others.
-MISSED_BY_FUNCTION = (0.7, 0.2, 0.1, 0.02)
+# Of the information on a function, added to that on how its correction differs between rows.
+MODIFIER_RIDGE = 0.02
+# A factor on what was missed, for each varying mix and for each of the others.
+MISSED_BY_FUNCTION = (1.4, 0.4, 0.2, 0.03)
 # Where doses were chosen, each row shows only part of its curve, so less of what was missed shows.
 MISSED_IF_CHOSEN = 1.8
 # A chosen dose's functions are mostly curves in its score, which need few rows and rounds.
@@ -317,6 +310,7 @@ SHARED_DETAIL = (0.8, 0.33, 0.25)
 SHARED_DETAIL_SD = 0.3
 # Before the data: the usual size of the correlation between what the two missed.
 CONFOUNDING_CORRELATION = 0.7
-# With less for arms, a rule that can be learnt gets a correction that doubles the average's error.
-ARMS_BY_CHANCE = ByChance(variance=2.0, covariance=3.0)
-DOSE_BY_CHANCE = ByChance(variance=0.0, covariance=2.0)
+# The standard errors of what neighbours share that are put down to chance: of the outcome's
+# variance, and of its covariance with the treatment. With fewer, a rule that can be learnt gets a
+# correction that doubles the average's error.
+SHARED_BY_CHANCE = (2.0, 3.0)

@@ -211,3 +211,9 @@ def cells_of(y, cell_of, n_cells, precise=True):
     cells = np.zeros((n_cells, len(units)), np.int64)
     add_rows(y, np.empty(0), cell_of, units, cells.reshape(-1))
     return cells, units
+
+
+def drawn_arms(chances, seed=1):
+    """From (rows, arms)."""
+    draws = np.random.default_rng(seed).random((len(chances), 1))
+    return (draws > np.cumsum(chances, axis=1)[:, :-1]).sum(axis=1)

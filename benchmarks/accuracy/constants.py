@@ -197,7 +197,7 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
     "clustered": {"MOST_DISPERSION": OFF},
     "targeted": {
         "UNBIASING_EFFORT": (2, 1, 40),
-        "ARMS_BY_CHANCE": (0.0, 2.0),
+        "SHARED_BY_CHANCE": (0.0, 2.0),
         "LOUD_EFFECT": OFF,
         "AUDIBLE_EFFECT": OFF,
         "SECOND_BASELINE_EFFORT": (6, 1, 40),
@@ -226,6 +226,7 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
         "DOSE_FUNCTION_EFFORT": (1, 0, 40),
         "ROWS_FOR_DOSE_FUNCTIONS": 5000,
         "LEAST_RELATIVE_CHANCE": 0.01,
+        "MODIFIER_RIDGE": 0.0,
         "BAND_IF_CHOSEN": 1.0,
         "MISSED_IF_CHOSEN": 1.0,
         "NEIGHBOURS_IN_A_SORT": 1,
@@ -233,7 +234,6 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
         "SHARED_DETAIL": (1.0, 1.0, OFF),
         "SHARED_DETAIL_SD": 0.0,
         "CONFOUNDING_CORRELATION": 0.0,
-        "DOSE_BY_CHANCE": (2.0, 3.0),
     },
 }
 DOSE_SUITES = {

@@ -86,7 +86,7 @@ def two_regions(repeats: int, use_propensity: bool, n_rows: int = 10_000) -> dic
             np.column_stack([region, random.random((n_rows, 3))]),
         )
         y, w = 2 * region + random.normal(size=n_rows), random.random(n_rows) < chance
-        tree = HonestSignificanceTree(3, random_state=seed)
+        tree = HonestSignificanceTree(3, estimate_propensity=False, random_state=seed)
         tables.append(tree.fit(X, y, w, propensity=chance if use_propensity else None).leaf_table())
     return _leaves_of_null_experiments(tables)
 
@@ -103,7 +103,7 @@ def customers(repeats: int, use_cluster: bool) -> dict[str, float]:
     tables = []
     for seed in range(repeats):
         X, y, w, customer = _customers(seed)
-        tree = HonestSignificanceTree(random_state=seed)
+        tree = HonestSignificanceTree(estimate_propensity=False, random_state=seed)
         tables.append(tree.fit(X, y, w, cluster=customer if use_cluster else None).leaf_table())
     return _leaves_of_null_experiments(tables)
 
@@ -112,7 +112,7 @@ def customers_forest_coverage(repeats: int, use_cluster: bool) -> float:
     covered = []
     for seed in range(repeats):
         X, y, w, customer = _customers(seed)
-        forest = HonestSignificanceForest.recommended(random_state=seed)
+        forest = HonestSignificanceForest.recommended(estimate_propensity=False, random_state=seed)
         lower, upper = (
             forest.fit(X, y, w, cluster=customer if use_cluster else None)
             .predict_interval(X[::20], kind="little_bags")

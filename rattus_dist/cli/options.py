@@ -102,8 +102,13 @@ reading_options = together(
 )
 
 column_options = together(
-    click.option("--id-col", "--id", "id_col", help="A unique id per row; it saves a shuffle."),
+    click.option("--id-col", "--id", "id_col", help="An id per row; it saves a shuffle."),
     click.option("--cluster", help="The customer or household, where it has several rows."),
+    click.option(
+        "--strata",
+        help="Columns, such as the wave, within whose values the arms were drawn at random. "
+        "With commas between, or '' for none.",
+    ),
     click.option("--sample-weight", help="A weight per row."),
     click.option(
         "--propensity",
@@ -186,6 +191,7 @@ def take_columns(flags: dict[str, Any]) -> dict[str, Any]:
     columns = {
         role: flags.pop(role) for role in ("id_col", "cluster", "sample_weight", "propensity")
     }
+    columns["strata"] = names_in(flags.pop("strata"))
     if parts := names_in(columns["propensity"]):
         pairs = [part.rpartition("=") for part in parts]
         values = [

@@ -57,7 +57,10 @@ def _stand_in(estimator: HonestEstimator, table: Table) -> Model:
     """Fitted as the estimator was, whose own fit has given the warnings."""
     roles = model_of(estimator).roles
     given: dict[str, Any] = {role: getattr(roles, role) for role in SINGLE_ROLES}
+    given["strata"] = roles.strata
     fresh = clone(estimator).set_params(categorical_features=list(roles.categorical))
+    if not (roles.strata or roles.propensity):
+        fresh.set_params(estimate_propensity=model_of(estimator).estimated_chances is not None)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RattusWarning)

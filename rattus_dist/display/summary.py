@@ -9,6 +9,7 @@ import pandas as pd
 from rattus_dist.display.rules import in_words
 from rattus_dist.display.term_views import has_terms, main_terms, term_table
 from rattus_dist.display.tree_views import as_text, leaf_table
+from rattus_dist.errors import listing
 from rattus_dist.formatting import records, significant, with_interval
 from rattus_dist.models.base import Model
 from rattus_dist.models.forest import single_tree
@@ -53,10 +54,10 @@ def trimming_text(model: Model, noun: str = "rows", has_counts: bool = True) -> 
     """Whom the average effect describes, if rows were left out after the scans."""
     if model.overlap_shares:
         return _by_arm_text(model, noun)
-    if model.propensity is None or not model.n_trimmed:
+    if not model.n_trimmed or not (model.propensity or model.roles.trims_by_arm):
         return ""
     n_rows = model.n_rows + model.n_trimmed
-    kept = model.propensity.kept
+    kept = None if model.propensity is None else model.propensity.kept
     percent = significant(100 * model.n_trimmed / n_rows, 2)
     who = f"{model.n_trimmed:,} of {n_rows:,} {noun} ({percent}%)" if has_counts else f"some {noun}"
     text = (
@@ -73,6 +74,10 @@ def trimming_text(model: Model, noun: str = "rows", has_counts: bool = True) -> 
 
 def _too_little(model: Model, arms: Sequence[int]) -> str:
     limits = model.roles.trimming.limits(len(model.arms))[list(arms)]
+    if not limits.any():
+        return (
+            "no chance of some arm" if len(arms) > 1 else f"no chance of {model.arms.values[0]!r}"
+        )
     if len(arms) == len(model.arms) and len(set(limits)) == 1:
         return f"under a {100 * limits[0]:.2g}% chance of some arm"
     each = (f"{100 * one:.2g}% chance of {model.arms.values[j]!r}" for j, one in zip(arms, limits))
@@ -104,7 +109,9 @@ def as_summary(estimator: HoldsModel) -> str:
     references = [facts["arms"][j] for j in model.contrasts.reference]
     for row, reference in zip(facts["average_effect"], references):
         lines.append(f"  {row['arm']} against {reference}: {effect_text(row)}")
-    if model.estimated_chances is not None:
+    if model.roles.strata:
+        lines.append(f"  Rows are compared within the strata {listing(model.roles.strata)}.")
+    if model.rests_on_features:
         lines += [
             "  The propensity was estimated, so causes that no feature records are assumed away.",
             "  No feature may have been recorded after the treatment, or it takes away the effect.",
@@ -117,7 +124,7 @@ def as_summary(estimator: HoldsModel) -> str:
             for share, text in told
         ]
     shown = facts["features"][:_MOST_FEATURES_SHOWN]
-    width = max(len("Feature"), *(len(feature["name"]) for feature in shown))
+    width = max([len("Feature"), *(len(feature["name"]) for feature in shown)])
     lines += ["", f"  {'Feature':<{width}}  {'Kind':<9}  " + "  ".join(model.SHARES.values())]
     for one in shown:
         shares = "  ".join(f"{one[key]:>{len(title)}.1%}" for key, title in model.SHARES.items())

@@ -217,6 +217,8 @@ class Table(ABC):
     """False for a plain array, whose columns are x0, x1, ..."""
     rows_in_memory: int = 0
     """All its rows, if this process holds them."""
+    is_typed: bool = True
+    """False if a column may hold objects that cannot be read."""
     offers_all: bool = False
     """Whether a fit was left to take the table's named columns as its features."""
 
@@ -235,6 +237,10 @@ class Table(ABC):
     def preview(self, columns: Sequence[str]) -> list[pa.RecordBatch]:
         """Some rows of a cluster's table, to warn of here: a worker's warnings reach no one."""
         return []
+
+    def head(self, columns: Sequence[str]) -> list[pa.RecordBatch]:
+        """Some of the first rows."""
+        return self.preview(columns)
 
     def indexed_labels(self, name: str) -> Sequence[str]:
         """If the column holds positions in a list of labels, and says so, that list."""

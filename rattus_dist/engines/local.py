@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
-from itertools import chain, repeat
+from itertools import chain, islice, repeat
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from rattus_dist import progress
 from rattus_dist.batches import batch_of, batch_rows, require_same_order, to_arrow, unmasked
-from rattus_dist.engines.base import Partitions, RowFunction, Table
+from rattus_dist.engines.base import PREVIEW_ROWS, Partitions, RowFunction, Table
 from rattus_dist.engines.threads import Piece, ThreadPartitions, thread_partitions
 from rattus_dist.errors import DataError
 from rattus_dist.files.source import Reader, Source
@@ -35,6 +35,9 @@ class LocalTable(Table):
 
     def scan(self, columns: Sequence[str]) -> AbstractContextManager[Partitions]:
         return thread_partitions(self._pieces(columns), self.threads)
+
+    def head(self, columns: Sequence[str]) -> list[pa.RecordBatch]:
+        return [batch[:PREVIEW_ROWS] for batch in islice(self._pieces(columns)[0](), 1)]
 
     def _ranks(self, function: RowFunction) -> list[Array | None]:
         """For each piece, its rows' ranks, if the function needs them."""
@@ -65,6 +68,8 @@ class LocalTable(Table):
 
 class MemoryTable(LocalTable):
     """A NumPy matrix, a pandas frame or an Arrow table, converted a batch at a time."""
+
+    is_typed = False
 
     def __init__(self, data: Any, threads: int, extra: Mapping[str, Any] | None = None) -> None:
         self._data, self._extra, self.threads = data, dict(extra or {}), threads
@@ -112,6 +117,10 @@ class MemoryTable(LocalTable):
             if is_row_major and data.dtype in (np.float32, np.float64):
                 parts.update(zip(self._positions, transposed(read_only(data[rows]))))
             yield batch_of({name: to_arrow(parts[name], name) for name in columns})
+
+    def head(self, columns: Sequence[str]) -> list[pa.RecordBatch]:
+        values = {name: self._column(name) for name in columns}
+        return list(self._batches(values, 0, min(self.rows_in_memory, PREVIEW_ROWS)))
 
     def _pieces(self, columns: Sequence[str]) -> list[Piece]:
         n_rows = self.rows_in_memory

@@ -78,6 +78,8 @@ def _batch_of(frame: pl.DataFrame) -> pa.RecordBatch:
 class _Lazy(LocalTable):
     """A query's rows can differ between its runs, so the columns in use are copied to disk."""
 
+    is_typed = False
+
     def __init__(
         self, frame: pl.LazyFrame, threads: int, extra: Mapping[str, Any] | None = None
     ) -> None:
@@ -85,6 +87,9 @@ class _Lazy(LocalTable):
         self._extra, self.threads = dict(extra or {}), threads
         self.columns = [*self._empty.columns, *self._extra]
         self._copies: list[Spool] = []
+
+    def head(self, columns: Sequence[str]) -> list[pa.RecordBatch]:
+        return [_batch_of(self._empty[list(columns)])]
 
     def _copy_with(self, names: Sequence[str]) -> Spool:
         if not (self._copies and set(names) <= set(self._copies[0].schema.names)):

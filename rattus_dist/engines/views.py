@@ -13,13 +13,16 @@ from rattus_dist.engines.base import Partitions, RowFunction, Table
 class View(Table):
     def __init__(self, table: Table) -> None:
         self._table, self.columns, self.has_names = table, table.columns, table.has_names
-        self.rows_in_memory = table.rows_in_memory
+        self.rows_in_memory, self.is_typed = table.rows_in_memory, table.is_typed
 
     def expand(self, names: Sequence[str]) -> list[str]:
         return self._table.expand(names)
 
     def has(self, name: str) -> bool:
         return name in self.columns or self._table.has(name)
+
+    def head(self, columns: Sequence[str]) -> list[pa.RecordBatch]:
+        return self._table.head(columns)
 
     def read_labels(self, names: Iterable[str], of_elements_only: bool = False) -> None:
         self._table.read_labels(names, of_elements_only)

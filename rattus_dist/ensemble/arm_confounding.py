@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from rattus_dist import tuning
 from rattus_dist.ensemble.missed_confounding import (
     level_mates,
     neighbours,
@@ -34,7 +33,7 @@ def with_confounding(
     """The estimated propensity, and its bias. `effects` are held out, in the user's units."""
     sample, weighting, problem = nuisances.residuals.sample, nuisances.weighting, nuisances.problem
     if weighting is None or weighting.propensity is None:
-        return None
+        return nuisances.propensity
     sample = replace(sample, outcome=sample.outcome * nuisances.outcome.unit)
     own, chances = weighting.undone(sample)
     scores = nuisances.treatment.scores(sample, own, effects(sample))
@@ -52,10 +51,7 @@ def with_confounding(
         # What a row's residual counts for in the effect, over what the row counts for.
         pull = (shares[TREATED] - shares[CONTROL]) * own.sum() / own.clip(1e-300)
         # Several pairings may see the same detail, so their sum could count it twice.
-        posteriors = (
-            shared_posterior(pairs, sample, pull, residual, tuning.ARMS_BY_CHANCE)
-            for pairs in pairings
-        )
+        posteriors = (shared_posterior(pairs, sample, pull, residual) for pairs in pairings)
         found.append(max(posteriors, key=lambda one: abs(one[0])))
     return replace(weighting.propensity, confounding=Confounding(*rounded(np.array(found).T)))
 

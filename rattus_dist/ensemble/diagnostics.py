@@ -7,26 +7,13 @@ import numpy as np
 
 from rattus_dist.engines.threads import run_all
 from rattus_dist.ensemble.stacking import Stacking
-from rattus_dist.inference.balance import ArmsByFeature
 from rattus_dist.inference.estimation import Estimates
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
 from rattus_dist.models.ensemble import INTERCEPT, Stage
-from rattus_dist.reading.binning import Binning
-from rattus_dist.reading.profile import Profile
 from rattus_dist.regression.model_averaging import Averaged
-from rattus_dist.regression.problem import Problem
 from rattus_dist.regression.terms import Term
-
-
-def check_balance(problem: Problem, binning: Binning, n_arms: int, profile: Profile) -> None:
-    test = ArmsByFeature(binning, n_arms, len(problem.rows.sample), problem.largest_weight)
-    total = problem.rows.sampled.total(test, "Checking the balance")
-    if profile.roles.is_dose:
-        test.check_doses(total, profile.rows_per_key)
-    else:
-        test.check(total, bool(profile.roles.propensity), profile.rows_per_key)
 
 
 def baseline_t2(before: Block, after: Block, n_rows: int) -> float:

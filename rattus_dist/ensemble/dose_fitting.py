@@ -12,7 +12,6 @@ import numpy as np
 from rattus_dist import tuning
 from rattus_dist.engines.base import Table
 from rattus_dist.engines.threads import thread_count
-from rattus_dist.ensemble.diagnostics import check_balance
 from rattus_dist.ensemble.dose_nuisances import fit_dose_nuisances
 from rattus_dist.ensemble.effects import fit_effects
 from rattus_dist.ensemble.fitting import binned, described
@@ -25,7 +24,6 @@ from rattus_dist.kernels.draws import Stream, seeds
 from rattus_dist.models.dose import DoseModel
 from rattus_dist.models.nuisances import Confounding
 from rattus_dist.parameters import direction_of
-from rattus_dist.reading.doses import thirds_of
 from rattus_dist.reading.roles import Roles
 
 # Of all pairs of a row and a dose.
@@ -33,18 +31,12 @@ _FEW_UNSUPPORTED = 0.02
 
 
 def fit_dose_model(table: Table, roles: Roles, params: Mapping[str, Any], seed: int) -> DoseModel:
-    is_chosen = bool(params["estimate_propensity"])
-    with binned(table, roles, is_chosen) as (batches, profile, bins_of):
+    with binned(table, roles, params) as (batches, assignment, bins_of):
+        profile, roles = assignment.profile, assignment.profile.roles
         doses, bins = profile.doses.choices(str(roles.treatment)), bins_of()
+        threads = thread_count(params["n_jobs"])
         nuisances = fit_dose_nuisances(
-            batches,
-            profile,
-            doses,
-            bins,
-            seed=seed,
-            threads=thread_count(params["n_jobs"]),
-            is_chosen=is_chosen,
-            link=params["link"],
+            batches, assignment, doses, bins, seed, threads, params["link"]
         )
         effects = fit_effects(nuisances, seed)
         nuisances = effects.nuisances
@@ -63,17 +55,10 @@ def fit_dose_model(table: Table, roles: Roles, params: Mapping[str, Any], seed: 
         se = np.sqrt(curve.covariance.diagonal().clip(curve.covariance[0, 0]))
         average = Estimates(*(one[None] for one in (se, se, curve.coefficients, se, se)))
         fields = effects.fields(profile, average)
-        if is_chosen:
+        if nuisances.centring.follows_rule:
             missed = tuning.MISSED_IF_CHOSEN * fields["components"].missed
             missed += nuisances.confounding.error**2
             fields["components"] = fields["components"]._replace(missed=missed)
-        else:
-            check_balance(
-                effects.learner.problem,
-                bins[0],
-                1 + int(thirds_of(nuisances.band_rows)[-1]),
-                profile,
-            )
     model = DoseModel(
         roles,
         table.has_names,

@@ -8,12 +8,25 @@ import pyarrow as pa
 
 from rattus_dist.engines.base import Partitions
 from rattus_dist.ensemble.curve_shapes import likely_shapes
-from rattus_dist.ensemble.dose_propensity import fit_rule, fit_support, require_chance
+from rattus_dist.ensemble.dose_propensity import (
+    fit_rule,
+    fit_support,
+    require_chance,
+    require_variation,
+)
 from rattus_dist.ensemble.encoding import BASELINE, N_EXTRA, TREATMENT, with_codes
 from rattus_dist.ensemble.missed_confounding import missed_confounding, neighbours
-from rattus_dist.ensemble.nuisances import Nuisances, OutcomeFit, counted, encoded, fit_outcome
+from rattus_dist.ensemble.nuisances import (
+    Nuisances,
+    OutcomeFit,
+    counted,
+    encoded,
+    fit_outcome,
+    within_strata,
+)
 from rattus_dist.inference import links
 from rattus_dist.inference.dose_basis import DoseBasis, mixed
+from rattus_dist.inference.stratum_means import stratum_means
 from rattus_dist.inference.treatment import ContinuousTreatment
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
@@ -23,13 +36,14 @@ from rattus_dist.models.dose import dose_inputs
 from rattus_dist.models.dose_rule import DoseRule, Support
 from rattus_dist.models.nuisances import Confounding
 from rattus_dist.models.stages import Grid
+from rattus_dist.reading.assignment import Assignment
 from rattus_dist.reading.binning import Binning, cut_numbers
 from rattus_dist.reading.columns import numbers
 from rattus_dist.reading.doses import Doses, thirds_of
 from rattus_dist.reading.profile import Profile
 from rattus_dist.regression.inputs import Input, shares_of
 from rattus_dist.regression.problem import Problem, rounded
-from rattus_dist.regression.rows import by_group
+from rattus_dist.regression.rows import Rows, by_group
 from rattus_dist.regression.terms import Term
 
 
@@ -40,20 +54,34 @@ class Centring:
     functions: Array
     """By the dose's code."""
     rule: DoseRule | None
+    follows_rule: bool
+    """Whether what the rule expects is taken off."""
     width: int
     """Of the features' codes."""
     fold_seed: np.uint64
+    by_stratum: Array | None = None
+    """(functions, strata): the means that are then taken off too."""
 
     def of(self, block: Block) -> Array:
         own = self.functions[:, block.values[TREATMENT]]
-        if self.rule is None:
-            return own
-        folds = folds_of(block.key, self.fold_seed)
-        return np.asarray(own - self.rule.expected(block.values[: self.width], folds))
+        if self.rule is not None and self.follows_rule:
+            folds = folds_of(block.key, self.fold_seed)
+            own = own - self.rule.expected(block.values[: self.width], folds)
+        return own if self.by_stratum is None else own - self.by_stratum[:, block.stratum]
+
+    def within(self, rows: Rows, n_strata: int) -> "Centring":
+        """One pass."""
+        plain = replace(self, by_stratum=None)
+        return replace(
+            self, by_stratum=stratum_means(rows.everything, n_strata, plain.of, len(self.functions))
+        )
 
     def rotated(self, rotation: Array) -> "Centring":
         rule = self.rule and replace(self.rule, rotation=rotation)
-        return replace(self, functions=mixed(rotation, self.functions), rule=rule)
+        by_stratum = None if self.by_stratum is None else mixed(rotation, self.by_stratum)
+        return replace(
+            self, functions=mixed(rotation, self.functions), rule=rule, by_stratum=by_stratum
+        )
 
     def written(self, grids: list[Grid], block: Block) -> Block:
         values = block.values.copy()
@@ -146,15 +174,17 @@ def _as_inputs(
 
 def fit_dose_nuisances(
     batches: Partitions,
-    profile: Profile,
+    assignment: Assignment,
     doses: Doses,
     bins: tuple[Binning, Array],
-    *,
     seed: int,
     threads: int,
-    is_chosen: bool,
     link: str,
 ) -> DoseNuisances:
+    profile, has_strata = assignment.profile, bool(assignment.profile.roles.strata)
+    # With strata too, the rule tells which doses a new row has support for.
+    is_chosen = assignment.is_estimated or has_strata
+    follows_rule = assignment.is_estimated and (assignment.imbalance is not None or not has_strata)
     binning, column = bins[0], str(profile.roles.treatment)
     basis, edges, functions = _binned_basis(profile)
     width = binning.width + dose_inputs(len(basis), is_chosen) + N_EXTRA
@@ -167,21 +197,42 @@ def fit_dose_nuisances(
         rule, hints = fit_rule(census.weighted(problem), functions, binning)
         expected = rule.unrotated(sample.values[: binning.width])
         problem = _reading_score(problem, rule, binning.width)
-    centring = Centring(functions, rule, binning.width, problem.fold_seed)
+    centring = Centring(functions, rule, follows_rule, binning.width, problem.fold_seed)
+    if has_strata:
+        centring = centring.within(problem.rows, len(profile.strata()))
     centred, line = centring.of(sample), functions[0, sample.values[TREATMENT]]
     if rule is not None:
-        require_chance(rule, hints, binning, centred[0].var() / line.var(), column)
+        grain = np.diff(functions[0, : len(edges) + 1]) * (
+            len(profile.doses.levels[0]) > len(edges) + 1
+        )
+        rounding = (
+            np.mean(np.pad(grain, (0, 256 - len(grain)), "edge")[sample.values[TREATMENT]] ** 2)
+            / 12
+        )
+    if rule is not None and follows_rule:
+        whole = (
+            replace(centring, follows_rule=False)
+            .within(problem.rows, len(profile.strata()))
+            .of(sample)[0]
+            if has_strata
+            else line
+        )
+        require_chance(rule, binning, problem.rows.fewer, centred[0].var() / whole.var(), column)
+    if rule is not None:
+        require_variation(centred[0].var(), rounding, line.var(), column)
     seen = profile.doses.levels[0].clip(*basis.knots[[0, -1]])
     support = fit_support(expected, line, sample.arm, doses, basis.at(doses.numbers)[0], seen)
 
     known = ContinuousTreatment.on_code(functions[: 0 if is_chosen else None])
     fit = fit_outcome(problem, census, profile, known, link, hints)
     residuals, missed = fit.subtracted(fit.rows.sample), Confounding(*np.zeros((2, len(basis))))
-    if is_chosen:
+    if follows_rule and not has_strata:
         terms = [*hints, *fit.fitted.terms]
         pairs = neighbours(binning, residuals, problem.inputs[:-1], terms, seed)
         missed = missed_confounding(pairs, residuals, centred, expected)
         residuals = replace(residuals, outcome=residuals.outcome - missed.bias @ centred)
+    large_strata = profile.large_strata
+    residuals = within_strata(Rows(residuals, None, threads), large_strata)[0].sample
     rotation = likely_shapes(centred, residuals, fit.fitted)
     fit, treatment = _as_inputs(fit, centring, rotation, centred)
     missed = Confounding._make(rounded(rotation @ one) for one in missed)
@@ -189,7 +240,7 @@ def fit_dose_nuisances(
         fit = fit.mapped(partial(_less_effects, treatment, missed.bias))
     fit = fit.mapped(partial(_by_thirds, thirds_of(census.arm_rows)))
     return DoseNuisances(
-        **fit.nuisances(treatment, scale),
+        **fit.nuisances(treatment, scale, large_strata),
         basis=basis.rotated(rotation),
         centring=centring.rotated(rotation),
         rotation=rotation,

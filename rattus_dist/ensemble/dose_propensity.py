@@ -24,6 +24,7 @@ from rattus_dist.regression.terms import Term
 # Of the dose's variance, what the features leave. A fit of a fixed rule leaves some by itself, and
 # under the second figure that may be much of it.
 _LEAST_LEFT, _LITTLE_LEFT = 0.04, 0.12
+_LEAST_OVER_ROUNDING = 10
 _ROWS_PER_STRATUM, _MOST_RANGES = 1200, 48
 # Of the range of the doses, by which a band's span and a stratum's reach are widened.
 _SLACK = 0.02
@@ -59,19 +60,28 @@ def fit_rule(problem: Problem, functions: Array, binning: Binning) -> tuple[Dose
     return DoseRule(tuple(predictors), indexes, np.eye(len(functions))), hints
 
 
+def require_variation(left: float, rounding: float, whole: float, column: str) -> None:
+    """These are variances: of the dose among like rows, of its rounding to a bin, and in all."""
+    if left < max(_LEAST_OVER_ROUNDING * rounding, 1e-9 * whole):
+        raise DataError(
+            f"Among like rows the dose {column!r} varies too little for its range. If it was drawn "
+            "around a usual amount, pass its difference from that, or its ratio to it, as the dose."
+        )
+
+
 def require_chance(
-    rule: DoseRule, hints: list[Term], binning: Binning, left: float, column: str
+    rule: DoseRule, binning: Binning, codes: Array, left: float, column: str
 ) -> None:
     """`left` is the share of the dose's variance that the rule does not explain."""
     if left >= _LITTLE_LEFT:
         return
-    names = listing(deciding_features(rule.predictors[:1], [hints], binning), 3) or "The features"
+    names = listing(deciding_features(rule.predictors[:1], binning, codes), 3) or "The features"
     found = f"{names} explain {1 - left:.0%} of the variance of the dose {column!r}"
     if left < _LEAST_LEFT:
         raise DataError(
             f"The dose was all but decided: {found}, so like rows got like doses. Leave out a "
             "feature only if it was recorded after the dose was set. Else use rows where chance "
-            "had a say."
+            "had a say, and pass as strata any groups within which it did."
         )
     warn(
         f"{found}. Each curve rests on a narrow range of doses. If a fixed rule set them, and "

@@ -19,7 +19,7 @@ from rattus_dist import progress
 from rattus_dist.engines.base import Partitions, Table
 from rattus_dist.engines.threads import thread_count
 from rattus_dist.ensemble.arm_confounding import warn_of_correction, with_confounding
-from rattus_dist.ensemble.diagnostics import check_balance, feature_shares
+from rattus_dist.ensemble.diagnostics import feature_shares
 from rattus_dist.ensemble.effects import fit_effects
 from rattus_dist.ensemble.level_checks import check_nesting
 from rattus_dist.ensemble.nuisances import fit_nuisances
@@ -28,9 +28,10 @@ from rattus_dist.ensemble.term_summaries import summarise_terms
 from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.ensemble import EnsembleModel
+from rattus_dist.reading.assignment import Assignment, profiled
 from rattus_dist.reading.binning import Binning, fit_binning, with_ranges
 from rattus_dist.reading.long_categories import with_rare_levels
-from rattus_dist.reading.profile import Profile, profiled
+from rattus_dist.reading.profile import Profile
 from rattus_dist.reading.roles import Roles
 from rattus_dist.regression.rows import Rows
 
@@ -39,13 +40,13 @@ Ensemble = TypeVar("Ensemble", bound=EnsembleModel)
 
 @contextmanager
 def binned(
-    table: Table, roles: Roles, estimates_propensity: bool
-) -> Iterator[tuple[Partitions, Profile, Callable[[], tuple[Binning, Array]]]]:
+    table: Table, roles: Roles, params: Mapping[str, Any]
+) -> Iterator[tuple[Partitions, Assignment, Callable[[], tuple[Binning, Array]]]]:
     """The first scan, and what bins the features once the treatment has been checked."""
-    scan = profiled(table, roles, estimates_propensity)
     # BLAS's own threads would compete with ours, and their number changes its last digits.
-    with progress.job(), scan as (batches, profile), threadpool_limits(1, "blas"):
-        yield batches, profile, partial(_bins, batches, profile)
+    with progress.job(), threadpool_limits(1, "blas"), profiled(table, roles, params) as scan:
+        batches, assignment = scan
+        yield batches, assignment, partial(_bins, batches, assignment.profile)
 
 
 def _bins(batches: Partitions, profile: Profile) -> tuple[Binning, Array]:
@@ -55,18 +56,11 @@ def _bins(batches: Partitions, profile: Profile) -> tuple[Binning, Array]:
 
 
 def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: int) -> EnsembleModel:
-    with binned(table, roles, bool(params["estimate_propensity"])) as (batches, profile, bins_of):
+    with binned(table, roles, params) as (batches, assignment, bins_of):
+        profile, roles = assignment.profile, assignment.profile.roles
         arms, bins = profile.found_arms(params["control"]), bins_of()
-        nuisances = fit_nuisances(
-            batches,
-            profile,
-            arms,
-            bins,
-            seed=seed,
-            threads=thread_count(params["n_jobs"]),
-            estimates_propensity=bool(params["estimate_propensity"]),
-            link=params["link"],
-        )
+        threads = thread_count(params["n_jobs"])
+        nuisances = fit_nuisances(batches, assignment, arms, bins, seed, threads, params["link"])
         effects, contrasts = fit_effects(nuisances, seed), Contrasts(len(arms))
         nuisances, held_out = effects.nuisances, effects.held_out
         by_arm = nuisances.weighting is not None and (len(arms) > 2 or roles.target == "treated")
@@ -75,8 +69,6 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
         propensity = with_confounding(bins[0], nuisances, held_out, seed)
         confounding = propensity.confounding if propensity else None
         average = average if confounding is None else average.less(*confounding)
-        if propensity is None:
-            check_balance(effects.learner.problem, bins[0], len(arms), profile)
     model = EnsembleModel(
         nuisances.fitted_roles(roles),
         table.has_names,
@@ -101,7 +93,7 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
 
 def described(model: Ensemble, rows: Rows) -> Ensemble:
     """With each feature's share in the predictions, and after any warnings of its levels."""
-    if model.roles.cluster:
+    if model.roles.cluster and not model.roles.strata:
         check_nesting(model, rows.sample)
     shares = feature_shares(model, rows.fewer[: model.binning.width], rows.threads)
     assert model.binning.ranges is not None

@@ -109,16 +109,15 @@ def shared_covariance(
 
 
 def shared_posterior(
-    pairs: Pairs, sample: Block, treatment: Array, outcome: Array, by_chance: tuning.ByChance
+    pairs: Pairs, sample: Block, treatment: Array, outcome: Array
 ) -> tuple[float, float]:
     """The covariance's mean and standard deviation. It can be large only if both variances are."""
     of_treatment = shared_covariance(pairs, sample, treatment, treatment)[0]
     of_outcome, its_se = shared_covariance(pairs, sample, outcome, outcome)
-    most = max(of_treatment, 0) * max(of_outcome - by_chance.variance * its_se, 0)
+    of_variance, of_covariance = tuning.SHARED_BY_CHANCE
+    most = max(of_treatment, 0) * max(of_outcome - of_variance * its_se, 0)
     value, se = shared_covariance(pairs, sample, treatment, outcome)
-    prior = max(
-        tuning.CONFOUNDING_CORRELATION**2 * most, value**2 - (by_chance.covariance * se) ** 2
-    )
+    prior = max(tuning.CONFOUNDING_CORRELATION**2 * most, value**2 - (of_covariance * se) ** 2)
     kept = prior / max(prior + se**2, 1e-300)
     return kept * value, float(np.hypot(np.sqrt(kept) * se, tuning.SHARED_DETAIL_SD * kept * value))
 
@@ -133,9 +132,7 @@ def missed_confounding(
     )
     inverse = np.linalg.pinv((centred * weights) @ centred.T, 1e-8)
     left = winsorised(outcome - (inverse @ (centred @ (weights * outcome))) @ centred)
-    mean, sd = shared_posterior(
-        pairs, residuals, centred[0], left - left @ weights, tuning.DOSE_BY_CHANCE
-    )
+    mean, sd = shared_posterior(pairs, residuals, centred[0], left - left @ weights)
     # What was missed moves the other functions beside the line as what was found does.
     along = (expected * weights) @ expected[0]
     along = along / along[0] if along[0] > 1e-6 else np.eye(len(along))[0]

@@ -16,7 +16,7 @@ from rattus_dist.ensemble.baseline import FittedBaseline, fit_baseline, rough_er
 from rattus_dist.ensemble.encoding import N_EXTRA, TREATMENT, encode, with_codes
 from rattus_dist.ensemble.outcome import Outcome, choose_outcome
 from rattus_dist.ensemble.overlap_weights import OverlapWeights, by_overlap
-from rattus_dist.ensemble.propensity import fit_propensity
+from rattus_dist.ensemble.propensity import fit_chances
 from rattus_dist.ensemble.sampling import sample_rows
 from rattus_dist.ensemble.weighting import InverseWeighting
 from rattus_dist.errors import DataError
@@ -24,6 +24,7 @@ from rattus_dist.inference.average_effect import AverageEffect
 from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.inference.estimation import ArmCells, Estimates
 from rattus_dist.inference.resampling import KeySum
+from rattus_dist.inference.stratum_means import less_offsets, stratum_means
 from rattus_dist.inference.totals import measured
 from rattus_dist.inference.treatment import DiscreteTreatment, Treatment
 from rattus_dist.kernels.blocks import NO_CHANCES, Block, OfBlock
@@ -31,14 +32,16 @@ from rattus_dist.kernels.cells import Moments, Scale, summarise
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import Stream, seeds
 from rattus_dist.limits import MIN_ROWS_TO_SHOW
+from rattus_dist.models.nuisances import Propensity
 from rattus_dist.reading.arms import Arms
+from rattus_dist.reading.assignment import Assignment
 from rattus_dist.reading.binning import Binning
 from rattus_dist.reading.encoding import encode_table
 from rattus_dist.reading.profile import Profile
 from rattus_dist.reading.recognition import TrainingRows
 from rattus_dist.reading.roles import Roles
 from rattus_dist.regression.inputs import Input, shares_of
-from rattus_dist.regression.problem import Problem
+from rattus_dist.regression.problem import Problem, rounded
 from rattus_dist.regression.rows import Rows, by_group
 from rattus_dist.regression.target_encoding import LongCategory
 from rattus_dist.regression.terms import Term, selected
@@ -63,6 +66,8 @@ class Nuisances:
     weights: OverlapWeights
     fitted: FittedBaseline
     training_rows: TrainingRows
+    large_strata: Array | None
+    """If there are strata: those whose own means were taken off the residuals."""
 
     @property
     def unscaled_residuals(self) -> Blocks:
@@ -82,18 +87,18 @@ class Nuisances:
         less = replace(rows, sample=replace(sample, outcome=sample.outcome - own))
         problem = replace(self.problem, rows=less, hints=[*self.fitted.terms, *hints])
         fitted = fit_baseline(problem, self.outcome, self.treatment, tuning.SECOND_BASELINE_EFFORT)
-        return replace(
-            self,
-            residuals=replace(rows, sample=fitted.subtracted(problem.fold_seed, self.sample)),
-            scale=self.scale.widened(fitted.baseline.largest),
-            fitted=fitted,
-        )
+        residuals = replace(rows, sample=fitted.subtracted(problem.fold_seed, self.sample))
+        residuals, largest = within_strata(residuals, self.large_strata)
+        scale = self.scale.widened(fitted.baseline.largest + abs(self.outcome.unit) * largest)
+        return replace(self, residuals=residuals, scale=scale, fitted=fitted)
 
 
 @dataclass(frozen=True)
 class ArmNuisances(Nuisances):
     treatment: DiscreteTreatment
     weighting: InverseWeighting | None
+    propensity: Propensity | None
+    """Given the features alone. With strata or known chances, the weights do not use it."""
     overlap_shares: Array
     average_effect: AverageEffect
 
@@ -189,14 +194,20 @@ class OutcomeFit:
     def subtracted(self, block: Block) -> Block:
         return self.fitted.subtracted(self.problem.fold_seed, block)
 
-    def nuisances(self, treatment: Treatment, scale: Scale) -> dict[str, Any]:
-        """The fields of `Nuisances`. One pass."""
+    def nuisances(
+        self, treatment: Treatment, scale: Scale, large_strata: Array | None
+    ) -> dict[str, Any]:
+        """The fields of `Nuisances`. One pass, and one more with strata."""
         subtracted = partial(self.fitted.subtracted, self.problem.fold_seed)
+        residuals = self.rows.mapped(subtracted).kept("Subtracting the baseline")
+        residuals, largest = within_strata(residuals, large_strata)
+        largest = abs(self.outcome.unit) * largest + self.fitted.baseline.largest
         return {
             "problem": self.problem,
             "sample": self.rows.sample,
-            "residuals": self.rows.mapped(subtracted).kept("Subtracting the baseline"),
-            "scale": scale.widened(abs(self.outcome.origin) + self.fitted.baseline.largest),
+            "residuals": residuals,
+            "large_strata": large_strata,
+            "scale": scale.widened(abs(self.outcome.origin) + largest),
             "outcome": self.outcome,
             "treatment": treatment,
             "weights": self.census.weights,
@@ -230,25 +241,17 @@ def fit_outcome(
 
 def fit_nuisances(
     batches: Partitions,
-    profile: Profile,
+    assignment: Assignment,
     arms: Arms,
     bins: tuple[Binning, Array],
-    *,
     seed: int,
     threads: int,
-    estimates_propensity: bool,
     link: str = "auto",
 ) -> ArmNuisances:
-    _require_rows(profile)
-    roles, binning = profile.roles, bins[0]
-    values = partial(encode, binning, roles), binning.width + N_EXTRA
-    problem, scale = encoded(batches, profile, arms, bins, *values, _prepared, seed, threads)
-    weighting, hints, sample = None, list[Term](), problem.rows.sample
-    if estimates_propensity:
-        weighting, hints = fit_propensity(problem, binning, arms, roles.trimming)
-    elif roles.trims_by_arm:
-        weighting = InverseWeighting.of(sample, roles.trimming, None, problem.fold_seed)
-        weighting.require_overlap(sample, arms)
+    _require_rows(profile := assignment.profile)
+    problem, scale = encoded_arms(batches, profile, arms, bins, seed, threads)
+    problem, weighting, propensity, hints = fit_chances(problem, assignment, bins[0], arms)
+    sample = problem.rows.sample
     if weighting is not None:
         rows = problem.rows.mapped(weighting.applied).kept("Weighing the rows")
         problem = replace(problem, rows=rows)
@@ -257,20 +260,60 @@ def fit_nuisances(
     treatment = DiscreteTreatment(
         census.weights.shares, menus.shares(census.weights.factors[:, 0]) if menus else ()
     )
+    fit = fit_outcome(problem, census, profile, treatment, link, hints)
     return ArmNuisances(
-        **fit_outcome(problem, census, profile, treatment, link, hints).nuisances(treatment, scale),
+        **fit.nuisances(treatment, scale, profile.large_strata),
         weighting=weighting,
+        propensity=propensity,
         overlap_shares=np.empty(0) if weighting is None else weighting.overlap_shares(sample),
         average_effect=_average_effect(profile, treatment, weighting, seed),
     )
+
+
+def encoded_arms(
+    batches: Partitions,
+    profile: Profile,
+    arms: Arms,
+    bins: tuple[Binning, Array],
+    seed: int,
+    threads: int,
+) -> tuple[Problem, Scale]:
+    values = partial(encode, bins[0], profile.roles), bins[0].width + N_EXTRA
+    return encoded(batches, profile, arms, bins, *values, _prepared, seed, threads)
 
 
 def _average_effect(
     profile: Profile, treatment: DiscreteTreatment, weighting: InverseWeighting | None, seed: int
 ) -> AverageEffect:
     roles, group_seed = profile.roles, seeds(seed, Stream.GROUPS)[0]
+    clusters = (
+        "strata"
+        if roles.unit == "stratum"
+        else f"clusters of {roles.key_column!r}" * roles.is_clustered
+    )
     own = weighting.undone if weighting else partial(_trimmed_weights, bool(roles.sample_weight))
-    return AverageEffect(treatment, roles.cluster, group_seed, own, (weighting or roles).trimming)
+    return AverageEffect(treatment, clusters, group_seed, own, (weighting or roles).trimming)
+
+
+def within_strata(residuals: Rows, are_large: Array | None) -> tuple[Rows, float]:
+    """Less each large stratum's mean; and the largest of those.
+
+    The arms' own means stay, or a stratum that treated more rows would seem to have a higher level.
+    """
+    if are_large is None or not are_large.any():
+        return residuals, 0.0
+    sample = residuals.sample
+    by_arm: Array = np.zeros(256)
+    if len(sample.chances):
+        by_arm = np.bincount(sample.arm, sample.weights * sample.outcome, 256)
+        by_arm = rounded(by_arm / np.bincount(sample.arm, sample.weights, 256).clip(1e-300))
+    offsets = stratum_means(residuals.everything, len(are_large), partial(_less_arms, by_arm))[0]
+    offsets = rounded(offsets * are_large)
+    return residuals.mapped(partial(less_offsets, offsets)), float(np.abs(offsets).max())
+
+
+def _less_arms(by_arm: Array, block: Block) -> Array:
+    return np.asarray(block.outcome - by_arm[block.arm])
 
 
 def _require_rows(profile: Profile) -> None:

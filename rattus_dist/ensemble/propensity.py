@@ -13,15 +13,20 @@ from rattus_dist import tuning
 from rattus_dist.ensemble.weighting import InverseWeighting
 from rattus_dist.inference.balance import Groups
 from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.draws import folds_of
 from rattus_dist.models.nuisances import Propensity
 from rattus_dist.reading.arms import Arms
+from rattus_dist.reading.assignment import Assignment
 from rattus_dist.reading.binning import Binning
-from rattus_dist.reading.trimming import Trimming
+from rattus_dist.reading.trimming import USUAL_TRIM, Trimming
 from rattus_dist.regression.calibration import calibrated
 from rattus_dist.regression.cross_fitting import CrossFitted
 from rattus_dist.regression.learner import Response, learn
 from rattus_dist.regression.problem import Problem
-from rattus_dist.regression.terms import Term, selected
+from rattus_dist.regression.terms import Term
+
+_FEW_CLOSED = 0.01
 
 
 def _against_control(arm: int, mean_weight: float, block: Block) -> Block:
@@ -38,14 +43,79 @@ def _fit_log_odds(problem: Problem, arm: int) -> tuple[CrossFitted, list[Term]]:
     return calibrated(fit.predictor, rows.sample, problem.fold_seed), fit.terms
 
 
+def _log_odds(problem: Problem, n_arms: int) -> tuple[Propensity, list[Term]]:
+    log_odds, by_arm = zip(*(_fit_log_odds(problem, arm) for arm in range(1, n_arms)))
+    return Propensity(log_odds), [term for own in by_arm for term in own]
+
+
+def _over_chances(block: Block) -> Block:
+    """Weighted so that each stratum with several arms has as much of each."""
+    own = block.chances[np.arange(len(block)), block.arm]
+    return replace(
+        block,
+        weight=block.weights
+        * block.chances.clip(max=0.5).prod(axis=1) ** (1 / len(block.chances.T))
+        / own,
+    )
+
+
+def tilted(chances: Array, tilts: Array) -> Array:
+    """Both are (arms, rows): the strata's shares, and the chances once those are evened out."""
+    product = chances * tilts.clip(USUAL_TRIM / len(tilts))
+    return np.asarray(product / sum(product))
+
+
+def _with_tilt(tilt: Propensity, fold_seed: np.uint64, block: Block) -> Block:
+    tilts = tilt.by_arm(block.values, folds_of(block.key, fold_seed))
+    return replace(block, chances=np.ascontiguousarray(tilted(block.chances.T, tilts).T))
+
+
+def fit_within_strata(
+    problem: Problem, binning: Binning, arms: Arms
+) -> tuple[InverseWeighting, list[Term]]:
+    """What the features add to the chances that the blocks carry."""
+    rows = problem.rows.mapped(_over_chances)
+    least = rows.sample.chances[rows.sample.chances > 0].min()
+    own = replace(
+        problem, rows=rows, largest_weight=problem.largest_weight / min(least, 1e-3) ** 0.75
+    )
+    return fit_propensity(own, binning, arms, Trimming(USUAL_TRIM))
+
+
+def fit_chances(
+    problem: Problem, assignment: Assignment, binning: Binning, arms: Arms
+) -> tuple[Problem, InverseWeighting | None, Propensity | None, list[Term]]:
+    """The rows' weighting, unless they have it already; what the model keeps; and hints."""
+    roles, hints = assignment.profile.roles, list[Term]()
+    if not roles.trims_by_arm:
+        if not assignment.is_estimated:
+            return problem, None, None, hints
+        weighting, hints = fit_propensity(problem, binning, arms, roles.trimming)
+        return problem, weighting, weighting.propensity, hints
+    if assignment.is_estimated and assignment.imbalance is not None:
+        within, hints = fit_within_strata(problem, binning, arms)
+        tilt = within.propensity
+        assert tilt is not None
+        problem = replace(
+            problem, rows=problem.rows.mapped(partial(_with_tilt, tilt, problem.fold_seed))
+        )
+    sample = problem.rows.sample
+    weighting = InverseWeighting.of(sample, roles.trimming, None, problem.fold_seed)
+    weighting.require_overlap(sample, arms)
+    # New rows bring no chances, so only their features can say where an arm was closed.
+    has_closed = (sample.chances[:, 1:] == 0).mean(axis=0).max() > _FEW_CLOSED
+    kept = _log_odds(problem, len(arms))[0] if has_closed or assignment.is_estimated else None
+    return problem, weighting, kept, hints
+
+
 def fit_propensity(
     problem: Problem, binning: Binning, arms: Arms, trimming: Trimming
 ) -> tuple[InverseWeighting, list[Term]]:
     """Also gives its terms, which are hints for the baseline's."""
-    log_odds, by_arm = zip(*(_fit_log_odds(problem, arm) for arm in range(1, len(arms))))
-    terms, sample = [term for own in by_arm for term in own], problem.rows.sample
-    weighting = InverseWeighting.of(sample, trimming, Propensity(log_odds), problem.fold_seed)
-    weighting.require_overlap(sample, arms, deciding_features(log_odds, by_arm, binning))
+    (propensity, terms), sample = _log_odds(problem, len(arms)), problem.rows.sample
+    weighting = InverseWeighting.of(sample, trimming, propensity, problem.fold_seed)
+    deciding = partial(deciding_features, propensity.log_odds, binning, problem.rows.fewer)
+    weighting.require_overlap(sample, arms, deciding)
     is_trimmed = ~weighting.trimming.comparable(weighting.chances(sample)).all(axis=0)
     if is_trimmed.any() and trimming.target == "all":
         groups = Groups.of(binning)
@@ -56,20 +126,18 @@ def fit_propensity(
             ]
         )
         kept = next(iter(groups.conditions(counts[:, 0], counts[:, 1])), None)
-        weighting = replace(weighting, propensity=Propensity(log_odds, kept))
+        weighting = replace(weighting, propensity=replace(propensity, kept=kept))
     return weighting, terms
 
 
 def deciding_features(
-    log_odds: Sequence[CrossFitted], by_arm: Sequence[Sequence[Term]], binning: Binning
+    predictors: Sequence[CrossFitted], binning: Binning, codes: Array
 ) -> list[str]:
-    """The features that had most say in the treatment."""
-    evidence: dict[int, float] = {}
-    for linear, terms in zip(log_odds, by_arm):
-        encoded = (one.category.feature for one in linear.encodings)
-        feature_of = dict(enumerate(encoded, linear.first_derived))
-        for term in selected(terms):
-            for j in (feature_of.get(one.input, one.input) for one in term.bases):
-                evidence[j] = max(evidence.get(j, 0), term.t2)
-    ordered = sorted(evidence, key=lambda j: -evidence[j])
-    return [binning.names[j] for j in ordered if evidence[j] > evidence[ordered[0]] / 4]
+    """The features that had most say in the treatment: swapping each between rows moves it most."""
+    own, moves = np.vstack([one.values(codes) for one in predictors]), []
+    for j in range(len(binning.features)):
+        swapped, values = codes.copy(), binning.values_of(codes, j)
+        binning.set_values(swapped, j, np.roll(values, len(values) // 2))
+        moves.append(np.mean((np.vstack([one.values(swapped) for one in predictors]) - own) ** 2))
+    order = np.argsort(np.negative(moves), kind="stable")
+    return [binning.names[j] for j in order if moves[j] > max(moves) / 4]

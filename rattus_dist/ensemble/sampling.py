@@ -22,11 +22,14 @@ def _picked(
     for block in blocks:
         keys = chained(chained(block.key, int(seed)), block.arm)
         numbers = [column for column in (block.outcome, block.weight) if len(column)]
-        hashes = content_hashes(keys, [*numbers, *block.chances.T], block.values)
+        hashes = content_hashes(
+            keys, [*numbers, *block.chances.T, *[block.stratum][: len(block.stratum)]], block.values
+        )
         few = block.take(np.flatnonzero(hashes <= limit))
         weight = few.weight if len(few.weight) else np.zeros(len(few))
         chances = few.chances if len(few.chances) else np.zeros((len(few), 0))
-        columns = [few.values.T, few.arm, few.outcome, weight, few.key, chances]
+        stratum = few.stratum if len(few.stratum) else np.zeros(len(few), np.uint32)
+        columns = [few.values.T, few.arm, few.outcome, weight, few.key, chances, stratum]
         sample.add_rows(hashes[hashes <= limit], columns)
     yield sample.settle()
 
@@ -47,9 +50,9 @@ def sample_rows(
             break
     counts = np.ceil(sample.counts * min(1, size / sample.counts.sum())).astype(int)
     columns = (np.repeat(one, counts, axis=0) for one in sample.columns)
-    values, arm, outcome, weight, key, chances = columns
+    values, arm, outcome, weight, key, chances, stratum = columns
     weight, chances = weight[: len(arm) * is_weighted], chances if chances.size else NO_CHANCES
-    block = Block(values.T.copy(), arm, outcome, weight, key, np.zeros(1, U64), chances)
+    block = Block(values.T.copy(), arm, outcome, weight, key, np.zeros(1, U64), chances, stratum)
     is_whole = n_rows <= size
     if is_whole:
         blocks.fingerprint.verify(len(block), blocks.fingerprint.checksum)

@@ -36,11 +36,11 @@ def variance_components(learner: RLearner, fit: Fit, stacking: Stacking) -> Vari
     fitted_part = TermsVariance(effects, known._replace(level_loadings=known.level_loadings / 2))
     fitted_df = fitted_part.of(few.values, relative).mean(axis=1) / where.mean(axis=1) / units
     searched_df = search_df(fit.terms) + sum(len(one.inputs) for one in fit.projections)
-    n_varying = len(learner.problem.level_roots)
-    missed = tuning.MISSED_PER_DF * (fitted_df + searched_df / n_varying)
+    shares = learner.nuisances.treatment.missed_shares
+    # Several arms divide one search among them. A dose's lesser functions have their shares.
+    missed = tuning.MISSED_PER_DF * (fitted_df + searched_df / np.sum(shares >= 1))
     # What the stacking had to put right, as after winsorising, is itself uncertain.
     missed += (stacking.weight - 1) ** 2 * stacking.t2
-    shares = learner.nuisances.treatment.missed_shares
     return known._replace(missed=rounded(shares * (missed * units + stacking.intercepts**2)))
 
 

@@ -1,6 +1,6 @@
 """A propensity at work on the training rows: their weights, and whom each arm's effect is about."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +17,7 @@ from rattus_dist.reading.trimming import ON_THE_TREATED, Trimming
 
 # As a trim, times each arm's rarity. No weight rests on a smaller chance, whatever the user's trim.
 _FLOOR = 0.01
+_LEAST_KNOWN = 1e-7
 # Times that floor: the default trim. Under it, an arm counts as closed to a row.
 _CLOSED = 5
 # Where a smaller share of the rows has overlap, the features all but decided the treatment.
@@ -42,6 +43,8 @@ class InverseWeighting:
         shares = np.average(chances, axis=1, weights=sample.weights)
         rarities = (len(chances) * shares).clip(1e-9, 1).astype(np.float32).astype(float)
         floors = Trimming(_FLOOR, rarities=tuple(rarities)).limits(len(chances))
+        if propensity is None and not trimming.trim:  # A known chance is right, however small.
+            floors = np.full(len(chances), _LEAST_KNOWN)
         limits = Trimming(max(trimming.trim, _FLOOR)).limits(len(chances))[:, None]
         is_rare = (chances >= limits).mean(axis=1) < _LEAST_OVERLAP
         is_rare &= (chances >= limits * rarities[:, None]).mean(axis=1) >= _KEPT_IF_RARE
@@ -91,7 +94,9 @@ class InverseWeighting:
         lost = (weights * ~trimming.comparable(chances)).sum(axis=1)
         return 1 - lost / weights.sum(axis=1).clip(1)
 
-    def require_overlap(self, sample: Block, arms: Arms, deciding: Sequence[str] = ()) -> None:
+    def require_overlap(
+        self, sample: Block, arms: Arms, deciding: Callable[[], Sequence[str]] = list
+    ) -> None:
         """One of several arms may have been open to few rows, if those had like controls."""
         own, chances = self.trimming, self.chances(sample)
         strict = own._replace(trim=max(own.trim, _FLOOR * (self.propensity is not None)))
@@ -108,10 +113,16 @@ class InverseWeighting:
         found += f"one of {pair}" if own.target == "all" else pair
         pointer = f" {ON_THE_TREATED}" * (own.target == "all")
         if self.propensity is None:
-            raise DataError(f"{found}. If the design is that unequal, {lower}.{pointer}")
-        cause = f"all but decided by {listing(deciding, 3)}" if deciding else "all but decided"
+            remedy = f" If the design is that unequal, {lower}." * bool(own.trim)
+            raise DataError(f"{found}.{remedy}{pointer}")
+        cause = (
+            f"all but decided by {listing(names, 3)}"
+            if (names := deciding())
+            else "all but decided"
+        )
         raise DataError(
             f"The treatment was {cause}: {found}, so they have no like rows to be compared with. "
             "Leave out a feature only if it was recorded after the choice of arm. Else use rows "
-            f"where chance had a say{f', or {lower}' * (own.trim > _FLOOR)}.{pointer}"
+            f"where chance had a say{f', or {lower}' * (own.trim > _FLOOR)}. If whole groups drew "
+            f"one arm, pass them as cluster.{pointer}"
         )

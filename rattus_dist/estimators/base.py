@@ -55,7 +55,7 @@ class HonestEstimator(BaseEstimator, HoldsModel):
     _kind: ClassVar[str]
     _treatment_word: ClassVar[str] = "treatment"
     _estimator_type = "regressor"  # Of the effect. `partial_dependence` takes no other kind.
-    estimate_propensity = False  # For pickles of release 0.1.0.
+    estimate_propensity: bool | str = "auto"  # For pickles of release 0.1.0.
 
     def _store(self, arguments: Mapping[str, Any]) -> None:
         """Keep the constructor's arguments unchanged, as scikit-learn requires."""
@@ -76,6 +76,7 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         propensity: Any = None,
         baseline: Any = None,
         cluster: Any = None,
+        strata: Any = None,
     ) -> Self:
         """Fit where the table lives. Each argument after `X` is a column's name or an array.
 
@@ -85,12 +86,14 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         y : the outcome
         treatment : each row's arm
         features : the columns to split on; by default all that play no other part
-        id_col : a unique id per row, which saves a shuffle
+        id_col : an id per row, which saves a shuffle. Rows that share one are a cluster
         sample_weight : a weight per row
         propensity : the probability of treatment; for more arms, one column per arm, in the
             order of `arms_` or as a dict by arm
         baseline : a prediction of the control outcome, to subtract from `y`
         cluster : the customer or household, where it has several rows
+        strata : one or more columns, such as the wave or the store, within each value of which the
+            arms were drawn at random. An empty list says that there are none
         """
         params, word = self.get_params(deep=False), self._treatment_word
         check_parameters(params)
@@ -99,7 +102,7 @@ class HonestEstimator(BaseEstimator, HoldsModel):
                 f"fit needs y and {word}. In a Pipeline or a search, turn on scikit-learn's "
                 f"enable_metadata_routing and pass {word}= to its fit."
             )
-        if params["estimate_propensity"] and propensity is not None:
+        if params["estimate_propensity"] not in ("auto", False) and propensity is not None:
             raise ParameterError("Pass propensity or set estimate_propensity=True, but not both.")
         warn_about_parameters(params)
         given = {
@@ -110,6 +113,7 @@ class HonestEstimator(BaseEstimator, HoldsModel):
             "baseline": baseline,
             "cluster": cluster,
             "propensity": propensity,
+            "strata": strata,
         }
         needs = Needs.to_fit(features, params["categorical_features"], word == "dose", **given)
         table, roles = bind(as_table(X, self.n_jobs, needs), features, **given)
@@ -215,7 +219,9 @@ class HonestEstimator(BaseEstimator, HoldsModel):
     def predict_propensity(self, X: Any) -> Any:
         """Each row's chance of each of `arms_`, (n, K), if the model estimated that."""
         if (own := self._model.propensity) is None:
-            raise ParameterError("This model was fitted without estimate_propensity=True.")
+            raise ParameterError(
+                "This model has estimated no propensity; fit it with estimate_propensity=True."
+            )
         names = tuple(f"propensity_{arm}" for arm in self.arms_)
         return self._scored(X, own.by_row, names, (len(names),))
 
@@ -356,7 +362,7 @@ def fit_bound(estimator: Estimator, table: Table, roles: Roles, offers_all: bool
         table,
         roles,
         offers_all=offers_all and table.has_names,
-        estimates_propensity=params["estimate_propensity"],
+        estimates_propensity=params["estimate_propensity"] not in ("auto", False),
     )
     estimator._fitted = without_small_levels(model)
     if text := trimming_text(estimator._fitted):

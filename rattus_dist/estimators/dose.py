@@ -40,7 +40,7 @@ class DoseResponseEnsemble(StagedEstimator):
 
     def __init__(
         self,
-        estimate_propensity: bool = False,
+        estimate_propensity: bool | str = "auto",
         monotone: Any = None,
         random_state: Any = None,
         *,
@@ -55,7 +55,8 @@ class DoseResponseEnsemble(StagedEstimator):
     ) -> DoseModel:
         if roles.propensity:
             raise ParameterError(
-                "A dose has no propensity to pass. If a rule chose it, set estimate_propensity."
+                "A dose has no propensity to pass. Pass any strata, and any rule that chose it is "
+                "estimated."
             )
         return fit_dose_model(table, roles, params, seed)
 
@@ -74,6 +75,7 @@ class DoseResponseEnsemble(StagedEstimator):
         sample_weight: Any = None,
         baseline: Any = None,
         cluster: Any = None,
+        strata: Any = None,
         treatment: Any = None,
         propensity: Any = None,
     ) -> Self:
@@ -91,6 +93,7 @@ class DoseResponseEnsemble(StagedEstimator):
             propensity=propensity,
             baseline=baseline,
             cluster=cluster,
+            strata=strata,
         )
 
     @property
@@ -115,7 +118,7 @@ class DoseResponseEnsemble(StagedEstimator):
 
     def predict_support(self, X: Any, doses: Any = None) -> Any:
         """(n, doses): whether like rows got such a dose. Elsewhere a curve is only carried over."""
-        return self._at_doses(X, self._model.has_support, "support", doses, "bool")
+        return self._at_doses(X, self._model.are_supported, "support", doses, "bool")
 
     def effect(self, X: Any, T0: Any = None, T1: Any = None) -> Any:
         """The effect of the dose `T1` against the dose `T0`, by default the least: (n,).

@@ -27,7 +27,7 @@ from rattus_dist.growing.leaves import HonestTrees
 from rattus_dist.growing.plan import Plan
 from rattus_dist.growing.schedules import fit_trees
 from rattus_dist.growing.splitting import SplitRule
-from rattus_dist.inference.balance import ArmsByFeature, is_unbalanced
+from rattus_dist.inference.balance import is_unbalanced
 from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.inference.estimation import ArmCells, estimate
 from rattus_dist.inference.resampling import CountProducts, KeySum, Resampling
@@ -39,10 +39,11 @@ from rattus_dist.kernels.trees import LEAF
 from rattus_dist.models.forest import ForestModel
 from rattus_dist.parameters import features_per_node
 from rattus_dist.reading.arms import Arms
+from rattus_dist.reading.assignment import Assignment, profiled
 from rattus_dist.reading.binning import Binning, fit_binning
 from rattus_dist.reading.encoding import encode_table
 from rattus_dist.reading.long_categories import warn_of_merged_levels, with_rare_levels
-from rattus_dist.reading.profile import Profile, profiled
+from rattus_dist.reading.profile import Profile
 from rattus_dist.reading.recognition import TrainingRows
 from rattus_dist.reading.roles import Roles
 from rattus_dist.settings import settings
@@ -51,8 +52,13 @@ from rattus_dist.settings import settings
 def fit_model(
     table: Table, roles: Roles, params: Mapping[str, Any], resampling: Resampling
 ) -> ForestModel:
-    scan = profiled(table, roles, bool(params["estimate_propensity"]))
-    with progress.job(), scan as (batches, profile):
+    if not roles.features:
+        raise DataError(
+            "There are no feature columns for a tree to split. For one effect on all rows, fit a "
+            "HonestSignificanceEnsemble."
+        )
+    with progress.job(), profiled(table, roles, params) as (batches, assignment):
+        profile, roles = assignment.profile, assignment.profile.roles
         arms = _arms(profile, params)
         _check_node_count(profile, params, resampling)
         profile.warn()
@@ -60,18 +66,17 @@ def fit_model(
         warn_of_merged_levels(profile, bins[0])
         plan_for = partial(_plan, params, resampling, roles, bins, len(arms))
         nuisances = None
-        if params["estimate_propensity"]:
+        if assignment.is_estimated or roles.trims_by_arm:
             bins = with_rare_levels(batches, profile, bins[0]), bins[1]
-            nuisances, blocks = _weighed(batches, profile, arms, bins, params, resampling.seed)
+            nuisances, blocks = _weighed(batches, assignment, arms, bins, params, resampling.seed)
             scale = nuisances.scale
         else:
             blocks, scale = _encoded(batches, profile, arms, bins, params["adjust"], plan_for)
 
-        plan, n_groups = plan_for(scale), CLUSTER_GROUPS if roles.cluster else 1
+        plan, n_groups = plan_for(scale), CLUSTER_GROUPS if roles.is_clustered else 1
         group_seed = seeds(resampling.seed, Stream.GROUPS)[0]
-        balance = ArmsByFeature(bins[0], len(arms), profile.n_rows, scale.heaviest)
         products = CountProducts(resampling)
-        extras = [ArmCells(n_groups, group_seed, len(arms), plan.precise_units), KeySum(), balance]
+        extras = [ArmCells(n_groups, group_seed, len(arms), plan.precise_units), KeySum()]
         extras += [products] if params.get("compute_gram") else []
         fitted, totals = fit_trees(blocks, plan, params.get("schedule", "auto"), extras)
         model = ForestModel(
@@ -85,18 +90,26 @@ def fit_model(
             resampling,
             fitted.trees,
             fitted.estimates,
-            products.gram(totals[3]) if params.get("compute_gram") else None,
+            products.gram(totals[2]) if params.get("compute_gram") else None,
             training_rows=TrainingRows.from_marks(profile.marks, int(totals[1][0])),
         )
         if nuisances is not None:
             model = _with_nuisances(model, nuisances)
             warn_of_correction(model)
 
+    inflation = resampling.repeats * profile.rows_per_key
+    is_plain = nuisances is None and assignment.imbalance is None and not roles.propensity
+    if is_plain and is_unbalanced(fitted.imbalance, inflation):
+        # The trees found a mix of features that predicts the arm.
+        if params["estimate_propensity"] == "auto":
+            return fit_model(
+                table, replace(roles, unit=""), {**params, "estimate_propensity": True}, resampling
+            )
+        warn(
+            "The arms' shares differ across leaves by more than chance, so the effects may be "
+            'biased. Leave estimate_propensity at "auto".'
+        )
     _warn_about_result(fitted, profile, plan)
-    if nuisances is None:
-        inflation = resampling.repeats * profile.rows_per_key
-        in_leaves = not roles.propensity and is_unbalanced(fitted.imbalance, inflation)
-        balance.check(totals[2], bool(roles.propensity), profile.rows_per_key, in_leaves)
     return model
 
 
@@ -119,7 +132,7 @@ def _encoded(
 
 def _weighed(
     batches: Partitions,
-    profile: Profile,
+    assignment: Assignment,
     arms: Arms,
     bins: tuple[Binning, Array],
     params: Mapping[str, Any],
@@ -128,9 +141,7 @@ def _weighed(
     """The rows that overlap, less the ensemble's baseline and weighted by its propensity."""
     threads = thread_count(params["n_jobs"])
     with threadpool_limits(1, "blas"):
-        nuisances = fit_nuisances(
-            batches, profile, arms, bins, seed=seed, threads=threads, estimates_propensity=True
-        )
+        nuisances = fit_nuisances(batches, assignment, arms, bins, seed, threads)
     assert nuisances.weighting is not None
     return nuisances, nuisances.unscaled_residuals.thinned(
         partial(_for_trees, nuisances.weighting, len(bins[0].features)), "Trimming"
@@ -153,8 +164,7 @@ def _with_nuisances(model: ForestModel, nuisances: ArmNuisances) -> ForestModel:
         propensity=with_confounding(model.binning, nuisances, held_out, model.seed),
     )
     confounding = model.confounding_by_contrast
-    assert confounding is not None
-    return model.less(confounding)
+    return model if confounding is None else model.less(confounding)
 
 
 def _held_out(model: ForestModel, block: Block) -> Array:
@@ -177,7 +187,7 @@ def _check_node_count(profile: Profile, params: Mapping[str, Any], resampling: R
     n_nodes = int(min(2 ** (_depth(params) + 1), 2 + 2 * growing_rows / params["min_samples_leaf"]))
     n_growers = 1 + params["cv_folds"] if params["pruning"] == "refit" else 1
     most = limits.MAX_NODES
-    if profile.roles.cluster and resampling.method == "none":
+    if profile.roles.is_clustered and resampling.method == "none":
         most = limits.MAX_CLUSTERED_NODES
     if (total := n_nodes * n_growers * resampling.n_trees) > most:
         raise ParameterError(
@@ -220,7 +230,7 @@ def _plan(
         pruning=params["pruning"] if params["use_honest_cv"] else None,
         min_samples_leaf_est=int(params["min_samples_leaf_est"]),
         precise_units=scale.units(precise=True),
-        cluster_robust=roles.cluster is not None and resampling.method == "none",
+        cluster_robust=roles.is_clustered and resampling.method == "none",
         histogram_bytes=settings().histogram_bytes,
     )
 

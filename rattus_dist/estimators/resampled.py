@@ -14,7 +14,7 @@ from rattus_dist.inference.resampling import KeySum
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
 from rattus_dist.reading.roles import SINGLE_ROLES, Roles
-from rattus_dist.reading.rows import left_out
+from rattus_dist.reading.rows import left_out, probabilities_of
 from rattus_dist.tables.scoring import as_fitted, contrast_shape, output_names, rebind, with_keys
 
 
@@ -44,10 +44,11 @@ class ResampledEstimator(HonestEstimator):
         self, X: Any, y: Any, treatment: Any, columns: dict[str, Any]
     ) -> tuple[Table, Roles]:
         columns.pop("features", None)
-        given = dict.fromkeys([*SINGLE_ROLES, "propensity"]) | columns
+        given = dict.fromkeys([*SINGLE_ROLES, "propensity", "strata"]) | columns
         given = as_fitted(self._model.roles, given | {"outcome": y, "treatment": treatment})
         table, roles = rebind(self._model, self._table(X, **given), **given)
-        return table, replace(roles, trims_by_arm=self._model.roles.trims_by_arm)
+        fitted = self._model.roles
+        return table, replace(roles, trims_by_arm=fitted.trims_by_arm, unit=fitted.unit)
 
 
 def _out_of_bag(model: Model, roles: Roles, batch: pa.RecordBatch, keys: Array) -> Array:
@@ -60,6 +61,12 @@ def used_in_fit(
 ) -> Array:
     """Of training rows. The ensemble's stages also use those that its own propensity trims."""
     is_used = ~left_out(batch, roles)[0]
+    if model.kind != "ensemble" and roles.trims_by_arm:
+        return (
+            is_used & ~roles.trimming.are_extreme(chances.T)
+            if (chances := probabilities_of(batch, roles)) is not None
+            else is_used
+        )
     if model.propensity is not None and model.kind != "ensemble":
         codes = model.binning.encode(batch, roles.features) if codes is None else codes
         chances = model.propensity.by_arm(codes, model.folds_of(keys))

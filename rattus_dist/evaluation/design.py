@@ -76,11 +76,19 @@ class Design:
     def names(self) -> list[str]:
         return ["intercept", *(one.name for one in self.terms)]
 
-    @property
-    def shift(self) -> Array:
-        """Moves the intercept from the centres to 0."""
+    def shift(self, weights: Array) -> Array:
+        """Moves the intercept from the centres to 0. `weights` are the sums of the terms.
+
+        Where a category's first level has no rows, its next one with any takes that place. Its
+        own line is then all zeros.
+        """
         shift = np.eye(1 + len(self.terms))
         shift[0, 1:] = [-one.centre for one in self.terms]
+        for column in self.categories:
+            own = [k for k, one in enumerate(self.terms, 1) if one.column == column and weights[k]]
+            if own and weights[own].sum() > (1 - 1e-9) * weights[0]:
+                shift[0, own[0]] = 1
+                shift[own, own[0]] -= 1
         return shift
 
     @property

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from rattus_dist.errors import DataError, warn
+from rattus_dist.errors import DataError
 from rattus_dist.evaluation.fields import Fields
 from rattus_dist.evaluation.half_samples import N_GROUPS, groups_of
 from rattus_dist.inference.totals import Summands, Totals
@@ -47,7 +47,8 @@ def check_rule(by_group: Array) -> None:
     mean = by_group[:, 1].sum() / (weight := by_group[:, 0].sum())
     se = np.linalg.norm(by_group[:, 1] - mean * by_group[:, 0]) / weight
     if mean - 3 * se > _MOST_SURPRISE:
-        warn(
-            "These rows' doses do not follow the rule that the model learnt, which biases what is "
-            "measured. If they were randomised, pass propensity=None."
+        raise DataError(
+            "These rows' doses follow the features, but not by the rule that the model learnt. "
+            "Judge it on rows whose doses were random, or pass as strata the groups within which "
+            "they were."
         )

@@ -13,9 +13,8 @@ from typing import Any
 import numpy as np
 
 from rattus_dist.errors import DataError, ParameterError, listing
-from rattus_dist.evaluation.budget import Offers
 from rattus_dist.evaluation.fields import Fields, Forecast
-from rattus_dist.evaluation.prices import Amount, ByArm, Choice, Mix, Prices
+from rattus_dist.evaluation.prices import Amount, ByArm, Mix, Prices
 from rattus_dist.inference.aipw import AipwScores
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
@@ -63,10 +62,6 @@ class DosePrices(Prices):
     def has_free_floor(self) -> bool:
         return not any(self.all_costs)
 
-    def is_open(self, amounts: Array) -> Array:
-        """(doses, rows)."""
-        return (amounts[-1].astype(np.int64) >> np.arange(len(self.doses))[:, None]) & 1 > 0
-
     def _floors(self, amounts: Array) -> Array:
         mask = amounts[-1].astype(np.int64)
         return np.frexp(mask & -mask)[1] - 1
@@ -98,11 +93,6 @@ class DosePrices(Prices):
     def unseen_error(self, amounts: Array, actions: Array) -> Array:
         errors, values = np.array(self.errors), self.under(self.measured_values, amounts, actions)
         return values[1] * (errors[self.given(amounts, actions)] - errors[self._floors(amounts)])
-
-    def offers(self, forecast: Forecast, amounts: Array, choice: Choice = None) -> Offers:
-        offers = super().offers(forecast, amounts, choice)
-        offers.gains[~self.is_open(amounts)[1:]] = -np.inf
-        return offers
 
     def scores(self, fields: Fields, block: Block) -> AipwScores:
         own, amounts = fields.aipw(block), fields.amounts(block)

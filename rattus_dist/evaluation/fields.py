@@ -126,6 +126,14 @@ class Fields:
         is_inside = self.trimming.comparable(chances)[arm - 1]
         return scores.towards(arm, chances, self.trimming), is_inside
 
+    def are_comparable(self, actions: Array, block: Block) -> Array:
+        """Whether each row had a chance of its action, and of control."""
+        if self.trimming is None:
+            return np.ones(len(block), bool)
+        return self.trimming.comparable(self.propensities(block))[
+            actions - 1, np.arange(len(block))
+        ]
+
     def linearised(self, block: Block) -> Array:
         """(treated arms, rows): the AIPW scores, as one number for each row and effect."""
         assert self.totals is not None

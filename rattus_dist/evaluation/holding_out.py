@@ -34,6 +34,8 @@ def seen_share(model: Model, profile: Profile) -> float:
 
 def is_keyed_alike(fitted: Roles, roles: Roles) -> bool:
     """A row's key says which parts of the model lacked it."""
+    if "stratum" in (fitted.unit, roles.unit):
+        return fitted.unit == roles.unit
     then, now = fitted.key_column, roles.key_column
     if then is None or now is None:
         return then == now

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from rattus_dist.errors import DataError, ParameterError
-from rattus_dist.evaluation.dose_checks import check_rule, require_like_doses, surprise_of
+from rattus_dist.errors import ParameterError
+from rattus_dist.evaluation.chances import scan_with_chances
+from rattus_dist.evaluation.dose_checks import check_rule, surprise_of
 from rattus_dist.evaluation.fields import Fields, packed_codes, packed_width
 from rattus_dist.evaluation.folds import Folds
 from rattus_dist.evaluation.half_samples import N_GROUPS, count_groups, groups_of
@@ -22,20 +23,21 @@ from rattus_dist.evaluation.holding_out import (
     with_held_out_scores,
 )
 from rattus_dist.evaluation.ranks import Cuts, cut_scores, ranks_of
-from rattus_dist.evaluation.rows import Columns, EvaluationRows, first_scan
+from rattus_dist.evaluation.rows import Columns, EvaluationRows
 from rattus_dist.inference.aipw import ArmTotals
+from rattus_dist.inference.stratum_means import stratum_means
 from rattus_dist.inference.totals import Summands, Totals, summed
 from rattus_dist.inference.treatment import DiscreteTreatment
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
-from rattus_dist.models.dose import DoseModel, require_arms
+from rattus_dist.models.dose import require_arms
 from rattus_dist.models.holder import model_of
 from rattus_dist.models.wrapped import inner_model, unwrapped, with_own_columns
-from rattus_dist.reading.arms import require_same_arms
+from rattus_dist.parameters import PARAMETERS, check
 from rattus_dist.reading.doses import doses_in
 from rattus_dist.reading.encoding import probability_columns
-from rattus_dist.reading.profile import Profile
+from rattus_dist.reading.profile import ProfiledTable
 from rattus_dist.reading.roles import Roles
 from rattus_dist.reading.rows import probabilities_of
 from rattus_dist.tables.scoring import comparable, feature_columns, held_out
@@ -43,10 +45,6 @@ from rattus_dist.tables.scoring import comparable, feature_columns, held_out
 # A baseline that adds more noise than this is of another outcome, or is out of date.
 _MOST_ADDED_NOISE = 1.05
 _MOST_RANKED_MODELS = 2
-_NO_COMMON_ROWS = (
-    "An arm has no rows among those that had a fair chance of every arm, so the arms cannot be "
-    "judged together. metrics.effect_by measures each apart. Or fit each with control alone."
-)
 
 
 def model_scores(
@@ -80,7 +78,7 @@ class Predictions:
         widths |= {"untreated": len(self.models)} if self.has_untreated else {}
         widths |= {"codes": packed_width(model.binning.width)} if self.has_codes else {}
         widths |= {"expected": len(model.arms)} if self.has_expected else {}
-        widths |= {"support": 1} if isinstance(model, DoseModel) else {}
+        widths |= {"support": 1} if model.has_support else {}
         return Columns(widths, self._values)
 
     def scores(self, batch: pa.RecordBatch) -> Array:
@@ -111,7 +109,7 @@ class Predictions:
             average = model.contrasts.versus_control(model.average.effect).T
             effects = np.where(np.isnan(effects), average, effects)
             found += [model.baseline_for(codes, effects, doses_in(batch, self.dose)), effects]
-        if isinstance(model, DoseModel):
+        if model.has_support:
             found.append(model.support_mask(codes))
         return np.vstack(found)
 
@@ -129,6 +127,7 @@ def model_rows(
     holds_out: bool = False,
     judges: bool = False,
     by_arm: bool = False,
+    by_action: bool = False,
     needs_keys: bool = True,
     folds: Folds | None = None,
     takes_doses: bool = False,
@@ -138,7 +137,8 @@ def model_rows(
     With `ranks` the rows carry those of the first two models, and with `codes` the first one's.
     With `holds_out`, that model's own training rows get the predictions of parts that lacked them.
     With `judges`, those also take the place of each model's scores, or it is an error.
-    With `by_arm` no row is trimmed, and effects are to be measured by `Fields.towards`.
+    With `by_arm` no row is trimmed, and effects are to be measured by `Fields.towards`. With
+    `by_action` the same holds if the chances are known, and each action's gain needs only its rows.
     """
     if not takes_doses:
         require_arms(models[0], "This measure")
@@ -150,11 +150,18 @@ def model_rows(
     table, roles = held_out(models, data, n_jobs, extra, **given)
     besides = [*roles.other_columns, *roles.extra]
     names = [roles.features, *(feature_columns(one, table, besides) for one in models[1:])]
-    roles = replace(roles, trims_by_arm=by_arm and bool(roles.propensity))
+    is_known = not (roles.strata or roles.trimming.trim) and roles.target == "all"
+    asked = given.get("estimate_propensity", "auto") if "propensity" not in given else False
+    check("estimate_propensity", asked, PARAMETERS["estimate_propensity"][0])
+    looks_further = folds is None and not isinstance(table, ProfiledTable)
+    how = asked, by_arm or (by_action and is_known), looks_further
     roles = roles.reading([name for own in names for name in own])
     ranked = Predictions(models[:_MOST_RANKED_MODELS], names, [], False, False, folds)
-    with first_scan(table, roles, ranked.scores if ranks else None) as scan:
-        _require_same_treatment(model, scan.profile)
+    with scan_with_chances(model, table, roles, ranked.scores if ranks else None, *how) as (
+        table,
+        scan,
+    ):
+        roles = scan.profile.roles
         shares = [seen_share(one, scan.profile) if folds is None else 0.0 for one in models]
         judged = {place: one for place, one in enumerate(models) if judges and shares[place]}
         for place, one in judged.items():
@@ -185,16 +192,29 @@ def model_rows(
             rows, fields=fields, cuts=cuts, models=models, seen=shares[0], table=table, folds=folds
         )
         rows = with_held_out(rows) if by_key else rows
-        yield _with_arm_totals(with_held_out_scores(rows, judged) if judged else rows)
+        rows = with_held_out_scores(rows, judged) if judged else rows
+        yield _with_arm_totals(_within_strata(rows))
 
 
-def _require_same_treatment(model: Model, profile: Profile) -> None:
-    if isinstance(model, DoseModel):
-        require_like_doses(model, profile)
-    elif profile.n_trimmed and len(profile.arms) < len(model.arms):
-        raise DataError(_NO_COMMON_ROWS)
-    else:
-        require_same_arms(profile.arms, model.arms, str(profile.roles.treatment))
+def _within_strata(rows: EvaluationRows) -> EvaluationRows:
+    """The expected outcomes, plus what they miss of each large stratum."""
+    are_large, fields = rows.profile.large_strata, rows.fields
+    if are_large is None or not (fields.is_adjusted and are_large.any()):
+        return rows
+    unit = float(np.ptp(rows.profile.outcome_range)) or 1.0
+    means = stratum_means(rows.blocks, len(are_large), partial(_residuals, fields), unit=unit)[0]
+    offsets = (means - np.average(means, weights=rows.profile.strata().n_rows)) * are_large
+    return replace(rows, blocks=rows.blocks.mapped(partial(_with_offsets, fields, offsets)))
+
+
+def _residuals(fields: Fields, block: Block) -> Array:
+    return fields.aipw(block).residual
+
+
+def _with_offsets(fields: Fields, offsets: Array, block: Block) -> Block:
+    values = block.values.copy()
+    values[fields.places["expected"].start] += offsets[block.stratum]
+    return replace(block, values=values)
 
 
 def _codes(model: Model, names: Sequence[str], batch: pa.RecordBatch) -> Array:

@@ -136,9 +136,15 @@ class Prices:
     def whole_cost(self, amounts: Array, given: Array) -> Array:
         return self._by_arm(self.all_costs, amounts)[given, np.arange(len(given))]
 
+    def is_open(self, amounts: Array) -> Array:
+        """(arms, rows): those that like rows had a chance of."""
+        if len(amounts) == len(self.names):
+            return np.ones((1 + len(self.costs), amounts.shape[1]), bool)
+        return open_arms(amounts[-1], 1 + len(self.costs))
+
     def for_all(self, amounts: Array, arm: int) -> Array:
-        """The actions, if everyone is to get one arm."""
-        return np.full(amounts.shape[1], arm)
+        """The actions, if everyone to whom it was open is to get one arm."""
+        return arm * self.is_open(amounts)[arm]
 
     def scores(self, fields: Fields, block: Block) -> AipwScores:
         """Against each row's floor."""
@@ -192,7 +198,14 @@ class Prices:
             gains = np.where(is_chosen, costs + (costs == 0), -np.inf)
         if self.budget is not None:
             gains[costs > self.budget] = -np.inf
+        if len(amounts) > len(self.names):
+            gains[~self.is_open(amounts)[1:]] = -np.inf
         return Offers(np.ascontiguousarray(gains), costs)
+
+
+def open_arms(masks: Array, n_arms: int) -> Array:
+    """(arms, rows), from `Model.support_mask`."""
+    return (masks.astype(np.int64) >> np.arange(n_arms)[:, None]) & 1 > 0
 
 
 def _require_no_function(amounts: ByArm) -> None:

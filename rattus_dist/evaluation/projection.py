@@ -138,7 +138,7 @@ def _are_unknown(shift: Array, gram: Array) -> Array:
 
 def projection(rows: EvaluationRows, design: Design, alpha: float) -> pd.DataFrame:
     width, arms = len(design.names), rows.arms.values[1:]
-    shape, is_clustered = (N_PARTS, width + 1 + N_TALLIES, width), bool(rows.profile.roles.cluster)
+    shape, is_clustered = (N_PARTS, width + 1 + N_TALLIES, width), rows.profile.roles.is_clustered
     empty = [
         _Equations(rows.fields, Events.of(rows.profile), arm, np.zeros(shape), is_clustered)
         for arm in range(1, len(arms) + 1)
@@ -159,7 +159,7 @@ def projection(rows: EvaluationRows, design: Design, alpha: float) -> pd.DataFra
 
 
 def _estimates(arm: Any, own: _Equations, spread: Array, design: Design, alpha: float) -> Array:
-    shift, (meat, df) = design.shift, own.meat(spread)
+    shift, (meat, df) = design.shift(own.grams[PREDICTED, 0]), own.meat(spread)
     inverses = [_inverse(one)[0] for one in own.grams]
     value, bread = shift @ own.coefficients, shift @ inverses[PREDICTED]
     variance = np.einsum("ij,jk,ik->i", bread, meat, bread).clip(0)
@@ -167,8 +167,10 @@ def _estimates(arm: Any, own: _Equations, spread: Array, design: Design, alpha: 
     within_arms = shift @ effect_of(np.einsum("pjk,pk->jp", inverses, own.moments))
     *in_an_arm, is_tied = (_are_unknown(shift, one) for one in own.grams)
     is_uneven = np.abs(value - within_arms) > _MOST_DISAGREEMENT * se + 1e-6 * np.abs(value).max()
+    is_empty = own.grams[PREDICTED].diagonal() == 0
+    is_trimmed = is_empty & design.levels[0].any(axis=1)
     reasons = np.select(
-        [is_tied, np.any(in_an_arm, axis=0), is_uneven], [_TIED, _NO_ARM, _UNEVEN], ""
+        [is_tied & ~is_trimmed, np.any(in_an_arm, axis=0), is_uneven], [_TIED, _NO_ARM, _UNEVEN], ""
     )
     for reason in filter(None, dict.fromkeys(reasons.tolist())):
         names = [name for name, one in zip(design.names, reasons) if one == reason]
@@ -177,4 +179,4 @@ def _estimates(arm: Any, own: _Equations, spread: Array, design: Design, alpha: 
         warn(f"The terms have no interval for {arm!r}: there are too few rows or clusters.")
     margin = critical_value(alpha, df) * se
     found = np.column_stack([value, se, value - margin, value + margin])
-    return np.where(reasons[:, None] == "", found, np.nan)
+    return np.where((reasons[:, None] == "") & shift.any(axis=1, keepdims=True), found, np.nan)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -21,7 +22,7 @@ from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
 from rattus_dist.reading.arms import Arms, require_same_arms
 from rattus_dist.reading.encoding import encode_table
-from rattus_dist.reading.profile import Profile, no_values, profile_table
+from rattus_dist.reading.profile import Profile, no_values, scanned_twice
 from rattus_dist.reading.roles import Roles
 
 Values = Callable[[pa.RecordBatch], Array]
@@ -81,8 +82,7 @@ class EvaluationRows:
         if n_trimmed:
             warn(
                 f"Dropped {n_trimmed:,} of {self.profile.n_rows:,} rows from the effect of "
-                f"{arm!r}, as their propensity is too extreme "
-                f"(propensity_trim={self.profile.roles.trim})."
+                f"{arm!r}, as their propensity is {self.profile.roles.trimming.reason}."
             )
 
 
@@ -104,6 +104,7 @@ class Scan:
     profile: Profile
 
     def rows(self, arms: Arms, columns: Sequence[Columns], needs_keys: bool) -> EvaluationRows:
+        self.profile.warn()
         roles = self.profile.roles
         if not roles.is_dose:
             require_same_arms(self.profile.arms, arms, str(roles.treatment))
@@ -135,11 +136,12 @@ def _stacked(parts: Sequence[Values], batch: pa.RecordBatch) -> Array:
 
 
 @contextmanager
-def first_scan(table: Table, roles: Roles, scores: Values | None = None) -> Iterator[Scan]:
-    """The profile has a sample of any `scores`."""
-    with progress.job(), table.scan(roles.columns) as once:
-        batches = once.reusable()
-        sampled = (1, no_values) if scores is None else (rows_to_sample(table), scores)
-        profile = profile_table(batches, roles, *sampled)
-        profile.warn()
+def first_scan(
+    table: Table, roles: Roles, scores: Values | None = None, unused: Sequence[str] = ()
+) -> Iterator[Scan]:
+    """The profile has a sample of any `scores`, and tallies of any `unused` columns."""
+    size = 1 if scores is None else rows_to_sample(table)
+    describe: Any = scores or no_values
+    with progress.job(), scanned_twice(table, roles, size, describe, unused) as (profile, batches):
+        profile.find_units()
         yield Scan(batches, profile)

@@ -26,6 +26,7 @@ from rattus_dist.reading.trimming import Trimming
 
 # A benchmark is a rough guide, and each feature that is tried costs a few small fits.
 _BENCHMARK_ROWS, _TRIED_FEATURES, _MOST_PREDICTORS = 20_000, 3, 20
+_LIKENESS = 0.9
 
 
 class Benchmark(NamedTuple):
@@ -141,6 +142,21 @@ class _Nuisances:
         return float(self.mean_square(errors))
 
 
+def _are_twins(model: Model, sample: Block, first: int, second: int) -> bool:
+    """A near copy of a feature would stand in for it, so it goes with it."""
+    pair = sample.values[[first, second]].astype(float)
+    if first == second or not pair.std(axis=1).all():
+        return first == second
+    if model.binning.is_categorical[[first, second]].any():
+        counts = np.bincount((256 * pair[0] + pair[1]).astype(int), minlength=256**2).reshape(
+            256, -1
+        )
+        return bool(
+            min(counts.max(axis=0).sum(), counts.max(axis=1).sum()) > _LIKENESS * len(sample)
+        )
+    return bool(abs(np.corrcoef(pair)[0, 1]) > _LIKENESS)
+
+
 def _strongest(rows: EvaluationRows, noise: float) -> list[Benchmark | None]:
     """Each `bias` is for a scale of 1.
 
@@ -148,11 +164,12 @@ def _strongest(rows: EvaluationRows, noise: float) -> list[Benchmark | None]:
     from the model's own predictions, which are free of the outcome's noise.
     """
     model, trimming = rows.models[0], rows.profile.roles.trimming
+    if model.propensity is None:
+        return [None] * model.n_contrasts
     coded = rows.blocks.mapped(partial(_as_codes, rows.fields))
     sample = (
         sample_rows(coded, rows.fields.width, True, np.uint64(0), 1).thinned(_BENCHMARK_ROWS).sample
     )
-    assert model.propensity is not None
     weights = sample.weight / trimming.relevance(model.propensity.by_arm(sample.values))
     nuisances = _Nuisances(model, trimming, sample, weights)
     own = nuisances.of(sample.values)
@@ -163,7 +180,10 @@ def _strongest(rows: EvaluationRows, noise: float) -> list[Benchmark | None]:
     @cache
     def unexplained(which: int, without: int | None) -> float:
         among = np.isin(sample.arm, (0, which)) | (which == 0)
-        return nuisances.unexplained(own[which], [j for j in predictors if j != without], among)
+        left = [
+            j for j in predictors if without is None or not _are_twins(model, sample, j, without)
+        ]
+        return nuisances.unexplained(own[which], left, among)
 
     def benchmark(arm: int, j: int) -> Benchmark:
         of_outcome, lost = (max(unexplained(k, j) - unexplained(k, None), 0) for k in (0, arm))

@@ -124,7 +124,22 @@ class Policy:
         if np.isnan(found.policy.total[0]):
             warn(
                 "The gain cannot be estimated: the rows that are given an action have none that "
-                "got that arm, or none in control. Use more rows, or a larger budget."
+                "got that arm, or none in control, or had no chance of one. Use more rows, or a "
+                "larger budget."
+            )
+        elif share := np.nanmax(
+            [
+                0,
+                *(
+                    one.measured.unmatched
+                    for one in (found.policy, *found.everyone)
+                    if np.isfinite(one.total[0])
+                ),
+            ]
+        ):
+            warn(
+                f"Up to {share:.0%} of the rows that a line treats had no chance of that arm, or "
+                "of control. Their part is the model's, corrected by what it missed of the others."
             )
         return gains_table(rows, found, alpha)
 
@@ -162,7 +177,12 @@ class Policy:
                 raise ParameterError("action must be a column's name.")
             positions = partial(_positions, fitted.arms, action)
             columns.append(Columns({"action": 1}, positions, {action: "category"}))
-        asked: dict[str, Any] = {"takes_doses": True, "holds_out": True, "judges": action is None}
+        asked: dict[str, Any] = {
+            "takes_doses": True,
+            "holds_out": True,
+            "judges": action is None,
+            "by_action": True,
+        }
         with (
             estimator_rows(model, None, data, given, [prices.columns, *columns], **asked) as found,
             own_audience(found, prices, columns) as audience,
@@ -273,7 +293,10 @@ def assignment(
     table, roles = rebind(model, table, prices.names, id_col=id_col)
     at = effect_columns(model, interval)
     assigned = partial(_assigned, model, prices, choice, roles.features, of_codes, at)
-    names, needs = (*names, *ACTION_COLUMNS), (*roles.features, *roles.extra)
+    names, needs = (
+        (*names, *ACTION_COLUMNS),
+        (*roles.features, *roles.extra) or tuple(table.columns[:1]),
+    )
     function = RowFunction(needs, names, "float64", partial(assigned, NO_CUTOFF))
     table.require_free(function)
     if prices.budget is not None and choice != 0:
@@ -299,7 +322,7 @@ def _assigned(
     effects = model.contrasts.versus_control(columns[:, effects_at]).T
     untreated = model.untreated(codes, effects) if prices.values_differ else None
     forecast, amounts = Forecast(effects, untreated), prices.of_batch(batch)
-    if isinstance(model, DoseModel):
+    if model.has_support:
         amounts = np.vstack([amounts, model.support_mask(codes)])
     keys = np.zeros(len(batch), np.uint64) if keys is None else keys
     actions = choose_actions(prices.offers(forecast, amounts, choice), keys, cutoff)

@@ -35,9 +35,11 @@ from rattus_dist.models.base import Model
 
 _CURVE_POINTS = 20
 # The sums of `_summands` that precede the AIPW scores'.
-_N_OWN = 4
+_N_OWN = 5
 # Of the treated rows. For so few, an arm's mean over all rows may stand in for a missing one.
 _MOST_UNMEASURED = 0.05
+# Of the same. Up to here, what the model missed is carried over to rows without overlap.
+_MOST_UNMATCHED = 0.5
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,8 @@ class Measured:
     shares: Array
     """By pool, for all rows alone."""
     treated: Array
+    unmatched: float = 0.0
+    """The share of the treated that had no chance of their action, or of control."""
 
     def at_random(self, spent: Array) -> Array:
         """The gain from as large a share of the rows as that pays for."""
@@ -89,7 +93,10 @@ class Valuation:
 def _summands(
     fields: Fields, centre: float, prices: Prices, model: int, choice: OfBlock | int, block: Block
 ) -> Summands:
-    """By group and pool: cost, predicted worth, stakes and unseen error, then AIPW scores."""
+    """By group and pool: cost, predicted worth, stakes, unseen error and lack of overlap.
+
+    Then come the AIPW scores.
+    """
     amounts, aipw = fields.amounts(block), prices.scores(fields, block)
     actions = prices.for_all(amounts, choice) if isinstance(choice, int) else choice(block)
     predicted = prices.predicted(fields.listed_forecast(block, model), amounts, actions)
@@ -101,13 +108,14 @@ def _summands(
     gains = aipw.worth(actions, *values, outcome=fields.outcomes(block).astype(float) + centre)
     own = [prices.paid(amounts, actions), predicted, prices.stakes(amounts, actions)]
     own.append(prices.unseen_error(amounts, actions))
+    own.append(~fields.are_comparable(actions, block))
     yield cells, [*aipw.sample_weight * own, *gains]
 
 
 def _measured(sums: Array, overall: Array | None = None) -> Measured:
     """From (groups, actions, quantities). `overall` are the parts' means over all rows."""
     of_rows, of_aipw = np.split(replicates(sums), [_N_OWN], axis=2)
-    spent, predicted, stakes, unseen = of_rows[:, 1:].sum(axis=1).T
+    spent, predicted, stakes, unseen, lacking = of_rows[:, 1:].sum(axis=1).T
     weights, means = of_aipw[..., PREDICTED], means_of(of_aipw)
     is_unknown = np.isnan(means[0, 1:]).any(axis=1)
     if overall is not None:
@@ -117,9 +125,11 @@ def _measured(sums: Array, overall: Array | None = None) -> Measured:
         brought[1:] += unseen[1:] * np.resize([1, -1], N_GROUPS - 1)  # It adds to their spread.
         if weights[0, 1:][is_unknown].sum() > _MOST_UNMEASURED * weights[0, 1:].sum():
             brought[:] = np.nan
+        if (unmatched := lacking[0] / weights[0, 1:].sum()) > _MOST_UNMATCHED:
+            brought[:] = np.nan
         whole, missed = weights.sum(axis=1), (brought - predicted) / stakes
         shares = weights[0] / whole[0], weights[:, 1:].sum(axis=1) / whole
-        return Measured((brought - spent) / whole, spent / whole, missed, *shares)
+        return Measured((brought - spent) / whole, spent / whole, missed, *shares, float(unmatched))
 
 
 def measure_all(

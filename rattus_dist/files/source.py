@@ -68,7 +68,9 @@ class Needs:
         for name in [] if categorical is None else categorical:
             columns.update({name: "category"} if isinstance(name, str) else {})
         return cls(
-            columns | _of_roles(given, is_dose),
+            _of_roles({"strata": given.get("strata")}, is_dose)
+            | columns
+            | _of_roles(given | {"strata": None}, is_dose),
             "any" if features is None else "id",
             takes_all=features is None,
         )
@@ -86,7 +88,12 @@ class Needs:
 
 
 def _of_roles(given: Mapping[str, Any], is_dose: bool) -> dict[str, str]:
-    wants = {"treatment": "number" if is_dose else "category", "id_col": "id", "cluster": "id"}
+    wants = {
+        "treatment": "number" if is_dose else "category",
+        "id_col": "id",
+        "cluster": "id",
+        "strata": "id",
+    }
     columns = {}
     for role, value in given.items():
         names = value.values() if isinstance(value, Mapping) else value

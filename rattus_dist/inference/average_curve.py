@@ -82,6 +82,14 @@ def average_curve(
     regressors, scores = back.T @ regressors, scores @ back
     information = (regressors * sample.weights) @ regressors.T / sample.weights.sum()
 
+    # Where a modifier's rows saw only some doses, they get the correction that all rows share.
+    is_modified = (np.arange(len(regressors)) >= size) & (
+        np.arange(len(regressors)) < len(regressors) - 1
+    )
+    information += np.diag(
+        is_modified * tuning.MODIFIER_RIDGE * information.diagonal()[:size].max()
+    )
+
     def corrected(n_kept: int) -> tuple[Array, Array]:
         is_kept = np.arange(len(regressors)) % size < n_kept
         inverse = np.linalg.pinv(information * np.outer(is_kept, is_kept), 1e-8)

@@ -24,7 +24,8 @@ from rattus_dist.reading.trimming import Trimming
 @dataclass(frozen=True)
 class AverageEffect:
     treatment: DiscreteTreatment
-    cluster: str | None
+    clusters: str
+    """In words, or empty if the rows are independent."""
     seed: np.uint64
     weights_of: Callable[[Block], tuple[Array, Array]]
     """Gives the user's weights, and any chances that the rows are still to be trimmed by."""
@@ -54,7 +55,7 @@ class AverageEffect:
             (CLUSTER_GROUPS, contrasts.n_arms), partial(self._predicted, contrasts)
         )
         cells = ArmCells(
-            CLUSTER_GROUPS if self.cluster else 1, self.seed, contrasts.n_arms + 1, units
+            CLUSTER_GROUPS if self.clusters else 1, self.seed, contrasts.n_arms + 1, units
         )
         sums: list[Summation] = [
             Through(view, one) for view in views for one in (predictions, cells)
@@ -71,7 +72,7 @@ class AverageEffect:
     ) -> Estimates:
         gaps = estimate(cells[None], units, contrasts, least=1)
         if np.isnan(gaps.se).any():
-            unit = f"clusters of {self.cluster!r}" if self.cluster else "rows that overlap"
+            unit = self.clusters or "rows that overlap"
             raise DataError(f"This model needs several {unit} in each arm.")
         weights, totals = np.split(predicted, [1], axis=1)
         mean, n_filled = totals.sum(axis=0) / weights.sum(), int(np.count_nonzero(weights))

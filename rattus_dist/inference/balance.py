@@ -8,14 +8,12 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy import special
 
-from rattus_dist.errors import warn
-from rattus_dist.inference.totals import Summands, Through, Totals
+from rattus_dist.inference.totals import Summands, Totals
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.hashing import U64, chained
 from rattus_dist.reading.binning import Binning
 from rattus_dist.reading.levels import MISSING
-from rattus_dist.reading.take_up import ON_TAKE_UP
 
 FALSE_ALARM_RATE = 1e-4
 _GROUPS_TO_TEST, _VALUES_TO_TEST = 8, 2**20
@@ -105,55 +103,10 @@ class Groups:
         return sorted(found, key=lambda one: one.of_others - one.of_chosen)
 
 
-def _by_arm(heaviest: float, block: Block) -> tuple[Array, ...]:
-    weight = block.weights / heaviest
-    return block.values, block.arm.astype(np.int64), weight, weight**2
-
-
 def some_rows(share: float, block: Block) -> Block:
     """About a share of them, by their keys."""
     most = U64(min(2**64 - 1, int(2**64 * share)))
     return block.take(np.flatnonzero(chained(block.key, 0) <= most))
-
-
-class ArmsByFeature(Through):
-    """Whether any feature predicts the arm. A bounded number of rows is enough to tell."""
-
-    def __init__(self, binning: Binning, n_arms: int, n_rows: int, heaviest: float) -> None:
-        self._names, n_tested = binning.names, max(_VALUES_TO_TEST // len(binning.names), 50_000)
-        self._totals = Groups.of(binning, _GROUPS_TO_TEST).totals(
-            n_arms, 2, partial(_by_arm, heaviest)
-        )
-        super().__init__(partial(some_rows, n_tested / n_rows), self._totals)
-
-    def check_doses(self, total: Array, rows_per_key: float) -> None:
-        if (worst := suspect(self._totals.floats(total), False, rows_per_key)) is not None:
-            warn(
-                f"The doses differ with {self._names[worst]!r} by more than chance, so the curves "
-                "may be biased. If it was recorded after the dose was set, leave it out. If "
-                "before, the doses were not drawn at random: set estimate_propensity=True."
-            )
-
-    def check(
-        self, total: Array, has_propensity: bool, rows_per_key: float, in_leaves: bool = False
-    ) -> None:
-        """`in_leaves` says that the shares were already found to differ there."""
-        worst = suspect(self._totals.floats(total), has_propensity, rows_per_key)
-        places = ["across leaves"] * in_leaves
-        places += [] if worst is None else [f"with {self._names[worst]!r}"]
-        if places and has_propensity:
-            warn(
-                f"Weighted by the propensity, the arms' shares still differ {places[-1]}. It "
-                "disagrees with the arms, or a feature was recorded after the treatment. Either "
-                "way, the effects are biased."
-            )
-        elif places:
-            warn(
-                f"The arms' shares differ {' and '.join(places)} by more than chance, so the "
-                "effects may be biased. Ask when the feature was recorded. If after the treatment, "
-                "as a visit or a click is, leave it out. If before, the arms were not drawn at "
-                f"random: pass propensity or set estimate_propensity=True. {ON_TAKE_UP}"
-            )
 
 
 def suspect(sums: Array, has_propensity: bool, rows_per_key: float) -> int | None:

@@ -11,8 +11,9 @@ from rattus_dist.kernels.compiled import Array, in_place, kernel
 
 # Large enough that a tree's histograms stay in cache for long, small enough for a Spark cell.
 BLOCK_BYTES = 6 * 2**20
-_COLUMNS = ("arm", "outcome", "weight", "key", "digest", "chances")
+_COLUMNS = ("arm", "outcome", "weight", "key", "digest", "chances", "stratum")
 NO_CHANCES: Array = np.empty((0, 0))
+NO_STRATA: Array = np.empty(0, np.uint32)
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,8 @@ class Block:
     """A hash per row. `sealed` replaces it with its sum, which is all that the passes need."""
     chances: Array = field(default_factory=NO_CHANCES.copy)
     """(rows, arms): a given propensity, where each arm is trimmed apart."""
+    stratum: Array = field(default_factory=NO_STRATA.copy)
+    """Each row's number, if there are strata."""
     bucket: int = 0
     continued: tuple[Array, Array] | None = None
     """Positions and numbers of rows that may have equals in earlier buckets; see `numbering`."""

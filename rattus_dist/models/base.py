@@ -19,8 +19,11 @@ from rattus_dist.pickling import FieldsOnly
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.binning import Binning
 from rattus_dist.reading.recognition import TrainingRows
-from rattus_dist.reading.roles import Roles, is_estimated
+from rattus_dist.reading.roles import Roles, estimated_name
 from rattus_dist.regression.cross_fitting import CrossFitted
+
+# An arm counts as closed to a row whose chance of it is under this part of its usual share.
+CLOSED = 0.02
 
 OfCodes = Callable[[Array], Array]
 """Gives (rows, columns) for the (features, rows) codes that `binning` makes of a batch."""
@@ -117,6 +120,26 @@ class Model(FieldsOnly, ABC):
         return None if self.propensity is None else self.propensity.by_row
 
     @property
+    def rests_on_features(self) -> bool:
+        """Whether its effects are right only if the features record all that chose the arms."""
+        return self.estimated_chances is not None and not (
+            self.roles.propensity or self.roles.strata
+        )
+
+    @property
+    def has_support(self) -> bool:
+        """Whether it knows of rows to which some arm was closed, or could."""
+        return self.propensity is not None
+
+    def support_mask(self, codes: Array) -> Array:
+        """For each row, a number with a bit for each arm that like rows had a chance of."""
+        assert self.propensity is not None
+        limits = CLOSED * np.minimum(self.arm_shares, 1 / len(self.arms))
+        return np.asarray(
+            2.0 ** np.arange(len(limits)) @ (self.propensity.by_arm(codes) >= limits[:, None])
+        )
+
+    @property
     def confounding_by_contrast(self) -> Confounding | None:
         """What was taken off each of this model's effects, if it estimated its propensity."""
         if self.propensity is None or self.propensity.confounding is None:
@@ -127,7 +150,7 @@ class Model(FieldsOnly, ABC):
 
     def confounding_in(self, roles: Roles) -> Confounding | None:
         """Against control, in rows of these roles: only its own outcome and propensity have it."""
-        is_own = bool(roles.propensity) and all(map(is_estimated, roles.propensity))
+        is_own = bool(roles.propensity) and roles.propensity[0] == estimated_name(0)
         if self.propensity is None or not is_own or roles.has_other_outcome(self.roles):
             return None
         return self.propensity.confounding

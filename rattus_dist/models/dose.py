@@ -228,7 +228,11 @@ class DoseModel(EnsembleModel):
         is_open, doses = self.open_bands(codes), self.arms.numbers
         return np.column_stack([doses[is_open.argmax(0)], doses[::-1][is_open[::-1].argmax(0)]])
 
-    def has_support(self, doses: Array, codes: Array) -> Array:
+    @property
+    def has_support(self) -> bool:
+        return True
+
+    def are_supported(self, doses: Array, codes: Array) -> Array:
         """(rows, doses)."""
         low, high = self.support.spans[bands := self.arms.bands(doses)].T
         return np.asarray(self.open_bands(codes)[bands].T & (low <= doses) & (doses <= high))

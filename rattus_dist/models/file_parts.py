@@ -70,7 +70,7 @@ class Header(Struct, forbid_unknown_fields=True, omit_defaults=True, kw_only=Tru
     parameters: dict[str, Any]
     roles: Roles
     has_names: bool
-    features: Annotated[list[_FeatureHeader], Meta(min_length=1, max_length=limits.MAX_FEATURES)]
+    features: Annotated[list[_FeatureHeader], Meta(max_length=limits.MAX_FEATURES)]
     arms: Annotated[tuple[Arm, ...], Meta(min_length=2, max_length=limits.MAX_ARMS)]
     training_rows: RowHashes | None = None
     row_sums: RowSums | None = None
@@ -115,7 +115,7 @@ class Header(Struct, forbid_unknown_fields=True, omit_defaults=True, kw_only=Tru
     def shared_fields(self, arrays: Arrays, binning: Binning) -> dict[str, Any]:
         roles = self.roles
         is_known = roles.target in ("all", "treated") and len(roles.rarities) in (0, len(self.arms))
-        require(is_known, "its trimming is wrong")
+        require(is_known and roles.unit in ("", "id", "stratum"), "its trimming is wrong")
         return {
             "roles": roles,
             "has_names": self.has_names,
@@ -170,7 +170,7 @@ def shared_content(model: Model) -> tuple[dict[str, Any], Arrays]:
             arrays["confounding"] = np.array(own.confounding)
         for k, odds in enumerate(own.log_odds):
             arrays |= linear_content(f"odds{k}_", odds)
-    return header, arrays | {"edges": np.concatenate([one.edges for one in features])}
+    return header, arrays | {"edges": np.concatenate([[], *(one.edges for one in features)])}
 
 
 def estimates_layout(prefix: str, n_nodes: int, n_arms: int) -> Layout:

@@ -11,7 +11,7 @@ from rattus_dist.models.base import Model
 from rattus_dist.models.model_file import serialise
 from rattus_dist.models.wrapped import inner_model
 
-_NEW_DEFAULTS = {"estimate_propensity": False, "link": "auto", "target": "all"}
+_NEW_DEFAULTS = {"estimate_propensity": "auto", "link": "auto", "target": "all"}
 
 
 class HoldsModel:

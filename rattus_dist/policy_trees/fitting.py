@@ -1,6 +1,7 @@
 """Growing a policy tree: two levels ahead, within the budget."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,10 @@ from rattus_dist.models.action_tree import ActionTree, Node, Path, Split, sides_
 from rattus_dist.policy_trees.candidates import Candidates
 from rattus_dist.policy_trees.gains import RowGains, by_code, by_pair
 from rattus_dist.policy_trees.kernels import Rules
-from rattus_dist.policy_trees.measuring import listed_by_leaf, measured_tree
+from rattus_dist.policy_trees.measuring import listed_by_leaf, measured_tree, tree_actions
 from rattus_dist.policy_trees.search import Found, Search
 from rattus_dist.policy_trees.significance import failing_splits
+from rattus_dist.policy_trees.support import within_support
 
 # The pairs grow with the square of this, and each has fewer bins.
 _MOST_FEATURES = 100
@@ -79,6 +81,21 @@ class _Grower:
         return left if left == right else replace(split, left=left, right=right)
 
 
+def _supported(
+    grower: _Grower, depth: int, budget: float, audience: Audience, prices: Prices
+) -> Node:
+    """A shallower tree leaves room for a condition that keeps out the rows without support."""
+    grown = grower.grown({}, depth, budget)
+    if (root := within_support(grown, {}, depth, audience)) == grown:
+        return root
+    starts = [grower.grown({}, depth - 1, budget)] if depth > 1 else range(audience.fields.n_arms)
+    roots = [root, *(within_support(one, {}, depth, audience) for one in starts)]
+    listed = audience.allocations(
+        prices, [partial(tree_actions, one, audience.fields) for one in roots]
+    )
+    return roots[int(np.argmax([one.predicted.sum() - one.cost for one in listed]))]
+
+
 def fit_action_tree(
     rows: EvaluationRows, audience: Audience, prices: Prices, growth: Growth, threads: int
 ) -> ActionTree:
@@ -90,7 +107,11 @@ def fit_action_tree(
         budget = limit * n_choosing / audience.n_rows
     # A leaf's share of the list differs a little from its share of the choosing rows.
     for attempt in range(_MOST_BUDGETS + 1):
-        root = grower.grown({}, growth.max_depth, budget) if attempt < _MOST_BUDGETS else 0
+        root = (
+            _supported(grower, growth.max_depth, budget, audience, prices)
+            if attempt < _MOST_BUDGETS
+            else 0
+        )
         listed = listed_by_leaf(root, audience, prices)
         if (cost := listed[:, 1].sum()) <= limit:
             break

@@ -13,7 +13,7 @@ from rattus_dist.engines.base import Partitions
 from rattus_dist.engines.layout import TASK_BYTES, Work, task_count
 from rattus_dist.engines.passes import Blocks, Fingerprint
 from rattus_dist.errors import DataError, listing
-from rattus_dist.kernels.blocks import NO_CHANCES, Block, joined
+from rattus_dist.kernels.blocks import NO_CHANCES, NO_STRATA, Block, joined
 from rattus_dist.kernels.cells import Scale, add_magnitudes, no_magnitudes
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.reading.arms import Arms, columns_by_arm, is_chance_of_control
@@ -21,6 +21,7 @@ from rattus_dist.reading.numbering import Ranges
 from rattus_dist.reading.profile import Profile
 from rattus_dist.reading.roles import Roles, given_name, is_estimated
 from rattus_dist.reading.rows import read_rows, used_rows
+from rattus_dist.reading.strata import Strata
 from rattus_dist.settings import settings
 
 
@@ -32,6 +33,7 @@ class Encoder:
     is_binary: bool
     probability_columns: Array
     """For each arm, which of the propensity's columns is its own."""
+    strata: Strata | None
 
     def blocks(self, batches: Iterator[pa.RecordBatch]) -> Iterator[Block]:
         for batch in resized(batches):
@@ -39,9 +41,12 @@ class Encoder:
             rows = read_rows(batch, self.roles)
             arm = self.arms.of_rows(rows.treatment)
             weight = np.empty(0) if rows.sample_weight is None else rows.sample_weight
-            carried = NO_CHANCES
+            carried, chances = NO_CHANCES, None
             if rows.probabilities is not None:
                 chances = rows.probabilities.take(self.probability_columns, axis=1)
+            elif self.strata is not None and self.roles.trims_by_arm:
+                chances = self.strata.chances(rows.stratum)
+            if chances is not None:
                 weight = weight if len(weight) else np.ones(len(arm))
                 if self.roles.trims_by_arm:
                     carried = chances
@@ -50,9 +55,9 @@ class Encoder:
                     weight = weight * self.roles.trimming.relevance(chances.T) / own
             outcome = rows.outcome.astype(np.uint8) if self.is_binary else rows.outcome
             if len(batch):
-                yield Block(
-                    self.values(batch), arm, outcome, weight, rows.key, rows.digest, carried
-                )
+                stratum = NO_STRATA if self.strata is None else self.strata.numbers(rows.stratum)
+                own_columns = arm, outcome, weight, rows.key, rows.digest, carried, stratum
+                yield Block(self.values(batch), *own_columns)
 
 
 def probability_columns(roles: Roles, arms: Arms) -> Array:
@@ -138,14 +143,17 @@ def encode_table(
     Passes see each block `prepared`. That is done once if the rows' keys are known at once.
     """
     roles = profile.roles
-    encoder = Encoder(roles, values, arms, profile.is_binary, probability_columns(roles, arms))
+    strata = profile.strata(arms) if roles.strata else None
+    encoder = Encoder(
+        roles, values, arms, profile.is_binary, probability_columns(roles, arms), strata
+    )
     profile.chances.check(roles.propensity, arms, encoder.probability_columns, profile.rows_per_key)
     row_bytes = value_bytes + 10 + 7 * (not profile.is_binary) + 8 * roles.is_weighted
-    row_bytes += 8 * len(arms) * roles.trims_by_arm
+    row_bytes += 8 * len(arms) * roles.trims_by_arm + 4 * bool(roles.strata)
     slots = batches.slots
     # Numbering rows takes a few times a task's bytes, and threads can afford many small tasks.
     nbytes = profile.n_rows * row_bytes * (4 if batches.in_process else 1)
-    is_numbered = needs_keys and roles.key_column is None
+    is_numbered = needs_keys and not roles.has_keys
     if is_numbered:  # Only then does a task hold all its rows at once.
         nbytes = nbytes * TASK_BYTES // settings().within_worker(TASK_BYTES)
     n_tasks = task_count(profile.n_rows, nbytes, slots, Work())

@@ -2,8 +2,9 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from copy import copy
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,34 +17,38 @@ from rattus_dist.engines.base import Partitions, Table
 from rattus_dist.errors import DataError, listing, warn
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.hashing import GOLDEN, U64, chained
-from rattus_dist.limits import MAX_ARMS, MIN_ROWS_TO_SHOW
+from rattus_dist.limits import MAX_ARMS, MAX_STRATUM_CELLS, MIN_ROWS_TO_SHOW
 from rattus_dist.reading.arm_samples import ArmSamples
 from rattus_dist.reading.arms import Arm, Arms, arm_from, find_arms
 from rattus_dist.reading.columns import (
     LABEL_KINDS,
     TIME_KINDS,
     Kind,
+    Labels,
     has_values,
     kind_of,
     plain_values,
 )
 from rattus_dist.reading.doses import DoseSample
+from rattus_dist.reading.imbalance import add_assignments
 from rattus_dist.reading.leaks import Leaks
 from rattus_dist.reading.level_counts import LevelCounts
 from rattus_dist.reading.meanings import as_quantities, time_kind_of
-from rattus_dist.reading.outcome_leaks import SAMPLED, OutcomeSample, cautions, require_known_before
+from rattus_dist.reading.outcome_leaks import SAMPLED, OutcomeSample
 from rattus_dist.reading.ranges import ends_of, extremes_of
 from rattus_dist.reading.recognition import Marks
 from rattus_dist.reading.roles import Roles, is_estimated
 from rattus_dist.reading.rows import Rows, left_out, read_rows, used_rows
 from rattus_dist.reading.sample import Sample
 from rattus_dist.reading.stated_chances import StatedChances
-from rattus_dist.reading.take_up import take_up_cautions
+from rattus_dist.reading.strata import COUNTS_BYTES, LARGE_STRATUM, Strata, add_cells
 from rattus_dist.reading.trimming import ON_THE_TREATED
+from rattus_dist.reading.unused_columns import Tallies, merged_tallies, tallied
 
 Describe = Callable[[pa.RecordBatch], Sequence[Array]]
 
 _OTHER_SAMPLES_BYTES = 2**21
+_FEWEST_STRATA_AS_CLUSTERS, _MOST_IN_SMALL_STRATA = 10, 0.1
 
 
 def feature_values(roles: Roles, batch: pa.RecordBatch) -> list[Array]:
@@ -55,12 +60,12 @@ def no_values(batch: pa.RecordBatch) -> list[Array]:
 
 
 def feature_sample_size(n_features: int) -> int:
-    return max(2**13, min(2**15, 2**22 // n_features))
+    return max(2**13, min(2**15, 2**22 // max(n_features, 1)))
 
 
 class Profile:
-    def __init__(self, roles: Roles, sample_size: int) -> None:
-        self.roles = roles
+    def __init__(self, roles: Roles, sample_size: int, unused: Sequence[str] = ()) -> None:
+        self.roles, self._unused, self.unused_columns = roles, unused, Tallies()
         self.n_rows = self.n_trimmed = self.checksum = 0
         self.faults: Counter[str] = Counter()
         self.arm_rows: Counter[str] = Counter()
@@ -76,6 +81,9 @@ class Profile:
         self.extreme_outcomes: Array = np.empty(0)
         self.levels = LevelCounts()
         self.keys = Sample(2**16)
+        self.assignments = Sample(feature_sample_size(len(roles.features)))
+        self.stratum_cells = Sample(MAX_STRATUM_CELLS)
+        self.rows_per_stratum = 1.0
         # Uniform over rows, repeats and all. It depends on the layout, so it only balances work.
         self.spread = Sample(8192)
 
@@ -114,6 +122,12 @@ class Profile:
             self.by_outcome.add(rows, values_at)
         if describe is None and self.roles.target == "treated":
             self.by_arm.add(rows, values_at)
+        if self.roles.treatment is not None:
+            add_assignments(self.assignments, self.roles, rows)
+        if self._unused and len(batch):
+            self.unused_columns = tallied(self.unused_columns, rows, self._unused)
+        if self.roles.strata:
+            add_cells(self.stratum_cells, rows, Labels.words(rows.treatment))
         if self.roles.key_column is not None:
             self.keys.add(rows.key)
         else:
@@ -195,6 +209,7 @@ class Profile:
         for total in ("n_rows", "n_trimmed", "n_zero_or_one", "n_zero", "checksum"):
             setattr(self, total, getattr(self, total) + getattr(other, total))
         self.faults += other.faults
+        self.unused_columns = merged_tallies(self.unused_columns, other.unused_columns)
         self.called_categories |= other.called_categories
         self._note_extremes(other.extreme_outcomes)
         self.levels.absorb(other.levels)
@@ -214,12 +229,13 @@ class Profile:
     def without_features(self) -> "Profile":
         bare = copy(self)
         bare.features, bare.by_outcome, bare.by_arm = Sample(1), OutcomeSample(), ArmSamples()
+        bare.assignments = Sample(1)
         return bare
 
     @property
     def _samples(self) -> list[Sample]:
         own = [self.features, self.outcomes, self.keys, self.spread, self.doses.sample]
-        return [*own, *self.by_outcome.samples]
+        return [*own, self.assignments, self.stratum_cells, *self.by_outcome.samples]
 
     def settle(self) -> "Profile":
         for sample in [*self._samples, self.marks.sample, *self.by_arm.samples.values()]:
@@ -249,6 +265,53 @@ class Profile:
         order = list(map(self._arm, self.arm_order))
         return find_arms(self.arms, control, str(self.roles.treatment), order)
 
+    def arm_words(self, arms: Arms) -> Array:
+        """For each arm, the hash of its text."""
+        texts = {arms.find(text): text for text in self.arm_rows}
+        own = pa.array([texts.get(k, "") for k in range(len(arms))], pa.large_string())
+        return Labels(np.arange(len(own)), own).words()
+
+    def strata(self, arms: Arms | None = None) -> Strata:
+        words = None if arms is None or self.roles.is_dose else self.arm_words(arms)
+        return Strata.of(self.stratum_cells, words, self.roles)
+
+    @property
+    def n_keys(self) -> float:
+        """Distinct ids or clusters, or else rows."""
+        if not len(self.keys.hashes):
+            return self.n_rows
+        return len(self.keys.hashes) * (
+            1 if self.keys.is_complete else 2.0**64 / float(self.keys.hashes[-1])
+        )
+
+    @property
+    def _has_nested_keys(self) -> bool:
+        """Whether each id or cluster lies within one stratum."""
+        keys, strata = self.assignments.columns[2:4]
+        return len(np.unique(keys)) == len(np.unique(chained(keys, strata)))
+
+    @property
+    def large_strata(self) -> Array | None:
+        """Those with so many independent rows that their own means can be taken off."""
+        if not self.roles.strata:
+            return None
+        n_rows = self.strata().n_rows
+        is_finer = (
+            self.roles.key_column and self.n_keys > 1.2 * len(n_rows) and self._has_nested_keys
+        )
+        return np.asarray(n_rows * (self.n_keys / self.n_rows if is_finer else 1) >= LARGE_STRATUM)
+
+    def find_units(self) -> None:
+        """Rows that share an id are a cluster. So is a small stratum, whose arms are tied."""
+        roles, are_large = self.roles, self.large_strata
+        unit = "id" if roles.cluster is None and (self.keys.counts > 1).any() else ""
+        if are_large is not None and len(are_large) >= _FEWEST_STRATA_AS_CLUSTERS:
+            strata, is_nested = self.strata(), not (unit or roles.cluster) or self._has_nested_keys
+            if is_nested and strata.share_of(~are_large) > _MOST_IN_SMALL_STRATA:
+                unit, n_rows = "stratum", strata.n_rows.astype(float)
+                self.rows_per_stratum = float(n_rows @ n_rows / n_rows.sum())
+        self.roles = replace(roles, unit=roles.unit or unit)
+
     @property
     def is_binary(self) -> bool:
         return not len(self.outcomes.hashes)
@@ -272,6 +335,8 @@ class Profile:
     @property
     def rows_per_key(self) -> float:
         """How many rows share a row's id or cluster, on average."""
+        if self.roles.unit == "stratum":
+            return self.rows_per_stratum
         counts = self.keys.counts.astype(float)
         return float((counts**2).sum() / counts.sum()) if len(counts) else 1.0
 
@@ -283,7 +348,10 @@ class Profile:
             )
             raise DataError(f"{'. '.join(found)}. Drop or correct those rows.")
         most = 0.95 if any(map(is_estimated, self.roles.propensity)) else 0.5
-        if self.n_trimmed > most * n_read and not (self.roles.target == "treated" and self.n_rows):
+        is_spared = self.n_rows and (self.roles.target == "treated" or not self.roles.trimming.trim)
+        if self.n_trimmed and not (self.n_rows or self.roles.trimming.trim):
+            raise DataError("No row had a chance of every arm, so none can be compared.")
+        if self.n_trimmed > most * n_read and not is_spared:
             raise DataError(
                 f"Trimming extreme propensities would drop {self.n_trimmed:,} of {n_read:,} rows. "
                 f"If the design is that unequal, lower propensity_trim (now {self.roles.trim}). "
@@ -298,26 +366,24 @@ class Profile:
         if self.n_trimmed and self.roles.target == "treated":
             warn(
                 f"Dropped {self.n_trimmed:,} of {self.n_rows + self.n_trimmed:,} rows that are "
-                f"like no treated row, or like no control (propensity_trim={self.roles.trim})."
+                "like no treated row, or like no control "
+                f"(propensity_trim={self.roles.trimming.trim})."
             )
         elif self.n_trimmed:
             warn(
                 f"Dropped {self.n_trimmed:,} of {self.n_rows + self.n_trimmed:,} rows whose "
-                f"propensity is too extreme (propensity_trim={self.roles.trim})."
-            )
-        if self.roles.cluster is None and (n_repeated := int((self.keys.counts > 1).sum())):
-            among = "" if self.keys.is_complete else f", in a sample of {self.keys.size:,} ids"
-            warn(
-                f"The id {self.roles.id_col!r} has {n_repeated:,} repeated values{among}. Rows "
-                "that share an id stay together, but intervals treat them as independent; "
-                "if they are not, pass the column as cluster."
+                f"propensity is {self.roles.trimming.reason}."
             )
 
 
 def _profile_partition(
-    roles: Roles, sample_size: int, describe: Describe | None, batches: Iterator[pa.RecordBatch]
+    roles: Roles,
+    sample_size: int,
+    describe: Describe | None,
+    unused: Sequence[str],
+    batches: Iterator[pa.RecordBatch],
 ) -> Iterator[Profile]:
-    profile = Profile(roles, sample_size)
+    profile = Profile(roles, sample_size, unused)
     for batch in resized(batches):
         profile.add(batch, describe)
     yield profile.settle()
@@ -344,15 +410,23 @@ def count_rows(table: Table, column: str) -> int:
 
 
 def unchecked_profile(
-    batches: Partitions, roles: Roles, sample_size: int, describe: Describe | None = None
+    batches: Partitions,
+    roles: Roles,
+    sample_size: int,
+    describe: Describe | None = None,
+    unused: Sequence[str] = (),
 ) -> Profile:
     """`describe` gives the columns to sample, from the features; by default their values."""
-    profiles = batches.bunched().map(partial(_profile_partition, roles, sample_size, describe))
+    profiles = batches.bunched().map(
+        partial(_profile_partition, roles, sample_size, describe, unused)
+    )
     return reduced_profile(profiles, roles, sample_size)
 
 
 def reduced_profile(profiles: Partitions, roles: Roles, sample_size: int) -> Profile:
     nbytes = 8 * (sample_size + 2 * SAMPLED) * (len(roles.features) + 2) + _OTHER_SAMPLES_BYTES
+    nbytes += 4 * feature_sample_size(len(roles.features)) * (len(roles.features) + 12)
+    nbytes += COUNTS_BYTES * bool(roles.strata)
     return profiles.reduce(partial(merged_profiles, roles, sample_size), nbytes, "Profiling")
 
 
@@ -364,33 +438,27 @@ def profile_table(
     return profile
 
 
+@contextmanager
+def scanned_twice(
+    table: Table,
+    roles: Roles,
+    sample_size: int,
+    describe: Describe | None = None,
+    unused: Sequence[str] = (),
+) -> Iterator[tuple[Profile, Partitions]]:
+    """The first scan's profile, and the second's batches. Only the first reads the `unused`."""
+    columns = roles.columns or table.columns[:1]
+    with ExitStack() as scans:
+        once = scans.enter_context(table.scan([*columns, *unused]))
+        profile = unchecked_profile(
+            batches := once.reusable(), roles, sample_size, describe, unused
+        )
+        profile.check()
+        is_read_again = unused and batches is once
+        yield profile, scans.enter_context(table.scan(columns)) if is_read_again else batches
+
+
 class ProfiledTable(Table):
     """A table that brings the profile which a fit would begin by making."""
 
     profile: Profile
-
-
-@contextmanager
-def profiled(
-    table: Table, roles: Roles, estimates_propensity: bool = False
-) -> Iterator[tuple[Partitions, Profile]]:
-    """A fit's first scan, and the batches for its second."""
-    size = feature_sample_size(len(roles.features))
-    profile = table.profile if isinstance(table, ProfiledTable) else None
-    with table.scan(roles.columns) as batches:
-        if profile is None or (profile.roles, profile.features.size) != (roles, size):
-            batches = batches.reusable()
-            profile = unchecked_profile(batches, roles, size)
-        profile.check()
-        if len(profile.arm_rows) <= MAX_ARMS:  # Otherwise that is the better error.
-            found = profile.by_outcome.findings(roles.features, profile.n_zero / profile.n_rows)
-            are_chosen = not table.offers_all
-            are_kept = are_chosen or len(found.certain) == len(roles.features)
-            profile.leaks.check(profile.n_rows, are_chosen, [] if are_kept else found.certain)
-            of_take_up = take_up_cautions(profile.by_outcome, roles, profile.rows_per_key)
-            if not are_chosen:
-                require_known_before(found)
-            for caution in (*cautions(found, estimates_propensity), *of_take_up):
-                warn(caution)
-        profile.read_dates()
-        yield batches, profile

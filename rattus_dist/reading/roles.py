@@ -15,9 +15,10 @@ from rattus_dist.engines.base import Table
 from rattus_dist.errors import DataError, ParameterError, listing, warn
 from rattus_dist.limits import MAX_ARMS, MAX_FEATURES
 from rattus_dist.reading.arms import Arms, label_of
-from rattus_dist.reading.trimming import Trimming
+from rattus_dist.reading.trimming import USUAL_TRIM, Trimming
 
 SINGLE_ROLES = ("outcome", "treatment", "id_col", "cluster", "sample_weight", "baseline")
+_MOST_STRATA_COLUMNS = 8
 _SAVED_INDEX = re.compile(
     r"Unnamed: [\d.]+|index|level_\d|__index_level_\d+__|__null_dask_index__|\.\.\.1"
 )
@@ -37,7 +38,7 @@ class Roles:
     """Columns or constants: one for the treated of two arms, or one per arm."""
     propensity_arms: tuple[str, ...] = ()
     """The arms that `propensity` is for, if the user named them."""
-    trim: float = 0.05
+    trim: float = USUAL_TRIM
     target: str = "all"
     rarities: tuple[float, ...] = ()
     trims_by_arm: bool = False
@@ -46,11 +47,35 @@ class Roles:
     """Of the propensity. Only the target "treated" needs it, and only if the scans trim."""
     is_dose: bool = False
     """Whether the treatment is an amount."""
+    strata: tuple[str, ...] | None = None
+    """None if no one has said whether there are any."""
+    unit: str = ""
+    """"id" or "stratum", if rows that share that were found to be clusters."""
+    trims_known: bool = True
+    """Whether `trim` also holds for known chances. Otherwise only a chance of 0 is trimmed."""
     extra: ClassVar[tuple[str, ...]] = ()
 
     @property
     def trimming(self) -> Trimming:
-        return Trimming(self.trim, self.target, self.rarities)
+        is_known = not is_estimated(self.propensity[0]) if self.propensity else bool(self.strata)
+        return Trimming(self.trim * (self.trims_known or not is_known), self.target, self.rarities)
+
+    @property
+    def has_stratum_chances(self) -> bool:
+        return self.propensity[:1] == (stratum_chance_name(0),)
+
+    @property
+    def asked_trim(self) -> float | None:
+        return self.trim if self.trims_known else None
+
+    @property
+    def is_clustered(self) -> bool:
+        return bool(self.cluster or self.unit)
+
+    @property
+    def has_keys(self) -> bool:
+        """Otherwise rows with equal features must be numbered."""
+        return self.key_column is not None or self.unit == "stratum"
 
     def reading(self, names: Sequence[str]) -> "Roles":
         """With more columns, which play no part in the rows' keys. No saved model has any."""
@@ -66,7 +91,7 @@ class Roles:
 
     @property
     def is_weighted(self) -> bool:
-        return self.sample_weight is not None or bool(self.propensity)
+        return self.sample_weight is not None or bool(self.propensity) or self.trims_by_arm
 
     def has_other_outcome(self, fitted: "Roles") -> bool:
         """An array has no name to tell by."""
@@ -88,7 +113,11 @@ class Roles:
 
     @property
     def other_columns(self) -> list[str]:
-        names = [*(getattr(self, role) for role in SINGLE_ROLES), *self.propensity]
+        names = [
+            *(getattr(self, role) for role in SINGLE_ROLES),
+            *self.propensity,
+            *(self.strata or ()),
+        ]
         return [name for name in names if isinstance(name, str)]
 
     @property
@@ -110,9 +139,13 @@ def is_attached(name: str) -> bool:
     return name.startswith("<") and name.endswith(">")
 
 
-def estimated_name(position: int) -> str:
-    """The column that holds a model's own propensity for an arm."""
-    return f"<estimated chance {position}>"
+def estimated_name(position: int, is_own: bool = True) -> str:
+    """The column for an arm's propensity: a model's own, or that of the rows it is judged on."""
+    return f"<estimated chance {position}{'' if is_own else ' anew'}>"
+
+
+def stratum_chance_name(position: int) -> str:
+    return f"<stratum chance {position}>"
 
 
 def is_estimated(propensity: str | float) -> bool:
@@ -124,7 +157,8 @@ def bind(
     features: Sequence[str] | None,
     *,
     propensity: Any = None,
-    trim: float = 0.05,
+    strata: Any = None,
+    trim: float | None = None,
     **given: Any,
 ) -> tuple[Table, Roles]:
     """Give every role a column. `given` maps each of SINGLE_ROLES to a name, an array or None."""
@@ -148,7 +182,10 @@ def bind(
         float(part) if isinstance(part, Real) else column(_propensity_role(i, part, parts), part)
         for i, part in enumerate(parts)
     )
-    used = [name for name in (*named.values(), *probabilities) if isinstance(name, str)]
+    own = None if strata is None else tuple(column("strata", one) for one in _strata_parts(strata))
+    used = [
+        name for name in (*named.values(), *probabilities, *(own or ())) if isinstance(name, str)
+    ]
     table.require(name for name in used if name not in arrays)
     if features is None:
         # A feature is a natural baseline. Only naming it as one takes it out of the features.
@@ -159,10 +196,24 @@ def bind(
         _checked_features(table, features, named),
         propensity=probabilities,
         propensity_arms=arms,
-        trim=trim,
+        strata=own,
+        trim=USUAL_TRIM if trim is None else float(trim),
+        trims_known=trim is not None,
         **named,
     )
+    if taken := [name for name in own or () if name in (roles.outcome, roles.treatment)]:
+        raise ParameterError(
+            f"{taken[0]!r} cannot be a stratum, which is set before the treatment."
+        )
     return (table.attach(arrays) if arrays else table), roles
+
+
+def _strata_parts(strata: Any) -> list[Any]:
+    """A short list is of names. Anything else is one name, or has a value for each row."""
+    is_names = isinstance(strata, list | tuple) and len(strata) <= _MOST_STRATA_COLUMNS
+    if is_names and not all(isinstance(one, str) for one in strata):
+        raise ParameterError("strata must be a column's name, a list of names, or one array.")
+    return list(dict.fromkeys(strata)) if is_names else [strata]
 
 
 def _defaults(features: Sequence[str], from_series: Mapping[str, str]) -> list[str]:
@@ -258,8 +309,6 @@ def _checked_features(
     if isinstance(features, str):
         raise ParameterError(f"features must be a list of names, such as [{features!r}].")
     names = table.expand([str(name) for name in features])
-    if not names:
-        raise DataError("There are no feature columns.")
     if len(names) > MAX_FEATURES:
         raise ParameterError(f"There are {len(names):,} features; the limit is {MAX_FEATURES:,}.")
     table.require(names)
@@ -282,13 +331,15 @@ def for_fit(table: Table, roles: Roles, params: Mapping[str, Any]) -> Roles:
     chosen, target = params["categorical_features"], params.get("target")
     chosen = [] if chosen is None else list(map(table.element_name, chosen))
     differ = target == "treated" or (target == "all" and len(roles.propensity) > 2)
+    trim, is_dose = params.get("propensity_trim", 0), "monotone" in params
     return replace(
         roles,
         categorical=_categorical_names(chosen, roles.features),
-        trim=float(params.get("propensity_trim", 0)),
-        is_dose="monotone" in params,
+        trim=USUAL_TRIM if trim is None else float(trim),
+        trims_known=trim is not None,
+        is_dose=is_dose,
         target=target or "all",
-        trims_by_arm=differ and bool(roles.propensity),
+        trims_by_arm=(differ and bool(roles.propensity)) or (bool(roles.strata) and not is_dose),
     )
 
 

@@ -29,6 +29,8 @@ class Rows:
     """And of any extra columns."""
     key: Array
     """A hash of the cluster or the id, or else `content`, which equal rows still share."""
+    stratum: Array
+    """A hash of it, or 0 if there are none."""
     digest: Array
     """A hash of everything that is read."""
     treatment: Labels
@@ -81,8 +83,16 @@ def used_rows(batch: pa.RecordBatch, roles: Roles) -> tuple[pa.RecordBatch, int]
     return (batch.filter(pa.array(~mask)) if mask.any() else batch), n_trimmed
 
 
+def stratum_hashes(batch: pa.RecordBatch, roles: Roles) -> tuple[Array, Counter[str]]:
+    hashes, faults = np.zeros(len(batch), U64), Counter[str]()
+    for name in roles.strata or ():
+        own, faults[f"The stratum {name!r} is null"] = id_hashes(batch[name], name)
+        chain_words(hashes, own)
+    return hashes, faults
+
+
 def read_rows(batch: pa.RecordBatch, roles: Roles) -> Rows:
-    faults: Counter[str] = Counter()
+    stratum, faults = stratum_hashes(batch, roles)
     content = np.zeros(len(batch), U64)
     for name in roles.features:
         chain_column(content, batch[name], name, name in roles.categorical)
@@ -104,6 +114,9 @@ def read_rows(batch: pa.RecordBatch, roles: Roles) -> Rows:
         key, n_null = id_hashes(batch[roles.key_column], roles.key_column)
         faults[f"The {'cluster' if roles.cluster else 'id'} {roles.key_column!r} is null"] = n_null
         chain_words(digest, key)
+    if roles.strata:
+        chain_words(digest, stratum)
+        key = stratum if roles.unit == "stratum" else key
     observed = np.zeros(len(batch)) if roles.outcome is None else finite("outcome", roles.outcome)
     outcome = observed
     if roles.baseline is not None:
@@ -134,4 +147,6 @@ def read_rows(batch: pa.RecordBatch, roles: Roles) -> Rows:
     if roles.extra:
         chain_words(digest, described)
     responses = (treatment, outcome, observed)
-    return Rows(batch, content, described, key, digest, *responses, weight, probabilities, +faults)
+    return Rows(
+        batch, content, described, key, stratum, digest, *responses, weight, probabilities, +faults
+    )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from rattus_dist.errors import warn
+from rattus_dist.errors import DataError, warn
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.limits import MAX_ARMS
 from rattus_dist.reading.arms import Arms
@@ -47,9 +47,27 @@ class StatedChances:
     def check(
         self, names: Sequence[str | float], arms: Arms, columns: Array, rows_per_key: float
     ) -> None:
+        """Of a propensity that the user gave."""
+        if (
+            names
+            and not is_estimated(names[0])
+            and (found := self.disagreement(arms, columns, rows_per_key))
+        ):
+            if np.count_nonzero(np.sum(list(self._sums.values()), axis=0)[0], axis=1).max() == 1:
+                warn(
+                    f"The propensity disagrees with the arms: {found}. Being about the same for "
+                    "all rows, it does not bias the effects."
+                )
+                return
+            raise DataError(
+                f"The propensity disagrees with the arms: {found}. Is it another arm's, such as "
+                "the control's? Correct it, or leave it out so that it is estimated."
+            )
+
+    def disagreement(self, arms: Arms, columns: Array, rows_per_key: float) -> str:
         """`columns` has each arm's own."""
         if not self._sums:
-            return
+            return ""
         n_rows, expected = np.sum(list(self._sums.values()), axis=0)
         for position, text in sorted((arms.position(one), one) for one in self._sums)[::-1]:
             j = columns[position]
@@ -59,15 +77,10 @@ class StatedChances:
             chi_square = (gaps[counted] ** 2 / variances[counted]).sum() / rows_per_key
             is_clear = special.chdtrc(max(counted.sum(), 1), chi_square) < _FALSE_ALARM_RATE
             if is_clear and np.abs(gaps).sum() > _LEAST_GAP * min(seen.sum(), (n - seen).sum()):
-                worst, is_own = np.abs(gaps).argmax(), is_estimated(names[0])
-                warn(
-                    f"The {'estimated ' * is_own}propensity disagrees with the arms: where it "
-                    f"gives {arms.values[position]!r} a chance of {stated[worst] / n[worst]:.0%}, "
-                    f"{seen[worst] / n[worst]:.0%} of the rows got it. That biases the effects. "
-                    + (
-                        "Pass the propensity of these rows, or None if they were randomised."
-                        if is_own
-                        else "Is it another arm's, such as the control's?"
-                    )
+                worst = np.abs(gaps).argmax()
+                return (
+                    f"where it gives {arms.values[position]!r} a chance of "
+                    f"{stated[worst] / n[worst]:.0%}, {seen[worst] / n[worst]:.0%} of the rows got "
+                    "it"
                 )
-                return
+        return ""

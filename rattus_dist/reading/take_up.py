@@ -17,7 +17,13 @@ ON_TAKE_UP = (
 _WORDS = re.compile(
     r"(?<![a-z])(opened|clicked|redeemed|complied|accepted|participated|t(ake|ook).?up)(?![a-z])"
 )
+_OF_AN_OFFER = re.compile(r"(took|taken|used|received)([ _]?(it|offer|coupon|treatment))?")
 _FALSE_ALARM_RATE = 1e-7
+
+
+def follows_an_offer(name: str) -> bool:
+    """Whether a column's name says that it is of who took one up."""
+    return bool(_WORDS.search(name.lower()) or _OF_AN_OFFER.fullmatch(name.lower()))
 
 
 def take_up_cautions(sample: OutcomeSample, roles: Roles, rows_per_key: float) -> Iterator[str]:

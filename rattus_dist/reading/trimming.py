@@ -10,6 +10,7 @@ import numpy as np
 
 from rattus_dist.kernels.compiled import Array
 
+USUAL_TRIM = 0.05
 ON_THE_TREATED = (
     "If a small group was chosen from a large base, ask the ensemble for the effect on that "
     'group, by target="treated".'
@@ -23,6 +24,10 @@ class Trimming(NamedTuple):
     target: str = "all"
     rarities: tuple[float, ...] = ()
     """By arm, a factor on its limit. It is below 1 for an arm that is rare everywhere."""
+
+    @property
+    def reason(self) -> str:
+        return f"too extreme (propensity_trim={self.trim})" if self.trim else "0 for some arm"
 
     def limits(self, n_arms: int) -> Array:
         return self.trim * 2 / n_arms * np.array(self.rarities or [1.0] * n_arms)

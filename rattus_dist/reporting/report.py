@@ -170,7 +170,8 @@ def small_tree(
         adjust="auto" if roles.propensity else None,  # Weights multiply the outcome's noise.
         control=model.arms_[0],
         categorical_features=roles.categorical,
-        propensity_trim=roles.trim,
+        propensity_trim=roles.asked_trim,
+        estimate_propensity="auto",
         random_state=model.seed_,
         n_jobs=model.n_jobs,
     )
@@ -302,7 +303,7 @@ def render_report(
         headline=headline(fitted, wording.noun),
         outcome="the outcome" if is_attached(found.outcome) else found.outcome,
         seen=share_text(evaluation.training_share) if evaluation.training_share else None,
-        is_estimated=fitted.estimated_chances is not None,
+        is_estimated=fitted.rests_on_features,
         budgets=_some_budgets(found),
         lower_is_better=isinstance(value := found.prices.measured_values[0], Real) and value < 0,
         provenance={**framing.provenance, "rattus_dist": __version__},

@@ -67,6 +67,7 @@ class Data(Input, kw_only=True, frozen=True):
     features: list[str]
     control: str | bool | int | float | None = None
     cluster: str | None = None
+    strata: str | list[str] | None = None
     sample_weight: str | None = None
     baseline: str | None = None
     propensity: str | float | list[str] | dict[str, str | float] | None = None
@@ -79,7 +80,8 @@ class Data(Input, kw_only=True, frozen=True):
     @property
     def columns(self) -> dict[str, Any]:
         """The roles that fitting and evaluation share."""
-        return self.values("id_col", "cluster", "sample_weight", "propensity")
+        own = self.values("id_col", "cluster", "sample_weight", "propensity")
+        return own if self.strata is None else own | {"strata": self.strata}
 
 
 class ModelSection(Section, kw_only=True, frozen=True):

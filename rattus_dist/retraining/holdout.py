@@ -34,6 +34,7 @@ from rattus_dist.reading.profile import (
 from rattus_dist.reading.roles import Roles, bind, for_fit
 from rattus_dist.reading.rows import Rows
 from rattus_dist.reading.sample import Sample, merged_samples
+from rattus_dist.reading.unused_columns import unused_columns
 from rattus_dist.reporting.report import find_segments
 from rattus_dist.tables.dispatch import as_table
 from rattus_dist.tables.scoring import with_keys
@@ -129,7 +130,7 @@ def _side(rule: Rule, held_out: bool, batch: pa.RecordBatch) -> pa.RecordBatch:
 
 
 def _sample_size(roles: Roles) -> int:
-    return max(2**13, min(2**17, 2**21 // len(roles.features)))
+    return max(2**13, min(2**17, 2**21 // max(len(roles.features), 1)))
 
 
 def _sampled_columns(roles: Roles, rows: Rows, at: Array) -> list[Array]:
@@ -141,16 +142,20 @@ def _sampled_columns(roles: Roles, rows: Rows, at: Array) -> list[Array]:
 
 
 def _held_and_profile(
-    roles: Roles, rule: Rule, batches: Iterator[pa.RecordBatch]
+    roles: Roles,
+    rule: Rule,
+    columns: Sequence[str],
+    unused: Sequence[str],
+    batches: Iterator[pa.RecordBatch],
 ) -> Iterator[pa.RecordBatch | Profile | Sample]:
-    profile = Profile(roles, feature_sample_size(len(roles.features)))
+    profile = Profile(roles, feature_sample_size(len(roles.features)), unused)
     sample = Sample(_sample_size(roles))
     for batch in resized(batches):
         is_held = rule.holds(batch)
         if not is_held.all():
             rows = profile.add(batch.filter(pa.array(~is_held)))
             sample.add(rows.digest, partial(_sampled_columns, roles, rows))
-        yield batch.filter(pa.array(is_held))
+        yield batch.select(columns).filter(pa.array(is_held))
     yield from (profile.settle(), sample.settle())
 
 
@@ -166,9 +171,14 @@ def split(table: Table, roles: Roles, rule: Rule, also: Sequence[str] = ()) -> I
     """
     size, width = feature_sample_size(len(roles.features)), len(roles.features) + 4
     columns = list(dict.fromkeys([*roles.columns, rule.key, *also]))
-    with table.scan(columns) as batches:
+    unused = unused_columns(table, roles)
+    with table.scan(list(dict.fromkeys([*columns, *unused]))) as batches:
         with progress.job():
-            kept = batches.bunched().map(partial(_held_and_profile, roles, rule)).keep("Reading")
+            kept = (
+                batches.bunched()
+                .map(partial(_held_and_profile, roles, rule, columns, unused))
+                .keep("Reading")
+            )
             held, samples = (kept.map(partial(_only, kind)) for kind in (pa.RecordBatch, Sample))
             of_training = reduced_profile(kept.map(partial(_only, Profile)), roles, size)
             of_held = unchecked_profile(held, roles, 1, no_values)
@@ -197,7 +207,7 @@ def bound(
 
 def keyed(table: Table, roles: Roles) -> tuple[Table, str]:
     """Without an id or a cluster, the rows are keyed as a fit keys them, so equal ones can part."""
-    if roles.key_column is not None:
+    if roles.key_column is not None and roles.unit != "stratum":
         return table, roles.key_column
     return table.extended(with_keys(roles, NO_ARMS, _keys, (_ROW_KEY,), "int64")), _ROW_KEY
 

@@ -85,7 +85,7 @@ class _UpliftModel(Configurable, Model, Persistent):
         own: dict[str, Any] = {
             _CONTROL: str(fitted.arms.values[0]),
             _CONTRAST: fitted.contrasts.contrast,
-            _TRIM: fitted.roles.trim * min(fitted.roles.rarities, default=1),
+            _TRIM: fitted.roles.trimming.trim * min(fitted.roles.rarities, default=1),
         } | ({_IS_DOSE: True} if fitted.roles.is_dose else {})
         metadata = {
             name: own | {_EFFECT_OF: str(arm)} for name, arm in zip(effects, fitted.arms.values[1:])
@@ -147,6 +147,7 @@ class _UpliftEstimator(Configurable, Estimator, Persistent):
             propensity=self.getPropensityCol(),
             baseline=self.getBaselineCol(),
             cluster=self.getClusterCol(),
+            strata=self.getStrataCols(),
         )
         model = self._copyValues(self._model_kind()._resetUid(self.uid))
         model._local = local
@@ -216,7 +217,7 @@ class QiniEvaluator(Configurable, Evaluator, Persistent):
             self.getTreatmentCol(),
             data=dataset,
             control=known.get(_CONTROL) if self.getControl() is None else self.getControl(),
-            propensity_trim=known.get(_TRIM, 0.05),
+            propensity_trim=known.get(_TRIM),
             sample_weight=self.getWeightCol(),
             propensity=self.getPropensityCol() or estimated or None,
         )

@@ -26,6 +26,7 @@ FOR_FITTING: Declared = {
     "featuresCols": (None, "The feature columns."),
     "idCol": (None, "A unique id per row, which saves a shuffle."),
     "clusterCol": (None, "The customer or household, where it has several rows."),
+    "strataCols": (None, "Columns within whose values the arms were drawn at random."),
     "baselineCol": (None, "A prediction of the control outcome, to subtract."),
     "interval": (None, "A confidence such as 0.9, to add columns ending in _lower and _upper."),
     "intervalKind": (None, 'Of a forest\'s intervals: "little_bags" or "monte_carlo".'),

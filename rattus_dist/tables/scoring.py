@@ -22,6 +22,7 @@ from rattus_dist.reading.encoding import probability_columns
 from rattus_dist.reading.numbering import numbered_keys
 from rattus_dist.reading.roles import Roles, bind, estimated_name, is_attached, read_indexed
 from rattus_dist.reading.rows import left_out, read_rows
+from rattus_dist.reading.strata import stratum_chances
 from rattus_dist.tables.dispatch import as_table
 
 SUPPORT_COLUMNS = ("supported_from", "supported_to")
@@ -49,7 +50,8 @@ def as_features(model: Model, table: Table, columns: Sequence[str]) -> tuple[str
 
 
 def _matched(model: Model, table: Table, besides: Iterable[Any]) -> Sequence[str]:
-    names = model.binning.names
+    if not (names := model.binning.names):
+        return names
     if table.has_names and model.has_names:
         unnamed = [f"features[{j}]" for j in range(len(names) + 1)]
         if not any(map(table.has, names)) and [*map(table.has, unnamed)] == [True] * len(names) + [
@@ -75,7 +77,7 @@ def rebind(
     columns = feature_columns(
         model, table, besides=[*given.values(), *_unless_features(model, table, extra)]
     )
-    table, roles = bind(table, columns, trim=model.roles.trim, **given)
+    table, roles = bind(table, columns, trim=model.roles.asked_trim, **given)
     read_indexed(table, roles, model.arms)
     pairs = zip(model.roles.features, columns)
     categorical = tuple(column for name, column in pairs if name in model.roles.categorical)
@@ -95,12 +97,15 @@ def as_fitted(fitted: Roles, given: Mapping[str, Any]) -> dict[str, Any]:
     """`given`, with each role that is None filled by the column that played it in the fit."""
     filled = dict(given)
     for role in (role for role, value in given.items() if value is None):
-        parts = fitted.propensity if role == "propensity" else (getattr(fitted, role),)
+        is_several = role in ("propensity", "strata")
+        parts = getattr(fitted, role) or () if is_several else (getattr(fitted, role),)
         if any(isinstance(part, str) and is_attached(part) for part in parts):
             raise ParameterError(
                 f"The model was fitted with an array for {role}; pass one here too."
             )
-        filled[role] = fitted.propensity_argument() if role == "propensity" else parts[0]
+        filled[role] = (
+            fitted.propensity_argument() if role == "propensity" else getattr(fitted, role)
+        )
     return filled
 
 
@@ -114,8 +119,11 @@ def held_out_needs(
     """
     fitted = models[0].roles
     left_open = {
-        role: None for role in ("cluster", "sample_weight", "propensity") if role not in given
+        role: None
+        for role in ("cluster", "sample_weight", "propensity", "strata")
+        if role not in given
     }
+    given.pop("estimate_propensity", None)
     needed = {role: given[role] for role in ("outcome", "treatment")}
     given = {"id_col": fitted.id_col} | given | as_fitted(fitted, needed | left_open)
     features = [feature for model in models for feature in model.binning.features]
@@ -130,24 +138,42 @@ def held_out(
     extra: Mapping[str, str] = {},
     **given: Any,
 ) -> tuple[Table, Roles]:
-    """A model that estimated its propensity gives it to these rows too, unless one is given."""
+    """Unless a propensity is given, the rows get their strata's shares or else the model's own."""
     needs, filled = held_out_needs(models, extra, **given)
     table, model = as_table(data, n_jobs, needs), models[0]
     if "id_col" not in given and not table.has(filled["id_col"] or ""):
         filled["id_col"] = None  # An id only saves a shuffle.
+    if "strata" not in given and not all(map(table.has, filled["strata"] or ())):
+        filled["strata"] = None  # They may all be of one.
     table.require(extra)
     table, roles = rebind(model, table, extra, **filled)
     if roles.is_dose and roles.propensity:
         raise ParameterError("A dose has no propensity to pass. None says that it was randomised.")
-    if model.estimated_chances is not None and "propensity" not in given:
+    if roles.strata and not roles.propensity:
+        return with_strata(model, table, roles)
+    is_open = "propensity" not in given and given.get("estimate_propensity", "auto")
+    if is_open and model.estimated_chances is not None and not roles.propensity:
         names = tuple(map(estimated_name, range(len(model.arms))))
         chances = row_function_on(model, roles.features, model.estimated_chances, names)
-        table = Widened(table, chances)
-        roles = replace(roles, propensity=names, rarities=model.roles.rarities)
-    if roles.propensity and model.roles.target == "treated":
-        control = int(probability_columns(roles, model.arms)[0])
-        roles = replace(roles, target="treated", control_column=control)
-    return table, roles
+        return with_chances(model, table, replace(roles, rarities=model.roles.rarities), chances)
+    return table, _for_target(model, roles)
+
+
+def with_strata(model: Model, table: Table, roles: Roles) -> tuple[Table, Roles]:
+    return with_chances(model, table, roles, stratum_chances(table, roles, model.arms))
+
+
+def with_chances(
+    model: Model, table: Table, roles: Roles, chances: RowFunction
+) -> tuple[Table, Roles]:
+    return Widened(table, chances), _for_target(model, replace(roles, propensity=chances.names))
+
+
+def _for_target(model: Model, roles: Roles) -> Roles:
+    if not (roles.propensity and model.roles.target == "treated"):
+        return roles
+    control = int(probability_columns(roles, model.arms)[0])
+    return replace(roles, target="treated", control_column=control)
 
 
 def comparable(model: Model, other: Model) -> Model:
@@ -233,7 +259,8 @@ def from_batch(
 
 
 def row_function(model: Model, table: Table, *what: Any) -> RowFunction:
-    return row_function_on(model, feature_columns(model, table), *what)
+    function = row_function_on(model, feature_columns(model, table), *what)
+    return replace(function, needs=function.needs or tuple(table.columns[:1]))
 
 
 def row_function_on(
@@ -259,7 +286,7 @@ def with_keys(
 ) -> RowFunction:
     """A function of a batch and of the keys that a fit with these roles gives its rows."""
     function = RowFunction(roles.columns, names, dtype, partial(_keyed, roles, compute), shape)
-    if roles.key_column is not None:
+    if roles.has_keys:
         return function
     return replace(function, order=partial(_order, roles, arms))
 

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 
-from rattus_dist import Policy, load, write_report
+from rattus_dist import DataError, Policy, load, write_report
 from rattus_dist.retraining.holdout import is_held_out
 from tests.deciding.test_decide import text_of
 from tests.doses.tables import FEATURES, dose_table, fitted, response
@@ -86,10 +86,13 @@ def test_train_score_evaluate_and_show(tmp_path, capsys):
 
 def test_a_report_says_if_the_doses_were_not_drawn_at_random(drawn, tmp_path):
     for doses, is_suspect in (("levels", False), ("chosen", True)):
-        write_report(drawn, dose_table(seed=3, doses=doses), tmp_path / "page.html")
+        rows = dose_table(seed=3, doses=doses)
+        write_report(drawn, rows, tmp_path / "page.html", estimate_propensity=False)
         assert (
             "The doses differ in z" in text_of((tmp_path / "page.html").read_text())
         ) == is_suspect
+    with pytest.raises(DataError, match=r"doses differ with 'z'.*strata"):
+        write_report(drawn, rows, tmp_path / "page.html")
 
 
 def test_the_job_promotes_rejects_and_scores_as_the_doses_change(tmp_path, capsys):

@@ -120,10 +120,9 @@ def test_a_dose_that_the_held_out_rows_lack_is_not_taken_on_trust(drawn):
     assert np.isnan(found.gain["no one"])
 
 
-def test_rows_that_followed_another_rule_draw_a_warning(chosen):
-    with pytest.warns(RattusWarning, match="do not follow the rule"):
-        metrics.evaluate(chosen, HELD["drawn"])
-    found = metrics.evaluate(chosen, HELD["drawn"], propensity=None).by_dose.dropna()
+def test_rows_that_were_random_are_not_judged_by_the_models_rule(chosen):
+    found = metrics.evaluate(chosen, HELD["drawn"]).by_dose.dropna()
+    assert found.equals(metrics.evaluate(chosen, HELD["drawn"], propensity=None).by_dose.dropna())
     assert (np.abs(found.observed - found.predicted) <= 4 * found.se + 0.1).all()
 
 
@@ -148,17 +147,18 @@ def test_the_fit_is_the_fall_in_the_squared_error():
 
 
 def test_the_better_of_two_models_is_found_whichever_is_first(case):
-    model, rows = case
-    training = dose_table(
-        3000, 1, "chosen" if "supported_to" in model.predict_frame(rows[:1]) else "even"
-    )
-    blind = fitted(training, model.estimate_propensity, features=["z"])
-    ahead, behind = (
-        metrics.evaluate(first, rows, against=second).overall.loc["explained_difference"]
-        for first, second in ((model, blind), (blind, model))
-    )
-    assert ahead.lower > 0 > behind.upper
+    (model, rows), doses = case, "chosen" if case[0].estimate_propensity else "even"
+    blind = fitted(dose_table(3000, 1, doses), model.estimate_propensity, features=["z"])
+
+    def differences(rows):
+        pairs = (model, blind), (blind, model)
+        found = (metrics.evaluate(first, rows, against=second) for first, second in pairs)
+        return [one.overall.loc["explained_difference"] for one in found]
+
+    ahead, behind = differences(rows)
     assert ahead.value == pytest.approx(-behind.value, abs=2 * ahead.se)
+    ahead, behind = differences(dose_table(40_000, 2, doses))
+    assert ahead.lower > 0 > behind.upper
 
 
 @pytest.mark.parametrize(

@@ -137,7 +137,9 @@ def test_each_kind_of_model_gets_the_average_that_a_plain_fit_misses(kind, name)
     truth, average = REPORTED[name].effects(kept).mean(axis=0), found.average_effect()
     assert (abs(average.effect - truth) < 3 * average.se).all() and (average.se < 0.08).all()
     with pytest.warns(RattusWarning, match="with '.*' by more than chance.*estimate_propensity"):
-        naive = fit(HonestSignificanceTree(0), rows, **columns).average_effect()
+        naive = fit(
+            HonestSignificanceTree(0, estimate_propensity=False), rows, **columns
+        ).average_effect()
     assert (abs(naive.effect - truth) > 0.5).all()
 
 
@@ -167,12 +169,11 @@ def test_a_propensity_that_disagrees_with_the_arms_is_noticed(model):
     rows = table(POOR, 4000, 1)
     rows[["of_control", "of_treated"]] = POOR.chances(rows)
     tree, randomised = HonestSignificanceTree(0), rows.assign(arm=np.arange(4000) % 2)
-    with pytest.warns(RattusWarning, match="disagrees with the arms.*such as the control's"):
+    with pytest.raises(DataError, match=r"disagrees with the arms.*such as the control's"):
         fit(tree, rows.assign(p=rows.of_control), features=COLUMNS, propensity="p")
-    with pytest.warns(RattusWarning, match="still differ with 'a'"):
+    with pytest.raises(DataError, match="differ with 'a' in a way that the propensity"):
         fit(tree, rows, features=COLUMNS, propensity=0.5)
-    with pytest.warns(RattusWarning, match="None if they were randomised"):
-        metrics.evaluate(model, randomised)
+    assert sum(metrics.evaluate(model, randomised).arm_rows.values()) == 4000
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*disagrees")
         fit(tree, rows, features=COLUMNS, propensity="of_treated")

@@ -54,7 +54,10 @@ def test_the_gram_matrix_is_exact_for_repeated_rows_without_ids(params, schedule
 def test_counts_belong_to_the_rows_that_the_trees_used():
     frame = repetitive_table().assign(p=lambda f: np.where(f.index % 9 == 0, 0.01, 0.5))
     forest = fit(
-        small_forest(max_depth=0, train_frac=1e-12), frame, features=["a", "b"], propensity="p"
+        small_forest(max_depth=0, train_frac=1e-12, propensity_trim=0.05),
+        frame,
+        features=["a", "b"],
+        propensity="p",
     )
     counts = forest.bootstrap_counts(frame, "y", "arm")
     assert not counts[:, frame.p < 0.05].any()

@@ -56,7 +56,7 @@ def test_a_propensity_removes_the_false_effect_of_unequal_assignment():
     found = simulations.two_regions(100, use_propensity=True)
     assert 0.87 <= found["coverage"] <= 0.93
     assert abs(found["mean effect"]) < 0.05
-    with pytest.warns(RattusWarning, match="shares differ across leaves"):
+    with pytest.warns(RattusWarning, match="shares differ with 'x0'"):
         assert simulations.two_regions(20, use_propensity=False)["coverage"] < 0.85
 
 

@@ -179,9 +179,9 @@ def test_a_group_without_a_buyer_has_about_the_interval_of_agresti_and_caffo(pla
 def test_a_level_without_controls_is_nan_with_a_reason_and_spoils_no_other(model):
     rows = OFFER.table(1).query("region != 'south' or arm == 1")
     with pytest.warns(RattusWarning, match="'region=south'.*none like them in control"):
-        terms = metrics.linear_projection(model, rows, ["region"]).droplevel("arm")
+        terms = metrics.linear_projection(model, rows, ["region"], propensity=None).droplevel("arm")
     with pytest.warns(RattusWarning, match="'south'.*none in control"):
-        groups = metrics.effect_by(model, rows, "region").droplevel("arm")
+        groups = metrics.effect_by(model, rows, "region", propensity=None).droplevel("arm")
     assert terms.index[terms.isna().any(axis=1)].tolist() == ["region=south"]
     assert groups.index[groups.effect.isna()].tolist() == ["south"]
     assert groups.rows.sum() == len(rows)

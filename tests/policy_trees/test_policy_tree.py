@@ -252,6 +252,8 @@ def test_it_keeps_to_the_outcome_that_it_was_fitted_for(campaign):
 def test_treating_trimmed_rows_draws_a_warning():
     rows = mixed_table().assign(p=lambda rows: np.where(rows.flag, 0.01, 0.5))
     rows["arm"] = 1 * (np.random.default_rng(0).random(len(rows)) < rows.p)
-    model = fit(small_forest(), rows := rows.eval("y = weight + arm"), propensity="p")
+    model = fit(
+        small_forest(propensity_trim=0.05), rows := rows.eval("y = weight + arm"), propensity="p"
+    )
     with pytest.warns(RattusWarning, match=f"treats {rows.flag.sum():,} rows that were trimmed"):
         assert "leaves out the trimmed rows" in repr(PolicyTree().fit(model, rows))

@@ -64,8 +64,8 @@ def test_a_likely_leak_is_named_and_a_strong_predictor_is_not():
 
 def test_a_feature_that_differs_by_arm_has_both_causes_named_also_with_a_propensity():
     rows = campaign().drop(columns="spend")
-    said = fitted(rows, "bought", ensemble())[1]
-    assert "with 'visit'" in said and "If after the treatment" in said and "If before" in said
+    with pytest.raises(DataError, match=r"with 'visit'.*recorded after the treatment.*if before"):
+        fitted(rows, "bought", ensemble())
     said = fitted(rows, "bought", ensemble(estimate_propensity=True))[1]
     assert "some values of 'visit'. If that was recorded after the treatment" in said
 

@@ -20,7 +20,7 @@ from rattus_dist import (
     metrics,
     write_report,
 )
-from tests.helpers import FEATURES, bits, ensemble, fit, mixed_table, small_forest
+from tests.helpers import FEATURES, bits, drawn_arms, ensemble, fit, mixed_table, small_forest
 
 NAMES = np.array(["none", "email", "coupon"])
 
@@ -38,7 +38,7 @@ def frame():
 def three():
     rows = mixed_table(arms=3)
     chances = np.random.default_rng(0).dirichlet([30, 20, 10], len(rows))
-    return rows.assign(arm=NAMES[rows.arm], **dict(zip(NAMES, chances.T)))
+    return rows.assign(arm=NAMES[drawn_arms(chances)], **dict(zip(NAMES, chances.T)))
 
 
 def test_propensities_are_matched_by_their_names(three):

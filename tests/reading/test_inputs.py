@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rattus_dist import DataError, HonestSignificanceTree, ParameterError, RattusWarning, read_table
 from rattus_dist.files.source import Source
 from tests import reference
-from tests.helpers import FEATURES, bits, fit, mixed_table, small_forest
+from tests.helpers import FEATURES, bits, drawn_arms, fit, mixed_table, small_forest
 
 
 def tree(**params):
@@ -64,7 +64,8 @@ def test_a_bad_table_is_refused_with_its_cause(frame, change, message):
         ({"propensity": "weight"}, r"outside \[0, 1\]"),
         ({"propensity": {0: 0.2, 1: 0.3}}, "does not sum to 1"),
         ({"propensity": {0: 0.5, 7: 0.5}}, "no arm '7'"),
-        ({"propensity": 0.98}, "lower propensity_trim"),
+        ({"propensity": 1.0}, "No row had a chance of every arm"),
+        ({"strata": "colour"}, "stratum 'colour' is null"),
     ],
 )
 def test_a_bad_role_is_refused_with_its_cause(frame, columns, message):
@@ -294,7 +295,7 @@ def test_scarce_arms_responders_and_rows_fit_and_say_what_is_lacking(frame):
 @pytest.mark.parametrize(
     ("params", "columns", "message"),
     [
-        ({}, {"id_col": "household"}, "750 repeated values"),
+        ({}, {"propensity": 0.9}, "gives 1 a chance of 90%"),
         ({"alpha": 0.05}, {}, "alpha < 1"),
     ],
 )
@@ -315,7 +316,7 @@ def test_trimmed_and_weightless_rows_are_as_if_absent(frame):
         p=np.where(frame.index < 100, 0.01, 0.4), weight=frame.weight * (frame.index < 2900)
     )
     with pytest.warns(RattusWarning, match="Dropped 100 of 2,900 rows"):
-        found = fit(tree(), rows, propensity="p", sample_weight="weight")
+        found = fit(tree(propensity_trim=0.05), rows, propensity="p", sample_weight="weight")
     assert (found.n_trimmed_, found.n_samples_) == (100, 2800)
     expected = fit(tree(), rows[100:2900], propensity="p", sample_weight="weight")
     assert_array_equal(found.predict(frame), expected.predict(frame))
@@ -325,6 +326,7 @@ def test_a_propensity_per_arm_is_a_weight_of_one_over_the_arms_own():
     frame = mixed_table(arms=3)
     chances = np.random.default_rng(0).dirichlet([30, 20, 10], len(frame))
     frame[["p0", "p1", "p2"]] = chances
+    frame["arm"] = drawn_arms(chances)
     model = tree(propensity_trim=0)
     weights = 1 / chances[np.arange(len(frame)), frame.arm]
     expected = fit(model, frame, id_col="id", sample_weight=weights).predict(frame)
@@ -395,7 +397,8 @@ def test_a_float32_arm_is_found_by_its_short_spelling(frame):
 @pytest.mark.parametrize("arms", [("control", "email"), (0, 1)])
 def test_a_chance_that_is_named_for_the_control_is_the_controls(frame, arms):
     chance = 0.2 + 0.6 * (frame.x > 0)
-    rows = frame.assign(arm=np.array(arms)[frame.arm], treated=chance, p_control=1 - chance)
+    drawn = drawn_arms(np.column_stack([1 - chance, chance]))
+    rows = frame.assign(arm=np.array(arms)[drawn], treated=chance, p_control=1 - chance)
     rows["not_control"] = chance
 
     def average(propensity):

@@ -53,7 +53,7 @@ def test_a_lazy_frame_is_read_only_when_needed_and_only_for_its_used_columns(mod
     lazy = register_io_source(read, schema=eager.schema)
     scored = model.predict_frame(lazy)
     assert not asked
-    assert bits(fit(small_forest(), lazy)) == bits(model)
+    assert bits(fit(small_forest(estimate_propensity=False), lazy)) == bits(model)
     assert [set(one) for one in asked] == [{*FEATURES, "y", "arm"}]
     assert scored.filter(pl.col("uplift") > 1).collect().height == (model.predict(eager) > 1).sum()
 
