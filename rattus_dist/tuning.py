@@ -1,7 +1,7 @@
 """The ensemble's tuned constants, each with its reason.
 
-`python -m benchmarks accuracy.constants` refits the tuning designs with other values of each, and
-docs/tuning.md has the result. Code reads them as `tuning.NAME`, so that it sees those values.
+`python -m benchmarks accuracy.constants` refits the tuning designs with other values of each, as
+docs/tuning.md says. Code reads them as `tuning.NAME`, so that it sees those values.
 Limits that only guard the arithmetic stay beside their code.
 """
 
@@ -253,7 +253,9 @@ MIXTURE_VARIANCE_FACTOR = 2.0
 MOST_THRESHOLD_VARIANCE = 8.0
 # An effect that takes many degrees of freedom has more detail that was too faint to find. This is
 # its t^2 for each of them, which holds 90% of the rows of the tuning tables and designs.
-MISSED_PER_DF = 2.4
+MISSED_PER_DF = 2.6
+# So many are added, since a search that found nothing has not shown that there is nothing.
+UNSEEN_DF = 5.0
 # The share of what was missed that follows the noise. The rest goes where least is known.
 MISSED_EVENLY = 0.7
 
@@ -290,7 +292,7 @@ BAND_IF_CHOSEN = 1.15
 # Of the information on a function, added to that on how its correction differs between rows.
 MODIFIER_RIDGE = 0.02
 # A factor on what was missed, for each varying mix and for each of the others.
-MISSED_BY_FUNCTION = (1.4, 0.4, 0.2, 0.03)
+MISSED_BY_FUNCTION = (1.0, 0.3, 0.15, 0.02)
 # Where doses were chosen, each row shows only part of its curve, so less of what was missed shows.
 MISSED_IF_CHOSEN = 1.8
 # A chosen dose's functions are mostly curves in its score, which need few rows and rounds.

@@ -149,6 +149,7 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
         "SOFT_DF_BY_CHANCE": 0.0,
         "LEAST_SOFT_WEIGHT": OFF,
         "MISSED_PER_DF": 0.0,
+        "UNSEEN_DF": 0.0,
         "ROWS_FOR_SOFT_GRAM": OFF,
         "MISSED_EVENLY": 0.0,
     },

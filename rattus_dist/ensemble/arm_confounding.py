@@ -14,17 +14,12 @@ from rattus_dist.ensemble.missed_confounding import (
     winsorised,
 )
 from rattus_dist.ensemble.nuisances import ArmNuisances
-from rattus_dist.errors import warn
 from rattus_dist.inference.aipw import CONTROL, TREATED
 from rattus_dist.kernels.blocks import OfBlock
-from rattus_dist.models.base import Model
 from rattus_dist.models.nuisances import Confounding, Propensity
 from rattus_dist.reading.binning import Binning
 from rattus_dist.regression.problem import rounded
 from rattus_dist.regression.target_encoding import LongCategory
-
-# A correction is spoken of if its error has this share of the average effect's variance.
-_NOTABLE_SHARE = 0.75
 
 
 def with_confounding(
@@ -54,19 +49,3 @@ def with_confounding(
         posteriors = (shared_posterior(pairs, sample, pull, residual) for pairs in pairings)
         found.append(max(posteriors, key=lambda one: abs(one[0])))
     return replace(weighting.propensity, confounding=Confounding(*rounded(np.array(found).T)))
-
-
-def warn_of_correction(model: Model) -> None:
-    if (confounding := model.confounding_by_contrast) is None:
-        return
-    bias, error = confounding
-    is_notable = (error**2 > _NOTABLE_SHARE * model.average.se[0] ** 2) & (np.abs(bias) > 2 * error)
-    if is_notable.any():
-        worst = int(np.argmax(np.abs(bias) * is_notable))
-        warn(
-            "The features hold detail that bears on both the treatment and the outcome, but is too "
-            f"fine to be learnt. So the effect of {model.arms.values[worst + 1]!r} was "
-            f"{'lowered' if bias[worst] > 0 else 'raised'} by {abs(bias[worst]):.2g}, give or take "
-            f"{error[worst]:.2g}. That is rough, and the intervals of evaluations leave it out. "
-            "Pass the true propensity, or add the score that chose the arms as a feature."
-        )

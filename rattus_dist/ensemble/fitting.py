@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 from rattus_dist import progress
 from rattus_dist.engines.base import Partitions, Table
 from rattus_dist.engines.threads import thread_count
-from rattus_dist.ensemble.arm_confounding import warn_of_correction, with_confounding
+from rattus_dist.ensemble.arm_confounding import with_confounding
 from rattus_dist.ensemble.diagnostics import feature_shares
 from rattus_dist.ensemble.effects import fit_effects
 from rattus_dist.ensemble.level_checks import check_nesting
@@ -84,7 +84,6 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
     )
     code_shares = model.code_shares_of(nuisances.residuals.sample.values[: bins[0].width])
     model = described(replace(model, code_shares=code_shares), nuisances.residuals)
-    warn_of_correction(model)
     with threadpool_limits(1, "blas"):
         return replace(
             model, term_summaries=summarise_terms(model, effects.learner, effects.searched)

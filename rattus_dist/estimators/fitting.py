@@ -18,7 +18,7 @@ from rattus_dist import limits, progress
 from rattus_dist.engines.base import Partitions, Table
 from rattus_dist.engines.passes import Blocks
 from rattus_dist.engines.threads import thread_count
-from rattus_dist.ensemble.arm_confounding import warn_of_correction, with_confounding
+from rattus_dist.ensemble.arm_confounding import with_confounding
 from rattus_dist.ensemble.nuisances import ArmNuisances, fit_nuisances
 from rattus_dist.ensemble.weighting import InverseWeighting
 from rattus_dist.errors import DataError, ParameterError, listing, warn
@@ -95,7 +95,6 @@ def fit_model(
         )
         if nuisances is not None:
             model = _with_nuisances(model, nuisances)
-            warn_of_correction(model)
 
     inflation = resampling.repeats * profile.rows_per_key
     is_plain = nuisances is None and assignment.imbalance is None and not roles.propensity

@@ -43,6 +43,10 @@ class Runs:
         return self._top[0][..., :PREDICTED].sum(axis=-1)
 
     @property
+    def top_treated(self) -> Array:
+        return self._top[0][..., TREATED]
+
+    @property
     def share(self) -> Array:
         return self.top_weights / self.top_weights[..., -1:]
 

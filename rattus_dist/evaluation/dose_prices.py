@@ -28,8 +28,6 @@ _MOST_SHORT = 0.05
 class DosePrices(Prices):
     doses: tuple[float, ...] = field(kw_only=True)
     least_cost: Amount = field(kw_only=True)
-    errors: tuple[float, ...] = field(default=(), kw_only=True)
-    """The model's `confounding_errors`."""
 
     @classmethod
     def of(cls, arms: Arms, value: ByArm, costs: ByArm, budget: float | None) -> "DosePrices":
@@ -89,10 +87,6 @@ class DosePrices(Prices):
         gaps = np.abs(np.subtract(self.doses, self.doses[arm]))[:, None]
         nearest = np.where(self.is_open(amounts), gaps, np.inf).argmin(axis=0)
         return np.asarray(nearest * (nearest > self._floors(amounts)))
-
-    def unseen_error(self, amounts: Array, actions: Array) -> Array:
-        errors, values = np.array(self.errors), self.under(self.measured_values, amounts, actions)
-        return values[1] * (errors[self.given(amounts, actions)] - errors[self._floors(amounts)])
 
     def scores(self, fields: Fields, block: Block) -> AipwScores:
         own, amounts = fields.aipw(block), fields.amounts(block)

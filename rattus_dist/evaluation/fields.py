@@ -40,10 +40,17 @@ class Fields:
     """If no row was trimmed, so that each arm can be by itself."""
     confounding: tuple[float, ...] = ()
     """By arm, the bias that the model's baseline and propensity leave, if the scores use both."""
+    confounding_errors: tuple[float, ...] = ()
 
     @property
     def is_adjusted(self) -> bool:
         return self.treatment is not None
+
+    @property
+    def shared_errors(self) -> Array:
+        """By arm, the standard error of that bias. All rows share it, so no resampling shows it."""
+        is_corrected = self.confounding_errors and self.is_adjusted
+        return np.array(self.confounding_errors) if is_corrected else np.zeros(self.n_arms)
 
     def part(self, name: str, block: Block) -> Array:
         return block.values[self.places[name]]

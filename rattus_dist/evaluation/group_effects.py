@@ -28,7 +28,7 @@ from rattus_dist.evaluation.half_samples import (
 )
 from rattus_dist.evaluation.rare_events import N_TALLIES, Events
 from rattus_dist.evaluation.rows import EvaluationRows
-from rattus_dist.inference.aipw import CONTROL, N_PARTS, PREDICTED, effect_of, means_of
+from rattus_dist.inference.aipw import CONTROL, N_PARTS, PREDICTED, TREATED, effect_of, means_of
 from rattus_dist.inference.balance import suspect
 from rattus_dist.inference.ratios import ratio_of
 from rattus_dist.inference.totals import Summands, Totals, summed
@@ -102,6 +102,7 @@ def group_effects(
     for arm, by_half, facts in zip(arms, results[::2], results[1::2]):
         tallies = facts[:, _N_FACTS:].reshape(len(facts), 2, N_TALLIES)
         hidden = events.hidden_variance(tallies, tallies.sum(axis=(0, 1)))
+        hidden[:, TREATED] += rows.fields.shared_errors[1 + arms.index(arm)] ** 2
         rows.warn_if_trimmed(arm, int(facts[:, 1].sum()))
         if suspect(tallies[None, ..., -2:], rows.fields.has_propensity, rows_per_key) is not None:
             reasons[_UNEVEN].append(arm)

@@ -49,8 +49,10 @@ class Uncertainty:
         n_known = len(known) if self.n_groups and len(known) else np.nan
         return np.einsum("hj,hk->jk", known, known) / n_known
 
-    def of(self, replicated: Array, value: Array | None = None) -> dict[str, Array]:
-        """`value` replaces the whole sample's, where a finer one is known."""
+    def of(
+        self, replicated: Array, value: Array | None = None, shared: Array | float = 0.0
+    ) -> dict[str, Array]:
+        """`value` replaces the whole sample's. `shared` is an error that all half-samples have."""
         value = replicated[0] if value is None else value
         deviations = replicated[1:] - replicated[0]
         is_known = np.isfinite(deviations)
@@ -58,6 +60,6 @@ class Uncertainty:
             se = np.sqrt(
                 (np.where(is_known, deviations, 0) ** 2).sum(axis=0) / is_known.sum(axis=0)
             )
-        se = se if self.n_groups else se * np.nan
+        se = np.hypot(se, shared) if self.n_groups else se * np.nan
         margin = self.critical * se
         return {"value": value, "se": se, "lower": value - margin, "upper": value + margin}

@@ -31,7 +31,7 @@ from rattus_dist.inference.treatment import DiscreteTreatment
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
-from rattus_dist.models.dose import require_arms
+from rattus_dist.models.dose import DoseModel, require_arms
 from rattus_dist.models.holder import model_of
 from rattus_dist.models.wrapped import inner_model, unwrapped, with_own_columns
 from rattus_dist.parameters import PARAMETERS, check
@@ -187,7 +187,10 @@ def model_rows(
         treatment = DiscreteTreatment(model.arm_shares) if has_baseline else None
         fields = replace(rows.fields, width=model.binning.width, treatment=treatment)
         if (confounding := model.confounding_in(roles)) is not None:
-            fields = replace(fields, confounding=(0.0, *confounding.bias.tolist()))
+            bias, errors = ((0.0, *by_arm.tolist()) for by_arm in confounding)
+            fields = replace(fields, confounding=bias, confounding_errors=errors)
+        elif isinstance(model, DoseModel):
+            fields = replace(fields, confounding_errors=tuple(model.confounding_errors))
         rows = replace(
             rows, fields=fields, cuts=cuts, models=models, seen=shares[0], table=table, folds=folds
         )

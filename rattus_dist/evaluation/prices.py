@@ -184,9 +184,11 @@ class Prices:
         """What an error of 1 in each treated row's effect is worth."""
         return np.abs(self.under(self.values, amounts, actions)).max(axis=0) * (actions > 0)
 
-    def unseen_error(self, amounts: Array, actions: Array) -> Array:
-        """In each row's measured gain: one standard error of a bias that all rows share."""
-        return np.zeros(len(actions))
+    def unseen_error(self, errors: Array, amounts: Array, actions: Array) -> Array:
+        """What `Fields.shared_errors` are worth in each row's measured gain."""
+        floors, given = (self.given(amounts, own) for own in (np.zeros_like(actions), actions))
+        values = self.under(self.measured_values, amounts, actions)[1]
+        return np.asarray(values * (errors[given] - errors[floors]))
 
     def offers(self, forecast: Forecast, amounts: Array, choice: Choice = None) -> Offers:
         """An offer that the whole budget cannot buy is not made."""

@@ -163,6 +163,7 @@ def _estimates(arm: Any, own: _Equations, spread: Array, design: Design, alpha: 
     inverses = [_inverse(one)[0] for one in own.grams]
     value, bread = shift @ own.coefficients, shift @ inverses[PREDICTED]
     variance = np.einsum("ij,jk,ik->i", bread, meat, bread).clip(0)
+    variance += (own.fields.shared_errors[own.arm] * bread @ own.grams[PREDICTED, 0]) ** 2
     se = np.sqrt(variance + own.hidden_variances(design.levels))
     within_arms = shift @ effect_of(np.einsum("pjk,pk->jp", inverses, own.moments))
     *in_an_arm, is_tied = (_are_unknown(shift, one) for one in own.grams)

@@ -119,18 +119,23 @@ def _metrics(runs: Runs, k: float, is_binary: bool) -> dict[str, Array]:
     }
 
 
-def _calibration(exact: _Exact, halves: Replicated, uncertainty: Uncertainty) -> pd.DataFrame:
+def _calibration(
+    exact: _Exact, halves: Replicated, uncertainty: Uncertainty, shared: float
+) -> pd.DataFrame:
     by_decile = halves.runs.merged(np.searchsorted(halves.starts, exact.decile_starts))
-    columns = exact.deciles | uncertainty.of(by_decile.effects())
+    columns = exact.deciles | uncertainty.of(by_decile.effects(), shared=shared)
     return pd.DataFrame(columns).rename(columns={"value": "observed"})
 
 
-def _curves(halves: Replicated, uncertainty: Uncertainty) -> pd.DataFrame:
+def _curves(halves: Replicated, uncertainty: Uncertainty, shared: float) -> pd.DataFrame:
     runs = halves.runs
     scale = (runs.top_weights[0, -1] / runs.top_weights[:, -1])[:, None]
     columns = {"share": runs.share[0]}
-    for name, curve in (("qini", runs.qini_curve() * scale), ("gain", runs.gain_curve())):
-        found = uncertainty.of(curve)
+    for name, curve, per_effect in (
+        ("qini", runs.qini_curve() * scale, runs.top_treated[0]),
+        ("gain", runs.gain_curve(), runs.share[0]),
+    ):
+        found = uncertainty.of(curve, shared=shared * per_effect)
         columns |= {
             name: found["value"],
             f"{name}_lower": found["lower"],
@@ -170,14 +175,15 @@ def ranking_evaluation_of(rows: EvaluationRows, k: float, alpha: float) -> Evalu
 
     summary, calibration, curves = {}, {}, {}
     for j, (arm, one, half) in enumerate(zip(labels, exact, halves)):
-        for name in ("average_effect", "uplift_at_k", "autoc"):
-            summary[arm, name] = uncertainty.of(replicated[j][name], one.metrics[name])
+        shared = rows.fields.shared_errors[j + 1]  # It moves all ranks alike, and so no ranking.
+        for name, error in (("average_effect", shared), ("uplift_at_k", shared), ("autoc", 0.0)):
+            summary[arm, name] = uncertainty.of(replicated[j][name], one.metrics[name], error)
         summary |= {
             (arm, name): uncertainty.of(both[j, :-1], both[j, -1]) for name, both in qinis.items()
         }
         calibration[arm], curves[arm] = (
-            _calibration(one, half, uncertainty),
-            _curves(half, uncertainty),
+            _calibration(one, half, uncertainty, shared),
+            _curves(half, uncertainty, shared),
         )
     overall = {
         name: uncertainty.of(both.mean(axis=0)[:-1], both.mean(axis=0)[-1])

@@ -212,11 +212,8 @@ def columns_of(policy: Policy | None, outcome_value: ByArm | None = None) -> lis
 
 
 def prices_of(policy: Policy, model: Model) -> Prices:
-    asked = model.arms, policy.value, policy.costs, policy.budget
-    if isinstance(model, DoseModel):
-        prices: Prices = replace(DosePrices.of(*asked), errors=tuple(model.confounding_errors))
-    else:
-        prices = Prices.of(*asked)
+    kind = DosePrices if isinstance(model, DoseModel) else Prices
+    prices = kind.of(model.arms, policy.value, policy.costs, policy.budget)
     prices.require_outcomes_of(model)
     if prices.values_differ and prices.budget is not None and not any(prices.costs):
         raise ParameterError(

@@ -107,7 +107,7 @@ def _summands(
     values = prices.under(prices.measured_values, amounts, actions)
     gains = aipw.worth(actions, *values, outcome=fields.outcomes(block).astype(float) + centre)
     own = [prices.paid(amounts, actions), predicted, prices.stakes(amounts, actions)]
-    own.append(prices.unseen_error(amounts, actions))
+    own.append(prices.unseen_error(fields.shared_errors, amounts, actions))
     own.append(~fields.are_comparable(actions, block))
     yield cells, [*aipw.sample_weight * own, *gains]
 

@@ -61,6 +61,7 @@ class LinearHeader(Struct, omit_defaults=True):
         first, n_derived = self.first_derived, len(self.encoded) + len(self.projected)
         has_place = n_inputs <= first <= binning.width + _MOST_GAP
         require(not n_derived or has_place, "an input has no place")
+        n_inputs = n_inputs or binning.width  # With no features, a constant still reads a code.
         is_derived = (inputs >= first) & (inputs < first + n_derived)
         require((inputs >= 0) & (inputs < n_inputs) | is_derived, "a term has no input")
         require((factors >= NO_FACTOR) & (factors < len(tables)), "a term has no table")

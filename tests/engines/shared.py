@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_array_equal
 
+from benchmarks.designs.drawing import Drawing
 from rattus_dist import (
     DataError,
     EngineError,
@@ -304,6 +305,17 @@ class AnyEngine:
         assert metrics.evaluate(model, table).to_dict() == metrics.evaluate(local, frame).to_dict()
         by_row = engine.columns_of(model.effect(table, 10, "dose"), ["effect"])
         assert_array_equal(np.sort(by_row.ravel()), np.sort(local.effect(frame, 10, "dose")))
+
+    def test_strata_give_the_local_models_and_measures(self, engine, monkeypatch):
+        as_if_large(monkeypatch)
+        for way, estimator in (("Waves that followed a list", ensemble), ("Pairs", small_forest)):
+            design = Drawing(way, is_weighted=True)
+            table = engine.table(shuffled(frame := design.table(0)))
+            local, model = (
+                estimator().fit(rows, "y", "given", **design.roles) for rows in (frame, table)
+            )
+            assert bits(model) == bits(local)
+            assert metrics.effect_by(local, table, []).equals(metrics.effect_by(local, frame, []))
 
     def test_a_campaigns_questions_have_the_local_answers(self, engine):
         frame = mixed_table(arms=3).eval("took = (arm > 0) & (weight > 1.5)")

@@ -84,8 +84,7 @@ def test_a_confounder_with_too_few_rows_a_level_leaves_no_bias(estimator, n_othe
     arm = 1 * (random.random(n) < special.expit(wealth))
     others = pd.DataFrame(random.normal(size=(n, n_others))).add_prefix("x")
     model, rows = estimator(estimate_propensity=True), others.assign(store=store.astype(str))
-    with pytest.warns(RattusWarning, match="was lowered by"):
-        model.fit(rows, wealth + others.sum(axis=1) + random.normal(size=n), arm)
+    model.fit(rows, wealth + others.sum(axis=1) + random.normal(size=n), arm)
     average = model.average_effect().iloc[0]
     assert abs(average.effect) < min(2 * average.se, 0.12)  # The encodings alone leave 0.25.
 

@@ -1,7 +1,5 @@
 """Detail that chose the arms and moves the outcome, but that no term can learn."""
 
-import re
-import warnings
 from functools import partial
 from io import BytesIO
 
@@ -11,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import special
 
-from rattus_dist import HonestSignificanceTree, load, metrics, tuning
+from rattus_dist import HonestSignificanceTree, Policy, load, metrics, tuning
 from rattus_dist.reporting.report import find_segments
 from tests.helpers import as_if_large, ensemble, small_forest
 
@@ -40,14 +38,11 @@ def true_shares(monkeypatch):
 
 
 def corrections(estimator, frame, **columns):
-    """By arm, what the fit says that it took off."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        estimator.set_params(estimate_propensity=True)
-        estimator.fit(frame, "y", "arm", features=PLACES, **columns)
-    said = " ".join(str(one.message) for one in caught)
-    found = re.findall(r"effect of (\d) was (lowered|raised) by (\S+),", said)
-    return {int(arm): float(size) * (1 if side == "lowered" else -1) for arm, side, size in found}
+    """By arm, what the fit took off, where that is over twice its error."""
+    estimator.set_params(estimate_propensity=True)
+    estimator.fit(frame, "y", "arm", features=PLACES, **columns)
+    by_arm = enumerate(zip(*estimator._model.confounding_by_contrast), 1)
+    return {arm: bias for arm, (bias, error) in by_arm if abs(bias) > 2 * error}
 
 
 @pytest.mark.parametrize(
@@ -98,6 +93,30 @@ def test_new_rows_are_corrected_only_if_the_models_propensity_weighs_them(true_s
     for rows, given in ((chosen, {}), (drawn, {"propensity": None})):
         found = metrics.effect_by(model, rows.assign(all=1), "all", **given)
         assert abs(found.effect.iloc[0]) < 0.25 * taken
+
+
+def test_the_doubt_is_in_every_measure_of_new_rows(true_shares):
+    frame = speckled(24_000).assign(all=1)
+    corrections(model := ensemble(), frame[:12_000])
+    rows, error = frame[12_000:], model._model.confounding_by_contrast.error[0]
+
+    def variances():
+        evaluation = metrics.evaluate(model, rows)
+        errors = [
+            evaluation.summary.se[1, "average_effect"],
+            evaluation.calibration.se[0],
+            metrics.effect_by(model, rows, "all").se.item(),
+            metrics.linear_projection(model, rows, ["b"]).se.iloc[0],
+            Policy(1, 0).evaluate(model, rows.assign(mail=1), action="mail").se.iloc[0],
+            evaluation.summary.se[1, "autoc"],
+            metrics.linear_projection(model, rows, ["b"]).se.iloc[1],
+        ]
+        return np.square(errors)
+
+    with_doubt = variances()
+    model._model.propensity.confounding.error[:] = 0
+    added = (with_doubt - variances()) / error**2
+    assert added == pytest.approx([1, 1, 1, 1, 1, 0, 0], abs=0.1)
 
 
 def test_another_outcome_is_not_corrected_in_the_units_of_the_first(true_shares):
