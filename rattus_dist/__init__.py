@@ -70,6 +70,8 @@ moved.install()
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("metrics", "plots"):
+        return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

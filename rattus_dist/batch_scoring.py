@@ -37,6 +37,10 @@ class Written(NamedTuple):
     """Under a policy, each one's count and cost."""
 
 
+def id_in(table: Table, *candidates: str | None) -> str | None:
+    return next((name for name in candidates if name and table.has(name)), None)
+
+
 def open_to_score(
     model: Model,
     engine: str,
@@ -50,8 +54,7 @@ def open_to_score(
         model.binning.features, id_col=id_col or model.roles.id_col, prices=columns_of(policy)
     )
     table = as_table(open_on(engine, path, options, replace(needs, keeps_writing=True))[0])
-    if id_col is None and table.has(model.roles.id_col or ""):
-        id_col = model.roles.id_col
+    id_col = id_col or id_in(table, model.roles.id_col)
     table.require([id_col] if id_col else [])
     return table, id_col
 

@@ -92,10 +92,8 @@ def log_model(model: Any, name: str = "model", **options: Any) -> Any:
     """
     model_of(model)
     log = require("mlflow", "mlflow").models.Model.log
-    older_name = options.pop("artifact_path", name)
-    return log(
-        artifact_path=None, name=older_name, flavor=sys.modules[__name__], model=model, **options
-    )
+    name = options.pop("artifact_path", name)  # As MLflow's own flavors take it.
+    return log(artifact_path=None, name=name, flavor=sys.modules[__name__], model=model, **options)
 
 
 def load_model(uri: str) -> Any:

@@ -142,7 +142,6 @@ PARAMETERS: dict[str, tuple[Allowed, str]] = {
     "K": (whole(2, limits.MAX_ARMS) | _NONE, "The number of arms to insist on."),
     "min_samples_for_gi": (whole(1), 'Rows that an arm needs in a node to count for "gi".'),
     "min_arms_required": (whole(1), 'Arms that must have those rows for "gi" to split a node.'),
-    "store_bootstrap_indices": (FLAG, "Accepted for rattus; use bootstrap_counts instead."),
 }
 
 
@@ -204,8 +203,6 @@ def warn_about_parameters(values: Mapping[str, Any]) -> None:
         values.get("adjust"), str | None
     ):
         warn("With estimate_propensity the model fits its own baseline, so adjust is not used.")
-    if values.get("store_bootstrap_indices"):
-        warn("store_bootstrap_indices stores nothing; bootstrap_counts() recomputes the counts.")
 
 
 def features_per_node(max_features: Any, n_features: int) -> int:

@@ -247,15 +247,14 @@ T2_TO_RESTORE = 12.0
 
 # The intervals. Variances are in units of the average effect's, so they read as t^2.
 
-# The covariance counts the disagreement between a term's spike and slabs this many times.
-MIXTURE_VARIANCE_FACTOR = 2.0
 # A threshold that seems more uncertain than this stands in for a smooth rise, and counts for less.
 MOST_THRESHOLD_VARIANCE = 8.0
 # An effect that takes many degrees of freedom has more detail that was too faint to find. This is
 # its t^2 for each of them, which holds 90% of the rows of the tuning tables and designs.
-MISSED_PER_DF = 2.6
-# So many are added, since a search that found nothing has not shown that there is nothing.
-UNSEEN_DF = 5.0
+MISSED_PER_DF = 2.35
+# A search that found little has not shown that there is little. So many are added, and half of
+# them where the terms have this t^2.
+UNSEEN_DF, T2_OF_A_FINDING = 10.0, 30.0
 # The share of what was missed that follows the noise. The rest goes where least is known.
 MISSED_EVENLY = 0.7
 
@@ -292,7 +291,7 @@ BAND_IF_CHOSEN = 1.15
 # Of the information on a function, added to that on how its correction differs between rows.
 MODIFIER_RIDGE = 0.02
 # A factor on what was missed, for each varying mix and for each of the others.
-MISSED_BY_FUNCTION = (1.0, 0.3, 0.15, 0.02)
+MISSED_BY_FUNCTION = (1.1, 0.32, 0.16, 0.025)
 # Where doses were chosen, each row shows only part of its curve, so less of what was missed shows.
 MISSED_IF_CHOSEN = 1.8
 # A chosen dose's functions are mostly curves in its score, which need few rows and rounds.

@@ -111,7 +111,6 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
         "PSEUDO_TERMS_FOR_INCLUSION": 2.0,
         "PSEUDO_TERMS_FOR_SLABS": OFF,
         "SWEEPS": 1,
-        "MIXTURE_VARIANCE_FACTOR": 0.0,
         "MOST_THRESHOLD_VARIANCE": 0.0,
     },
     "links": {
@@ -150,6 +149,7 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
         "LEAST_SOFT_WEIGHT": OFF,
         "MISSED_PER_DF": 0.0,
         "UNSEEN_DF": 0.0,
+        "T2_OF_A_FINDING": 1e9,
         "ROWS_FOR_SOFT_GRAM": OFF,
         "MISSED_EVENLY": 0.0,
     },

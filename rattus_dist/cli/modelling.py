@@ -71,7 +71,7 @@ def score(
     from rattus_dist.tables.opening import places_of
     from rattus_dist.tables.output import Output
 
-    policy = options.policy_from(flags.pop("value"), flags.pop("costs"), flags.pop("budget"))
+    policy = options.take_policy(flags)
     model = model_of(load(model_path)).with_interval_kind(kind)
     target = Output.at(output, output_format, {}, overwrite)
     if interval is None and model.has_intervals:
@@ -145,7 +145,7 @@ def evaluate(
     from rattus_dist.tables.opening import open_on
     from rattus_dist.tables.scoring import held_out_needs
 
-    policy = options.policy_from(flags.pop("value"), flags.pop("costs"), flags.pop("budget"))
+    minimise, policy = flags["minimise"], options.take_policy(flags)
     columns = options.take_columns(flags)
     wording = Wording(flags.pop("currency"), flags.pop("noun"))
     model, other = load(model_path), load(against) if against else None
@@ -157,6 +157,7 @@ def evaluate(
     if action and report:
         raise ParameterError("The report is of the model's own choices; pass --action without it.")
     value = None if outcome_value is None else options.amount_in(outcome_value)
+    value = options.negated(value) if minimise and value is not None else value
     extra = dict.fromkeys(columns_of(policy, value), "number") | (
         {action: "category"} if action else {}
     )

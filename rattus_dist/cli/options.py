@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("rattus_dist")
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
-_NOT_FLAGS = ("control", "random_state", "store_bootstrap_indices")
+_NOT_FLAGS = ("control", "random_state")
 
 _BARE: dict[str, dict[str, Any]] = {"estimate_propensity": {"is_flag": False, "flag_value": "true"}}
 
@@ -131,6 +131,13 @@ policy_options = together(
         "each arm, or DOSE=COST for some doses.",
     ),
     click.option("--budget", type=float, help="The most to spend on these rows."),
+    click.option(
+        "--minimise",
+        "--minimize",
+        "minimise",
+        is_flag=True,
+        help="Less of the outcome is better, as with churn. --value is then of one less.",
+    ),
 )
 
 wording_options = together(
@@ -222,18 +229,29 @@ def _by_arm(flag: str, texts: Sequence[str]) -> Any:
     return by_arm.get("", 0.0) if by_arm.keys() <= {""} else by_arm
 
 
-def policy_from(
-    value: Sequence[str], costs: Sequence[str], budget: float | None
-) -> "Policy | None":
+def negated(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {arm: negated(amount) for arm, amount in value.items()}
+    if isinstance(value, str) or value < 0:
+        raise ParameterError(
+            f"With --minimise, --value must be a number above 0; got {value!r}. For a column, "
+            "make its values negative and leave out --minimise."
+        )
+    return -value
+
+
+def take_policy(flags: dict[str, Any]) -> "Policy | None":
     from rattus_dist.evaluation.targeting import Policy
 
-    if not value:
-        if costs or budget is not None:
-            raise ParameterError(
-                "--cost and --budget need --value, the worth of one unit of the outcome."
-            )
+    texts, costs, budget, minimise = map(flags.pop, ("value", "costs", "budget", "minimise"))
+    if not texts and (costs or budget is not None):
+        raise ParameterError(
+            "--cost and --budget need --value, the worth of one unit of the outcome."
+        )
+    if not (texts or minimise):
         return None
-    return Policy(_by_arm("--value", value), _by_arm("--cost", costs), budget)
+    value = _by_arm("--value", texts) if texts else 1.0
+    return Policy(negated(value) if minimise else value, _by_arm("--cost", costs), budget)
 
 
 @contextmanager

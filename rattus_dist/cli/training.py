@@ -63,7 +63,7 @@ def decide(
     parameters = options.take_parameters(flags) | {"control": control, "random_state": seed}
     treatment, is_dose = options.take_treatment(flags)
     model = build_estimator(kind_for("ensemble", is_dose), None, parameters)
-    policy = options.policy_from(flags.pop("value"), flags.pop("costs"), flags.pop("budget"))
+    policy = options.take_policy(flags)
     roles = {role: flags.pop(role) for role in ("outcome", "baseline")} | {"treatment": treatment}
     roles |= options.take_columns(flags)
     wording, names = Wording(flags.pop("currency"), flags.pop("noun")), names_in(features)
@@ -137,7 +137,7 @@ def train(
     treatment, is_dose = options.take_treatment(flags)
     kind = kind_for(estimator, is_dose, preset, parameters)
     model = build_estimator(kind, preset, parameters)
-    policy = options.policy_from(flags.pop("value"), flags.pop("costs"), flags.pop("budget"))
+    policy = options.take_policy(flags)
     require_estimator_for(policy, kind)
     if holdout is None and (report or policy):
         raise ParameterError("--report and --value need rows to judge on; add --holdout 0.2.")

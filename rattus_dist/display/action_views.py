@@ -40,6 +40,11 @@ def gains_beside_model(tree: ActionTree, alpha: float) -> pd.DataFrame:
     return found
 
 
+def is_worth_showing(tree: ActionTree) -> bool:
+    """A rule of one leaf adds nothing to the decision, and one with no clear gain may be noise."""
+    return len(tree.leaves) > 1 and bool(gains_beside_model(tree, 0.10).loc["rule", "lower"] > 0)
+
+
 def kept_text(tree: ActionTree, alpha: float = 0.10) -> str:
     kept = gains_beside_model(tree, alpha).loc["share kept"]
     text = f"It keeps {kept.value:.0%} ({kept.lower:.0%} to {kept.upper:.0%}) of the model's gain."

@@ -36,7 +36,8 @@ def variance_components(learner: RLearner, fit: Fit, stacking: Stacking) -> Vari
     fitted_part = TermsVariance(effects, known._replace(level_loadings=known.level_loadings / 2))
     fitted_df = fitted_part.of(few.values, relative).mean(axis=1) / where.mean(axis=1) / units
     projected = sum(len(projection.inputs) for projection in fit.projections)
-    searched_df = tuning.UNSEEN_DF + search_df(fit.terms) + projected
+    unseen_df = tuning.UNSEEN_DF / (1 + stacking.t2 / tuning.T2_OF_A_FINDING)
+    searched_df = unseen_df + search_df(fit.terms) + projected
     shares = learner.nuisances.treatment.missed_shares
     # Several arms divide one search among them. A dose's lesser functions have their shares.
     missed = tuning.MISSED_PER_DF * (fitted_df + searched_df / np.sum(shares >= 1))

@@ -374,6 +374,7 @@ def restored(
     kind: type[Estimator], model: Model, parameters: dict[str, Any], name: str
 ) -> Estimator:
     """A fitted estimator, from what the file of that name held."""
+    parameters.pop("store_bootstrap_indices", None)  # Forests of formats 1 to 5 list it.
     try:
         estimator = kind(**parameters)
         check_parameters(parameters)

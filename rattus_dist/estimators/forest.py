@@ -90,7 +90,6 @@ class HonestSignificanceForest(EstimatorOfTrees, ResampledEstimator):
         K: int | None = None,
         min_samples_for_gi: int = 6,
         min_arms_required: int = 2,
-        store_bootstrap_indices: bool = False,
     ) -> None:
         self._store(locals())
 

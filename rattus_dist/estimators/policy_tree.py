@@ -21,7 +21,7 @@ from rattus_dist.display.action_views import (
 from rattus_dist.display.notebook import as_plain_html
 from rattus_dist.engines.base import RowFunction, Table
 from rattus_dist.engines.threads import thread_count
-from rattus_dist.errors import DataError, ModelFileError, ParameterError, warn
+from rattus_dist.errors import DataError, ModelFileError, ParameterError, listing, warn
 from rattus_dist.evaluation.audience import own_audience
 from rattus_dist.evaluation.model_rows import model_rows
 from rattus_dist.evaluation.prices import Amount, Prices
@@ -100,14 +100,26 @@ class PolicyTree:
         y: Any = None,
         treatment: Any = None,
         *,
+        features: Sequence[str] | None = None,
         outcome_value: Any = None,
         **columns: Any,
     ) -> Self:
-        """`data` is an experiment, perhaps the model's own. See `Policy.evaluate` for the rest."""
+        """`data` is an experiment, perhaps the model's own. See `Policy.evaluate` for the rest.
+
+        `features` are those of the model's that the rule may name.
+        """
         growth, fitted, (inner, steps) = self._growth(), model_of(model), inner_model(model)
         require_arms(fitted, "A PolicyTree")
         if steps:
             raise ParameterError("A rule reads the table's own columns, so fit the model on those.")
+        names, features = (
+            fitted.binning.names,
+            [features] if isinstance(features, str) else features,
+        )
+        if features is not None and not (len(features) and set(features) <= set(names)):
+            raise ParameterError(
+                f"features must be some of the model's, {listing(names)}; got {listing(features)}."
+            )
         prices = measuring(prices_of(self.policy or Policy(), fitted), fitted, y, outcome_value)
         given = {"outcome": y, "treatment": treatment} | columns
         asked, threads = [prices.columns], thread_count(inner.n_jobs)
@@ -115,7 +127,7 @@ class PolicyTree:
             model_rows([fitted], data, threads, given, asked, codes=True, holds_out=True) as rows,
             own_audience(rows, prices) as audience,
         ):
-            tree = fit_action_tree(rows, audience, prices, growth, threads)
+            tree = fit_action_tree(rows, audience, prices, growth, threads, features)
             warn_of_unmeasured(tree.root, rows, audience, prices)
         main = fitted.binning.features[fitted.feature_facts()["evidence"].argmax()]
         if len(main.levels) > 2 * MOST_LEVELS:

@@ -54,6 +54,10 @@ class Runs:
         weight, total = (np.add.reduceat(one, starts, axis=-2) for one in (self.weight, self.total))
         return Runs(weight, total, self.centres)
 
+    def as_benefit(self, lower_is_better: bool) -> "Runs":
+        """Of 1 less the outcome, if less of it is better."""
+        return Runs(self.weight, -self.total, 1 - self.centres) if lower_is_better else self
+
     def effects(self) -> Array:
         return effect_of(_means(self.weight, self.total))
 

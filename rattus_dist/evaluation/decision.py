@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rattus_dist.evaluation.audience import Allocation, Audience
-from rattus_dist.evaluation.budget import NO_CUTOFF, Cutoff
+from rattus_dist.evaluation.budget import NO_CUTOFF, Cutoff, gain_per_cost_at
 from rattus_dist.evaluation.half_samples import N_GROUPS
 from rattus_dist.evaluation.prices import Choice, Prices
 from rattus_dist.evaluation.rows import EvaluationRows
@@ -24,6 +25,9 @@ class Gain(NamedTuple):
 
 
 _UNKNOWN = Gain()
+# How far off the model's expectation of a list usually is, as a share of it; and the t^2 at which
+# half of a gain is claimed. Both are from the tuning seeds of `decisions.deciding`.
+_MODELS_ERROR, _DOUBTFUL_T2 = 0.3, 1.3
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,7 @@ class Decision:
     others: list[Option]
     """From the best."""
     luck: float = 0.0
+    """How far the claimed gain lies under the measured one."""
     is_the_models: bool = True
     """Whether the list is the one that the model's own choices give."""
 
@@ -77,6 +82,34 @@ class Decision:
         """As plain data."""
         others = [one.facts(arms) for one in self.others]
         return self.chosen.facts(arms) | {"luck": self.luck, "others": others}
+
+
+class Returns(NamedTuple):
+    """A decision's gain in other terms. Each is None where it has no meaning."""
+
+    outcomes: float | None = None
+    """Added or, if less is better, averted."""
+    cost_of_each: float | None = None
+    per_unit_spent: float | None = None
+    """What the money brings back, itself included."""
+    of_next_unit: float | None = None
+    """The same for more money, if the budget was used up."""
+
+
+def returns_of(decision: Decision, prices: Prices) -> Returns:
+    cost = decision.chosen.listed.added_cost
+    if not (brought := decision.chosen.gain.value + cost) > 0:
+        return Returns()
+    value, *others = set(prices.measured_values)
+    outcomes = brought / abs(value) if isinstance(value, Real) and value and not others else None
+    if not cost:
+        return Returns(outcomes)
+    of_next = None
+    if decision.chosen.kind == "at random":
+        of_next = brought / cost
+    elif decision.cutoff != NO_CUTOFF:  # The model's view, and never above what the rest brings.
+        of_next = min(1 + gain_per_cost_at(decision.cutoff), brought / cost)
+    return Returns(outcomes, outcomes and cost / outcomes, brought / cost, of_next)
 
 
 def actions_of(arms: Arms, rows: Array, costs: Array) -> list[dict[str, Any]]:
@@ -131,6 +164,19 @@ def _entrants(
     return [no_one, model, *simple], same
 
 
+def _claim(measured: float, se: float, listed: Allocation) -> float:
+    """A noisy measure is shrunk towards what the model expects of the list, and then towards 0.
+
+    The model chose the list for its own high scores, so it has had some luck too.
+    """
+    if not se:
+        return measured
+    brought = float(listed.predicted.sum())
+    expected, variance = brought - listed.added_cost, (_MODELS_ERROR * brought) ** 2
+    gain = max(expected + variance / (variance + se**2) * (measured - expected), 0.0)
+    return float(gain**3 / (gain**2 + _DOUBTFUL_T2 * se**2))
+
+
 def decide(rows: EvaluationRows, audience: Audience, prices: Prices, alpha: float) -> Decision:
     found, uncertainty = value_model(rows, audience, prices), rows.uncertainty(alpha)
     is_cross_fitted = rows.folds is not None and len(rows.folds.stand_ins) > 1
@@ -146,14 +192,18 @@ def decide(rows: EvaluationRows, audience: Audience, prices: Prices, alpha: floa
     listed, cutoff = winner.listed, found.cutoff if choice is None else NO_CUTOFF
     gain, luck = Gain(0.0, 0.0, 0.0), 0.0
     if contest.winner != NO_ONE:
-        measured, luck, drawn = gain_of(winner.total), contest.luck, 0.0
+        measured, drawn = gain_of(winner.total), 0.0
+        claim = _claim(measured.value - contest.luck, contest.se[contest.winner], listed)
         if choice is not None and listed.n_passed_over:  # Until now, a random list's expectation.
             listed, cutoff = _allocated(audience, prices, choice)
             drawn = winner.measured.total(listed)[0] - winner.measured.total(winner.listed)[0]
         lower = contest.lower_bound(alpha) if rows.n_groups else math.nan
         lower = float(np.minimum(lower, measured.lower))
-        gain = Gain(*(float(one + drawn) for one in (measured.value - luck, lower, measured.upper)))
-        gain = gain._replace(value=max(gain.value, gain.lower))
+        bounds = np.minimum(lower, claim), np.maximum(measured.upper, claim)
+        gain, luck = (
+            Gain(*(float(part + drawn) for part in (claim, *bounds))),
+            measured.value - claim,
+        )
     others = [
         Option(own, one.listed, gain_of(one.total), gain_of(winner.total - one.total))
         for place, (own, one) in enumerate(zip(choices, entrants))

@@ -82,7 +82,7 @@ class DosePrices(Prices):
     def given(self, amounts: Array, actions: Array) -> Array:
         return np.where(actions > 0, actions, self._floors(amounts))
 
-    def for_all(self, amounts: Array, arm: int) -> Array:
+    def _as_open(self, amounts: Array, arm: int) -> Array:
         """A row without support for it gets the nearest dose that has some."""
         gaps = np.abs(np.subtract(self.doses, self.doses[arm]))[:, None]
         nearest = np.where(self.is_open(amounts), gaps, np.inf).argmin(axis=0)

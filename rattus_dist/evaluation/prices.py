@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,6 +92,10 @@ class Prices:
     def values_differ(self) -> bool:
         return len(set(self.values)) > 1
 
+    @property
+    def lower_is_better(self) -> bool:
+        return all(isinstance(value, Real) and value < 0 for value in self.measured_values)
+
     def require_outcomes_of(self, model: Model) -> None:
         if self.values_differ:
             model.require_outcomes("A value that differs by arm")
@@ -143,7 +148,13 @@ class Prices:
         return open_arms(amounts[-1], 1 + len(self.costs))
 
     def for_all(self, amounts: Array, arm: int) -> Array:
-        """The actions, if everyone to whom it was open is to get one arm."""
+        """The actions, if one arm is to go to everyone who can have it."""
+        actions = self._as_open(amounts, arm)
+        if self.budget is None or not _names_in(self.costs):
+            return actions
+        return actions * (self.paid(amounts, actions) <= self.budget)
+
+    def _as_open(self, amounts: Array, arm: int) -> Array:
         return arm * self.is_open(amounts)[arm]
 
     def scores(self, fields: Fields, block: Block) -> AipwScores:

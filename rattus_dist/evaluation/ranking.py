@@ -48,7 +48,11 @@ class Replicated:
 class Ranker:
     """Each method gives a result for each column of ranks, in one pass if their cells fit."""
 
-    def __init__(self, rows: EvaluationRows) -> None:
+    def __init__(self, rows: EvaluationRows, lowest_first: bool = False) -> None:
+        self._scores = [scores for _, scores in rows.cuts]
+        self._orders = [np.arange(len(scores)) for scores in self._scores]
+        for order in self._orders if lowest_first else ():
+            order[:-1] = order[-2::-1]  # Rows without a score stay last.
         self._rows, self._units, fields = rows, rows.units, rows.fields
         self._arms = [1 + column % (fields.n_arms - 1) for column in range(len(rows.cuts))]
         self._centres = np.full(fields.n_arms, rows.profile.centre)
@@ -61,7 +65,7 @@ class Ranker:
 
     def exact(self) -> Iterator[Ranking]:
         """One at a time, as each may have a run for every row."""
-        scores, n_unscored = [own for _, own in self._rows.cuts], 0
+        scores, n_unscored = [own[order] for own, order in zip(self._scores, self._orders)], 0
         by_rank = self._cells([((len(own),), _by_rank) for own in scores], "Ranking")
         for cells, arm, own in zip(by_rank, self._arms, scores):
             n_unscored = max(n_unscored, int(cells.n[-1, :PREDICTED].sum()))
@@ -88,8 +92,12 @@ class Ranker:
         fields = self._rows.fields
         n_parts = N_PARTS if fields.is_adjusted else PREDICTED
         cells = [
-            Cells((*shape, n_parts), self._units, partial(_parts, fields, column, arm, run_of))
-            for column, (arm, (shape, run_of)) in enumerate(zip(self._arms, groupings))
+            Cells(
+                (*shape, n_parts), self._units, partial(_parts, fields, column, arm, order, run_of)
+            )
+            for column, (arm, order, (shape, run_of)) in enumerate(
+                zip(self._arms, self._orders, groupings)
+            )
         ]
         # Half of the limit, as the results are held beside the next pass's cells.
         n_passes = -(-sum(16 * prod(one.shape) for one in cells) // settings().histogram_bytes)
@@ -105,9 +113,14 @@ def _bounding(fields: Fields, block: Block) -> Block:
 
 
 def _parts(
-    fields: Fields, column: int, arm: int, run_of: Callable[[Array, Block], Array], block: Block
+    fields: Fields,
+    column: int,
+    arm: int,
+    order: Array,
+    run_of: Callable[[Array, Block], Array],
+    block: Block,
 ) -> Iterator[tuple[Array, Array, Array]]:
-    run = run_of(fields.part("ranks", block)[column].astype(np.int64), block)
+    run = run_of(order[fields.part("ranks", block)[column].astype(np.int64)], block)
     is_treated = block.arm == arm
     part, counts = np.where(is_treated, TREATED, CONTROL), is_treated | (block.arm == 0)
     if fields.is_adjusted:

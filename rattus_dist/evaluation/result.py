@@ -1,6 +1,8 @@
 """The tables of an evaluation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -48,6 +50,8 @@ class Evaluation:
     """Roughly how many of the rows the model was fitted on. Above 0, the figures flatter it."""
     is_other_outcome: bool = False
     """Whether the model predicts another outcome, so that `predicted` and `observed` differ."""
+    lower_is_better: bool = False
+    """If so, low scores rank first, and Qini, AUTOC and the curves are of what is averted."""
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the curves, ready for JSON."""
@@ -98,7 +102,7 @@ class _Exact(NamedTuple):
     deciles: dict[str, Array]
 
     @classmethod
-    def of(cls, ranking: Ranking, k: float, is_binary: bool) -> "_Exact":
+    def of(cls, ranking: Ranking, metrics_of: Callable[[Runs], dict[str, Array]]) -> "_Exact":
         weights, scores = ranking.runs.run_weights, ranking.scores
         starts, scored = quantile_starts(weights, N_DECILES), np.where(np.isnan(scores), 0, weights)
         totals = np.add.reduceat(scored * np.nan_to_num(scores), starts)
@@ -107,15 +111,16 @@ class _Exact(NamedTuple):
             "n": np.add.reduceat(ranking.n_rows.sum(axis=1), starts).astype(int),
             "predicted": totals / np.add.reduceat(scored, starts),
         }
-        return cls(_metrics(ranking.runs, k, is_binary), coarse_starts(weights), starts, deciles)
+        return cls(metrics_of(ranking.runs), coarse_starts(weights), starts, deciles)
 
 
-def _metrics(runs: Runs, k: float, is_binary: bool) -> dict[str, Array]:
+def _metrics(k: float, is_binary: bool, lower_is_better: bool, runs: Runs) -> dict[str, Array]:
+    benefit = runs.as_benefit(lower_is_better)
     return {
         "average_effect": runs.average_effect(),
         "uplift_at_k": runs.uplift_at(k),
-        "autoc": runs.autoc(),
-        "qini": runs.qini(is_binary),
+        "autoc": benefit.autoc(),
+        "qini": benefit.qini(is_binary),
     }
 
 
@@ -127,8 +132,7 @@ def _calibration(
     return pd.DataFrame(columns).rename(columns={"value": "observed"})
 
 
-def _curves(halves: Replicated, uncertainty: Uncertainty, shared: float) -> pd.DataFrame:
-    runs = halves.runs
+def _curves(runs: Runs, uncertainty: Uncertainty, shared: float) -> pd.DataFrame:
     scale = (runs.top_weights[0, -1] / runs.top_weights[:, -1])[:, None]
     columns = {"share": runs.share[0]}
     for name, curve, per_effect in (
@@ -150,19 +154,27 @@ def check_k_and_alpha(k: float, alpha: float) -> None:
         raise ParameterError(f"k is a share of the rows, above 0 and at most 1; got {k!r}.")
 
 
-def evaluation_of(rows: EvaluationRows, k: float, alpha: float) -> Evaluation | DoseEvaluation:
+def evaluation_of(
+    rows: EvaluationRows, k: float, alpha: float, lower_is_better: bool = False
+) -> Evaluation | DoseEvaluation:
     if rows.profile.roles.is_dose:
         return dose_evaluation_of(rows, alpha)
-    return ranking_evaluation_of(rows, k, alpha)
+    return ranking_evaluation_of(rows, k, alpha, lower_is_better)
 
 
 @np.errstate(all="ignore")  # A half-sample of a few clusters can be empty.
-def ranking_evaluation_of(rows: EvaluationRows, k: float, alpha: float) -> Evaluation:
+def ranking_evaluation_of(
+    rows: EvaluationRows, k: float, alpha: float, lower_is_better: bool = False
+) -> Evaluation:
     """The ranks are one per treated arm, then as many again if another model is compared."""
-    ranker, labels, is_binary = Ranker(rows), rows.arms.values[1:], rows.profile.is_binary
-    exact = [_Exact.of(one, k, is_binary) for one in ranker.exact()]
+    labels, is_binary = rows.arms.values[1:], rows.profile.is_binary
+    ranker, metrics_of = (
+        Ranker(rows, lower_is_better),
+        partial(_metrics, k, is_binary, lower_is_better),
+    )
+    exact = [_Exact.of(one, metrics_of) for one in ranker.exact()]
     halves = ranker.replicated([one.starts for one in exact])
-    replicated = [_metrics(one.runs, k, is_binary) for one in halves]
+    replicated = [metrics_of(one.runs) for one in halves]
     uncertainty = Uncertainty(alpha, min(one.n_groups for one in halves))
     # A row per ranking: its replicates on the coarse runs, then its exact value.
     qini = np.array([np.append(a["qini"], b.metrics["qini"]) for a, b in zip(replicated, exact)])
@@ -183,7 +195,7 @@ def ranking_evaluation_of(rows: EvaluationRows, k: float, alpha: float) -> Evalu
         }
         calibration[arm], curves[arm] = (
             _calibration(one, half, uncertainty, shared),
-            _curves(half, uncertainty, shared),
+            _curves(half.runs.as_benefit(lower_is_better), uncertainty, shared),
         )
     overall = {
         name: uncertainty.of(both.mean(axis=0)[:-1], both.mean(axis=0)[-1])
@@ -210,6 +222,7 @@ def ranking_evaluation_of(rows: EvaluationRows, k: float, alpha: float) -> Evalu
         alpha,
         rows.seen,
         rows.is_other_outcome,
+        lower_is_better,
     )
 
 

@@ -211,6 +211,11 @@ def columns_of(policy: Policy | None, outcome_value: ByArm | None = None) -> lis
     return [one for one in amounts if isinstance(one, str)]
 
 
+def is_priced(policy: Policy | None) -> bool:
+    """Whether its gains are money. Less of the outcome, at no cost, is not."""
+    return policy is not None and policy != Policy(value=-1.0)
+
+
 def prices_of(policy: Policy, model: Model) -> Prices:
     kind = DosePrices if isinstance(model, DoseModel) else Prices
     prices = kind.of(model.arms, policy.value, policy.costs, policy.budget)
@@ -243,8 +248,8 @@ def measuring(prices: Prices, model: Model, outcome: Any, value: ByArm | None) -
             )
         return replace(prices, measured_values=prices.values_for(model.arms, value))
     own = str(model.roles.outcome)
-    is_priced = any(prices.costs) or any(one != 1 for one in prices.values)
-    if isinstance(outcome, str) and outcome != own and not is_attached(own) and is_priced:
+    has_prices = any(prices.costs) or any(one not in (1, -1) for one in prices.values)
+    if isinstance(outcome, str) and outcome != own and not is_attached(own) and has_prices:
         raise ParameterError(
             f"The value is that of a unit of {own!r}, which the model predicts. To measure "
             f"{outcome!r}, pass outcome_value, the worth of a unit of that."

@@ -3,7 +3,7 @@
 import codecs
 import io
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
@@ -62,14 +62,20 @@ class Layout:
             raise DataError(problem)
         return replace(Layout.of(self.location, _GUESSED_ENCODING, self.delimiter), doubt=problem)
 
-    def without_strays(self, used: Sequence[int], ids: Sequence[int]) -> "Layout":
-        """The arguments are positions of columns. With no id, an unused first one stands in."""
+    def without_strays(
+        self, used: Sequence[int], ids: Sequence[int], also: Callable[[list[pa.Array]], None]
+    ) -> "Layout":
+        """By positions of columns. With no id, an unused first one stands in.
+
+        `also` gets the same cells, which saves it a read.
+        """
         watched = list(dict.fromkeys([*range(len(self.header))[:3], *ids, *used]))[:MOST_WATCHED]
         census = Census(watched, ids or [0] * (0 not in used))
         n_rows = n_overlong = 0
         for columns in (columns for columns in self.cells() if len(columns[0])):
             self._check_line_breaks(columns, n_rows)
             census.add(columns)
+            also(columns)
             n_rows += len(columns[0])
             if not self.header[-1].strip():
                 n_overlong += pc.sum(pc.not_equal(pc.utf8_trim(columns[-1], _BLANK), "")).as_py()

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -78,38 +78,48 @@ def _decimal_mark(given: str | None, delimiter: str, used: Sequence[Survey]) -> 
     return "dot" if delimiter == "," and not proven and not has_commas else None
 
 
-def _without_strays(layout: Layout, positions: Mapping[str, int], needs: Needs) -> Layout:
-    ids = [j for name, j in positions.items() if needs.columns.get(name) == "id"]
-    used = [j for name, j in positions.items() if needs.want(name) != "id"]
-    return layout.without_strays(used, ids)
+class _Surveys:
+    """What the cells of each column show, over all files."""
+
+    def __init__(self, names: Iterable[str], needs: Needs) -> None:
+        known: KnownForms = {}
+        self.by_name = {name: Survey(name, needs.want(name), known) for name in names}
+        self.doubts: dict[str, str] = {}
+        """For each column whose encoding is a guess, the error for writing it out."""
+        self._needs = needs
+
+    def add(self, layout: Layout, positions: Mapping[str, int], cells: list[pa.Array]) -> None:
+        for name, survey in self.by_name.items():
+            survey.add(column := cells[positions[name]])
+            if layout.doubt is None:
+                continue
+            is_plain = name.isascii() or name in self._needs.columns
+            if not is_plain or pc.all(pc.string_is_ascii(column)).as_py() is False:
+                if self._needs.may_use(name):
+                    raise DataError(layout.doubt)
+                self.doubts[as_written(name)] = layout.doubt
 
 
-def _surveys(
+def _surveyed(
     layouts: Sequence[Layout], positions: Sequence[Mapping[str, int]], needs: Needs
-) -> tuple[dict[str, Survey], dict[str, str]]:
-    """And for each column whose encoding is a guess, the error for reading it."""
-    known: KnownForms = {}
-    doubts: dict[str, str] = {}
-    surveys = {name: Survey(name, needs.want(name), known) for name in positions[0]}
-    for layout, own in zip(layouts, positions):
-        if own.keys() != surveys.keys():
+) -> tuple[list[Layout], _Surveys]:
+    """One read finds both the stray rows and the types. Only if there are strays is it repeated."""
+    surveys, cleaned = _Surveys(positions[0], needs), []
+    for layout, places in zip(layouts, positions):
+        if places.keys() != positions[0].keys():
             raise DataError(
                 f"{layout.location} and {layouts[0].location} differ in the columns "
-                f"{listing(sorted(own.keys() ^ surveys.keys()))}."
+                f"{listing(sorted(places.keys() ^ positions[0].keys()))}."
             )
-        is_plain = {name: name.isascii() or name in needs.columns for name in own}
-        for cells in layout.cells():
-            for name, survey in surveys.items():
-                survey.add(cells[own[name]])
-                if layout.doubt is not None:
-                    is_plain[name] &= (
-                        pc.all(pc.string_is_ascii(cells[own[name]])).as_py() is not False
-                    )
-        if layout.doubt is not None and (others := [name for name in own if not is_plain[name]]):
-            if any(map(needs.may_use, others)):
-                raise DataError(layout.doubt)
-            doubts |= dict.fromkeys([*others, *map(as_written, others)], layout.doubt)
-    return surveys, doubts
+        ids = [j for name, j in places.items() if needs.columns.get(name) == "id"]
+        used = [j for name, j in places.items() if needs.want(name) != "id"]
+        cleaned.append(layout.without_strays(used, ids, partial(surveys.add, layout, places)))
+    if any(layout.strays for layout in cleaned):
+        surveys = _Surveys(positions[0], needs)
+        for layout, places in zip(cleaned, positions):
+            for cells in layout.cells():
+                surveys.add(layout, places, cells)
+    return cleaned, surveys
 
 
 def csv_source(
@@ -124,8 +134,8 @@ def csv_source(
     _names(layouts[0].header, needs)  # What the header shows is refused before the rows are read.
     layouts = [layout.decodable(may_guess=encoding is None) for layout in layouts]
     positions = [_names(layout.header, needs) for layout in layouts]
-    layouts = [_without_strays(*pair, needs) for pair in zip(layouts, positions)]
-    surveys, doubts = _surveys(layouts, positions, needs)
+    layouts, surveyed = _surveyed(layouts, positions, needs)
+    surveys = surveyed.by_name
 
     used = [one for one in surveys.values() if one.want in ("any", "number")]
     mark = _decimal_mark(decimal, layouts[0].delimiter, used)
@@ -134,7 +144,8 @@ def csv_source(
         for name, survey in surveys.items()
     }
     for name, (_, reading) in list(readings.items()) if needs.keeps_writing else []:
-        if reading.kind == "text" or surveys[name].has_leading_zeros:
+        is_apart = name in needs.only_listed or as_written(name) in surveyed.doubts
+        if reading.kind == "text" or surveys[name].has_leading_zeros or is_apart:
             readings[as_written(name)] = (name, Reading("written"))
     for name, (cell, reading) in readings.items():  # An id is written with no escape.
         readings[name] = cell, replace(reading, is_id=needs.columns.get(cell) == "id")
@@ -144,9 +155,7 @@ def csv_source(
         texts = listed.partitions_of(layout.location)
         values = {one.name: _partition_value(texts.get(one.name), one) for one in partitions}
         placed = {name: (own[cell], how) for name, (cell, how) in readings.items()}
-        readers.append(
-            partial(_read, layout, placed, values, doubts if needs.keeps_writing else {})
-        )
+        readers.append(partial(_read, layout, placed, values, surveyed.doubts))
     fields = [pa.field(name, how.type) for name, (_, how) in readings.items()]
     return Source(pa.schema(fields + partitions), readers)
 

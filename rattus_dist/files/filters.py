@@ -76,7 +76,7 @@ class Filter:
             return pa.nulls(0, self._type(schema))
         kind = pa.float64() if self.text_as(schema) == "number" else self._type(schema)
         if kind in _TEXT_TYPES:
-            return self._as_text(schema).cast(pa.large_string() if kind == STRING_VIEW else kind)
+            return self._as_text().cast(pa.large_string() if kind == STRING_VIEW else kind)
         others = [pa.float64()] if pa.types.is_integer(kind) else []
         if pa.types.is_timestamp(kind):
             others = [pa.timestamp(kind.unit)]  # A time without a zone is taken as UTC.
@@ -95,12 +95,7 @@ class Filter:
             f"The filter on {self.column!r} has {listing(self.texts)}, which is no {kind}."
         )
 
-    def _as_text(self, schema: pa.Schema) -> pa.Array:
-        for name in [one for one in self.bare if one in schema.names][:1]:
-            raise DataError(
-                f"The filter on {self.column!r} would compare it with the text {name!r}, and not "
-                "with that column. If that is meant, put it in quotes."
-            )
+    def _as_text(self) -> pa.Array:
         others: list[str] = []
         if not self.is_ordering:
             others += [one for text in self.texts for one in encodings_of(text)]

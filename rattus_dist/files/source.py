@@ -1,7 +1,7 @@
 """A table in files, as pieces that any engine can read in parallel."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pyarrow as pa
@@ -25,6 +25,36 @@ class Source:
         batches = (batch for read in self.readers for batch in read(self.schema.names))
         return pa.Table.from_batches(batches, self.schema)
 
+    def without_writing(self) -> "Source":
+        fields = [column for column in self.schema if not is_as_written(column.name)]
+        return replace(self, schema=pa.schema(fields))
+
+    def held(self, columns: Sequence[str], most_bytes: int) -> "Source":
+        """For this process. The first whole read also keeps these columns, if they fit."""
+        share = most_bytes // len(self.readers)
+        return replace(self, readers=[_Held(read, columns, share) for read in self.readers])
+
+
+class _Held:
+    def __init__(self, read: Reader, columns: Sequence[str], most_bytes: int) -> None:
+        self._read, self._columns, self._most_bytes = read, columns, most_bytes
+        self._batches: list[pa.RecordBatch] = []
+
+    def __call__(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        if self._batches and set(columns) <= set(self._batches[0].schema.names):
+            return (batch.select(columns) for batch in self._batches)
+        return self._keeping(columns) if self._most_bytes else self._read(columns)
+
+    def _keeping(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        kept, bytes_left = [], self._most_bytes
+        for batch in self._read(list(dict.fromkeys([*columns, *self._columns]))):
+            if (bytes_left := bytes_left - batch.nbytes) >= 0:
+                kept.append(batch)
+            else:
+                kept.clear()
+            yield batch.select(columns)
+        self._batches, self._most_bytes = kept, 0
+
 
 def as_written(name: str) -> str:
     """The hidden column that holds a CSV column's text before trimming and reading of NA."""
@@ -44,7 +74,8 @@ class Needs:
     others: str = "any"
     """The same for the other columns. "id" leaves them as they are written."""
     keeps_writing: bool = False
-    """Whether to offer `as_written` columns."""
+    """Whether to offer `as_written` columns, of text and of those that are `only_listed`."""
+    only_listed: Collection[str] = field(default=(), kw_only=True)
     levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """Cells that a model knows, which stay as they are even if they look padded or missing."""
     takes_all: bool = False

@@ -11,8 +11,6 @@ from rattus_dist.models.base import Model
 from rattus_dist.models.model_file import serialise
 from rattus_dist.models.wrapped import inner_model
 
-_NEW_DEFAULTS = {"estimate_propensity": "auto", "link": "auto", "target": "all"}
-
 
 class HoldsModel:
     """A base of the estimators."""
@@ -51,16 +49,7 @@ def plain_parameters(estimator: HoldsModel) -> dict[str, Any]:
 
 
 def file_of(estimator: HoldsModel) -> bytes:
-    return serialise(model_of(estimator), without_new_defaults(plain_parameters(estimator)))
-
-
-def without_new_defaults(params: dict[str, Any]) -> dict[str, Any]:
-    """As release 0.1.0 would have listed them, so that its files and its runs stay the same."""
-    return {
-        name: one
-        for name, one in params.items()
-        if name not in _NEW_DEFAULTS or one != _NEW_DEFAULTS[name]
-    }
+    return serialise(model_of(estimator), plain_parameters(estimator))
 
 
 def _plain(value: Any) -> Any:

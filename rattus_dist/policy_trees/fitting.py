@@ -1,5 +1,6 @@
 """Growing a policy tree: two levels ahead, within the budget."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 from rattus_dist.evaluation.audience import Audience
 from rattus_dist.evaluation.prices import Prices
 from rattus_dist.evaluation.rows import EvaluationRows
+from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.action_tree import ActionTree, Node, Path, Split, sides_of, splits_of
 from rattus_dist.policy_trees.candidates import Candidates
 from rattus_dist.policy_trees.gains import RowGains, by_code, by_pair
@@ -33,12 +35,15 @@ class Growth(NamedTuple):
 
 
 class _Grower:
-    def __init__(self, rows: EvaluationRows, gains: RowGains, growth: Growth, threads: int) -> None:
+    def __init__(
+        self, rows: EvaluationRows, gains: RowGains, growth: Growth, threads: int, allowed: Array
+    ) -> None:
         self._rows, self._gains, self._growth, self._threads = rows, gains, growth, threads
         model = rows.models[0]
-        tried = np.arange(len(model.binning.features))
+        self.allowed = tried = allowed
         if len(tried) > _MOST_FEATURES:
-            tried = np.argsort(-model.feature_facts()["evidence"], kind="stable")[:_MOST_FEATURES]
+            evidence = model.feature_facts()["evidence"][tried]
+            tried = tried[np.argsort(-evidence, kind="stable")[:_MOST_FEATURES]]
         self._features = {j: model.binning.features[j] for j in sorted(tried.tolist())}
         self.at_root = self._search({})
 
@@ -86,10 +91,10 @@ def _supported(
 ) -> Node:
     """A shallower tree leaves room for a condition that keeps out the rows without support."""
     grown = grower.grown({}, depth, budget)
-    if (root := within_support(grown, {}, depth, audience)) == grown:
+    if (root := within_support(grown, {}, depth, audience, grower.allowed)) == grown:
         return root
     starts = [grower.grown({}, depth - 1, budget)] if depth > 1 else range(audience.fields.n_arms)
-    roots = [root, *(within_support(one, {}, depth, audience) for one in starts)]
+    roots = [root, *(within_support(one, {}, depth, audience, grower.allowed) for one in starts)]
     listed = audience.allocations(
         prices, [partial(tree_actions, one, audience.fields) for one in roots]
     )
@@ -97,11 +102,18 @@ def _supported(
 
 
 def fit_action_tree(
-    rows: EvaluationRows, audience: Audience, prices: Prices, growth: Growth, threads: int
+    rows: EvaluationRows,
+    audience: Audience,
+    prices: Prices,
+    growth: Growth,
+    threads: int,
+    features: Sequence[str] | None = None,
 ) -> ActionTree:
     """The rows and the audience carry the codes. The budget is the audience's."""
     gains = RowGains.of(rows, prices, growth.train_frac)
-    grower, budget = _Grower(rows, gains, growth, threads), np.inf
+    names = rows.models[0].binning.names
+    allowed = np.flatnonzero([features is None or name in features for name in names])
+    grower, budget = _Grower(rows, gains, growth, threads, allowed), np.inf
     limit = np.inf if prices.budget is None else prices.budget * (1 + 1e-12)
     if n_choosing := grower.at_root.whole[0]:
         budget = limit * n_choosing / audience.n_rows

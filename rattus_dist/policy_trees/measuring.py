@@ -73,6 +73,17 @@ def _not_choosing(gains: RowGains, block: Block) -> Block:
     return block.take(np.flatnonzero(~gains.are_choosing(block)))
 
 
+def _are_measuring(gains: RowGains, block: Block) -> Summands:
+    yield 0, [~gains.are_choosing(block)]
+
+
+def _n_measuring(rows: EvaluationRows, gains: RowGains) -> float:
+    """A few clusters may all have been drawn to choose."""
+    return float(
+        summed(rows.blocks, [Totals((1, 1), partial(_are_measuring, gains))], "Counting")[0].item()
+    )
+
+
 def measured_tree(
     root: Node, listed: Array, rows: EvaluationRows, audience: Audience, gains: RowGains
 ) -> ActionTree:
@@ -80,7 +91,7 @@ def measured_tree(
     treated = [k for k, (action, _) in enumerate(leaves) if action]
     by_leaf, whole = np.zeros((N_GROUPS, len(leaves))), np.full((N_GROUPS, 2), np.nan)
     by_leaf[:, treated] = np.nan
-    if gains.train_frac < 1:
+    if gains.train_frac < 1 and _n_measuring(rows, gains):
         choices = [partial(_leaf_actions, *leaves[k], rows.fields) for k in treated]
         of_model = model_choice(rows, audience, gains.prices)[0]
         others = rows.blocks.thinned(partial(_not_choosing, gains), "Holding out")

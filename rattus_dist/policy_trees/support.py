@@ -41,10 +41,12 @@ def _open_side(merits: Array, is_categorical: bool) -> Array:
     return side
 
 
-def within_support(node: Node, path: Path, depth: int, audience: Audience) -> Node:
+def within_support(node: Node, path: Path, depth: int, audience: Audience, allowed: Array) -> Node:
     """A leaf with such rows is split, if `depth` leaves room, and otherwise treats no one."""
     if isinstance(node, Split):
-        left, right = (within_support(*one, depth - 1, audience) for one in sides_of(node, path))
+        left, right = (
+            within_support(*one, depth - 1, audience, allowed) for one in sides_of(node, path)
+        )
         return left if left == right else replace(node, left=left, right=right)
     if not node or "support" not in audience.fields.places:
         return node
@@ -57,10 +59,10 @@ def within_support(node: Node, path: Path, depth: int, audience: Audience) -> No
         return node
     merits = opened - closed / np.sqrt(_MOST_CLOSED)
     sides = [_open_side(own, one.is_categorical) for own, one in zip(merits, features)]
-    j = int(np.argmax([own @ side for own, side in zip(merits, sides)]))
+    j = int(max(allowed, key=lambda j: merits[j] @ sides[j]))
     if not depth or merits[j] @ sides[j] <= 0 or not closed[j] @ ~sides[j]:
         return 0
     is_left = sides[j][1]
     codes = np.flatnonzero((sides[j] == is_left)[: features[j].n_codes])
     split = Split(j, tuple(codes.tolist()), *((node, 0) if is_left else (0, node)))
-    return within_support(split, path, depth, audience)
+    return within_support(split, path, depth, audience, allowed)

@@ -144,7 +144,7 @@ def posterior_of(
 
     factor = _cholesky(information, variances[owner])
     coefficients = linalg.cho_solve((factor, True), scores, check_finite=False)
-    widened = variances / powers + tuning.MIXTURE_VARIANCE_FACTOR * disagreement.clip(0)
+    widened = variances / powers + disagreement.clip(0)
     information *= np.outer(*[np.sqrt(powers[owner])] * 2)
     of_terms = variances / by_term, slabs, t2
     return Posterior(coefficients * units, *of_terms, information, widened[owner], units)

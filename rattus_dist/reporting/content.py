@@ -92,7 +92,10 @@ def gather(
     """The budget and the totals are the audience's. A decision is made unless one is `kept`."""
     profile, decision = rows.profile, kept or decide(rows, audience, prices, alpha)
     has_curve = any(prices.costs) and kept is None
-    evaluation, is_dose = evaluation_of(rows, k, alpha), profile.roles.is_dose
+    evaluation, is_dose = (
+        evaluation_of(rows, k, alpha, prices.lower_is_better),
+        profile.roles.is_dose,
+    )
     has_rule = kept is None and audience.model is rows.models[0] and not is_dose
     importance, clear, unrecorded = None, [], []
     if not (rows.is_other_outcome or is_dose):

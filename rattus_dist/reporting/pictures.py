@@ -45,6 +45,7 @@ def _picture(draw: Callable[..., Any], height: float = 3.4) -> str:
 def charted_arms(found: ReportContent, evaluation: Evaluation) -> list[int]:
     """Positions: the arms that the list gives most, and then those of the largest effect."""
     averages = evaluation.summary["value"].xs("average_effect", level="metric").to_numpy()
+    averages = averages * (-1 if evaluation.lower_is_better else 1)
     order = np.lexsort([-np.nan_to_num(averages), -found.decision.chosen.listed.rows[1:]])
     return sorted(1 + order[:MOST_ARMS])
 
@@ -96,7 +97,8 @@ def pictures_of(found: ReportContent, model: Model, wording: Wording) -> dict[st
 
 def _gain(evaluation: Evaluation, ax: Any) -> None:
     plots.plot_gain(evaluation, ax)
-    ax.set_ylabel(ax.get_ylabel().replace("per row of the table", "per head"))
+    label = ax.get_ylabel().replace("per row of the table", "per head")
+    ax.set_ylabel("Outcome averted per head" if evaluation.lower_is_better else label)
 
 
 def _budget(found: ReportContent, wording: Wording, ax: Any) -> None:

@@ -6,26 +6,26 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib import resources
-from numbers import Real
 from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
 import pandas as pd
 
-from rattus_dist.display.action_views import action_table, kept_text
+from rattus_dist.display.action_views import action_table, is_worth_showing, kept_text
 from rattus_dist.display.summary import describe, headline, trimming_text
 from rattus_dist.display.term_views import main_terms
 from rattus_dist.errors import RattusWarning, without_secrets
 from rattus_dist.estimators.base import HonestEstimator, fit_bound, restored
 from rattus_dist.estimators.tree import HonestSignificanceTree
 from rattus_dist.evaluation.audience import own_audience
+from rattus_dist.evaluation.decision import returns_of
 from rattus_dist.evaluation.dose_result import TITLES, DoseEvaluation
 from rattus_dist.evaluation.model_rows import estimator_rows
 from rattus_dist.evaluation.prices import ByArm
 from rattus_dist.evaluation.result import Evaluation, check_k_and_alpha
 from rattus_dist.evaluation.rows import share_text
-from rattus_dist.evaluation.targeting import Policy, measuring, prices_of
+from rattus_dist.evaluation.targeting import Policy, is_priced, measuring, prices_of
 from rattus_dist.files.inputs import require_apart
 from rattus_dist.files.storage import Location, PathLike
 from rattus_dist.formatting import significant
@@ -141,7 +141,7 @@ def report_on(
     if segments is None and not fitted.roles.is_dose:
         find = small_tree if rows.is_other_outcome else find_segments
         segments = find(model, data, given.pop("outcome"), **given)
-    framing = Framing(provenance, policy is not None, wording or Wording())
+    framing = Framing(provenance, is_priced(policy), wording or Wording())
     return Report(found, gains, render_report(model, found, segments, framing))
 
 
@@ -185,7 +185,9 @@ def small_tree(
     return restored(type(tree), fitted.less(confounding), tree.get_params(deep=False), "The tree")
 
 
-def _segments(tree: HonestSignificanceTree, alpha: float) -> list[dict[str, Any]]:
+def _segments(
+    tree: HonestSignificanceTree, alpha: float, lower_is_better: bool
+) -> list[dict[str, Any]]:
     arms, table = tree.arms_, tree.leaf_table(alpha)
     counts = table[[name for name in table if name.startswith("n_")]].to_numpy()
     suffixes = [f"_{arm}" for arm in arms[1:]] if len(arms) > 2 else [""]
@@ -205,14 +207,17 @@ def _segments(tree: HonestSignificanceTree, alpha: float) -> list[dict[str, Any]
         }
         for row, n in zip(table.to_dict("records"), counts)
     ]
-    return sorted(segments, key=lambda one: -np.nan_to_num(one["effects"][0]["value"], nan=-np.inf))
+    sign = 1 if lower_is_better else -1
+    return sorted(
+        segments, key=lambda one: np.nan_to_num(sign * one["effects"][0]["value"], nan=np.inf)
+    )
 
 
 def _rule(tree: ActionTree | None, alpha: float) -> dict[str, Any] | None:
     if tree is None:
         return None
     leaves = action_table(tree, alpha).rename(columns={"gain": "value"}).to_dict("records")
-    return {"leaves": leaves, "kept": kept_text(tree, alpha)}
+    return {"leaves": leaves, "kept": kept_text(tree, alpha), "is_clear": is_worth_showing(tree)}
 
 
 def _arms(evaluation: Evaluation, arms: Sequence[Any]) -> list[dict[str, Any]]:
@@ -257,7 +262,7 @@ def _of_arms(
         "rule": _rule(found.rule, evaluation.alpha),
         "importance": {} if importance is None else importance[:_MOST_LISTED].to_dict("index"),
         "balance": found.overlap.balance[:MOST_FEATURES].to_dict("index"),
-        "segments": _segments(segments, evaluation.alpha),
+        "segments": _segments(segments, evaluation.alpha, evaluation.lower_is_better),
         "is_own_tree": segments is model,
         "segment_references": [tree.arms.values[j] for j in tree.contrasts.reference],
     }
@@ -305,7 +310,8 @@ def render_report(
         seen=share_text(evaluation.training_share) if evaluation.training_share else None,
         is_estimated=fitted.rests_on_features,
         budgets=_some_budgets(found),
-        lower_is_better=isinstance(value := found.prices.measured_values[0], Real) and value < 0,
+        lower_is_better=found.prices.lower_is_better,
+        returns=returns_of(found.decision, found.prices),
         provenance={**framing.provenance, "rattus_dist": __version__},
         pictures=pictures_of(found, fitted, wording),
     )

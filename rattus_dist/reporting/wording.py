@@ -24,8 +24,14 @@ class Wording:
     def money(self, amount: float, signed: bool = False) -> str:
         """A symbol goes before the number, and a code such as EUR after it."""
         has_cents = self.currency and 0.1 <= abs(amount) < 100
+        signed &= not self.currency
         text = f"{amount:{'+' * signed}.2f}" if has_cents else significant(amount, 3, signed)
         return self.with_currency(text)
+
+    def price(self, amount: float) -> str:
+        """One that the user gave, in full."""
+        has_cents = self.currency and amount % 1 and round(amount, 2) == amount
+        return self.with_currency(f"{amount:,.2f}" if has_cents else f"{amount:,.12g}")
 
     def with_currency(self, number: str) -> str:
         if self.currency[-1:].isalpha():
@@ -70,7 +76,9 @@ class Wording:
         how = "as the model chooses" if option.kind == "model" else "chosen at random"
         return f"Give {', '.join(first)}{' and ' * bool(first)}{last} {self.noun}, {how}."
 
-    def summary(self, decision: Decision, arms: Arms, is_priced: bool) -> str:
+    def summary(
+        self, decision: Decision, arms: Arms, is_priced: bool, lower_is_better: bool = False
+    ) -> str:
         """The advice, and any gain."""
         advice, gain = self.advice(decision.chosen, arms), decision.chosen.gain
         if decision.chosen.kind == "no one" and isinstance(arms, Doses):
@@ -79,7 +87,13 @@ class Wording:
             return advice
         own = self if is_priced else Wording()
         value, lower, upper = (own.money(one, signed=True) for one in gain)
-        title = "Gain after costs" if is_priced else "Extra outcome"
+        title = (
+            "Gain after costs"
+            if is_priced
+            else "Outcome averted"
+            if lower_is_better
+            else "Extra outcome"
+        )
         doubt = "" if gain.lower > 0 else " That is no clear gain."
         title += ", over the least dose with support" * isinstance(arms, Doses)
         return f"{advice}\n{title}: {value}, with a 90% range from {lower} to {upper}.{doubt}"

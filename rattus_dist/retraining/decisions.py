@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from rattus_dist.batch_scoring import open_to_score
+from rattus_dist.batch_scoring import id_in, open_to_score
+from rattus_dist.engines.base import Table
 from rattus_dist.errors import RattusError
 from rattus_dist.evaluation.audience import Audience
 from rattus_dist.evaluation.decision import Decision
@@ -47,6 +48,16 @@ def choice_on_record(entries: list[Entry], version: int, config: Config) -> Choi
     return (decision_on_record(entries, version, config) or {}).get("choice")
 
 
+def open_list(config: Config, model: Model) -> tuple[Table, str]:
+    """The table that gets the list, and its id. A log of sends has a list of their customers."""
+    score, data = config.score, config.data
+    assert score is not None
+    engine, policy = config.engine.name, config.targeting()
+    table, _ = open_to_score(model, engine, score.path, score.options, None, policy)
+    table.require([id_col := id_in(table, data.id_col, data.cluster) or data.id_col])
+    return table, id_col
+
+
 @contextmanager
 def audience_of(config: Config, model: Model, prices: Prices, sides: Sides) -> Iterator[Audience]:
     """The table that gets the list, or else the held-out rows, standing for the whole table."""
@@ -56,9 +67,8 @@ def audience_of(config: Config, model: Model, prices: Prices, sides: Sides) -> I
         # If that table fails, the version is still worth keeping. Scoring then gives the error.
         with suppress(RattusError, OSError):
             if score is not None and policy is not None:
-                engine = config.engine.name
-                table, _ = open_to_score(model, engine, score.path, score.options, id_col, policy)
-                audience = stack.enter_context(audience_in(model, table, prices, id_col, True))
+                table, listed_id = open_list(config, model)
+                audience = stack.enter_context(audience_in(model, table, prices, listed_id, True))
         if audience is None:
             held = stack.enter_context(audience_in(model, sides.held, prices, id_col, True))
             audience = held.scaled(sides.scale)

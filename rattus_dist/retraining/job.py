@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from itertools import takewhile
 from typing import Any
 
-from rattus_dist.batch_scoring import Written, open_to_score, write_scores
+from rattus_dist.batch_scoring import Written, write_scores
 from rattus_dist.errors import ParameterError, warn, without_secrets
 from rattus_dist.estimators.loading import from_bytes
 from rattus_dist.evaluation.targeting import columns_of
@@ -17,12 +17,17 @@ from rattus_dist.files.inputs import require_apart
 from rattus_dist.files.source import Needs
 from rattus_dist.files.storage import Location
 from rattus_dist.models.base import Model
-from rattus_dist.models.holder import file_of, model_of, without_new_defaults
+from rattus_dist.models.holder import file_of, model_of
 from rattus_dist.models.store import REPORT_NAME, Conflict, Entry, Store
 from rattus_dist.reporting.report import Framing, render_report
 from rattus_dist.retraining.comparison import Verdict, best_version, compare, rivals_in
 from rattus_dist.retraining.config import Config, Score
-from rattus_dist.retraining.decisions import choice_on_record, decision_on_record, is_for_policy
+from rattus_dist.retraining.decisions import (
+    choice_on_record,
+    decision_on_record,
+    is_for_policy,
+    open_list,
+)
 from rattus_dist.retraining.holdout import Rule, Sides, bound, split
 from rattus_dist.retraining.tracking import publish
 from rattus_dist.settings import configure
@@ -113,9 +118,7 @@ def _score(config: Config, store: Store, version: int, output: Output) -> Writte
         if interval and not score.kind:  # The store began before the ensemble was the default.
             warn(f"Version {version} is a forest, so the list has no intervals.")
             interval = None
-    rows, id_col = open_to_score(
-        model, config.engine.name, score.path, score.options, config.data.id_col, policy
-    )
+    rows, id_col = open_list(config, model)
     return write_scores(
         model,
         rows,
@@ -161,7 +164,7 @@ def _read(
 ) -> Iterator[tuple[Sides, dict[str, Any]]]:
     """The table, and what identifies this run: its settings and a checksum of the rows."""
     data, model = config.data, config.estimator()
-    parameters = without_new_defaults(model.get_params(deep=False))
+    parameters = model.get_params(deep=False)
     given = data.columns | {
         "outcome": data.outcome,
         "treatment": data.given,

@@ -72,6 +72,8 @@ class _Reader(MLReader):
             raise ModelFileError(
                 f"{path} holds a {metadata['class']}, not a {self._kind.__name__}."
             )
+        for params in (metadata["defaultParamMap"], metadata["paramMap"]):
+            params.pop("storeBootstrapIndices", None)  # Forests of releases up to 0.3.0 list it.
         stage = self._kind()
         stage._resetUid(metadata["uid"])
         stage._setDefault(**metadata["defaultParamMap"]).setParams(**metadata["paramMap"])

@@ -69,7 +69,7 @@ def read_table(
     format : found from the files unless given. With "iceberg", `path` is
         catalog.namespace.table, and `storage_options` are the catalog's properties. Spark also
         takes "table", for a catalog's table, and any format that it has a reader for.
-    filters : conditions that rows must meet, such as "day >= 2026-01-01" or "country in (DE, FR)"
+    filters : conditions that rows must meet, such as "day >= 2026-01-01" or "tier != 'free'"
     version : of a Delta table, or an Iceberg snapshot's id; by default the latest
     text_columns, encoding, delimiter, decimal : for CSV, where the file leaves them open
     """

@@ -69,7 +69,7 @@ def test_the_model_is_fitted_on_all_rows_and_judged_on_all_by_others(decide, tmp
     assert (facts["evaluation"]["n_rows"], facts["evaluation"]["training_share"]) == (3000, 0)
     assert listed.action.tolist() == Policy(1, 0.5).assign(model, rows).action.tolist()
     text = text_of(page)
-    assert re.search(r"Gain after costs \+\$[\d,]+ \+\$", text) and " rows " not in text
+    assert re.search(r"Gain after costs \$[\d,]+ \$", text) and " rows " not in text
     assert f"y is {rows.y[rows.arm == 0].mean():.3g} on average" in text
 
 
@@ -245,10 +245,12 @@ def test_score_prints_each_actions_count_and_cost(tmp_path, capsys):
     assert re.search(rf"\n  2 +{found.rows[2]:,} ", cli(capsys, *flags)[1])
 
 
-def test_a_rule_is_offered_only_if_it_has_a_split(decide, tmp_path):
+def test_a_rule_is_offered_only_if_it_has_a_split_and_a_clear_gain(decide, tmp_path):
     rows, path = mixed_table(4000), tmp_path / "out" / "rule.rattus"
-    flags = (*ROLES, "--features", "x,flag", "--value", 1, "--cost", 0.6, "--budget", 1000)
-    facts, page, _ = decide(rows, *flags)
+    flags = (*ROLES, "--features", "x,flag", "--cost", 0.6, "--budget", 1000)
+    facts, page, _ = decide(rows, *flags, "--value", 1)  # Its best split has no clear gain.
+    assert facts["rule"] is None and "No rule of one or two" in page
+    facts, page, _ = decide(rows, *(flags := (*flags, "--value", 2)))
     leaves = pd.DataFrame(facts["rule"]["leaves"])
     n_treated = leaves.rows[leaves.action == 1].sum()
     assert load(path).assign(rows).action.sum() == n_treated <= 1000 / 0.6

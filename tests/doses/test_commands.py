@@ -26,7 +26,7 @@ ROLES = ["--outcome", "y", "--dose", "dose", "--features", ",".join(FEATURES), "
 def test_the_decision_is_of_the_list(doses, flags, tmp_path, capsys):
     dose_table(8000, doses=doses).to_parquet(path := tmp_path / "rows.parquet")
     asked = ["decide", path, *ROLES, "--value", 10, "--cost", 0.1, "--output", tmp_path, "--json"]
-    code, facts, said = cli(capsys, *asked, *flags)
+    code, facts, said = cli(capsys, *asked, *flags, *["--score", path] * ("--cluster" in flags))
     assert code == 0, said
     listed, decision = pd.read_csv(tmp_path / "scores.csv"), facts["decision"]
     counts = {one["action"]: one["rows"] for one in decision["actions"] if one["rows"]}

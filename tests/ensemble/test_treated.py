@@ -68,8 +68,10 @@ def test_the_effect_and_its_robustness_are_those_of_doubleml(models, target):
     found, peer = metrics.effect_by(model, rows, []).loc[1], by_doubleml(model, rows)
     # DoubleML does not scale each arm's weights to add up.
     assert found.effect + correction(model) == pytest.approx(peer.coef[0], abs=peer.se[0] / 5)
-    assert found.se == pytest.approx(peer.se[0], rel=0.2)
-    assert metrics.linear_projection(model, rows).se.item() == pytest.approx(peer.se[0], rel=0.05)
+    (of_correction,) = model._model.confounding_by_contrast.error
+    se, of_projection = found.se, metrics.linear_projection(model, rows).se.item()
+    assert np.sqrt(se**2 - of_correction**2) == pytest.approx(peer.se[0], rel=0.2)
+    assert np.sqrt(of_projection**2 - of_correction**2) == pytest.approx(peer.se[0], rel=0.05)
     with estimator_rows(model, None, rows, {"outcome": None, "treatment": None}, codes=True) as own:
         (sensitivity,) = sensitivities(own, peer.coef)
     assert sensitivity.robustness == pytest.approx(peer.sensitivity_params["rv"][0], rel=0.02)

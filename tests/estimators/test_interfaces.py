@@ -110,9 +110,7 @@ def test_a_program_written_for_rattus_runs():
     assert "age <=" in tree.to_text(feature_names=["age", "height"])
     assert_array_equal(tree.effect(X, T0=1, T1=0), -tree.predict(X))
 
-    forest = HonestSignificanceForest(
-        n_estimators=320, max_features="all", n_jobs=-1, store_bootstrap_indices=True, **shared
-    )
+    forest = HonestSignificanceForest(n_estimators=320, max_features="all", n_jobs=-1, **shared)
     forest.fit(X, y, w).save(stream := io.BytesIO())
     stream.seek(0)
     assert_array_equal(HonestSignificanceForest.load(stream).effect(X), forest.predict(X))

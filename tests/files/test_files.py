@@ -69,7 +69,7 @@ def test_filters_select_the_same_rows_in_every_format(frame, tmp_path, format):
     cases = {
         ("day >= 2026-01-02", "count < 2.5"): (frame.day > dt.date(2026, 1, 1))
         & (frame["count"] < 3),
-        ("colour not in (red, 'green')",): frame.colour.isin(["blue", "grey", "rare"]),
+        ("colour not in ('red', 'green')",): frame.colour.isin(["blue", "grey", "rare"]),
         ("zip = '007'", "flag == true"): (frame.zip == "007") & frame.flag,
         ("day > 2030-01-01",): frame.flag & False,
     }

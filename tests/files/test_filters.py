@@ -23,14 +23,14 @@ ROWS = pa.table(
     }
 )
 MEANT = {
-    "place != DE and tier is not null": [2, 3, 4],
-    "place in (DE, FR) and tier in (free)": [0],
-    "place NOT IN (DE, FR) AND tier not in (free)": [2, 4],
+    "place != 'DE' and tier is not null": [2, 3, 4],
+    "place in ('DE', 'FR') and tier in ('free')": [0],
+    "place NOT IN ('DE', 'FR') AND tier not in ('free')": [2, 4],
     "place in ('DE', \"FR\", 'O''Brien')": [0, 1, 3],
     "place = 'Trinidad and Tobago' and id < 9": [2],
-    "place = Köln": [4],
+    "place = 'Köln'": [4],
     "tier <> \u2018free\u2019": [2, 4, 5],
-    "tier in ('a, b', paid)": [2, 4, 5],
+    "tier in ('a, b', 'paid')": [2, 4, 5],
     "tier is null": [1],
     "age >= 18": [1, 4, 5],
     "age != 30": [0, 5],
@@ -39,7 +39,7 @@ MEANT = {
     "id > 0.5 and id <= 2": [1, 2],
     f"id in ({', '.join(map(str, range(4, 12_000)))})": [4, 5],
     f"age not in ({', '.join(map(str, range(20, 90)))})": [0, 5],
-    f"place not in (DE, {', '.join(f'p{k}' for k in range(50))})": [1, 2, 3, 4],
+    f"place not in {('DE', *(f'p{k}' for k in range(50)))}": [1, 2, 3, 4],
 }
 
 
@@ -71,14 +71,15 @@ def test_filters_keep_the_rows_that_were_meant(tmp_path, format):
 @pytest.mark.parametrize(
     "text",
     [
-        "place != DE or tier is null",
-        "place in (DE) or tier in (free)",
-        "place != DE && tier in (free)",
-        "place != DE and tier like free",
+        "place != 'DE' or tier is null",
+        "place in ('DE') or tier in ('free')",
+        "place != 'DE' && tier in ('free')",
+        "place != 'DE' and tier like free",
         "place in ('DE, FR)",
         "place not in (select place from others)",
         "age between 1 and 2",
-        "id = " + "1" * 100_000,
+        "age > 1 and",
+        f"id in {tuple(range(100_001))}",
     ],
     ids=lambda text: text[:40],
 )
@@ -93,14 +94,15 @@ def test_what_is_not_understood_is_refused(tmp_path, text):
     [
         ("place = Trinidad and Tobago", [2]),
         ("place = Trinidad and Tobago and id < 9", [2]),
+        ("place = DE", [0]),
         ("tier = a, b", [4]),
         ("place != (DE)", [0, 1, 2, 3, 4]),
         ("place = tier", []),
     ],
 )
-def test_a_bare_value_that_looks_like_code_needs_quotes(tmp_path, text, ids):
+def test_text_needs_quotes(tmp_path, text, ids):
     pq.write_table(ROWS, tmp_path / "rows.parquet")
-    with pytest.raises(RattusError, match="put it in quotes"):
+    with pytest.raises(RattusError, match="between single quotes"):
         kept(tmp_path, text)
     assert kept(tmp_path, re.sub(r"= (.*?)( and id.*)?$", r"= '\1'\2", text)) == ids
 
@@ -111,7 +113,7 @@ def test_a_bare_value_that_looks_like_code_needs_quotes(tmp_path, text, ids):
         (["2026-01-01 15:00:00"], "c >= 2026-01-01T12:00:00", "not spelt like"),
         (pa.array([0], pa.timestamp("us", "Asia/Tokyo")), "c >= 1970-01-01", "names no zone"),
         ([1000], "c in (1,000)", "without commas"),
-        (["DE"], "c != :country", "whole text"),
+        (["DE"], "c != :country", "single quotes"),
     ],
 )
 def test_a_filter_that_may_mean_something_else_is_refused(tmp_path, values, text, message):

@@ -73,7 +73,9 @@ def test_csv(tmp_path, content):
     assert n_accepted(mutants(content), use) > 0
 
 
-@pytest.mark.parametrize("text", [b"n >= 10", b"s not in ('a', b)", b"`t` < 2025-01-01", b"s > 5"])
+@pytest.mark.parametrize(
+    "text", [b"n >= 10", b"s not in ('a', 'b')", b"`t` < 2025-01-01", b"s > 5"]
+)
 def test_filters(tmp_path, text):
     table = pa.table({"n": [1], "s": ["7"], "t": pa.array([5], pa.timestamp("us", "UTC"))})
     pq.write_table(table, tmp_path / "a.parquet")

@@ -56,8 +56,8 @@ def test_a_file_of_deleted_positions_is_applied(lake, tmp_path, monkeypatch):
     [
         ("household >= 500", "household >= 500", 1),
         ("count < 1.5", "count < 1.5", 3),
-        ("colour in (red, blue)", "colour in ('red', 'blue')", 3),
-        ("colour != red", "colour.notna() and colour != 'red'", 3),
+        ("colour in ('red', 'blue')", "colour in ('red', 'blue')", 3),
+        ("colour != 'red'", "colour.notna() and colour != 'red'", 3),
         ("household > 9999", "household > 9999", 1),
     ],
 )

@@ -122,7 +122,7 @@ def test_filters_on_text_compare_numbers_as_numbers_or_refuse(tmp_path):
     assert read_table(path, filters=["n > 10", "iso > 2025-01-01"]).to_arrow()["n"].to_pylist() == [
         "20"
     ]
-    for condition in ("day > 06/01/2025", "day > 2025-06-01", "day > 5"):
+    for condition in ("day > '06/01/2025'", "day > 2025-06-01", "day > 5"):
         with pytest.raises(DataError):
             read_table(path, filters=condition).to_arrow()
 

@@ -139,6 +139,8 @@ def test_every_file_is_saved_again_with_all_that_it_had_but_single_rows(path):
     n_hashes = old_header.pop("training_rows", {}).get("n_hashes", 0)
     at = 8 * sum(feature["n_edges"] for feature in header["features"])
     assert arrays == old_arrays[:at] + old_arrays[at + 12 * n_hashes :]
+    old_header["parameters"].pop("store_bootstrap_indices", None)
+    assert old_header.pop("parameters").items() <= header["parameters"].items()
     assert old_header.pop("roles").items() <= header["roles"].items()
     for old, new in zip(old_header.pop("features"), header["features"], strict=True):
         assert old.items() <= new.items()

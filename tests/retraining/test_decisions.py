@@ -220,6 +220,6 @@ def test_a_window_rolls_and_its_date_is_recorded(job, capsys, monkeypatch):
             len(read_table(job.folder / "lake.parquet", filters="day>=TODAY-3").to_arrow())
             == n_rows
         )
-    assert filters.parse_filters(["status = today", "a < 'today'"])[0].texts == ("today",)
-    with pytest.raises(ParameterError, match="Count in days"):
+    assert filters.parse_filters(["status = 'today'"])[0].texts == ("today",)
+    with pytest.raises(ParameterError, match="today - 30"):
         filters.parse_filters("day > today - 2 weeks")
