@@ -255,6 +255,9 @@ MISSED_PER_DF = 2.35
 # A search that found little has not shown that there is little. So many are added, and half of
 # them where the terms have this t^2.
 UNSEEN_DF, T2_OF_A_FINDING = 10.0, 30.0
+# A search that cost more may have left much behind, enough for like rows' residuals to show it.
+# What they share is added, times the second figure.
+DF_OF_A_RICH_EFFECT, MISSED_PER_SHARED = 30.0, 0.7
 # The share of what was missed that follows the noise. The rest goes where least is known.
 MISSED_EVENLY = 0.7
 

@@ -149,6 +149,8 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
         "LEAST_SOFT_WEIGHT": OFF,
         "MISSED_PER_DF": 0.0,
         "UNSEEN_DF": 0.0,
+        "DF_OF_A_RICH_EFFECT": 0.0,
+        "MISSED_PER_SHARED": 0.0,
         "T2_OF_A_FINDING": 1e9,
         "ROWS_FOR_SOFT_GRAM": OFF,
         "MISSED_EVENLY": 0.0,

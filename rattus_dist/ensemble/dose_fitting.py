@@ -38,7 +38,7 @@ def fit_dose_model(table: Table, roles: Roles, params: Mapping[str, Any], seed: 
         nuisances = fit_dose_nuisances(
             batches, assignment, doses, bins, seed, threads, params["link"]
         )
-        effects = fit_effects(nuisances, seed)
+        effects = fit_effects(nuisances, bins[0], seed)
         nuisances = effects.nuisances
         curve = average_curve(
             nuisances.unscaled_residuals,

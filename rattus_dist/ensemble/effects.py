@@ -19,19 +19,20 @@ from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import folds_of
 from rattus_dist.models.nuisances import Confounding, OutcomeLevels
 from rattus_dist.models.stages import EffectTerms, VarianceComponents
+from rattus_dist.reading.binning import Binning
 from rattus_dist.reading.profile import Profile
 from rattus_dist.regression.model_averaging import Averaged
 from rattus_dist.regression.problem import rounded
 from rattus_dist.regression.terms import Term
 
 
-def fit_effects(nuisances: Own, seed: int) -> "FittedEffects[Own]":
+def fit_effects(nuisances: Own, binning: Binning, seed: int) -> "FittedEffects[Own]":
     learner = RLearner(nuisances).without_loud_effect()
     searched = learner.search.on_all_rows().finish()
     averaged = learner.with_soft_forest(searched, seed)
     terms = learner.effect_terms(averaged.fit)
     stacking = stacked(learner, terms)
-    components = variance_components(learner, averaged.fit, stacking)
+    components = variance_components(learner, averaged.fit, stacking, binning, seed)
     return FittedEffects(learner, searched.terms, averaged, terms, stacking, components, seed)
 
 

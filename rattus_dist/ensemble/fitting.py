@@ -61,7 +61,7 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
         arms, bins = profile.found_arms(params["control"]), bins_of()
         threads = thread_count(params["n_jobs"])
         nuisances = fit_nuisances(batches, assignment, arms, bins, seed, threads, params["link"])
-        effects, contrasts = fit_effects(nuisances, seed), Contrasts(len(arms))
+        effects, contrasts = fit_effects(nuisances, bins[0], seed), Contrasts(len(arms))
         nuisances, held_out = effects.nuisances, effects.held_out
         by_arm = nuisances.weighting is not None and (len(arms) > 2 or roles.target == "treated")
         average = nuisances.average(contrasts, held_out, effects.largest, by_arm)

@@ -4,16 +4,21 @@ import numpy as np
 
 from rattus_dist import tuning
 from rattus_dist.ensemble.encoding import BASELINE
+from rattus_dist.ensemble.missed_confounding import neighbours, shared_covariance, winsorised
 from rattus_dist.ensemble.r_learner import RLearner
 from rattus_dist.ensemble.stacking import Stacking
 from rattus_dist.kernels.compiled import Array
+from rattus_dist.kernels.draws import folds_of
 from rattus_dist.models.stages import TermsVariance, VarianceComponents, second_moments
+from rattus_dist.reading.binning import Binning
 from rattus_dist.regression.model_averaging import search_df
 from rattus_dist.regression.problem import Fit, Solution, rounded
 from rattus_dist.regression.rows import FEW_ROWS
 
 
-def variance_components(learner: RLearner, fit: Fit, stacking: Stacking) -> VarianceComponents:
+def variance_components(
+    learner: RLearner, fit: Fit, stacking: Stacking, binning: Binning, seed: int
+) -> VarianceComponents:
     few = learner.problem.rows.thinned(FEW_ROWS).sample
     solution, units = fit.solution(learner.loadings), learner.average_variances(fit)
     effects, covariance, is_threshold = solution
@@ -41,9 +46,30 @@ def variance_components(learner: RLearner, fit: Fit, stacking: Stacking) -> Vari
     shares = learner.nuisances.treatment.missed_shares
     # Several arms divide one search among them. A dose's lesser functions have their shares.
     missed = tuning.MISSED_PER_DF * (fitted_df + searched_df / np.sum(shares >= 1))
+    if search_df(fit.terms) > tuning.DF_OF_A_RICH_EFFECT:
+        shared = (
+            _shared_by_neighbours(learner, fit, binning, seed) / learner.average_variances(fit)[0]
+        )
+        missed += min(tuning.MISSED_PER_SHARED * shared, stacking.t2)
     # What the stacking had to put right, as after winsorising, is itself uncertain.
     missed += (stacking.weight - 1) ** 2 * stacking.t2
     return known._replace(missed=rounded(shares * (missed * units + stacking.intercepts**2)))
+
+
+def _shared_by_neighbours(learner: RLearner, fit: Fit, binning: Binning, seed: int) -> float:
+    """The variance of the first effect that like rows' residuals still share, beyond chance."""
+    sample, treatment = learner.problem.rows.sample, learner.nuisances.treatment
+    folds = folds_of(sample.key, learner.problem.fold_seed)
+    effects = fit.solution(learner.loadings).predictor.values(sample.values, folds)
+    residuals = sample.outcome - treatment.contribution(effects, sample.values)
+    centred, roots = treatment.centred(sample.values)[0], np.sqrt(sample.weights).clip(1e-150)
+    scores = winsorised(residuals * roots) / roots * centred
+    scores -= np.average(scores, weights=sample.weights)
+    scores /= np.average(centred**2, weights=sample.weights)
+    inputs = learner.problem.inputs[: len(binning.features)]
+    pairs = neighbours(binning, sample, inputs, fit.terms, seed)
+    variance, se = shared_covariance(pairs, sample, scores, scores)
+    return max(variance - tuning.SHARED_BY_CHANCE[0] * se, 0.0)
 
 
 def threshold_weights(solution: Solution, inputs: Array, unit: float) -> Array:

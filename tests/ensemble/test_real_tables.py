@@ -36,6 +36,11 @@ def test_the_error_has_not_risen_by_a_tenth():
     assert ratios.max() < 1.25, found
 
 
+def test_intervals_allow_for_an_effect_with_more_detail_than_was_found():
+    trial = Trial.planted(planted.Planted("Diamonds", "price", "depth", "forest"), 0)
+    assert 0.8 < trial.of_estimator(ensemble())["coverage"] < 0.97
+
+
 @pytest.mark.parametrize(
     ("package", "table", "outcome", "hidden"),
     [
