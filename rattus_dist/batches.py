@@ -68,7 +68,7 @@ def unmasked(values: Any) -> Any:
 
 
 def _require_alike_zones(times: Iterable[Any], name: str) -> None:
-    if len({getattr(one, "tzinfo", None) is None for one in times if not pd.isna(one)}) > 1:
+    if len({getattr(time, "tzinfo", None) is None for time in times if not pd.isna(time)}) > 1:
         raise DataError(f"Column {name!r} mixes times with and without a zone; give all one.")
 
 
@@ -155,7 +155,7 @@ def _concatenated(batches: list[pa.RecordBatch]) -> pa.RecordBatch:
 def _joined(arrays: Sequence[pa.Array]) -> pa.Array:
     if not pa.types.is_dictionary(arrays[0].type):
         return pa.concat_arrays(list(arrays))
-    if all(one.dictionary.equals(arrays[0].dictionary) for one in arrays):
+    if all(array.dictionary.equals(arrays[0].dictionary) for array in arrays):
         return pa.concat_arrays(list(arrays))
     # Joined dictionaries can outgrow their index type, so they are made anew.
-    return pa.concat_arrays([one.dictionary_decode() for one in arrays]).dictionary_encode()
+    return pa.concat_arrays([array.dictionary_decode() for array in arrays]).dictionary_encode()

@@ -100,7 +100,7 @@ def standalone_tasks(parts: Sequence[Delayed]) -> list[Callable[[], Any]] | None
     """The parts as plain functions, if none needs another task, as when each reads a file."""
     graph = Graph()
     tasks = [graph.tasks[key] for key in graph.keys(parts)]
-    stand_alone = all(callable(one) and not getattr(one, "dependencies", True) for one in tasks)
+    stand_alone = all(callable(task) and not getattr(task, "dependencies", True) for task in tasks)
     return tasks if stand_alone else None
 
 

@@ -29,7 +29,7 @@ def with_columns(frame: Any, arrays: Mapping[str, Any]) -> Any:
                 f"With a Dask DataFrame, {name} must be a column name or a Dask Series."
             )
         divisions = frame.divisions, getattr(values, "divisions", (None,))
-        is_sorted = all(one[0] is not None for one in divisions)
+        is_sorted = all(division[0] is not None for division in divisions)
         if is_sorted and divisions[0] != divisions[1] and frame.npartitions != values.npartitions:
             warn(f"{name} is partitioned unlike the table, so their rows are paired by the index.")
         elif not _shares_rows(frame, values):

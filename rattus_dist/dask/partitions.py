@@ -141,7 +141,7 @@ class DaskPartitions(Partitions):
         self, senders: Sequence["DaskPartitions"], count: int, merge: Stage
     ) -> "DaskPartitions":
         graph = Graph()
-        parts = [part for one in senders for part in one.computed("map", graph)]
+        parts = [part for sender in senders for part in sender.computed("map", graph)]
         return self._like(route(graph, parts, count, partial(_run, [merge])))
 
     def keep(self, label: str) -> "DaskPartitions":

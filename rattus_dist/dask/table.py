@@ -67,7 +67,7 @@ class DaskTable(Table):
         self.has_names = isinstance(data, dd.DataFrame)
         own = data.columns if self.has_names else (f"x{j}" for j in range(data.shape[1]))
         self.columns = [*map(str, own), *extra]
-        self.is_typed = not (self.has_names and any(one == "object" for one in data.dtypes))
+        self.is_typed = not (self.has_names and any(dtype == "object" for dtype in data.dtypes))
 
     def name_of(self, values: Any) -> str | None:
         if not (

@@ -85,7 +85,7 @@ def _for_others(how: ReadOptions) -> ReadOptions:
 
 
 def _require_listable(request: Request, columns: Sequence[str]) -> None:
-    if taken := [one for one in columns if one in (*ACTION_COLUMNS, "uplift")]:
+    if taken := [column for column in columns if column in (*ACTION_COLUMNS, "uplift")]:
         raise DataError(f"The list gets a column {listing(taken)}; rename the table's own.")
     if missing := [one for one in request.keep or () if one not in columns]:
         raise DataError(f"--keep names {listing(missing)}; the table has {listing(columns, 20)}.")
@@ -129,7 +129,9 @@ def _fit(estimator: HonestEstimator, table: Any, request: Request) -> list[str]:
         estimator.fit(table, roles.pop("outcome"), features=request.features, **roles)
     for one in caught:
         warnings.warn(one.message, stacklevel=1)
-    said = dict.fromkeys(str(one.message) for one in caught if one.category is RattusWarning)
+    said = dict.fromkeys(
+        str(warning.message) for warning in caught if warning.category is RattusWarning
+    )
     return [one for one in said if one != trimming_text(model_of(estimator))]
 
 

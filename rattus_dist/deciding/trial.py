@@ -125,7 +125,7 @@ def trial_of(
         threads = thread_count(estimator.n_jobs)
         batches = _with_folds(table, model.roles.reading(prices.names), threads)
         others = (_in_memory(_without_fold(batches, fold), threads) for fold in range(N_FOLDS))
-        stand_ins = [_stand_in(estimator, one) for one in others]
+        stand_ins = [_stand_in(estimator, other) for other in others]
         table = _in_memory(batches, threads)
         with _judged(estimator, stand_ins, table, prices) as rows:
             yield Trial(rows, table, f"Each of {N_FOLDS} folds, by a fit to the others")

@@ -94,11 +94,11 @@ class Condition:
 
 
 def path_sql(conditions: Iterable[Condition]) -> str:
-    return " AND ".join(one.sql() for one in conditions) or "TRUE"
+    return " AND ".join(condition.sql() for condition in conditions) or "TRUE"
 
 
 def path_words(conditions: Iterable[Condition]) -> str:
-    return " and ".join(one.words() for one in conditions) or "everyone"
+    return " and ".join(condition.words() for condition in conditions) or "everyone"
 
 
 def in_words(binning: Binning, where: Where) -> str:

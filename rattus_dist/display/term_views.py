@@ -50,7 +50,7 @@ def _joined(names: list[str]) -> str:
 
 def _words(model: EnsembleModel, term: TermSummary, in_points: bool) -> tuple[str, str]:
     """Its name, and a sentence."""
-    where = path_words(_condition(model, *one) for one in term.conditions)
+    where = path_words(_condition(model, *condition) for condition in term.conditions)
     whose = f"the effect of {model.arms.values[term.arm]}" if term.arm else "the effect of each arm"
     whose = whose if model.n_contrasts > 1 else "the effect"
     size = "a little"
@@ -81,12 +81,14 @@ def _words(model: EnsembleModel, term: TermSummary, in_points: bool) -> tuple[st
 
 def term_table(model: EnsembleModel, in_points: bool = False) -> pd.DataFrame:
     lines: list[list[Any]] = []
-    for one in model.term_summaries or ():
-        name, sentence = _REST if one.form == "rest" else _words(model, one, in_points)
-        inputs = dict.fromkeys([*(j for j, _ in one.conditions), *one.inputs])
+    for summary in model.term_summaries or ():
+        name, sentence = _REST if summary.form == "rest" else _words(model, summary, in_points)
+        inputs = dict.fromkeys([*(j for j, _ in summary.conditions), *summary.inputs])
         features = tuple(model.binning.names[j] for j in inputs if j != BASELINE)
-        arm = model.arms.values[one.arm or 1] if one.arm or model.n_contrasts == 1 else "all"
-        figures = np.array([one.size, one.share, one.t2], float)
+        arm = (
+            model.arms.values[summary.arm or 1] if summary.arm or model.n_contrasts == 1 else "all"
+        )
+        figures = np.array([summary.size, summary.share, summary.t2], float)
         lines.append([name, arm, features, *figures, sentence])
     return pd.DataFrame(lines, columns=COLUMNS)
 

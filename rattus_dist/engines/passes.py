@@ -238,7 +238,7 @@ class Blocks:
         copies.partitions.release()
 
     def run(self, summations: Sequence[Summation], label: str) -> Results:
-        cache = self.empty_cache(sum(one.nbytes for one in summations))
+        cache = self.empty_cache(sum(summation.nbytes for summation in summations))
         return self.relay(summations, label, cache, caches=False)[0]
 
     def empty_cache(self, nbytes: int) -> Cache:

@@ -35,7 +35,7 @@ class Shards:
 
     @classmethod
     def of(cls, summations: Sequence[Summation], most: int) -> "Shards":
-        whole, offset = sum(one.nbytes for one in summations), 0
+        whole, offset = sum(summation.nbytes for summation in summations), 0
         cuts: list[list[tuple[int, int, int]]] = []
         numbers: dict[int, int] = {}
         sizes = np.zeros(most, np.int64)
@@ -55,16 +55,18 @@ class Shards:
         """By label, the shard that reads that cached array."""
         return {
             label: shard
-            for one, cuts in zip(summations, self.cuts)
+            for summation, cuts in zip(summations, self.cuts)
             for shard, first, stop in cuts
-            for label in one.cached_labels[first:stop]
+            for label in summation.cached_labels[first:stop]
         }
 
 
 def pieces(
     summations: Sequence[Summation], replicas: Sequence[int], n_shares: int, blocks: Iterable[Block]
 ) -> Iterator[Piece]:
-    shares = [one.shares(n_shares) if n_shares > 1 else [one] for one in summations]
+    shares = [
+        summation.shares(n_shares) if n_shares > 1 else [summation] for summation in summations
+    ]
     # What cannot be shared goes first, so that the pass ends on small pieces.
     in_order = sorted(enumerate(shares), key=lambda pair: len(pair[1]))
     for block in blocks:

@@ -35,10 +35,10 @@ def with_confounding(
     sample, residual = replace(sample, weight=own), winsorised(scores.residual)
     residual -= np.average(residual, weights=own)
     terms = [*problem.hints, *nuisances.fitted.terms]
-    encoded = (one.category for one in nuisances.fitted.baseline.predictor.encodings)
+    encoded = (encoding.category for encoding in nuisances.fitted.baseline.predictor.encodings)
     levels = (one.levels(sample.values) for one in encoded if isinstance(one, LongCategory))
     pairings = [neighbours(binning, sample, problem.inputs, terms, seed)]
-    pairings += [level_mates(one, sample, seed) for one in levels]
+    pairings += [level_mates(level, sample, seed) for level in levels]
     found = []
     for arm in range(1, len(chances)):
         weights = scores.towards(arm, chances, weighting.trimming).parts(arm)[0]

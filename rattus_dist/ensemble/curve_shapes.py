@@ -48,4 +48,6 @@ def likely_shapes(centred: Array, residuals: Block, fitted: FittedBaseline) -> A
     average = _average_shape(centred, residuals, fitted)
     prior = np.outer(average, average) + np.diag(tuning.BEND_DECAY ** np.arange(len(average)))
     vectors = np.linalg.eigh(prior)[1].T[::-1]
-    return rounded(vectors * np.sign([one[np.abs(one).argmax()] for one in vectors])[:, None])
+    return rounded(
+        vectors * np.sign([vector[np.abs(vector).argmax()] for vector in vectors])[:, None]
+    )

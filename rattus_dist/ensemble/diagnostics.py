@@ -34,7 +34,7 @@ def stages_of(
     def count(terms: Sequence[Term]) -> int:
         """An intercept counts only if it is multiplied by the link's derivative."""
         return sum(
-            bool(one.is_selected and (not one.is_intercept or one.root[1:])) for one in terms
+            bool(term.is_selected and (not term.is_intercept or term.root[1:])) for term in terms
         )
 
     average_t2 = np.nansum((average.effect / average.se.clip(1e-100)) ** 2)

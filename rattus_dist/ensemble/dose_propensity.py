@@ -133,5 +133,5 @@ def _ranges_by(groups: Array, values: Array, n_groups: int, slack: float) -> Arr
     """(groups, 2)."""
     parts = (values[groups == k] for k in range(n_groups))
     return np.array(
-        [(one.min() - slack, one.max() + slack) if len(one) else (0, 0) for one in parts]
+        [(part.min() - slack, part.max() + slack) if len(part) else (0, 0) for part in parts]
     )

@@ -39,7 +39,7 @@ def _sides(binning: Binning, codes: Array, feature: int, random: np.random.Rando
 
 def _distances(words: Array, first: Array, second: Array) -> Array:
     """How many splits part two rows."""
-    parted = sum(_ONES_IN.take((one[first] ^ one[second]).view(np.uint16)) for one in words)
+    parted = sum(_ONES_IN.take((word[first] ^ word[second]).view(np.uint16)) for word in words)
     return np.reshape(parted, (-1, 4)).sum(axis=1)
 
 

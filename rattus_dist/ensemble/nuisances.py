@@ -334,12 +334,12 @@ def _inputs(sample: Block, binning: Binning, centres: Array) -> list[Input]:
         Input(
             j,
             shares_of(sample.values[j]),
-            None if one.is_categorical else centres[j],
+            None if feature.is_categorical else centres[j],
             flat_end,
             j in binning.long,
             (MIN_ROWS_TO_SHOW - 0.5) / len(sample),
         )
-        for j, one in enumerate(binning.features)
+        for j, feature in enumerate(binning.features)
     ]
 
 

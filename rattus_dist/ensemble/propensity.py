@@ -134,10 +134,12 @@ def deciding_features(
     predictors: Sequence[CrossFitted], binning: Binning, codes: Array
 ) -> list[str]:
     """The features that had most say in the treatment: swapping each between rows moves it most."""
-    own, moves = np.vstack([one.values(codes) for one in predictors]), []
+    own, moves = np.vstack([predictor.values(codes) for predictor in predictors]), []
     for j in range(len(binning.features)):
         swapped, values = codes.copy(), binning.values_of(codes, j)
         binning.set_values(swapped, j, np.roll(values, len(values) // 2))
-        moves.append(np.mean((np.vstack([one.values(swapped) for one in predictors]) - own) ** 2))
+        moves.append(
+            np.mean((np.vstack([predictor.values(swapped) for predictor in predictors]) - own) ** 2)
+        )
     order = np.argsort(np.negative(moves), kind="stable")
     return [binning.names[j] for j in order if moves[j] > max(moves) / 4]

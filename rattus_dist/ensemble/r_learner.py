@@ -56,12 +56,12 @@ class RLearner(Generic[Own]):
         pairs, contrasts = zip(bases, treatment.penalties), treatment.orthogonal_basis
         self.intercepts = [Term((one,), (CONSTANT,), own, stays=True) for one, own in pairs]
         bases = bases[: len(contrasts)] + of_treatment(treatment.pooled_basis, sample)
-        roots: list[Root] = [(one,) for one in bases]
+        roots: list[Root] = [(basis,) for basis in bases]
         if link != "identity":
             # An effect that is constant in the linear predictor moves the mean by the derivative.
             means = links.inverse(link, as_input.grid.values)
             derivative = Basis.of(Place(at, "line"), links.derivative(link, means))
-            multiplied: list[Root] = [(one, derivative) for one in bases]
+            multiplied: list[Root] = [(basis, derivative) for basis in bases]
             roots, penalty = roots + multiplied, tuning.PENALTY_FOR_MULTIPLYING
             self.intercepts += [Term(root, (CONSTANT,), penalty, stays=True) for root in multiplied]
         orthogonal = [bases[treatment.first_contrast], *of_treatment(contrasts[1:], sample)]
@@ -135,6 +135,8 @@ class RLearner(Generic[Own]):
     def average_variances(self, fit: Fit) -> Array:
         """Of each effect, were it constant. That is the variance of a term whose t^2 is 1."""
         n_effects = len(self.nuisances.treatment.centred_basis)
-        loadings = np.array([self.loadings(one.root) for one in self.intercepts[:n_effects]])
+        loadings = np.array(
+            [self.loadings(intercept.root) for intercept in self.intercepts[:n_effects]]
+        )
         covariance = np.linalg.pinv(fit.information[:n_effects, :n_effects])
         return np.einsum("ik,ij,jk->k", loadings, covariance, loadings)

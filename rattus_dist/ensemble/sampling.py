@@ -49,7 +49,7 @@ def sample_rows(
         if 2 * len(sample.hashes) > size or limit == 2**64 - 1:
             break
     counts = np.ceil(sample.counts * min(1, size / sample.counts.sum())).astype(int)
-    columns = (np.repeat(one, counts, axis=0) for one in sample.columns)
+    columns = (np.repeat(column, counts, axis=0) for column in sample.columns)
     values, arm, outcome, weight, key, chances, stratum = columns
     weight, chances = weight[: len(arm) * is_weighted], chances if chances.size else NO_CHANCES
     block = Block(values.T.copy(), arm, outcome, weight, key, np.zeros(1, U64), chances, stratum)

@@ -44,7 +44,7 @@ def stacked(learner: RLearner, terms: EffectTerms) -> Stacking:
     basis, noise = nuisances.treatment.centred_basis, inverse_sd / inverse_sd.max()
     heights = np.array([max(np.abs(table).max(), 1) for _, table in basis])
     sizes = np.array([np.abs(grid.values).max() for grid in terms.grids])
-    intercepts = [[(width + at, table / one)] for (at, table), one in zip(basis, heights)]
+    intercepts = [[(width + at, table / height)] for (at, table), height in zip(basis, heights)]
     predictions = [
         [*intercepts[k], (width + BASELINE, noise), (width + k, grid.values / sizes[k])]
         for k, grid in enumerate(terms.grids)

@@ -40,7 +40,7 @@ def renumbered(model: EnsembleModel, term: Term, is_of_baseline: bool) -> tuple[
         return replace(one, key=one.key._replace(place=place))
 
     return tuple(
-        moved(one) if one.input > model.binning.width else one for one in term.fitted_bases
+        moved(basis) if basis.input > model.binning.width else basis for basis in term.fitted_bases
     )
 
 
@@ -56,9 +56,9 @@ def features_of(model: EnsembleModel, j: int) -> list[int]:
 def parts_of(model: EnsembleModel, bases: Sequence[Basis]) -> tuple[list[Basis], tuple[int, ...]]:
     """The conditions that can be put in words, and the other inputs."""
     conditions = [
-        one for one in bases if one.kind == "threshold" and one.input <= model.binning.width
+        basis for basis in bases if basis.kind == "threshold" and basis.input <= model.binning.width
     ]
-    return conditions, tuple(sorted({one.input for one in bases if one not in conditions}))
+    return conditions, tuple(sorted({basis.input for basis in bases if basis not in conditions}))
 
 
 def _codes(mask: Array) -> Codes:
@@ -104,8 +104,8 @@ def form_of(
     """From its values on some rows. Its arm, share and evidence are left to the caller."""
     (conditions, others), binning = parts_of(model, bases), model.binning
     masks = defaultdict[int, Array](lambda: np.ones(256, bool))
-    for one in conditions:
-        masks[one.input] &= one.tables[0] > 0.5
+    for condition in conditions:
+        masks[condition.input] &= condition.tables[0] > 0.5
     inside = np.all([np.ones(len(values)), *(masks[j][inputs[j]] for j in masks)], axis=0)
     found = TermSummary(
         "joint" if others else "segment",

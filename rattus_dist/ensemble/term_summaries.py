@@ -28,14 +28,14 @@ _PREFERENCE_FOR_FEATURES = 2.0
 
 
 def _columns(candidates: Sequence[Bases], inputs: Array) -> Array:
-    factors = [[(one.input, one.tables[0]) for one in bases] for bases in candidates]
+    factors = [[(basis.input, basis.tables[0]) for basis in bases] for bases in candidates]
     columns = Products.of(factors).columns(inputs)
     return columns - columns.mean(axis=1, keepdims=True)
 
 
 def _plainest(model: EnsembleModel, candidates: Sequence[Bases], search: Stepwise) -> list[Chosen]:
     """Two effects that add up can pass for a segment, so single features get a try of their own."""
-    made_of = [[features_of(model, one.input) for one in bases] for bases in candidates]
+    made_of = [[features_of(model, basis.input) for basis in bases] for bases in candidates]
     are_plain = [all(len(one) == 1 and one != [BASELINE] for one in own) for own in made_of]
     preferences = np.where(are_plain, _PREFERENCE_FOR_FEATURES, 1.0)
     sizes = np.array(list(map(len, made_of)))
@@ -88,12 +88,12 @@ def summarise_terms(
         groups[one.pattern, frozenset(basis.key for basis in conditions), others].append(k)
     found = [
         replace(
-            form_of(model, bases[own[0]], inputs, values[own].sum(axis=0)),
-            arm=chosen[own[0]].pattern,
-            share=sum(chosen[k].share for k in own),
-            t2=float(rounded(t2[own].sum())),
+            form_of(model, bases[group[0]], inputs, values[group].sum(axis=0)),
+            arm=chosen[group[0]].pattern,
+            share=sum(chosen[k].share for k in group),
+            t2=float(rounded(t2[group].sum())),
         )
-        for own in groups.values()
+        for group in groups.values()
     ]
     rest = TermSummary("rest", max(1 - sum(one.share for one in found), 0.0))
     return (*sorted(found, key=lambda one: -one.share), rest)

@@ -166,12 +166,14 @@ class PolicyTree:
         tree, prices = self._fitted, self._prices
         model, used = tree.model, sorted({one.feature for one in splits_of(tree.root)})
         features = [model.binning.features[j] for j in used]
-        costs = [one for one in prices.costs if isinstance(one, str) and prices.budget is not None]
+        costs = [
+            cost for cost in prices.costs if isinstance(cost, str) and prices.budget is not None
+        ]
         table = as_table(df, -1, Needs.to_score(features, prices=costs))
         by_name = model.has_names and table.has_names
         every = model.binning.names if by_name else feature_columns(model, table, costs)
         table.require(names := [every[j] for j in used])
-        table.read_labels(name for name, one in zip(names, features) if one.kind == "text")
+        table.read_labels(name for name, feature in zip(names, features) if feature.kind == "text")
         actions = partial(_actions, tree, used, names)
         function = RowFunction(tuple(names or table.columns[:1]), ("action",), "float64", actions)
         if prices.budget is not None:

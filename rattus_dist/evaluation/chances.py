@@ -140,7 +140,9 @@ def _estimated_anew(model: Model, table: Table, roles: Roles) -> tuple[Table, Ro
     names = tuple(f"<the model's score for {arm}>" for arm in model.arms.values[1:])
     table = Widened(table, row_function_on(model, roles.features, partial(_scores, model), names))
     labels = [
-        name for name, one in zip(roles.features, model.binning.features) if one.is_categorical
+        name
+        for name, feature in zip(roles.features, model.binning.features)
+        if feature.is_categorical
     ]
     own = replace(
         roles, features=(*roles.features, *names), categorical=tuple(labels), propensity=(), unit=""

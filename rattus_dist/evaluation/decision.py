@@ -80,7 +80,7 @@ class Decision:
 
     def facts(self, arms: Arms) -> dict[str, Any]:
         """As plain data."""
-        others = [one.facts(arms) for one in self.others]
+        others = [other.facts(arms) for other in self.others]
         return self.chosen.facts(arms) | {"luck": self.luck, "others": others}
 
 
@@ -182,7 +182,9 @@ def decide(rows: EvaluationRows, audience: Audience, prices: Prices, alpha: floa
     is_cross_fitted = rows.folds is not None and len(rows.folds.stand_ins) > 1
     entrants, same = _entrants(found, prices.budget, is_cross_fitted)
     choices = [0, same, *range(1, rows.fields.n_arms)]
-    contest = Contest.of(np.column_stack([one.total for one in entrants]), rows.n_groups, alpha)
+    contest = Contest.of(
+        np.column_stack([entrant.total for entrant in entrants]), rows.n_groups, alpha
+    )
     winner, choice = entrants[contest.winner], choices[contest.winner]
 
     def gain_of(total: Array) -> Gain:
@@ -205,10 +207,10 @@ def decide(rows: EvaluationRows, audience: Audience, prices: Prices, alpha: floa
             measured.value - claim,
         )
     others = [
-        Option(own, one.listed, gain_of(one.total), gain_of(winner.total - one.total))
-        for place, (own, one) in enumerate(zip(choices, entrants))
+        Option(own, entrant.listed, gain_of(entrant.total), gain_of(winner.total - entrant.total))
+        for place, (own, entrant) in enumerate(zip(choices, entrants))
         if own != choice and (place != MODEL or same is None)
-        if own == 0 or one.listed.n_treated >= 1
+        if own == 0 or entrant.listed.n_treated >= 1
     ]
     others.sort(key=lambda one: -np.nan_to_num(one.gain.value, nan=-np.inf))
     return Decision(Option(choice, listed, gain), cutoff, others, luck, choice in (None, same))

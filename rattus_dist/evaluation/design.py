@@ -65,16 +65,16 @@ class Design:
     @property
     def columns(self) -> Columns:
         return Columns(
-            {"terms": len(self.terms)}, self._values, {one.column: "any" for one in self.terms}
+            {"terms": len(self.terms)}, self._values, {term.column: "any" for term in self.terms}
         )
 
     def _values(self, batch: pa.RecordBatch) -> Array:
-        found = [one.of(batch, one.column in self.categories) for one in self.terms]
+        found = [term.of(batch, term.column in self.categories) for term in self.terms]
         return np.array(found, float).reshape(len(found), len(batch))
 
     @property
     def names(self) -> list[str]:
-        return ["intercept", *(one.name for one in self.terms)]
+        return ["intercept", *(term.name for term in self.terms)]
 
     def shift(self, weights: Array) -> Array:
         """Moves the intercept from the centres to 0. `weights` are the sums of the terms.
@@ -83,9 +83,11 @@ class Design:
         own line is then all zeros.
         """
         shift = np.eye(1 + len(self.terms))
-        shift[0, 1:] = [-one.centre for one in self.terms]
+        shift[0, 1:] = [-term.centre for term in self.terms]
         for column in self.categories:
-            own = [k for k, one in enumerate(self.terms, 1) if one.column == column and weights[k]]
+            own = [
+                k for k, term in enumerate(self.terms, 1) if term.column == column and weights[k]
+            ]
             if own and weights[own].sum() > (1 - 1e-9) * weights[0]:
                 shift[0, own[0]] = 1
                 shift[own, own[0]] -= 1
@@ -94,7 +96,7 @@ class Design:
     @property
     def levels(self) -> Array:
         """(2, terms, terms): what gives the rows of a level, and of its column's first one."""
-        columns = np.array([None, *(one.column for one in self.terms)])
-        is_level = np.array([one in self.categories for one in columns])[:, None]
+        columns = np.array([None, *(term.column for term in self.terms)])
+        is_level = np.array([column in self.categories for column in columns])[:, None]
         first = np.eye(len(columns))[0] - (columns[:, None] == columns)
         return np.array([np.eye(len(columns)), first]) * is_level

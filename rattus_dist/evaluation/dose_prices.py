@@ -115,7 +115,7 @@ def _from_least(by_treated: Array) -> Array:
 
 
 def _mixed(factors: tuple[float, ...], parts: tuple[Any, ...]) -> Amount:
-    pairs = [(k, one) for k, one in zip(factors, parts) if k]
+    pairs = [(k, part) for k, part in zip(factors, parts) if k]
     if not any(isinstance(one, str) for _, one in pairs):
         return float(f"{sum(k * one for k, one in pairs):.15g}")
     return Mix(*zip(*pairs))

@@ -36,7 +36,8 @@ class Folds:
             sample = profile_table(batches, roles, SCORE_SAMPLE, partial(_of_all, models)).features
         # Taken from the least value, so that a constant's mean is that very constant.
         means = [
-            one.min() + np.average(one - one.min(), weights=sample.counts) for one in sample.columns
+            column.min() + np.average(column - column.min(), weights=sample.counts)
+            for column in sample.columns
         ]
         return cls(refitted, stand_ins, np.reshape(means, (len(models), -1)).T)
 

@@ -36,7 +36,7 @@ class _ValueCounts(Summation):
 
     def __init__(self, binning: Binning, fields: Fields) -> None:
         self._binning, self._fields = binning, fields
-        self.ends = np.cumsum([one.n_values for one in binning.features])
+        self.ends = np.cumsum([feature.n_values for feature in binning.features])
         self.shape = (int(self.ends[-1]),)
 
     def add(self, block: Block, total: Array) -> None:

@@ -97,7 +97,8 @@ class Predictions:
         found = [scores, *ranks_of(scores, self.cuts)]
         if self.has_untreated:
             others = (
-                one.binning.encode(batch, own) for one, own in zip(self.models[1:], self.names[1:])
+                one.binning.encode(batch, name)
+                for one, name in zip(self.models[1:], self.names[1:])
             )
             each = zip(self.models, [codes, *others], np.split(scores, len(self.models)))
             found += [one.untreated(own, effects) for one, own, effects in each]
@@ -146,7 +147,7 @@ def model_rows(
     ranks &= not models[0].roles.is_dose
     if folds is not None:
         columns = [*columns, Columns(folds.widths, folds.values, folds.needs)]
-    model, extra = models[0], {k: v for one in columns for k, v in one.needs.items()}
+    model, extra = models[0], {k: v for column in columns for k, v in column.needs.items()}
     table, roles = held_out(models, data, n_jobs, extra, **given)
     besides = [*roles.other_columns, *roles.extra]
     names = [roles.features, *(feature_columns(one, table, besides) for one in models[1:])]
@@ -171,7 +172,7 @@ def model_rows(
         cuts, has_baseline = cut_scores(scan.profile) if ranks else [], model.baseline is not None
         has_expected = has_baseline and (roles.is_dose or not by_key)
         own = Predictions(models, names, cuts, codes or by_key, has_expected, folds)
-        own = replace(own, has_untreated=any(one.needs_untreated for one in columns))
+        own = replace(own, has_untreated=any(column.needs_untreated for column in columns))
         own = replace(own, dose=roles.treatment if roles.is_dose else None)
         carried = [*columns, own.columns]
         if 1 in judged:
@@ -241,7 +242,7 @@ def estimator_rows(
     if models[0].roles.is_dose and "dose" in given and given["treatment"] is None:
         given = {k: one for k, one in given.items() if k != "dose"} | {"treatment": given["dose"]}
     inner, rows, roles = unwrapped(estimator, data, given)
-    if rows is not data and (names := [name for one in columns for name in one.needs]):
+    if rows is not data and (names := [name for column in columns for name in column.needs]):
         rows = with_own_columns(rows, data, names)
     return model_rows(models, rows, inner.n_jobs, roles, columns, **options)
 
@@ -264,8 +265,8 @@ def _with_arm_totals(rows: EvaluationRows) -> EvaluationRows:
     is_dose = rows.profile.roles.is_dose
     checks = [surprise_of(fields)] if is_dose and fields.has_propensity else []
     by_group, *surprises = summed(rows.blocks, [totals, *checks], "Weighing the arms")
-    for one in surprises:
-        check_rule(one)
+    for surprise in surprises:
+        check_rule(surprise)
     sample_weight, ipw, *sums = by_group.sum(axis=0).T
     outcome, residual, outcome_squares, residual_squares = sums / np.where(ipw > 0, ipw, 1)
     # A band of doses may be thin or empty, so each counts by its rows.

@@ -101,7 +101,7 @@ class _Equations:
         if self.is_clustered:
             yield draw_groups(block.key, seeds(0, Stream.GROUPS)[0], CLUSTER_GROUPS), influences
         else:
-            yield from ((k, influences * own) for k, own in enumerate(influences))
+            yield from ((k, influences * influence) for k, influence in enumerate(influences))
 
     def meat(self, spread: Array) -> tuple[Array, float]:
         """The middle of the sandwich, scaled for few rows or clusters, and its df."""
@@ -160,13 +160,13 @@ def projection(rows: EvaluationRows, design: Design, alpha: float) -> pd.DataFra
 
 def _estimates(arm: Any, own: _Equations, spread: Array, design: Design, alpha: float) -> Array:
     shift, (meat, df) = design.shift(own.grams[PREDICTED, 0]), own.meat(spread)
-    inverses = [_inverse(one)[0] for one in own.grams]
+    inverses = [_inverse(gram)[0] for gram in own.grams]
     value, bread = shift @ own.coefficients, shift @ inverses[PREDICTED]
     variance = np.einsum("ij,jk,ik->i", bread, meat, bread).clip(0)
     variance += (own.fields.shared_errors[own.arm] * bread @ own.grams[PREDICTED, 0]) ** 2
     se = np.sqrt(variance + own.hidden_variances(design.levels))
     within_arms = shift @ effect_of(np.einsum("pjk,pk->jp", inverses, own.moments))
-    *in_an_arm, is_tied = (_are_unknown(shift, one) for one in own.grams)
+    *in_an_arm, is_tied = (_are_unknown(shift, gram) for gram in own.grams)
     is_uneven = np.abs(value - within_arms) > _MOST_DISAGREEMENT * se + 1e-6 * np.abs(value).max()
     is_empty = own.grams[PREDICTED].diagonal() == 0
     is_trimmed = is_empty & design.levels[0].any(axis=1)

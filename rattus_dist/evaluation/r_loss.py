@@ -32,7 +32,7 @@ class RLoss:
 
     def __init__(self, rows: EvaluationRows) -> None:
         averages = np.vstack(
-            [one.contrasts.versus_control(one.average.effect) for one in rows.models]
+            [model.contrasts.versus_control(model.average.effect) for model in rows.models]
         )
         totals = Totals((N_GROUPS, 5 + len(averages)), partial(_summands, rows.fields, averages))
         sums = replicates(summed(rows.blocks, [totals], "Comparing")[0]).T

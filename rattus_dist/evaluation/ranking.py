@@ -75,14 +75,16 @@ class Ranker:
 
     def replicated(self, starts: Sequence[Array]) -> list[Replicated]:
         """From each ranking's `coarse_starts`."""
-        groupings = [((N_GROUPS, len(own)), partial(_by_group, own)) for own in starts]
+        groupings = [((N_GROUPS, len(start)), partial(_by_group, start)) for start in starts]
         return [
             Replicated(
                 self._runs(arm, replicates(cells.weight), replicates(cells.total)),
-                own,
+                start,
                 count_groups(cells.n[..., :PREDICTED].sum(axis=1) > 0),
             )
-            for arm, cells, own in zip(self._arms, self._cells(groupings, "Half-sampling"), starts)
+            for arm, cells, start in zip(
+                self._arms, self._cells(groupings, "Half-sampling"), starts
+            )
         ]
 
     def _runs(self, arm: int, weight: Array, total: Array) -> Runs:
@@ -100,7 +102,7 @@ class Ranker:
             )
         ]
         # Half of the limit, as the results are held beside the next pass's cells.
-        n_passes = -(-sum(16 * prod(one.shape) for one in cells) // settings().histogram_bytes)
+        n_passes = -(-sum(16 * prod(cell.shape) for cell in cells) // settings().histogram_bytes)
         for some in even_groups(cells, n_passes):
             for one, found in zip(some, self._rows.blocks.run(some, label)):
                 yield summarise(one.shaped(np.concatenate(found)), self._units)

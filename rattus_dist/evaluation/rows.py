@@ -108,11 +108,11 @@ class Scan:
         roles = self.profile.roles
         if not roles.is_dose:
             require_same_arms(self.profile.arms, arms, str(roles.treatment))
-        widths = {name: width for one in columns for name, width in one.widths.items()}
+        widths = {name: width for column in columns for name, width in column.widths.items()}
         ends = np.cumsum([0, *widths.values()]).tolist()
         places = dict(zip(widths, map(slice, ends, ends[1:])))
-        values = partial(_stacked, [one.values for one in columns])
-        nbytes = ends[-1] * max((one.itemsize for one in columns), default=0)
+        values = partial(_stacked, [column.values for column in columns])
+        nbytes = ends[-1] * max((column.itemsize for column in columns), default=0)
         blocks, scale = encode_table(self.batches, self.profile, arms, values, nbytes, needs_keys)
         trimming = roles.trimming if roles.trims_by_arm else None
         fields = Fields(places, len(arms), bool(roles.propensity), trimming=trimming)

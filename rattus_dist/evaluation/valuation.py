@@ -281,11 +281,11 @@ def gains_table(
     rivals = [*found.everyone, *filter(None, [model])]
 
     def over(first: Array, others: list[Array]) -> dict[str, Array]:
-        return uncertainty.of(np.column_stack([first, *(first - one for one in others)]))
+        return uncertainty.of(np.column_stack([first, *(first - other for other in others)]))
 
-    gain = over(own.gain, [one.measured.gain for one in rivals])
-    total = over(found.policy.total, [one.total for one in rivals])
-    over_random = over(own.gain, [one.measured.at_random(own.spent) for one in rivals])
+    gain = over(own.gain, [rival.measured.gain for rival in rivals])
+    total = over(found.policy.total, [rival.total for rival in rivals])
+    over_random = over(own.gain, [rival.measured.at_random(own.spent) for rival in rivals])
     columns, places = {"gain": gain.pop("value"), **gain}, np.arange(1 + len(rivals))
     shares = listed.rows / listed.rows.sum() if rows.profile.roles.is_dose else own.shares
     by_action = {"share": shares, "rows": listed.rows, "cost": listed.costs}

@@ -12,16 +12,18 @@ from rattus_dist.reading.meanings import DAY
 
 def codes_of(graph: Graph, binning: Binning, missing_text: str) -> tuple[Name, dict[int, Name]]:
     """(rows, width), with 0 after the features' own codes, and each category's level numbers."""
-    numbers = [one for one in binning.features if not one.is_categorical]
+    numbers = [feature for feature in binning.features if not feature.is_categorical]
     levels = {
-        j: _of_text(graph, one, missing_text) if one.kind == "text" else _of_codes(graph, one)
-        for j, one in enumerate(binning.features)
-        if one.is_categorical
+        j: _of_text(graph, feature, missing_text)
+        if feature.kind == "text"
+        else _of_codes(graph, feature)
+        for j, feature in enumerate(binning.features)
+        if feature.is_categorical
     }
     parts = [_of_numbers(graph, numbers)] if numbers else []
     for one in levels.values():
         parts.append(graph.add("Where", graph.add("Less", one, FIRST_RARE_LEVEL), one, OTHER))
-    order = [*(one.name for one in numbers), *(binning.names[j] for j in levels)]
+    order = [*(number.name for number in numbers), *(binning.names[j] for j in levels)]
     places = [*map(order.index, binning.names), *[len(order)] * (binning.width - len(order))]
     return graph.add(
         "Gather", graph.joined(*parts, graph.zeros(parts[0], 1)), places, axis=1
@@ -51,10 +53,10 @@ def _quantities(graph: Graph, feature: Feature) -> Name:
 
 
 def _of_numbers(graph: Graph, features: list[Feature]) -> Name:
-    values = graph.joined(*(graph.column(_quantities(graph, one)) for one in features))
-    n_below = _search(graph, values, np.array([one.search_edges for one in features]))
+    values = graph.joined(*(graph.column(_quantities(graph, feature)) for feature in features))
+    n_below = _search(graph, values, np.array([feature.search_edges for feature in features]))
     is_missing = graph.add("Not", graph.add("Equal", values, values))
-    is_missing = graph.add("Or", is_missing, [one.kind == "empty" for one in features])
+    is_missing = graph.add("Or", is_missing, [feature.kind == "empty" for feature in features])
     return graph.add("Where", is_missing, MISSING, graph.add("Add", n_below, 1))
 
 
@@ -83,7 +85,7 @@ def _of_codes(graph: Graph, feature: Feature) -> Name:
         else {int(text == "True"): one for text, one in _levels(feature).items()}
     )
     levels = list(map(float, known_numbers))
-    if any(2**53 <= abs(one) < np.inf for one in levels):
+    if any(2**53 <= abs(level) < np.inf for level in levels):
         raise ParameterError(
             f"The categories of {feature.name!r} are numbers too large for a double to tell "
             "apart. Fit with that column as text."

@@ -44,7 +44,7 @@ def onnx_model(model: Model, missing_text: str) -> Any:
         effects = _mean_of_trees(graph, model.trees, model.estimates.effect, codes)
     shape = [model.n_contrasts] * (model.n_contrasts > 1)
     graph.add("Reshape", effects, [-1, *shape], name=output)
-    if sum(one.ByteSize() for one in graph.constants) > _MOST_BYTES:
+    if sum(constant.ByteSize() for constant in graph.constants) > _MOST_BYTES:
         raise ParameterError(
             "This model would pass ONNX's limit of 2 GB; fit fewer or smaller trees."
         )
@@ -52,9 +52,9 @@ def onnx_model(model: Model, missing_text: str) -> Any:
     helper, types = graph.onnx.helper, graph.onnx.TensorProto
     inputs = [
         helper.make_tensor_value_info(
-            one.name, types.STRING if one.kind == "text" else types.DOUBLE, ["rows"]
+            feature.name, types.STRING if feature.kind == "text" else types.DOUBLE, ["rows"]
         )
-        for one in model.binning.features
+        for feature in model.binning.features
     ]
     outputs = [helper.make_tensor_value_info(output, types.DOUBLE, ["rows", *shape])]
     found = helper.make_model(
@@ -69,7 +69,7 @@ def onnx_model(model: Model, missing_text: str) -> Any:
     facts = {
         "arms": model.arms.values,
         "contrast": model.contrasts.contrast,
-        "kinds": {one.name: one.kind for one in model.binning.features},
+        "kinds": {feature.name: feature.kind for feature in model.binning.features},
         "missing_text": missing_text,
     }
     helper.set_model_props(found, {name: json.dumps(one) for name, one in facts.items()})
@@ -81,7 +81,7 @@ def _mean_of_trees(graph: Graph, trees: Trees, effects: Array, codes: Name) -> N
     words, which = np.unique(trees.left_codes, axis=0, return_inverse=True)
     goes_right = np.unpackbits(words.astype("<u8").view(np.uint8), bitorder="little") == 0
     tables = (trees.feature.clip(0), trees.root_of + trees.left, 256 * which.ravel(), goes_right)
-    feature, left, start, is_right = (graph.add("Identity", one) for one in tables)
+    feature, left, start, is_right = (graph.add("Identity", table) for table in tables)
     nodes = graph.add("Add", graph.zeros(codes, len(trees)), trees.starts[:-1])
     for _ in range(trees.depth.max()):
         code = graph.add("GatherElements", codes, graph.add("Gather", feature, nodes), axis=1)
@@ -115,8 +115,8 @@ def _sum_of_products(graph: Graph, products: Products, inputs: Name) -> Name:
 
 
 def _on_grids(graph: Graph, grids: tuple[Grid, ...], values: Name) -> Name:
-    bins = graph.add("Sub", values, [one.low for one in grids])
-    bins = graph.clipped(graph.add("Div", bins, [one.width for one in grids]), 0.0, 254.0)
+    bins = graph.add("Sub", values, [grid.low for grid in grids])
+    bins = graph.clipped(graph.add("Div", bins, [grid.width for grid in grids]), 0.0, 254.0)
     return graph.whole(graph.add("Add", bins, 1.0))
 
 
@@ -130,8 +130,8 @@ def _of_linear(graph: Graph, linear: CrossFitted, inputs: Name, levels: dict[int
         else:
             numbers = levels[category.feature]
         derived.append(graph.add("Gather", encoding.codes[0], numbers))
-    for one in linear.projections:
-        sums = graph.add("Add", _sum_of_products(graph, one.products, inputs), 128.5)
+    for projection in linear.projections:
+        sums = graph.add("Add", _sum_of_products(graph, projection.products, inputs), 128.5)
         derived.append(graph.whole(graph.clipped(sums, 1.0, 255.0)))
     inputs, sums_of_products = graph.joined(inputs, *derived), []
     for products in linear.sums[0]:

@@ -32,7 +32,7 @@ class SqlFeature:
     def _has_long_ids(self) -> bool:
         """Whole numbers that a double could not tell apart."""
         levels = self._feature.known.own.index if self._feature.kind == "code" else ()
-        return any(one.lstrip("-").isdigit() and abs(int(one)) > 2**53 for one in levels)
+        return any(level.lstrip("-").isdigit() and abs(int(level)) > 2**53 for level in levels)
 
     def _cleaned(self) -> Sql:
         """Null where it is missing."""

@@ -68,7 +68,7 @@ def action_sql(tree: ActionTree, table: str, dialect: str) -> str:
 
 
 def _by_values(query: Query, model: Model, is_shared: bool) -> Divide:
-    features = [SqlFeature(query, one, is_shared) for one in model.binning.features]
+    features = [SqlFeature(query, feature, is_shared) for feature in model.binning.features]
     return lambda j, *sides: features[j].divided(*sides)
 
 
@@ -116,7 +116,7 @@ class _Ensemble:
 
     def __init__(self, query: Query, model: EnsembleModel) -> None:
         self._query, self._model = query, model
-        self._features = [SqlFeature(query, one, True) for one in model.binning.features]
+        self._features = [SqlFeature(query, feature, True) for feature in model.binning.features]
         self._made: dict[int, Callable[[], Sql]] = dict(enumerate(f.code for f in self._features))
         self._input = cache(lambda j: query.helper(self._made[j]()))
 

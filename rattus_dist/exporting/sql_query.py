@@ -185,7 +185,9 @@ def folded(operator: Any, parts: Sequence[Sql]) -> Sql:
     if len(parts) == 1:
         return parts[0]
     halves = (folded(operator, one) for one in (parts[: len(parts) // 2], parts[len(parts) // 2 :]))
-    first, second = (exp.Paren(this=one) if isinstance(one, exp.Binary) else one for one in halves)
+    first, second = (
+        exp.Paren(this=half) if isinstance(half, exp.Binary) else half for half in halves
+    )
     return operator(this=first, expression=second)
 
 

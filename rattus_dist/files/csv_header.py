@@ -40,7 +40,7 @@ def _numbers_in(row: Sequence[str]) -> list[str]:
 def _is_data(row: Sequence[str]) -> bool:
     """Names may be numbers too: years, or a count from the first column of a matrix."""
     numbers = _numbers_in(row)
-    if not all(one.isdigit() and len(one) < 10 for one in numbers):
+    if not all(number.isdigit() and len(number) < 10 for number in numbers):
         return 3 * len(numbers) >= len(row)
     values = list(map(int, numbers))
     is_count = values == list(range(len(values))) or (

@@ -210,7 +210,7 @@ class Survey:
     @property
     def has_commas(self) -> bool:
         return self._all("comma") and any(
-            "comma" in one and "dot" not in one for one in self._counts
+            "comma" in count and "dot" not in count for count in self._counts
         )
 
     @property
@@ -220,7 +220,7 @@ class Survey:
     @property
     def _units(self) -> set[str]:
         return {
-            one[len(_UNIT) :] for forms in self._counts for one in forms if one.startswith(_UNIT)
+            form[len(_UNIT) :] for forms in self._counts for form in forms if form.startswith(_UNIT)
         }
 
     def reading(self, decimal: str | None, levels: tuple[str, ...]) -> Reading:
@@ -262,7 +262,7 @@ class Survey:
 
         commonest = _READABLE[max(_READABLE, key=n_readable)]
         odd = self._first(
-            [one for one in self._counts if not one & commonest] or list(self._counts)
+            [count for count in self._counts if not count & commonest] or list(self._counts)
         )
         if want == "number":
             return DataError(

@@ -101,7 +101,9 @@ class Filter:
             others += [one for text in self.texts for one in encodings_of(text)]
             # A number without quotes goes by its value, so month = 1 finds 01.
             numbers = [one for one in self.bare if re.fullmatch(r"0|[1-9]\d*", one)]
-            others += [one.zfill(width) for one in numbers for width in range(2, _MOST_PADDED + 1)]
+            others += [
+                number.zfill(width) for number in numbers for width in range(2, _MOST_PADDED + 1)
+            ]
         return pa.array(list(dict.fromkeys([*self.texts, *others])), pa.string())
 
     def is_on_floats(self, schema: pa.Schema) -> bool:
@@ -149,7 +151,10 @@ def filtered(source: Source, filters: Sequence[Filter]) -> Source:
     """For a source that cannot skip rows by itself."""
     if not filters:
         return source
-    keep, names = arrow_expression(filters, source.schema), [one.column for one in filters]
+    keep, names = (
+        arrow_expression(filters, source.schema),
+        [condition.column for condition in filters],
+    )
     return replace(source, readers=[partial(_read, read, keep, names) for read in source.readers])
 
 

@@ -73,7 +73,9 @@ def open_source(
             f"The format {found!r} needs the Spark engine; the others read parquet, delta, "
             "iceberg and csv."
         )
-    wants = {one.column: "any" if one.is_ordering else "category" for one in filters}
+    wants = {
+        condition.column: "any" if condition.is_ordering else "category" for condition in filters
+    }
     needs = replace(needs, columns=wants | dict(needs.columns))
     source = csv_source(listing, needs, options.encoding, options.delimiter, options.decimal)
     return filtered(source, filters)

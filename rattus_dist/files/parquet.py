@@ -65,7 +65,7 @@ def _opened(listing: Listing, partitions: pa.Schema, filters: Sequence[Filter]) 
         partitioning=ds.partitioning(partitions, flavor="hive"),
         partition_base_dir=listing.root.path,
     )
-    on_partitions = [one for one in filters if one.column in partitions.names]
+    on_partitions = [condition for condition in filters if condition.column in partitions.names]
     fragments = list(dataset.get_fragments(arrow_expression(on_partitions, partitions)))
     described = fragments or [next(dataset.get_fragments())]
     with ThreadPoolExecutor(16) as pool:
@@ -79,9 +79,9 @@ def _folder_columns(listing: Listing) -> pa.Schema:
         return partitions
     own = pq.read_schema(listing.files[0].path, filesystem=_arrow_filesystem(listing.root))
     return pa.schema(
-        one
-        for one in partitions
-        if one.name not in own.names or own.field(one.name).type == one.type
+        partition
+        for partition in partitions
+        if partition.name not in own.names or own.field(partition.name).type == partition.type
     )
 
 
@@ -94,7 +94,7 @@ def open_parquet(listing: Listing, filters: Sequence[Filter], needs: Needs) -> P
             dataset, fragments, described = _opened(listing, partitions := named, filters)
         is_uniform = all(one.physical_schema == described[0].physical_schema for one in described)
         # A writer that had no rows may not have known the columns.
-        if filled := [one for one in fragments if one.metadata.num_rows]:
+        if filled := [fragment for fragment in fragments if fragment.metadata.num_rows]:
             fragments = described = filled
         schema = common_schema(described, partitions, needs)
     except (pa.ArrowException, OSError) as error:
@@ -109,8 +109,12 @@ def dataset_source(dataset: Any, filters: Sequence[Filter] = (), counts: bool = 
     """Pieces of whole row groups, of about the same size. `counts` adds a `counted_index`."""
     schema = dataset.schema
     # A row group's statistics leave NaN out, so they cannot show that it has none.
-    if late := [one for one in filters if one.operator == "is null" and one.is_on_floats(schema)]:
-        early = [one for one in filters if one not in late]
+    if late := [
+        condition
+        for condition in filters
+        if condition.operator == "is null" and condition.is_on_floats(schema)
+    ]:
+        early = [condition for condition in filters if condition not in late]
         return filtered(dataset_source(dataset, early, counts), late)
     keep = arrow_expression(filters, schema)
     if (

@@ -31,7 +31,7 @@ def counted_index(fragment: Any) -> tuple[str, range] | None:
 
 
 def spark_timestamps(fragment: Any) -> list[str]:
-    return [one.path for one in fragment.metadata.schema if one.physical_type == "INT96"]
+    return [column.path for column in fragment.metadata.schema if column.physical_type == "INT96"]
 
 
 def _fields_of(fragment: Any) -> list[pa.Field]:
@@ -40,7 +40,8 @@ def _fields_of(fragment: Any) -> list[pa.Field]:
     is_sparks = b"org.apache.spark.version" in (fragment.metadata.metadata or {})
     instants = spark_timestamps(fragment) if is_sparks else []
     return [
-        one.with_type(pa.timestamp("us", "UTC")) if one.name in instants else one for one in schema
+        column.with_type(pa.timestamp("us", "UTC")) if column.name in instants else column
+        for column in schema
     ]
 
 
@@ -48,9 +49,9 @@ def _is_all_null(fragment: Any, name: str) -> bool:
     groups = map(fragment.metadata.row_group, range(fragment.metadata.num_row_groups))
     columns = (group.column(j) for group in groups for j in range(group.num_columns))
     return all(
-        one.statistics is not None and one.statistics.null_count == one.num_values
-        for one in columns
-        if one.path_in_schema == name
+        column.statistics is not None and column.statistics.null_count == column.num_values
+        for column in columns
+        if column.path_in_schema == name
     )
 
 
@@ -110,7 +111,7 @@ def _check_absence(
     name: str, by_type: dict[pa.DataType, list[Any]], fragments: Sequence[Any], names: list[str]
 ) -> None:
     paths = {one.path for own in by_type.values() for one in own}
-    lacking = [one.path for one in fragments if one.path not in paths]
+    lacking = [fragment.path for fragment in fragments if fragment.path not in paths]
     found = f"Column {name!r} is absent from {len(lacking):,} of {len(fragments):,} files"
     plain = dict(zip(names, folded(pa.array(names, pa.string())).to_pylist()))
     if twins := [one for one in names if one != name and plain[one] == plain[name]]:

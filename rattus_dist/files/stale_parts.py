@@ -27,20 +27,22 @@ def current_parts(
     for kind, pattern in _VERSIONED.items():
         if any(pattern.search(path.removeprefix(root.path)) for path in paths):
             raise versioned(root, kind)
-    copies = Counter(_COMPRESSED.sub("", one.path) for one in parts)
+    copies = Counter(_COMPRESSED.sub("", part.path) for part in parts)
     if twice := [path.rpartition("/")[2] for path, count in copies.items() if count > 1]:
         raise DataError(
             f"In {root}, {listing(twice)} has a compressed twin, so its rows would be read twice. "
             "Remove one, or choose with a pattern."
         )
     unfinished = set()
-    for folder in {one.path.rpartition("/")[0] for one in parts if one.name.startswith("scores-")}:
+    for folder in {
+        part.path.rpartition("/")[0] for part in parts if part.name.startswith("scores-")
+    }:
         leftovers = Marker.of(Location(root.filesystem, folder)).leftovers
         unfinished |= {f"{folder}/{name}" for name in leftovers}
-    parts = [one for one in parts if one.path not in unfinished]
+    parts = [part for part in parts if part.path not in unfinished]
     logs = [path for path in paths if _LOG.fullmatch(path)]
     stale = _unlisted(
-        list(root.filesystem.cat(logs).values()) if logs else [], [one.name for one in parts]
+        list(root.filesystem.cat(logs).values()) if logs else [], [part.name for part in parts]
     )
     if stale and not all("/_spark_metadata/" in path for path in logs):
         raise DataError(
@@ -48,7 +50,9 @@ def current_parts(
             f"{listing(sorted(stale))} as current. Remove what an earlier write left, or read all "
             "with a pattern."
         )
-    return [one for one in parts if one.name not in stale]  # As Spark reads its streams' folders.
+    return [
+        part for part in parts if part.name not in stale
+    ]  # As Spark reads its streams' folders.
 
 
 def versioned(path: object, kind: str) -> DataError:
@@ -59,7 +63,7 @@ def versioned(path: object, kind: str) -> DataError:
 
 
 def _unlisted(logs: Sequence[bytes], names: Sequence[str]) -> set[str]:
-    text = "".join(one.decode(errors="replace") for one in logs)
+    text = "".join(log.decode(errors="replace") for log in logs)
     removed = "".join(re.findall(r'"removed"\s*:\s*\[([^\]]*)', text))
     named, gone = (set(re.findall(r'[^"/\r\n]+', unquote(one))) for one in (text, removed))
     if named.isdisjoint(names):  # It is no list of these files.

@@ -85,7 +85,10 @@ def _grown(passes: Passes, plan: Plan, frontier: _Frontier, cache: Cache, is_las
     if caches and len(frontier.nodes) > most_rows and len(frontier.trees) > 1:
         batches = list(frontier.batches(most_rows))
         return Trees.joined(
-            [_grown(passes, plan, one, cache, is_last and one is batches[-1]) for one in batches]
+            [
+                _grown(passes, plan, batch, cache, is_last and batch is batches[-1])
+                for batch in batches
+            ]
         )
 
     caches &= len(frontier.nodes) <= most_rows

@@ -109,9 +109,9 @@ class PruneAndEstimate(LeafCells):
         spans = list(starmap(slice, pairwise(grown.starts)))
         unequal = [
             imbalance(
-                estimation.weight[own], estimation.effective_n[own], grown.feature[own] == LEAF
+                estimation.weight[span], estimation.effective_n[span], grown.feature[span] == LEAF
             )
-            for own in spans[::per_tree]
+            for span in spans[::per_tree]
         ]
         kept = self._kept(grown, by_fold, estimation.n[grown.starts[:-1]].sum(axis=1))
         if plan.cluster_robust:

@@ -74,7 +74,7 @@ def prune_fixed(
     # A split survives the penalties up to the least gain on its path.
     survives = trees.least_on_path(gain)
     spans = starmap(slice, pairwise(np.searchsorted(trees.splits, trees.starts)))
-    penalties = [_best_penalty(gain[own], survives[own], change[own]) for own in spans]
+    penalties = [_best_penalty(gain[span], survives[span], change[span]) for span in spans]
     return survives >= np.array(penalties)[trees.tree_of[trees.splits]]
 
 

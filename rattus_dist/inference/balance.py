@@ -66,8 +66,8 @@ class Groups:
     def of(cls, binning: Binning, n_ranges: int = COUNT - 1) -> "Groups":
         codes = np.arange(256)
         tables = [
-            codes if one.is_categorical else 1 + (codes - 1) * n_ranges // (one.n_codes - 1)
-            for one in binning.features
+            codes if feature.is_categorical else 1 + (codes - 1) * n_ranges // (feature.n_codes - 1)
+            for feature in binning.features
         ]
         return cls(binning, np.clip(tables, 1, cls.COUNT - 1) * (codes != MISSING))
 

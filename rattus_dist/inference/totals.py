@@ -51,7 +51,7 @@ class Totals(Summation):
 def summed(blocks: Blocks, totals: Sequence[Totals], label: str) -> list[Array]:
     """In one pass."""
     found = blocks.run(totals, label)
-    return [one.floats(np.concatenate(parts)) for one, parts in zip(totals, found)]
+    return [total.floats(np.concatenate(parts)) for total, parts in zip(totals, found)]
 
 
 class Cells(Summation):

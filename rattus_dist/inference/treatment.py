@@ -67,7 +67,7 @@ class Treatment(ABC):
 
 
 def _on_code(tables: Array) -> list[Factor]:
-    return [(TREATMENT, one) for one in tables]
+    return [(TREATMENT, table) for table in tables]
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +119,7 @@ class DiscreteTreatment(Treatment):
     def of_arms(self, effects: Array, arms: Array) -> Array:
         """`contribution`, as if all arms had been open."""
         return np.asarray(
-            sum(one.take(arms) * effect for one, effect in zip(self._tables, effects))
+            sum(table.take(arms) * effect for table, effect in zip(self._tables, effects))
         )
 
     def scores(self, block: Block, sample_weight: Array, effects: Array) -> AipwScores:

@@ -31,7 +31,9 @@ class Curves:
 
     def _free_at(self, doses: Array) -> Array:
         functions = self.basis.at(doses.ravel()).reshape(len(self.basis), *doses.shape)
-        return np.asarray(sum(one * own for one, own in zip(functions, self.coefficients)))
+        return np.asarray(
+            sum(function * own for function, own in zip(functions, self.coefficients))
+        )
 
     @property
     def _knots(self) -> Array:

@@ -208,7 +208,7 @@ class DoseModel(EnsembleModel):
         effect, se = self._average_at(self.arms.numbers[:1], self.arms.numbers[1:])
         df, unknown = np.full(len(se), self.curve.df), np.full(len(band_rows), np.nan)
         parts = (band_rows.astype(np.int64), unknown, effect, se, df)
-        return replace(self, average=Estimates(*(one[None] for one in parts)), levels=levels)
+        return replace(self, average=Estimates(*(part[None] for part in parts)), levels=levels)
 
     def _expected_functions(self, codes: Array) -> Array:
         if self.rule is None:

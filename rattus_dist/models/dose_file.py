@@ -60,7 +60,7 @@ class DoseHeader(EnsembleHeader, kw_only=True):
 
     def model(self, arrays: Arrays) -> DoseModel:
         binning, doses, is_chosen = self.binning(arrays), Doses(self.arms), bool(self.rule)
-        require(not any(isinstance(one, str | bool) for one in self.arms), "a dose is no number")
+        require(not any(isinstance(arm, str | bool) for arm in self.arms), "a dose is no number")
         require(np.diff(doses.numbers) > 0, "its doses are unsorted")
         require(np.diff(arrays["knots"]) > 0, "its knots are unsorted")
         require(self.roles.is_dose and self.levels is not None, "it has no doses")
@@ -112,7 +112,7 @@ def dose_content(model: DoseModel) -> tuple[dict[str, Any], Arrays]:
         **{one: getattr(support, one) for one in ("chances", "is_open", "reach", "line", "spans")},
     }
     if rule is not None:
-        arrays["indexes"] = np.array([(one.low, one.width) for one in rule.indexes.values()])
+        arrays["indexes"] = np.array([(index.low, index.width) for index in rule.indexes.values()])
         arrays["rotation"] = rule.rotation
         for k, predictor in enumerate(rule.predictors):
             arrays |= linear_content(f"rule{k}_", predictor)

@@ -82,7 +82,7 @@ class EnsembleModel(Model):
             "n_terms": sum(
                 stage.size for stage in self.stages if stage.stage in (INTERCEPT, "terms")
             ),
-            "n_trees": sum(len(one.trees) for one in self.forests),
+            "n_trees": sum(len(forest.trees) for forest in self.forests),
             "link": self.baseline.link,
             "stages": [stage._asdict() for stage in self.stages],
         }
@@ -141,7 +141,7 @@ class EnsembleModel(Model):
         inputs = self._inputs(codes, None)
         if self.forests:
             self._effects(inputs)
-        derived = [one.of(inputs, -1) for one in self.terms.effects.derived]
+        derived = [derived_input.of(inputs, -1) for derived_input in self.terms.effects.derived]
         return np.array(list(map(shares_of, [*inputs, *derived])), np.float32)
 
     @cached_property
@@ -155,7 +155,10 @@ class EnsembleModel(Model):
         widened = np.vstack([np.resize(own, (effects.first_derived or len(own), 256)), derived])
         return (
             [MergedProducts.of(one, widened) for one in effects.sums[0]],
-            [paths_by_codes(one.trees, one.effects, shares, at, scales) for one in self.forests],
+            [
+                paths_by_codes(forest.trees, forest.effects, shares, at, scales)
+                for forest in self.forests
+            ],
         )
 
     def _by_player(self, by_input: Array) -> Array:

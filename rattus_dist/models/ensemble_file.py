@@ -87,7 +87,7 @@ class EnsembleHeader(Header, kw_only=True):
         if self.correction is not None:
             layout |= self.correction.layout("correction_", 1)
         if self.has_code_shares:
-            n_long = sum(one.has_level_numbers for one in self.features)
+            n_long = sum(feature.has_level_numbers for feature in self.features)
             n_inputs = len(self.features) + LEVEL_BYTES * n_long + self.has_ranges + len(self.arms)
             n_inputs += len(self.terms.encoded) + len(self.terms.projected)
             layout["code_shares"] = ("<f4", (n_inputs, 256))
@@ -111,11 +111,11 @@ class EnsembleHeader(Header, kw_only=True):
         require(self.unit != 0 and self.n_searched <= self.terms.n_columns, "its sizes are wrong")
         require(len(self.overlap_shares) in (0, n_arms - 1), "its sizes are wrong")
         require(not self.levels or len(self.levels.shares) == n_arms, "its sizes are wrong")
-        for own in self.term_summaries or ():
-            inputs = [0, *own.inputs, *(j for j, _ in own.conditions)]
-            is_whole = self.levels and (own.inputs or own.form in ("segment", "rest"))
+        for summary in self.term_summaries or ():
+            inputs = [0, *summary.inputs, *(j for j, _ in summary.conditions)]
+            is_whole = self.levels and (summary.inputs or summary.form in ("segment", "rest"))
             require(
-                bool(is_whole) and max(inputs) < len(self.features) and own.arm < n_arms,
+                bool(is_whole) and max(inputs) < len(self.features) and summary.arm < n_arms,
                 "a term is wrong",
             )
         for name, array in arrays.items():
@@ -193,8 +193,8 @@ def ensemble_content(model: EnsembleModel) -> tuple[dict[str, Any], Arrays]:
         "link": baseline.link,
         "doubt": as_input.se,
         "rounds": [
-            _RoundHeader(resampling=one.resampling, n_nodes=len(one.effects))
-            for one in model.forests
+            _RoundHeader(resampling=forest.resampling, n_nodes=len(forest.effects))
+            for forest in model.forests
         ],
         "stages": model.stages,
         "levels": model.levels,

@@ -119,10 +119,10 @@ class MergedProducts:
     def of(cls, products: Products, code_shares: Array) -> "MergedProducts":
         players = np.full(products.factors.shape, -1)
         tables = np.ones((len(players), MAX_FACTORS, 256))
-        for own, table, factors in zip(players, tables, products.factors):
+        for player, table, factors in zip(players, tables, products.factors):
             factors = factors[factors != NO_FACTOR]
             inputs, places = np.unique(products.inputs[factors], return_inverse=True)
-            own[: len(inputs)] = inputs
+            player[: len(inputs)] = inputs
             for place, factor in zip(places, factors):
                 table[place] *= products.tables[factor]
         return cls(players, tables, (tables * code_shares[players]).sum(axis=2))

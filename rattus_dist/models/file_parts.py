@@ -95,7 +95,9 @@ class Header(Struct, forbid_unknown_fields=True, omit_defaults=True, kw_only=Tru
     def binning(self, arrays: Arrays) -> Binning:
         names = self.roles.features
         require(len(set(names)) == len(names) == len(self.features), "its feature names are wrong")
-        all_edges = np.split(arrays["edges"], np.cumsum([one.n_edges for one in self.features]))
+        all_edges = np.split(
+            arrays["edges"], np.cumsum([feature.n_edges for feature in self.features])
+        )
         features = []
         for name, one, edges in zip(names, self.features, all_edges):
             has_both = (
@@ -170,7 +172,9 @@ def shared_content(model: Model) -> tuple[dict[str, Any], Arrays]:
             arrays["confounding"] = np.array(own.confounding)
         for k, odds in enumerate(own.log_odds):
             arrays |= linear_content(f"odds{k}_", odds)
-    return header, arrays | {"edges": np.concatenate([[], *(one.edges for one in features)])}
+    return header, arrays | {
+        "edges": np.concatenate([[], *(feature.edges for feature in features)])
+    }
 
 
 def estimates_layout(prefix: str, n_nodes: int, n_arms: int) -> Layout:

@@ -26,12 +26,15 @@ class LinearHeader(Struct, omit_defaults=True):
 
     @classmethod
     def of(cls, linear: CrossFitted) -> "LinearHeader":
-        categories = [one.category for one in linear.encodings]
+        categories = [encoding.category for encoding in linear.encodings]
         return cls(
             len(linear.columns.tables),
             len(linear.columns.factors),
-            tuple((one.feature, one.n_levels, getattr(one, "other", None)) for one in categories),
-            tuple(len(one.inputs) for one in linear.projections),
+            tuple(
+                (category.feature, category.n_levels, getattr(category, "other", None))
+                for category in categories
+            ),
+            tuple(len(projection.inputs) for projection in linear.projections),
             linear.first_derived if linear.derived else 0,
         )
 

@@ -125,7 +125,7 @@ class EffectTerms(FieldsOnly):
         return effects - (self.means[0, :, None] if folds is None else self.means[folds + 1].T)
 
     def codes(self, deviations: Array) -> Array:
-        return np.array([grid.codes(one) for grid, one in zip(self.grids, deviations)])
+        return np.array([grid.codes(deviation) for grid, deviation in zip(self.grids, deviations)])
 
 
 @dataclass(frozen=True, eq=False)

@@ -97,9 +97,9 @@ class Candidates:
         most = max(k for k in range(2, 257) if np.minimum(n_values, k).sum() <= room or k == 2)
         each = [
             _of_levels(sums, most + 1, n_arms)
-            if one.is_categorical
+            if feature.is_categorical
             else _of_numbers(sums[:, COUNT], most)
-            for one, sums in zip(features.values(), by_code)
+            for feature, sums in zip(features.values(), by_code)
         ]
         return cls(np.array(list(features)), each)
 

@@ -94,7 +94,10 @@ def _supported(
     if (root := within_support(grown, {}, depth, audience, grower.allowed)) == grown:
         return root
     starts = [grower.grown({}, depth - 1, budget)] if depth > 1 else range(audience.fields.n_arms)
-    roots = [root, *(within_support(one, {}, depth, audience, grower.allowed) for one in starts)]
+    roots = [
+        root,
+        *(within_support(start, {}, depth, audience, grower.allowed) for start in starts),
+    ]
     listed = audience.allocations(
         prices, [partial(tree_actions, one, audience.fields) for one in roots]
     )

@@ -80,7 +80,7 @@ class RowGains:
     @property
     def _sums_costs(self) -> bool:
         """Otherwise the count tells them."""
-        are_columns = any(isinstance(one, str) for one in self.prices.costs)
+        are_columns = any(isinstance(cost, str) for cost in self.prices.costs)
         return are_columns and self.prices.budget is not None
 
     @property
@@ -98,7 +98,7 @@ class RowGains:
         n_treated = len(self.prices.costs)
         if self._sums_costs:
             return np.arange(n_treated, self.n_lanes), np.append(0, [self.units[1]] * n_treated)
-        known = [0.0 if isinstance(one, str) else one for one in self.prices.costs]
+        known = [0.0 if isinstance(cost, str) else cost for cost in self.prices.costs]
         return np.zeros(1 + n_treated, np.int64), np.array([0.0, *known])
 
 
@@ -120,7 +120,7 @@ class _ByPair(Summation):
 
     def add(self, block: Block, total: Array) -> None:
         codes, cells = self._gains.fields.codes(block), np.empty(len(block), np.int64)
-        groups = np.array([own.take(codes[j]) for j, own in zip(self._features, self._groups)])
+        groups = np.array([group.take(codes[j]) for j, group in zip(self._features, self._groups)])
         add_pairs(groups, self._firsts, self._gains.lanes(block), cells, total.reshape(-1))
 
 

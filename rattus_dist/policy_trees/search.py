@@ -65,7 +65,7 @@ class Search:
     def trees(self, rules: Rules, depth: int, banned: set[int], threads: int) -> list[Found]:
         """The best of each shape, the single leaf too. The largest gain is first."""
         chains, whole = self.candidates.chains(banned), self.whole
-        deeper = chains if depth > 1 else Chains(*(one[:0] for one in chains))
+        deeper = chains if depth > 1 else Chains(*(chain[:0] for chain in chains))
         tasks = [
             partial(self._from_feature, k, chains, deeper, rules)
             for k in range(len(self.candidates.each))

@@ -65,7 +65,7 @@ def failing_splits(
     alpha: float,
 ) -> list[list[Split]]:
     """For each tree, in one pass."""
-    by_tree = [_placed(one, {}) for one in trees]
+    by_tree = [_placed(tree, {}) for tree in trees]
     tests = [one for own in by_tree for one in own]
     if alpha == 1 or not tests:
         return [[] for _ in trees]

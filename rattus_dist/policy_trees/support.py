@@ -58,7 +58,7 @@ def within_support(node: Node, path: Path, depth: int, audience: Audience, allow
     if closed[0].sum() <= _MOST_CLOSED * (closed[0] + opened[0]).sum():
         return node
     merits = opened - closed / np.sqrt(_MOST_CLOSED)
-    sides = [_open_side(own, one.is_categorical) for own, one in zip(merits, features)]
+    sides = [_open_side(merit, feature.is_categorical) for merit, feature in zip(merits, features)]
     j = int(max(allowed, key=lambda j: merits[j] @ sides[j]))
     if not depth or merits[j] @ sides[j] <= 0 or not closed[j] @ ~sides[j]:
         return 0

@@ -41,6 +41,9 @@ class ArmSamples:
         if not texts:
             return whole.columns, whole.counts
         samples, total = [self.samples[text] for text in texts], whole.counts.sum()
-        counts = [one.counts * max(total // (one.counts.sum() * len(texts)), 1) for one in samples]
-        columns = zip(whole.columns, *(one.columns for one in samples))
+        counts = [
+            sample.counts * max(total // (sample.counts.sum() * len(texts)), 1)
+            for sample in samples
+        ]
+        columns = zip(whole.columns, *(sample.columns for sample in samples))
         return list(map(np.concatenate, columns)), np.concatenate([whole.counts, *counts])

@@ -74,7 +74,7 @@ def implied_strata(profile: Profile, arms: Arms | None) -> tuple[str, ...]:
             continue
         sizes = np.bincount(levels, counts)
         size = 1 + sizes @ (sizes - 1) * profile.n_rows / counts.sum() ** 2
-        z = max(one.dispersion(levels) for one in rows.contrasts)
+        z = max(contrast.dispersion(levels) for contrast in rows.contrasts)
         if z > _LEAST_DISPERSION and (explained := rows.contrasts[0].explained(levels)) < 1 - 1e-6:
             is_decisive = roles.is_dose and explained > _MOST_EXPLAINED
             if name == roles.cluster or size < _SMALL_LEVEL or is_decisive:

@@ -126,7 +126,7 @@ class Binning:
     @cached_property
     def long(self) -> dict[int, int]:
         """By long category, the first row of its level numbers."""
-        long = (j for j, one in enumerate(self.features) if one.rare_levels is not None)
+        long = (j for j, feature in enumerate(self.features) if feature.rare_levels is not None)
         return {j: len(self.features) + k * LEVEL_BYTES for k, j in enumerate(long)}
 
     @property

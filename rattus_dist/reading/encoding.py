@@ -105,13 +105,13 @@ def _inventory(centre: float, blocks: Iterator[Block]) -> Iterator[_Inventory]:
 
 def _merged(inventories: Iterator[_Inventory]) -> _Inventory:
     total = _Inventory()
-    for one in inventories:
-        total.n_rows += one.n_rows
-        total.checksum += one.checksum
-        total.nbytes += one.nbytes
-        total.most_rows = max(total.most_rows, one.most_rows)
-        total.magnitudes += one.magnitudes
-        total.passed_on.update(one.passed_on)
+    for inventory in inventories:
+        total.n_rows += inventory.n_rows
+        total.checksum += inventory.checksum
+        total.nbytes += inventory.nbytes
+        total.most_rows = max(total.most_rows, inventory.most_rows)
+        total.magnitudes += inventory.magnitudes
+        total.passed_on.update(inventory.passed_on)
     return total
 
 

@@ -113,7 +113,7 @@ class Contrast:
     def over_groups(self, groups: Array) -> tuple[float, float, float]:
         """The p-value, the gap and the design effect."""
         parts = self.left, self.variance, self.counts, self.weights
-        sums, variances, n_rows, weights = (np.bincount(groups, one) for one in parts)
+        sums, variances, n_rows, weights = (np.bincount(groups, part) for part in parts)
         means = sums / weights.clip(1e-300)
         deff = (
             self._design_effect(groups, self.left - self.weights * means[groups])
@@ -260,6 +260,8 @@ class Assignments:
         is_clear = p * len(tests) < FALSE_ALARM_RATE / 2
         if trends and not is_clear:
             matrix = np.array(trends[:_MOST_TRENDS])
-            p = min(one.over_trends(matrix, max(design_effects)) for one in self.contrasts)
+            p = min(
+                contrast.over_trends(matrix, max(design_effects)) for contrast in self.contrasts
+            )
             is_clear = p * len(self.contrasts) < FALSE_ALARM_RATE / 2
         return Imbalance(name, -gap) if is_clear else None

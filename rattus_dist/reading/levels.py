@@ -56,7 +56,9 @@ class Levels:
     @cached_property
     def _missing_levels(self) -> list[str]:
         """Those that stand for a missing value, where the fit had no null."""
-        return [] if self._has_missing else [one for one in _MISSING_WORDS if one in self._common]
+        return (
+            [] if self._has_missing else [word for word in _MISSING_WORDS if word in self._common]
+        )
 
     @cached_property
     def of_null(self) -> int:
@@ -161,7 +163,7 @@ class Levels:
         if self._kind != "code":
             return numbers
         singles = (self._singles.get(_as_single(text), OTHER) for text in texts)
-        return [other if one == OTHER else one for one, other in zip(numbers, singles)]
+        return [other if number == OTHER else number for number, other in zip(numbers, singles)]
 
     @cached_property
     def by_number(self) -> dict[int | float, int]:
@@ -186,7 +188,7 @@ class Levels:
     def _folded(self) -> list[pd.Series]:
         texts = self._texts[:_MOST_FOLDED]
         forms = (_by_text(fold(texts), np.arange(len(texts))) for fold in (folded, _undamaged))
-        return [one[one.index.notna() & ~one.index.duplicated()] for one in forms]
+        return [form[form.index.notna() & ~form.index.duplicated()] for form in forms]
 
     def _twins(self, unseen: pa.Array) -> Array:
         """For each, the place of the level that it looks like, or -1."""

@@ -47,7 +47,7 @@ class OutcomeSample:
 
     def columns(self) -> tuple[list[Array], Array, Array, Array]:
         """The features, a hash of the arm, the outcome, and how many such rows there are."""
-        filled = [one for one in self.samples if len(one.hashes)]
+        filled = [sample for sample in self.samples if len(sample.hashes)]
         *features, arms, outcome = map(np.concatenate, zip(*(one.columns for one in filled)))
         return features, arms, outcome, np.concatenate([one.counts for one in filled])
 

@@ -100,7 +100,7 @@ class Roles:
 
     def without(self, features: Container[str]) -> "Roles":
         own, categorical = (
-            [one for one in names if one not in features]
+            [name for name in names if name not in features]
             for names in (self.features, self.categorical)
         )
         return replace(self, features=tuple(own), categorical=tuple(categorical))

@@ -68,7 +68,7 @@ def tallied(known: Tallies, rows: Rows, names: Sequence[str]) -> Tallies:
             found[name] = None
             continue
         cells = groups[0] * len(texts) + arms.indices
-        sums = np.array([np.bincount(cells, one) for one in powers]).T
+        sums = np.array([np.bincount(cells, power) for power in powers]).T
         found[name] = {
             (groups[1][k // len(texts)], texts[k % len(texts)]): sums[k]
             for k in np.flatnonzero(sums[:, 0]).tolist()
@@ -154,7 +154,9 @@ def _few_valued(table: Table, names: Sequence[str]) -> list[str]:
     except DataError:  # A column that cannot be read is no stratum.
         apart = (_few_valued(table, [name]) for name in names if len(names) > 1)
         return [name for found in apart for name in found]
-    return [name for name in names if all(_groups(one[name], name) is not None for one in batches)]
+    return [
+        name for name in names if all(_groups(batch[name], name) is not None for batch in batches)
+    ]
 
 
 def unused_columns(table: Table, roles: Roles) -> list[str]:
@@ -173,7 +175,7 @@ def _may_confound(cells: dict[tuple[str, str], Array], is_dose: bool) -> bool:
     """A quick look at Pearson's chi-square, which clears most columns."""
     counts = np.zeros([len(set(one)) for one in zip(*cells)])
     counts[tuple(pd.factorize(np.array(one, object))[0] for one in zip(*cells))] = [
-        one[0] for one in cells.values()
+        cell[0] for cell in cells.values()
     ]
     even = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
     return is_dose or bool(((counts - even) ** 2 / even).sum() > len(counts) + _CLEAR_GAP**2)
@@ -185,7 +187,7 @@ def require_no_hidden_strata(tallies: Tallies, is_dose: bool, rows_per_key: floa
             continue
         sums = _by_period(pd.DataFrame(cells, _SUMS).T.sort_index())
         contrasts = () if sums is None else _contrasts(sums, is_dose)
-        if any(_confounds(one, is_dose, rows_per_key) for one in contrasts):
+        if any(_confounds(contrast, is_dose, rows_per_key) for contrast in contrasts):
             what = "doses" if is_dose else "arms' shares"
             raise DataError(
                 f"The {what} differ widely with the unused column {name!r}, and so does the "

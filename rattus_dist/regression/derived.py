@@ -46,5 +46,5 @@ def with_derived(
         return inputs
     widened = np.zeros((first + len(derived), inputs.shape[1]), np.uint8)
     widened[: min(first, len(inputs))] = inputs[:first]
-    widened[first:] = [one.of(inputs, folds) for one in derived]
+    widened[first:] = [derived_input.of(inputs, folds) for derived_input in derived]
     return widened

@@ -70,7 +70,7 @@ def _in_pairs(parents: Products, inputs: Sequence[Sequence[int]]) -> Array:
     order, groups = parents.sharing_order, defaultdict(list)
     for k in order[np.argsort(is_gated[order], kind="stable")].tolist():
         groups[tuple(inputs[k])].append(k)
-    return np.array([k for own in groups.values() for k in own + own[-1:] * (len(own) % 2)])
+    return np.array([k for group in groups.values() for k in group + group[-1:] * (len(group) % 2)])
 
 
 @in_place

@@ -105,7 +105,7 @@ def damped(
     shares = np.ones(len(change))
     # No column is beyond 1, so most terms need no closer look.
     spans = spans_of(terms)
-    bounds = np.add.reduceat(np.abs(change), [one.start for one in spans])
+    bounds = np.add.reduceat(np.abs(change), [span.start for span in spans])
     for k in np.flatnonzero(bounds > tuning.MOST_MOVE).tolist():
         largest = np.abs(change[spans[k]] @ terms[k].bases[-1].tables).max()
         shares[spans[k]] /= max(largest / tuning.MOST_MOVE, 1)

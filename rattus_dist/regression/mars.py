@@ -70,7 +70,7 @@ class TermSearch:
         self.problem, self._terms, self._effort = problem, list(intercepts), effort
         self._all_inputs = self._inputs = {one.number: one for one in problem.inputs if one.varies}
         # Another fit's encoded inputs are its own.
-        hints = (one for one in problem.hints if all(k.input in self._inputs for k in one.bases))
+        hints = (hint for hint in problem.hints if all(k.input in self._inputs for k in hint.bases))
         self._hints = strongest_first(selected(list(hints)))[: tuning.MOST_HINTS]
         self._starts = self._hints
         self._encodings: list[tuple[TargetEncoding, Root]] = []
@@ -135,10 +135,12 @@ class TermSearch:
         self._terms = [
             copy(one) for one in self._terms if one.is_intercept or one.penalty == -np.inf
         ]
-        numbers = [self._add_input(one).number for one in projections]
+        numbers = [self._add_input(projection).number for projection in projections]
         self.on_sample()
-        used = {one.input for term in selected(self._terms) for one in term.bases}
-        n_weights = sum(len(one.inputs) for j, one in zip(numbers, projections) if j in used)
+        used = {basis.input for term in selected(self._terms) for basis in term.bases}
+        n_weights = sum(
+            len(projection.inputs) for j, projection in zip(numbers, projections) if j in used
+        )
         cost = tuning.PENALTY_PER_WEIGHT * n_weights * len(rows.sample) / rows.n_rows
         if not n_weights or self._loss(dispersion) + cost > loss:
             vars(self).update(before)
@@ -149,7 +151,7 @@ class TermSearch:
         sample = self.problem.rows.sample
         sd = self._residuals(self.problem.rows.sampled).scaled_for(sample, self.problem.least_sd).sd
         penalties = (
-            max(one.penalty, 0) + len(one.coefficients) ** 0.5 for one in selected(self._terms)
+            max(term.penalty, 0) + len(term.coefficients) ** 0.5 for term in selected(self._terms)
         )
         return float(len(sample) * np.log(sd) / dispersion + sum(penalties))
 
@@ -173,11 +175,11 @@ class TermSearch:
             if number >= 2 - is_final and self._is_settled(gain, least, tried):
                 break
             self._drop_idle_roots()
-            self._terms = [one for one in self._terms if one.stays or not one.is_refuted]
+            self._terms = [term for term in self._terms if term.stays or not term.is_refuted]
             first = self._screen(blocks) if lacks_lines else []
             terms = self._terms + first + self._new_terms(blocks, tried, first)
             idle = set(idle_lines(self._terms) if is_final or number else ())
-            self._terms = [one for one in terms if one not in idle]
+            self._terms = [term for term in terms if term not in idle]
             gain = self._refit(blocks)
             gains += gain
             lacks_lines = len(lines_among(first)) == tuning.MOST_LINES and are_dense(
@@ -198,10 +200,12 @@ class TermSearch:
         budget = tuning.MOST_HISTOGRAMS_IN_MEMORY if is_in_memory else tuning.MOST_HISTOGRAMS
         searches = planned_searches(self._terms, self._inputs, roots, self._hints, tried, budget)
         factors = factors_to_review(self._terms)
-        parents = [one for search in searches for one in search.parents]
+        parents = [parent for search in searches for parent in search.parents]
         inputs = [search.inputs for search in searches for _ in search.parents]
-        inputs += [[one.basis.input] for one in factors]
-        histograms = self._histograms(blocks, [*parents, *(one.rest for one in factors)], inputs)
+        inputs += [[factor.basis.input] for factor in factors]
+        histograms = self._histograms(
+            blocks, [*parents, *(factor.rest for factor in factors)], inputs
+        )
 
         n_rows, terms = blocks.fingerprint.n_rows, [*self._terms, *first]
         of_roots = list(islice(histograms, len(roots)))
@@ -211,7 +215,10 @@ class TermSearch:
         for search in searches:
             candidates.test(search, islice(histograms, len(search.parents)))
         if factors:
-            deflated = [own / one.term.design_effect for one, own in zip(factors, histograms)]
+            deflated = [
+                histogram / factor.term.design_effect
+                for factor, histogram in zip(factors, histograms)
+            ]
             candidates.review(factors, *np.hstack(deflated))
         more_lines = max(len(lines_among(terms)) - tuning.MOST_LINES, 0)
         room = int(tuning.MOST_COLUMNS * growth(n_rows)) + more_lines - len(coefficients_of(terms))
@@ -228,7 +235,9 @@ class TermSearch:
     def _histograms(
         self, blocks: Blocks, parents: Sequence[Parent], inputs: list[list[int]]
     ) -> Iterator[Array]:
-        sums = ScoreHistograms([one.factors for one in parents], inputs, self._residuals(blocks))
+        sums = ScoreHistograms(
+            [parent.factors for parent in parents], inputs, self._residuals(blocks)
+        )
         total = blocks.total(sums, f"Searching for {self.problem.label}")
         return (sums.of_parent(total, k, self._equations.dispersion) for k in range(len(parents)))
 
@@ -244,12 +253,14 @@ class TermSearch:
         So it goes once the terms without it clearly do the work.
         """
         coefficients, information = coefficients_of(self._terms), self._equations.whole[0]
-        has_factor = np.array([len(one.root) > 1 for one in self._terms for _ in one.coefficients])
+        has_factor = np.array(
+            [len(term.root) > 1 for term in self._terms for _ in term.coefficients]
+        )
         own, whole = (one @ information @ one for one in (coefficients * has_factor, coefficients))
         share, t2 = tuning.IDLE_ROOT
         if has_factor.any() and own + t2 < share * whole:
-            self._terms = [one for one in self._terms if len(one.root) < 2 or one.is_intercept]
-            roots = [one for one in self.problem.roots if len(one) < 2]
+            self._terms = [term for term in self._terms if len(term.root) < 2 or term.is_intercept]
+            roots = [root for root in self.problem.roots if len(root) < 2]
             self.problem = replace(self.problem, roots=roots)
 
     def _refit(self, blocks: Blocks) -> float:

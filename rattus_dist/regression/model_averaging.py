@@ -37,7 +37,7 @@ class Averaged:
 
 def search_df(terms: Sequence[Term]) -> float:
     """What choosing them cost. A strong term would have been chosen on any rows."""
-    weak = (one for one in selected(terms) if not one.stays and one.t2 < tuning.STRONG_T2)
+    weak = (term for term in selected(terms) if not term.stays and term.t2 < tuning.STRONG_T2)
     penalties = sum(one.inclusion_probability * one.penalty for one in weak)
     return tuning.DF_PER_PENALTY * penalties
 
@@ -129,8 +129,10 @@ class _Ridge:
 def _by_evidence(equations: Equations, is_free: Array, known: Array, soft: list[Term]) -> _Ridge:
     """With a variance for each root and order of `soft`, whose columns follow the `known` ones."""
     numbers: dict[object, int] = {}
-    family = np.array([numbers.setdefault(one.family, len(numbers)) for one in soft])
-    units = np.array([np.prod([basis.prior_scales for basis in one.bases]) for one in soft]) ** 2
+    family = np.array([numbers.setdefault(split.family, len(numbers)) for split in soft])
+    units = (
+        np.array([np.prod([basis.prior_scales for basis in split.bases]) for split in soft]) ** 2
+    )
     information = equations.whole[0].diagonal()[-len(soft) :]
     units /= np.bincount(family, units * information).clip(1e-12)[family]
     t2, own = np.full(len(numbers), _FIRST_T2), slice(len(known), None)

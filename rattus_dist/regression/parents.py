@@ -106,7 +106,7 @@ def planned_searches(
         return pool[: np.searchsorted(visits * n_inputs, tuning.MOST_VISITS * share * len(inputs))]
 
     used = sorted(
-        {one.input for term in (*selected(terms), *hints) for one in term.bases} & {*inputs}
+        {basis.input for term in (*selected(terms), *hints) for basis in term.bases} & {*inputs}
     )
     is_sparse = len(inputs) > tuning.WIDE_TABLE and 0 < 2 * len(used) < len(inputs)
     on_all, on_used = tuning.SHARES_OF_A_WIDE_SEARCH if is_sparse else (1.0, 0.0)

@@ -79,7 +79,9 @@ def assign_usual_variances(terms: Sequence[Term], inputs: Mapping[int, Input], s
     """So that a term of that `size` on its own rows is as probable for 3 rows as for 30,000."""
     for term in terms if size < math.inf else ():
         if bases := [one for one in (*term.root[1:], *term.bases) if one.kind != "constant"]:
-            own = math.prod(inputs[one.input].size(one) / one.prior_scales[0] for one in bases)
+            own = math.prod(
+                inputs[basis.input].size(basis) / basis.prior_scales[0] for basis in bases
+            )
             term.usual_variance = (size / max(own * term.bases[-1].prior_scales[0], 1e-30)) ** 2
 
 

@@ -86,13 +86,15 @@ class Fit:
     def solution(self, loadings_of: Callable[[Root], Array]) -> Solution:
         """With each root's first factor replaced by its loadings, one for each output."""
         owners = [term for term in self.terms for _ in term.coefficients]
-        columns = [one[bool(term.root) :] for term in self.terms for one in term.columns]
+        columns = [column[bool(term.root) :] for term in self.terms for column in term.columns]
         loadings = np.array([loadings_of(term.root) for term in owners])
         used = np.flatnonzero(loadings.any(axis=1))
         products = Products.of([columns[k] for k in used])
         is_threshold = np.zeros(len(products.tables), bool)
         for tables, bases in zip(products.factors, (owners[k].bases for k in used)):
-            is_threshold[tables[-len(bases) :][[one.kind == "threshold" for one in bases]]] = True
+            is_threshold[tables[-len(bases) :][[basis.kind == "threshold" for basis in bases]]] = (
+                True
+            )
         numbers = loadings[used].T.copy(), self.coefficients[:, used].copy()
         leading = used[used < len(self.covariance)]
         return Solution(

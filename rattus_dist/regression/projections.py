@@ -44,7 +44,7 @@ def _logs(input: Input) -> Array:
 
 def _axis(input: Input) -> Array:
     """Standardised: the values or, if they are skewed, their normal scores."""
-    lines = [one for one in input.lines if one.place.axis != "missing"]
+    lines = [line for line in input.lines if line.place.axis != "missing"]
     return np.asarray(lines[-1].scaled[0]).clip(-tuning.MOST_DEVIATIONS, tuning.MOST_DEVIATIONS)
 
 
@@ -141,7 +141,7 @@ class _Pursuit:
     def of_curvature(self) -> list[Projection]:
         """Directions in which the terms left more curvature than chance would. It takes a pass."""
         problem, blocks = self.problem, self.problem.rows.everything
-        additive = [one for one in self.terms if len(one.bases) == 1]
+        additive = [term for term in self.terms if len(term.bases) == 1]
         residuals = problem.residuals(additive, blocks)
         sums = Curvature(self._axes, self._root, residuals)
         total = sums.floats(blocks.total(sums, f"Projecting {problem.label}"))
@@ -165,7 +165,7 @@ class _Pursuit:
 
 def _numeric(problem: Problem) -> list[Input]:
     numbers = (one for one in problem.projected if one.values is not None)
-    return [one for one in numbers if np.count_nonzero(one.shares) >= _FEWEST_CODES]
+    return [number for number in numbers if np.count_nonzero(number.shares) >= _FEWEST_CODES]
 
 
 def _n_used(problem: Problem, terms: Sequence[Term]) -> int:

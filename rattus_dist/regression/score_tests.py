@@ -44,17 +44,21 @@ class _Bases(NamedTuple):
 
     @classmethod
     def of(cls, bases: Sequence[Basis], rows: Sequence[int], prior: PriorOdds) -> "_Bases":
-        kinds = {one.kind: one for one in bases}
-        scales = np.concatenate([one.prior_scales for one in bases])
+        kinds = {basis.kind: basis for basis in bases}
+        scales = np.concatenate([basis.prior_scales for basis in bases])
         return cls(
             list(bases),
             np.array(rows, np.int64),
-            np.cumsum([0, *(len(one.tables) for one in bases)]),
-            np.multiply(np.concatenate([one.tables for one in bases]), scales[:, None], order="C"),
-            np.array([prior.of_basis(one) for one in bases], float),
-            np.array([[narrowest_slab(one, alone) for one in bases] for alone in (False, True)]),
+            np.cumsum([0, *(len(basis.tables) for basis in bases)]),
+            np.multiply(
+                np.concatenate([basis.tables for basis in bases]), scales[:, None], order="C"
+            ),
+            np.array([prior.of_basis(basis) for basis in bases], float),
+            np.array(
+                [[narrowest_slab(basis, alone) for basis in bases] for alone in (False, True)]
+            ),
             list(kinds.values()),
-            np.array([list(kinds).index(one.kind) for one in bases], np.int64),
+            np.array([list(kinds).index(basis.kind) for basis in bases], np.int64),
         )
 
 
@@ -77,15 +81,15 @@ class Candidates:
 
     def _least_information(self, parent: Parent) -> float:
         """On one side of a threshold under this parent."""
-        smooth = (one for one in parent.bases if one.kind != "threshold")
+        smooth = (basis for basis in parent.bases if basis.kind != "threshold")
         squares = (self._inputs[one.input].shares @ one.tables[0] ** 2 for one in smooth)
         per_row = self._per_row.get(parent.root, min(self._per_row.values()))
         return tuning.LEAST_ROWS_PER_SIDE * (per_row * math.prod(squares))
 
     def _log_odds(self, parent: Parent, some: _Bases, scores: Array, information: Array) -> Array:
         """Of the parent times each basis: its best slab's log odds, and its inclusion's chance."""
-        families = [family_of(parent.root, (*parent.bases, one)) for one in some.kinds]
-        numbers = np.array([self._families.get(one, -1) for one in families], np.int64)
+        families = [family_of(parent.root, (*parent.bases, kind)) for kind in some.kinds]
+        numbers = np.array([self._families.get(family, -1) for family in families], np.int64)
         penalties = self._prior.of_parent(parent.bases) + some.penalties
         priors = self._slab_prior, numbers[some.kind_numbers], penalties
         where = some.rows, some.starts, some.tables, some.narrowest[int(not parent.bases)]
@@ -135,13 +139,15 @@ class Candidates:
 
         The histograms are (factors, 256).
         """
-        inputs = [self._inputs[one.basis.input] for one in factors]
-        own = np.array([one.coefficient * one.basis.tables[0] for one in factors])
+        inputs = [self._inputs[factor.basis.input] for factor in factors]
+        own = np.array([factor.coefficient * factor.basis.tables[0] for factor in factors])
         alike: dict[tuple[TermKey, int], list[int]] = defaultdict(list)
         for j, one in enumerate(factors):
             alike[one.rest.key, one.basis.input].append(j)
-        fitted = np.array([own[alike[one.rest.key, one.basis.input]].sum(0) for one in factors])
-        least = np.array([self._least_information(one.rest) for one in factors])
+        fitted = np.array(
+            [own[alike[factor.rest.key, factor.basis.input]].sum(0) for factor in factors]
+        )
+        least = np.array([self._least_information(factor.rest) for factor in factors])
         thresholds, with_alike = Thresholds(inputs), scores + information * fitted
         moved = thresholds.best(scores + information * own, information, least)
         rivals = thresholds.best(with_alike, information, least)
@@ -161,7 +167,7 @@ class Candidates:
         rest, is_threshold = factor.rest, factor.basis.kind == "threshold"
         if rest.bases and rest.key not in self._known and odds.max() < tuning.SURE_LOG_ODDS:
             self._found.append((tuning.RIVAL_LOG_ODDS, [Term(rest.root, rest.bases)]))
-        is_rival = np.array([(one.kind == "threshold") != is_threshold for one in others])
+        is_rival = np.array([(other.kind == "threshold") != is_threshold for other in others])
         if is_rival.any() and odds[is_rival].max() > odds.max() / 2 - 3:
             rival = Term(
                 rest.root, (*rest.bases, others[int(np.where(is_rival, odds, -np.inf).argmax())])

@@ -30,7 +30,7 @@ def screened(
     Together the lines can show many small effects where none alone can. A wide table takes a pass,
     `histograms_of_roots`, to keep the inputs and lines with the most evidence.
     """
-    known, present = {one.key for one in terms}, lines_among(terms)
+    known, present = {term.key for term in terms}, lines_among(terms)
     n_lines = sum(len(one.lines) for one in inputs.values())
     penalty = np.log(max(n_lines, FEWEST_ALIKE))
     lines = [
@@ -60,18 +60,18 @@ def screened(
 
 
 def lines_among(terms: Sequence[Term]) -> list[Term]:
-    return [one for one in terms if one.stays and not one.is_intercept]
+    return [term for term in terms if term.stays and not term.is_intercept]
 
 
 def idle_lines(terms: Sequence[Term]) -> list[Term]:
     """Once the rows have refuted a line, it only costs time."""
     lines = (one for one in lines_among(terms) if one.penalty > -np.inf)
-    return [one for one in lines if one.inclusion_probability <= tuning.DROPPED_INCLUSION]
+    return [line for line in lines if line.inclusion_probability <= tuning.DROPPED_INCLUSION]
 
 
 def are_dense(lines: Sequence[Term]) -> bool:
     """Whether so many lines seem real that those without a place must hold more."""
-    n_real = sum(one.inclusion_probability for one in lines)
+    n_real = sum(line.inclusion_probability for line in lines)
     return n_real > tuning.DENSE_LINES * tuning.MOST_LINES and len(lines) < 4 * tuning.MOST_LINES
 
 

@@ -27,7 +27,7 @@ def draw_probabilities(inputs: Sequence[Input], terms: Sequence[Term]) -> Array:
     """Higher for the inputs of strong terms."""
     t2 = dict.fromkeys((one.number for one in inputs), 0.0)
     for term in terms:
-        for j in {one.input for one in term.bases if one.kind != "constant"} & t2.keys():
+        for j in {basis.input for basis in term.bases if basis.kind != "constant"} & t2.keys():
             t2[j] += term.inclusion_probability * term.t2
     roots, evenly = np.sqrt(list(t2.values())) + 1e-9, tuning.DRAWN_EVENLY
     return (1 - evenly) * roots / roots.sum() + evenly / len(roots)

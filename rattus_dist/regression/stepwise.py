@@ -53,7 +53,9 @@ class Stepwise(NamedTuple):
             if not merits.any():
                 break
             at = divmod(int(merits.argmax()), len(overlaps))
-            own = np.outer(gram[at[0]], overlaps[at[1]]) - sum(one * one[at] for one in directions)
+            own = np.outer(gram[at[0]], overlaps[at[1]]) - sum(
+                direction * direction[at] for direction in directions
+            )
             directions.append(own / np.sqrt(own[at]))
             chosen.append(Chosen(*at, float(rounded(shares[at]))))
             left, unexplained = left - own * left[at] / own[at], unexplained - directions[-1] ** 2

@@ -129,7 +129,7 @@ def crossings(terms: Sequence[Term], n_features: int, n_rows: int) -> list[Cross
     """The pairs of features whose products explain most, if that is much."""
     t2: Counter[Crossing] = Counter()
     for term in selected(terms):
-        features = sorted({one.input for one in term.bases if one.input < n_features})
+        features = sorted({basis.input for basis in term.bases if basis.input < n_features})
         t2.update(dict.fromkeys(starmap(Crossing, combinations(features, 2)), int(term.t2)))
     least = tuning.LEAST_SHARE_OF_A_CROSSING * n_rows
     return [one for one, own in t2.most_common(tuning.MOST_CROSSINGS) if own > least]

@@ -29,7 +29,7 @@ class Parent:
 
     @cached_property
     def key(self) -> TermKey:
-        return self.root, frozenset(one.key for one in self.bases if one.kind != "constant")
+        return self.root, frozenset(basis.key for basis in self.bases if basis.kind != "constant")
 
     @property
     def factors(self) -> list[Factor]:
@@ -107,7 +107,7 @@ def selected(terms: Sequence[Term]) -> list[Term]:
 
 def degrees_of_freedom(terms: Sequence[Term]) -> float:
     """Roughly: a term's prior leaves it few of its columns."""
-    return float(sum(one.inclusion_probability * len(one.coefficients) ** 0.5 for one in terms))
+    return float(sum(term.inclusion_probability * len(term.coefficients) ** 0.5 for term in terms))
 
 
 def strongest_first(terms: Sequence[Term]) -> list[Term]:
@@ -115,7 +115,7 @@ def strongest_first(terms: Sequence[Term]) -> list[Term]:
 
 
 def places_of(bases: Sequence[Basis]) -> frozenset[Place]:
-    return frozenset(one.place for one in bases)
+    return frozenset(basis.place for basis in bases)
 
 
 def family_of(root: Root, bases: Sequence[Basis]) -> Family:

@@ -198,11 +198,11 @@ def _segments(
             "share": n.sum() / max(counts.sum(), 1),
             "effects": [
                 {
-                    "value": row["effect" + one],
-                    "lower": row["lower" + one],
-                    "upper": row["upper" + one],
+                    "value": row["effect" + suffix],
+                    "lower": row["lower" + suffix],
+                    "upper": row["upper" + suffix],
                 }
-                for one in suffixes
+                for suffix in suffixes
             ],
         }
         for row, n in zip(table.to_dict("records"), counts)
@@ -239,7 +239,7 @@ def _some_budgets(found: ReportContent) -> list[dict[str, float]]:
         return []
     options = (found.decision.chosen, *found.decision.others)
     curve = curve.iloc[np.unique(np.linspace(0, len(curve) - 1, 7).round().astype(int))]
-    is_known = np.isclose(curve[["budget"]], [one.listed.cost for one in options]).any(axis=1)
+    is_known = np.isclose(curve[["budget"]], [option.listed.cost for option in options]).any(axis=1)
     return curve[~is_known].rename(columns={"gain": "value"}).to_dict("records")
 
 

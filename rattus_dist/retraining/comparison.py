@@ -218,8 +218,8 @@ def _ruling(
     names = {version: f"version {version}, the best so far" for version in rivals}
     names |= {current: "the current model"} if current in rivals else {0: "having no model"}
     leads = {
-        names[one]: standing.lead(new, one)
-        for one in sorted(names, key=lambda v: v not in (current, 0))
+        names[name]: standing.lead(new, name)
+        for name in sorted(names, key=lambda v: v not in (current, 0))
     }
     passes, why, doubt, changes = True, "It is the first model.", None, []
     if entries:
@@ -227,7 +227,9 @@ def _ruling(
         # Without a feature that predicted the outcome, the rows would seem scrambled.
         has_all = set(known[current].binning.names) <= set(model.binning.names)
         old_signal = msgspec.convert(then.get("signal") if has_all else None, Signal | None)
-        was_blank = next(one.run for one in reversed(entries) if one.folder).get("is_blank", False)
+        was_blank = next(entry.run for entry in reversed(entries) if entry.folder).get(
+            "is_blank", False
+        )
         doubt = corruption(signal, old_signal, rule.evidence, was_blank)
         passes, why = decide(rule, leads, doubt)
         old_summaries = msgspec.convert(then.get("features", {}), dict[str, Summary])
@@ -248,7 +250,7 @@ def _ruling(
         best = new
     for version in (one for one in dict.fromkeys([current, stays]) if one in (new, *rivals)):
         losses = _losses(standing.lead(version, 0), version, version == stays, rule.tolerance)
-        cautions += [one + " That is, if these rows are right." * bool(doubt) for one in losses]
+        cautions += [loss + " That is, if these rows are right." * bool(doubt) for loss in losses]
     cautions += [f"Drift since version {current}: {change}" for change in changes]
     record = {"best": best, "is_blank": signal.is_blank, "signal": signal, "features": summaries}
     return _Ruling(event, reason, cautions, doubt, leads, record)

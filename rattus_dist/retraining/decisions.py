@@ -38,7 +38,9 @@ def is_for_policy(run: Mapping[str, Any], config: Config) -> bool:
 
 def decision_on_record(entries: list[Entry], version: int, config: Config) -> dict[str, Any] | None:
     """This version's last, under today's policy if there is one."""
-    runs = [one.run for one in entries if one.run.get("decision", {}).get("version") == version]
+    runs = [
+        entry.run for entry in entries if entry.run.get("decision", {}).get("version") == version
+    ]
     runs.sort(key=lambda run: is_for_policy(run, config))
     return runs[-1]["decision"] if runs else None
 

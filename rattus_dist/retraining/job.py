@@ -173,7 +173,9 @@ def _read(
     prices = columns_of(config.targeting())
     categorical = parameters["categorical_features"]
     needs = Needs.to_fit(data.features, categorical, bool(data.dose), prices=prices, **given)
-    theirs = Needs.to_score([one for rival in rivals for one in rival.binning.features]).columns
+    theirs = Needs.to_score(
+        [feature for rival in rivals for feature in rival.binning.features]
+    ).columns
     needs = replace(needs, columns={**theirs, **needs.columns})
     opened, version = open_on(config.engine.name, data.path, data.options, needs)
     table, roles = bound(model, opened, data.features, given)

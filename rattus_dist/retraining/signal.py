@@ -59,8 +59,8 @@ def _groups(values: Array) -> Array:
 def _predicted(groups: list[Array], outcome: Array) -> Array:
     """Each row's sum of its groups' means in the other folds, each shrunk by its evidence."""
     folds, found = np.arange(len(outcome)) % _N_FOLDS, np.zeros(len(outcome))
-    for own in groups:
-        cells, size = folds * (own.max() + 1) + own, _N_FOLDS * (own.max() + 1)
+    for group in groups:
+        cells, size = folds * (group.max() + 1) + group, _N_FOLDS * (group.max() + 1)
         by_fold = (np.bincount(cells, one, size).reshape(_N_FOLDS, -1) for one in (None, outcome))
         counts, sums = (one.sum(axis=0) - one for one in by_fold)
         overall = sums.sum(axis=1, keepdims=True) / counts.sum(axis=1, keepdims=True).clip(1)
@@ -98,7 +98,7 @@ def signal_of(sample: Sample, arms: Arms) -> Signal:
         variances.append(ranks.var() / max(len(rows), 1))
         if len(rows):
             left[rows] -= means[-1]
-            predicted[rows] = _predicted([own[rows] for own in groups], left[rows])
+            predicted[rows] = _predicted([group[rows] for group in groups], left[rows])
     effects = [
         round(float((mean - means[0]) / (math.sqrt(variance + variances[0]) or 1)), 3)
         for mean, variance in zip(means[1:], variances[1:])

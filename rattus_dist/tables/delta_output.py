@@ -72,7 +72,7 @@ def publish_delta(
             how = {"mode": "overwrite", "schema_mode": "overwrite", "storage_options": options}
             deltalake.write_deltalake(str(target), rows, **how, **signed)
     except Exception as error:  # For a type that Delta lacks, it raises the base class.
-        lacking = [one.name for one in rows.schema if not _has_type(deltalake, one)]
+        lacking = [column.name for column in rows.schema if not _has_type(deltalake, column)]
         cause = f"Delta lacks the type of {listing(lacking)}; choose columns with --keep"
         raise DataError(
             f"Cannot write the Delta table {target}: {cause if lacking else error}"

@@ -44,7 +44,7 @@ def feature_columns(model: Model, table: Table, besides: Iterable[Any] = ()) -> 
 def as_features(model: Model, table: Table, columns: Sequence[str]) -> tuple[str, ...]:
     """Has the table give text where the model was fitted on it."""
     table.read_labels(
-        name for name, one in zip(columns, model.binning.features) if one.kind == "text"
+        name for name, feature in zip(columns, model.binning.features) if feature.kind == "text"
     )
     return tuple(columns)
 
@@ -87,7 +87,7 @@ def rebind(
 
 def _unless_features(model: Model, table: Table, extra: Iterable[str]) -> list[str]:
     """Where features go by position, a table that is no wider than the model has only those."""
-    is_wider = len([one for one in table.columns if not is_attached(one)]) > len(
+    is_wider = len([column for column in table.columns if not is_attached(column)]) > len(
         model.binning.names
     )
     return [name for name in extra if is_wider or is_attached(name)]

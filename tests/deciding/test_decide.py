@@ -13,8 +13,16 @@ from numpy.testing import assert_allclose
 
 from benchmarks.decisions.deciding import agrees
 from benchmarks.designs.offers import Offers
-from rattus_dist import HonestSignificanceTree, Policy, load, write_report
+from rattus_dist import (
+    HonestSignificanceTree,
+    ParameterError,
+    Policy,
+    PolicyTree,
+    load,
+    write_report,
+)
 from rattus_dist.deciding import trial
+from rattus_dist.files.csv_layout import Layout
 from rattus_dist.models.model_file import serialise
 from rattus_dist.reporting import pictures
 from tests.helpers import FEATURES, bits, cli, ensemble, fit, mixed_table, stores_table, succeed
@@ -257,3 +265,74 @@ def test_a_rule_is_offered_only_if_it_has_a_split_and_a_clear_gain(decide, tmp_p
     assert all(one in text_of(page) for one in leaves.description)
     facts, page, _ = decide(rows.eval("y = weight"), *flags)
     assert facts["rule"] is None and not path.exists() and "No rule of one or two" in page
+
+
+def churn(n=8000):
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame({"x": random.random(n), "arm": random.integers(0, 2, n)})
+    return rows.assign(y=1 * (random.random(n) < 0.4 - 0.2 * rows.arm * (rows.x > 0.5)))
+
+
+@pytest.mark.parametrize("prices", [(), ("--value", 300, "--cost", 5)])
+def test_less_churn_is_ranked_and_worded_as_more_staying_is(decide, prices):
+    facts, page, listed = decide(rows := churn(), *ROLES, "--minimise", *prices)
+    assert listed.action[rows.x > 0.55].all()
+    top = re.search(r"ranks highest, the effect is (\S+) points", text_of(page))
+    assert float(top[1]) == pytest.approx(-20, abs=6) and "Less y" in text_of(page)
+    mirrored = decide(rows.assign(y=1 - rows.y), *ROLES, *prices)[0]
+    qinis = [run["evaluation"]["overall"][0]["value"] for run in (facts, mirrored)]
+    assert qinis[0] == pytest.approx(qinis[1], rel=0.1) and qinis[0] > 0
+
+
+def test_the_first_screen_gives_the_outcomes_and_the_return(decide):
+    prices = ("--minimise", "--value", 300, "--cost", 5, "--currency", "$")
+    facts, page, _ = decide(churn(), *ROLES, *prices, "--budget", 10_000)
+    brought, text = facts["decision"]["gain"]["value"] + 10_000, text_of(page)
+    assert f"Less y {brought / 300:,.0f} at ${10_000 * 300 / brought:.2f} each" in text
+    assert f"Return ${brought / 10_000:.2f} for each $1 spent" in text
+    assert "More budget would pay" in text
+    page = decide(churn(), *ROLES, *prices, "--budget", 1e6)[1]
+    assert "More budget would not pay" in text_of(page) and "budget of $1,000,000" in page
+
+
+def test_a_row_that_the_budget_cannot_buy_does_not_sway_the_decision(decide):
+    rows = mixed_table().assign(v=1.0, c=0.3)
+    dear = (rows.x > 1) & (rows.colour == "red")
+    rows.loc[dear.idxmax(), ["v", "c"]] = 1e5, 500
+    flags = ("--features", "x,colour", "--value", "v", "--cost", "c", "--budget", 300)
+    facts, _, listed = decide(rows, *ROLES, *flags)
+    assert facts["decision"]["kind"] == "model" and not listed.action[dear.idxmax()]
+
+
+@pytest.mark.parametrize("role", ["--id-col", "--cluster"])
+def test_no_customer_is_listed_twice(tmp_path, capsys, role):
+    mixed_table().to_parquet(path := tmp_path / "rows.parquet")
+    flags = (*ROLES, "--features", "x", role, "household", "--output", tmp_path / "out")
+    code, _, said = cli(capsys, "decide", path, *flags)
+    assert code == 1 and "--score" in said and not (tmp_path / "out").exists()
+
+
+def test_a_csv_is_parsed_twice_and_listed_as_it_was_written(tmp_path, capsys, monkeypatch):
+    rows = mixed_table(binary=True).assign(y=lambda rows: np.where(rows.y, "Yes", "No"), note="007")
+    rows.to_csv(path := tmp_path / "rows.csv", index=False)
+    reads, cells = [], Layout.cells
+    monkeypatch.setattr(Layout, "cells", lambda layout: reads.append(1) or cells(layout))
+    flags = (*ROLES, "--features", "x,colour", "--value", 5, "--cost", 1, "--budget", 500)
+    assert cli(capsys, "decide", path, *flags, "--output", tmp_path / "out")[0] == 0
+    listed = pd.read_csv(tmp_path / "out" / "scores.csv", dtype=str)
+    assert len(reads) == 2 and listed[["y", "note"]].equals(rows[["y", "note"]].astype(str))
+
+
+def test_a_rule_names_only_the_features_that_it_may():
+    model = fit(ensemble(), rows := mixed_table())
+    rule = PolicyTree(Policy(1, 0.7)).fit(model, rows, features=["colour"])
+    assert rule.assign(rows[["colour"]]).action.nunique() == 2
+    with pytest.raises(ParameterError, match="some of the model's"):
+        PolicyTree().fit(model, rows, features=["weight"])
+
+
+def test_a_rule_with_no_cluster_left_to_measure_it_is_unmeasured():
+    model = fit(ensemble(), rows := mixed_table())
+    tables = (rows.assign(store=first + rows.household % 3) for first in range(0, 30, 3))
+    gains = [PolicyTree().fit(model, table, cluster="store").gains_.value.model for table in tables]
+    assert 0 < np.isnan(gains).sum() < len(gains)

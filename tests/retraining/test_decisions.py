@@ -223,3 +223,12 @@ def test_a_window_rolls_and_its_date_is_recorded(job, capsys, monkeypatch):
     assert filters.parse_filters(["status = 'today'"])[0].texts == ("today",)
     with pytest.raises(ParameterError, match="today - 30"):
         filters.parse_filters("day > today - 2 weeks")
+
+
+def test_a_log_of_sends_gives_a_list_of_their_customers(job):
+    sends = week(0, n=4000).assign(customer=np.arange(4000) // 2)
+    sends[::2].drop(columns="id").to_parquet(job.folder / "people.parquet")
+    text = (path := job.write(sends)).read_text().replace("id_col", 'cluster = "customer", id_col')
+    path.write_text(text.replace('"lake.parquet", output', '"people.parquet", output'))
+    assert cli(job.capsys, "retrain", path)[0] == 0
+    assert pd.read_csv(job.folder / "out.csv").customer.tolist() == list(range(2000))

@@ -73,7 +73,7 @@ def _within(path: str, files: Any) -> list[str]:
     root = next(one for one in _folders_from(path) if not glob.has_magic(one))
     n_above = len(re.sub(r"^[^:]*:(//[^/]*)?", "", root).strip("/").split("/"))
     parts = (re.sub(r"^[^:]*:(//[^/]*)?", "", file).strip("/").split("/") for file in files)
-    return ["/".join(own[min(n_above, len(own) - 1) :]) for own in parts]
+    return ["/".join(part[min(n_above, len(part) - 1) :]) for part in parts]
 
 
 def csv_through_driver(session: Any, path: str, options: ReadOptions, needs: Needs) -> Source:

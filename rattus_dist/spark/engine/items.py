@@ -104,4 +104,4 @@ def compressed(batches: Iterator[pa.RecordBatch]) -> Iterator[bytes]:
 
 def decompressed(streams: Iterator[bytes]) -> Iterator[pa.RecordBatch]:
     options = pa.ipc.IpcReadOptions(use_threads=False)
-    return (batch for one in streams for batch in pa.ipc.open_stream(one, options=options))
+    return (batch for stream in streams for batch in pa.ipc.open_stream(stream, options=options))

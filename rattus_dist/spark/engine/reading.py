@@ -55,7 +55,7 @@ def read(path: Any, options: ReadOptions, needs: Needs) -> tuple[Any, int | None
             and not options.storage_options
             and _finds(session, location, len(listing.files))
         ):
-            codes = [one.name for one in files.partition_schema if one.type == pa.string()]
+            codes = [column.name for column in files.partition_schema if column.type == pa.string()]
             frame, _ = _native(session, _url(location), found, options, codes)
             frame = frame.drop(*(set(frame.columns) - set(source.schema.names)))
             # Only Spark knows which nested columns are vectors.

@@ -75,7 +75,7 @@ class SparkTable(Table):
     @cached_property
     def _named(self) -> dict[str, tuple[str, int]]:
         """Elements whose name no column and no other element has."""
-        counts = Counter([*self.columns, *(one.name for one in self._elements.values())])
+        counts = Counter([*self.columns, *(element.name for element in self._elements.values())])
         pairs = self._elements.items()
         return {one.name: at for at, one in pairs if one.name and counts[one.name] == 1}
 

@@ -19,7 +19,9 @@ def labels_in(attribute: Mapping[str, Any]) -> tuple[str, ...] | None:
 def elements_in(metadata: Mapping[str, Any]) -> dict[int, Element]:
     by_type = metadata.get("ml_attr", {}).get("attrs", {})
     return {
-        one["idx"]: Element(one.get("name"), labels_in(one) if kind == "nominal" else None)
+        attribute["idx"]: Element(
+            attribute.get("name"), labels_in(attribute) if kind == "nominal" else None
+        )
         for kind, attributes in by_type.items()
-        for one in attributes
+        for attribute in attributes
     }
