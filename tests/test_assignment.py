@@ -222,3 +222,46 @@ def test_a_projection_leaves_out_a_level_that_was_all_trimmed():
     model = ensemble().fit(rows, "y", "arm", features=["x", "wave"])
     found = metrics.linear_projection(model, rows, ["wave"]).loc["wave=c"].iloc[0]
     assert_near(found.rename({"value": "effect"}), 1, most_se=0.1)
+
+
+def test_a_model_with_strata_and_ids_is_judged_on_its_own_rows():
+    rows = waves().rename_axis("id").reset_index()
+    model = ensemble().fit(rows, "y", "arm", features=["x"], strata="wave", id_col="id")
+    found = metrics.evaluate(model, rows).summary.loc[1, "average_effect"]
+    assert_near(found.rename({"value": "effect"}), 0.25, most_se=0.05)
+    with pytest.raises(DataError, match=r"'wave', which these rows lack"):
+        metrics.evaluate(model, waves(seed=1).drop(columns="wave"))
+
+
+def two_rounds(first_chance):
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame(random.normal(size=(8000, 2)), columns=["x", "z"])
+    rows["wave"] = random.integers(0, 2, len(rows))
+    chance = np.where(rows.wave, np.where(rows.x > 0, 0.9, 0.1), first_chance(rows))
+    rows["arm"] = 1 * (random.random(len(rows)) < chance)
+    return rows.assign(y=rows.x * rows.wave + 0.5 * rows.arm + random.normal(size=len(rows)))
+
+
+def test_a_random_wave_is_pooled_with_one_that_followed_a_list():
+    model = ensemble().fit(two_rounds(lambda _: 0.5), "y", "arm", features=["x"], strata="wave")
+    assert_near(average(model), 0.5, most_se=0.05)
+
+
+def test_waves_that_followed_different_lists_must_be_a_feature():
+    rows = two_rounds(lambda rows: np.where(rows.z > 0, 0.9, 0.1))
+    with pytest.raises(DataError, match="'wave' among the features"):
+        ensemble().fit(rows, "y", "arm", features=["x", "z"], strata="wave")
+    model = ensemble().fit(rows, "y", "arm", features=["x", "z", "wave"], strata="wave")
+    assert_near(average(model), 0.5, most_se=0.06)
+
+
+def test_all_unused_strata_are_named_at_once():
+    rows = waves().assign(late=lambda rows: rows.wave)
+    with pytest.raises(DataError, match=r"strata=\['late', 'wave'\]"):
+        tree().fit(rows, "y", "arm", features=["x"])
+
+
+def test_a_panel_is_adjusted_for_by_its_repeated_id():
+    rows = Drawing("Panels of four", n_units=8000).table(0)
+    model = ensemble().fit(rows, "y", "given", features=["x0"], id_col="group")
+    assert_near(average(model), EFFECT, most_se=0.05)

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from rattus_dist import tuning
+from rattus_dist.ensemble.stratum_rules import StratumCalibration, require_one_rule
 from rattus_dist.ensemble.weighting import InverseWeighting
 from rattus_dist.inference.balance import Groups
 from rattus_dist.kernels.blocks import Block
@@ -65,8 +66,11 @@ def tilted(chances: Array, tilts: Array) -> Array:
     return np.asarray(product / sum(product))
 
 
-def _with_tilt(tilt: Propensity, fold_seed: np.uint64, block: Block) -> Block:
+def _with_tilt(
+    tilt: Propensity, by_stratum: StratumCalibration, fold_seed: np.uint64, block: Block
+) -> Block:
     tilts = tilt.by_arm(block.values, folds_of(block.key, fold_seed))
+    tilts = by_stratum.applied(tilts, block.stratum)
     return replace(block, chances=np.ascontiguousarray(tilted(block.chances.T, tilts).T))
 
 
@@ -96,9 +100,12 @@ def fit_chances(
         within, hints = fit_within_strata(problem, binning, arms)
         tilt = within.propensity
         assert tilt is not None
-        problem = replace(
-            problem, rows=problem.rows.mapped(partial(_with_tilt, tilt, problem.fold_seed))
+        by_stratum = StratumCalibration.fit(
+            problem.rows.sample, within.chances(problem.rows.sample)
         )
+        rows = problem.rows.mapped(partial(_with_tilt, tilt, by_stratum, problem.fold_seed))
+        problem = replace(problem, rows=rows)
+        require_one_rule(rows.sample, assignment.profile)
     sample = problem.rows.sample
     weighting = InverseWeighting.of(sample, roles.trimming, None, problem.fold_seed)
     weighting.require_overlap(sample, arms)

@@ -114,6 +114,7 @@ class InverseWeighting:
         pointer = f" {ON_THE_TREATED}" * (own.target == "all")
         if self.propensity is None:
             remedy = f" If the design is that unequal, {lower}." * bool(own.trim)
+            remedy = remedy or " If you gave strata, they may be too fine: each needs several arms."
             raise DataError(f"{found}.{remedy}{pointer}")
         cause = (
             f"all but decided by {listing(names, 3)}"

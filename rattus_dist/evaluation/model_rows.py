@@ -196,8 +196,8 @@ def model_rows(
             rows, fields=fields, cuts=cuts, models=models, seen=shares[0], table=table, folds=folds
         )
         rows = with_held_out(rows) if by_key else rows
-        rows = with_held_out_scores(rows, judged) if judged else rows
-        yield _with_arm_totals(_within_strata(rows))
+        rows = _within_strata(rows)
+        yield _with_arm_totals(with_held_out_scores(rows, judged) if judged else rows)
 
 
 def _within_strata(rows: EvaluationRows) -> EvaluationRows:

@@ -69,7 +69,7 @@ def implied_strata(profile: Profile, arms: Arms | None) -> tuple[str, ...]:
     roles, rows = profile.roles, assignments_of(profile, arms)
     counts, found = rows.sample.counts, []
     named = [(name, rows.levels(name)) for name in roles.features if rows.is_label[name]]
-    for name, levels in named + ([(roles.cluster, rows.keys)] if roles.cluster else []):
+    for name, levels in named + ([(roles.key_column, rows.keys)] if roles.key_column else []):
         if not 4 < levels.max() + 1 < counts.sum():
             continue
         sizes = np.bincount(levels, counts)
@@ -77,7 +77,7 @@ def implied_strata(profile: Profile, arms: Arms | None) -> tuple[str, ...]:
         z = max(contrast.dispersion(levels) for contrast in rows.contrasts)
         if z > _LEAST_DISPERSION and (explained := rows.contrasts[0].explained(levels)) < 1 - 1e-6:
             is_decisive = roles.is_dose and explained > _MOST_EXPLAINED
-            if name == roles.cluster or size < _SMALL_LEVEL or is_decisive:
+            if name == roles.key_column or size < _SMALL_LEVEL or is_decisive:
                 found.append((explained, name))
     return (max(found)[1],) if found else ()
 

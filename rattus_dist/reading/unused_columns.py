@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from rattus_dist.engines.base import Table
-from rattus_dist.errors import DataError
+from rattus_dist.errors import DataError, listing
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.limits import MAX_ARMS
 from rattus_dist.reading.columns import TIME_KINDS, DoseLabels, kind_of, labels, numbers
@@ -182,15 +182,19 @@ def _may_confound(cells: dict[tuple[str, str], Array], is_dose: bool) -> bool:
 
 
 def require_no_hidden_strata(tallies: Tallies, is_dose: bool, rows_per_key: float) -> None:
+    names = []
     for name, cells in sorted(tallies.items()):
         if not (cells and _may_confound(cells, is_dose)):
             continue
         sums = _by_period(pd.DataFrame(cells, _SUMS).T.sort_index())
         contrasts = () if sums is None else _contrasts(sums, is_dose)
         if any(_confounds(contrast, is_dose, rows_per_key) for contrast in contrasts):
-            what = "doses" if is_dose else "arms' shares"
-            raise DataError(
-                f"The {what} differ widely with the unused column {name!r}, and so does the "
-                "outcome. If it was set before the treatment, as a wave or a store is, pass "
-                f"strata={name!r}. If it came after, pass strata=[] (--strata '')."
-            )
+            names.append(name)
+    if names:
+        what, strata = "doses" if is_dose else "arms' shares", names if names[1:] else names[0]
+        raise DataError(
+            f"The {what} differ widely with the unused {listing(names)}, and so does the "
+            "outcome. If that was set before the treatment, as a wave or a store is, pass "
+            f"strata={strata!r} (--strata {','.join(names)}). If it came after, pass "
+            "strata=[] (--strata '')."
+        )

@@ -10,7 +10,7 @@ from itertools import takewhile
 from typing import Any
 
 from rattus_dist.batch_scoring import Written, write_scores
-from rattus_dist.errors import ParameterError, warn, without_secrets
+from rattus_dist.errors import ParameterError, listing, warn, without_secrets
 from rattus_dist.estimators.loading import from_bytes
 from rattus_dist.evaluation.targeting import columns_of
 from rattus_dist.files.inputs import require_apart
@@ -19,6 +19,8 @@ from rattus_dist.files.storage import Location
 from rattus_dist.models.base import Model
 from rattus_dist.models.holder import file_of, model_of
 from rattus_dist.models.store import REPORT_NAME, Conflict, Entry, Store
+from rattus_dist.reading.profile import Profile
+from rattus_dist.reading.strata import LARGE_STRATUM
 from rattus_dist.reporting.report import Framing, render_report
 from rattus_dist.retraining.comparison import Verdict, best_version, compare, rivals_in
 from rattus_dist.retraining.config import Config, Score
@@ -190,9 +192,19 @@ def _read(
     source = {"path": without_secrets(data.path), "version": version, "filters": data.filters}
     rule = Rule(**_holdout(config), as_written=as_written)
     with split(table, roles, rule, [*prices, *filter(table.has, theirs)]) as sides:
+        if roles.strata and not roles.cluster and _are_mostly_small(sides.whole):
+            raise ParameterError(
+                f"The strata {listing(roles.strata)} are small, so holding out single rows would "
+                "break them up. Name their column as the cluster too."
+            )
         run["rows"] = {"count": sides.whole.n_rows, "checksum": f"{sides.whole.checksum:016x}"}
         digest = hashlib.sha256(json.dumps(run, sort_keys=True).encode()).hexdigest()
         yield sides, {"id": digest[:16], "data": source, "engine": config.engine.name} | run
+
+
+def _are_mostly_small(profile: Profile) -> bool:
+    strata = profile.strata()
+    return strata.share_of(strata.n_rows < LARGE_STRATUM) > 0.5
 
 
 def _earlier(entries: list[Entry], run: dict[str, Any], config: Config) -> Entry | None:

@@ -144,7 +144,10 @@ def held_out(
     if "id_col" not in given and not table.has(filled["id_col"] or ""):
         filled["id_col"] = None  # An id only saves a shuffle.
     if "strata" not in given and not all(map(table.has, filled["strata"] or ())):
-        filled["strata"] = None  # They may all be of one.
+        raise DataError(
+            f"The model's arms were drawn within {listing(filled['strata'])}, which these rows "
+            "lack. Add that, or pass strata=[] (--strata '') if all of them had the same shares."
+        )
     table.require(extra)
     table, roles = rebind(model, table, extra, **filled)
     if roles.is_dose and roles.propensity:

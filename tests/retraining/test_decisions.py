@@ -232,3 +232,11 @@ def test_a_log_of_sends_gives_a_list_of_their_customers(job):
     path.write_text(text.replace('"lake.parquet", output', '"people.parquet", output'))
     assert cli(job.capsys, "retrain", path)[0] == 0
     assert pd.read_csv(job.folder / "out.csv").customer.tolist() == list(range(2000))
+
+
+def test_pairs_are_held_out_whole_or_not_at_all(job):
+    path = job.write(week(0, n=4000).assign(pair=np.arange(4000) // 2, arm=np.arange(4000) % 2))
+    path.write_text(path.read_text().replace("id_col", 'strata = ["pair"], id_col'))
+    assert "as the cluster too" in cli(job.capsys, "retrain", path)[2]
+    path.write_text(path.read_text().replace("id_col", 'cluster = "pair", id_col'))
+    assert cli(job.capsys, "retrain", path)[0] == 0
