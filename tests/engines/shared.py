@@ -35,6 +35,7 @@ from tests.helpers import (
     STORE_FEATURES,
     as_if_large,
     bits,
+    drawn_arms,
     ensemble,
     fit,
     iceberg_table,
@@ -125,6 +126,7 @@ class AnyEngine:
 
     def test_every_option_beyond_the_paper_gives_the_local_model(self, engine):
         frame = mixed_table().assign(p=lambda rows: 0.03 + 0.5 * rows.flag + rows["count"] / 20)
+        frame["arm"] = drawn_arms(np.column_stack([1 - frame.p, frame.p]))
         columns = {"cluster": "household", "propensity": "p", "sample_weight": "weight"}
         tree = HonestSignificanceTree(
             2, pruning="refit", adjust="auto", split_search="gi", random_state=0
@@ -137,6 +139,7 @@ class AnyEngine:
         if is_large:
             as_if_large(monkeypatch)
             frame = mixed_table(8000, binary=True).assign(p=lambda rows: 0.4 + 0.2 * rows.flag)
+            frame["arm"] = drawn_arms(np.column_stack([1 - frame.p, frame.p]))
             columns = {"id_col": "id", "propensity": "p", "sample_weight": "weight"}
         table, local = engine.table(shuffled(frame)), fit(ensemble(), frame, **columns)
         assert bits(fit(ensemble(), table, **columns)) == bits(local)

@@ -220,8 +220,8 @@ def test_the_evaluator_uses_an_estimated_propensity(engine):
     frame["arm"] = 1 * (frame.x + np.random.default_rng(1).logistic(size=3000) > 0)
     local = fit(small_forest(estimate_propensity=True), frame)
     scored = UpliftForestModel.fromLocal(local).transform(engine.table(frame))
-    chances = local.predict_propensity(frame)
-    expected = metrics.qini_auc_score(frame.y, local.predict(frame), frame.arm, propensity=chances)
+    estimated = {"propensity": local.predict_propensity(frame), "propensity_trim": 0.05}
+    expected = metrics.qini_auc_score(frame.y, local.predict(frame), frame.arm, **estimated)
     assert QiniEvaluator(**COLUMNS).evaluate(scored) == expected
 
 
