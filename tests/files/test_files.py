@@ -76,7 +76,7 @@ def test_filters_select_the_same_rows_in_every_format(frame, tmp_path, format):
     for filters, wanted in cases.items():
         assert ids(read_table(path, filters=filters)) == frame.id[wanted].tolist()
     with pytest.raises(DataError, match="'soon', which is no date"):
-        read_table(path, filters="day > soon")
+        read_table(path, filters="day > 'soon'")
     with pytest.raises(DataError, match="filter names 'night'"):
         read_table(path, filters="night > 1")
     with pytest.raises(ParameterError, match="Cannot read the filter"):
