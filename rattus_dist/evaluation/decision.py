@@ -202,10 +202,8 @@ def decide(rows: EvaluationRows, audience: Audience, prices: Prices, alpha: floa
         lower = contest.lower_bound(alpha) if rows.n_groups else math.nan
         lower = float(np.minimum(lower, measured.lower))
         bounds = np.minimum(lower, claim), np.maximum(measured.upper, claim)
-        gain, luck = (
-            Gain(*(float(part + drawn) for part in (claim, *bounds))),
-            measured.value - claim,
-        )
+        gain = Gain(*(float(part + drawn) for part in (claim, *bounds)))
+        luck = measured.value - claim
     others = [
         Option(own, entrant.listed, gain_of(entrant.total), gain_of(winner.total - entrant.total))
         for place, (own, entrant) in enumerate(zip(choices, entrants))

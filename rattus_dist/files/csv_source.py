@@ -151,13 +151,13 @@ def csv_source(
         readings[name] = cell, replace(reading, is_id=needs.columns.get(cell) == "id")
     partitions = [field for field in listed.partition_schema if field.name not in readings]
     readers = []
-    for layout, position in zip(layouts, positions):
+    for layout, places in zip(layouts, positions):
         texts = listed.partitions_of(layout.location)
         values = {
             partition.name: _partition_value(texts.get(partition.name), partition)
             for partition in partitions
         }
-        placed = {name: (position[cell], how) for name, (cell, how) in readings.items()}
+        placed = {name: (places[cell], how) for name, (cell, how) in readings.items()}
         readers.append(partial(_read, layout, placed, values, surveyed.doubts))
     fields = [pa.field(name, how.type) for name, (_, how) in readings.items()]
     return Source(pa.schema(fields + partitions), readers)

@@ -396,19 +396,6 @@ def merged_profiles(roles: Roles, sample_size: int, profiles: Iterable[Profile])
     return total.settle()
 
 
-def _count(batches: Iterator[pa.RecordBatch]) -> list[int]:
-    return [sum(map(len, batches))]
-
-
-def _total(counts: Iterator[int]) -> int:
-    return sum(counts)
-
-
-def count_rows(table: Table, column: str) -> int:
-    with table.scan([column]) as batches:
-        return batches.bunched().map(_count).reduce(_total, 8, "Counting")
-
-
 def unchecked_profile(
     batches: Partitions,
     roles: Roles,
