@@ -207,7 +207,7 @@ def service(arguments, port=None, **options):
 def cells_of(y, cell_of, n_cells, precise=True):
     magnitudes = no_magnitudes()
     add_magnitudes(y, np.empty(0), magnitudes)
-    units = Scale.of(magnitudes, len(y), False, False).units(precise)
+    units = Scale.from_magnitudes(magnitudes, len(y), False, False).units(precise)
     cells = np.zeros((n_cells, len(units)), np.int64)
     add_rows(y, np.empty(0), cell_of, units, cells.reshape(-1))
     return cells, units

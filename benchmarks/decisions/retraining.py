@@ -71,7 +71,7 @@ def simulate(world: str, estimator: str, seed: int, n_nights: int = N_NIGHTS) ->
                 rows["y"] = np.random.default_rng(seed).permutation(rows.y)
             rows.to_parquet(Path(folder, "lake.parquet"), index=False)
             outcome = retrain(read_config(str(config)))
-            new, store = outcome.entry.number, Store(Location.of(Path(folder, "store")))
+            new, store = outcome.entry.number, Store(Location.from_url(Path(folder, "store")))
             model = from_bytes(store.model_bytes(new), "The new model")
             treated[new] = POLICY.assign(model, crowd).action.to_numpy() == 1
             net = POLICY.value * effect(crowd, night) - POLICY.costs

@@ -169,7 +169,7 @@ def evaluate(
             source = source_of("Evaluated on", data, how.filters)
             asked: dict[str, Any] = {"against": other, "k": top, "outcome_value": value} | given
             found, gains, page = report_on(model, table, policy, source, wording=wording, **asked)
-            Location.of(report).write(page.encode())
+            Location.from_url(report).write(page.encode())
             log.info("Wrote %s", report)
             evaluation = found.evaluation
         else:
@@ -230,14 +230,14 @@ def export(
     require_writable(path := str(sql or onnx), unless=[model_path])
     model = load(model_path)
     if sql is not None:
-        Location.of(path).write(f"{model.to_sql(table, dialect)}\n".encode())
+        Location.from_url(path).write(f"{model.to_sql(table, dialect)}\n".encode())
         facts = {"sql": path, "dialect": dialect, "table": table}
         emit(as_json, facts, f"Wrote {path}, which reads the table {table} in {dialect}")
         return
     if not hasattr(model, "to_onnx"):
         raise ParameterError("A PolicyTree has no ONNX; use --sql.")
     exported = model.to_onnx(missing_text)
-    Location.of(path).write(exported.SerializeToString())
+    Location.from_url(path).write(exported.SerializeToString())
     inputs = [one.name for one in exported.graph.input]
     emit(as_json, {"onnx": path, "inputs": inputs}, f"Wrote {path}, with {len(inputs)} inputs")
 

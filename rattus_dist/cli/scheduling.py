@@ -76,7 +76,7 @@ def versions(store: str, as_json: bool) -> None:
     from rattus_dist.files.storage import Location
     from rattus_dist.models.store import Store
 
-    log = Store(Location.of(store)).require_log()
+    log = Store(Location.from_url(store)).require_log()
     lines = [
         f"{'*' if entry.number == log[-1].current else ' '} "
         f"{entry.number if entry.folder else '':>4}  {entry.time}  {entry.reason}"
@@ -107,7 +107,7 @@ def rollback(
     from rattus_dist.retraining.config import read_config
     from rattus_dist.retraining.tracking import move_alias, tracking_of
 
-    opened, tracking = Store(Location.of(store)), None
+    opened, tracking = Store(Location.from_url(store)), None
     opened.require_log()
     opened.require_commits()
     if not no_mlflow:
@@ -124,7 +124,7 @@ def release(store: str, as_json: bool) -> None:
     from rattus_dist.files.storage import Location
     from rattus_dist.models.store import Store
 
-    _emit_current(as_json, Store(Location.of(store)).release())
+    _emit_current(as_json, Store(Location.from_url(store)).release())
 
 
 def _emit_current(as_json: bool, entry: "Entry") -> None:

@@ -167,7 +167,7 @@ def train(
     model.save(model_path)
     log.info("Wrote %s", model_path)
     if report:
-        Location.of(report).write(page.encode())
+        Location.from_url(report).write(page.encode())
         log.info("Wrote %s", report)
     emit(as_json, describe(model) | facts, as_summary(model) + text)
 

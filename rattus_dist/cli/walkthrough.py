@@ -28,7 +28,7 @@ def run_demo(engine: str, output: str, n_rows: int, overwrite: bool) -> tuple[di
     request.folder.require_ours()
     log.info("Simulating an e-mail campaign with %s customers", f"{n_rows:,}")
     tables = make_campaign(n_rows), make_campaign(n_rows // 2, 1, n_rows)
-    with SharedFolder(Location.of(output), names, overwrite).replacing() as draft:
+    with SharedFolder(Location.from_url(output), names, overwrite).replacing() as draft:
         for name, table in zip(names, tables):
             (draft / name).write(table.drop(columns="true_uplift").to_csv(index=False).encode())
     command = (

@@ -65,7 +65,7 @@ class Request:
 
     @property
     def folder(self) -> SharedFolder:
-        return SharedFolder(Location.of(self.output).resolved(), _NAMES, self.overwrite)
+        return SharedFolder(Location.from_url(self.output).resolved(), _NAMES, self.overwrite)
 
 
 def _check_output(request: Request, engine: str, how: ReadOptions) -> None:

@@ -108,7 +108,7 @@ def _judged(
 ) -> Iterator[EvaluationRows]:
     model, given = model_of(estimator), dict.fromkeys(("outcome", "treatment"))
     asked = [prices.columns]
-    folds = Folds.of(model, stand_ins, table)
+    folds = Folds.from_stand_ins(model, stand_ins, table)
     with model_rows([model], table, -1, given, asked, folds=folds, **FOR_A_REPORT) as rows:
         yield rows
 

@@ -258,7 +258,7 @@ class Blocks:
         finish = partial(reduction.finished, summations, cache.here)
 
         is_spread = cache.on_workers or (is_threaded and nbytes > 2**20)
-        shards = Shards.of(summations, self._shard_count(nbytes) if is_spread else 1)
+        shards = Shards.from_summations(summations, self._shard_count(nbytes) if is_spread else 1)
         parts = tasks.map(pieces).balanced().map(partial(reduction.parts, shards))
         if is_spread:
             readers = partial(reduction.from_cache, shards.readers(summations))

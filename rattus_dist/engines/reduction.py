@@ -34,7 +34,7 @@ class Shards:
     """In bytes."""
 
     @classmethod
-    def of(cls, summations: Sequence[Summation], most: int) -> "Shards":
+    def from_summations(cls, summations: Sequence[Summation], most: int) -> "Shards":
         whole, offset = sum(summation.nbytes for summation in summations), 0
         cuts: list[list[tuple[int, int, int]]] = []
         numbers: dict[int, int] = {}

@@ -102,7 +102,7 @@ class SpooledTable(FileTable):
         self.columns = [*spool.schema.names, *self._extra]
 
     @classmethod
-    def of(cls, stream: Any, threads: int) -> "SpooledTable":
+    def from_stream(cls, stream: Any, threads: int) -> "SpooledTable":
         key = id(stream)
         if key not in _SPOOLS:
             if not _is_read_once(stream):

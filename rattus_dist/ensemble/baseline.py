@@ -42,7 +42,7 @@ class FittedBaseline:
 
 def of_treatment(functions: list[Factor], sample: Block) -> list[Basis]:
     """As bases of the inputs that hold them."""
-    return [Basis.of(Place(len(sample.values) + at, "line"), one) for at, one in functions]
+    return [Basis.from_tables(Place(len(sample.values) + at, "line"), one) for at, one in functions]
 
 
 def fit_baseline(

@@ -43,7 +43,7 @@ def fit_dose_model(table: Table, roles: Roles, params: Mapping[str, Any], seed: 
         curve = average_curve(
             nuisances.unscaled_residuals,
             nuisances.residuals.sample,
-            nuisances.centring.of,
+            nuisances.centring.by_row,
             effects.held_out,
             nuisances.modifiers,
             nuisances.rotation,

@@ -62,7 +62,7 @@ class Centring:
     by_stratum: Array | None = None
     """(functions, strata): the means that are then taken off too."""
 
-    def of(self, block: Block) -> Array:
+    def by_row(self, block: Block) -> Array:
         own = self.functions[:, block.values[TREATMENT]]
         if self.rule is not None and self.follows_rule:
             folds = folds_of(block.key, self.fold_seed)
@@ -73,7 +73,8 @@ class Centring:
         """One pass."""
         plain = replace(self, by_stratum=None)
         return replace(
-            self, by_stratum=stratum_means(rows.everything, n_strata, plain.of, len(self.functions))
+            self,
+            by_stratum=stratum_means(rows.everything, n_strata, plain.by_row, len(self.functions)),
         )
 
     def rotated(self, rotation: Array) -> "Centring":
@@ -85,7 +86,7 @@ class Centring:
 
     def written(self, grids: list[Grid], block: Block) -> Block:
         values = block.values.copy()
-        for at, (grid, one) in enumerate(zip(grids, self.of(block)), BASELINE - len(grids)):
+        for at, (grid, one) in enumerate(zip(grids, self.by_row(block)), BASELINE - len(grids)):
             values[at] = grid.codes(one)
         return replace(block, values=values)
 
@@ -139,7 +140,7 @@ def _binned_basis(profile: Profile) -> tuple[DoseBasis, Array, Array]:
     # The mean of one level is that very level, whatever the rounding.
     firsts = np.searchsorted(seen, [-np.inf, *edges, np.inf], "right")
     means = means.clip(seen[firsts[:-1]], seen[firsts[1:] - 1])
-    basis = DoseBasis.of(means, np.add.reduceat(counts, firsts[:-1]), ends, profile.n_rows)
+    basis = DoseBasis.from_doses(means, np.add.reduceat(counts, firsts[:-1]), ends, profile.n_rows)
     return basis, edges, np.pad(basis.at(means), ((0, 0), (0, 256 - len(means))))
 
 
@@ -200,7 +201,7 @@ def fit_dose_nuisances(
     centring = Centring(functions, rule, follows_rule, binning.width, problem.fold_seed)
     if has_strata:
         centring = centring.within(problem.rows, len(profile.strata()))
-    centred, line = centring.of(sample), functions[0, sample.values[TREATMENT]]
+    centred, line = centring.by_row(sample), functions[0, sample.values[TREATMENT]]
     if rule is not None:
         grain = np.diff(functions[0, : len(edges) + 1]) * (
             len(profile.doses.levels[0]) > len(edges) + 1
@@ -213,7 +214,7 @@ def fit_dose_nuisances(
         whole = (
             replace(centring, follows_rule=False)
             .within(problem.rows, len(profile.strata()))
-            .of(sample)[0]
+            .by_row(sample)[0]
             if has_strata
             else line
         )

@@ -111,7 +111,7 @@ def fit_support(
 ) -> Support:
     """From a sample: `DoseRule.unrotated`, and each row's own line and band. `seen` are doses."""
     strata = _strata(expected)
-    own, shape = strata.of(expected), (2 * len(strata.halves), len(doses))
+    own, shape = strata.stratum_of(expected), (2 * len(strata.halves), len(doses))
     counts = np.bincount(own * len(doses) + bands, minlength=np.prod(shape)).reshape(shape)
     shares = counts.sum(axis=0) / counts.sum()
     chances = (counts + shares) / (counts.sum(axis=1, keepdims=True) + 1)

@@ -40,7 +40,7 @@ class ResidualVariance:
     def least(self) -> float:
         return float(self.of_link.min()) if self.log_factor is None else tuning.LEAST_VARIANCE
 
-    def of(self, block: Block) -> Array:
+    def by_row(self, block: Block) -> Array:
         variance = self.of_link.take(block.values[BASELINE])
         if self.log_factor is None:
             return variance
@@ -52,7 +52,7 @@ class ResidualVariance:
         if self.log_factor is None:
             return block
         of_link = self.of_link.take(block.values[BASELINE])
-        return replace(block, weight=block.weights * of_link / self.of(block))
+        return replace(block, weight=block.weights * of_link / self.by_row(block))
 
     @property
     def most_beyond_link(self) -> float:
@@ -62,7 +62,7 @@ class ResidualVariance:
         if self.log_factor is None and not np.ptp(self.of_link):
             most = self.most_residual + self.most_effect
             return replace(block, outcome=block.outcome.clip(-most, most))
-        variance = self.of(block)
+        variance = self.by_row(block)
         ends = self.most_residual * np.sqrt(variance) + self.most_effect
         return replace(
             block, outcome=block.outcome.clip(-ends, ends), weight=block.weights / variance
@@ -88,7 +88,7 @@ def fit_variance(
     variance, sample = ResidualVariance(of_link, None, problem.fold_seed), problem.rows.sample
     if problem.least_sd or not sample.outcome.any():
         return variance
-    squares = (sample.outcome - effects) ** 2 / variance.of(sample)
+    squares = (sample.outcome - effects) ** 2 / variance.by_row(sample)
     if link == "logit":
         # The mean gives the variance, unless weights follow the outcome, as when 0s are sampled.
         by_baseline = replace(problem, inputs=problem.inputs[-1:])
@@ -98,7 +98,7 @@ def fit_variance(
         return replace(variance, log_factor=log_factor)
     squares = squares.clip(max=np.quantile(squares, 1 - _WINSORISED_SHARE))
     variance = replace(variance, log_factor=_log_factor(problem, squares))
-    sd = np.sqrt(np.average(sample.outcome**2 / variance.of(sample), weights=sample.weights))
+    sd = np.sqrt(np.average(sample.outcome**2 / variance.by_row(sample), weights=sample.weights))
     bound = max(tuning.LEAST_OUTLIER, np.sqrt(problem.rows.n_rows) * tuning.MOST_PULL_OF_AN_OUTCOME)
     return replace(
         variance,

@@ -22,7 +22,7 @@ class Menus:
     """(menus, arms). The first has every arm, and stands for the rare ones too."""
 
     @classmethod
-    def of(cls, chances: Array, limits: Array) -> "Menus | None":
+    def from_chances(cls, chances: Array, limits: Array) -> "Menus | None":
         """From a sample's (arms, rows). With its arm, a row's menu must fit in a byte."""
         n_arms = len(chances)
         menus, counts = np.unique(limits <= chances.T, axis=0, return_counts=True)

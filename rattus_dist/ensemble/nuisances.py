@@ -116,7 +116,7 @@ class ArmNuisances(Nuisances):
     ) -> Estimates:
         """`effects` gives each row's held-out effects against control, in the user's units."""
         blocks = self.unscaled_residuals
-        return self.average_effect.of(blocks, self.scale, contrasts, effects, largest, by_arm)
+        return self.average_effect.estimate(blocks, self.scale, contrasts, effects, largest, by_arm)
 
 
 def encoded(
@@ -172,7 +172,7 @@ def counted(problem: Problem, scale: Scale, profile: Profile, n_arms: int) -> Ce
     overlapping = rows.everything.mapped(by_overlap)
     (cells,), (key_sum,) = map(np.concatenate, overlapping.run(counts, "Counting"))
     by_arm, whole = summarise(cells, units), summarise(cells.sum(axis=0), units)
-    weights = OverlapWeights.of(rows.sample, by_arm.weight, by_arm.n, scale.heaviest)
+    weights = OverlapWeights.from_sample(rows.sample, by_arm.weight, by_arm.n, scale.heaviest)
     return Census(weights, whole, by_arm.n, TrainingRows.from_marks(profile.marks, int(key_sum)))
 
 

@@ -35,7 +35,7 @@ class OverlapWeights:
     largest: float
 
     @classmethod
-    def of(
+    def from_sample(
         cls, sample: Block, arm_weights: Array, arm_rows: Array, heaviest: float
     ) -> "OverlapWeights":
         """`arm_weights` are the sums of `by_overlap`, and `heaviest` bounds all rows' weights."""

@@ -107,7 +107,7 @@ def fit_chances(
         problem = replace(problem, rows=rows)
         require_one_rule(rows.sample, assignment.profile)
     sample = problem.rows.sample
-    weighting = InverseWeighting.of(sample, roles.trimming, None, problem.fold_seed)
+    weighting = InverseWeighting.from_sample(sample, roles.trimming, None, problem.fold_seed)
     weighting.require_overlap(sample, arms)
     # New rows bring no chances, so only their features can say where an arm was closed.
     has_closed = (sample.chances[:, 1:] == 0).mean(axis=0).max() > _FEW_CLOSED
@@ -120,12 +120,12 @@ def fit_propensity(
 ) -> tuple[InverseWeighting, list[Term]]:
     """Also gives its terms, which are hints for the baseline's."""
     (propensity, terms), sample = _log_odds(problem, len(arms)), problem.rows.sample
-    weighting = InverseWeighting.of(sample, trimming, propensity, problem.fold_seed)
+    weighting = InverseWeighting.from_sample(sample, trimming, propensity, problem.fold_seed)
     deciding = partial(deciding_features, propensity.log_odds, binning, problem.rows.fewer)
     weighting.require_overlap(sample, arms, deciding)
     is_trimmed = ~weighting.trimming.comparable(weighting.chances(sample)).all(axis=0)
     if is_trimmed.any() and trimming.target == "all":
-        groups = Groups.of(binning)
+        groups = Groups.from_binning(binning)
         counts = np.array(
             [
                 [np.bincount(table[codes], own, Groups.COUNT) for own in (~is_trimmed, is_trimmed)]

@@ -60,7 +60,7 @@ class RLearner(Generic[Own]):
         if link != "identity":
             # An effect that is constant in the linear predictor moves the mean by the derivative.
             means = links.inverse(link, as_input.grid.values)
-            derivative = Basis.of(Place(at, "line"), links.derivative(link, means))
+            derivative = Basis.from_tables(Place(at, "line"), links.derivative(link, means))
             multiplied: list[Root] = [(basis, derivative) for basis in bases]
             roots, penalty = roots + multiplied, tuning.PENALTY_FOR_MULTIPLYING
             self.intercepts += [Term(root, (CONSTANT,), penalty, stays=True) for root in multiplied]

@@ -38,7 +38,7 @@ def stacked(learner: RLearner, terms: EffectTerms) -> Stacking:
     less_terms = partial(_less_terms, terms, nuisances.treatment, inverse_sd, problem.fold_seed)
     rows = learner.rows.mapped(variance.beyond_link).mapped(less_terms)
     largest_weight = nuisances.weights.largest * variance.most_beyond_link
-    residuals = WorkingResiduals(Products.of([]), "identity", largest_weight, rows.n_rows)
+    residuals = WorkingResiduals(Products.from_factors([]), "identity", largest_weight, rows.n_rows)
 
     # Each column must lie within 1 of 0.
     basis, noise = nuisances.treatment.centred_basis, inverse_sd / inverse_sd.max()
@@ -51,7 +51,7 @@ def stacked(learner: RLearner, terms: EffectTerms) -> Stacking:
     ]
     equations = normal_equations(
         rows.everything,
-        Products.of(intercepts + predictions),
+        Products.from_factors(intercepts + predictions),
         residuals.scaled_for(rows.sample, problem.least_sd),
         problem.fold_seed,
         "Weighing the terms",

@@ -57,7 +57,7 @@ def _segments(model: EnsembleModel, conditions: Sequence[Condition]) -> list[Bas
     for j, mask in conditions:
         shares = model.code_shares[j]
         place = Place(j, "threshold", position=round(float(shares @ (mask ^ mask[1])), 2))
-        distinct.setdefault(place, Basis.of(place, 1.0 * mask))
+        distinct.setdefault(place, Basis.from_tables(place, 1.0 * mask))
     sides = [(one, one.complement()) for one in list(distinct.values())[:_MOST_CONDITIONS]]
     pairs = (pair for first, second in combinations(sides, 2) for pair in product(first, second))
     return [*((one,) for one, _ in sides), *pairs]

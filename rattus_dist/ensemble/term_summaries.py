@@ -29,7 +29,7 @@ _PREFERENCE_FOR_FEATURES = 2.0
 
 def _columns(candidates: Sequence[Bases], inputs: Array) -> Array:
     factors = [[(basis.input, basis.tables[0]) for basis in bases] for bases in candidates]
-    columns = Products.of(factors).columns(inputs)
+    columns = Products.from_factors(factors).columns(inputs)
     return columns - columns.mean(axis=1, keepdims=True)
 
 
@@ -76,7 +76,7 @@ def summarise_terms(
     columns = _columns(candidates, inputs)
     # The first is for all arms, so each other one's position is its arm's.
     patterns = np.vstack([np.ones(n_effects), np.eye(n_effects)])[: 1 + n_effects * (n_effects > 1)]
-    search = Stepwise.of(columns, patterns, effects - effects.mean(axis=1, keepdims=True))
+    search = Stepwise.from_columns(columns, patterns, effects - effects.mean(axis=1, keepdims=True))
     if not (chosen := _plainest(model, candidates, search)):
         return (TermSummary("rest", 1.0),)
     bases = [candidates[one.column] for one in chosen]

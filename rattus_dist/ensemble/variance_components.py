@@ -39,7 +39,7 @@ def variance_components(
     units = (units / np.average(where, 1, few.weights)).clip(1e-300)
     # The levels' own variance was measured, so less of it was missed.
     fitted_part = TermsVariance(effects, known._replace(level_loadings=known.level_loadings / 2))
-    fitted_df = fitted_part.of(few.values, relative).mean(axis=1) / where.mean(axis=1) / units
+    fitted_df = fitted_part.by_row(few.values, relative).mean(axis=1) / where.mean(axis=1) / units
     projected = sum(len(projection.inputs) for projection in fit.projections)
     unseen_df = tuning.UNSEEN_DF / (1 + stacking.t2 / tuning.T2_OF_A_FINDING)
     searched_df = unseen_df + search_df(fit.terms) + projected

@@ -36,7 +36,7 @@ class InverseWeighting:
     menus: Menus | None = None
 
     @classmethod
-    def of(
+    def from_sample(
         cls, sample: Block, trimming: Trimming, propensity: Propensity | None, fold_seed: np.uint64
     ) -> "InverseWeighting":
         chances = cls(propensity, fold_seed, trimming, np.empty(0)).chances(sample)
@@ -51,7 +51,9 @@ class InverseWeighting:
         is_rare[1:] |= trimming.target == "treated"
         if propensity is not None and is_rare.any():
             trimming = trimming._replace(rarities=tuple(np.where(is_rare, rarities, 1.0).tolist()))
-        return cls(propensity, fold_seed, trimming, floors, Menus.of(chances, _CLOSED * floors))
+        return cls(
+            propensity, fold_seed, trimming, floors, Menus.from_chances(chances, _CLOSED * floors)
+        )
 
     def chances(self, block: Block) -> Array:
         """(arms, rows). Estimated ones are from the fits that lacked each row."""

@@ -297,7 +297,7 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         if hasattr(filepath, "write"):
             filepath.write(file_of(self))
         else:
-            Location.of(filepath, storage_options).write(file_of(self))
+            Location.from_url(filepath, storage_options).write(file_of(self))
 
     def to_onnx(self, missing_text: str = "") -> Any:
         """An `onnx.ModelProto` with an input for each feature, and `predict` as its one output.

@@ -245,7 +245,7 @@ class PolicyTree:
         if hasattr(filepath, "write"):
             filepath.write(self._file())
         else:
-            Location.of(filepath, storage_options).write(self._file())
+            Location.from_url(filepath, storage_options).write(self._file())
 
     @classmethod
     def load(

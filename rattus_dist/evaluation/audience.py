@@ -82,7 +82,7 @@ class Audience:
     """Whether these are the evaluation rows."""
 
     @classmethod
-    def of(cls, rows: EvaluationRows, judged: int = 0) -> "Audience":
+    def from_rows(cls, rows: EvaluationRows, judged: int = 0) -> "Audience":
         return cls(rows.blocks, rows.fields.as_listed, rows.models[judged], 1.0, judged, True)
 
     @property
@@ -176,7 +176,7 @@ def own_audience(
     """All of the evaluation's table. That is read again if rows may have been left out."""
     roles = rows.profile.roles
     if not (rows.profile.n_trimmed or roles.sample_weight or roles.target == "treated"):
-        yield Audience.of(rows)
+        yield Audience.from_rows(rows)
         return
     assert rows.table is not None
     needs = [name for one in (prices.columns, *columns) for name in one.needs]

@@ -182,13 +182,13 @@ def decide(rows: EvaluationRows, audience: Audience, prices: Prices, alpha: floa
     is_cross_fitted = rows.folds is not None and len(rows.folds.stand_ins) > 1
     entrants, same = _entrants(found, prices.budget, is_cross_fitted)
     choices = [0, same, *range(1, rows.fields.n_arms)]
-    contest = Contest.of(
+    contest = Contest.from_replicates(
         np.column_stack([entrant.total for entrant in entrants]), rows.n_groups, alpha
     )
     winner, choice = entrants[contest.winner], choices[contest.winner]
 
     def gain_of(total: Array) -> Gain:
-        bounds = uncertainty.of(total)
+        bounds = uncertainty.bounds(total)
         return Gain(*(float(bounds[name]) for name in Gain._fields))
 
     listed, cutoff = winner.listed, found.cutoff if choice is None else NO_CUTOFF

@@ -25,7 +25,7 @@ class _Term:
     centre: float = 0.0
     """Subtracted from a number while summing. A missing number counts as this."""
 
-    def of(self, batch: pa.RecordBatch, is_label: bool) -> Array:
+    def values_in(self, batch: pa.RecordBatch, is_label: bool) -> Array:
         if is_label:
             known = pa.array([self.level or ""], pa.large_string())
             found = labels(batch[self.column]).positions_in(known, 1, 2)
@@ -42,7 +42,7 @@ class Design:
     categories: frozenset[str]
 
     @classmethod
-    def of(cls, found: Mapping[str, ColumnValues]) -> "Design":
+    def from_values(cls, found: Mapping[str, ColumnValues]) -> "Design":
         terms = []
         for name, own in found.items():
             title = name[1:-1] if is_attached(name) else name
@@ -69,7 +69,7 @@ class Design:
         )
 
     def _values(self, batch: pa.RecordBatch) -> Array:
-        found = [term.of(batch, term.column in self.categories) for term in self.terms]
+        found = [term.values_in(batch, term.column in self.categories) for term in self.terms]
         return np.array(found, float).reshape(len(found), len(batch))
 
     @property

@@ -30,7 +30,7 @@ class DosePrices(Prices):
     least_cost: Amount = field(kw_only=True)
 
     @classmethod
-    def of(cls, arms: Arms, value: ByArm, costs: ByArm, budget: float | None) -> "DosePrices":
+    def for_arms(cls, arms: Arms, value: ByArm, costs: ByArm, budget: float | None) -> "DosePrices":
         doses, values = tuple(map(float, arms.values)), cls.values_for(arms, value)
         if isinstance(costs, Mapping) or callable(costs):
             least, *others = _at_doses("costs", costs, doses)

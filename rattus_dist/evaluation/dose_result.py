@@ -93,16 +93,16 @@ def dose_evaluation_of(rows: EvaluationRows, alpha: float) -> DoseEvaluation:
     overall = {"explained": own, "heterogeneity": own - loss.by_average, "slope": loss.slope}
     for other in others[:1]:
         overall |= {"explained_against": other, "explained_difference": own - other}
-    summands = partial(_summands, rows.fields, DosePrices.of(rows.arms, 1.0, 0.0, None))
+    summands = partial(_summands, rows.fields, DosePrices.for_arms(rows.arms, 1.0, 0.0, None))
     totals = Totals((N_GROUPS, len(rows.arms), 2 + 2 * N_PARTS), summands)
     sums = replicates(summed(rows.blocks, [totals], "Evaluating")[0])
     by_dose = {
         "dose": rows.arms.values,
         "rows": sums[0, :, 0].astype(int),
         "predicted": sums[0, :, 1] / sums[0, :, 2 + PREDICTED],
-        **uncertainty.of(effect_of(means_of(sums[..., 2:]))),
+        **uncertainty.bounds(effect_of(means_of(sums[..., 2:]))),
     }
-    by_metric = uncertainty.of(np.column_stack(list(overall.values())))
+    by_metric = uncertainty.bounds(np.column_stack(list(overall.values())))
     return DoseEvaluation(
         pd.DataFrame(by_metric, pd.Index(overall, name="metric")),
         pd.DataFrame(by_dose).rename(columns={"value": "observed"}),

@@ -124,7 +124,9 @@ def effect_curve(
     table, names, n_jobs, given = table_with(estimator, data, given, names)
     found = column_values(table, names, model.roles.categorical, rows_to_sample(table))
     each = [
-        ByColumn.of(name, found[name], count if len(found[name].values) > count + 1 else None)
+        ByColumn.from_values(
+            name, found[name], count if len(found[name].values) > count + 1 else None
+        )
         for name, count in zip(names, _QUANTILES[len(names)])
     ]
     rows = _sample(model, table, each, alpha, given)

@@ -28,7 +28,7 @@ class Folds:
     """(1 + treated arms, stand-ins and then the refitted one): of the baseline and the effects."""
 
     @classmethod
-    def of(cls, refitted: Model, stand_ins: Sequence[Model], table: Table) -> "Folds":
+    def from_stand_ins(cls, refitted: Model, stand_ins: Sequence[Model], table: Table) -> "Folds":
         """One scan."""
         roles = Roles(refitted.roles.features, refitted.roles.categorical)
         models = [*stand_ins, refitted]

@@ -79,7 +79,7 @@ class _Sums:
             (received,) = self.fields.part("received", block)
             summands.append(summands[0][:N_PARTS] * [received, received, nothing])
         cells = groups_of(block.key) * len(self.grouping.labels)
-        yield cells + self.grouping.of(block, self.arm), np.vstack(summands)
+        yield cells + self.grouping.group_of(block, self.arm), np.vstack(summands)
 
     def _facts(self, block: Block) -> Summands:
         scores, is_inside = self.fields.towards(self.fields.aipw(block), self.arm, block)
@@ -87,13 +87,13 @@ class _Sums:
         of_scores = scores.sample_weight * [~np.isnan(predicted), np.nan_to_num(predicted)]
         tallies = [self.events.tallies(block, one) for one in scores.parts(self.arm)[0][:PREDICTED]]
         facts = np.vstack([is_inside, ~is_inside, of_scores, *tallies])
-        yield self.grouping.of(block, self.arm), facts
+        yield self.grouping.group_of(block, self.arm), facts
 
 
 def group_effects(
     rows: EvaluationRows, grouping: Grouping, measure: Measure, alpha: float
 ) -> pd.DataFrame:
-    events, arms = Events.of(rows.profile), rows.arms.values[1:]
+    events, arms = Events.from_profile(rows.profile), rows.arms.values[1:]
     sums = partial(_Sums, rows.fields, grouping, measure, events, rows.profile.centre)
     totals = [one for arm in range(1, len(arms) + 1) for one in sums(arm).totals()]
     results = summed(rows.blocks, totals, "Measuring the groups")

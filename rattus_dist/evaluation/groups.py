@@ -36,7 +36,7 @@ class Grouping:
     names: Sequence[str]
     labels: Sequence[tuple[Any, ...]]
     """By group, a value for each of the names."""
-    of: Callable[[Block, int], Array]
+    group_of: Callable[[Block, int], Array]
     """Gives each row's group, for the effect of an arm."""
     scores_of: OfBlock
 
@@ -48,7 +48,7 @@ class ByColumn:
     """By code, in the order of the groups."""
 
     @classmethod
-    def of(cls, name: str, found: ColumnValues, quantiles: int | None) -> "ByColumn":
+    def from_values(cls, name: str, found: ColumnValues, quantiles: int | None) -> "ByColumn":
         values, counts, title = found.values, found.sample.counts, name.strip("<>")
         if found.kind in LABEL_KINDS:
             if len(values) > MOST_GROUPS:

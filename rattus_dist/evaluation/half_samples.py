@@ -49,7 +49,7 @@ class Uncertainty:
         n_known = len(known) if self.n_groups and len(known) else np.nan
         return np.einsum("hj,hk->jk", known, known) / n_known
 
-    def of(
+    def bounds(
         self, replicated: Array, value: Array | None = None, shared: Array | float = 0.0
     ) -> dict[str, Array]:
         """`value` replaces the whole sample's. `shared` is an error that all half-samples have."""

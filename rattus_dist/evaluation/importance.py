@@ -99,5 +99,5 @@ def importances(rows: EvaluationRows, alpha: float, share: float = 1.0) -> pd.Da
     # An error in the average effect is no feature's doing.
     values = (rises[..., 0] - (moves * missed).sum(axis=2)) / model.n_contrasts
     index = pd.Index(model.binning.names, name="feature")
-    frame = pd.DataFrame(rows.uncertainty(alpha).of(values), index)
+    frame = pd.DataFrame(rows.uncertainty(alpha).bounds(values), index)
     return frame.sort_values("value", ascending=False, kind="stable")

@@ -134,7 +134,9 @@ def _by_group(
         names = [name]
     size = rows_to_sample(table)
     values = column_values(table, names, fitted.roles.categorical, size) if names else {}
-    groups = ByColumns([ByColumn.of(name, values[name], quantiles) for name in names], titles)
+    groups = ByColumns(
+        [ByColumn.from_values(name, values[name], quantiles) for name in names], titles
+    )
     return measured_groups(fitted, table, n_jobs, given, groups, alpha, measure, carried)
 
 
@@ -182,7 +184,7 @@ def linear_projection(
     given = {"outcome": y, "treatment": treatment} | columns
     fitted, (table, names, n_jobs, given) = model_of(model), table_with(model, data, given, names)
     found = column_values(table, names, fitted.roles.categorical, _LEVELS_SAMPLED) if names else {}
-    design = Design.of(found)
+    design = Design.from_values(found)
     with _rows([fitted], table, n_jobs, given, [design.columns]) as rows:
         return projection(rows, design, alpha)
 

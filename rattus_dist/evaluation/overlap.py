@@ -55,7 +55,7 @@ def _largest_difference(weights: Array, is_categorical: bool) -> float:
 
 def overlap_of(rows: EvaluationRows) -> Overlap:
     fields, binning = rows.fields, rows.models[0].binning
-    totals = [Groups.of(binning).totals(fields.n_arms, 3, partial(_by_feature, fields))]
+    totals = [Groups.from_binning(binning).totals(fields.n_arms, 3, partial(_by_feature, fields))]
     if has_propensity := fields.has_propensity:
         totals.append(Totals((fields.n_arms, N_BINS, 1), partial(_by_propensity, fields)))
     sums, *by_propensity = summed(rows.blocks, totals, "Checking the balance")

@@ -49,7 +49,7 @@ class Prices:
     budget: float | None
 
     @classmethod
-    def of(
+    def for_arms(
         cls,
         arms: Arms,
         value: ByArm,

@@ -140,7 +140,9 @@ def projection(rows: EvaluationRows, design: Design, alpha: float) -> pd.DataFra
     width, arms = len(design.names), rows.arms.values[1:]
     shape, is_clustered = (N_PARTS, width + 1 + N_TALLIES, width), rows.profile.roles.is_clustered
     empty = [
-        _Equations(rows.fields, Events.of(rows.profile), arm, np.zeros(shape), is_clustered)
+        _Equations(
+            rows.fields, Events.from_profile(rows.profile), arm, np.zeros(shape), is_clustered
+        )
         for arm in range(1, len(arms) + 1)
     ]
     sums = summed(rows.blocks, [Totals(shape, one.summands) for one in empty], "Projecting")

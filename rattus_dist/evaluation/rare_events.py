@@ -25,7 +25,7 @@ class Events:
     is_binary: bool
 
     @classmethod
-    def of(cls, profile: Profile) -> "Events":
+    def from_profile(cls, profile: Profile) -> "Events":
         return cls(profile.commonest_outcome - profile.centre, profile.is_binary)
 
     def tallies(self, block: Block, weight: Array) -> Array:

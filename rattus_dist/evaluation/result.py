@@ -102,7 +102,9 @@ class _Exact(NamedTuple):
     deciles: dict[str, Array]
 
     @classmethod
-    def of(cls, ranking: Ranking, metrics_of: Callable[[Runs], dict[str, Array]]) -> "_Exact":
+    def from_ranking(
+        cls, ranking: Ranking, metrics_of: Callable[[Runs], dict[str, Array]]
+    ) -> "_Exact":
         weights, scores = ranking.runs.run_weights, ranking.scores
         starts, scored = quantile_starts(weights, N_DECILES), np.where(np.isnan(scores), 0, weights)
         totals = np.add.reduceat(scored * np.nan_to_num(scores), starts)
@@ -128,7 +130,7 @@ def _calibration(
     exact: _Exact, halves: Replicated, uncertainty: Uncertainty, shared: float
 ) -> pd.DataFrame:
     by_decile = halves.runs.merged(np.searchsorted(halves.starts, exact.decile_starts))
-    columns = exact.deciles | uncertainty.of(by_decile.effects(), shared=shared)
+    columns = exact.deciles | uncertainty.bounds(by_decile.effects(), shared=shared)
     return pd.DataFrame(columns).rename(columns={"value": "observed"})
 
 
@@ -139,7 +141,7 @@ def _curves(runs: Runs, uncertainty: Uncertainty, shared: float) -> pd.DataFrame
         ("qini", runs.qini_curve() * scale, runs.top_treated[0]),
         ("gain", runs.gain_curve(), runs.share[0]),
     ):
-        found = uncertainty.of(curve, shared=shared * per_effect)
+        found = uncertainty.bounds(curve, shared=shared * per_effect)
         columns |= {
             name: found["value"],
             f"{name}_lower": found["lower"],
@@ -172,7 +174,7 @@ def ranking_evaluation_of(
         Ranker(rows, lower_is_better),
         partial(_metrics, k, is_binary, lower_is_better),
     )
-    exact = [_Exact.of(one, metrics_of) for one in ranker.exact()]
+    exact = [_Exact.from_ranking(one, metrics_of) for one in ranker.exact()]
     halves = ranker.replicated([one.starts for one in exact])
     replicated = [metrics_of(one.runs) for one in halves]
     uncertainty = Uncertainty(alpha, min(one.n_groups for one in halves))
@@ -189,16 +191,17 @@ def ranking_evaluation_of(
     for j, (arm, one, half) in enumerate(zip(labels, exact, halves)):
         shared = rows.fields.shared_errors[j + 1]  # It moves all ranks alike, and so no ranking.
         for name, error in (("average_effect", shared), ("uplift_at_k", shared), ("autoc", 0.0)):
-            summary[arm, name] = uncertainty.of(replicated[j][name], one.metrics[name], error)
+            summary[arm, name] = uncertainty.bounds(replicated[j][name], one.metrics[name], error)
         summary |= {
-            (arm, name): uncertainty.of(both[j, :-1], both[j, -1]) for name, both in qinis.items()
+            (arm, name): uncertainty.bounds(both[j, :-1], both[j, -1])
+            for name, both in qinis.items()
         }
         calibration[arm], curves[arm] = (
             _calibration(one, half, uncertainty, shared),
             _curves(half.runs.as_benefit(lower_is_better), uncertainty, shared),
         )
     overall = {
-        name: uncertainty.of(both.mean(axis=0)[:-1], both.mean(axis=0)[-1])
+        name: uncertainty.bounds(both.mean(axis=0)[:-1], both.mean(axis=0)[-1])
         for name, both in qinis.items()
     }
 

@@ -32,7 +32,7 @@ class Contest:
     """Student's critical value over the normal one."""
 
     @classmethod
-    def of(cls, replicated: Array, n_groups: int, alpha: float) -> "Contest":
+    def from_replicates(cls, replicated: Array, n_groups: int, alpha: float) -> "Contest":
         """From (1 + half-samples, options)."""
         is_known = np.isfinite(deviations := replicated[1:] - replicated[0])
         deviations = np.where(is_known, deviations, 0) / np.sqrt(is_known.mean(axis=0).clip(1e-9))

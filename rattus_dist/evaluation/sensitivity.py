@@ -99,7 +99,7 @@ class _Nuisances:
     sample: Block
     weights: Array
 
-    def of(self, codes: Array) -> Array:
+    def predicted(self, codes: Array) -> Array:
         """The expected outcome, and then each treated arm's representer."""
         model, arm = self.model, self.sample.arm
         assert model.baseline is not None and model.propensity is not None
@@ -120,7 +120,7 @@ class _Nuisances:
         binning, swapped = self.model.binning, self.sample.values.copy()
         values = binning.values_of(swapped, feature)
         binning.set_values(swapped, feature, np.roll(values, len(values) // 2))
-        return self.mean_square(self.of(swapped) - own)
+        return self.mean_square(self.predicted(swapped) - own)
 
     def unexplained(self, values: Array, features: Sequence[int], rows: Array) -> float:
         """Of `values`, which are 0 beyond the `rows`, by these features and the arm."""
@@ -172,7 +172,7 @@ def _strongest(rows: EvaluationRows, noise: float) -> list[Benchmark | None]:
     )
     weights = sample.weight / trimming.relevance(model.propensity.by_arm(sample.values))
     nuisances = _Nuisances(model, trimming, sample, weights)
-    own = nuisances.of(sample.values)
+    own = nuisances.predicted(sample.values)
     moves = np.array([nuisances.moves(own, j) for j in range(len(model.binning.features))])
     shares = (moves / moves.sum(axis=0).clip(1e-300)).sum(axis=1)
     predictors = np.argsort(-shares, kind="stable")[:_MOST_PREDICTORS].tolist()

@@ -218,7 +218,7 @@ def is_priced(policy: Policy | None) -> bool:
 
 def prices_of(policy: Policy, model: Model) -> Prices:
     kind = DosePrices if isinstance(model, DoseModel) else Prices
-    prices = kind.of(model.arms, policy.value, policy.costs, policy.budget)
+    prices = kind.for_arms(model.arms, policy.value, policy.costs, policy.budget)
     prices.require_outcomes_of(model)
     if prices.values_differ and prices.budget is not None and not any(prices.costs):
         raise ParameterError(

@@ -281,7 +281,7 @@ def gains_table(
     rivals = [*found.everyone, *filter(None, [model])]
 
     def over(first: Array, others: list[Array]) -> dict[str, Array]:
-        return uncertainty.of(np.column_stack([first, *(first - other for other in others)]))
+        return uncertainty.bounds(np.column_stack([first, *(first - other for other in others)]))
 
     gain = over(own.gain, [rival.measured.gain for rival in rivals])
     total = over(found.policy.total, [rival.total for rival in rivals])
@@ -312,7 +312,7 @@ def budget_curve(
     columns = {
         "budget": [own.cost for own in listed],
         "share": [own.n_treated / audience.n_rows for own in listed],
-        **rows.uncertainty(alpha).of(np.column_stack([one.policy.total for one in found])),
+        **rows.uncertainty(alpha).bounds(np.column_stack([one.policy.total for one in found])),
         "at_random": [max(one.within(own.cost).total[0] for one in everyone) for own in listed],
     }
     return pd.DataFrame(columns).rename(columns={"value": "gain"})

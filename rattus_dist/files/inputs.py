@@ -21,7 +21,7 @@ def _plain(url: str) -> str:
         return os.path.realpath(os.path.expanduser(url))
     scheme, path = _SAME_STORE.get(found[1].lower(), found[1].lower()), found[2]
     if scheme in ("file", "local"):
-        return os.path.realpath(Location.of(url).path)
+        return os.path.realpath(Location.from_url(url).path)
     if scheme == "dbfs":
         return os.path.realpath(f"/dbfs/{path}")
     if scheme == "az":  # container@account
@@ -83,7 +83,7 @@ def require_apart(output: str, inputs: Iterable[str]) -> None:
 def require_writable(url: str, unless: Iterable[str]) -> None:
     """Fail before long work, and not after it. `unless` are the inputs of that work."""
     require_apart(url, unless)
-    if (location := Location.of(url)).is_folder():
+    if (location := Location.from_url(url)).is_folder():
         raise ParameterError(f"{url} is a folder; name a file.")
     if re.search(
         r"/(versions/\d{6,}-[0-9a-f]{8}/[^/]*|log/\d{6,}\.json)$", location.resolved().path

@@ -18,7 +18,7 @@ class Marker(msgspec.Struct, frozen=True):
     """Files that are on their way in or out, and are no part of that run."""
 
     @classmethod
-    def of(cls, folder: Location) -> "Marker":
+    def in_folder(cls, folder: Location) -> "Marker":
         """An empty one, if the folder has none."""
         with suppress(FileNotFoundError, NotADirectoryError, msgspec.DecodeError):
             return msgspec.json.decode((folder / MARKER).read(), type=cls)

@@ -62,7 +62,10 @@ def open_source(
         return iceberg_source(path, options.version, filters, options.storage_options)
     if not isinstance(path, str | os.PathLike):
         return dataset_source(path)
-    location, filters = Location.of(path, options.storage_options), parse_filters(options.filters)
+    location, filters = (
+        Location.from_url(path, options.storage_options),
+        parse_filters(options.filters),
+    )
     (found, listing), needs = format_of(location, options), needs or Needs({})
     if listing is None:
         return delta_source(location, options.version, filters, options.storage_options)

@@ -56,7 +56,7 @@ class PartsFolder:
         }
 
     def require_ours(self) -> None:
-        if not self.overwrite and (names := Marker.of(self.location).foreign(self._sizes())):
+        if not self.overwrite and (names := Marker.in_folder(self.location).foreign(self._sizes())):
             raise not_ours(self.location, names)
 
     def replace_with(self, parts: Mapping[str, Location], scratch: Location) -> None:
@@ -79,7 +79,7 @@ class PartsFolder:
     def _replace_by_marker(self, parts: Mapping[str, Location], marker: Marker) -> None:
         """An object store cannot rename a folder. There the marker says which parts count."""
         folder, stale = self.location, self._sizes()
-        leftovers = Marker.of(folder).leftovers
+        leftovers = Marker.in_folder(folder).leftovers
         current = {name: size for name, size in stale.items() if name not in leftovers}
         Marker(current, (*leftovers, *parts)).write(folder)
         (folder / SUCCESS).remove()
@@ -117,7 +117,7 @@ class SharedFolder:
         if self.location.exists() and not self.location.is_folder():
             raise ParameterError(f"The output {self.location} is a file, not a folder.")
         (self.location / MARKER).require_writable()
-        names = Marker.of(self.location).foreign(self._sizes(self.location))
+        names = Marker.in_folder(self.location).foreign(self._sizes(self.location))
         if names and not self.overwrite:
             raise not_ours(self.location, names)
 
@@ -131,7 +131,7 @@ class SharedFolder:
             with _locked(self.location):
                 _finish_switch(self.location)
                 self.require_ours()
-                earlier = Marker.of(self.location).files.items()
+                earlier = Marker.in_folder(self.location).files.items()
                 others = {path: size for path, size in earlier if not self._is_named(path)}
                 Marker(others | self._sizes(draft)).write(draft)
                 if self.location.is_local and _prepare_switch(scratch):

@@ -37,7 +37,7 @@ def current_parts(
     for folder in {
         part.path.rpartition("/")[0] for part in parts if part.name.startswith("scores-")
     }:
-        leftovers = Marker.of(Location(root.filesystem, folder)).leftovers
+        leftovers = Marker.in_folder(Location(root.filesystem, folder)).leftovers
         unfinished |= {f"{folder}/{name}" for name in leftovers}
     parts = [part for part in parts if part.path not in unfinished]
     logs = [path for path in paths if _LOG.fullmatch(path)]

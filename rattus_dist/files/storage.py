@@ -28,7 +28,9 @@ class Location:
     path: str
 
     @classmethod
-    def of(cls, url: PathLike, storage_options: Mapping[str, Any] | None = None) -> "Location":
+    def from_url(
+        cls, url: PathLike, storage_options: Mapping[str, Any] | None = None
+    ) -> "Location":
         url = os.fspath(url)
         if found := re.match(r"([A-Za-z][A-Za-z\d+.-]+):(/(?!/).*)", url):
             url = _mounted(*found.groups())

@@ -40,7 +40,7 @@ class _Folds:
     halves: Draws | None
     """A single tree's, whose estimation half is in neither fold."""
 
-    def of(self, keys: Array) -> Array:
+    def fold_of(self, keys: Array) -> Array:
         folds = draw_groups(keys, self.seed, 2)
         if self.halves is not None:
             is_estimation = np.empty(len(keys), np.uint32)
@@ -58,7 +58,7 @@ class _Design:
     """(columns, 256): each column's value by its feature's code."""
 
     @classmethod
-    def of(cls, binning: Binning, centres: Array, sample: Array) -> "_Design":
+    def from_sample(cls, binning: Binning, centres: Array, sample: Array) -> "_Design":
         columns = []
         for j, feature in enumerate(binning.features):
             counts = np.bincount(sample[j], minlength=256)
@@ -138,7 +138,7 @@ class _Baseline:
     grid: float
 
     def subtract(self, block: Block) -> Block:
-        folds, prediction = self.folds.of(block.key), np.zeros(len(block))
+        folds, prediction = self.folds.fold_of(block.key), np.zeros(len(block))
         at_once = max(1024, _PREDICTED_AT_ONCE // len(self.design.features))
         with threadpool_limits(1, "openmp"):
             for fold, regressor in enumerate(self.regressors):
@@ -158,7 +158,7 @@ def _sample(
 ) -> Iterator[list[Sample]]:
     samples = [Sample(size), Sample(size)]
     for block in blocks:
-        row_folds = folds.of(block.key)
+        row_folds = folds.fold_of(block.key)
         for fold, sample in enumerate(samples):
             rows = np.flatnonzero((row_folds == fold) & (block.arm == 0))
             codes, outcome = block.values[:, rows], block.outcome[rows]
@@ -227,7 +227,7 @@ def adjusted(
         return blocks.mapped(partial(Block.less, amount=centre)), scale
 
     codes, outcomes = zip(*((one.columns[0].T, one.columns[1].astype(float)) for one in samples))
-    design = _Design.of(*bins, np.concatenate(codes, axis=1))
+    design = _Design.from_sample(*bins, np.concatenate(codes, axis=1))
     middle = float(np.median(np.concatenate(outcomes)))
     # A user's regressor sees the outcome itself, since its loss may need that to be positive.
     shift = middle if isinstance(adjust, str) else 0.0

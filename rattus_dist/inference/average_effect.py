@@ -31,7 +31,7 @@ class AverageEffect:
     """Gives the user's weights, and any chances that the rows are still to be trimmed by."""
     trimming: Trimming
 
-    def of(
+    def estimate(
         self,
         blocks: Blocks,
         scale: Scale,

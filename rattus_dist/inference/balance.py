@@ -63,7 +63,7 @@ class Groups:
     tables: Array
 
     @classmethod
-    def of(cls, binning: Binning, n_ranges: int = COUNT - 1) -> "Groups":
+    def from_binning(cls, binning: Binning, n_ranges: int = COUNT - 1) -> "Groups":
         codes = np.arange(256)
         tables = [
             codes if feature.is_categorical else 1 + (codes - 1) * n_ranges // (feature.n_codes - 1)

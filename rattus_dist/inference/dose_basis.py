@@ -33,7 +33,7 @@ class DoseBasis(FieldsOnly):
     """(functions, knots)."""
 
     @classmethod
-    def of(
+    def from_doses(
         cls, means: Array, counts: Array, ends: tuple[float, float], n_rows: float
     ) -> "DoseBasis":
         """From the dose's bins: a line, then ever more bends. So a straight curve needs one."""

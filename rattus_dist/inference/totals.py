@@ -95,4 +95,4 @@ class _Magnitudes(Summation):
 def measured(blocks: Blocks, scale: Scale) -> Scale:
     """The scale of blocks whose outcomes or weights have changed."""
     magnitudes = blocks.total(_Magnitudes(), "Measuring")
-    return Scale.of(magnitudes, scale.n_rows, scale.is_binary, scale.is_weighted)
+    return Scale.from_magnitudes(magnitudes, scale.n_rows, scale.is_binary, scale.is_weighted)

@@ -65,7 +65,9 @@ class Scale:
     """No row's weight is above this."""
 
     @classmethod
-    def of(cls, magnitudes: Array, n_rows: int, is_binary: bool, is_weighted: bool) -> "Scale":
+    def from_magnitudes(
+        cls, magnitudes: Array, n_rows: int, is_binary: bool, is_weighted: bool
+    ) -> "Scale":
         tops = np.ldexp(1.0, np.arange(_N_EXPONENTS).clip(max=2000) - 1022)
         bounds = [math.fsum(counts * tops) for counts in magnitudes]
         if not is_weighted:

@@ -31,7 +31,7 @@ class Products(NamedTuple):
     """(products, MAX_FACTORS): tables, after NO_FACTOR as padding. Like starts share their work."""
 
     @classmethod
-    def of(cls, products: Sequence[Sequence[Factor]]) -> "Products":
+    def from_factors(cls, products: Sequence[Sequence[Factor]]) -> "Products":
         places: dict[tuple[int, bytes], int] = {}
         # Most factors come again as the same object, whose bytes need no second look.
         seen: dict[int, int] = {}

@@ -217,7 +217,7 @@ class DoseModel(EnsembleModel):
 
     def open_bands(self, codes: Array) -> Array:
         """(bands, rows): where each row's curve has support."""
-        return self.support.of(self._expected_functions(codes))
+        return self.support.mask_of(self._expected_functions(codes))
 
     def support_mask(self, codes: Array) -> Array:
         """`open_bands`, as the bits of one number for each row."""
@@ -242,7 +242,7 @@ class DoseModel(EnsembleModel):
         return None if self.rule is None else self._chances
 
     def _chances(self, codes: Array) -> Array:
-        return self.support.chances[self.support.strata.of(self._expected_functions(codes))]
+        return self.support.chances[self.support.strata.stratum_of(self._expected_functions(codes))]
 
     def untreated(self, codes: Array, effects: Array) -> Array:
         assert self.levels is not None

@@ -99,7 +99,7 @@ def dose_content(model: DoseModel) -> tuple[dict[str, Any], Arrays]:
         "n_ranges": len(support.strata.halves),
         "df": model.curve.df,
         "direction": model.direction,
-        "rule": list(map(LinearHeader.of, rule.predictors if rule else ())),
+        "rule": list(map(LinearHeader.from_linear, rule.predictors if rule else ())),
     }
     arrays |= {
         "knots": model.basis.knots,

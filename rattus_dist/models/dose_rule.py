@@ -55,7 +55,7 @@ class Strata:
     halves: Array
     """By range between the cuts, where the first bend parts it."""
 
-    def of(self, expected: Array) -> Array:
+    def stratum_of(self, expected: Array) -> Array:
         """From `DoseRule.unrotated`."""
         ranges = np.searchsorted(self.cuts, expected[0])
         return 2 * ranges + (expected[:2][-1] > self.halves[ranges])
@@ -75,9 +75,9 @@ class Support:
     spans: Array
     """(bands, 2): the doses that each one's rows cover."""
 
-    def of(self, expected: Array) -> Array:
+    def mask_of(self, expected: Array) -> Array:
         """(bands, rows). Each row has at least one."""
-        strata = self.strata.of(expected)
+        strata = self.strata.stratum_of(expected)
         gaps, (below, above) = self.line[:, None] - expected[0], self.reach[strata].T
         beyond = np.maximum(below - gaps, gaps - above).clip(0)
         beyond = np.where(self.is_open[strata].T, beyond, np.inf)

@@ -141,7 +141,9 @@ class EnsembleModel(Model):
         inputs = self._inputs(codes, None)
         if self.forests:
             self._effects(inputs)
-        derived = [derived_input.of(inputs, -1) for derived_input in self.terms.effects.derived]
+        derived = [
+            derived_input.codes_of(inputs, -1) for derived_input in self.terms.effects.derived
+        ]
         return np.array(list(map(shares_of, [*inputs, *derived])), np.float32)
 
     @cached_property
@@ -154,7 +156,7 @@ class EnsembleModel(Model):
         own, derived = np.split(shares, [len(shares) - len(effects.derived)])
         widened = np.vstack([np.resize(own, (effects.first_derived or len(own), 256)), derived])
         return (
-            [MergedProducts.of(one, widened) for one in effects.sums[0]],
+            [MergedProducts.from_products(one, widened) for one in effects.sums[0]],
             [
                 paths_by_codes(forest.trees, forest.effects, shares, at, scales)
                 for forest in self.forests
@@ -196,7 +198,7 @@ class EnsembleModel(Model):
         """Of each effect, or of the `contrast` of them that `terms` is for."""
         at, baseline = self.baseline_at, self.baseline_input
         own, relative = inputs[at].copy(), baseline.relative_variance[inputs[at]]
-        variances = terms.of(inputs, relative)
+        variances = terms.by_row(inputs, relative)
         for weight, forest in zip(self.stacking_weights[1:], self.forests):
             variances += weight**2 * relative * forest.variances(inputs, contrast)
         # How far the effect moves if the baseline is off by its typical error.

@@ -217,7 +217,7 @@ def ensemble_content(model: EnsembleModel) -> tuple[dict[str, Any], Arrays]:
     parts = {"baseline": baseline.predictor, "terms": terms.effects}
     parts |= {"correction": model.outcome_correction} if model.outcome_correction else {}
     for part, linear in parts.items():
-        header[part] = LinearHeader.of(linear)
+        header[part] = LinearHeader.from_linear(linear)
         arrays |= linear_content(f"{part}_", linear)
     for k, one in enumerate(model.forests):
         arrays |= trees_content(f"round{k}_", one.trees) | {f"round{k}_effects": one.effects}

@@ -116,7 +116,7 @@ class MergedProducts:
     means: Array
 
     @classmethod
-    def of(cls, products: Products, code_shares: Array) -> "MergedProducts":
+    def from_products(cls, products: Products, code_shares: Array) -> "MergedProducts":
         players = np.full(products.factors.shape, -1)
         tables = np.ones((len(players), MAX_FACTORS, 256))
         for player, table, factors in zip(players, tables, products.factors):

@@ -46,7 +46,7 @@ class _FeatureHeader(Struct, omit_defaults=True):
     unnamed_share: Annotated[float, Meta(ge=0, le=1)] | None = None
 
     @classmethod
-    def of(cls, one: Feature) -> "_FeatureHeader":
+    def from_feature(cls, one: Feature) -> "_FeatureHeader":
         rare = () if one.rare_levels is None else tuple(one.rare_levels.to_pylist())
         own = cls(one.kind, len(one.edges), one.levels, one.has_missing, one.is_flag, rare)
         own.is_long, own.unnamed_share = one.rare_levels is not None, one.unnamed_share
@@ -153,7 +153,7 @@ def shared_content(model: Model) -> tuple[dict[str, Any], Arrays]:
     header: dict[str, Any] = {
         "roles": {one.name: getattr(model.roles, one.name) for one in fields(Roles)},
         "has_names": model.has_names,
-        "features": list(map(_FeatureHeader.of, features)),
+        "features": list(map(_FeatureHeader.from_feature, features)),
         "arms": model.arms.values,
         "n_trimmed": model.n_trimmed,
     }
@@ -166,7 +166,7 @@ def shared_content(model: Model) -> tuple[dict[str, Any], Arrays]:
             np.array([ranges.lows, ranges.highs, ranges.weights]),
         )
     if (own := model.propensity) is not None:
-        headers = list(map(LinearHeader.of, own.log_odds))
+        headers = list(map(LinearHeader.from_linear, own.log_odds))
         header["propensity"] = _PropensityHeader(headers, own.kept, own.confounding is not None)
         if own.confounding is not None:
             arrays["confounding"] = np.array(own.confounding)

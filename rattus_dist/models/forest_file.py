@@ -75,7 +75,7 @@ def forest_content(model: ForestModel) -> tuple[dict[str, Any], Arrays]:
     }
     arrays = {} if model.gram is None else {"gram": model.gram}
     if (own := model.baseline) is not None:
-        linked = LinearHeader.of(own.predictor)
+        linked = LinearHeader.from_linear(own.predictor)
         header["baseline"] = _BaselineHeader(own.link, linked, own.unit, own.ceiling)
         arrays |= linear_content("baseline_", own.predictor)
     return header, trees_content("", model.trees) | model.estimates._asdict() | arrays

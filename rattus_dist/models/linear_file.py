@@ -25,7 +25,7 @@ class LinearHeader(Struct, omit_defaults=True):
     first_derived: Count = 0
 
     @classmethod
-    def of(cls, linear: CrossFitted) -> "LinearHeader":
+    def from_linear(cls, linear: CrossFitted) -> "LinearHeader":
         categories = [encoding.category for encoding in linear.encodings]
         return cls(
             len(linear.columns.tables),

@@ -20,7 +20,7 @@ def saved_content(
     """Of a file or a store's current model, and what to call it in a message."""
     if hasattr(path, "read"):
         content = content_of(path, name := "The file")  # type: ignore[arg-type]
-    elif (location := Location.of(path, storage_options)).is_folder():
+    elif (location := Location.from_url(path, storage_options)).is_folder():
         content, name = Store(location).model_bytes(), f"The current model of {location}"
     elif location.exists():
         content, name = content_at(location), str(location)

@@ -171,7 +171,7 @@ class TermsVariance:
             ),
         )
 
-    def of(self, inputs: Array, relative_variance: Array) -> Array:
+    def by_row(self, inputs: Array, relative_variance: Array) -> Array:
         """(effects, rows), given each row's variance over the average."""
         components, widened = self.components, self.effects.widened(inputs)
         fitted = self.effects.variances(components.covariance, inputs)

@@ -50,7 +50,7 @@ class _Places:
             high * (high / low) ** share if self._is_log else high + (high - low) * share
         )
 
-    def of(self, points: pd.DataFrame, shift: float) -> tuple[Array, Array]:
+    def positions_of(self, points: pd.DataFrame, shift: float) -> tuple[Array, Array]:
         """The places, and which are apart. `shift`, within half a step, keeps lines apart."""
         ranks = points.group.map({group: k for k, group in enumerate(self._groups)}).to_numpy(float)
         if self.are_levels:
@@ -98,17 +98,25 @@ def _draw_line(
     colour: str,
 ) -> None:
     predicted, measured = parts
-    x, is_apart = places.of(predicted, shift * places.are_levels)
+    x, is_apart = places.positions_of(predicted, shift * places.are_levels)
     along = predicted[~is_apart]
     ax.plot(x[~is_apart], along.effect, color=colour, label=label)
     ax.fill_between(x[~is_apart], along.lower, along.upper, color=colour, alpha=0.16, lw=0)
-    ends = [places.of(predicted[is_apart], shift + side * 0.4 * width)[0] for side in (-1, 1)]
+    ends = [
+        places.positions_of(predicted[is_apart], shift + side * 0.4 * width)[0] for side in (-1, 1)
+    ]
     for left, right, point in zip(*ends, predicted[is_apart].itertuples()):
         ax.plot([left, right], [point.effect] * 2, color=colour)
         ax.fill_between([left, right], point.lower, point.upper, color=colour, alpha=0.16, lw=0)
     errors = (measured.upper - measured.effect).to_numpy(float)
     ax.errorbar(
-        places.of(measured, shift)[0], measured.effect, errors, fmt="o", ms=4, lw=1, color=colour
+        places.positions_of(measured, shift)[0],
+        measured.effect,
+        errors,
+        fmt="o",
+        ms=4,
+        lw=1,
+        color=colour,
     )
 
 

@@ -90,7 +90,7 @@ class Candidates:
     each: list[FeatureSplits]
 
     @classmethod
-    def of(cls, features: dict[int, Feature], by_code: Array, n_arms: int) -> "Candidates":
+    def from_totals(cls, features: dict[int, Feature], by_code: Array, n_arms: int) -> "Candidates":
         """Features with many values get fewer groups, until all pairs of groups fit."""
         n_values, n_lanes = (by_code[..., COUNT] > 0).sum(axis=1), by_code.shape[2]
         room = isqrt(_HISTOGRAM_BYTES // (4 * n_lanes))

@@ -50,7 +50,9 @@ class _Grower:
     def _search(self, path: Path) -> Search:
         """Two passes."""
         rows, gains, features = self._rows, self._gains, np.array(list(self._features))
-        own = Candidates.of(self._features, by_code(rows, gains, path, features), len(rows.arms))
+        own = Candidates.from_totals(
+            self._features, by_code(rows, gains, path, features), len(rows.arms)
+        )
         return Search(own, by_pair(rows, gains, path, features, own.groups, own.first_groups))
 
     def _best(self, search: Search, path: Path, depth: int, budget: float) -> Found:
@@ -113,7 +115,7 @@ def fit_action_tree(
     features: Sequence[str] | None = None,
 ) -> ActionTree:
     """The rows and the audience carry the codes. The budget is the audience's."""
-    gains = RowGains.of(rows, prices, growth.train_frac)
+    gains = RowGains.from_rows(rows, prices, growth.train_frac)
     names = rows.models[0].binning.names
     allowed = np.flatnonzero([features is None or name in features for name in names])
     grower, budget = _Grower(rows, gains, growth, threads, allowed), np.inf

@@ -33,7 +33,7 @@ class RowGains:
     """Of the gains and of the costs, as integers."""
 
     @classmethod
-    def of(cls, rows: EvaluationRows, prices: Prices, train_frac: float) -> "RowGains":
+    def from_rows(cls, rows: EvaluationRows, prices: Prices, train_frac: float) -> "RowGains":
         """One pass."""
         seed = seeds(rows.models[0].seed, Stream.POLICY_TREE)[0]
         own = cls(rows.fields, prices, rows.profile.centre, seed, train_frac)

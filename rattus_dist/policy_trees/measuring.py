@@ -58,7 +58,7 @@ def warn_of_unmeasured(
         return
     listed, measured = (
         one.allocations(prices, [partial(tree_actions, root, one.fields)])[0]
-        for one in (audience, Audience.of(rows))
+        for one in (audience, Audience.from_rows(rows))
     )
     gain = listed.predicted.sum() - listed.cost - measured.predicted.sum() + measured.cost
     if n_treated := round(listed.n_treated - measured.n_treated):
@@ -106,7 +106,7 @@ def measured_tree(
                 by_leaf[:, k] = one.gain / one.treated
         whole = np.column_stack([sum((one.gain for one in own), np.zeros(N_GROUPS)), model.gain])
     uncertainty = Uncertainty(0.1, rows.n_groups)
-    figures = np.column_stack([listed, by_leaf[0], uncertainty.of(by_leaf)["se"]])
+    figures = np.column_stack([listed, by_leaf[0], uncertainty.bounds(by_leaf)["se"]])
     return ActionTree(
         rows.models[0],
         root,

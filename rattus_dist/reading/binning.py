@@ -262,7 +262,7 @@ def _category(profile: Profile, feature: Feature, sampled: pd.Series, most: int)
 def with_ranges(profile: Profile, binning: Binning) -> Binning:
     pairs = zip(binning.features, profile.features.columns)
     numeric = [None if one.is_categorical else values for one, values in pairs]
-    return replace(binning, ranges=Ranges.of(numeric))
+    return replace(binning, ranges=Ranges.from_columns(numeric))
 
 
 def fit_binning(profile: Profile, max_bins: int) -> tuple[Binning, Array]:

@@ -179,5 +179,7 @@ def encode_table(
     if ranges is not None:
         kept = kept.mapped(partial(ranges.continue_numbers, ranges.offsets(found.passed_on)))
         kept = kept.mapped(prepared) if prepared else kept
-    scale = Scale.of(found.magnitudes, profile.n_rows, profile.is_binary, roles.is_weighted)
+    scale = Scale.from_magnitudes(
+        found.magnitudes, profile.n_rows, profile.is_binary, roles.is_weighted
+    )
     return kept.evened(), scale

@@ -273,7 +273,7 @@ class Profile:
 
     def strata(self, arms: Arms | None = None) -> Strata:
         words = None if arms is None or self.roles.is_dose else self.arm_words(arms)
-        return Strata.of(self.stratum_cells, words, self.roles)
+        return Strata.from_cells(self.stratum_cells, words, self.roles)
 
     @property
     def n_keys(self) -> float:

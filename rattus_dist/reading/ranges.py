@@ -45,7 +45,7 @@ class Ranges:
     """How much each counts in a row's distance."""
 
     @classmethod
-    def of(cls, columns: Sequence[Array | None]) -> "Ranges":
+    def from_columns(cls, columns: Sequence[Array | None]) -> "Ranges":
         ends = np.zeros((2, len(columns)))
         for j, values in enumerate(columns):
             numbers = np.empty(0) if values is None else values.astype(float)

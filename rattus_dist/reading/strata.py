@@ -36,7 +36,7 @@ class Strata:
     """(strata, arms)."""
 
     @classmethod
-    def of(cls, cells: Sample, words: Array | None, roles: Roles) -> "Strata":
+    def from_cells(cls, cells: Sample, words: Array | None, roles: Roles) -> "Strata":
         """`words` are those of the arms, in the order that they are to have. None joins them."""
         if not cells.is_complete:
             raise DataError(
@@ -95,6 +95,6 @@ def stratum_chances(table: Table, roles: Roles, arms: Arms) -> RowFunction:
         cells = found.reduce(merged_samples, COUNTS_BYTES, "Counting the strata")
     if not len(cells.hashes):
         raise DataError("The table has no rows.")
-    strata = Strata.of(cells, np.arange(len(arms), dtype=U64), own)
+    strata = Strata.from_cells(cells, np.arange(len(arms), dtype=U64), own)
     names = tuple(map(stratum_chance_name, range(len(arms))))
     return RowFunction(roles.strata or (), names, "float64", partial(_chances, strata, own))

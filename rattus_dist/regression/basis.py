@@ -48,7 +48,7 @@ class Basis:
     """The log of how far its Bayes factor is too high, if the outcome had a say in its tables."""
 
     @classmethod
-    def of(cls, place: Place, tables: Array, optimism: float = 0.0) -> "Basis":
+    def from_tables(cls, place: Place, tables: Array, optimism: float = 0.0) -> "Basis":
         tables = np.atleast_2d(tables)
         is_threshold = place.kind == "threshold"
         largest = np.ones(1) if is_threshold else np.abs(tables).max(axis=1).clip(1e-300)
@@ -87,8 +87,8 @@ class Basis:
     def combined(self, coefficients: Array) -> "Basis":
         """One column: the function as it was fitted."""
         df = len(coefficients) if self.kind == "levels" else min(len(coefficients), _CURVE_DF)
-        fitted = Basis.of(self.place, coefficients @ self.tables, df / 2)
+        fitted = Basis.from_tables(self.place, coefficients @ self.tables, df / 2)
         return replace(fitted, key=Key(self.place, is_fitted=True))
 
 
-CONSTANT = Basis.of(Place(0, "constant"), np.ones(256))
+CONSTANT = Basis.from_tables(Place(0, "constant"), np.ones(256))

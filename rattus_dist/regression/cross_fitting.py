@@ -49,7 +49,7 @@ class CrossFitted(FieldsOnly):
 
     def plus(self, factor: Factor, loadings: Array) -> "CrossFitted":
         """With one more column, whose coefficient is 1 in every fit."""
-        (inputs, tables, factors), new = self.columns, Products.of([[factor]])
+        (inputs, tables, factors), new = self.columns, Products.from_factors([[factor]])
         new.factors[0, -1] = len(tables)
         return replace(
             self,

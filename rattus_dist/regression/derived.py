@@ -30,7 +30,7 @@ class Projection:
     def sums(self, inputs: Array) -> Array:
         return sum_of_products(self.products, inputs)
 
-    def of(self, inputs: Array, folds: Array | int = -1) -> Array:
+    def codes_of(self, inputs: Array, folds: Array | int = -1) -> Array:
         """It is the same for all folds."""
         return (self.sums(inputs) + 128.5).clip(1, 255).astype(np.uint8)
 
@@ -46,5 +46,5 @@ def with_derived(
         return inputs
     widened = np.zeros((first + len(derived), inputs.shape[1]), np.uint8)
     widened[: min(first, len(inputs))] = inputs[:first]
-    widened[first:] = [derived_input.of(inputs, folds) for derived_input in derived]
+    widened[first:] = [derived_input.codes_of(inputs, folds) for derived_input in derived]
     return widened

@@ -37,7 +37,7 @@ class ScoreHistograms(Summation):
         inputs: Sequence[Sequence[int]],
         residuals: WorkingResiduals,
     ) -> None:
-        products = Products.of(parents)
+        products = Products.from_factors(parents)
         order = _in_pairs(products, inputs)
         self._parents, self._residuals = products.chosen(order), residuals
         self._places = np.unique(order, return_index=True)[1]
@@ -47,7 +47,7 @@ class ScoreHistograms(Summation):
         self.shape = (len(self._inputs), 256, len(_LANES))
 
     def add(self, block: Block, total: Array) -> None:
-        scale, residual = self._residuals.of(block)
+        scale, residual = self._residuals.by_row(block)
         where = (self._parents, self._starts, self._inputs)
         rows = (block.values, scale, residual, self._residuals.grain)
         terms, visited = aligned_zeros((len(_LANES) * _CHUNK,)), np.empty(_CHUNK, np.uint16)

@@ -85,13 +85,13 @@ class Input:
         return WeakKeyDictionary()
 
     def _indicator(self, place: Place, code: int) -> Basis:
-        return Basis.of(place, (is_own := self.pooled == code) - self.shares @ is_own)
+        return Basis.from_tables(place, (is_own := self.pooled == code) - self.shares @ is_own)
 
     def _levels(self, codes: Array) -> list[Basis]:
         indicators = np.eye(256)[codes[np.argsort(-self.shares[codes], kind="stable")]]
         groups = enumerate(np.array_split(indicators, -(-len(codes) // tuning.LEVELS_PER_BASIS)))
         return [
-            Basis.of(Place(self.number, "levels", position=k), some[:, self.pooled])
+            Basis.from_tables(Place(self.number, "levels", position=k), some[:, self.pooled])
             for k, some in groups
         ]
 
@@ -107,10 +107,10 @@ class Input:
 
         rank = (np.cumsum(shares) - shares / 2)[nearest]
         axis = standard(standard(values).clip(-tuning.MOST_DEVIATIONS, tuning.MOST_DEVIATIONS))
-        bases = [Basis.of(line, axis)]
+        bases = [Basis.from_tables(line, axis)]
         if len(codes) > 3 and abs(shares @ axis**3) > tuning.SKEWED_INPUT:
             axis = standard(special.ndtri(rank))
-            bases.append(Basis.of(line._replace(axis="rank"), axis))
+            bases.append(Basis.from_tables(line._replace(axis="rank"), axis))
         return [*bases, *self._curves(shares, axis, rank)] if len(codes) > 2 else bases
 
     def _curves(self, shares: Array, axis: Array, rank: Array) -> list[Basis]:
@@ -130,4 +130,4 @@ class Input:
         components = (rotation.T @ bends)[variances > 1e-7 * variances[-1]][::-1]
         sizes = sorted({min(tuning.COARSE_SINES, len(components)), len(components)})
         places = (Place(self.number, "curve", position=k) for k in range(2))
-        return [Basis.of(place, components[:size]) for place, size in zip(places, sizes)]
+        return [Basis.from_tables(place, components[:size]) for place, size in zip(places, sizes)]

@@ -85,7 +85,7 @@ class WorkingResiduals:
         winsorised = (residual / self.sd).clip(-self.bound, self.bound)
         return scale / math.sqrt(self._largest_working_weight), winsorised
 
-    def of(self, block: Block) -> tuple[Array, Array]:
+    def by_row(self, block: Block) -> tuple[Array, Array]:
         """The roots of the working weights, up to 1, and the Pearson residuals, up to `bound`."""
         return self._winsorised(block, sum_of_products(self.predictor, block.values))
 

@@ -109,7 +109,12 @@ class TermSearch:
         self._refit(problem.rows.sampled if problem.rows.is_telling else blocks)
         residuals, roots = self._residuals(blocks), problem.level_roots
         sums = [
-            LevelSums(category, Products.of([Parent(root).factors]), residuals, problem.fold_seed)
+            LevelSums(
+                category,
+                Products.from_factors([Parent(root).factors]),
+                residuals,
+                problem.fold_seed,
+            )
             for root in roots
         ]
         for root, one, parts in zip(roots, sums, blocks.run(sums, "Summing the levels")):
@@ -332,5 +337,5 @@ class TermSearch:
 
 
 def _with_input(derived: Derived, fold_seed: np.uint64, block: Block) -> Block:
-    codes = derived.of(block.values, folds_of(block.key, fold_seed))
+    codes = derived.codes_of(block.values, folds_of(block.key, fold_seed))
     return replace(block, values=np.vstack([block.values, codes]))

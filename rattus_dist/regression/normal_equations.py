@@ -181,7 +181,7 @@ def overshoots(
     """
     if stride == 1:
         return False
-    moved = residuals.of(sample)[0] * sum_of_products(columns.collapsed(change), sample.values)
+    moved = residuals.by_row(sample)[0] * sum_of_products(columns.collapsed(change), sample.values)
     actual = np.mean((moved / residuals.unit) ** 2) * residuals.n_rows / equations.dispersion
     factor, t2 = tuning.MOST_OVERSHOOT
     # A much smaller sample knows less than they do.

@@ -36,14 +36,14 @@ class PriorOdds:
         """Strongest first, so that no two terms vouch for each other."""
         for term in strongest_first(terms):
             if not term.stays:
-                term.penalty = self.of(term.bases)
+                term.penalty = self.penalty_of(term.bases)
             if term.is_selected and not term.is_intercept:
                 self._inputs |= {basis.input for basis in term.bases}
                 self._places |= places_of(term.bases)
                 self._parents |= {places_of(term.bases), places_of(term.bases[:-1])}
         return self
 
-    def of(self, bases: Sequence[Basis]) -> float:
+    def penalty_of(self, bases: Sequence[Basis]) -> float:
         penalty = min(
             self.of_parent([*bases[:k], *bases[k + 1 :]]) + self.of_basis(basis)
             for k, basis in enumerate(bases)

@@ -89,7 +89,7 @@ class Fit:
         columns = [column[bool(term.root) :] for term in self.terms for column in term.columns]
         loadings = np.array([loadings_of(term.root) for term in owners])
         used = np.flatnonzero(loadings.any(axis=1))
-        products = Products.of([columns[k] for k in used])
+        products = Products.from_factors([columns[k] for k in used])
         is_threshold = np.zeros(len(products.tables), bool)
         for tables, bases in zip(products.factors, (owners[k].bases for k in used)):
             is_threshold[tables[-len(bases) :][[basis.kind == "threshold" for basis in bases]]] = (

@@ -65,7 +65,7 @@ class Curvature(Summation):
             total += ((axes * weights[rows]) @ axes.T).astype(np.int64)
 
     def weights(self, block: Block) -> Array:
-        scale, residual = self._residuals.of(block)
+        scale, residual = self._residuals.by_row(block)
         return scale * sum_of_products(self._root, block.values) * residual
 
     def floats(self, total: Array) -> Array:
@@ -81,10 +81,10 @@ class _Pursuit:
 
     def __post_init__(self) -> None:
         self._sample = sample = self.problem.rows.sample
-        self._root = Products.of([Parent(self.problem.level_roots[0]).factors])
-        self._axes = Products.of([[(one.number, _axis(one))] for one in self.inputs])
+        self._root = Products.from_factors([Parent(self.problem.level_roots[0]).factors])
+        self._axes = Products.from_factors([[(one.number, _axis(one))] for one in self.inputs])
         self._working = self.problem.residuals(self.terms, self.problem.rows.sampled)
-        self._scale, self._residual = self._working.of(sample)
+        self._scale, self._residual = self._working.by_row(sample)
         self._column = self._scale * sum_of_products(self._root, sample.values)
         self._matrix = self._axes.columns(sample.values).astype(np.float32)
         weighted = self._matrix * self._column.astype(np.float32)
@@ -103,7 +103,7 @@ class _Pursuit:
 
     def _lack_of_fit(self, projection: Projection) -> float:
         """The z of the residuals' chi-square along it, in fine or coarse bins."""
-        codes, scores = projection.of(self._sample.values), self._column * self._residual
+        codes, scores = projection.codes_of(self._sample.values), self._column * self._residual
         sums = np.array([np.bincount(codes, one, 256) for one in (scores, scores**2)])
         found = []
         for width in (4, 16):

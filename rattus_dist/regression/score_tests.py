@@ -43,7 +43,7 @@ class _Bases(NamedTuple):
     kind_numbers: Array
 
     @classmethod
-    def of(cls, bases: Sequence[Basis], rows: Sequence[int], prior: PriorOdds) -> "_Bases":
+    def from_bases(cls, bases: Sequence[Basis], rows: Sequence[int], prior: PriorOdds) -> "_Bases":
         kinds = {basis.kind: basis for basis in bases}
         scales = np.concatenate([basis.prior_scales for basis in bases])
         return cls(
@@ -101,7 +101,9 @@ class Candidates:
         """For each parent, `histograms` has the scores and the information, (2, inputs, 256)."""
         inputs = [self._inputs[j] for j in search.inputs]
         rows = [row for row, one in enumerate(inputs) for _ in one.bases]
-        fixed = _Bases.of([basis for one in inputs for basis in one.bases], rows, self._prior)
+        fixed = _Bases.from_bases(
+            [basis for one in inputs for basis in one.bases], rows, self._prior
+        )
         pairs = zip(search.parents, histograms)
         # Several parents at once, as far as their histograms stay in the cache.
         while some := list(islice(pairs, -(-_HISTOGRAMS_AT_ONCE // len(inputs)))):
@@ -118,7 +120,7 @@ class Candidates:
                 if information[0].sum() > least[first]:
                     self._test(parent, fixed, scores, information)
                 if found:
-                    own = _Bases.of([*found.values()], [*found], self._prior)
+                    own = _Bases.from_bases([*found.values()], [*found], self._prior)
                     self._test(parent, own, scores, information)
 
     def _test(self, parent: Parent, some: _Bases, scores: Array, information: Array) -> None:
@@ -158,7 +160,7 @@ class Candidates:
                 new = relocated(basis, moved.get(j), information[j])
                 term.bases = (*term.bases[:k], new, *term.bases[k + 1 :])
             others = [*inputs[j].bases, *filter(None, [rivals.get(j)])]
-            some = _Bases.of(others, [j] * len(others), self._prior)
+            some = _Bases.from_bases(others, [j] * len(others), self._prior)
             self._add_rivals(
                 factors[j], others, self._log_odds(rest, some, with_alike, information)[0]
             )

@@ -67,7 +67,7 @@ def soft_forest(
         """Side 0 is the difference between the two sides."""
         table = splits(k)[which]
         table = (1 + side * table) / 1.3 if side else table - inputs[k].shares @ table
-        return Basis.of(Place(inputs[k].number, "curve"), table)
+        return Basis.from_tables(Place(inputs[k].number, "curve"), table)
 
     def drawn(side: int) -> Basis:
         k = bisect(cumulative, random.random_sample())

@@ -30,7 +30,7 @@ class Stepwise(NamedTuple):
     scale: float
 
     @classmethod
-    def of(cls, columns: Array, patterns: Array, outputs: Array) -> "Stepwise":
+    def from_columns(cls, columns: Array, patterns: Array, outputs: Array) -> "Stepwise":
         """The columns and the outputs are centred, and have the rows on their last axis."""
         scale = float(np.linalg.norm(outputs))
         scores = columns @ (patterns @ outputs).T / scale

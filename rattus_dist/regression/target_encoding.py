@@ -77,7 +77,7 @@ class TargetEncoding:
         codes[1:, ((n_rows > 0) & (n_rows < _LEAST_ROWS_OF_A_FOLD)).any(axis=1)] = _AVERAGE_CODE
         return TargetEncoding(category, codes, variances)
 
-    def of(self, inputs: Array, folds: Array | int) -> Array:
+    def codes_of(self, inputs: Array, folds: Array | int) -> Array:
         """No fold is -1."""
         return self.codes[folds + 1, self.category.levels(inputs)]
 
@@ -95,7 +95,7 @@ class LevelSums(Summation):
         self.shape = (category.n_levels, N_FOLDS, 3)
 
     def add(self, block: Block, total: Array) -> None:
-        scale, residual = self._residuals.of(block)
+        scale, residual = self._residuals.by_row(block)
         column = scale * sum_of_products(self._root, block.values)
         levels, folds = (
             self._category.levels(block.values),

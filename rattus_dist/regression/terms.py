@@ -123,7 +123,7 @@ def family_of(root: Root, bases: Sequence[Basis]) -> Family:
 
 
 def columns_of(terms: Sequence[Term]) -> Products:
-    return Products.of([column for term in terms for column in term.columns])
+    return Products.from_factors([column for term in terms for column in term.columns])
 
 
 def coefficients_of(terms: Sequence[Term]) -> Array:

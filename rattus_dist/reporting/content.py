@@ -172,7 +172,7 @@ def _unlike(rows: EvaluationRows, audience: Audience) -> tuple[str | None, float
     """A feature in which the two differ much, and the share of the audience with no like rows."""
     if audience.is_measured or audience.model is not rows.models[0]:
         return None, 0.0
-    groups, shares, noise = Groups.of(audience.model.binning, _RANGES_TO_COMPARE), [], 0.0
+    groups, shares, noise = Groups.from_binning(audience.model.binning, _RANGES_TO_COMPARE), [], 0.0
     for blocks, fields in ((rows.blocks, rows.fields), (audience.blocks, audience.fields)):
         totals = groups.totals(1, 1, partial(_by_action, fields, _no_action))
         counts = summed(blocks, [totals], "Comparing the tables")[0][..., 0, 0]
@@ -198,7 +198,7 @@ def _traits(
     found: list[list[Trait]] = [[] for _ in range(n_arms)]
     if decision.chosen.choice is not None or not named:
         return found
-    groups, actions = Groups.of(binning), audience.actions(prices, decision.cutoff)
+    groups, actions = Groups.from_binning(binning), audience.actions(prices, decision.cutoff)
     given = partial(_given, audience.fields, prices, actions)
     totals = groups.totals(n_arms, 1, partial(_by_action, audience.fields, given))
     counts = summed(audience.blocks, [totals], "Describing the actions")[0][..., 0]

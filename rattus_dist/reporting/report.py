@@ -104,7 +104,7 @@ def write_report(
     report = report_on(
         model, data, policy, provenance, y=y, treatment=treatment, wording=wording, **columns
     )
-    Location.of(path, storage_options).write(report.page.encode())
+    Location.from_url(path, storage_options).write(report.page.encode())
     return report.content.evaluation
 
 

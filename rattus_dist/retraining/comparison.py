@@ -111,11 +111,11 @@ class _Standing:
         if prices is not None:
             self._gain[0], scale = nothing, n_listed / rows.profile.n_rows
             for place, version in enumerate(versions):
-                own = Audience.of(rows, place).scaled(scale)
+                own = Audience.from_rows(rows, place).scaled(scale)
                 self._gain[version] = value_model(rows, own, prices).policy.total
 
     def _measure(self, replicated: Array) -> Measure:
-        found = self._uncertainty.of(replicated)
+        found = self._uncertainty.bounds(replicated)
         return Measure(float(found["value"]), float(found["se"]))
 
     def lead(self, version: int, over: int) -> Lead:

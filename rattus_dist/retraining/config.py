@@ -218,7 +218,7 @@ def _beside(folder: Location, config: Config) -> Config:
 
 
 def read_config(path: str) -> Config:
-    location = Location.of(path)
+    location = Location.from_url(path)
     try:
         if len(text := location.read(_MOST_BYTES + 1)) > _MOST_BYTES:
             raise ParameterError(f"{path} is no configuration: it has over {_MOST_BYTES:,} bytes.")

@@ -56,7 +56,7 @@ class Outcome:
 
 def retrain(config: Config) -> Outcome:
     as_written, config = config, config.dated()
-    store = Store(Location.of(config.store.path, config.store.storage_options))
+    store = Store(Location.from_url(config.store.path, config.store.storage_options))
     _require_safe_holdout(entries := store.log(), config)
     _require_same_outcome(entries, config)
     score, output = config.score, None

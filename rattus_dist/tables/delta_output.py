@@ -41,7 +41,9 @@ def replaceable_delta(target: Location, storage_options: Mapping[str, Any], over
     deltalake, options = require("deltalake", "delta"), delta_options(storage_options)
     if not (is_delta(target) and deltalake.DeltaTable.is_deltatable(str(target), options)):
         # A marker without files was left by a first run that did not commit.
-        if target.sizes() and not ((target / MARKER).exists() and not Marker.of(target).files):
+        if target.sizes() and not (
+            (target / MARKER).exists() and not Marker.in_folder(target).files
+        ):
             raise ParameterError(f"The output {target} holds other files; name a new folder.")
         return None
     table = deltalake.DeltaTable(str(target), storage_options=options)

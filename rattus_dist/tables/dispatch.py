@@ -51,7 +51,7 @@ def as_table(data: Any, n_jobs: int | None = -1, needs: Needs | None = None) -> 
         return polars_table(data, threads)
     is_column = isinstance(data, pd.Series | pa.ChunkedArray) or hasattr(data, "to_frame")
     if hasattr(data, "__arrow_c_stream__") and not is_column:
-        return SpooledTable.of(data, threads)
+        return SpooledTable.from_stream(data, threads)
     if hasattr(data, "tocsr") and len(data.shape) == 2:
         return SparseTable(data, threads)
     return MemoryTable(_as_matrix(data), threads)

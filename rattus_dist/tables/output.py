@@ -48,7 +48,7 @@ class Tally:
     def _of_batches(self, batches: Iterator[pa.RecordBatch]) -> list[Any]:
         return [sum(map(self.of_batch, batches))]
 
-    def of(self, table: Table) -> Any:
+    def totals_in(self, table: Table) -> Any:
         with table.scan(self.needs) as batches:
             return sum(batches.map(self._of_batches).collect("Counting"))
 
@@ -65,7 +65,7 @@ class Output:
 
     @property
     def location(self) -> Location:
-        return Location.of(self.url, self.storage_options).resolved()
+        return Location.from_url(self.url, self.storage_options).resolved()
 
     @classmethod
     def at(
@@ -76,7 +76,7 @@ class Output:
         overwrite: bool = False,
     ) -> "Output":
         if format is None:
-            format = _format_of(Location.of(url, storage_options))
+            format = _format_of(Location.from_url(url, storage_options))
         return cls(url, format, storage_options, overwrite)
 
     def check(self, engine: str, inputs: Sequence[str]) -> None:
@@ -114,7 +114,7 @@ class Output:
         """
         if self.format == "table":
             n_rows = table.save_as(self.url, columns)
-            return n_rows, tally.of(table) if tally else None
+            return n_rows, tally.totals_in(table) if tally else None
         draft = self.location.hidden_sibling()
         draft.make_folder()
         try:

@@ -14,7 +14,7 @@ def contest(gains, seed=0):
     own = np.random.default_rng(seed).normal(size=(N_GROUPS, 1 + len(gains)))
     by_group = (own[:, 1:] + own[:, :1]) / np.sqrt(2)
     means = replicates(by_group) / replicates(np.ones((N_GROUPS, 1))) * np.sqrt(N_GROUPS)
-    return Contest.of(np.pad(means + gains, ((0, 0), (1, 0))), N_GROUPS, 0.1)
+    return Contest.from_replicates(np.pad(means + gains, ((0, 0), (1, 0))), N_GROUPS, 0.1)
 
 
 def at(*gains):

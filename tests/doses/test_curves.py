@@ -42,7 +42,7 @@ def test_the_functions_are_uncorrelated_and_the_first_is_a_line(seed):
     random = np.random.default_rng(seed)
     means = np.sort(random.lognormal(size=random.integers(2, 200)))
     counts = random.integers(20, 500, len(means)).astype(float)
-    functions = DoseBasis.of(means, counts, (means[0], means[-1]), 1e4).at(means)
+    functions = DoseBasis.from_doses(means, counts, (means[0], means[-1]), 1e4).at(means)
     assert_allclose(functions @ counts / counts.sum(), 0, atol=1e-5)
     covariance = np.atleast_2d(np.cov(functions, aweights=counts, bias=True))
     assert_allclose(covariance, np.eye(len(functions)), atol=1e-5)

@@ -37,7 +37,7 @@ def test_stacking_is_least_squares_that_leaves_out_harmful_terms():
 def test_a_terms_variance_is_that_of_drawing_its_coefficients_and_its_cut():
     random, line = np.random.default_rng(0), np.linspace(-1, 1, 256)
     below = np.clip((140 - np.arange(256)) / 32, 0, 1)
-    columns = Products.of([[(0, line)], [(1, below), (0, line)]])
+    columns = Products.from_factors([[(0, line)], [(1, below), (0, line)]])
     coefficients, covariance = np.array([0.3, 0.5]), np.array([[4, -1], [-1, 2]]) / 1e4
     predictor = CrossFitted(columns, np.ones((1, 2)), np.tile(coefficients, (6, 1)))
     inputs = np.array([[250, 250, 40, 128], [10, 124, 116, 200]], np.uint8)
@@ -46,14 +46,14 @@ def test_a_terms_variance_is_that_of_drawing_its_coefficients_and_its_cut():
     known = VarianceComponents(
         covariance, weights, is_threshold, np.zeros(1), mean, 0.7, np.empty((1, 0))
     )
-    found = TermsVariance(predictor, known).of(inputs, np.ones(4))
+    found = TermsVariance(predictor, known).by_row(inputs, np.ones(4))
 
     drawn = random.multivariate_normal(coefficients, covariance, 200_000)
     is_below = random.random((len(drawn), 1)) < below[inputs[1]]
     effects = line[inputs[0]] * (drawn[:, :1] + drawn[:, 1:] * is_below)
     assert_allclose(found[0], effects.var(axis=0), 0.02)
     more = TermsVariance(predictor, known._replace(missed=np.full(1, 14.0)))
-    assert (more.of(inputs, np.ones(4)) - found).mean() == pytest.approx(14)
+    assert (more.by_row(inputs, np.ones(4)) - found).mean() == pytest.approx(14)
 
 
 def test_the_benchmark_varies_every_tuned_constant():

@@ -88,9 +88,9 @@ def test_an_index_of_consecutive_ids_is_a_column(tmp_path):
 
 
 def test_addresses_and_names_are_not_taken_for_something_else(tmp_path):
-    assert Location.of(f"file:{tmp_path}").path == str(tmp_path)
+    assert Location.from_url(f"file:{tmp_path}").path == str(tmp_path)
     with pytest.raises(ParameterError, match="one slash"):
-        Location.of("hdfs:/models")
+        Location.from_url("hdfs:/models")
     for name in ("s.xlsx", "s.json", "s.csv.zip"):
         with pytest.raises(ParameterError, match="Cannot write a file like"):
             Output.at(str(tmp_path / name), None, {})

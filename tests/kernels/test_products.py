@@ -12,7 +12,7 @@ def test_sums_by_run_are_exact_wherever_the_runs_end(n_rows, order):
     codes = np.asarray(rng.integers(0, 256, (3, n_rows), dtype=np.uint8), order=order)
     tables = rng.uniform(-1, 1, (3, 256)).astype(np.float32)
     chosen = [[], [0], [0, 1], [0, 1, 2], [2]]
-    products = Products.of([[(at, tables[at]) for at in inputs] for inputs in chosen])
+    products = Products.from_factors([[(at, tables[at]) for at in inputs] for inputs in chosen])
     start = rng.uniform(-1, 1, n_rows) * MOST_ROUNDED
     ends = np.sort([0, *rng.integers(0, n_rows + 1, 12), n_rows])
     totals = np.ones((len(chosen), len(ends) - 1), np.int64)

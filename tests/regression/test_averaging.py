@@ -21,7 +21,7 @@ from tests.regression.test_search import problem_of, table
 
 def test_the_ridge_is_scikit_learns_on_all_rows_and_without_each_fold():
     block, products, plain = problem()
-    columns, residuals = Products.of(products), nothing(block)
+    columns, residuals = Products.from_factors(products), nothing(block)
     equations = normal_equations(
         resident_blocks(block, 1), columns, residuals, SEED, "", pools_folds=True
     )
@@ -56,8 +56,8 @@ def test_the_soft_forest_gets_weight_only_where_it_is_the_better_fit(is_faint):
 
 def test_curvature_is_the_residuals_weighted_second_moments():
     block, products, plain = problem()
-    residuals, axes = nothing(block), Products.of(products[1:3])
-    sums = Curvature(axes, Products.of(products[3:4]), residuals)
+    residuals, axes = nothing(block), Products.from_factors(products[1:3])
+    sums = Curvature(axes, Products.from_factors(products[3:4]), residuals)
     weights = block.weight * plain[:, 3] * block.outcome / residuals.sd / np.sqrt(2)
     expected = (plain[:, 1:3].T * weights) @ plain[:, 1:3]
     found = sums.floats(resident_blocks(block, 2).total(sums, ""))

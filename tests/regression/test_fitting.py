@@ -43,13 +43,15 @@ def problem(n=20_000, seed=0):
 
 
 def nothing(block):
-    return WorkingResiduals(Products.of([]), "identity", 2.0, len(block)).scaled_for(block, 0)
+    return WorkingResiduals(Products.from_factors([]), "identity", 2.0, len(block)).scaled_for(
+        block, 0
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_products_are_the_plain_ones(seed):
     block, products, plain = problem(3000, seed)
-    columns, coefficients = Products.of(products), np.arange(6.0) - 2
+    columns, coefficients = Products.from_factors(products), np.arange(6.0) - 2
     assert_allclose(columns.columns(block.values).T, plain, 1e-12)
     found = sum_of_products(columns.collapsed(coefficients), block.values)
     assert_allclose(found, plain @ coefficients, atol=1e-12)
@@ -57,7 +59,7 @@ def test_products_are_the_plain_ones(seed):
 
 def test_the_equations_are_those_of_weighted_least_squares():
     block, products, plain = problem()
-    blocks, columns = resident_blocks(block, 2), Products.of(products)
+    blocks, columns = resident_blocks(block, 2), Products.from_factors(products)
     equations = normal_equations(blocks, columns, nothing(block), SEED, "")
     expected = sm.WLS(block.outcome, plain, block.weight).fit(cov_type="HC0")
     found = np.linalg.solve(*equations.whole)
@@ -74,7 +76,7 @@ def test_the_equations_are_those_of_weighted_least_squares():
 
 def test_fits_from_a_stride_of_the_rows_reach_the_same_solution():
     block, products, plain = problem()
-    blocks, columns, found = resident_blocks(block, 2), Products.of(products), np.zeros(6)
+    blocks, columns, found = resident_blocks(block, 2), Products.from_factors(products), np.zeros(6)
     for _ in range(6):
         left = replace(nothing(block), predictor=columns.collapsed(found))
         found = found + np.linalg.solve(*normal_equations(blocks, columns, left, SEED, "", 5).whole)
@@ -89,7 +91,7 @@ def test_repeated_fits_through_a_link_are_a_glm(link, family, monkeypatch):
     monkeypatch.setattr(links, "_LEAST_AMOUNT", 0.0)
     block, products, plain = problem()
     y = 1.0 * (block.outcome > 0) if link == "logit" else np.exp(block.outcome / 3)
-    block, columns, found = replace(block, outcome=y), Products.of(products), np.zeros(6)
+    block, columns, found = replace(block, outcome=y), Products.from_factors(products), np.zeros(6)
     for _ in range(8):
         left = WorkingResiduals(columns.collapsed(found), link, 2.0, len(y)).scaled_for(block, 0)
         equations = normal_equations(resident_blocks(block, 1), columns, left, SEED, "")
@@ -102,7 +104,7 @@ def test_repeated_fits_through_a_link_are_a_glm(link, family, monkeypatch):
 @pytest.mark.parametrize("stride", [1, 3])
 def test_the_sums_do_not_depend_on_order_or_cuts(stride):
     block, products, _ = problem()
-    gram, found = Gram(Products.of(products), nothing(block), SEED, stride), []
+    gram, found = Gram(Products.from_factors(products), nothing(block), SEED, stride), []
     for n_parts in (1, 7):
         total = np.zeros(gram.shape, np.int64)
         for rows in np.array_split(np.random.default_rng(n_parts).permutation(len(block)), n_parts):
@@ -134,7 +136,7 @@ def test_the_links_are_the_usual_ones():
 @pytest.mark.parametrize("usual", [np.inf, 0.02])
 @pytest.mark.parametrize("t", [0.5, 2, 3.5, 10])
 def test_a_lone_term_gets_its_posterior_mean(t, usual):
-    line, information = Basis.of(Place(0, "line"), np.linspace(-1, 1, 256)), 400.0
+    line, information = Basis.from_tables(Place(0, "line"), np.linspace(-1, 1, 256)), 400.0
     estimate, penalty = t / information**0.5, np.log(20)
     variances = SLAB_VARIANCES * narrowest_slab(line, True) / information
     chance = 0.5 / (20 + 0.5)
@@ -187,14 +189,14 @@ def test_a_column_that_the_stride_misses_takes_no_wild_step():
     block, products, _ = problem()
     missed = draw_groups(block.key, SEED, FOLD_GROUPS * 5) % 5 != 0
     block.values[3] = np.where(missed & (np.arange(len(block)) < 200), 1, 0)
-    columns = Products.of([*products[:3], [(3, np.eye(256)[1])]])
+    columns = Products.from_factors([*products[:3], [(3, np.eye(256)[1])]])
     equations = normal_equations(resident_blocks(block, 1), columns, nothing(block), SEED, "", 5)
     assert np.abs(np.linalg.solve(*equations.whole)).max() < 3 * block.outcome.std()
 
 
 def test_a_flag_has_the_same_size_however_rare_it_is():
     for share in (1e-4, 0.5):
-        flag = Basis.of(Place(0, "threshold"), np.eye(256)[1])
+        flag = Basis.from_tables(Place(0, "threshold"), np.eye(256)[1])
         assert Input(0, np.array([0, share, 1 - share, *[0] * 253]), None).size(flag) == 1
 
 

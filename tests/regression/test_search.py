@@ -43,21 +43,21 @@ def found_term(*bases, t2=100.0):
 def test_a_penalty_is_the_log_of_the_number_of_like_terms():
     inputs = table(40, 2000)[1]
     prior, (a, b, c) = PriorOdds(inputs.values(), []), (inputs[j].lines[0] for j in range(3))
-    assert prior.of([a]) == pytest.approx(math.log(40))
+    assert prior.penalty_of([a]) == pytest.approx(math.log(40))
     extra = tuning.PENALTY_PER_FACTOR
-    assert prior.of([a, b]) == pytest.approx(math.log(40**2 / 2) + extra)
-    assert prior.of([a, b, c]) == pytest.approx(math.log(40**3 / 6) + 2 * extra)
+    assert prior.penalty_of([a, b]) == pytest.approx(math.log(40**2 / 2) + extra)
+    assert prior.penalty_of([a, b, c]) == pytest.approx(math.log(40**3 / 6) + 2 * extra)
 
 
 def test_a_term_is_more_probable_for_a_stronger_relation_and_not_for_a_weaker():
     inputs = table(40, 2000)[1]
     a, b = (inputs[j].lines[0] for j in range(2))
-    alone = PriorOdds(inputs.values(), []).of([a, b])
+    alone = PriorOdds(inputs.values(), []).penalty_of([a, b])
     for t2, is_helped in ((50.0, True), (500.0, False)):
         product = found_term(a, b, t2=t2)
         PriorOdds(inputs.values(), []).assign([product, found_term(a)])
         assert product.penalty < alone - 1 if is_helped else product.penalty == alone
-    assert PriorOdds(inputs.values(), [found_term(a, b)]).of([b, a]) < alone - 4
+    assert PriorOdds(inputs.values(), [found_term(a, b)]).penalty_of([b, a]) < alone - 4
 
 
 def test_screening_keeps_the_inputs_that_matter_and_those_of_the_hints(monkeypatch):

@@ -304,7 +304,7 @@ def test_a_run_that_is_outrun_decides_again(lake, capsys, monkeypatch, seed):
     found = race(
         capsys, monkeypatch, lake / "retrain.toml", write_config(lake, name="rival.toml", seed=seed)
     )
-    log = Store(Location.of(lake / "store")).log()
+    log = Store(Location.from_url(lake / "store")).log()
     assert (found["version"], found["is_new"]) == (len(log), seed == 1) == (2 + seed, seed == 1)
     assert len(list(lake.glob("store/versions/*"))) == len(log)
     if seed == 1:
@@ -318,7 +318,7 @@ def test_two_processes_at_once_both_land(lake):
         subprocess.Popen([sys.executable, "-m", "rattus_dist", "retrain", one]) for one in configs
     ]
     assert {run.wait(300) for run in runs} <= {0, 3}
-    store = Store(Location.of(lake / "store"))
+    store = Store(Location.from_url(lake / "store"))
     assert sorted(entry.run["parameters"]["random_state"] for entry in store.log()) == [0, 1, 2]
     assert all(store.model_bytes(version) for version in (1, 2, 3))
 

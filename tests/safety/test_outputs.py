@@ -96,7 +96,7 @@ def test_a_folder_is_replaced_by_its_marker_and_not_by_names(
     url = str(tmp_path / "out") if root == "local" else f"memory://{uuid.uuid4()}/out"
     if after_a_run:
         assert score(url) is None
-    (own := Location.of(url) / name).write(b"mine")
+    (own := Location.from_url(url) / name).write(b"mine")
     assert "--overwrite" in score(url) and own.read() == b"mine"
     assert (score(url, "--overwrite"), score(url), own.exists()) == (None, None, False)
     assert len(read_table(url).to_arrow()) == len(ROWS)
@@ -162,7 +162,7 @@ MINE = {"notes": b"mine"}
 
 
 def publish(folder, files, overwrite=False):
-    with SharedFolder(Location.of(folder), NAMES, overwrite).replacing() as draft:
+    with SharedFolder(Location.from_url(folder), NAMES, overwrite).replacing() as draft:
         for name, content in files.items():
             (draft / name).write(content)
 
@@ -182,7 +182,7 @@ def test_a_kill_at_any_step_leaves_one_run_beside_the_users_files(tmp_path, monk
     seen = [contents(copy) for copy in copies]
     assert seen == sorted(seen, key=[old | MINE, new | MINE].index) and seen[0] != seen[-1]
     for copy in copies:
-        SharedFolder(Location.of(copy), NAMES).require_ours()
+        SharedFolder(Location.from_url(copy), NAMES).require_ours()
         publish(copy, SECOND)
         assert contents(copy) == SECOND | MINE
         assert not any(path.is_symlink() for path in copy.iterdir())
@@ -236,7 +236,10 @@ def test_a_store_needs_a_file_system_that_creates_atomically(tmp_path, monkeypat
     (tmp_path / "mounts").write_text(f"sda / ext4 rw\nbucket {tmp_path}/bucket fuse.gcsfuse rw\n")
     monkeypatch.setattr(storage, "_MOUNTS", str(tmp_path / "mounts"))
     monkeypatch.setattr(os, "link", link)
-    Store(Location.of(tmp_path / "share")).require_commits()
-    for place in (Location(LooksThenWrites(), "/store"), Location.of(tmp_path / "bucket/store")):
+    Store(Location.from_url(tmp_path / "share")).require_commits()
+    for place in (
+        Location(LooksThenWrites(), "/store"),
+        Location.from_url(tmp_path / "bucket/store"),
+    ):
         with pytest.raises(ParameterError, match="not known to create a file atomically"):
             Store(place).require_commits()

@@ -86,7 +86,7 @@ def csv_through_driver(session: Any, path: str, options: ReadOptions, needs: Nee
         )
     rows, folder = (
         files.select("path", "content").collect(),
-        Location.of(f"memory://{uuid.uuid4()}"),
+        Location.from_url(f"memory://{uuid.uuid4()}"),
     )
     try:
         for name, row in zip(_within(path, [row.path for row in rows]), rows):

@@ -233,7 +233,7 @@ def _or_warn(action: Callable[[], Any], what: str) -> None:
 
 def _remove(session: Any, path: str) -> None:
     with suppress(Exception):  # Each file system fails in its own way.
-        if (location := Location.of(path)).exists():
+        if (location := Location.from_url(path)).exists():
             location.remove()
             return
     # Only the cluster reaches the path. It cannot delete a folder, but it can empty one.

@@ -40,7 +40,7 @@ def read(path: Any, options: ReadOptions, needs: Needs) -> tuple[Any, int | None
             cause = str(getattr(error, "java_exception", error)).strip().splitlines()[0]
             raise DataError(f"Spark cannot read {path} as {kind}: {cause}") from None
 
-    location = Location.of(path, options.storage_options)
+    location = Location.from_url(path, options.storage_options)
     (found, listing), filters = format_of(location, options), parse_filters(options.filters)
     if found == "delta" and "delta" in setting_of(session, "spark.sql.extensions").lower():
         return _native(session, _url(location), found, options)
