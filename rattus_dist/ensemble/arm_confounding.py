@@ -30,22 +30,26 @@ def with_confounding(
     if weighting is None or weighting.propensity is None:
         return nuisances.propensity
     sample = replace(sample, outcome=sample.outcome * nuisances.outcome.unit)
-    own, chances = weighting.undone(sample)
-    scores = nuisances.treatment.scores(sample, own, effects(sample))
-    sample, residual = replace(sample, weight=own), winsorised(scores.residual)
-    residual -= np.average(residual, weights=own)
+    sample_weight, chances = weighting.undone(sample)
+    scores = nuisances.treatment.scores(sample, sample_weight, effects(sample))
+    sample, residual = replace(sample, weight=sample_weight), winsorised(scores.residual)
+    residual -= np.average(residual, weights=sample_weight)
     terms = [*problem.hints, *nuisances.fitted.terms]
     encoded = (encoding.category for encoding in nuisances.fitted.baseline.predictor.encodings)
-    levels = (one.levels(sample.values) for one in encoded if isinstance(one, LongCategory))
+    levels = (
+        category.levels(sample.values) for category in encoded if isinstance(category, LongCategory)
+    )
     pairings = [neighbours(binning, sample, problem.inputs, terms, seed)]
     pairings += [level_mates(level, sample, seed) for level in levels]
-    found = []
+    by_arm = []
     for arm in range(1, len(chances)):
         weights = scores.towards(arm, chances, weighting.trimming).parts(arm)[0]
         shares = weights / weights.sum(axis=1, keepdims=True).clip(1e-300)
         # What a row's residual counts for in the effect, over what the row counts for.
-        pull = (shares[TREATED] - shares[CONTROL]) * own.sum() / own.clip(1e-300)
+        pull = (
+            (shares[TREATED] - shares[CONTROL]) * sample_weight.sum() / sample_weight.clip(1e-300)
+        )
         # Several pairings may see the same detail, so their sum could count it twice.
         posteriors = (shared_posterior(pairs, sample, pull, residual) for pairs in pairings)
-        found.append(max(posteriors, key=lambda one: abs(one[0])))
-    return replace(weighting.propensity, confounding=Confounding(*rounded(np.array(found).T)))
+        by_arm.append(max(posteriors, key=lambda posterior: abs(posterior[0])))
+    return replace(weighting.propensity, confounding=Confounding(*rounded(np.array(by_arm).T)))

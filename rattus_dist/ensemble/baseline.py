@@ -42,7 +42,9 @@ class FittedBaseline:
 
 def of_treatment(functions: list[Factor], sample: Block) -> list[Basis]:
     """As bases of the inputs that hold them."""
-    return [Basis.from_tables(Place(len(sample.values) + at, "line"), one) for at, one in functions]
+    return [
+        Basis.from_tables(Place(len(sample.values) + at, "line"), table) for at, table in functions
+    ]
 
 
 def fit_baseline(
@@ -50,7 +52,7 @@ def fit_baseline(
 ) -> FittedBaseline:
     # Constant effects remove noise from the fit. Under a link, they would move it off the mean.
     sample, is_additive = problem.rows.sample, outcome.link == "identity"
-    controls = [(one,) for one in of_treatment(treatment.centred_basis, sample) if is_additive]
+    controls = [(basis,) for basis in of_treatment(treatment.centred_basis, sample) if is_additive]
     fit = learn(problem, Response("the baseline", outcome.link, effort, controls=controls))
     predictor = fit.predictor
     linear = predictor.values(sample.values)[0]
@@ -67,7 +69,7 @@ def rough_errors(problem: Problem, treatment: Treatment, outcome: Outcome) -> Ar
     """Of a quick fit to a few of the sample, on its other rows. They are in the user's units."""
     rows = problem.rows.mapped(outcome.scaled)
     is_fitted = np.arange(len(rows.sample)) % max(len(rows.sample) // tuning.ROWS_FOR_LINK, 2) == 0
-    few, others = (rows.sample.take(np.flatnonzero(one)) for one in (is_fitted, ~is_fitted))
+    few, others = (rows.sample.take(np.flatnonzero(mask)) for mask in (is_fitted, ~is_fitted))
     problem = replace(problem, rows=Rows(few, None, 1), long_categories=(), n_crossed=0)
     baseline = fit_baseline(problem, outcome, treatment, tuning.LINK_EFFORT).baseline
     errors = others.outcome * outcome.unit - baseline.values(others.values)

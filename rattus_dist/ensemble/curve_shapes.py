@@ -15,15 +15,15 @@ from rattus_dist.regression.problem import rounded
 
 def _smoothed(means: Array, covariance: Array) -> Array:
     """The posterior mean, if each coefficient's prior variance is a share of the one before."""
-    found, log_odds = [], []
+    posterior_means, log_odds = [], []
     for t2, (decay, chance) in product(4.0 ** np.arange(12), tuning.DECAYS_OF_AN_AVERAGE.items()):
         prior = np.diag(t2 * decay ** np.arange(len(means)))
         solved = np.linalg.solve(prior + covariance, means)
-        found.append(prior @ solved)
+        posterior_means.append(prior @ solved)
         log_odds.append(
             np.log(chance) - (means @ solved + np.linalg.slogdet(prior + covariance)[1]) / 2
         )
-    return np.average(found, axis=0, weights=np.exp(np.array(log_odds) - max(log_odds)))
+    return np.average(posterior_means, axis=0, weights=np.exp(np.array(log_odds) - max(log_odds)))
 
 
 def _average_shape(centred: Array, residuals: Block, fitted: FittedBaseline) -> Array:

@@ -19,7 +19,7 @@ from rattus_dist.regression.terms import Term
 def baseline_t2(before: Block, after: Block, n_rows: int) -> float:
     """From the share of the outcome's variance that the baseline removes in the sample."""
     weight = before.weight if len(before.weight) else None
-    whole, left = (np.cov(one.outcome, aweights=weight, bias=True) for one in (before, after))
+    whole, left = (np.cov(block.outcome, aweights=weight, bias=True) for block in (before, after))
     return float(n_rows * max(whole / left - 1, 0)) if left > 0 else 0.0
 
 
@@ -51,8 +51,8 @@ def feature_shares(model: Model, codes: Array, threads: int) -> Array:
     effects = model.predict(codes)
 
     def move(feature: int) -> float:
-        swapped, own = codes.copy(), model.binning.values_of(codes, feature)
-        model.binning.set_values(swapped, feature, np.roll(own, len(own) // 2))
+        swapped, values = codes.copy(), model.binning.values_of(codes, feature)
+        model.binning.set_values(swapped, feature, np.roll(values, len(values) // 2))
         return float(np.mean((model.predict(swapped) - effects) ** 2))
 
     tasks = [partial(move, j) for j in range(len(model.binning.features))]

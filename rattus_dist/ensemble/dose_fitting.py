@@ -53,7 +53,7 @@ def fit_dose_model(table: Table, roles: Roles, params: Mapping[str, Any], seed: 
         curve = curve.widened(confounding.error)
         # A function that the correction left out is known no better than the first.
         se = np.sqrt(curve.covariance.diagonal().clip(curve.covariance[0, 0]))
-        average = Estimates(*(one[None] for one in (se, se, curve.coefficients, se, se)))
+        average = Estimates(*(field[None] for field in (se, se, curve.coefficients, se, se)))
         fields = effects.fields(profile, average)
         if nuisances.centring.follows_rule:
             missed = tuning.MISSED_IF_CHOSEN * fields["components"].missed
@@ -85,7 +85,7 @@ def _check_direction(model: DoseModel) -> None:
     effects, se = model.curve.along(functions[second] - functions[first])
     against = -model.direction * effects - tuning.Z_AGAINST_MONOTONE * se
     if against[worst := against.argmax()] > 0:
-        low, high = (model.arms.values[one[worst]] for one in (first, second))
+        low, high = (model.arms.values[indices[worst]] for indices in (first, second))
         raise DataError(
             f"The mean outcome clearly {'falls' if model.direction > 0 else 'rises'} from a dose "
             f"of {low} to one of {high}, which monotone forbids. Leave monotone out."

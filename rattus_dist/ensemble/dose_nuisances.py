@@ -63,11 +63,11 @@ class Centring:
     """(functions, strata): the means that are then taken off too."""
 
     def by_row(self, block: Block) -> Array:
-        own = self.functions[:, block.values[TREATMENT]]
+        centred = self.functions[:, block.values[TREATMENT]]
         if self.rule is not None and self.follows_rule:
             folds = folds_of(block.key, self.fold_seed)
-            own = own - self.rule.expected(block.values[: self.width], folds)
-        return own if self.by_stratum is None else own - self.by_stratum[:, block.stratum]
+            centred = centred - self.rule.expected(block.values[: self.width], folds)
+        return centred if self.by_stratum is None else centred - self.by_stratum[:, block.stratum]
 
     def within(self, rows: Rows, n_strata: int) -> "Centring":
         """One pass."""
@@ -86,8 +86,8 @@ class Centring:
 
     def written(self, grids: list[Grid], block: Block) -> Block:
         values = block.values.copy()
-        for at, (grid, one) in enumerate(zip(grids, self.by_row(block)), BASELINE - len(grids)):
-            values[at] = grid.codes(one)
+        for at, (grid, centred) in enumerate(zip(grids, self.by_row(block)), BASELINE - len(grids)):
+            values[at] = grid.codes(centred)
         return replace(block, values=values)
 
 
@@ -109,15 +109,15 @@ class DoseNuisances(Nuisances):
             return []
         link, linear = self.outcome.link, self.fitted.as_input.grid.values
         slopes = links.derivative(link, links.inverse(link, linear))
-        own = {
+        tables = {
             self.centring.width: rule.indexes[0].values,
             BASELINE: linear if link == "identity" else slopes,
         }
-        sample, found = self.residuals.sample, []
-        for at, table in own.items():
+        sample, modifiers = self.residuals.sample, []
+        for at, table in tables.items():
             table = table - np.average(table.take(sample.values[at]), weights=sample.weights)
-            found.append((at, rounded(table / max(table.take(sample.values[at]).std(), 1e-6))))
-        return found
+            modifiers.append((at, rounded(table / max(table.take(sample.values[at]).std(), 1e-6))))
+        return modifiers
 
 
 def _encode(
@@ -156,8 +156,8 @@ def _reading_score(problem: Problem, rule: DoseRule, at: int) -> Problem:
 
 
 def _less_effects(treatment: ContinuousTreatment, effects: Array, block: Block) -> Block:
-    own = treatment.contribution(effects[:, None], block.values)
-    return replace(block, outcome=block.outcome - own)
+    contribution = treatment.contribution(effects[:, None], block.values)
+    return replace(block, outcome=block.outcome - contribution)
 
 
 def _as_inputs(
@@ -169,8 +169,8 @@ def _as_inputs(
     if centring.rule is None:
         return fit, ContinuousTreatment.on_code(centring.functions, mixes)
     grids = list(map(Grid.spanning, with_line @ centred))
-    own = [(at, grid.values) for at, grid in enumerate(grids, BASELINE - len(grids))]
-    return fit.mapped(partial(centring.written, grids)), ContinuousTreatment(own, mixes)
+    functions = [(at, grid.values) for at, grid in enumerate(grids, BASELINE - len(grids))]
+    return fit.mapped(partial(centring.written, grids)), ContinuousTreatment(functions, mixes)
 
 
 def fit_dose_nuisances(
@@ -236,7 +236,7 @@ def fit_dose_nuisances(
     residuals = within_strata(Rows(residuals, None, threads), large_strata)[0].sample
     rotation = likely_shapes(centred, residuals, fit.fitted)
     fit, treatment = _as_inputs(fit, centring, rotation, centred)
-    missed = Confounding._make(rounded(rotation @ one) for one in missed)
+    missed = Confounding._make(rounded(rotation @ field) for field in missed)
     if missed.bias.any():
         fit = fit.mapped(partial(_less_effects, treatment, missed.bias))
     fit = fit.mapped(partial(_by_thirds, thirds_of(census.arm_rows)))

@@ -76,15 +76,15 @@ def require_chance(
     if left >= _LITTLE_LEFT:
         return
     names = listing(deciding_features(rule.predictors[:1], binning, codes), 3) or "The features"
-    found = f"{names} explain {1 - left:.0%} of the variance of the dose {column!r}"
+    finding = f"{names} explain {1 - left:.0%} of the variance of the dose {column!r}"
     if left < _LEAST_LEFT:
         raise DataError(
-            f"The dose was all but decided: {found}, so like rows got like doses. Leave out a "
+            f"The dose was all but decided: {finding}, so like rows got like doses. Leave out a "
             "feature only if it was recorded after the dose was set. Else use rows where chance "
             "had a say, and pass as strata any groups within which it did."
         )
     warn(
-        f"{found}. Each curve rests on a narrow range of doses. If a fixed rule set them, and "
+        f"{finding}. Each curve rests on a narrow range of doses. If a fixed rule set them, and "
         "chance had no say, the effects are biased."
     )
 
@@ -100,9 +100,11 @@ def _strata(expected: Array) -> Strata:
         if is_full and n_left >= (least / 2 if count else least / 8):
             cuts, n_rows = [*cuts, grid.low + (4 * k + 3) * grid.width], 0
     ranges, halves = np.searchsorted(cuts, expected[0]), []
-    for own in (expected[:2][-1][ranges == k] for k in range(len(cuts) + 1)):
-        n_above = np.count_nonzero(own > own.mean())
-        halves.append(own.mean() if min(n_above, len(own) - n_above) >= least / 8 else 1e30)
+    for in_range in (expected[:2][-1][ranges == k] for k in range(len(cuts) + 1)):
+        n_above = np.count_nonzero(in_range > in_range.mean())
+        halves.append(
+            in_range.mean() if min(n_above, len(in_range) - n_above) >= least / 8 else 1e30
+        )
     return Strata(rounded(np.array(cuts)), rounded(np.array(halves)))
 
 
@@ -111,8 +113,8 @@ def fit_support(
 ) -> Support:
     """From a sample: `DoseRule.unrotated`, and each row's own line and band. `seen` are doses."""
     strata = _strata(expected)
-    own, shape = strata.stratum_of(expected), (2 * len(strata.halves), len(doses))
-    counts = np.bincount(own * len(doses) + bands, minlength=np.prod(shape)).reshape(shape)
+    stratum, shape = strata.stratum_of(expected), (2 * len(strata.halves), len(doses))
+    counts = np.bincount(stratum * len(doses) + bands, minlength=np.prod(shape)).reshape(shape)
     shares = counts.sum(axis=0) / counts.sum()
     chances = (counts + shares) / (counts.sum(axis=1, keepdims=True) + 1)
     is_open = (chances >= tuning.LEAST_RELATIVE_CHANCE * shares) & (counts > 1)
@@ -120,7 +122,7 @@ def fit_support(
     is_open[np.arange(len(chances)), chances.argmax(axis=1)] = True
     # A row's band may lie a little further out than its own dose.
     gaps = np.concatenate([line, band_line[bands]]) - np.tile(expected[0], 2)
-    reach = _ranges_by(np.tile(own, 2), gaps, shape[0], _SLACK * np.ptp(band_line))
+    reach = _ranges_by(np.tile(stratum, 2), gaps, shape[0], _SLACK * np.ptp(band_line))
     seen = np.append(seen, doses.numbers)
     spans = _ranges_by(doses.bands(seen), seen, len(doses), _SLACK * np.ptp(doses.numbers))
     # No weight rests on a smaller chance.

@@ -76,8 +76,8 @@ def _log_factor(problem: Problem, squares: Array) -> CrossFitted | None:
         return None
     rows = replace(problem.rows, sample=replace(sample, outcome=squares / mean))
     rows = rows.thinned(tuning.ROWS_FOR_VARIANCE)
-    own = replace(problem, rows=rows, long_categories=())
-    fit = learn(own, Response("the variance", "log", tuning.VARIANCE_EFFORT))
+    of_squares = replace(problem, rows=rows, long_categories=())
+    fit = learn(of_squares, Response("the variance", "log", tuning.VARIANCE_EFFORT))
     return fit.predictor if selected(fit.terms) else None
 
 

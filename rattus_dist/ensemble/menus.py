@@ -35,11 +35,11 @@ class Menus:
     def positions(self, chances: Array) -> Array:
         """Of each row's menu among the known ones."""
         bits = 1 << np.arange(len(chances))
-        own, known = bits @ (chances >= self.limits[:, None]), self.known @ bits
+        menus, known = bits @ (chances >= self.limits[:, None]), self.known @ bits
         order = np.argsort(known)
-        found = order[np.searchsorted(known[order], own)]
-        return np.where(known[found] == own, found, 0)
+        positions = order[np.searchsorted(known[order], menus)]
+        return np.where(known[positions] == menus, positions, 0)
 
     def shares(self, weights: Array) -> list[Array]:
         """Of the arms on each menu, given the weight that each has wherever it is open."""
-        return [one * weights / (one @ weights) for one in self.known]
+        return [is_open * weights / (is_open @ weights) for is_open in self.known]

@@ -53,8 +53,8 @@ def _side_by_side(
         for gap in range(1, 1 + tuning.NEIGHBOURS_IN_A_SORT):
             ends = order[gap:], order[:-gap]
             pairs.append(np.minimum(*ends) * len(keys) + np.maximum(*ends))
-    found = np.sort(np.concatenate(pairs))
-    first, second = np.divmod(found[np.diff(found, prepend=-1) > 0], len(keys))
+    pair_numbers = np.sort(np.concatenate(pairs))
+    first, second = np.divmod(pair_numbers[np.diff(pair_numbers, prepend=-1) > 0], len(keys))
     is_apart = keys[first] != keys[second]
     return first[is_apart], second[is_apart]
 
@@ -128,7 +128,8 @@ def missed_confounding(
     """A dose's. `centred` and `expected` are the sample's (functions, rows), the line first."""
     weights = residuals.weights / residuals.weights.sum()
     centred, expected, (outcome,) = (
-        one - (one @ weights)[:, None] for one in (centred, expected, residuals.outcome[None])
+        values - (values @ weights)[:, None]
+        for values in (centred, expected, residuals.outcome[None])
     )
     inverse = np.linalg.pinv((centred * weights) @ centred.T, 1e-8)
     left = winsorised(outcome - (inverse @ (centred @ (weights * outcome))) @ centred)

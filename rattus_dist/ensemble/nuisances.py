@@ -82,9 +82,9 @@ class Nuisances:
         rows = self.residuals
         if rows.rest is not None or self.outcome.link == "logit":
             return self
-        own = self.treatment.contribution(effects, rows.sample.values)
+        contribution = self.treatment.contribution(effects, rows.sample.values)
         sample = self.problem.rows.sample
-        less = replace(rows, sample=replace(sample, outcome=sample.outcome - own))
+        less = replace(rows, sample=replace(sample, outcome=sample.outcome - contribution))
         problem = replace(self.problem, rows=less, hints=[*self.fitted.terms, *hints])
         fitted = fit_baseline(problem, self.outcome, self.treatment, tuning.SECOND_BASELINE_EFFORT)
         residuals = replace(rows, sample=fitted.subtracted(problem.fold_seed, self.sample))
@@ -132,8 +132,8 @@ def encoded(
 ) -> tuple[Problem, Scale]:
     """The second scan and the sample, as the propensity's problem."""
     binning, fold_seed = bins[0], seeds(seed, Stream.FOLDS)[0]
-    own, is_weighted = partial(prepared, fold_seed), profile.roles.is_weighted
-    blocks, scale = encode_table(batches, profile, arms, values, n_inputs, prepared=own)
+    prepare, is_weighted = partial(prepared, fold_seed), profile.roles.is_weighted
+    blocks, scale = encode_table(batches, profile, arms, values, n_inputs, prepared=prepare)
     rows = sample_rows(blocks.for_work(WORK), n_inputs, is_weighted, fold_seed, threads)
     problem = Problem(
         label="the propensity",
@@ -291,8 +291,10 @@ def _average_effect(
         if roles.unit == "stratum"
         else f"clusters of {roles.key_column!r}" * roles.is_clustered
     )
-    own = weighting.undone if weighting else partial(_trimmed_weights, bool(roles.sample_weight))
-    return AverageEffect(treatment, clusters, group_seed, own, (weighting or roles).trimming)
+    weights_of = (
+        weighting.undone if weighting else partial(_trimmed_weights, bool(roles.sample_weight))
+    )
+    return AverageEffect(treatment, clusters, group_seed, weights_of, (weighting or roles).trimming)
 
 
 def within_strata(residuals: Rows, are_large: Array | None) -> tuple[Rows, float]:

@@ -46,17 +46,17 @@ def _fit_log_odds(problem: Problem, arm: int) -> tuple[CrossFitted, list[Term]]:
 
 def _log_odds(problem: Problem, n_arms: int) -> tuple[Propensity, list[Term]]:
     log_odds, by_arm = zip(*(_fit_log_odds(problem, arm) for arm in range(1, n_arms)))
-    return Propensity(log_odds), [term for own in by_arm for term in own]
+    return Propensity(log_odds), [term for terms in by_arm for term in terms]
 
 
 def _over_chances(block: Block) -> Block:
     """Weighted so that each stratum with several arms has as much of each."""
-    own = block.chances[np.arange(len(block)), block.arm]
+    own_chance = block.chances[np.arange(len(block)), block.arm]
     return replace(
         block,
         weight=block.weights
         * block.chances.clip(max=0.5).prod(axis=1) ** (1 / len(block.chances.T))
-        / own,
+        / own_chance,
     )
 
 
@@ -80,10 +80,10 @@ def fit_within_strata(
     """What the features add to the chances that the blocks carry."""
     rows = problem.rows.mapped(_over_chances)
     least = rows.sample.chances[rows.sample.chances > 0].min()
-    own = replace(
+    evened = replace(
         problem, rows=rows, largest_weight=problem.largest_weight / min(least, 1e-3) ** 0.75
     )
-    return fit_propensity(own, binning, arms, Trimming(USUAL_TRIM))
+    return fit_propensity(evened, binning, arms, Trimming(USUAL_TRIM))
 
 
 def fit_chances(
@@ -128,7 +128,10 @@ def fit_propensity(
         groups = Groups.from_binning(binning)
         counts = np.array(
             [
-                [np.bincount(table[codes], own, Groups.COUNT) for own in (~is_trimmed, is_trimmed)]
+                [
+                    np.bincount(table[codes], mask, Groups.COUNT)
+                    for mask in (~is_trimmed, is_trimmed)
+                ]
                 for table, codes in zip(groups.tables, sample.values)
             ]
         )
@@ -141,12 +144,11 @@ def deciding_features(
     predictors: Sequence[CrossFitted], binning: Binning, codes: Array
 ) -> list[str]:
     """The features that had most say in the treatment: swapping each between rows moves it most."""
-    own, moves = np.vstack([predictor.values(codes) for predictor in predictors]), []
+    unswapped, moves = np.vstack([predictor.values(codes) for predictor in predictors]), []
     for j in range(len(binning.features)):
         swapped, values = codes.copy(), binning.values_of(codes, j)
         binning.set_values(swapped, j, np.roll(values, len(values) // 2))
-        moves.append(
-            np.mean((np.vstack([predictor.values(swapped) for predictor in predictors]) - own) ** 2)
-        )
+        moved = np.vstack([predictor.values(swapped) for predictor in predictors])
+        moves.append(np.mean((moved - unswapped) ** 2))
     order = np.argsort(np.negative(moves), kind="stable")
     return [binning.names[j] for j in order if moves[j] > max(moves) / 4]

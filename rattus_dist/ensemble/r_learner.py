@@ -49,12 +49,14 @@ class RLearner(Generic[Own]):
             hints=fitted.terms,
             n_crossed=0,
         )
-        own = 0.0 if effects is None else treatment.contribution(effects, sample.values)
-        variance = fit_variance(problem, link, as_input.relative_variance, own)
+        contribution = 0.0 if effects is None else treatment.contribution(effects, sample.values)
+        variance = fit_variance(problem, link, as_input.relative_variance, contribution)
 
         bases = of_treatment(treatment.centred_basis, sample)
         pairs, contrasts = zip(bases, treatment.penalties), treatment.orthogonal_basis
-        self.intercepts = [Term((one,), (CONSTANT,), own, stays=True) for one, own in pairs]
+        self.intercepts = [
+            Term((basis,), (CONSTANT,), penalty, stays=True) for basis, penalty in pairs
+        ]
         bases = bases[: len(contrasts)] + of_treatment(treatment.pooled_basis, sample)
         roots: list[Root] = [(basis,) for basis in bases]
         if link != "identity":
@@ -74,7 +76,7 @@ class RLearner(Generic[Own]):
             roots=roots,
             usual_size=tuning.USUAL_EFFECT
             * max(float(np.float32(sample.outcome.std())), problem.least_sd, 1e-7),
-            level_roots=[(one,) for one in orthogonal],
+            level_roots=[(basis,) for basis in orthogonal],
             projected=nuisances.problem.inputs[: nuisances.problem.n_crossed],
         )
         self.search = TermSearch(self.problem, self.intercepts, tuning.EFFECT_EFFORT).on_sample()
@@ -103,7 +105,7 @@ class RLearner(Generic[Own]):
     def with_soft_forest(self, fit: Fit, seed: int) -> Averaged:
         """On a large table it is tried only if the search found faint terms, as it then costs."""
         problem = self.search.problem
-        inputs, rows = [one for one in problem.inputs if one.varies], problem.rows
+        inputs, rows = [input for input in problem.inputs if input.varies], problem.rows
         is_simple = rows.rest is not None and search_df(fit.terms) < tuning.LEAST_SEARCH_DF
         if is_simple or problem.least_sd or not inputs:
             return Averaged(fit)
@@ -114,9 +116,11 @@ class RLearner(Generic[Own]):
         shares = {
             (*root, *more): 1 / k
             for k, root in enumerate(problem.level_roots, 1)
-            for more in dict.fromkeys(one[1:] for one in problem.roots)
+            for more in dict.fromkeys(other[1:] for other in problem.roots)
         }
-        counts = {root: int(n_splits * one / sum(shares.values())) for root, one in shares.items()}
+        counts = {
+            root: int(n_splits * share / sum(shares.values())) for root, share in shares.items()
+        }
         soft = soft_forest(inputs, fit.terms, counts, small_seed(seed, Stream.SOFT_FOREST))
         return averaged(problem, fit, soft) if soft else Averaged(fit)
 

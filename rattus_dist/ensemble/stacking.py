@@ -56,8 +56,8 @@ def stacked(learner: RLearner, terms: EffectTerms) -> Stacking:
         problem.fold_seed,
         "Weighing the terms",
     )
-    found = solved(equations, sizes * heights * inverse_sd.max(), _doubtful_t2(rows))
-    return found._replace(intercepts=rounded(found.intercepts / heights))
+    stacking = solved(equations, sizes * heights * inverse_sd.max(), _doubtful_t2(rows))
+    return stacking._replace(intercepts=rounded(stacking.intercepts / heights))
 
 
 def solved(equations: Equations, scales: Array, doubtful_t2: float) -> Stacking:
@@ -65,11 +65,8 @@ def solved(equations: Equations, scales: Array, doubtful_t2: float) -> Stacking:
 
     The residuals lack the terms already, so the weight is 1 plus its fit.
     """
-    (information, scores), free, rest = (
-        equations.whole,
-        slice(len(scales)),
-        slice(len(scales), None),
-    )
+    information, scores = equations.whole
+    free, rest = slice(len(scales)), slice(len(scales), None)
     inverse, shared = np.linalg.pinv(information[free, free]), information[free, rest] @ scales
     design_effect = max(equations.design_effects[rest].mean(), 1)
     held = (scales @ information[rest, rest] @ scales - shared @ inverse @ shared) / design_effect
@@ -84,7 +81,7 @@ def _doubtful_t2(residuals: Rows) -> float:
     """It is higher where an arm has few events: there one effect for all rows is hard to beat."""
     sample = residuals.sample
     squares = sample.outcome**2 * sample.weights
-    second, fourth = (np.bincount(sample.arm, one) for one in (squares, squares**2))
+    second, fourth = (np.bincount(sample.arm, powers) for powers in (squares, squares**2))
     n_events = (second**2 / fourth.clip(1e-300)).min() * residuals.n_rows / len(sample)
     least, most = tuning.DOUBTFUL_T2
     return float(min(least + (tuning.FEW_EVENTS / max(n_events, 1)) ** 2, most))

@@ -28,8 +28,8 @@ def _best_cuts(
         return
     centred = values - values.mean()
     counts, totals = (
-        np.cumsum([np.bincount(inputs[j], one, 256) for j in features], axis=1)
-        for one in (None, centred)
+        np.cumsum([np.bincount(inputs[j], summands, 256) for j in features], axis=1)
+        for summands in (None, centred)
     )
     gains = rounded(totals**2 / (counts * (len(values) - counts)).clip(1))
     k, code = divmod(int(gains.argmax()), 256)
@@ -41,13 +41,13 @@ def _best_cuts(
 def _conditions_of(model: EnsembleModel, terms: Sequence[Bases]) -> Iterator[Condition]:
     assert model.code_shares is not None
     features = model.binning.features
-    for one in (basis for bases in terms for basis in bases):
-        if one.input >= len(features):
+    for basis in (basis for bases in terms for basis in bases):
+        if basis.input >= len(features):
             continue
-        if one.kind == "threshold":
-            yield one.input, one.tables[0] > 0.5
-        elif features[one.input].is_categorical or len(features[one.input].edges) == 1:
-            yield one.input, one.tables[0] > model.code_shares[one.input] @ one.tables[0]
+        if basis.kind == "threshold":
+            yield basis.input, basis.tables[0] > 0.5
+        elif features[basis.input].is_categorical or len(features[basis.input].edges) == 1:
+            yield basis.input, basis.tables[0] > model.code_shares[basis.input] @ basis.tables[0]
 
 
 def _segments(model: EnsembleModel, conditions: Sequence[Condition]) -> list[Bases]:
@@ -58,9 +58,9 @@ def _segments(model: EnsembleModel, conditions: Sequence[Condition]) -> list[Bas
         shares = model.code_shares[j]
         place = Place(j, "threshold", position=round(float(shares @ (mask ^ mask[1])), 2))
         distinct.setdefault(place, Basis.from_tables(place, 1.0 * mask))
-    sides = [(one, one.complement()) for one in list(distinct.values())[:_MOST_CONDITIONS]]
+    sides = [(basis, basis.complement()) for basis in list(distinct.values())[:_MOST_CONDITIONS]]
     pairs = (pair for first, second in combinations(sides, 2) for pair in product(first, second))
-    return [*((one,) for one, _ in sides), *pairs]
+    return [*((basis,) for basis, _ in sides), *pairs]
 
 
 def candidates_for(
@@ -71,22 +71,25 @@ def candidates_for(
     effects: Array,
 ) -> list[Bases]:
     """From the fit's terms, and from some rows' inputs and (effects, rows). Never empty."""
-    real = [one for one in of_effect if not (one.is_refuted or one.is_intercept)]
+    real = [term for term in of_effect if not (term.is_refuted or term.is_intercept)]
     terms = [
-        renumbered(model, one, is_of_baseline)
-        for own, is_of_baseline in ((real, False), (selected(of_baseline), True))
-        for one in strongest_first(own)[:_MOST_TERMS]
+        renumbered(model, term, is_of_baseline)
+        for of_fit, is_of_baseline in ((real, False), (selected(of_baseline), True))
+        for term in strongest_first(of_fit)[:_MOST_TERMS]
     ]
     by_share = np.argsort(-rounded(model.shares), kind="stable")[:_MOST_FEATURES].tolist()
     numeric = [j for j in by_share if not model.binning.is_categorical[j]]
     # Squares in the outcome's unit could leave the range of `rounded`. A power of two is exact.
     effects = np.ldexp(effects, -np.frexp(np.abs(effects).max())[1])
     varied = effects[np.argsort(-rounded(effects.var(axis=1)), kind="stable")[:_MOST_EFFECTS]]
-    conditions = [one for values in varied for one in _best_cuts(inputs, values, numeric, 2)]
+    conditions = [cut for values in varied for cut in _best_cuts(inputs, values, numeric, 2)]
     conditions += _conditions_of(model, terms)
     # An intercept varies only if it is multiplied by the link's derivative.
-    multiplied = [one.root[1:] for one in of_effect if one.is_intercept and one.root[1:]]
+    multiplied = [term.root[1:] for term in of_effect if term.is_intercept and term.root[1:]]
     # A feature that hardly moves the predictions could only cancel its own part in the baseline.
     idle = set(np.flatnonzero(rounded(model.shares) < _LEAST_FEATURE_SHARE).tolist())
-    found = [*terms, *_segments(model, conditions), *multiplied[:1]]
-    return [(CONSTANT,), *(own for own in found if idle.isdisjoint(one.input for one in own))]
+    candidates = [*terms, *_segments(model, conditions), *multiplied[:1]]
+    return [
+        (CONSTANT,),
+        *(bases for bases in candidates if idle.isdisjoint(basis.input for basis in bases)),
+    ]

@@ -35,9 +35,9 @@ def renumbered(model: EnsembleModel, term: Term, is_of_baseline: bool) -> tuple[
     linear = model.baseline.predictor if is_of_baseline else model.terms.effects
     first = model.binning.width + 1 + is_of_baseline * len(model.terms.effects.derived)
 
-    def moved(one: Basis) -> Basis:
-        place = one.place._replace(input=first + one.input - linear.first_derived)
-        return replace(one, key=one.key._replace(place=place))
+    def moved(basis: Basis) -> Basis:
+        place = basis.place._replace(input=first + basis.input - linear.first_derived)
+        return replace(basis, key=basis.key._replace(place=place))
 
     return tuple(
         moved(basis) if basis.input > model.binning.width else basis for basis in term.fitted_bases
@@ -48,9 +48,10 @@ def features_of(model: EnsembleModel, j: int) -> list[int]:
     """Those that one of `all_inputs` is made from."""
     if j <= model.binning.width:
         return [BASELINE if j == model.binning.width else j]
-    if isinstance(one := _derived(model)[j - model.binning.width - 1], Projection):
-        return one.inputs[np.argsort(-np.ptp(one.tables, axis=1), kind="stable")].tolist()
-    return list(one.category) if isinstance(one.category, Crossing) else [one.category.feature]
+    if isinstance(derived := _derived(model)[j - model.binning.width - 1], Projection):
+        return derived.inputs[np.argsort(-np.ptp(derived.tables, axis=1), kind="stable")].tolist()
+    category = derived.category
+    return list(category) if isinstance(category, Crossing) else [category.feature]
 
 
 def parts_of(model: EnsembleModel, bases: Sequence[Basis]) -> tuple[list[Basis], tuple[int, ...]]:
@@ -107,19 +108,19 @@ def form_of(
     for condition in conditions:
         masks[condition.input] &= condition.tables[0] > 0.5
     inside = np.all([np.ones(len(values)), *(masks[j][inputs[j]] for j in masks)], axis=0)
-    found = TermSummary(
+    summary = TermSummary(
         "joint" if others else "segment",
         conditions=tuple((features_of(model, j)[0], _codes(mask)) for j, mask in masks.items()),
         inputs=tuple(dict.fromkeys(k for j in others for k in features_of(model, j))),
     )
     if not others:
-        return replace(found, size=_gap(values, inside, ~inside))
+        return replace(summary, size=_gap(values, inside, ~inside))
     if not len(values := values[inside]):
-        return found
+        return summary
     if len(others) > 1 or (j := others[0]) > binning.width:
         low, high = np.quantile(values, [1 / _RANGES, 1 - 1 / _RANGES])
-        return replace(found, size=_gap(values, values >= high, values <= low))
+        return replace(summary, size=_gap(values, values >= high, values <= low))
     codes = inputs[j][inside]
     form, high, low = _along(codes, values, j < len(binning.features) and binning.is_categorical[j])
     size = _gap(values, high[codes], low[codes])
-    return replace(found, form=form, high=_codes(high), low=_codes(low), size=size)
+    return replace(summary, form=form, high=_codes(high), low=_codes(low), size=size)

@@ -36,15 +36,18 @@ def _columns(candidates: Sequence[Bases], inputs: Array) -> Array:
 def _plainest(model: EnsembleModel, candidates: Sequence[Bases], search: Stepwise) -> list[Chosen]:
     """Two effects that add up can pass for a segment, so single features get a try of their own."""
     made_of = [[features_of(model, basis.input) for basis in bases] for bases in candidates]
-    are_plain = [all(len(one) == 1 and one != [BASELINE] for one in own) for own in made_of]
+    are_plain = [
+        all(len(features) == 1 and features != [BASELINE] for features in by_basis)
+        for by_basis in made_of
+    ]
     preferences = np.where(are_plain, _PREFERENCE_FOR_FEATURES, 1.0)
     sizes = np.array(list(map(len, made_of)))
     return max(
         (search.chosen(preferences * factor) for factor in (np.where(sizes > 1, 0.3, 1), 1)),
-        key=lambda own: sum(
-            one.share * preferences[one.column] / _PREFERENCE_FOR_FEATURES
-            - LEAST_SHARE * (1 + sizes[one.column])
-            for one in own
+        key=lambda chosen: sum(
+            choice.share * preferences[choice.column] / _PREFERENCE_FOR_FEATURES
+            - LEAST_SHARE * (1 + sizes[choice.column])
+            for choice in chosen
         ),
     )
 
@@ -59,7 +62,7 @@ def _t2(learner: RLearner, model: EnsembleModel, terms: Sequence[Bases], pattern
     coefficients = bread @ (weighted @ sample.outcome)
     errors = sample.outcome - coefficients @ design
     groups = draw_groups(sample.key, seed, FOLD_GROUPS)
-    moves = bread @ np.array([np.bincount(groups, one * errors) for one in weighted])
+    moves = bread @ np.array([np.bincount(groups, column * errors) for column in weighted])
     return (coefficients**2 / (moves**2).sum(axis=1).clip(1e-300))[: len(terms)].clip(max=1e12)
 
 
@@ -79,14 +82,14 @@ def summarise_terms(
     search = Stepwise.from_columns(columns, patterns, effects - effects.mean(axis=1, keepdims=True))
     if not (chosen := _plainest(model, candidates, search)):
         return (TermSummary("rest", 1.0),)
-    bases = [candidates[one.column] for one in chosen]
-    t2 = _t2(learner, model, bases, patterns[[one.pattern for one in chosen]])
-    values = columns[[one.column for one in chosen]] * search.solved(chosen)[0][:, None]
+    bases = [candidates[choice.column] for choice in chosen]
+    t2 = _t2(learner, model, bases, patterns[[choice.pattern for choice in chosen]])
+    values = columns[[choice.column for choice in chosen]] * search.solved(chosen)[0][:, None]
     groups = defaultdict[object, list[int]](list)
-    for k, (one, own) in enumerate(zip(chosen, bases)):
-        conditions, others = parts_of(model, own)
-        groups[one.pattern, frozenset(basis.key for basis in conditions), others].append(k)
-    found = [
+    for k, (choice, term_bases) in enumerate(zip(chosen, bases)):
+        conditions, others = parts_of(model, term_bases)
+        groups[choice.pattern, frozenset(basis.key for basis in conditions), others].append(k)
+    summaries = [
         replace(
             form_of(model, bases[group[0]], inputs, values[group].sum(axis=0)),
             arm=chosen[group[0]].pattern,
@@ -95,5 +98,5 @@ def summarise_terms(
         )
         for group in groups.values()
     ]
-    rest = TermSummary("rest", max(1 - sum(one.share for one in found), 0.0))
-    return (*sorted(found, key=lambda one: -one.share), rest)
+    rest = TermSummary("rest", max(1 - sum(summary.share for summary in summaries), 0.0))
+    return (*sorted(summaries, key=lambda summary: -summary.share), rest)

@@ -76,7 +76,9 @@ def threshold_weights(solution: Solution, inputs: Array, unit: float) -> Array:
     """For each column, how much of the variance from its thresholds' places counts."""
     effects = solution.predictor.leading(len(solution.covariance))
     moments = second_moments(effects.columns, solution.is_threshold)
-    expected, own = (moment.columns(effects.widened(inputs)).mean(axis=1) for moment in moments)
-    variances = (expected - own) * effects.coefficients[0] ** 2 * (effects.loadings**2).max(axis=0)
+    expected, squared = (moment.columns(effects.widened(inputs)).mean(axis=1) for moment in moments)
+    variances = (
+        (expected - squared) * effects.coefficients[0] ** 2 * (effects.loadings**2).max(axis=0)
+    )
     most = max(tuning.MOST_THRESHOLD_VARIANCE * unit, 1e-300)
     return np.where(variances > 0, most / np.maximum(variances, most), 0.0)

@@ -68,7 +68,7 @@ class InverseWeighting:
 
     def applied(self, block: Block) -> Block:
         """No row is trimmed."""
-        by_arm, own = self._floored(self.chances(block), block)
+        by_arm, own_chance = self._floored(self.chances(block), block)
         if self.menus is None:
             block = with_codes(block, OVERLAP, overlap_codes(by_arm))
         else:
@@ -77,7 +77,7 @@ class InverseWeighting:
             # The lowest code all but leaves out a row that got an arm from beyond its menu.
             block = with_codes(block, OVERLAP, np.where(self.menus.known[at, block.arm], codes, 1))
             block.values[TREATMENT] = block.arm + len(by_arm) * (1 + at)
-        return replace(block, weight=block.weights / own)
+        return replace(block, weight=block.weights / own_chance)
 
     def undone(self, block: Block) -> tuple[Array, Array]:
         """The user's weights and the chances, from a block that this was applied to."""
@@ -100,32 +100,34 @@ class InverseWeighting:
         self, sample: Block, arms: Arms, deciding: Callable[[], Sequence[str]] = list
     ) -> None:
         """One of several arms may have been open to few rows, if those had like controls."""
-        own, chances = self.trimming, self.chances(sample)
-        strict = own._replace(trim=max(own.trim, _FLOOR * (self.propensity is not None)))
+        trimming, chances = self.trimming, self.chances(sample)
+        strict = trimming._replace(trim=max(trimming.trim, _FLOOR * (self.propensity is not None)))
         shares = self.overlap_shares(sample, strict)
         of_arm = sample.arm == np.arange(1, len(arms))[:, None]
         is_lost = (of_arm & strict.comparable(chances)).sum(1) < _LEAST_OVERLAP * of_arm.sum(1)
         lacks = shares < _LEAST_OVERLAP
         if not (lacks.all() or (lacks & is_lost).any()):
             return
-        worst, lower = int(shares.argmin()), f"lower propensity_trim (now {own.trim})"
-        whose = f"rows that got {arms.values[worst + 1]!r}" if own.target == "treated" else "rows"
-        pair = listing([arms.values[0], arms.values[worst + 1]][: 1 + (own.target == "all")])
-        found = f"{1 - shares[worst]:.0%} of the {whose} had next to no chance of "
-        found += f"one of {pair}" if own.target == "all" else pair
-        pointer = f" {ON_THE_TREATED}" * (own.target == "all")
+        worst, lower = int(shares.argmin()), f"lower propensity_trim (now {trimming.trim})"
+        whose = (
+            f"rows that got {arms.values[worst + 1]!r}" if trimming.target == "treated" else "rows"
+        )
+        pair = listing([arms.values[0], arms.values[worst + 1]][: 1 + (trimming.target == "all")])
+        finding = f"{1 - shares[worst]:.0%} of the {whose} had next to no chance of "
+        finding += f"one of {pair}" if trimming.target == "all" else pair
+        pointer = f" {ON_THE_TREATED}" * (trimming.target == "all")
         if self.propensity is None:
-            remedy = f" If the design is that unequal, {lower}." * bool(own.trim)
+            remedy = f" If the design is that unequal, {lower}." * bool(trimming.trim)
             remedy = remedy or " If you gave strata, they may be too fine: each needs several arms."
-            raise DataError(f"{found}.{remedy}{pointer}")
+            raise DataError(f"{finding}.{remedy}{pointer}")
         cause = (
             f"all but decided by {listing(names, 3)}"
             if (names := deciding())
             else "all but decided"
         )
         raise DataError(
-            f"The treatment was {cause}: {found}, so they have no like rows to be compared with. "
+            f"The treatment was {cause}: {finding}, so they have no like rows to be compared with. "
             "Leave out a feature only if it was recorded after the choice of arm. Else use rows "
-            f"where chance had a say{f', or {lower}' * (own.trim > _FLOOR)}. If whole groups drew "
-            f"one arm, pass them as cluster.{pointer}"
+            f"where chance had a say{f', or {lower}' * (trimming.trim > _FLOOR)}. If whole groups "
+            f"drew one arm, pass them as cluster.{pointer}"
         )

@@ -145,8 +145,8 @@ class _Baseline:
                 unseen = np.flatnonzero(folds != fold)
                 for first in range(0, len(unseen), at_once):
                     rows = unseen[first : first + at_once]
-                    found = regressor.predict(self.design.matrix(block.values[:, rows]))
-                    prediction[rows] += np.ravel(found) - self.offset
+                    predicted = regressor.predict(self.design.matrix(block.values[:, rows]))
+                    prediction[rows] += np.ravel(predicted) - self.offset
         prediction = np.nan_to_num(prediction) / np.where(folds == _UNSEEN, 2, 1)
         # A regressor's last digits can depend on the batch. Rounding keeps them out of the model.
         rounded = np.rint(prediction.clip(*self.limits) / self.grid) * self.grid
@@ -226,7 +226,9 @@ def adjusted(
         warn("There are too few control rows to fit a baseline, so the outcome is not adjusted.")
         return blocks.mapped(partial(Block.less, amount=centre)), scale
 
-    codes, outcomes = zip(*((one.columns[0].T, one.columns[1].astype(float)) for one in samples))
+    codes, outcomes = zip(
+        *((sample.columns[0].T, sample.columns[1].astype(float)) for sample in samples)
+    )
     design = _Design.from_sample(*bins, np.concatenate(codes, axis=1))
     middle = float(np.median(np.concatenate(outcomes)))
     # A user's regressor sees the outcome itself, since its loss may need that to be positive.

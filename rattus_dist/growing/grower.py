@@ -100,10 +100,10 @@ def _grown(passes: Passes, plan: Plan, frontier: _Frontier, cache: Cache, is_las
         summations = [_histograms(frontier, share, plan, caches) for share in shares]
         label = f"Growing depth {frontier.depth + 1} of {plan.max_depth}"
         if caches or frontier.nodes.shape[1] > 1:
-            found, own_cache = passes.relay(summations, label, cache, caches)
+            by_share, own_cache = passes.relay(summations, label, cache, caches)
         else:
-            found = passes.run(summations, label)
-        parts += (part for own in found for part in own)
+            by_share = passes.run(summations, label)
+        parts += (part for of_share in by_share for part in of_share)
     if is_last:
         cache.release()
     if not parts:
@@ -136,11 +136,11 @@ def _split(frontier: _Frontier, splits: Splits, plan: Plan, in_pairs: bool) -> _
     if in_pairs:  # A closed sibling is searched in vain, which is cheaper than summing the other.
         smaller_first = np.argsort(splits.n_rows.sum(axis=2), axis=1, kind="stable")
         nodes, keys, parents = (
-            np.take_along_axis(one, smaller_first, 1)[is_open.any(axis=1)]
-            for one in (nodes, keys, parents)
+            np.take_along_axis(pairs, smaller_first, 1)[is_open.any(axis=1)]
+            for pairs in (nodes, keys, parents)
         )
     else:
-        nodes, keys, parents = (one[is_open][:, None] for one in (nodes, keys, parents))
+        nodes, keys, parents = (pairs[is_open][:, None] for pairs in (nodes, keys, parents))
     depth = frontier.depth + 1
     return replace(
         frontier, depth=depth, trees=trees, nodes=nodes, keys=keys, parents=parents[:, 0]

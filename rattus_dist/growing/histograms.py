@@ -69,20 +69,20 @@ class Histograms(TreeSummation):
         self, first: int, total: Array, cached: Sequence[Array]
     ) -> tuple[Splits, dict[int, Array]]:
         """Each node's split, followed by its sibling's if it has a parent."""
-        found: list[Splits] = []
+        splits: list[Splits] = []
         to_cache: dict[int, Array] = {}
         if not cached and self._labels is None:
             return self.finish(first, total), {}
         # A family at a time, so that it is searched while it is in the cache.
-        for row, own in enumerate(total, first):
-            family = np.empty((2 if cached else 1, *own.shape), np.int64)
-            family[0] = own
+        for row, summed in enumerate(total, first):
+            family = np.empty((2 if cached else 1, *summed.shape), np.int64)
+            family[0] = summed
             if cached:
-                np.subtract(cached[row - first], own, out=family[1])
-            found.append(find_splits(family, self._features[[row] * len(family)], self._rule))
+                np.subtract(cached[row - first], summed, out=family[1])
+            splits.append(find_splits(family, self._features[[row] * len(family)], self._rule))
             if self._labels is not None:
                 to_cache.update(zip(self._labels[row].tolist(), family))
-        return Splits(*map(np.concatenate, zip(*found))), to_cache
+        return Splits(*map(np.concatenate, zip(*splits))), to_cache
 
 
 @kernel
@@ -114,8 +114,8 @@ def _add_block(
             rows = nonzero(counts[:n_rows], positions)
             route(router, tree, codes, first, rows, swept[:n_rows], nodes)
             rows = _in_open_nodes(rows, nodes, tree_slots)
-            own = terms[n_waiting * len(units) :]
-            fill_terms(outcome[part], weight[part], rows, counts, units, own)
+            new_terms = terms[n_waiting * len(units) :]
+            fill_terms(outcome[part], weight[part], rows, counts, units, new_terms)
             for j in range(len(rows)):
                 waiting[U64(n_waiting + j)] = first + rows[j]
             n_waiting += len(rows)
@@ -134,9 +134,9 @@ def _prefetch_if_dense(histograms: Array, slots: Array, n_rows: int) -> None:
     n_open, last = 0, 0
     for slot in slots:
         n_open, last = n_open + (slot >= 0), max(last, slot)
-    own = histograms[last + 1 - n_open : last + 1].reshape(-1)
-    if len(own) <= n_rows * histograms.shape[1]:
-        prefetch(own)
+    cells = histograms[last + 1 - n_open : last + 1].reshape(-1)
+    if len(cells) <= n_rows * histograms.shape[1]:
+        prefetch(cells)
 
 
 @pasted

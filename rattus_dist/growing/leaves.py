@@ -135,7 +135,7 @@ class PruneAndEstimate(LeafCells):
             return prune_fixed(grown, by_fold, self._units, n_estimation, plan.contrasts)
         kept, cells = np.zeros(len(grown.splits), bool), np.split(by_fold, grown.starts[1:-1])
         for tree in np.flatnonzero(grown.sizes[::per_tree] > 1) * per_tree:
-            family = [grown.select(one, one + 1) for one in range(tree, tree + per_tree)]
+            family = [grown.select(grower, grower + 1) for grower in range(tree, tree + per_tree)]
             kept[grown.tree_of[grown.splits] == tree] = prune_refit(
                 family,
                 cells[tree : tree + per_tree],

@@ -95,9 +95,9 @@ def _fit_together(passes: Passes, plan: Plan, trees: range, extras: Sequence[Sum
             PruneAndEstimate(grown.select(*share), draws.select(slice(*share)), plan)
             for share in shares[at : at + passes.n_replicas]
         ]
-        found = passes.run([*leaves, *(() if at else extras)], "Estimating")
-        parts += (part for own in found[: len(leaves)] for part in own)
-        totals += map(np.concatenate, found[len(leaves) :])
+        by_summation = passes.run([*leaves, *(() if at else extras)], "Estimating")
+        parts += (part for of_share in by_summation[: len(leaves)] for part in of_share)
+        totals += map(np.concatenate, by_summation[len(leaves) :])
     return HonestTrees.joined(parts), totals
 
 

@@ -191,12 +191,8 @@ def _search_feature(
     histogram: Array, is_categorical: bool, rule: SplitRule, scratch: _Scratch
 ) -> float:
     """The best statistic. Leaves that split in the scratch's `goes_left`, `left` and `right`."""
-    present, order, counts, goes_left = (
-        scratch.present,
-        scratch.order,
-        scratch.counts,
-        scratch.goes_left,
-    )
+    present, order = scratch.present, scratch.order
+    counts, goes_left = scratch.counts, scratch.goes_left
     present[:] = 0
     goes_left[:] = False
     n_found = np.int64(0)  # A literal 0 would compile the callees a second time.
@@ -262,10 +258,10 @@ def _best_cut(
 @pasted
 def _search_levels(histogram: Array, n_found: int, rule: SplitRule, scratch: _Scratch) -> float:
     """Only levels with enough rows in every arm may go left. Leaves `order` as it found it."""
-    n_lanes, found, levels = len(rule.units), scratch.found, scratch.levels
+    n_lanes, saved_order, levels = len(rule.units), scratch.found, scratch.levels
     n_levels, n_other_rows = np.int64(0), 0
     for i in range(n_found):
-        found[i] = code = scratch.order[i]
+        saved_order[i] = code = scratch.order[i]
         is_large = code >= FIRST_LEVEL
         for at in range(0, histogram.shape[1], n_lanes):
             is_large &= size_of(histogram[code, at], n_lanes) >= rule.min_samples_category
@@ -288,7 +284,7 @@ def _search_levels(histogram: Array, n_found: int, rule: SplitRule, scratch: _Sc
             for i in range(n_levels):
                 scratch.goes_left[scratch.order[i]] = i < n_left
     for i in range(n_found):
-        scratch.order[i] = found[i]
+        scratch.order[i] = saved_order[i]
     return best
 
 

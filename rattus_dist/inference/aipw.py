@@ -63,8 +63,8 @@ class AipwScores(NamedTuple):
 
     def at_control(self, outcome: Array) -> Array:
         """What was predicted under control, given the outcome that the residual is of."""
-        own = self.predicted[self.arm.astype(np.int64) - 1, np.arange(len(self.arm))]
-        return outcome - self.residual - own * (self.arm > 0)
+        own_effect = self.predicted[self.arm.astype(np.int64) - 1, np.arange(len(self.arm))]
+        return outcome - self.residual - own_effect * (self.arm > 0)
 
     def parts(self, arm: Array | int) -> tuple[Array, Array]:
         """Weights and values, (parts, rows), for the effect of one arm or of each row's own."""

@@ -102,6 +102,6 @@ def average_curve(
     shown = np.flatnonzero(means**2 > tuning.T2_OF_A_BEND * covariance.diagonal())
     means, covariance = corrected(shown.max(initial=0) + 1 + tuning.BENDS_BEYOND)
     covariance *= tuning.BAND_IF_CHOSEN**2 if modifiers else 1
-    found = rotation @ means, rotation @ covariance @ rotation.T, 1 / (shares**2).sum() - 1
-    means, covariance, df = (np.asarray(one, np.float32).astype(float) for one in found)
+    unrounded = rotation @ means, rotation @ covariance @ rotation.T, 1 / (shares**2).sum() - 1
+    means, covariance, df = (np.asarray(field, np.float32).astype(float) for field in unrounded)
     return AverageCurve(means, covariance, float(df.clip(1)))

@@ -58,12 +58,12 @@ class AverageEffect:
             CLUSTER_GROUPS if self.clusters else 1, self.seed, contrasts.n_arms + 1, units
         )
         sums: list[Summation] = [
-            Through(view, one) for view in views for one in (predictions, cells)
+            Through(view, summation) for view in views for summation in (predictions, cells)
         ]
-        found = list(map(np.concatenate, blocks.run(sums, "Averaging")))
+        totals = list(map(np.concatenate, blocks.run(sums, "Averaging")))
         parts = [
-            self._estimates(predictions.floats(predicted), own[:, :-1], units, contrasts)
-            for predicted, own in zip(found[::2], found[1::2])
+            self._estimates(predictions.floats(predicted), arm_cells[:, :-1], units, contrasts)
+            for predicted, arm_cells in zip(totals[::2], totals[1::2])
         ]
         return _side_by_side(parts) if by_arm else parts[0]
 
@@ -114,8 +114,8 @@ class AverageEffect:
 
 def _side_by_side(pairs: list[Estimates]) -> Estimates:
     """The control's own figures are those of the pair that has most of it."""
-    fullest = max(pairs, key=lambda one: one.n[0, 0])
-    n, variances, *of_contrasts = (np.hstack(one) for one in zip(*pairs))
+    fullest = max(pairs, key=lambda pair: pair.n[0, 0])
+    n, variances, *of_contrasts = (np.hstack(field) for field in zip(*pairs))
     return Estimates(
         np.column_stack([fullest.n[:, 0], n[:, 1::2]]),
         np.column_stack([fullest.arm_variance[:, 0], variances[:, 1::2]]),

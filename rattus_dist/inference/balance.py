@@ -88,8 +88,8 @@ class Groups:
 
     def conditions(self, chosen: Array, others: Array) -> list[Where]:
         """From two sums by (features, groups): for each feature a condition, most telling first."""
-        chosen, others = (one / (one[0].sum() or 1) for one in (chosen, others))
-        found = []
+        chosen, others = (sums / (sums[0].sum() or 1) for sums in (chosen, others))
+        conditions = []
         for j, gaps in enumerate(chosen - others):
             inside = gaps > 0
             if not self.binning.features[j].is_categorical:
@@ -99,8 +99,8 @@ class Groups:
                 inside[1:] = (low < np.arange(1, len(gaps))) & (np.arange(1, len(gaps)) <= high)
             codes = np.flatnonzero(inside[self.tables[j, : self.binning.features[j].n_codes]])
             shares = float(chosen[j, inside].sum()), float(others[j, inside].sum())
-            found += [Where(j, tuple(codes.tolist()), *shares)] if len(codes) else []
-        return sorted(found, key=lambda one: one.of_others - one.of_chosen)
+            conditions += [Where(j, tuple(codes.tolist()), *shares)] if len(codes) else []
+        return sorted(conditions, key=lambda where: where.of_others - where.of_chosen)
 
 
 def some_rows(share: float, block: Block) -> Block:
@@ -114,10 +114,12 @@ def suspect(sums: Array, has_propensity: bool, rows_per_key: float) -> int | Non
     with_whole = np.concatenate([sums.sum(axis=1, keepdims=True), sums], axis=1)
     weight, squares = with_whole[..., 0], with_whole[..., 1].clip(1e-300)
     is_group = np.arange(weight.shape[1]) > 0
-    found = np.array([imbalance(w, w**2 / s, is_group) for w, s in zip(weight, squares)])
-    is_clear = _p_values(found, rows_per_key) < FALSE_ALARM_RATE
+    imbalances = np.array([imbalance(w, w**2 / s, is_group) for w, s in zip(weight, squares)])
+    is_clear = _p_values(imbalances, rows_per_key) < FALSE_ALARM_RATE
     if has_propensity:
         even = weight.sum(axis=2, keepdims=True) * weight[:, :1] / weight[0, 0].sum()
         gaps = np.abs(weight - even).sum(axis=(1, 2)) / 2 / weight[0, 0].sum()
         is_clear &= gaps > _LEAST_GAP_WHEN_WEIGHTED
-    return int((is_clear * (found[:, 0] - found[:, 1])).argmax()) if is_clear.any() else None
+    return (
+        int((is_clear * (imbalances[:, 0] - imbalances[:, 1])).argmax()) if is_clear.any() else None
+    )

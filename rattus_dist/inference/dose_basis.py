@@ -21,7 +21,9 @@ _MASS_SHARE, _MASS_MULTIPLE = 0.02, 2.0
 
 def mixed(weights: Array, parts: Array) -> Array:
     """`weights @ parts`, with the same digits however many rows the parts have."""
-    return np.asarray(sum(np.multiply.outer(own, part) for own, part in zip(weights.T, parts)))
+    return np.asarray(
+        sum(np.multiply.outer(column, part) for column, part in zip(weights.T, parts))
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,18 +46,21 @@ class DoseBasis(FieldsOnly):
         reach = np.array([3 * means[0] - means[1], 3 * means[-1] - means[-2]]) / 2
         beyond = np.array([3 * places[0] - places[1], 3 * places[-1] - places[-2]]) / 2
         axis = np.interp(knots, np.insert(reach, 1, means), np.insert(beyond, 1, places))
-        most = tuning.DOSE_FUNCTIONS + 2 * sum(n_rows > one for one in tuning.ROWS_FOR_MORE_BENDS)
+        most = tuning.DOSE_FUNCTIONS + 2 * sum(
+            n_rows > least_rows for least_rows in tuning.ROWS_FOR_MORE_BENDS
+        )
         _, warp, *bends = np.polynomial.legendre.legvander(2 * axis - 1, most).T
         has_mass = counts[0] > max(_MASS_SHARE * counts.sum(), _MASS_MULTIPLE * np.median(counts))
         jump = [1.0 * (knots > means[0])] * bool(has_mass and len(means) > 3)
-        found = [np.ones(len(knots))]
-        for one in ((knots - knots[0]) / np.ptp(knots), warp, bends[0], *jump, *bends[1:]):
-            whole = shares @ (one - shares @ one) ** 2
-            least = whole * (_LEAST_WARP if one is warp else _LEAST_NEW)
-            for known in (*found, *found):
-                one = one - (shares @ (one * known)) * known
-            found += [one / np.sqrt(shares @ one**2)] if shares @ one**2 > least else []
-        return cls(knots, np.array(found[1 : 1 + most]).astype(np.float32).astype(float))
+        functions = [np.ones(len(knots))]
+        for function in ((knots - knots[0]) / np.ptp(knots), warp, bends[0], *jump, *bends[1:]):
+            whole = shares @ (function - shares @ function) ** 2
+            least = whole * (_LEAST_WARP if function is warp else _LEAST_NEW)
+            for known in (*functions, *functions):
+                function = function - (shares @ (function * known)) * known
+            if shares @ function**2 > least:
+                functions.append(function / np.sqrt(shares @ function**2))
+        return cls(knots, np.array(functions[1 : 1 + most]).astype(np.float32).astype(float))
 
     def __len__(self) -> int:
         return len(self.values)
@@ -74,10 +79,10 @@ class DoseBasis(FieldsOnly):
         """(functions, doses). Beyond the knots, each goes on along its last secant."""
         knots, inside = self.knots, doses.clip(self.knots[0], self.knots[-1])
         if len(knots) <= MAX_ARMS:
-            found = self._spline(inside)
+            values = self._spline(inside)
         else:
-            found = np.array([np.interp(inside, knots, one) for one in self.values])
+            values = np.array([np.interp(inside, knots, function) for function in self.values])
         for near, end in ((len(knots) // 8 or 1, 0), (-1 - (len(knots) // 8 or 1), -1)):
             slopes = (self.values[:, end] - self.values[:, near]) / (knots[end] - knots[near])
-            found += np.outer(slopes, (doses - inside) * (inside == knots[end]))
-        return np.asarray(found)
+            values += np.outer(slopes, (doses - inside) * (inside == knots[end]))
+        return np.asarray(values)

@@ -19,8 +19,8 @@ class _StratumSums(Summation):
 
     def add(self, block: Block, total: Array) -> None:
         values = np.rint((self._values_of(block) / self._unit).clip(-_LARGEST, _LARGEST) * _GRAIN)
-        strata, own = np.unique(block.stratum, return_inverse=True)
-        sums = [np.bincount(own, one) for one in (None, *np.atleast_2d(values))]
+        strata, positions = np.unique(block.stratum, return_inverse=True)
+        sums = [np.bincount(positions, summands) for summands in (None, *np.atleast_2d(values))]
         total[strata] += np.array(sums, np.int64).T
 
 

@@ -39,19 +39,19 @@ class Totals(Summation):
                 add_exactly(values, cells, total)
 
     def floats(self, total: Array) -> Array:
-        largest = np.abs(found := as_floats(total)).max(axis=0)
+        largest = np.abs(sums := as_floats(total)).max(axis=0)
         if np.isnan(largest).any() or ((largest > 0) & (largest < 1e9 * SMALLEST)).any():
             raise DataError(
                 "Some outcomes, weights or amounts are too large or too small to be summed; "
                 "rescale them to between 1e-30 and 1e30."
             )
-        return found.reshape(self._shape)
+        return sums.reshape(self._shape)
 
 
 def summed(blocks: Blocks, totals: Sequence[Totals], label: str) -> list[Array]:
     """In one pass."""
-    found = blocks.run(totals, label)
-    return [total.floats(np.concatenate(parts)) for total, parts in zip(totals, found)]
+    by_total = blocks.run(totals, label)
+    return [total.floats(np.concatenate(parts)) for total, parts in zip(totals, by_total)]
 
 
 class Cells(Summation):

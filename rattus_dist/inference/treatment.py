@@ -85,7 +85,7 @@ class DiscreteTreatment(Treatment):
     @cached_property
     def _tables(self) -> Array:
         given = np.eye(len(self.shares))[1:]
-        centred = np.hstack([given - one[1:, None] for one in (self.shares, *self.menus)])
+        centred = np.hstack([given - shares[1:, None] for shares in (self.shares, *self.menus)])
         return np.pad(centred, ((0, 0), (0, 256 - centred.shape[1])))
 
     @property
@@ -171,8 +171,8 @@ class ContinuousTreatment(Treatment):
 
     def loadings(self, function: Factor) -> Array:
         at, table = function
-        own = [k for k, (place, _) in enumerate(self.functions) if place == at]
-        tables = np.array([self.functions[k][1] for k in own])
+        on_input = [k for k, (place, _) in enumerate(self.functions) if place == at]
+        tables = np.array([self.functions[k][1] for k in on_input])
         lengths = np.linalg.norm(tables, axis=1).clip(1e-300)
         best = int(np.float32(tables @ table / lengths).argmax())
-        return self.mixes[own[best]] * np.abs(table).max() / np.abs(tables[best]).max()
+        return self.mixes[on_input[best]] * np.abs(table).max() / np.abs(tables[best]).max()

@@ -68,8 +68,8 @@ class Block:
     def take(self, rows: Array) -> "Block":
         columns = {name: getattr(self, name) for name in _COLUMNS}
         taken = {
-            name: one.take(rows, axis=0) if len(one) == len(self) else one
-            for name, one in columns.items()
+            name: column.take(rows, axis=0) if len(column) == len(self) else column
+            for name, column in columns.items()
         }
         values = np.empty((len(self.values), len(rows)), self.values.dtype)
         _take_columns(self.values, rows, values)
@@ -97,7 +97,7 @@ def concatenated(blocks: Sequence[Block]) -> Block:
     if len(blocks) == 1:
         return blocks[0]
     columns: dict[str, Any] = {
-        name: np.concatenate([getattr(one, name) for one in blocks]) for name in _COLUMNS
+        name: np.concatenate([getattr(block, name) for block in blocks]) for name in _COLUMNS
     }
     return Block(np.concatenate([block.values for block in blocks], axis=1), **columns)
 
@@ -107,12 +107,12 @@ def joined(blocks: Iterable[Block], nbytes: int = BLOCK_BYTES) -> Iterator[Block
     waiting: list[Block] = []
     size = 0
     for block in blocks:
-        own = block.nbytes - block.digest.nbytes
-        if waiting and size + own > nbytes:
+        sealed_size = block.nbytes - block.digest.nbytes
+        if waiting and size + sealed_size > nbytes:
             yield concatenated(waiting)
             waiting, size = [], 0
         waiting.append(block)
-        size += own
+        size += sealed_size
     if waiting:
         yield concatenated(waiting)
 

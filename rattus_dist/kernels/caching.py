@@ -26,8 +26,8 @@ def _private_folder() -> str:
     user = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
     folder = os.path.join(tempfile.gettempdir(), f"rattus-dist-kernels-{user}")
     os.makedirs(folder, 0o700, exist_ok=True)
-    found = os.lstat(folder)
-    if isinstance(user, int) and (found.st_uid != user or found.st_mode & 0o077):
+    status = os.lstat(folder)
+    if isinstance(user, int) and (status.st_uid != user or status.st_mode & 0o077):
         raise PermissionError(folder)
     return folder
 

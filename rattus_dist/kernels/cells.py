@@ -214,16 +214,16 @@ class Moments(NamedTuple):
 
 
 @in_place
-def _fill_moments(cells: Array, units: Lanes, found: Array) -> None:
-    for i in range(found.shape[1]):
+def _fill_moments(cells: Array, units: Lanes, fields: Array) -> None:
+    for i in range(fields.shape[1]):
         n, w, mean, effective, error, _ = moments(cells, i * len(units), units)
-        found[0, i], found[1, i], found[2, i] = n, w, mean
-        found[3, i], found[4, i] = effective, error
-        found[5, i] = variance_of_mean(n, effective, error, len(units))
+        fields[0, i], fields[1, i], fields[2, i] = n, w, mean
+        fields[3, i], fields[4, i] = effective, error
+        fields[5, i] = variance_of_mean(n, effective, error, len(units))
 
 
 def summarise(cells: Array, units: Lanes) -> Moments:
     """Moments in the shape of `cells` less its last axis, the lanes."""
-    found = np.empty((6, cells.size // len(units)))
-    _fill_moments(np.require(cells, requirements=["C", "W"]).reshape(-1), units, found)
-    return Moments(*found.reshape(6, *cells.shape[:-1]))
+    fields = np.empty((6, cells.size // len(units)))
+    _fill_moments(np.require(cells, requirements=["C", "W"]).reshape(-1), units, fields)
+    return Moments(*fields.reshape(6, *cells.shape[:-1]))

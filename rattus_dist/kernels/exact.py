@@ -35,7 +35,7 @@ def add_exactly(values: Array, cell_of: Array, sums: Array) -> None:
 
 
 def as_floats(sums: Array) -> Array:
-    found = np.zeros(sums.shape[:-1])
+    floats = np.zeros(sums.shape[:-1])
     for limb in reversed(range(_N_LIMBS)):
-        found += sums[..., limb] * 2.0 ** (_LOWEST + _BITS * limb)
-    return np.where(sums[..., _N_LIMBS] > 0, np.nan, found)
+        floats += sums[..., limb] * 2.0 ** (_LOWEST + _BITS * limb)
+    return np.where(sums[..., _N_LIMBS] > 0, np.nan, floats)

@@ -12,7 +12,7 @@ from rattus_dist.kernels.vectors import nonzero
 def leaf_values(router: Router, codes: Array, values: Array) -> Array:
     """(trees, rows, columns): the row of `values`, (nodes, columns), for each leaf reached."""
     n_trees, n_rows = len(router.depth), codes.shape[1]
-    found = np.empty((n_trees, n_rows, values.shape[1]))
+    by_tree = np.empty((n_trees, n_rows, values.shape[1]))
     size = min(CHUNK, n_rows)
     positions, swept = np.arange(size).astype(np.uint16), np.empty(size, np.uint8)
     nodes = np.empty(size, np.uint32)
@@ -20,11 +20,11 @@ def leaf_values(router: Router, codes: Array, values: Array) -> Array:
         width = min(CHUNK, n_rows - first)
         for tree in range(n_trees):
             route(router, tree, codes, first, positions[:width], swept[:width], nodes)
-            own, target = values[router.starts[tree] :], found[tree, first:]
+            tree_values, target = values[router.starts[tree] :], by_tree[tree, first:]
             for column in range(values.shape[1]):
                 for i in range(width):
-                    target[i, column] = own[nodes[i], column]
-    return found
+                    target[i, column] = tree_values[nodes[i], column]
+    return by_tree
 
 
 @kernel
@@ -75,11 +75,11 @@ def mean_out_of_bag(
                 n_trees[first + i] += counts[i]
             rows = nonzero(counts[: len(part)], positions)
             route(router, tree, codes, first, rows, swept[: len(part)], nodes)
-            own = effects[router.starts[tree] :]
+            tree_effects = effects[router.starts[tree] :]
             for k in range(len(totals)):
                 total = totals[k, first:]
                 for j in range(len(rows)):
-                    total[rows[j]] += own[nodes[j], k]
+                    total[rows[j]] += tree_effects[nodes[j], k]
     for total in totals:
         for i in range(len(keys)):
             total[i] /= max(n_trees[i], 1.0)

@@ -66,7 +66,7 @@ class Products(NamedTuple):
     @property
     def sharing_order(self) -> Array:
         """The order of the products in which neighbours share the most."""
-        keys = [[one for one in row if one != NO_FACTOR] for row in self.factors.tolist()]
+        keys = [[factor for factor in row if factor != NO_FACTOR] for row in self.factors.tolist()]
         return np.array(sorted(range(len(keys)), key=keys.__getitem__), np.int64)
 
     def chosen(self, products: Array | slice) -> "Products":
@@ -74,9 +74,9 @@ class Products(NamedTuple):
 
     def columns(self, codes: Array) -> Array:
         """(products, rows)."""
-        found = np.empty((len(self.factors), codes.shape[1]))
-        fill_products(self, codes, 0, np.ones(codes.shape[1]), found)
-        return found
+        columns = np.empty((len(self.factors), codes.shape[1]))
+        fill_products(self, codes, 0, np.ones(codes.shape[1]), columns)
+        return columns
 
 
 @in_place
@@ -111,17 +111,19 @@ def leading_factors(
             continue
         if held[depth] != factor:
             held[depth], held[depth + 1] = factor, NO_FACTOR
-            table, own = products.tables[factor], codes[products.inputs[factor], first:]
+            table, input_codes = products.tables[factor], codes[products.inputs[factor], first:]
             before, after = partials[depth], partials[depth + 1]
             for i in range(n_rows):
-                after[i] = before[i] * table[own[i]]
+                after[i] = before[i] * table[input_codes[i]]
         depth += 1
     return depth
 
 
-def fill_products(products: Products, codes: Array, first: int, start: Array, found: Array) -> None:
-    """Write to `found`, (products, rows), `start` times each product of the rows from `first`."""
-    _evaluate(products, codes, first, start, found, False, scratch(len(start)))
+def fill_products(
+    products: Products, codes: Array, first: int, start: Array, columns: Array
+) -> None:
+    """Write to `columns`, (products, rows), `start` times each product of the rows from `first`."""
+    _evaluate(products, codes, first, start, columns, False, scratch(len(start)))
 
 
 def sum_of_products(products: Products, codes: Array) -> Array:
@@ -137,7 +139,7 @@ def _evaluate(
     codes: Array,
     offset: int,
     start: Array,
-    found: Array,
+    out: Array,
     adds: bool,
     work: tuple[Array, ...],
 ) -> None:
@@ -147,14 +149,15 @@ def _evaluate(
         for product in range(len(products.factors)):
             depth = leading_factors(products, product, codes, offset + first, len(part), work)
             last, leading = products.factors[product, -1], work[0][depth]
-            table, own = products.tables[last], codes[products.inputs[last], offset + first :]
-            row = found[0 if adds else product, first:]
+            table = products.tables[last]
+            input_codes = codes[products.inputs[last], offset + first :]
+            row = out[0 if adds else product, first:]
             if adds:
                 for i in range(len(part)):
-                    row[i] += leading[i] * table[own[i]]
+                    row[i] += leading[i] * table[input_codes[i]]
             else:
                 for i in range(len(part)):
-                    row[i] = leading[i] * table[own[i]]
+                    row[i] = leading[i] * table[input_codes[i]]
 
 
 def add_by_runs(products: Products, codes: Array, start: Array, ends: Array, totals: Array) -> None:
@@ -180,9 +183,9 @@ def _add_by_runs(
         for product in range(len(products.factors)):
             depth = leading_factors(products, product, codes, first, len(part), work)
             last, leading = products.factors[product, -1], work[0][depth]
-            table, own = products.tables[last], codes[products.inputs[last], first:]
+            table, input_codes = products.tables[last], codes[products.inputs[last], first:]
             run, begin = first_run, 0
             while begin < len(part):
                 end = min(ends[run + 1] - first, len(part))
-                totals[product, run] += sum_of_lookups(leading, table, own, begin, end)
+                totals[product, run] += sum_of_lookups(leading, table, input_codes, begin, end)
                 run, begin = run + 1, end

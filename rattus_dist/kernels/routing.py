@@ -105,12 +105,8 @@ def route(
 
 @pasted
 def _walk(router: Router, tree: int, codes: Array, first: int, rows: Array, nodes: Array) -> None:
-    root, feature, left, left_codes = (
-        router.starts[tree],
-        router.feature,
-        router.left,
-        router.left_codes,
-    )
+    root = router.starts[tree]
+    feature, left, left_codes = router.feature, router.left, router.left_codes
     nodes[: len(rows)] = 0
     for _ in range(router.depth[tree]):
         for j in range(len(rows)):

@@ -63,33 +63,33 @@ def _credit(game: Game, n_players: int, n_rows: int) -> float:
         for i in range(n_rows):
             before[0, i], after[i] = weight, 1.0
         for k in range(n_players - 1):
-            z, source, target, own = game.absent[k], before[k], before[k + 1], present[k]
+            z, source, target, gap = game.absent[k], before[k], before[k + 1], present[k]
             for i in range(n_rows):
-                target[i] = source[i] * (z + t * own[i])
+                target[i] = source[i] * (z + t * gap[i])
         for k in range(n_players - 1, -1, -1):
-            z, source, target, own = game.absent[k], before[k], integrals[k], present[k]
+            z, source, target, gap = game.absent[k], before[k], integrals[k], present[k]
             for i in range(n_rows):
-                target[i] += source[i] * after[i] * own[i]
-                after[i] *= z + t * own[i]
+                target[i] += source[i] * after[i] * gap[i]
+                after[i] *= z + t * gap[i]
     return empty
 
 
 @kernel
 def explain_products(
-    players: Array, tables: Array, means: Array, codes: Array, game: Game, found: Array
+    players: Array, tables: Array, means: Array, codes: Array, game: Game, credits: Array
 ) -> None:
-    """Add to `found`, (1 + inputs, rows). A product's `players` are distinct, then -1."""
+    """Add to `credits`, (1 + inputs, rows). A product's `players` are distinct, then -1."""
     for first in range(0, codes.shape[1], _ROWS):
         n_rows = min(_ROWS, codes.shape[1] - first)
         for product in range(len(players)):
             n_players = np.int64((players[product] >= 0).sum())
             for k in range(n_players):
-                game.absent[k], own = means[product, k], codes[players[product, k], first:]
+                game.absent[k], player_codes = means[product, k], codes[players[product, k], first:]
                 for i in range(n_rows):
-                    game.present[k, i] = tables[product, k, own[i]]
-            found[0, first : first + n_rows] += _credit(game, n_players, n_rows)
+                    game.present[k, i] = tables[product, k, player_codes[i]]
+            credits[0, first : first + n_rows] += _credit(game, n_players, n_rows)
             for k in range(n_players):
-                target = found[1 + players[product, k], first:]
+                target = credits[1 + players[product, k], first:]
                 for i in range(n_rows):
                     target[i] += game.integrals[k, i]
 
@@ -111,28 +111,28 @@ class Paths(NamedTuple):
 
 
 @kernel
-def explain_leaves(paths: Paths, codes: Array, shares: Array, game: Game, found: Array) -> None:
-    """Add to `found`, (effects, 1 + inputs, rows), each tree times its (effects, rows) `shares`."""
+def explain_leaves(paths: Paths, codes: Array, shares: Array, game: Game, credits: Array) -> None:
+    """Add each tree times its (effects, rows) `shares` to (effects, 1 + inputs, rows) `credits`."""
     for first in range(0, codes.shape[1], _ROWS):
         n_rows = min(_ROWS, codes.shape[1] - first)
         for leaf in range(len(paths.tree)):
             start, n_players = paths.starts[leaf], paths.starts[leaf + 1] - paths.starts[leaf]
             for k in range(n_players):
                 game.absent[k], words = paths.absent[start + k], paths.allowed[start + k]
-                own, target = codes[paths.players[start + k], first:], game.present[k]
+                player_codes, target = codes[paths.players[start + k], first:], game.present[k]
                 for i in range(n_rows):
-                    word = words[U64(own[i]) >> U64(6)] >> (U64(own[i]) & U64(63))
+                    word = words[U64(player_codes[i]) >> U64(6)] >> (U64(player_codes[i]) & U64(63))
                     target[i] = np.int32(word & U64(1))
                 for i in range(n_rows if paths.players[start + k] == paths.scaled_player else 0):
-                    target[i] *= paths.scales[own[i]]
+                    target[i] *= paths.scales[player_codes[i]]
             empty = _credit(game, n_players, n_rows)
-            for effect in range(len(found)):
+            for effect in range(len(credits)):
                 value, share = paths.values[leaf, effect], shares[paths.tree[leaf], effect, first:]
-                target = found[effect, 0, first:]
+                target = credits[effect, 0, first:]
                 for i in range(n_rows):
                     target[i] += value * share[i] * empty
                 for k in range(n_players):
-                    target = found[effect, 1 + paths.players[start + k], first:]
+                    target = credits[effect, 1 + paths.players[start + k], first:]
                     source = game.integrals[k]
                     for i in range(n_rows):
                         target[i] += value * share[i] * source[i]

@@ -42,8 +42,8 @@ def add_term(_: Any, cells: Any, places: Any, terms: Any, row: Any, lanes: Any) 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address = _addresses(context, builder, signature, arguments)
         vector, width = ir.VectorType(_WORD, len(lanes)), _WORD(len(lanes))
-        own = address(2, builder.mul(arguments[3], width), vector)
-        term = builder.load(own, align=8)
+        source = address(2, builder.mul(arguments[3], width), vector)
+        term = builder.load(source, align=8)
         for number in range(len(places)):
             place = builder.extract_value(arguments[1], number)
             cell = address(0, builder.mul(place, width), vector)
@@ -53,8 +53,8 @@ def add_term(_: Any, cells: Any, places: Any, terms: Any, row: Any, lanes: Any) 
 
 
 @intrinsic
-def _append_nonzero(_: Any, flags: Any, first: Any, set_bits: Any, found: Any, n_found: Any) -> Any:
-    """Append to `found` the nonzero among 8 bytes from `first`, and give its new length.
+def _append_nonzero(_: Any, flags: Any, first: Any, set_bits: Any, out: Any, n_found: Any) -> Any:
+    """Append to `out` the nonzero among 8 bytes from `first`, and give its new length.
 
     It always writes 8 entries.
     """
@@ -71,19 +71,19 @@ def _append_nonzero(_: Any, flags: Any, first: Any, set_bits: Any, found: Any, n
         builder.store(builder.add(starts, offsets), address(3, arguments[4], shorts), align=2)
         return builder.add(arguments[4], builder.ctpop(mask))
 
-    return types.int64(flags, types.int64, set_bits, found, types.int64), generate
+    return types.int64(flags, types.int64, set_bits, out, types.int64), generate
 
 
 @allocating
-def nonzero(flags: Array, found: Array) -> Array:
-    """The positions of the nonzero bytes, written to the start of `found`, uint16 and as long."""
+def nonzero(flags: Array, positions: Array) -> Array:
+    """Where the nonzero bytes are, written to the start of `positions`, uint16 and as long."""
     n_found, n_whole = 0, len(flags) - len(flags) % 8
     for first in range(0, n_whole, 8):
-        n_found = _append_nonzero(flags, first, _SET_BITS, found, n_found)
+        n_found = _append_nonzero(flags, first, _SET_BITS, positions, n_found)
     for i in range(n_whole, len(flags)):
-        found[n_found] = i
+        positions[n_found] = i
         n_found += flags[i] != 0
-    return found[:n_found]
+    return positions[:n_found]
 
 
 @inlined

@@ -62,34 +62,38 @@ class CrossFitted(FieldsOnly):
     def sums(self) -> list[list[Products]]:
         """By fit and output."""
         return [
-            [self.columns.collapsed(one * row) for row in self.loadings]
-            for one in self.coefficients
+            [self.columns.collapsed(coefficients * row) for row in self.loadings]
+            for coefficients in self.coefficients
         ]
 
     def without_fold(self, fold: int, inputs: Array) -> Array:
         """(outputs, rows). No fold is -1."""
         inputs = self.widened(inputs, fold)
-        return np.array([sum_of_products(one, inputs) for one in self.sums[fold + 1]])
+        return np.array([sum_of_products(products, inputs) for products in self.sums[fold + 1]])
 
     def values(self, inputs: Array, folds: Array | None = None) -> Array:
         """(outputs, rows). Given their folds, rows are predicted by the fits that lacked them."""
         if folds is None:
             return self.without_fold(-1, inputs)
-        found = np.empty((len(self.loadings), len(folds)))
+        predictions = np.empty((len(self.loadings), len(folds)))
         for fold in range(-1, len(self.coefficients) - 1):
             if len(rows := np.flatnonzero(folds == fold)):
                 is_run = rows[-1] - rows[0] == len(rows) - 1
-                own = slice(rows[0], rows[-1] + 1) if is_run else rows
-                found[:, own] = self.without_fold(fold, np.ascontiguousarray(inputs[:, own]))
-        return found
+                in_fold = slice(rows[0], rows[-1] + 1) if is_run else rows
+                predictions[:, in_fold] = self.without_fold(
+                    fold, np.ascontiguousarray(inputs[:, in_fold])
+                )
+        return predictions
 
     def variances(self, covariance: Array, inputs: Array) -> Array:
         """(outputs, rows), from the covariance of the leading coefficients."""
         leading = self.leading(len(covariance))
-        columns, found = leading.columns.columns(self.widened(inputs)), []
+        columns, variances = leading.columns.columns(self.widened(inputs)), []
         for loadings in leading.loadings:
-            own = np.flatnonzero(loadings)
-            found.append(
-                quadratic_forms(covariance[np.ix_(own, own)], columns[own] * loadings[own, None])
+            used = np.flatnonzero(loadings)
+            variances.append(
+                quadratic_forms(
+                    covariance[np.ix_(used, used)], columns[used] * loadings[used, None]
+                )
             )
-        return np.array(found).clip(0)
+        return np.array(variances).clip(0)

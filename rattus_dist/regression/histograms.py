@@ -58,9 +58,9 @@ class ScoreHistograms(Summation):
     def of_parent(self, total: Array, parent: int, dispersion: float) -> Array:
         """(2, inputs, 256): the scores and the information."""
         pair, side = divmod(self._places[parent], 2)
-        own = total[self._starts[pair] : self._starts[pair + 1], :, 2 * side : 2 * side + 2]
+        sums = total[self._starts[pair] : self._starts[pair + 1], :, 2 * side : 2 * side + 2]
         scales = self._residuals.scaled(np.ones(2), dispersion)[:, None, None]
-        return np.multiply(own.transpose(2, 0, 1), scales, order="C")
+        return np.multiply(sums.transpose(2, 0, 1), scales, order="C")
 
 
 def _in_pairs(parents: Products, inputs: Sequence[Sequence[int]]) -> Array:
@@ -97,9 +97,9 @@ def _add_block(
                 for side in range(2):
                     depth = leading_factors(parents, 2 * pair + side, codes, first, len(part), work)
                     last, leading = parents.factors[2 * pair + side, -1], work[0][depth]
-                    table, own = parents.tables[last], codes[parents.inputs[last], first:]
+                    table, input_codes = parents.tables[last], codes[parents.inputs[last], first:]
                     for i in range(len(part)):
-                        values[side, i] = leading[i] * table[own[i]]
+                        values[side, i] = leading[i] * table[input_codes[i]]
                 for i in range(len(part)):
                     a, b, at = values[0, i], values[1, i], U64(4) * n_rows
                     weighted = grain * left[i]
@@ -122,12 +122,12 @@ def _add_to_inputs(
     for k in range(0, whole, 4):
         a, b = codes[inputs[k], first:], codes[inputs[k + 1], first:]
         c, d = codes[inputs[k + 2], first:], codes[inputs[k + 3], first:]
-        own = cells[_CELLS * k :]
+        input_cells = cells[_CELLS * k :]
         for j in range(len(rows)):
             row = rows[j]
             places = (U64(a[row]), U64(256) + b[row], U64(512) + c[row], U64(768) + d[row])
-            add_term(own, places, terms, j, _LANES)
+            add_term(input_cells, places, terms, j, _LANES)
     for k in range(whole, len(inputs)):
-        a, own = codes[inputs[k], first:], cells[_CELLS * k :]
+        a, input_cells = codes[inputs[k], first:], cells[_CELLS * k :]
         for j in range(len(rows)):
-            add_term(own, (U64(a[rows[j]]),), terms, j, _LANES)
+            add_term(input_cells, (U64(a[rows[j]]),), terms, j, _LANES)

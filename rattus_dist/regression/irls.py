@@ -110,7 +110,9 @@ def damped(
         largest = np.abs(change[spans[k]] @ terms[k].bases[-1].tables).max()
         shares[spans[k]] /= max(largest / tuning.MOST_MOVE, 1)
     # Large moves may all but cancel. If cutting some is then worse than no step, all are cut alike.
-    lost, whole = (np.float32(one @ information @ one) for one in ((1 - shares) * change, change))
+    lost, whole = (
+        np.float32(step @ information @ step) for step in ((1 - shares) * change, change)
+    )
     change = change * (shares.min() if lost > whole + 1 else shares)
     moves = np.abs(sum_of_products(columns.collapsed(change), inputs))
     return change / max(np.quantile(moves, 0.99) / tuning.MOST_COMMON_MOVE, 1)

@@ -34,7 +34,8 @@ def learn(problem: Problem, response: Response) -> Fit:
     if response.link == "logit":
         weights, outcome = rows.sample.weights, rows.sample.outcome
         ones, zeros = (
-            max(weights @ one / weights.mean(), 0) + 0.5 for one in (outcome, 1 - outcome)
+            max(weights @ indicator / weights.mean(), 0) + 0.5
+            for indicator in (outcome, 1 - outcome)
         )
         intercept.coefficients = rounded(np.log([ones / zeros]))
         problem = replace(problem, least_sd=0.0 if rows.is_telling else 1.0)

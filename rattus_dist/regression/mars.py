@@ -68,7 +68,9 @@ class TermSearch:
 
     def __init__(self, problem: Problem, intercepts: Sequence[Term], effort: tuning.Effort) -> None:
         self.problem, self._terms, self._effort = problem, list(intercepts), effort
-        self._all_inputs = self._inputs = {one.number: one for one in problem.inputs if one.varies}
+        self._all_inputs = self._inputs = {
+            input.number: input for input in problem.inputs if input.varies
+        }
         # Another fit's encoded inputs are its own.
         hints = (hint for hint in problem.hints if all(k.input in self._inputs for k in hint.bases))
         self._hints = strongest_first(selected(list(hints)))[: tuning.MOST_HINTS]
@@ -117,12 +119,12 @@ class TermSearch:
             )
             for root in roots
         ]
-        for root, one, parts in zip(roots, sums, blocks.run(sums, "Summing the levels")):
-            if found := one.encoding(
+        for root, summation, parts in zip(roots, sums, blocks.run(sums, "Summing the levels")):
+            if encoding := summation.encoding(
                 np.concatenate(parts), self._equations.dispersion, least_share
             ):
-                self._encodings.append((found, root))
-                lines = self._add_input(found).lines[:1]
+                self._encodings.append((encoding, root))
+                lines = self._add_input(encoding).lines[:1]
                 self._terms += [Term(root, (line,), -np.inf, stays=True) for line in lines]
 
     def _project(self) -> bool:
@@ -135,10 +137,10 @@ class TermSearch:
         self._starts = strongest_first(selected(self._terms))[: tuning.MOST_HINTS]
         if not shows_features(self.problem, self._terms):
             # Beside the prediction that stood in for them, projections would never get a start.
-            features = {one.number for one in self.problem.projected}
-            self._all_inputs = {j: one for j, one in self._all_inputs.items() if j in features}
+            features = {input.number for input in self.problem.projected}
+            self._all_inputs = {j: input for j, input in self._all_inputs.items() if j in features}
         self._terms = [
-            copy(one) for one in self._terms if one.is_intercept or one.penalty == -np.inf
+            copy(term) for term in self._terms if term.is_intercept or term.penalty == -np.inf
         ]
         numbers = [self._add_input(projection).number for projection in projections]
         self.on_sample()
@@ -165,9 +167,8 @@ class TermSearch:
         rows = problem.rows.mapped(partial(_with_input, derived, problem.fold_seed))
         new = Input(number, shares_of(rows.sample.values[number]), CENTRED_CODES)
         self.problem = replace(problem, rows=rows, inputs=[*problem.inputs, new])
-        self._all_inputs, self._inputs = (
-            one | {number: new} for one in (self._all_inputs, self._inputs)
-        )
+        self._all_inputs = self._all_inputs | {number: new}
+        self._inputs = self._inputs | {number: new}
         return new
 
     def _improve(self, blocks: Blocks, most_rounds: int) -> None:
@@ -214,7 +215,7 @@ class TermSearch:
 
         n_rows, terms = blocks.fingerprint.n_rows, [*self._terms, *first]
         of_roots = list(islice(histograms, len(roots)))
-        per_row = {root: own[1, 0].sum() / n_rows for root, own in zip(roots, of_roots)}
+        per_row = {root: histogram[1, 0].sum() / n_rows for root, histogram in zip(roots, of_roots)}
         candidates = Candidates(self._inputs, terms, self._assign_penalties(), per_row)
         histograms = chain(of_roots, histograms)
         for search in searches:
@@ -261,9 +262,11 @@ class TermSearch:
         has_factor = np.array(
             [len(term.root) > 1 for term in self._terms for _ in term.coefficients]
         )
-        own, whole = (one @ information @ one for one in (coefficients * has_factor, coefficients))
+        with_factor, whole = (
+            part @ information @ part for part in (coefficients * has_factor, coefficients)
+        )
         share, t2 = tuning.IDLE_ROOT
-        if has_factor.any() and own + t2 < share * whole:
+        if has_factor.any() and with_factor + t2 < share * whole:
             self._terms = [term for term in self._terms if len(term.root) < 2 or term.is_intercept]
             roots = [root for root in self.problem.roots if len(root) < 2]
             self.problem = replace(self.problem, roots=roots)
@@ -288,7 +291,7 @@ class TermSearch:
         )
         self._before, self._columns, self._equations = old, columns, equations.around(old)
         assign_usual_variances(
-            terms, {one.number: one for one in problem.inputs}, problem.usual_size
+            terms, {input.number: input for input in problem.inputs}, problem.usual_size
         )
         posterior = posterior_of(
             terms, *self._equations.whole, equations.design_effects, tuning.SWEEPS
@@ -326,14 +329,16 @@ class TermSearch:
         self._assign_penalties()
         whole = posterior_of(terms, *equations.whole, equations.design_effects, _LAST_SWEEPS)
         by_fold = [
-            posterior_of(terms, *one, equations.design_effects, _LAST_SWEEPS)
-            for one in equations.without_folds()
+            posterior_of(terms, *without_fold, equations.design_effects, _LAST_SWEEPS)
+            for without_fold in equations.without_folds()
         ]
-        coefficients = np.array([self._damped(one.coefficients) for one in (whole, *by_fold)])
+        coefficients = np.array(
+            [self._damped(posterior.coefficients) for posterior in (whole, *by_fold)]
+        )
         self._adopt(whole, coefficients[0])
         covariance = rounded(whole.covariance)
-        found = terms, rounded(coefficients), covariance, equations.whole[0]
-        return Fit(*found, tuple(self._encodings), tuple(self._projections), self._first_derived)
+        fields = terms, rounded(coefficients), covariance, equations.whole[0]
+        return Fit(*fields, tuple(self._encodings), tuple(self._projections), self._first_derived)
 
 
 def _with_input(derived: Derived, fold_seed: np.uint64, block: Block) -> Block:

@@ -38,7 +38,7 @@ class Averaged:
 def search_df(terms: Sequence[Term]) -> float:
     """What choosing them cost. A strong term would have been chosen on any rows."""
     weak = (term for term in selected(terms) if not term.stays and term.t2 < tuning.STRONG_T2)
-    penalties = sum(one.inclusion_probability * one.penalty for one in weak)
+    penalties = sum(term.inclusion_probability * term.penalty for term in weak)
     return tuning.DF_PER_PENALTY * penalties
 
 
@@ -51,10 +51,10 @@ def averaged(problem: Problem, fit: Fit, soft: list[Term]) -> Averaged:
         return is_broad or term.t2 >= tuning.STRONG_T2
 
     def by_column(terms: Sequence[Term], values: Sequence[float]) -> Array:
-        return np.repeat(values, [len(one.coefficients) for one in terms])
+        return np.repeat(values, [len(term.coefficients) for term in terms])
 
-    moves = [is_shared(one) or one.inclusion_probability > _LEAST_INCLUSION for one in fit.terms]
-    terms = [one for one, is_moving in zip(fit.terms, moves) if is_moving]
+    moves = [is_shared(term) or term.inclusion_probability > _LEAST_INCLUSION for term in fit.terms]
+    terms = [term for term, is_moving in zip(fit.terms, moves) if is_moving]
     old = np.pad(fit.coefficients, ((0, 0), (0, len(soft))))
     moving = np.append(by_column(fit.terms, moves), np.ones(len(soft), bool))
     start, every = old[0, moving], [*terms, *soft]
@@ -70,27 +70,27 @@ def averaged(problem: Problem, fit: Fit, soft: list[Term]) -> Averaged:
         pools_folds=True,
     )
     information, scores = equations.whole
-    scales = np.concatenate([one.bases[-1].prior_scales for one in terms])
-    variances = by_column(terms, [one.prior_variance for one in terms]) * scales**2
-    own = _Ridge(equations, ~is_soft, variances)
+    scales = np.concatenate([term.bases[-1].prior_scales for term in terms])
+    variances = by_column(terms, [term.prior_variance for term in terms]) * scales**2
+    searched = _Ridge(equations, ~is_soft, variances)
 
     is_free = is_soft | by_column(every, list(map(is_shared, every)))
     around = equations.around(start)
     ridge = _by_evidence(around, is_free, variances[is_free[~is_soft]], soft)
     change = ridge.coefficients - start
     disagreement = float(change @ information @ change)
-    merit = change @ scores + own.df.sum() + search_df(fit.terms) - ridge.df.sum()
+    merit = change @ scores + searched.df.sum() + search_df(fit.terms) - ridge.df.sum()
     prior, evidence = tuning.SOFT_WEIGHT_PRIOR
     weight = np.clip((merit + prior * evidence) / (disagreement + evidence), 0, 1)
     soft_df = ridge.df[-len(soft) :].sum()
     weight = float(np.float32(weight * soft_df**2 / (soft_df**2 + tuning.SOFT_DF_BY_CHANCE**2)))
     gain = max(weight * (2 * merit - weight * disagreement), 0)
-    found = Averaged(fit, len(soft), 0.0, float(np.float32(gain)))
+    unmixed = Averaged(fit, len(soft), 0.0, float(np.float32(gain)))
     if weight < tuning.LEAST_SOFT_WEIGHT:
-        return found
+        return unmixed
     old[:, moving] += weight * (ridge.with_folds() - old[:, moving])
     fit = replace(fit, terms=[*fit.terms, *soft], coefficients=rounded(old))
-    return replace(found, fit=fit, weight=weight)
+    return replace(unmixed, fit=fit, weight=weight)
 
 
 class _Ridge:
@@ -121,9 +121,9 @@ class _Ridge:
         """(1 + folds, columns). The folds' information was pooled, so one inverse serves all."""
         by_fold = self._equations.scores
         scores = (by_fold.sum(axis=0) - by_fold)[:, self._is_free] * self._sd
-        found = np.zeros(by_fold.shape)
-        found[:, self._is_free] = scores @ self._inverse(1 - 1 / len(by_fold)) * self._sd
-        return np.vstack([self.coefficients, found])
+        coefficients = np.zeros(by_fold.shape)
+        coefficients[:, self._is_free] = scores @ self._inverse(1 - 1 / len(by_fold)) * self._sd
+        return np.vstack([self.coefficients, coefficients])
 
 
 def _by_evidence(equations: Equations, is_free: Array, known: Array, soft: list[Term]) -> _Ridge:
@@ -135,9 +135,9 @@ def _by_evidence(equations: Equations, is_free: Array, known: Array, soft: list[
     )
     information = equations.whole[0].diagonal()[-len(soft) :]
     units /= np.bincount(family, units * information).clip(1e-12)[family]
-    t2, own = np.full(len(numbers), _FIRST_T2), slice(len(known), None)
+    t2, of_soft = np.full(len(numbers), _FIRST_T2), slice(len(known), None)
     for _ in range(_EVIDENCE_STEPS):
         ridge = _Ridge(equations, is_free, np.append(known, t2[family] * units))
-        squares = np.bincount(family, ridge.squares[own] / units).clip(0)
-        t2 = (squares + 1) / (np.bincount(family, ridge.determined[own]) + 1)
+        squares = np.bincount(family, ridge.squares[of_soft] / units).clip(0)
+        t2 = (squares + 1) / (np.bincount(family, ridge.determined[of_soft]) + 1)
     return ridge

@@ -144,8 +144,8 @@ def normal_equations(
     summation = Gram(columns, residuals, seed, stride, pools_folds)
     gram, scores, unfitted = summation.sums(blocks.total(summation, label))
     n_groups = max(int(scores.any(axis=0).sum()), 2)
-    fitted_noise, noise = (_deviations(one, n_groups) for one in (scores, unfitted))
-    usual, sandwich = ((one**2).sum(axis=1) for one in (fitted_noise, noise))
+    fitted_noise, noise = (_deviations(sums, n_groups) for sums in (scores, unfitted))
+    usual, sandwich = ((deviations**2).sum(axis=1) for deviations in (fitted_noise, noise))
     diagonal = gram.diagonal(axis1=1, axis2=2).sum(axis=0).clip(1e-300)
     per_row = diagonal.max() / residuals.n_rows
     has_rows = diagonal >= min(_LEAST_ROWS_FOR_DISPERSION * per_row, diagonal.max())

@@ -89,9 +89,9 @@ def planned_searches(
     """
     suggested = suggested_parents(terms, inputs)
     idle = [
-        Parent(one.root, one.bases, one.design_effect)
-        for one in strongest_first(lines_among(terms))
-        if one.bases[-1].place.axis == "value" and one.key not in suggested
+        Parent(line.root, line.bases, line.design_effect)
+        for line in strongest_first(lines_among(terms))
+        if line.bases[-1].place.axis == "value" and line.key not in suggested
     ]
 
     def chosen(pool: list[Parent], n_inputs: int, share: float, n_roots: int) -> list[Parent]:
@@ -102,7 +102,9 @@ def planned_searches(
         room = int(share * n_histograms) // n_inputs - n_roots
         pool = sorted(pool, key=turn)[: np.clip(room, _FEWEST_PARENTS, tuning.MOST_PARENTS)]
         # A pass skips the rows where a parent is 0, so segments cost little.
-        visits = np.cumsum([prod(inputs[k.input].support(k) for k in one.bases) for one in pool])
+        visits = np.cumsum(
+            [prod(inputs[k.input].support(k) for k in parent.bases) for parent in pool]
+        )
         return pool[: np.searchsorted(visits * n_inputs, tuning.MOST_VISITS * share * len(inputs))]
 
     used = sorted(
@@ -113,9 +115,9 @@ def planned_searches(
     wide = chosen([*suggested.values(), *idle], len(inputs), on_all, len(roots))
     searches = [Search([*map(Parent, roots), *wide], list(inputs))]
     if on_used:
-        taken = {one.key for one in wide}
-        others = [one for key, one in suggested.items() if key not in taken]
+        taken = {parent.key for parent in wide}
+        others = [parent for key, parent in suggested.items() if key not in taken]
         searches.append(Search(chosen(others, len(used), on_used, 0), used))
-    tried.update((one.key, True) for one in wide)
-    tried.update((one.key, False) for search in searches for one in search.parents)
+    tried.update((parent.key, True) for parent in wide)
+    tried.update((parent.key, False) for search in searches for parent in search.parents)
     return searches

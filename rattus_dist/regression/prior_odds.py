@@ -24,7 +24,7 @@ class PriorOdds:
     def __init__(self, inputs: Iterable[Input], hints: Sequence[Term]) -> None:
         inputs = list(inputs)
         self._kinds = Counter(
-            basis.kind for one in inputs for basis in one.bases if not basis.is_fine
+            basis.kind for input in inputs for basis in input.bases if not basis.is_fine
         )
         self._kinds["threshold"] = len(inputs)
         self._inputs: set[int] = set()
@@ -78,11 +78,13 @@ class PriorOdds:
 def assign_usual_variances(terms: Sequence[Term], inputs: Mapping[int, Input], size: float) -> None:
     """So that a term of that `size` on its own rows is as probable for 3 rows as for 30,000."""
     for term in terms if size < math.inf else ():
-        if bases := [one for one in (*term.root[1:], *term.bases) if one.kind != "constant"]:
-            own = math.prod(
+        if bases := [basis for basis in (*term.root[1:], *term.bases) if basis.kind != "constant"]:
+            bases_size = math.prod(
                 inputs[basis.input].size(basis) / basis.prior_scales[0] for basis in bases
             )
-            term.usual_variance = (size / max(own * term.bases[-1].prior_scales[0], 1e-30)) ** 2
+            term.usual_variance = (
+                size / max(bases_size * term.bases[-1].prior_scales[0], 1e-30)
+            ) ** 2
 
 
 def _as_reused(n_known: int) -> float:

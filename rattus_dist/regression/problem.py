@@ -101,7 +101,7 @@ class Fit:
             CrossFitted(
                 products,
                 *numbers,
-                tuple(one for one, _ in self.encodings),
+                tuple(encoding for encoding, _ in self.encodings),
                 self.projections,
                 self.first_derived,
             ),

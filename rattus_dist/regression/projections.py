@@ -82,7 +82,9 @@ class _Pursuit:
     def __post_init__(self) -> None:
         self._sample = sample = self.problem.rows.sample
         self._root = Products.from_factors([Parent(self.problem.level_roots[0]).factors])
-        self._axes = Products.from_factors([[(one.number, _axis(one))] for one in self.inputs])
+        self._axes = Products.from_factors(
+            [[(input.number, _axis(input))] for input in self.inputs]
+        )
         self._working = self.problem.residuals(self.terms, self.problem.rows.sampled)
         self._scale, self._residual = self._working.by_row(sample)
         self._column = self._scale * sum_of_products(self._root, sample.values)
@@ -91,7 +93,7 @@ class _Pursuit:
         self._gram = (weighted @ weighted.T).astype(float) / (self._column @ self._column)
 
     def _projection(self, inputs: Sequence[Input], tables: Array) -> Projection:
-        numbers = np.array([one.number for one in inputs])
+        numbers = np.array([input.number for input in inputs])
         sums = Projection(numbers, tables).sums(self.problem.rows.few)
         scaled = tables / max(sums.std(), 1e-300) * CODES_PER_SD
         return Projection(numbers, rounded(scaled))
@@ -104,13 +106,13 @@ class _Pursuit:
     def _lack_of_fit(self, projection: Projection) -> float:
         """The z of the residuals' chi-square along it, in fine or coarse bins."""
         codes, scores = projection.codes_of(self._sample.values), self._column * self._residual
-        sums = np.array([np.bincount(codes, one, 256) for one in (scores, scores**2)])
-        found = []
+        sums = np.array([np.bincount(codes, summands, 256) for summands in (scores, scores**2)])
+        z_scores = []
         for width in (4, 16):
             total, variance = sums.reshape(2, -1, width).sum(axis=2)
             chi2 = total[variance > 0] ** 2 / variance[variance > 0]
-            found.append((chi2 - 1).sum() / np.sqrt(2 * max(len(chi2), 1)))
-        return float(max(found))
+            z_scores.append((chi2 - 1).sum() / np.sqrt(2 * max(len(chi2), 1)))
+        return float(max(z_scores))
 
     def _by_slopes(self, n_used: int) -> Iterator[Projection]:
         fitted = self._scale * sum_of_products(self._working.predictor, self._sample.values)
@@ -129,14 +131,16 @@ class _Pursuit:
 
     def of_slopes(self, n_used: int, least_z: float) -> list[Projection]:
         """The index of all, and pairs that share no feature, if the terms fit badly along them."""
-        tested = [(self._lack_of_fit(one), one) for one in self._by_slopes(n_used)]
-        found: list[Projection] = []
-        for z, one in sorted(tested, key=lambda pair: -pair[0]):
-            paired = {j for other in found if len(other.inputs) == 2 for j in other.inputs}
-            is_new = len(one.inputs) > 2 or not paired & set(one.inputs)
-            if z > least_z and len(one.inputs) > 1 and is_new:
-                found.append(one)
-        return found[: tuning.MOST_PROJECTIONS]
+        tested = [
+            (self._lack_of_fit(projection), projection) for projection in self._by_slopes(n_used)
+        ]
+        kept: list[Projection] = []
+        for z, projection in sorted(tested, key=lambda pair: -pair[0]):
+            paired = {j for other in kept if len(other.inputs) == 2 for j in other.inputs}
+            is_new = len(projection.inputs) > 2 or not paired & set(projection.inputs)
+            if z > least_z and len(projection.inputs) > 1 and is_new:
+                kept.append(projection)
+        return kept[: tuning.MOST_PROJECTIONS]
 
     def of_curvature(self) -> list[Projection]:
         """Directions in which the terms left more curvature than chance would. It takes a pass."""
@@ -148,29 +152,29 @@ class _Pursuit:
         variances, rotation = np.linalg.eigh(self._gram)
         whitening = (rotation / np.sqrt(variances.clip(_LEAST_EIGENVALUE))).T
         values, vectors = np.linalg.eigh(whitening @ total @ whitening.T)
-        own, times = sums.weights(self._sample), problem.rows.n_rows / len(self._sample)
-        of_products = own - self._column * self._residual * self._working.sd / residuals.sd
-        found = []
+        row_weights, times = sums.weights(self._sample), problem.rows.n_rows / len(self._sample)
+        of_products = row_weights - self._column * self._residual * self._working.sd / residuals.sd
+        projections = []
         for k in np.argsort(-np.abs(values))[: tuning.MOST_PROJECTIONS]:
             weights = vectors[:, k] @ whitening
             squares = (weights.astype(np.float32) @ self._matrix) ** 2
             # Where the eigenvalues of noise end, by Wigner's semicircle law.
-            edge = 2 * np.sqrt(len(values) * times * np.sum((own * squares) ** 2) / 3)
+            edge = 2 * np.sqrt(len(values) * times * np.sum((row_weights * squares) ** 2) / 3)
             whole = abs(values[k])
             left = np.sign(values[k]) * (values[k] - times * of_products @ squares)
             if whole > tuning.LEAST_CURVATURE * edge and left > tuning.LEAST_CURVATURE_LEFT * edge:
-                found.append(self._along(weights))
-        return found
+                projections.append(self._along(weights))
+        return projections
 
 
 def _numeric(problem: Problem) -> list[Input]:
-    numbers = (one for one in problem.projected if one.values is not None)
+    numbers = (input for input in problem.projected if input.values is not None)
     return [number for number in numbers if np.count_nonzero(number.shares) >= _FEWEST_CODES]
 
 
 def _n_used(problem: Problem, terms: Sequence[Term]) -> int:
     used = {basis.input for term in selected(terms) for basis in term.bases}
-    return sum(one.number in used for one in _numeric(problem))
+    return sum(input.number in used for input in _numeric(problem))
 
 
 def shows_features(problem: Problem, terms: Sequence[Term]) -> bool:
@@ -182,7 +186,7 @@ def pursued(problem: Problem, terms: Sequence[Term]) -> list[Projection]:
     if not shows_features(problem, terms):
         # An earlier fit's prediction may mimic a pair of its features, and hide any lack of fit.
         used = {basis.input for term in selected(terms) for basis in term.bases}
-        is_mimicked = used and used.isdisjoint(one.number for one in problem.projected)
+        is_mimicked = used and used.isdisjoint(input.number for input in problem.projected)
         if not is_mimicked or _n_used(problem, problem.hints) != 2:
             return []
         guide, least_z = problem.hints, -np.inf

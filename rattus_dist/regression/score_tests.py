@@ -82,7 +82,7 @@ class Candidates:
     def _least_information(self, parent: Parent) -> float:
         """On one side of a threshold under this parent."""
         smooth = (basis for basis in parent.bases if basis.kind != "threshold")
-        squares = (self._inputs[one.input].shares @ one.tables[0] ** 2 for one in smooth)
+        squares = (self._inputs[basis.input].shares @ basis.tables[0] ** 2 for basis in smooth)
         per_row = self._per_row.get(parent.root, min(self._per_row.values()))
         return tuning.LEAST_ROWS_PER_SIDE * (per_row * math.prod(squares))
 
@@ -93,35 +93,35 @@ class Candidates:
         penalties = self._prior.of_parent(parent.bases) + some.penalties
         priors = self._slab_prior, numbers[some.kind_numbers], penalties
         where = some.rows, some.starts, some.tables, some.narrowest[int(not parent.bases)]
-        found, work = np.empty((2, len(some.bases))), np.empty((4, 256))
-        _test_bases(*priors, *where, scores, information, work, found)
-        return found
+        tests, work = np.empty((2, len(some.bases))), np.empty((4, 256))
+        _test_bases(*priors, *where, scores, information, work, tests)
+        return tests
 
     def test(self, search: Search, histograms: Iterable[Array]) -> None:
         """For each parent, `histograms` has the scores and the information, (2, inputs, 256)."""
         inputs = [self._inputs[j] for j in search.inputs]
-        rows = [row for row, one in enumerate(inputs) for _ in one.bases]
+        rows = [row for row, input in enumerate(inputs) for _ in input.bases]
         fixed = _Bases.from_bases(
-            [basis for one in inputs for basis in one.bases], rows, self._prior
+            [basis for input in inputs for basis in input.bases], rows, self._prior
         )
         pairs = zip(search.parents, histograms)
         # Several parents at once, as far as their histograms stay in the cache.
         while some := list(islice(pairs, -(-_HISTOGRAMS_AT_ONCE // len(inputs)))):
             parents = [parent for parent, _ in some]
-            sums = np.hstack([own / parent.design_effect for parent, own in some])
-            least = np.repeat([self._least_information(one) for one in parents], len(inputs))
+            sums = np.hstack([histogram / parent.design_effect for parent, histogram in some])
+            least = np.repeat([self._least_information(parent) for parent in parents], len(inputs))
             cuts: list[dict[int, Basis]] = [{} for _ in parents]
             thresholds = Thresholds(inputs, len(parents))
             best = thresholds.best(sums[0], sums[1], least, tuning.LEAST_EVIDENCE_OF_A_CUT)
             for k, basis in best.items():
                 cuts[k // len(inputs)][k % len(inputs)] = basis
-            for first, parent, found in zip(range(0, len(least), len(inputs)), parents, cuts):
+            for first, parent, by_input in zip(range(0, len(least), len(inputs)), parents, cuts):
                 scores, information = sums[:, first : first + len(inputs)]
                 if information[0].sum() > least[first]:
                     self._test(parent, fixed, scores, information)
-                if found:
-                    own = _Bases.from_bases([*found.values()], [*found], self._prior)
-                    self._test(parent, own, scores, information)
+                if by_input:
+                    cut_bases = _Bases.from_bases([*by_input.values()], [*by_input], self._prior)
+                    self._test(parent, cut_bases, scores, information)
 
     def _test(self, parent: Parent, some: _Bases, scores: Array, information: Array) -> None:
         odds, inclusion = self._log_odds(parent, some, scores, information)
@@ -132,7 +132,9 @@ class Candidates:
 
     def _add(self, parent: Parent, basis: Basis, log_odds: float) -> None:
         term = Term(parent.root, (*parent.bases, basis))
-        is_taken = any(one.input == basis.input and one.kind != "threshold" for one in parent.bases)
+        is_taken = any(
+            other.input == basis.input and other.kind != "threshold" for other in parent.bases
+        )
         if basis.kind == "threshold" or not (is_taken or term.key in self._known):
             self._found.append((log_odds, self._with_relations(parent, term)))
 
@@ -142,16 +144,16 @@ class Candidates:
         The histograms are (factors, 256).
         """
         inputs = [self._inputs[factor.basis.input] for factor in factors]
-        own = np.array([factor.coefficient * factor.basis.tables[0] for factor in factors])
+        own_fit = np.array([factor.coefficient * factor.basis.tables[0] for factor in factors])
         alike: dict[tuple[TermKey, int], list[int]] = defaultdict(list)
-        for j, one in enumerate(factors):
-            alike[one.rest.key, one.basis.input].append(j)
+        for j, factor in enumerate(factors):
+            alike[factor.rest.key, factor.basis.input].append(j)
         fitted = np.array(
-            [own[alike[factor.rest.key, factor.basis.input]].sum(0) for factor in factors]
+            [own_fit[alike[factor.rest.key, factor.basis.input]].sum(0) for factor in factors]
         )
         least = np.array([self._least_information(factor.rest) for factor in factors])
         thresholds, with_alike = Thresholds(inputs), scores + information * fitted
-        moved = thresholds.best(scores + information * own, information, least)
+        moved = thresholds.best(scores + information * own_fit, information, least)
         rivals = thresholds.best(with_alike, information, least)
         for j, (term, k, rest, basis, _) in enumerate(factors):
             if not information[j].sum() > 0:
@@ -189,7 +191,7 @@ class Candidates:
 
     def best(self, most_columns: int) -> list[Term]:
         chosen: dict[TermKey, Term] = {}
-        for _, terms in sorted(self._found, key=lambda one: -one[0]):
+        for _, terms in sorted(self._found, key=lambda candidate: -candidate[0]):
             new = [term for term in terms if term.key not in chosen]
             width = sum(len(term.coefficients) for term in new)
             if new and width <= most_columns:
@@ -210,7 +212,7 @@ def _test_bases(
     all_scores: Array,
     all_information: Array,
     work: Array,
-    found: Array,
+    tests: Array,
 ) -> None:
     """Each column is centred, since the parent itself is taken to be free."""
     n_slabs = len(SLAB_VARIANCES)
@@ -232,7 +234,7 @@ def _test_bases(
         unit = (unit if unit > _LEAST_UNIT * whole else _LEAST_UNIT * whole) / narrowest[k]
         for j in range(n_columns):
             work[2, j], work[3, j] = work[2, j] / unit, work[3, j] / np.sqrt(unit)
-        found[0, k] = fill_slab_probabilities(
+        tests[0, k] = fill_slab_probabilities(
             prior,
             families[k],
             penalties[k],
@@ -242,6 +244,6 @@ def _test_bases(
             work[0, :n_slabs],
             work[1, :n_slabs],
         )
-        found[1, k] = 0.0
+        tests[1, k] = 0.0
         for slab in range(n_slabs):
-            found[1, k] += work[0, slab]
+            tests[1, k] += work[0, slab]

@@ -31,31 +31,33 @@ def screened(
     `histograms_of_roots`, to keep the inputs and lines with the most evidence.
     """
     known, present = {term.key for term in terms}, lines_among(terms)
-    n_lines = sum(len(one.lines) for one in inputs.values())
+    n_lines = sum(len(input.lines) for input in inputs.values())
     penalty = np.log(max(n_lines, FEWEST_ALIKE))
     lines = [
         Term(root, (line,), penalty, stays=True)
         for root in roots
-        for one in inputs.values()
-        for line in one.lines
+        for input in inputs.values()
+        for line in input.lines
     ]
-    lines = [one for one in lines if one.key not in known]
+    lines = [line for line in lines if line.key not in known]
     # Once the quota is filled, a few more may have shown themselves.
     n_new = max(tuning.MOST_LINES - len(present), tuning.MOST_LINES // 8)
     n_new = tuning.MOST_LINES if are_dense(present) else n_new
     if len(inputs) > tuning.MOST_INPUTS or len(lines) > n_new:
         thresholds = Thresholds(list(inputs.values()))
         evidence = {
-            (root, j): one
+            (root, j): log_evidence
             for root, histograms in zip(roots, histograms_of_roots())
-            for j, one in zip(inputs, thresholds.posterior(*histograms)[1])
+            for j, log_evidence in zip(inputs, thresholds.posterior(*histograms)[1])
         }
-        used = {basis.input for one in (*hints, *terms) for basis in one.bases}
-        best = {j: np.inf if j in used else max(evidence[one, j] for one in roots) for j in inputs}
+        used = {basis.input for term in (*hints, *terms) for basis in term.bases}
+        best = {
+            j: np.inf if j in used else max(evidence[root, j] for root in roots) for j in inputs
+        }
         kept = sorted(best, key=lambda j: -best[j])[: max(tuning.MOST_INPUTS, len(used))]
         inputs = {j: inputs[j] for j in sorted(kept)}
-        lines = [one for one in lines if one.bases[0].input in inputs]
-        lines.sort(key=lambda one: -evidence[one.root, one.bases[0].input])
+        lines = [line for line in lines if line.bases[0].input in inputs]
+        lines.sort(key=lambda line: -evidence[line.root, line.bases[0].input])
     return dict(inputs), lines[:n_new]
 
 
@@ -65,7 +67,7 @@ def lines_among(terms: Sequence[Term]) -> list[Term]:
 
 def idle_lines(terms: Sequence[Term]) -> list[Term]:
     """Once the rows have refuted a line, it only costs time."""
-    lines = (one for one in lines_among(terms) if one.penalty > -np.inf)
+    lines = (line for line in lines_among(terms) if line.penalty > -np.inf)
     return [line for line in lines if line.inclusion_probability <= tuning.DROPPED_INCLUSION]
 
 

@@ -25,7 +25,7 @@ _SPLITS_OF_A_NUMBER, _SPLITS_OF_A_CATEGORY = 12, 32
 
 def draw_probabilities(inputs: Sequence[Input], terms: Sequence[Term]) -> Array:
     """Higher for the inputs of strong terms."""
-    t2 = dict.fromkeys((one.number for one in inputs), 0.0)
+    t2 = dict.fromkeys((input.number for input in inputs), 0.0)
     for term in terms:
         for j in {basis.input for basis in term.bases if basis.kind != "constant"} & t2.keys():
             t2[j] += term.inclusion_probability * term.t2
@@ -73,10 +73,12 @@ def soft_forest(
         k = bisect(cumulative, random.random_sample())
         return basis(k, random.randint(len(splits(k))), side)
 
-    found: dict[tuple[Root, tuple[Basis, ...]], None] = {}
+    distinct: dict[tuple[Root, tuple[Basis, ...]], None] = {}
     for root, count in counts.items():
         for n_gates, share in enumerate(tuning.SOFT_ORDERS):
             for _ in range(round(share * count / tuning.SPLITS_PER_NODE)):
                 gates = [drawn(2 * random.randint(2) - 1) for _ in range(n_gates)]
-                found |= {(root, (*gates, drawn(0))): None for _ in range(tuning.SPLITS_PER_NODE)}
-    return [Term(*one) for one in found]
+                distinct |= {
+                    (root, (*gates, drawn(0))): None for _ in range(tuning.SPLITS_PER_NODE)
+                }
+    return [Term(root, bases) for root, bases in distinct]

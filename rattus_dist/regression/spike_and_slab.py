@@ -109,13 +109,13 @@ def posterior_of(
     widths = np.array([len(term.coefficients) for term in terms])
     owner = np.repeat(np.arange(len(terms)), widths)
     scales = np.concatenate([term.bases[-1].prior_scales for term in terms])
-    own = scales**2 * information.diagonal()
-    by_term: Array = np.bincount(owner, own + _LEAST_INFORMATION * scales**2)
+    by_column = scales**2 * information.diagonal()
+    by_term: Array = np.bincount(owner, by_column + _LEAST_INFORMATION * scales**2)
     # A term's likelihood is raised to this power, one over its design effect.
     powers = 1 / (
-        np.bincount(owner, own * design_effects) / np.bincount(owner, own).clip(1e-300)
+        np.bincount(owner, by_column * design_effects) / np.bincount(owner, by_column).clip(1e-300)
     ).clip(1)
-    narrowest = np.array([narrowest_slab(one.bases[-1], len(one.bases) == 1) for one in terms])
+    narrowest = np.array([narrowest_slab(term.bases[-1], len(term.bases) == 1) for term in terms])
     by_term = by_term * powers / narrowest
     # From here on, each term's narrowest slab has the variance 1.
     units = scales / np.sqrt(by_term[owner])
@@ -127,10 +127,11 @@ def posterior_of(
         _LEAST_VARIANCE, _MOST_VARIANCE
     )
     slabs = np.array([term.slab_probabilities + np.zeros(len(SLAB_VARIANCES)) for term in terms])
-    (prior, numbers), penalties = slab_prior(terms), np.array([one.penalty for one in terms], float)
-    families = np.array([numbers[one.family] for one in terms])
+    prior, numbers = slab_prior(terms)
+    penalties = np.array([term.penalty for term in terms], float)
+    families = np.array([numbers[term.family] for term in terms])
     t2, disagreement = np.zeros((2, len(terms)))
-    usual = np.array([one.usual_variance for one in terms]) * by_term
+    usual = np.array([term.usual_variance for term in terms]) * by_term
     state = (prior, families, penalties, usual, powers, variances, slabs, t2, disagreement)
 
     for _ in range(n_sweeps):
@@ -178,8 +179,8 @@ def _sweep(
         # What the data say of this term, given all the others and not its own prior.
         info, score, power, most, t2[k] = work[2, : end - begin], work[3], powers[k], 0, 0.0
         for j in range(end - begin):
-            own = 1 / marginals[begin + j] - 1 / variances[k]
-            info[j] = power * (own if own > 1e-13 else 1e-13)
+            from_data = 1 / marginals[begin + j] - 1 / variances[k]
+            info[j] = power * (from_data if from_data > 1e-13 else 1e-13)
             score[j] = power * rows[begin + j, -1] / marginals[begin + j]
             t2[k] += score[j] * rows[begin + j, -1]
             most = j if info[j] > info[most] else most

@@ -38,9 +38,10 @@ class Stepwise(NamedTuple):
 
     def solved(self, chosen: Sequence[Chosen]) -> tuple[Array, Array]:
         """The coefficients, and the share that would be lost without each."""
-        own, patterns = [one.column for one in chosen], [one.pattern for one in chosen]
-        gram = self.gram[np.ix_(own, own)] * self.overlaps[np.ix_(patterns, patterns)]
-        coefficients = (inverse := np.linalg.inv(gram)) @ self.scores[own, patterns]
+        columns = [choice.column for choice in chosen]
+        patterns = [choice.pattern for choice in chosen]
+        gram = self.gram[np.ix_(columns, columns)] * self.overlaps[np.ix_(patterns, patterns)]
+        coefficients = (inverse := np.linalg.inv(gram)) @ self.scores[columns, patterns]
         return coefficients * self.scale, rounded(coefficients**2 / inverse.diagonal())
 
     def _forward(self, preferences: Array, least: float) -> list[Chosen]:
@@ -53,12 +54,13 @@ class Stepwise(NamedTuple):
             if not merits.any():
                 break
             at = divmod(int(merits.argmax()), len(overlaps))
-            own = np.outer(gram[at[0]], overlaps[at[1]]) - sum(
+            covariances = np.outer(gram[at[0]], overlaps[at[1]]) - sum(
                 direction * direction[at] for direction in directions
             )
-            directions.append(own / np.sqrt(own[at]))
+            directions.append(covariances / np.sqrt(covariances[at]))
             chosen.append(Chosen(*at, float(rounded(shares[at]))))
-            left, unexplained = left - own * left[at] / own[at], unexplained - directions[-1] ** 2
+            left = left - covariances * left[at] / covariances[at]
+            unexplained = unexplained - directions[-1] ** 2
         return chosen
 
     def chosen(self, preferences: Array) -> list[Chosen]:
@@ -67,6 +69,6 @@ class Stepwise(NamedTuple):
         while chosen and (needed := self.solved(chosen)[1]).min() < LEAST_SHARE / 2:
             del chosen[int(needed.argmin())]
         kept = np.zeros(self.scores.shape)
-        for one in chosen:
-            kept[one.column, one.pattern] = preferences[one.column]
+        for choice in chosen:
+            kept[choice.column, choice.pattern] = preferences[choice.column]
         return self._forward(kept, 0.0)

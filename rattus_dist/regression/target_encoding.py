@@ -97,10 +97,8 @@ class LevelSums(Summation):
     def add(self, block: Block, total: Array) -> None:
         scale, residual = self._residuals.by_row(block)
         column = scale * sum_of_products(self._root, block.values)
-        levels, folds = (
-            self._category.levels(block.values),
-            folds_of(block.key, self._seed),
-        )
+        levels = self._category.levels(block.values)
+        folds = folds_of(block.key, self._seed)
         _add_rows(levels, folds, column, residual, self._residuals.grain, total)
 
     def encoding(
@@ -114,7 +112,8 @@ class LevelSums(Summation):
         if not (variance := intercept_variance(scores, information)):
             return None
         score, held = (
-            one.sum(axis=1) - np.pad(one.T, ((1, 0), (0, 0))) for one in (scores, information)
+            by_fold.sum(axis=1) - np.pad(by_fold.T, ((1, 0), (0, 0)))
+            for by_fold in (scores, information)
         )
         means = score / (held + 1 / variance)
         sd = np.sqrt(np.average(means[0] ** 2, weights=held[0]))
@@ -132,7 +131,7 @@ def crossings(terms: Sequence[Term], n_features: int, n_rows: int) -> list[Cross
         features = sorted({basis.input for basis in term.bases if basis.input < n_features})
         t2.update(dict.fromkeys(starmap(Crossing, combinations(features, 2)), int(term.t2)))
     least = tuning.LEAST_SHARE_OF_A_CROSSING * n_rows
-    return [one for one, own in t2.most_common(tuning.MOST_CROSSINGS) if own > least]
+    return [crossing for crossing, total in t2.most_common(tuning.MOST_CROSSINGS) if total > least]
 
 
 def cross_fold_products(by_fold: Array) -> Array:

@@ -33,7 +33,7 @@ class Parent:
 
     @property
     def factors(self) -> list[Factor]:
-        return [one.factors[0] for one in (*self.root, *self.bases)]
+        return [basis.factors[0] for basis in (*self.root, *self.bases)]
 
 
 @dataclass(eq=False)
@@ -96,7 +96,7 @@ class Term:
 
     @property
     def columns(self) -> list[list[Factor]]:
-        others = [one.factors[0] for one in (*self.root, *self.bases[:-1])]
+        others = [basis.factors[0] for basis in (*self.root, *self.bases[:-1])]
         return [[*others, last] for last in self.bases[-1].factors]
 
 

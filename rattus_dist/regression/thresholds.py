@@ -30,17 +30,17 @@ class Thresholds:
     """Finds one for each input under each parent, from (parents x inputs, 256) histograms."""
 
     def __init__(self, inputs: Sequence[Input], n_parents: int = 1) -> None:
-        shares = np.array([one.shares for one in inputs])
-        is_ordered = np.array([one.values is not None for one in inputs])
+        shares = np.array([input.shares for input in inputs])
+        is_ordered = np.array([input.values is not None for input in inputs])
         is_fine = is_ordered & (np.count_nonzero(shares, axis=1) > _MANY_BINS)
         n_cuts = np.where(is_fine, tuning.CUTS_PER_BIN, 1)
         mass = shares + np.pad(shares[:, 1:], ((0, 0), (0, 1)))
         prior = np.log((mass / 2).clip(1e-9) / n_cuts[:, None])
-        own = np.tile(np.arange(len(inputs)), n_parents)
-        self._inputs, self._shares = [*inputs] * n_parents, shares[own]
-        self._n_cuts, self._prior = n_cuts[own], prior[own]
-        self._categories = np.flatnonzero(~is_ordered[own])
-        self._pooled = np.array([one.pooled for one in inputs])[own[self._categories]]
+        input_of = np.tile(np.arange(len(inputs)), n_parents)
+        self._inputs, self._shares = [*inputs] * n_parents, shares[input_of]
+        self._n_cuts, self._prior = n_cuts[input_of], prior[input_of]
+        self._categories = np.flatnonzero(~is_ordered[input_of])
+        self._pooled = np.array([input.pooled for input in inputs])[input_of[self._categories]]
 
     def posterior(self, scores: Array, information: Array) -> tuple[Array, Array]:
         """The tables, and the log evidence for any threshold, which also shows other functions."""
@@ -49,9 +49,9 @@ class Thresholds:
         tables, evidence = np.zeros(scores.shape), np.full(len(scores), -np.inf)
         work = np.empty((2, 256)), np.empty((2 * self._n_cuts.max(), 256))
         _average_cuts(*by_code, self._n_cuts, tables, evidence, *work)
-        own, held = tables[categories], by_code[1, categories]
-        own[:, 0] = (own * held).sum(axis=1) / held.sum(axis=1).clip(1e-300)
-        tables[categories] = np.take_along_axis(own, places, axis=1)
+        by_level, held = tables[categories], by_code[1, categories]
+        by_level[:, 0] = (by_level * held).sum(axis=1) / held.sum(axis=1).clip(1e-300)
+        tables[categories] = np.take_along_axis(by_level, places, axis=1)
         return tables, evidence
 
     def best(
@@ -65,7 +65,7 @@ class Thresholds:
         tables, evidence = self.posterior(scores, information)
         rows = np.flatnonzero(evidence > least_evidence)
         tables, evidence, scores, information = (
-            one[rows] for one in (tables, evidence, scores, information)
+            values[rows] for values in (tables, evidence, scores, information)
         )
         least = np.broadcast_to(least, len(self._inputs))[rows]
         whole, below = information.sum(axis=1), np.einsum("ij,ij->i", tables, information)
@@ -87,16 +87,16 @@ class Thresholds:
         }
 
 
-def relocated(threshold: Basis, found: Basis | None, information: Array) -> Basis:
+def relocated(threshold: Basis, moved: Basis | None, information: Array) -> Basis:
     """The threshold where new histograms put it, unless that is another one."""
-    if found is None:
+    if moved is None:
         return threshold
     old = threshold.tables[0]
 
-    def distance(one: Basis) -> float:
-        return float(information @ (one.tables[0] - old) ** 2)
+    def distance(basis: Basis) -> float:
+        return float(information @ (basis.tables[0] - old) ** 2)
 
-    new = min(found, found.complement(), key=distance)
+    new = min(moved, moved.complement(), key=distance)
     variance = information @ (old - information @ old / information.sum()) ** 2
     return threshold if distance(new) >= variance / 2 else new
 
@@ -108,8 +108,8 @@ def _sort_levels(pooled: Array, by_code: Array, rows: Array) -> Array:
     """
     cells = (pooled + 256 * np.arange(len(rows))[:, None]).ravel()
     scores, information = (
-        np.bincount(cells, one[rows].ravel(), pooled.size).reshape(pooled.shape)
-        for one in by_code[:2]
+        np.bincount(cells, histograms[rows].ravel(), pooled.size).reshape(pooled.shape)
+        for histograms in by_code[:2]
     )
     whole = information.sum(axis=1, keepdims=True).clip(1e-300)
     n_levels = np.count_nonzero(information > 0, axis=1)[:, None].clip(1, 255)
@@ -117,8 +117,8 @@ def _sort_levels(pooled: Array, by_code: Array, rows: Array) -> Array:
     means = np.where(information > 0, centred / (information + whole / n_levels / 4), np.inf)
     order = np.roll(np.argsort(means, axis=1, kind="stable"), 1, axis=1)
     is_level = (np.arange(256) <= n_levels) & (np.arange(256) > 0)
-    for row, one in enumerate((scores, information)):
-        by_code[row, rows] = np.take_along_axis(one, order, axis=1) * is_level
+    for row, histograms in enumerate((scores, information)):
+        by_code[row, rows] = np.take_along_axis(histograms, order, axis=1) * is_level
     by_code[2, rows] = _SUBSET_PRIORS[n_levels[:, 0]]
     places = np.zeros_like(order)
     np.put_along_axis(places, order, np.arange(256) * is_level, axis=1)
@@ -149,25 +149,27 @@ def _average_cuts(
         total, whole = total + scores[0], whole + information[0]
         n_sides, inverse, best = 2 if information[0] > 0 else 1, 1 / whole, -np.inf
         for k in range(n_sides * n_cuts):
-            side, part, own = k // n_cuts, (k % n_cuts + 1) / n_cuts, evidence[k]
+            side, part, of_cut = k // n_cuts, (k % n_cuts + 1) / n_cuts, evidence[k]
             first_score, first_held = side * scores[0], side * information[0]
             for code in range(1, 256):
                 held = first_held + before[1, code]
                 share = (held + part * information[code]) * inverse
                 variance = held + part * part * information[code] - share * share * whole
                 score = first_score + before[0, code] + part * scores[code] - share * total
-                found = priors[j, code] + score * score / (2 * variance)
-                own[code] = (
-                    found if (information[code] > 0) & (variance > 1e-4 * whole) else -np.inf
+                log_odds = priors[j, code] + score * score / (2 * variance)
+                of_cut[code] = (
+                    log_odds if (information[code] > 0) & (variance > 1e-4 * whole) else -np.inf
                 )
             for code in range(1, 256):
-                best = own[code] if own[code] > best else best
+                best = of_cut[code] if of_cut[code] > best else best
         if best == -np.inf:
             continue
         for k in range(n_sides * n_cuts):
-            own = evidence[k]
+            of_cut = evidence[k]
             for code in range(1, 256):
-                own[code] = exp(own[code] - best) if own[code] > best - _NEGLIGIBLE else 0.0
+                of_cut[code] = (
+                    exp(of_cut[code] - best) if of_cut[code] > best - _NEGLIGIBLE else 0.0
+                )
         below, mean = 0.0, 0.0
         for code in range(255, 0, -1):
             sides, within = 0.0, 0.0
