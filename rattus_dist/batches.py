@@ -122,10 +122,10 @@ def frame_batches(frame: pd.DataFrame, columns: Sequence[str]) -> Iterator[pa.Re
     at_once = batch_rows(len(columns))
     for start in range(0, max(len(frame), 1), at_once):
         rows = slice(start, start + at_once)
-        own = (
+        sliced = (
             series if len(frame) <= at_once else {name: series[name].iloc[rows] for name in series}
         )
-        yield batch_of({name: to_arrow(one, name) for name, one in own.items()})
+        yield batch_of({name: to_arrow(values, name) for name, values in sliced.items()})
 
 
 def resized(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -148,7 +148,7 @@ def resized(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
 def _concatenated(batches: list[pa.RecordBatch]) -> pa.RecordBatch:
     if len(batches) == 1:
         return batches[0]
-    columns = [_joined(own) for own in zip(*(batch.columns for batch in batches))]
+    columns = [_joined(chunks) for chunks in zip(*(batch.columns for batch in batches))]
     return pa.RecordBatch.from_arrays(columns, batches[0].schema.names)
 
 

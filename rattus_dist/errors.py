@@ -19,7 +19,7 @@ HIDDEN = "***"
 
 
 def without_secrets(text: str) -> str:
-    return _SECRETS.sub(lambda found: found[found.lastindex or 0] + HIDDEN, text)
+    return _SECRETS.sub(lambda match: match[match.lastindex or 0] + HIDDEN, text)
 
 
 def _hide_secrets(record: logging.LogRecord) -> bool:

@@ -8,4 +8,4 @@ class FieldsOnly:
     """A dataclass that is pickled without what was cached from its fields."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return {one.name: getattr(self, one.name) for one in fields(self)}  # type: ignore[arg-type]
+        return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]

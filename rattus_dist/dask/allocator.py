@@ -32,10 +32,10 @@ def _glibc() -> tuple[Any, dict[int, int]] | None:
 def reusing_memory() -> Iterator[None]:
     """When the last such task ends, the settings are restored and what is free is given back."""
     global _n_running
-    if (found := _glibc()) is None:
+    if (glibc := _glibc()) is None:
         yield
         return
-    library, before = found
+    library, before = glibc
     with _lock:
         _n_running += 1
         for setting in _WHILE_RUNNING.items():

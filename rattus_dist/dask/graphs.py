@@ -80,7 +80,9 @@ class Graph:
     ) -> list[Delayed]:
         """A task that calls `function` for each of the inputs' rows."""
         call, packed = self.shipped(function)
-        return [self.add(name, call, packed, *own, **_marks(own)) for own in inputs]
+        return [
+            self.add(name, call, packed, *arguments, **_marks(arguments)) for arguments in inputs
+        ]
 
 
 def _is_lazy(value: Any) -> bool:
@@ -92,7 +94,7 @@ def _has_lazy_member(value: Any) -> bool:
 
 
 def _marks(inputs: Sequence[Any]) -> dict[str, bool]:
-    needs_others = any(_is_lazy(one) or _has_lazy_member(one) for one in inputs)
+    needs_others = any(_is_lazy(argument) or _has_lazy_member(argument) for argument in inputs)
     return {} if needs_others else _AS_READER
 
 

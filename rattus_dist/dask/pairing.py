@@ -35,7 +35,7 @@ def with_columns(frame: Any, arrays: Mapping[str, Any]) -> Any:
         elif not _shares_rows(frame, values):
             apart[name] = values
     # One frame where possible, since Dask can then read only the columns that are used.
-    frame = frame.assign(**{name: one for name, one in arrays.items() if name not in apart})
+    frame = frame.assign(**{name: values for name, values in arrays.items() if name not in apart})
     if not apart:
         return frame
     for name, values in apart.items():
@@ -45,12 +45,16 @@ def with_columns(frame: Any, arrays: Mapping[str, Any]) -> Any:
                 f"{frame.npartitions}; make it a column of the table."
             )
     # Optimised, each could fuse its partitions differently.
-    pieces = [list(one.to_delayed(optimize_graph=False)) for one in (frame, *apart.values())]
+    pieces = [
+        list(collection.to_delayed(optimize_graph=False)) for collection in (frame, *apart.values())
+    ]
     graph = Graph()
     tasks, name, keys = as_layer(
-        [graph.add("pair", _paired, list(apart), *own) for own in zip(*pieces)]
+        [graph.add("pair", _paired, list(apart), *partitions) for partitions in zip(*pieces)]
     )
-    meta = frame._meta.assign(**{name: pd.Series(dtype=one.dtype) for name, one in apart.items()})
+    meta = frame._meta.assign(
+        **{name: pd.Series(dtype=values.dtype) for name, values in apart.items()}
+    )
     return dd.from_graph(tasks, meta, frame.divisions, keys, name)
 
 

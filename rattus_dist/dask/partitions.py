@@ -104,7 +104,7 @@ class DaskPartitions(Partitions):
         if self.count <= count:
             return self
         groups = even_groups(self.parts, count)
-        if not any(_is_pending(one) for part in self.parts for one in _members(part)):
+        if not any(_is_pending(member) for part in self.parts for member in _members(part)):
             joined = [_Joined(chain.from_iterable(map(_members, group))) for group in groups]
             return self._like(joined, self._stages)
         # Mapping first keeps a task from needing many raw partitions in memory at once.
@@ -171,31 +171,33 @@ class DaskPartitions(Partitions):
         """
         threads, holders = self._client.nthreads(), self._client.who_has(futures)
         per_thread = len(futures) / max(sum(threads.values()), 1)
-        own: dict[str, list[Any]] = {worker: [] for worker in threads}
+        by_worker: dict[str, list[Any]] = {worker: [] for worker in threads}
         moves = []
         for future in futures:
-            holder = next((worker for worker in holders[future.key] if worker in own), None)
-            if holder is not None and len(own[holder]) < per_thread * threads[holder]:
-                own[holder].append(future)
+            holder = next((worker for worker in holders[future.key] if worker in by_worker), None)
+            if holder is not None and len(by_worker[holder]) < per_thread * threads[holder]:
+                by_worker[holder].append(future)
             else:
                 moves.append(future)
-        loads = sorted(((len(own[worker]) + 1) / threads[worker], worker) for worker in own)
+        loads = sorted(
+            ((len(by_worker[worker]) + 1) / threads[worker], worker) for worker in by_worker
+        )
         while moves and loads:
             future, (load, target) = moves.pop(), loads[0]
             heapq.heapreplace(loads, (load + 1 / threads[target], target))
             where = {"workers": [target], "allow_other_workers": True}
             copy = self._client.submit(list, future, **where, pure=False, retries=_RETRIES)
-            own[target].append(copy)
+            by_worker[target].append(copy)
             self._held.append(copy)
             future.release()
-        return [*chain.from_iterable(own.values()), *moves]
+        return [*chain.from_iterable(by_worker.values()), *moves]
 
     def collect(self, label: str) -> list[Any]:
         parts = self.computed(label.split()[0].lower(), Graph())
         return list(chain.from_iterable(self._gather(parts, label)))
 
     def each(self, tasks: Sequence[Callable[[list[Any]], Any]], label: str) -> list[Any]:
-        inputs = [[one for part in self.parts for one in _members(part)]]
+        inputs = [[member for part in self.parts for member in _members(part)]]
         parts = [
             Graph().mapped("trees", partial(_on_all, function, self._stages), inputs)[0]
             for function in tasks
@@ -236,9 +238,9 @@ class DaskPartitions(Partitions):
         futures: list[Any] = []
         try:
             placed = zip(parts, places or [""] * len(parts))
-            for worker, own in groupby(placed, lambda pair: pair[1]):
+            for worker, pairs in groupby(placed, lambda pair: pair[1]):
                 graph = Graph()
-                keys = graph.keys(part for part, _ in own)
+                keys = graph.keys(part for part, _ in pairs)
                 where = {"workers": [worker], "allow_other_workers": True} if worker else {}
                 futures += self._client.get(
                     graph.tasks, keys, sync=False, retries=_RETRIES, **where

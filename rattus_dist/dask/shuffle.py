@@ -28,7 +28,7 @@ def route(
             return fewer if len(fewer) == 1 else among(fewer, destinations)
         routed = []
         for share in even_groups(destinations, _FAN):
-            pieces = [graph.task("piece", _bound_for, share, one) for one in lists]
+            pieces = [graph.task("piece", _bound_for, share, sent) for sent in lists]
             routed += among(merged(pieces) if len(share) > 1 else pieces, share)
         return routed
 

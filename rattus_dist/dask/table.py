@@ -65,8 +65,8 @@ class DaskTable(Table):
         """`extra` holds, for an array, more columns that are cut into the same chunks."""
         self._data, self._extra = data, dict(extra)
         self.has_names = isinstance(data, dd.DataFrame)
-        own = data.columns if self.has_names else (f"x{j}" for j in range(data.shape[1]))
-        self.columns = [*map(str, own), *extra]
+        names = data.columns if self.has_names else (f"x{j}" for j in range(data.shape[1]))
+        self.columns = [*map(str, names), *extra]
         self.is_typed = not (self.has_names and any(dtype == "object" for dtype in data.dtypes))
 
     def name_of(self, values: Any) -> str | None:
@@ -109,7 +109,7 @@ class DaskTable(Table):
             # One task can then read many partitions in turn, holding only one at a time.
             alone = standalone_tasks(frames)
             kind = _Readers if alone else DaskPartitions
-            yield kind([[one] for one in alone or frames], [partial(_batches, columns)], held)
+            yield kind([[part] for part in alone or frames], [partial(_batches, columns)], held)
         finally:
             release(held)
 
@@ -141,12 +141,12 @@ class DaskTable(Table):
     def to_frame(self, function: RowFunction) -> Any:
         self.require_free(function)
         self._check(function)
-        own = (
+        empty = (
             self._data._meta
             if self.has_names
             else _frame([], self._data._meta.reshape(0, len(self.columns)))
         )
-        meta = function.added_to(own, np.empty((0, len(function.names)), function.dtype))
+        meta = function.added_to(empty, np.empty((0, len(function.names)), function.dtype))
         # Otherwise Dask turns decimals, dates and other objects that pass through into text.
         with dask.config.set({"dataframe.convert-string": False}):
             if self.has_names and function.order is None:
@@ -209,7 +209,7 @@ def _ranks(function: RowFunction, frames: Sequence[Any]) -> list[Any]:
     """Lazy ranks for each partition: its sort columns go to their hash's partition, and back."""
     count, graph = len(frames), Graph()
     numbered = DaskPartitions(
-        [[graph.add("home", _pair, *one)] for one in enumerate(frames)], (), []
+        [[graph.add("home", _pair, *pair)] for pair in enumerate(frames)], (), []
     )
     ranked = numbered.map(partial(_by_hash, function, count)).exchange(count).map(_rank_and_return)
     return [graph.add("ranks", _in_row_order, part) for part in ranked.exchange(count).parts]

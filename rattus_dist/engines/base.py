@@ -107,13 +107,13 @@ class Partitions(ABC):
         if self.fits_driver(nbytes):
             return merge(iter(self.collect(label)))
         addressed = self.map(partial(zip, repeat(0)))
-        found = addressed.merged(1, partial(_as_one, merge), nbytes).collect(label)
-        return found[0][1] if found else merge(iter(()))  # An empty table may have no partition.
+        merged = addressed.merged(1, partial(_as_one, merge), nbytes).collect(label)
+        return merged[0][1] if merged else merge(iter(()))  # An empty table may have no partition.
 
 
 def _as_one(merge: Callable[[Iterator[Item]], Item], items: Iterator[Any]) -> Iterator[Any]:
-    for _, own in groupby(items, lambda item: item[0]):
-        yield 0, merge(item for _, item in own)
+    for _, group in groupby(items, lambda item: item[0]):
+        yield 0, merge(item for _, item in group)
 
 
 def apply_stages(stages: Sequence[Stage], items: Iterable[Any]) -> Iterator[Any]:
@@ -189,8 +189,8 @@ class RowFunction:
         """A pandas frame or an Arrow table or batch, with the values as new columns."""
         columns = dict(zip(self.names, self.as_arrow(values)))
         if self.keeps is not None:
-            own = data.columns if isinstance(data, pd.DataFrame) else data.schema.names
-            at = [list(map(str, own)).index(name) for name in self.keeps]
+            labels = data.columns if isinstance(data, pd.DataFrame) else data.schema.names
+            at = [list(map(str, labels)).index(name) for name in self.keeps]
             is_pandas = isinstance(data, pd.DataFrame)
             # Arrow's note of the pandas types would be applied to new columns of the same names.
             data = data.iloc[:, at] if is_pandas else data.select(at).replace_schema_metadata()
@@ -280,9 +280,9 @@ class Table(ABC):
     def require(self, names: Iterable[str]) -> None:
         names = list(names)
         if missing := [name for name in names if not self.has(name)]:
-            own = [name for name in self.columns if not is_as_written(name)]
+            available = [name for name in self.columns if not is_as_written(name)]
             raise DataError(
-                f"The table has no column {listing(missing)}; it has {listing(own, 20)}."
+                f"The table has no column {listing(missing)}; it has {listing(available, 20)}."
             )
         if len(set(self.columns)) < len(self.columns) and (
             repeated := [name for name in names if self.columns.count(name) > 1]

@@ -74,6 +74,6 @@ def deal(n_tasks: int, n_replicas: int, blocks: Iterator[Block]) -> Iterator[tup
 
 
 def take_hand(n_replicas: int, items: Iterator[tuple[int, Block]]) -> Iterator[Block]:
-    for place, own in groupby(items, lambda item: item[0]):
-        for block in joined(piece for _, piece in own):
+    for place, hand in groupby(items, lambda item: item[0]):
+        for block in joined(piece for _, piece in hand):
             yield replace(block.sealed(), replica=place % n_replicas)

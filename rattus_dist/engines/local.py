@@ -46,7 +46,7 @@ class LocalTable(Table):
             return [None] * batches.count
         by_piece = batches.map(lambda piece: [list(map(order, piece))]).collect("Numbering rows")
         columns = [np.concatenate(column) for column in zip(*chain.from_iterable(by_piece))]
-        ends = np.cumsum([sum(len(one[0]) for one in piece) for piece in by_piece])
+        ends = np.cumsum([sum(len(keys[0]) for keys in piece) for piece in by_piece])
         return list(np.split(ranks_among_equals(columns or [np.empty(0, np.uint64)]), ends[:-1]))
 
     def _values(self, function: RowFunction) -> Array:
@@ -74,14 +74,14 @@ class MemoryTable(LocalTable):
     def __init__(self, data: Any, threads: int, extra: Mapping[str, Any] | None = None) -> None:
         self._data, self._extra, self.threads = data, dict(extra or {}), threads
         if isinstance(data, np.ndarray):
-            own = [f"x{j}" for j in range(data.shape[1])]
+            names = [f"x{j}" for j in range(data.shape[1])]
             self.has_names = False
         elif isinstance(data, pd.DataFrame):
-            own = [str(label) for label in data.columns]
+            names = [str(label) for label in data.columns]
         else:
-            own = data.schema.names
-        self._positions = {name: j for j, name in enumerate(own)}
-        self.columns, self.rows_in_memory = [*own, *self._extra], len(data)
+            names = data.schema.names
+        self._positions = {name: j for j, name in enumerate(names)}
+        self.columns, self.rows_in_memory = [*names, *self._extra], len(data)
 
     def name_of(self, values: Any) -> str | None:
         if not (isinstance(values, pd.Series) and isinstance(self._data, pd.DataFrame)):
@@ -155,10 +155,10 @@ class FileTable(LocalTable):
         needs, own_fields = [*function.needs, *(function.keeps or ())], self._source.schema
 
         def read(
-            own: Reader, ranks: Array | None, columns: Sequence[str]
+            reader: Reader, ranks: Array | None, columns: Sequence[str]
         ) -> Iterator[pa.RecordBatch]:
             names = [name for name in self.columns if name in {*columns, *needs}]
-            for batch, values in function.over(own(names), ranks):
+            for batch, values in function.over(reader(names), ranks):
                 yield function.added_to(batch, values).select(columns)
 
         schema = pa.schema([*_fields(own_fields, function.keeps), *function.fields])

@@ -103,10 +103,10 @@ def _added(tallies: Iterable[tuple[int, int]]) -> tuple[int, int]:
     return sum(counts), sum(checksums) % 2**64
 
 
-def _sorted_out(found: Iterable[Result], n_summations: int) -> tuple[Results, dict[int, Sums]]:
+def _sorted_out(finished: Iterable[Result], n_summations: int) -> tuple[Results, dict[int, Sums]]:
     results: Results = [[] for _ in range(n_summations)]
     cached = {}
-    for which, first, result in sorted(found, key=lambda item: item[:2]):
+    for which, first, result in sorted(finished, key=lambda item: item[:2]):
         if which == CACHED:
             cached[first] = result
         else:
@@ -138,11 +138,11 @@ class Resident:
             self._memory = np.empty(size + size // 4, np.int64)
         self._memory[:size] = 0
         pairs = enumerate(zip(summations, np.split(self._memory, ends)))
-        totals = {which: part.reshape(one.shape) for which, (one, part) in pairs}
+        totals = {which: part.reshape(summation.shape) for which, (summation, part) in pairs}
         reduction.fill(totals, reduction.pieces(summations, [0] * len(totals), 1, self.blocks))
         parts = ((0, which, 0, Sums(total)) for which, total in totals.items())
-        found = reduction.finished(summations, cache.here, parts)
-        results, cached = _sorted_out(found, len(totals))
+        finished = reduction.finished(summations, cache.here, parts)
+        results, cached = _sorted_out(finished, len(totals))
         return results, Cache(here=cached)
 
 
@@ -267,11 +267,11 @@ class Blocks:
             if caches and cache.on_workers:
                 there = results.keep(label)
                 results = there.map(reduction.without_cached)
-            found = results.collect(label)
+            finished = results.collect(label)
         else:
-            found = list(finish(reduction.summed(iter(parts.collect(label)))))
+            finished = list(finish(reduction.summed(iter(parts.collect(label)))))
 
-        totals, cached = _sorted_out(found, len(summations))
+        totals, cached = _sorted_out(finished, len(summations))
         for tally in totals[n_own:]:
             self.fingerprint.verify(*(tally[0][0].tolist() if tally else (0, 0)))
         n_nested = cache.n_nested + 1 if there is not None and there.nests_plans else 0

@@ -72,7 +72,7 @@ def _scored(function: RowFunction, frame: pl.DataFrame) -> pl.DataFrame:
 
 
 def _batch_of(frame: pl.DataFrame) -> pa.RecordBatch:
-    return pa.record_batch([_as_arrow(one.rechunk()) for one in frame], frame.columns)
+    return pa.record_batch([_as_arrow(column.rechunk()) for column in frame], frame.columns)
 
 
 class _Lazy(LocalTable):
@@ -101,8 +101,9 @@ class _Lazy(LocalTable):
         return self._copies[0]
 
     def _pieces(self, columns: Sequence[str]) -> list[Piece]:
-        own = [name for name in columns if name not in self._extra] or self.columns[:1]
-        return SpooledTable(self._copy_with(own), self.threads).attach(self._extra)._pieces(columns)
+        queried = [name for name in columns if name not in self._extra] or self.columns[:1]
+        table = SpooledTable(self._copy_with(queried), self.threads)
+        return table.attach(self._extra)._pieces(columns)
 
     def _is_shuffled(self) -> bool:
         plan = self._frame.explain(optimized=False)

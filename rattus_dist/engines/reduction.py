@@ -39,16 +39,16 @@ class Shards:
         cuts: list[list[tuple[int, int, int]]] = []
         numbers: dict[int, int] = {}
         sizes = np.zeros(most, np.int64)
-        for one in summations:
-            points = one.cut_points() if most > 1 else np.array([0, one.shape[0]])
-            entry_bytes = one.nbytes // one.shape[0]
+        for summation in summations:
+            points = summation.cut_points() if most > 1 else np.array([0, summation.shape[0]])
+            entry_bytes = summation.nbytes // summation.shape[0]
             places = (offset + points[:-1] * entry_bytes) * most // whole
             starts = np.flatnonzero(np.diff(places, prepend=-1))
-            bounds = [*points[starts].tolist(), one.shape[0]]
+            bounds = [*points[starts].tolist(), summation.shape[0]]
             shards = [numbers.setdefault(place, len(numbers)) for place in places[starts].tolist()]
             cuts.append(list(zip(shards, bounds, bounds[1:])))
             sizes[shards] += np.diff(bounds) * entry_bytes
-            offset += one.nbytes
+            offset += summation.nbytes
         return cls(cuts, len(numbers), int(sizes.max()))
 
     def readers(self, summations: Sequence[Summation]) -> dict[int, int]:
@@ -70,8 +70,10 @@ def pieces(
     # What cannot be shared goes first, so that the pass ends on small pieces.
     in_order = sorted(enumerate(shares), key=lambda pair: len(pair[1]))
     for block in blocks:
-        for which, own in in_order:
-            yield from ((which, share, block) for share in own if replicas[which] == block.replica)
+        for which, of_total in in_order:
+            yield from (
+                (which, share, block) for share in of_total if replicas[which] == block.replica
+            )
 
 
 def fill(totals: dict[int, Array], pieces: Iterable[Piece]) -> dict[int, Array]:
@@ -97,19 +99,19 @@ def from_cache(readers: Mapping[int, int], results: Iterator[Result]) -> Iterato
 
 
 def summed(parts: Iterator[Part]) -> Iterator[Part]:
-    found: dict[tuple[int, int, int], Sums] = {}
+    by_place: dict[tuple[int, int, int], Sums] = {}
     totals: dict[tuple[int, int, int], Array] = {}
     for shard, which, first, sums in parts:
         place = (shard, which, first)
-        if place not in found:
-            found[place] = sums
+        if place not in by_place:
+            by_place[place] = sums
             continue
         if place not in totals:  # The first part is an input, which a retry would need unchanged.
             totals[place] = np.zeros(sums.shape, np.int64)
-            found[place].add_to(totals[place])
-            found[place] = Sums(totals[place])
+            by_place[place].add_to(totals[place])
+            by_place[place] = Sums(totals[place])
         sums.add_to(totals[place])
-    return ((*place, sums) for place, sums in found.items())
+    return ((*place, sums) for place, sums in by_place.items())
 
 
 def finished(
@@ -122,7 +124,9 @@ def finished(
         if which != CACHED:
             summation, total = summations[which], np.require(sums.array(), requirements=["C", "W"])
             labels = summation.cached_labels[first : first + len(total)]
-            result, cached = summation.settle(first, total, [known[one].array() for one in labels])
+            result, cached = summation.settle(
+                first, total, [known[label].array() for label in labels]
+            )
             yield which, first, result
             yield from ((CACHED, label, Sums(array)) for label, array in cached.items())
 

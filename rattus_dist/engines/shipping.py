@@ -27,12 +27,12 @@ def unpacker() -> Callable[[bytes], Any]:
         import pickle
 
         try:
-            found = importlib.import_module("rattus_dist.version").build()
+            installed = importlib.import_module("rattus_dist.version").build()
         except ImportError as error:
-            found = f"none ({error})"
-        if found != expected:
+            installed = f"none ({error})"
+        if installed != expected:
             raise RuntimeError(
-                f"{mismatch}: the driver has {expected}, a worker has {found}. "
+                f"{mismatch}: the driver has {expected}, a worker has {installed}. "
                 "Install the same build on both."
             )
         return pickle.loads(payload)

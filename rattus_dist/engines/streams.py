@@ -39,10 +39,8 @@ class Spool:
     ) -> Iterator[pa.RecordBatch]:
         if number + 1 < len(self.starts):
             with pa.memory_map(str(Path(self._folder, str(number)))) as file:
-                batch, rows = (
-                    pa.ipc.open_file(file).get_batch(0),
-                    slice(*self.starts[number : number + 2]),
-                )
+                batch = pa.ipc.open_file(file).get_batch(0)
+                rows = slice(*self.starts[number : number + 2])
             yield batch_of(
                 {
                     name: to_arrow(extra[name][rows], name) if name in extra else batch[name]
@@ -118,6 +116,7 @@ class SpooledTable(FileTable):
 
     def attach(self, arrays: Mapping[str, Any]) -> "SpooledTable":
         extra = {
-            name: one_column(one, name, self._spool.starts[-1]) for name, one in arrays.items()
+            name: one_column(values, name, self._spool.starts[-1])
+            for name, values in arrays.items()
         }
         return SpooledTable(self._spool, self.threads, self._extra | extra)

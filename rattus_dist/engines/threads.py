@@ -178,7 +178,7 @@ class ThreadPartitions(Partitions):
 
         held = self._run(hold, label)
         return ThreadPartitions(
-            [partial(iter, one) for one in held], self.slots, self._folder, held
+            [partial(iter, holder) for holder in held], self.slots, self._folder, held
         )
 
     def lent(self) -> "ThreadPartitions":

@@ -40,8 +40,8 @@ class Widened(View):
 
     @contextmanager
     def scan(self, columns: Sequence[str]) -> Iterator[Partitions]:
-        own = [name for name in columns if name not in self._function.names]
-        with self._table.scan(list(dict.fromkeys([*own, *self._function.needs]))) as batches:
+        of_table = [name for name in columns if name not in self._function.names]
+        with self._table.scan(list(dict.fromkeys([*of_table, *self._function.needs]))) as batches:
             yield batches.map(partial(_widened, self._function))
 
 

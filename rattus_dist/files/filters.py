@@ -58,15 +58,17 @@ class Filter:
     @property
     def date_form(self) -> str:
         """Times compare as text only if they are spelt as the filter's is, and in its zone."""
-        found = re.match(ISO_DATE + r"([T ])[\d:.]+(.*)", self.texts[0])
-        if found is None:
+        match = re.match(ISO_DATE + r"([T ])[\d:.]+(.*)", self.texts[0])
+        if match is None:
             return ISO_DATE
-        return rf"{ISO_DATE}{found[1]}\d\d:[\d:.]+{re.escape(found[2])}$"
+        return rf"{ISO_DATE}{match[1]}\d\d:[\d:.]+{re.escape(match[2])}$"
 
     def _type(self, schema: pa.Schema) -> pa.DataType:
         if self.column not in schema.names:
-            own = [name for name in schema.names if not is_as_written(name)]
-            raise DataError(f"A filter names {self.column!r}; the table has {listing(own, 20)}.")
+            available = [name for name in schema.names if not is_as_written(name)]
+            raise DataError(
+                f"A filter names {self.column!r}; the table has {listing(available, 20)}."
+            )
         kind = schema.field(self.column).type
         return kind.value_type if pa.types.is_dictionary(kind) else kind
 
@@ -98,9 +100,9 @@ class Filter:
     def _as_text(self) -> pa.Array:
         others: list[str] = []
         if not self.is_ordering:
-            others += [one for text in self.texts for one in encodings_of(text)]
+            others += [spelling for text in self.texts for spelling in encodings_of(text)]
             # A number without quotes goes by its value, so month = 1 finds 01.
-            numbers = [one for one in self.bare if re.fullmatch(r"0|[1-9]\d*", one)]
+            numbers = [text for text in self.bare if re.fullmatch(r"0|[1-9]\d*", text)]
             others += [
                 number.zfill(width) for number in numbers for width in range(2, _MOST_PADDED + 1)
             ]
@@ -124,26 +126,31 @@ class Filter:
 
 def parse_filters(texts: str | Sequence[str] | None) -> list[Filter]:
     texts = [texts] if isinstance(texts, str) else texts or []
-    return [Filter(*one) for text in texts for one in conditions_in(text)]
+    return [Filter(*condition) for text in texts for condition in conditions_in(text)]
 
 
 def arrow_expression(filters: Sequence[Filter], schema: pa.Schema) -> Any:
     conditions = []
-    for one in filters:
-        column, spelt, values = pc.field(one.column), one.text_as(schema), one.values(schema)
+    for row_filter in filters:
+        column = pc.field(row_filter.column)
+        spelt = row_filter.text_as(schema)
+        values = row_filter.values(schema)
         if spelt == "date":  # A cast fails on other text, where a comparison would pass it.
-            text, fault = column.cast(pa.string()), f"text that is not spelt like {one.texts[0]}"
+            text = column.cast(pa.string())
+            fault = f"text that is not spelt like {row_filter.texts[0]}"
             days = pc.utf8_slice_codeunits(text, 0, 10)
-            days = pc.if_else(pc.match_substring_regex(text, one.date_form), days, pc.scalar(fault))
+            days = pc.if_else(
+                pc.match_substring_regex(text, row_filter.date_form), days, pc.scalar(fault)
+            )
             conditions.append(days.cast(pa.date32()).is_valid())
         if spelt == "number":
             column = column.cast(pa.string())
-        if one.texts and values.type != one._type(schema):
+        if row_filter.texts and values.type != row_filter._type(schema):
             column = column.cast(values.type, safe=False)
         is_missing = column.is_null()
-        if one.is_on_floats(schema):
+        if row_filter.is_on_floats(schema):
             is_missing |= column.is_nan()
-        conditions.append(one.condition(column, values, is_missing))
+        conditions.append(row_filter.condition(column, values, is_missing))
     return reduce(operator.and_, conditions) if conditions else None
 
 
@@ -151,10 +158,8 @@ def filtered(source: Source, filters: Sequence[Filter]) -> Source:
     """For a source that cannot skip rows by itself."""
     if not filters:
         return source
-    keep, names = (
-        arrow_expression(filters, source.schema),
-        [condition.column for condition in filters],
-    )
+    keep = arrow_expression(filters, source.schema)
+    names = [condition.column for condition in filters]
     return replace(source, readers=[partial(_read, read, keep, names) for read in source.readers])
 
 

@@ -55,19 +55,19 @@ def iceberg_source(
     table = _loaded(name, properties) if isinstance(table, str) else table
     try:
         scan = table.scan(snapshot_id=snapshot)
-        own = scan.projection()
+        projection = scan.projection()
         schema = require("pyiceberg.io.pyarrow", "iceberg").schema_to_pyarrow(
-            own, include_field_ids=False
+            projection, include_field_ids=False
         )
         # pyiceberg looks a filter's columns up in today's schema, whatever the snapshot.
-        for one in filters if own == table.schema() else ():
-            scan = _narrowed(scan, one, schema)
+        for condition in filters if projection == table.schema() else ():
+            scan = _narrowed(scan, condition, schema)
         tasks = list(scan.plan_files())
     except RattusError:
         raise
     except Exception as error:  # Each catalog fails in its own way.
         raise DataError(f"Cannot open the Iceberg table {name}: {error}") from None
-    read = partial(_read, table.metadata, table.io, own, schema)
+    read = partial(_read, table.metadata, table.io, projection, schema)
     readers = [partial(read, piece) for piece in _pieces(tasks, len(schema))]
     version = snapshot if snapshot is not None else table.metadata.current_snapshot_id
     return filtered(Source(schema, readers, version), filters)
@@ -81,9 +81,9 @@ def _narrowed(scan: Any, condition: Filter, schema: pa.Schema) -> Any:
             require("pyiceberg.expressions", "iceberg"), _PREDICATES[condition.operator]
         )
         with suppress(TypeError, ValueError):  # A value that has no literal of the column's type.
-            own = predicate(condition.column, values if condition.is_equality else values[0])
-            own.bind(scan.projection())
-            return scan.filter(own)
+            expression = predicate(condition.column, values if condition.is_equality else values[0])
+            expression.bind(scan.projection())
+            return scan.filter(expression)
     return scan
 
 
@@ -103,14 +103,14 @@ def _pieces(tasks: Sequence[Any], n_columns: int) -> list[list[Any]]:
 def _read(
     metadata: Any,
     io: Any,
-    own: Any,
+    projection: Any,
     schema: pa.Schema,
     tasks: Sequence[Any],
     columns: Sequence[str],
 ) -> Iterator[pa.RecordBatch]:
     """pyiceberg applies each file's deletes, and matches its columns by their ids."""
     everything = require("pyiceberg.expressions", "iceberg").AlwaysTrue()
-    chosen = type(own)(*(field for field in own.fields if field.name in columns))
+    chosen = type(projection)(*(field for field in projection.fields if field.name in columns))
     scan = require("pyiceberg.io.pyarrow", "iceberg").ArrowScan(metadata, io, chosen, everything)
     wanted = pa.schema(map(schema.field, columns))
     try:  # Files that are read together share one reading of their delete files.

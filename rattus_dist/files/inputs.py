@@ -17,9 +17,9 @@ def _plain(url: str) -> str:
     """One spelling for each place: a local path, or a URL under its store's usual scheme."""
     # In fsspec's chains, such as simplecache::s3://..., the last link holds the bytes.
     url = url.rpartition("::")[2] if "://" in url else url
-    if (found := re.match(r"([A-Za-z][A-Za-z\d+.-]+):/+(.*)", url)) is None:
+    if (match := re.match(r"([A-Za-z][A-Za-z\d+.-]+):/+(.*)", url)) is None:
         return os.path.realpath(os.path.expanduser(url))
-    scheme, path = _SAME_STORE.get(found[1].lower(), found[1].lower()), found[2]
+    scheme, path = _SAME_STORE.get(match[1].lower(), match[1].lower()), match[2]
     if scheme in ("file", "local"):
         return os.path.realpath(Location.from_url(url).path)
     if scheme == "dbfs":

@@ -65,7 +65,7 @@ class Listing:
             pair for file in self.files for pair in self.partitions_of(file).items()
         ):
             values.setdefault(name, set()).update([] if text is None else [text])
-        return pa.schema((name, _partition_type(found)) for name, found in values.items())
+        return pa.schema((name, _partition_type(texts)) for name, texts in values.items())
 
 
 def _partition_type(texts: set[str]) -> pa.DataType:
@@ -98,17 +98,17 @@ def _sizes_under(location: Location) -> tuple[Location, dict[str, int]]:
     """The root, and every file that the path names or that lies under what it names."""
     filesystem, root = location.filesystem, location
     if location.exists():
-        found = filesystem.find(location.path, detail=True)
+        entries = filesystem.find(location.path, detail=True)
     elif glob.has_magic(location.path):
         while glob.has_magic(root.path):
             root = root.parent
-        found = {}
+        entries = {}
         for path, facts in filesystem.glob(location.path, detail=True).items():
             is_folder = facts["type"] == "directory"
-            found |= filesystem.find(path, detail=True) if is_folder else {path: facts}
+            entries |= filesystem.find(path, detail=True) if is_folder else {path: facts}
     else:
-        found = {}
-    return root, {path: facts.get("size", 1) for path, facts in found.items()}
+        entries = {}
+    return root, {path: facts.get("size", 1) for path, facts in entries.items()}
 
 
 def _require_outside_tables(
@@ -137,17 +137,17 @@ def list_files(location: Location) -> Listing:
         between = {Location(root.filesystem, path).parent.path for path in sizes}
         folders |= {
             path
-            for path in {re.sub(r"(/[^/]*=[^/]*)+$", "", one) for one in between}
+            for path in {re.sub(r"(/[^/]*=[^/]*)+$", "", parent) for parent in between}
             if is_delta(Location(root.filesystem, path))
         }
-    if tables := sorted(folders) or [str(one) for one in above if is_delta(one)]:
+    if tables := sorted(folders) or [str(folder) for folder in above if is_delta(folder)]:
         raise inside_delta(location, tables[0])
     _require_outside_tables(location, sizes, above)
 
     if list(sizes) == [location.path]:
         return Listing(root, [location], is_plain=True)
     relative = {path: path.removeprefix(root.path) for path in sorted(sizes) if sizes[path]}
-    hidden = {path for path, own in relative.items() if _is_hidden(own)}
+    hidden = {path for path, subpath in relative.items() if _is_hidden(subpath)}
     files = [Location(location.filesystem, path) for path in relative if path not in hidden]
     others = [file for file in files if not _PAPERWORK.fullmatch(file.name)]
     data = [file for file in others if not _DOUBTFUL.fullmatch(file.name)] or others or files
@@ -155,7 +155,7 @@ def list_files(location: Location) -> Listing:
         raise MissingDataError(f"There is no data at {location}.")
     skipped = {file.path for file in others} - {file.path for file in data}
     skipped |= {
-        one for one in hidden if _TABLE.fullmatch(one) and not _SCRATCH.search(relative[one])
+        path for path in hidden if _TABLE.fullmatch(path) and not _SCRATCH.search(relative[path])
     }
     names = sorted(relative[path].lstrip("/") for path in skipped)
     if doubtful := [name for name in names if _UNREAD_PART.fullmatch(name)]:

@@ -29,17 +29,17 @@ class ReadOptions:
 
 def format_of(location: Location, options: ReadOptions) -> tuple[str, Listing | None]:
     """Also the files, unless they are a Delta table's."""
-    found, listing = options.format, None
+    kind, listing = options.format, None
     if is_delta(location):
-        if found not in (None, "delta"):
+        if kind not in (None, "delta"):
             raise inside_delta(location, location)
-        found = "delta"
-    if found != "delta":
+        kind = "delta"
+    if kind != "delta":
         listing = list_files(location)
-        found = found or _format_of(listing.files)
+        kind = kind or _format_of(listing.files)
         if options.version is not None:
-            raise ParameterError(f"Only Delta tables have versions, and {location} is {found}.")
-    return found, listing
+            raise ParameterError(f"Only Delta tables have versions, and {location} is {kind}.")
+    return kind, listing
 
 
 def _format_of(files: Sequence[Location]) -> str:
@@ -62,18 +62,16 @@ def open_source(
         return iceberg_source(path, options.version, filters, options.storage_options)
     if not isinstance(path, str | os.PathLike):
         return dataset_source(path)
-    location, filters = (
-        Location.from_url(path, options.storage_options),
-        parse_filters(options.filters),
-    )
-    (found, listing), needs = format_of(location, options), needs or Needs({})
+    location = Location.from_url(path, options.storage_options)
+    filters = parse_filters(options.filters)
+    (kind, listing), needs = format_of(location, options), needs or Needs({})
     if listing is None:
         return delta_source(location, options.version, filters, options.storage_options)
-    if found == "parquet":
+    if kind == "parquet":
         return open_parquet(listing, filters, needs).source(filters)
-    if found != "csv":
+    if kind != "csv":
         raise ParameterError(
-            f"The format {found!r} needs the Spark engine; the others read parquet, delta, "
+            f"The format {kind!r} needs the Spark engine; the others read parquet, delta, "
             "iceberg and csv."
         )
     wants = {

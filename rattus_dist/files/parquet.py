@@ -77,11 +77,11 @@ def _folder_columns(listing: Listing) -> pa.Schema:
     """The partitions, less those to which the files give a type that their folders do not show."""
     if not len(partitions := listing.partition_schema):
         return partitions
-    own = pq.read_schema(listing.files[0].path, filesystem=_arrow_filesystem(listing.root))
+    stored = pq.read_schema(listing.files[0].path, filesystem=_arrow_filesystem(listing.root))
     return pa.schema(
         partition
         for partition in partitions
-        if partition.name not in own.names or own.field(partition.name).type == partition.type
+        if partition.name not in stored.names or stored.field(partition.name).type == partition.type
     )
 
 
@@ -90,9 +90,9 @@ def open_parquet(listing: Listing, filters: Sequence[Filter], needs: Needs) -> P
         partitions, named = _folder_columns(listing), listing.partition_schema
         dataset, fragments, described = _opened(listing, partitions, filters)
         held = set(named.names) - set(partitions.names)
-        if not all(held <= set(one.physical_schema.names) for one in described):
+        if not all(held <= set(file.physical_schema.names) for file in described):
             dataset, fragments, described = _opened(listing, partitions := named, filters)
-        is_uniform = all(one.physical_schema == described[0].physical_schema for one in described)
+        is_uniform = all(file.physical_schema == described[0].physical_schema for file in described)
         # A writer that had no rows may not have known the columns.
         if filled := [fragment for fragment in fragments if fragment.metadata.num_rows]:
             fragments = described = filled
@@ -100,7 +100,9 @@ def open_parquet(listing: Listing, filters: Sequence[Filter], needs: Needs) -> P
     except (pa.ArrowException, OSError) as error:
         raise DataError(f"Cannot read {listing.root} as one Parquet table: {error}") from None
     is_usual = not (counted_index(described[0]) or spark_timestamps(described[0]))
-    is_usual &= partitions == named and not any("timestamp[ns" in str(one) for one in schema.types)
+    is_usual &= partitions == named and not any(
+        "timestamp[ns" in str(kind) for kind in schema.types
+    )
     dataset = ds.FileSystemDataset(fragments, schema, dataset.format, dataset.filesystem)
     return ParquetFiles(dataset, partitions, listing.is_plain and is_uniform and is_usual)
 
@@ -124,7 +126,7 @@ def dataset_source(dataset: Any, filters: Sequence[Filter] = (), counts: bool = 
         return Source(schema, [partial(_read_dataset, dataset, keep)])
     try:
         files = list(dataset.get_fragments(keep))
-        groups = [one for file in files for one in _row_groups(file, keep, schema, counts)]
+        groups = [group for file in files for group in _row_groups(file, keep, schema, counts)]
     except (pa.ArrowException, OSError) as error:
         raise DataError(f"Cannot read the table's files: {error}") from None
     total = sum(group.n_rows for group in groups)
@@ -151,9 +153,9 @@ def _row_groups(file: Any, keep: Any, schema: pa.Schema, counts: bool) -> Iterat
         yield _RowGroup(file, _PIECE_VALUES)
         return
     index, start = counted_index(file) if counts else None, 0
-    for one in file.split_by_row_group(keep, schema):
-        stop = start + one.row_groups[0].num_rows
-        yield _RowGroup(one, stop - start, index and (index[0], index[1][start:stop]))
+    for group in file.split_by_row_group(keep, schema):
+        stop = start + group.row_groups[0].num_rows
+        yield _RowGroup(group, stop - start, index and (index[0], index[1][start:stop]))
         start = stop
 
 
@@ -197,7 +199,9 @@ def _delta_table(url: str, version: int | None, storage_options: Mapping[str, An
 def delta_options(storage_options: Mapping[str, Any]) -> dict[str, str]:
     given = {**storage_options, **storage_options.get("client_kwargs", {})}
     options = {
-        _DELTA_OPTIONS.get(name, name): one for name, one in given.items() if isinstance(one, str)
+        _DELTA_OPTIONS.get(name, name): value
+        for name, value in given.items()
+        if isinstance(value, str)
     }
     is_plain_http = options.get("endpoint_url", "").startswith("http://")
     return options | ({"allow_http": "true"} if is_plain_http else {})
@@ -231,9 +235,9 @@ def _scan_delta(
     columns: Sequence[str],
 ) -> Iterator[pa.RecordBatch]:
     table, wanted = _delta_table(url, version, storage_options), map(schema.field, columns)
-    own = pa.schema(wanted)
+    projection = pa.schema(wanted)
     try:
         for batch in pa.RecordBatchReader.from_stream(table.scan(list(columns))):
-            yield cast_batch(batch.select(columns), own)
+            yield cast_batch(batch.select(columns), projection)
     except Exception as error:  # Its engine raises the base class too.
         raise DataError(f"Cannot read version {version} of {url}: {error}") from None

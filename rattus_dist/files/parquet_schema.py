@@ -69,14 +69,14 @@ def common_schema(fragments: Sequence[Any], partitions: pa.Schema, needs: Needs)
     holders: dict[str, dict[pa.DataType, list[Any]]] = {}
     by_schema: dict[tuple[pa.Field, ...], list[Any]] = {}
     for fragment in fragments:
-        index = [pa.field(found[0], pa.int64())] if (found := counted_index(fragment)) else []
+        index = [pa.field(counted[0], pa.int64())] if (counted := counted_index(fragment)) else []
         by_schema.setdefault((*_fields_of(fragment), *index), []).append(fragment)
-    for fields, own in by_schema.items():
+    for fields, files in by_schema.items():
         if len({field.name for field in fields}) < len(fields):
-            raise DataError(f"{own[0].path} has several columns of one name; rename them.")
+            raise DataError(f"{files[0].path} has several columns of one name; rename them.")
         # pandas stores a shuffled index without a name in such a column. It is not data.
-        for field in (one for one in fields if not one.name.startswith("__index_level_")):
-            holders.setdefault(field.name, {}).setdefault(field.type, []).extend(own)
+        for field in (field for field in fields if not field.name.startswith("__index_level_")):
+            holders.setdefault(field.name, {}).setdefault(field.type, []).extend(files)
 
     kinds = {}
     for name, by_type in holders.items():
@@ -95,25 +95,29 @@ def _common_type(name: str, by_type: dict[pa.DataType, list[Any]], needs: Needs)
         return kind
     # A writer that saw no value had to guess the type.
     filled = {
-        kind for kind, own in by_type.items() if not all(_is_all_null(one, name) for one in own)
+        kind
+        for kind, files in by_type.items()
+        if not all(_is_all_null(file, name) for file in files)
     }
     if (kind := _unified(filled or {pa.string()})) is not None:
         return kind
-    found = " and ".join(f"{kind} in {by_type[kind][0].path}" for kind in sorted(filled, key=str))
+    conflict = " and ".join(
+        f"{kind} in {by_type[kind][0].path}" for kind in sorted(filled, key=str)
+    )
     if name in needs.columns or needs.takes_all:
-        raise DataError(f"Column {name!r} is {found}. Give it one type, or leave it out.")
+        raise DataError(f"Column {name!r} is {conflict}. Give it one type, or leave it out.")
     if needs.may_use(name):
-        warn(f"Column {name!r} is {found}, so it is read as text.")
+        warn(f"Column {name!r} is {conflict}, so it is read as text.")
     return pa.string()
 
 
 def _check_absence(
     name: str, by_type: dict[pa.DataType, list[Any]], fragments: Sequence[Any], names: list[str]
 ) -> None:
-    paths = {one.path for own in by_type.values() for one in own}
+    paths = {file.path for files in by_type.values() for file in files}
     lacking = [fragment.path for fragment in fragments if fragment.path not in paths]
-    found = f"Column {name!r} is absent from {len(lacking):,} of {len(fragments):,} files"
+    absence = f"Column {name!r} is absent from {len(lacking):,} of {len(fragments):,} files"
     plain = dict(zip(names, folded(pa.array(names, pa.string())).to_pylist()))
-    if twins := [one for one in names if one != name and plain[one] == plain[name]]:
-        raise DataError(f"{found}, and some have {listing(twins)}. Spell it alike in all.")
-    warn(f"{found}, such as {lacking[0]}, so it is null there.")
+    if twins := [other for other in names if other != name and plain[other] == plain[name]]:
+        raise DataError(f"{absence}, and some have {listing(twins)}. Spell it alike in all.")
+    warn(f"{absence}, such as {lacking[0]}, so it is null there.")

@@ -65,7 +65,7 @@ def versioned(path: object, kind: str) -> DataError:
 def _unlisted(logs: Sequence[bytes], names: Sequence[str]) -> set[str]:
     text = "".join(log.decode(errors="replace") for log in logs)
     removed = "".join(re.findall(r'"removed"\s*:\s*\[([^\]]*)', text))
-    named, gone = (set(re.findall(r'[^"/\r\n]+', unquote(one))) for one in (text, removed))
+    named, gone = (set(re.findall(r'[^"/\r\n]+', unquote(listed))) for listed in (text, removed))
     if named.isdisjoint(names):  # It is no list of these files.
         return set()
     return {name for name in names if name not in named or name in gone}

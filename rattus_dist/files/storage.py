@@ -32,8 +32,8 @@ class Location:
         cls, url: PathLike, storage_options: Mapping[str, Any] | None = None
     ) -> "Location":
         url = os.fspath(url)
-        if found := re.match(r"([A-Za-z][A-Za-z\d+.-]+):(/(?!/).*)", url):
-            url = _mounted(*found.groups())
+        if match := re.match(r"([A-Za-z][A-Za-z\d+.-]+):(/(?!/).*)", url):
+            url = _mounted(*match.groups())
         try:
             if "://" not in url:
                 return cls(LocalFileSystem(), LocalFileSystem._strip_protocol(url))
@@ -92,10 +92,10 @@ class Location:
         """Of all files under the folder, by their paths within it."""
         self.filesystem.invalidate_cache()
         root = self.resolved().path
-        found = self.filesystem.find(root, detail=True) if self.is_folder() else {}
+        entries = self.filesystem.find(root, detail=True) if self.is_folder() else {}
         return {
             name: facts["size"]
-            for path, facts in found.items()
+            for path, facts in entries.items()
             if (name := path[len(root) + 1 :]) and not name.endswith("/")
         }
 

@@ -27,9 +27,9 @@ class ArmSamples:
     def add(self, rows: Rows, features_at: Callable[[Array], list[Array]]) -> None:
         indices, levels = rows.treatment.indices, rows.treatment.levels
         for level in np.flatnonzero(np.bincount(indices)[: len(levels)])[: MAX_ARMS + 1]:
-            own = np.flatnonzero(indices == level)
+            in_arm = np.flatnonzero(indices == level)
             sample = self._of(levels[level].as_py())
-            sample.add(rows.described[own], lambda at, own=own: features_at(own[at]))  # type: ignore[misc]
+            sample.add(rows.described[in_arm], lambda at, in_arm=in_arm: features_at(in_arm[at]))  # type: ignore[misc]
 
     def absorb(self, other: "ArmSamples") -> None:
         for text, sample in other.samples.items():

@@ -59,9 +59,9 @@ class Arms:
         return None
 
     def position(self, arm: Any) -> int:
-        if (found := self.find(arm)) is None:
+        if (position := self.find(arm)) is None:
             raise DataError(f"There is no arm {arm!r}; the arms are {listing(self.values)}.")
-        return found
+        return position
 
     def pair(self, reference: Any, treated: Any) -> tuple[int, int]:
         """The positions of two arms that are given as labels, as positions, or as None."""
@@ -82,8 +82,8 @@ class Arms:
         labelled = [self.find(arm) for arm in given]
         if None not in labelled or not all(map(self._is_position, given)):
             return self.position(given[0]), self.position(given[1])
-        for arm, found, other in zip(given, labelled, reversed(given)):
-            if found not in (None, arm, other):
+        for arm, position, other in zip(given, labelled, reversed(given)):
+            if position not in (None, arm, other):
                 raise ParameterError(
                     f"{arm} is both a label and another arm's position in {listing(self.values)}; "
                     "give T0 and T1 as labels."
@@ -107,9 +107,9 @@ def named_for(name: str, arms: Sequence[Arm]) -> int | None:
     if (exact := Arms(tuple(arms)).find(name)) is not None:
         return exact
     words, lengths = _words(name), {}
-    for position, own in enumerate(_words(label_of(arm)) for arm in arms):
-        if own and own in (words[: len(own)], words[-len(own) :]):
-            lengths[position] = len(own)
+    for position, label in enumerate(_words(label_of(arm)) for arm in arms):
+        if label and label in (words[: len(label)], words[-len(label) :]):
+            lengths[position] = len(label)
     longest = [position for position in lengths if lengths[position] == max(lengths.values())]
     return longest[0] if len(longest) == 1 else None
 
@@ -146,9 +146,13 @@ def columns_by_arm(names: Sequence[str | None], arms: Sequence[Arm], what: str) 
     return list(range(len(arms)))
 
 
-def find_arms(found: Iterable[Arm], control: Any, column: str, order: Sequence[Arm] = ()) -> Arms:
+def find_arms(
+    observed: Iterable[Arm], control: Any, column: str, order: Sequence[Arm] = ()
+) -> Arms:
     """`order` is that of an ordered categorical."""
-    values = sorted(found, key=lambda arm: (order.index(arm) if arm in order else len(order), arm))
+    values = sorted(
+        observed, key=lambda arm: (order.index(arm) if arm in order else len(order), arm)
+    )
     if twins := twins_in([arm for arm in values if isinstance(arm, str)]):
         raise DataError(
             f"The treatment {column!r} has {twins}, which differ only in case, spaces or zeros. "
@@ -179,10 +183,10 @@ def find_arms(found: Iterable[Arm], control: Any, column: str, order: Sequence[A
     return Arms((values.pop(position), *values))
 
 
-def require_same_arms(found: Iterable[Arm], arms: Arms, column: str) -> None:
-    found = sorted(found)
-    if {arms.find(arm) for arm in found} != set(range(len(arms))):
+def require_same_arms(observed: Iterable[Arm], arms: Arms, column: str) -> None:
+    observed = sorted(observed)
+    if {arms.find(arm) for arm in observed} != set(range(len(arms))):
         raise DataError(
-            f"The treatment {column!r} has the arms {listing(found)}, "
+            f"The treatment {column!r} has the arms {listing(observed)}, "
             f"but the model has {listing(arms.values)}."
         )

@@ -67,7 +67,7 @@ def implied_strata(profile: Profile, arms: Arms | None) -> tuple[str, ...]:
     Cross-fitting holds a whole cluster out, and a small level's rows tell too much of each other.
     """
     roles, rows = profile.roles, assignments_of(profile, arms)
-    counts, found = rows.sample.counts, []
+    counts, candidates = rows.sample.counts, []
     named = [(name, rows.levels(name)) for name in roles.features if rows.is_label[name]]
     for name, levels in named + ([(roles.key_column, rows.keys)] if roles.key_column else []):
         if not 4 < levels.max() + 1 < counts.sum():
@@ -78,8 +78,8 @@ def implied_strata(profile: Profile, arms: Arms | None) -> tuple[str, ...]:
         if z > _LEAST_DISPERSION and (explained := rows.contrasts[0].explained(levels)) < 1 - 1e-6:
             is_decisive = roles.is_dose and explained > _MOST_EXPLAINED
             if name == roles.key_column or size < _SMALL_LEVEL or is_decisive:
-                found.append((explained, name))
-    return (max(found)[1],) if found else ()
+                candidates.append((explained, name))
+    return (max(candidates)[1],) if candidates else ()
 
 
 def has_mixed_strata(profile: Profile, arms: Arms | None) -> bool:
@@ -182,18 +182,18 @@ def profiled(
     with _first_scan(table, roles, params["estimate_propensity"] == "auto") as (profile, batches):
         if not roles.is_dose and len(profile.arm_rows) > MAX_ARMS:  # That is the better error.
             profile.found_arms(params["control"])
-        found = profile.by_outcome.findings(roles.features, profile.n_zero / profile.n_rows)
+        findings = profile.by_outcome.findings(roles.features, profile.n_zero / profile.n_rows)
         are_chosen = not table.offers_all
-        are_kept = are_chosen or len(found.certain) == len(roles.features)
-        profile.leaks.check(profile.n_rows, are_chosen, [] if are_kept else found.certain)
+        are_kept = are_chosen or len(findings.certain) == len(roles.features)
+        profile.leaks.check(profile.n_rows, are_chosen, [] if are_kept else findings.certain)
         if not are_chosen:
-            require_known_before(found)
+            require_known_before(findings)
         # A table beside an array of outcomes is one of features alone.
         are_chosen |= is_attached(str(roles.outcome))
         again = partial(profile_table, batches, sample_size=profile.features.size)
         assignment = _assignment(profile, params, are_chosen, again)
         of_take_up = take_up_cautions(profile.by_outcome, roles, profile.rows_per_key)
-        for caution in (*cautions(found, assignment.is_estimated), *of_take_up):
+        for caution in (*cautions(findings, assignment.is_estimated), *of_take_up):
             warn(caution)
         assignment.profile.read_dates()
         yield batches, assignment

@@ -78,9 +78,9 @@ class Feature(FieldsOnly):
             self.name, self.kind, self.levels, self.rare_levels, self.has_missing, unnamed
         )
 
-    def kind_for(self, found: Kind) -> Kind:
+    def kind_for(self, given: Kind) -> Kind:
         """Its kind, as far as a column of the kind `found` settles that."""
-        if not (found == "duration" and self.kind == "number" and self.may_be_duration):
+        if not (given == "duration" and self.kind == "number" and self.may_be_duration):
             return self.kind
         could_be_microseconds = not len(self.edges) or np.abs(self.edges).max() >= 1000
         return "duration" if could_be_microseconds else self.kind
@@ -93,10 +93,10 @@ class Feature(FieldsOnly):
         if self.is_categorical:
             codes[:] = self.known.numbers_of(array, is_new)
             return None
-        found = kind_of(array, self.name)
-        if found == "boolean" and (len(self.edges) > 1 or (self.edges // 1).any()):
-            raise other_kind(self.name, self.kind, found)
-        values = as_quantities(array, self.name, self.kind_for(found))
+        given = kind_of(array, self.name)
+        if given == "boolean" and (len(self.edges) > 1 or (self.edges // 1).any()):
+            raise other_kind(self.name, self.kind, given)
+        values = as_quantities(array, self.name, self.kind_for(given))
         _bin_numbers(values, self.search_edges, codes)
         return values
 
@@ -261,16 +261,14 @@ def _category(profile: Profile, feature: Feature, sampled: pd.Series, most: int)
 
 def with_ranges(profile: Profile, binning: Binning) -> Binning:
     pairs = zip(binning.features, profile.features.columns)
-    numeric = [None if one.is_categorical else values for one, values in pairs]
+    numeric = [None if feature.is_categorical else values for feature, values in pairs]
     return replace(binning, ranges=Ranges.from_columns(numeric))
 
 
 def fit_binning(profile: Profile, max_bins: int) -> tuple[Binning, Array]:
     """The binning, and (features, 256) typical values of the codes of numeric features."""
-    roles, (columns, counts) = (
-        profile.roles,
-        profile.by_arm.beside(profile.features, profile.arm_rows),
-    )
+    roles = profile.roles
+    columns, counts = profile.by_arm.beside(profile.features, profile.arm_rows)
     features, centres = [], np.zeros((len(roles.features), 256))
     for name, values, row in zip(roles.features, columns, centres):
         kind, has_missing = profile.kinds.get(name, "empty"), bool(pd.isna(values).any())
@@ -294,18 +292,18 @@ def fit_binning(profile: Profile, max_bins: int) -> tuple[Binning, Array]:
 def _bin_numbers(values: Array, edges: Array, codes: Array) -> None:
     """A binary search of 256 padded edges, a halving at a time for many rows so that none waits."""
     for first in range(0, len(values), CHUNK):
-        part, found = values[first : first + CHUNK], codes[first : first + CHUNK]
+        part, bins = values[first : first + CHUNK], codes[first : first + CHUNK]
         for i in range(len(part)):
             # The first four halvings as comparisons, which vectorise.
             below = np.uint8(0)
             for edge in range(15, 255, 16):
                 below = np.uint8(below + (edges[edge] < part[i]))
-            found[i] = below << 4
+            bins[i] = below << 4
         for jump in (8, 4, 2, 1):
             for i in range(len(part)):
-                found[i] += (edges[np.uint8(found[i] + jump - 1)] < part[i]) * jump
+                bins[i] += (edges[np.uint8(bins[i] + jump - 1)] < part[i]) * jump
         for i in range(len(part)):
-            found[i] = found[i] + 1 if part[i] == part[i] else MISSING
+            bins[i] = bins[i] + 1 if part[i] == part[i] else MISSING
 
 
 @kernel

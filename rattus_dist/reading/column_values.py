@@ -39,7 +39,9 @@ class ColumnValues:
     def levels(self) -> list[str]:
         """Of a column of labels, in their order or else by value."""
         places = {text: place for place, text in enumerate(self.order)}
-        return sorted(self.values, key=lambda one: (places.get(one, -1), arm_from(one, self.kind)))
+        return sorted(
+            self.values, key=lambda text: (places.get(text, -1), arm_from(text, self.kind))
+        )
 
     @property
     def values(self) -> Array:
@@ -69,22 +71,22 @@ Found = dict[str, ColumnValues]
 def _of_partition(
     names: Sequence[str], categorical: Sequence[str], size: int, batches: Iterator[pa.RecordBatch]
 ) -> Iterator[Found]:
-    found = {name: ColumnValues(Sample(size)) for name in names}
+    by_column = {name: ColumnValues(Sample(size)) for name in names}
     for batch in resized(batches):
-        for name, own in found.items():
-            own.add(batch[name], name, name in categorical)
-    yield _merged(names, size, iter([found]))
+        for name, column in by_column.items():
+            column.add(batch[name], name, name in categorical)
+    yield _merged(names, size, iter([by_column]))
 
 
 def _merged(names: Sequence[str], size: int, parts: Iterator[Found]) -> Found:
     total = {name: ColumnValues(Sample(size)) for name in names}
-    for name, part in (pair for found in parts for pair in found.items()):
+    for name, part in (pair for by_column in parts for pair in by_column.items()):
         total[name].sample.absorb(part.sample)
         total[name].n_missing += part.n_missing
         total[name].order = _fuller(total[name].order, part.order)
         total[name].kind = total[name].kind if part.kind == "empty" else part.kind
-    for own in total.values():
-        own.sample.settle()
+    for column in total.values():
+        column.sample.settle()
     return total
 
 
@@ -100,8 +102,8 @@ def column_values(
 ) -> Found:
     table.require(names)
     with progress.job(), table.scan(names) as batches:
-        found = values_in(batches, names, categorical, size)
-    for name, own in found.items():
-        if own.kind == "empty":
+        by_column = values_in(batches, names, categorical, size)
+    for name, column in by_column.items():
+        if column.kind == "empty":
             raise DataError(f"Column {name!r} has no values.")
-    return found
+    return by_column

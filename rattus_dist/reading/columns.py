@@ -111,8 +111,8 @@ class Labels:
         return self.spread(text_words(read_only(ends), read_only(text)), NULL_HASH)
 
     def positions_in(self, known: pa.Array, unknown: int, null: int) -> Array:
-        found = pc.index_in(self.levels, known).fill_null(unknown)
-        return self.spread(found.to_numpy(), null)
+        positions = pc.index_in(self.levels, known).fill_null(unknown)
+        return self.spread(positions.to_numpy(), null)
 
 
 @dataclass(frozen=True)
@@ -151,8 +151,8 @@ def outcomes(array: pa.Array, name: str) -> Array:
         column = labels(array)
         answers = pc.index_in(folded(column.levels), pa.array(NO + YES, column.levels.type))
         values = (answers.fill_null(-1).to_numpy() // len(NO)).astype(float)
-        if not ((found := column.spread(values, np.nan)) < 0).any():
-            return read_only(found)
+        if not ((by_row := column.spread(values, np.nan)) < 0).any():
+            return read_only(by_row)
     return numbers(array, name)
 
 

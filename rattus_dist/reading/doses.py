@@ -137,7 +137,7 @@ def has_enough(counts: Array) -> Array:
 def places_of(levels: Array, counts: Array) -> Array:
     """From 0 to 1, part by value and part by rank. A mass of rows takes no more room than a few."""
     ranks = np.cumsum(capped := counts.clip(max=counts.sum() / 20)) - capped / 2
-    by_value, by_rank = ((one - one[0]) / (one[-1] - one[0]) for one in (levels, ranks))
+    by_value, by_rank = ((axis - axis[0]) / (axis[-1] - axis[0]) for axis in (levels, ranks))
     return (by_value + by_rank) / 2
 
 
@@ -155,23 +155,25 @@ def _round_doses(levels: Array, counts: Array, least: float, largest: float) -> 
         gaps = np.full(len(even), 1.1 * step)
     powers = 10 ** np.floor(np.log10(gaps))
     units = powers * np.select([gaps >= 5 * powers, gaps >= 2 * powers], [5, 2], 1)
-    found = np.rint(even / units) * units
-    found = np.where(found > largest + 5 * _NEGLIGIBLE * units, found - units, found)
+    doses = np.rint(even / units) * units
+    doses = np.where(doses > largest + 5 * _NEGLIGIBLE * units, doses - units, doses)
     # Whole numbers stay whole, and any step of a price list is kept.
     if len(levels) < 256 and (np.median(counts) > 1 or not (levels % 1).any()):
-        found = np.append(least, levels[np.abs(found[1:, None] - levels).argmin(axis=1)])
+        doses = np.append(least, levels[np.abs(doses[1:, None] - levels).argmin(axis=1)])
     elif is_mass[0]:
-        found[0] = least
-    elif not 0 <= least - found[0] <= _NEGLIGIBLE * units[0]:
+        doses[0] = least
+    elif not 0 <= least - doses[0] <= _NEGLIGIBLE * units[0]:
         step = 10 ** np.floor(np.log10(5 * _NEGLIGIBLE * units[0]))
-        found[0] = np.ceil(least / step) * step
-    return np.append(found[0], found[1:][found[1:] > max(least, found[0])])
+        doses[0] = np.ceil(least / step) * step
+    return np.append(doses[0], doses[1:][doses[1:] > max(least, doses[0])])
 
 
 def _labelled(doses: Array) -> Doses:
     """Without digits that single precision or arithmetic added, unless they tell doses apart."""
-    short = np.unique([one if one % 1 == 0 else float(f"{one:.7g}") for one in doses])
-    own = short if len(short) > 1 else np.unique(doses)
+    short = np.unique([dose if dose % 1 == 0 else float(f"{dose:.7g}") for dose in doses])
+    distinct = short if len(short) > 1 else np.unique(doses)
     return Doses(
-        tuple(int(one) if one % 1 == 0 and abs(one) < 2**53 else one for one in own.tolist())
+        tuple(
+            int(dose) if dose % 1 == 0 and abs(dose) < 2**53 else dose for dose in distinct.tolist()
+        )
     )

@@ -51,8 +51,8 @@ class Encoder:
                 if self.roles.trims_by_arm:
                     carried = chances
                 else:
-                    own = chances[np.arange(len(arm)), arm]
-                    weight = weight * self.roles.trimming.relevance(chances.T) / own
+                    chance_of_arm = chances[np.arange(len(arm)), arm]
+                    weight = weight * self.roles.trimming.relevance(chances.T) / chance_of_arm
             outcome = rows.outcome.astype(np.uint8) if self.is_binary else rows.outcome
             if len(batch):
                 stratum = NO_STRATA if self.strata is None else self.strata.numbers(rows.stratum)
@@ -92,15 +92,15 @@ class _Inventory:
 
 
 def _inventory(centre: float, blocks: Iterator[Block]) -> Iterator[_Inventory]:
-    found = _Inventory()
+    inventory = _Inventory()
     for block in blocks:
-        found.n_rows += len(block)
-        found.checksum += block.checksum
-        found.nbytes += block.nbytes
-        found.passed_on[block.bucket] += block.n_passed_on
-        add_magnitudes(block.less(centre).outcome, block.weight, found.magnitudes)
-    found.most_rows = found.n_rows
-    yield found
+        inventory.n_rows += len(block)
+        inventory.checksum += block.checksum
+        inventory.nbytes += block.nbytes
+        inventory.passed_on[block.bucket] += block.n_passed_on
+        add_magnitudes(block.less(centre).outcome, block.weight, inventory.magnitudes)
+    inventory.most_rows = inventory.n_rows
+    yield inventory
 
 
 def _merged(inventories: Iterator[_Inventory]) -> _Inventory:
@@ -172,14 +172,14 @@ def encode_table(
     batches.release()
 
     inventories = blocks.map(partial(_inventory, profile.centre - centre))
-    found = inventories.reduce(_merged, no_magnitudes().nbytes, "Binning")
+    total = inventories.reduce(_merged, no_magnitudes().nbytes, "Binning")
     fingerprint = Fingerprint(profile.n_rows, profile.checksum)
-    fingerprint.verify(found.n_rows, found.checksum)
-    kept = Blocks(blocks, fingerprint, found.nbytes, found.most_rows, slots, n_tasks)
+    fingerprint.verify(total.n_rows, total.checksum)
+    kept = Blocks(blocks, fingerprint, total.nbytes, total.most_rows, slots, n_tasks)
     if ranges is not None:
-        kept = kept.mapped(partial(ranges.continue_numbers, ranges.offsets(found.passed_on)))
+        kept = kept.mapped(partial(ranges.continue_numbers, ranges.offsets(total.passed_on)))
         kept = kept.mapped(prepared) if prepared else kept
     scale = Scale.from_magnitudes(
-        found.magnitudes, profile.n_rows, profile.is_binary, roles.is_weighted
+        total.magnitudes, profile.n_rows, profile.is_binary, roles.is_weighted
     )
     return kept.evened(), scale

@@ -33,9 +33,9 @@ def _compact(column: pa.Array, name: str, is_categorical: bool) -> Array:
     """Four bytes a value, with NaN for missing. A label is a hash, and a time in text its day's."""
     if kind_of(column, name, is_categorical) not in LABEL_KINDS:
         return numbers(column, name).clip(-1e38, 1e38).astype(np.float32)
-    own = labels(column)
-    own = Labels(own.indices, pc.replace_substring_regex(own.levels, _TIME_OF_DAY, r"\1"))
-    return np.where(own.indices < len(own.levels), own.words() >> U64(40), np.nan).astype(
+    coded = labels(column)
+    coded = Labels(coded.indices, pc.replace_substring_regex(coded.levels, _TIME_OF_DAY, r"\1"))
+    return np.where(coded.indices < len(coded.levels), coded.words() >> U64(40), np.nan).astype(
         np.float32
     )
 
@@ -46,11 +46,11 @@ def _sampled(roles: Roles, rows: Rows, at: Array) -> list[Array]:
         _compact(batch[name], name, name in roles.categorical)  # type: ignore[index]
         for name in roles.features
     ]
-    own = rows.treatment
+    assigned = rows.treatment
     treatment = (
-        own.doses[at]
-        if isinstance(own, DoseLabels)
-        else Labels(own.indices[at], own.levels).words()
+        assigned.doses[at]
+        if isinstance(assigned, DoseLabels)
+        else Labels(assigned.indices[at], assigned.levels).words()
     )
     weight = np.ones(len(at)) if rows.sample_weight is None else rows.sample_weight[at]
     chances = np.empty((len(at), 0)) if rows.probabilities is None else rows.probabilities[at]
@@ -78,10 +78,10 @@ def _ranges(values: Array) -> Array:
         return 1 * ~np.isnan(values)
     cuts = np.unique(first[np.arange(1, _N_RANGES) * len(first) // _N_RANGES])
     # Rare values on either side of one common value are groups too.
-    found = (
+    groups = (
         1 + sum((values > cut).view(np.uint8) for cut in cuts) + (values >= cuts[0]).view(np.uint8)
     )
-    return np.asarray(found * ~np.isnan(values), np.intp)
+    return np.asarray(groups * ~np.isnan(values), np.intp)
 
 
 @dataclass(frozen=True)
@@ -132,11 +132,11 @@ class Contrast:
     def over_pairs(self, levels: Array) -> float:
         """The p-value of how alike the rows of a level are, if they are of different clusters."""
         if self.clusters is None:
-            own = np.bincount(levels, self.left**2 / self.counts)
+            squares = np.bincount(levels, self.left**2 / self.counts)
         else:
             cells = _codes(levels * (self.clusters.max() + 1) + self.clusters)
-            own = np.bincount(levels, self.left * np.bincount(cells, self.left)[cells])
-        products = np.bincount(levels, self.left) ** 2 - own
+            squares = np.bincount(levels, self.left * np.bincount(cells, self.left)[cells])
+        products = np.bincount(levels, self.left) ** 2 - squares
         return float(special.ndtr(-products.sum() / np.linalg.norm(products).clip(1e-300)))
 
     def over_trends(self, trends: Array, design_effect: float) -> float:
@@ -172,7 +172,7 @@ class Contrast:
         """The share of the treatment's variance that lies between the levels, beyond chance."""
         weights, n_levels = np.bincount(levels, self.weights), levels.max() + 1
         within = self.left - self.weights * (np.bincount(levels, self.left) / weights)[levels]
-        left, whole = ((one**2 / self.weights).sum() for one in (within, self.left))
+        left, whole = ((residuals**2 / self.weights).sum() for residuals in (within, self.left))
         n_rows = self.counts.sum()
         return (
             float(1 - left * n_rows / max(whole * (n_rows - n_levels), 1e-300))
@@ -212,9 +212,9 @@ class Assignments:
 
     @cached_property
     def contrasts(self) -> list[Contrast]:
-        counts, strata, found = self.sample.counts.astype(float), self.strata, []
-        own = self.sample.columns[1] / self.sample.columns[1].max()
-        weights, clusters = counts * own, self.keys if self.roles.is_clustered else None
+        counts, strata, contrasts = self.sample.counts.astype(float), self.strata, []
+        row_weight = self.sample.columns[1] / self.sample.columns[1].max()
+        weights, clusters = counts * row_weight, self.keys if self.roles.is_clustered else None
 
         def by_stratum(values: Array) -> Array:
             return (
@@ -228,9 +228,9 @@ class Assignments:
                 variance = np.maximum(
                     variance, by_stratum((left - by_stratum(left)) ** 2) * (np.ptp(chance) == 0)
                 )
-            parts = weights * left, weights * own * variance, counts, weights
-            found.append(Contrast(given, *parts, clusters))
-        return found
+            parts = weights * left, weights * row_weight * variance, counts, weights
+            contrasts.append(Contrast(given, *parts, clusters))
+        return contrasts
 
     def log_likelihood_ratio(self) -> float:
         """Of the given chances, against the same ones for all rows."""
@@ -249,9 +249,9 @@ class Assignments:
             groups = _codes(values) if self.is_label[name] else _ranges(values)
             if (n_groups := groups.max() + 1) <= _N_RANGES + 2:
                 trends.append(groups.astype(np.float32))
-            for one in self.contrasts:
-                p, gap, design_effect = one.over_groups(groups)
-                p = min(p, one.over_pairs(groups)) if n_groups > 2 * _N_RANGES else p
+            for contrast in self.contrasts:
+                p, gap, design_effect = contrast.over_groups(groups)
+                p = min(p, contrast.over_pairs(groups)) if n_groups > 2 * _N_RANGES else p
                 tests.append((p, -gap, name))
                 design_effects.append(design_effect)
         if not tests:

@@ -36,18 +36,18 @@ def _are_equal(role: str, feature: pa.Array, column: pa.Array) -> bool:
     with suppress(DataError):
         if role in ("id", "cluster"):
             return np.array_equal(id_hashes(feature, "")[0], id_hashes(column, "")[0])
-        own, other = numbers(feature, ""), numbers(column, "")
+        of_feature, of_role = numbers(feature, ""), numbers(column, "")
         with np.errstate(over="ignore"):  # One may be the other in single precision.
-            return np.array_equal(own.astype(np.float32), other.astype(np.float32))
+            return np.array_equal(of_feature.astype(np.float32), of_role.astype(np.float32))
     return False
 
 
 def _pairs(feature: pa.Array, column: pa.Array) -> dict[int, int] | None:
     """The role's value for each of the feature's, if they are few and each has one."""
-    own, other = _words(feature), _words(column)
-    values, first, which = np.unique(own, return_index=True, return_inverse=True)
-    decides = len(values) <= _MOST_VALUES and np.array_equal(other[first][which], other)
-    return dict(zip(values.tolist(), other[first].tolist())) if decides else None
+    of_feature, of_role = _words(feature), _words(column)
+    values, first, which = np.unique(of_feature, return_index=True, return_inverse=True)
+    decides = len(values) <= _MOST_VALUES and np.array_equal(of_role[first][which], of_role)
+    return dict(zip(values.tolist(), of_role[first].tolist())) if decides else None
 
 
 class Leaks:
@@ -58,20 +58,23 @@ class Leaks:
         main = [("outcome", roles.outcome), ("treatment", roles.treatment)]
         others = [("id", roles.id_col), ("cluster", roles.cluster), ("weight", roles.sample_weight)]
         others += [("propensity", part) for part in roles.propensity]  # type: ignore[misc]
-        others = [(role, one) for role, one in others if is_attached(str(one))]
+        others = [(role, column) for role, column in others if is_attached(str(column))]
         self._copies: set[_Suspect] = {
-            (name, role, one) for name in roles.features for role, one in main + others if one
+            (name, role, column)
+            for name in roles.features
+            for role, column in main + others
+            if column
         }
         self._codings: dict[_Suspect, dict[int, int]] = {
-            (name, role, one): {} for name in roles.features for role, one in main if one
+            (name, role, column): {} for name in roles.features for role, column in main if column
         }
 
     def add(self, batch: pa.RecordBatch) -> None:
         for rows in (batch.slice(0, _FIRST_LOOK), batch):
             self._copies = {
-                (name, role, one)
-                for name, role, one in self._copies
-                if _are_equal(role, rows[name], rows[one])
+                (name, role, column)
+                for name, role, column in self._copies
+                if _are_equal(role, rows[name], rows[column])
             }
             for suspect in list(self._codings):
                 self._note(suspect, _pairs(rows[suspect[0]], rows[suspect[2]]))
@@ -95,7 +98,7 @@ class Leaks:
 
         `nearly` are those that give away the outcome in a sample, or in nearly all of it.
         """
-        found = {
+        leaked = {
             name: role
             for name, role, _ in sorted(self._copies)
             if role in ("outcome", "treatment") or not are_chosen
@@ -107,14 +110,14 @@ class Leaks:
             # Where each row has values of its own, any two columns pair up.
             is_recoded = n_values == len(pairs) <= n_rows / 3
             if n_values > 1 and (is_recoded or is_finer):
-                found[name] = role
-            elif n_values == 1 and found.get(name) == role:
-                del found[name]
+                leaked[name] = role
+            elif n_values == 1 and leaked.get(name) == role:
+                del leaked[name]
         rows = "every row"
-        if set(nearly) - found.keys():
-            found, rows = dict.fromkeys(nearly, "outcome") | found, "nearly every row"
-        if found and n_rows >= _FEWEST_ROWS:
+        if set(nearly) - leaked.keys():
+            leaked, rows = dict.fromkeys(nearly, "outcome") | leaked, "nearly every row"
+        if leaked and n_rows >= _FEWEST_ROWS:
             what = "; ".join(
-                f"{name!r} gives away the {role}" for name, role in sorted(found.items())
+                f"{name!r} gives away the {role}" for name, role in sorted(leaked.items())
             )
-            raise LeakError(f"In {rows}, the feature {what}. Leave it out of the features.", found)
+            raise LeakError(f"In {rows}, the feature {what}. Leave it out of the features.", leaked)

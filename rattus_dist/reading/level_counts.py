@@ -21,16 +21,16 @@ class LevelCounts:
         column = labels(array)
         counts = np.bincount(column.indices)[: len(column.levels)]
         present = np.flatnonzero(counts)[: _MOST_COUNTED + 1]
-        found: Counter[str] = Counter()
+        by_level: Counter[str] = Counter()
         for level, count in zip(column.levels.take(present).to_pylist(), counts[present].tolist()):
-            found[level] += count
-        self._note(name, found)
+            by_level[level] += count
+        self._note(name, by_level)
 
-    def _note(self, name: str, found: Counter[str] | None) -> None:
+    def _note(self, name: str, by_level: Counter[str] | None) -> None:
         known = self.by_column.get(name, Counter())
-        total = None if known is None or found is None else known + found
+        total = None if known is None or by_level is None else known + by_level
         self.by_column[name] = None if total is None or len(total) > _MOST_COUNTED else total
 
     def absorb(self, other: "LevelCounts") -> None:
-        for name, found in other.by_column.items():
-            self._note(name, found)
+        for name, by_level in other.by_column.items():
+            self._note(name, by_level)

@@ -67,21 +67,21 @@ class Levels:
     @cached_property
     def synonyms(self) -> dict[str, int]:
         """Texts that are no level, but can only mean one: or a missing value."""
-        found = self._other_cases | dict.fromkeys(_MISSING_WORDS, self.of_null)
+        by_text = self._other_cases | dict.fromkeys(_MISSING_WORDS, self.of_null)
         accented = self._texts.filter(pc.invert(pc.string_is_ascii(self._texts))).tolist()
         for text, number in zip(accented, _found_in(self.own, pa.array(accented, pa.string()))):
-            found |= dict.fromkeys(encodings_of(text), int(number))
+            by_text |= dict.fromkeys(encodings_of(text), int(number))
         for text in self._answers:
             words = (*YES, "1") if text.lower() in YES else (*NO, "0")
             spelt = (case(word) for word in words for case in (str.lower, str.title, str.upper))
-            found |= dict.fromkeys(spelt, int(self.own[text]))
-        return {text: number for text, number in found.items() if text not in self.own.index}
+            by_text |= dict.fromkeys(spelt, int(self.own[text]))
+        return {text: number for text, number in by_text.items() if text not in self.own.index}
 
     @cached_property
     def _other_cases(self) -> dict[str, int]:
-        own = self.own if len(self.own) <= _MOST_RESPELT else self.own[: len(self._common)]
+        levels = self.own if len(self.own) <= _MOST_RESPELT else self.own[: len(self._common)]
         claims: dict[str, set[int]] = {}
-        for text, number in zip(own.index, own.tolist()) if self._kind == "text" else ():
+        for text, number in zip(levels.index, levels.tolist()) if self._kind == "text" else ():
             for case in _CASES:
                 claims.setdefault(case(text), set()).add(number)
         return {text: min(numbers) for text, numbers in claims.items() if len(numbers) == 1}
@@ -89,31 +89,31 @@ class Levels:
     @cached_property
     def _answers(self) -> list[str]:
         """The levels, if they are a yes and a no."""
-        own = [one for one in self._common if one not in _MISSING_WORDS]
-        sides = sorted((one.lower() in YES) - (one.lower() in NO) for one in own)
-        return own if sides == [-1, 1] or self._kind == "boolean" else []
+        levels = [text for text in self._common if text not in _MISSING_WORDS]
+        sides = sorted((text.lower() in YES) - (text.lower() in NO) for text in levels)
+        return levels if sides == [-1, 1] or self._kind == "boolean" else []
 
     @cached_property
     def _by_value(self) -> pd.Series:
         """By the number that they spell. Two that spell the same one have -1."""
         values = _as_numbers(self._texts, bool(self._answers))
-        own = _by_text(values, self._numbers)[values.is_valid().to_numpy(zero_copy_only=False)]
-        return own.mask(own.index.duplicated(False), -1)[~own.index.duplicated()]
+        numbers = _by_text(values, self._numbers)[values.is_valid().to_numpy(zero_copy_only=False)]
+        return numbers.mask(numbers.index.duplicated(False), -1)[~numbers.index.duplicated()]
 
     def numbers_of(self, array: pa.Array, is_new: bool) -> Array:
         """Rows that are new to the model may be spelt otherwise, and may draw a warning."""
-        found = kind_of(array, self._name)
-        if (self._kind, found) == ("text", "date") and self._are_dates:
-            array, found = array.cast(pa.string()), "text"
-        if not is_convertible(self._kind, found):
-            raise other_kind(self._name, self._kind, found)
+        given = kind_of(array, self._name)
+        if (self._kind, given) == ("text", "date") and self._are_dates:
+            array, given = array.cast(pa.string()), "text"
+        if not is_convertible(self._kind, given):
+            raise other_kind(self._name, self._kind, given)
         if is_new and pa.types.is_floating(array.type):
             self._require_unrounded(array)
         column = labels(array)
-        if found in ("empty", self._kind) or (self._kind, found) == ("code", "number"):
+        if given in ("empty", self._kind) or (self._kind, given) == ("code", "number"):
             numbers = _found_in(self.own, column.levels)
         else:
-            numbers = self._of_other_kind(column.levels, found)
+            numbers = self._of_other_kind(column.levels, given)
         if not is_new:
             return column.spread(numbers, MISSING)
         if len(unknown := np.flatnonzero(numbers == OTHER)):
@@ -145,17 +145,17 @@ class Levels:
     def _are_dates(self) -> bool:
         return pc.any(matches(self._texts[:256], r"\d{4}-\d\d-\d\d")).as_py()
 
-    def _of_other_kind(self, texts: pa.Array, found: Kind) -> Array:
+    def _of_other_kind(self, texts: pa.Array, given: Kind) -> Array:
         """Values go by what they spell, so "01" is 1 and "t" is True."""
-        values = _as_numbers(texts, "boolean" in (self._kind, found))
+        values = _as_numbers(texts, "boolean" in (self._kind, given))
         is_missing = pc.is_in(texts, pa.array(_MISSING_WORDS, texts.type))
         for odd in texts.filter(pc.and_not(values.is_null(), is_missing))[:1].tolist():
-            raise other_kind(self._name, self._kind, found, f"convert {odd!r}")
+            raise other_kind(self._name, self._kind, given, f"convert {odd!r}")
         if len(self._texts) and not len(self._by_value):
-            raise other_kind(self._name, self._kind, found)
+            raise other_kind(self._name, self._kind, given)
         numbers = _found_in(self._by_value, values)
         for odd in texts.filter(pa.array(numbers < 0))[:1].tolist():
-            raise other_kind(self._name, self._kind, found, f"several levels spell {odd}")
+            raise other_kind(self._name, self._kind, given, f"several levels spell {odd}")
         return numbers
 
     def _respelt(self, texts: list[str]) -> list[int]:
@@ -173,16 +173,18 @@ class Levels:
             for text, number in zip(self.own.index, self.own.tolist())
         }
         singles = {
-            np.float32(k): one for k, one in exact.items() if isinstance(k, float) and abs(k) < 1e9
+            np.float32(k): number
+            for k, number in exact.items()
+            if isinstance(k, float) and abs(k) < 1e9
         }
-        others = {float(form(k)): one for k, one in singles.items() for form in (float, str)}
+        others = {float(form(k)): number for k, number in singles.items() for form in (float, str)}
         return {**others, **exact}
 
     @cached_property
     def _singles(self) -> dict[float | None, int]:
         """Fractions, as float32 rounds them."""
-        own = {_as_single(text): FIRST_LEVEL + k for k, text in enumerate(self._common)}
-        return own | {None: OTHER}
+        numbers = {_as_single(text): FIRST_LEVEL + k for k, text in enumerate(self._common)}
+        return numbers | {None: OTHER}
 
     @cached_property
     def _folded(self) -> list[pd.Series]:

@@ -37,20 +37,20 @@ def _is_long(profile: Profile, feature: Feature) -> bool:
 
 def with_rare_levels(batches: Partitions, profile: Profile, binning: Binning) -> Binning:
     """It takes one more scan, if any category is long."""
-    if not (names := [one.name for one in binning.features if _is_long(profile, one)]):
+    if not (names := [feature.name for feature in binning.features if _is_long(profile, feature)]):
         return binning
-    found, features = values_in(batches, names, profile.roles.categorical, MAX_LEVELS + 1), []
+    by_column, features = values_in(batches, names, profile.roles.categorical, MAX_LEVELS + 1), []
     for feature in binning.features:
-        if (own := found.get(feature.name)) is not None and not own.sample.is_complete:
+        if (column := by_column.get(feature.name)) is not None and not column.sample.is_complete:
             warn(
                 f"Column {feature.name!r} has over {MAX_LEVELS:,} levels, so all but its "
                 f"{len(feature.levels)} commonest count as one. If it is an id, leave it out."
             )
-        elif own is not None:
-            n_rows = pd.Series(own.sample.counts, pd.Index(own.values, object))
+        elif column is not None:
+            n_rows = pd.Series(column.sample.counts, pd.Index(column.values, object))
             others = n_rows[(n_rows >= _LEAST_ROWS_OF_A_LEVEL) & ~n_rows.index.isin(feature.levels)]
             named, small = (
-                others.index[(others >= MIN_ROWS_TO_SHOW) == one] for one in (True, False)
+                others.index[(others >= MIN_ROWS_TO_SHOW) == is_named] for is_named in (True, False)
             )
             feature = replace(
                 feature,

@@ -33,20 +33,21 @@ _ZONE_REMEDIES = {
 }
 
 
-def other_kind(name: str, fitted: Kind, found: Kind, remedy: str = "convert it") -> DataError:
+def other_kind(name: str, fitted: Kind, given: Kind, remedy: str = "convert it") -> DataError:
     return DataError(
-        f"Column {name!r} is of kind {found} ({_IN_WORDS[found]}), but held {_IN_WORDS[fitted]} in "
+        f"Column {name!r} is of kind {given} ({_IN_WORDS[given]}), but held {_IN_WORDS[fitted]} in "
         f"fitting, and its values do not match; {remedy}."
     )
 
 
-def is_convertible(fitted: Kind, found: Kind) -> bool:
+def is_convertible(fitted: Kind, given: Kind) -> bool:
     """Whether the kinds alone allow it. Text must also spell what was fitted."""
-    if "empty" in (fitted, found) or (found == "text" and fitted != "number"):
+    if "empty" in (fitted, given) or (given == "text" and fitted != "number"):
         return True
-    if {fitted, found} == {"timestamp", "instant"} or (fitted, found) == ("instant", "date"):
+    if {fitted, given} == {"timestamp", "instant"} or (fitted, given) == ("instant", "date"):
         return False
-    return len({"time" if one in TIME_KINDS else one == "duration" for one in (fitted, found)}) == 1
+    families = {"time" if kind in TIME_KINDS else kind == "duration" for kind in (fitted, given)}
+    return len(families) == 1
 
 
 def time_kind_of(texts: pa.Array) -> Kind | None:
@@ -64,17 +65,17 @@ def as_quantities(array: pa.Array, name: str, fitted: Kind) -> Array:
     """The numbers to bin, for a feature that is no category."""
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
-    if (found := kind_of(array, name)) == "text" and fitted != "number":
+    if (given := kind_of(array, name)) == "text" and fitted != "number":
         column = labels(array)
         times = _parsed(column.levels, name, fitted) if len(column.levels) else pa.nulls(0)
         return read_only(column.spread(as_quantities(times, name, fitted), np.nan))
-    if not is_convertible(fitted, found) and found != "text":
-        are_times = fitted in TIME_KINDS and found in TIME_KINDS
-        raise other_kind(name, fitted, found, _ZONE_REMEDIES[fitted] if are_times else "convert it")
-    if found == "instant" and fitted == "date":
+    if not is_convertible(fitted, given) and given != "text":
+        are_times = fitted in TIME_KINDS and given in TIME_KINDS
+        raise other_kind(name, fitted, given, _ZONE_REMEDIES[fitted] if are_times else "convert it")
+    if given == "instant" and fitted == "date":
         return _days_of(array, name)
     values = numbers(array, name)
-    return read_only(np.floor(values / DAY) * DAY) if fitted == "date" != found else values
+    return read_only(np.floor(values / DAY) * DAY) if fitted == "date" != given else values
 
 
 def _days_of(instants: pa.Array, name: str) -> Array:

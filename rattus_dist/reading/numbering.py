@@ -72,7 +72,8 @@ class Ranges:
         ranks = ranks_among_equals(
             [np.concatenate([getattr(block, name) for block in blocks]) for name in columns]
         )
-        for block, share in zip(blocks, np.split(ranks, np.cumsum([len(one) for one in blocks]))):
+        ends = np.cumsum([len(block) for block in blocks])
+        for block, share in zip(blocks, np.split(ranks, ends)):
             rows = np.flatnonzero(block.key == self.hashes[bucket - 1] if bucket else [])
             n_passed_on = 0
             if bucket < len(self.hashes):

@@ -39,21 +39,24 @@ class OutcomeSample:
 
     def add(self, rows: Rows, features_at: Callable[[Array], list[Array]]) -> None:
         is_zero, last = rows.observed == 0, (rows.treatment.words(), rows.observed)
-        for sample, own in zip(self.samples, map(np.flatnonzero, (is_zero, ~is_zero))):
+        for sample, members in zip(self.samples, map(np.flatnonzero, (is_zero, ~is_zero))):
             sample.add(
-                rows.digest[own],
-                lambda at, own=own: [*features_at(own[at]), *(one[own[at]] for one in last)],  # type: ignore[misc]
+                rows.digest[members],
+                lambda at, members=members: [  # type: ignore[misc]
+                    *features_at(members[at]),
+                    *(column[members[at]] for column in last),
+                ],
             )
 
     def columns(self) -> tuple[list[Array], Array, Array, Array]:
         """The features, a hash of the arm, the outcome, and how many such rows there are."""
         filled = [sample for sample in self.samples if len(sample.hashes)]
-        *features, arms, outcome = map(np.concatenate, zip(*(one.columns for one in filled)))
-        return features, arms, outcome, np.concatenate([one.counts for one in filled])
+        *features, arms, outcome = map(np.concatenate, zip(*(sample.columns for sample in filled)))
+        return features, arms, outcome, np.concatenate([sample.counts for sample in filled])
 
     def findings(self, names: Sequence[str], share_of_zeros: float) -> Findings:
         features, _, outcome, counts = self.columns()
-        found, amounts = Findings([], [], []), np.unique(outcome)
+        findings, amounts = Findings([], [], []), np.unique(outcome)
         events = outcome != (amounts[0] if len(amounts) == 2 else 0)
         by_kind = np.array([counts * ~events, counts * events], float)
         is_event = len(amounts) == 2 or share_of_zeros >= _LEAST_ZEROS
@@ -62,18 +65,18 @@ class OutcomeSample:
             missed, ruled_out = _separation(values, by_kind) if has_both else (1.0, 0.0)
             alike = _rank_correlation(values, outcome) if len(amounts) >= _LEAST_AMOUNTS else 0.0
             if missed <= _CERTAIN or alike > 1 - 1e-12:
-                found.certain.append(name)
+                findings.certain.append(name)
             elif missed <= _SUSPECT or alike >= _LEAST_RANK_CORRELATION:
-                found.suspect.append(name)
+                findings.suspect.append(name)
             elif ruled_out >= _LEAST_RULED_OUT:
-                found.necessary.append(name)
-        return found
+                findings.necessary.append(name)
+        return findings
 
 
 def _groups(values: Array, by_kind: Array) -> Array:
     """Common levels and the rest; or numbers about the commonest one and the most telling cut."""
     levels = pd.factorize(values, sort=values.dtype != object)[0] + 1
-    totals = np.array([np.bincount(levels, one) for one in by_kind])
+    totals = np.array([np.bincount(levels, counts) for counts in by_kind])
     if values.dtype == object:
         is_rare = (totals.sum(axis=0) < _LEAST_LEVEL_ROWS)[levels] & (levels > 0)
         return np.where(is_rare, totals.shape[1], levels)
@@ -85,7 +88,7 @@ def _groups(values: Array, by_kind: Array) -> Array:
 def _separation(values: Array, by_kind: Array) -> tuple[float, float]:
     """The shares misjudged, and that of the rows without the event in groups that never have it."""
     groups = _groups(values, by_kind)
-    without, with_event = (np.bincount(groups, one) / one.sum() for one in by_kind)
+    without, with_event = (np.bincount(groups, counts) / counts.sum() for counts in by_kind)
     return np.minimum(without, with_event).sum(), without[with_event == 0].sum()
 
 
@@ -96,9 +99,9 @@ def _rank_correlation(values: Array, outcome: Array) -> float:
     return abs(np.corrcoef(ranks)[0, 1]) if ranks.std(axis=1).all() else 0.0
 
 
-def require_known_before(found: Findings) -> None:
+def require_known_before(findings: Findings) -> None:
     """Where no one chose the features, no one has said when they were recorded."""
-    if names := [*found.certain, *found.suspect]:
+    if names := [*findings.certain, *findings.suspect]:
         raise DataError(
             f"The column {listing(names)} all but determines the outcome. List the features: "
             "without it if it was recorded after the treatment, as it then hides the effect, and "
@@ -106,13 +109,13 @@ def require_known_before(found: Findings) -> None:
         )
 
 
-def cautions(found: Findings, estimates_propensity: bool) -> Iterator[str]:
-    for name in [*found.certain, *found.suspect]:
+def cautions(findings: Findings, estimates_propensity: bool) -> Iterator[str]:
+    for name in [*findings.certain, *findings.suspect]:
         yield (
             f"The feature {name!r} all but determines the outcome. If it was recorded after the "
             "treatment, leave it out: it hides the effect."
         )
-    for name in found.necessary * estimates_propensity:
+    for name in findings.necessary * estimates_propensity:
         yield (
             f"The outcome occurs only with some values of {name!r}. If that was recorded after the "
             "treatment, leave it out: weighting by a propensity then removes part of the effect."

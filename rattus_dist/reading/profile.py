@@ -234,8 +234,8 @@ class Profile:
 
     @property
     def _samples(self) -> list[Sample]:
-        own = [self.features, self.outcomes, self.keys, self.spread, self.doses.sample]
-        return [*own, self.assignments, self.stratum_cells, *self.by_outcome.samples]
+        samples = [self.features, self.outcomes, self.keys, self.spread, self.doses.sample]
+        return [*samples, self.assignments, self.stratum_cells, *self.by_outcome.samples]
 
     def settle(self) -> "Profile":
         for sample in [*self._samples, self.marks.sample, *self.by_arm.samples.values()]:
@@ -268,8 +268,8 @@ class Profile:
     def arm_words(self, arms: Arms) -> Array:
         """For each arm, the hash of its text."""
         texts = {arms.find(text): text for text in self.arm_rows}
-        own = pa.array([texts.get(k, "") for k in range(len(arms))], pa.large_string())
-        return Labels(np.arange(len(own)), own).words()
+        levels = pa.array([texts.get(k, "") for k in range(len(arms))], pa.large_string())
+        return Labels(np.arange(len(levels)), levels).words()
 
     def strata(self, arms: Arms | None = None) -> Strata:
         words = None if arms is None or self.roles.is_dose else self.arm_words(arms)
@@ -343,10 +343,10 @@ class Profile:
     def check(self) -> None:
         n_read = self.n_rows + self.n_trimmed
         if self.faults:
-            found = (
+            faults = (
                 f"{text} in {n:,} of {n_read:,} rows" for text, n in sorted(self.faults.items())
             )
-            raise DataError(f"{'. '.join(found)}. Drop or correct those rows.")
+            raise DataError(f"{'. '.join(faults)}. Drop or correct those rows.")
         most = 0.95 if any(map(is_estimated, self.roles.propensity)) else 0.5
         is_spared = self.n_rows and (self.roles.target == "treated" or not self.roles.trimming.trim)
         if self.n_trimmed and not (self.n_rows or self.roles.trimming.trim):

@@ -60,7 +60,7 @@ class Marks:
         """Of the rows without equals, up to a hash: that, their arms, responses and outcomes."""
         sample = self.sample.settle()
         is_lone = (sample.counts == 1) & (sample.hashes <= U64(limit))
-        return [one[is_lone] for one in (sample.hashes, *sample.columns)]
+        return [column[is_lone] for column in (sample.hashes, *sample.columns)]
 
     @property
     def limit(self) -> int:
@@ -110,7 +110,7 @@ class TrainingRows:
     def from_marks(cls, marks: Marks, key_sum: int) -> "TrainingRows":
         hashes, arms, responses, _ = marks.lone(marks.limit)
         sketch = _sketch(hashes, arms, responses, min(len(hashes) // ROWS_PER_SUM, _MOST_SUMS))
-        row_sum, arm_sum, id_sum = (one % _CHECKSUMS for one in marks.checksums[0].tolist())
+        row_sum, arm_sum, id_sum = (total % _CHECKSUMS for total in marks.checksums[0].tolist())
         return cls(key_sum, row_sum, arm_sum, marks.limit, len(hashes), sketch, id_sum)
 
     @classmethod

@@ -79,11 +79,13 @@ class Roles:
 
     def reading(self, names: Sequence[str]) -> "Roles":
         """With more columns, which play no part in the rows' keys. No saved model has any."""
-        own = {field.name: getattr(self, field.name) for field in fields(Roles)}
+        arguments = {field.name: getattr(self, field.name) for field in fields(Roles)}
         extra = tuple(
-            name for name in dict.fromkeys([*self.extra, *names]) if name not in own["features"]
+            name
+            for name in dict.fromkeys([*self.extra, *names])
+            if name not in arguments["features"]
         )
-        return _RolesAndMore(**own, extra=extra) if extra else self
+        return _RolesAndMore(**arguments, extra=extra) if extra else self
 
     @property
     def key_column(self) -> str | None:
@@ -99,11 +101,11 @@ class Roles:
         return len(names) > 1 and not any(map(is_attached, names))
 
     def without(self, features: Container[str]) -> "Roles":
-        own, categorical = (
+        kept, categorical = (
             [name for name in names if name not in features]
             for names in (self.features, self.categorical)
         )
-        return replace(self, features=tuple(own), categorical=tuple(categorical))
+        return replace(self, features=tuple(kept), categorical=tuple(categorical))
 
     def propensity_argument(self) -> Any:
         """The `propensity` that `bind` turns into this one."""
@@ -170,9 +172,9 @@ def bind(
     def column(role: str, value: Any) -> Any:
         if value is None or isinstance(value, str):
             return value
-        if (own := table.name_of(value)) is not None:
-            from_series[own] = role
-            return own
+        if (name := table.name_of(value)) is not None:
+            from_series[name] = role
+            return name
         arrays[f"<{role}>"] = value
         return f"<{role}>"
 
@@ -182,9 +184,13 @@ def bind(
         float(part) if isinstance(part, Real) else column(_propensity_role(i, part, parts), part)
         for i, part in enumerate(parts)
     )
-    own = None if strata is None else tuple(column("strata", one) for one in _strata_parts(strata))
+    strata_names = (
+        None if strata is None else tuple(column("strata", part) for part in _strata_parts(strata))
+    )
     used = [
-        name for name in (*named.values(), *probabilities, *(own or ())) if isinstance(name, str)
+        name
+        for name in (*named.values(), *probabilities, *(strata_names or ()))
+        if isinstance(name, str)
     ]
     table.require(name for name in used if name not in arrays)
     if features is None:
@@ -196,12 +202,12 @@ def bind(
         _checked_features(table, features, named),
         propensity=probabilities,
         propensity_arms=arms,
-        strata=own,
+        strata=strata_names,
         trim=USUAL_TRIM if trim is None else float(trim),
         trims_known=trim is not None,
         **named,
     )
-    if taken := [name for name in own or () if name in (roles.outcome, roles.treatment)]:
+    if taken := [name for name in strata_names or () if name in (roles.outcome, roles.treatment)]:
         raise ParameterError(
             f"{taken[0]!r} cannot be a stratum, which is set before the treatment."
         )
@@ -211,7 +217,7 @@ def bind(
 def _strata_parts(strata: Any) -> list[Any]:
     """A short list is of names. Anything else is one name, or has a value for each row."""
     is_names = isinstance(strata, list | tuple) and len(strata) <= _MOST_STRATA_COLUMNS
-    if is_names and not all(isinstance(one, str) for one in strata):
+    if is_names and not all(isinstance(name, str) for name in strata):
         raise ParameterError("strata must be a column's name, a list of names, or one array.")
     return list(dict.fromkeys(strata)) if is_names else [strata]
 
@@ -228,7 +234,9 @@ def _defaults(features: Sequence[str], from_series: Mapping[str, str]) -> list[s
 
 def _propensity_role(position: int, part: Any, parts: Sequence[Any]) -> str:
     """A series' name may say which arm it is for."""
-    names = [getattr(one, "name", None) if hasattr(one, "to_frame") else None for one in parts]
+    names = [
+        getattr(given, "name", None) if hasattr(given, "to_frame") else None for given in parts
+    ]
     is_named = None not in names and "" not in names and len(set(names)) == len(names)
     return f"propensity for {part.name}" if is_named else f"propensity {position}"
 
@@ -277,7 +285,11 @@ def _are_shares(values: Any) -> bool:
         values, "ndim", True
     )
     is_short = bool(is_list) and 1 < len(values) <= MAX_ARMS
-    return is_short and all(isinstance(one, Real) for one in values) and abs(sum(values) - 1) < 0.02
+    return (
+        is_short
+        and all(isinstance(share, Real) for share in values)
+        and abs(sum(values) - 1) < 0.02
+    )
 
 
 def read_indexed(table: Table, roles: Roles, arms: Arms | None = None) -> None:
@@ -344,7 +356,7 @@ def for_fit(table: Table, roles: Roles, params: Mapping[str, Any]) -> Roles:
 
 
 def _categorical_names(chosen: Sequence[Any], features: Sequence[str]) -> tuple[str, ...]:
-    if chosen and all(isinstance(one, bool | np.bool_) for one in chosen):
+    if chosen and all(isinstance(entry, bool | np.bool_) for entry in chosen):
         if len(chosen) != len(features):
             raise ParameterError(
                 f"The categorical_features mask has {len(chosen)} entries "
@@ -352,10 +364,10 @@ def _categorical_names(chosen: Sequence[Any], features: Sequence[str]) -> tuple[
             )
         return tuple(name for name, is_chosen in zip(features, chosen) if is_chosen)
     by_key: dict[Any, str] = dict(enumerate(features)) | {name: name for name in features}
-    if unknown := [one for one in chosen if one not in by_key]:
+    if unknown := [key for key in chosen if key not in by_key]:
         raise ParameterError(
             f"categorical_features has {listing(unknown)}, not among the features "
             f"{listing(features)}."
         )
-    names = {by_key[one] for one in chosen}
+    names = {by_key[key] for key in chosen}
     return tuple(name for name in features if name in names)

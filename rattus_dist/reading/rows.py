@@ -86,8 +86,8 @@ def used_rows(batch: pa.RecordBatch, roles: Roles) -> tuple[pa.RecordBatch, int]
 def stratum_hashes(batch: pa.RecordBatch, roles: Roles) -> tuple[Array, Counter[str]]:
     hashes, faults = np.zeros(len(batch), U64), Counter[str]()
     for name in roles.strata or ():
-        own, faults[f"The stratum {name!r} is null"] = id_hashes(batch[name], name)
-        chain_words(hashes, own)
+        words, faults[f"The stratum {name!r} is null"] = id_hashes(batch[name], name)
+        chain_words(hashes, words)
     return hashes, faults
 
 

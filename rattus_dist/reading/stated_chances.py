@@ -31,9 +31,11 @@ class StatedChances:
         cells = (chances * _BINS).astype(int).clip(max=_BINS - 1) + _BINS * np.arange(n_columns)
         present = np.flatnonzero(np.bincount(indices)[: len(rows.treatment.levels)])
         for level in present[: MAX_ARMS + 1]:
-            own = cells[indices == level].ravel()
+            in_arm = cells[indices == level].ravel()
             amounts = (None, np.rint(chances[indices == level].ravel() * _GRAIN))
-            sums = np.array([np.bincount(own, one, n_columns * _BINS) for one in amounts], np.int64)
+            sums = np.array(
+                [np.bincount(in_arm, amount, n_columns * _BINS) for amount in amounts], np.int64
+            )
             self._note(rows.treatment.levels[level].as_py(), sums.reshape(2, n_columns, _BINS))
 
     def _note(self, text: str, sums: Array) -> None:
@@ -51,16 +53,16 @@ class StatedChances:
         if (
             names
             and not is_estimated(names[0])
-            and (found := self.disagreement(arms, columns, rows_per_key))
+            and (mismatch := self.disagreement(arms, columns, rows_per_key))
         ):
             if np.count_nonzero(np.sum(list(self._sums.values()), axis=0)[0], axis=1).max() == 1:
                 warn(
-                    f"The propensity disagrees with the arms: {found}. Being about the same for "
+                    f"The propensity disagrees with the arms: {mismatch}. Being about the same for "
                     "all rows, it does not bias the effects."
                 )
                 return
             raise DataError(
-                f"The propensity disagrees with the arms: {found}. Is it another arm's, such as "
+                f"The propensity disagrees with the arms: {mismatch}. Is it another arm's, such as "
                 "the control's? Correct it, or leave it out so that it is estimated."
             )
 
@@ -69,7 +71,7 @@ class StatedChances:
         if not self._sums:
             return ""
         n_rows, expected = np.sum(list(self._sums.values()), axis=0)
-        for position, text in sorted((arms.position(one), one) for one in self._sums)[::-1]:
+        for position, text in sorted((arms.position(arm), arm) for arm in self._sums)[::-1]:
             j = columns[position]
             n, stated, seen = n_rows[j], expected[j] / _GRAIN, self._sums[text][0, j]
             gaps, variances = seen - stated, stated * (1 - stated / n.clip(1))

@@ -89,12 +89,12 @@ def _chances(strata: Strata, roles: Roles, batch: pa.RecordBatch) -> Array:
 
 def stratum_chances(table: Table, roles: Roles, arms: Arms) -> RowFunction:
     """One scan of the strata and the treatment, for rows that a model is judged on."""
-    own = Roles((), treatment=roles.treatment, strata=roles.strata, is_dose=roles.is_dose)
-    with table.scan(own.columns) as batches:
-        found = batches.bunched().map(partial(_cells, own, arms))
-        cells = found.reduce(merged_samples, COUNTS_BYTES, "Counting the strata")
+    design = Roles((), treatment=roles.treatment, strata=roles.strata, is_dose=roles.is_dose)
+    with table.scan(design.columns) as batches:
+        parts = batches.bunched().map(partial(_cells, design, arms))
+        cells = parts.reduce(merged_samples, COUNTS_BYTES, "Counting the strata")
     if not len(cells.hashes):
         raise DataError("The table has no rows.")
-    strata = Strata.from_cells(cells, np.arange(len(arms), dtype=U64), own)
+    strata = Strata.from_cells(cells, np.arange(len(arms), dtype=U64), design)
     names = tuple(map(stratum_chance_name, range(len(arms))))
-    return RowFunction(roles.strata or (), names, "float64", partial(_chances, strata, own))
+    return RowFunction(roles.strata or (), names, "float64", partial(_chances, strata, design))

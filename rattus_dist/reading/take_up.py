@@ -45,8 +45,8 @@ def take_up_cautions(sample: OutcomeSample, roles: Roles, rows_per_key: float) -
 
 def _is_one_sided(values: Array, arms: Array, counts: Array) -> bool:
     """Whether a column has two values, of which just one is found in all arms."""
-    levels, found = pd.factorize(values, use_na_sentinel=False)
-    if len(found) != 2:
+    levels, distinct = pd.factorize(values, use_na_sentinel=False)
+    if len(distinct) != 2:
         return False
     table = np.zeros((2, arms.max() + 1))
     np.add.at(table, (levels, arms), counts)

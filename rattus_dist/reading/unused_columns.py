@@ -46,34 +46,34 @@ def _groups(column: pa.Array, name: str) -> tuple[Array, Array] | None:
     if kind in TIME_KINDS:
         codes, days = pd.factorize(numbers(column, name) // _DAY, use_na_sentinel=False)
         return codes, np.array([f" {day + 1e7:09.0f}" for day in days], object)
-    own = labels(column)
-    if len(own.levels) > _MOST_VALUES:
-        if kind != "text" or not time_kind_of(own.levels):
+    coded = labels(column)
+    if len(coded.levels) > _MOST_VALUES:
+        if kind != "text" or not time_kind_of(coded.levels):
             return None
-        codes, days = pd.factorize(" " + own.levels.to_pandas().str.strip().str[:10])
-        return own.spread(codes, len(days)), np.append(days.to_numpy(object), "")
-    return own.indices, np.append(own.levels.to_numpy(zero_copy_only=False), "")
+        codes, days = pd.factorize(" " + coded.levels.to_pandas().str.strip().str[:10])
+        return coded.spread(codes, len(days)), np.append(days.to_numpy(object), "")
+    return coded.indices, np.append(coded.levels.to_numpy(zero_copy_only=False), "")
 
 
 def tallied(known: Tallies, rows: Rows, names: Sequence[str]) -> Tallies:
     """With those of one more batch."""
-    arms, y, found = rows.treatment, rows.outcome, Tallies()
+    arms, y, tallies = rows.treatment, rows.outcome, Tallies()
     x = arms.doses if isinstance(arms, DoseLabels) else np.zeros(len(y))
     texts = np.append(arms.levels.to_numpy(zero_copy_only=False), "")
     weight = np.ones(len(y)) if rows.sample_weight is None else rows.sample_weight
-    powers = [np.ones(len(y)), *(weight * one for one in (1, x, x * x, y, x * y, y * y))]
+    powers = [np.ones(len(y)), *(weight * term for term in (1, x, x * x, y, x * y, y * y))]
     for name in names:
         is_open = known.get(name, True) is not None and len(texts) <= 4 * MAX_ARMS
         if (groups := _groups(rows.batch[name], name) if is_open else None) is None:
-            found[name] = None
+            tallies[name] = None
             continue
         cells = groups[0] * len(texts) + arms.indices
         sums = np.array([np.bincount(cells, power) for power in powers]).T
-        found[name] = {
+        tallies[name] = {
             (groups[1][k // len(texts)], texts[k % len(texts)]): sums[k]
             for k in np.flatnonzero(sums[:, 0]).tolist()
         }
-    return merged_tallies(known, found)
+    return merged_tallies(known, tallies)
 
 
 def merged_tallies(first: Tallies, second: Tallies) -> Tallies:
@@ -82,8 +82,8 @@ def merged_tallies(first: Tallies, second: Tallies) -> Tallies:
         if part is None or (known := total.get(name, {})) is None:
             total[name] = None
         else:
-            own = known | {cell: sums + known.get(cell, 0) for cell, sums in part.items()}
-            total[name] = own if len(own) <= _MOST_CELLS else None
+            cells = known | {cell: sums + known.get(cell, 0) for cell, sums in part.items()}
+            total[name] = cells if len(cells) <= _MOST_CELLS else None
     return total
 
 
@@ -98,8 +98,8 @@ def _by_period(sums: pd.DataFrame) -> pd.DataFrame | None:
         return None
     n_rows = n_rows.groupby(n_rows.index.str.strip().str[:10]).sum()
     periods = (n_rows.cumsum() - n_rows) * _N_PERIODS // n_rows.sum()
-    own = sums.index.get_level_values(0).str.strip().str[:10].map(periods).fillna(-1)
-    return sums.groupby([own, sums.index.get_level_values(1)]).sum()
+    period = sums.index.get_level_values(0).str.strip().str[:10].map(periods).fillna(-1)
+    return sums.groupby([period, sums.index.get_level_values(1)]).sum()
 
 
 def _confounds(groups: pd.DataFrame, is_dose: bool, rows_per_key: float) -> bool:
@@ -153,7 +153,7 @@ def _few_valued(table: Table, names: Sequence[str]) -> list[str]:
         batches = table.head(names)
     except DataError:  # A column that cannot be read is no stratum.
         apart = (_few_valued(table, [name]) for name in names if len(names) > 1)
-        return [name for found in apart for name in found]
+        return [name for kept in apart for name in kept]
     return [
         name for name in names if all(_groups(batch[name], name) is not None for batch in batches)
     ]
@@ -173,8 +173,8 @@ def unused_columns(table: Table, roles: Roles) -> list[str]:
 
 def _may_confound(cells: dict[tuple[str, str], Array], is_dose: bool) -> bool:
     """A quick look at Pearson's chi-square, which clears most columns."""
-    counts = np.zeros([len(set(one)) for one in zip(*cells)])
-    counts[tuple(pd.factorize(np.array(one, object))[0] for one in zip(*cells))] = [
+    counts = np.zeros([len(set(axis)) for axis in zip(*cells)])
+    counts[tuple(pd.factorize(np.array(axis, object))[0] for axis in zip(*cells))] = [
         cell[0] for cell in cells.values()
     ]
     even = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()

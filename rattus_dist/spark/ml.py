@@ -52,12 +52,16 @@ class _UpliftModel(Configurable, Model, Persistent):
         if not isinstance(model, cls._kind):
             raise ParameterError(f"{cls.__name__} needs a {cls._kind.__name__}.")
         fitted, plain = model_of(model), plain_parameters(model)
-        own = {name: plain[one.name] for name, one in own_parameters(cls._kind).items()}
+        inherited = {
+            name: plain[parameter.name] for name, parameter in own_parameters(cls._kind).items()
+        }
         columns = {"labelCol": fitted.roles.outcome, "treatmentCol": fitted.roles.treatment}
-        own |= {name: column for name, column in columns.items() if not is_attached(str(column))}
+        inherited |= {
+            name: column for name, column in columns.items() if not is_attached(str(column))
+        }
         if fitted.has_names and "featuresCol" not in params:
-            own["featuresCols"] = list(fitted.binning.names)
-        stage = cls(**(own | params))
+            inherited["featuresCols"] = list(fitted.binning.names)
+        stage = cls(**(inherited | params))
         stage._local = model
         return stage
 
@@ -82,13 +86,14 @@ class _UpliftModel(Configurable, Model, Persistent):
         stem = self.getPredictionCol()
         names = tuple(stem + f"_{name}".removeprefix("_uplift") for name in function.names)
         effects = names[effect_columns(fitted, self.getInterval())]
-        own: dict[str, Any] = {
+        shared: dict[str, Any] = {
             _CONTROL: str(fitted.arms.values[0]),
             _CONTRAST: fitted.contrasts.contrast,
             _TRIM: fitted.roles.trimming.trim * min(fitted.roles.rarities, default=1),
         } | ({_IS_DOSE: True} if fitted.roles.is_dose else {})
         metadata = {
-            name: own | {_EFFECT_OF: str(arm)} for name, arm in zip(effects, fitted.arms.values[1:])
+            name: shared | {_EFFECT_OF: str(arm)}
+            for name, arm in zip(effects, fitted.arms.values[1:])
         }
         function = replace(function, names=names)
         if fitted.propensity is not None:  # The evaluator needs it.
@@ -135,7 +140,10 @@ class _UpliftEstimator(Configurable, Estimator, Persistent):
     def _fit(self, dataset: Any) -> _UpliftModel:
         kind = self._model_kind._kind
         local = kind(
-            **{one.name: self.getOrDefault(name) for name, one in own_parameters(kind).items()}
+            **{
+                parameter.name: self.getOrDefault(name)
+                for name, parameter in own_parameters(kind).items()
+            }
         )
         local.fit(
             dataset,
@@ -195,9 +203,9 @@ class QiniEvaluator(Configurable, Evaluator, Persistent):
     def _evaluate(self, dataset: Any) -> float:
         stem = self.getPredictionCol()
         by_arm = [
-            one.name
-            for one in dataset.schema
-            if one.name == f"{stem}_{one.metadata.get(_EFFECT_OF)}"
+            field.name
+            for field in dataset.schema
+            if field.name == f"{stem}_{field.metadata.get(_EFFECT_OF)}"
         ]
         names = [stem] if stem in dataset.columns or not by_arm else by_arm
         known = dataset.schema[names[0]].metadata if names[0] in dataset.columns else {}
@@ -207,9 +215,9 @@ class QiniEvaluator(Configurable, Evaluator, Persistent):
             columns = [F.col(f"`{name.replace('`', '``')}`") for name in names]
             dataset = dataset.withColumns(dict(zip(names, accumulate(columns))))
         estimated = {
-            one.metadata[_CHANCE_OF]: one.name
-            for one in dataset.schema
-            if one.name == f"{stem}_propensity_{one.metadata.get(_CHANCE_OF)}"
+            field.metadata[_CHANCE_OF]: field.name
+            for field in dataset.schema
+            if field.name == f"{stem}_propensity_{field.metadata.get(_CHANCE_OF)}"
         }
         scores = qini_auc_score(
             self.getLabelCol(),

@@ -41,19 +41,21 @@ def spark_name(name: str) -> str:
 def own_parameters(estimator: type) -> dict[str, inspect.Parameter]:
     """The estimator's parameters by their Spark names. Spark itself decides about threads."""
     parameters = inspect.signature(estimator).parameters
-    return {spark_name(name): one for name, one in parameters.items() if name != "n_jobs"}
+    return {
+        spark_name(name): parameter for name, parameter in parameters.items() if name != "n_jobs"
+    }
 
 
 def of_estimator(estimator: type) -> Declared:
     declared = {
-        name: (one.default, PARAMETERS[one.name][1])
-        for name, one in own_parameters(estimator).items()
+        name: (parameter.default, PARAMETERS[parameter.name][1])
+        for name, parameter in own_parameters(estimator).items()
     }
     return {**SHARED, **FOR_FITTING, **declared, "seed": (0, "The seed.")}
 
 
 def _converter(name: str) -> Callable[[Any], Any]:
-    allowed = {spark_name(own): rule for own, (rule, _) in PARAMETERS.items()}.get(name)
+    allowed = {spark_name(parameter): rule for parameter, (rule, _) in PARAMETERS.items()}.get(name)
 
     def convert(value: Any) -> Any:
         value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value

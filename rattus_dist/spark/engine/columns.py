@@ -32,7 +32,7 @@ class Picker:
 
     def __init__(self, picks: Sequence[Pick], labels: Mapping[str, Sequence[str] | None]) -> None:
         """Columns that have `labels` hold positions in them."""
-        self._picks, self._labels = picks, {name: own for name, own in labels.items() if own}
+        self._picks, self._labels = picks, {name: texts for name, texts in labels.items() if texts}
 
     def empty(self, fields: Sequence[Any], zone: str) -> pa.RecordBatch:
         kinds = {}

@@ -37,17 +37,17 @@ def _folders_from(path: str) -> Iterator[str]:
 
 def hadoop_format(session: Any, path: str, options: ReadOptions) -> str:
     """Spark would read the files of a Delta or an Iceberg table as plain Parquet."""
-    found = options.format or ("csv" if _CSV_NAME.search(path) else None)
-    for folder in _folders_from(path) if found in (None, "parquet") else ():
+    kind = options.format or ("csv" if _CSV_NAME.search(path) else None)
+    for folder in _folders_from(path) if kind in (None, "parquet") else ():
         if _holds(session, f"{folder}/_delta_log/*.json"):
-            if found is None and folder == path.rstrip("/"):
+            if kind is None and folder == path.rstrip("/"):
                 return "delta"
             raise inside_delta(path, folder)
         if _holds(session, f"{folder}/metadata/*.metadata.json"):
             raise versioned(path, "Iceberg")
-    if options.version is not None and found in (None, "parquet", "csv"):
+    if options.version is not None and kind in (None, "parquet", "csv"):
         raise ParameterError(f"Only Delta tables have versions, and {path} is none.")
-    return found or "parquet"
+    return kind or "parquet"
 
 
 def _all_files(session: Any, path: str) -> Any:
@@ -70,7 +70,7 @@ def has_subfolders(session: Any, path: str) -> bool:
 
 def _within(path: str, files: Any) -> list[str]:
     """Each file's path from the folder in which the path or its pattern starts."""
-    root = next(one for one in _folders_from(path) if not glob.has_magic(one))
+    root = next(folder for folder in _folders_from(path) if not glob.has_magic(folder))
     n_above = len(re.sub(r"^[^:]*:(//[^/]*)?", "", root).strip("/").split("/"))
     parts = (re.sub(r"^[^:]*:(//[^/]*)?", "", file).strip("/").split("/") for file in files)
     return ["/".join(part[min(n_above, len(part) - 1) :]) for part in parts]
@@ -84,10 +84,8 @@ def csv_through_driver(session: Any, path: str, options: ReadOptions, needs: Nee
             f"{path} has over {_MOST_CSV_BYTES // 2**20} MiB of CSV, too much to pass through the "
             "driver. Give its fsspec URL, such as s3:// for s3a://, or convert it to Parquet."
         )
-    rows, folder = (
-        files.select("path", "content").collect(),
-        Location.from_url(f"memory://{uuid.uuid4()}"),
-    )
+    rows = files.select("path", "content").collect()
+    folder = Location.from_url(f"memory://{uuid.uuid4()}")
     try:
         for name, row in zip(_within(path, [row.path for row in rows]), rows):
             (folder / unquote(name)).write(bytes(row.content))

@@ -93,10 +93,8 @@ def places_for(count: int) -> list[int]:
 
 def compressed(batches: Iterator[pa.RecordBatch]) -> Iterator[bytes]:
     for batch in batches:
-        sink, options = (
-            pa.BufferOutputStream(),
-            pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False),
-        )
+        sink = pa.BufferOutputStream()
+        options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
         with pa.ipc.new_stream(sink, batch.schema, options=options) as writer:
             writer.write_batch(batch)
         yield sink.getvalue()

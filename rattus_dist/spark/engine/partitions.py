@@ -41,12 +41,14 @@ class _Address:
         return item[0] * self.n_receivers + sender * self.n_receivers // self.n_senders
 
 
-def _to_every_task(count: int, own: Iterator[Any]) -> Iterator[tuple[int, Any]]:
-    return ((task, item) for item in own for task in range(count))
+def _to_every_task(count: int, partition: Iterator[Any]) -> Iterator[tuple[int, Any]]:
+    return ((task, item) for item in partition for task in range(count))
 
 
-def _run_own_task(tasks: Sequence[Callable[[list[Any]], Any]], own: Iterator[Any]) -> Iterator[Any]:
-    received = list(own)
+def _run_own_task(
+    tasks: Sequence[Callable[[list[Any]], Any]], copies: Iterator[Any]
+) -> Iterator[Any]:
+    received = list(copies)
     for number in sorted({task for task, _ in received}):
         yield number, tasks[number]([item for task, item in received if task == number])
 
@@ -91,7 +93,7 @@ class SparkPartitions(Partitions):
 
     def _shuffled(self, address: _Address, count: int, others: Sequence[Self]) -> "SparkPartitions":
         place_of = partial(_place, items.places_for(count), address)
-        frame, *more = (one._items(place_of) for one in (self, *others))
+        frame, *more = (sender._items(place_of) for sender in (self, *others))
         return self._of_items(
             reduce(type(frame).union, more, frame).repartition(count, "place"), count
         )
@@ -206,7 +208,7 @@ class _RddPartitions(SparkPartitions):
         return items.of_bytes(self._through(_pickled))
 
     def _shuffled(self, address: _Address, count: int, others: Sequence[Self]) -> SparkPartitions:
-        pairs = [one._through(partial(_addressed, address)) for one in (self, *others)]
+        pairs = [sender._through(partial(_addressed, address)) for sender in (self, *others)]
         whole = self.session.sparkContext.union(pairs) if others else pairs[0]
         return self._of_pickles(whole.partitionBy(count, int).values(), count)
 

@@ -41,10 +41,10 @@ def read(path: Any, options: ReadOptions, needs: Needs) -> tuple[Any, int | None
             raise DataError(f"Spark cannot read {path} as {kind}: {cause}") from None
 
     location = Location.from_url(path, options.storage_options)
-    (found, listing), filters = format_of(location, options), parse_filters(options.filters)
-    if found == "delta" and "delta" in setting_of(session, "spark.sql.extensions").lower():
-        return _native(session, _url(location), found, options)
-    if found != "parquet" or listing is None:
+    (kind, listing), filters = format_of(location, options), parse_filters(options.filters)
+    if kind == "delta" and "delta" in setting_of(session, "spark.sql.extensions").lower():
+        return _native(session, _url(location), kind, options)
+    if kind != "parquet" or listing is None:
         source = open_source(path, options, needs)
     else:
         files = open_parquet(listing, filters, needs)
@@ -56,7 +56,7 @@ def read(path: Any, options: ReadOptions, needs: Needs) -> tuple[Any, int | None
             and _finds(session, location, len(listing.files))
         ):
             codes = [column.name for column in files.partition_schema if column.type == pa.string()]
-            frame, _ = _native(session, _url(location), found, options, codes)
+            frame, _ = _native(session, _url(location), kind, options, codes)
             frame = frame.drop(*(set(frame.columns) - set(source.schema.names)))
             # Only Spark knows which nested columns are vectors.
             is_flat = not any(map(pa.types.is_nested, source.schema.types))
@@ -122,26 +122,29 @@ def _native(
         raise DataError(f"{path} matches a failed write's {drafts[0]}; name the folder instead.")
     if codes:  # Spark would read the partition zip=007 as the number 7.
         fields = [
-            types.StructField(one.name, types.StringType()) if one.name in codes else one
-            for one in frame.schema
+            types.StructField(field.name, types.StringType()) if field.name in codes else field
+            for field in frame.schema
         ]
         frame = reader.schema(types.StructType(fields)).load(path)
-    own = {one.name: one.dataType for one in frame.schema}
-    for one in parse_filters(options.filters):
-        known = {name: arrow_type(own[name]) if name == one.column else pa.null() for name in own}
-        values = one.values(pa.schema(known)).to_pylist()
-        if isinstance(own[one.column], types.TimestampNTZType):
-            values = [F.lit(str(value)).cast(own[one.column]) for value in values]
-        column = F.col(quoted := f"`{one.column.replace('`', '``')}`")
-        if spelt := one.text_as(pa.schema(known)):
-            value = F.when(column.rlike(one.date_form), column)
+    dtypes = {field.name: field.dataType for field in frame.schema}
+    for row_filter in parse_filters(options.filters):
+        known = {
+            name: arrow_type(dtypes[name]) if name == row_filter.column else pa.null()
+            for name in dtypes
+        }
+        values = row_filter.values(pa.schema(known)).to_pylist()
+        if isinstance(dtypes[row_filter.column], types.TimestampNTZType):
+            values = [F.lit(str(value)).cast(dtypes[row_filter.column]) for value in values]
+        column = F.col(quoted := f"`{row_filter.column.replace('`', '``')}`")
+        if spelt := row_filter.text_as(pa.schema(known)):
+            value = F.when(column.rlike(row_filter.date_form), column)
             value = F.expr(f"try_cast({quoted} AS DOUBLE)") if spelt == "number" else value
             fault = F.raise_error(
-                f"The filter on {one.column!r} needs a {spelt} in every row, spelt alike."
+                f"The filter on {row_filter.column!r} needs a {spelt} in every row, spelt alike."
             )
             column = F.when(column.isNotNull(), F.coalesce(value, fault))
         is_missing = column.isNull()
-        if one.is_on_floats(pa.schema(known)):  # Spark puts NaN above every number.
+        if row_filter.is_on_floats(pa.schema(known)):  # Spark puts NaN above every number.
             is_missing |= F.isnan(column)
-        frame = frame.where(one.condition(column, values, is_missing))
+        frame = frame.where(row_filter.condition(column, values, is_missing))
     return frame, version

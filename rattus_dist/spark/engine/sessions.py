@@ -74,8 +74,8 @@ def spark_action(session: Any, label: str) -> Iterator[None]:
             yield
         except Exception as error:
             raise_if_mismatch(error)
-            if found := re.search(r"^\s*rattus_dist\.errors\.(\w+Error): (.*)", str(error), re.M):
-                raise getattr(errors, found[1])(found[2]) from None
+            if match := re.search(r"^\s*rattus_dist\.errors\.(\w+Error): (.*)", str(error), re.M):
+                raise getattr(errors, match[1])(match[2]) from None
             raise
     report(1)
 

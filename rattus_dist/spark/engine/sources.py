@@ -35,10 +35,10 @@ def executors_reach(session: Any, source: Source) -> bool:
     """Their Python may lack the file system's package, or the keys that their JVM has."""
     first = Source(source.schema, source.readers[:1])
     with spark_action(session, "Opening the files"):
-        found = map_batches(
+        probe = map_batches(
             piece_numbers(session, first), partial(_tried, first), "reaches boolean"
         )
-        return found.collect()[0][0]
+        return probe.collect()[0][0]
 
 
 def _tried(source: Source, numbers: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -56,8 +56,8 @@ def frame_from(session: Any, source: Source) -> Any:
     )
     schema = types.StructType(
         [
-            types.StructField(one.name, from_arrow_type(one.type, prefer_timestamp_ntz=True))
-            for one in plain
+            types.StructField(field.name, from_arrow_type(field.type, prefer_timestamp_ntz=True))
+            for field in plain
         ]
     )
     frame = map_batches(piece_numbers(session, source), partial(_stored, source, plain), schema)

@@ -77,33 +77,35 @@ class SparkTable(Table):
         """Elements whose name no column and no other element has."""
         counts = Counter([*self.columns, *(element.name for element in self._elements.values())])
         pairs = self._elements.items()
-        return {one.name: at for at, one in pairs if one.name and counts[one.name] == 1}
+        return {
+            element.name: at for at, element in pairs if element.name and counts[element.name] == 1
+        }
 
     def _place(self, name: str) -> tuple[str, int] | None:
         """The vector and the position, if the name is an element's."""
         if name in self._expanded or name in self._at:
             return self._expanded.get(name)
-        found = _ELEMENT.fullmatch(name)
-        if found and self._is_vector(found[1]) and int(found[2]) < self._size(found[1]):
-            return found[1], int(found[2])
+        match = _ELEMENT.fullmatch(name)
+        if match and self._is_vector(match[1]) and int(match[2]) < self._size(match[1]):
+            return match[1], int(match[2])
         return self._named.get(name)
 
     def expand(self, names: Sequence[str]) -> list[str]:
         expanded: list[str] = []
         for name in names:
             places = [(name, j) for j in range(self._size(name))] if self._is_vector(name) else []
-            own = [str(self._elements[at].name or "") for at in places if at in self._elements]
-            if len(set(own) - {"", *names, *expanded}) == len(places):
+            elements = [str(self._elements[at].name or "") for at in places if at in self._elements]
+            if len(set(elements) - {"", *names, *expanded}) == len(places):
                 # A column that the vector was made from may still be there. The vector counts.
-                self._expanded.update(zip(own, places))
+                self._expanded.update(zip(elements, places))
             else:
-                own = [f"{name}[{j}]" for _, j in places]
-            expanded += own if self._is_vector(name) else [name]
+                elements = [f"{name}[{j}]" for _, j in places]
+            expanded += elements if self._is_vector(name) else [name]
         return expanded
 
     def element_name(self, name: Any) -> Any:
         place = self._place(name) if isinstance(name, str) else None
-        return next((own for own, at in self._expanded.items() if at == place), name)
+        return next((element for element, at in self._expanded.items() if at == place), name)
 
     def has(self, name: str) -> bool:
         return name in self._at or self._place(name) is not None
@@ -125,8 +127,8 @@ class SparkTable(Table):
                 kind := self._fields[self._at[name]].dataType, PACKABLE
             ):
                 by_type.setdefault(kind, []).append(name)
-        alike = [own for own in by_type.values() if len(own) >= FEWEST_PACKED]
-        return [run for own in alike for run in even_groups(own, -(-len(own) // MOST_PACKED))]
+        alike = [group for group in by_type.values() if len(group) >= FEWEST_PACKED]
+        return [run for group in alike for run in even_groups(group, -(-len(group) // MOST_PACKED))]
 
     def _reading(self, names: Sequence[str], sources: list[int]) -> tuple[list[Any], Picker]:
         """Columns to select, starting with those at `sources`, and how to find `names` in them."""
@@ -159,8 +161,10 @@ class SparkTable(Table):
             else:
                 selected, picker = self._reading(columns, [])
                 # Spark takes any array for one value, so the estimate is of the columns unpacked.
-                own = [f"c{self._at[name]}" for name in columns if name in self._at]
-                plain = self._frame.select(own) if len(own) == len(columns) else self._frame
+                unpacked = [f"c{self._at[name]}" for name in columns if name in self._at]
+                plain = (
+                    self._frame.select(unpacked) if len(unpacked) == len(columns) else self._frame
+                )
                 frame, size = self._frame.select(selected), estimated_bytes(plain)
                 yield SparkPartitions(
                     frame, session, [partial(map, picker)], cleanup, rows_bytes=size
@@ -177,7 +181,7 @@ class SparkTable(Table):
         return metadata.get("ml_attr", {}).get("vals", ())
 
     def save_as(self, name: str, columns: Mapping[str, str]) -> int:
-        chosen = self._frame.select([f"c{self._at[own]}" for own in columns])
+        chosen = self._frame.select([f"c{self._at[column]}" for column in columns])
         return replace_table(chosen.toDF(*columns.values()), name)
 
     def to_array(self, function: RowFunction) -> Any:
