@@ -21,7 +21,7 @@ from rattus_dist import HonestSignificanceForest, HonestSignificanceTree
 from rattus_dist.estimators import fitting
 from rattus_dist.growing import histograms, leaves
 from rattus_dist.inference.resampling import CountProducts
-from rattus_dist.reading import profile
+from rattus_dist.reading import profiling as profile
 
 
 def variants(repeats: int) -> None:

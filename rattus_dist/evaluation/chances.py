@@ -36,7 +36,8 @@ from rattus_dist.reading.assignment import (
 from rattus_dist.reading.binning import Binning, fit_binning
 from rattus_dist.reading.encoding import probability_columns
 from rattus_dist.reading.long_categories import with_rare_levels
-from rattus_dist.reading.profile import Profile, feature_sample_size, profile_table
+from rattus_dist.reading.profile import Profile, feature_sample_size
+from rattus_dist.reading.profiling import profile_table
 from rattus_dist.reading.roles import Roles, estimated_name
 from rattus_dist.reading.rows import probabilities_of
 from rattus_dist.reading.unused_columns import require_no_hidden_strata, unused_columns

@@ -21,7 +21,7 @@ from rattus_dist.models.dose import require_arms
 from rattus_dist.models.holder import HoldsModel, model_of
 from rattus_dist.reading.column_values import column_values
 from rattus_dist.reading.columns import Kind, numbers
-from rattus_dist.reading.profile import profile_table
+from rattus_dist.reading.profiling import profile_table
 from rattus_dist.reading.roles import Roles
 from rattus_dist.tables.scoring import rebind
 

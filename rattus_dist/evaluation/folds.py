@@ -13,7 +13,7 @@ from rattus_dist.evaluation.ranks import SCORE_SAMPLE
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
 from rattus_dist.reading.doses import doses_in
-from rattus_dist.reading.profile import profile_table
+from rattus_dist.reading.profiling import profile_table
 from rattus_dist.reading.roles import Roles
 
 FOLD = "<fold>"

@@ -37,7 +37,7 @@ from rattus_dist.models.wrapped import inner_model, unwrapped, with_own_columns
 from rattus_dist.parameters import PARAMETERS, check
 from rattus_dist.reading.doses import doses_in
 from rattus_dist.reading.encoding import probability_columns
-from rattus_dist.reading.profile import ProfiledTable
+from rattus_dist.reading.profiling import ProfiledTable
 from rattus_dist.reading.roles import Roles
 from rattus_dist.reading.rows import probabilities_of
 from rattus_dist.tables.scoring import comparable, feature_columns, held_out

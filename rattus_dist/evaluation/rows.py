@@ -22,7 +22,8 @@ from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
 from rattus_dist.reading.arms import Arms, require_same_arms
 from rattus_dist.reading.encoding import encode_table
-from rattus_dist.reading.profile import Profile, no_values, scanned_twice
+from rattus_dist.reading.profile import Profile
+from rattus_dist.reading.profiling import no_values, scanned_twice
 from rattus_dist.reading.roles import Roles
 
 Values = Callable[[pa.RecordBatch], Array]

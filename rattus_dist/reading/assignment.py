@@ -23,13 +23,8 @@ from rattus_dist.reading.columns import LABEL_KINDS
 from rattus_dist.reading.encoding import probability_columns
 from rattus_dist.reading.imbalance import Assignments, Imbalance
 from rattus_dist.reading.outcome_leaks import cautions, require_known_before
-from rattus_dist.reading.profile import (
-    Profile,
-    ProfiledTable,
-    feature_sample_size,
-    profile_table,
-    scanned_twice,
-)
+from rattus_dist.reading.profile import Profile, feature_sample_size
+from rattus_dist.reading.profiling import ProfiledTable, profile_table, scanned_twice
 from rattus_dist.reading.roles import Roles, is_attached, is_estimated
 from rattus_dist.reading.take_up import ON_TAKE_UP, take_up_cautions
 from rattus_dist.reading.unused_columns import require_no_hidden_strata, unused_columns

@@ -1,8 +1,7 @@
-"""The first scan: counts, checks and bounded samples, merged in any order."""
+"""What the first scan learns: counts, checks and bounded samples, merged in any order."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -12,8 +11,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from rattus_dist.batches import resized
-from rattus_dist.engines.base import Partitions, Table
 from rattus_dist.errors import DataError, listing, warn
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.hashing import GOLDEN, U64, chained
@@ -34,29 +31,24 @@ from rattus_dist.reading.imbalance import add_assignments
 from rattus_dist.reading.leaks import Leaks
 from rattus_dist.reading.level_counts import LevelCounts
 from rattus_dist.reading.meanings import as_quantities, time_kind_of
-from rattus_dist.reading.outcome_leaks import SAMPLED, OutcomeSample
+from rattus_dist.reading.outcome_leaks import OutcomeSample
 from rattus_dist.reading.ranges import ends_of, extremes_of
 from rattus_dist.reading.recognition import Marks
 from rattus_dist.reading.roles import Roles, is_estimated
 from rattus_dist.reading.rows import Rows, left_out, read_rows, used_rows
 from rattus_dist.reading.sample import Sample
 from rattus_dist.reading.stated_chances import StatedChances
-from rattus_dist.reading.strata import COUNTS_BYTES, LARGE_STRATUM, Strata, add_cells
+from rattus_dist.reading.strata import LARGE_STRATUM, Strata, add_cells
 from rattus_dist.reading.trimming import ON_THE_TREATED
 from rattus_dist.reading.unused_columns import Tallies, merged_tallies, tallied
 
 Describe = Callable[[pa.RecordBatch], Sequence[Array]]
 
-_OTHER_SAMPLES_BYTES = 2**21
 _FEWEST_STRATA_AS_CLUSTERS, _MOST_IN_SMALL_STRATA = 10, 0.1
 
 
 def feature_values(roles: Roles, batch: pa.RecordBatch) -> list[Array]:
     return [plain_values(batch[name], name, name in roles.categorical) for name in roles.features]
-
-
-def no_values(batch: pa.RecordBatch) -> list[Array]:
-    return []
 
 
 def feature_sample_size(n_features: int) -> int:
@@ -374,78 +366,3 @@ class Profile:
                 f"Dropped {self.n_trimmed:,} of {self.n_rows + self.n_trimmed:,} rows whose "
                 f"propensity is {self.roles.trimming.reason}."
             )
-
-
-def _profile_partition(
-    roles: Roles,
-    sample_size: int,
-    describe: Describe | None,
-    unused: Sequence[str],
-    batches: Iterator[pa.RecordBatch],
-) -> Iterator[Profile]:
-    profile = Profile(roles, sample_size, unused)
-    for batch in resized(batches):
-        profile.add(batch, describe)
-    yield profile.settle()
-
-
-def merged_profiles(roles: Roles, sample_size: int, profiles: Iterable[Profile]) -> Profile:
-    total = Profile(roles, sample_size)
-    for profile in profiles:
-        total.absorb(profile)
-    return total.settle()
-
-
-def unchecked_profile(
-    batches: Partitions,
-    roles: Roles,
-    sample_size: int,
-    describe: Describe | None = None,
-    unused: Sequence[str] = (),
-) -> Profile:
-    """`describe` gives the columns to sample, from the features; by default their values."""
-    profiles = batches.bunched().map(
-        partial(_profile_partition, roles, sample_size, describe, unused)
-    )
-    return reduced_profile(profiles, roles, sample_size)
-
-
-def reduced_profile(profiles: Partitions, roles: Roles, sample_size: int) -> Profile:
-    nbytes = 8 * (sample_size + 2 * SAMPLED) * (len(roles.features) + 2) + _OTHER_SAMPLES_BYTES
-    nbytes += 4 * feature_sample_size(len(roles.features)) * (len(roles.features) + 12)
-    nbytes += COUNTS_BYTES * bool(roles.strata)
-    return profiles.reduce(partial(merged_profiles, roles, sample_size), nbytes, "Profiling")
-
-
-def profile_table(
-    batches: Partitions, roles: Roles, sample_size: int, describe: Describe | None = None
-) -> Profile:
-    profile = unchecked_profile(batches, roles, sample_size, describe)
-    profile.check()
-    return profile
-
-
-@contextmanager
-def scanned_twice(
-    table: Table,
-    roles: Roles,
-    sample_size: int,
-    describe: Describe | None = None,
-    unused: Sequence[str] = (),
-) -> Iterator[tuple[Profile, Partitions]]:
-    """The first scan's profile, and the second's batches. Only the first reads the `unused`."""
-    columns = roles.columns or table.columns[:1]
-    with ExitStack() as scans:
-        once = scans.enter_context(table.scan([*columns, *unused]))
-        profile = unchecked_profile(
-            batches := once.reusable(), roles, sample_size, describe, unused
-        )
-        profile.check()
-        is_read_again = unused and batches is once
-        yield profile, scans.enter_context(table.scan(columns)) if is_read_again else batches
-
-
-class ProfiledTable(Table):
-    """A table that brings the profile which a fit would begin by making."""
-
-    profile: Profile

@@ -21,11 +21,9 @@ from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import Stream, seeds
 from rattus_dist.kernels.hashing import chained
 from rattus_dist.reading.columns import DoseLabels, id_hashes
-from rattus_dist.reading.profile import (
-    Profile,
+from rattus_dist.reading.profile import Profile, feature_sample_size, feature_values
+from rattus_dist.reading.profiling import (
     ProfiledTable,
-    feature_sample_size,
-    feature_values,
     merged_profiles,
     no_values,
     reduced_profile,
