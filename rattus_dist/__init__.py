@@ -20,6 +20,7 @@ from rattus_dist.settings import configure
 from rattus_dist.version import __version__
 
 if TYPE_CHECKING:
+    from rattus_dist.deciding.pipeline import decide
     from rattus_dist.demo import make_campaign
     from rattus_dist.estimators.dose import DoseResponseEnsemble
     from rattus_dist.estimators.ensemble import HonestSignificanceEnsemble
@@ -39,6 +40,7 @@ _HOMES = {
     "HonestSignificanceTree": "estimators.tree",
     "Policy": "evaluation.targeting",
     "PolicyTree": "estimators.policy_tree",
+    "decide": "deciding.pipeline",
     "load": "estimators.loading",
     "make_campaign": "demo",
     "read_table": "tables.opening",
@@ -60,6 +62,7 @@ __all__ = [
     "RattusWarning",
     "__version__",
     "configure",
+    "decide",
     "load",
     "make_campaign",
     "read_table",

@@ -6,16 +6,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from rattus_dist.engines.base import Table
-from rattus_dist.evaluation.budget import Cutoff
+from rattus_dist.evaluation.assigning import Targeting, assignment, id_for_lots, tally_actions
 from rattus_dist.evaluation.decision import actions_of
-from rattus_dist.evaluation.prices import Choice
-from rattus_dist.evaluation.targeting import (
-    Policy,
-    assignment,
-    columns_of,
-    prices_of,
-    tally_actions,
-)
 from rattus_dist.files.opening import ReadOptions
 from rattus_dist.files.source import Needs, as_written, is_as_written
 from rattus_dist.models.base import Model
@@ -37,24 +29,20 @@ class Written(NamedTuple):
     """Under a policy, each one's count and cost."""
 
 
-def id_in(table: Table, *candidates: str | None) -> str | None:
-    return next((name for name in candidates if name and table.has(name)), None)
-
-
 def open_to_score(
     model: Model,
     engine: str,
     path: str,
     options: ReadOptions,
     id_col: str | None,
-    policy: Policy | None = None,
+    prices: Sequence[str] = (),
 ) -> tuple[Table, str | None]:
     """The table, and its id column: the one given, or the model's if the table has it."""
     needs = Needs.to_score(
-        model.binning.features, id_col=id_col or model.roles.id_col, prices=columns_of(policy)
+        model.binning.features, id_col=id_col or model.roles.id_col, prices=prices
     )
     table = as_table(open_on(engine, path, options, replace(needs, keeps_writing=True))[0])
-    id_col = id_col or id_in(table, model.roles.id_col)
+    id_col = id_col or id_for_lots(model, table)
     table.require([id_col] if id_col else [])
     return table, id_col
 
@@ -67,10 +55,8 @@ def write_scores(
     id_col: str | None,
     keep: Sequence[str] | None,
     interval: float | None,
-    policy: Policy | None,
+    targeting: Targeting | None,
     explain: bool = False,
-    choice: Choice = None,
-    cutoff: Cutoff | None = None,
 ) -> Written:
     """Write the id, the columns to `keep` (all if None), the scores and a policy's actions."""
     ids = [id_col] if id_col else []
@@ -83,11 +69,11 @@ def write_scores(
     features = feature_columns(model, table)
     for batch in table.preview(features):
         model.binning.encode(batch, features)
-    if policy is None:
+    if targeting is None:
         function, tally = row_function(model, table, *frame_columns(model, interval)), None
     else:
-        function = assignment(policy, model, table, id_col, interval, choice, cutoff)
-        prices = prices_of(policy, model)
+        function = assignment(targeting, model, table, id_col, interval)
+        prices = targeting.prices
         tally = Tally(["action", *prices.names], partial(tally_actions, model.arms, prices))
     if explain:
         names = tuple(f"contribution_{name}" for name in explanation_names(model))

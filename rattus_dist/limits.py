@@ -12,3 +12,5 @@ MAX_CLUSTERED_NODES = 2**13
 # A model names no level, and keeps no extreme, that rests on fewer rows.
 MIN_ROWS_TO_SHOW = 10
 MAX_STRATUM_CELLS = 2**23
+# Under a budget, offers beyond these tie. A float32 holds them in every database.
+GAINS_PER_COST = (1e-30, 1e30)

@@ -9,13 +9,16 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import pandas as pd
+
 from rattus_dist.errors import ModelFileError, ParameterError
 from rattus_dist.estimators.loading import load
+from rattus_dist.evaluation.assigning import ACTION_COLUMNS
 from rattus_dist.extras import require
 from rattus_dist.models.forest import implied_interval_kind
 from rattus_dist.models.holder import file_of, model_of
 from rattus_dist.models.wrapped import inner_model
-from rattus_dist.pyfunc.scorer import Scorer, keep_requests_as_sent
+from rattus_dist.pyfunc.scorer import Scorer, decision_inputs, keep_requests_as_sent
 from rattus_dist.tables.scoring import frame_columns
 from rattus_dist.version import __version__
 
@@ -23,6 +26,7 @@ __all__ = ["load_model", "log_model", "save_model"]
 
 FLAVOR_NAME = "rattus_dist"
 _DATA, _PACKAGE = "model.rattus", "rattus_dist"
+_TYPES = {"b": "boolean", "i": "long", "f": "double"}
 # As in pyproject.toml. A package that is only on the path has no metadata to list them.
 DEPENDENCIES = (
     *("click", "cloudpickle", "filelock", "fsspec", "jinja2", "llvmlite", "msgspec", "numba"),
@@ -37,18 +41,17 @@ def save_model(
     *,
     interval: float | None = None,
     kind: str | None = None,
+    actions: bool = True,
     **options: Any,
 ) -> None:
     """Write an MLflow model to a new folder. It predicts the columns that `predict_frame` adds.
 
+    With a saved decision it adds those of `assign`, unless `actions` is False.
     This package is not on PyPI, so the folder holds its source too. The `options` are MLflow's
     usual `signature`, `input_example`, `metadata`, `pip_requirements` and `extra_pip_requirements`.
     """
-    mlflow, fitted, (estimator, steps) = (
-        require("mlflow", "mlflow"),
-        model_of(model),
-        inner_model(model),
-    )
+    mlflow, fitted = require("mlflow", "mlflow"), model_of(model)
+    estimator, steps = inner_model(model)
     if steps:
         raise ParameterError("A pipeline's steps would need a pickle; pass only its last model.")
     names, folder = frame_columns(fitted.with_interval_kind(kind), interval)[1], Path(path)
@@ -57,8 +60,12 @@ def save_model(
     types = require("mlflow.types.schema", "mlflow")
     # Any type that MLflow enforces would refuse a null in an integer, or a pandas category.
     features = [name if fitted.has_names else None for name in fitted.binning.names]
-    inputs = [types.ColSpec(types.AnyType(), name) for name in features]
     outputs = [types.ColSpec("double", name) for name in names]
+    if actions := actions and fitted.decision is not None:
+        features += [name for name in decision_inputs(fitted) if name not in features]
+        of_arms = _TYPES.get(pd.Series(fitted.arms.values).dtype.kind, "string")
+        outputs += map(types.ColSpec, (of_arms, "double"), ACTION_COLUMNS)
+    inputs = [types.ColSpec(types.AnyType(), name) for name in features]
     signature = mlflow.models.ModelSignature(types.Schema(inputs), types.Schema(outputs))
     options["signature"] = options.get("signature") or signature
     if options.get("pip_requirements") is None and options.get("conda_env") is None:
@@ -80,7 +87,7 @@ def save_model(
             loader_module=loader.name,
             data_path=str(Path(draft, _DATA)),
             code_paths=[str(loader), *(options.pop("code_paths", None) or [])],
-            model_config={"interval": interval, "kind": kind},
+            model_config={"interval": interval, "kind": kind, "actions": actions},
             **options,
         )
 
@@ -138,4 +145,4 @@ def _load_pyfunc(path: str, model_config: dict[str, Any] | None = None) -> Score
     keep_requests_as_sent()
     estimator, config = load(path), model_config or {}
     kind = config.get("kind", implied_interval_kind(model_of(estimator)))
-    return Scorer(estimator, config.get("interval"), kind)
+    return Scorer(estimator, config.get("interval"), kind, config.get("actions", False))

@@ -113,6 +113,45 @@ def assert_same_scores(run, dialect, model, table):
             np.testing.assert_allclose(found[name].astype(float), own, 0, 1e-6 * own.std())
 
 
+POLICIES = {
+    "plain": Policy(10, {1: 1, 2: 3, 3: 0}),
+    "budget": Policy(10, {1: 1, 2: 3, 3: 3}, 250),
+    "columns": Policy("worth", {1: "fee", 2: 0.1, 3: 0}, 20.3),
+    "discount": Policy({0: 10, 1: 9, 2: 8.5, 3: 10}, 0.3, 60),
+}
+
+
+def offers_table(n=4000, seed=0, is_targeted=False):
+    """Many rows tie. If `is_targeted`, the lowest tier never got the last arm."""
+    random = np.random.default_rng(seed)
+    x, tier, arm = random.integers(0, [[9], [4], [4]], (3, n))
+    arm = np.where((tier == 0) & (arm == 3), 0, arm) if is_targeted else arm
+    effect = np.choose(arm, [0, 0.3 * (tier > 1), 0.09 * x, 0.15 * (tier < 2) - 0.03])
+    columns = {"id": range(n), "x": x, "tier": tier, "arm": arm}
+    columns |= {"fee": random.integers(0, 4, n) / 2, "worth": random.integers(5, 9, n) * 1.0}
+    return pd.DataFrame(columns).assign(y=1 * (random.random(n) < 0.1 + 0.02 * x + effect))
+
+
+@cache
+def offers_model(kind):
+    estimator = small_forest(contrast="sequential") if kind == "forest" else ensemble()
+    model = fit(
+        estimator, offers_table(8000, 0, kind == "targeted"), features=["x", "tier"], id_col="id"
+    )
+    assert model._model.has_support == (kind == "targeted")
+    return model
+
+
+def assert_same_actions(run, dialect, policy, model, rows=None):
+    rows = offers_table(600, 1) if rows is None else rows
+    table = pa.Table.from_pandas(rows.assign(place=range(len(rows))))
+    queried = run(table, policy.to_sql(model, "my rows", dialect)).sort_values("place")
+    listed = policy.assign(model, table).to_pandas()
+    assert queried.columns.tolist() == listed.columns.tolist()
+    assert queried.action.tolist() == listed.action.tolist() and listed.action.nunique() > 1
+    np.testing.assert_allclose(queried.expected_gain, listed.expected_gain, atol=1e-9)
+
+
 def on_duckdb(table, query):
     import duckdb
 

@@ -21,7 +21,7 @@ from rattus_dist import HonestSignificanceForest, HonestSignificanceTree
 from rattus_dist.estimators import fitting
 from rattus_dist.growing import histograms, leaves
 from rattus_dist.inference.resampling import CountProducts
-from rattus_dist.reading import profiling as profile
+from rattus_dist.reading import profiling
 
 
 def variants(repeats: int) -> None:
@@ -118,7 +118,7 @@ def memory(_: int) -> None:
 
 def phases(repeats: int) -> None:
     phases = {
-        "Profile scan": (profile, "unchecked_profile"),
+        "Profile scan": (profiling, "unchecked_profile"),
         "Bin edges": (fitting, "fit_binning"),
         "Binning scan and row keys": (fitting, "encode_table"),
         "Histograms": (histograms.Histograms, "add"),

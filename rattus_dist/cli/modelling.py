@@ -15,6 +15,9 @@ log = logging.getLogger("rattus_dist")
 _model_path = click.option(
     "--model", "model_path", required=True, help="A model file, or a store for its current model."
 )
+_no_actions = click.option(
+    "--no-actions", is_flag=True, help="Give the scores alone, though the model has a decision."
+)
 
 
 @click.command()
@@ -45,6 +48,7 @@ _model_path = click.option(
 )
 @click.option("--explain", is_flag=True, help="Add what each feature contributes to the uplift.")
 @click.option("--no-interval", is_flag=True, help="Write no intervals.")
+@_no_actions
 @options.policy_options
 @options.reading_options
 @options.as_json
@@ -59,13 +63,16 @@ def score(
     interval: float | None,
     kind: str | None,
     no_interval: bool,
+    no_actions: bool,
     explain: bool,
     as_json: bool,
     **flags: Any,
 ) -> None:
-    """Write DATA with each row's uplift and, given --value, its best action."""
+    """Write DATA with each row's uplift, and its action by the model's decision or by --value."""
     from rattus_dist.batch_scoring import open_to_score, write_scores
     from rattus_dist.estimators.loading import load
+    from rattus_dist.evaluation.assigning import require_prices, saved_targeting
+    from rattus_dist.evaluation.targeting import targeting_for
     from rattus_dist.models.holder import model_of
     from rattus_dist.reporting.wording import Wording
     from rattus_dist.tables.opening import places_of
@@ -73,12 +80,16 @@ def score(
 
     policy = options.take_policy(flags)
     model = model_of(load(model_path)).with_interval_kind(kind)
+    targeting = None if no_actions else targeting_for(policy, model)
+    prices = [] if targeting is None else targeting.prices.names
     target = Output.at(output, output_format, {}, overwrite)
     if interval is None and model.has_intervals:
         interval = 0.9
     with options.reading(**flags) as (engine, how):
         target.check(engine, [model_path, *places_of(engine, data, how)])
-        table, id_col = open_to_score(model, engine, data, how, id_col, policy)
+        table, id_col = open_to_score(model, engine, data, how, id_col, prices)
+        if targeting is not None and policy is None:
+            require_prices(targeting, table)
         n_rows, actions = write_scores(
             model,
             table,
@@ -86,14 +97,19 @@ def score(
             id_col=id_col,
             keep=names_in(keep),
             interval=None if no_interval else interval,
-            policy=policy,
+            targeting=targeting,
             explain=explain,
         )
     output = without_secrets(output)
     facts, text = {"n_rows": n_rows, "output": output}, f"Scored {n_rows:,} rows into {output}"
     if actions is not None:
         facts["actions"] = actions
-        text += f"\n\nThe model's own choices:\n{Wording().actions(actions)}"
+        title = (
+            "By the model's decision"
+            if targeting == saved_targeting(model)
+            else "The model's own choices"
+        )
+        text += f"\n\n{title}:\n{Wording().actions(actions)}"
     emit(as_json, facts, text)
 
 
@@ -135,7 +151,7 @@ def evaluate(
     from rattus_dist import metrics
     from rattus_dist.display.summary import policy_text
     from rattus_dist.estimators.loading import load
-    from rattus_dist.evaluation.targeting import columns_of
+    from rattus_dist.evaluation.targeting import columns_of, is_priced
     from rattus_dist.files.inputs import require_writable
     from rattus_dist.files.storage import Location
     from rattus_dist.formatting import records
@@ -182,7 +198,10 @@ def evaluate(
             text += "\n\n" + policy_text(facts["policy"])
         if policy is not None and report:
             facts["decision"] = found.decision.facts(arms := models[0].arms)
-            text += f"\n\nThe report's advice: {wording.summary(found.decision, arms, True)}"
+            advice = wording.summary(
+                found.decision, arms, is_priced(policy), found.prices.lower_is_better
+            )
+            text += f"\n\nThe report's advice: {advice}"
     emit(as_json, facts, text)
 
 
@@ -206,6 +225,8 @@ def show(path: str, as_json: bool) -> None:
 @click.option("--sql", help="Where to write a query that scores a table.")
 @click.option("--dialect", default="spark", show_default=True, help="Or duckdb, or postgres.")
 @click.option("--table", default="customers", show_default=True, help="The table that it reads.")
+@click.option("--id-col", "--id", "id_col", help="Its id, under a budget.  [default: the model's]")
+@_no_actions
 @click.option("--onnx", help="Where to write it in ONNX.")
 @click.option(
     "--missing-text", default="", help="What stands for missing text in ONNX.  [default: nothing]"
@@ -216,12 +237,15 @@ def export(
     sql: str | None,
     dialect: str,
     table: str,
+    id_col: str | None,
+    no_actions: bool,
     onnx: str | None,
     missing_text: str,
     as_json: bool,
 ) -> None:
     """Write MODEL, a store's current one or a rule, for a warehouse or a service to score."""
     from rattus_dist.estimators.loading import load
+    from rattus_dist.estimators.policy_tree import PolicyTree
     from rattus_dist.files.inputs import require_writable
     from rattus_dist.files.storage import Location
 
@@ -230,11 +254,14 @@ def export(
     require_writable(path := str(sql or onnx), unless=[model_path])
     model = load(model_path)
     if sql is not None:
-        Location.from_url(path).write(f"{model.to_sql(table, dialect)}\n".encode())
+        asked = (
+            {} if isinstance(model, PolicyTree) else {"actions": not no_actions, "id_col": id_col}
+        )
+        Location.from_url(path).write(f"{model.to_sql(table, dialect, **asked)}\n".encode())
         facts = {"sql": path, "dialect": dialect, "table": table}
         emit(as_json, facts, f"Wrote {path}, which reads the table {table} in {dialect}")
         return
-    if not hasattr(model, "to_onnx"):
+    if isinstance(model, PolicyTree):
         raise ParameterError("A PolicyTree has no ONNX; use --sql.")
     exported = model.to_onnx(missing_text)
     Location.from_url(path).write(exported.SerializeToString())

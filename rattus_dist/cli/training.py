@@ -1,6 +1,8 @@
 """The commands that fit a model, and judge it on rows that they hold out."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -10,10 +12,10 @@ from rattus_dist.cli.options import emit, names_in
 from rattus_dist.errors import ParameterError
 
 if TYPE_CHECKING:
+    from rattus_dist.deciding.trial import Trial
     from rattus_dist.estimators.base import HonestEstimator
     from rattus_dist.evaluation.targeting import Policy
     from rattus_dist.reporting.wording import Wording
-    from rattus_dist.retraining.holdout import Sides
 
 log = logging.getLogger("rattus_dist")
 _OF_ENSEMBLE = (
@@ -56,7 +58,7 @@ def decide(
     **flags: Any,
 ) -> None:
     """From the experiment in DATA, decide whom to treat, and write the report and the list."""
-    from rattus_dist.deciding.run import Request, run_decide
+    from rattus_dist.deciding.folder import Request, run_decide
     from rattus_dist.estimators.presets import build_estimator, kind_for
     from rattus_dist.reporting.wording import Wording
 
@@ -123,14 +125,13 @@ def train(
 ) -> None:
     """Fit a model to DATA: Parquet, Delta or CSV, at a path or a URL."""
     from rattus_dist.display.summary import as_summary, describe
+    from rattus_dist.estimators.base import needs_to_fit
     from rattus_dist.estimators.presets import build_estimator, kind_for
     from rattus_dist.evaluation.targeting import columns_of, require_estimator_for
     from rattus_dist.files.inputs import require_writable
-    from rattus_dist.files.source import Needs
     from rattus_dist.files.storage import Location
     from rattus_dist.reporting.report import source_of
     from rattus_dist.reporting.wording import Wording
-    from rattus_dist.retraining.holdout import bound, split_for
     from rattus_dist.tables.opening import open_on
 
     parameters = options.take_parameters(flags) | {"control": control, "random_state": seed}
@@ -148,8 +149,7 @@ def train(
         require_writable(report, unless=[data, model_path])
     columns, names = options.take_columns(flags) | {"baseline": baseline}, names_in(features)
     roles = {"outcome": outcome, "treatment": treatment} | columns
-    categorical = parameters.get("categorical_features")
-    needs = Needs.to_fit(names, categorical, is_dose, prices=columns_of(policy), **roles)
+    needs = needs_to_fit(model, names, roles, columns_of(policy))
     facts: dict[str, Any] = {}
     text, page, wording = "", "", Wording(flags.pop("currency"), flags.pop("noun"))
     with options.reading(**flags) as (engine, how):
@@ -158,11 +158,8 @@ def train(
         if holdout is None:
             model.fit(table, outcome, treatment, features=names, **columns)
         else:
-            with split_for(
-                *bound(model, table, names, roles), holdout, columns_of(policy)
-            ) as sides:
-                model.fit(sides.training, outcome, treatment, features=names, **columns)
-                facts, text, page = _judge(model, sides, policy, source, wording, bool(report))
+            with _trial(model, table, names, roles, holdout, policy) as trial:
+                facts, text, page = _judged(trial, policy, wording, source if report else None)
     _remind_of_features(names)
     model.save(model_path)
     log.info("Wrote %s", model_path)
@@ -172,35 +169,42 @@ def train(
     emit(as_json, describe(model) | facts, as_summary(model) + text)
 
 
-def _judge(
+@contextmanager
+def _trial(
     model: "HonestEstimator",
-    sides: "Sides",
+    table: Any,
+    features: list[str] | None,
+    roles: dict[str, Any],
+    holdout: float,
     policy: "Policy | None",
-    source: dict[str, str],
-    wording: "Wording",
-    reports: bool,
-) -> tuple[dict[str, Any], str, str]:
-    """The facts, their text, and any page. The budget is for the whole table."""
-    from rattus_dist.display.summary import policy_text
-    from rattus_dist.formatting import records
-    from rattus_dist.metrics import evaluate
-    from rattus_dist.models.holder import model_of
-    from rattus_dist.reporting.report import report_on
+) -> Iterator["Trial"]:
+    from rattus_dist.deciding.holdout import split_for
+    from rattus_dist.deciding.trial import Experiment, held_out_trial
+    from rattus_dist.evaluation.targeting import columns_of
 
-    if not (reports or policy):
-        evaluation = evaluate(model, sides.held)
+    experiment = Experiment.for_estimator(model, table, features, roles)
+    with split_for(experiment.table, experiment.roles, holdout, columns_of(policy)) as sides:
+        yield held_out_trial(model, experiment, sides, uses_all_rows=False)
+
+
+def _judged(
+    trial: "Trial", policy: "Policy | None", wording: "Wording", source: dict[str, str] | None
+) -> tuple[dict[str, Any], str, str]:
+    """The facts, their text, and a page if there is a `source` to name on it."""
+    from rattus_dist.deciding.pipeline import decide_for
+    from rattus_dist.display.summary import policy_text
+    from rattus_dist.metrics import evaluate
+
+    if policy is None and source is None:
+        evaluation = evaluate(trial.estimator, trial.table)
         return {"evaluation": evaluation.to_dict()}, f"\n\nHeld out: {evaluation!r}", ""
-    source = source | {"Held out": f"{sides.held.profile.n_rows:,}"}
-    segments, arms = sides.segments(model), model_of(model).arms
-    found, gains, page = report_on(
-        model, sides.held, policy, source, scale=sides.scale, segments=segments, wording=wording
-    )
-    facts: dict[str, Any] = {"evaluation": found.evaluation.to_dict()}
-    text = f"\n\nHeld out: {found.evaluation!r}"
-    if gains is not None:
-        facts |= {"policy": records(gains.reset_index()), "decision": found.decision.facts(arms)}
+    decided = decide_for(trial, policy, is_kept=policy is not None)
+    facts: dict[str, Any] = {"evaluation": decided.evaluation.to_dict()}
+    text = f"\n\nHeld out: {decided.evaluation!r}"
+    if (gains := decided.held_out_gains) is not None:
+        facts |= {"policy": gains, "decision": decided.to_dict()}
         text += (
-            f"\n\nOn those rows, with their share of any budget:\n{policy_text(facts['policy'])}"
-            f"\n\nFor the whole table: {wording.summary(found.decision, arms, True)}"
+            f"\n\nOn those rows, with their share of any budget:\n{policy_text(gains)}"
+            f"\n\nFor the whole table: {decided.summary(wording)}"
         )
-    return facts, text, page
+    return facts, text, "" if source is None else decided.page(source, wording)

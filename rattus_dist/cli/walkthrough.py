@@ -5,7 +5,7 @@ import shlex
 from dataclasses import replace
 from typing import Any
 
-from rattus_dist.deciding.run import Request, run_decide
+from rattus_dist.deciding.folder import Request, run_decide
 from rattus_dist.demo import FEATURES, make_campaign
 from rattus_dist.estimators.ensemble import HonestSignificanceEnsemble
 from rattus_dist.evaluation.targeting import Policy

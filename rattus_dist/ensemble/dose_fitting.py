@@ -14,7 +14,8 @@ from rattus_dist.engines.base import Table
 from rattus_dist.engines.threads import thread_count
 from rattus_dist.ensemble.dose_nuisances import fit_dose_nuisances
 from rattus_dist.ensemble.effects import fit_effects
-from rattus_dist.ensemble.fitting import binned, described
+from rattus_dist.ensemble.fitting import binned, described, is_cross_fitted
+from rattus_dist.ensemble.stand_ins import fit_fold_effects
 from rattus_dist.errors import DataError, warn
 from rattus_dist.inference.average_curve import average_curve
 from rattus_dist.inference.contrasts import Contrasts
@@ -59,6 +60,8 @@ def fit_dose_model(table: Table, roles: Roles, params: Mapping[str, Any], seed: 
             missed = tuning.MISSED_IF_CHOSEN * fields["components"].missed
             missed += nuisances.confounding.error**2
             fields["components"] = fields["components"]._replace(missed=missed)
+        if is_cross_fitted(profile, params):
+            fields["fold_effects"] = fit_fold_effects(nuisances, seed, average)
     model = DoseModel(
         roles,
         table.has_names,

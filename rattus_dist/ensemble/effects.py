@@ -66,7 +66,7 @@ class FittedEffects(Generic[Own]):
     ) -> dict[str, Any]:
         """Those of every `EnsembleModel`. Any `confounding` is in the user's units."""
         nuisances, fitted, components = self.nuisances, self.nuisances.fitted, self.components
-        bias, error = np.divide(confounding or np.zeros((2, 1)), nuisances.outcome.unit)
+        error = 0.0 if confounding is None else confounding.error / nuisances.outcome.unit
         t2 = baseline_t2(
             nuisances.problem.rows.sample, self.learner.problem.rows.sample, profile.n_rows
         )
@@ -75,7 +75,7 @@ class FittedEffects(Generic[Own]):
             "random_seed": self.seed,
             "baseline": fitted.baseline,
             "baseline_input": fitted.as_input,
-            "terms": self._with_intercepts(bias, average),
+            "terms": with_intercepts(self.learner, self.terms, self.stacking, average, confounding),
             "components": components._replace(
                 missed=rounded(components.missed + error**2),
                 is_threshold=np.append(components.is_threshold, False),
@@ -94,24 +94,31 @@ class FittedEffects(Generic[Own]):
             ),
         }
 
-    def _with_intercepts(self, bias: Array, average: Estimates) -> EffectTerms:
-        """The terms were fitted to winsorised residuals, which hid part of a skewed outcome's mean.
 
-        The `bias` comes off in the same way, in proportion to each row's noise.
-        """
-        terms, squares = self.terms, average.effect[0] ** 2
-        kept = squares / (squares + tuning.T2_TO_RESTORE * average.se[0] ** 2).clip(1e-300)
-        sd = np.sqrt(self.nuisances.fitted.as_input.relative_variance)
-        sample = self.learner.rows.sample.values
-        mean_sd = sd.take(sample[BASELINE]).mean()
-        intercepts = self.stacking.intercepts * kept - bias / mean_sd
-        means = intercepts * mean_sd
-        return replace(
-            terms,
-            effects=terms.effects.plus((len(sample) + BASELINE, sd), intercepts),
-            means=terms.means + means,
-            limits=terms.limits + means[:, None],
-        )
+def with_intercepts(
+    learner: RLearner,
+    terms: EffectTerms,
+    stacking: Stacking,
+    average: Estimates,
+    confounding: Confounding | None,
+) -> EffectTerms:
+    """The terms were fitted to winsorised residuals, which hid part of a skewed outcome's mean.
+
+    The confounding's bias comes off in the same way, in proportion to each row's noise.
+    """
+    nuisances, squares = learner.nuisances, average.effect[0] ** 2
+    bias = 0.0 if confounding is None else confounding.bias / nuisances.outcome.unit
+    kept = squares / (squares + tuning.T2_TO_RESTORE * average.se[0] ** 2).clip(1e-300)
+    sd, sample = np.sqrt(nuisances.fitted.as_input.relative_variance), learner.rows.sample.values
+    mean_sd = sd.take(sample[BASELINE]).mean()
+    intercepts = stacking.intercepts * kept - bias / mean_sd
+    means = intercepts * mean_sd
+    return replace(
+        terms,
+        effects=terms.effects.plus((len(sample) + BASELINE, sd), intercepts),
+        means=terms.means + means,
+        limits=terms.limits + means[:, None],
+    )
 
 
 def _held_out(terms: EffectTerms, unit: float, fold_seed: np.uint64, block: Block) -> Array:

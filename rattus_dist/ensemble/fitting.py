@@ -24,6 +24,7 @@ from rattus_dist.ensemble.effects import fit_effects
 from rattus_dist.ensemble.level_checks import check_nesting
 from rattus_dist.ensemble.nuisances import fit_nuisances
 from rattus_dist.ensemble.outcome_correction import fit_correction
+from rattus_dist.ensemble.stand_ins import fit_fold_effects
 from rattus_dist.ensemble.term_summaries import summarise_terms
 from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.kernels.compiled import Array
@@ -55,6 +56,10 @@ def _bins(batches: Partitions, profile: Profile) -> tuple[Binning, Array]:
     return with_ranges(profile, with_rare_levels(batches, profile, binning)), centres
 
 
+def is_cross_fitted(profile: Profile, params: Mapping[str, Any]) -> bool:
+    return bool(profile.n_rows + profile.n_trimmed <= params["most_cross_fitted_rows"])
+
+
 def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: int) -> EnsembleModel:
     with binned(table, roles, params) as (batches, assignment, bins_of):
         profile, roles = assignment.profile, assignment.profile.roles
@@ -69,6 +74,8 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
         propensity = with_confounding(bins[0], nuisances, held_out, seed)
         confounding = propensity.confounding if propensity else None
         average = average if confounding is None else average.less(*confounding)
+        by_fold = is_cross_fitted(profile, params)
+        fold_effects = fit_fold_effects(nuisances, seed, average, confounding) if by_fold else ()
     model = EnsembleModel(
         nuisances.fitted_roles(roles),
         table.has_names,
@@ -79,6 +86,7 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
         **effects.fields(profile, average, confounding),
         largest_effect=1.0 if nuisances.outcome.link == "logit" else np.inf,
         propensity=propensity,
+        fold_effects=fold_effects,
         outcome_correction=correction,
         overlap_shares=tuple(nuisances.overlap_shares.tolist()) if by_arm else (),
     )

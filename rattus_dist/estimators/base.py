@@ -16,6 +16,14 @@ from rattus_dist.display.summary import trimming_text
 from rattus_dist.engines.base import Table
 from rattus_dist.errors import ModelFileError, ParameterError, listing, warn
 from rattus_dist.estimators.leaks import fit_without_leaks
+from rattus_dist.evaluation.assigning import (
+    assignment,
+    assignment_sql,
+    id_for_lots,
+    named_id,
+    require_prices,
+    saved_targeting,
+)
 from rattus_dist.exporting.onnx_model import onnx_model
 from rattus_dist.files.source import Needs
 from rattus_dist.files.storage import Location, PathLike
@@ -95,16 +103,12 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         strata : one or more columns, such as the wave or the store, within each value of which the
             arms were drawn at random. An empty list says that there are none
         """
-        params, word = self.get_params(deep=False), self._treatment_word
-        check_parameters(params)
         if y is None or treatment is None:
+            word = self._treatment_word
             raise ParameterError(
                 f"fit needs y and {word}. In a Pipeline or a search, turn on scikit-learn's "
                 f"enable_metadata_routing and pass {word}= to its fit."
             )
-        if params["estimate_propensity"] not in ("auto", False) and propensity is not None:
-            raise ParameterError("Pass propensity or set estimate_propensity=True, but not both.")
-        warn_about_parameters(params)
         given = {
             "outcome": y,
             "treatment": treatment,
@@ -115,9 +119,7 @@ class HonestEstimator(BaseEstimator, HoldsModel):
             "propensity": propensity,
             "strata": strata,
         }
-        needs = Needs.to_fit(features, params["categorical_features"], word == "dose", **given)
-        table, roles = bind(as_table(X, self.n_jobs, needs), features, **given)
-        return fit_bound(self, table, for_fit(table, roles, params), features is None)
+        return fit_bound(self, *bound_for_fit(self, X, features, given), features is None)
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_fitted" in vars(self)
@@ -180,6 +182,21 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         """
         model, table = self._model.with_interval_kind(kind), self._table(df)
         return table.to_frame(row_function(model, table, *frame_columns(model, interval)))
+
+    def assign(
+        self, df: Any, interval: float | bool | None = None, *, kind: str | None = None
+    ) -> Any:
+        """`predict_frame`, with the `action` and `expected_gain` of the model's saved decision.
+
+        The table that it was made for gets that list. Any other keeps within the budget.
+        """
+        model = self._model.with_interval_kind(kind)
+        if (targeting := saved_targeting(model)) is None:
+            raise ParameterError("This model has no decision. Use decide, or Policy.assign.")
+        table = self._table(df, id_col=named_id(model), prices=targeting.prices.names)
+        require_prices(targeting, table)
+        id_col = id_for_lots(model, table)
+        return table.to_frame(assignment(targeting, model, table, id_col, interval))
 
     def effect(self, X: Any, T0: Any = None, T1: Any = None) -> Any:
         """The effect of arm `T1` against arm `T0`, (n,): labels, or else positions in `arms_`.
@@ -307,14 +324,20 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         """
         return onnx_model(self._model, missing_text)
 
-    def to_sql(self, table: str, dialect: str = "spark") -> str:
+    def to_sql(
+        self, table: str, dialect: str = "spark", *, actions: bool = True, id_col: str | None = None
+    ) -> str:
         """A SELECT that gives what `predict_frame` gives, for the `table` of that name.
 
-        The dialect is "spark", "duckdb" or "postgres".
+        With a saved decision it gives what `assign` gives, unless `actions` is False. The dialect
+        is "spark", "duckdb" or "postgres".
         """
+        model = self._model
+        if actions and (targeting := saved_targeting(model)) is not None:
+            return assignment_sql(targeting, model, table, dialect, id_col or named_id(model))
         from rattus_dist.exporting.sql_model import model_sql  # sqlglot is slow to import.
 
-        return model_sql(self._model, table, dialect)
+        return model_sql(model, table, dialect)
 
     @classmethod
     def load(
@@ -351,9 +374,45 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         return partial(model_html, self)
 
 
-def fit_bound(estimator: Estimator, table: Table, roles: Roles, offers_all: bool) -> Estimator:
-    """`fit`, once the roles are known. `offers_all` says that no one chose the features."""
-    params = estimator.get_params(deep=False)
+def needs_to_fit(
+    estimator: HonestEstimator,
+    features: Sequence[str] | None,
+    given: Mapping[str, Any],
+    prices: Sequence[str] = (),
+) -> Needs:
+    categorical, is_dose = estimator.get_params()["categorical_features"], estimator._kind == "dose"
+    return Needs.to_fit(features, categorical, is_dose, prices=prices, **given)
+
+
+def bound_for_fit(
+    estimator: HonestEstimator,
+    data: Any,
+    features: Sequence[str] | None,
+    given: Mapping[str, Any],
+    prices: Sequence[str] = (),
+) -> tuple[Table, Roles]:
+    """The table and its columns' roles, once all has been checked that needs no scan."""
+    check_parameters(params := estimator.get_params(deep=False))
+    if params["estimate_propensity"] not in ("auto", False) and given.get("propensity") is not None:
+        raise ParameterError("Pass propensity or set estimate_propensity=True, but not both.")
+    warn_about_parameters(params)
+    table = as_table(data, estimator.n_jobs, needs_to_fit(estimator, features, given, prices))
+    table, roles = bind(table, features, **given)
+    return table, for_fit(table, roles, params)
+
+
+def fit_bound(
+    estimator: Estimator,
+    table: Table,
+    roles: Roles,
+    offers_all: bool,
+    most_cross_fitted_rows: int = 0,
+) -> Estimator:
+    """`fit`, once the roles are known. `offers_all` says that no one chose the features.
+
+    An ensemble of up to so many rows also gets its `stand_ins`.
+    """
+    params = estimator.get_params(deep=False) | {"most_cross_fitted_rows": most_cross_fitted_rows}
     seed = seed_from(params["random_state"])
     if not roles.is_dose:
         params["control"] = checked_control(table, roles, params["control"])

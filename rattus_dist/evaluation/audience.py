@@ -131,11 +131,17 @@ class Audience:
 
 
 def offers_in(fields: Fields, prices: Prices, model: int, choice: Choice, block: Block) -> Offers:
-    return prices.offers(fields.forecast(block, model), fields.amounts(block), choice)
+    forecast = fields.forecast(block, model)
+    return prices.offers(forecast, fields.amounts(block), fields.lots(block), choice)
 
 
 def actions_in(offers: partial[Offers], cutoff: Cutoff, block: Block) -> Array:
-    return choose_actions(offers(block), block.key, cutoff)
+    return choose_actions(offers(block), cutoff)
+
+
+def codes_by_action(fields: Fields, actions: OfBlock, block: Block) -> tuple[Array, ...]:
+    """As `Groups.totals` takes them."""
+    return fields.codes(block), actions(block), np.ones(len(block))
 
 
 def _summands(

@@ -2,7 +2,7 @@
 
 A row's options are a chain of upgrades along the upper hull of (cost, net gain), each with less
 gain per unit of cost than the last. The best upgrades overall are those above a cutoff, which is
-found 16 bits per pass. A hash of the row's key orders upgrades that tie.
+found 16 bits per pass. The rows' lots order upgrades that tie.
 """
 
 from collections.abc import Callable
@@ -15,22 +15,24 @@ from rattus_dist.engines.passes import Blocks
 from rattus_dist.engines.summations import Summation
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array, inlined, kernel
-from rattus_dist.kernels.hashing import U64, chain
+from rattus_dist.limits import GAINS_PER_COST
 
-Cutoff = tuple[int, int]
-"""The bits of a gain per cost, and of a tie-breaking hash."""
-NO_CUTOFF: Cutoff = (0, 0)
-_DIGIT_BITS, _LOW_BITS = 16, 26
+Cutoff = int
+"""An upgrade's rank: the 32 bits of its gain per cost, and then those of its row's lot.
+
+A float32 is the same wherever the model is scored, though the last digits of a double may not be.
+"""
+NO_CUTOFF: Cutoff = 0
+_N_DIGITS, _DIGIT_BITS, _LOW_BITS = 4, 16, 26
 # The first digit of an infinite gain per cost.
-_FREE = 0x7FF0
+_FREE = 0x7F80
 
 
 class Offers(NamedTuple):
-    """Both are (treated arms, rows)."""
-
     gains: Array
-    """Net of cost."""
+    """(treated arms, rows), net of cost."""
     costs: Array
+    lots: Array
 
 
 @inlined
@@ -53,41 +55,43 @@ def _upgrade(offers: Offers, row: int, action: int, ceiling: float) -> tuple[int
     return best, min(best_ratio, ceiling)
 
 
+@inlined
+def _rank(ratio: float, lot: int) -> np.int64:
+    if ratio < np.inf:
+        ratio = min(max(ratio, GAINS_PER_COST[0]), GAINS_PER_COST[1])
+    return np.int64(np.float32(ratio).view(np.int32)) << 32 | lot
+
+
 @kernel
-def _choose_actions(offers: Offers, keys: Array, cutoff: Array) -> Array:
-    actions = np.zeros(len(keys), np.int64)
+def choose_actions(offers: Offers, cutoff: Cutoff) -> Array:
+    actions = np.zeros(len(offers.lots), np.int64)
     for row in range(len(actions)):
         arm, ratio = _upgrade(offers, row, 0, np.inf)
-        tie = chain(keys[row], U64(0))
-        while arm > 0 and (
-            ratio == np.inf or (np.float64(ratio).view(np.uint64), tie) > (cutoff[0], cutoff[1])
-        ):
+        while arm > 0 and (ratio == np.inf or _rank(ratio, offers.lots[row]) > cutoff):
             actions[row] = arm
             arm, ratio = _upgrade(offers, row, arm, ratio)
     return actions
 
 
-def choose_actions(offers: Offers, keys: Array, cutoff: Cutoff) -> Array:
-    return _choose_actions(offers, keys, np.array(cutoff, U64))
-
-
 @kernel
-def _add_upgrades(
-    offers: Offers, keys: Array, unit: float, prefix: Array, mask: Array, digit: int, total: Array
-) -> None:
-    for row in range(len(keys)):
-        paid, tie = np.int64(0), chain(keys[row], U64(0))
+def _add_upgrades(offers: Offers, unit: float, prefix: int, shift: int, total: Array) -> None:
+    for row in range(len(offers.lots)):
+        paid = np.int64(0)
         arm, ratio = _upgrade(offers, row, 0, np.inf)
         while arm > 0:
-            words = (np.float64(ratio).view(np.uint64), tie)
-            price = np.int64(min(np.rint(offers.costs[arm - 1, row] / unit), 2.0**60))
-            if (words[0] & mask[0]) == prefix[0] and (words[1] & mask[1]) == prefix[1]:
-                value = (words[digit // 4] >> U64(48 - _DIGIT_BITS * (digit % 4))) & U64(0xFFFF)
-                total[value, 0] += price - paid >> _LOW_BITS
-                total[value, 1] += price - paid & 2**_LOW_BITS - 1
-                total[value, 2] += 1
+            digits = _rank(ratio, offers.lots[row]) >> shift
+            price = np.int64(min(offers.costs[arm - 1, row] / unit, 1e18) + 0.5)
+            if digits >> _DIGIT_BITS == prefix:
+                digit = digits & 2**_DIGIT_BITS - 1
+                total[digit, 0] += price - paid >> _LOW_BITS
+                total[digit, 1] += price - paid & 2**_LOW_BITS - 1
+                total[digit, 2] += 1
             paid = price
             arm, ratio = _upgrade(offers, row, arm, ratio)
+
+
+def _bits_after(n_digits: int) -> int:
+    return _DIGIT_BITS * (_N_DIGITS - n_digits)
 
 
 class _CostByDigit(Summation):
@@ -96,51 +100,53 @@ class _CostByDigit(Summation):
     shape = (2**_DIGIT_BITS, 3)
 
     def __init__(
-        self, offers_of: Callable[[Block], Offers], unit: float, prefix: int, digit: int
+        self, offers_of: Callable[[Block], Offers], unit: float, prefix: int, n_digits: int
     ) -> None:
-        free_bits = 128 - _DIGIT_BITS * digit
-        self._prefix = np.array(divmod(prefix << free_bits, 2**64), U64)
-        self._mask = np.array(divmod(2**128 - 2**free_bits, 2**64), U64)
-        self._offers_of, self._unit, self._digit = offers_of, unit, digit
+        self._offers_of, self._unit = offers_of, unit
+        self._prefix, self._shift = prefix, _bits_after(n_digits + 1)
 
     def add(self, block: Block, total: Array) -> None:
-        offers = self._offers_of(block)
-        _add_upgrades(offers, block.key, self._unit, self._prefix, self._mask, self._digit, total)
+        _add_upgrades(self._offers_of(block), self._unit, self._prefix, self._shift, total)
 
 
-def gain_per_cost_at(cutoff: Cutoff) -> float:
-    return float(np.uint64(cutoff[0]).view(np.float64))
+def parts_of(cutoff: Cutoff) -> tuple[float, int]:
+    """Its gain per cost, and its lot."""
+    return float(np.int32(cutoff >> 32).view(np.float32)), cutoff % 2**32
 
 
 def _just_below(prefix: int, n_digits: int) -> Cutoff:
     """The cutoff that lets in the upgrades that start with `prefix` or more."""
-    return divmod((prefix << 128 - _DIGIT_BITS * n_digits) - 1, 2**64)
+    return (prefix << _bits_after(n_digits)) - 1
+
+
+def cost_unit(budget: float) -> tuple[float, int]:
+    """A power of ten, in which costs such as 0.1 add up exactly; and the budget in those."""
+    unit = Decimal(10) ** ((amount := Decimal(repr(budget))).adjusted() - 13)
+    return float(unit), int(amount / unit)
 
 
 def find_cutoff(blocks: Blocks, offers_of: Callable[[Block], Offers], budget: float) -> Cutoff:
     """The lowest cutoff at which the upgrades above it cost at most `budget`."""
-    # In whole decimal units, costs such as 0.1 add up exactly.
-    unit = Decimal(10) ** ((amount := Decimal(repr(budget))).adjusted() - 13)
-    left, prefix = int(amount / unit), 0
-    for digit in range(128 // _DIGIT_BITS):
-        summation = _CostByDigit(offers_of, float(unit), prefix, digit)
+    (unit, left), prefix = cost_unit(budget), 0
+    for n_digits in range(_N_DIGITS):
+        summation = _CostByDigit(offers_of, unit, prefix, n_digits)
         high, low, count = blocks.total(summation, "Fitting the budget").T
-        for value in np.flatnonzero(count)[::-1].tolist():
-            if (cost := (int(high[value]) << _LOW_BITS) + int(low[value])) > left:
+        for digit in np.flatnonzero(count)[::-1].tolist():
+            if (cost := (int(high[digit]) << _LOW_BITS) + int(low[digit])) > left:
                 break
             left -= cost
         else:
             return NO_CUTOFF
-        prefix = prefix << _DIGIT_BITS | value
-        if count[value] == 1:
+        prefix = prefix << _DIGIT_BITS | digit
+        if count[digit] == 1:
             break
-    return _just_below(prefix + 1, digit + 1)
+    return _just_below(prefix + 1, n_digits + 1)
 
 
 def rising_cutoffs(blocks: Blocks, offers_of: Callable[[Block], Offers], most: int) -> list[Cutoff]:
     """From one that spends nothing to one that takes every upgrade, about evenly spaced."""
     count = blocks.total(_CostByDigit(offers_of, 1.0, 0, 0), "Ranking the offers")[:_FREE, 2]
-    values = np.flatnonzero(count)[::-1]
-    parts = np.cumsum(count[values]) * most // max(count.sum(), 1)
-    chosen = values[np.diff(parts, prepend=0) > 0].tolist()
-    return [_just_below(value, 1) for value in [_FREE, *chosen] if value]
+    digits = np.flatnonzero(count)[::-1]
+    parts = np.cumsum(count[digits]) * most // max(count.sum(), 1)
+    chosen = digits[np.diff(parts, prepend=0) > 0].tolist()
+    return [_just_below(digit, 1) for digit in [_FREE, *chosen] if digit]

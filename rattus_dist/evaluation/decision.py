@@ -2,18 +2,22 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rattus_dist.evaluation.audience import Allocation, Audience
-from rattus_dist.evaluation.budget import NO_CUTOFF, Cutoff, gain_per_cost_at
+from rattus_dist.evaluation.audience import Allocation, Audience, codes_by_action
+from rattus_dist.evaluation.budget import NO_CUTOFF, Cutoff, parts_of
 from rattus_dist.evaluation.half_samples import N_GROUPS
 from rattus_dist.evaluation.prices import Choice, Prices
 from rattus_dist.evaluation.rows import EvaluationRows
 from rattus_dist.evaluation.selection import MODEL, NO_ONE, Contest
 from rattus_dist.evaluation.valuation import Valuation, Valued, value_model
+from rattus_dist.inference.balance import Groups
+from rattus_dist.inference.totals import summed
+from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.reading.arms import Arms
 
@@ -28,6 +32,8 @@ _UNKNOWN = Gain()
 # How far off the model's expectation of a list usually is, as a share of it; and the t^2 at which
 # half of a gain is claimed. Both are from the tuning seeds of `decisions.deciding`.
 _MODELS_ERROR, _DOUBTFUL_T2 = 0.3, 1.3
+# The share of the audience that would have to move, along one feature, to match the measured rows.
+_MOST_UNLIKE, _RANGES_TO_COMPARE = 0.25, 8
 
 
 @dataclass(frozen=True)
@@ -67,8 +73,10 @@ class Decision:
     """How far the claimed gain lies under the measured one."""
     is_the_models: bool = True
     """Whether the list is the one that the model's own choices give."""
+    unlike: str | None = None
+    """A feature in which the audience is far from the rows that were measured."""
 
-    def partly_unmeasured(self, share: float) -> "Decision":
+    def partly_unmeasured(self, unlike: str | None, share: float) -> "Decision":
         """Where a share of the list has no like rows, it may bring nothing, or twice the claim."""
 
         def widened(option: Option) -> Option:
@@ -76,7 +84,8 @@ class Decision:
             margin = share * abs(value + option.listed.added_cost)
             return replace(option, gain=Gain(value, lower - margin, upper + margin))
 
-        return replace(self, chosen=widened(self.chosen), others=list(map(widened, self.others)))
+        others = list(map(widened, self.others))
+        return replace(self, chosen=widened(self.chosen), others=others, unlike=unlike)
 
     def facts(self, arms: Arms) -> dict[str, Any]:
         """As plain data."""
@@ -108,7 +117,7 @@ def returns_of(decision: Decision, prices: Prices) -> Returns:
     if decision.chosen.kind == "at random":
         of_next = brought / cost
     elif decision.cutoff != NO_CUTOFF:  # The model's view, and never above what the rest brings.
-        of_next = min(1 + gain_per_cost_at(decision.cutoff), brought / cost)
+        of_next = min(1 + parts_of(decision.cutoff)[0], brought / cost)
     return Returns(outcomes, outcomes and cost / outcomes, brought / cost, of_next)
 
 
@@ -177,7 +186,29 @@ def _claim(measured: float, se: float, listed: Allocation) -> float:
     return float(gain**3 / (gain**2 + _DOUBTFUL_T2 * se**2))
 
 
-def decide(rows: EvaluationRows, audience: Audience, prices: Prices, alpha: float) -> Decision:
+def _no_action(block: Block) -> Array:
+    return np.zeros(len(block), np.int64)
+
+
+def _unlike(rows: EvaluationRows, audience: Audience) -> tuple[str | None, float]:
+    """A feature in which the two differ much, and the share of the audience with no like rows."""
+    if audience.is_measured or audience.model is not rows.models[0]:
+        return None, 0.0
+    groups, shares, noise = Groups.from_binning(audience.model.binning, _RANGES_TO_COMPARE), [], 0.0
+    for blocks, fields in ((rows.blocks, rows.fields), (audience.blocks, audience.fields)):
+        totals = groups.totals(1, 1, partial(codes_by_action, fields, _no_action))
+        counts = summed(blocks, [totals], "Comparing the tables")[0][..., 0, 0]
+        shares.append(counts / counts[0].sum())
+        noise += np.sqrt(Groups.COUNT / counts[0].sum())
+    gaps = np.abs(shares[0] - shares[1]).sum(axis=1) / 2
+    if gaps.max() <= _MOST_UNLIKE + noise:
+        return None, 0.0
+    return audience.model.binning.names[gaps.argmax()], float(gaps.max())
+
+
+def make_decision(
+    rows: EvaluationRows, audience: Audience, prices: Prices, alpha: float
+) -> Decision:
     found, uncertainty = value_model(rows, audience, prices), rows.uncertainty(alpha)
     is_cross_fitted = rows.folds is not None and len(rows.folds.stand_ins) > 1
     entrants, same = _entrants(found, prices.budget, is_cross_fitted)
@@ -211,4 +242,5 @@ def decide(rows: EvaluationRows, audience: Audience, prices: Prices, alpha: floa
         if own == 0 or entrant.listed.n_treated >= 1
     ]
     others.sort(key=lambda one: -np.nan_to_num(one.gain.value, nan=-np.inf))
-    return Decision(Option(choice, listed, gain), cutoff, others, luck, choice in (None, same))
+    decision = Decision(Option(choice, listed, gain), cutoff, others, luck, choice in (None, same))
+    return decision.partly_unmeasured(*_unlike(rows, audience))

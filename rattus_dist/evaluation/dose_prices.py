@@ -18,6 +18,7 @@ from rattus_dist.evaluation.prices import Amount, ByArm, Mix, Prices
 from rattus_dist.inference.aipw import AipwScores
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
+from rattus_dist.models.base import Model
 from rattus_dist.reading.arms import Arms
 
 # Of the range of the doses: how far a dict's first and last points may fall short of its ends.
@@ -105,6 +106,18 @@ class DosePrices(Prices):
         assert fields.totals is not None
         n_rows = fields.totals.sample_weight
         return np.where((actions > 0) & (n_rows[actions] > 0), 1 + n_rows[1:].argmax(), actions)
+
+
+def prices_for(model: Model, value: ByArm, costs: ByArm, budget: float | None) -> Prices:
+    kind = DosePrices if model.roles.is_dose else Prices
+    prices = kind.for_arms(model.arms, value, costs, budget)
+    prices.require_outcomes_of(model)
+    if prices.values_differ and prices.budget is not None and not any(prices.costs):
+        raise ParameterError(
+            "A budget limits the costs, and there are none: what a lower value gives away is not "
+            "counted against it. Give costs, or leave out the budget."
+        )
+    return prices
 
 
 _FALLING = "costs must not fall as the dose rises. What a higher dose brings in belongs in value."

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rattus_dist.evaluation.lots import lots_by_key
 from rattus_dist.inference.aipw import AipwScores, ArmTotals
 from rattus_dist.inference.treatment import DiscreteTreatment
 from rattus_dist.kernels.blocks import Block
@@ -60,6 +61,9 @@ class Fields:
         return np.vstack(
             [self.part(one, block) for one in ("prices", "support") if one in self.places]
         )
+
+    def lots(self, block: Block) -> Array:
+        return self.part("lots", block) if "lots" in self.places else lots_by_key(block.key)
 
     def scores(self, block: Block, model: int = 0) -> Array:
         """(treated arms, rows): a model's predicted effects."""

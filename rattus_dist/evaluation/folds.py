@@ -56,7 +56,7 @@ class Folds:
         return {"fold": 1, "fold forecast": n, "fold codes": self._code_width, "refitted": n}
 
     def _folds(self, batch: pa.RecordBatch) -> Array:
-        return batch[FOLD].to_numpy() if self.needs else np.zeros(len(batch), np.int64)
+        return batch[FOLD].to_numpy().astype(int) if self.needs else np.zeros(len(batch), int)
 
     def _by_fold(self, function: Callable[..., Array], width: int, batch: pa.RecordBatch) -> Array:
         found, folds = np.zeros((width, len(batch))), self._folds(batch)
@@ -82,12 +82,16 @@ class Folds:
 
 def _expected(model: Model, batch: pa.RecordBatch, dose: str | None = None) -> Array:
     effects = model.effects_for_scores(codes := model.binning.encode(batch, model.binning.names))
+    if model.baseline is None:
+        return np.pad(effects, ((1, 0), (0, 0)))
     return np.vstack([model.baseline_for(codes, effects, doses_in(batch, dose)), effects])
 
 
 def _forecast(model: Model, batch: pa.RecordBatch) -> Array:
-    """The outcome under control, and then the effects."""
+    """The outcome under control, if the model knows it, and then the effects."""
     effects = model.effects_for_scores(codes := model.binning.encode(batch, model.binning.names))
+    if model.levels is None:
+        return np.pad(effects, ((1, 0), (0, 0)))
     return np.vstack([model.untreated(codes, effects), effects])
 
 

@@ -45,13 +45,13 @@ class _ValueCounts(Summation):
             own += np.bincount(self._binning.values_of(codes, j), minlength=len(own))
 
 
-def _summands(model: Model, fields: Fields, ends: list[Array], block: Block) -> Summands:
-    """`ends` are each feature's counts, summed over its values."""
+def _summands(model: Model, fields: Fields, ends: dict[int, Array], block: Block) -> Summands:
+    """`ends` are each weighed feature's counts, summed over its values."""
     codes, weight, groups = fields.codes(block), fields.sample_weights(block), groups_of(block.key)
     keys = block.key if "held out" in fields.places else None
     missed = fields.linearised(block) - (effects := model.effects_for_scores(codes, keys))
     binning = model.binning
-    for j, counts in enumerate(ends):
+    for place, (j, counts) in enumerate(ends.items()):
         # Two draws half the rows apart take much of the chance out.
         drawn, moves = (chained(block.key, j) % U64(counts[-1])).astype(np.int64), []
         own = binning.values_of(codes, j)
@@ -63,41 +63,52 @@ def _summands(model: Model, fields: Fields, ends: list[Array], block: Block) -> 
         binning.set_values(codes, j, own)
         move = (moves[0] + moves[1]) / 2
         rise = sum(move * missed + (moves[0] ** 2 + moves[1] ** 2) / 4)
-        yield groups * len(ends) + j, [weight, weight * rise, *(weight * move), *(weight * missed)]
+        yield (
+            groups * len(ends) + place,
+            [weight, weight * rise, *(weight * move), *(weight * missed)],
+        )
 
 
 def _of_fold(fields: Fields, fold: int, block: Block) -> Block:
     return block.take(np.flatnonzero(fields.part("fold", block)[0] == fold))
 
 
-def _sums(blocks: Blocks, model: Model, fields: Fields, some: OfRows, share: float) -> Array:
+def _sums(
+    blocks: Blocks, model: Model, fields: Fields, some: OfRows, share: float, features: Array
+) -> Array:
     counts = _ValueCounts(model.binning, fields)
     by_value = blocks.total(Through(some, counts), "Counting")
-    ends = list(map(np.cumsum, np.split(by_value, counts.ends[:-1])))
+    by_feature = np.split(by_value, counts.ends[:-1])
+    ends = {j: np.cumsum(by_feature[j]) for j in features.tolist()}
     shape = (N_GROUPS, len(ends), 2 * fields.n_arms)
     totals = Totals(shape, partial(_summands, model, fields, ends))
     sampled = Through(some, Through(partial(some_rows, share), totals))
     return totals.floats(blocks.total(sampled, "Weighing the features"))
 
 
-def _sums_by_fold(rows: EvaluationRows, folds: Folds, share: float) -> Iterator[Array]:
+def _sums_by_fold(
+    rows: EvaluationRows, folds: Folds, share: float, features: Array
+) -> Iterator[Array]:
     places = {**rows.fields.places, "codes": rows.fields.places["fold codes"]}
     for fold, model in enumerate(folds.stand_ins):
         fields = replace(rows.fields, places=places, width=model.binning.width)
-        yield _sums(rows.blocks, model, fields, partial(_of_fold, fields, fold), share)
+        yield _sums(rows.blocks, model, fields, partial(_of_fold, fields, fold), share, features)
 
 
-def importances(rows: EvaluationRows, alpha: float, share: float = 1.0) -> pd.DataFrame:
-    """Largest first, from a `share` of the rows."""
+def importances(
+    rows: EvaluationRows, alpha: float, share: float = 1.0, features: Array | None = None
+) -> pd.DataFrame:
+    """Largest first, from a `share` of the rows. `features` are positions, and by default all."""
     model, fields = rows.models[0], rows.fields
+    features = np.arange(len(model.binning.names)) if features is None else features
     if rows.folds is None:
-        sums = replicates(_sums(rows.blocks, model, fields, copy, share))
+        sums = replicates(_sums(rows.blocks, model, fields, copy, share, features))
     else:
-        sums = replicates(np.sum(list(_sums_by_fold(rows, rows.folds, share)), axis=0))
+        sums = replicates(np.sum(list(_sums_by_fold(rows, rows.folds, share, features)), axis=0))
     with np.errstate(all="ignore"):
         rises, moves, missed = np.split(sums[..., 1:] / sums[..., :1], [1, fields.n_arms], axis=2)
     # An error in the average effect is no feature's doing.
     values = (rises[..., 0] - (moves * missed).sum(axis=2)) / model.n_contrasts
-    index = pd.Index(model.binning.names, name="feature")
+    index = pd.Index([model.binning.names[j] for j in features], name="feature")
     frame = pd.DataFrame(rows.uncertainty(alpha).bounds(values), index)
     return frame.sort_values("value", ascending=False, kind="stable")

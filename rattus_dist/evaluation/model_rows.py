@@ -83,7 +83,10 @@ class Predictions:
 
     def scores(self, batch: pa.RecordBatch) -> Array:
         if self.folds is not None:
-            return self.folds.expected(batch)[1:]
+            others = (
+                [model_scores(self.models[1:], self.names[1:], batch)] if self.names[1:] else []
+            )
+            return np.vstack([self.folds.expected(batch)[1:], *others])
         return model_scores(self.models, self.names, batch)
 
     def _values(self, batch: pa.RecordBatch) -> Array:
@@ -104,7 +107,7 @@ class Predictions:
             found += [one.untreated(own, effects) for one, own, effects in each]
         if self.has_codes:
             found.append(packed_codes(codes))
-        if expected is not None:
+        if expected is not None and self.has_expected:
             found.append(expected)
         elif self.has_expected:
             average = model.contrasts.versus_control(model.average.effect).T

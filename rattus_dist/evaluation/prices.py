@@ -107,7 +107,10 @@ class Prices:
     @property
     def columns(self) -> Columns:
         widths, needs = {"prices": len(self.names)}, dict.fromkeys(self.names, "number")
-        return Columns(widths, self.of_batch, needs, needs_untreated=self.values_differ)
+        needs_lots = self.budget is not None
+        return Columns(
+            widths, self.of_batch, needs, needs_untreated=self.values_differ, needs_lots=needs_lots
+        )
 
     def of_batch(self, batch: pa.RecordBatch) -> Array:
         """(names, rows). The other methods take this as `amounts`, with any support after it."""
@@ -201,19 +204,21 @@ class Prices:
         values = self.under(self.measured_values, amounts, actions)[1]
         return np.asarray(values * (errors[given] - errors[floors]))
 
-    def offers(self, forecast: Forecast, amounts: Array, choice: Choice = None) -> Offers:
+    def offers(
+        self, forecast: Forecast, amounts: Array, lots: Array, choice: Choice = None
+    ) -> Offers:
         """An offer that the whole budget cannot buy is not made."""
         costs = self.costs_by_row(amounts)
         if choice is None:
             gains = self._worth(forecast, amounts) - costs
-        else:  # All offers of that arm tie, so the rows' hashes put them in order.
+        else:  # All offers of that arm tie, so the rows' lots put them in order.
             is_chosen = np.arange(1, len(costs) + 1)[:, None] == self.for_all(amounts, choice)
             gains = np.where(is_chosen, costs + (costs == 0), -np.inf)
         if self.budget is not None:
             gains[costs > self.budget] = -np.inf
         if len(amounts) > len(self.names):
             gains[~self.is_open(amounts)[1:]] = -np.inf
-        return Offers(np.ascontiguousarray(gains), costs)
+        return Offers(np.ascontiguousarray(gains), costs, lots[0].astype(np.int64))
 
 
 def open_arms(masks: Array, n_arms: int) -> Array:

@@ -16,6 +16,7 @@ from rattus_dist.errors import warn
 from rattus_dist.evaluation.fields import Fields
 from rattus_dist.evaluation.folds import Folds
 from rattus_dist.evaluation.half_samples import Uncertainty
+from rattus_dist.evaluation.lots import lots_by_id
 from rattus_dist.evaluation.ranks import Cuts, ranks_of, rows_to_sample
 from rattus_dist.kernels.cells import Lanes, Scale
 from rattus_dist.kernels.compiled import Array
@@ -42,6 +43,7 @@ class Columns:
     itemsize: int = 8
     needs_untreated: bool = False
     """Whether they are of use only with each model's expected outcome under control."""
+    needs_lots: bool = False
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,8 @@ class Scan:
         roles = self.profile.roles
         if not roles.is_dose:
             require_same_arms(self.profile.arms, arms, str(roles.treatment))
+        if roles.id_col and any(column.needs_lots for column in columns):
+            columns = [*columns, Columns({"lots": 1}, partial(lots_by_id, roles.id_col))]
         widths = {name: width for column in columns for name, width in column.widths.items()}
         ends = np.cumsum([0, *widths.values()]).tolist()
         places = dict(zip(widths, map(slice, ends, ends[1:])))

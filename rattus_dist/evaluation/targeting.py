@@ -1,8 +1,8 @@
 """From predicted effects to whom to treat with what, and what that gains."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
@@ -10,30 +10,32 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
-from rattus_dist.engines.base import RowFunction, Table
-from rattus_dist.errors import DataError, ParameterError, listing, warn
-from rattus_dist.evaluation.audience import NO_ARMS, Audience, own_audience, scanned_audience
-from rattus_dist.evaluation.budget import NO_CUTOFF, Cutoff, choose_actions
-from rattus_dist.evaluation.dose_prices import DosePrices
-from rattus_dist.evaluation.fields import Forecast
+from rattus_dist.errors import ParameterError, warn
+from rattus_dist.evaluation.assigning import (
+    Targeting,
+    arm_positions,
+    assignment,
+    assignment_sql,
+    id_for_lots,
+    named_id,
+    saved_targeting,
+)
+from rattus_dist.evaluation.audience import Audience, own_audience
+from rattus_dist.evaluation.budget import Cutoff
+from rattus_dist.evaluation.dose_prices import prices_for
 from rattus_dist.evaluation.model_rows import estimator_rows
 from rattus_dist.evaluation.prices import ByArm, Choice, Prices
 from rattus_dist.evaluation.rows import Columns, EvaluationRows
 from rattus_dist.evaluation.valuation import budget_curve, gains_table, value_actions, value_model
 from rattus_dist.inference.estimation import critical_value
-from rattus_dist.kernels.compiled import Array
-from rattus_dist.models.base import Model, OfCodes
-from rattus_dist.models.dose import DoseModel, require_arms
+from rattus_dist.models.base import Model
+from rattus_dist.models.dose import require_arms
 from rattus_dist.models.holder import HoldsModel, model_of
-from rattus_dist.models.wrapped import unwrapped, with_own_columns
-from rattus_dist.reading.arms import Arms
-from rattus_dist.reading.columns import labels
+from rattus_dist.models.saved_decision import SavedDecision
+from rattus_dist.models.wrapped import inner_model, unwrapped, with_own_columns
 from rattus_dist.reading.roles import is_attached
-from rattus_dist.tables.scoring import effect_columns, frame_columns, rebind, table_for, with_keys
-
-ACTION_COLUMNS = ("action", "expected_gain")
+from rattus_dist.tables.scoring import table_for
 
 
 @dataclass(frozen=True)
@@ -75,8 +77,9 @@ class Policy:
     ) -> Any:
         """`predict_frame`, with `action` (an arm; control is to do nothing) and `expected_gain`.
 
-        With a budget, a few passes first find the cutoff. `id_col` then decides among rows that
-        tie; without it their features do, and which of two equal rows is chosen is left open.
+        With a budget, a few passes first find the cutoff. `id_col`, by default the model's, then
+        decides among rows that tie. Without one their features do, and which of two equal rows is
+        chosen is left open.
         """
         fitted, (model, rows, _) = model_of(model), unwrapped(model, df, {})
         names = columns_of(self)
@@ -88,8 +91,23 @@ class Policy:
             scored = self.assign(model, inputs, id_col=id_col, interval=interval, kind=kind)
             return pd.concat([own, scored.iloc[:, inputs.shape[1] :]], axis=1)
         fitted = fitted.with_interval_kind(kind)
-        table = table_for(fitted, df, model.n_jobs, id_col=id_col, prices=names)
-        return table.to_frame(assignment(self, fitted, table, id_col, interval))
+        table = table_for(fitted, df, model.n_jobs, id_col=id_col or named_id(fitted), prices=names)
+        targeting = Targeting(prices_of(self, fitted))
+        id_col = id_for_lots(fitted, table) if id_col is None else id_col
+        return table.to_frame(assignment(targeting, fitted, table, id_col, interval))
+
+    def to_sql(
+        self, model: HoldsModel, table: str, dialect: str = "spark", *, id_col: str | None = None
+    ) -> str:
+        """A SELECT that gives what `assign` gives, for the `table` of that name.
+
+        Under a budget it needs an id, which is by default the model's.
+        """
+        if inner_model(model)[1]:
+            raise ParameterError("A pipeline's steps have no SQL; pass only its last model.")
+        fitted = model_of(model)
+        targeting = Targeting(prices_of(self, fitted))
+        return assignment_sql(targeting, fitted, table, dialect, id_col or named_id(fitted))
 
     def evaluate(
         self,
@@ -175,7 +193,7 @@ class Policy:
             require_arms(fitted, "action")
             if not isinstance(action, str):
                 raise ParameterError("action must be a column's name.")
-            positions = partial(_positions, fitted.arms, action)
+            positions = partial(arm_positions, fitted.arms, action)
             columns.append(Columns({"action": 1}, positions, {action: "category"}))
         asked: dict[str, Any] = {
             "takes_doses": True,
@@ -217,15 +235,27 @@ def is_priced(policy: Policy | None) -> bool:
 
 
 def prices_of(policy: Policy, model: Model) -> Prices:
-    kind = DosePrices if isinstance(model, DoseModel) else Prices
-    prices = kind.for_arms(model.arms, policy.value, policy.costs, policy.budget)
-    prices.require_outcomes_of(model)
-    if prices.values_differ and prices.budget is not None and not any(prices.costs):
-        raise ParameterError(
-            "A budget limits the costs, and there are none: what a lower value gives away is not "
-            "counted against it. Give costs, or leave out the budget."
-        )
-    return prices
+    return prices_for(model, policy.value, policy.costs, policy.budget)
+
+
+def targeting_for(policy: Policy | None, model: Model) -> Targeting | None:
+    """The model's saved decision, unless the policy is another than that was made for."""
+    saved = saved_targeting(model)
+    if policy is None or (saved is not None and saved.prices == prices_of(policy, model)):
+        return saved
+    return Targeting(prices_of(policy, model))
+
+
+def saved_decision(policy: Policy, model: Model, choice: Choice, cutoff: Cutoff) -> SavedDecision:
+    def plain(amounts: Any) -> Any:
+        if callable(amounts):
+            amounts = {dose: amounts(dose) for dose in model.arms.values}
+        if isinstance(amounts, Mapping):
+            return {str(arm): plain(amount) for arm, amount in amounts.items()}
+        return amounts if isinstance(amounts, str) else float(amounts)
+
+    budget = None if policy.budget is None else float(policy.budget)
+    return SavedDecision(plain(policy.value), plain(policy.costs), budget, choice, cutoff)
 
 
 def require_estimator_for(policy: Policy | None, kind: str) -> None:
@@ -255,85 +285,3 @@ def measuring(prices: Prices, model: Model, outcome: Any, value: ByArm | None) -
             f"{outcome!r}, pass outcome_value, the worth of a unit of that."
         )
     return prices
-
-
-def _positions(arms: Arms, name: str, batch: pa.RecordBatch) -> Array:
-    column = labels(batch[name])
-    texts = [*column.levels.to_pylist(), None]
-    used = np.flatnonzero(np.bincount(column.indices, minlength=len(texts)))
-    if unknown := [texts[k] for k in used if texts[k] is None or arms.find(texts[k]) is None]:
-        raise DataError(
-            f"The action {name!r} has {listing(unknown, 3)}; the arms are {listing(arms.values)}."
-        )
-    return arms.of_rows(column)[None]
-
-
-def audience_in(
-    model: Model, table: Table, prices: Prices, id_col: str | None, codes: bool = False
-) -> AbstractContextManager[Audience]:
-    """The rows of a table that is to be scored."""
-    table.require(prices.names)
-    table, roles = rebind(model, table, prices.names, id_col=id_col)
-    return scanned_audience(model, table, roles, prices, codes=codes)
-
-
-def assignment(
-    policy: Policy,
-    model: Model,
-    table: Table,
-    id_col: str | None,
-    interval: float | bool | None,
-    choice: Choice = None,
-    cutoff: Cutoff | None = None,
-) -> RowFunction:
-    """The columns that `Policy.assign` adds. The `cutoff` is found unless it is known."""
-    prices = prices_of(policy, model)
-    of_codes, names = frame_columns(model, interval)
-    if id_col is not None and not isinstance(id_col, str):
-        raise ParameterError("id_col must be a column's name.")
-    table.require(prices.names)
-    table, roles = rebind(model, table, prices.names, id_col=id_col)
-    at = effect_columns(model, interval)
-    assigned = partial(_assigned, model, prices, choice, roles.features, of_codes, at)
-    names, needs = (
-        (*names, *ACTION_COLUMNS),
-        (*roles.features, *roles.extra) or tuple(table.columns[:1]),
-    )
-    function = RowFunction(needs, names, "float64", partial(assigned, NO_CUTOFF))
-    table.require_free(function)
-    if prices.budget is not None and choice != 0:
-        if cutoff is None:
-            with scanned_audience(model, table, roles, prices) as audience:
-                cutoff = audience.cutoff(prices, choice)
-        function = with_keys(roles, NO_ARMS, partial(assigned, cutoff), names, "float64")
-    return replace(function, labels={"action": model.arms.values})
-
-
-def _assigned(
-    model: Model,
-    prices: Prices,
-    choice: Choice,
-    names: Sequence[str],
-    of_codes: OfCodes,
-    effects_at: slice,
-    cutoff: Cutoff,
-    batch: pa.RecordBatch,
-    keys: Array | None = None,
-) -> Array:
-    columns = of_codes(codes := model.binning.encode(batch, names))
-    effects = model.contrasts.versus_control(columns[:, effects_at]).T
-    untreated = model.untreated(codes, effects) if prices.values_differ else None
-    forecast, amounts = Forecast(effects, untreated), prices.of_batch(batch)
-    if model.has_support:
-        amounts = np.vstack([amounts, model.support_mask(codes)])
-    keys = np.zeros(len(batch), np.uint64) if keys is None else keys
-    actions = choose_actions(prices.offers(forecast, amounts, choice), keys, cutoff)
-    gained = prices.predicted(forecast, amounts, actions) - prices.paid(amounts, actions)
-    return np.column_stack([columns, prices.given(amounts, actions), gained])
-
-
-def tally_actions(arms: Arms, prices: Prices, batch: pa.RecordBatch) -> Array:
-    """(2, actions): the rows and the cost of each, in a batch of a list."""
-    actions = _positions(arms, "action", batch)[0].astype(np.int64)
-    paid = prices.whole_cost(prices.of_batch(batch), actions)
-    return np.array([np.bincount(actions, one, len(arms)) for one in (None, paid)], float)

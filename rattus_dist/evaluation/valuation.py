@@ -19,7 +19,7 @@ from rattus_dist.evaluation.budget import (
     Cutoff,
     Offers,
     find_cutoff,
-    gain_per_cost_at,
+    parts_of,
     rising_cutoffs,
 )
 from rattus_dist.evaluation.fields import Fields
@@ -157,7 +157,7 @@ def _within_budget(found: Measured, prices: Prices, cutoff: Cutoff) -> Measured:
     if cutoff == NO_CUTOFF or not found.spent[0]:
         return found
     is_one_outcome = prices.values == prices.measured_values
-    margin = gain_per_cost_at(cutoff) if is_one_outcome else found.gain[0] / found.spent[0]
+    margin = parts_of(cutoff)[0] if is_one_outcome else found.gain[0] / found.spent[0]
     gain = found.gain - margin * (found.spent - found.spent[0])
     return replace(found, gain=gain, spent=np.full(len(gain), found.spent[0]))
 
@@ -190,7 +190,8 @@ def _at(
 
 
 def _stand_in_offers(fields: Fields, prices: Prices, block: Block) -> Offers:
-    return prices.offers(fields.fold_forecast("fold forecast", block), fields.amounts(block))
+    forecast = fields.fold_forecast("fold forecast", block)
+    return prices.offers(forecast, fields.amounts(block), fields.lots(block))
 
 
 def _stand_in_folds(fields: Fields, block: Block) -> Array:
@@ -199,7 +200,7 @@ def _stand_in_folds(fields: Fields, block: Block) -> Array:
 
 def _held_out_offers(fields: Fields, prices: Prices, block: Block) -> Offers:
     forecast = fields.forecast(block, 0)._replace(effects=fields.part("held out", block))
-    return prices.offers(forecast, fields.amounts(block))
+    return prices.offers(forecast, fields.amounts(block), fields.lots(block))
 
 
 def _own_folds(model: Model, block: Block) -> Array:

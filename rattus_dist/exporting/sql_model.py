@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import cache, cached_property, partial
+from itertools import compress
 
 import numpy as np
 from sqlglot import exp
@@ -20,6 +21,7 @@ from rattus_dist.exporting.sql_query import (
     total,
     whole,
 )
+from rattus_dist.inference import links
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.products import NO_FACTOR, Products
 from rattus_dist.kernels.trees import LEAF, Trees
@@ -43,16 +45,9 @@ Divide = Callable[[int, Array, Sql, Sql], Sql]
 
 
 def model_sql(model: Model, table: str, dialect: str) -> str:
-    require_arms(model, "SQL")
     query = Query(table, dialect)
-    if isinstance(model, EnsembleModel):
-        effects = _Ensemble(query, model).effects()
-    else:
-        assert isinstance(model, ForestModel)
-        divide = _by_values(query, model, is_shared=model.kind != "tree")
-        effects = [_mean(query, model.trees, one, divide) for one in model.estimates.effect.T]
-    pairs = zip(output_names(model, "uplift"), effects)
-    return query.sql({name: cast(one, "DOUBLE") for name, one in pairs})
+    effects = zip(output_names(model, "uplift"), SqlModel(query, model).effects())
+    return query.sql({name: cast(effect, "DOUBLE") for name, effect in effects})
 
 
 def action_sql(tree: ActionTree, table: str, dialect: str) -> str:
@@ -111,10 +106,25 @@ def _on_grid(grid: Grid, value: Sql) -> Sql:
     return _code(total(_over(total(value, double(-grid.low)), double(grid.width)), double(1)))
 
 
-class _Ensemble:
+def _mean_of(query: Query, link: links.Link, linear: Sql) -> str:
+    """`links.inverse`, as a helper."""
+    if link == "identity":
+        return query.helper(linear)
+    small = query.helper(_over(clipped(linear, *map(double, links.LIMITS[link])), double(1024)))
+    series = _over(at(small), double(6))
+    for coefficient in (0.5, 1):
+        series = product(at(small), total(double(coefficient), series))
+    grown = query.helper(exp.Pow(this=total(double(1), series), expression=double(1024)))
+    if link == "log":
+        return grown
+    return query.helper(_over(at(grown), exp.Paren(this=total(double(1), at(grown)))))
+
+
+class SqlModel:
     """Each input's code is a helper column, which is made when it is first needed."""
 
-    def __init__(self, query: Query, model: EnsembleModel) -> None:
+    def __init__(self, query: Query, model: Model) -> None:
+        require_arms(model, "SQL")
         self._query, self._model = query, model
         self._features = [SqlFeature(query, feature, True) for feature in model.binning.features]
         self._made: dict[int, Callable[[], Sql]] = dict(enumerate(f.code for f in self._features))
@@ -189,10 +199,70 @@ class _Ensemble:
             test = exp.In(this=code, expressions=list(map(whole, codes)))
         return case([(test, left)], right)
 
+    @cached_property
+    def _linear_baseline(self) -> str:
+        assert self._model.baseline is not None
+        return self._query.helper(*self._linear(self._model.baseline.predictor))
+
     def effects(self) -> Sequence[Sql]:
-        model, terms, place = self._model, self._model.terms, self._model.binning.width
+        if isinstance(model := self._model, EnsembleModel):
+            return self._of_ensemble(model)
+        assert isinstance(model, ForestModel)
+        divide = _by_values(self._query, model, is_shared=model.kind != "tree")
+        by_contrast = model.estimates.effect.T
+        return [_mean(self._query, model.trees, by_node, divide) for by_node in by_contrast]
+
+    @cached_property
+    def _effects(self) -> list[str]:
+        return [self._query.helper(cast(effect, "DOUBLE")) for effect in self.effects()]
+
+    def columns(self) -> dict[str, Sql]:
+        """Those of `predict_frame`, where later steps use them too."""
+        return dict(zip(output_names(self._model, "uplift"), map(at, self._effects)))
+
+    @cached_property
+    def versus_control(self) -> list[str]:
+        parts = self._model.contrasts.versus_control(np.eye(len(self._effects))).T
+        return [self._query.helper(total(*map(at, compress(self._effects, row)))) for row in parts]
+
+    def untreated(self) -> str:
+        """As `Model.untreated` gives it."""
+        model, helper, effects = self._model, self._query.helper, self.versus_control
+        assert model.baseline is not None and model.levels is not None
+        baseline, levels, linear = model.baseline, model.levels, at(self._linear_baseline)
+        linear = clipped(linear, None, double(baseline.ceiling) if baseline.link == "log" else None)
+        mean = product(double(baseline.unit), at(_mean_of(self._query, baseline.link, linear)))
+        mixed = (product(double(-share), at(e)) for share, e in zip(levels.shares[1:], effects))
+        correction = self._linear(model.outcome_correction) if model.outcome_correction else []
+        control = helper(total(double(levels.origin), mean, *correction, *mixed))
+        least, most = (
+            function(this=double(0), expressions=list(map(at, effects)), ignore_nulls=True)
+            for function in (exp.Least, exp.Greatest)
+        )
+        below = total(double(levels.low), exp.Neg(this=at(control)), exp.Neg(this=least))
+        above = total(at(control), most, double(-levels.high))
+        shift = clipped(below, double(0), None), exp.Neg(this=clipped(above, double(0), None))
+        return helper(clipped(total(at(control), *shift), double(levels.low), double(levels.high)))
+
+    @cached_property
+    def _odds(self) -> list[str]:
+        assert self._model.propensity is not None
+        log_odds = self._model.propensity.log_odds
+        return [_mean_of(self._query, "log", *self._linear(linear)) for linear in log_odds]
+
+    def is_open(self, arm: int) -> Sql | None:
+        """A test of `Model.support_mask`, if some arm may be closed."""
+        if not self._model.has_support:
+            return None
+        least = product(
+            double(self._model.least_chances[arm]), total(double(1), *map(at, self._odds))
+        )
+        return exp.GTE(this=at(self._odds[arm - 1]), expression=least)
+
+    def _of_ensemble(self, model: EnsembleModel) -> Sequence[Sql]:
+        terms, place = model.terms, model.binning.width
         as_input, weights = model.baseline_input, model.stacking_weights
-        self._made[place] = lambda: _on_grid(as_input.grid, *self._linear(model.baseline.predictor))
+        self._made[place] = lambda: _on_grid(as_input.grid, at(self._linear_baseline))
         deviations = [
             self._query.helper(total(clipped(one, *map(double, limits)), double(-mean)))
             for one, limits, mean in zip(self._linear(terms.effects), terms.limits, terms.means[0])

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import groupby
 from typing import Any, SupportsInt
 
@@ -40,6 +40,7 @@ class Query:
         self._table, self._n_parts = table, Counter[str]()
         self._helpers: dict[str, tuple[int, Sql]] = {}
         """By name, the step that computes it, and how."""
+        self._searches: list[tuple[int, list[str], Callable[[Sql], Sql]]] = []
         self._read: dict[str, str] = {}
 
     def count(self, n_parts: int, kind: str) -> None:
@@ -87,6 +88,16 @@ class Query:
         self._helpers[name := f"{_PREFIX}{len(self._helpers)}"] = 1 + max(used, default=0), value
         return name
 
+    def over_all_rows(
+        self, used: Sequence[str], n_columns: int, search: Callable[[Sql], Sql]
+    ) -> list[str]:
+        """Helpers for the one row that `search` selects from a table with the `used` helpers."""
+        step = max(self._helpers[name][0] for name in used)
+        names = [f"{_PREFIX}{len(self._helpers) + k}" for k in range(n_columns)]
+        self._helpers |= dict.fromkeys(names, (step, None))
+        self._searches.append((step, names, search))
+        return names
+
     def _source(self) -> Sql:
         """A plain or a quoted name, perhaps after a schema's. Any other text is one name."""
         part = r'(?:[^\W\d]\w*|"[^"]+"|`[^`]+`)'
@@ -129,14 +140,20 @@ class Query:
             source = source if self.is_spark else _named(source, _ROW)
             own = at(_ROW) if self.is_spark else exp.Paren(this=at(_ROW))
             first, last = [exp.alias_(row, _ROW)], exp.Dot(this=own, expression=exp.Star())
-        for step, helpers in groupby(steps, lambda one: one[1][0]):
-            named = [exp.alias_(value, name, copy=False) for name, (_, value) in helpers]
+        tables: list[tuple[str, Sql]] = []
+        for step, helpers in groupby(steps, lambda helper: helper[1][0]):
+            named = [exp.alias_(value, name, copy=False) for name, (_, value) in helpers if value]
             select = exp.select(*(first if step == 1 else [exp.Star()]), *named, copy=False)
             select = select.from_(source, copy=False)
             if self.dialect == "postgres":  # Or it would compute a helper again for each use.
                 select = select.offset(0, copy=False)
+            for _, names, search in (search for search in self._searches if search[0] == step):
+                tables.append((name := f"{_PREFIX}rows_{len(tables)}", select))
+                select = _beside_search(name, names, search(exp.to_table(name)))
             source = select.subquery(f"step_{step}", copy=False)
         query = exp.select(last, *self._outputs(added), copy=False).from_(source, copy=False)
+        for name, select in tables:
+            query = query.with_(name, select, copy=False)
         try:
             options: dict[str, Any] = {
                 "pretty": not steps,
@@ -146,6 +163,12 @@ class Query:
         except sqlglot.UnsupportedError as error:
             reason = str(error).partition("\n")[0]
             raise ParameterError(f"This model has no SQL in {self.dialect}: {reason}.") from None
+
+
+def _beside_search(table: str, names: Sequence[str], search: Sql) -> Sql:
+    search.set("expressions", list(map(exp.alias_, search.expressions, names)))
+    joined = search.subquery(f"{table}_search", copy=False)
+    return exp.select(exp.Star()).from_(table).join(joined, join_type="cross", copy=False)
 
 
 def _escape(found: re.Match[str]) -> str:

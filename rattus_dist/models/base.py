@@ -1,7 +1,7 @@
 """What every fitted model offers. Code outside the estimators needs to know no more than this."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -15,6 +15,7 @@ from rattus_dist.inference.estimation import Estimates
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import Stream, folds_of, seeds
 from rattus_dist.models.nuisances import Baseline, Confounding, OutcomeLevels, Propensity
+from rattus_dist.models.saved_decision import SavedDecision
 from rattus_dist.pickling import FieldsOnly
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.binning import Binning
@@ -53,6 +54,7 @@ class Model(FieldsOnly, ABC):
     """Added to the baseline for `outcomes`, if that was fitted mostly on the rows that overlap."""
     overlap_shares: tuple[float, ...] = field(default=(), kw_only=True)
     """If each treated arm was trimmed apart: the share of its target that its average is of."""
+    decision: SavedDecision | None = field(default=None, kw_only=True)
 
     @property
     @abstractmethod
@@ -106,6 +108,11 @@ class Model(FieldsOnly, ABC):
         """Figures by feature."""
 
     @property
+    def stand_ins(self) -> Sequence["Model"]:
+        """For each of `folds_of`, one that never saw it; if the fit was asked for them."""
+        return ()
+
+    @property
     def class_name(self) -> str:
         """Of its estimator."""
         return f"HonestSignificance{self.kind.title()}"
@@ -134,10 +141,13 @@ class Model(FieldsOnly, ABC):
     def support_mask(self, codes: Array) -> Array:
         """For each row, a number with a bit for each arm that like rows had a chance of."""
         assert self.propensity is not None
-        limits = CLOSED * np.minimum(self.arm_shares, 1 / len(self.arms))
-        return np.asarray(
-            2.0 ** np.arange(len(limits)) @ (self.propensity.by_arm(codes) >= limits[:, None])
-        )
+        are_open = self.propensity.by_arm(codes) >= self.least_chances[:, None]
+        return np.asarray(2.0 ** np.arange(len(self.arms)) @ are_open)
+
+    @property
+    def least_chances(self) -> Array:
+        """By arm, for it to be open."""
+        return np.asarray(CLOSED * np.minimum(self.arm_shares, 1 / len(self.arms)))
 
     @property
     def confounding_by_contrast(self) -> Confounding | None:

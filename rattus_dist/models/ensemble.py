@@ -1,6 +1,7 @@
 """A fitted ensemble: a baseline, and terms for the effect. Files of formats 2 and 4 add forests."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -16,6 +17,7 @@ from rattus_dist.models.nuisances import Baseline
 from rattus_dist.models.stages import (
     BaselineInput,
     EffectTerms,
+    FoldEffects,
     ResidualForest,
     TermsVariance,
     VarianceComponents,
@@ -63,6 +65,21 @@ class EnsembleModel(Model):
     """It is 1 for a 0/1 outcome."""
     term_summaries: tuple[TermSummary, ...] | None = None
     """From format 4 on."""
+    fold_effects: tuple[FoldEffects, ...] = ()
+    """No file keeps these."""
+
+    @property
+    def stand_ins(self) -> Sequence[Model]:
+        return [
+            replace(
+                self,
+                baseline=replace(self.baseline, predictor=self.baseline.predictor.lacking(fold)),
+                terms=terms,
+                stacking_weights=np.array([weight]),
+                fold_effects=(),
+            )
+            for fold, (terms, weight) in enumerate(self.fold_effects)
+        ]
 
     @property
     def kind(self) -> str:

@@ -17,6 +17,7 @@ from rattus_dist.models.base import Model
 from rattus_dist.models.file_layout import Arrays, Layout, require
 from rattus_dist.models.linear_file import LinearHeader, linear_content
 from rattus_dist.models.nuisances import Confounding, Propensity
+from rattus_dist.models.saved_decision import SavedDecision
 from rattus_dist.models.training_rows_file import RowHashes, RowSums
 from rattus_dist.reading.arms import Arm, Arms
 from rattus_dist.reading.binning import Binning, Feature
@@ -76,6 +77,7 @@ class Header(Struct, forbid_unknown_fields=True, omit_defaults=True, kw_only=Tru
     row_sums: RowSums | None = None
     propensity: _PropensityHeader | None = None
     has_ranges: bool = False
+    decision: SavedDecision | None = None
 
     def layout(self) -> Layout:
         layout: Layout = {"edges": ("<f8", (sum(feature.n_edges for feature in self.features),))}
@@ -118,7 +120,10 @@ class Header(Struct, forbid_unknown_fields=True, omit_defaults=True, kw_only=Tru
         roles = self.roles
         is_known = roles.target in ("all", "treated") and len(roles.rarities) in (0, len(self.arms))
         require(is_known and roles.unit in ("", "id", "stratum"), "its trimming is wrong")
+        choice = self.decision and self.decision.choice
+        require((choice or 0) < len(self.arms), "its decision is for another model")
         return {
+            "decision": self.decision,
             "roles": roles,
             "has_names": self.has_names,
             "binning": binning,
@@ -156,15 +161,14 @@ def shared_content(model: Model) -> tuple[dict[str, Any], Arrays]:
         "features": list(map(_FeatureHeader.from_feature, features)),
         "arms": model.arms.values,
         "n_trimmed": model.n_trimmed,
+        "decision": model.decision,
     }
     arrays = {f"average_{name}": array for name, array in model.average._asdict().items()}
     if (rows := model.training_rows) is not None:
         header["row_sums"] = RowSums.from_rows(rows)
     if (ranges := model.binning.ranges) is not None:
-        header["has_ranges"], arrays["ranges"] = (
-            True,
-            np.array([ranges.lows, ranges.highs, ranges.weights]),
-        )
+        header["has_ranges"] = True
+        arrays["ranges"] = np.array([ranges.lows, ranges.highs, ranges.weights])
     if (own := model.propensity) is not None:
         headers = list(map(LinearHeader.from_linear, own.log_odds))
         header["propensity"] = _PropensityHeader(headers, own.kept, own.confounding is not None)

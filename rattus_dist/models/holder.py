@@ -1,6 +1,7 @@
 """The one way from an estimator to its model, for the layers that are given an estimator."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from sklearn.exceptions import NotFittedError
 from rattus_dist.errors import ParameterError
 from rattus_dist.models.base import Model
 from rattus_dist.models.model_file import serialise
+from rattus_dist.models.saved_decision import SavedDecision
 from rattus_dist.models.wrapped import inner_model
 
 
@@ -18,6 +20,9 @@ class HoldsModel:
     n_jobs: int | None
     get_params: Callable[..., dict[str, Any]]
     _fitted: Model
+
+    def keep_decision(self, decision: SavedDecision | None) -> None:
+        self._fitted = replace(self._fitted, decision=decision)
 
 
 def model_of(estimator: Any) -> Model:

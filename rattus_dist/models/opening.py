@@ -21,7 +21,7 @@ def saved_content(
     if hasattr(path, "read"):
         content = content_of(path, name := "The file")  # type: ignore[arg-type]
     elif (location := Location.from_url(path, storage_options)).is_folder():
-        content, name = Store(location).model_bytes(), f"The current model of {location}"
+        content, name = Store(location).decided_bytes(), f"The current model of {location}"
     elif location.exists():
         content, name = content_at(location), str(location)
     else:

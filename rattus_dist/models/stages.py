@@ -210,3 +210,10 @@ class ResidualForest(FieldsOnly):
         _, n_known, deviations = centred(found.reshape(len(found), -1))
         variances = little_bags_variance(deviations, n_known, self.resampling)
         return variances.reshape(found.shape[1:]).T
+
+
+class FoldEffects(NamedTuple):
+    """Those of a search that lacked one fold."""
+
+    terms: EffectTerms
+    stacking_weight: float

@@ -1,6 +1,6 @@
 """A versioned model store in a folder or at an fsspec URL.
 
-    versions/000002-<random>/   model.rattus and report.html
+    versions/000002-<random>/   model.rattus, stand-in.rattus and report.html
     log/000002.json             what happened, with its metrics, and which version is now current
     mlflow.json                 the alias that follows the current version, if there is one
 
@@ -15,6 +15,7 @@ import re
 import uuid
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Annotated, Any, Literal
 
@@ -23,15 +24,16 @@ import msgspec
 from rattus_dist.errors import ModelFileError, ParameterError, listing, without_secrets
 from rattus_dist.files.storage import Location
 from rattus_dist.formatting import json_of
-from rattus_dist.models.model_file import content_at
+from rattus_dist.models.model_file import content_at, deserialise, serialise
+from rattus_dist.models.saved_decision import SavedDecision
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MODEL_NAME, REPORT_NAME = "model.rattus", "report.html"
+_STAND_IN_NAME = "stand-in.rattus"
 
 
 class Entry(msgspec.Struct, kw_only=True):
     format: int
-    """2 if it tells of a hold, which a release that knows only 1 would ignore."""
     number: int
     """Its place in the log and, for a run, the version of its model."""
     time: str
@@ -44,6 +46,8 @@ class Entry(msgspec.Struct, kw_only=True):
     """Whether no run may replace the current version."""
     folder: Annotated[str, msgspec.Meta(pattern=r"^\d+-[0-9a-f]+\Z")] | None = None
     model_sha256: str | None = None
+    stand_in_sha256: str | None = None
+    """Of the fit that lacked the held-out rows. Before format 3, the model was that fit."""
     run: dict[str, Any] = {}
     """The run's id, settings, data and metrics."""
 
@@ -94,19 +98,38 @@ class Store:
     def file(self, entry: Entry, name: str) -> Location:
         return self.location / "versions" / str(entry.folder) / name
 
-    def model_bytes(self, version: int | None = None) -> bytes:
-        """The current model, unless a version is given."""
-        if version is None:
-            numbers = self._numbers() or [entry.number for entry in self.require_log()]
-            version = self.entry(numbers[-1]).current
+    def model_bytes(self, version: int) -> bytes:
         entry = self.entry(version)
-        place = self.file(entry, MODEL_NAME)
+        return self._checked(version, self.file(entry, MODEL_NAME), entry.model_sha256)
+
+    def stand_in_bytes(self, version: int) -> bytes:
+        if (entry := self.entry(version)).stand_in_sha256 is None:
+            return self.model_bytes(version)
+        return self._checked(version, self.file(entry, _STAND_IN_NAME), entry.stand_in_sha256)
+
+    def decided_bytes(self, version: int | None = None) -> bytes:
+        """A model, by default the current one, with the last decision that a run made for it."""
+        numbers = self._numbers() or [entry.number for entry in self.require_log()]
+        version = version or self.entry(numbers[-1]).current
+        content = self.model_bytes(version)
+        later = (self.entry(number) for number in reversed(numbers) if number > version)
+        decisions = (entry.run.get("decision", {}) for entry in later)
+        last: dict[str, Any] = next(
+            (made for made in decisions if made.get("version") == version), {}
+        )
+        if "saved" not in last:
+            return content
+        model, parameters = deserialise(content, f"Version {version}")
+        decision = msgspec.convert(last["saved"], SavedDecision | None)
+        return serialise(replace(model, decision=decision), parameters)
+
+    def _checked(self, version: int, place: Location, sha256: str | None) -> bytes:
         content = b""
         with suppress(FileNotFoundError, ModelFileError):
             content = content_at(place)
         if not content and self._may_be_removed(version):
             raise ModelFileError(f"Version {version} is no longer kept, or {place} is missing.")
-        if hashlib.sha256(content).hexdigest() != entry.model_sha256:
+        if hashlib.sha256(content).hexdigest() != sha256:
             raise ModelFileError(f"{place} is missing, or is not the model that was stored there.")
         return content
 
@@ -143,6 +166,7 @@ class Store:
         event: Literal["promoted", "rejected", "held"],
         reason: str,
         model: bytes,
+        stand_in: bytes,
         report: str,
         run: Mapping[str, Any],
     ) -> Entry:
@@ -155,10 +179,12 @@ class Store:
             current=number if event == "promoted" else log[-1].current,
             folder=f"{number:06d}-{uuid.uuid4().hex[:8]}",
             model_sha256=hashlib.sha256(model).hexdigest(),
+            stand_in_sha256=hashlib.sha256(stand_in).hexdigest(),
             run=run,
         )
         try:
             self.file(entry, MODEL_NAME).write(model)
+            self.file(entry, _STAND_IN_NAME).write(stand_in)
             self.file(entry, REPORT_NAME).write(report.encode())
         except OSError:
             self.file(entry, MODEL_NAME).parent.remove()
@@ -260,10 +286,9 @@ def _next_number(log: list[Entry]) -> int:
 
 def _next_entry(log: list[Entry], **fields: Any) -> Entry:
     time = datetime.now(UTC).isoformat(timespec="seconds")
-    was_held = bool(log) and log[-1].on_hold
-    fields.setdefault("on_hold", was_held)
+    fields.setdefault("on_hold", bool(log) and log[-1].on_hold)
     return Entry(
-        format=2 if was_held or fields["on_hold"] else 1,
+        format=FORMAT_VERSION,
         number=_next_number(log),
         time=time,
         previous=log[-1].current if log else None,

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from importlib import import_module
 from typing import Any
@@ -14,9 +14,12 @@ from dateutil import tz
 
 from rattus_dist.batches import to_arrow
 from rattus_dist.errors import DataError
+from rattus_dist.evaluation.assigning import assignment, named_id, saved_targeting
 from rattus_dist.files.csv_types import Survey
+from rattus_dist.models.base import Model
 from rattus_dist.models.holder import model_of
 from rattus_dist.reading.binning import Feature
+from rattus_dist.tables.dispatch import as_table
 
 
 class _Scores(pd.DataFrame):
@@ -32,6 +35,7 @@ class Scorer:
     estimator: Any
     interval: float | None
     kind: str | None
+    actions: bool = False
 
     def get_raw_model(self) -> Any:
         return self.estimator
@@ -42,9 +46,32 @@ class Scorer:
         for feature, label in zip(model.binning.features, labels):
             if label in frame and (values := _restored(feature, frame[label])) is not None:
                 frame[label] = values
-        scored = self.estimator.predict_frame(frame, self.interval, kind=self.kind)
+        if self.actions:
+            scored = self._assigned(model.with_interval_kind(self.kind), frame)
+        else:
+            scored = self.estimator.predict_frame(frame, self.interval, kind=self.kind)
         scores = scored.iloc[:, frame.shape[1] :]
         return _Scores(scores) if scores.isna().any(axis=None) else scores
+
+    def _assigned(self, model: Model, frame: pd.DataFrame) -> pd.DataFrame:
+        """A request is only some of the rows, so each is held to the list's own cutoff."""
+        targeting = saved_targeting(model)
+        assert targeting is not None
+        for name in set(targeting.prices.names) & set(frame) - set(model.binning.names):
+            if pd.api.types.infer_dtype(frame[name]) == "string":
+                frame[name] = _numbers_in(name, frame[name])
+        (table := as_table(frame)).require(decision_inputs(model))
+        targeting = replace(targeting, keeps_budget=False)
+        scored = table.to_frame(assignment(targeting, model, table, named_id(model), self.interval))
+        return scored.assign(action=scored["action"].tolist())
+
+
+def decision_inputs(model: Model) -> list[str]:
+    """The columns that its saved decision reads, besides the features."""
+    targeting = saved_targeting(model)
+    assert targeting is not None
+    id_col = named_id(model) if targeting.draws_lots else None
+    return [*targeting.prices.names, *filter(None, [id_col])]
 
 
 def _restored(feature: Feature, values: pd.Series) -> Any:
@@ -54,8 +81,12 @@ def _restored(feature: Feature, values: pd.Series) -> Any:
         return None if zone is None else _in_zone(feature, values, zone)
     if feature.kind != "number" or pd.api.types.infer_dtype(values) != "string":
         return None
-    cells = to_arrow(values, feature.name).cast(pa.string())
-    (survey := Survey(feature.name, "number", {})).add(cells)
+    return _numbers_in(feature.name, values)
+
+
+def _numbers_in(name: str, texts: pd.Series) -> Any:
+    cells = to_arrow(texts, name).cast(pa.string())
+    (survey := Survey(name, "number", {})).add(cells)
     reading = survey.reading(None if survey.has_commas else "dot", ())
     return reading.parse(cells).to_numpy(False)
 

@@ -188,11 +188,8 @@ def chain_column(hashes: Array, array: pa.Array, name: str, categorical: bool) -
         chain_numbers(hashes, numbers(array, name))
 
 
-def id_hashes(array: pa.Array, name: str, as_written: bool = False) -> tuple[Array, int]:
-    """A key per id, and the number of null ids.
-
-    It is the same for 7, 7.0, "7" and, unless `as_written`, "7.0".
-    """
+def _as_id(array: pa.Array, name: str, as_written: bool) -> pa.Array | Labels:
+    """Whole numbers, or else labels. They are alike for 7, 7.0, "7" and, unless so asked, "7.0"."""
     if isinstance(array.type, pa.BaseExtensionType):  # Such as a UUID.
         array = array.storage
     is_text = kind_of(array, name) == "text" if "binary" not in str(array.type) else False
@@ -203,9 +200,22 @@ def id_hashes(array: pa.Array, name: str, as_written: bool = False) -> tuple[Arr
     elif kind_of(array, name) in TIME_KINDS:
         array = pa.array(numbers(array, name))
     if types.is_integer(array.type):
-        return chained(0, array.fill_null(0).to_numpy().astype(U64)), array.null_count
+        return array
     column = labels(array)
     if is_text and not as_written and pc.any(pc.match_substring(column.levels, ".0")).as_py():
         whole = pc.replace_substring_regex(column.levels, r"^(-?\d+)\.0+$", r"\1")
         column = Labels(column.indices, whole)
-    return chained(0, column.words()), int((column.indices == len(column.levels)).sum())
+    return column
+
+
+def id_hashes(array: pa.Array, name: str, as_written: bool = False) -> tuple[Array, int]:
+    """A key per id, and the number of null ids."""
+    if isinstance(ids := _as_id(array, name, as_written), Labels):
+        return chained(0, ids.words()), int((ids.indices == len(ids.levels)).sum())
+    return chained(0, ids.fill_null(0).to_numpy().astype(U64)), ids.null_count
+
+
+def id_texts(array: pa.Array, name: str) -> pa.Array:
+    if isinstance(ids := _as_id(array, name, False), Labels):
+        return ids.levels.take(pa.array(ids.indices, mask=ids.indices == len(ids.levels)))
+    return ids.cast(pa.large_string())

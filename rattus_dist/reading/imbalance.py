@@ -115,11 +115,7 @@ class Contrast:
         parts = self.left, self.variance, self.counts, self.weights
         sums, variances, n_rows, weights = (np.bincount(groups, part) for part in parts)
         means = sums / weights.clip(1e-300)
-        deff = (
-            self._design_effect(groups, self.left - self.weights * means[groups])
-            if self.clusters is not None
-            else 1.0
-        )
+        deff = self._design_effect(groups, self.left - self.weights * means[groups])
         is_counted = (n_rows * self._share >= _LEAST_EXPECTED * deff) & (variances > 0)
         if is_counted.sum() < 2:
             return 1.0, 0.0, deff

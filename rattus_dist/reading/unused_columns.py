@@ -16,13 +16,12 @@ from rattus_dist.errors import DataError, listing
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.limits import MAX_ARMS
 from rattus_dist.reading.columns import TIME_KINDS, DoseLabels, kind_of, labels, numbers
-from rattus_dist.reading.meanings import time_kind_of
+from rattus_dist.reading.meanings import DAY, time_kind_of
 from rattus_dist.reading.roles import Roles, is_attached
 from rattus_dist.reading.rows import Rows
 from rattus_dist.reading.take_up import follows_an_offer
 
 _MOST_VALUES, _MOST_CELLS, _N_PERIODS = 64, 20_000, 12
-_DAY = 86_400e6
 _SUMS = ["n", "w", "x", "xx", "y", "xy", "yy"]
 # So many columns are read without a look at their first rows, which would cost as much.
 _READ_UNSEEN = 16
@@ -44,7 +43,7 @@ def _groups(column: pa.Array, name: str) -> tuple[Array, Array] | None:
     except DataError:
         return None
     if kind in TIME_KINDS:
-        codes, days = pd.factorize(numbers(column, name) // _DAY, use_na_sentinel=False)
+        codes, days = pd.factorize(numbers(column, name) // DAY, use_na_sentinel=False)
         return codes, np.array([f" {day + 1e7:09.0f}" for day in days], object)
     coded = labels(column)
     if len(coded.levels) > _MOST_VALUES:

@@ -47,6 +47,11 @@ class CrossFitted(FieldsOnly):
             coefficients=self.coefficients[:, :n_columns],
         )
 
+    def lacking(self, fold: int) -> "CrossFitted":
+        """The one fit without that fold, for all rows."""
+        encodings = tuple(replace(each, codes=each.codes[fold + 1 :]) for each in self.encodings)
+        return replace(self, coefficients=self.coefficients[[fold + 1]], encodings=encodings)
+
     def plus(self, factor: Factor, loadings: Array) -> "CrossFitted":
         """With one more column, whose coefficient is 1 in every fit."""
         (inputs, tables, factors), new = self.columns, Products.from_factors([[factor]])

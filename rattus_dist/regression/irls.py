@@ -45,7 +45,7 @@ class WorkingResiduals:
 
     @property
     def unit(self) -> float:
-        """Of a coefficient that is fitted to the results of `of`."""
+        """Of a coefficient that is fitted to the results of `by_row`."""
         return self.sd / math.sqrt(self._largest_working_weight)
 
     @property
@@ -90,7 +90,7 @@ class WorkingResiduals:
         return self._winsorised(block, sum_of_products(self.predictor, block.values))
 
     def with_unusual(self, block: Block) -> tuple[Array, Array, Array, Array]:
-        """`of`, then the rows with an unusual prediction, and what it took from their residuals."""
+        """`by_row`, the rows with an unusual prediction, and what it took from their residuals."""
         linear = sum_of_products(self.predictor, block.values)
         scale, residual = self._winsorised(block, linear)
         rows = np.flatnonzero((linear < self.usual[0]) | (linear > self.usual[1]))

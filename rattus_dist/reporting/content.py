@@ -9,8 +9,8 @@ import pandas as pd
 
 from rattus_dist.display.rules import in_words
 from rattus_dist.engines.threads import thread_count
-from rattus_dist.evaluation.audience import Audience
-from rattus_dist.evaluation.decision import Decision, decide
+from rattus_dist.evaluation.audience import Audience, codes_by_action
+from rattus_dist.evaluation.decision import Decision
 from rattus_dist.evaluation.dose_result import DoseEvaluation
 from rattus_dist.evaluation.fields import Fields
 from rattus_dist.evaluation.importance import importances
@@ -34,15 +34,13 @@ from rattus_dist.reading.roles import is_estimated
 ALPHA, TOP = 0.10, 0.3
 FOR_A_REPORT: dict[str, Any] = {"ranks": True, "codes": True, "takes_doses": True}
 """What to ask of `model_rows`."""
-# Weighing a feature takes two predictions a row, so it uses rows up to so many values.
-_VALUES_FOR_IMPORTANCE = 20_000_000
+# Weighing a feature takes two predictions a row, so only those that the model uses most are.
+MOST_FEATURES, _ROWS_FOR_IMPORTANCE = 10, 1_000_000
 _MOST_TRAITS, _LEAST_TRAIT = 2, 0.15
 # Of the variation in a dose's curves, for a feature to be named.
 _LEAST_SHARE = 0.05
 # In standard errors. A trait is the best of some hundreds of ranges.
 _LEAST_TRAIT_EVIDENCE = 4.0
-# The share of the audience that would have to move, along one feature, to match the measured rows.
-_MOST_UNLIKE, _RANGES_TO_COMPARE = 0.25, 8
 
 Trait = tuple[str, float, float]
 """A condition, with its share of an action's rows and of the others."""
@@ -69,8 +67,6 @@ class ReportContent:
     """None for a dose that was chosen."""
     sensitivities: list[Sensitivity]
     """By treated arm, if the rows are weighted by the model's own propensity."""
-    unlike: str | None
-    """A feature in which the audience is far from the rows that were measured."""
     outcome: str
     control_mean: float
     n_trimmed: int
@@ -85,22 +81,21 @@ def gather(
     rows: EvaluationRows,
     audience: Audience,
     prices: Prices,
+    decision: Decision,
     k: float = TOP,
     alpha: float = ALPHA,
-    kept: Decision | None = None,
 ) -> ReportContent:
-    """The budget and the totals are the audience's. A decision is made unless one is `kept`."""
-    profile, decision = rows.profile, kept or decide(rows, audience, prices, alpha)
-    has_curve = any(prices.costs) and kept is None
-    evaluation, is_dose = (
-        evaluation_of(rows, k, alpha, prices.lower_is_better),
-        profile.roles.is_dose,
-    )
-    has_rule = kept is None and audience.model is rows.models[0] and not is_dose
+    """The budget and the totals are the audience's, whose model may be another than the rows'."""
+    profile, is_dose = rows.profile, rows.profile.roles.is_dose
+    evaluation = evaluation_of(rows, k, alpha, prices.lower_is_better)
+    is_judged = audience.model is rows.models[0]
+    has_curve, has_rule = is_judged and any(prices.costs), is_judged and not is_dose
     importance, clear, unrecorded = None, [], []
     if not (rows.is_other_outcome or is_dose):
-        share = _VALUES_FOR_IMPORTANCE / profile.n_rows / rows.fields.width
-        clear = _clearly_used(importance := importances(rows, alpha, share), alpha)
+        evidence = rows.models[0].feature_facts()["evidence"]
+        weighed = np.sort(np.argsort(-evidence, kind="stable")[:MOST_FEATURES])
+        importance = importances(rows, alpha, _ROWS_FOR_IMPORTANCE / profile.n_rows, weighed)
+        clear = _clearly_used(importance, len(evidence), alpha)
     named = list(audience.model.binning.names) if importance is None else clear
     if isinstance(evaluation, DoseEvaluation):
         clear = _used_by_curves(audience.model, evaluation)
@@ -109,12 +104,11 @@ def gather(
     elif any(map(is_estimated, profile.roles.propensity)) and not rows.is_other_outcome:
         averages = evaluation.summary["value"].xs("average_effect", level="metric").tolist()
         unrecorded = sensitivities(rows, averages)
-    unlike, unlike_share = _unlike(rows, audience)
     return ReportContent(
         evaluation,
         audience.model.arms,
         prices,
-        decision.partly_unmeasured(unlike_share),
+        decision,
         audience.scale != 1,
         _traits(audience, prices, decision, named),
         budget_curve(rows, audience, prices, alpha) if has_curve else None,
@@ -123,7 +117,6 @@ def gather(
         clear,
         None if is_dose and rows.fields.has_propensity else overlap_of(rows),
         unrecorded,
-        unlike,
         str(profile.roles.outcome),
         float(rows.outcome_means[0] + profile.centre),
         profile.n_trimmed,
@@ -142,9 +135,9 @@ def policy_gains(
     return gains_table(rows, value_model(rows, own, prices), alpha)
 
 
-def _clearly_used(importance: pd.DataFrame, alpha: float) -> list[str]:
+def _clearly_used(importance: pd.DataFrame, n_features: int, alpha: float) -> list[str]:
     """Allowing for the number of features that could have stood out by chance."""
-    least = critical_value(alpha, np.inf, "bonferroni", len(importance)) * importance["se"]
+    least = critical_value(alpha, np.inf, "bonferroni", n_features) * importance["se"]
     return importance.index[importance["value"] > least].tolist()
 
 
@@ -158,30 +151,6 @@ def _used_by_curves(model: Model, evaluation: DoseEvaluation) -> list[str]:
 
 def _given(fields: Fields, prices: Prices, actions: OfBlock, block: Block) -> Array:
     return prices.given(fields.amounts(block), actions(block))
-
-
-def _by_action(fields: Fields, actions: OfBlock, block: Block) -> tuple[Array, ...]:
-    return fields.codes(block), actions(block), np.ones(len(block))
-
-
-def _no_action(block: Block) -> Array:
-    return np.zeros(len(block), np.int64)
-
-
-def _unlike(rows: EvaluationRows, audience: Audience) -> tuple[str | None, float]:
-    """A feature in which the two differ much, and the share of the audience with no like rows."""
-    if audience.is_measured or audience.model is not rows.models[0]:
-        return None, 0.0
-    groups, shares, noise = Groups.from_binning(audience.model.binning, _RANGES_TO_COMPARE), [], 0.0
-    for blocks, fields in ((rows.blocks, rows.fields), (audience.blocks, audience.fields)):
-        totals = groups.totals(1, 1, partial(_by_action, fields, _no_action))
-        counts = summed(blocks, [totals], "Comparing the tables")[0][..., 0, 0]
-        shares.append(counts / counts[0].sum())
-        noise += np.sqrt(Groups.COUNT / counts[0].sum())
-    gaps = np.abs(shares[0] - shares[1]).sum(axis=1) / 2
-    if gaps.max() <= _MOST_UNLIKE + noise:
-        return None, 0.0
-    return audience.model.binning.names[gaps.argmax()], float(gaps.max())
 
 
 def _stands_out(where: Where, n_chosen: float, n_others: float) -> bool:
@@ -200,7 +169,7 @@ def _traits(
         return found
     groups, actions = Groups.from_binning(binning), audience.actions(prices, decision.cutoff)
     given = partial(_given, audience.fields, prices, actions)
-    totals = groups.totals(n_arms, 1, partial(_by_action, audience.fields, given))
+    totals = groups.totals(n_arms, 1, partial(codes_by_action, audience.fields, given))
     counts = summed(audience.blocks, [totals], "Describing the actions")[0][..., 0]
     for traits, own in zip(found, np.moveaxis(counts, 2, 0)):
         others = counts.sum(axis=2) - own

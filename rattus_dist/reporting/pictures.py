@@ -18,10 +18,9 @@ from rattus_dist.evaluation.result import Evaluation
 from rattus_dist.models.base import Model
 from rattus_dist.models.dose import DoseModel
 from rattus_dist.plots.evaluations import draw_average_curve, draw_doses, draw_overlap
-from rattus_dist.reporting.content import ReportContent
+from rattus_dist.reporting.content import MOST_FEATURES, ReportContent
 from rattus_dist.reporting.wording import Wording, arm_name
 
-MOST_FEATURES = 10
 # More bands than this hide each other.
 MOST_ARMS = 4
 # In inches. A phone shrinks a chart of this width by only a third.

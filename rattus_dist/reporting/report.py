@@ -19,7 +19,7 @@ from rattus_dist.errors import RattusWarning, without_secrets
 from rattus_dist.estimators.base import HonestEstimator, fit_bound, restored
 from rattus_dist.estimators.tree import HonestSignificanceTree
 from rattus_dist.evaluation.audience import own_audience
-from rattus_dist.evaluation.decision import returns_of
+from rattus_dist.evaluation.decision import make_decision, returns_of
 from rattus_dist.evaluation.dose_result import TITLES, DoseEvaluation
 from rattus_dist.evaluation.model_rows import estimator_rows
 from rattus_dist.evaluation.prices import ByArm
@@ -37,17 +37,16 @@ from rattus_dist.reading.roles import is_attached
 from rattus_dist.reporting.content import (
     ALPHA,
     FOR_A_REPORT,
+    MOST_FEATURES,
     TOP,
     ReportContent,
     gather,
     policy_gains,
 )
-from rattus_dist.reporting.pictures import MOST_FEATURES, charted_arms, pictures_of
+from rattus_dist.reporting.pictures import charted_arms, pictures_of
 from rattus_dist.reporting.wording import Wording, arm_name
 from rattus_dist.tables.scoring import held_out
 from rattus_dist.version import __version__
-
-_MOST_LISTED = 50
 
 
 @dataclass(frozen=True)
@@ -119,12 +118,9 @@ def report_on(
     k: float = TOP,
     alpha: float = ALPHA,
     outcome_value: ByArm | None = None,
-    scale: float = 1.0,
-    segments: HonestSignificanceTree | None = None,
     wording: Wording | None = None,
     **columns: Any,
 ) -> Report:
-    """The budget and the totals are for `scale` times as many rows as `data` has."""
     check_k_and_alpha(k, alpha)
     fitted, given = model_of(model), {"outcome": y, "treatment": None} | columns
     prices = prices_of(policy or Policy(), fitted)
@@ -135,10 +131,13 @@ def report_on(
         estimator_rows(model, against, data, given, asked, judges=True, **FOR_A_REPORT) as rows,
         own_audience(rows, prices) as audience,
     ):
-        found = gather(rows, audience.scaled(scale), prices, k, alpha)
-        gains = None if policy is None else policy_gains(rows, audience, prices, scale, alpha)
+        found = gather(
+            rows, audience, prices, make_decision(rows, audience, prices, alpha), k, alpha
+        )
+        gains = None if policy is None else policy_gains(rows, audience, prices, 1.0, alpha)
     model, data, given = unwrapped(model, data, given)
-    if segments is None and not fitted.roles.is_dose:
+    segments = None
+    if not fitted.roles.is_dose:
         find = small_tree if rows.is_other_outcome else find_segments
         segments = find(model, data, given.pop("outcome"), **given)
     framing = Framing(provenance, is_priced(policy), wording or Wording())
@@ -260,7 +259,7 @@ def _of_arms(
         "n_charted": len(charted_arms(found, evaluation)),
         "terms": [] if importance is None else main_terms(fitted, evaluation.is_binary),
         "rule": _rule(found.rule, evaluation.alpha),
-        "importance": {} if importance is None else importance[:_MOST_LISTED].to_dict("index"),
+        "importance": {} if importance is None else importance.to_dict("index"),
         "balance": found.overlap.balance[:MOST_FEATURES].to_dict("index"),
         "segments": _segments(segments, evaluation.alpha, evaluation.lower_is_better),
         "is_own_tree": segments is model,

@@ -1,35 +1,34 @@
-"""Judging a new model beside the store's current and best versions, on the held-out rows."""
+"""Judging a new model beside the store's current and best versions, on the held-out rows.
 
-from contextlib import AbstractContextManager
+Each has trained on those rows, so it is their stand-ins that are compared.
+"""
+
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import msgspec
 import numpy as np
 
+from rattus_dist.deciding.holdout import Sides
+from rattus_dist.deciding.trial import Trial
 from rattus_dist.errors import listing
-from rattus_dist.evaluation.audience import Audience, own_audience
-from rattus_dist.evaluation.decision import decide as make_decision
-from rattus_dist.evaluation.decision import kept_decision
+from rattus_dist.evaluation.audience import Audience
 from rattus_dist.evaluation.model_rows import model_rows
-from rattus_dist.evaluation.prices import Choice, Prices
+from rattus_dist.evaluation.prices import Prices
 from rattus_dist.evaluation.r_loss import RLoss
 from rattus_dist.evaluation.rows import EvaluationRows, share_text
 from rattus_dist.evaluation.targeting import Policy, prices_of
 from rattus_dist.evaluation.valuation import value_model
-from rattus_dist.formatting import records
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
 from rattus_dist.models.dose import DoseModel
 from rattus_dist.models.model_file import deserialise
 from rattus_dist.models.store import Entry, Store
 from rattus_dist.reading.meanings import is_convertible
-from rattus_dist.reporting.content import ALPHA, FOR_A_REPORT, ReportContent, gather, policy_gains
+from rattus_dist.reporting.content import ALPHA
 from rattus_dist.retraining.config import Config
-from rattus_dist.retraining.decisions import audience_of, choice_on_record, decision_record
 from rattus_dist.retraining.drift import Summary, drift, summaries_of
-from rattus_dist.retraining.holdout import Sides
-from rattus_dist.retraining.promotion import Lead, Measure, decide
+from rattus_dist.retraining.promotion import Lead, Measure, promotes
 from rattus_dist.retraining.signal import Signal, corruption, signal_of
 from rattus_dist.tables.scoring import comparable
 
@@ -42,19 +41,13 @@ class Verdict:
     event: Literal["promoted", "rejected", "held"]
     reason: str
     cautions: list[str]
-    content: ReportContent
-    record: dict[str, Any]
-    """What the run's entry keeps."""
-
-
-class _Ruling(NamedTuple):
-    event: Literal["promoted", "rejected", "held"]
-    reason: str
-    cautions: list[str]
-    doubt: str | None
-    """Why the rows cannot be trusted."""
+    judges_current: bool
+    """Whether these rows can be trusted to judge the current model."""
+    rival: Model | None
+    """The stand-in that it was first compared with."""
     leads: dict[str, Lead]
     record: dict[str, Any]
+    """What the run's entry keeps."""
 
 
 def best_version(entries: list[Entry]) -> int | None:
@@ -64,12 +57,12 @@ def best_version(entries: list[Entry]) -> int | None:
 
 
 def rivals_in(store: Store, entries: list[Entry]) -> dict[int, Model]:
-    """By version: the current model, and the best if that is another."""
+    """By version, the stand-ins of the current model, and of the best if that is another."""
     versions = [entries[-1].current] if entries else []
     if (best := best_version(entries)) is not None and store.has(store.entry(best)):
         versions.append(best)
     return {
-        version: deserialise(store.model_bytes(version), f"Version {version}")[0]
+        version: deserialise(store.stand_in_bytes(version), f"Version {version}")[0]
         for version in dict.fromkeys(versions)
     }
 
@@ -123,41 +116,13 @@ class _Standing:
         return Lead(self._measure(self._accuracy[version] - self._accuracy[over]), gain)
 
 
-def _held_out_rows(
-    models: list[Model], sides: Sides, prices: Prices
-) -> AbstractContextManager[EvaluationRows]:
-    given = {"outcome": None, "treatment": None}
-    return model_rows(models, sides.held, -1, given, [prices.columns], **FOR_A_REPORT)
-
-
-def _for_current(
-    config: Config,
-    current: Model,
-    rows: EvaluationRows,
-    prices: Prices,
-    sides: Sides,
-    place: int | None,
-    choice: Choice,
-) -> ReportContent:
-    """If the rows can judge it, it has a `place` among their models. Else its `choice` is kept."""
-    if is_dose := current.roles.is_dose:  # It has doses and support of its own.
-        prices = prices_of(config.targeting() or Policy(), current)
-    with audience_of(config, current, prices, sides) as audience:
-        if place is None:
-            return gather(rows, audience, prices, kept=kept_decision(audience, prices, choice))
-        if not is_dose:
-            return gather(rows, replace(audience, judged=place), prices)
-        with _held_out_rows([current], sides, prices) as own:
-            decision = make_decision(own, audience, prices, ALPHA)
-        return gather(rows, audience, prices, kept=decision)
-
-
 def compare(
-    config: Config, store: Store, entries: list[Entry], model: Model, sides: Sides
+    config: Config, store: Store, entries: list[Entry], trial: Trial, n_listed: float
 ) -> Verdict:
     new, current = (entries[-1].number + 1, entries[-1].current) if entries else (1, 0)
     known, rivals, cautions = rivals_in(store, entries), {}, []
-    policy = config.targeting()
+    (model,), sides, policy = trial.stand_ins, trial.sides, config.targeting()
+    assert sides is not None
     prices = prices_of(policy or Policy(), model)
     for version, rival in known.items():
         problem = _why_not_comparable(rival, model, sides)
@@ -167,35 +132,11 @@ def compare(
             rivals[version] = rival
         elif version == current:
             cautions.append(f"The current model, version {version}, cannot be compared: {problem}.")
-
-    versions, models = [new, *rivals], [model, *rivals.values()]
-    with (
-        _held_out_rows(models, sides, prices) as rows,
-        audience_of(config, model, prices, sides) as audience,
-    ):
-        standing = _Standing(rows, versions, prices if policy else None, audience.n_rows)
-        ruling = _ruling(config, store, entries, model, sides, standing, known, rivals)
-        stays = new if ruling.event == "promoted" else current
-        if stays == new:
-            found = gather(rows, audience, prices)
-        else:
-            is_judged = stays in rivals and ruling.doubt is None
-            place, choice = (
-                versions.index(stays) if is_judged else None,
-                choice_on_record(entries, stays, config),
-            )
-            found = _for_current(config, known[stays], rows, prices, sides, place, choice)
-        metrics = found.evaluation.to_dict() | {"leads": msgspec.to_builtins(ruling.leads)}
-        if policy is not None:
-            with own_audience(rows, prices) as own:
-                gains = policy_gains(rows, own, prices, audience.n_rows / own.n_rows)
-            metrics["policy"] = records(gains.reset_index())
-
-    cautions += ruling.cautions
-    record = {"metrics": metrics, "cautions": cautions, **ruling.record}
-    record["decision"] = decision_record(config, known.get(stays, model), stays, found.decision)
-    plain = msgspec.json.decode(msgspec.json.encode(record))
-    return Verdict(ruling.event, ruling.reason, cautions, found, plain)
+    models, given = [model, *rivals.values()], dict.fromkeys(("outcome", "treatment"))
+    with model_rows(models, sides.held, -1, given, [prices.columns], takes_doses=True) as rows:
+        standing = _Standing(rows, [new, *rivals], prices if policy else None, n_listed)
+    verdict = _ruling(config, store, entries, model, sides, standing, known, rivals)
+    return replace(verdict, cautions=cautions + verdict.cautions)
 
 
 def _ruling(
@@ -207,14 +148,11 @@ def _ruling(
     standing: _Standing,
     known: dict[int, Model],
     rivals: dict[int, Model],
-) -> _Ruling:
+) -> Verdict:
     """`rivals` are those of the `known` versions that can be compared."""
     rule, cautions = config.promotion, []
     new, current = (entries[-1].number + 1, entries[-1].current) if entries else (1, 0)
-    signal, summaries = (
-        signal_of(sides.sample, model.arms),
-        summaries_of(sides.sample, model),
-    )
+    signal, summaries = signal_of(sides.sample, model.arms), summaries_of(sides.sample, model)
     names = {version: f"version {version}, the best so far" for version in rivals}
     names |= {current: "the current model"} if current in rivals else {0: "having no model"}
     leads = {
@@ -231,7 +169,7 @@ def _ruling(
             "is_blank", False
         )
         doubt = corruption(signal, old_signal, rule.evidence, was_blank)
-        passes, why = decide(rule, leads, doubt)
+        passes, why = promotes(rule, leads, doubt)
         old_summaries = msgspec.convert(then.get("features", {}), dict[str, Summary])
         changes = drift(known[current], old_summaries, model, summaries, sides.sample)
     elif not standing.lead(new, 0).accuracy.exceeds(rule.evidence):
@@ -253,7 +191,8 @@ def _ruling(
         cautions += [loss + " That is, if these rows are right." * bool(doubt) for loss in losses]
     cautions += [f"Drift since version {current}: {change}" for change in changes]
     record = {"best": best, "is_blank": signal.is_blank, "signal": signal, "features": summaries}
-    return _Ruling(event, reason, cautions, doubt, leads, record)
+    is_judged, rival = current in rivals and doubt is None, next(iter(rivals.values()), None)
+    return Verdict(event, reason, cautions, is_judged, rival, leads, record)
 
 
 def _losses(lead: Lead, version: int, stays: bool, tolerance: float) -> list[str]:

@@ -139,6 +139,7 @@ class Tracking(Section, kw_only=True, frozen=True):
     name: Annotated[str, msgspec.Meta(pattern=r"^[^'/:]+\Z")]
     alias: str = "champion"
     experiment: str | None = None
+    actions: bool = True
     tracking_uri: str | None = None
     registry_uri: str | None = None
 

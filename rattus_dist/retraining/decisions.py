@@ -4,31 +4,38 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from rattus_dist.batch_scoring import id_in, open_to_score
+from rattus_dist.batch_scoring import open_to_score
+from rattus_dist.deciding.pipeline import Decided, audience_for, conclude
+from rattus_dist.deciding.trial import Trial
 from rattus_dist.engines.base import Table
 from rattus_dist.errors import RattusError
 from rattus_dist.evaluation.audience import Audience
-from rattus_dist.evaluation.decision import Decision
-from rattus_dist.evaluation.prices import Choice, Prices
-from rattus_dist.evaluation.targeting import audience_in
+from rattus_dist.evaluation.decision import kept_decision, make_decision
+from rattus_dist.evaluation.prices import Choice
+from rattus_dist.evaluation.targeting import Policy, columns_of, prices_of, saved_decision
 from rattus_dist.models.base import Model
-from rattus_dist.models.store import Entry
+from rattus_dist.models.model_file import deserialise
+from rattus_dist.models.store import Entry, Store
+from rattus_dist.reporting.content import ALPHA
 from rattus_dist.retraining.config import Config
-from rattus_dist.retraining.holdout import Sides
+from rattus_dist.tables.scoring import id_in
 
 
 def policy_record(config: Config) -> dict[str, Any] | None:
     return None if config.policy is None else config.policy.values()
 
 
-def decision_record(config: Config, model: Model, version: int, made: Decision) -> dict[str, Any]:
-    own: dict[str, Any] = {
+def decision_record(config: Config, model: Model, version: int, decided: Decided) -> dict[str, Any]:
+    choice, cutoff, saved = decided.decision.chosen.choice, decided.decision.cutoff, None
+    if decided.policy is not None:
+        saved = saved_decision(decided.policy, model, choice, cutoff)
+    return decided.to_dict() | {
         "version": version,
-        "choice": made.chosen.choice,
+        "choice": choice,
         "policy": policy_record(config),
+        "text": decided.summary(config.wording),
+        "saved": saved,
     }
-    own["text"] = config.wording.summary(made, model.arms, config.policy is not None)
-    return made.facts(model.arms) | own
 
 
 def is_for_policy(run: Mapping[str, Any], config: Config) -> bool:
@@ -54,24 +61,40 @@ def open_list(config: Config, model: Model) -> tuple[Table, str]:
     """The table that gets the list, and its id. A log of sends has a list of their customers."""
     score, data = config.score, config.data
     assert score is not None
-    engine, policy = config.engine.name, config.targeting()
-    table, _ = open_to_score(model, engine, score.path, score.options, None, policy)
+    engine, prices = config.engine.name, columns_of(config.targeting())
+    table, _ = open_to_score(model, engine, score.path, score.options, None, prices)
     table.require([id_col := id_in(table, data.id_col, data.cluster) or data.id_col])
     return table, id_col
 
 
 @contextmanager
-def audience_of(config: Config, model: Model, prices: Prices, sides: Sides) -> Iterator[Audience]:
-    """The table that gets the list, or else the held-out rows, standing for the whole table."""
-    score, id_col, policy = config.score, config.data.id_col, config.targeting()
+def audience_of(config: Config, trial: Trial, model: Model) -> Iterator[Audience]:
+    policy = config.targeting()
+    prices = prices_of(policy or Policy(), model)
     with ExitStack() as stack:
         audience = None
         # If that table fails, the version is still worth keeping. Scoring then gives the error.
         with suppress(RattusError, OSError):
-            if score is not None and policy is not None:
-                table, listed_id = open_list(config, model)
-                audience = stack.enter_context(audience_in(model, table, prices, listed_id, True))
-        if audience is None:
-            held = stack.enter_context(audience_in(model, sides.held, prices, id_col, True))
-            audience = held.scaled(sides.scale)
-        yield audience
+            if config.score is not None and policy is not None:
+                listed = open_list(config, model)[0]
+                audience = stack.enter_context(audience_for(trial, model, prices, listed))
+        yield audience or stack.enter_context(audience_for(trial, model, prices))
+
+
+def decide_for_current(
+    config: Config, store: Store, entries: list[Entry], trial: Trial, is_judged: bool
+) -> tuple[Model, Decided]:
+    """Beside the trial's own evidence. If the rows cannot judge that model, its choice is kept."""
+    version, policy = entries[-1].current, config.targeting()
+    current, stand_in = (
+        deserialise(content, f"Version {version}")[0]
+        for content in (store.model_bytes(version), store.stand_in_bytes(version))
+    )
+    prices = prices_of(policy or Policy(), current)
+    with audience_of(config, trial, current) as audience:
+        if is_judged:
+            with trial.rows(prices, (current, stand_in)) as rows:
+                decision = make_decision(rows, audience, prices, ALPHA)
+        else:
+            decision = kept_decision(audience, prices, choice_on_record(entries, version, config))
+        return current, conclude(trial, audience, policy, decision)

@@ -9,28 +9,37 @@ from dataclasses import dataclass, replace
 from itertools import takewhile
 from typing import Any
 
+import msgspec
+
 from rattus_dist.batch_scoring import Written, write_scores
+from rattus_dist.deciding.holdout import Rule, Sides, split
+from rattus_dist.deciding.pipeline import Decided, conclude
+from rattus_dist.deciding.trial import Experiment, Trial, held_out_trial
 from rattus_dist.errors import ParameterError, listing, warn, without_secrets
+from rattus_dist.estimators.base import needs_to_fit
 from rattus_dist.estimators.loading import from_bytes
-from rattus_dist.evaluation.targeting import columns_of
+from rattus_dist.evaluation.assigning import Targeting
+from rattus_dist.evaluation.targeting import columns_of, prices_of
 from rattus_dist.files.inputs import require_apart
 from rattus_dist.files.source import Needs
 from rattus_dist.files.storage import Location
 from rattus_dist.models.base import Model
-from rattus_dist.models.holder import file_of, model_of
+from rattus_dist.models.holder import file_of, model_of, plain_parameters
+from rattus_dist.models.model_file import serialise
 from rattus_dist.models.store import REPORT_NAME, Conflict, Entry, Store
 from rattus_dist.reading.profile import Profile
 from rattus_dist.reading.strata import LARGE_STRATUM
-from rattus_dist.reporting.report import Framing, render_report
 from rattus_dist.retraining.comparison import Verdict, best_version, compare, rivals_in
 from rattus_dist.retraining.config import Config, Score
 from rattus_dist.retraining.decisions import (
+    audience_of,
     choice_on_record,
+    decide_for_current,
     decision_on_record,
+    decision_record,
     is_for_policy,
     open_list,
 )
-from rattus_dist.retraining.holdout import Rule, Sides, bound, split
 from rattus_dist.retraining.tracking import publish
 from rattus_dist.settings import configure
 from rattus_dist.tables.connecting import connect
@@ -70,14 +79,15 @@ def retrain(config: Config) -> Outcome:
         if score is not None:
             output = _checked_output(config, score)
         log.info("Reading %s", config.data.path)
-        with _read(config, entries, list(rivals_in(store, entries).values())) as (sides, run):
+        with _read(config, entries, list(rivals_in(store, entries).values())) as read:
+            experiment, sides, run = read
             if config.data.filters != as_written.data.filters:
                 run["data"]["filters_as_written"] = as_written.data.filters
                 log.info("Today the filters mean: %s", "; ".join(config.data.filters))
             run |= {"score_filters": config.score.filters} if config.score else {}
             entry, is_new = _earlier(store.log(), run, config), False
             if entry is None:
-                entry, is_new = _train_and_record(config, store, sides, run)
+                entry, is_new = _train_and_record(config, store, experiment, sides, run)
         current, written = store.log()[-1].current, None
         # After a rollback, an earlier run's cautions are about another model.
         cautions = entry.run.get("cautions", []) if entry.current == current else []
@@ -120,14 +130,17 @@ def _score(config: Config, store: Store, version: int, output: Output) -> Writte
         if interval and not score.kind:  # The store began before the ensemble was the default.
             warn(f"Version {version} is a forest, so the list has no intervals.")
             interval = None
-    rows, id_col = open_list(config, model)
+    (rows, id_col), targeting = open_list(config, model), None
+    if policy is not None:
+        targeting = Targeting(
+            prices_of(policy, model), choice_on_record(store.log(), version, config)
+        )
     return write_scores(
         model,
         rows,
         output,
         id_col=id_col,
-        policy=policy,
-        choice=choice_on_record(store.log(), version, config),
+        targeting=targeting,
         interval=interval,
         **score.values("keep", "explain"),
     )
@@ -163,7 +176,7 @@ def _require_same_outcome(entries: list[Entry], config: Config) -> None:
 @contextmanager
 def _read(
     config: Config, entries: list[Entry], rivals: list[Model]
-) -> Iterator[tuple[Sides, dict[str, Any]]]:
+) -> Iterator[tuple[Experiment, Sides, dict[str, Any]]]:
     """The table, and what identifies this run: its settings and a checksum of the rows."""
     data, model = config.data, config.estimator()
     parameters = model.get_params(deep=False)
@@ -173,14 +186,14 @@ def _read(
         "baseline": data.baseline,
     }
     prices = columns_of(config.targeting())
-    categorical = parameters["categorical_features"]
-    needs = Needs.to_fit(data.features, categorical, bool(data.dose), prices=prices, **given)
+    needs = needs_to_fit(model, data.features, given, prices)
     theirs = Needs.to_score(
         [feature for rival in rivals for feature in rival.binning.features]
     ).columns
     needs = replace(needs, columns={**theirs, **needs.columns})
     opened, version = open_on(config.engine.name, data.path, data.options, needs)
-    table, roles = bound(model, opened, data.features, given)
+    experiment = Experiment.for_estimator(model, opened, data.features, given)
+    table, roles = experiment.table, experiment.roles
     table.require(prices)
     as_written = any("ids" not in entry.run.get("holdout", ["ids"]) for entry in entries)
     run = {
@@ -199,7 +212,8 @@ def _read(
             )
         run["rows"] = {"count": sides.whole.n_rows, "checksum": f"{sides.whole.checksum:016x}"}
         digest = hashlib.sha256(json.dumps(run, sort_keys=True).encode()).hexdigest()
-        yield sides, {"id": digest[:16], "data": source, "engine": config.engine.name} | run
+        name = {"id": digest[:16], "data": source, "engine": config.engine.name}
+        yield experiment, sides, name | run
 
 
 def _are_mostly_small(profile: Profile) -> bool:
@@ -215,19 +229,10 @@ def _earlier(entries: list[Entry], run: dict[str, Any], config: Config) -> Entry
 
 
 def _train_and_record(
-    config: Config, store: Store, sides: Sides, run: dict[str, Any]
+    config: Config, store: Store, experiment: Experiment, sides: Sides, run: dict[str, Any]
 ) -> tuple[Entry, bool]:
-    data = config.data
-    log.info("Fitting")
-    model = config.estimator().fit(
-        sides.training,
-        data.outcome,
-        data.given,
-        features=data.features,
-        baseline=data.baseline,
-        **data.columns,
-    )
-    segments = sides.segments(model)
+    trial = held_out_trial(config.estimator(), experiment, sides, uses_all_rows=True)
+    stand_in = serialise(trial.stand_ins[0], plain_parameters(trial.estimator))
     while True:
         entries = store.log()
         if (same := _earlier(entries, run, config)) is not None:
@@ -235,12 +240,39 @@ def _train_and_record(
         _require_safe_holdout(entries, config)
         _require_same_outcome(entries, config)
         log.info("Evaluating")
-        verdict = compare(config, store, entries, model_of(model), sides)
-        report = render_report(model, verdict.content, segments, _framing(config, run, verdict))
+        verdict, decided, record = _judged(config, store, entries, trial)
+        is_promoted = verdict.event == "promoted"
+        trial.estimator.keep_decision(record["decision"]["saved"] if is_promoted else None)
+        files = file_of(trial.estimator), stand_in
+        plain = run | msgspec.json.decode(msgspec.json.encode(record))
+        report = _report(config, plain, verdict, decided)
         with suppress(Conflict):
-            return store.add_version(
-                entries, verdict.event, verdict.reason, file_of(model), report, run | verdict.record
-            ), True
+            entry = store.add_version(entries, verdict.event, verdict.reason, *files, report, plain)
+            return entry, True
+
+
+def _judged(
+    config: Config, store: Store, entries: list[Entry], trial: Trial
+) -> tuple[Verdict, Decided, dict[str, Any]]:
+    """The decision is for the model that will be current. Last comes what the entry keeps."""
+    model, version = trial.model, entries[-1].number + 1 if entries else 1
+    with audience_of(config, trial, model) as audience:
+        verdict = compare(config, store, entries, trial, audience.n_rows)
+        trial = replace(trial, against=verdict.rival)
+        if verdict.event == "promoted":
+            decided = conclude(trial, audience, config.targeting())
+    if verdict.event != "promoted":
+        version = entries[-1].current
+        model, decided = decide_for_current(config, store, entries, trial, verdict.judges_current)
+    metrics = decided.evaluation.to_dict() | {"leads": verdict.leads}
+    metrics |= {} if decided.held_out_gains is None else {"policy": decided.held_out_gains}
+    decision = decision_record(config, model, version, decided)
+    record: dict[str, Any] = {
+        "metrics": metrics,
+        "cautions": verdict.cautions,
+        "decision": decision,
+    }
+    return verdict, decided, record | verdict.record
 
 
 def _provenance(config: Config, run: dict[str, Any]) -> dict[str, Any]:
@@ -255,14 +287,14 @@ def _provenance(config: Config, run: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in provenance.items() if value is not None}
 
 
-def _framing(config: Config, run: dict[str, Any], verdict: Verdict) -> Framing:
+def _report(config: Config, run: dict[str, Any], verdict: Verdict, decided: Decided) -> str:
     note, list_name = verdict.reason, None
     if verdict.event != "promoted":
         note += (
-            f" So the decision above is for version {verdict.record['decision']['version']}, the "
+            f" So the decision above is for version {run['decision']['version']}, the "
             "current model. The ranking, the features and the predictions below are this one's."
         )
     if config.score is not None and config.policy is not None:
         list_name = without_secrets(config.score.output).rstrip("/").rpartition("/")[2]
-    provenance, is_priced = _provenance(config, run), config.policy is not None
-    return Framing(provenance, is_priced, config.wording, note, verdict.cautions, list_name)
+    framing = {"note": note, "cautions": verdict.cautions, "list_name": list_name}
+    return decided.page(_provenance(config, run), config.wording, **framing)

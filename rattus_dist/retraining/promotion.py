@@ -52,7 +52,9 @@ class Lead:
         return f"{gain}its squared error differs by {error}"
 
 
-def decide(rule: Promotion, leads: Mapping[str, Lead], corruption: str | None) -> tuple[bool, str]:
+def promotes(
+    rule: Promotion, leads: Mapping[str, Lead], corruption: str | None
+) -> tuple[bool, str]:
     """Whether to promote, and why. `leads` are over each rival, by a name for it."""
     if corruption is not None:
         return False, corruption

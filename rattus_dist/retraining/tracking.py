@@ -1,5 +1,6 @@
 """Showing the store in MLflow. The store stays the record, and the alias follows it."""
 
+import hashlib
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +15,7 @@ from rattus_dist.errors import HIDDEN, EngineError, ParameterError, without_secr
 from rattus_dist.estimators.loading import from_bytes
 from rattus_dist.extras import require
 from rattus_dist.mlflow import save_model
+from rattus_dist.models.holder import model_of
 from rattus_dist.models.store import REPORT_NAME, Entry, Store
 from rattus_dist.retraining.config import Tracking
 
@@ -57,9 +59,9 @@ def publish(settings: Tracking, store: Store, entry: Entry) -> None:
     with _connected(settings, consequence) as client:
         _record(settings, store)
         experiment = _experiment(client, settings)
-        _logged(client, experiment, store, entry)
+        _logged(client, settings, experiment, store, entry)
         current = store.entry(store.log()[-1].current)
-        _point_alias(client, settings, _logged(client, experiment, store, current))
+        _point_alias(client, settings, _logged(client, settings, experiment, store, current))
 
 
 def _record(settings: Tracking, store: Store) -> None:
@@ -95,7 +97,7 @@ def tracking_of(store: Store) -> Tracking | None:
 def move_alias(settings: Tracking, store: Store, version: Entry) -> None:
     consequence = "Nothing was rolled back. --no-mlflow rolls back the store alone."
     with _connected(settings, consequence) as client:
-        run = _logged(client, _experiment(client, settings), store, version)
+        run = _logged(client, settings, _experiment(client, settings), store, version)
         _point_alias(client, settings, run)
 
 
@@ -110,24 +112,29 @@ def _metrics(entry: Entry) -> dict[str, float]:
     return {name: value for name, value in found.items() if value is not None}
 
 
-def _logged(client: Any, experiment: str, store: Store, entry: Entry) -> Any:
-    """The entry's finished run, which is made if there is none."""
-    wanted = f"tags.{_TAG} = '{entry.folder}' and attributes.status = 'FINISHED'"
+def _logged(client: Any, settings: Tracking, experiment: str, store: Store, entry: Entry) -> Any:
+    """The finished run of the entry's model and its last decision. It is made if there is none."""
+    model, tag = (
+        from_bytes(store.decided_bytes(entry.number), f"Version {entry.number}"),
+        entry.folder,
+    )
+    if settings.actions and (decision := model_of(model).decision) is not None:
+        tag = f"{tag}-{hashlib.sha256(msgspec.json.encode(decision)).hexdigest()[:8]}"
+    wanted = f"tags.{_TAG} = '{tag}' and attributes.status = 'FINISHED'"
     if runs := client.search_runs([experiment], wanted, max_results=1):
         return runs[0]
-    tags = {_TAG: entry.folder, "event": entry.event, "mlflow.note.content": entry.reason}
+    tags = {_TAG: tag, "event": entry.event, "mlflow.note.content": entry.reason}
     run = client.create_run(experiment, tags=tags, run_name=f"version {entry.number}")
     entities, run_id = require("mlflow.entities", "mlflow"), run.info.run_id
-    settings = entry.run["parameters"] | {"data_version": entry.run["data"]["version"]}
+    parameters = entry.run["parameters"] | {"data_version": entry.run["data"]["version"]}
     now = run.info.start_time
     client.log_batch(
         run_id,
         [entities.Metric(name, value, now, 0) for name, value in _metrics(entry).items()],
-        [entities.Param(name, str(value)) for name, value in settings.items()],
+        [entities.Param(name, str(value)) for name, value in parameters.items()],
     )
     with TemporaryDirectory() as folder:
-        model = from_bytes(store.model_bytes(entry.number), f"Version {entry.number}")
-        save_model(model, Path(folder, "model"))
+        save_model(model, Path(folder, "model"), actions=settings.actions)
         Path(folder, REPORT_NAME).write_bytes(store.file(entry, REPORT_NAME).read())
         client.log_artifacts(run_id, folder)
     client.set_terminated(run_id)

@@ -36,6 +36,10 @@ def table_for(model: Model, data: Any, n_jobs: int | None, **given: Any) -> Tabl
     )
 
 
+def id_in(table: Table, *candidates: str | None) -> str | None:
+    return next((name for name in candidates if name and table.has(name)), None)
+
+
 def feature_columns(model: Model, table: Table, besides: Iterable[Any] = ()) -> tuple[str, ...]:
     """The table's column for each feature: by name, or by position if either side has no names."""
     return as_features(model, table, _matched(model, table, besides))

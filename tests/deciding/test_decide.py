@@ -22,8 +22,8 @@ from rattus_dist import (
     write_report,
 )
 from rattus_dist.deciding import trial
+from rattus_dist.evaluation.folds import FOLD
 from rattus_dist.files.csv_layout import Layout
-from rattus_dist.models.model_file import serialise
 from rattus_dist.reporting import pictures
 from tests.helpers import FEATURES, bits, cli, ensemble, fit, mixed_table, stores_table, succeed
 
@@ -73,6 +73,7 @@ def test_the_model_is_fitted_on_all_rows_and_judged_on_all_by_others(decide, tmp
     rows = mixed_table()[[*FEATURES, "arm", "y"]]
     facts, page, listed = decide(rows, *ROLES, "--value", 1, "--cost", 0.5, "--currency", "$")
     model = load(tmp_path / "out" / "model.rattus")
+    model.keep_decision(None)
     assert bits(model) == bits(fit(ensemble(), rows))
     assert (facts["evaluation"]["n_rows"], facts["evaluation"]["training_share"]) == (3000, 0)
     assert listed.action.tolist() == Policy(1, 0.5).assign(model, rows).action.tolist()
@@ -81,18 +82,36 @@ def test_the_model_is_fitted_on_all_rows_and_judged_on_all_by_others(decide, tmp
     assert f"y is {rows.y[rows.arm == 0].mean():.3g} on average" in text
 
 
-def test_the_gain_is_that_of_cross_fitting_by_hand(decide, monkeypatch):
-    stand_ins, fitted = [], trial._stand_in
-    monkeypatch.setattr(
-        trial, "_stand_in", lambda *a: stand_ins.append(fitted(*a)) or stand_ins[-1]
-    )
+def cross_fitted(rows, **roles):
+    given = {"outcome": "y", "treatment": "arm"} | roles
+    experiment = trial.Experiment.for_estimator(model := ensemble(), rows, FEATURES, given)
+    with trial.trial_of(model, experiment, []) as made:
+        return made
+
+
+@pytest.mark.parametrize("roles", [{}, {"id_col": "id"}, {"cluster": "household"}])
+def test_a_stand_in_never_sees_who_was_treated_in_its_fold(roles):
+    """So an effect that one fold alone has is unknown to that fold's stand-in."""
+    rows = mixed_table(15_000).assign(household=lambda rows: rows.id // 3)
+    rows["y"] = np.random.default_rng(3).normal(size=len(rows))
+    table = cross_fitted(rows, **roles).table
+    with table.scan(["x", FOLD]) as batches:
+        folds = pa.Table.from_batches(batches.collect("Reading"))[FOLD].to_numpy()
+    rows["y"] += (folds == 2) * (rows.arm - 0.5) * np.sign(rows.x - rows.x.median())
+    spreads = [
+        stand_in.predict(stand_in.binning.encode(pa.RecordBatch.from_pandas(rows), FEATURES)).std()
+        for stand_in in cross_fitted(rows, **roles).stand_ins
+    ]
+    assert spreads.pop(2) < 0.06 and min(spreads) > 0.15
+
+
+def test_the_gain_is_that_of_cross_fitting_by_hand(decide):
     rows = mixed_table(6000)
     facts = decide(rows, *ROLES, "--features", ",".join(FEATURES), "--id", "id", "--value", 1)[0]
-    folds, given = trial.fold_numbers(pa.array(rows.id), "id", 5), np.zeros(len(rows), bool)
-    for fold, model in enumerate(stand_ins):
-        own = fit(ensemble(), rows[folds != fold], id_col="id")
-        assert bits(own) == serialise(model, {})
-        given[folds == fold] = own.predict(rows[folds == fold]) > 0
+    folds, given = np.random.default_rng(0).integers(5, size=len(rows)), np.zeros(len(rows), bool)
+    for fold in range(5):
+        model = fit(ensemble(), rows[folds != fold], id_col="id")
+        given[folds == fold] = model.predict(rows[folds == fold]) > 0
     by_hand = given.sum() * rows[given].groupby("arm").y.mean().diff()[1]
     gain = facts["decision"]["gain"]
     assert gain["value"] == pytest.approx(by_hand, abs=(gain["upper"] - gain["lower"]) / 3)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from rattus_dist import DataError, Policy, load, write_report
-from rattus_dist.retraining.holdout import is_held_out
+from rattus_dist.deciding.holdout import is_held_out
 from tests.deciding.test_decide import text_of
 from tests.doses.tables import FEATURES, dose_table, fitted, response
 from tests.helpers import bits, cli

@@ -372,7 +372,7 @@ class AnyEngine:
             )
         table = as_table(engine.table(frame.replace({"colour": {"red": "rot"}})))
         target = output.Output.at(str(tmp_path / "scores"), None, {})
-        nothing = dict.fromkeys(("id_col", "keep", "interval", "policy"))
+        nothing = dict.fromkeys(("id_col", "keep", "interval", "targeting"))
         with pytest.warns(RattusWarning, match="values of 'colour'.*not seen"):
             assert write_scores(model._model, table, target, **nothing).n_rows == len(frame)
 

@@ -86,7 +86,7 @@ class TestOnAStandaloneCluster(shared.AnyEngine):
         )
         assert found["m"].tolist() == [[leaf] for leaf in tree.apply(table)]
 
-    @pytest.mark.parametrize("kind", databases.KINDS)
+    @pytest.mark.parametrize("kind", [*databases.KINDS, "columns", "discount"])
     def test_exported_sql_gives_the_models_scores(self, engine, tmp_path, kind):
         from pyspark.sql import functions as F
 
@@ -99,7 +99,10 @@ class TestOnAStandaloneCluster(shared.AnyEngine):
             found = engine.session.sql(query)
             return pd.DataFrame(found.collect(), columns=found.columns)
 
-        databases.assert_same_scores(run, "spark", *databases.case(kind))
+        if policy := databases.POLICIES.get(kind):
+            databases.assert_same_actions(run, "spark", policy, databases.offers_model("targeted"))
+        else:
+            databases.assert_same_scores(run, "spark", *databases.case(kind))
 
     def test_staging_caches_nothing_and_is_removed(self, engine, tmp_path, monkeypatch):
         frame = mixed_table()

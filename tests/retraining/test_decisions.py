@@ -13,12 +13,12 @@ import pyarrow as pa
 import pytest
 
 from rattus_dist import ParameterError, load, read_table
+from rattus_dist.deciding.holdout import is_held_out
 from rattus_dist.files import conditions, filters
 from rattus_dist.reporting import pictures
 from rattus_dist.retraining import comparison
 from rattus_dist.retraining.config import Promotion
-from rattus_dist.retraining.holdout import is_held_out
-from rattus_dist.retraining.promotion import Lead, Measure, decide
+from rattus_dist.retraining.promotion import Lead, Measure, promotes
 from tests.helpers import bits, cli
 
 DAY = pd.Timedelta(days=1)
@@ -76,7 +76,7 @@ def job(tmp_path, capsys, monkeypatch):
 )
 def test_a_model_passes_unless_it_is_clearly_worse(accuracy, gain, passes):
     lead = Lead(Measure(accuracy, 1), None if gain is None else Measure(gain, 1))
-    assert decide(Promotion(), {"it": lead}, None)[0] == passes
+    assert promotes(Promotion(), {"it": lead}, None)[0] == passes
 
 
 @pytest.mark.parametrize("slope", [0.3, 0])
@@ -112,10 +112,11 @@ def test_small_losses_cannot_add_up(job, monkeypatch):
 
 def test_the_lead_is_the_paired_r_loss(job):
     job.run(rows := week(1), depth=0)
-    old, found = load(job.store), job.run(rows)
+    found = job.run(rows)
+    old, new = map(load, sorted(job.store.glob("versions/*/stand-in.rattus")))
     held = rows[is_held_out(pa.array(rows.id), "id", 0.2)]
     centred, left = held.arm - held.arm.mean(), held.y - held.y.mean()
-    before, after = ((left - centred * one.predict(held)) ** 2 for one in (old, load(job.store)))
+    before, after = ((left - centred * one.predict(held)) ** 2 for one in (old, new))
     lead, scale = found["metrics"]["leads"]["the current model"]["accuracy"], (centred**2).mean()
     assert lead["value"] == pytest.approx((before - after).mean() / scale)
     assert lead["se"] == pytest.approx((before - after).sem() / scale, rel=0.2)
@@ -153,7 +154,7 @@ def test_a_hold_lasts_until_it_is_released(job, capsys):
     assert cli(capsys, "release", job.store)[1] == "Current version: 1\n"
     assert job.run(week(3))["current"] == 6
     log = cli(capsys, "versions", job.store, "--json")[1]["log"]
-    assert [one["format"] for one in log] == [1, 1, 2, 2, 2, 1]
+    assert [one["format"] for one in log] == [3] * 6
 
 
 def test_retention_keeps_the_newest_the_current_and_its_predecessor(job, capsys):

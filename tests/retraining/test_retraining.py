@@ -16,6 +16,8 @@ from deltalake import write_deltalake
 from numpy.testing import assert_allclose, assert_array_equal
 
 from rattus_dist import ModelFileError, RattusWarning, load, make_campaign, read_table
+from rattus_dist.deciding import holdout
+from rattus_dist.deciding.holdout import is_held_out
 from rattus_dist.demo import FEATURES
 from rattus_dist.engines.local import FileTable
 from rattus_dist.files import storage
@@ -24,8 +26,7 @@ from rattus_dist.kernels.draws import Stream, seeds
 from rattus_dist.kernels.hashing import chained
 from rattus_dist.models.store import Store
 from rattus_dist.reading.columns import labels
-from rattus_dist.retraining import holdout, job
-from rattus_dist.retraining.holdout import is_held_out
+from rattus_dist.retraining import job
 from tests.helpers import FIXTURES, bits, cli, free_port, service, small_forest
 from tests.spark_support import ROOT, spark_submit
 
@@ -99,9 +100,10 @@ def test_three_nights_on_a_growing_delta_table(tmp_path, capsys):
     first = bits(load(store))
     training = night(1)[~is_held_out(pa.array(night(1).customer_id), "id", 0.2)]
     by_hand = small_forest(n_estimators=20, max_features=None, control="control", random_state=0)
-    assert first == bits(
-        by_hand.fit(training, "bought", "group", features=FEATURES, id_col="customer_id")
-    )
+    roles = {"y": "bought", "treatment": "group", "features": FEATURES, "id_col": "customer_id"}
+    assert first == bits(by_hand.fit(night(1), **roles))
+    stand_in = load(next(store.glob("versions/*/stand-in.rattus")))
+    assert bits(stand_in) == bits(by_hand.fit(training, **roles))
 
     write_deltalake(lake, night(2, scrambled=True, n_rows=3 * NIGHT), mode="append")
     assert run(3) == (2, "rejected", 1, True)
@@ -198,8 +200,8 @@ def test_a_store_that_cannot_commit_says_so_before_reading(lake, capsys, monkeyp
     assert files_in(lake / "store") == before
 
 
-@pytest.mark.parametrize(("rows_for_segments", "n_scans"), [(10**9, 3), (1, 2)])
-def test_a_run_scans_its_table_at_most_three_times(
+@pytest.mark.parametrize(("rows_for_segments", "n_scans"), [(10**9, 4), (1, 3)])
+def test_a_run_scans_its_table_at_most_four_times(
     lake, capsys, monkeypatch, rows_for_segments, n_scans
 ):
     scans, scan = [], FileTable.scan
@@ -244,15 +246,16 @@ setattr(module, name, strike)
 main(sys.argv[4:])
 """
 STEPS = {
-    "read": ("rattus_dist.retraining.holdout", "merged_profiles", 1, False),
-    "fit": ("rattus_dist.retraining.holdout", "find_segments", 1, False),
+    "read": ("rattus_dist.deciding.holdout", "merged_profiles", 1, False),
+    "fit": ("rattus_dist.retraining.job", "held_out_trial", 1, False),
     "evaluate": ("rattus_dist.retraining.job", "compare", 1, False),
     # The store is first tried with two writes.
     "model drafted": ("os", "fsync", 3, False),
-    "report drafted": ("os", "fsync", 4, False),
-    "entry drafted": ("os", "fsync", 5, False),
+    "stand-in drafted": ("os", "fsync", 4, False),
+    "report drafted": ("os", "fsync", 5, False),
+    "entry drafted": ("os", "fsync", 6, False),
     "committed": ("os", "link", 2, True),
-    "scores drafted": ("os", "fsync", 6, True),
+    "scores drafted": ("os", "fsync", 7, True),
 }
 
 
@@ -272,7 +275,7 @@ def test_a_kill_at_any_step_leaves_a_whole_store_and_a_rerun_finishes(lake, caps
     )
 
 
-@pytest.mark.parametrize("failing_call", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("failing_call", [1, 2, 3, 4, 5, 6])
 def test_a_failing_write_leaves_the_store_as_it_was(lake, capsys, monkeypatch, failing_call):
     before, calls = files_in(lake / "store"), []
 
@@ -328,7 +331,7 @@ def test_a_damaged_store_is_reported(lake):
     model.write_bytes((FIXTURES / "tree-v1.rattus").read_bytes())
     with pytest.raises(ModelFileError, match="not the model that was stored"):
         load(lake / "store")
-    for content, message in (('{"format": 3}', "newer"), ("{", "damaged")):
+    for content, message in (('{"format": 4}', "newer"), ("{", "damaged")):
         (lake / "store" / "log" / "000001.json").write_text(content)
         with pytest.raises(ModelFileError, match=message):
             load(lake / "store")

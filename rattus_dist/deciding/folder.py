@@ -1,43 +1,34 @@
-"""The steps of `rattus-dist decide`."""
+"""What `rattus-dist decide` reads, and the folder that it writes."""
 
-import logging
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from rattus_dist.batch_scoring import open_to_score, write_scores
-from rattus_dist.deciding.trial import trial_of
-from rattus_dist.display.action_views import action_text, is_worth_showing
-from rattus_dist.display.summary import describe, trimming_text
+from rattus_dist.deciding.pipeline import Decided, decide_on
+from rattus_dist.deciding.trial import Experiment
+from rattus_dist.display.action_views import action_text
+from rattus_dist.display.summary import describe
 from rattus_dist.engines.base import Table
-from rattus_dist.errors import DataError, RattusWarning, listing, without_secrets
-from rattus_dist.estimators.base import HonestEstimator
-from rattus_dist.estimators.dose import DoseResponseEnsemble
-from rattus_dist.estimators.policy_tree import PolicyTree, rule_facts, with_tree
-from rattus_dist.evaluation.targeting import (
-    ACTION_COLUMNS,
-    Policy,
-    audience_in,
-    columns_of,
-    is_priced,
-    prices_of,
-)
+from rattus_dist.errors import DataError, listing, without_secrets
+from rattus_dist.estimators.base import HonestEstimator, needs_to_fit
+from rattus_dist.estimators.policy_tree import rule_facts
+from rattus_dist.evaluation.assigning import ACTION_COLUMNS, id_for_lots, saved_targeting
+from rattus_dist.evaluation.targeting import Policy, columns_of
 from rattus_dist.files.inputs import require_apart
 from rattus_dist.files.opening import ReadOptions
 from rattus_dist.files.publishing import SharedFolder
 from rattus_dist.files.source import Needs, as_written
 from rattus_dist.files.storage import Location
+from rattus_dist.models.base import Model
 from rattus_dist.models.holder import file_of, model_of
 from rattus_dist.models.store import MODEL_NAME, REPORT_NAME
-from rattus_dist.reporting.content import gather
-from rattus_dist.reporting.report import Framing, find_segments, render_report, source_of
+from rattus_dist.reporting.report import source_of
 from rattus_dist.reporting.wording import Wording
 from rattus_dist.tables.dispatch import as_table
 from rattus_dist.tables.opening import open_on, places_of
 from rattus_dist.tables.output import Output
 
-log = logging.getLogger("rattus_dist")
 CSV_NAME, PARQUET_NAME, RULE_NAME = "scores.csv", "scores.parquet", "rule.rattus"
 _NAMES = (MODEL_NAME, RULE_NAME, CSV_NAME, PARQUET_NAME, REPORT_NAME)
 _MOST_HELD_BYTES = 2**30
@@ -91,16 +82,6 @@ def _require_listable(request: Request, columns: Sequence[str]) -> None:
         raise DataError(f"--keep names {listing(missing)}; the table has {listing(columns, 20)}.")
 
 
-def _require_one_row_each(request: Request, has_repeated_ids: bool = False) -> None:
-    """The experiment's own rows get the list only if each is known to be another customer."""
-    cluster, id_col = request.roles.get("cluster"), request.roles.get("id_col")
-    if request.score is None and (has_repeated_ids or (cluster and not id_col)):
-        raise DataError(
-            f"Rows share a {id_col or cluster!r}, so the list could treat one customer twice. Pass "
-            "as --score a table with one row for each. If this table is one, pass it again there."
-        )
-
-
 def _read(
     request: Request, engine: str, how: ReadOptions, needs: Needs
 ) -> tuple[Any, Table | None, int | None]:
@@ -121,104 +102,74 @@ def _read(
     return source.without_writing(), as_table(source) if is_listed else None, version
 
 
-def _fit(estimator: HonestEstimator, table: Any, request: Request) -> list[str]:
-    """Gives its warnings, which the report repeats. Of trimming it speaks in its own words."""
-    roles = dict(request.roles)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", RattusWarning)
-        estimator.fit(table, roles.pop("outcome"), features=request.features, **roles)
-    for one in caught:
-        warnings.warn(one.message, stacklevel=1)
-    said = dict.fromkeys(
-        str(warning.message) for warning in caught if warning.category is RattusWarning
-    )
-    return [one for one in said if one != trimming_text(model_of(estimator))]
-
-
 def run_decide(
     estimator: HonestEstimator, request: Request, engine: str, how: ReadOptions
 ) -> tuple[dict[str, Any], str]:
     """The facts, and their text."""
     _check_output(request, engine, how)
-    _require_one_row_each(request)
-    policy, categorical = request.policy or Policy(), estimator.get_params()["categorical_features"]
-    is_dose = isinstance(estimator, DoseResponseEnsemble)
-    needs = Needs.to_fit(
-        request.features, categorical, is_dose, prices=columns_of(policy), **request.roles
-    )
-    table, to_list, version = _read(request, engine, how, needs)
-    path, listed_how = request.data, replace(how, version=version)
+    features, roles, prices = request.features, request.roles, columns_of(request.policy)
+    needs = needs_to_fit(estimator, features, roles, prices)
+    table, held, version = _read(request, engine, how, needs)
+    path, listed_how, lists = request.data, replace(how, version=version), table
     if request.score is not None:
         path, listed_how = request.score, _for_others(how)
-    as_table(table).require(columns_of(policy))
-    lists = (
-        table if request.score is None else open_on(engine, path, listed_how, Needs({}, "id"))[0]
-    )
+        lists = open_on(engine, path, listed_how, Needs({}, "id"))[0]
     _require_listable(request, as_table(lists).columns)
 
-    log.info("Fitting the ensemble")
-    cautions, model = _fit(estimator, table, request), model_of(estimator)
-    _require_one_row_each(request, has_repeated_ids=model.roles.unit == "id")
-    prices = prices_of(policy, model)
-    if to_list is None:
-        listed, id_col = open_to_score(model, engine, path, listed_how, None, policy)
-    else:
-        listed, id_col = to_list, model.roles.id_col
-    if lacking := [one for one in (*model.binning.names, *prices.names) if not listed.has(one)]:
-        raise DataError(f"{path} gets the list, but has no column {listing(lacking)}.")
-    with (
-        audience_in(model, listed, prices, id_col, codes=True) as audience,
-        trial_of(estimator, table, prices, request.holdout) as trial,
-    ):
-        found = gather(trial.rows, audience, prices)
-        segments = find_segments(estimator, trial.table)
+    def listed(model: Model) -> Table:
+        nonlocal held
+        held = held or open_to_score(model, engine, path, listed_how, None, prices)[0]
+        return held
 
-    is_csv = request.is_csv or (engine == "local" and audience.n_rows <= _MOST_CSV_ROWS)
-    name = CSV_NAME if is_csv else PARQUET_NAME
+    experiment = Experiment.for_estimator(estimator, table, features, roles)
+    others = None if request.score is None else listed
+    decided = decide_on(estimator, experiment, request.policy, others, request.holdout)
     provenance = source_of("Data", request.data, how.filters) | source_of("Listed", path, None)
-    provenance["Judged on"] = trial.method
-    is_money, decision, wording = is_priced(request.policy), found.decision, request.wording
-    framing = Framing(
-        provenance, is_money, wording, cautions=cautions, list_name=name, rule_name=RULE_NAME
-    )
-    page = render_report(estimator, found, segments, framing)
+    return _written(decided, request, listed(model_of(estimator)), engine, provenance)
 
-    rule, rule_texts, model_file = None, [], file_of(estimator)
-    if found.rule is not None and is_worth_showing(found.rule):
-        rule = with_tree(PolicyTree(policy), found.rule, model_file)
-        rule_texts.append(f"A short rule instead:\n{action_text(found.rule)}")
+
+def _written(
+    decided: Decided, request: Request, listed: Table, engine: str, provenance: Mapping[str, Any]
+) -> tuple[dict[str, Any], str]:
+    model, rule, wording = model_of(decided.model), decided.rule, request.wording
+    n_rows = decided.decision.chosen.listed.rows.sum()
+    is_csv = request.is_csv or (engine == "local" and n_rows <= _MOST_CSV_ROWS)
+    name, targeting = CSV_NAME if is_csv else PARQUET_NAME, saved_targeting(model)
+    assert targeting is not None
+    page = decided.page(provenance, wording, list_name=name, rule_name=RULE_NAME)
     with request.folder.replacing() as draft:
         written = write_scores(
             model,
             listed,
             Output(str(draft / name), "csv" if is_csv else "folder", {}),
-            id_col=id_col,
+            id_col=id_for_lots(model, listed),
             keep=request.keep,
-            interval=None if is_dose else 0.9,  # Its many columns would bury the action.
-            policy=policy,
-            choice=decision.chosen.choice,
-            cutoff=decision.cutoff,
+            interval=None if model.roles.is_dose else 0.9,  # So many columns would bury the action.
+            targeting=replace(targeting, keeps_budget=False),  # Its cutoff is this table's.
         )
-        (draft / MODEL_NAME).write(model_file)
+        (draft / MODEL_NAME).write(file_of(decided.model))
         if rule is not None:
             rule.save(str(draft / RULE_NAME))
         (draft / REPORT_NAME).write(page.encode())
 
-    files = {"model": MODEL_NAME, **({"rule": RULE_NAME} if rule_texts else {})}
-    files |= {"list": name, "report": REPORT_NAME}
-    files = {what: without_secrets(request.place(own)) for what, own in files.items()}
+    names = {"model": MODEL_NAME, "rule": rule and RULE_NAME, "list": name, "report": REPORT_NAME}
+    files = {what: without_secrets(request.place(file)) for what, file in names.items() if file}
     facts = {
-        "decision": decision.facts(model.arms),
-        "model": describe(estimator),
+        "decision": decided.to_dict(),
+        "model": describe(decided.model),
         "rule": None if rule is None else rule_facts(rule),
-        "evaluation": found.evaluation.to_dict(),
+        "evaluation": decided.evaluation.to_dict(),
         "n_scored": written.n_rows,
         "files": files,
     }
     sections = [
-        wording.summary(decision, model.arms, is_money, prices.lower_is_better),
+        decided.summary(wording),
         wording.actions(written.actions or []),
-        *rule_texts,
+        *(
+            [f"A short rule instead:\n{action_text(tree)}"]
+            if rule and (tree := decided.content.rule)
+            else []
+        ),
         "\n".join(f"The {what + ':':<7} {place}" for what, place in files.items()),
     ]
     return facts, "\n\n".join(sections)

@@ -1,6 +1,6 @@
 """Holding out rows by a hash of their id, so that a row is on the same side every night."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -14,8 +14,6 @@ from rattus_dist.batches import resized
 from rattus_dist.engines.base import Partitions, Table
 from rattus_dist.engines.views import View
 from rattus_dist.errors import DataError, warn
-from rattus_dist.estimators.base import HonestEstimator
-from rattus_dist.estimators.tree import HonestSignificanceTree
 from rattus_dist.evaluation.audience import NO_ARMS
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import Stream, seeds
@@ -29,12 +27,10 @@ from rattus_dist.reading.profiling import (
     reduced_profile,
     unchecked_profile,
 )
-from rattus_dist.reading.roles import Roles, bind, for_fit
+from rattus_dist.reading.roles import Roles
 from rattus_dist.reading.rows import Rows
 from rattus_dist.reading.sample import Sample, merged_samples
 from rattus_dist.reading.unused_columns import unused_columns
-from rattus_dist.reporting.report import find_segments
-from rattus_dist.tables.dispatch import as_table
 from rattus_dist.tables.scoring import with_keys
 
 _ROW_KEY = "<row key>"
@@ -49,10 +45,6 @@ def _draws(ids: pa.Array, name: str, as_written: bool = False) -> Array:
 def is_held_out(ids: pa.Array, name: str, fraction: float, as_written: bool = False) -> Array:
     """It ignores the model's seed, and a smaller fraction holds out a subset."""
     return _draws(ids, name, as_written) < fraction * 2.0**64
-
-
-def fold_numbers(ids: pa.Array, name: str, n_folds: int) -> Array:
-    return (_draws(ids, name) % np.uint64(n_folds)).astype(np.int64)
 
 
 @dataclass(frozen=True)
@@ -105,6 +97,7 @@ class Sides:
     """Without samples of the features."""
     sample: Sample
     """Of the training rows: each feature, then the arm's text or the dose, and the outcome."""
+    fraction: float
 
     @property
     def n_rows(self) -> int:
@@ -118,9 +111,6 @@ class Sides:
     @property
     def for_segments(self) -> Table:
         return self.held if self.held.profile.n_rows >= _ROWS_FOR_SEGMENTS else self.training
-
-    def segments(self, model: HonestEstimator) -> HonestSignificanceTree | None:
-        return find_segments(model, self.for_segments)
 
 
 def _side(rule: Rule, held_out: bool, batch: pa.RecordBatch) -> pa.RecordBatch:
@@ -192,18 +182,11 @@ def split(table: Table, roles: Roles, rule: Rule, also: Sequence[str] = ()) -> I
             _Side(table, rule, True, of_held, (columns, held)),
             whole,
             sample,
+            rule.fraction,
         )
 
 
-def bound(
-    model: HonestEstimator, data: Any, features: Sequence[str] | None, given: Mapping[str, Any]
-) -> tuple[Table, Roles]:
-    """The table and the roles, as the model's fit will find them."""
-    table, roles = bind(as_table(data), features, **given)
-    return table, for_fit(table, roles, model.get_params(deep=False))
-
-
-def keyed(table: Table, roles: Roles) -> tuple[Table, str]:
+def _keyed(table: Table, roles: Roles) -> tuple[Table, str]:
     """Without an id or a cluster, the rows are keyed as a fit keys them, so equal ones can part."""
     if roles.key_column is not None and roles.unit != "stratum":
         return table, roles.key_column
@@ -215,7 +198,7 @@ def split_for(
 ) -> AbstractContextManager[Sides]:
     """`split`, by whatever key the rows have."""
     table.require(also)
-    table, key = keyed(table, roles.reading(also))
+    table, key = _keyed(table, roles.reading(also))
     return split(table, roles, Rule(key, fraction, as_written=False), also)
 
 
