@@ -102,7 +102,7 @@ def case(kind):
 def assert_same_scores(run, dialect, model, table):
     """`run` takes a table to call "my rows" and a query."""
     found = run(table, model.to_sql("my rows", dialect)).sort_values("id", ignore_index=True)
-    score = getattr(model, "assign", None) or model.predict_frame
+    score = model.assign if isinstance(model, PolicyTree) else model.predict_frame
     expected = score(table)
     assert found.columns.tolist() == expected.column_names
     for name in expected.column_names[table.num_columns :]:

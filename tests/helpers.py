@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -129,7 +130,7 @@ def fit(estimator, data, **columns):
 
 def bits(estimator):
     """All that was learnt, without the settings that led to it."""
-    return serialise(estimator._model, {})
+    return serialise(replace(estimator._model, decision=None), {})
 
 
 def interval_kind(estimator):

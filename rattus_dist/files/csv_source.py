@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -11,12 +11,12 @@ import pyarrow.compute as pc
 
 from rattus_dist.batches import batch_of
 from rattus_dist.errors import DataError, ParameterError, listing
-from rattus_dist.files.csv_layout import Layout
-from rattus_dist.files.csv_text import is_blank
+from rattus_dist.files.csv_cells import cells_of
+from rattus_dist.files.csv_layout import Layout, is_blank, layout_of
 from rattus_dist.files.csv_types import KnownForms, Reading, Survey
 from rattus_dist.files.listing import Listing
 from rattus_dist.files.source import Needs, Source, as_written
-from rattus_dist.files.spellings import unescaped
+from rattus_dist.files.spellings import TOTAL, matches, trimmed, unescaped
 from rattus_dist.limits import MAX_FEATURES
 
 _USUAL_MARKS = {",": "dot", ";": "comma"}
@@ -45,12 +45,9 @@ def _read(
     layout: Layout,
     readings: Mapping[str, tuple[int, Reading]],
     partitions: Mapping[str, pa.Scalar],
-    doubts: Mapping[str, str],
     columns: Sequence[str],
 ) -> Iterator[pa.RecordBatch]:
-    for name in sorted(doubts.keys() & columns):
-        raise DataError(doubts[name])
-    for cells in layout.cells():
+    for cells in cells_of(layout):
         parsed = {}
         for name in columns:
             if name in partitions:
@@ -78,48 +75,40 @@ def _decimal_mark(given: str | None, delimiter: str, used: Sequence[Survey]) -> 
     return "dot" if delimiter == "," and not proven and not has_commas else None
 
 
-class _Surveys:
-    """What the cells of each column show, over all files."""
-
-    def __init__(self, names: Iterable[str], needs: Needs) -> None:
-        known: KnownForms = {}
-        self.by_name = {name: Survey(name, needs.want(name), known) for name in names}
-        self.doubts: dict[str, str] = {}
-        """For each column whose encoding is a guess, the error for writing it out."""
-        self._needs = needs
-
-    def add(self, layout: Layout, positions: Mapping[str, int], cells: list[pa.Array]) -> None:
-        for name, survey in self.by_name.items():
-            survey.add(column := cells[positions[name]])
-            if layout.doubt is None:
-                continue
-            is_plain = name.isascii() or name in self._needs.columns
-            if not is_plain or pc.all(pc.string_is_ascii(column)).as_py() is False:
-                if self._needs.may_use(name):
-                    raise DataError(layout.doubt)
-                self.doubts[as_written(name)] = layout.doubt
-
-
 def _surveyed(
     layouts: Sequence[Layout], positions: Sequence[Mapping[str, int]], needs: Needs
-) -> tuple[list[Layout], _Surveys]:
-    """One read finds both the stray rows and the types. Only if there are strays is it repeated."""
-    surveys, cleaned = _Surveys(positions[0], needs), []
+) -> dict[str, Survey]:
+    """What the cells of each column show, over all files."""
+    known: KnownForms = {}
+    surveys = {name: Survey(name, needs.want(name), known) for name in positions[0]}
     for layout, places in zip(layouts, positions):
         if places.keys() != positions[0].keys():
             raise DataError(
                 f"{layout.location} and {layouts[0].location} differ in the columns "
                 f"{listing(sorted(places.keys() ^ positions[0].keys()))}."
             )
-        ids = [j for name, j in places.items() if needs.columns.get(name) == "id"]
-        used = [j for name, j in places.items() if needs.want(name) != "id"]
-        cleaned.append(layout.without_strays(used, ids, partial(surveys.add, layout, places)))
-    if any(layout.strays for layout in cleaned):
-        surveys = _Surveys(positions[0], needs)
-        for layout, places in zip(cleaned, positions):
-            for cells in layout.cells():
-                surveys.add(layout, places, cells)
-    return cleaned, surveys
+        for cells in cells_of(layout, tells=True):
+            _require_rows_of_customers(layout, places, needs, cells)
+            for name, survey in surveys.items():
+                survey.add(cells[places[name]])
+    return surveys
+
+
+def _require_rows_of_customers(
+    layout: Layout, places: Mapping[str, int], needs: Needs, cells: list[pa.Array]
+) -> None:
+    if not layout.header[-1].strip() and len(extra := trimmed(cells[-1], [""]).drop_null()):
+        raise DataError(
+            f"{layout.location} has {extra[0].as_py()!r} after the last named column. Name that "
+            "column or, if a cell holds the delimiter, quote it."
+        )
+    for name in (name for name in places if needs.columns.get(name) == "id"):
+        ids = cells[places[name]]
+        for text in ids.filter(pc.or_(matches(ids, TOTAL), pc.equal(ids, name)))[:1].to_pylist():
+            raise DataError(
+                f"{layout.location} has {text!r} in the column {name!r}. Remove the rows of "
+                "subtotals, and any header that is repeated."
+            )
 
 
 def csv_source(
@@ -130,12 +119,9 @@ def csv_source(
     decimal: str | None = None,
 ) -> Source:
     files = [file for file in listed.files if not is_blank(file)] or listed.files
-    layouts = [Layout.of(file, encoding, delimiter) for file in files]
-    _names(layouts[0].header, needs)  # What the header shows is refused before the rows are read.
-    layouts = [layout.decodable(may_guess=encoding is None) for layout in layouts]
+    layouts = [layout_of(file, encoding, delimiter) for file in files]
     positions = [_names(layout.header, needs) for layout in layouts]
-    layouts, surveyed = _surveyed(layouts, positions, needs)
-    surveys = surveyed.by_name
+    surveys = _surveyed(layouts, positions, needs)
 
     used = [one for one in surveys.values() if one.want in ("any", "number")]
     mark = _decimal_mark(decimal, layouts[0].delimiter, used)
@@ -144,7 +130,7 @@ def csv_source(
         for name, survey in surveys.items()
     }
     for name, (_, reading) in list(readings.items()) if needs.keeps_writing else []:
-        is_apart = name in needs.only_listed or as_written(name) in surveyed.doubts
+        is_apart = name in needs.only_listed
         if reading.kind == "text" or surveys[name].has_leading_zeros or is_apart:
             readings[as_written(name)] = (name, Reading("written"))
     for name, (cell, reading) in readings.items():  # An id is written with no escape.
@@ -158,7 +144,7 @@ def csv_source(
             for partition in partitions
         }
         placed = {name: (places[cell], how) for name, (cell, how) in readings.items()}
-        readers.append(partial(_read, layout, placed, values, surveyed.doubts))
+        readers.append(partial(_read, layout, placed, values))
     fields = [pa.field(name, how.type) for name, (_, how) in readings.items()]
     return Source(pa.schema(fields + partitions), readers)
 

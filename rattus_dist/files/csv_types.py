@@ -1,8 +1,10 @@
 """What a CSV column holds, judged from all its cells, so that numbers never become categories."""
 
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -97,6 +99,21 @@ def _forms_of(shapes: pa.Array, known: KnownForms) -> list[frozenset[str]]:
     return [known[text] for text in texts]
 
 
+def _shapes(cells: pa.Array) -> pa.Array:
+    """With 1 for each digit but a leading 0. No form tells more apart, so few shapes are left."""
+    nulls, offsets, text = cells.buffers()
+    starts = np.frombuffer(offsets, np.int32, len(cells), 4 * cells.offset)
+    letters = np.frombuffer(text or b"", np.uint8)
+    is_digit = letters - np.uint8(ord("0")) < 10
+    follows_digit = np.concatenate([[False], is_digit])
+    follows_digit[starts] = False
+    ones = np.where(
+        is_digit & (follows_digit[:-1] | (letters != ord("0"))), np.uint8(ord("1")), letters
+    )
+    buffers = [nulls, offsets, pa.py_buffer(ones)]
+    return pa.Array.from_buffers(cells.type, len(cells), buffers, offset=cells.offset)
+
+
 def _are_plain_integers(cells: pa.Array) -> bool:
     """Whether they come back as they are written."""
     try:
@@ -129,6 +146,9 @@ class Reading:
             is_known = pc.is_in(cells, pa.array(self.levels, pa.string()))
             return pc.if_else(is_known, cells, trimmed(cells, MISSING_TEXT))
         cells = trimmed(cells, MISSING_NUMBER)
+        if self.kind == "dot" and self.unit is None:
+            with suppress(pa.ArrowInvalid):  # Only separators of thousands are in its way.
+                return cells.cast(self.type)
         if self.kind == "boolean":
             return pc.starts_with(pc.replace_substring_regex(cells, "^[YyTt]", "1"), "1")
         if self.kind == "duration":
@@ -167,10 +187,9 @@ class Survey:
                 self._is_int64 = _are_plain_integers(filled)
             return
         cleaned = trimmed(cells, MISSING_NUMBER)
-        self._has_words |= cleaned.null_count > trimmed(cells, MISSING_TEXT).null_count
-        # The forms ignore the length of a long run of digits, and which of 1 to 9 a digit is.
-        shapes = pc.replace_substring_regex(cleaned, r"(\d)\d{7,}", r"\11111111")
-        shapes = pc.replace_substring_regex(shapes, "[2-9]", "1").dictionary_encode()
+        if cleaned.null_count and self.want == "category":
+            self._has_words |= cleaned.null_count > trimmed(cells, MISSING_TEXT).null_count
+        shapes = _shapes(cleaned).dictionary_encode()
         counts = pc.value_counts(shapes.indices.drop_null())
         forms = _forms_of(shapes.dictionary, self._known)
         for shape, count in zip(*(part.to_pylist() for part in counts.flatten())):

@@ -59,6 +59,12 @@ MEASURED = (
     rf"|({_DAY}[-./ ]*{_MONTH}|{_MONTH} +{_DAY})"
     r"[-/, ]*\d{2,4})([T ,:].*)?"
 )
+# What a spreadsheet's row of totals or of averages starts with.
+TOTAL = (
+    r"(?i:(.* |sub-?)?(total(s|e|es| general| général)?|sum(me|a)?|soma|somme"
+    r"|gesamt(ergebnis|summe)?|zwischensumme|totaal|итого|合計|合计|总计|小計|小计))( ?[:(].*)?"
+)
+SUMMARY = rf"{TOTAL}|(?i:average|avg|mean|median|mittelwert|durchschnitt|moyenne|promedio|平均):?"
 
 
 def matches(cells: pa.Array, pattern: str) -> pa.Array:

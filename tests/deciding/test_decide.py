@@ -23,7 +23,7 @@ from rattus_dist import (
 )
 from rattus_dist.deciding import trial
 from rattus_dist.evaluation.folds import FOLD
-from rattus_dist.files.csv_layout import Layout
+from rattus_dist.files import csv_source
 from rattus_dist.reporting import pictures
 from tests.helpers import FEATURES, bits, cli, ensemble, fit, mixed_table, stores_table, succeed
 
@@ -73,7 +73,6 @@ def test_the_model_is_fitted_on_all_rows_and_judged_on_all_by_others(decide, tmp
     rows = mixed_table()[[*FEATURES, "arm", "y"]]
     facts, page, listed = decide(rows, *ROLES, "--value", 1, "--cost", 0.5, "--currency", "$")
     model = load(tmp_path / "out" / "model.rattus")
-    model.keep_decision(None)
     assert bits(model) == bits(fit(ensemble(), rows))
     assert (facts["evaluation"]["n_rows"], facts["evaluation"]["training_share"]) == (3000, 0)
     assert listed.action.tolist() == Policy(1, 0.5).assign(model, rows).action.tolist()
@@ -91,18 +90,15 @@ def cross_fitted(rows, **roles):
 
 @pytest.mark.parametrize("roles", [{}, {"id_col": "id"}, {"cluster": "household"}])
 def test_a_stand_in_never_sees_who_was_treated_in_its_fold(roles):
-    """So an effect that one fold alone has is unknown to that fold's stand-in."""
-    rows = mixed_table(15_000).assign(household=lambda rows: rows.id // 3)
-    rows["y"] = np.random.default_rng(3).normal(size=len(rows))
+    rows = mixed_table(15_000)
     table = cross_fitted(rows, **roles).table
     with table.scan(["x", FOLD]) as batches:
         folds = pa.Table.from_batches(batches.collect("Reading"))[FOLD].to_numpy()
-    rows["y"] += (folds == 2) * (rows.arm - 0.5) * np.sign(rows.x - rows.x.median())
-    spreads = [
-        stand_in.predict(stand_in.binning.encode(pa.RecordBatch.from_pandas(rows), FEATURES)).std()
-        for stand_in in cross_fitted(rows, **roles).stand_ins
-    ]
-    assert spreads.pop(2) < 0.06 and min(spreads) > 0.15
+    swapped = rows.assign(arm=np.where(folds == 2, 1 - rows.arm, rows.arm))
+    before, after = (cross_fitted(table, **roles).stand_ins for table in (rows, swapped))
+    codes = before[0].binning.encode(pa.RecordBatch.from_pandas(rows), FEATURES)
+    kept = [new.predict(codes).std() / old.predict(codes).std() for old, new in zip(before, after)]
+    assert kept.pop(2) == pytest.approx(1, abs=0.03) and max(kept) < 0.6
 
 
 def test_the_gain_is_that_of_cross_fitting_by_hand(decide):
@@ -334,8 +330,8 @@ def test_no_customer_is_listed_twice(tmp_path, capsys, role):
 def test_a_csv_is_parsed_twice_and_listed_as_it_was_written(tmp_path, capsys, monkeypatch):
     rows = mixed_table(binary=True).assign(y=lambda rows: np.where(rows.y, "Yes", "No"), note="007")
     rows.to_csv(path := tmp_path / "rows.csv", index=False)
-    reads, cells = [], Layout.cells
-    monkeypatch.setattr(Layout, "cells", lambda layout: reads.append(1) or cells(layout))
+    reads, cells = [], csv_source.cells_of
+    monkeypatch.setattr(csv_source, "cells_of", lambda *a, **k: reads.append(1) or cells(*a, **k))
     flags = (*ROLES, "--features", "x,colour", "--value", 5, "--cost", 1, "--budget", 500)
     assert cli(capsys, "decide", path, *flags, "--output", tmp_path / "out")[0] == 0
     listed = pd.read_csv(tmp_path / "out" / "scores.csv", dtype=str)

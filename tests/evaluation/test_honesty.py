@@ -196,12 +196,13 @@ def test_an_empty_block_as_dealing_can_leave_changes_nothing(monkeypatch):
             yield from (block, replace(block.take(np.arange(0)), digest=np.zeros(1, np.uint64)))
 
     def measures():
-        report = report_on(model, rows, Policy(1, 0.5, 100), {}, segments=tree).page
+        report = report_on(model, rows, Policy(1, 0.5, 100), {}).page
         return report, metrics.effect_by(model, own, "flag").to_dict()
 
     own, rows, sealed = mixed_table(), mixed_table(seed=1), encoding._sealed
     model = fit(small_forest(estimate_propensity=True), own, id_col="id")
     tree = fit(HonestSignificanceTree(1), own)
+    monkeypatch.setattr("rattus_dist.reporting.report.find_segments", lambda *_, **__: tree)
     monkeypatch.setattr(pictures, "find_spec", lambda _: None)
     expected = measures()
     monkeypatch.setattr(encoding, "_sealed", with_empty)

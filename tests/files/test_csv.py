@@ -76,9 +76,9 @@ def experiment(request):
 
 
 def train(capsys, folder, content, flags):
-    (folder / "data.csv").write_bytes(content)
+    (data := folder / ("data.csv" + ".gz" * content.startswith(b"\x1f\x8b"))).write_bytes(content)
     quick = ["--preset", "paper", "--n-estimators", 3, "--model", folder / "model"]
-    code, _, err = cli(capsys, "train", folder / "data.csv", *flags, *quick)
+    code, _, err = cli(capsys, "train", data, *flags, *quick)
     return bits(load(folder / "model")) if code == 0 else err
 
 

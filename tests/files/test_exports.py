@@ -19,7 +19,7 @@ from rattus_dist import DataError, ModelFileError, RattusWarning, load, read_tab
 from rattus_dist.files import csv_types
 from rattus_dist.files.opening import open_source
 from rattus_dist.files.source import Needs
-from tests.helpers import cli, fit, mixed_table, small_forest
+from tests.helpers import cli, ensemble, fit, mixed_table, small_forest
 
 NEEDS = Needs({"id": "id", "x": "number", "city": "text"}, "id")
 LINES = [f"{k + 1},{k % 7 + 1},{'abc'[k % 3]}town" for k in range(70)]
@@ -36,50 +36,51 @@ def with_lines(tmp_path, lines, header="id,x,city"):
     return read(tmp_path / "a.csv")
 
 
-@pytest.mark.parametrize("place", [0, 30, 70])
 @pytest.mark.parametrize(
-    "strays",
+    "footer",
     [
         ["Total,280,"],
         ["Total (70),280,", "Average,4,"],
         ["Gesamt,280,all"],
-        [",280,"],
-        ["Yhteensä,280,"],
-        [",4,Average"],
-        ["Confidential,,"],
+        ["", "Confidential,,"],
         ["Exported on 2026-01-05,,"],
-        [",years,name"],
-        ["id,x,city"],
-        ["atown Total,9,"] * 8,
     ],
-    ids=lambda strays: strays[0],
+    ids=lambda footer: footer[-1],
 )
-def test_a_row_that_is_no_customer_is_left_out_wherever_it_stands(tmp_path, strays, place):
-    found, said = with_lines(tmp_path, [*LINES[:place], *strays, *LINES[place:]])
-    assert found["id"].to_pylist() == list(range(1, 71))
-    assert f"data row {place + 1} " in said
+def test_a_footer_is_left_out(tmp_path, footer):
+    found, said = with_lines(tmp_path, [*LINES, *footer])
+    assert found["id"].to_pylist() == list(range(1, 71)) and said.count("no customer") == 1
 
 
-@pytest.mark.parametrize("line", ["A17,3,atown", ",3,atown", "Overall,4,atown"])
-def test_an_odd_row_that_may_be_a_customer_is_kept_and_pointed_out(tmp_path, line):
-    found, said = with_lines(tmp_path, [*LINES, line])
-    assert len(found) == 71 and "It is kept" in said
+@pytest.mark.parametrize("place", [0, 30])
+@pytest.mark.parametrize(
+    ("stray", "message"),
+    [
+        ("Total,280,", "'Total' in the column 'id'"),
+        ("atown Total,9,", "'atown Total' in the column 'id'"),
+        ("id,x,city", "header that is repeated"),
+        (",years,name", "'x' should hold numbers, but has 'years'"),
+    ],
+)
+def test_a_row_among_the_others_that_is_no_customer_is_named(tmp_path, stray, message, place):
+    with pytest.raises(DataError, match=message):
+        with_lines(tmp_path, [*LINES[:place], stray, *LINES[place:]])
 
 
-@pytest.mark.parametrize("line", ["71,,", "71,3,Total Wine", "71,,Max"])
+@pytest.mark.parametrize("line", ["71,,", "A17,,", "71,3,Total Wine", "71,,Max"])
 def test_a_customer_with_gaps_or_such_a_name_draws_no_word(tmp_path, line):
     found, said = with_lines(tmp_path, [*LINES, line])
     assert (len(found), said) == (71, "")
 
 
 def test_a_cell_too_many_shifts_no_column_in_silence(tmp_path):
-    with pytest.raises(DataError, match="'1,50' may be one number"):
+    with pytest.raises(DataError, match="quote the cells that hold the delimiter"):
         with_lines(tmp_path, [f"{k},1,50,town" for k in range(70)])
     lines = [f"{k},{k},town,far" for k in range(70)]
     with pytest.raises(DataError, match="header of 3 cells over rows of 4"):
         with_lines(tmp_path, lines, "w,id,city")
     padded = [f"{one}," for one in LINES] + ["71,2,5,atown"]
-    with pytest.raises(DataError, match="in 1 of 71 rows"):
+    with pytest.raises(DataError, match="'atown' after the last named column"):
         with_lines(tmp_path, padded, "id,x,city,")
 
 
@@ -180,12 +181,11 @@ def test_charts_hold_any_label_as_text(tmp_path):
     assert {"mail offer", "割引"} <= texts
 
 
-def test_a_last_row_of_sums_needs_no_label(tmp_path):
+def test_a_last_row_of_sums_with_no_label_is_not_fitted(tmp_path):
     rows = mixed_table(300)[["x", "count", "arm", "y"]].round(2)
-    model = fit(small_forest(), rows, features=["x", "count"])
     pd.concat([rows, rows.sum().to_frame().T]).to_csv(tmp_path / "t.csv", index=False)
-    with pytest.warns(RattusWarning):
-        assert len(model.predict(str(tmp_path / "t.csv"))) == len(rows)
+    with pytest.raises(DataError, match=f"{rows.arm.sum()}'? has 1"):
+        fit(ensemble(), str(tmp_path / "t.csv"), features=["x", "count"])
 
 
 def test_what_cannot_be_told_at_scoring_is_not_guessed():

@@ -155,7 +155,7 @@ def test_the_job_records_no_token_and_no_small_level(tmp_path, capsys):
         said += out + err
     assert "unseen levels" in said and "secret" not in said
     stored = [path.read_bytes() for path in (tmp_path / "store").rglob("*.*")]
-    assert len(stored) == 6 and not [content for content in stored if b"secret" in content]
+    assert len(stored) == 8 and not [content for content in stored if b"secret" in content]
 
 
 @pytest.mark.parametrize("line", ["7,secret@example.org,1,1", '7,"secret@example.org,1'])
