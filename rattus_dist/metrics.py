@@ -163,8 +163,8 @@ def _qini_of_estimator(
         del given["propensity"]
     given["strata"] = None
     with estimator_rows(estimator, None, X, given, ranks=True, needs_keys=False) as rows:
-        found = [one.runs.qini(rows.profile.is_binary) for one in Ranker(rows).exact()]
-    return float(np.mean(found))
+        qinis = [ranking.runs.qini(rows.profile.is_binary) for ranking in Ranker(rows).exact()]
+    return float(np.mean(qinis))
 
 
 def _mean_qini(
@@ -183,8 +183,8 @@ def _metric(
     of_runs: Callable[..., Array], y: Any, uplift: Any, treatment: Any, options: dict[str, Any]
 ) -> Any:
     with _given_scores(y, uplift, treatment, **options) as rows:
-        found = [of_runs(one.runs, rows.profile.is_binary) for one in Ranker(rows).exact()]
-    return float(found[0]) if len(found) == 1 else np.array(found)
+        by_arm = [of_runs(ranking.runs, rows.profile.is_binary) for ranking in Ranker(rows).exact()]
+    return float(by_arm[0]) if len(by_arm) == 1 else np.array(by_arm)
 
 
 def _columns(names: Sequence[str], batch: pa.RecordBatch) -> Array:

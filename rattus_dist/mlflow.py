@@ -141,7 +141,7 @@ def _load_pyfunc(path: str, model_config: dict[str, Any] | None = None) -> Score
     # A model of format 1 has put its own source on the path, where new workers would find it.
     code = Path(path).resolve().parents[1] / "code"
     if (code / _PACKAGE).exists() and not Path(__file__).resolve().is_relative_to(code):
-        sys.path[:] = [one for one in sys.path if Path(one).resolve() != code]
+        sys.path[:] = [entry for entry in sys.path if Path(entry).resolve() != code]
     keep_requests_as_sent()
     estimator, config = load(path), model_config or {}
     kind = config.get("kind", implied_interval_kind(model_of(estimator)))

@@ -167,7 +167,7 @@ def evaluate(
     model, other = load(model_path), load(against) if against else None
     if report:
         require_writable(report, unless=filter(None, [data, model_path, against]))
-    models = [model_of(one) for one in (model, other) if one is not None]
+    models = [model_of(estimator) for estimator in (model, other) if estimator is not None]
     if policy is None and (action or outcome_value):
         raise ParameterError("--action and --outcome-value need --value.")
     if action and report:
@@ -184,10 +184,10 @@ def evaluate(
         if report:
             source = source_of("Evaluated on", data, how.filters)
             asked: dict[str, Any] = {"against": other, "k": top, "outcome_value": value} | given
-            found, gains, page = report_on(model, table, policy, source, wording=wording, **asked)
+            content, gains, page = report_on(model, table, policy, source, wording=wording, **asked)
             Location.from_url(report).write(page.encode())
             log.info("Wrote %s", report)
-            evaluation = found.evaluation
+            evaluation = content.evaluation
         else:
             evaluation = metrics.evaluate(model, table, against=other, k=top, **given)
         facts, text = evaluation.to_dict(), repr(evaluation)
@@ -197,9 +197,9 @@ def evaluate(
             facts["policy"] = records(gains.reset_index())
             text += "\n\n" + policy_text(facts["policy"])
         if policy is not None and report:
-            facts["decision"] = found.decision.facts(arms := models[0].arms)
+            facts["decision"] = content.decision.facts(arms := models[0].arms)
             advice = wording.summary(
-                found.decision, arms, is_priced(policy), found.prices.lower_is_better
+                content.decision, arms, is_priced(policy), content.prices.lower_is_better
             )
             text += f"\n\nThe report's advice: {advice}"
     emit(as_json, facts, text)
@@ -265,7 +265,7 @@ def export(
         raise ParameterError("A PolicyTree has no ONNX; use --sql.")
     exported = model.to_onnx(missing_text)
     Location.from_url(path).write(exported.SerializeToString())
-    inputs = [one.name for one in exported.graph.input]
+    inputs = [tensor.name for tensor in exported.graph.input]
     emit(as_json, {"onnx": path, "inputs": inputs}, f"Wrote {path}, with {len(inputs)} inputs")
 
 

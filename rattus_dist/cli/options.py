@@ -223,7 +223,7 @@ def _by_arm(flag: str, texts: Sequence[str]) -> Any:
     """A lone value may be a column with = in its name, since values by arm are never one."""
     if flag == "--value" and len(texts) == 1:
         return amount_in(texts[0])
-    by_arm = {arm: amount_in(one) for arm, _, one in (text.rpartition("=") for text in texts)}
+    by_arm = {arm: amount_in(amount) for arm, _, amount in (text.rpartition("=") for text in texts)}
     if len(by_arm) > 1 if "" in by_arm else len(by_arm) < len(texts):
         raise ParameterError(f"Give {flag} once for all arms, or once for each as ARM=AMOUNT.")
     return by_arm.get("", 0.0) if by_arm.keys() <= {""} else by_arm

@@ -43,7 +43,7 @@ def retrain(config: str, overwrite: bool, as_json: bool, engine: str | None, **f
         event, reason = "superseded", f"It was once current, but version {outcome.current} now is."  # type: ignore[assignment]
     lines = [
         f"Version {entry.number}{origin}. {reason}",
-        *(f"WARNING: {one}" for one in outcome.cautions),
+        *(f"WARNING: {caution}" for caution in outcome.cautions),
         f"Current version: {outcome.current}",
         f"Report: {outcome.report}",
     ]
@@ -84,7 +84,7 @@ def versions(store: str, as_json: bool) -> None:
     ]
     emit(
         as_json,
-        {"current": log[-1].current, "log": [asdict(one) for one in log]},
+        {"current": log[-1].current, "log": [asdict(entry) for entry in log]},
         "\n".join(lines),
     )
 

@@ -78,7 +78,7 @@ def _for_others(how: ReadOptions) -> ReadOptions:
 def _require_listable(request: Request, columns: Sequence[str]) -> None:
     if taken := [column for column in columns if column in (*ACTION_COLUMNS, "uplift")]:
         raise DataError(f"The list gets a column {listing(taken)}; rename the table's own.")
-    if missing := [one for one in request.keep or () if one not in columns]:
+    if missing := [name for name in request.keep or () if name not in columns]:
         raise DataError(f"--keep names {listing(missing)}; the table has {listing(columns, 20)}.")
 
 

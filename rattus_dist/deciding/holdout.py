@@ -122,10 +122,10 @@ def _sample_size(roles: Roles) -> int:
 
 
 def _sampled_columns(roles: Roles, rows: Rows, at: Array) -> list[Array]:
-    if isinstance(own := rows.treatment, DoseLabels):
-        arms = own.doses
+    if isinstance(treatment := rows.treatment, DoseLabels):
+        arms = treatment.doses
     else:
-        arms = own.spread(own.levels.to_numpy(zero_copy_only=False), None)
+        arms = treatment.spread(treatment.levels.to_numpy(zero_copy_only=False), None)
     return [*feature_values(roles, rows.batch.take(pa.array(at))), arms[at], rows.observed[at]]
 
 

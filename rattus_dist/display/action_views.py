@@ -11,14 +11,14 @@ from rattus_dist.models.action_tree import ActionTree, leaves_of
 
 
 def action_table(tree: ActionTree, alpha: float) -> pd.DataFrame:
-    features, lines, critical = (
-        tree.model.binning.features,
-        [],
-        critical_over_groups(alpha, tree.n_groups),
-    )
+    features = tree.model.binning.features
+    lines = []
+    critical = critical_over_groups(alpha, tree.n_groups)
     for k, ((action, path), leaf) in enumerate(zip(leaves_of(tree.root, {}), tree.leaves)):
-        own = [Condition(features[j], mask[: features[j].n_codes]) for j, mask in path.items()]
-        line = {"leaf": k, "rule": path_sql(own), "description": path_words(own)}
+        conditions = [
+            Condition(features[j], mask[: features[j].n_codes]) for j, mask in path.items()
+        ]
+        line = {"leaf": k, "rule": path_sql(conditions), "description": path_words(conditions)}
         line |= {
             "action": tree.model.arms.values[action],
             **leaf._asdict(),
@@ -34,10 +34,10 @@ def action_table(tree: ActionTree, alpha: float) -> pd.DataFrame:
 def gains_beside_model(tree: ActionTree, alpha: float) -> pd.DataFrame:
     critical, se = critical_over_groups(alpha, tree.n_groups), np.sqrt(tree.covariance.diagonal())
     bounds = {"lower": tree.gains - critical * se, "upper": tree.gains + critical * se}
-    found = pd.DataFrame({"value": tree.gains, "se": se, **bounds}, ["rule", "model"])
+    gains = pd.DataFrame({"value": tree.gains, "se": se, **bounds}, ["rule", "model"])
     pair = np.where(tree.gains[1] > 0, tree.gains, np.nan)
-    found.loc["share kept"] = ratio_of(pair, tree.covariance, critical)
-    return found
+    gains.loc["share kept"] = ratio_of(pair, tree.covariance, critical)
+    return gains
 
 
 def is_worth_showing(tree: ActionTree) -> bool:

@@ -131,7 +131,7 @@ def _sql_level(level: str, kind: str) -> str:
         return level
     # Spark substitutes ${...} before it parses, even inside quotes.
     escaped = re.sub(r"['\\]", r"\\\g<0>", level)
-    escaped = re.sub(r"[\x00-\x1f]|\$(?=\{)", lambda found: f"\\u{ord(found[0]):04x}", escaped)
+    escaped = re.sub(r"[\x00-\x1f]|\$(?=\{)", lambda match: f"\\u{ord(match[0]):04x}", escaped)
     return f"'{escaped}'"
 
 

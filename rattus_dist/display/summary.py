@@ -80,7 +80,9 @@ def _too_little(model: Model, arms: Sequence[int]) -> str:
         )
     if len(arms) == len(model.arms) and len(set(limits)) == 1:
         return f"under a {100 * limits[0]:.2g}% chance of some arm"
-    each = (f"{100 * one:.2g}% chance of {model.arms.values[j]!r}" for j, one in zip(arms, limits))
+    each = (
+        f"{100 * limit:.2g}% chance of {model.arms.values[j]!r}" for j, limit in zip(arms, limits)
+    )
     return f"under a {' or a '.join(each)}"
 
 
@@ -126,16 +128,18 @@ def as_summary(estimator: HoldsModel) -> str:
     shown = facts["features"][:_MOST_FEATURES_SHOWN]
     width = max([len("Feature"), *(len(feature["name"]) for feature in shown)])
     lines += ["", f"  {'Feature':<{width}}  {'Kind':<9}  " + "  ".join(model.SHARES.values())]
-    for one in shown:
-        shares = "  ".join(f"{one[key]:>{len(title)}.1%}" for key, title in model.SHARES.items())
-        lines.append(f"  {one['name']:<{width}}  {one['kind']:<9}  {shares}")
+    for feature in shown:
+        shares = "  ".join(
+            f"{feature[key]:>{len(title)}.1%}" for key, title in model.SHARES.items()
+        )
+        lines.append(f"  {feature['name']:<{width}}  {feature['kind']:<9}  {shares}")
     if len(facts["features"]) > len(shown):
         lines.append(f"  and {len(facts['features']) - len(shown)} more")
     if "stages" in facts:
         lines += ["", "  Stage     Terms or trees  Stacking weight  Held-out t^2"]
         lines += [
-            "  {stage:<8}  {size:>14}  {step:15.2f}  {t2:>12,.0f}".format(**one)
-            for one in facts["stages"]
+            "  {stage:<8}  {size:>14}  {step:15.2f}  {t2:>12,.0f}".format(**stage)
+            for stage in facts["stages"]
         ]
         lines += [f"  {line}" for line in STAGES_KEY]
     if (tree := single_tree(model)) is not None:

@@ -28,7 +28,7 @@ def _feature(model: EnsembleModel, j: int) -> Feature:
     assert model.levels is not None
     baseline, grid = model.baseline, model.baseline_input.grid
     means = links.inverse(baseline.link, grid.values[1:-1] + grid.width / 2)
-    edges = np.sort([float(f"{one:.3g}") for one in model.levels.origin + baseline.unit * means])
+    edges = np.sort([float(f"{edge:.3g}") for edge in model.levels.origin + baseline.unit * means])
     return Feature("the expected outcome", "number", edges)
 
 
@@ -65,7 +65,7 @@ def _words(model: EnsembleModel, term: TermSummary, in_points: bool) -> tuple[st
         text = f"{whose} varies with {name}, by {size} from its lowest eighth to its highest"
     else:
         high, low = (
-            _condition(model, term.inputs[0], one).words() for one in (term.high, term.low)
+            _condition(model, term.inputs[0], codes).words() for codes in (term.high, term.low)
         )
         name, text = high, f"{whose} is {size} higher where {high}"
         if (form := term.form) != "levels":

@@ -15,36 +15,37 @@ from rattus_dist.models.forest import ForestModel
 
 def leaf_table(model: ForestModel, alpha: float) -> pd.DataFrame:
     leaves = [visit for visit in visits(model) if visit.is_leaf]
-    found = model.estimates.select(np.array([leaf.node for leaf in leaves]))
-    bounds, is_simple = found.interval(alpha), model.n_contrasts == 1
+    estimates = model.estimates.select(np.array([leaf.node for leaf in leaves]))
+    bounds, is_simple = estimates.interval(alpha), model.n_contrasts == 1
     columns: dict[str, Any] = {
         "leaf": np.arange(len(leaves)),
         "rule": [leaf.sql() for leaf in leaves],
         "description": [leaf.words() for leaf in leaves],
     }
     for k, arm in enumerate(("control", "treated") if is_simple else model.arms.values):
-        columns[f"n_{arm}"] = found.n[:, k]
+        columns[f"n_{arm}"] = estimates.n[:, k]
     for k, arm in enumerate(model.arms.values[1:]):
-        values = (found.effect[:, k], found.se[:, k], bounds[:, k, 0], bounds[:, k, 1])
+        values = (estimates.effect[:, k], estimates.se[:, k], bounds[:, k, 0], bounds[:, k, 1])
         for name, column in zip(("effect", "se", "lower", "upper"), values):
             columns[name if is_simple else f"{name}_{arm}"] = column
     return pd.DataFrame(columns)
 
 
 def leaf_summary(model: ForestModel, alpha: float) -> list[dict[str, Any]]:
-    found, bounds = model.estimates, model.estimates.interval(alpha)
+    estimates, bounds = model.estimates, model.estimates.interval(alpha)
     summaries = []
     for leaf in (visit for visit in visits(model) if visit.is_leaf):
-        n_arms = found.n[leaf.node].copy()
+        n_arms = estimates.n[leaf.node].copy()
         per_contrast = zip(
             ("tau_hat", "tau_se", "ci_lower", "ci_upper"),
-            (found.effect[leaf.node], found.se[leaf.node], *bounds[leaf.node].T),
+            (estimates.effect[leaf.node], estimates.se[leaf.node], *bounds[leaf.node].T),
         )
         summary = {
-            name: one.copy() if len(one) > 1 else float(one[0]) for name, one in per_contrast
+            name: values.copy() if len(values) > 1 else float(values[0])
+            for name, values in per_contrast
         }
         summary.update(
-            depth=leaf.depth, n_arms=n_arms, var_arms=found.arm_variance[leaf.node].copy()
+            depth=leaf.depth, n_arms=n_arms, var_arms=estimates.arm_variance[leaf.node].copy()
         )
         if model.n_contrasts == 1:
             summary.update(n_treat=int(n_arms[1]), n_control=int(n_arms[0]))
@@ -56,10 +57,12 @@ class _Labels:
     def __init__(
         self, model: ForestModel, names: Sequence[str] | None, alpha: float, digits: int
     ) -> None:
-        own = model.binning.names
-        if names is not None and len(names) != len(own):
-            raise ParameterError(f"feature_names has {len(names)} names for {len(own)} features.")
-        self._names = dict(zip(own, own if names is None else map(str, names)))
+        fitted_names = model.binning.names
+        if names is not None and len(names) != len(fitted_names):
+            raise ParameterError(
+                f"feature_names has {len(names)} names for {len(fitted_names)} features."
+            )
+        self._names = dict(zip(fitted_names, fitted_names if names is None else map(str, names)))
         self._model, self._digits = model, digits
         self.bounds = model.estimates.interval(alpha)
         self.legend = f"Effects with {100 * (1 - alpha):g}% intervals; n counts estimation rows."

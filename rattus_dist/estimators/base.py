@@ -235,12 +235,12 @@ class HonestEstimator(BaseEstimator, HoldsModel):
 
     def predict_propensity(self, X: Any) -> Any:
         """Each row's chance of each of `arms_`, (n, K), if the model estimated that."""
-        if (own := self._model.propensity) is None:
+        if (propensity := self._model.propensity) is None:
             raise ParameterError(
                 "This model has estimated no propensity; fit it with estimate_propensity=True."
             )
         names = tuple(f"propensity_{arm}" for arm in self.arms_)
-        return self._scored(X, own.by_row, names, (len(names),))
+        return self._scored(X, propensity.by_row, names, (len(names),))
 
     def _emse(self, table: Table, roles: Roles) -> float:
         raise NotImplementedError

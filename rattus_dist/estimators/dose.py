@@ -102,15 +102,15 @@ class DoseResponseEnsemble(StagedEstimator):
         return self.arms_
 
     def _doses(self, doses: Any) -> Array:
-        found = self._model.checked(self.doses_ if doses is None else doses, "doses")
-        if found.ndim > 1 or not found.size:
+        checked = self._model.checked(self.doses_ if doses is None else doses, "doses")
+        if checked.ndim > 1 or not checked.size:
             raise ParameterError("doses must be a list of numbers, which all rows share.")
-        return np.atleast_1d(found)
+        return np.atleast_1d(checked)
 
     def _at_doses(self, X: Any, function: Any, stem: str, doses: Any, dtype: str) -> Any:
-        own = self._doses(doses)
-        names = tuple(f"{stem}_{np.format_float_positional(one, trim='-')}" for one in own)
-        return self._scored(X, partial(function, own), names, (len(own),), dtype)
+        checked = self._doses(doses)
+        names = tuple(f"{stem}_{np.format_float_positional(dose, trim='-')}" for dose in checked)
+        return self._scored(X, partial(function, checked), names, (len(checked),), dtype)
 
     def predict_curve(self, X: Any, doses: Any = None) -> Any:
         """(n, doses): each row's effect of each dose against the least. By default at `doses_`."""
@@ -146,14 +146,14 @@ class DoseResponseEnsemble(StagedEstimator):
         if T1 is None:
             raise ParameterError("Say which dose's effect is meant, as in effect(X, T0=0, T1=10).")
         model, given = self._model, {"T0": self.doses_[0] if T0 is None else T0, "T1": T1}
-        fixed = {k: model.checked([[one]], k) for k, one in given.items() if _is_number(one)}
+        fixed = {k: model.checked([[dose]], k) for k, dose in given.items() if _is_number(dose)}
         if len(fixed) == len(given):
             return self._scored(X, partial(function, *fixed.values()), names, shape)
-        named = {k: one for k, one in given.items() if isinstance(one, str)}
+        named = {k: dose for k, dose in given.items() if isinstance(dose, str)}
         table = self._table(X, **named)
         table.require(named.values())
         features = feature_columns(model, table, named.values())
-        arrays = {f"<{k}>": one for k, one in given.items() if k not in fixed | named}
+        arrays = {f"<{k}>": dose for k, dose in given.items() if k not in fixed | named}
         doses = {k: f"<{k}>" for k in given} | fixed | named
         needs = tuple(dict.fromkeys([*features, *named.values(), *arrays]))
         by_row = partial(_by_row, model, features, doses, function)
@@ -215,8 +215,8 @@ def _by_row(
     function: Any,
     batch: pa.RecordBatch,
 ) -> Array:
-    own = [
-        model.checked(numbers(batch[one], name), name)[None] if isinstance(one, str) else one
-        for name, one in doses.items()
+    row_doses = [
+        model.checked(numbers(batch[dose], name), name)[None] if isinstance(dose, str) else dose
+        for name, dose in doses.items()
     ]
-    return np.asarray(function(*own, model.binning.encode(batch, features)))
+    return np.asarray(function(*row_doses, model.binning.encode(batch, features)))

@@ -115,8 +115,8 @@ class HonestSignificanceForest(EstimatorOfTrees, ResampledEstimator):
     @property
     def trees_(self) -> list[HonestSignificanceTree]:
         """The trees, for reading. Their intervals take a row's copies as independent."""
-        model, own = self._model, self.get_params(deep=False)
-        shared = {name: own[name] for name in HonestSignificanceTree().get_params()}
+        model, parameters = self._model, self.get_params(deep=False)
+        shared = {name: parameters[name] for name in HonestSignificanceTree().get_params()}
         trees = [HonestSignificanceTree(**shared) for _ in range(len(model.trees))]
         for number, tree in enumerate(trees):
             tree._fitted = replace(
@@ -188,9 +188,11 @@ class HonestSignificanceForest(EstimatorOfTrees, ResampledEstimator):
         model, numbers = self._model, np.arange(min(len(self._model.trees), _TREES_TO_CHECK))
         draws = model.resampling.draws(numbers, float(self.get_params()["train_frac"]))
         roots = LeafCells(Trees.roots(len(numbers)), draws, (1, 1), len(model.arms), rows.units)
-        found = summarise(rows.blocks.total(roots, "Checking the rows")[:, 1], rows.units).n
+        n_by_arm = summarise(rows.blocks.total(roots, "Checking the rows")[:, 1], rows.units).n
         is_as_large = rows.profile.n_rows == model.n_rows
-        return is_as_large and np.array_equal(found, model.estimates.n[model.trees.starts[numbers]])
+        return is_as_large and np.array_equal(
+            n_by_arm, model.estimates.n[model.trees.starts[numbers]]
+        )
 
     def score_binned(
         self,
@@ -218,10 +220,10 @@ def _trees_first(result: Any) -> Any:
 def _jackknife(
     model: ForestModel, gram: Array, corrected: bool, least: int, deviations: Array, n_known: Array
 ) -> Array:
-    found = forest_variance.jackknife_variance(
+    variances = forest_variance.jackknife_variance(
         deviations, gram, model.n_rows, model.resampling, corrected
     )
-    return np.where(n_known >= least, found.clip(0), np.nan)
+    return np.where(n_known >= least, variances.clip(0), np.nan)
 
 
 def _monte_carlo_se(model: ForestModel, codes: Array) -> Array:

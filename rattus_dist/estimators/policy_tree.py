@@ -112,10 +112,8 @@ class PolicyTree:
         require_arms(fitted, "A PolicyTree")
         if steps:
             raise ParameterError("A rule reads the table's own columns, so fit the model on those.")
-        names, features = (
-            fitted.binning.names,
-            [features] if isinstance(features, str) else features,
-        )
+        names = fitted.binning.names
+        features = [features] if isinstance(features, str) else features
         if features is not None and not (len(features) and set(features) <= set(names)):
             raise ParameterError(
                 f"features must be some of the model's, {listing(names)}; got {listing(features)}."
@@ -164,7 +162,7 @@ class PolicyTree:
     def assign(self, df: Any) -> Any:
         """`df` with `action`. It needs only the features that the rule names."""
         tree, prices = self._fitted, self._prices
-        model, used = tree.model, sorted({one.feature for one in splits_of(tree.root)})
+        model, used = tree.model, sorted({split.feature for split in splits_of(tree.root)})
         features = [model.binning.features[j] for j in used]
         costs = [
             cost for cost in prices.costs if isinstance(cost, str) and prices.budget is not None
@@ -218,9 +216,11 @@ class PolicyTree:
                 if problem := _overspending(cost, prices.budget):
                     warn(problem)
                 prices = replace(prices, budget=cost)
-            own = (partial(tree_actions, tree.root, one.fields) for one in (rows, audience))
-            found, of_model = value_choice(rows, audience, prices, *own)
-        return gains_table(rows, found, alpha, of_model.policy)
+            actions = (
+                partial(tree_actions, tree.root, scanned.fields) for scanned in (rows, audience)
+            )
+            of_rule, of_model = value_choice(rows, audience, prices, *actions)
+        return gains_table(rows, of_rule, alpha, of_model.policy)
 
     def to_sql(self, table: str, dialect: str = "spark") -> str:
         """A SELECT that gives what `assign` gives. The tested dialects are as for a model."""
@@ -230,13 +230,13 @@ class PolicyTree:
 
     def _file(self) -> bytes:
         prices = self._prices
-        own: dict[str, Any] = {
+        parameters: dict[str, Any] = {
             "values": prices.values,
             "costs": prices.costs,
             "budget": prices.budget,
         }
-        own |= {"outcome": self._outcome, "outcome_values": self._outcome_values}
-        return serialise_tree(self._fitted, own | self._growth()._asdict(), self._model_file)
+        parameters |= {"outcome": self._outcome, "outcome_values": self._outcome_values}
+        return serialise_tree(self._fitted, parameters | self._growth()._asdict(), self._model_file)
 
     def save(
         self, filepath: PathLike | IO[bytes], storage_options: Mapping[str, Any] | None = None
@@ -258,8 +258,10 @@ class PolicyTree:
         return {"_file": self._file()} if "_tree" in vars(self) else dict(vars(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        own = vars(rule_from(state["_file"], "The pickled rule")) if "_file" in state else state
-        vars(self).update(own)
+        attributes = (
+            vars(rule_from(state["_file"], "The pickled rule")) if "_file" in state else state
+        )
+        vars(self).update(attributes)
 
     def __repr__(self) -> str:
         title = f"PolicyTree({self.policy!r}, max_depth={self.max_depth})"
@@ -277,8 +279,8 @@ def _actions(
     tree: ActionTree, used: Sequence[int], names: Sequence[str], batch: pa.RecordBatch
 ) -> Array:
     codes = np.zeros((max(used, default=0) + 1, len(batch)), np.uint8)
-    own = Binning(tuple(tree.model.binning.features[j] for j in used))
-    codes[used] = own.encode(batch, names)[: len(used)]
+    binning = Binning(tuple(tree.model.binning.features[j] for j in used))
+    codes[used] = binning.encode(batch, names)[: len(used)]
     return actions_under(tree.root, codes)[:, None].astype(float)
 
 
@@ -324,13 +326,16 @@ def with_tree(rule: PolicyTree, tree: ActionTree, model_file: bytes) -> Any:
 
 
 def rule_from(content: bytes, name: str) -> PolicyTree:
-    tree, own, model_file = deserialise_tree(content, name)
+    tree, parameters, model_file = deserialise_tree(content, name)
     try:
-        arms, (values, costs) = tree.model.arms.values, (own.pop(k) for k in ("values", "costs"))
+        arms = tree.model.arms.values
+        values, costs = (parameters.pop(k) for k in ("values", "costs"))
         by_arm = dict(zip(arms, values, strict=True)), dict(zip(arms[1:], costs, strict=True))
-        values, costs = (one if len({*one.values()}) > 1 else one[arms[1]] for one in by_arm)
-        measured = own.pop("outcome"), own.pop("outcome_values")
-        rule = PolicyTree(Policy(values, costs, own.pop("budget")), **own)
+        values, costs = (
+            amounts if len({*amounts.values()}) > 1 else amounts[arms[1]] for amounts in by_arm
+        )
+        measured = parameters.pop("outcome"), parameters.pop("outcome_values")
+        rule = PolicyTree(Policy(values, costs, parameters.pop("budget")), **parameters)
         rule._outcome, rule._outcome_values = measured
         rule._growth()
     except (KeyError, TypeError, ValueError) as error:

@@ -23,7 +23,7 @@ def kind_for(
     if is_dose and estimator not in (None, "ensemble"):
         raise ParameterError(f"A dose is fitted by the ensemble, and not by a {estimator}.")
     forests, ensembles = (
-        inspect.signature(KINDS[one]).parameters for one in ("forest", "ensemble")
+        inspect.signature(KINDS[kind]).parameters for kind in ("forest", "ensemble")
     )
     is_of_trees = preset or any(name in forests and name not in ensembles for name in parameters)
     return "dose" if is_dose else estimator or ("forest" if is_of_trees else "ensemble")
@@ -34,7 +34,9 @@ def build_estimator(
 ) -> HonestEstimator:
     kind, is_ensemble = KINDS[estimator], estimator in ("ensemble", "dose")
     if estimator == "dose":
-        parameters = {k: one for k, one in parameters.items() if (k, one) != ("control", None)}
+        parameters = {
+            k: value for k, value in parameters.items() if (k, value) != ("control", None)
+        }
     if unknown := parameters.keys() - inspect.signature(kind).parameters.keys():
         name = _NAMES.get(estimator, f"A {estimator}")
         raise ParameterError(f"{name} has no parameter {listing(sorted(unknown))}.")

@@ -59,8 +59,8 @@ class Allocation(NamedTuple):
 
     def part(self, share: float) -> "Allocation":
         rows, costs = np.array([self.rows, self.costs]) * share + self.floor * (1 - share)
-        own = (one * share for one in (self.treated, self.predicted, self.stakes))
-        return Allocation._make([rows, costs, *own, self.floor, self.n_treated * (1 - share)])
+        scaled = (by_action * share for by_action in (self.treated, self.predicted, self.stakes))
+        return Allocation._make([rows, costs, *scaled, self.floor, self.n_treated * (1 - share)])
 
     def within(self, budget: float | None) -> "Allocation":
         """What to expect of a share that is drawn at random, as large as the budget allows."""
@@ -125,9 +125,13 @@ class Audience:
     def allocations(self, prices: Prices, actions: Sequence[OfBlock | int]) -> list[Allocation]:
         """In one pass. A number is one action for all."""
         summands = partial(_summands, self.fields, prices, self._place)
-        totals = [Totals((self.fields.n_arms, 5), partial(summands, one)) for one in (0, *actions)]
-        floor, *found = (self.scale * one.T for one in summed(self.blocks, totals, "Counting"))
-        return [Allocation._make([*one, floor[:2], 0.0]) for one in found]
+        totals = [
+            Totals((self.fields.n_arms, 5), partial(summands, action)) for action in (0, *actions)
+        ]
+        floor, *by_choice = (
+            self.scale * sums.T for sums in summed(self.blocks, totals, "Counting")
+        )
+        return [Allocation._make([*sums, floor[:2], 0.0]) for sums in by_choice]
 
 
 def offers_in(fields: Fields, prices: Prices, model: int, choice: Choice, block: Block) -> Offers:
@@ -166,10 +170,10 @@ def scanned_audience(
 ) -> Iterator[Audience]:
     """Two scans. `roles` has the features, any id, and what the prices and `columns` need."""
     prices.require_outcomes_of(model)
-    own = Predictions([model], [roles.features], [], has_codes=codes, has_expected=False)
-    own = replace(own, has_untreated=prices.values_differ)
+    predictions = Predictions([model], [roles.features], [], has_codes=codes, has_expected=False)
+    predictions = replace(predictions, has_untreated=prices.values_differ)
     with first_scan(table, roles) as scan:
-        carried = [prices.columns, *columns, own.columns]
+        carried = [prices.columns, *columns, predictions.columns]
         rows = scan.rows(NO_ARMS, carried, needs_keys=prices.budget is not None)
         fields = replace(rows.fields, n_arms=len(model.arms), width=model.binning.width)
         yield Audience(rows.blocks, fields, model)
@@ -185,8 +189,10 @@ def own_audience(
         yield Audience.from_rows(rows)
         return
     assert rows.table is not None
-    needs = [name for one in (prices.columns, *columns) for name in one.needs]
+    needs = [name for carried in (prices.columns, *columns) for name in carried.needs]
     roles = Roles(roles.features, roles.categorical, id_col=roles.id_col).reading(needs)
     has_codes = "codes" in rows.fields.places
-    with scanned_audience(rows.models[0], rows.table, roles, prices, columns, has_codes) as found:
-        yield found
+    with scanned_audience(
+        rows.models[0], rows.table, roles, prices, columns, has_codes
+    ) as audience:
+        yield audience

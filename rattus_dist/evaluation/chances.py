@@ -72,8 +72,10 @@ def scan_with_chances(
         with first_scan(table, roles, scores, unused) as scan:
             _require_same_treatment(model, scan.profile)
             if (better := _with_better_chances(model, table, scan, asked)) is None:
-                own = scan.profile
-                require_no_hidden_strata(own.unused_columns, roles.is_dose, own.rows_per_key)
+                profile = scan.profile
+                require_no_hidden_strata(
+                    profile.unused_columns, roles.is_dose, profile.rows_per_key
+                )
                 yield table, scan
                 return
         table, roles = better[0], replace(better[1], unit="")
@@ -116,11 +118,11 @@ def _with_better_chances(
             warn_of_imbalance(imbalance, roles)
         return None
     if not roles.strata and (strata := implied_strata(profile, model.arms)):
-        own = replace(roles, strata=strata, unit="")
+        stratified = replace(roles, strata=strata, unit="")
         if has_mixed_strata(
-            profile_table(scan.batches, own, 1), None if roles.is_dose else model.arms
+            profile_table(scan.batches, stratified, 1), None if roles.is_dose else model.arms
         ):
-            return with_strata(model, table, own)
+            return with_strata(model, table, stratified)
     if imbalance is None and (asked == "auto" or roles.strata or roles.is_dose):
         return None
     if imbalance is not None and roles.is_dose:
@@ -145,12 +147,12 @@ def _estimated_anew(model: Model, table: Table, roles: Roles) -> tuple[Table, Ro
         for name, feature in zip(roles.features, model.binning.features)
         if feature.is_categorical
     ]
-    own = replace(
+    fit_roles = replace(
         roles, features=(*roles.features, *names), categorical=tuple(labels), propensity=(), unit=""
     )
-    own = replace(own, trims_by_arm=bool(roles.strata), target=model.roles.target)
-    with threadpool_limits(1, "blas"), table.scan(own.columns) as batches:
-        profile = profile_table(batches, own, feature_sample_size(len(own.features)))
+    fit_roles = replace(fit_roles, trims_by_arm=bool(roles.strata), target=model.roles.target)
+    with threadpool_limits(1, "blas"), table.scan(fit_roles.columns) as batches:
+        profile = profile_table(batches, fit_roles, feature_sample_size(len(fit_roles.features)))
         profile.read_dates()
         profile.find_units()
         binning, centres = fit_binning(profile, 255)
@@ -158,12 +160,18 @@ def _estimated_anew(model: Model, table: Table, roles: Roles) -> tuple[Table, Ro
         problem = encoded_arms(
             batches, profile, model.arms, (binning, centres), model.seed, thread_count(-1)
         )[0]
-        fit = fit_within_strata if roles.strata else partial(fit_propensity, trimming=own.trimming)
+        fit = (
+            fit_within_strata
+            if roles.strata
+            else partial(fit_propensity, trimming=fit_roles.trimming)
+        )
         weighting = fit(problem, binning, model.arms)[0]
     assert weighting.propensity is not None
     names = tuple(estimated_name(k, is_own=False) for k in range(len(model.arms)))
     chances = partial(_chances, binning, weighting.propensity, roles)
-    function = RowFunction((*own.features, *map(str, roles.propensity)), names, "float64", chances)
+    function = RowFunction(
+        (*fit_roles.features, *map(str, roles.propensity)), names, "float64", chances
+    )
     if roles.strata:  # The shares are known, however small.
         roles = replace(roles, trim=roles.trimming.trim)
     return with_chances(
@@ -174,8 +182,6 @@ def _estimated_anew(model: Model, table: Table, roles: Roles) -> tuple[Table, Ro
 def _chances(
     binning: Binning, propensity: Propensity, roles: Roles, batch: pa.RecordBatch
 ) -> Array:
-    chances, shares = (
-        propensity.by_arm(binning.encode(batch, is_new=False)),
-        probabilities_of(batch, roles),
-    )
+    chances = propensity.by_arm(binning.encode(batch, is_new=False))
+    shares = probabilities_of(batch, roles)
     return np.asarray((chances if shares is None else tilted(shares.T, chances)).T)

@@ -51,7 +51,9 @@ class Runs:
         return self.top_weights / self.top_weights[..., -1:]
 
     def merged(self, starts: Array) -> "Runs":
-        weight, total = (np.add.reduceat(one, starts, axis=-2) for one in (self.weight, self.total))
+        weight, total = (
+            np.add.reduceat(sums, starts, axis=-2) for sums in (self.weight, self.total)
+        )
         return Runs(weight, total, self.centres)
 
     def as_benefit(self, lower_is_better: bool) -> "Runs":
@@ -65,7 +67,7 @@ class Runs:
         return effect_of(_means(*self._top))
 
     def average_effect(self) -> Array:
-        return effect_of(_means(*(one[..., -1, :] for one in self._top)))
+        return effect_of(_means(*(cumulative[..., -1, :] for cumulative in self._top)))
 
     def qini_curve(self) -> Array:
         """Yt - Yc Nt / Nc, which is Nt times the effect; or Yt while Nc is 0."""
@@ -88,7 +90,7 @@ class Runs:
         """For 0/1 outcomes, the area over that of the score y(2w - 1); else the area over n^2."""
         if not is_binary:
             return self.qini_area() / self.top_weights[..., -1] ** 2
-        rows, residuals = (one[..., -1, :PREDICTED] for one in self._top)
+        rows, residuals = (cumulative[..., -1, :PREDICTED] for cumulative in self._top)
         ones = residuals + rows * self.centres
         first, last = ones * [0, 1], ones * [1, 0]
         weight, total = [first, rows - ones, last], [first, 0 * ones, last]
@@ -105,5 +107,5 @@ class Runs:
         """The effect in the top share. A run that it cuts through counts in proportion."""
         with np.errstate(all="ignore"):
             part = np.nan_to_num((share - self.share[..., :-1]) / np.diff(self.share)).clip(0, 1)
-        sums = ((one * part[..., None]).sum(axis=-2) for one in (self.weight, self.total))
+        sums = ((by_run * part[..., None]).sum(axis=-2) for by_run in (self.weight, self.total))
         return effect_of(_means(*sums))

@@ -58,7 +58,10 @@ class Option:
             "kind": self.kind,
             "arm": arms.values[self.choice] if self.choice else None,
             "actions": actions_of(arms, self.listed.rows, self.listed.costs),
-            "gain": {k: None if math.isnan(one) else one for k, one in self.gain._asdict().items()},
+            "gain": {
+                k: None if math.isnan(figure) else figure
+                for k, figure in self.gain._asdict().items()
+            },
         }
 
 
@@ -132,10 +135,10 @@ def _in_disguise(model: Allocation, simple: list[Valued]) -> Choice:
     """The simple choice that the model's choices amount to, if any."""
     if not model.n_treated:
         return 0
-    for arm, one in enumerate(simple, 1):
-        same = one.listed
+    for arm, everyone in enumerate(simple, 1):
+        same = everyone.listed
         if model.treated[arm] == model.n_treated and abs(model.n_treated - same.n_treated) < 1:
-            each = (own.predicted[arm] / own.n_treated for own in (model, same))
+            each = (listed.predicted[arm] / listed.n_treated for listed in (model, same))
             if not same.n_passed_over or math.isclose(*each):
                 return arm
     return None
@@ -143,10 +146,10 @@ def _in_disguise(model: Allocation, simple: list[Valued]) -> Choice:
 
 def _allocated(audience: Audience, prices: Prices, choice: Choice) -> tuple[Allocation, Cutoff]:
     cutoff = audience.cutoff(prices, choice)
-    own, whole = audience.allocations(
+    listed, whole = audience.allocations(
         prices, [audience.actions(prices, cutoff, choice), choice or 0]
     )
-    return own._replace(n_passed_over=max(whole.n_treated - own.n_treated, 0.0)), cutoff
+    return listed._replace(n_passed_over=max(whole.n_treated - listed.n_treated, 0.0)), cutoff
 
 
 def kept_decision(audience: Audience, prices: Prices, choice: Choice) -> Decision:
@@ -155,16 +158,18 @@ def kept_decision(audience: Audience, prices: Prices, choice: Choice) -> Decisio
     return Decision(Option(choice, listed, _UNKNOWN), cutoff, [], is_the_models=choice is None)
 
 
-def _unmeasured(one: Valued) -> Valued:
-    return replace(one, total=one.total + np.nan)
+def _unmeasured(entrant: Valued) -> Valued:
+    return replace(entrant, total=entrant.total + np.nan)
 
 
 def _entrants(
-    found: Valuation, budget: float | None, is_cross_fitted: bool
+    valuation: Valuation, budget: float | None, is_cross_fitted: bool
 ) -> tuple[list[Valued], Choice]:
     """In the places of a `Contest`; and what the model's choices amount to."""
-    model, simple = found.policy, [one.within(budget) for one in found.everyone]
-    simple = [one if one.listed.n_treated >= 1 else _unmeasured(one) for one in simple]
+    model, simple = valuation.policy, [everyone.within(budget) for everyone in valuation.everyone]
+    simple = [
+        entrant if entrant.listed.n_treated >= 1 else _unmeasured(entrant) for entrant in simple
+    ]
     no_one = Valued(model.measured, model.listed.part(0.0), np.zeros(N_GROUPS))
     if (same := _in_disguise(model.listed, simple)) is not None:
         model = [no_one, *simple][same]
@@ -209,9 +214,9 @@ def _unlike(rows: EvaluationRows, audience: Audience) -> tuple[str | None, float
 def make_decision(
     rows: EvaluationRows, audience: Audience, prices: Prices, alpha: float
 ) -> Decision:
-    found, uncertainty = value_model(rows, audience, prices), rows.uncertainty(alpha)
+    valuation, uncertainty = value_model(rows, audience, prices), rows.uncertainty(alpha)
     is_cross_fitted = rows.folds is not None and len(rows.folds.stand_ins) > 1
-    entrants, same = _entrants(found, prices.budget, is_cross_fitted)
+    entrants, same = _entrants(valuation, prices.budget, is_cross_fitted)
     choices = [0, same, *range(1, rows.fields.n_arms)]
     contest = Contest.from_replicates(
         np.column_stack([entrant.total for entrant in entrants]), rows.n_groups, alpha
@@ -222,7 +227,7 @@ def make_decision(
         bounds = uncertainty.bounds(total)
         return Gain(*(float(bounds[name]) for name in Gain._fields))
 
-    listed, cutoff = winner.listed, found.cutoff if choice is None else NO_CUTOFF
+    listed, cutoff = winner.listed, valuation.cutoff if choice is None else NO_CUTOFF
     gain, luck = Gain(0.0, 0.0, 0.0), 0.0
     if contest.winner != NO_ONE:
         measured, drawn = gain_of(winner.total), 0.0
@@ -236,11 +241,11 @@ def make_decision(
         gain = Gain(*(float(part + drawn) for part in (claim, *bounds)))
         luck = measured.value - claim
     others = [
-        Option(own, entrant.listed, gain_of(entrant.total), gain_of(winner.total - entrant.total))
-        for place, (own, entrant) in enumerate(zip(choices, entrants))
-        if own != choice and (place != MODEL or same is None)
-        if own == 0 or entrant.listed.n_treated >= 1
+        Option(rival, entrant.listed, gain_of(entrant.total), gain_of(winner.total - entrant.total))
+        for place, (rival, entrant) in enumerate(zip(choices, entrants))
+        if rival != choice and (place != MODEL or same is None)
+        if rival == 0 or entrant.listed.n_treated >= 1
     ]
-    others.sort(key=lambda one: -np.nan_to_num(one.gain.value, nan=-np.inf))
+    others.sort(key=lambda option: -np.nan_to_num(option.gain.value, nan=-np.inf))
     decision = Decision(Option(choice, listed, gain), cutoff, others, luck, choice in (None, same))
     return decision.partly_unmeasured(*_unlike(rows, audience))

@@ -28,8 +28,8 @@ class _Term:
     def values_in(self, batch: pa.RecordBatch, is_label: bool) -> Array:
         if is_label:
             known = pa.array([self.level or ""], pa.large_string())
-            found = labels(batch[self.column]).positions_in(known, 1, 2)
-            return found == (2 if self.is_missing else 0)
+            positions = labels(batch[self.column]).positions_in(known, 1, 2)
+            return positions == (2 if self.is_missing else 0)
         values = numbers(batch[self.column], self.column).astype(float)
         if np.isinf(values).any():
             raise DataError(f"Column {self.column!r} has infinite values.")
@@ -42,25 +42,27 @@ class Design:
     categories: frozenset[str]
 
     @classmethod
-    def from_values(cls, found: Mapping[str, ColumnValues]) -> "Design":
+    def from_values(cls, by_column: Mapping[str, ColumnValues]) -> "Design":
         terms = []
-        for name, own in found.items():
+        for name, column in by_column.items():
             title = name[1:-1] if is_attached(name) else name
-            if own.kind in TIME_KINDS:
+            if column.kind in TIME_KINDS:
                 raise DataError(
                     f"Column {name!r} holds times; turn them into numbers, such as days."
                 )
-            if own.kind in LABEL_KINDS:
-                terms += [_Term(f"{title}={level}", name, level) for level in own.levels[1:]]
+            if column.kind in LABEL_KINDS:
+                terms += [_Term(f"{title}={level}", name, level) for level in column.levels[1:]]
             else:
-                middle = np.sort(own.values)[len(own.values) // 2]
+                middle = np.sort(column.values)[len(column.values) // 2]
                 terms.append(_Term(title, name, centre=float(middle)))
-            terms += [_Term(f"{title} is missing", name, is_missing=True)] * bool(own.n_missing)
+            terms += [_Term(f"{title} is missing", name, is_missing=True)] * bool(column.n_missing)
         if len(terms) > MOST_TERMS:
             raise DataError(
                 f"These features make over {MOST_TERMS} terms, as each level of a category is one."
             )
-        return cls(tuple(terms), frozenset(k for k, v in found.items() if v.kind in LABEL_KINDS))
+        return cls(
+            tuple(terms), frozenset(k for k, v in by_column.items() if v.kind in LABEL_KINDS)
+        )
 
     @property
     def columns(self) -> Columns:
@@ -69,8 +71,8 @@ class Design:
         )
 
     def _values(self, batch: pa.RecordBatch) -> Array:
-        found = [term.values_in(batch, term.column in self.categories) for term in self.terms]
-        return np.array(found, float).reshape(len(found), len(batch))
+        by_term = [term.values_in(batch, term.column in self.categories) for term in self.terms]
+        return np.array(by_term, float).reshape(len(by_term), len(batch))
 
     @property
     def names(self) -> list[str]:
@@ -85,12 +87,12 @@ class Design:
         shift = np.eye(1 + len(self.terms))
         shift[0, 1:] = [-term.centre for term in self.terms]
         for column in self.categories:
-            own = [
+            places = [
                 k for k, term in enumerate(self.terms, 1) if term.column == column and weights[k]
             ]
-            if own and weights[own].sum() > (1 - 1e-9) * weights[0]:
-                shift[0, own[0]] = 1
-                shift[own, own[0]] -= 1
+            if places and weights[places].sum() > (1 - 1e-9) * weights[0]:
+                shift[0, places[0]] = 1
+                shift[places, places[0]] -= 1
         return shift
 
     @property

@@ -37,7 +37,7 @@ class DosePrices(Prices):
             least, *others = _at_doses("costs", costs, doses)
         else:
             least, *others = (_mixed((dose,), (costs,)) for dose in doses)
-        known = [one for one in (least, *others) if not isinstance(one, str | Mix)]
+        known = [cost for cost in (least, *others) if not isinstance(cost, str | Mix)]
         if len(known) == len(doses) and (np.diff(known) < 0).any():
             raise ParameterError(_FALLING)
         if min(known, default=0) < 0 or (doses[0] < 0 and isinstance(costs, str)):
@@ -90,16 +90,20 @@ class DosePrices(Prices):
         return np.asarray(nearest * (nearest > self._floors(amounts)))
 
     def scores(self, fields: Fields, block: Block) -> AipwScores:
-        own, amounts = fields.aipw(block), fields.amounts(block)
+        aipw, amounts = fields.aipw(block), fields.amounts(block)
         floors = self._floors(amounts)
         # No action names the floor by its own position, so the least dose's rows may take that.
-        arm = np.where(own.arm == floors, 0, np.where(own.arm == 0, floors, own.arm))
-        ipw = own.ipw if fields.has_propensity else own.ipw / fields.propensities(block)[own.arm, 0]
-        predicted = _from_least(own.predicted)
+        arm = np.where(aipw.arm == floors, 0, np.where(aipw.arm == 0, floors, aipw.arm))
+        ipw = (
+            aipw.ipw
+            if fields.has_propensity
+            else aipw.ipw / fields.propensities(block)[aipw.arm, 0]
+        )
+        predicted = _from_least(aipw.predicted)
         over_floor = self._over_floor(predicted, amounts)
         rows = np.flatnonzero(floors)
         over_floor[floors[rows] - 1, rows] = -predicted[floors[rows], rows]
-        return own._replace(arm=arm, ipw=ipw, predicted=over_floor)
+        return aipw._replace(arm=arm, ipw=ipw, predicted=over_floor)
 
     def pools(self, fields: Fields, actions: Array) -> Array:
         """Each dose has too few rows by itself. One that has none stays apart, as unmeasured."""
@@ -129,21 +133,23 @@ def _from_least(by_treated: Array) -> Array:
 
 def _mixed(factors: tuple[float, ...], parts: tuple[Any, ...]) -> Amount:
     pairs = [(k, part) for k, part in zip(factors, parts) if k]
-    if not any(isinstance(one, str) for _, one in pairs):
-        return float(f"{sum(k * one for k, one in pairs):.15g}")
+    if not any(isinstance(part, str) for _, part in pairs):
+        return float(f"{sum(k * part for k, part in pairs):.15g}")
     return Mix(*zip(*pairs))
 
 
 def _at_doses(name: str, amounts: Any, doses: tuple[float, ...]) -> tuple[Amount, ...]:
     if callable(amounts):
-        found = [amounts(dose) for dose in doses]
-        for dose, one in zip(doses, found):
-            is_number = isinstance(one, Real) or getattr(one, "shape", None) == ()
-            if not (is_number and math.isfinite(one)):
-                raise ParameterError(f"{name} must give a number; at {dose:g} it gave {one!r:.40}.")
-        return tuple(map(float, found))
+        at_doses = [amounts(dose) for dose in doses]
+        for dose, amount in zip(doses, at_doses):
+            is_number = isinstance(amount, Real) or getattr(amount, "shape", None) == ()
+            if not (is_number and math.isfinite(amount)):
+                raise ParameterError(
+                    f"{name} must give a number; at {dose:g} it gave {amount!r:.40}."
+                )
+        return tuple(map(float, at_doses))
     try:
-        by_dose = {float(dose): one for dose, one in amounts.items()}
+        by_dose = {float(dose): amount for dose, amount in amounts.items()}
     except (TypeError, ValueError):
         raise ParameterError(f"The keys of {name} must be doses; got {listing(amounts)}.") from None
     if name == "costs" and doses[0] >= 0:

@@ -82,17 +82,21 @@ def _summands(fields: Fields, prices: DosePrices, block: Block) -> Summands:
         predicted = scores.sample_weight * prices.predicted(
             fields.forecast(block, 0), amounts, actions
         )
-        own = [np.zeros(len(block)), predicted, *scores.summands(actions)]
-        yield np.where(is_open, first + band, -1), own
+        summands = [np.zeros(len(block)), predicted, *scores.summands(actions)]
+        yield np.where(is_open, first + band, -1), summands
 
 
 @np.errstate(all="ignore")  # A dose may have no rows.
 def dose_evaluation_of(rows: EvaluationRows, alpha: float) -> DoseEvaluation:
     loss, uncertainty = RLoss(rows), rows.uncertainty(alpha)
-    own, *others = loss.error_removed
-    overall = {"explained": own, "heterogeneity": own - loss.by_average, "slope": loss.slope}
+    explained, *others = loss.error_removed
+    overall = {
+        "explained": explained,
+        "heterogeneity": explained - loss.by_average,
+        "slope": loss.slope,
+    }
     for other in others[:1]:
-        overall |= {"explained_against": other, "explained_difference": own - other}
+        overall |= {"explained_against": other, "explained_difference": explained - other}
     summands = partial(_summands, rows.fields, DosePrices.for_arms(rows.arms, 1.0, 0.0, None))
     totals = Totals((N_GROUPS, len(rows.arms), 2 + 2 * N_PARTS), summands)
     sums = replicates(summed(rows.blocks, [totals], "Evaluating")[0])

@@ -65,7 +65,7 @@ def _described(
 ) -> list[Array]:
     first, nothing = each[0].feature, np.zeros(len(batch))
     x = nothing + np.nan if first.is_categorical else numbers(batch[first.name], first.name)
-    places = [one.places(batch) for one in each]
+    places = [column.places(batch) for column in each]
     weights = nothing + 1 if weight is None else numbers(batch[weight], weight).astype(float)
     figures = bounds(model.binning.encode(batch, names)).T
     return [x, places[0], [*places, nothing][1], weights, *figures]
@@ -74,15 +74,15 @@ def _described(
 def _sample(
     model: Model, table: Table, each: Sequence[ByColumn], alpha: float, given: Mapping[str, Any]
 ) -> pd.DataFrame:
-    extra, fitted = [one.feature.name for one in each], model.roles.sample_weight
+    extra, fitted = [column.feature.name for column in each], model.roles.sample_weight
     weight = given.get("sample_weight", fitted if table.has(fitted or "") else None)
-    besides = [one for one in given.values() if isinstance(one, str)]
-    table, own = rebind(model, table, [*extra, *besides], sample_weight=weight)
-    roles = Roles(own.features, own.categorical).reading(
-        [*extra, *filter(None, [own.sample_weight])]
+    besides = [name for name in given.values() if isinstance(name, str)]
+    table, rebound = rebind(model, table, [*extra, *besides], sample_weight=weight)
+    roles = Roles(rebound.features, rebound.categorical).reading(
+        [*extra, *filter(None, [rebound.sample_weight])]
     )
     describe = partial(
-        _described, model, own.features, each, _bounds(model, alpha), own.sample_weight
+        _described, model, rebound.features, each, _bounds(model, alpha), rebound.sample_weight
     )
     with progress.job(), table.scan(roles.columns) as batches:
         sample = profile_table(batches, roles, _SAMPLED, describe).features
@@ -118,14 +118,16 @@ def effect_curve(
     estimator: HoldsModel, data: Any, names: Sequence[str], alpha: float, given: Mapping[str, Any]
 ) -> EffectCurve:
     """Without the outcome and the arm, nothing is measured."""
-    if not (len(set(names)) == len(names) in (1, 2) and all(isinstance(one, str) for one in names)):
+    if not (
+        len(set(names)) == len(names) in (1, 2) and all(isinstance(name, str) for name in names)
+    ):
         raise ParameterError("feature must be a column's name, or a list of two.")
     require_arms(model := model_of(estimator), "plot_effect")
     table, names, n_jobs, given = table_with(estimator, data, given, names)
-    found = column_values(table, names, model.roles.categorical, rows_to_sample(table))
+    by_column = column_values(table, names, model.roles.categorical, rows_to_sample(table))
     each = [
         ByColumn.from_values(
-            name, found[name], count if len(found[name].values) > count + 1 else None
+            name, by_column[name], count if len(by_column[name].values) > count + 1 else None
         )
         for name, count in zip(names, _QUANTILES[len(names)])
     ]
@@ -134,7 +136,9 @@ def effect_curve(
     measured = _means(rows, ["arm", "line", "group"])
     roles = {role: getattr(model.roles, role) for role in ("outcome", "treatment")}
     if all(given[role] is not None or table.has(name) for role, name in roles.items()):
-        numbered = [ByColumn(one.feature, {c: k for k, c in enumerate(one.labels)}) for one in each]
+        numbered = [
+            ByColumn(column.feature, {c: k for k, c in enumerate(column.labels)}) for column in each
+        ]
         groups = ByColumns(numbered, ["group", "line"][: len(each)])
         effects = measured_groups(model, table, n_jobs, given, groups, alpha).reset_index()
         effects = effects.assign(
@@ -143,5 +147,5 @@ def effect_curve(
         measured = measured.drop(columns=_FIGURES).merge(effects)
     else:
         measured = measured[:0]
-    labels = [list(one.labels.values()) for one in each]
+    labels = [list(column.labels.values()) for column in each]
     return EffectCurve(predicted, measured, each[0].feature.kind, labels[0], [*labels, [""]][1])

@@ -40,7 +40,7 @@ def trees_emse(model: ForestModel, table: Table, roles: Roles) -> float:
 
 def _magnitude(model: Model, names: tuple[str, ...], batch: pa.RecordBatch) -> Array:
     effects = model.predict(model.binning.encode(batch, names)).T
-    return effects if len(effects) == 1 else np.sqrt(sum(one**2 for one in effects))[None]
+    return effects if len(effects) == 1 else np.sqrt(sum(effect**2 for effect in effects))[None]
 
 
 def _by_rank_and_arm(n_arms: int, block: Block) -> Iterator[tuple[Array, Array, Array]]:

@@ -59,7 +59,7 @@ class Fields:
     def amounts(self, block: Block) -> Array:
         """As `Prices` takes them."""
         return np.vstack(
-            [self.part(one, block) for one in ("prices", "support") if one in self.places]
+            [self.part(name, block) for name in ("prices", "support") if name in self.places]
         )
 
     def lots(self, block: Block) -> Array:
@@ -120,8 +120,8 @@ class Fields:
     def aipw(self, block: Block) -> AipwScores:
         outcome, sample_weight = self.outcomes(block) - self.centre, self.sample_weights(block)
         if self.trimming is not None:  # A row with no chance of its own arm is never compared.
-            own = self._own_chances(block)
-            block = replace(block, weight=sample_weight / np.where(own > 0, own, 1))
+            chances = self._own_chances(block)
+            block = replace(block, weight=sample_weight / np.where(chances > 0, chances, 1))
         if self.treatment is None:
             nothing = np.zeros((self.n_arms - 1, len(block)))
             return AipwScores(block.arm, sample_weight, block.weights, outcome, nothing)

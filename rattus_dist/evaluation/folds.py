@@ -47,7 +47,7 @@ class Folds:
 
     @property
     def _code_width(self) -> int:
-        return max(packed_width(one.binning.width) for one in self.stand_ins)
+        return max(packed_width(model.binning.width) for model in self.stand_ins)
 
     @property
     def widths(self) -> dict[str, int]:
@@ -59,25 +59,25 @@ class Folds:
         return batch[FOLD].to_numpy().astype(int) if self.needs else np.zeros(len(batch), int)
 
     def _by_fold(self, function: Callable[..., Array], width: int, batch: pa.RecordBatch) -> Array:
-        found, folds = np.zeros((width, len(batch))), self._folds(batch)
+        values, folds = np.zeros((width, len(batch))), self._folds(batch)
         for fold, model in enumerate(self.stand_ins):
             if len(rows := np.flatnonzero(folds == fold)):
-                own = function(model, batch.take(pa.array(rows)))
-                found[: len(own), rows] = own
-        return found
+                of_fold = function(model, batch.take(pa.array(rows)))
+                values[: len(of_fold), rows] = of_fold
+        return values
 
     def expected(self, batch: pa.RecordBatch, dose: str | None = None) -> Array:
         """The baseline and the effects, each stand-in's moved to the refitted model's mean.
 
         A stand-in's mean is high when its own fold's is low. Unmoved, the folds would rank wrongly.
         """
-        own = self._by_fold(partial(_expected, dose=dose), len(self.means), batch)
-        return own - self.means[:, self._folds(batch)] + self.means[:, -1:]
+        unmoved = self._by_fold(partial(_expected, dose=dose), len(self.means), batch)
+        return unmoved - self.means[:, self._folds(batch)] + self.means[:, -1:]
 
     def values(self, batch: pa.RecordBatch) -> Array:
-        own = self._by_fold(_forecast, len(self.means), batch)
+        forecast = self._by_fold(_forecast, len(self.means), batch)
         codes = self._by_fold(_packed, self._code_width, batch)
-        return np.vstack([self._folds(batch), own, codes, _forecast(self.refitted, batch)])
+        return np.vstack([self._folds(batch), forecast, codes, _forecast(self.refitted, batch)])
 
 
 def _expected(model: Model, batch: pa.RecordBatch, dose: str | None = None) -> Array:

@@ -85,7 +85,9 @@ class _Sums:
         scores, is_inside = self.fields.towards(self.fields.aipw(block), self.arm, block)
         predicted = self.grouping.scores_of(block)[self.arm - 1]
         of_scores = scores.sample_weight * [~np.isnan(predicted), np.nan_to_num(predicted)]
-        tallies = [self.events.tallies(block, one) for one in scores.parts(self.arm)[0][:PREDICTED]]
+        tallies = [
+            self.events.tallies(block, weights) for weights in scores.parts(self.arm)[0][:PREDICTED]
+        ]
         facts = np.vstack([is_inside, ~is_inside, of_scores, *tallies])
         yield self.grouping.group_of(block, self.arm), facts
 
@@ -95,10 +97,10 @@ def group_effects(
 ) -> pd.DataFrame:
     events, arms = Events.from_profile(rows.profile), rows.arms.values[1:]
     sums = partial(_Sums, rows.fields, grouping, measure, events, rows.profile.centre)
-    totals = [one for arm in range(1, len(arms) + 1) for one in sums(arm).totals()]
+    totals = [total for arm in range(1, len(arms) + 1) for total in sums(arm).totals()]
     results = summed(rows.blocks, totals, "Measuring the groups")
     rows_per_key = rows.profile.rows_per_key
-    found, reasons = {}, defaultdict[str, list[Any]](list)
+    by_place, reasons = {}, defaultdict[str, list[Any]](list)
     for arm, by_half, facts in zip(arms, results[::2], results[1::2]):
         tallies = facts[:, _N_FACTS:].reshape(len(facts), 2, N_TALLIES)
         hidden = events.hidden_variance(tallies, tallies.sum(axis=(0, 1)))
@@ -114,14 +116,14 @@ def group_effects(
             if measure == "lift" and rows.is_other_outcome:
                 line["predicted"] = np.nan
             key = (*grouping.labels[cell], arm)
-            found[cell, arms.index(arm)] = key, line
+            by_place[cell, arms.index(arm)] = key, line
             reasons[reason].append(key if len(key) > 1 else arm)
-    for reason, own in reasons.items():
+    for reason, affected in reasons.items():
         noun = "groups" if grouping.names and reason != _UNEVEN else "arms"
         if reason:
-            warn(f"The {noun} {listing(own, 5)} {reason}.")
-    keys, lines = zip(*(found[place] for place in sorted(found)))
-    levels = [pd.Index(one, tupleize_cols=False) for one in zip(*keys)]
+            warn(f"The {noun} {listing(affected, 5)} {reason}.")
+    keys, lines = zip(*(by_place[place] for place in sorted(by_place)))
+    levels = [pd.Index(level, tupleize_cols=False) for level in zip(*keys)]
     index = pd.MultiIndex.from_arrays(levels, names=[*grouping.names, "arm"])
     return pd.DataFrame(list(lines), index if grouping.names else index.get_level_values(0))
 
@@ -132,7 +134,9 @@ def _line(
 ) -> tuple[dict[str, Any], str]:
     """A group's figures, and the reason for any that are lacking."""
     weights, *values = np.split(replicates(by_half), by_half.shape[1] // N_PARTS, axis=1)
-    replicated = np.column_stack([effect_of(means_of(np.hstack([weights, one]))) for one in values])
+    replicated = np.column_stack(
+        [effect_of(means_of(np.hstack([weights, sums]))) for sums in values]
+    )
     uncertainty = Uncertainty(alpha, count_groups(by_half[:, :PREDICTED] > 0))
     covariance, predicted = uncertainty.covariance(replicated), facts[3] / facts[2]
     covariance[0, 0] += hidden.sum()
@@ -144,9 +148,11 @@ def _line(
         pair[1] = pair[1] if pair[1] > 0 else np.nan
     else:
         pair = replicated[0]
-    found = ratio_of(pair, covariance, uncertainty.critical)
-    own = {"take_up": pair[1]} if measure == "complier" else {"predicted": predicted / pair[1]}
-    line = {"rows": int(facts[0]), **own, "effect": found.pop("value"), **found}
+    ratio = ratio_of(pair, covariance, uncertainty.critical)
+    beside_effect = (
+        {"take_up": pair[1]} if measure == "complier" else {"predicted": predicted / pair[1]}
+    )
+    line = {"rows": int(facts[0]), **beside_effect, "effect": ratio.pop("value"), **ratio}
     return line, _reason(line, pair, measure)
 
 

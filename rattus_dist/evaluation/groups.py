@@ -48,26 +48,28 @@ class ByColumn:
     """By code, in the order of the groups."""
 
     @classmethod
-    def from_values(cls, name: str, found: ColumnValues, quantiles: int | None) -> "ByColumn":
-        values, counts, title = found.values, found.sample.counts, name.strip("<>")
-        if found.kind in LABEL_KINDS:
+    def from_values(cls, name: str, column: ColumnValues, quantiles: int | None) -> "ByColumn":
+        values, counts, title = column.values, column.sample.counts, name.strip("<>")
+        if column.kind in LABEL_KINDS:
             if len(values) > MOST_GROUPS:
                 raise DataError(f"Column {name!r} has over {MOST_GROUPS} values; group them first.")
-            feature = Feature(name, found.kind, levels=tuple(found.levels))
-            own = (arm_from(text, found.kind) for text in feature.levels)
-            labels = dict(enumerate(own, FIRST_LEVEL))
-        elif quantiles is None and len(values) <= _FEW_VALUES and found.kind == "number":
+            feature = Feature(name, column.kind, levels=tuple(column.levels))
+            levels = (arm_from(text, column.kind) for text in feature.levels)
+            labels = dict(enumerate(levels, FIRST_LEVEL))
+        elif quantiles is None and len(values) <= _FEW_VALUES and column.kind == "number":
             feature = Feature(name, "number", np.sort(values)[:-1])
-            whole = [int(one) if one.is_integer() else one for one in np.sort(values).tolist()]
+            whole = [
+                int(value) if value.is_integer() else value for value in np.sort(values).tolist()
+            ]
             labels = dict(enumerate(whole, 1))
         else:
             feature = Feature(
-                name, found.kind, cut_numbers(values, counts, quantiles or QUANTILES)[0]
+                name, column.kind, cut_numbers(values, counts, quantiles or QUANTILES)[0]
             )
             codes = np.arange(feature.n_codes)
             labels = {code: Condition(feature, codes == code).words(title) for code in codes[1:]}
         missing = "(missing)" if "missing" in labels.values() else "missing"
-        return cls(feature, labels | ({MISSING: missing} if found.n_missing else {}))
+        return cls(feature, labels | ({MISSING: missing} if column.n_missing else {}))
 
     def places(self, batch: pa.RecordBatch) -> Array:
         codes, places = np.empty(len(batch), np.uint8), np.zeros(256, np.int64)
@@ -95,17 +97,19 @@ class ByColumns:
 
     @property
     def _shape(self) -> tuple[int, ...]:
-        return tuple(len(one.labels) for one in self.each)
+        return tuple(len(column.labels) for column in self.each)
 
     @property
     def columns(self) -> Columns:
-        return Columns({"group": 1}, self._places, {one.feature.name: "any" for one in self.each})
+        return Columns(
+            {"group": 1}, self._places, {column.feature.name: "any" for column in self.each}
+        )
 
     def _places(self, batch: pa.RecordBatch) -> Array:
-        found = np.zeros((1, len(batch)))
-        for one in self.each:
-            found = found * len(one.labels) + one.places(batch)
-        return found
+        places = np.zeros((1, len(batch)))
+        for column in self.each:
+            places = places * len(column.labels) + column.places(batch)
+        return places
 
     def grouping(self, rows: EvaluationRows) -> Grouping:
         """Several columns take a pass, which finds the combinations that occur."""
@@ -114,10 +118,12 @@ class ByColumns:
             counts = _Counts(len(filled), partial(_carried, rows.fields))
             filled = np.flatnonzero(rows.blocks.total(counts, "Counting the groups"))
             self._require(len(filled) <= _MOST_COMBINATIONS)
-        values = [list(one.labels.values()) for one in self.each]
+        values = [list(column.labels.values()) for column in self.each]
         labels = [
-            tuple(own[k] for own, k in zip(values, np.unravel_index(one, self._shape)))
-            for one in filled
+            tuple(
+                of_column[k] for of_column, k in zip(values, np.unravel_index(place, self._shape))
+            )
+            for place in filled
         ]
         if rows.seen:
             self._require_no_scores(rows)
@@ -125,7 +131,7 @@ class ByColumns:
         return Grouping(self.titles, labels, group_of, rows.fields.scores)
 
     def _require_no_scores(self, rows: EvaluationRows) -> None:
-        names = [one.feature.name for one in self.each]
+        names = [column.feature.name for column in self.each]
         others = [j for j, name in enumerate(names) if name not in rows.profile.roles.features]
         names = [names[j].strip("<>") for j in others]
         is_named = any(name in _SCORED or name.startswith("uplift_") for name in names)
@@ -139,10 +145,10 @@ class ByColumns:
     def _follow_scores(self, rows: EvaluationRows, others: list[int]) -> bool:
         """Whether some column's groups are ranges of a score, and so share few of its ranges."""
         pairs = [(j, k) for j in others for k in range(len(rows.cuts))]
-        cell_of = partial(self._by_range, rows.fields, [len(own) for _, own in rows.cuts])
+        cell_of = partial(self._by_range, rows.fields, [len(means) for _, means in rows.cuts])
         sums = [_Counts(_SCORE_RANGES * self._shape[j], partial(cell_of, j, k)) for j, k in pairs]
-        for found in rows.blocks.run(sums, "Checking the groups"):
-            is_filled = np.concatenate(found).reshape(_SCORE_RANGES, -1) > 0
+        for counts in rows.blocks.run(sums, "Checking the groups"):
+            is_filled = np.concatenate(counts).reshape(_SCORE_RANGES, -1) > 0
             n_ranges, n_groups = (int(is_filled.any(axis=axis).sum()) for axis in (1, 0))
             if min(n_ranges, n_groups) > 1 and is_filled.sum() < n_ranges + n_groups:
                 return True
@@ -190,5 +196,5 @@ def by_score(rows: EvaluationRows, quantiles: int) -> Grouping:
         is_known = ~np.isnan(values)
         counts = np.bincount(np.searchsorted(edges, values[is_known]), sample.counts[is_known])
         by_arm.append(edges[quantile_starts(counts, quantiles)[1:] - 1] if len(counts) else edges)
-    labels = [(one,) for one in (*range(1, quantiles + 1), "no score")]
+    labels = [(label,) for label in (*range(1, quantiles + 1), "no score")]
     return Grouping(["group"], labels, partial(_quantile, scores_of, by_arm, quantiles), scores_of)

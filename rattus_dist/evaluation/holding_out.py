@@ -118,8 +118,8 @@ def with_held_out_scores(rows: EvaluationRows, seen: Mapping[int, Model]) -> Eva
 
 
 def _with_scores(seen: Mapping[int, Model], fields: Fields, block: Block) -> Block:
-    own = fields.part("scores", block)
-    scores = np.split(own, len(own) // (fields.n_arms - 1))
+    stacked = fields.part("scores", block)
+    scores = np.split(stacked, len(stacked) // (fields.n_arms - 1))
     for place, model in seen.items():
         if place == 0:
             scores[0] = fields.part("held out", block)

@@ -41,8 +41,8 @@ class _ValueCounts(Summation):
 
     def add(self, block: Block, total: Array) -> None:
         codes = self._fields.codes(block)
-        for j, own in enumerate(np.split(total, self.ends[:-1])):
-            own += np.bincount(self._binning.values_of(codes, j), minlength=len(own))
+        for j, counts in enumerate(np.split(total, self.ends[:-1])):
+            counts += np.bincount(self._binning.values_of(codes, j), minlength=len(counts))
 
 
 def _summands(model: Model, fields: Fields, ends: dict[int, Array], block: Block) -> Summands:
@@ -54,13 +54,13 @@ def _summands(model: Model, fields: Fields, ends: dict[int, Array], block: Block
     for place, (j, counts) in enumerate(ends.items()):
         # Two draws half the rows apart take much of the chance out.
         drawn, moves = (chained(block.key, j) % U64(counts[-1])).astype(np.int64), []
-        own = binning.values_of(codes, j)
+        original = binning.values_of(codes, j)
         for shift in (0, counts[-1] // 2):
             binning.set_values(
                 codes, j, np.searchsorted(counts, (drawn + shift) % counts[-1], "right")
             )
             moves.append(effects - model.effects_for_scores(codes, keys))
-        binning.set_values(codes, j, own)
+        binning.set_values(codes, j, original)
         move = (moves[0] + moves[1]) / 2
         rise = sum(move * missed + (moves[0] ** 2 + moves[1] ** 2) / 4)
         yield (

@@ -53,7 +53,10 @@ def model_scores(
     """Each model's effect of each arm against control. `names` are its features in the batch."""
     pairs = zip(models, names)
     return np.vstack(
-        [one.predict_versus_control(one.binning.encode(batch, own)).T for one, own in pairs]
+        [
+            model.predict_versus_control(model.binning.encode(batch, features)).T
+            for model, features in pairs
+        ]
     )
 
 
@@ -97,25 +100,25 @@ class Predictions:
         scores = effects
         if len(self.models) > 1:
             scores = np.vstack([effects, model_scores(self.models[1:], self.names[1:], batch)])
-        found = [scores, *ranks_of(scores, self.cuts)]
+        parts = [scores, *ranks_of(scores, self.cuts)]
         if self.has_untreated:
             others = (
-                one.binning.encode(batch, name)
-                for one, name in zip(self.models[1:], self.names[1:])
+                rival.binning.encode(batch, name)
+                for rival, name in zip(self.models[1:], self.names[1:])
             )
             each = zip(self.models, [codes, *others], np.split(scores, len(self.models)))
-            found += [one.untreated(own, effects) for one, own, effects in each]
+            parts += [fitted.untreated(encoded, effects) for fitted, encoded, effects in each]
         if self.has_codes:
-            found.append(packed_codes(codes))
+            parts.append(packed_codes(codes))
         if expected is not None and self.has_expected:
-            found.append(expected)
+            parts.append(expected)
         elif self.has_expected:
             average = model.contrasts.versus_control(model.average.effect).T
             effects = np.where(np.isnan(effects), average, effects)
-            found += [model.baseline_for(codes, effects, doses_in(batch, self.dose)), effects]
+            parts += [model.baseline_for(codes, effects, doses_in(batch, self.dose)), effects]
         if model.has_support:
-            found.append(model.support_mask(codes))
-        return np.vstack(found)
+            parts.append(model.support_mask(codes))
+        return np.vstack(parts)
 
 
 @contextmanager
@@ -146,43 +149,43 @@ def model_rows(
     """
     if not takes_doses:
         require_arms(models[0], "This measure")
-    models = [models[0], *(comparable(models[0], one) for one in models[1:])]
+    models = [models[0], *(comparable(models[0], rival) for rival in models[1:])]
     ranks &= not models[0].roles.is_dose
     if folds is not None:
         columns = [*columns, Columns(folds.widths, folds.values, folds.needs)]
     model, extra = models[0], {k: v for column in columns for k, v in column.needs.items()}
     table, roles = held_out(models, data, n_jobs, extra, **given)
     besides = [*roles.other_columns, *roles.extra]
-    names = [roles.features, *(feature_columns(one, table, besides) for one in models[1:])]
+    names = [roles.features, *(feature_columns(rival, table, besides) for rival in models[1:])]
     is_known = not (roles.strata or roles.trimming.trim) and roles.target == "all"
     asked = given.get("estimate_propensity", "auto") if "propensity" not in given else False
     check("estimate_propensity", asked, PARAMETERS["estimate_propensity"][0])
     looks_further = folds is None and not isinstance(table, ProfiledTable)
     how = asked, by_arm or (by_action and is_known), looks_further
-    roles = roles.reading([name for own in names for name in own])
+    roles = roles.reading([name for features in names for name in features])
     ranked = Predictions(models[:_MOST_RANKED_MODELS], names, [], False, False, folds)
     with scan_with_chances(model, table, roles, ranked.scores if ranks else None, *how) as (
         table,
         scan,
     ):
         roles = scan.profile.roles
-        shares = [seen_share(one, scan.profile) if folds is None else 0.0 for one in models]
-        judged = {place: one for place, one in enumerate(models) if judges and shares[place]}
-        for place, one in judged.items():
-            require_held_out(one, roles, shares[place])
+        shares = [seen_share(fitted, scan.profile) if folds is None else 0.0 for fitted in models]
+        judged = {place: fitted for place, fitted in enumerate(models) if judges and shares[place]}
+        for place, fitted in judged.items():
+            require_held_out(fitted, roles, shares[place])
         # A row's key is known only after the scans.
         by_key = (holds_out or judges) and shares[0] > 0 and is_keyed_alike(model.roles, roles)
         cuts, has_baseline = cut_scores(scan.profile) if ranks else [], model.baseline is not None
         has_expected = has_baseline and (roles.is_dose or not by_key)
-        own = Predictions(models, names, cuts, codes or by_key, has_expected, folds)
-        own = replace(own, has_untreated=any(column.needs_untreated for column in columns))
-        own = replace(own, dose=roles.treatment if roles.is_dose else None)
-        carried = [*columns, own.columns]
+        predictions = Predictions(models, names, cuts, codes or by_key, has_expected, folds)
+        predictions = replace(
+            predictions, has_untreated=any(column.needs_untreated for column in columns)
+        )
+        predictions = replace(predictions, dose=roles.treatment if roles.is_dose else None)
+        carried = [*columns, predictions.columns]
         if 1 in judged:
-            width, of_batch = (
-                packed_width(models[1].binning.width),
-                partial(_codes, models[1], names[1]),
-            )
+            width = packed_width(models[1].binning.width)
+            of_batch = partial(_codes, models[1], names[1])
             carried.append(Columns({"rival codes": width}, of_batch))
         if roles.propensity and not roles.trims_by_arm:
             propensities = partial(_propensities, roles, probability_columns(roles, model.arms))
@@ -237,13 +240,15 @@ def estimator_rows(
     **options: Any,
 ) -> AbstractContextManager[EvaluationRows]:
     """`model_rows` for an estimator or a pipeline, and perhaps a second estimator."""
-    models = [model_of(one) for one in (estimator, against) if one is not None]
+    models = [model_of(holder) for holder in (estimator, against) if holder is not None]
     if against is not None and (inner_model(estimator)[1] or inner_model(against)[1]):
         raise ParameterError(
             "Pipelines with steps cannot be compared; pass their models and input."
         )
     if models[0].roles.is_dose and "dose" in given and given["treatment"] is None:
-        given = {k: one for k, one in given.items() if k != "dose"} | {"treatment": given["dose"]}
+        given = {k: column for k, column in given.items() if k != "dose"} | {
+            "treatment": given["dose"]
+        }
     inner, rows, roles = unwrapped(estimator, data, given)
     if rows is not data and (names := [name for column in columns for name in column.needs]):
         rows = with_own_columns(rows, data, names)
@@ -257,7 +262,7 @@ def _propensities(roles: Roles, order: Array, batch: pa.RecordBatch) -> Array:
 def _by_arm(fields: Fields, block: Block) -> Summands:
     scores, outcome = fields.aipw(block), block.outcome.astype(float)
     squares = (outcome**2, scores.residual**2) if fields.is_adjusted else (0, 0)
-    powers = [block.weights * one for one in (1, outcome, scores.residual, *squares)]
+    powers = [block.weights * power for power in (1, outcome, scores.residual, *squares)]
     yield groups_of(block.key) * fields.n_arms + block.arm, [scores.sample_weight, *powers]
 
 
@@ -274,10 +279,8 @@ def _with_arm_totals(rows: EvaluationRows) -> EvaluationRows:
     outcome, residual, outcome_squares, residual_squares = sums / np.where(ipw > 0, ipw, 1)
     # A band of doses may be thin or empty, so each counts by its rows.
     counts = sample_weight if is_dose else np.ones(len(ipw))
-    noise, noise_left = (
-        counts @ (outcome_squares - outcome**2),
-        counts @ (residual_squares - residual**2),
-    )
+    noise = counts @ (outcome_squares - outcome**2)
+    noise_left = counts @ (residual_squares - residual**2)
     if not (fields.is_adjusted and noise_left <= _MOST_ADDED_NOISE * noise):
         fields, residual = replace(fields, treatment=None), outcome
     centre = float(np.average(residual, weights=sample_weight))

@@ -150,7 +150,7 @@ def measured_groups(
     measure: Measure = "effect",
     carried: Sequence[Columns] = (),
 ) -> pd.DataFrame:
-    may_be_scores = any(one.feature.name not in model.binning.names for one in groups.each)
+    may_be_scores = any(column.feature.name not in model.binning.names for column in groups.each)
     with _rows(
         [model], table, n_jobs, given, [*carried, groups.columns], ranks=may_be_scores
     ) as rows:
@@ -158,8 +158,8 @@ def measured_groups(
 
 
 def _as_column(table: Table, values: Any, otherwise: str) -> tuple[Table, str]:
-    own = values if isinstance(values, str) else table.name_of(values)
-    return (table, own) if own else (table.attach({otherwise: values}), otherwise)
+    name = values if isinstance(values, str) else table.name_of(values)
+    return (table, name) if name else (table.attach({otherwise: values}), otherwise)
 
 
 def linear_projection(
@@ -183,8 +183,10 @@ def linear_projection(
         raise ParameterError("features must be the names of columns; an array's are x0, x1, ...")
     given = {"outcome": y, "treatment": treatment} | columns
     fitted, (table, names, n_jobs, given) = model_of(model), table_with(model, data, given, names)
-    found = column_values(table, names, fitted.roles.categorical, _LEVELS_SAMPLED) if names else {}
-    design = Design.from_values(found)
+    by_column = (
+        column_values(table, names, fitted.roles.categorical, _LEVELS_SAMPLED) if names else {}
+    )
+    design = Design.from_values(by_column)
     with _rows([fitted], table, n_jobs, given, [design.columns]) as rows:
         return projection(rows, design, alpha)
 
@@ -199,9 +201,11 @@ def table_with(
     """The model's input with `names` and `more`; what it calls `names`; its threads; the roles."""
     inner, rows, roles = unwrapped(model, data, given)
     if rows is not data:
-        own, made = (set(getattr(one, "columns", ())) for one in (data, rows))
-        names = [f"<{one}>" if one in own & made else one for one in names]
-        wanted = [one for one in (*names, *more) if one in own or one.strip("<>") in own]
+        original, made = (set(getattr(frame, "columns", ())) for frame in (data, rows))
+        names = [f"<{name}>" if name in original & made else name for name in names]
+        wanted = [
+            name for name in (*names, *more) if name in original or name.strip("<>") in original
+        ]
         rows = with_own_columns(rows, data, wanted)
     extra = dict.fromkeys(names, "category") | dict.fromkeys(more, "number")
     needs, filled = held_out_needs([model_of(inner)], extra, **roles)

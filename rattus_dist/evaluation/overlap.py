@@ -63,8 +63,8 @@ def overlap_of(rows: EvaluationRows) -> Overlap:
         thirds = thirds_of(sums[0, ..., 0].sum(axis=0))
         sums = np.add.reduceat(sums, np.unique(thirds, return_index=True)[1], axis=2)
     differences = [
-        [_largest_difference(own[..., k], is_categorical) for k in (0, 1)]
-        for own, is_categorical in zip(sums, binning.is_categorical)
+        [_largest_difference(of_feature[..., k], is_categorical) for k in (0, 1)]
+        for of_feature, is_categorical in zip(sums, binning.is_categorical)
     ]
     balance = pd.DataFrame(differences, list(binning.names), ["before", "after"])
     worst = suspect(sums[..., 1:], has_propensity, rows.profile.rows_per_key)

@@ -72,7 +72,7 @@ class Prices:
         _require_no_function(value)
         if not isinstance(value, Mapping):
             return (value,) * len(arms)
-        by_position = {arms.position(arm): one for arm, one in value.items()}
+        by_position = {arms.position(arm): amount for arm, amount in value.items()}
         if not len(by_position) == len(value) == len(arms):
             raise ParameterError(
                 f"A value by arm needs one for each of {listing(arms.values)}, control too."
@@ -127,7 +127,7 @@ class Prices:
         if isinstance(amount, str):
             return amounts[self.names.index(amount)]
         if isinstance(amount, Mix):
-            return np.asarray(sum(k * self.by_row(one, amounts) for k, one in zip(*amount)))
+            return np.asarray(sum(k * self.by_row(part, amounts) for k, part in zip(*amount)))
         return np.full(amounts.shape[1], float(amount))
 
     def costs_by_row(self, amounts: Array) -> Array:
@@ -172,15 +172,15 @@ class Prices:
         """(arms, rows)."""
         if len(set(values)) == 1:
             return np.broadcast_to(self.by_row(values[0], amounts), (len(values), amounts.shape[1]))
-        return np.array([self.by_row(one, amounts) for one in values])
+        return np.array([self.by_row(value, amounts) for value in values])
 
     def under(
         self, values: tuple[Amount, ...], amounts: Array, actions: Array
     ) -> tuple[Array, Array]:
         """Each row's value at its floor, and under its action."""
         by_arm, rows = self._by_arm(values, amounts), np.arange(len(actions))
-        floor, own = (self.given(amounts, one) for one in (np.zeros_like(actions), actions))
-        return by_arm[floor, rows], by_arm[own, rows]
+        floor, given = (self.given(amounts, chosen) for chosen in (np.zeros_like(actions), actions))
+        return by_arm[floor, rows], by_arm[given, rows]
 
     def _worth(self, forecast: Forecast, amounts: Array) -> Array:
         """(treated arms, rows). A lower value is also lost on what would have happened anyway."""
@@ -200,7 +200,9 @@ class Prices:
 
     def unseen_error(self, errors: Array, amounts: Array, actions: Array) -> Array:
         """What `Fields.shared_errors` are worth in each row's measured gain."""
-        floors, given = (self.given(amounts, own) for own in (np.zeros_like(actions), actions))
+        floors, given = (
+            self.given(amounts, chosen) for chosen in (np.zeros_like(actions), actions)
+        )
         values = self.under(self.measured_values, amounts, actions)[1]
         return np.asarray(values * (errors[given] - errors[floors]))
 
@@ -234,8 +236,12 @@ def _require_no_function(amounts: ByArm) -> None:
 
 
 def _names_in(amounts: tuple[Amount, ...]) -> list[str]:
-    parts = (part for one in amounts for part in (one.parts if isinstance(one, Mix) else [one]))
-    return list(dict.fromkeys(one for one in parts if isinstance(one, str)))
+    parts = (
+        part
+        for amount in amounts
+        for part in (amount.parts if isinstance(amount, Mix) else [amount])
+    )
+    return list(dict.fromkeys(part for part in parts if isinstance(part, str)))
 
 
 def _of_actions(by_arm: Array, actions: Array) -> Array:

@@ -68,10 +68,10 @@ class _Equations:
 
     def summands(self, block: Block) -> Summands:
         design, weights, values, is_inside = self._parts(block)
-        own, of_arm = weights[:PREDICTED].sum(axis=0), np.where(block.arm, TREATED, CONTROL)
-        height, tallies = self.sums.shape[1], self.events.tallies(block, own)
-        for k, column in enumerate([*(own * design), own * values[CONTROL], *tallies]):
-            yield np.where(own > 0, of_arm * height + k, -1), design * column
+        ipw, of_arm = weights[:PREDICTED].sum(axis=0), np.where(block.arm, TREATED, CONTROL)
+        height, tallies = self.sums.shape[1], self.events.tallies(block, ipw)
+        for k, column in enumerate([*(ipw * design), ipw * values[CONTROL], *tallies]):
+            yield np.where(ipw > 0, of_arm * height + k, -1), design * column
         weighted = weights[PREDICTED] * [*design, values[PREDICTED]]
         for k, column in enumerate([*weighted, is_inside]):
             yield PREDICTED * height + k, design * column
@@ -94,7 +94,7 @@ class _Equations:
 
     def _influences(self, coefficients: Array, block: Block) -> Summands:
         design, weights, values, _ = self._parts(block)
-        fitted = sum(column * own for column, own in zip(design, coefficients))
+        fitted = sum(column * coefficient for column, coefficient in zip(design, coefficients))
         influences = (
             self._scores(weights, weights * values) - fitted * weights[PREDICTED]
         ) * design
@@ -117,8 +117,8 @@ class _Equations:
     def hidden_variances(self, levels: Array) -> Array:
         tallies = self.sums[:PREDICTED, self.width + 1 :]
         by_level = np.einsum("ljk,ptk->lpjt", levels, tallies)
-        found = self.events.hidden_variance(by_level, tallies[..., 0].sum(axis=0))
-        return np.where(by_level[..., 0] > 0, found, 0).sum(axis=(0, 1))
+        variances = self.events.hidden_variance(by_level, tallies[..., 0].sum(axis=0))
+        return np.where(by_level[..., 0] > 0, variances, 0).sum(axis=(0, 1))
 
 
 def _inverse(gram: Array) -> tuple[Array, Array]:
@@ -145,41 +145,49 @@ def projection(rows: EvaluationRows, design: Design, alpha: float) -> pd.DataFra
         )
         for arm in range(1, len(arms) + 1)
     ]
-    sums = summed(rows.blocks, [Totals(shape, one.summands) for one in empty], "Projecting")
-    by_arm = [replace(one, sums=own) for one, own in zip(empty, sums)]
-    for arm, one in zip(arms, by_arm):
-        rows.warn_if_trimmed(arm, rows.profile.n_rows - one.n_rows)
-        if not one.grams[:, 0, 0].all():
+    sums = summed(
+        rows.blocks, [Totals(shape, equations.summands) for equations in empty], "Projecting"
+    )
+    by_arm = [replace(equations, sums=of_arm) for equations, of_arm in zip(empty, sums)]
+    for arm, equations in zip(arms, by_arm):
+        rows.warn_if_trimmed(arm, rows.profile.n_rows - equations.n_rows)
+        if not equations.grams[:, 0, 0].all():
             raise DataError(f"No rows of {arm!r} can be compared with any in control.")
-    spreads = summed(rows.blocks, [one.spread() for one in by_arm], "Projecting")
-    found = [
-        _estimates(arm, one, spread if rows.n_groups else spread * np.nan, design, alpha)
-        for arm, one, spread in zip(arms, by_arm, spreads)
+    spreads = summed(rows.blocks, [equations.spread() for equations in by_arm], "Projecting")
+    estimates = [
+        _estimates(arm, equations, spread if rows.n_groups else spread * np.nan, design, alpha)
+        for arm, equations, spread in zip(arms, by_arm, spreads)
     ]
     index = pd.MultiIndex.from_product([design.names, arms], names=["term", "arm"])
-    return pd.DataFrame(np.hstack(found).reshape(-1, 4), index, ["value", "se", "lower", "upper"])
+    return pd.DataFrame(
+        np.hstack(estimates).reshape(-1, 4), index, ["value", "se", "lower", "upper"]
+    )
 
 
-def _estimates(arm: Any, own: _Equations, spread: Array, design: Design, alpha: float) -> Array:
-    shift, (meat, df) = design.shift(own.grams[PREDICTED, 0]), own.meat(spread)
-    inverses = [_inverse(gram)[0] for gram in own.grams]
-    value, bread = shift @ own.coefficients, shift @ inverses[PREDICTED]
+def _estimates(
+    arm: Any, equations: _Equations, spread: Array, design: Design, alpha: float
+) -> Array:
+    shift, (meat, df) = design.shift(equations.grams[PREDICTED, 0]), equations.meat(spread)
+    inverses = [_inverse(gram)[0] for gram in equations.grams]
+    value, bread = shift @ equations.coefficients, shift @ inverses[PREDICTED]
     variance = np.einsum("ij,jk,ik->i", bread, meat, bread).clip(0)
-    variance += (own.fields.shared_errors[own.arm] * bread @ own.grams[PREDICTED, 0]) ** 2
-    se = np.sqrt(variance + own.hidden_variances(design.levels))
-    within_arms = shift @ effect_of(np.einsum("pjk,pk->jp", inverses, own.moments))
-    *in_an_arm, is_tied = (_are_unknown(shift, gram) for gram in own.grams)
+    variance += (
+        equations.fields.shared_errors[equations.arm] * bread @ equations.grams[PREDICTED, 0]
+    ) ** 2
+    se = np.sqrt(variance + equations.hidden_variances(design.levels))
+    within_arms = shift @ effect_of(np.einsum("pjk,pk->jp", inverses, equations.moments))
+    *in_an_arm, is_tied = (_are_unknown(shift, gram) for gram in equations.grams)
     is_uneven = np.abs(value - within_arms) > _MOST_DISAGREEMENT * se + 1e-6 * np.abs(value).max()
-    is_empty = own.grams[PREDICTED].diagonal() == 0
+    is_empty = equations.grams[PREDICTED].diagonal() == 0
     is_trimmed = is_empty & design.levels[0].any(axis=1)
     reasons = np.select(
         [is_tied & ~is_trimmed, np.any(in_an_arm, axis=0), is_uneven], [_TIED, _NO_ARM, _UNEVEN], ""
     )
     for reason in filter(None, dict.fromkeys(reasons.tolist())):
-        names = [name for name, one in zip(design.names, reasons) if one == reason]
+        names = [name for name, why in zip(design.names, reasons) if why == reason]
         warn(f"The terms {listing(names)} are NaN for {arm!r}, as they {reason}.")
     if np.isnan(meat).all():
         warn(f"The terms have no interval for {arm!r}: there are too few rows or clusters.")
     margin = critical_value(alpha, df) * se
-    found = np.column_stack([value, se, value - margin, value + margin])
-    return np.where((reasons[:, None] == "") & shift.any(axis=1, keepdims=True), found, np.nan)
+    estimates = np.column_stack([value, se, value - margin, value + margin])
+    return np.where((reasons[:, None] == "") & shift.any(axis=1, keepdims=True), estimates, np.nan)

@@ -21,10 +21,10 @@ def _summands(fields: Fields, averages: Array, block: Block) -> Summands:
         scores = fields.scores(block, model)
         fits.append(sum(centred * np.where(np.isnan(scores), average[:, None], scores)))
     shared = sum(centred * averages[0][:, None])
-    removed = (one * (2 * residual - one) for one in (*fits, shared))
-    own = fits[0] - shared
-    sums = [1, sum(centred**2), own * (residual - shared), own**2, *removed]
-    yield groups_of(block.key), [weight * one for one in sums]
+    removed = (fit * (2 * residual - fit) for fit in (*fits, shared))
+    varying = fits[0] - shared
+    sums = [1, sum(centred**2), varying * (residual - shared), varying**2, *removed]
+    yield groups_of(block.key), [weight * summand for summand in sums]
 
 
 class RLoss:

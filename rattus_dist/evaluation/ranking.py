@@ -65,11 +65,14 @@ class Ranker:
 
     def exact(self) -> Iterator[Ranking]:
         """One at a time, as each may have a run for every row."""
-        scores, n_unscored = [own[order] for own, order in zip(self._scores, self._orders)], 0
-        by_rank = self._cells([((len(own),), _by_rank) for own in scores], "Ranking")
-        for cells, arm, own in zip(by_rank, self._arms, scores):
+        scores = [unordered[order] for unordered, order in zip(self._scores, self._orders)]
+        n_unscored = 0
+        by_rank = self._cells([((len(ordered),), _by_rank) for ordered in scores], "Ranking")
+        for cells, arm, ordered in zip(by_rank, self._arms, scores):
             n_unscored = max(n_unscored, int(cells.n[-1, :PREDICTED].sum()))
-            yield Ranking(self._runs(arm, cells.weight, cells.total), cells.n[:, :PREDICTED], own)
+            yield Ranking(
+                self._runs(arm, cells.weight, cells.total), cells.n[:, :PREDICTED], ordered
+            )
         if n_unscored:
             warn(f"{n_unscored:,} rows have no score; they are ranked last.")
 
@@ -104,8 +107,8 @@ class Ranker:
         # Half of the limit, as the results are held beside the next pass's cells.
         n_passes = -(-sum(16 * prod(cell.shape) for cell in cells) // settings().histogram_bytes)
         for some in even_groups(cells, n_passes):
-            for one, found in zip(some, self._rows.blocks.run(some, label)):
-                yield summarise(one.shaped(np.concatenate(found)), self._units)
+            for summation, parts in zip(some, self._rows.blocks.run(some, label)):
+                yield summarise(summation.shaped(np.concatenate(parts)), self._units)
 
 
 def _bounding(fields: Fields, block: Block) -> Block:

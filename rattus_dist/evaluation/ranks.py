@@ -20,15 +20,15 @@ def rows_to_sample(table: Table) -> int:
 
 def cut_scores(profile: Profile) -> Cuts:
     sample = profile.features
-    found = (cut_numbers(scores, sample.counts, sample.size) for scores in sample.columns)
-    return [(edges, np.append(means[::-1], np.nan)) for edges, means in found]
+    cuts = (cut_numbers(scores, sample.counts, sample.size) for scores in sample.columns)
+    return [(edges, np.append(means[::-1], np.nan)) for edges, means in cuts]
 
 
 def ranks_of(scores: Array, cuts: Cuts) -> Array:
     """0 for the highest scores. Rows without a score come last."""
     ranks = [
-        np.where(np.isnan(own), len(edges) + 1, len(edges) - np.searchsorted(edges, own))
-        for own, (edges, _) in zip(scores, cuts)
+        np.where(np.isnan(of_arm), len(edges) + 1, len(edges) - np.searchsorted(edges, of_arm))
+        for of_arm, (edges, _) in zip(scores, cuts)
     ]
     return np.array(ranks, np.uint32)
 

@@ -33,9 +33,9 @@ class Events:
         counts, size = weight > 0, block.outcome - self.commonest
         return np.array([counts, counts & (size != 0), counts * size**2, weight, weight**2])
 
-    def hidden_variance(self, own: Array, table: Array) -> Array:
+    def hidden_variance(self, tallies: Array, table: Array) -> Array:
         """Of a mean, from its rows' summed tallies, (..., N_TALLIES), and those of all rows."""
-        n_rows, n_events, _, weight, squares = np.moveaxis(own, -1, 0)
+        n_rows, n_events, _, weight, squares = np.moveaxis(tallies, -1, 0)
         size = table[2] / table[1] * (1 - table[1] / table[0]) if table[1] else 0.0
         if self.is_binary:
             n_events, size = np.minimum(n_events, n_rows - n_events), 1.0

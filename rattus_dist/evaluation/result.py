@@ -141,11 +141,11 @@ def _curves(runs: Runs, uncertainty: Uncertainty, shared: float) -> pd.DataFrame
         ("qini", runs.qini_curve() * scale, runs.top_treated[0]),
         ("gain", runs.gain_curve(), runs.share[0]),
     ):
-        found = uncertainty.bounds(curve, shared=shared * per_effect)
+        bounds = uncertainty.bounds(curve, shared=shared * per_effect)
         columns |= {
-            name: found["value"],
-            f"{name}_lower": found["lower"],
-            f"{name}_upper": found["upper"],
+            name: bounds["value"],
+            f"{name}_lower": bounds["lower"],
+            f"{name}_upper": bounds["upper"],
         }
     return pd.DataFrame(columns)
 
@@ -170,14 +170,12 @@ def ranking_evaluation_of(
 ) -> Evaluation:
     """The ranks are one per treated arm, then as many again if another model is compared."""
     labels, is_binary = rows.arms.values[1:], rows.profile.is_binary
-    ranker, metrics_of = (
-        Ranker(rows, lower_is_better),
-        partial(_metrics, k, is_binary, lower_is_better),
-    )
-    exact = [_Exact.from_ranking(one, metrics_of) for one in ranker.exact()]
-    halves = ranker.replicated([one.starts for one in exact])
-    replicated = [metrics_of(one.runs) for one in halves]
-    uncertainty = Uncertainty(alpha, min(one.n_groups for one in halves))
+    ranker = Ranker(rows, lower_is_better)
+    metrics_of = partial(_metrics, k, is_binary, lower_is_better)
+    exact = [_Exact.from_ranking(ranking, metrics_of) for ranking in ranker.exact()]
+    halves = ranker.replicated([ranking.starts for ranking in exact])
+    replicated = [metrics_of(half.runs) for half in halves]
+    uncertainty = Uncertainty(alpha, min(half.n_groups for half in halves))
     # A row per ranking: its replicates on the coarse runs, then its exact value.
     qini = np.array([np.append(a["qini"], b.metrics["qini"]) for a, b in zip(replicated, exact)])
     qinis = {"qini": qini[: len(labels)]}
@@ -188,18 +186,18 @@ def ranking_evaluation_of(
         }
 
     summary, calibration, curves = {}, {}, {}
-    for j, (arm, one, half) in enumerate(zip(labels, exact, halves)):
+    for j, (arm, ranking, half) in enumerate(zip(labels, exact, halves)):
         shared = rows.fields.shared_errors[j + 1]  # It moves all ranks alike, and so no ranking.
         for name, error in (("average_effect", shared), ("uplift_at_k", shared), ("autoc", 0.0)):
-            summary[arm, name] = uncertainty.bounds(replicated[j][name], one.metrics[name], error)
+            summary[arm, name] = uncertainty.bounds(
+                replicated[j][name], ranking.metrics[name], error
+            )
         summary |= {
             (arm, name): uncertainty.bounds(both[j, :-1], both[j, -1])
             for name, both in qinis.items()
         }
-        calibration[arm], curves[arm] = (
-            _calibration(one, half, uncertainty, shared),
-            _curves(half.runs.as_benefit(lower_is_better), uncertainty, shared),
-        )
+        calibration[arm] = _calibration(ranking, half, uncertainty, shared)
+        curves[arm] = _curves(half.runs.as_benefit(lower_is_better), uncertainty, shared)
     overall = {
         name: uncertainty.bounds(both.mean(axis=0)[:-1], both.mean(axis=0)[-1])
         for name, both in qinis.items()
@@ -210,8 +208,10 @@ def ranking_evaluation_of(
         pd.MultiIndex.from_tuples(summary, names=["arm", "metric"]),
         dtype=float,
     )
-    own = table.xs("qini", level="metric")
-    p_values = special.stdtr(max(uncertainty.n_groups - 1, 1), -own["value"] / own["se"])
+    qini_by_arm = table.xs("qini", level="metric")
+    p_values = special.stdtr(
+        max(uncertainty.n_groups - 1, 1), -qini_by_arm["value"] / qini_by_arm["se"]
+    )
     counts = {rows.arms.position(arm): n for arm, n in rows.profile.arms.items()}
     return Evaluation(
         table,

@@ -136,8 +136,8 @@ def _ranks(scores: Values, cuts: Cuts, batch: pa.RecordBatch) -> Array:
 
 
 def _stacked(parts: Sequence[Values], batch: pa.RecordBatch) -> Array:
-    found = [part(batch) for part in parts] or [np.empty((0, len(batch)), np.uint8)]
-    return np.ascontiguousarray(np.vstack(found))
+    values = [part(batch) for part in parts] or [np.empty((0, len(batch)), np.uint8)]
+    return np.ascontiguousarray(np.vstack(values))
 
 
 @contextmanager

@@ -72,19 +72,19 @@ class Contest:
     def luck(self) -> float:
         """By how much the rule's picks flatter themselves, if the gains are as measured."""
         picks = self.picks(self.gains + self.noise)
-        found = self.noise[np.arange(len(picks)), picks].mean()
-        return float(np.clip(found, 0, self.gains[self.winner]))
+        mean_noise = self.noise[np.arange(len(picks)), picks].mean()
+        return float(np.clip(mean_noise, 0, self.gains[self.winner]))
 
     def lower_bound(self, alpha: float) -> float:
         """For the winner's gain, given that it won."""
-        own, se = self.noise[:, self.winner], self.se[self.winner]
+        winner_noise, se = self.noise[:, self.winner], self.se[self.winner]
         if not se:
             return float(self.gains[self.winner])
         bounding = _BOUNDING_SHARE * alpha
         reach = -special.ndtri(bounding / 2 / max(int(np.count_nonzero(self.se)), 1))
         # The others move with the winner's gain, as far as they are correlated with it.
         steps = np.linspace(-2 * reach, 2 * reach, _GRID_POINTS)
-        slopes = (self.noise * own[:, None]).mean(axis=0) / own.var()
+        slopes = (self.noise * winner_noise[:, None]).mean(axis=0) / winner_noise.var()
         wins = self.picks(self.gains + np.outer(steps * se, slopes)) == self.winner
         wins[middle := _GRID_POINTS // 2] = True
         tail = (alpha - bounding) / (1 - bounding) / 2

@@ -56,8 +56,8 @@ def robustness_value(effect: float, scale: float) -> float:
 def _representers(trimming: Trimming, chances: Array, arm: Array) -> tuple[Array, Array]:
     """For each treated arm, before dividing by the mean relevance: it, and its expected square."""
     relevance, inverse = trimming.relevance(chances), 1 / chances.clip(1e-12)
-    own = inverse * (arm == np.arange(len(chances))[:, None])
-    return relevance * (own[1:] - own[0]), relevance**2 * (inverse[1:] + inverse[0])
+    ipw = inverse * (arm == np.arange(len(chances))[:, None])
+    return relevance * (ipw[1:] - ipw[0]), relevance**2 * (inverse[1:] + inverse[0])
 
 
 def _summands(fields: Fields, trimming: Trimming, block: Block) -> Summands:
@@ -77,12 +77,14 @@ def sensitivities(rows: EvaluationRows, effects: Sequence[float]) -> list[Sensit
     # The first estimate is robust to errors in the propensity, but large ones make it negative.
     orthogonal, plain = np.split(spreads, 2)
     scales = np.sqrt(noise * np.where(orthogonal > 0, orthogonal, plain)) / relevance
-    found = zip(effects, scales.tolist(), _strongest(rows, noise))
+    by_arm = zip(effects, scales.tolist(), _strongest(rows, noise))
     return [
         Sensitivity(
-            scale, robustness_value(effect, scale), own and own._replace(bias=own.bias * scale)
+            scale,
+            robustness_value(effect, scale),
+            benchmark and benchmark._replace(bias=benchmark.bias * scale),
         )
-        for effect, scale, own in found
+        for effect, scale, benchmark in by_arm
     ]
 
 
@@ -115,12 +117,12 @@ class _Nuisances:
     def mean_square(self, values: Array) -> Array:
         return np.average(values**2, axis=-1, weights=self.weights)
 
-    def moves(self, own: Array, feature: int) -> Array:
+    def moves(self, unswapped: Array, feature: int) -> Array:
         """How far each moves when the feature is swapped between rows."""
         binning, swapped = self.model.binning, self.sample.values.copy()
         values = binning.values_of(swapped, feature)
         binning.set_values(swapped, feature, np.roll(values, len(values) // 2))
-        return self.mean_square(self.predicted(swapped) - own)
+        return self.mean_square(self.predicted(swapped) - unswapped)
 
     def unexplained(self, values: Array, features: Sequence[int], rows: Array) -> float:
         """Of `values`, which are 0 beyond the `rows`, by these features and the arm."""
@@ -172,8 +174,8 @@ def _strongest(rows: EvaluationRows, noise: float) -> list[Benchmark | None]:
     )
     weights = sample.weight / trimming.relevance(model.propensity.by_arm(sample.values))
     nuisances = _Nuisances(model, trimming, sample, weights)
-    own = nuisances.predicted(sample.values)
-    moves = np.array([nuisances.moves(own, j) for j in range(len(model.binning.features))])
+    predicted = nuisances.predicted(sample.values)
+    moves = np.array([nuisances.moves(predicted, j) for j in range(len(model.binning.features))])
     shares = (moves / moves.sum(axis=0).clip(1e-300)).sum(axis=1)
     predictors = np.argsort(-shares, kind="stable")[:_MOST_PREDICTORS].tolist()
 
@@ -183,22 +185,22 @@ def _strongest(rows: EvaluationRows, noise: float) -> list[Benchmark | None]:
         left = [
             j for j in predictors if without is None or not _are_twins(model, sample, j, without)
         ]
-        return nuisances.unexplained(own[which], left, among)
+        return nuisances.unexplained(predicted[which], left, among)
 
     def benchmark(arm: int, j: int) -> Benchmark:
         of_outcome, lost = (max(unexplained(k, j) - unexplained(k, None), 0) for k in (0, arm))
         # Another such cause is part of the noise, and would add to what the others give.
-        without = max(float(nuisances.mean_square(own[arm])) - lost, 0.0)
+        without = max(float(nuisances.mean_square(predicted[arm])) - lost, 0.0)
         of_outcome = min(of_outcome / (noise or 1), 1)
         of_treatment = min(lost / (without or lost or 1), 0.99)
         bias = np.sqrt(of_outcome * of_treatment / (1 - of_treatment))
         return Benchmark(model.binning.names[j], of_outcome, float(of_treatment), float(bias))
 
-    found = []
+    strongest = []
     with threadpool_limits(1):  # The booster's sums depend on its threads.
-        for arm in range(1, len(own)):
+        for arm in range(1, len(predicted)):
             both = moves[:, 0] * moves[:, arm]
             tried = [j for j in np.argsort(-both, kind="stable") if both[j] and j in predictors]
             benchmarks = [benchmark(arm, j) for j in tried[:_TRIED_FEATURES]]
-            found.append(max(benchmarks, key=lambda one: one.bias, default=None))
-    return found
+            strongest.append(max(benchmarks, key=lambda candidate: candidate.bias, default=None))
+    return strongest

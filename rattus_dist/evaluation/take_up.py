@@ -18,7 +18,7 @@ def take_up_columns(
     model: Model, name: str, given: Mapping[str, Any], by: Sequence[str]
 ) -> Columns:
     roles = {
-        role: one if isinstance(one := given.get(role), str) else getattr(model.roles, role)
+        role: column if isinstance(column := given.get(role), str) else getattr(model.roles, role)
         for role in ("outcome", "treatment")
     }
     if name == roles["treatment"]:

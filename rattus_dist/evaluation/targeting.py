@@ -84,12 +84,10 @@ class Policy:
         fitted, (model, rows, _) = model_of(model), unwrapped(model, df, {})
         names = columns_of(self)
         if rows is not df:  # A pipeline's steps made other columns, which are not the user's.
-            own, inputs = (
-                pd.DataFrame(df),
-                with_own_columns(rows, df, [*names, *filter(None, [id_col])]),
-            )
+            original = pd.DataFrame(df)
+            inputs = with_own_columns(rows, df, [*names, *filter(None, [id_col])])
             scored = self.assign(model, inputs, id_col=id_col, interval=interval, kind=kind)
-            return pd.concat([own, scored.iloc[:, inputs.shape[1] :]], axis=1)
+            return pd.concat([original, scored.iloc[:, inputs.shape[1] :]], axis=1)
         fitted = fitted.with_interval_kind(kind)
         table = table_for(fitted, df, model.n_jobs, id_col=id_col or named_id(fitted), prices=names)
         targeting = Targeting(prices_of(self, fitted))
@@ -138,8 +136,8 @@ class Policy:
         critical_value(alpha)
         given = {"outcome": y, "treatment": treatment} | columns
         with self._rows(model, data, given, outcome_value, action) as (rows, audience, prices):
-            found = (value_model if action is None else value_actions)(rows, audience, prices)
-        if np.isnan(found.policy.total[0]):
+            valuation = (value_model if action is None else value_actions)(rows, audience, prices)
+        if np.isnan(valuation.policy.total[0]):
             warn(
                 "The gain cannot be estimated: the rows that are given an action have none that "
                 "got that arm, or none in control, or had no chance of one. Use more rows, or a "
@@ -149,9 +147,9 @@ class Policy:
             [
                 0,
                 *(
-                    one.measured.unmatched
-                    for one in (found.policy, *found.everyone)
-                    if np.isfinite(one.total[0])
+                    valued.measured.unmatched
+                    for valued in (valuation.policy, *valuation.everyone)
+                    if np.isfinite(valued.total[0])
                 ),
             ]
         ):
@@ -159,7 +157,7 @@ class Policy:
                 f"Up to {share:.0%} of the rows that a line treats had no chance of that arm, or "
                 "of control. Their part is the model's, corrected by what it missed of the others."
             )
-        return gains_table(rows, found, alpha)
+        return gains_table(rows, valuation, alpha)
 
     def curve(
         self,
@@ -202,10 +200,10 @@ class Policy:
             "by_action": True,
         }
         with (
-            estimator_rows(model, None, data, given, [prices.columns, *columns], **asked) as found,
-            own_audience(found, prices, columns) as audience,
+            estimator_rows(model, None, data, given, [prices.columns, *columns], **asked) as rows,
+            own_audience(rows, prices, columns) as audience,
         ):
-            yield found, audience, prices
+            yield rows, audience, prices
 
 
 def _each(amounts: ByArm | None) -> list[Any]:
@@ -216,9 +214,11 @@ def _each(amounts: ByArm | None) -> list[Any]:
 
 
 def _check_value(name: str, value: Any) -> None:
-    for one in _each(value) or [value]:
-        if not (isinstance(one, str) or (isinstance(one, Real) and math.isfinite(one))):
-            raise ParameterError(f"{name} must be a finite number or a column's name; got {one!r}.")
+    for amount in _each(value) or [value]:
+        if not (isinstance(amount, str) or (isinstance(amount, Real) and math.isfinite(amount))):
+            raise ParameterError(
+                f"{name} must be a finite number or a column's name; got {amount!r}."
+            )
 
 
 def columns_of(policy: Policy | None, outcome_value: ByArm | None = None) -> list[str]:
@@ -226,7 +226,7 @@ def columns_of(policy: Policy | None, outcome_value: ByArm | None = None) -> lis
     if policy is None:
         return []
     amounts = (*_each(policy.value), *_each(outcome_value), *_each(policy.costs))
-    return [one for one in amounts if isinstance(one, str)]
+    return [amount for amount in amounts if isinstance(amount, str)]
 
 
 def is_priced(policy: Policy | None) -> bool:
@@ -277,11 +277,16 @@ def measuring(prices: Prices, model: Model, outcome: Any, value: ByArm | None) -
                 "dose too: the same for each if the outcome is net of the discount."
             )
         return replace(prices, measured_values=prices.values_for(model.arms, value))
-    own = str(model.roles.outcome)
-    has_prices = any(prices.costs) or any(one not in (1, -1) for one in prices.values)
-    if isinstance(outcome, str) and outcome != own and not is_attached(own) and has_prices:
+    modelled = str(model.roles.outcome)
+    has_prices = any(prices.costs) or any(worth not in (1, -1) for worth in prices.values)
+    if (
+        isinstance(outcome, str)
+        and outcome != modelled
+        and not is_attached(modelled)
+        and has_prices
+    ):
         raise ParameterError(
-            f"The value is that of a unit of {own!r}, which the model predicts. To measure "
+            f"The value is that of a unit of {modelled!r}, which the model predicts. To measure "
             f"{outcome!r}, pass outcome_value, the worth of a unit of that."
         )
     return prices

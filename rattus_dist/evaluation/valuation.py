@@ -106,10 +106,10 @@ def _summands(
     )
     values = prices.under(prices.measured_values, amounts, actions)
     gains = aipw.worth(actions, *values, outcome=fields.outcomes(block).astype(float) + centre)
-    own = [prices.paid(amounts, actions), predicted, prices.stakes(amounts, actions)]
-    own.append(prices.unseen_error(fields.shared_errors, amounts, actions))
-    own.append(~fields.are_comparable(actions, block))
-    yield cells, [*aipw.sample_weight * own, *gains]
+    unweighted = [prices.paid(amounts, actions), predicted, prices.stakes(amounts, actions)]
+    unweighted.append(prices.unseen_error(fields.shared_errors, amounts, actions))
+    unweighted.append(~fields.are_comparable(actions, block))
+    yield cells, [*aipw.sample_weight * unweighted, *gains]
 
 
 def _measured(sums: Array, overall: Array | None = None) -> Measured:
@@ -139,27 +139,27 @@ def measure_all(
     n_arms = rows.fields.n_arms
     totals = [
         Totals(
-            (N_GROUPS, 1 if isinstance(one, int) else n_arms, _N_OWN + 2 * N_PARTS),
-            partial(_summands, rows.fields, rows.profile.centre, prices, model, one),
+            (N_GROUPS, 1 if isinstance(choice, int) else n_arms, _N_OWN + 2 * N_PARTS),
+            partial(_summands, rows.fields, rows.profile.centre, prices, model, choice),
         )
-        for one in (*choices, *range(1, n_arms))
+        for choice in (*choices, *range(1, n_arms))
     ]
-    found = summed(rows.blocks, totals, "Evaluating")
+    by_choice = summed(rows.blocks, totals, "Evaluating")
     everyone, overall = [], np.zeros((N_GROUPS, n_arms, N_PARTS))
-    for arm, own in enumerate(found[len(choices) :], 1):
-        everyone.append(_measured(own * (np.arange(n_arms) == arm)[:, None]))
-        overall[:, arm] = means_of(replicates(own[:, 0, _N_OWN:]))
-    return [*(_measured(one, overall) for one in found[: len(choices)]), *everyone]
+    for arm, sums in enumerate(by_choice[len(choices) :], 1):
+        everyone.append(_measured(sums * (np.arange(n_arms) == arm)[:, None]))
+        overall[:, arm] = means_of(replicates(sums[:, 0, _N_OWN:]))
+    return [*(_measured(sums, overall) for sums in by_choice[: len(choices)]), *everyone]
 
 
-def _within_budget(found: Measured, prices: Prices, cutoff: Cutoff) -> Measured:
+def _within_budget(measured: Measured, prices: Prices, cutoff: Cutoff) -> Measured:
     """A half-sample that overspends would have had to give up its weakest offers."""
-    if cutoff == NO_CUTOFF or not found.spent[0]:
-        return found
+    if cutoff == NO_CUTOFF or not measured.spent[0]:
+        return measured
     is_one_outcome = prices.values == prices.measured_values
-    margin = parts_of(cutoff)[0] if is_one_outcome else found.gain[0] / found.spent[0]
-    gain = found.gain - margin * (found.spent - found.spent[0])
-    return replace(found, gain=gain, spent=np.full(len(gain), found.spent[0]))
+    margin = parts_of(cutoff)[0] if is_one_outcome else measured.gain[0] / measured.spent[0]
+    gain = measured.gain - margin * (measured.spent - measured.spent[0])
+    return replace(measured, gain=gain, spent=np.full(len(gain), measured.spent[0]))
 
 
 def _value_all(
@@ -172,14 +172,22 @@ def _value_all(
     on_rows, on_list, cutoffs = zip(*choices)
     measured = measure_all(rows, prices, audience.judged, on_rows)
     measured[: len(choices)] = (
-        _within_budget(one, prices, cutoff) for one, cutoff in zip(measured[:], cutoffs)
+        _within_budget(of_choice, prices, cutoff) for of_choice, cutoff in zip(measured[:], cutoffs)
     )
     listed = audience.allocations(prices, [*on_list, *range(1, rows.fields.n_arms)])
-    found = [
-        Valued(one, own, one.gain * audience.n_rows if audience.is_measured else one.total(own))
-        for one, own in zip(measured, listed)
+    valued = [
+        Valued(
+            of_choice,
+            allocation,
+            of_choice.gain * audience.n_rows
+            if audience.is_measured
+            else of_choice.total(allocation),
+        )
+        for of_choice, allocation in zip(measured, listed)
     ]
-    return [Valuation(one, found[len(choices) :], cutoff) for one, cutoff in zip(found, cutoffs)]
+    return [
+        Valuation(policy, valued[len(choices) :], cutoff) for policy, cutoff in zip(valued, cutoffs)
+    ]
 
 
 def _at(
@@ -221,23 +229,23 @@ def _held_out_actions(
     rows: EvaluationRows, prices: Prices, spare: float | None, n_listed: float
 ) -> OfBlock:
     """Each fold has a budget of its own, so that no row's outcome bears on its own action."""
-    offers_of, folds_of = (
-        partial(_held_out_offers, rows.fields, prices),
-        partial(_own_folds, rows.models[0]),
-    )
+    offers_of = partial(_held_out_offers, rows.fields, prices)
+    folds_of = partial(_own_folds, rows.models[0])
     n_folds = N_FOLDS
     if rows.folds is not None:
-        offers_of, folds_of = (
-            partial(_stand_in_offers, rows.fields, prices),
-            partial(_stand_in_folds, rows.fields),
-        )
+        offers_of = partial(_stand_in_offers, rows.fields, prices)
+        folds_of = partial(_stand_in_folds, rows.fields)
         n_folds = len(rows.folds.stand_ins)
     if spare is None:
         return partial(actions_in, offers_of, NO_CUTOFF)
     budget = spare * ((rows.profile.n_rows / n_folds) / n_listed)
     by_fold = (partial(_fold_offers, offers_of, folds_of, fold) for fold in range(n_folds))
     return partial(
-        _added, [partial(actions_in, one, find_cutoff(rows.blocks, one, budget)) for one in by_fold]
+        _added,
+        [
+            partial(actions_in, offers, find_cutoff(rows.blocks, offers, budget))
+            for offers in by_fold
+        ],
     )
 
 
@@ -275,22 +283,26 @@ def value_actions(rows: EvaluationRows, audience: Audience, prices: Prices) -> V
 
 
 def gains_table(
-    rows: EvaluationRows, found: Valuation, alpha: float, model: Valued | None = None
+    rows: EvaluationRows, valuation: Valuation, alpha: float, model: Valued | None = None
 ) -> pd.DataFrame:
     """Where the choice is not the model's, a last line may compare it with that."""
-    own, listed, uncertainty = found.policy.measured, found.policy.listed, rows.uncertainty(alpha)
-    rivals = [*found.everyone, *filter(None, [model])]
+    measured = valuation.policy.measured
+    listed = valuation.policy.listed
+    uncertainty = rows.uncertainty(alpha)
+    rivals = [*valuation.everyone, *filter(None, [model])]
 
     def over(first: Array, others: list[Array]) -> dict[str, Array]:
         return uncertainty.bounds(np.column_stack([first, *(first - other for other in others)]))
 
-    gain = over(own.gain, [rival.measured.gain for rival in rivals])
-    total = over(found.policy.total, [rival.total for rival in rivals])
-    over_random = over(own.gain, [rival.measured.at_random(own.spent) for rival in rivals])
+    gain = over(measured.gain, [rival.measured.gain for rival in rivals])
+    total = over(valuation.policy.total, [rival.total for rival in rivals])
+    over_random = over(
+        measured.gain, [rival.measured.at_random(measured.spent) for rival in rivals]
+    )
     columns, places = {"gain": gain.pop("value"), **gain}, np.arange(1 + len(rivals))
-    shares = listed.rows / listed.rows.sum() if rows.profile.roles.is_dose else own.shares
+    shares = listed.rows / listed.rows.sum() if rows.profile.roles.is_dose else measured.shares
     by_action = {"share": shares, "rows": listed.rows, "cost": listed.costs}
-    columns |= {name: np.append(one, np.nan)[places] for name, one in by_action.items()}
+    columns |= {name: np.append(figures, np.nan)[places] for name, figures in by_action.items()}
     for stem, bounds, factor in (
         ("total", total, 1.0),
         ("over_random", over_random, np.where((places > 0) & (places < len(rows.arms)), 1, np.nan)),
@@ -308,12 +320,17 @@ def budget_curve(
     prices = replace(prices, budget=None)
     cutoffs = rising_cutoffs(audience.blocks, audience.offers(prices), _CURVE_POINTS)
     choices = [_at(rows, audience, prices, cutoff) for cutoff in cutoffs]
-    found = _value_all(rows, audience, prices, choices)
-    listed, everyone = [one.policy.listed for one in found], found[0].everyone
+    valuations = _value_all(rows, audience, prices, choices)
+    listed, everyone = [point.policy.listed for point in valuations], valuations[0].everyone
     columns = {
-        "budget": [own.cost for own in listed],
-        "share": [own.n_treated / audience.n_rows for own in listed],
-        **rows.uncertainty(alpha).bounds(np.column_stack([one.policy.total for one in found])),
-        "at_random": [max(one.within(own.cost).total[0] for one in everyone) for own in listed],
+        "budget": [allocation.cost for allocation in listed],
+        "share": [allocation.n_treated / audience.n_rows for allocation in listed],
+        **rows.uncertainty(alpha).bounds(
+            np.column_stack([point.policy.total for point in valuations])
+        ),
+        "at_random": [
+            max(rival.within(allocation.cost).total[0] for rival in everyone)
+            for allocation in listed
+        ],
     }
     return pd.DataFrame(columns).rename(columns={"value": "gain"})

@@ -21,8 +21,8 @@ def codes_of(graph: Graph, binning: Binning, missing_text: str) -> tuple[Name, d
         if feature.is_categorical
     }
     parts = [_of_numbers(graph, numbers)] if numbers else []
-    for one in levels.values():
-        parts.append(graph.add("Where", graph.add("Less", one, FIRST_RARE_LEVEL), one, OTHER))
+    for level in levels.values():
+        parts.append(graph.add("Where", graph.add("Less", level, FIRST_RARE_LEVEL), level, OTHER))
     order = [*(number.name for number in numbers), *(binning.names[j] for j in levels)]
     places = [*map(order.index, binning.names), *[len(order)] * (binning.width - len(order))]
     return graph.add(
@@ -67,7 +67,7 @@ def _of_text(graph: Graph, feature: Feature, missing_text: str) -> Name:
             f"{feature.name!r}. Choose another missing_text."
         )
     levels |= feature.known.synonyms | {missing_text: feature.known.of_null}
-    found = graph.add(
+    encoded = graph.add(
         "LabelEncoder",
         feature.name,
         domain="ai.onnx.ml",
@@ -75,14 +75,14 @@ def _of_text(graph: Graph, feature: Feature, missing_text: str) -> Name:
         values_int64s=list(levels.values()),
         default_int64=OTHER,
     )
-    return graph.column(found)
+    return graph.column(encoded)
 
 
 def _of_codes(graph: Graph, feature: Feature) -> Name:
     known_numbers = (
         feature.known.by_number
         if feature.kind == "code"
-        else {int(text == "True"): one for text, one in _levels(feature).items()}
+        else {int(text == "True"): number for text, number in _levels(feature).items()}
     )
     levels = list(map(float, known_numbers))
     if any(2**53 <= abs(level) < np.inf for level in levels):

@@ -22,7 +22,9 @@ class Graph:
 
     def add(self, operator: str, *inputs: Any, **attributes: Any) -> Name:
         """Inputs that are not names become constants: int64 or float64, as NumPy takes them."""
-        names = [one if isinstance(one, str) else self._constant(one) for one in inputs]
+        names = [
+            operand if isinstance(operand, str) else self._constant(operand) for operand in inputs
+        ]
         result = attributes.pop("name", None) or next(self._names)
         self.nodes.append(self.onnx.helper.make_node(operator, names, [result], **attributes))
         return result

@@ -57,7 +57,7 @@ def onnx_model(model: Model, missing_text: str) -> Any:
         for feature in model.binning.features
     ]
     outputs = [helper.make_tensor_value_info(output, types.DOUBLE, ["rows", *shape])]
-    found = helper.make_model(
+    exported = helper.make_model(
         helper.make_graph(
             graph.nodes, f"rattus_dist_{model.kind}", inputs, outputs, graph.constants
         ),
@@ -72,8 +72,8 @@ def onnx_model(model: Model, missing_text: str) -> Any:
         "kinds": {feature.name: feature.kind for feature in model.binning.features},
         "missing_text": missing_text,
     }
-    helper.set_model_props(found, {name: json.dumps(one) for name, one in facts.items()})
-    return found
+    helper.set_model_props(exported, {name: json.dumps(fact) for name, fact in facts.items()})
+    return exported
 
 
 def _mean_of_trees(graph: Graph, trees: Trees, effects: Array, codes: Name) -> Name:
@@ -91,7 +91,7 @@ def _mean_of_trees(graph: Graph, trees: Trees, effects: Array, codes: Name) -> N
         nodes = graph.add("Add", graph.add("Gather", left, nodes), graph.whole(side))
     sums = (np.nan_to_num(effects), 1.0 * ~np.isnan(effects))
     return graph.add(
-        "Div", *(graph.total(graph.add("Gather", one, nodes), keepdims=0) for one in sums)
+        "Div", *(graph.total(graph.add("Gather", by_node, nodes), keepdims=0) for by_node in sums)
     )
 
 
@@ -106,12 +106,12 @@ def _sum_of_products(graph: Graph, products: Products, inputs: Name) -> Name:
     values = graph.add(
         "Gather", tables[used].ravel(), graph.add("Add", codes, 256 * np.arange(len(used)))
     )
-    found, *others = (
-        graph.add("Gather", values, one, axis=1) for one in places.reshape(factors.shape).T
+    product, *others = (
+        graph.add("Gather", values, place, axis=1) for place in places.reshape(factors.shape).T
     )
-    for one in others:
-        found = graph.add("Mul", found, one)
-    return graph.total(found)
+    for factor in others:
+        product = graph.add("Mul", product, factor)
+    return graph.total(product)
 
 
 def _on_grids(graph: Graph, grids: tuple[Grid, ...], values: Name) -> Name:
@@ -151,8 +151,8 @@ def _of_ensemble(graph: Graph, model: EnsembleModel, codes: Name, levels: dict[i
     effects = graph.add("Add", effects, graph.add("Mul", deviations, weights[0] - 1))
     for weight, forest in zip(weights[1:], model.forests):
         all_inputs = graph.joined(inputs, _on_grids(graph, terms.grids, deviations))
-        found = _mean_of_trees(graph, forest.trees, forest.effects, all_inputs)
+        residual_effects = _mean_of_trees(graph, forest.trees, forest.effects, all_inputs)
         scale = graph.add("Gather", weight * np.sqrt(as_input.relative_variance), baseline)
-        effects = graph.add("Add", effects, graph.add("Mul", scale, found))
+        effects = graph.add("Add", effects, graph.add("Mul", scale, residual_effects))
     effects = graph.clipped(effects, -model.largest_effect, model.largest_effect)
     return graph.add("Mul", effects, model.baseline.unit)

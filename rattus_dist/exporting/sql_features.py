@@ -75,24 +75,26 @@ class SqlFeature:
     def _numbers(self) -> dict[object, int]:
         """The level number of each value that is known, in any spelling."""
         known, kind = self._feature.known, self._feature.kind
-        own = dict(zip(known.own.index, known.own.tolist()))
+        by_text = dict(zip(known.own.index, known.own.tolist()))
         if kind == "boolean":
-            return {text == "True": number for text, number in own.items()}
+            return {text == "True": number for text, number in by_text.items()}
         if kind == "text":
-            own, has_nul = known.synonyms | own, self._query.dialect != "postgres"
-            return {text: one for text, one in own.items() if has_nul or "\0" not in text}
+            by_text, has_nul = known.synonyms | by_text, self._query.dialect != "postgres"
+            return {text: number for text, number in by_text.items() if has_nul or "\0" not in text}
         return dict(known.by_number.items())
 
     def _is_among(self, values: Sequence[object]) -> Sql:
         self._query.count(len(values), "levels")
-        return exp.In(this=self._value(), expressions=[literal(self._query, one) for one in values])
+        return exp.In(
+            this=self._value(), expressions=[literal(self._query, value) for value in values]
+        )
 
     def divided(self, is_left: Array, left: Sql, right: Sql) -> Sql:
         """The one or the other, by a mask of the codes. Of numbers, the lower ones go left."""
         if self._feature.is_categorical:
             if is_left[OTHER]:
                 is_left, left, right = ~is_left, right, left
-            values = [k for k, one in self._numbers.items() if is_left[_code_of(one)]]
+            values = [k for k, number in self._numbers.items() if is_left[_code_of(number)]]
             tests = [self._is_among(values)] if values else []
             tests += [self._is_missing()] if is_left[_code_of(self._feature.known.of_null)] else []
         else:
@@ -108,7 +110,9 @@ class SqlFeature:
         groups, otherwise = defaultdict(list), code_of(OTHER)
         for value, number in self._numbers.items():
             groups[code_of(number)].append(value)
-        pairs = [(self._is_among(own), whole(k)) for k, own in groups.items() if k != otherwise]
+        pairs = [
+            (self._is_among(values), whole(k)) for k, values in groups.items() if k != otherwise
+        ]
         missing = self._is_missing(), whole(code_of(self._feature.known.of_null))
         return case([missing, *pairs], whole(otherwise))
 

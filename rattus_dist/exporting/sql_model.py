@@ -71,7 +71,7 @@ def _nested(trees: Trees, node: int, value_of: Callable[[int], Sql], divide: Div
     if trees.feature[node] == LEAF:
         return value_of(node)
     left = int(trees.root_of[node] + trees.left[node])
-    sides = (_nested(trees, one, value_of, divide) for one in (left, left + 1))
+    sides = (_nested(trees, child, value_of, divide) for child in (left, left + 1))
     return divide(int(trees.feature[node]), trees.codes_going_left(node), *sides)
 
 
@@ -151,30 +151,30 @@ class SqlModel:
         array: Sql = exp.Array(expressions=list(map(number, values[first : last + 1])))
         index = total(clipped(position(), whole(first), whole(last)), whole(-first))
         array = exp.Paren(this=cast(array, f"ARRAY<{kind}>"))
-        found = exp.Bracket(this=array, expressions=[index], offset=0)
+        element = exp.Bracket(this=array, expressions=[index], offset=0)
         is_missing = exp.EQ(this=position(), expression=whole(0))
-        return case([(is_missing, number(values[0]))] if changes[0] == 0 else [], found)
+        return case([(is_missing, number(values[0]))] if changes[0] == 0 else [], element)
 
     def _sum(self, products: Products, helper_of: Callable[[int], str]) -> Sql:
         rows = [[k for k in row if k != NO_FACTOR] for row in products.factors.tolist()]
 
-        def own(k: int) -> Sql:
+        def factor(k: int) -> Sql:
             j = int(products.inputs[k])
             return self._looked_up(products.tables[k, : self._n_codes(j)], lambda: at(helper_of(j)))
 
         most = _MOST_SHARED_FACTORS // self._model.n_contrasts
         uses = Counter(k for row in rows for k in row).most_common(most)
-        shared = {k: self._query.helper(own(k)) for k, count in uses if count > 1}
-        factors = ([at(shared[k]) if k in shared else own(k) for k in row] for row in rows)
+        shared = {k: self._query.helper(factor(k)) for k, count in uses if count > 1}
+        factors = ([at(shared[k]) if k in shared else factor(k) for k in row] for row in rows)
         return total(*(product(*row) for row in factors))
 
     def _derived(self, linear: CrossFitted, k: int) -> Sql:
-        if isinstance(one := linear.derived[k], Projection):
-            return _code(total(self._sum(one.products, self._input), double(128.5)))
-        if not isinstance(category := one.category, Crossing):
-            return self._features[category.feature].by_level(one.codes[0].tolist().__getitem__)
+        if isinstance(derived := linear.derived[k], Projection):
+            return _code(total(self._sum(derived.products, self._input), double(128.5)))
+        if not isinstance(category := derived.category, Crossing):
+            return self._features[category.feature].by_level(derived.codes[0].tolist().__getitem__)
         width, height = map(self._n_codes, category)
-        codes = one.codes[0].reshape(256, 256)[:height, :width].ravel()
+        codes = derived.codes[0].reshape(256, 256)[:height, :width].ravel()
         first, second = (at(self._input(j)) for j in category)
         pair = self._query.helper(total(first, product(second, whole(width))))
         return self._looked_up(codes, partial(at, pair))
@@ -186,7 +186,7 @@ class SqlModel:
                 return self._input(j)
             return self._query.helper(self._derived(linear, j - linear.first_derived))
 
-        return [self._sum(one, helper_of) for one in linear.sums[0]]
+        return [self._sum(products, helper_of) for products in linear.sums[0]]
 
     def _divided(self, j: int, is_left: Array, left: Sql, right: Sql) -> Sql:
         codes, code = np.flatnonzero(is_left[: self._n_codes(j)]), at(self._input(j))
@@ -264,12 +264,14 @@ class SqlModel:
         as_input, weights = model.baseline_input, model.stacking_weights
         self._made[place] = lambda: _on_grid(as_input.grid, at(self._linear_baseline))
         deviations = [
-            self._query.helper(total(clipped(one, *map(double, limits)), double(-mean)))
-            for one, limits, mean in zip(self._linear(terms.effects), terms.limits, terms.means[0])
+            self._query.helper(total(clipped(effect, *map(double, limits)), double(-mean)))
+            for effect, limits, mean in zip(
+                self._linear(terms.effects), terms.limits, terms.means[0]
+            )
         ]
         for j, (grid, name) in enumerate(zip(terms.grids, deviations), place + 1):
             self._made[j] = partial(_on_grid, grid, at(name))
-        found = []
+        effects = []
         for k, (name, mean) in enumerate(zip(deviations, terms.means[0])):
             parts = [double(mean), product(double(weights[0]), at(name))]
             for weight, forest in zip(weights[1:], model.forests):
@@ -279,5 +281,5 @@ class SqlModel:
                 parts.append(product(scale, trees))
             effect, most = total(*parts), model.largest_effect
             effect = clipped(effect, double(-most), double(most)) if most < np.inf else effect
-            found.append(product(effect, double(model.baseline.unit)))
-        return found
+            effects.append(product(effect, double(model.baseline.unit)))
+        return effects

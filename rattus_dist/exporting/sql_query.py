@@ -59,8 +59,8 @@ class Query:
             quoted = exp.Literal.string(text).sql("spark")
             return exp.Var(this=re.sub(r"[\x00-\x1f]|\$(?=\{)", _escape, quoted))
         parts = [
-            exp.Chr(expressions=[whole(ord(one))]) if one < " " else exp.Literal.string(one)
-            for one in filter(None, re.split(r"([\x00-\x1f])", text))
+            exp.Chr(expressions=[whole(ord(piece))]) if piece < " " else exp.Literal.string(piece)
+            for piece in filter(None, re.split(r"([\x00-\x1f])", text))
         ]
         if len(parts) < 2:
             return parts[0] if parts else exp.Literal.string("")
@@ -79,12 +79,12 @@ class Query:
         twin = self._read.setdefault(name.lower(), name)
         if twin != name and self.dialect != "postgres":
             raise ParameterError(f"In {self.dialect}, {twin!r} and {name!r} are one name.")
-        found = self._name(name)
-        return exp.Column(this=found) if isinstance(found, exp.Identifier) else found
+        identifier = self._name(name)
+        return exp.Column(this=identifier) if isinstance(identifier, exp.Identifier) else identifier
 
     def helper(self, value: Sql) -> str:
         """The name of a column that holds it for later steps."""
-        used = (self._helpers.get(one.name, (0,))[0] for one in value.find_all(exp.Column))
+        used = (self._helpers.get(column.name, (0,))[0] for column in value.find_all(exp.Column))
         self._helpers[name := f"{_PREFIX}{len(self._helpers)}"] = 1 + max(used, default=0), value
         return name
 
@@ -104,8 +104,8 @@ class Query:
         if not re.fullmatch(rf"{part}(\.{part}){{0,2}}", self._table):
             return exp.Table(this=self._name(self._table))
         names = [
-            self._name(one[1:-1]) if one[0] in '"`' else self._plain(one)
-            for one in re.findall(part, self._table)
+            self._name(name[1:-1]) if name[0] in '"`' else self._plain(name)
+            for name in re.findall(part, self._table)
         ]
         return exp.Table(**dict(zip(("this", "db", "catalog"), names[::-1])))
 
@@ -120,7 +120,7 @@ class Query:
         if not (self.is_spark and any("${" in name for name in added)):
             return [exp.Alias(this=value, alias=self._name(name)) for name, value in added.items()]
         # Only a string can hold an escape, and Spark 3 takes none for an alias.
-        parts = [one for name, value in added.items() for one in (self.text(name), value)]
+        parts = [argument for name, value in added.items() for argument in (self.text(name), value)]
         for function in ("NAMED_STRUCT", "ARRAY", "INLINE"):
             parts = [exp.Anonymous(this=function, expressions=parts)]
         return parts
@@ -132,14 +132,15 @@ class Query:
             raise ParameterError(
                 f"PostgreSQL would cut the name {listing(long)}; shorten the arm's."
             )
-        source, steps = self._source(), sorted(self._helpers.items(), key=lambda one: one[1][0])
+        source = self._source()
+        steps = sorted(self._helpers.items(), key=lambda helper: helper[1][0])
         first: Sql = [exp.Star()]
         last: Sql = exp.Star(except_=list(map(at, self._helpers)))
         if steps and (self.is_spark or self.dialect == "postgres"):  # They lack * EXCEPT.
             row = exp.Struct(expressions=first) if self.is_spark else at(_ROW)
             source = source if self.is_spark else _named(source, _ROW)
-            own = at(_ROW) if self.is_spark else exp.Paren(this=at(_ROW))
-            first, last = [exp.alias_(row, _ROW)], exp.Dot(this=own, expression=exp.Star())
+            packed = at(_ROW) if self.is_spark else exp.Paren(this=at(_ROW))
+            first, last = [exp.alias_(row, _ROW)], exp.Dot(this=packed, expression=exp.Star())
         tables: list[tuple[str, Sql]] = []
         for step, helpers in groupby(steps, lambda helper: helper[1][0]):
             named = [exp.alias_(value, name, copy=False) for name, (_, value) in helpers if value]
@@ -171,8 +172,8 @@ def _beside_search(table: str, names: Sequence[str], search: Sql) -> Sql:
     return exp.select(exp.Star()).from_(table).join(joined, join_type="cross", copy=False)
 
 
-def _escape(found: re.Match[str]) -> str:
-    return f"\\u{ord(found[0]):04x}"
+def _escape(match: re.Match[str]) -> str:
+    return f"\\u{ord(match[0]):04x}"
 
 
 def _named(table: Sql, name: str) -> Sql:
@@ -207,7 +208,9 @@ def folded(operator: Any, parts: Sequence[Sql]) -> Sql:
     """In halves, since databases limit how deep an expression is."""
     if len(parts) == 1:
         return parts[0]
-    halves = (folded(operator, one) for one in (parts[: len(parts) // 2], parts[len(parts) // 2 :]))
+    halves = (
+        folded(operator, half) for half in (parts[: len(parts) // 2], parts[len(parts) // 2 :])
+    )
     first, second = (
         exp.Paren(this=half) if isinstance(half, exp.Binary) else half for half in halves
     )

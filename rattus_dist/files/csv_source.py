@@ -123,7 +123,7 @@ def csv_source(
     positions = [_names(layout.header, needs) for layout in layouts]
     surveys = _surveyed(layouts, positions, needs)
 
-    used = [one for one in surveys.values() if one.want in ("any", "number")]
+    used = [survey for survey in surveys.values() if survey.want in ("any", "number")]
     mark = _decimal_mark(decimal, layouts[0].delimiter, used)
     readings = {
         name: (name, survey.reading(mark, needs.levels.get(name, ())))

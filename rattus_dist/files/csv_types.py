@@ -93,7 +93,7 @@ def _forms_of(shapes: pa.Array, known: KnownForms) -> list[frozenset[str]]:
         bare, units = spellings.bare_amounts(pa.array(new, pa.string()))
         forms = {form: matches(bare, pattern).to_pylist() for form, pattern in _FORMS.items()}
         for j, (text, unit) in enumerate(zip(new, units.to_pylist())):
-            known[text] = frozenset(form for form, found in forms.items() if found[j])
+            known[text] = frozenset(form for form, is_match in forms.items() if is_match[j])
             if unit is not None:
                 known[text] = known[text] - {"whole", "padded"} | {_UNIT + unit, "numeric"}
     return [known[text] for text in texts]
@@ -204,10 +204,10 @@ class Survey:
             except pa.ArrowInvalid:
                 self._is_int64 = False
         if any("year last" in forms for forms in self._counts):
-            found = {
+            is_shown = {
                 first: pc.any(matches(cleaned, form)).as_py() for first, form in _ORDERS.items()
             }
-            self._orders |= {first for first in found if found[first]}
+            self._orders |= {first for first in is_shown if is_shown[first]}
         if len(self._durations) <= MAX_ARMS and self._all("duration"):
             self._durations.update(cleaned.drop_null().unique()[: MAX_ARMS + 1].to_pylist())
         self._n_rows += len(cells)
@@ -254,14 +254,16 @@ class Survey:
         if self._all("dot") or self._all("comma"):
             return self._number(want, decimal)
         if self._all("boolean") or (
-            want == "number" and all("answer" in one for one in self._counts)
+            want == "number" and all("answer" in forms for forms in self._counts)
         ):
             return Reading("boolean")
         # A few, such as "7 days" and "14 days", may be the names of arms.
         if want == "any" and self._all("duration") and len(self._durations) > MAX_ARMS:
             return Reading("duration")
         for kind in (kind for kind in _TIME_KINDS if self._all(kind)):
-            is_unsure = len(self._orders) != 1 and any("year last" in one for one in self._counts)
+            is_unsure = len(self._orders) != 1 and any(
+                "year last" in forms for forms in self._counts
+            )
             if not is_unsure:
                 return Reading(kind, is_day_first="day" in self._orders)
             if want != "category":
@@ -297,8 +299,8 @@ class Survey:
         are_digits = all(forms & {"padded", "whole"} for forms in self._counts)
         if want != "number" and are_digits:  # Too long for an integer, or with leading zeros.
             if want == "any":
-                found = "leading zeros" if padded else "numbers beyond 64 bits"
-                warn(f"Column {self.name!r} has {found}, so it is read as codes, not as numbers.")
+                reason = "leading zeros" if padded else "numbers beyond 64 bits"
+                warn(f"Column {self.name!r} has {reason}, so it is read as codes, not as numbers.")
             return Reading("text")
         units = self._units - {""}
         is_mixed = "%" in units and not all(_UNIT + "%" in forms for forms in self._counts)

@@ -114,7 +114,7 @@ class Needs:
         return cls(
             _of_roles(given, is_dose) | columns,
             "id",
-            levels={one.name: one.levels for one in features},
+            levels={feature.name: feature.levels for feature in features},
         )
 
 

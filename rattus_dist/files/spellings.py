@@ -100,8 +100,8 @@ def trimmed(cells: pa.Array, missing: list[str]) -> pa.Array:
 
 def bare_amounts(cells: pa.Array) -> tuple[pa.Array, pa.Array]:
     """Each amount as a signed number, and its unit. Other cells stay, with a null for the unit."""
-    found = pc.extract_regex(cells, _AMOUNT)
-    part = dict(zip((field.name for field in found.type), found.flatten()))
+    groups = pc.extract_regex(cells, _AMOUNT)
+    part = dict(zip((field.name for field in groups.type), groups.flatten()))
 
     def joined(*names: str) -> pa.Array:
         return pc.binary_join_element_wise(*(part[name] for name in names), "")
@@ -156,10 +156,12 @@ def durations(cells: pa.Array) -> pa.Array:
     iso = r"^P(-?\d+)DT(\d+)H(\d+)M(.+)S$"
     plain = pc.replace_substring_regex(cells, iso, r"\1 days +\2:\3:\4").dictionary_encode()
     try:
-        found = [pd.Timedelta(text) // pd.Timedelta(1, "us") for text in plain.dictionary.tolist()]
+        microseconds = [
+            pd.Timedelta(text) // pd.Timedelta(1, "us") for text in plain.dictionary.tolist()
+        ]
     except (ValueError, OverflowError) as error:
         raise pa.ArrowInvalid(str(error)) from None
-    return pa.array(found, pa.duration("us")).take(plain.indices)
+    return pa.array(microseconds, pa.duration("us")).take(plain.indices)
 
 
 def encodings_of(text: str) -> tuple[str, str]:

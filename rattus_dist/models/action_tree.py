@@ -52,16 +52,16 @@ def leaves_of(node: Node, path: Path) -> Iterator[tuple[int, Path]]:
 
 
 def are_on(path: Path, codes: Array) -> Array:
-    found = np.ones(codes.shape[1], bool)
+    is_on = np.ones(codes.shape[1], bool)
     for feature, mask in path.items():
-        found &= mask.take(codes[feature])
-    return found
+        is_on &= mask.take(codes[feature])
+    return is_on
 
 
 def actions_under(node: Node, codes: Array) -> Array:
     if not isinstance(node, Split):
         return np.full(codes.shape[1], node)
-    sides = (actions_under(one, codes) for one in (node.left, node.right))
+    sides = (actions_under(child, codes) for child in (node.left, node.right))
     return np.where(node.is_left.take(codes[node.feature]), *sides)
 
 

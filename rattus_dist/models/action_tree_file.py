@@ -82,23 +82,26 @@ def deserialise_tree(content: bytes, name: str) -> tuple[ActionTree, dict[str, A
     text, _, model_file = body.partition(b"\n")
     model, parameters = deserialise(model_file, name)
     try:
-        own = msgspec.json.decode(text, type=_Header)
-        _check(own.root, len(model.binning.features), len(model.arms), len(own.leaves))
-        rows = own.training_rows()
+        header = msgspec.json.decode(text, type=_Header)
+        _check(header.root, len(model.binning.features), len(model.arms), len(header.leaves))
+        rows = header.training_rows()
     except DAMAGE as error:
         raise ModelFileError(f"{name} is damaged: {error}.") from None
-    leaves = tuple(Leaf(*one) for one in np.array(own.leaves, float).tolist())
-    figures = np.array(own.gains, float), np.array(own.covariance, float).reshape(2, 2)
+    leaves = tuple(Leaf(*row) for row in np.array(header.leaves, float).tolist())
+    figures = np.array(header.gains, float), np.array(header.covariance, float).reshape(2, 2)
     return (
-        ActionTree(model, own.root, leaves, *figures, own.n_groups, rows, own.n_trimmed),
-        own.parameters,
+        ActionTree(model, header.root, leaves, *figures, header.n_groups, rows, header.n_trimmed),
+        header.parameters,
         serialise(model, parameters),
     )
 
 
 def _check(root: Node, n_features: int, n_arms: int, n_leaves: int) -> None:
-    require(all(0 <= one.feature < n_features for one in splits_of(root)), "a split has no feature")
+    require(
+        all(0 <= split.feature < n_features for split in splits_of(root)), "a split has no feature"
+    )
     actions = [action for action, _ in leaves_of(root, {})]
     require(
-        len(actions) == n_leaves and all(0 <= one < n_arms for one in actions), "a leaf is wrong"
+        len(actions) == n_leaves and all(0 <= action < n_arms for action in actions),
+        "a leaf is wrong",
     )

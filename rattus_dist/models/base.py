@@ -155,8 +155,10 @@ class Model(FieldsOnly, ABC):
         if self.propensity is None or self.propensity.confounding is None:
             return None
         bias, error = np.pad(self.propensity.confounding, ((0, 0), (1, 0)))
-        own = self.contrasts
-        return Confounding(own.effects(bias), np.hypot(error[own.treated], error[own.reference]))
+        contrasts = self.contrasts
+        return Confounding(
+            contrasts.effects(bias), np.hypot(error[contrasts.treated], error[contrasts.reference])
+        )
 
     def confounding_in(self, roles: Roles) -> Confounding | None:
         """Against control, in rows of these roles: only its own outcome and propensity have it."""

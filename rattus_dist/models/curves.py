@@ -23,8 +23,8 @@ class Curves:
 
     def at(self, doses: Array) -> Array:
         """(any, rows), at (any, 1 or rows) doses."""
-        found = self._monotone_at(doses) if self.direction else self._free_at(doses)
-        return np.asarray((self.heights + found).clip(*self.ends))
+        rises = self._monotone_at(doses) if self.direction else self._free_at(doses)
+        return np.asarray((self.heights + rises).clip(*self.ends))
 
     def between(self, references: Array, doses: Array) -> Array:
         return self.at(doses) - self.at(references)
@@ -32,7 +32,10 @@ class Curves:
     def _free_at(self, doses: Array) -> Array:
         functions = self.basis.at(doses.ravel()).reshape(len(self.basis), *doses.shape)
         return np.asarray(
-            sum(function * own for function, own in zip(functions, self.coefficients))
+            sum(
+                function * coefficient
+                for function, coefficient in zip(functions, self.coefficients)
+            )
         )
 
     @property

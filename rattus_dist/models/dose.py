@@ -78,16 +78,16 @@ class DoseModel(EnsembleModel):
 
     def checked(self, doses: Any, name: str) -> Array:
         try:
-            found = np.asarray(doses, float)
+            numbers = np.asarray(doses, float)
         except (TypeError, ValueError):
             raise ParameterError(f"{name} must be numbers; got {doses!r:.60}.") from None
-        if len(outside := found[~self.covers(found)]):
+        if len(outside := numbers[~self.covers(numbers)]):
             low, high = self.basis.knots[[0, -1]]
             raise ParameterError(
                 f"{name} has {listing(np.unique(outside).tolist(), 3)}, but the training doses ran "
                 f"from {low:.4g} to {high:.4g}, and the rows say nothing of others."
             )
-        return found
+        return numbers
 
     def covers(self, doses: Array) -> Array:
         low, high = self.basis.knots[[0, -1]]
@@ -102,10 +102,8 @@ class DoseModel(EnsembleModel):
     ) -> Curves:
         """If `whole` they are of the outcome less its origin. So are a rate's, to stay in range."""
         coefficients = super().predict(codes).T if coefficients is None else coefficients
-        curves, is_rate = (
-            Curves(self.basis, self.direction, coefficients),
-            self.baseline.link == "logit",
-        )
+        curves = Curves(self.basis, self.direction, coefficients)
+        is_rate = self.baseline.link == "logit"
         if not (whole or is_rate):
             return curves
         assert self.levels is not None
@@ -144,9 +142,14 @@ class DoseModel(EnsembleModel):
         """The columns of `with_bounds`, for doses as `between` takes them."""
         references, doses = np.broadcast_arrays(references, doses)
         contrasts = self._contrasts(references.ravel(), doses.ravel())
-        own = contrasts if doses.shape[1] == 1 else _probes(len(self.basis))
+        directions = contrasts if doses.shape[1] == 1 else _probes(len(self.basis))
         return partial(
-            self._bounded, references, doses, critical, own, self._terms_variance.along(own)
+            self._bounded,
+            references,
+            doses,
+            critical,
+            directions,
+            self._terms_variance.along(directions),
         )
 
     def _bounded(
@@ -195,7 +198,7 @@ class DoseModel(EnsembleModel):
     def average_curve(self, reference: Array, doses: Array, alpha: float) -> pd.DataFrame:
         effect, se = self._average_at(reference, doses)
         critical = critical_value(alpha, self.curve.df)
-        columns = (one[:, None] for one in (reference, doses, effect, se**2))
+        columns = (column[:, None] for column in (reference, doses, effect, se**2))
         _, lower, upper = self._within(*columns, critical).reshape(-1, 3).T  # type: ignore[call-arg]
         return pd.DataFrame(
             {"dose": doses, "effect": effect, "se": se, "lower": lower, "upper": upper}
@@ -251,8 +254,10 @@ class DoseModel(EnsembleModel):
     def outcomes(self, codes: Array, effects: Array | None = None) -> Array:
         """Each is kept in range by itself, so that a dose in a thin tail moves no other."""
         assert self.levels is not None
-        found = self.levels.origin + self._curves(codes, whole=True).at(self.arms.numbers[:, None])
-        return found.clip(self.levels.low, self.levels.high).T
+        outcomes = self.levels.origin + self._curves(codes, whole=True).at(
+            self.arms.numbers[:, None]
+        )
+        return outcomes.clip(self.levels.low, self.levels.high).T
 
     def baseline_for(self, codes: Array, effects: Array, doses: Array | None) -> Array:
         """The outcome at the least dose, plus the gap between each row's own and its band's."""
@@ -260,11 +265,11 @@ class DoseModel(EnsembleModel):
         if doses is None:
             return curves.at(self._least)[0]
         of_band = DiscreteTreatment(self.arm_shares).of_arms(effects, self.arms.bands(doses))
-        own = curves.at((doses := doses.clip(*self.basis.knots[[0, -1]]))[None])[0]
+        at_dose = curves.at((doses := doses.clip(*self.basis.knots[[0, -1]]))[None])[0]
         if self.rule and self.confounding.bias.any():  # Or the scores would put it back.
             centred = self.basis.at(doses) - self.rule.expected(codes)
-            own += mixed(self.confounding.bias[None], centred)[0]
-        return np.asarray(own - of_band)
+            at_dose += mixed(self.confounding.bias[None], centred)[0]
+        return np.asarray(at_dose - of_band)
 
     @property
     def confounding_errors(self) -> Array:
@@ -295,7 +300,7 @@ def _probes(size: int) -> Array:
 def _from_probes(variances: Array, contrasts: Array) -> Array:
     by_pair = dict(zip(combinations_with_replacement(range(len(contrasts)), 2), variances))
     parts = (
-        contrasts[j] * contrasts[k] * (one - (j != k) * (by_pair[j, j] + by_pair[k, k]))
-        for (j, k), one in by_pair.items()
+        contrasts[j] * contrasts[k] * (variance - (j != k) * (by_pair[j, j] + by_pair[k, k]))
+        for (j, k), variance in by_pair.items()
     )
     return np.clip(sum(parts), 0, None)

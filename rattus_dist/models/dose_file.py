@@ -51,8 +51,8 @@ class DoseHeader(EnsembleHeader, kw_only=True):
             "line": ("<f8", (n_bands,)),
             "spans": ("<f8", (n_bands, 2)),
         }
-        for k, one in enumerate(self.rule):
-            layout |= one.layout(f"rule{k}_", 1)
+        for k, header in enumerate(self.rule):
+            layout |= header.layout(f"rule{k}_", 1)
         if self.rule:
             layout["indexes"] = ("<f8", (len(self._indexed), 2))
             layout["rotation"] = ("<f8", (size, size))
@@ -67,11 +67,11 @@ class DoseHeader(EnsembleHeader, kw_only=True):
         require(arrays["is_open"].any(axis=1), "a stratum has no dose")
         require(arrays["chances"] > 0, "a chance is not positive")
         baseline_at = binning.width + dose_inputs(self.n_functions, is_chosen)
-        own: dict[str, Any] = {"arms": doses, "largest_effect": np.inf}
+        overrides: dict[str, Any] = {"arms": doses, "largest_effect": np.inf}
         support = (arrays[name] for name in ("reach", "line", "spans"))
         strata = Strata(arrays["cuts"], arrays["halves"])
         return DoseModel(
-            **self.fields(arrays, binning, binning.width + is_chosen, baseline_at) | own,
+            **self.fields(arrays, binning, binning.width + is_chosen, baseline_at) | overrides,
             basis=DoseBasis(arrays["knots"], arrays["functions"]),
             curve=AverageCurve(arrays["curve"], arrays["curve_covariance"], self.df),
             rule=self._rule(arrays, binning) if is_chosen else None,
@@ -85,7 +85,8 @@ class DoseHeader(EnsembleHeader, kw_only=True):
         require(arrays["indexes"][:, 1] > 0, "a scale is not positive")
         widths = binning.width + np.searchsorted(self._indexed, np.arange(len(self.rule)))
         predictors = (
-            one.linear(f"rule{k}_", arrays, binning, widths[k]) for k, one in enumerate(self.rule)
+            header.linear(f"rule{k}_", arrays, binning, widths[k])
+            for k, header in enumerate(self.rule)
         )
         grids = (Grid(*pair) for pair in arrays["indexes"].tolist())
         return DoseRule(tuple(predictors), dict(zip(self._indexed, grids)), arrays["rotation"])
@@ -109,7 +110,10 @@ def dose_content(model: DoseModel) -> tuple[dict[str, Any], Arrays]:
         "confounding": np.array(model.confounding),
         "cuts": support.strata.cuts,
         "halves": support.strata.halves,
-        **{one: getattr(support, one) for one in ("chances", "is_open", "reach", "line", "spans")},
+        **{
+            name: getattr(support, name)
+            for name in ("chances", "is_open", "reach", "line", "spans")
+        },
     }
     if rule is not None:
         arrays["indexes"] = np.array([(index.low, index.width) for index in rule.indexes.values()])

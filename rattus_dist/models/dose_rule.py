@@ -33,12 +33,12 @@ class DoseRule:
 
     def unrotated(self, codes: Array, folds: Array | None = None) -> Array:
         """(functions, rows), from nothing but the features' codes."""
-        found = []
+        predictions = []
         for k, predictor in enumerate(self.predictors):
-            found.append(predictor.values(codes, folds)[0])
+            predictions.append(predictor.values(codes, folds)[0])
             if k in self.indexes:
-                codes = np.vstack([codes, self.indexes[k].codes(found[-1])])
-        return np.array(found[1:])
+                codes = np.vstack([codes, self.indexes[k].codes(predictions[-1])])
+        return np.array(predictions[1:])
 
     def expected(self, codes: Array, folds: Array | None = None) -> Array:
         return mixed(self.rotation, self.unrotated(codes, folds))

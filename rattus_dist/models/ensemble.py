@@ -129,8 +129,10 @@ class EnsembleModel(Model):
         effects += (self.stacking_weights[0] - 1) * deviations
         inputs[at + 1 :] = self.terms.codes(deviations) if self.forests else 0
         for weight, forest in zip(self.stacking_weights[1:], self.forests):
-            found = forest.values(inputs) if keys is None else forest.out_of_bag(inputs, keys)
-            effects += weight * np.sqrt(self.baseline_input.relative_variance)[inputs[at]] * found
+            residual = forest.values(inputs) if keys is None else forest.out_of_bag(inputs, keys)
+            effects += (
+                weight * np.sqrt(self.baseline_input.relative_variance)[inputs[at]] * residual
+            )
         return effects.clip(-self.largest_effect, self.largest_effect, effects)
 
     def predict(self, codes: Array) -> Array:
@@ -170,10 +172,12 @@ class EnsembleModel(Model):
         shares, at = self.code_shares.astype(float), self.binning.width
         shares /= shares.sum(axis=1, keepdims=True)
         scales, effects = np.sqrt(self.baseline_input.relative_variance), self.terms.effects
-        own, derived = np.split(shares, [len(shares) - len(effects.derived)])
-        widened = np.vstack([np.resize(own, (effects.first_derived or len(own), 256)), derived])
+        underived, derived = np.split(shares, [len(shares) - len(effects.derived)])
+        widened = np.vstack(
+            [np.resize(underived, (effects.first_derived or len(underived), 256)), derived]
+        )
         return (
-            [MergedProducts.from_products(one, widened) for one in effects.sums[0]],
+            [MergedProducts.from_products(products, widened) for products in effects.sums[0]],
             [
                 paths_by_codes(forest.trees, forest.effects, shares, at, scales)
                 for forest in self.forests
@@ -187,25 +191,27 @@ class EnsembleModel(Model):
         inputs, (sums, forests) = self._inputs(codes, None), self._explainers
         effects, linear = self._effects(inputs), self.terms.effects
         widened = linear.widened(inputs)
-        by_input = np.array([one.explain(widened) for one in sums])
+        by_input = np.array([products.explain(widened) for products in sums])
         of_terms = self._by_player(by_input)
-        for at, one in enumerate(linear.derived, linear.first_derived):
-            if isinstance(one, Projection):
-                of_terms[:, 1 + one.inputs] += by_feature(linear, at, widened, by_input[:, 1 + at])
+        for at, derived in enumerate(linear.derived, linear.first_derived):
+            if isinstance(derived, Projection):
+                of_terms[:, 1 + derived.inputs] += by_feature(
+                    linear, at, widened, by_input[:, 1 + at]
+                )
             else:
-                of_terms[:, 1 + one.category.feature] += by_input[:, 1 + at]
-        found = self.stacking_weights[0] * of_terms
-        found[:, 0] += (1 - self.stacking_weights[0]) * self.terms.means[0, :, None]
+                of_terms[:, 1 + derived.category.feature] += by_input[:, 1 + at]
+        contributions = self.stacking_weights[0] * of_terms
+        contributions[:, 0] += (1 - self.stacking_weights[0]) * self.terms.means[0, :, None]
         for weight, paths, forest in zip(self.stacking_weights[1:], forests, self.forests):
             shares = np.full((len(forest.trees), *effects.shape), weight / len(forest.trees))
-            found += self._by_player(of_leaves(paths, inputs, shares))
+            contributions += self._by_player(of_leaves(paths, inputs, shares))
         # The forests also read the terms' sum, and an extreme sum is clipped. Both parts go to
         # the players that made that sum, by the magnitude of their own parts in it.
         magnitudes = np.abs(of_terms[:, 1:])
         magnitudes[:, -1] += sum(magnitudes.swapaxes(0, 1)) == 0
-        rest = (effects - sum(found.swapaxes(0, 1))) / sum(magnitudes.swapaxes(0, 1))
-        found[:, 1:] += magnitudes * rest[:, None]
-        return found * self.baseline.unit
+        rest = (effects - sum(contributions.swapaxes(0, 1))) / sum(magnitudes.swapaxes(0, 1))
+        contributions[:, 1:] += magnitudes * rest[:, None]
+        return contributions * self.baseline.unit
 
     @cached_property
     def _terms_variance(self) -> TermsVariance:
@@ -214,14 +220,14 @@ class EnsembleModel(Model):
     def _variances(self, inputs: Array, contrast: Array | None, terms: TermsVariance) -> Array:
         """Of each effect, or of the `contrast` of them that `terms` is for."""
         at, baseline = self.baseline_at, self.baseline_input
-        own, relative = inputs[at].copy(), baseline.relative_variance[inputs[at]]
+        baseline_codes, relative = inputs[at].copy(), baseline.relative_variance[inputs[at]]
         variances = terms.by_row(inputs, relative)
         for weight, forest in zip(self.stacking_weights[1:], self.forests):
             variances += weight**2 * relative * forest.variances(inputs, contrast)
         # How far the effect moves if the baseline is off by its typical error.
         shift, moved = np.ceil(baseline.se / baseline.grid.width), []
         for sign in (-1, 1):
-            inputs[at] = (own + sign * shift).clip(1, 255)
+            inputs[at] = (baseline_codes + sign * shift).clip(1, 255)
             moved.append(contrasted(self.terms.values(inputs), contrast))
         slope = (moved[1] - moved[0]) / (2 * max(shift, 1) * baseline.grid.width)
         variances += (slope * baseline.se) ** 2

@@ -94,9 +94,9 @@ class EnsembleHeader(Header, kw_only=True):
         if self.has_ranges:
             layout["limits"] = ("<f8", (n_effects, 2))
             layout["level_loadings"] = ("<f8", (n_effects, len(self.terms.encoded)))
-        for k, one in enumerate(self.rounds):
-            layout |= trees_layout(f"round{k}_", one.resampling, one.n_nodes)
-            layout[f"round{k}_effects"] = ("<f8", (one.n_nodes, n_effects))
+        for k, header in enumerate(self.rounds):
+            layout |= trees_layout(f"round{k}_", header.resampling, header.n_nodes)
+            layout[f"round{k}_effects"] = ("<f8", (header.n_nodes, n_effects))
         return layout
 
     def model(self, arrays: Arrays) -> EnsembleModel:
@@ -147,11 +147,11 @@ class EnsembleHeader(Header, kw_only=True):
         )
         forests = tuple(
             ResidualForest(
-                one.resampling,
+                header.resampling,
                 trees_from(f"round{k}_", arrays, baseline_at + 1 + self.n_effects),
                 arrays[f"round{k}_effects"],
             )
-            for k, one in enumerate(self.rounds)
+            for k, header in enumerate(self.rounds)
         )
         correction = None
         if self.correction is not None:
@@ -202,7 +202,7 @@ def ensemble_content(model: EnsembleModel) -> tuple[dict[str, Any], Arrays]:
         "overlap_shares": model.overlap_shares,
     }
     arrays: dict[str, Any] = {
-        "grids": np.array([(one.low, one.width) for one in (as_input.grid, *terms.grids)]),
+        "grids": np.array([(grid.low, grid.width) for grid in (as_input.grid, *terms.grids)]),
         "noise": as_input.relative_variance,
         **dict(zip(_COMPONENT_KEYS, components)),
         "means": terms.means,
@@ -219,6 +219,6 @@ def ensemble_content(model: EnsembleModel) -> tuple[dict[str, Any], Arrays]:
     for part, linear in parts.items():
         header[part] = LinearHeader.from_linear(linear)
         arrays |= linear_content(f"{part}_", linear)
-    for k, one in enumerate(model.forests):
-        arrays |= trees_content(f"round{k}_", one.trees) | {f"round{k}_effects": one.effects}
+    for k, forest in enumerate(model.forests):
+        arrays |= trees_content(f"round{k}_", forest.trees) | {f"round{k}_effects": forest.effects}
     return header, arrays

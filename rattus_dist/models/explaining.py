@@ -30,15 +30,15 @@ def _edges(trees: Trees, also: int) -> tuple[Array, Array, Array, Array]:
     nodes, parents = np.flatnonzero(trees.feature == LEAF), parents_of(trees)
     leaves, n_extra = np.arange(len(nodes)), len(nodes) * (also >= 0)
     everyone = np.tile(_ALL_CODES, (n_extra, 1))
-    found = [(leaves[:n_extra], np.full(n_extra, also), everyone, trees.root_of[nodes[:n_extra]])]
+    edges = [(leaves[:n_extra], np.full(n_extra, also), everyone, trees.root_of[nodes[:n_extra]])]
     while (has_parent := parents[nodes] != nodes).any():
         leaves, nodes = leaves[has_parent], nodes[has_parent]
         above = parents[nodes]
         is_left = (nodes - trees.root_of[nodes] == trees.left[above])[:, None]
         words = np.where(is_left, trees.left_codes[above], ~trees.left_codes[above])
-        found.append((leaves, trees.feature[above], words, nodes))
+        edges.append((leaves, trees.feature[above], words, nodes))
         nodes = above
-    leaves, players, words, nodes = map(np.concatenate, zip(*found))
+    leaves, players, words, nodes = map(np.concatenate, zip(*edges))
     order = np.lexsort([players, leaves])
     return leaves[order], players[order], words[order], nodes[order]
 
@@ -76,18 +76,18 @@ def paths_by_codes(
     paths = _paths(trees, effects, np.ones(len(effects)), scaled, scales)
     weights = code_shares * np.where(np.arange(len(code_shares))[:, None] == scaled, scales, 1)
     for first in range(0, len(paths.players), _LEAVES_AT_ONCE):
-        own = slice(first, first + _LEAVES_AT_ONCE)
-        words = paths.allowed[own].astype("<u8").view(np.uint8)
+        chunk = slice(first, first + _LEAVES_AT_ONCE)
+        words = paths.allowed[chunk].astype("<u8").view(np.uint8)
         is_allowed = np.unpackbits(words, axis=1, bitorder="little")
-        paths.absent[own] = (is_allowed * weights[paths.players[own]]).sum(axis=1)
+        paths.absent[chunk] = (is_allowed * weights[paths.players[chunk]]).sum(axis=1)
     return paths
 
 
 def of_leaves(paths: Paths, inputs: Array, shares: Array) -> Array:
     """`shares` is (trees, effects, rows): each tree's weight in each row's prediction."""
-    found = np.zeros((shares.shape[1], 1 + len(inputs), inputs.shape[1]))
-    explain_leaves(paths, inputs, shares, new_game(), found)
-    return found
+    contributions = np.zeros((shares.shape[1], 1 + len(inputs), inputs.shape[1]))
+    explain_leaves(paths, inputs, shares, new_game(), contributions)
+    return contributions
 
 
 def by_feature(linear: CrossFitted, at: int, widened: Array, contributions: Array) -> Array:
@@ -99,12 +99,12 @@ def by_feature(linear: CrossFitted, at: int, widened: Array, contributions: Arra
     assert isinstance(projection, Projection)
     for code in (128 - CODES_PER_SD, 128 + CODES_PER_SD):
         moved[at] = code
-        ends.append(np.array([sum_of_products(one, moved) for one in linear.sums[0]]))
+        ends.append(np.array([sum_of_products(products, moved) for products in linear.sums[0]]))
     parts = projection.products.columns(widened)
-    found = parts * ((ends[1] - ends[0]) / (2 * CODES_PER_SD))[:, None]
+    by_slope = parts * ((ends[1] - ends[0]) / (2 * CODES_PER_SD))[:, None]
     magnitudes = np.abs(parts) + 1e-9
-    rest = (contributions - sum(found.swapaxes(0, 1))) / sum(magnitudes)
-    return np.asarray(found + magnitudes * rest[:, None])
+    rest = (contributions - sum(by_slope.swapaxes(0, 1))) / sum(magnitudes)
+    return np.asarray(by_slope + magnitudes * rest[:, None])
 
 
 @dataclass(frozen=True)
@@ -129,6 +129,6 @@ class MergedProducts:
 
     def explain(self, inputs: Array) -> Array:
         """(1 + inputs, rows)."""
-        found = np.zeros((1 + len(inputs), inputs.shape[1]))
-        explain_products(self.players, self.tables, self.means, inputs, new_game(), found)
-        return found
+        contributions = np.zeros((1 + len(inputs), inputs.shape[1]))
+        explain_products(self.players, self.tables, self.means, inputs, new_game(), contributions)
+        return contributions

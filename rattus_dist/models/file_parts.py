@@ -47,13 +47,21 @@ class _FeatureHeader(Struct, omit_defaults=True):
     unnamed_share: Annotated[float, Meta(ge=0, le=1)] | None = None
 
     @classmethod
-    def from_feature(cls, one: Feature) -> "_FeatureHeader":
-        rare = () if one.rare_levels is None else tuple(one.rare_levels.to_pylist())
-        own = cls(one.kind, len(one.edges), one.levels, one.has_missing, one.is_flag, rare)
-        own.is_long, own.unnamed_share = one.rare_levels is not None, one.unnamed_share
-        if one.kind == "duration" or (one.kind == "number" and not one.may_be_duration):
-            own.kind, own.is_duration = "number", one.kind == "duration"
-        return own
+    def from_feature(cls, feature: Feature) -> "_FeatureHeader":
+        rare = () if feature.rare_levels is None else tuple(feature.rare_levels.to_pylist())
+        header = cls(
+            feature.kind,
+            len(feature.edges),
+            feature.levels,
+            feature.has_missing,
+            feature.is_flag,
+            rare,
+        )
+        header.is_long = feature.rare_levels is not None
+        header.unnamed_share = feature.unnamed_share
+        if feature.kind == "duration" or (feature.kind == "number" and not feature.may_be_duration):
+            header.kind, header.is_duration = "number", feature.kind == "duration"
+        return header
 
     @property
     def has_level_numbers(self) -> bool:
@@ -84,8 +92,8 @@ class Header(Struct, forbid_unknown_fields=True, omit_defaults=True, kw_only=Tru
         if self.training_rows is not None:
             shape = (self.training_rows.n_hashes,)
             layout |= {"row_hashes": ("<u8", shape), "row_responses": ("<u4", shape)}
-        for k, one in enumerate(self.propensity.odds if self.propensity else []):
-            layout |= one.layout(f"odds{k}_", 1)
+        for k, header in enumerate(self.propensity.odds if self.propensity else []):
+            layout |= header.layout(f"odds{k}_", 1)
         if self.propensity and self.propensity.has_confounding:
             layout["confounding"] = ("<f8", (2, len(self.arms) - 1))
         return layout | ({"ranges": ("<f8", (3, len(self.features)))} if self.has_ranges else {})
@@ -101,16 +109,18 @@ class Header(Struct, forbid_unknown_fields=True, omit_defaults=True, kw_only=Tru
             arrays["edges"], np.cumsum([feature.n_edges for feature in self.features])
         )
         features = []
-        for name, one, edges in zip(names, self.features, all_edges):
+        for name, header, edges in zip(names, self.features, all_edges):
             has_both = (
-                one.n_edges if one.kind in LABEL_KINDS else one.levels or one.has_level_numbers
+                header.n_edges
+                if header.kind in LABEL_KINDS
+                else header.levels or header.has_level_numbers
             )
             require(not has_both, "a feature has two kinds")
             is_sorted = np.isfinite(edges).all() and (edges[1:] >= edges[:-1]).all()
             require(is_sorted, "edges are unsorted")
-            all_levels = (*one.levels, *one.rare_levels)
+            all_levels = (*header.levels, *header.rare_levels)
             require(len(set(all_levels)) == len(all_levels), "a level is repeated")
-            features.append(one.feature(name, edges))
+            features.append(header.feature(name, edges))
         if not self.has_ranges:
             return Binning(tuple(features))
         require(np.isfinite(arrays["ranges"]) & (arrays["ranges"][2] >= 0), "its ranges are wrong")
@@ -139,24 +149,25 @@ class Header(Struct, forbid_unknown_fields=True, omit_defaults=True, kw_only=Tru
         return None if self.row_sums is None else self.row_sums.rows()
 
     def _propensity(self, arrays: Arrays, binning: Binning) -> Propensity | None:
-        if (own := self.propensity) is None:
+        if (header := self.propensity) is None:
             return None
         n_features, n_odds = len(self.features), len(self.arms) - 1
-        is_known = own.kept is None or 0 <= own.kept.feature < n_features
-        require(is_known and len(own.odds) == n_odds, "its propensity is wrong")
+        is_known = header.kept is None or 0 <= header.kept.feature < n_features
+        require(is_known and len(header.odds) == n_odds, "its propensity is wrong")
         odds = (
-            one.linear(f"odds{k}_", arrays, binning, n_features) for k, one in enumerate(own.odds)
+            of_arm.linear(f"odds{k}_", arrays, binning, n_features)
+            for k, of_arm in enumerate(header.odds)
         )
-        confounding = Confounding(*arrays["confounding"]) if own.has_confounding else None
+        confounding = Confounding(*arrays["confounding"]) if header.has_confounding else None
         require(confounding is None or np.isfinite(confounding), "its confounding is wrong")
-        return Propensity(tuple(odds), own.kept, confounding)
+        return Propensity(tuple(odds), header.kept, confounding)
 
 
 def shared_content(model: Model) -> tuple[dict[str, Any], Arrays]:
     """The header's fields and the arrays that every model has."""
     features = model.binning.features
     header: dict[str, Any] = {
-        "roles": {one.name: getattr(model.roles, one.name) for one in fields(Roles)},
+        "roles": {role.name: getattr(model.roles, role.name) for role in fields(Roles)},
         "has_names": model.has_names,
         "features": list(map(_FeatureHeader.from_feature, features)),
         "arms": model.arms.values,
@@ -169,12 +180,14 @@ def shared_content(model: Model) -> tuple[dict[str, Any], Arrays]:
     if (ranges := model.binning.ranges) is not None:
         header["has_ranges"] = True
         arrays["ranges"] = np.array([ranges.lows, ranges.highs, ranges.weights])
-    if (own := model.propensity) is not None:
-        headers = list(map(LinearHeader.from_linear, own.log_odds))
-        header["propensity"] = _PropensityHeader(headers, own.kept, own.confounding is not None)
-        if own.confounding is not None:
-            arrays["confounding"] = np.array(own.confounding)
-        for k, odds in enumerate(own.log_odds):
+    if (propensity := model.propensity) is not None:
+        headers = list(map(LinearHeader.from_linear, propensity.log_odds))
+        header["propensity"] = _PropensityHeader(
+            headers, propensity.kept, propensity.confounding is not None
+        )
+        if propensity.confounding is not None:
+            arrays["confounding"] = np.array(propensity.confounding)
+        for k, odds in enumerate(propensity.log_odds):
             arrays |= linear_content(f"odds{k}_", odds)
     return header, arrays | {
         "edges": np.concatenate([[], *(feature.edges for feature in features)])
@@ -218,9 +231,9 @@ def trees_from(prefix: str, arrays: Arrays, n_features: int) -> Trees:
     require((trees.sizes >= 1) & (trees.sizes <= n_nodes), "a tree's size is impossible")
     require(trees.sizes.sum() == n_nodes, "the trees' sizes do not add up")
     require((trees.feature >= LEAF) & (trees.feature < n_features), "a split has no feature")
-    own, is_leaf = np.arange(n_nodes) - trees.starts[trees.tree_of], trees.feature == LEAF
-    in_tree = (own < trees.left) & (trees.left < trees.sizes[trees.tree_of] - 1)
-    require(np.where(is_leaf, trees.left == own, in_tree), "a child lies outside its tree")
+    position, is_leaf = np.arange(n_nodes) - trees.starts[trees.tree_of], trees.feature == LEAF
+    in_tree = (position < trees.left) & (trees.left < trees.sizes[trees.tree_of] - 1)
+    require(np.where(is_leaf, trees.left == position, in_tree), "a child lies outside its tree")
     require(~trees.left_codes[is_leaf] == 0, "a leaf has a split")
     require(trees.left_codes.any(axis=1), "a split sends nothing left")
     reached = np.concatenate([trees.starts[:-1], trees.left_children, trees.left_children + 1])

@@ -64,7 +64,9 @@ class ForestModel(Model):
 
     def less(self, confounding: Confounding) -> Self:
         """With that of each contrast taken off the average and every node."""
-        average, estimates = (one.less(*confounding) for one in (self.average, self.estimates))
+        average, estimates = (
+            confounded.less(*confounding) for confounded in (self.average, self.estimates)
+        )
         return replace(self, average=average, estimates=estimates)
 
     @cached_property
@@ -129,8 +131,10 @@ class ForestModel(Model):
         is_known = ~np.isnan(leaf_values(self.router, codes, self._effects).transpose(0, 2, 1))
         n_known = is_known.sum(axis=0)
         features = codes[: len(self.players)]
-        found = of_leaves(self._paths, features, np.ascontiguousarray(is_known / n_known.clip(1)))
-        return np.where(n_known[:, None] > 0, found, np.nan)
+        contributions = of_leaves(
+            self._paths, features, np.ascontiguousarray(is_known / n_known.clip(1))
+        )
+        return np.where(n_known[:, None] > 0, contributions, np.nan)
 
     def predict(self, codes: Array) -> Array:
         return mean_of_trees(self.router, codes, self._effects)
@@ -154,11 +158,11 @@ class ForestModel(Model):
         return partial(self.bounds, partial(spread, resampling=self.resampling), critical)
 
     def bounds_between(self, reference: int, treated: int, alpha: float) -> OfCodes:
-        own, pair = self.estimates, [reference, treated]
-        means = np.pad(self.contrasts.versus_control(own.effect), ((0, 0), (1, 0)))[:, pair]
-        n, variances = own.n[:, pair], own.arm_variance[:, pair]
+        by_node, pair = self.estimates, [reference, treated]
+        means = np.pad(self.contrasts.versus_control(by_node.effect), ((0, 0), (1, 0)))[:, pair]
+        n, variances = by_node.n[:, pair], by_node.arm_variance[:, pair]
         least = n.min(axis=1)
-        df = np.fmin(own.df.min(axis=1), np.where(least < NORMAL_FROM_ROWS, least - 1, np.inf))
+        df = np.fmin(by_node.df.min(axis=1), np.where(least < NORMAL_FROM_ROWS, least - 1, np.inf))
         se = np.sqrt(variances.sum(axis=1))
         estimates = Estimates(n, variances, np.diff(means), se[:, None], df[:, None])
         arms = Arms(tuple(self.arms.values[j] for j in pair))
@@ -179,8 +183,8 @@ class ForestModel(Model):
     def look_up(self, per_node: Array, codes: Array) -> Array:
         """(rows, trees * columns): each tree's row of `per_node`."""
         per_node = np.array(per_node.reshape(len(per_node), -1), float, order="C")
-        found = leaf_values(self.router, codes, per_node)
-        return found.transpose(1, 0, 2).reshape(codes.shape[1], len(found) * per_node.shape[1])
+        by_tree = leaf_values(self.router, codes, per_node)
+        return by_tree.transpose(1, 0, 2).reshape(codes.shape[1], len(by_tree) * per_node.shape[1])
 
     def mean_and_variance(
         self, variance: Variance, codes: Array, counts: Callable[[slice], Array] | None = None
@@ -191,10 +195,10 @@ class ForestModel(Model):
         at_once = max(256, _PREDICTIONS_AT_ONCE // (n_trees * self.n_contrasts))
         for first in range(0, n_rows, at_once):
             rows = slice(first, first + at_once)
-            found = leaf_values(self.router, np.ascontiguousarray(codes[:, rows]), self._effects)
+            by_tree = leaf_values(self.router, np.ascontiguousarray(codes[:, rows]), self._effects)
             if counts is not None:
-                found[counts(rows) > 0] = np.nan
-            mean, n_known, deviations = centred(found.reshape(n_trees, -1))
+                by_tree[counts(rows) > 0] = np.nan
+            mean, n_known, deviations = centred(by_tree.reshape(n_trees, -1))
             means[rows] = mean.reshape(-1, self.n_contrasts)
             variances[rows] = variance(deviations, n_known).reshape(-1, self.n_contrasts)
         return means, variances

@@ -50,9 +50,9 @@ class ForestHeader(Header, kw_only=True):
 
     def model(self, arrays: Arrays) -> ForestModel:
         baseline, binning = None, self.binning(arrays)
-        if (own := self.baseline) is not None:
-            predictor = own.linked.linear("baseline_", arrays, binning, len(self.features))
-            baseline = Baseline(own.link, predictor, own.unit, own.most)
+        if (header := self.baseline) is not None:
+            predictor = header.linked.linear("baseline_", arrays, binning, len(self.features))
+            baseline = Baseline(header.link, predictor, header.unit, header.most)
         return ForestModel(
             **self.shared_fields(arrays, binning),
             contrasts=Contrasts(len(self.arms), self.contrast, self.norm_type),
@@ -74,8 +74,8 @@ def forest_content(model: ForestModel) -> tuple[dict[str, Any], Arrays]:
         "has_gram": model.gram is not None,
     }
     arrays = {} if model.gram is None else {"gram": model.gram}
-    if (own := model.baseline) is not None:
-        linked = LinearHeader.from_linear(own.predictor)
-        header["baseline"] = _BaselineHeader(own.link, linked, own.unit, own.ceiling)
-        arrays |= linear_content("baseline_", own.predictor)
+    if (baseline := model.baseline) is not None:
+        linked = LinearHeader.from_linear(baseline.predictor)
+        header["baseline"] = _BaselineHeader(baseline.link, linked, baseline.unit, baseline.ceiling)
+        arrays |= linear_content("baseline_", baseline.predictor)
     return header, trees_content("", model.trees) | model.estimates._asdict() | arrays

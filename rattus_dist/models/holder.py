@@ -49,7 +49,9 @@ def plain_parameters(estimator: HoldsModel) -> dict[str, Any]:
     if isinstance(params["random_state"], np.random.RandomState | np.random.Generator):
         params["random_state"] = model_of(estimator).seed
     if params["categorical_features"] is not None:
-        params["categorical_features"] = [_plain(one) for one in params["categorical_features"]]
+        params["categorical_features"] = [
+            _plain(column) for column in params["categorical_features"]
+        ]
     return {name: _plain(value) for name, value in params.items()}
 
 

@@ -52,15 +52,15 @@ class LinearHeader(Struct, omit_defaults=True):
         for k, n_inputs in enumerate(self.projected):
             layout[f"projected{k}"] = ("<i8", (n_inputs,))
             layout[f"projection{k}"] = ("<f4", (n_inputs, 256))
-        return {prefix + name: one for name, one in layout.items()}
+        return {prefix + name: entry for name, entry in layout.items()}
 
     def linear(self, prefix: str, arrays: Arrays, binning: Binning, n_inputs: int) -> CrossFitted:
-        own = {
-            name.removeprefix(prefix): one
-            for name, one in arrays.items()
+        by_name = {
+            name.removeprefix(prefix): array
+            for name, array in arrays.items()
             if name.startswith(prefix)
         }
-        inputs, tables, factors = (own[name] for name in Products._fields)
+        inputs, tables, factors = (by_name[name] for name in Products._fields)
         first, n_derived = self.first_derived, len(self.encoded) + len(self.projected)
         has_place = n_inputs <= first <= binning.width + _MOST_GAP
         require(not n_derived or has_place, "an input has no place")
@@ -69,22 +69,24 @@ class LinearHeader(Struct, omit_defaults=True):
         require((inputs >= 0) & (inputs < n_inputs) | is_derived, "a term has no input")
         require((factors >= NO_FACTOR) & (factors < len(tables)), "a term has no table")
         require(factors[:, -1] != NO_FACTOR, "a term has no table")
-        require([np.isfinite(one).all() for one in own.values()], "a term is not finite")
+        require([np.isfinite(array).all() for array in by_name.values()], "a term is not finite")
         encodings, projections = [], []
         for k, (j, n_levels, other) in enumerate(self.encoded):
             category = _category(binning, j, other)
             require(
-                (category.n_levels == n_levels) & (own[f"variances{k}"] >= 0),
+                (category.n_levels == n_levels) & (by_name[f"variances{k}"] >= 0),
                 "an encoding is wrong",
             )
-            encodings.append(TargetEncoding(category, own[f"codes{k}"], own[f"variances{k}"]))
+            encodings.append(
+                TargetEncoding(category, by_name[f"codes{k}"], by_name[f"variances{k}"])
+            )
         for k in range(len(self.projected)):
-            features = own[f"projected{k}"]
+            features = by_name[f"projected{k}"]
             require((features >= 0) & (features < len(binning.features)), "a projection is wrong")
-            projections.append(Projection(features, own[f"projection{k}"].astype(float)))
+            projections.append(Projection(features, by_name[f"projection{k}"].astype(float)))
         columns = Products(inputs, tables.astype(float), factors)
         derived = tuple(encodings), tuple(projections), first
-        return CrossFitted(columns, own["loadings"], own["coefficients"], *derived)
+        return CrossFitted(columns, by_name["loadings"], by_name["coefficients"], *derived)
 
 
 def _category(binning: Binning, feature: int, other: int | None) -> Category:
@@ -96,9 +98,9 @@ def _category(binning: Binning, feature: int, other: int | None) -> Category:
 
 
 def linear_content(prefix: str, linear: CrossFitted) -> Arrays:
-    own = {"loadings": linear.loadings, "coefficients": linear.coefficients}
+    arrays = {"loadings": linear.loadings, "coefficients": linear.coefficients}
     for k, encoding in enumerate(linear.encodings):
-        own |= {f"codes{k}": encoding.codes, f"variances{k}": encoding.variances}
+        arrays |= {f"codes{k}": encoding.codes, f"variances{k}": encoding.variances}
     for k, projection in enumerate(linear.projections):
-        own |= {f"projected{k}": projection.inputs, f"projection{k}": projection.tables}
-    return {prefix + name: array for name, array in (linear.columns._asdict() | own).items()}
+        arrays |= {f"projected{k}": projection.inputs, f"projection{k}": projection.tables}
+    return {prefix + name: array for name, array in (linear.columns._asdict() | arrays).items()}

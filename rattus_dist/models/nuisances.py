@@ -34,7 +34,9 @@ class Propensity:
 
     def by_arm(self, codes: Array, folds: Array | None = None) -> Array:
         """(arms, rows)."""
-        odds = [links.inverse("log", one.values(codes, folds)[0]) for one in self.log_odds]
+        odds = [
+            links.inverse("log", predictor.values(codes, folds)[0]) for predictor in self.log_odds
+        ]
         return np.array([np.ones(codes.shape[1]), *odds]) / (1 + sum(odds))
 
     def by_row(self, codes: Array) -> Array:
@@ -80,7 +82,7 @@ class OutcomeLevels:
 
     def by_arm(self, baseline: Array, effects: Array) -> Array:
         """(arms, rows), from each treated arm's effects against control."""
-        mixed = sum(share * one for share, one in zip(self.shares[1:], effects))
+        mixed = sum(share * effect for share, effect in zip(self.shares[1:], effects))
         outcomes = self.origin + baseline - mixed + np.pad(effects, ((1, 0), (0, 0)))
         # The arms move into the range together, so that they differ by the effects where they can.
         below, above = self.low - outcomes.min(axis=0), outcomes.max(axis=0) - self.high

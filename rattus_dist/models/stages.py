@@ -34,7 +34,9 @@ def contrasted(by_effect: Array, contrast: Array | None) -> Array:
         return by_effect
     if contrast.ndim > 1:
         return mixed(contrast, by_effect)
-    return np.sum([factor * one for factor, one in zip(contrast, by_effect) if factor], 0)[None]
+    return np.sum([factor * values for factor, values in zip(contrast, by_effect) if factor], 0)[
+        None
+    ]
 
 
 @dataclass(frozen=True)
@@ -142,8 +144,8 @@ class TermsVariance:
         coefficients = leading.loadings * leading.coefficients[0]
         expected, squares = second_moments(leading.columns, self.components.is_threshold)
         return [
-            (expected.collapsed(one), squares.collapsed(one))
-            for one in coefficients**2 * self.components.threshold_weights
+            (expected.collapsed(weights), squares.collapsed(weights))
+            for weights in coefficients**2 * self.components.threshold_weights
         ]
 
     def between(self, contrast: Array) -> "TermsVariance":
@@ -158,16 +160,18 @@ class TermsVariance:
 
     def along(self, contrasts: Array) -> "TermsVariance":
         """For (any, effects), if what was missed of one effect tells nothing of another."""
-        return self._contrasted(contrasts, lambda one: mixed(contrasts**2, one).clip(1e-300))
+        return self._contrasted(
+            contrasts, lambda variances: mixed(contrasts**2, variances).clip(1e-300)
+        )
 
     def _contrasted(self, contrast: Array, combined: Callable[[Array], Array]) -> "TermsVariance":
-        own = self.components
+        components = self.components
         return TermsVariance(
             replace(self.effects, loadings=contrasted(self.effects.loadings, contrast)),
-            own._replace(
-                missed=combined(own.missed),
-                mean_variance=combined(own.mean_variance),
-                level_loadings=contrasted(own.level_loadings, contrast),
+            components._replace(
+                missed=combined(components.missed),
+                mean_variance=combined(components.mean_variance),
+                level_loadings=contrasted(components.level_loadings, contrast),
             ),
         )
 
@@ -206,10 +210,10 @@ class ResidualForest(FieldsOnly):
 
     def variances(self, inputs: Array, contrast: Array | None = None) -> Array:
         effects = np.array(contrasted(self.effects.T, contrast).T, order="C")
-        found = leaf_values(self._router, inputs, effects)
-        _, n_known, deviations = centred(found.reshape(len(found), -1))
+        by_tree = leaf_values(self._router, inputs, effects)
+        _, n_known, deviations = centred(by_tree.reshape(len(by_tree), -1))
         variances = little_bags_variance(deviations, n_known, self.resampling)
-        return variances.reshape(found.shape[1:]).T
+        return variances.reshape(by_tree.shape[1:]).T
 
 
 class FoldEffects(NamedTuple):

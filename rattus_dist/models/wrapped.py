@@ -14,8 +14,11 @@ def inner_model(estimator: Any) -> tuple[Any, list[Pipeline]]:
     steps: list[Pipeline] = []
     while True:
         if isinstance(estimator, Pipeline):
-            own = [pair for pair in estimator.steps[:-1] if pair[1] not in (None, "passthrough")]
-            steps, estimator = steps + ([Pipeline(own)] if own else []), estimator.steps[-1][1]
+            transformers = [
+                pair for pair in estimator.steps[:-1] if pair[1] not in (None, "passthrough")
+            ]
+            steps = steps + ([Pipeline(transformers)] if transformers else [])
+            estimator = estimator.steps[-1][1]
         elif hasattr(estimator, "best_estimator_"):
             estimator = estimator.best_estimator_
         elif hasattr(estimator, "toLocal"):
@@ -47,27 +50,29 @@ def with_own_columns(inputs: Any, table: Any, names: Sequence[str]) -> pd.DataFr
 
     A name in angle brackets gives the table's column of that name, even if the steps made one.
     """
-    own = pd.DataFrame(table)
+    original = pd.DataFrame(table)
     made = (
         pd.DataFrame(inputs.toarray() if hasattr(inputs, "toarray") else inputs)
         .rename(columns=str)
-        .set_axis(own.index)
+        .set_axis(original.index)
     )
-    for name in (one for one in names if one in made and one in own):
-        if not made[name].astype(object).equals(own[name].astype(object)):
+    for name in (name for name in names if name in made and name in original):
+        if not made[name].astype(object).equals(original[name].astype(object)):
             raise ParameterError(
                 f"The pipeline's steps change the column {name!r}. Use a copy under another name."
             )
     added = [name for name in names if name not in made]
-    return made.assign(**{one: _columns(own, one if one in own else one[1:-1]) for one in added})
+    return made.assign(
+        **{name: _columns(original, name if name in original else name[1:-1]) for name in added}
+    )
 
 
 def _columns(data: Any, value: Any) -> Any:
     if isinstance(value, Mapping):
-        return {arm: _columns(data, one) for arm, one in value.items()}
-    if isinstance(value, list | tuple) and all(isinstance(one, str) for one in value):
+        return {arm: _columns(data, of_arm) for arm, of_arm in value.items()}
+    if isinstance(value, list | tuple) and all(isinstance(name, str) for name in value):
         is_names = len(value) != len(data)
-        return [_columns(data, one) for one in value] if is_names else value
+        return [_columns(data, name) for name in value] if is_names else value
     if isinstance(value, str) and value not in getattr(data, "columns", ()):
         raise ParameterError(f"The table has no column {value!r}.")
     return data[value] if isinstance(value, str) else value

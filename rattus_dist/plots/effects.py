@@ -82,7 +82,7 @@ class _Places:
             ax.tick_params("x", labelrotation=30)
         if len(self._groups):
             ticks = [
-                one for one in ax.get_xticks() if ax.get_xlim()[0] <= one <= self._beyond(0.03)
+                tick for tick in ax.get_xticks() if ax.get_xlim()[0] <= tick <= self._beyond(0.03)
             ]
             labels = ax.xaxis.get_major_formatter().format_ticks(ticks)
             ax.set_xticks([*ticks, self._beyond(_MISSING_AT)], [*labels, "missing"])
@@ -147,10 +147,8 @@ def plot_effect(
     groups, for one `arm`: by default the first. Without outcomes in `data` there are no dots.
     """
     critical_value(alpha)
-    fitted, names = (
-        model_of(model),
-        list(feature) if isinstance(feature, list | tuple) else [feature],
-    )
+    fitted = model_of(model)
+    names = list(feature) if isinstance(feature, list | tuple) else [feature]
     arms = fitted.arms.values
     if (position := 1 if arm is None else fitted.arms.position(arm)) == 0:
         raise ParameterError(f"{arm!r} is the control, which has no effect to draw.")
@@ -160,12 +158,13 @@ def plot_effect(
     labels = {(k, 0): str(arms[k]) for k in (range(1, len(arms)) if arm is None else [position])}
     if len(names) == 2:
         common = curve.predicted.groupby("line").n.sum().nlargest(_MOST_LINES).index
-        words = [_without(names[1], str(one)) for one in curve.lines]
+        words = [_without(names[1], str(label)) for label in curve.lines]
         labels = {(position, k): words[k] for k in sorted(common)}
     ax, places = axes(ax, 4.4), _Places(curve)
     for number, ((k, line), label) in enumerate(labels.items()):
         parts = [
-            one[(one.arm == k) & (one.line == line)] for one in (curve.predicted, curve.measured)
+            frame[(frame.arm == k) & (frame.line == line)]
+            for frame in (curve.predicted, curve.measured)
         ]
         label = "predicted" if len(arms) == len(names) + 1 == 2 else literal(label)
         _draw_line(
@@ -182,10 +181,8 @@ def plot_effect(
             [], [], "o", ms=4, color=GUIDE, label=f"measured, {confidence_text(alpha)} interval"
         )
     ax.axhline(0, color=GUIDE, lw=0.5)
-    outcome, whose = (
-        str(fitted.roles.outcome),
-        f" of {arms[position]}" * (len(names) == 2 < len(arms)),
-    )
+    outcome = str(fitted.roles.outcome)
+    whose = f" of {arms[position]}" * (len(names) == 2 < len(arms))
     ax.set_ylabel(literal(f"Effect{whose}" + f" on {outcome}" * (not is_attached(outcome))))
     places.label(ax, names[0])
     return with_legend(ax, literal(names[1]) if names[1:] else None)

@@ -178,13 +178,13 @@ def plot_leaf_effects(tree: HoldsModel, alpha: float = 0.10, ax: Any = None) -> 
     return with_glyphs(ax)
 
 
-def _measured_importances(found: pd.DataFrame, ax: Any) -> Any:
-    ax, heights = axes(ax, 1.0 + 0.3 * len(found)), range(len(found))
-    colours = np.where(found["lower"] > 0, colour_of(0), UNCLEAR)
-    errors = {"xerr": found["upper"] - found["value"], "error_kw": {"lw": 1}}
-    ax.barh(heights, found["value"], color=colours, **errors)
+def _measured_importances(importances: pd.DataFrame, ax: Any) -> Any:
+    ax, heights = axes(ax, 1.0 + 0.3 * len(importances)), range(len(importances))
+    colours = np.where(importances["lower"] > 0, colour_of(0), UNCLEAR)
+    errors = {"xerr": importances["upper"] - importances["value"], "error_kw": {"lw": 1}}
+    ax.barh(heights, importances["value"], color=colours, **errors)
     ax.axvline(0, color=GUIDE, lw=1)
-    names = [textwrap.fill(str(name), 24, max_lines=2) for name in found.index]
+    names = [textwrap.fill(str(name), 24, max_lines=2) for name in importances.index]
     ax.set_yticks(heights, list(map(literal, names)))
     ax.set(xlabel="Variance of the effect that it finds")
     ax.locator_params(axis="x", nbins=4)

@@ -37,9 +37,9 @@ def with_glyphs(ax: Any) -> Any:
     legend = ax.get_legend()
     texts = [*ax.get_xticklabels(), *ax.get_yticklabels(), ax.xaxis.label, ax.yaxis.label]
     texts += [*legend.get_texts(), legend.get_title()] if legend else []
-    for text in (one for one in texts if max(one.get_text(), default="") >= "\u2e80"):
+    for text in (text for text in texts if max(text.get_text(), default="") >= "\u2e80"):
         fonts = require("matplotlib.font_manager", "plot").fontManager.ttflist
-        names = sorted({one.name for one in fonts if re.search(_EAST_ASIAN_FONTS, one.name)})
+        names = sorted({font.name for font in fonts if re.search(_EAST_ASIAN_FONTS, font.name)})
         text.set_fontfamily([*text.get_fontfamily(), *names])
     return ax
 

@@ -105,26 +105,26 @@ class Candidates:
 
     @property
     def groups(self) -> Array:
-        return np.array([one.groups for one in self.each], np.uint8)
+        return np.array([splits.groups for splits in self.each], np.uint8)
 
     @property
     def first_groups(self) -> Array:
-        return np.cumsum([0, *(one.n_groups for one in self.each)])
+        return np.cumsum([0, *(splits.n_groups for splits in self.each)])
 
     @property
     def first_links(self) -> Array:
-        return np.cumsum([0, *(len(one.links) for one in self.each)])
+        return np.cumsum([0, *(len(splits.links) for splits in self.each)])
 
     def chains(self, banned: set[int]) -> Chains:
         """Of all features, end to end."""
-        found = [
+        links = [
             (parent if parent < 0 else first_link + parent, first_group + group, j not in banned)
-            for j, one, first_link, first_group in zip(
+            for j, splits, first_link, first_group in zip(
                 self.features, self.each, self.first_links, self.first_groups
             )
-            for parent, group in one.links
+            for parent, group in splits.links
         ]
-        return Chains(*np.array(found, np.int64).reshape(-1, 3).T.copy())
+        return Chains(*np.array(links, np.int64).reshape(-1, 3).T.copy())
 
     def split(self, candidate: int) -> tuple[int, tuple[int, ...]]:
         """The feature, and the codes that go left."""

@@ -50,10 +50,13 @@ class _Grower:
     def _search(self, path: Path) -> Search:
         """Two passes."""
         rows, gains, features = self._rows, self._gains, np.array(list(self._features))
-        own = Candidates.from_totals(
+        candidates = Candidates.from_totals(
             self._features, by_code(rows, gains, path, features), len(rows.arms)
         )
-        return Search(own, by_pair(rows, gains, path, features, own.groups, own.first_groups))
+        return Search(
+            candidates,
+            by_pair(rows, gains, path, features, candidates.groups, candidates.first_groups),
+        )
 
     def _best(self, search: Search, path: Path, depth: int, budget: float) -> Found:
         """Of the trees whose splits all stand. Noise in many levels must not hide real splits."""
@@ -61,29 +64,29 @@ class _Grower:
         rules = Rules(lanes, costs / max(budget, 1e-300), self._growth.min_samples_leaf)
         standing, banned = list[Found](), set[int]()
         for _ in range(_MOST_SEARCHES):
-            found = search.trees(rules, depth, banned, self._threads)
-            nodes, alpha = [one.node for one in found], self._growth.alpha
+            trees = search.trees(rules, depth, banned, self._threads)
+            nodes, alpha = [tree.node for tree in trees], self._growth.alpha
             failing = failing_splits(self._rows, self._gains, path, nodes, search.candidates, alpha)
-            standing += [one for one, own in zip(found, failing) if not own]
-            used = {split.feature for own in failing for split in own}
+            standing += [tree for tree, splits in zip(trees, failing) if not splits]
+            used = {split.feature for splits in failing for split in splits}
             noisy = {j for j in used if search.candidates.of_feature(j).has_many_levels}
             if not (noisy and failing[0]):
                 break
             banned |= noisy
-        best, least = max(one.gain for one in standing), min(one.gain for one in standing)
+        best, least = max(tree.gain for tree in standing), min(tree.gain for tree in standing)
         slack = _WORTH_A_SPLIT * (best - least) * (self._growth.alpha < 1)
-        close = (one for one in standing if best - one.gain <= slack)
-        return min(close, key=lambda one: (len(splits_of(one.node)), -one.gain))
+        close = (tree for tree in standing if best - tree.gain <= slack)
+        return min(close, key=lambda tree: (len(splits_of(tree.node)), -tree.gain))
 
     def grown(self, path: Path, depth: int, budget: float) -> Node:
         """The budget is for the choosing rows on the path."""
-        found = self._best(self._search(path) if path else self.at_root, path, depth, budget)
-        if depth <= 2 or not isinstance(split := found.node, Split):
-            return found.node
-        spare = (1 - sum(found.costs)) / 2
+        best = self._best(self._search(path) if path else self.at_root, path, depth, budget)
+        if depth <= 2 or not isinstance(split := best.node, Split):
+            return best.node
+        spare = (1 - sum(best.costs)) / 2
         left, right = (
-            self.grown(own, depth - 1, budget * (cost + spare))
-            for (_, own), cost in zip(sides_of(split, path), found.costs)
+            self.grown(side, depth - 1, budget * (cost + spare))
+            for (_, side), cost in zip(sides_of(split, path), best.costs)
         )
         return left if left == right else replace(split, left=left, right=right)
 
@@ -101,9 +104,11 @@ def _supported(
         *(within_support(start, {}, depth, audience, grower.allowed) for start in starts),
     ]
     listed = audience.allocations(
-        prices, [partial(tree_actions, one, audience.fields) for one in roots]
+        prices, [partial(tree_actions, candidate, audience.fields) for candidate in roots]
     )
-    return roots[int(np.argmax([one.predicted.sum() - one.cost for one in listed]))]
+    return roots[
+        int(np.argmax([allocation.predicted.sum() - allocation.cost for allocation in listed]))
+    ]
 
 
 def fit_action_tree(

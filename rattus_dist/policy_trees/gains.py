@@ -36,14 +36,17 @@ class RowGains:
     def from_rows(cls, rows: EvaluationRows, prices: Prices, train_frac: float) -> "RowGains":
         """One pass."""
         seed = seeds(rows.models[0].seed, Stream.POLICY_TREE)[0]
-        own = cls(rows.fields, prices, rows.profile.centre, seed, train_frac)
-        totals = Totals((1, 2), own._magnitudes)
-        sums = totals.floats(rows.blocks.total(own.on({}, totals), "Scaling the gains"))[0]
+        unscaled = cls(rows.fields, prices, rows.profile.centre, seed, train_frac)
+        totals = Totals((1, 2), unscaled._magnitudes)
+        sums = totals.floats(rows.blocks.total(unscaled.on({}, totals), "Scaling the gains"))[0]
         first, second = np.ldexp(1.0, np.frexp(sums)[1] - 59).tolist()
-        return replace(own, units=(first, second))
+        return replace(unscaled, units=(first, second))
 
     def _magnitudes(self, block: Block) -> Summands:
-        yield 0, [np.abs(one).max(axis=0) for one in (self.weighted(block), self._costs(block))]
+        yield (
+            0,
+            [np.abs(amounts).max(axis=0) for amounts in (self.weighted(block), self._costs(block))],
+        )
 
     def are_choosing(self, block: Block) -> Array:
         return draw_groups(block.key, self.seed, _PARTS) < round(self.train_frac * _PARTS)
@@ -60,22 +63,20 @@ class RowGains:
 
     def weighted(self, block: Block) -> Array:
         """(treated arms, rows): the AIPW score of the net gain, times the row's weight."""
-        aipw, amounts, table = (
-            self.fields.aipw(block),
-            self.fields.part("prices", block),
-            self.fields.totals,
-        )
+        aipw = self.fields.aipw(block)
+        amounts = self.fields.part("prices", block)
+        table = self.fields.totals
         assert table is not None
-        outcome, found = block.outcome.astype(float) + self.centre, []
+        outcome, by_arm = block.outcome.astype(float) + self.centre, []
         for arm, cost in enumerate(self._costs(block), 1):
             actions = np.full(len(block), arm)
             values = self.prices.under(self.prices.measured_values, amounts, actions)
             weights, worth = np.split(aipw.worth(actions, *values, outcome=outcome), [N_PARTS])
             totals = np.append(table.ipw[[0, arm]], table.sample_weight.sum())
-            found.append(
+            by_arm.append(
                 weighted_scores(weights, worth, totals, np.zeros(2)) - cost * aipw.sample_weight
             )
-        return np.array(found)
+        return np.array(by_arm)
 
     @property
     def _sums_costs(self) -> bool:
@@ -136,9 +137,9 @@ def by_pair(
     summation = _ByPair(gains, features, groups, firsts)
     work = Work(summation.nbytes, len(features) * (len(features) + 1) / 2 * gains.n_lanes)
     cells = rows.blocks.for_work(work).total(gains.on(path, summation), "Summing pairs of features")
-    found = np.empty((firsts[-1], firsts[-1], gains.n_lanes), np.int64)
+    sums = np.empty((firsts[-1], firsts[-1], gains.n_lanes), np.int64)
     for first, stop in pairwise(firsts):
-        own, cells = np.split(cells, [(stop - first) * (firsts[-1] - first)])
-        found[first:stop, first:] = own = own.reshape(stop - first, -1, gains.n_lanes)
-        found[first:, first:stop] = own.swapaxes(0, 1)
-    return found
+        strip, cells = np.split(cells, [(stop - first) * (firsts[-1] - first)])
+        sums[first:stop, first:] = strip = strip.reshape(stop - first, -1, gains.n_lanes)
+        sums[first:, first:stop] = strip.swapaxes(0, 1)
+    return sums

@@ -52,16 +52,16 @@ def add_pairs(groups: Array, firsts: Array, lanes: Array, cells: Array, total: A
         for i in range(len(cells)):
             cells[i] = (start + groups[j, i] * width) * n_lanes
         for k in range(j, len(groups)):
-            own, others = total[(firsts[k] - firsts[j]) * n_lanes :], groups[k]
+            sums, others = total[(firsts[k] - firsts[j]) * n_lanes :], groups[k]
             if n_lanes == 2:
                 for i in range(len(cells)):
                     cell = np.uint64(cells[i] + 2 * others[i])
-                    own[cell] += lanes[i, 0]
-                    own[cell + np.uint64(1)] += lanes[i, 1]
+                    sums[cell] += lanes[i, 0]
+                    sums[cell + np.uint64(1)] += lanes[i, 1]
             else:
                 for i in range(len(cells)):
                     for lane in range(n_lanes):
-                        own[np.uint64(cells[i] + n_lanes * others[i] + lane)] += lanes[i, lane]
+                        sums[np.uint64(cells[i] + n_lanes * others[i] + lane)] += lanes[i, lane]
         start += (firsts[j + 1] - firsts[j]) * width
 
 
@@ -81,15 +81,15 @@ def _list_options(
     chains: Chains,
     rules: Rules,
     sums: Array,
-    found: Options,
+    options: Options,
     side: int,
 ) -> None:
     lanes, factors = rules.cost_lanes, rules.cost_factors
     for kind in range(2):
-        for step in range(found.gain.shape[2]):
-            found.gain[side, kind, step] = NOTHING
+        for step in range(options.gain.shape[2]):
+            options.gain[side, kind, step] = NOTHING
     for a in range(len(lanes)):
-        _offer(found, side, 0, whole[a] if a else 0, whole[lanes[a]] * factors[a], a)
+        _offer(options, side, 0, whole[a] if a else 0, whole[lanes[a]] * factors[a], a)
     for c in range(len(chains.parent)):
         parent, group = chains.parent[c], chains.group[c]
         for lane in range(len(whole)):
@@ -103,7 +103,7 @@ def _list_options(
                 if b != a:
                     more = whole[b] - sums[c, b] if b else 0
                     paid = (whole[lanes[b]] - sums[c, lanes[b]]) * factors[b]
-                    _offer(found, side, 1, gain + more, cost + paid, c << 16 | a << 8 | b)
+                    _offer(options, side, 1, gain + more, cost + paid, c << 16 | a << 8 | b)
 
 
 @inner
@@ -111,21 +111,24 @@ def _join(options: Options, shape: int, root: int, best: Array, costs: Array) ->
     """The dearer the left side, the less the right may cost."""
     left, right = shape & 1, shape >> 1
     n_steps, step, chosen, most = options.gain.shape[2], 0, 0, NOTHING
-    for own in range(n_steps - 1, -1, -1):
-        if options.gain[0, left, own] == NOTHING:
+    for left_step in range(n_steps - 1, -1, -1):
+        if options.gain[0, left, left_step] == NOTHING:
             continue
         while step < n_steps:
             gain = options.gain[1, right, step]
-            if gain != NOTHING and options.cost[0, left, own] + options.cost[1, right, step] > 1:
+            if (
+                gain != NOTHING
+                and options.cost[0, left, left_step] + options.cost[1, right, step] > 1
+            ):
                 break
             if gain > most:
                 chosen, most = step, gain
             step += 1
-        if most != NOTHING and options.gain[0, left, own] + most > best[shape, 0]:
-            best[shape, 0], best[shape, 1] = options.gain[0, left, own] + most, root
-            best[shape, 2] = options.choice[0, left, own]
+        if most != NOTHING and options.gain[0, left, left_step] + most > best[shape, 0]:
+            best[shape, 0], best[shape, 1] = options.gain[0, left, left_step] + most, root
+            best[shape, 2] = options.choice[0, left, left_step]
             best[shape, 3] = options.choice[1, right, chosen]
-            costs[shape, 0] = options.cost[0, left, own]
+            costs[shape, 0] = options.cost[0, left, left_step]
             costs[shape, 1] = options.cost[1, right, chosen]
 
 

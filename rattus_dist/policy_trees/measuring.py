@@ -57,8 +57,8 @@ def warn_of_unmeasured(
     if not rows.profile.n_trimmed:
         return
     listed, measured = (
-        one.allocations(prices, [partial(tree_actions, root, one.fields)])[0]
-        for one in (audience, Audience.from_rows(rows))
+        population.allocations(prices, [partial(tree_actions, root, population.fields)])[0]
+        for population in (audience, Audience.from_rows(rows))
     )
     gain = listed.predicted.sum() - listed.cost - measured.predicted.sum() + measured.cost
     if n_treated := round(listed.n_treated - measured.n_treated):
@@ -96,21 +96,23 @@ def measured_tree(
         of_model = model_choice(rows, audience, gains.prices)[0]
         others = rows.blocks.thinned(partial(_not_choosing, gains), "Holding out")
         try:
-            *own, model = measure_all(
+            *of_leaves, model = measure_all(
                 replace(rows, blocks=others), gains.prices, 0, [*choices, of_model]
             )[: len(choices) + 1]
         finally:
             others.partitions.release()
         with np.errstate(all="ignore"):
-            for k, one in zip(treated, own):
-                by_leaf[:, k] = one.gain / one.treated
-        whole = np.column_stack([sum((one.gain for one in own), np.zeros(N_GROUPS)), model.gain])
+            for k, leaf in zip(treated, of_leaves):
+                by_leaf[:, k] = leaf.gain / leaf.treated
+        whole = np.column_stack(
+            [sum((leaf.gain for leaf in of_leaves), np.zeros(N_GROUPS)), model.gain]
+        )
     uncertainty = Uncertainty(0.1, rows.n_groups)
     figures = np.column_stack([listed, by_leaf[0], uncertainty.bounds(by_leaf)["se"]])
     return ActionTree(
         rows.models[0],
         root,
-        tuple(Leaf(*one) for one in figures.tolist()),
+        tuple(Leaf(*row) for row in figures.tolist()),
         whole[0],
         uncertainty.covariance(whole),
         rows.n_groups,

@@ -44,10 +44,8 @@ class Search:
         shape = (2, 2, 1 + _COST_STEPS * rules.cost_factors.any())
         options = Options(np.empty(shape, np.int64), np.empty(shape), np.empty(shape, np.int64))
         best, costs, by_group = np.full((4, 4), NOTHING), np.zeros((4, 2)), self._by_group
-        sums, n_first = (
-            np.empty((len(deeper.parent), by_group.shape[1]), np.int64),
-            self.candidates.first_groups[1],
-        )
+        sums = np.empty((len(deeper.parent), by_group.shape[1]), np.int64)
+        n_first = self.candidates.first_groups[1]
         lefts: dict[int, Array] = {-1: np.zeros_like(by_group)}
         for root in range(*self.candidates.first_links[k : k + 2]):
             lefts[root] = left = lefts[chains.parent[root]] + self.by_pair[chains.group[root]]
@@ -72,14 +70,14 @@ class Search:
         ]
         best, costs = map(np.array, zip(*run_all(tasks, threads, "Searching the rules")))
         are_affordable = whole[rules.cost_lanes] * rules.cost_factors <= 1
-        found = [
+        trees = [
             Found(int(whole[a]) * (a > 0), a, ()) for a in np.flatnonzero(are_affordable).tolist()
         ]
-        found = [max(found, key=lambda one: one.gain)]
+        trees = [max(trees, key=lambda leaf: leaf.gain)]
         for shape, k in enumerate(best[:, :, 0].argmax(axis=0)):
             gain, root, left, right = best[k, shape].tolist()
-            if gain > found[0].gain:
+            if gain > trees[0].gain:
                 sides = self._side(left, shape & 1), self._side(right, shape >> 1)
                 node = Split(*self.candidates.split(root), *sides)
-                found.append(Found(gain, node, tuple(costs[k, shape].tolist())))
-        return sorted(found, key=lambda one: (-one.gain, len(splits_of(one.node))))
+                trees.append(Found(gain, node, tuple(costs[k, shape].tolist())))
+        return sorted(trees, key=lambda tree: (-tree.gain, len(splits_of(tree.node))))

@@ -23,7 +23,7 @@ from rattus_dist.policy_trees.gains import RowGains
 def _placed(node: Node, path: Path) -> list[tuple[Split, Path]]:
     if not isinstance(node, Split):
         return []
-    return [(node, path), *(one for side in sides_of(node, path) for one in _placed(*side))]
+    return [(node, path), *(placed for side in sides_of(node, path) for placed in _placed(*side))]
 
 
 def _summands(gains: RowGains, tests: Sequence[tuple[Split, Path]], block: Block) -> Summands:
@@ -31,7 +31,7 @@ def _summands(gains: RowGains, tests: Sequence[tuple[Split, Path]], block: Block
     by_action = np.pad(gains.weighted(block), ((1, 0), (0, 0)))
     groups = draw_groups(block.key, gains.seed + np.uint64(1), CLUSTER_GROUPS)
     for k, (split, path) in enumerate(tests):
-        left, right = (actions_under(one, codes) for one in (split.left, split.right))
+        left, right = (actions_under(child, codes) for child in (split.left, split.right))
         rows = np.arange(len(block))
         cells = (k * CLUSTER_GROUPS + groups) * 2 + ~split.is_left.take(codes[split.feature])
         advantage = by_action[left, rows] - by_action[right, rows]
@@ -66,15 +66,15 @@ def failing_splits(
 ) -> list[list[Split]]:
     """For each tree, in one pass."""
     by_tree = [_placed(tree, {}) for tree in trees]
-    tests = [one for own in by_tree for one in own]
+    tests = [test for placed in by_tree for test in placed]
     if alpha == 1 or not tests:
         return [[] for _ in trees]
     totals = Totals((len(tests), CLUSTER_GROUPS, 2, 2), partial(_summands, gains, tests))
     sums = iter(totals.floats(rows.blocks.total(gains.on(path, totals), "Testing the splits")))
-    n_features, found = sum(bool(one.links) for one in candidates.each), []
-    for splits in ([split for split, _ in own] for own in by_tree):
+    n_features, failing = sum(bool(feature.links) for feature in candidates.each), []
+    for splits in ([split for split, _ in placed] for placed in by_tree):
         tries = np.array(
-            [n_features * candidates.of_feature(one.feature).n_tries for one in splits]
+            [n_features * candidates.of_feature(split.feature).n_tries for split in splits]
         )
         differs, pays = np.array([_p_values(next(sums)) for _ in splits]).reshape(-1, 2).T
         fails = differs * tries >= alpha
@@ -84,5 +84,5 @@ def failing_splits(
         # One split may stay because the budget cannot pay for both of its sides.
         if gains.prices.budget is not None and fails.sum() == 1 and pays[fails] < alpha:
             fails[:] = False
-        found.append([split for split, own in zip(splits, fails) if own])
-    return found
+        failing.append([split for split, has_failed in zip(splits, fails) if has_failed])
+    return failing

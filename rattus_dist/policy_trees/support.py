@@ -22,10 +22,8 @@ _MOST_CLOSED = 0.02
 
 def _by_code(fields: Fields, n_features: int, path: Path, arm: int, block: Block) -> Summands:
     codes = fields.codes(block)
-    is_open, is_on = (
-        open_arms(fields.part("support", block)[0], fields.n_arms)[arm],
-        are_on(path, codes),
-    )
+    is_open = open_arms(fields.part("support", block)[0], fields.n_arms)[arm]
+    is_on = are_on(path, codes)
     for j in range(n_features):
         yield np.where(is_on, 256 * j + codes[j].astype(np.int64), -1), [~is_open, is_open]
 
@@ -45,7 +43,7 @@ def within_support(node: Node, path: Path, depth: int, audience: Audience, allow
     """A leaf with such rows is split, if `depth` leaves room, and otherwise treats no one."""
     if isinstance(node, Split):
         left, right = (
-            within_support(*one, depth - 1, audience, allowed) for one in sides_of(node, path)
+            within_support(*side, depth - 1, audience, allowed) for side in sides_of(node, path)
         )
         return left if left == right else replace(node, left=left, right=right)
     if not node or "support" not in audience.fields.places:

@@ -20,8 +20,8 @@ _PACKAGE = "rattus_dist"
 class _Renaming(SourceFileLoader):
     def get_code(self, fullname: str) -> CodeType:
         source = self.get_data(self.path).decode()
-        own = re.sub(rf"\b{_PACKAGE}\b", fullname.partition(".")[0], source)
-        return compile(own, self.path, "exec", dont_inherit=True)
+        renamed = re.sub(rf"\b{_PACKAGE}\b", fullname.partition(".")[0], source)
+        return compile(renamed, self.path, "exec", dont_inherit=True)
 
 
 class _Finder:
@@ -32,8 +32,8 @@ class _Finder:
         if name == self._alias:
             spec = ModuleSpec(name, None, origin=str(self._source / "__init__.py"))
             spec.submodule_search_locations, spec.has_location = [str(self._source)], True
-        elif name.startswith(f"{self._alias}.") and (found := PathFinder.find_spec(name, path)):
-            spec = found
+        elif name.startswith(f"{self._alias}.") and (on_path := PathFinder.find_spec(name, path)):
+            spec = on_path
         else:
             return None
         spec.loader = _Renaming(name, str(spec.origin))

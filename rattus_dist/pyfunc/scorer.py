@@ -108,8 +108,8 @@ def _in_zone(feature: Feature, values: pd.Series, zone: Any) -> pd.Series:
         for is_summer in (True, False)
     )
     codes = np.empty((2, len(values)), np.uint8)
-    for own, times in zip(codes, (early, late)):
-        feature.encode(to_arrow(times, feature.name), own, is_new=False)
+    for out, times in zip(codes, (early, late)):
+        feature.encode(to_arrow(times, feature.name), out, is_new=False)
     for time in values[codes[0] != codes[1]][:1]:
         raise DataError(
             f"Column {feature.name!r} has {time}, which comes twice in the session's time zone. "
@@ -133,7 +133,7 @@ def keep_requests_as_sent() -> None:
 def _takes_any(schema: Any) -> bool:
     any_type = import_module("mlflow.types.schema").AnyType()
     has_columns = schema is not None and not schema.is_tensor_spec()
-    return has_columns and all(one.type == any_type for one in schema.inputs)
+    return has_columns and all(column.type == any_type for column in schema.inputs)
 
 
 def _from_csv(

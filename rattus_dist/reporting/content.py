@@ -127,12 +127,12 @@ def gather(
 
 
 def policy_gains(
-    rows: EvaluationRows, own: Audience, prices: Prices, scale: float, alpha: float = ALPHA
+    rows: EvaluationRows, audience: Audience, prices: Prices, scale: float, alpha: float = ALPHA
 ) -> pd.DataFrame:
     """As `Policy.evaluate` gives them, with the rows' share of a budget for `scale` times more."""
     if prices.budget is not None:
         prices = replace(prices, budget=prices.budget / scale)
-    return gains_table(rows, value_model(rows, own, prices), alpha)
+    return gains_table(rows, value_model(rows, audience, prices), alpha)
 
 
 def _clearly_used(importance: pd.DataFrame, n_features: int, alpha: float) -> list[str]:
@@ -164,19 +164,20 @@ def _traits(
 ) -> list[list[Trait]]:
     """Only of the `named` features: the model may follow others, but no evidence bears it out."""
     binning, n_arms = audience.model.binning, audience.fields.n_arms
-    found: list[list[Trait]] = [[] for _ in range(n_arms)]
+    by_action: list[list[Trait]] = [[] for _ in range(n_arms)]
     if decision.chosen.choice is not None or not named:
-        return found
+        return by_action
     groups, actions = Groups.from_binning(binning), audience.actions(prices, decision.cutoff)
     given = partial(_given, audience.fields, prices, actions)
     totals = groups.totals(n_arms, 1, partial(codes_by_action, audience.fields, given))
     counts = summed(audience.blocks, [totals], "Describing the actions")[0][..., 0]
-    for traits, own in zip(found, np.moveaxis(counts, 2, 0)):
-        others = counts.sum(axis=2) - own
-        if (n_chosen := own[0].sum()) and (n_others := others[0].sum()):
+    for traits, chosen in zip(by_action, np.moveaxis(counts, 2, 0)):
+        others = counts.sum(axis=2) - chosen
+        if (n_chosen := chosen[0].sum()) and (n_others := others[0].sum()):
             traits += [
-                (in_words(binning, one), one.of_chosen, one.of_others)
-                for one in groups.conditions(own, others)
-                if binning.names[one.feature] in named and _stands_out(one, n_chosen, n_others)
+                (in_words(binning, condition), condition.of_chosen, condition.of_others)
+                for condition in groups.conditions(chosen, others)
+                if binning.names[condition.feature] in named
+                and _stands_out(condition, n_chosen, n_others)
             ][:_MOST_TRAITS]
-    return found
+    return by_action

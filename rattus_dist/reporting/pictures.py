@@ -41,20 +41,20 @@ def _picture(draw: Callable[..., Any], height: float = 3.4) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def charted_arms(found: ReportContent, evaluation: Evaluation) -> list[int]:
+def charted_arms(content: ReportContent, evaluation: Evaluation) -> list[int]:
     """Positions: the arms that the list gives most, and then those of the largest effect."""
     averages = evaluation.summary["value"].xs("average_effect", level="metric").to_numpy()
     averages = averages * (-1 if evaluation.lower_is_better else 1)
-    order = np.lexsort([-np.nan_to_num(averages), -found.decision.chosen.listed.rows[1:]])
+    order = np.lexsort([-np.nan_to_num(averages), -content.decision.chosen.listed.rows[1:]])
     return sorted(1 + order[:MOST_ARMS])
 
 
 def _of_arms(evaluation: Evaluation, names: Mapping[Any, str]) -> Evaluation:
-    def own(frame: pd.DataFrame) -> pd.DataFrame:
-        return frame[frame["arm"].isin(list(names))].assign(arm=lambda one: one["arm"].map(names))
+    def of_named(frame: pd.DataFrame) -> pd.DataFrame:
+        return frame[frame["arm"].isin(list(names))].assign(arm=lambda kept: kept["arm"].map(names))
 
     return replace(
-        evaluation, curves=own(evaluation.curves), calibration=own(evaluation.calibration)
+        evaluation, curves=of_named(evaluation.curves), calibration=of_named(evaluation.calibration)
     )
 
 
@@ -67,28 +67,28 @@ def _of_doses(model: DoseModel, evaluation: DoseEvaluation) -> dict[str, str]:
     }
 
 
-def pictures_of(found: ReportContent, model: Model, wording: Wording) -> dict[str, str]:
+def pictures_of(content: ReportContent, model: Model, wording: Wording) -> dict[str, str]:
     """None without matplotlib."""
     if find_spec("matplotlib") is None:
         return {}
-    has_curve = found.curve is not None and len(found.curve) > 1
-    if isinstance(found.evaluation, DoseEvaluation):
+    has_curve = content.curve is not None and len(content.curve) > 1
+    if isinstance(content.evaluation, DoseEvaluation):
         assert isinstance(model, DoseModel)
-        pictures = _of_doses(model, found.evaluation)
+        pictures = _of_doses(model, content.evaluation)
         return pictures | (
-            {"gain": _picture(partial(_budget, found, wording))} if has_curve else {}
+            {"gain": _picture(partial(_budget, content, wording))} if has_curve else {}
         )
-    shown, arms = charted_arms(found, found.evaluation), model.arms
+    shown, arms = charted_arms(content, content.evaluation), model.arms
     names = {arms.values[j]: arm_name(arms, arms.values[j]) for j in [0, *shown]}
-    evaluation, height = _of_arms(found.evaluation, names), 3.3 + 0.2 * (len(shown) // 2 + 1)
-    gain = partial(_budget, found, wording) if has_curve else partial(_gain, evaluation)
+    evaluation, height = _of_arms(content.evaluation, names), 3.3 + 0.2 * (len(shown) // 2 + 1)
+    gain = partial(_budget, content, wording) if has_curve else partial(_gain, evaluation)
     pictures = {"gain": _picture(gain, height)}
-    if found.importance is not None:
-        bars = 1.0 + 0.28 * min(MOST_FEATURES, len(found.importance))
-        importance = partial(plots.plot_importances, found.importance, MOST_FEATURES)
+    if content.importance is not None:
+        bars = 1.0 + 0.28 * min(MOST_FEATURES, len(content.importance))
+        importance = partial(plots.plot_importances, content.importance, MOST_FEATURES)
         pictures["calibration"] = _picture(partial(plots.plot_calibration, evaluation), height)
         pictures["importance"] = _picture(importance, bars)
-    if found.overlap and (propensities := found.overlap.propensities) is not None:
+    if content.overlap and (propensities := content.overlap.propensities) is not None:
         overlap = partial(draw_overlap, propensities[[0, *shown]], list(names.values()))
         pictures["overlap"] = _picture(overlap, height)
     return pictures
@@ -100,7 +100,7 @@ def _gain(evaluation: Evaluation, ax: Any) -> None:
     ax.set_ylabel("Outcome averted per head" if evaluation.lower_is_better else label)
 
 
-def _budget(found: ReportContent, wording: Wording, ax: Any) -> None:
-    plots.plot_budget(found.curve, found.prices.budget, ax)
+def _budget(content: ReportContent, wording: Wording, ax: Any) -> None:
+    plots.plot_budget(content.curve, content.prices.budget, ax)
     for axis in (ax.xaxis, ax.yaxis) if wording.currency else ():
         axis.set_label_text(f"{axis.get_label_text()} ({wording.currency})", parse_math=False)

@@ -131,7 +131,7 @@ def report_on(
         estimator_rows(model, against, data, given, asked, judges=True, **FOR_A_REPORT) as rows,
         own_audience(rows, prices) as audience,
     ):
-        found = gather(
+        content = gather(
             rows, audience, prices, make_decision(rows, audience, prices, alpha), k, alpha
         )
         gains = None if policy is None else policy_gains(rows, audience, prices, 1.0, alpha)
@@ -141,7 +141,7 @@ def report_on(
         find = small_tree if rows.is_other_outcome else find_segments
         segments = find(model, data, given.pop("outcome"), **given)
     framing = Framing(provenance, is_priced(policy), wording or Wording())
-    return Report(found, gains, render_report(model, found, segments, framing))
+    return Report(content, gains, render_report(model, content, segments, framing))
 
 
 def find_segments(
@@ -208,7 +208,8 @@ def _segments(
     ]
     sign = 1 if lower_is_better else -1
     return sorted(
-        segments, key=lambda one: np.nan_to_num(sign * one["effects"][0]["value"], nan=np.inf)
+        segments,
+        key=lambda segment: np.nan_to_num(sign * segment["effects"][0]["value"], nan=np.inf),
     )
 
 
@@ -232,11 +233,11 @@ def _arms(evaluation: Evaluation, arms: Sequence[Any]) -> list[dict[str, Any]]:
     ]
 
 
-def _some_budgets(found: ReportContent) -> list[dict[str, float]]:
+def _some_budgets(content: ReportContent) -> list[dict[str, float]]:
     """Without one that the table of choices has too, where it may allow for luck."""
-    if (curve := found.curve) is None or len(curve) < 2:
+    if (curve := content.curve) is None or len(curve) < 2:
         return []
-    options = (found.decision.chosen, *found.decision.others)
+    options = (content.decision.chosen, *content.decision.others)
     curve = curve.iloc[np.unique(np.linspace(0, len(curve) - 1, 7).round().astype(int))]
     is_known = np.isclose(curve[["budget"]], [option.listed.cost for option in options]).any(axis=1)
     return curve[~is_known].rename(columns={"gain": "value"}).to_dict("records")
@@ -247,20 +248,20 @@ def _template(name: str) -> str:
 
 
 def _of_arms(
-    model: HonestEstimator, found: ReportContent, segments: HonestSignificanceTree, noun: str
+    model: HonestEstimator, content: ReportContent, segments: HonestSignificanceTree, noun: str
 ) -> dict[str, Any]:
-    fitted, tree, importance = model_of(model), model_of(segments), found.importance
-    evaluation = found.evaluation
-    assert isinstance(evaluation, Evaluation) and found.overlap is not None
+    fitted, tree, importance = model_of(model), model_of(segments), content.importance
+    evaluation = content.evaluation
+    assert isinstance(evaluation, Evaluation) and content.overlap is not None
     return {
         # The fit and its judging trim slightly different rows, and a page counts one table's once.
-        "trimming": trimming_text(fitted, noun, has_counts=not found.is_training_table),
+        "trimming": trimming_text(fitted, noun, has_counts=not content.is_training_table),
         "arms": _arms(evaluation, fitted.arms.values[1:]),
-        "n_charted": len(charted_arms(found, evaluation)),
+        "n_charted": len(charted_arms(content, evaluation)),
         "terms": [] if importance is None else main_terms(fitted, evaluation.is_binary),
-        "rule": _rule(found.rule, evaluation.alpha),
+        "rule": _rule(content.rule, evaluation.alpha),
         "importance": {} if importance is None else importance.to_dict("index"),
-        "balance": found.overlap.balance[:MOST_FEATURES].to_dict("index"),
+        "balance": content.overlap.balance[:MOST_FEATURES].to_dict("index"),
         "segments": _segments(segments, evaluation.alpha, evaluation.lower_is_better),
         "is_own_tree": segments is model,
         "segment_references": [tree.arms.values[j] for j in tree.contrasts.reference],
@@ -277,16 +278,16 @@ def _of_doses(evaluation: DoseEvaluation) -> dict[str, Any]:
 
 def render_report(
     model: HonestEstimator,
-    found: ReportContent,
+    content: ReportContent,
     segments: HonestSignificanceTree | None,
     framing: Framing,
 ) -> str:
-    fitted, evaluation, wording = model_of(model), found.evaluation, framing.wording
+    fitted, evaluation, wording = model_of(model), content.evaluation, framing.wording
     if isinstance(evaluation, DoseEvaluation):
-        own = _of_doses(evaluation)
+        sections = _of_doses(evaluation)
     else:
         assert segments is not None
-        own = _of_arms(model, found, segments, wording.noun)
+        sections = _of_arms(model, content, segments, wording.noun)
     environment = jinja2.Environment(
         autoescape=True,
         undefined=jinja2.StrictUndefined,
@@ -294,25 +295,25 @@ def render_report(
         loader=jinja2.FunctionLoader(_template),
     )
     environment.filters |= {"number": significant, "count": "{:,.0f}".format, "percent": _percent}
-    environment.filters["arm"] = partial(arm_name, found.arms)
+    environment.filters["arm"] = partial(arm_name, content.arms)
     environment.filters["money"] = (wording if framing.is_priced else Wording()).money
     return environment.get_template("report.html").render(
-        **own,
+        **sections,
         is_dose=fitted.roles.is_dose,
         facts=describe(model),
-        found=found,
+        content=content,
         framing=framing,
-        advice=wording.advice(found.decision.chosen, found.arms),
+        advice=wording.advice(content.decision.chosen, content.arms),
         evaluation=evaluation,
         headline=headline(fitted, wording.noun),
-        outcome="the outcome" if is_attached(found.outcome) else found.outcome,
+        outcome="the outcome" if is_attached(content.outcome) else content.outcome,
         seen=share_text(evaluation.training_share) if evaluation.training_share else None,
         is_estimated=fitted.rests_on_features,
-        budgets=_some_budgets(found),
-        lower_is_better=found.prices.lower_is_better,
-        returns=returns_of(found.decision, found.prices),
+        budgets=_some_budgets(content),
+        lower_is_better=content.prices.lower_is_better,
+        returns=returns_of(content.decision, content.prices),
         provenance={**framing.provenance, "rattus_dist": __version__},
-        pictures=pictures_of(found, fitted, wording),
+        pictures=pictures_of(content, fitted, wording),
     )
 
 

@@ -85,8 +85,8 @@ class Wording:
             return f"{advice} No higher dose was measured to {'pay' if is_priced else 'help'}."
         if decision.chosen.kind == "no one" or gain.value != gain.value:
             return advice
-        own = self if is_priced else Wording()
-        value, lower, upper = (own.money(one, signed=True) for one in gain)
+        wording = self if is_priced else Wording()
+        value, lower, upper = (wording.money(amount, signed=True) for amount in gain)
         title = (
             "Gain after costs"
             if is_priced

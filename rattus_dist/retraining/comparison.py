@@ -77,8 +77,8 @@ def _why_not_comparable(rival: Model, model: Model, sides: Sides) -> str | None:
     comparable(model, rival)
     if gone := [name for name in rival.binning.names if not sides.held.has(name)]:
         return f"it needs {listing(gone)}, which the table no longer has"
-    kinds = {one.name: one.kind for one in model.binning.features}
-    for feature in (one for one in rival.binning.features if one.kind != "empty"):
+    kinds = {feature.name: feature.kind for feature in model.binning.features}
+    for feature in (feature for feature in rival.binning.features if feature.kind != "empty"):
         kind = kinds.get(feature.name, feature.kind)
         is_text_now = kind == "text" and feature.kind not in ("text", "boolean")
         if is_text_now or not is_convertible(feature.kind_for(kind), kind):
@@ -104,12 +104,12 @@ class _Standing:
         if prices is not None:
             self._gain[0], scale = nothing, n_listed / rows.profile.n_rows
             for place, version in enumerate(versions):
-                own = Audience.from_rows(rows, place).scaled(scale)
-                self._gain[version] = value_model(rows, own, prices).policy.total
+                audience = Audience.from_rows(rows, place).scaled(scale)
+                self._gain[version] = value_model(rows, audience, prices).policy.total
 
     def _measure(self, replicated: Array) -> Measure:
-        found = self._uncertainty.bounds(replicated)
-        return Measure(float(found["value"]), float(found["se"]))
+        bounds = self._uncertainty.bounds(replicated)
+        return Measure(float(bounds["value"]), float(bounds["se"]))
 
     def lead(self, version: int, over: int) -> Lead:
         gain = self._measure(self._gain[version] - self._gain[over]) if self._gain else None
@@ -186,7 +186,9 @@ def _ruling(
         best not in rivals or standing.lead(new, best).is_ahead(_TO_BECOME_BEST)
     ):
         best = new
-    for version in (one for one in dict.fromkeys([current, stays]) if one in (new, *rivals)):
+    for version in (
+        number for number in dict.fromkeys([current, stays]) if number in (new, *rivals)
+    ):
         losses = _losses(standing.lead(version, 0), version, version == stays, rule.tolerance)
         cautions += [loss + " That is, if these rows are right." * bool(doubt) for loss in losses]
     cautions += [f"Drift since version {current}: {change}" for change in changes]

@@ -80,8 +80,8 @@ class Data(Input, kw_only=True, frozen=True):
     @property
     def columns(self) -> dict[str, Any]:
         """The roles that fitting and evaluation share."""
-        own = self.values("id_col", "cluster", "sample_weight", "propensity")
-        return own if self.strata is None else own | {"strata": self.strata}
+        roles = self.values("id_col", "cluster", "sample_weight", "propensity")
+        return roles if self.strata is None else roles | {"strata": self.strata}
 
 
 class ModelSection(Section, kw_only=True, frozen=True):
@@ -166,10 +166,11 @@ class Config(Section, kw_only=True, frozen=True):
     def estimator(self) -> HonestEstimator:
         # TOML has no null.
         given = {
-            name: None if one == "none" else one for name, one in self.model.parameters.items()
+            name: None if value == "none" else value
+            for name, value in self.model.parameters.items()
         }
-        own = {"control": self.data.control, "random_state": self.model.seed}
-        return build_estimator(self._kind, self.model.preset, own | given)
+        defaults = {"control": self.data.control, "random_state": self.model.seed}
+        return build_estimator(self._kind, self.model.preset, defaults | given)
 
     @property
     def wording(self) -> Wording:
@@ -177,8 +178,11 @@ class Config(Section, kw_only=True, frozen=True):
 
     def dated(self) -> "Config":
         """With each `today` in its filters as the date that it now means."""
-        own = {name: one for name in ("data", "score") if (one := getattr(self, name))}
-        dated = {name: replace(one, filters=with_dates(one.filters)) for name, one in own.items()}
+        sections = {name: section for name in ("data", "score") if (section := getattr(self, name))}
+        dated = {
+            name: replace(section, filters=with_dates(section.filters))
+            for name, section in sections.items()
+        }
         return replace(self, **dated)
 
     def targeting(self) -> Policy | None:
@@ -189,8 +193,8 @@ class Config(Section, kw_only=True, frozen=True):
 
 def _key_problems(content: dict[str, Any], section: type[Section], place: str = "") -> list[str]:
     """All keys that are unknown or missing, so that one reading finds them."""
-    fields = {one.name: one for one in msgspec.structs.fields(section)}
-    missing = (name for name, one in fields.items() if one.required and name not in content)
+    fields = {field.name: field for field in msgspec.structs.fields(section)}
+    missing = (name for name, field in fields.items() if field.required and name not in content)
     problems = [f"{place}{name} is missing" for name in missing]
     if section is Data and not content.keys() & {"treatment", "dose"}:
         problems.append(f"{place}treatment is missing")
@@ -201,7 +205,9 @@ def _key_problems(content: dict[str, Any], section: type[Section], place: str = 
         elif key not in fields and section is ModelSection and key in PARAMETERS:
             problems.append(f"{place}{key} belongs under [model.parameters]")
         elif key not in fields:
-            hint = "".join(f" (did you mean {one}?)" for one in get_close_matches(key, fields, 1))
+            hint = "".join(
+                f" (did you mean {match}?)" for match in get_close_matches(key, fields, 1)
+            )
             problems.append(f"{place}{key} is not a known key{hint}")
     return problems
 

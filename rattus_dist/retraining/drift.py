@@ -59,14 +59,14 @@ def _deciles(values: Array) -> list[float]:
 
 
 def summaries_of(sample: Sample, model: Model) -> dict[str, Summary]:
-    found = {}
+    summaries = {}
     for name, values in _columns(model, sample).items():
         known, shares = _known(values, sample.counts)
         deciles = _deciles(known[np.isfinite(known)]) if values.dtype != object else []
         missing = np.average(pd.isna(values), weights=sample.counts)
         below = [round(float(shares[known <= edge].sum()), 4) for edge in deciles]
-        found[name] = Summary(round(float(missing), 4), deciles, below)
-    return found
+        summaries[name] = Summary(round(float(missing), 4), deciles, below)
+    return summaries
 
 
 def _from_bins(feature: Feature) -> Summary:
@@ -103,7 +103,9 @@ def _of_feature(
     elif then.deciles and now.deciles:
         below = (shares[known <= edge].sum() for edge in then.deciles)
         if any(_has_moved(*pair, n_rows, _LEAST_SHIFT) for pair in zip(then.below, below)):
-            new, old = (" to ".join(map(significant, one.deciles[::8])) for one in (now, then))
+            new, old = (
+                " to ".join(map(significant, summary.deciles[::8])) for summary in (now, then)
+            )
             spans = f": most values now run from {new}, and ran from {old}"
             yield f"{name!r} has shifted or changed scale{spans * (feature.kind == 'number')}."
 
@@ -111,10 +113,12 @@ def _of_feature(
 def _of_doses(doses: list[tuple[Any, ...]], shares: list[Array], n_rows: int) -> list[str]:
     """The two models' bands may differ, so each one's rows are spread between its doses."""
     points = np.union1d(*doses)
-    below = (np.interp(points, at, np.cumsum(own) - own / 2) for at, own in zip(doses, shares))
+    below = (
+        np.interp(points, at, np.cumsum(share) - share / 2) for at, share in zip(doses, shares)
+    )
     if not any(_has_moved(then, now, n_rows, _LEAST_SHIFT) for then, now in zip(*below)):
         return []
-    then, now = (significant(float(own @ at)) for at, own in zip(doses, shares))
+    then, now = (significant(float(share @ at)) for at, share in zip(doses, shares))
     return [f"The doses have shifted: their mean is about {now}, and was {then}."]
 
 
@@ -126,15 +130,15 @@ def drift(
     sample: Sample,
 ) -> list[str]:
     """A sentence for each change. `sample` is of the new model's training rows."""
-    columns, found = _columns(new, sample), list[str]()
+    columns, changes = _columns(new, sample), list[str]()
     n_rows = min(current.n_rows, len(sample.hashes))
-    for feature in (one for one in current.binning.features if one.name in columns):
+    for feature in (feature for feature in current.binning.features if feature.name in columns):
         summaries = then.get(feature.name) or _from_bins(feature), now[feature.name]
-        found += _of_feature(feature, *summaries, columns[feature.name], sample.counts, n_rows)
-    shares = [one.average.n[0] / one.n_rows for one in (current, new)]
+        changes += _of_feature(feature, *summaries, columns[feature.name], sample.counts, n_rows)
+    shares = [model.average.n[0] / model.n_rows for model in (current, new)]
     if new.roles.is_dose:
-        return found + _of_doses([one.arms.values for one in (current, new)], shares, n_rows)
+        return changes + _of_doses([model.arms.values for model in (current, new)], shares, n_rows)
     for arm, before, after in zip(new.arms.values, *shares):
         if _has_moved(before, after, n_rows):
-            found.append(f"The arm {arm!r} has {after:.0%} of the rows, and had {before:.0%}.")
-    return found
+            changes.append(f"The arm {arm!r} has {after:.0%} of the rows, and had {before:.0%}.")
+    return changes

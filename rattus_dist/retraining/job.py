@@ -71,10 +71,10 @@ def retrain(config: Config) -> Outcome:
     score, output = config.score, None
     require_apart(config.store.path, [config.data.path])
     store.require_commits()
-    own = config.engine.values("staging_dir", "cores", "worker_bytes")
+    engine_settings = config.engine.values("staging_dir", "cores", "worker_bytes")
     with (
         connect(config.engine.name, config.engine.address),
-        configure(**{name: value for name, value in own.items() if value is not None}),
+        configure(**{name: value for name, value in engine_settings.items() if value is not None}),
     ):
         if score is not None:
             output = _checked_output(config, score)
@@ -101,10 +101,8 @@ def retrain(config: Config) -> Outcome:
         finally:  # After scoring, which a slow registry then cannot delay.
             if config.mlflow is not None:
                 publish(config.mlflow, store, entry)
-    report, decision = (
-        store.file(entry, REPORT_NAME),
-        decision_on_record(store.log(), current, config),
-    )
+    report = store.file(entry, REPORT_NAME)
+    decision = decision_on_record(store.log(), current, config)
     return Outcome(
         entry, is_new, current, without_secrets(str(report)), written, cautions, decision
     )
@@ -165,7 +163,7 @@ def _require_safe_holdout(entries: list[Entry], config: Config) -> None:
 
 def _require_same_outcome(entries: list[Entry], config: Config) -> None:
     now = config.data.outcome
-    for entry in (one for one in entries if one.number == entries[-1].current):
+    for entry in (entry for entry in entries if entry.number == entries[-1].current):
         if (then := entry.run.get("columns", {}).get("outcome", now)) != now:
             raise ParameterError(
                 f"The current model predicts the outcome {then!r}, so it cannot be compared with "
@@ -198,7 +196,9 @@ def _read(
     as_written = any("ids" not in entry.run.get("holdout", ["ids"]) for entry in entries)
     run = {
         "columns": given | {"features": data.features},
-        "parameters": {name: one for name, one in parameters.items() if name not in _OPERATIONAL},
+        "parameters": {
+            name: value for name, value in parameters.items() if name not in _OPERATIONAL
+        },
         "holdout": _holdout(config) | ({} if as_written else {"ids": "by value"}),
         "promotion": config.promotion.values(),
     }
@@ -225,7 +225,7 @@ def _earlier(entries: list[Entry], run: dict[str, Any], config: Config) -> Entry
     """A run is made again for another policy, or once a hold that kept it back is released."""
     alike = (entry for entry in reversed(entries) if entry.run.get("id") == run["id"])
     same = takewhile(lambda entry: is_for_policy(entry.run, config), alike)
-    return next((one for one in same if one.event != "held" or entries[-1].on_hold), None)
+    return next((entry for entry in same if entry.event != "held" or entries[-1].on_hold), None)
 
 
 def _train_and_record(

@@ -47,8 +47,8 @@ class Signal(Struct):
 
 def _groups(values: Array) -> Array:
     if values.dtype == object:
-        found = pd.Series(values).value_counts().sort_index().nlargest(_MOST_LEVELS).index
-        return found.get_indexer(values) + 1
+        commonest = pd.Series(values).value_counts().sort_index().nlargest(_MOST_LEVELS).index
+        return commonest.get_indexer(values) + 1
     known = values[np.isfinite(values)]
     edges = np.quantile(known if len(known) else [0], np.arange(1, _N_RANGES) / _N_RANGES)
     # Both sides of an edge count, so a flag has two groups whichever value is the common one.
@@ -58,17 +58,19 @@ def _groups(values: Array) -> Array:
 
 def _predicted(groups: list[Array], outcome: Array) -> Array:
     """Each row's sum of its groups' means in the other folds, each shrunk by its evidence."""
-    folds, found = np.arange(len(outcome)) % _N_FOLDS, np.zeros(len(outcome))
+    folds, predicted = np.arange(len(outcome)) % _N_FOLDS, np.zeros(len(outcome))
     for group in groups:
         cells, size = folds * (group.max() + 1) + group, _N_FOLDS * (group.max() + 1)
-        by_fold = (np.bincount(cells, one, size).reshape(_N_FOLDS, -1) for one in (None, outcome))
-        counts, sums = (one.sum(axis=0) - one for one in by_fold)
+        by_fold = (
+            np.bincount(cells, weights, size).reshape(_N_FOLDS, -1) for weights in (None, outcome)
+        )
+        counts, sums = (totals.sum(axis=0) - totals for totals in by_fold)
         overall = sums.sum(axis=1, keepdims=True) / counts.sum(axis=1, keepdims=True).clip(1)
         means = (sums - counts * overall) / counts.clip(1)
         chi_square = (counts * means**2).sum(axis=1) / (outcome.var() or 1)
         kept = 1 - (counts > 0).sum(axis=1) / chi_square.clip(1e-9)
-        found += (means * kept.clip(0.02)[:, None]).ravel()[cells]
-    return found
+        predicted += (means * kept.clip(0.02)[:, None]).ravel()[cells]
+    return predicted
 
 
 def _strength(predicted: Array, outcome: Array) -> Strength:
@@ -81,7 +83,7 @@ def _positions(given: Array, arms: Arms) -> tuple[Array, int]:
     """And how many there are. A dose is low or high, so that runs with other doses compare."""
     if isinstance(arms, Doses):
         return 1 * (given > given.mean()), 2
-    return pd.Series(given).map({one: arms.position(one) for one in set(given)}).to_numpy(), len(
+    return pd.Series(given).map({arm: arms.position(arm) for arm in set(given)}).to_numpy(), len(
         arms
     )
 

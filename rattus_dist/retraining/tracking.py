@@ -103,21 +103,19 @@ def move_alias(settings: Tracking, store: Store, version: Entry) -> None:
 
 def _metrics(entry: Entry) -> dict[str, float]:
     recorded = entry.run["metrics"]
-    found = {row["metric"]: row["value"] for row in recorded["overall"]}
-    found |= {"held_out_rows": recorded["n_rows"]}
+    metrics = {row["metric"]: row["value"] for row in recorded["overall"]}
+    metrics |= {"held_out_rows": recorded["n_rows"]}
     for row in recorded.get("policy", [])[:1]:
-        found |= {"net_gain_per_row": row["gain"], "share_treated": 1 - row["share"]}
+        metrics |= {"net_gain_per_row": row["gain"], "share_treated": 1 - row["share"]}
     for lead in list(recorded.get("leads", {}).values())[:1]:
-        found |= {f"{name}_lead": one["value"] for name, one in lead.items() if one}
-    return {name: value for name, value in found.items() if value is not None}
+        metrics |= {f"{name}_lead": measure["value"] for name, measure in lead.items() if measure}
+    return {name: value for name, value in metrics.items() if value is not None}
 
 
 def _logged(client: Any, settings: Tracking, experiment: str, store: Store, entry: Entry) -> Any:
     """The finished run of the entry's model and its last decision. It is made if there is none."""
-    model, tag = (
-        from_bytes(store.decided_bytes(entry.number), f"Version {entry.number}"),
-        entry.folder,
-    )
+    model = from_bytes(store.decided_bytes(entry.number), f"Version {entry.number}")
+    tag = entry.folder
     if settings.actions and (decision := model_of(model).decision) is not None:
         tag = f"{tag}-{hashlib.sha256(msgspec.json.encode(decision)).hexdigest()[:8]}"
     wanted = f"tags.{_TAG} = '{tag}' and attributes.status = 'FINISHED'"
@@ -148,7 +146,7 @@ def _point_alias(client: Any, settings: Tracking, run: Any) -> None:
         if error.error_code not in ("RESOURCE_ALREADY_EXISTS", "ALREADY_EXISTS"):
             raise
     versions = client.search_model_versions(f"name = '{settings.name}'")
-    version = next((one for one in versions if one.run_id == run.info.run_id), None)
+    version = next((version for version in versions if version.run_id == run.info.run_id), None)
     source = f"{run.info.artifact_uri}/model"
     version = version or client.create_model_version(settings.name, source, run.info.run_id)
     client.set_registered_model_alias(settings.name, settings.alias, version.version)

@@ -48,7 +48,9 @@ def replaceable_delta(target: Location, storage_options: Mapping[str, Any], over
         return None
     table = deltalake.DeltaTable(str(target), storage_options=options)
     changes = (
-        one for one in table.history(_MOST_COMMITS) if not _UPKEEP.match(one.get("operation", ""))
+        commit
+        for commit in table.history(_MOST_COMMITS)
+        if not _UPKEEP.match(commit.get("operation", ""))
     )
     if not (overwrite or _SIGNATURE.items() <= next(changes, {}).items()):
         raise not_ours(f"The Delta table {target}", (field.name for field in table.schema().fields))
@@ -90,7 +92,7 @@ def _has_type(deltalake: Any, field: pa.Field) -> bool:
 
 
 def _takes_files(table: Any, schemas: Sequence[pa.Schema], schema: pa.Schema) -> bool:
-    if any(one != schema for one in schemas) or not all(
+    if any(of_part != schema for of_part in schemas) or not all(
         kind in _STORED_AS_THEY_ARE or pa.types.is_decimal128(kind) for kind in schema.types
     ):
         return False

@@ -121,8 +121,8 @@ class Output:
             read = list(dict.fromkeys([*columns, *(tally.needs if tally else ())]))
             with progress.job(), table.scan(read) as batches:
                 write = partial(_write_parts, draft, columns, self.format == "delta", tally)
-                found = batches.map(write).collect("Scoring")
-            parts = [(draft / name, n, schema) for name, n, schema, _ in found]
+                written = batches.map(write).collect("Scoring")
+            parts = [(draft / name, n, schema) for name, n, schema, _ in written]
             files, n_rows = [file for file, *_ in parts], sum(n for _, n, _ in parts)
             if not n_rows:
                 raise DataError("The table has no rows to score.")
@@ -134,7 +134,7 @@ class Output:
                 self._publish_stream(parts, ids)
         finally:
             draft.discard()
-        return n_rows, sum(total for *_, total in found)
+        return n_rows, sum(total for *_, total in written)
 
     def _publish_folder(self, draft: Location, files: Sequence[Location]) -> None:
         run = uuid.uuid4().hex[:8]
@@ -142,7 +142,7 @@ class Output:
         PartsFolder(self.location, self.overwrite).replace_with(parts, draft)
 
     def _publish_stream(self, parts: Sequence[_Part], ids: Sequence[str]) -> None:
-        schema = pa.unify_schemas([one for *_, one in parts], promote_options="permissive")
+        schema = pa.unify_schemas([of_part for *_, of_part in parts], promote_options="permissive")
         batches = (cast_batch(batch, schema) for file, *_ in parts for batch in _batches_of(file))
         if self.format == "delta":
             rows = pa.RecordBatchReader.from_batches(schema, batches)
@@ -202,9 +202,9 @@ def _write_parts(
             folder.filesystem.open((folder / name).path, "wb") as file,
             pq.ParquetWriter(file, schema) as writer,
         ):
-            for batch, own in alike:
+            for batch, tallied in alike:
                 writer.write_batch(batch)
-                n_rows, total = n_rows + len(batch), total + own
+                n_rows, total = n_rows + len(batch), total + tallied
         yield name, n_rows, schema, total
 
 

@@ -246,12 +246,12 @@ def explanation_names(model: Model) -> tuple[str, ...]:
 
 def explanations(model: Model, codes: Array) -> Array:
     """The columns of `explanation_names`, a few rows at a time as each takes much memory."""
-    found = np.empty((codes.shape[1], model.n_contrasts * (1 + len(model.players))))
-    for first in range(0, len(found), _EXPLAINED_AT_ONCE):
+    contributions = np.empty((codes.shape[1], model.n_contrasts * (1 + len(model.players))))
+    for first in range(0, len(contributions), _EXPLAINED_AT_ONCE):
         rows = slice(first, first + _EXPLAINED_AT_ONCE)
         explained = model.explain(np.ascontiguousarray(codes[:, rows]))
-        found[rows] = explained.reshape(found.shape[1], -1).T
-    return found
+        contributions[rows] = explained.reshape(contributions.shape[1], -1).T
+    return contributions
 
 
 def contrast_shape(model: Model) -> tuple[int, ...]:
