@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from rattus_dist.estimators.loading import load
     from rattus_dist.estimators.policy_tree import PolicyTree
     from rattus_dist.estimators.tree import HonestSignificanceTree
-    from rattus_dist.evaluation.targeting import Policy
+    from rattus_dist.evaluation.policy import Policy
     from rattus_dist.reporting.report import write_report
     from rattus_dist.tables.opening import read_table
 
@@ -38,7 +38,7 @@ _HOMES = {
     "HonestSignificanceEnsemble": "estimators.ensemble",
     "HonestSignificanceForest": "estimators.forest",
     "HonestSignificanceTree": "estimators.tree",
-    "Policy": "evaluation.targeting",
+    "Policy": "evaluation.policy",
     "PolicyTree": "estimators.policy_tree",
     "decide": "deciding.pipeline",
     "load": "estimators.loading",

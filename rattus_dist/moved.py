@@ -9,6 +9,7 @@ from typing import Any
 
 # By the old module, which must no longer exist: each class's module and name today.
 MOVED = {
+    "rattus_dist.evaluation.targeting": {"Policy": ("rattus_dist.evaluation.policy", "Policy")},
     "rattus_dist.growing.trees": {"Trees": ("rattus_dist.kernels.trees", "Trees")},
     "rattus_dist.inference.model": {"Model": ("rattus_dist.models.forest", "ForestModel")},
 }

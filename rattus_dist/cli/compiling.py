@@ -18,7 +18,7 @@ from rattus_dist.estimators.ensemble import HonestSignificanceEnsemble
 from rattus_dist.estimators.forest import HonestSignificanceForest
 from rattus_dist.estimators.policy_tree import PolicyTree
 from rattus_dist.estimators.tree import HonestSignificanceTree
-from rattus_dist.evaluation.targeting import Policy
+from rattus_dist.evaluation.policy import Policy
 from rattus_dist.kernels.packing import Sums
 from rattus_dist.settings import configure
 

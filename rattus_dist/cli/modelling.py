@@ -72,7 +72,7 @@ def score(
     from rattus_dist.batch_scoring import open_to_score, write_scores
     from rattus_dist.estimators.loading import load
     from rattus_dist.evaluation.assigning import require_prices, saved_targeting
-    from rattus_dist.evaluation.targeting import targeting_for
+    from rattus_dist.evaluation.policy import targeting_for
     from rattus_dist.models.holder import model_of
     from rattus_dist.reporting.wording import Wording
     from rattus_dist.tables.opening import places_of
@@ -151,7 +151,7 @@ def evaluate(
     from rattus_dist import metrics
     from rattus_dist.display.summary import policy_text
     from rattus_dist.estimators.loading import load
-    from rattus_dist.evaluation.targeting import columns_of, is_priced
+    from rattus_dist.evaluation.policy import columns_of, is_priced
     from rattus_dist.files.inputs import require_writable
     from rattus_dist.files.storage import Location
     from rattus_dist.formatting import records

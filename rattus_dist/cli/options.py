@@ -15,7 +15,7 @@ from rattus_dist.parameters import PARAMETERS
 from rattus_dist.settings import configure
 
 if TYPE_CHECKING:
-    from rattus_dist.evaluation.targeting import Policy
+    from rattus_dist.evaluation.policy import Policy
     from rattus_dist.files.opening import ReadOptions
 
 log = logging.getLogger("rattus_dist")
@@ -241,7 +241,7 @@ def negated(value: Any) -> Any:
 
 
 def take_policy(flags: dict[str, Any]) -> "Policy | None":
-    from rattus_dist.evaluation.targeting import Policy
+    from rattus_dist.evaluation.policy import Policy
 
     texts, costs, budget, minimise = map(flags.pop, ("value", "costs", "budget", "minimise"))
     if not texts and (costs or budget is not None):

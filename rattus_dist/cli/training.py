@@ -14,7 +14,7 @@ from rattus_dist.errors import ParameterError
 if TYPE_CHECKING:
     from rattus_dist.deciding.trial import Trial
     from rattus_dist.estimators.base import HonestEstimator
-    from rattus_dist.evaluation.targeting import Policy
+    from rattus_dist.evaluation.policy import Policy
     from rattus_dist.reporting.wording import Wording
 
 log = logging.getLogger("rattus_dist")
@@ -127,7 +127,7 @@ def train(
     from rattus_dist.display.summary import as_summary, describe
     from rattus_dist.estimators.base import needs_to_fit
     from rattus_dist.estimators.presets import build_estimator, kind_for
-    from rattus_dist.evaluation.targeting import columns_of, require_estimator_for
+    from rattus_dist.evaluation.policy import columns_of, require_estimator_for
     from rattus_dist.files.inputs import require_writable
     from rattus_dist.files.storage import Location
     from rattus_dist.reporting.report import source_of
@@ -180,7 +180,7 @@ def _trial(
 ) -> Iterator["Trial"]:
     from rattus_dist.deciding.holdout import split_for
     from rattus_dist.deciding.trial import Experiment, held_out_trial
-    from rattus_dist.evaluation.targeting import columns_of
+    from rattus_dist.evaluation.policy import columns_of
 
     experiment = Experiment.for_estimator(model, table, features, roles)
     with split_for(experiment.table, experiment.roles, holdout, columns_of(policy)) as sides:
@@ -191,14 +191,14 @@ def _judged(
     trial: "Trial", policy: "Policy | None", wording: "Wording", source: dict[str, str] | None
 ) -> tuple[dict[str, Any], str, str]:
     """The facts, their text, and a page if there is a `source` to name on it."""
-    from rattus_dist.deciding.pipeline import decide_for
+    from rattus_dist.deciding.pipeline import decide_by_trial
     from rattus_dist.display.summary import policy_text
     from rattus_dist.metrics import evaluate
 
     if policy is None and source is None:
         evaluation = evaluate(trial.estimator, trial.table)
         return {"evaluation": evaluation.to_dict()}, f"\n\nHeld out: {evaluation!r}", ""
-    decided = decide_for(trial, policy, is_kept=policy is not None)
+    decided = decide_by_trial(trial, policy, is_kept=policy is not None)
     facts: dict[str, Any] = {"evaluation": decided.evaluation.to_dict()}
     text = f"\n\nHeld out: {decided.evaluation!r}"
     if (gains := decided.held_out_gains) is not None:

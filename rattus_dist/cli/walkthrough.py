@@ -8,7 +8,7 @@ from typing import Any
 from rattus_dist.deciding.folder import Request, run_decide
 from rattus_dist.demo import FEATURES, make_campaign
 from rattus_dist.estimators.ensemble import HonestSignificanceEnsemble
-from rattus_dist.evaluation.targeting import Policy
+from rattus_dist.evaluation.policy import Policy
 from rattus_dist.files.opening import ReadOptions
 from rattus_dist.files.publishing import SharedFolder
 from rattus_dist.files.storage import Location

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from rattus_dist.batch_scoring import open_to_score, write_scores
-from rattus_dist.deciding.pipeline import Decided, decide_on
+from rattus_dist.deciding.pipeline import Decided, fit_and_decide
 from rattus_dist.deciding.trial import Experiment
 from rattus_dist.display.action_views import action_text
 from rattus_dist.display.summary import describe
@@ -14,7 +14,7 @@ from rattus_dist.errors import DataError, listing, without_secrets
 from rattus_dist.estimators.base import HonestEstimator, needs_to_fit
 from rattus_dist.estimators.policy_tree import rule_facts
 from rattus_dist.evaluation.assigning import ACTION_COLUMNS, id_for_lots, saved_targeting
-from rattus_dist.evaluation.targeting import Policy, columns_of
+from rattus_dist.evaluation.policy import Policy, columns_of
 from rattus_dist.files.inputs import require_apart
 from rattus_dist.files.opening import ReadOptions
 from rattus_dist.files.publishing import SharedFolder
@@ -31,6 +31,7 @@ from rattus_dist.tables.output import Output
 
 CSV_NAME, PARQUET_NAME, RULE_NAME = "scores.csv", "scores.parquet", "rule.rattus"
 _NAMES = (MODEL_NAME, RULE_NAME, CSV_NAME, PARQUET_NAME, REPORT_NAME)
+_SCORE_COLUMNS = ("uplift", "uplift_lower", "uplift_upper")
 _MOST_HELD_BYTES = 2**30
 _MOST_CSV_ROWS = 1_000_000  # A spreadsheet holds little more.
 
@@ -76,8 +77,12 @@ def _for_others(how: ReadOptions) -> ReadOptions:
 
 
 def _require_listable(request: Request, columns: Sequence[str]) -> None:
-    if taken := [column for column in columns if column in (*ACTION_COLUMNS, "uplift")]:
-        raise DataError(f"The list gets a column {listing(taken)}; rename the table's own.")
+    kept = columns if request.keep is None else request.keep
+    if taken := [name for name in kept if name in (*ACTION_COLUMNS, *_SCORE_COLUMNS)]:
+        raise DataError(
+            f"The list gets a column {listing(taken)}. Rename the table's own, or name the columns "
+            "to --keep."
+        )
     if missing := [name for name in request.keep or () if name not in columns]:
         raise DataError(f"--keep names {listing(missing)}; the table has {listing(columns, 20)}.")
 
@@ -85,7 +90,7 @@ def _require_listable(request: Request, columns: Sequence[str]) -> None:
 def _read(
     request: Request, engine: str, how: ReadOptions, needs: Needs
 ) -> tuple[Any, Table | None, int | None]:
-    """The table to fit, the one to list if it is held here too, and their version."""
+    """The table to fit, the one to list if it is in memory too, and their version."""
     if engine != "local":
         table, version = open_on(engine, request.data, how, needs)
         return table, None, version
@@ -109,23 +114,22 @@ def run_decide(
     _check_output(request, engine, how)
     features, roles, prices = request.features, request.roles, columns_of(request.policy)
     needs = needs_to_fit(estimator, features, roles, prices)
-    table, held, version = _read(request, engine, how, needs)
-    path, listed_how, lists = request.data, replace(how, version=version), table
+    table, in_memory, version = _read(request, engine, how, needs)
+    path, list_options, any_types = request.data, replace(how, version=version), table
     if request.score is not None:
-        path, listed_how = request.score, _for_others(how)
-        lists = open_on(engine, path, listed_how, Needs({}, "id"))[0]
-    _require_listable(request, as_table(lists).columns)
+        path, list_options = request.score, _for_others(how)
+        any_types = open_on(engine, path, list_options, Needs({}, "id"))[0]
+    _require_listable(request, as_table(any_types).columns)
 
-    def listed(model: Model) -> Table:
-        nonlocal held
-        held = held or open_to_score(model, engine, path, listed_how, None, prices)[0]
-        return held
+    def open_list(model: Model) -> Table:
+        """Only the model can say how to read a CSV file's columns."""
+        return in_memory or open_to_score(model, engine, path, list_options, None, prices)[0]
 
     experiment = Experiment.for_estimator(estimator, table, features, roles)
-    others = None if request.score is None else listed
-    decided = decide_on(estimator, experiment, request.policy, others, request.holdout)
+    is_other, policy, holdout = request.score is not None, request.policy, request.holdout
+    decided, listed = fit_and_decide(estimator, experiment, policy, holdout, open_list, is_other)
     provenance = source_of("Data", request.data, how.filters) | source_of("Listed", path, None)
-    return _written(decided, request, listed(model_of(estimator)), engine, provenance)
+    return _written(decided, request, listed, engine, provenance)
 
 
 def _written(

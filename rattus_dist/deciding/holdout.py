@@ -48,7 +48,7 @@ def is_held_out(ids: pa.Array, name: str, fraction: float, as_written: bool = Fa
 
 
 @dataclass(frozen=True)
-class Rule:
+class HoldoutRule:
     key: str
     fraction: float
     as_written: bool
@@ -71,7 +71,7 @@ class _Side(View, ProfiledTable):
     def __init__(
         self,
         table: Table,
-        rule: Rule,
+        rule: HoldoutRule,
         is_held: bool,
         profile: Profile,
         kept: tuple[Sequence[str], Partitions] | None = None,
@@ -113,7 +113,7 @@ class Sides:
         return self.held if self.held.profile.n_rows >= _ROWS_FOR_SEGMENTS else self.training
 
 
-def _side(rule: Rule, held_out: bool, batch: pa.RecordBatch) -> pa.RecordBatch:
+def _side(rule: HoldoutRule, held_out: bool, batch: pa.RecordBatch) -> pa.RecordBatch:
     return batch.filter(pa.array(rule.holds(batch) == held_out))
 
 
@@ -131,7 +131,7 @@ def _sampled_columns(roles: Roles, rows: Rows, at: Array) -> list[Array]:
 
 def _held_and_profile(
     roles: Roles,
-    rule: Rule,
+    rule: HoldoutRule,
     columns: Sequence[str],
     unused: Sequence[str],
     batches: Iterator[pa.RecordBatch],
@@ -152,7 +152,9 @@ def _only(kind: type, items: Iterable[Any]) -> Iterator[Any]:
 
 
 @contextmanager
-def split(table: Table, roles: Roles, rule: Rule, also: Sequence[str] = ()) -> Iterator[Sides]:
+def split(
+    table: Table, roles: Roles, rule: HoldoutRule, also: Sequence[str] = ()
+) -> Iterator[Sides]:
     """One scan profiles the training rows for their fit, and keeps the held-out ones.
 
     These keep the columns of `also` too.
@@ -199,7 +201,7 @@ def split_for(
     """`split`, by whatever key the rows have."""
     table.require(also)
     table, key = _keyed(table, roles.reading(also))
-    return split(table, roles, Rule(key, fraction, as_written=False), also)
+    return split(table, roles, HoldoutRule(key, fraction, as_written=False), also)
 
 
 def _keys(batch: pa.RecordBatch, keys: Array) -> Array:

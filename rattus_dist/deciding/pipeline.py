@@ -16,8 +16,7 @@ from rattus_dist.estimators.tree import HonestSignificanceTree
 from rattus_dist.evaluation.assigning import audience_in, id_for_lots
 from rattus_dist.evaluation.audience import Audience, own_audience
 from rattus_dist.evaluation.decision import Decision, Gain, make_decision
-from rattus_dist.evaluation.prices import Prices
-from rattus_dist.evaluation.targeting import (
+from rattus_dist.evaluation.policy import (
     Policy,
     columns_of,
     is_priced,
@@ -25,6 +24,7 @@ from rattus_dist.evaluation.targeting import (
     require_estimator_for,
     saved_decision,
 )
+from rattus_dist.evaluation.prices import Prices
 from rattus_dist.files.storage import Location, PathLike
 from rattus_dist.formatting import records
 from rattus_dist.models.base import Model
@@ -131,7 +131,7 @@ def conclude(
     return Decided(trial.estimator, policy, content, segments, trial.method, trial.cautions, gains)
 
 
-def decide_for(
+def decide_by_trial(
     trial: Trial, policy: Policy | None, listed: Table | None = None, is_kept: bool = True
 ) -> Decided:
     """If the decision `is_kept`, the model carries it from then on."""
@@ -154,25 +154,26 @@ def require_one_row_each(roles: Roles) -> None:
         )
 
 
-def decide_on(
+def fit_and_decide(
     estimator: HonestEstimator,
     experiment: Experiment,
     policy: Policy | None,
-    others: Callable[[Model], Table] | None,
     holdout: float | None,
-) -> Decided:
-    """The list is for the experiment's rows, or else for the table that `others` opens."""
-    if others is None:
+    open_list: Callable[[Model], Table],
+    is_other_table: bool,
+) -> tuple[Decided, Table]:
+    """All the steps. Also gives the table that the decision is for."""
+    if not is_other_table:
         require_one_row_each(experiment.roles)
     with trial_of(estimator, experiment, columns_of(policy), holdout) as trial:
         model, prices = trial.model, prices_of(policy or Policy(), trial.model)
-        if others is None:
+        if not is_other_table:
             require_one_row_each(model.roles)
-        listed = experiment.table if others is None else others(model)
+        listed = open_list(model)
         needed = (*model.binning.names, *prices.names)
         if lacking := [name for name in needed if not listed.has(name)]:
             raise DataError(f"The table that gets the list has no column {listing(lacking)}.")
-        return decide_for(trial, policy, listed)
+        return decide_by_trial(trial, policy, listed), listed
 
 
 def decide(
@@ -207,8 +208,10 @@ def decide(
     if not experiment.table.has_names or any(map(is_attached, experiment.roles.columns)):
         raise ParameterError("decide takes a table and the names of its columns, and no arrays.")
 
-    def others(fitted: Model) -> Table:
+    def open_list(fitted: Model) -> Table:
+        if score is None:
+            return experiment.table
         given = {"id_col": fitted.roles.id_col, "prices": columns_of(policy)}
         return table_for(fitted, score, model.n_jobs, **given)
 
-    return decide_on(model, experiment, policy, None if score is None else others, holdout)
+    return fit_and_decide(model, experiment, policy, holdout, open_list, score is not None)[0]

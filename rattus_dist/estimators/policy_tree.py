@@ -24,9 +24,9 @@ from rattus_dist.engines.threads import thread_count
 from rattus_dist.errors import DataError, ModelFileError, ParameterError, listing, warn
 from rattus_dist.evaluation.audience import own_audience
 from rattus_dist.evaluation.model_rows import model_rows
+from rattus_dist.evaluation.policy import Policy, measuring, prices_of
 from rattus_dist.evaluation.prices import Amount, Prices
 from rattus_dist.evaluation.rows import share_text
-from rattus_dist.evaluation.targeting import Policy, measuring, prices_of
 from rattus_dist.evaluation.valuation import gains_table, value_choice
 from rattus_dist.files.source import Needs
 from rattus_dist.files.storage import Location, PathLike

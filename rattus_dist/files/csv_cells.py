@@ -16,6 +16,7 @@ from rattus_dist.files.csv_layout import Layout, as_utf8, count_lines, opened
 from rattus_dist.files.spellings import SUMMARY, matches
 
 _CHUNK_CHARACTERS, _MOST_ROW_CHARACTERS = 8 * 2**20, 32 * 2**20
+_MOST_FOOTER_ROWS = 10
 # A row of only these is a gap or a rule.
 _BLANK = " \t\r\n\x1a\u00a0-\u2013\u2014"
 
@@ -45,7 +46,7 @@ def _for_arrow(layout: Layout, chunk: str, line: int) -> bytes:
     mark = re.escape(layout.delimiter)
     if layout.is_padded:
         chunk = re.sub(rf'("[^"]*")|(?<![^\r\n{mark}]) +| +(?![^\r\n])', r"\1", chunk)
-    if '\\"' in chunk and re.search(rf'\\"[^"\r\n{mark}]', chunk):
+    if '\\"' in chunk and re.search(rf'\\"([^"\r\n{mark}]|"(?![^\r\n{mark}]))', chunk):
         plain = {'\\"': '""', "\\\\": "\\"}
         chunk = re.sub(
             rf'(?s)(?<![^\r\n{mark}])"(?:[^"\\]|\\.)*+"',
@@ -74,26 +75,29 @@ def _parsed(layout: Layout, chunk: str, line: int, may_go_on: bool) -> list[pa.A
         csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
     )
 
-    def line_of(text: str) -> str:
-        return f"line {line + count_lines(chunk[: max(chunk.find(text), 0)]):,}"
+    def line_of(pattern: str) -> str:
+        match = re.search(pattern, chunk)
+        return f"line {line + count_lines(chunk[: match.start() if match else 0]):,}"
 
     columns = [column.combine_chunks() for column in table.columns]
     is_closed = bool(ragged) and ragged[-1].text == end and ragged[-1].number > len(table)
     if not is_closed and may_go_on:
         return None
     for row in (row for row in ragged if row.text.strip(_BLANK + layout.delimiter)):
-        if len(lines := row.text.splitlines()) > 1:
-            raise _swallowing(layout, line_of(lines[0]))
+        first, *more = row.text.splitlines()
+        place = line_of(rf"(?<![^\r\n]){re.escape(first)}(?![^\r\n])")
+        if more:
+            raise _swallowing(layout, place)
         raise DataError(
             f"{layout.location} has a row of {row.actual_columns} cells under a header of "
-            f"{len(names)}, with the delimiter {layout.delimiter!r}, in {line_of(row.text)}. Quote "
+            f"{len(names)}, with the delimiter {layout.delimiter!r}, in {place}. Quote "
             "cells that hold the delimiter, and remove notes and cut-off rows."
         )
     swallowed = None if is_closed else columns[-1][-1].as_py() if len(table) else ""
-    if is_closed and len(table) + len(ragged) < count_lines(chunk):
+    if is_closed and '"' in chunk and len(table) <= count_lines(chunk.rstrip()):
         swallowed = _with_whole_rows(layout, columns)
     if swallowed is not None:
-        raise _swallowing(layout, line_of('"' + re.split(r'[\r\n"]', swallowed)[0]))
+        raise _swallowing(layout, line_of('"' + re.escape(re.split(r'[\r\n"]', swallowed)[0])))
     return columns
 
 
@@ -136,7 +140,11 @@ def _without_footer(layout: Layout, columns: list[pa.Array], tells: bool) -> lis
             is_note = pc.and_(is_note, pc.equal(column, ""))
         is_odd = pc.or_(is_odd, is_note)
     n_kept = pc.index(is_odd, True).as_py()
-    if n_kept <= 0 or not pc.all(is_odd[n_kept:]).as_py() or 2 * n_kept < len(first):
+    if n_kept < max(len(first) - _MOST_FOOTER_ROWS, 1) or not pc.all(is_odd[n_kept:]).as_py():
+        return columns
+    # Among words, and in a full row, it may be a level.
+    is_full = all(column[n_kept].as_py().strip() for column in columns)
+    if is_full and not re.search(r"\d", first[0].as_py()):
         return columns
     if tells:
         warn(

@@ -22,10 +22,10 @@ from rattus_dist.evaluation.audience import own_audience
 from rattus_dist.evaluation.decision import make_decision, returns_of
 from rattus_dist.evaluation.dose_result import TITLES, DoseEvaluation
 from rattus_dist.evaluation.model_rows import estimator_rows
+from rattus_dist.evaluation.policy import Policy, is_priced, measuring, prices_of
 from rattus_dist.evaluation.prices import ByArm
 from rattus_dist.evaluation.result import Evaluation, check_k_and_alpha
 from rattus_dist.evaluation.rows import share_text
-from rattus_dist.evaluation.targeting import Policy, is_priced, measuring, prices_of
 from rattus_dist.files.inputs import require_apart
 from rattus_dist.files.storage import Location, PathLike
 from rattus_dist.formatting import significant

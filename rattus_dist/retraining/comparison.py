@@ -14,10 +14,10 @@ from rattus_dist.deciding.trial import Trial
 from rattus_dist.errors import listing
 from rattus_dist.evaluation.audience import Audience
 from rattus_dist.evaluation.model_rows import model_rows
+from rattus_dist.evaluation.policy import Policy, prices_of
 from rattus_dist.evaluation.prices import Prices
 from rattus_dist.evaluation.r_loss import RLoss
 from rattus_dist.evaluation.rows import EvaluationRows, share_text
-from rattus_dist.evaluation.targeting import Policy, prices_of
 from rattus_dist.evaluation.valuation import value_model
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model

@@ -13,7 +13,7 @@ from rattus_dist.errors import ParameterError
 from rattus_dist.estimators.base import HonestEstimator
 from rattus_dist.estimators.forest import HonestSignificanceForest
 from rattus_dist.estimators.presets import build_estimator, kind_for
-from rattus_dist.evaluation.targeting import Policy, require_estimator_for
+from rattus_dist.evaluation.policy import Policy, require_estimator_for
 from rattus_dist.extras import require
 from rattus_dist.files.conditions import with_dates
 from rattus_dist.files.filters import parse_filters

@@ -11,8 +11,8 @@ from rattus_dist.engines.base import Table
 from rattus_dist.errors import RattusError
 from rattus_dist.evaluation.audience import Audience
 from rattus_dist.evaluation.decision import kept_decision, make_decision
+from rattus_dist.evaluation.policy import Policy, columns_of, prices_of, saved_decision
 from rattus_dist.evaluation.prices import Choice
-from rattus_dist.evaluation.targeting import Policy, columns_of, prices_of, saved_decision
 from rattus_dist.models.base import Model
 from rattus_dist.models.model_file import deserialise
 from rattus_dist.models.store import Entry, Store

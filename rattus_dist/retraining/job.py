@@ -12,14 +12,14 @@ from typing import Any
 import msgspec
 
 from rattus_dist.batch_scoring import Written, write_scores
-from rattus_dist.deciding.holdout import Rule, Sides, split
+from rattus_dist.deciding.holdout import HoldoutRule, Sides, split
 from rattus_dist.deciding.pipeline import Decided, conclude
 from rattus_dist.deciding.trial import Experiment, Trial, held_out_trial
 from rattus_dist.errors import ParameterError, listing, warn, without_secrets
 from rattus_dist.estimators.base import needs_to_fit
 from rattus_dist.estimators.loading import from_bytes
 from rattus_dist.evaluation.assigning import Targeting
-from rattus_dist.evaluation.targeting import columns_of, prices_of
+from rattus_dist.evaluation.policy import columns_of, prices_of
 from rattus_dist.files.inputs import require_apart
 from rattus_dist.files.source import Needs
 from rattus_dist.files.storage import Location
@@ -203,7 +203,7 @@ def _read(
         "promotion": config.promotion.values(),
     }
     source = {"path": without_secrets(data.path), "version": version, "filters": data.filters}
-    rule = Rule(**_holdout(config), as_written=as_written)
+    rule = HoldoutRule(**_holdout(config), as_written=as_written)
     with split(table, roles, rule, [*prices, *filter(table.has, theirs)]) as sides:
         if roles.strata and not roles.cluster and _are_mostly_small(sides.whole):
             raise ParameterError(

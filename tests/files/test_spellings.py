@@ -78,10 +78,15 @@ def test_quotes_as_spark_and_people_write_them(tmp_path):
     for swallowing in (
         'id,x,v\n1,1,"great\n2,2,ok\n3,3,5"\n4,4,ok\n',
         'id,v,x\r\n1,"great,1\r\n\r\n3,5",3\r\n4,ok,4\r\n',
+        'id,v,x\n40,"big,3\n41,TV 55",4\n',
         'id;v\n1;"great\n2;ok\n3;5"\n4;ok\n',
     ):
         with pytest.raises(DataError, match="swallow the rows after it, in line 2"):
             read(tmp_path, swallowing)
+    assert read(tmp_path, 'id,v\n1,"TV 55\\""\n2,ok\n')["v"] == ['TV 55"', "ok"]
+    with pytest.raises(DataError, match="in line 4"):
+        read(tmp_path, "id,v,x\n11,a1,3\n12,a2,3\n1,a1\n")
+    assert read(tmp_path, "rating,x\nGood,1\nPoor,2\nAverage,3\n")["x"] == [1, 2, 3]
     address = "1 High St, Flat 2,\nLeeds"
     assert read(tmp_path, f'id,x,v\n1,1,"{address}"\n2,2,ok\n')["v"] == [address, "ok"]
     assert column(tmp_path, ["x" * 200_000, 'a, "b"']) == ["x" * 200_000, 'a, "b"']
@@ -219,5 +224,5 @@ def test_one_table_in_any_dialect_gives_one_model(seed, tmp_path):
 @pytest.mark.parametrize("write", ["to_feather", "to_pickle"])
 def test_another_format_is_refused_for_what_it_is(tmp_path, write):
     getattr(mixed_table(50), write)(file := io.BytesIO())
-    with pytest.raises(DataError, match="binary file.*CSV or Parquet"):
+    with pytest.raises(DataError, match=r"binary file.*CSV or Parquet"):
         read(tmp_path, file.getvalue())
