@@ -1,13 +1,12 @@
 import os
 import sys
-import warnings
 
 import pytest
 
 pytest.register_assert_rewrite("tests.engines.shared", "tests.helpers")
 
 from benchmarks.designs import public
-from rattus_dist import RattusWarning, configure
+from rattus_dist import configure
 from tests.spark_support import HAS_SPARK
 
 os.environ |= {
@@ -41,14 +40,6 @@ def pytest_runtest_makereport(item):
     if report.skipped and is_engine and os.environ.get("CI") and not lacks_data:
         report.outcome, report.longrepr = "failed", f"Skipped in CI: {report.longrepr}"
     return report
-
-
-@pytest.fixture(autouse=True)
-def advice_is_quiet():
-    """Tests that are about a warning ask for it, or turn it into an error."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RattusWarning)
-        yield
 
 
 @pytest.fixture(scope="session")

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import pyarrow as pa
+import pytest
 
 from rattus_dist import HonestSignificanceEnsemble, HonestSignificanceForest, tuning
 from rattus_dist.cli.main import run
@@ -25,6 +26,11 @@ from rattus_dist.models.model_file import serialise
 FEATURES = ["x", "count", "gappy", "colour", "flag"]
 STORE_FEATURES = ["store", "debt", "income"]
 FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def expects(*phrases):
+    """Lets a test draw the warnings that say these. Any other `RattusWarning` fails it."""
+    return pytest.mark.filterwarnings(*(f"ignore:.*{phrase}" for phrase in phrases))
 
 
 def mixed_table(n=3000, seed=0, arms=2, binary=False):

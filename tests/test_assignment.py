@@ -19,7 +19,9 @@ from rattus_dist import (
     metrics,
 )
 from rattus_dist.engines.local import LocalTable
-from tests.helpers import bits, cli, ensemble, shuffled, small_forest
+from tests.helpers import bits, cli, ensemble, expects, shuffled, small_forest
+
+pytestmark = expects("by more than chance", "chance of some arm")
 
 tree = partial(HonestSignificanceTree, 2, random_state=1)
 dose_ensemble = partial(DoseResponseEnsemble, random_state=1)
@@ -43,6 +45,7 @@ def average(model):
 
 
 @pytest.mark.parametrize("way", WAYS)
+@expects("have no estimate", "seldom or never given")
 def test_each_way_of_drawing_gives_the_effect(way):
     for estimator, design in (
         (ensemble, Drawing(way, "three arms", is_weighted=True, has_households=True)),
@@ -55,6 +58,7 @@ def test_each_way_of_drawing_gives_the_effect(way):
 
 
 @pytest.mark.parametrize("estimator", [ensemble, tree])
+@expects("There is no split")
 def test_strata_give_the_mean_of_their_own_differences(estimator):
     rows = waves(shares=(0.1, 0.5, 0.8)).assign(x=0.0)
     cells = rows.groupby(["wave", "arm"]).y.agg(["mean", "var", "size"]).unstack()
@@ -123,6 +127,7 @@ def test_a_feature_that_predicts_the_arm_is_adjusted_for_only_if_listed():
 
 
 @pytest.mark.parametrize("written", ["number", "date", "text"])
+@expects("There is no split")
 def test_an_unused_wave_stops_the_fit(written):
     rows = waves()
     if written != "number":
@@ -186,6 +191,7 @@ def test_a_lists_gain_needs_only_the_listed_rows(first_model):
     assert_near(found.rename({"gain": "effect"}), truth, most_se=0.05)
 
 
+@expects("cannot be compared", "whose propensity is")
 def test_no_list_or_rule_gives_an_arm_to_rows_that_had_no_chance_of_it():
     random = np.random.default_rng(0)
     rows = pd.DataFrame({"x": random.normal(size=8000)})
@@ -197,6 +203,7 @@ def test_no_list_or_rule_gives_an_arm_to_rows_that_had_no_chance_of_it():
     assert not (PolicyTree(policy).fit(model, rows).assign(rows).action[rows.x < -0.3] == 2).any()
 
 
+@expects("seldom or never given")
 def test_an_average_curve_does_not_swing_where_few_like_rows_got_the_dose():
     random = np.random.default_rng(0)
     rows = pd.DataFrame({"score": random.normal(size=20_000)})
@@ -206,6 +213,7 @@ def test_an_average_curve_does_not_swing_where_few_like_rows_got_the_dose():
     assert model.average_curve([14], T0=10).effect.item() / 4 == pytest.approx(-0.13, abs=0.04)
 
 
+@expects("digits are codes")
 def test_a_small_random_change_of_each_products_price_gives_the_slope():
     random = np.random.default_rng(0)
     product, change = random.integers(0, 50, 10_000), random.choice([-0.05, 0, 0.05], 10_000)
@@ -216,6 +224,7 @@ def test_a_small_random_change_of_each_products_price_gives_the_slope():
     assert slopes.mean() == pytest.approx(-2, abs=0.25)
 
 
+@expects("as their propensity")
 def test_a_projection_leaves_out_a_level_that_was_all_trimmed():
     rows = waves(shares=(1, 0.5, 0.5))
     rows = rows.assign(y=rows.y + rows.arm * (rows.wave == 2), wave=np.take(list("abc"), rows.wave))

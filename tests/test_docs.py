@@ -6,9 +6,12 @@ import shutil
 import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import rattus_dist
+from benchmarks.designs import public
 from rattus_dist import load, metrics, mlflow, plots
 from rattus_dist.estimators.loading import KINDS
 from rattus_dist.retraining import config
@@ -20,6 +23,19 @@ PAGES = {
     for path in [Path(ROOT, "README.md"), *sorted(Path(ROOT, "docs").glob("*.md"))]
 }
 BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```", re.M | re.S)
+
+
+def mailing(n=20_000):
+    """Hillstrom's table, or else one with its columns."""
+    if public.folder() is not None:
+        return pd.read_csv(public.folder() / "hillstrom.csv")
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame(random.integers(0, 2, (n, 3)), columns=["mens", "womens", "newbie"])
+    rows["recency"], rows["history"] = random.integers(1, 13, n), random.gamma(1, 240, n).round(2)
+    rows["zip_code"], rows["channel"] = random.choice(["Rural", "Urban"], n), "Web"
+    rows["segment"] = random.choice(["No E-Mail", "Mens E-Mail", "Womens E-Mail"], n)
+    effect = np.where(rows.segment == "Womens E-Mail", rows.womens, rows.segment != "No E-Mail")
+    return rows.assign(visit=1 * (random.random(n) < 0.15 - 0.007 * rows.recency + 0.08 * effect))
 
 
 @pytest.mark.parametrize(
@@ -37,9 +53,12 @@ BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```", re.M | re.S)
 )
 def test_a_pages_examples_run(page, tmp_path):
     shutil.copytree(Path(ROOT, "jobs"), tmp_path / "jobs")
-    blocks = BLOCK.findall(PAGES[page])
-    succeed(["bash", "-ec", "".join(code for kind, code in blocks if kind == "sh")], tmp_path)
-    (tmp_path / "page.py").write_text("".join(code for kind, code in blocks if kind == "python"))
+    mailing().to_csv(tmp_path / "hillstrom.csv", index=False)
+    steps = (
+        code if kind == "python" else f"subprocess.run(['bash', '-ec', {code!r}], check=True)\n"
+        for kind, code in BLOCK.findall(PAGES[page])
+    )
+    (tmp_path / "page.py").write_text("import subprocess\n" + "".join(steps))
     succeed([sys.executable, "page.py"], tmp_path)
 
 

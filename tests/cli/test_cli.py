@@ -5,7 +5,17 @@ from numpy.testing import assert_array_equal
 
 from benchmarks.designs.public import HILLSTROM_FEATURES
 from rattus_dist import HonestSignificanceForest, configure, load, progress
-from tests.helpers import FEATURES, bits, cli, ensemble, fit, mixed_table, small_forest, succeed
+from tests.helpers import (
+    FEATURES,
+    bits,
+    cli,
+    ensemble,
+    expects,
+    fit,
+    mixed_table,
+    small_forest,
+    succeed,
+)
 
 ROLES = ["--outcome", "y", "--treatment", "arm", "--features", ",".join(FEATURES)]
 
@@ -96,6 +106,7 @@ def test_the_default_is_the_ensemble_and_a_forest_scores_without_intervals(
     assert (load(model)._model.kind, has_bounds) == (kind, kind == "ensemble")
 
 
+@expects("propensity disagrees")
 def test_the_paper_preset_and_the_estimators_parameters(data, tmp_path, capsys):
     flags = [
         "--preset",

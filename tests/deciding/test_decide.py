@@ -25,7 +25,17 @@ from rattus_dist.deciding import trial
 from rattus_dist.evaluation.folds import FOLD
 from rattus_dist.files import csv_source
 from rattus_dist.reporting import pictures
-from tests.helpers import FEATURES, bits, cli, ensemble, fit, mixed_table, stores_table, succeed
+from tests.helpers import (
+    FEATURES,
+    bits,
+    cli,
+    ensemble,
+    expects,
+    fit,
+    mixed_table,
+    stores_table,
+    succeed,
+)
 
 ROLES = ["--outcome", "y", "--treatment", "arm", "--seed", 1]
 
@@ -197,6 +207,7 @@ def test_every_engine_makes_the_same_decision(decide, tmp_path, engine, more):
 
 
 @pytest.mark.parametrize("role", ["sample_weight", "propensity"])
+@expects("chance of some arm", "that a line treats")
 def test_totals_are_of_the_list_whatever_is_weighted_or_trimmed(role):
     def campaign(seed):
         random = np.random.default_rng(seed)

@@ -10,7 +10,7 @@ from rattus_dist import DataError, Policy, load, write_report
 from rattus_dist.deciding.holdout import is_held_out
 from tests.deciding.test_decide import text_of
 from tests.doses.tables import FEATURES, dose_table, fitted, response
-from tests.helpers import bits, cli
+from tests.helpers import bits, cli, expects
 
 ROLES = ["--outcome", "y", "--dose", "dose", "--features", ",".join(FEATURES), "--seed", 1]
 
@@ -23,6 +23,7 @@ ROLES = ["--outcome", "y", "--dose", "dose", "--features", ",".join(FEATURES), "
         ("chosen", ["--estimate-propensity", "--budget", 9000, "--monotone", "increasing"]),
     ],
 )
+@expects("seldom or never given")
 def test_the_decision_is_of_the_list(doses, flags, tmp_path, capsys):
     dose_table(8000, doses=doses).to_parquet(path := tmp_path / "rows.parquet")
     asked = ["decide", path, *ROLES, "--value", 10, "--cost", 0.1, "--output", tmp_path, "--json"]
@@ -84,6 +85,7 @@ def test_train_score_evaluate_and_show(tmp_path, capsys):
         assert message in said.splitlines()[-1]
 
 
+@expects("by more than chance")
 def test_a_report_says_if_the_doses_were_not_drawn_at_random(drawn, tmp_path):
     for doses, is_suspect in (("levels", False), ("chosen", True)):
         rows = dose_table(seed=3, doses=doses)

@@ -31,8 +31,19 @@ from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.hashing import chained
 from rattus_dist.models.holder import file_of
 from tests.doses.tables import FEATURES, chosen_range, curves, dose_table, fitted
-from tests.helpers import FIXTURES, as_if_large, bits, ensemble, rmse, shuffled, small_forest
+from tests.helpers import (
+    FIXTURES,
+    as_if_large,
+    bits,
+    ensemble,
+    expects,
+    rmse,
+    shuffled,
+    small_forest,
+)
 from tests.models.test_model_file import resealed
+
+pytestmark = expects("seldom or never given")
 
 NEW, GRID = dose_table(2000, 9), np.array([2.5, 7, 15, 22, 29])
 
@@ -329,6 +340,7 @@ def test_a_dose_beyond_the_training_ones_is_refused(drawn):
         metrics.evaluate(drawn, NEW.assign(dose=NEW.dose * 10))
 
 
+@expects("There is no split")
 def test_other_estimators_point_to_this_one():
     rows = dose_table(2000)
     for other in (ensemble(), small_forest()):

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 from rattus_dist import DataError, ParameterError, Policy, RattusWarning, metrics
 from tests.doses.tables import FEATURES, dose_table, fitted, response
-from tests.helpers import ensemble
+from tests.helpers import ensemble, expects
 
 HELD = {"drawn": dose_table(20_000, 5), "chosen": dose_table(20_000, 5, "chosen")}
 
@@ -146,6 +146,7 @@ def test_the_fit_is_the_fall_in_the_squared_error():
     assert "Calibration slope" in repr(found)
 
 
+@expects("seldom or never given")
 def test_the_better_of_two_models_is_found_whichever_is_first(case):
     (model, rows), doses = case, "chosen" if case[0].estimate_propensity else "even"
     blind = fitted(dose_table(3000, 1, doses), model.estimate_propensity, features=["z"])

@@ -37,6 +37,7 @@ from tests.helpers import (
     bits,
     drawn_arms,
     ensemble,
+    expects,
     fit,
     iceberg_table,
     mixed_table,
@@ -124,6 +125,7 @@ class AnyEngine:
         assert bits(found) == bits(fit(small_forest(), frame, id_col=id_col))
         assert engine.n_held() == 0
 
+    @expects("There is no split")
     def test_every_option_beyond_the_paper_gives_the_local_model(self, engine):
         frame = mixed_table().assign(p=lambda rows: 0.03 + 0.5 * rows.flag + rows["count"] / 20)
         frame["arm"] = drawn_arms(np.column_stack([1 - frame.p, frame.p]))
@@ -279,6 +281,7 @@ class AnyEngine:
         assert_array_equal(found["action"], policy.assign(tree, frame, id_col="id")["action"])
         assert 2495 <= found["action"].map({0: 0, 1: 1, 2: 5}).sum() <= 2500
 
+    @expects("as their propensity", "chance of some arm", "whose propensity is")
     def test_an_estimated_propensity_and_its_measures_are_the_local_ones(self, engine, monkeypatch):
         as_if_large(monkeypatch)
         frame = mixed_table()
@@ -296,6 +299,7 @@ class AnyEngine:
         ):
             assert measure(local, engine.table(frame)).equals(measure(local, frame))
 
+    @expects("seldom or never given")
     def test_a_model_of_a_dose_and_its_list_are_the_local_ones(self, engine, monkeypatch):
         as_if_large(monkeypatch)
         frame, policy = dose_table(4000, doses="chosen", n_stores=300), Policy(10, 0.1, 4500)
@@ -309,6 +313,7 @@ class AnyEngine:
         by_row = engine.columns_of(model.effect(table, 10, "dose"), ["effect"])
         assert_array_equal(np.sort(by_row.ravel()), np.sort(local.effect(frame, 10, "dose")))
 
+    @expects("by more than chance")
     def test_strata_give_the_local_models_and_measures(self, engine, monkeypatch):
         as_if_large(monkeypatch)
         for way, estimator in (("Waves that followed a list", ensemble), ("Pairs", small_forest)):
@@ -320,6 +325,7 @@ class AnyEngine:
             assert bits(model) == bits(local)
             assert metrics.effect_by(local, table, []).equals(metrics.effect_by(local, frame, []))
 
+    @expects("The groups", "one row or cluster", "same take-up")
     def test_a_campaigns_questions_have_the_local_answers(self, engine):
         frame = mixed_table(arms=3).eval("took = (arm > 0) & (weight > 1.5)")
         frame["arm"] *= frame.x + np.random.default_rng(1).logistic(size=3000) > 1

@@ -21,7 +21,16 @@ from rattus_dist import DataError, configure, metrics, read_table
 from rattus_dist.dask.partitions import DaskPartitions
 from rattus_dist.dask.table import dask_table
 from tests.engines import shared
-from tests.helpers import FEATURES, bits, fit, mixed_table, small_forest, succeed, wait_until
+from tests.helpers import (
+    FEATURES,
+    bits,
+    expects,
+    fit,
+    mixed_table,
+    small_forest,
+    succeed,
+    wait_until,
+)
 
 pytestmark = pytest.mark.dask
 
@@ -258,6 +267,7 @@ class TestOnProcesses(shared.AnyEngine):
         wait_until(lambda: engine.n_held(wait=False) < 10)
         assert all(future.status == "finished" for future in engine.client.futures_of(table))
 
+    @expects("have no estimate")
     def test_a_large_model_gives_no_large_graph_warning(self, engine):
         frame = mixed_table(20_000)
         params = {

@@ -32,7 +32,16 @@ from tests import databases
 from tests.engines import shared
 from tests.engines.test_streams import ROWS, odd_columns
 from tests.files import test_filters
-from tests.helpers import bits, cli, fit, iceberg_table, mixed_table, small_forest, wait_until
+from tests.helpers import (
+    bits,
+    cli,
+    expects,
+    fit,
+    iceberg_table,
+    mixed_table,
+    small_forest,
+    wait_until,
+)
 from tests.serving import test_same_scores as same
 from tests.spark_support import Spark, classic_session, standalone_cluster
 
@@ -87,6 +96,7 @@ class TestOnAStandaloneCluster(shared.AnyEngine):
         assert found["m"].tolist() == [[leaf] for leaf in tree.apply(table)]
 
     @pytest.mark.parametrize("kind", [*databases.KINDS, "columns", "discount"])
+    @expects("by more than chance", "cannot be compared", "well outside those", "were not seen")
     def test_exported_sql_gives_the_models_scores(self, engine, tmp_path, kind):
         from pyspark.sql import functions as F
 
@@ -234,6 +244,7 @@ class TestOnAStandaloneCluster(shared.AnyEngine):
             with pytest.raises(DataError, match=message):
                 read_table(f"viewfs:///lake/{path}", "spark")
 
+    @expects("has leading zeros")
     def test_subfolders_and_csv_give_the_local_rows_under_every_scheme(self, engine, tmp_path):
         hadoop = engine.session.sparkContext._jsc.hadoopConfiguration()
         hadoop.set("fs.viewfs.mounttable.same.link./lake", f"file://{tmp_path}")

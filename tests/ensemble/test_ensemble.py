@@ -29,6 +29,7 @@ from tests.helpers import (
     as_if_large,
     bits,
     ensemble,
+    expects,
     fit,
     mixed_table,
     rmse,
@@ -84,6 +85,7 @@ def test_the_average_effect_covers_and_out_of_bag_scores_find_nothing_in_noise()
     assert t.mean() < 0.5 and error.mean() < 0.15
 
 
+@expects("chance of some arm")
 def test_propensities_remove_confounding_and_their_absence_is_noticed():
     random, X, _ = simple(30_000)
     chance = 0.06 + 0.88 * special.expit(2 * X[:, 2])
@@ -163,6 +165,7 @@ def test_an_outcome_too_rare_for_the_sample_is_still_fitted(monkeypatch):
         lambda rows: rows.head(40),
     ],
 )
+@expects("all but determines", "digits are codes", "well outside those")
 def test_degenerate_tables_give_finite_answers_near_the_plain_difference(change):
     frame = change(mixed_table(600))
     with warnings.catch_warnings():

@@ -17,6 +17,7 @@ from tests.helpers import (
     as_if_large,
     bits,
     ensemble,
+    expects,
     fit,
     rmse,
     shuffled,
@@ -30,6 +31,7 @@ def model():
     return fit(ensemble(), stores_table(30_000, n_stores=1000), features=STORE_FEATURES)
 
 
+@expects("were not seen")
 def test_each_level_gets_its_own_effect_and_interval(model):
     new = stores_table(5000, seed=1, n_stores=1000)
     assert rmse(model.predict(new), new.truth) < 0.45  # With the levels' variance known, 0.34.
@@ -50,6 +52,7 @@ def test_it_is_saved_explained_and_weighed(model):
 
 
 @pytest.mark.parametrize("estimator", [ensemble, small_forest])
+@expects("Trees tell apart")
 def test_a_long_confounder_is_adjusted_for(estimator):
     random, n = np.random.default_rng(0), 30_000
     wealth = random.normal(size=1000)[store := random.integers(1000, size=n)]
@@ -78,6 +81,7 @@ def test_with_arms_weights_and_clusters_order_and_threads_do_not_matter(is_large
 
 @pytest.mark.parametrize("estimator", [ensemble, small_forest])
 @pytest.mark.parametrize("n_others", [0, 5])
+@expects("There is no split", "digits are codes")
 def test_a_confounder_with_too_few_rows_a_level_leaves_no_bias(estimator, n_others):
     random, n = np.random.default_rng(0), 12_000
     wealth = random.normal(size=3000)[store := random.integers(3000, size=n)]

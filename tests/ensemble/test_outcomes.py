@@ -13,7 +13,17 @@ from scipy.optimize import linprog
 from benchmarks.designs.questions import FEATURES, Campaign
 from rattus_dist import HonestSignificanceTree, ParameterError, Policy, load
 from rattus_dist.models.holder import file_of
-from tests.helpers import FIXTURES, bounds_of, cli, ensemble, fit, interval_kind, rmse, small_forest
+from tests.helpers import (
+    FIXTURES,
+    bounds_of,
+    cli,
+    ensemble,
+    expects,
+    fit,
+    interval_kind,
+    rmse,
+    small_forest,
+)
 
 PURCHASES, MEANS = Campaign(12_000, outcome="purchase", n_arms=3), ["mean0", "mean1", "mean2"]
 VALUES = {0: 40, 1: 34, 2: 30}
@@ -33,6 +43,7 @@ def model():
         (Campaign(12_000, outcome="spend"), {"link": "log"}),
     ],
 )
+@expects("cannot be compared")
 def test_outcomes_are_near_the_truth_and_in_range_and_differ_by_the_effects(design, parameters):
     own, rows = design.table(0), design.table(1)
     model = load(io.BytesIO(file_of(fit(ensemble(**parameters), own, **design.roles))))

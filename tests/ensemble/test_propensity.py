@@ -26,7 +26,19 @@ from rattus_dist import (
 from rattus_dist.kernels.draws import Stream, draw_groups, seeds
 from rattus_dist.models.holder import file_of
 from rattus_dist.reading.columns import id_hashes
-from tests.helpers import as_if_large, bits, cli, ensemble, fit, mixed_table, shuffled, small_forest
+from tests.helpers import (
+    as_if_large,
+    bits,
+    cli,
+    ensemble,
+    expects,
+    fit,
+    mixed_table,
+    shuffled,
+    small_forest,
+)
+
+pytestmark = expects("chance of some arm", "whose propensity is")
 
 POOR = REPORTED["Poor overlap"]
 COLUMNS = ["a", "b", "c", "spend", "share", "member", "region"]
@@ -72,6 +84,7 @@ def test_the_propensity_is_calibrated_and_comes_back_from_a_file(model):
 
 
 @pytest.mark.parametrize("cluster", [None, "household"])
+@expects("as their propensity")
 def test_the_projection_equals_statsmodels_on_the_same_scores(model, cluster):
     rows = table(POOR, 1500, 1)
     found = metrics.linear_projection(
@@ -91,6 +104,7 @@ def test_the_projection_equals_statsmodels_on_the_same_scores(model, cluster):
     assert_allclose(found[["value", "se"]].T, [expected.params, expected.bse], 1e-8)
 
 
+@expects("as their propensity")
 def test_groups_equal_the_scores_mean_and_hold_the_truth(model):
     rows = table(POOR, 8000, 2)
     found, kept = metrics.effect_by(model, rows, "member"), overlapping(model, rows)
@@ -129,6 +143,7 @@ def test_without_a_baseline_groups_are_plain_differences_and_with_one_they_are_n
 
 @pytest.mark.parametrize("name", ["Three arms", "No effect, a strong confounder"])
 @pytest.mark.parametrize("kind", [ensemble, small_forest, HonestSignificanceTree])
+@expects("cannot be compared")
 def test_each_kind_of_model_gets_the_average_that_a_plain_fit_misses(kind, name):
     rows = table(REPORTED[name], 5000, 3)
     columns = {"features": [*COLUMNS, "app"], "sample_weight": "weight"}
@@ -181,6 +196,7 @@ def test_a_propensity_that_disagrees_with_the_arms_is_noticed(model):
         assert sum(metrics.evaluate(model, randomised, propensity=None).arm_rows.values()) == 4000
 
 
+@expects("by more than chance")
 def test_the_report_shows_overlap_and_balance(model, tmp_path):
     rows = table(POOR, 4000, 1)
     write_report(model, rows, tmp_path / "page")

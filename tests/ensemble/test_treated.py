@@ -15,7 +15,7 @@ from rattus_dist import DataError, RattusWarning, load, metrics, write_report
 from rattus_dist.evaluation.model_rows import estimator_rows
 from rattus_dist.evaluation.sensitivity import sensitivities
 from rattus_dist.models.holder import file_of
-from tests.helpers import as_if_large, bits, cli, ensemble, fit, rmse, shuffled
+from tests.helpers import as_if_large, bits, cli, ensemble, expects, fit, rmse, shuffled
 
 FEW, MANY = Campaign(20_000, "few chosen"), Campaign(6000, "many chosen")
 
@@ -118,6 +118,7 @@ def test_a_control_of_under_1_percent_is_not_trimmed_away():
 
 
 @pytest.mark.parametrize("columns", [{}, {"propensity": {k: f"chance{k}" for k in range(3)}}])
+@expects("as their propensity", "no rows in the arm")
 def test_an_arm_for_one_region_does_not_trim_the_other(columns):
     rows = Campaign(8000, "regional", n_arms=3).table(0)
     with pytest.warns(RattusWarning, match=r"cannot be compared: for 2, 7\d% of the rows"):
@@ -150,6 +151,7 @@ def test_train_takes_the_target(capsys, tmp_path):
 
 
 @pytest.mark.parametrize("target", ["all", "treated"])
+@expects("cannot be compared")
 def test_an_arm_does_not_take_the_effect_of_another_that_went_to_other_rows(target):
     rows = Campaign(12_000).table(0).eval("arm = arm * ((b > 0.4) + 2 * (b < -0.4))")
     rows["y"] = rows.a + 3 * (rows.arm == 1) + np.random.default_rng(0).normal(size=len(rows))

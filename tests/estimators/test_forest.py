@@ -14,7 +14,7 @@ from rattus_dist.inference.forest_variance import little_bags_variance
 from rattus_dist.inference.resampling import Resampling
 from rattus_dist.kernels.hashing import chained
 from tests import reference
-from tests.helpers import fit, mixed_table, repetitive_table, small_forest
+from tests.helpers import expects, fit, mixed_table, repetitive_table, small_forest
 
 Z = stats.norm.ppf(0.95)
 
@@ -51,6 +51,7 @@ def test_the_gram_matrix_is_exact_for_repeated_rows_without_ids(params, schedule
     assert_array_equal(forest.gram_, centred @ centred.T)
 
 
+@expects("whose propensity is")
 def test_counts_belong_to_the_rows_that_the_trees_used():
     frame = repetitive_table().assign(p=lambda f: np.where(f.index % 9 == 0, 0.01, 0.5))
     forest = fit(

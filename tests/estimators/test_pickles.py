@@ -10,7 +10,16 @@ from sklearn.linear_model import Ridge
 
 from rattus_dist import Policy, load, metrics, moved
 from rattus_dist.models.holder import file_of
-from tests.helpers import FIXTURES, bits, bounds_of, fit, mixed_table, small_forest, succeed
+from tests.helpers import (
+    FIXTURES,
+    bits,
+    bounds_of,
+    expects,
+    fit,
+    mixed_table,
+    small_forest,
+    succeed,
+)
 
 
 def opened(name):
@@ -29,6 +38,7 @@ def test_pickles_of_release_0_1_load(kind):
 
 
 @pytest.mark.parametrize("name", ["forest-v3", "ensemble-v2-with-propensity"])
+@expects("whose propensity is")
 def test_pickles_of_release_0_2_load(name):
     found = pickle.loads(gzip.decompress((FIXTURES / "estimators-v2.pickle.gz").read_bytes()))
     assert file_of(found[name]) == file_of(opened(name))

@@ -6,7 +6,9 @@ import pytest
 from benchmarks.accuracy import tree_simulations as simulations
 from benchmarks.designs.uniform import PAPER, SLOPE, STEP
 from rattus_dist import HonestSignificanceForest, HonestSignificanceTree, RattusWarning
-from tests.helpers import fit, repetitive_table
+from tests.helpers import expects, fit, repetitive_table
+
+pytestmark = expects("There is no split")
 
 PAPERS_MSE = {"Design 1": 0.0037, "Design 2": 0.0372, "Design 3": 0.0573}
 
@@ -60,6 +62,7 @@ def test_a_propensity_removes_the_false_effect_of_unequal_assignment():
         assert simulations.two_regions(20, use_propensity=False)["coverage"] < 0.85
 
 
+@expects("by more than chance", "have no estimate")
 def test_clusters_restore_coverage():
     found = simulations.customers(300, use_cluster=True)
     assert 0.87 <= found["coverage"] <= 0.93

@@ -15,7 +15,7 @@ from statsmodels.stats.proportion import confint_proportions_2indep
 from benchmarks.designs import public
 from benchmarks.designs.questions import FEATURES, Campaign
 from rattus_dist import DataError, ParameterError, Policy, RattusWarning, metrics
-from tests.helpers import ensemble, fit, shuffled, small_forest
+from tests.helpers import ensemble, expects, fit, shuffled, small_forest
 
 OFFER = Campaign(6000, take_up=(0.1, 0.4))
 
@@ -131,6 +131,7 @@ def test_a_wrong_take_up_column_is_refused(plain, arguments, message):
         metrics.complier_effect(plain, rows, **arguments)
 
 
+@expects("by more than chance", "chance of some arm", "no rows in the arm")
 def test_take_up_in_another_role_draws_a_pointer(plain):
     rows = Campaign(3000, take_up=(0, 0.4)).table(0).eval("redeemed = took")
     for call in (
@@ -143,6 +144,7 @@ def test_take_up_in_another_role_draws_a_pointer(plain):
             call()
 
 
+@expects("as their propensity", "chance of some arm")
 def test_participation_in_a_401k_has_its_published_effect():
     if public.folder() is None:
         pytest.skip("RATTUS_DIST_DATA does not name a folder with pension401k.parquet")
@@ -162,6 +164,7 @@ def test_training_rows_grouped_by_their_own_scores_are_refused(model):
         metrics.effect_by(model, own, ["region", "household"], quantiles=2)
 
 
+@expects("The groups")
 def test_a_group_without_a_buyer_has_about_the_interval_of_agresti_and_caffo(plain):
     rows = Campaign(6000, outcome="rare purchase").table(1)
     rows.loc[rows.store == "7", "y"] = 0
@@ -176,6 +179,7 @@ def test_a_group_without_a_buyer_has_about_the_interval_of_agresti_and_caffo(pla
     assert np.isnan(lifts.effect["7", 1]) and lifts.rows.sum() == len(rows)
 
 
+@expects("by more than chance", "unequal shares")
 def test_a_level_without_controls_is_nan_with_a_reason_and_spoils_no_other(model):
     rows = OFFER.table(1).query("region != 'south' or arm == 1")
     with pytest.warns(RattusWarning, match="'region=south'.*none like them in control"):

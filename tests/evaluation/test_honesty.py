@@ -24,7 +24,7 @@ from rattus_dist.kernels.exact import WIDTH, add_exactly, as_floats
 from rattus_dist.reading import encoding
 from rattus_dist.reporting import pictures
 from rattus_dist.reporting.report import report_on
-from tests.helpers import FEATURES, cli, fit, mixed_table, small_forest
+from tests.helpers import FEATURES, cli, expects, fit, mixed_table, small_forest
 
 
 @pytest.fixture(scope="module")
@@ -128,6 +128,7 @@ def test_a_cheap_arm_beside_a_dear_one_gets_the_whole_budget(dear):
     assert (Policy(1, {1: 0.0004, 2: dear}, 1).assign(model, rows).action == 1).sum() == 2500
 
 
+@expects("one row or cluster", "terms have no interval")
 def test_what_cannot_be_estimated_is_nan(forest):
     rows, policy = mixed_table(4000, 1), Policy(1, 0.1, 1)
     rows.loc[policy.assign(forest, rows, id_col="id").action == 1, "arm"] = 1
@@ -173,6 +174,7 @@ def test_groups_keep_their_order_and_may_not_be_made_of_the_outcome(forest):
             measure(forest, rows, by)
 
 
+@expects("There is no split")
 def test_extreme_scales_are_right_or_refused(forest):
     rows = mixed_table(seed=1)
     usual = Policy().evaluate(forest, rows).gain
@@ -186,6 +188,7 @@ def test_extreme_scales_are_right_or_refused(forest):
             Policy().evaluate(forest, rows.assign(y=rows.y * scale))
 
 
+@expects("There is no split")
 def test_a_few_rows_of_distinct_values_give_nothing_away():
     assert fit(HonestSignificanceTree(), mixed_table(31)).n_samples_ == 31
 

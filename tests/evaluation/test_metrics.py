@@ -12,7 +12,7 @@ from rattus_dist import (
     metrics,
 )
 from tests.engines.shared import watch_passes
-from tests.helpers import fit, mixed_table, shuffled, small_forest
+from tests.helpers import expects, fit, mixed_table, shuffled, small_forest
 
 Y, W = np.array([1, 0, 1, 0, 1, 1, 1, 0, 0, 1, 0, 0]), np.tile([1, 0], 6)
 
@@ -148,6 +148,7 @@ def test_a_comparison_is_paired_and_ignores_row_order():
     assert itself.tolist() == [0, 0, 0, 0]
 
 
+@expects("by more than chance")
 def test_a_propensity_removes_a_false_gain_and_is_remembered():
     random = np.random.default_rng(0)
     rows = pd.DataFrame({"x": random.integers(0, 2, 40_000)})

@@ -13,7 +13,7 @@ from rattus_dist import (
     metrics,
     write_report,
 )
-from tests.helpers import ensemble, fit, mixed_table, shuffled, small_forest
+from tests.helpers import ensemble, expects, fit, mixed_table, shuffled, small_forest
 
 
 @pytest.fixture(scope="module")
@@ -48,6 +48,7 @@ def test_the_same_customers_with_a_rare_outcome_and_few_distinct_rows_are_not_ta
         assert shares == [1, 0, 0]
 
 
+@expects("chance of some arm", "whose propensity is")
 def test_a_table_is_known_though_its_propensity_trims_some_rows():
     rows = mixed_table(600)
     rows["arm"] = 1 * (np.random.default_rng(0).logistic(size=600) < 2 * rows.x)

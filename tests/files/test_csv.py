@@ -10,7 +10,7 @@ import pytest
 
 from benchmarks.designs.public import HILLSTROM_FEATURES
 from rattus_dist import DataError, RattusWarning, load, read_table
-from tests.helpers import bits, cli, fit, mixed_table, small_forest
+from tests.helpers import bits, cli, expects, fit, mixed_table, small_forest
 
 
 def text(frame, **options):
@@ -159,6 +159,7 @@ def test_leading_zeros_are_codes_and_are_reported(tmp_path):
         }
 
 
+@expects("has leading zeros")
 def test_codes_and_ids_come_out_of_score_as_they_went_in(tmp_path, capsys):
     frame = mixed_table(600).assign(
         id=[f"{i:05d}" for i in range(599)] + ["=1e5"],

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from rattus_dist import HonestSignificanceTree
-from tests.helpers import fit, mixed_table, small_forest
+from tests.helpers import expects, fit, mixed_table, small_forest
 from tests.reference import Reference
 
 CASES = {
@@ -83,6 +83,7 @@ def test_a_forest_is_the_mean_of_reference_trees(params):
     assert_allclose(forest.predict(rows), effects.mean(axis=0).filled(np.nan), 1e-9, 1e-12)
 
 
+@expects("have no estimate")
 def test_a_tree_too_large_to_sweep_equals_the_reference():
     frame = mixed_table(4000)
     params = {"max_depth": 14, "min_samples_leaf": 2, "max_candidates": 3, "use_honest_cv": False}

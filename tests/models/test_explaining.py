@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rattus_dist import HonestSignificanceTree, ParameterError, load
 from rattus_dist.kernels.trees import LEAF
 from rattus_dist.models.stages import ResidualForest
-from tests.helpers import FEATURES, FIXTURES, cli, ensemble, fit, mixed_table, small_forest
+from tests.helpers import FEATURES, FIXTURES, cli, ensemble, expects, fit, mixed_table, small_forest
 
 
 def shapley(worth, n_players):
@@ -108,6 +108,7 @@ def test_an_ensembles_terms_and_forests_equal_brute_force():
         HonestSignificanceTree(0),
     ],
 )
+@expects("have no estimate")
 def test_contributions_add_up_and_keep_the_index(estimator):
     frame = mixed_table(arms=3).set_axis(np.arange(3000)[::-1])
     found = fit(estimator, frame).explain(frame, keep=["id"])

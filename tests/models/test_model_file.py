@@ -27,6 +27,7 @@ from tests.helpers import (
     bits,
     bounds_of,
     ensemble,
+    expects,
     fit,
     mixed_table,
     small_forest,
@@ -97,6 +98,7 @@ def test_files_of_format_2_open():
 
 
 @pytest.mark.parametrize("name", ["forest-v3", "ensemble-v2-with-propensity"])
+@expects("whose propensity is")
 def test_files_with_every_optional_part_open_and_know_their_rows(name):
     content = gzip.decompress((FIXTURES / f"{name}.rattus.gz").read_bytes())
     model = load(io.BytesIO(content))
@@ -108,6 +110,7 @@ def test_files_with_every_optional_part_open_and_know_their_rows(name):
 
 
 @pytest.mark.parametrize("name", ["ensemble-v4", "forest-v5"])
+@expects("well outside those")
 def test_files_with_long_categories_open(name):
     content = gzip.decompress((FIXTURES / f"{name}.rattus.gz").read_bytes())
     model, rows = (

@@ -22,7 +22,9 @@ from rattus_dist import (
     load,
     make_campaign,
 )
-from tests.helpers import FIXTURES, ensemble, fit, mixed_table, shuffled, small_forest
+from tests.helpers import FIXTURES, ensemble, expects, fit, mixed_table, shuffled, small_forest
+
+pytestmark = expects("whose propensity is")
 
 POLICY, USED = Policy(40, 0.5), ["days_since_purchase", "emails_last_month", "channel", "age"]
 
@@ -84,6 +86,7 @@ def best_gain(rows, gains, costs, budget, least=10):
         (3, {1: "price", 2: 0.125}, 12.0, "weight"),
     ],
 )
+@expects("There is no split")
 def test_two_levels_equal_a_search_of_every_tree(seed, arms, cost, budget, weight):
     rows, features = small_table(seed, arms), ["x", "gappy", "colour"]
     model = fit(small_forest(), rows, features=features, sample_weight=weight)
@@ -156,6 +159,7 @@ def test_a_budget_may_divide_rows_that_all_pay():
 
 
 @pytest.mark.parametrize("cluster", [None, "household"])
+@expects("rows that were trimmed")
 def test_noise_seldom_gives_a_split(cluster):
     model, n_split = fit(small_forest(), mixed_table(), cluster=cluster), 0
     for seed in range(25):
@@ -176,6 +180,7 @@ def test_deeper_trees_look_two_levels_ahead():
     assert len(PolicyTree(max_depth=1).fit(model, rows).leaf_table()) == 2
 
 
+@expects("digits are codes")
 def test_noise_in_many_levels_does_not_hide_a_real_split():
     random, rows = np.random.default_rng(0), mixed_table(6000)
     rows["store"] = random.integers(0, 300, len(rows)).astype(str)
@@ -184,6 +189,7 @@ def test_noise_in_many_levels_does_not_hide_a_real_split():
     assert_array_equal(rule.assign(rows[["flag"]]).action, rows.flag)
 
 
+@expects("chance of some arm", "rows that were trimmed")
 def test_a_discount_with_an_estimated_propensity_weights_and_clusters():
     design = Campaign(30_000, "many chosen", "purchase", is_tangled=True)
     rows, values = design.table(0), {0: 40, 1: 25}
@@ -249,6 +255,7 @@ def test_it_keeps_to_the_outcome_that_it_was_fitted_for(campaign):
     assert rule.evaluate(new).equals(rule.evaluate(new, "spend", outcome_value=1))
 
 
+@expects("were not seen")
 def test_treating_trimmed_rows_draws_a_warning():
     rows = mixed_table().assign(p=lambda rows: np.where(rows.flag, 0.01, 0.5))
     rows["arm"] = 1 * (np.random.default_rng(0).random(len(rows)) < rows.p)

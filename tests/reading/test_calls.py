@@ -20,7 +20,18 @@ from rattus_dist import (
     metrics,
     write_report,
 )
-from tests.helpers import FEATURES, bits, drawn_arms, ensemble, fit, mixed_table, small_forest
+from tests.helpers import (
+    FEATURES,
+    bits,
+    drawn_arms,
+    ensemble,
+    expects,
+    fit,
+    mixed_table,
+    small_forest,
+)
+
+pytestmark = expects("propensity disagrees")
 
 NAMES = np.array(["none", "email", "coupon"])
 
@@ -105,6 +116,7 @@ def test_a_model_of_an_array_reads_a_frame_by_position(frame):
         ),
     ],
 )
+@expects("gives away the")
 def test_a_role_is_no_feature_however_it_is_passed(frame, passed):
     with pytest.warns(RattusWarning, match="gives away the treatment"):
         model = tree().fit(*passed(frame[["x", "y", "arm"]]))
@@ -144,6 +156,7 @@ def test_the_baseline_is_fitted_with_the_weights(adjust):
     assert errors[0] < 1.1 * errors[1]
 
 
+@expects("have no score")
 def test_masks_are_missing_and_any_index_pairs_by_position(frame):
     with pytest.raises(DataError, match="null in 3 of"):
         tree().fit(frame[FEATURES], np.ma.array(frame.y, mask=frame.index < 3), frame.arm)
@@ -177,6 +190,7 @@ def test_arms_that_are_spelt_almost_alike_are_refused(frame):
         fit(tree(), frame.assign(arm=arms))
 
 
+@expects("a row index")
 def test_a_saved_row_index_is_no_default_feature(frame):
     model = tree().fit(frame.rename(columns={"id": "Unnamed: 0"}), "y", "arm")
     assert "Unnamed: 0" not in model.feature_names_in_

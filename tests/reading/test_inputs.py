@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rattus_dist import DataError, HonestSignificanceTree, ParameterError, RattusWarning, read_table
 from rattus_dist.files.source import Source
 from tests import reference
-from tests.helpers import FEATURES, bits, drawn_arms, fit, mixed_table, small_forest
+from tests.helpers import FEATURES, bits, drawn_arms, expects, fit, mixed_table, small_forest
 
 
 def tree(**params):
@@ -169,6 +169,7 @@ def test_an_unseen_level_goes_right_with_the_rare_ones(frame):
     assert model.apply(pd.DataFrame({"colour": ["never seen"]})).tolist() == [1]
 
 
+@expects("Trees tell apart")
 def test_many_levels_and_an_id_like_column_stay_bounded():
     frame = mixed_table(40_000)
     frame["shop"], frame["name"] = (
@@ -368,6 +369,7 @@ def test_a_category_that_cannot_be_matched_is_refused(frame, model):
     assert_array_equal(model.predict(in_capitals), model.predict(frame))
 
 
+@expects("all but determines")
 def test_the_frames_own_series_are_its_columns_and_not_features(frame):
     rows = frame[["x", "y", "arm"]]
     assert tree().fit(rows, rows.y, rows.arm).feature_names_in_.tolist() == ["x"]

@@ -18,6 +18,7 @@ from numpy.testing import assert_allclose
 
 from rattus_dist import DataError, HonestSignificanceTree, RattusWarning, load, metrics
 from rattus_dist.models.model_file import checksum
+from tests.helpers import expects
 
 RANDOM = np.random.default_rng(0)
 K, ARM = RANDOM.integers(0, 8, 1600), RANDOM.integers(0, 2, 1600)
@@ -134,6 +135,7 @@ def spelt(yes, no):
         (pa.array(np.arange(8) / 10).dictionary_encode(), np.float32(np.arange(8) / 10), "s"),
     ],
 )
+@expects("count as different")
 def test_other_spellings(before, after, expected):
     assert letter(fitted(before), before, after) == expected
 
@@ -173,6 +175,7 @@ def with_form(form):
 
 
 @pytest.mark.parametrize("form", ["{} km", "{}h 5m", "vor {} Tagen", "{}日", "{}.5", "Jan-{}"])
+@expects("There is no split")
 def test_text_that_may_be_an_amount_is_a_category_only_if_the_user_says_so(form):
     with pytest.raises(DataError, match="numbers or dates as text"):
         HonestSignificanceTree(1).fit(with_form(form), Y, ARM)
@@ -183,6 +186,7 @@ def test_text_that_may_be_an_amount_is_a_category_only_if_the_user_says_so(form)
 
 
 @pytest.mark.parametrize("form", ["store_{}", "s{}", "{:05}", "store {}", "a{}@b.org", "{}"])
+@expects("There is no split", "digits are codes")
 def test_names_and_codes_are_categories(form):
     assert HonestSignificanceTree(1).fit(with_form(form), Y, ARM).categorical_features_ == [0]
 

@@ -19,7 +19,9 @@ from rattus_dist.reporting import pictures
 from rattus_dist.retraining import comparison
 from rattus_dist.retraining.config import Promotion
 from rattus_dist.retraining.promotion import Lead, Measure, promotes
-from tests.helpers import bits, cli
+from tests.helpers import bits, cli, expects
+
+pytestmark = expects("There is no split")
 
 DAY = pd.Timedelta(days=1)
 
@@ -122,6 +124,7 @@ def test_the_lead_is_the_paired_r_loss(job):
     assert lead["se"] == pytest.approx((before - after).sem() / scale, rel=0.2)
 
 
+@expects("were not seen")
 def test_drift_is_named(job):
     assert job.run(week(1))["cautions"] == job.run(week(2))["cautions"] == []
     rows = week(3).query("arm == 1 or id % 2 == 0")

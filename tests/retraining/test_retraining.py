@@ -27,7 +27,7 @@ from rattus_dist.kernels.hashing import chained
 from rattus_dist.models.store import Store
 from rattus_dist.reading.columns import labels
 from rattus_dist.retraining import job
-from tests.helpers import FIXTURES, bits, cli, free_port, service, small_forest
+from tests.helpers import FIXTURES, bits, cli, expects, free_port, service, small_forest
 from tests.spark_support import ROOT, spark_submit
 
 NIGHT = 30_000
@@ -406,6 +406,7 @@ def test_spark_submit_stores_the_local_model(tmp_path, capsys):
     assert cli(capsys, "retrain", tmp_path / "retrain.toml", "--json")[1]["is_new"] is False
 
 
+@expects("is a forest")
 def test_a_store_of_forests_carries_on_under_the_new_default(lake, capsys):
     scoring = '[score]\npath = "lake"\noutput = "scores.parquet"\ninterval = 0.9'
     config = write_config(lake, extra=scoring)

@@ -32,6 +32,7 @@ from tests.helpers import (
     FIXTURES,
     cli,
     ensemble,
+    expects,
     fit,
     free_port,
     service,
@@ -141,6 +142,7 @@ def test_errors_and_the_log_hold_no_secret(text, expected, caplog):
     assert without_secrets(text) == str(DataError(text)) == caplog.messages[-1] == expected
 
 
+@expects("were not seen")
 def test_the_job_records_no_token_and_no_small_level(tmp_path, capsys):
     said = ""
     for number in (1, 2):

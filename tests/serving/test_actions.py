@@ -18,7 +18,7 @@ from tests.databases import (
     on_duckdb,
     postgres,
 )
-from tests.helpers import cli, ensemble
+from tests.helpers import cli, ensemble, expects
 
 FLAGS = "--outcome y --treatment arm --id-col id --features x,tier --value 10 --cost 1"
 
@@ -37,6 +37,7 @@ def test_md5_is_hashlibs_at_every_length():
 
 @pytest.mark.parametrize("policy", POLICIES)
 @pytest.mark.parametrize("kind", ["plain", "targeted", "forest"])
+@expects("by more than chance", "cannot be compared")
 def test_a_query_gives_the_policys_actions(on_postgres, kind, policy):
     if kind == "forest" and policy == "discount":
         with pytest.raises(ParameterError, match="knows only the effects"):

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rattus_dist.mlflow
 from rattus_dist import DataError, HonestSignificanceTree, Policy, read_table
 from tests import databases
-from tests.helpers import cli, ensemble, fit, mixed_table, small_forest
+from tests.helpers import cli, ensemble, expects, fit, mixed_table, small_forest
 from tests.serving.test_same_scores import served_rows
 
 LABELS = ["-10% off", "=1+1", "'=quoted", "@home", "it's", 'a, "b"', "two\nlines", "Köln", "東京"]
@@ -75,6 +75,7 @@ def onnx_input(column, kind):
 
 
 @pytest.mark.parametrize("seed", range(len(TYPES)))
+@expects("has leading zeros", "well outside those")
 def test_every_way_of_scoring_agrees(seed, tmp_path, capsys):
     training, rows, kinds, arms = drawn(seed)
     codes = [name for name, kind in kinds.items() if "code" in kind]

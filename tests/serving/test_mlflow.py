@@ -27,6 +27,7 @@ from tests.helpers import (
     bits,
     cli,
     ensemble,
+    expects,
     fit,
     free_port,
     mixed_table,
@@ -69,6 +70,7 @@ def test_a_registered_model_loads_by_alias_and_gives_the_native_scores(registry,
     assert found.equals(model.predict_frame(frame)[["uplift_1", "uplift_2"]])
 
 
+@expects("seldom or never given")
 def test_a_model_of_a_dose_gives_its_curves_and_their_support(tmp_path):
     model = fitted(frame := dose_table(doses="chosen"), chosen=True)
     rattus_dist.mlflow.save_model(model, tmp_path / "model", interval=0.9)
@@ -170,6 +172,7 @@ def test_an_mlflow_model_of_each_format_opens(version):
     assert_allclose(found.filter(regex="_(lower|upper)$"), rows["tree_bounds"].tolist(), 1e-9)
 
 
+@expects("have no estimate")
 def test_the_answer_is_json_and_a_time_needs_its_zone(tmp_path):
     frame = typed_table().query("arm < 2")
     model = HonestSignificanceTree(8, 3, use_honest_cv=False, random_state=0)

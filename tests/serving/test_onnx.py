@@ -21,6 +21,7 @@ from tests.helpers import (
     STORE_FEATURES,
     cli,
     ensemble,
+    expects,
     fit,
     mixed_table,
     small_forest,
@@ -73,6 +74,7 @@ def assert_equal_to_native(model, frame):
         ensemble(),
     ],
 )
+@expects("have no estimate", "well outside those")
 def test_it_equals_the_native_prediction(estimator, arms):
     frame = mixed_table(arms=arms, binary=arms == 2).replace({"colour": AWKWARD})
     model = fit(estimator, frame)

@@ -25,10 +25,13 @@ from tests.helpers import (
     FIXTURES,
     cli,
     ensemble,
+    expects,
     fit,
     mixed_table,
     small_forest,
 )
+
+pytestmark = expects("well outside those", "were not seen")
 
 
 @pytest.fixture(scope="module")
@@ -38,6 +41,7 @@ def on_postgres():
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@expects("have no estimate")
 def test_duckdb_gives_the_models_scores(kind):
     assert_same_scores(on_duckdb, "duckdb", *case(kind))
 

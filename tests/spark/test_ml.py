@@ -27,6 +27,7 @@ from tests.helpers import (
     FIXTURES,
     bits,
     ensemble,
+    expects,
     fit,
     iceberg_table,
     mixed_table,
@@ -72,6 +73,7 @@ def engine(request, tmp_path_factory):
         yield Spark(session, tmp_path_factory.mktemp("tables"))
 
 
+@expects("seldom or never given")
 def test_a_stage_for_a_dose_gives_the_local_curves(engine, tmp_path):
     local = tables.fitted(frame := tables.dose_table(doses="chosen"), chosen=True)
     columns = {"featuresCols": tables.FEATURES, "labelCol": "y", "treatmentCol": "dose"}
@@ -97,6 +99,7 @@ def test_a_stage_fits_the_local_model_cached_or_staged(engine, schedule, tmp_pat
     assert not list(tmp_path.iterdir())
 
 
+@expects("have no estimate")
 def test_plans_stay_short_while_parents_stay_on_the_executors(engine, monkeypatch):
     frame, lengths, shipped = mixed_table(), [], items.map_batches
     forest = small_forest(n_estimators=2, max_depth=7, min_samples_leaf=3, max_features=None)
@@ -215,6 +218,7 @@ def test_a_vectors_names_and_categories_and_an_array_are_features(engine):
     )
 
 
+@expects("chance of some arm", "whose propensity is")
 def test_the_evaluator_uses_an_estimated_propensity(engine):
     frame = mixed_table()
     frame["arm"] = 1 * (frame.x + np.random.default_rng(1).logistic(size=3000) > 0)
