@@ -173,7 +173,9 @@ def _entrants(
     no_one = Valued(model.measured, model.listed.part(0.0), np.zeros(N_GROUPS))
     if (same := _in_disguise(model.listed, simple)) is not None:
         model = [no_one, *simple][same]
-        if same and is_cross_fitted:  # These very rows chose that arm, so it has no head start.
+        if (
+            same and is_cross_fitted
+        ):  # These very rows chose that arm, so it must pass the simple ones' bar.
             model = _unmeasured(model)
     return [no_one, model, *simple], same
 
@@ -218,9 +220,12 @@ def make_decision(
     is_cross_fitted = rows.folds is not None and len(rows.folds.stand_ins) > 1
     entrants, same = _entrants(valuation, prices.budget, is_cross_fitted)
     choices = [0, same, *range(1, rows.fields.n_arms)]
-    contest = Contest.from_replicates(
-        np.column_stack([entrant.total for entrant in entrants]), rows.n_groups, alpha
+    totals = np.column_stack([entrant.total for entrant in entrants])
+    expected = max(
+        float(entrants[MODEL].listed.predicted.sum()) - entrants[MODEL].listed.added_cost, 0.0
     )
+    head_starts = np.array([expected * (choice == same) for choice in choices])
+    contest = Contest.from_replicates(totals, rows.n_groups, alpha, head_starts)
     winner, choice = entrants[contest.winner], choices[contest.winner]
 
     def gain_of(total: Array) -> Gain:

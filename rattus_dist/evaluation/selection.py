@@ -14,9 +14,8 @@ from rattus_dist.kernels.compiled import Array
 
 # The options' places. The simple ones that treat someone follow.
 NO_ONE, MODEL = range(2)
-# The model has weighed the evidence once already, so any measured gain lets it stand. Luck alone
-# gets a simple option past its bar once in five. `decisions.deciding` benchmarks both.
-MODEL_BAR, SIMPLE_CONFIDENCE = 0.0, 0.8
+# Luck alone gets a simple option past its bar once in five. `decisions.deciding` benchmarks that.
+SIMPLE_CONFIDENCE = 0.8
 # Of alpha: what the hybrid interval spends on bounding the others' luck, as its authors advise.
 _BOUNDING_SHARE = 0.1
 _GRID_POINTS = 2001
@@ -30,14 +29,27 @@ class Contest:
     """(draws, options): errors such as those of the gains."""
     widening: float
     """Student's critical value over the normal one."""
+    head_starts: Array
+    """By option: what the model expects of it, if it is the model's choice. That counts as much as
+    what it was measured at.
+
+    A few rows of a rare arm can swamp a measure, and the model has weighed them by their noise.
+    """
 
     @classmethod
-    def from_replicates(cls, replicated: Array, n_groups: int, alpha: float) -> "Contest":
+    def from_replicates(
+        cls, replicated: Array, n_groups: int, alpha: float, head_starts: Array | float = 0.0
+    ) -> "Contest":
         """From (1 + half-samples, options)."""
         is_known = np.isfinite(deviations := replicated[1:] - replicated[0])
         deviations = np.where(is_known, deviations, 0) / np.sqrt(is_known.mean(axis=0).clip(1e-9))
         widening = critical_value(alpha, max(n_groups - 1, 1)) / critical_value(alpha)
-        return cls(replicated[0], np.vstack([deviations, -deviations]), float(widening))
+        return cls(
+            replicated[0],
+            np.vstack([deviations, -deviations]),
+            float(widening),
+            head_starts + np.zeros(replicated.shape[1]),
+        )
 
     @cached_property
     def se(self) -> Array:
@@ -58,8 +70,8 @@ class Contest:
         gains = np.nan_to_num(gains, nan=-np.inf)
         model, best = gains[:, MODEL], MODEL + 1 + gains[:, MODEL + 1 :].argmax(axis=1)
         simple = gains[np.arange(len(gains)), best]
-        model_pays = model > MODEL_BAR * self.se[MODEL]
-        simple_pays = simple > self._simple_bar * self.se[best]
+        model_pays = model + self.head_starts[MODEL] > 0
+        simple_pays = simple + self.head_starts[best] > self._simple_bar * self.se[best]
         simple_leads = simple > model + self._simple_bar * self._se_against_model[best]
         is_simple = simple_pays & (simple_leads | ~model_pays)
         return np.where(is_simple, best, np.where(model_pays, MODEL, NO_ONE))
@@ -73,7 +85,7 @@ class Contest:
         """By how much the rule's picks flatter themselves, if the gains are as measured."""
         picks = self.picks(self.gains + self.noise)
         mean_noise = self.noise[np.arange(len(picks)), picks].mean()
-        return float(np.clip(mean_noise, 0, self.gains[self.winner]))
+        return float(np.clip(mean_noise, 0, max(self.gains[self.winner], 0)))
 
     def lower_bound(self, alpha: float) -> float:
         """For the winner's gain, given that it won."""

@@ -57,7 +57,7 @@ def test_the_bound_of_a_lone_option_is_that_of_a_truncated_normal(z):
     reach = stats.norm.isf(0.005)
 
     def excess(mean):
-        least = max(selection.MODEL_BAR - mean, -reach)
+        least = max(-mean, -reach)
         return stats.truncnorm.sf(z, least, reach, mean) - 0.09 / 0.99 / 2
 
     assert found == pytest.approx(optimize.brentq(excess, z - reach, z), abs=0.02)

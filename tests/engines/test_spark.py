@@ -45,7 +45,7 @@ from tests.helpers import (
 from tests.serving import test_same_scores as same
 from tests.spark_support import Spark, classic_session, standalone_cluster
 
-pytestmark = pytest.mark.spark
+pytestmark = [pytest.mark.spark, expects("have no estimate")]
 
 
 class Classic(Spark):
