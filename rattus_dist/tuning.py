@@ -1,7 +1,7 @@
 """The ensemble's tuned constants, each with its reason.
 
 `python -m benchmarks accuracy.constants` refits the tuning designs with other values of each, as
-docs/tuning.md says. Code reads them as `tuning.NAME`, so that it sees those values.
+docs/internals.md says. Code reads them as `tuning.NAME`, so that it sees those values.
 Limits that only guard the arithmetic stay beside their code.
 """
 
@@ -49,6 +49,10 @@ HEAVY_TAILS = (1.45, 1.8)
 DECISIVE_T2 = 30.0
 # Beyond so many rows, each tenfold more buys a round, and each sixteenfold doubles the columns.
 ROWS_TO_OUTGROW = 3_000_000
+# From so many rows on, a step with this t^2 has more error from its bin's width than from noise.
+# The table is then binned again, which adds a third to the fit.
+ROWS_FOR_FINER_BINS = 10_000_000
+T2_FOR_FINER_BINS = 20_000
 # Among clusters, a column that is the same for a whole cluster is far noisier than the others. So
 # the dispersion is at most this multiple of the columns' 30th percentile.
 MOST_DISPERSION = 1.5

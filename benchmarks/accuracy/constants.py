@@ -185,6 +185,8 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
         "SAMPLES_IN_A_LARGE_TABLE": OFF,
         "VALUES_FOR_A_START": 1_000_000,
         "CUTS_PER_BIN": 1,
+        "ROWS_FOR_FINER_BINS": 0,
+        "T2_FOR_FINER_BINS": 200,
         "ROWS_TO_OUTGROW": 30_000,
         "LEAST_SEARCH_DF": 0.0,
     },

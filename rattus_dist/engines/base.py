@@ -104,7 +104,7 @@ class Partitions(ABC):
 
     def reduce(self, merge: Callable[[Iterator[Item]], Item], nbytes: int, label: str) -> Item:
         """Merge into one the item, of at most `nbytes`, that each partition holds."""
-        if self.fits_driver(nbytes):
+        if self.fits_driver(nbytes) or self.count in (1, 2):  # A worker would have to hold as much.
             return merge(iter(self.collect(label)))
         addressed = self.map(partial(zip, repeat(0)))
         merged = addressed.merged(1, partial(_as_one, merge), nbytes).collect(label)

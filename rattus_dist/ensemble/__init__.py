@@ -8,6 +8,7 @@ weighting, menus              the rows' weights over the propensity, and the arm
 overlap_weights               how much each row counts, by its propensity
 heteroscedasticity            and by its noise
 effects                       `r_learner`, then `stacking`, then `variance_components`
+finer_bins                    for a huge table with a sharp step, which is binned again
 stand_ins                     the same without each fold, for a decision to be judged by
 missed_confounding            the bias that the nuisances left; `arm_confounding` for arms
 outcome_correction            what `predict_outcomes` adds where an arm was rare

@@ -12,7 +12,7 @@ import numpy as np
 from rattus_dist import tuning
 from rattus_dist.engines.base import Table
 from rattus_dist.engines.threads import thread_count
-from rattus_dist.ensemble.dose_nuisances import fit_dose_nuisances
+from rattus_dist.ensemble.dose_nuisances import DoseNuisances, fit_dose_nuisances
 from rattus_dist.ensemble.effects import fit_effects
 from rattus_dist.ensemble.fitting import binned, described, is_cross_fitted
 from rattus_dist.ensemble.stand_ins import fit_fold_effects
@@ -25,6 +25,7 @@ from rattus_dist.kernels.draws import Stream, seeds
 from rattus_dist.models.dose import DoseModel
 from rattus_dist.models.nuisances import Confounding
 from rattus_dist.parameters import direction_of
+from rattus_dist.reading.binning import Bins
 from rattus_dist.reading.roles import Roles
 
 # Of all pairs of a row and a dose.
@@ -34,12 +35,14 @@ _FEW_UNSUPPORTED = 0.02
 def fit_dose_model(table: Table, roles: Roles, params: Mapping[str, Any], seed: int) -> DoseModel:
     with binned(table, roles, params) as (batches, assignment, bins_of):
         profile, roles = assignment.profile, assignment.profile.roles
-        doses, bins = profile.doses.choices(str(roles.treatment)), bins_of()
-        threads = thread_count(params["n_jobs"])
-        nuisances = fit_dose_nuisances(
-            batches, assignment, doses, bins, seed, threads, params["link"]
-        )
-        effects = fit_effects(nuisances, bins[0], seed)
+        doses, threads = profile.doses.choices(str(roles.treatment)), thread_count(params["n_jobs"])
+
+        def nuisances_of(bins: Bins) -> DoseNuisances:
+            return fit_dose_nuisances(
+                batches, assignment, doses, bins, seed, threads, params["link"]
+            )
+
+        effects, binning = fit_effects(nuisances_of, bins_of(), seed)
         nuisances = effects.nuisances
         curve = average_curve(
             nuisances.unscaled_residuals,
@@ -65,7 +68,7 @@ def fit_dose_model(table: Table, roles: Roles, params: Mapping[str, Any], seed: 
     model = DoseModel(
         roles,
         table.has_names,
-        bins[0],
+        binning,
         doses,
         Contrasts(len(doses)),
         n_trimmed=0,
@@ -78,7 +81,7 @@ def fit_dose_model(table: Table, roles: Roles, params: Mapping[str, Any], seed: 
         direction=direction_of(params["monotone"]),
     ).with_bands(nuisances.band_rows)
     _check_direction(model)
-    _check_support(model, nuisances.residuals.few[: bins[0].width])
+    _check_support(model, nuisances.residuals.few[: binning.width])
     return described(model, nuisances.residuals)
 
 

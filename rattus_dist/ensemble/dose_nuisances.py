@@ -37,7 +37,7 @@ from rattus_dist.models.dose_rule import DoseRule, Support
 from rattus_dist.models.nuisances import Confounding
 from rattus_dist.models.stages import Grid
 from rattus_dist.reading.assignment import Assignment
-from rattus_dist.reading.binning import Binning, cut_numbers
+from rattus_dist.reading.binning import Binning, Bins, cut_numbers
 from rattus_dist.reading.columns import numbers
 from rattus_dist.reading.doses import Doses, thirds_of
 from rattus_dist.reading.profile import Profile
@@ -177,7 +177,7 @@ def fit_dose_nuisances(
     batches: Partitions,
     assignment: Assignment,
     doses: Doses,
-    bins: tuple[Binning, Array],
+    bins: Bins,
     seed: int,
     threads: int,
     link: str,

@@ -1,6 +1,6 @@
 """The effects of arms or of a dose, from what the nuisances left."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Generic
@@ -10,6 +10,7 @@ import numpy as np
 from rattus_dist import tuning
 from rattus_dist.ensemble.diagnostics import baseline_t2, stages_of
 from rattus_dist.ensemble.encoding import BASELINE
+from rattus_dist.ensemble.finer_bins import finer_bins
 from rattus_dist.ensemble.r_learner import Own, RLearner
 from rattus_dist.ensemble.stacking import Stacking, stacked
 from rattus_dist.ensemble.variance_components import variance_components
@@ -19,21 +20,30 @@ from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import folds_of
 from rattus_dist.models.nuisances import Confounding, OutcomeLevels
 from rattus_dist.models.stages import EffectTerms, VarianceComponents
-from rattus_dist.reading.binning import Binning
+from rattus_dist.reading.binning import Binning, Bins
 from rattus_dist.reading.profile import Profile
 from rattus_dist.regression.model_averaging import Averaged
 from rattus_dist.regression.problem import rounded
 from rattus_dist.regression.terms import Term
 
 
-def fit_effects(nuisances: Own, binning: Binning, seed: int) -> "FittedEffects[Own]":
-    learner = RLearner(nuisances).without_loud_effect()
+def fit_effects(
+    nuisances_of: Callable[[Bins], Own], bins: Bins, seed: int
+) -> tuple["FittedEffects[Own]", Binning]:
+    """Also gives the binning, which may have become finer."""
+    learner = RLearner(nuisances_of(bins))
+    if (finer := finer_bins(learner, bins)) is not None:
+        learner.nuisances.residuals.everything.partitions.release()
+        learner = RLearner(nuisances_of(bins := finer))
+    learner, binning = learner.without_loud_effect(), bins[0]
     searched = learner.search.on_all_rows().finish()
     averaged = learner.with_soft_forest(searched, seed)
     terms = learner.effect_terms(averaged.fit)
     stacking = stacked(learner, terms)
     components = variance_components(learner, averaged.fit, stacking, binning, seed)
-    return FittedEffects(learner, searched.terms, averaged, terms, stacking, components, seed)
+    return FittedEffects(
+        learner, searched.terms, averaged, terms, stacking, components, seed
+    ), binning
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ from rattus_dist.limits import MIN_ROWS_TO_SHOW
 from rattus_dist.models.nuisances import Propensity
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.assignment import Assignment
-from rattus_dist.reading.binning import Binning
+from rattus_dist.reading.binning import Binning, Bins
 from rattus_dist.reading.encoding import encode_table
 from rattus_dist.reading.profile import Profile
 from rattus_dist.reading.recognition import TrainingRows
@@ -45,6 +45,7 @@ from rattus_dist.regression.problem import Problem, rounded
 from rattus_dist.regression.rows import Rows, by_group
 from rattus_dist.regression.target_encoding import LongCategory
 from rattus_dist.regression.terms import Term, selected
+from rattus_dist.settings import settings
 
 LEAST_ROWS_PER_ARM = 10
 # At 100 features. Both figures shrink with the table's width.
@@ -123,7 +124,7 @@ def encoded(
     batches: Partitions,
     profile: Profile,
     arms: Arms,
-    bins: tuple[Binning, Array],
+    bins: Bins,
     values: Callable[[pa.RecordBatch], Array],
     n_inputs: int,
     prepared: Callable[[np.uint64, Block], Block],
@@ -199,7 +200,11 @@ class OutcomeFit:
     ) -> dict[str, Any]:
         """The fields of `Nuisances`. One pass, and one more with strata."""
         subtracted = partial(self.fitted.subtracted, self.problem.fold_seed)
-        residuals = self.rows.mapped(subtracted).kept("Subtracting the baseline")
+        residuals = self.rows.mapped(subtracted)
+        if (
+            settings().staging_dir is None
+        ):  # On disk, a second and wider copy costs more than it saves.
+            residuals = residuals.kept("Subtracting the baseline")
         residuals, largest = within_strata(residuals, large_strata)
         largest = abs(self.outcome.unit) * largest + self.fitted.baseline.largest
         return {
@@ -243,7 +248,7 @@ def fit_nuisances(
     batches: Partitions,
     assignment: Assignment,
     arms: Arms,
-    bins: tuple[Binning, Array],
+    bins: Bins,
     seed: int,
     threads: int,
     link: str = "auto",
@@ -274,7 +279,7 @@ def encoded_arms(
     batches: Partitions,
     profile: Profile,
     arms: Arms,
-    bins: tuple[Binning, Array],
+    bins: Bins,
     seed: int,
     threads: int,
 ) -> tuple[Problem, Scale]:

@@ -40,7 +40,7 @@ from rattus_dist.models.forest import ForestModel
 from rattus_dist.parameters import features_per_node
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.assignment import Assignment, profiled
-from rattus_dist.reading.binning import Binning, fit_binning
+from rattus_dist.reading.binning import Bins, fit_binning
 from rattus_dist.reading.encoding import encode_table
 from rattus_dist.reading.long_categories import warn_of_merged_levels, with_rare_levels
 from rattus_dist.reading.profile import Profile
@@ -116,7 +116,7 @@ def _encoded(
     batches: Partitions,
     profile: Profile,
     arms: Arms,
-    bins: tuple[Binning, Array],
+    bins: Bins,
     adjust: Any,
     plan_for: Callable[[Scale], Plan],
 ) -> tuple[Blocks, Scale]:
@@ -133,7 +133,7 @@ def _weighed(
     batches: Partitions,
     assignment: Assignment,
     arms: Arms,
-    bins: tuple[Binning, Array],
+    bins: Bins,
     params: Mapping[str, Any],
     seed: int,
 ) -> tuple[ArmNuisances, Blocks]:
@@ -199,7 +199,7 @@ def _plan(
     params: Mapping[str, Any],
     resampling: Resampling,
     roles: Roles,
-    bins: tuple[Binning, Array],
+    bins: Bins,
     n_arms: int,
     scale: Scale,
 ) -> Plan:

@@ -20,7 +20,7 @@ from rattus_dist.kernels.cells import Scale
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import Draws, Stream, draw_groups, draw_slots, seeds
 from rattus_dist.kernels.hashing import chain_numbers, chained
-from rattus_dist.reading.binning import Binning
+from rattus_dist.reading.binning import Binning, Bins
 from rattus_dist.reading.levels import FIRST_LEVEL, MISSING
 from rattus_dist.reading.profile import Profile
 from rattus_dist.reading.sample import Sample, content_hashes, merged_samples
@@ -208,7 +208,7 @@ def adjusted(
     blocks: Blocks,
     scale: Scale,
     profile: Profile,
-    bins: tuple[Binning, Array],
+    bins: Bins,
     adjust: Any,
     seed: int,
     halves: Draws | None,

@@ -186,6 +186,10 @@ class Binning:
         return np.concatenate([codes, distance_codes(squares)[None]])
 
 
+Bins = tuple[Binning, Array]
+"""With (features, 256) typical values of the codes of numeric features."""
+
+
 def level_numbers(codes: Array, at: int) -> Array:
     return np.asarray(sum(codes[at + k].astype(np.int64) << 8 * k for k in range(LEVEL_BYTES)))
 
@@ -265,8 +269,7 @@ def with_ranges(profile: Profile, binning: Binning) -> Binning:
     return replace(binning, ranges=Ranges.from_columns(numeric))
 
 
-def fit_binning(profile: Profile, max_bins: int) -> tuple[Binning, Array]:
-    """The binning, and (features, 256) typical values of the codes of numeric features."""
+def fit_binning(profile: Profile, max_bins: int) -> Bins:
     roles = profile.roles
     columns, counts = profile.by_arm.beside(profile.features, profile.arm_rows)
     features, centres = [], np.zeros((len(roles.features), 256))

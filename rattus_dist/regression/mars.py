@@ -81,6 +81,10 @@ class TermSearch:
         self._start_stride = tuning.STRIDE_FOR_A_START
         self._stride = problem.stride(tuning.ROWS_FOR_GRAM)
 
+    @property
+    def terms(self) -> Sequence[Term]:
+        return self._terms
+
     def on_sample(self) -> Self:
         if not self.problem.least_sd:
             self._improve(self.problem.rows.sampled, self._effort.rounds_on_sample)

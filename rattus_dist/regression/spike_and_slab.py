@@ -13,7 +13,8 @@ import numpy as np
 from scipy import linalg
 
 from rattus_dist import tuning
-from rattus_dist.kernels.compiled import Array, allocating, inner, kernel
+from rattus_dist.kernels.compiled import Array, in_place, inner, pasted
+from rattus_dist.kernels.lapack import eigen, eigen_work
 from rattus_dist.regression.basis import Basis
 from rattus_dist.regression.empirical_bayes import (
     SLAB_VARIANCES,
@@ -141,7 +142,11 @@ def posterior_of(
         order = np.argsort(strength / 2 - penalties.clip(0), kind="stable")
         columns = np.argsort(np.argsort(order)[owner], kind="stable")
         rows = np.column_stack([covariance, means])[columns].take([*columns, -1], axis=1)
-        _sweep(order, np.append(0, np.cumsum(widths[order])), rows, *state)
+        work = np.zeros((6, len(rows) + len(SLAB_VARIANCES)))
+        rotation, for_eigen = np.empty(2 * widths.max() * (len(rows) + 1)), eigen_work(widths.max())
+        _sweep(
+            order, np.append(0, np.cumsum(widths[order])), rows, *state, work, rotation, for_eigen
+        )
 
     factor = _cholesky(information, variances[owner])
     coefficients = linalg.cho_solve((factor, True), scores, check_finite=False)
@@ -151,7 +156,7 @@ def posterior_of(
     return Posterior(coefficients * units, *of_terms, information, widened[owner], units)
 
 
-@kernel
+@in_place
 def _sweep(
     order: Array,
     starts: Array,
@@ -165,17 +170,19 @@ def _sweep(
     slabs: Array,
     t2: Array,
     disagreement: Array,
+    work: Array,
+    rotation: Array,
+    for_eigen: tuple[Array, Array, Array],
 ) -> None:
     """`rows` is the covariance in the terms' `order`, with the means as a last column.
 
     A term is not visited again, so its rows are brought up to date only when its turn comes.
     """
-    n_slabs, marginals, changes = slabs.shape[1], np.empty(len(rows)), np.zeros(len(rows))
-    work = np.empty((4, len(rows) + n_slabs))
+    n_slabs, marginals, changes = slabs.shape[1], work[4], work[5]
     for turn in range(len(order)):
         k, begin, end = order[turn], starts[turn], starts[turn + 1]
         _catch_up(rows, changes, begin, end)
-        _to_principal_axes(rows, begin, end, marginals)
+        _to_principal_axes(rows, begin, end, marginals, rotation, for_eigen)
         # What the data say of this term, given all the others and not its own prior.
         info, score, power, most, t2[k] = work[2, : end - begin], work[3], powers[k], 0, 0.0
         for j in range(end - begin):
@@ -217,7 +224,7 @@ def _sweep(
                 changes[j] = (new - marginals[j]) / (marginals[j] * marginals[j])
 
 
-@inner
+@pasted
 def _catch_up(rows: Array, changes: Array, begin: int, end: int) -> None:
     """Each earlier column's change of prior adds a matrix of rank one to the covariance."""
     for earlier in range(begin):
@@ -228,17 +235,29 @@ def _catch_up(rows: Array, changes: Array, begin: int, end: int) -> None:
                 target[i] += factor * source[i]
 
 
-@allocating
-def _to_principal_axes(rows: Array, begin: int, end: int, marginals: Array) -> None:
+@pasted
+def _to_principal_axes(
+    rows: Array, begin: int, end: int, marginals: Array, space: Array, for_eigen: tuple[Array, ...]
+) -> None:
     """Rotate a term's rows, so that its columns are uncorrelated and have those variances."""
-    marginals[begin] = rows[begin, begin]
-    if end - begin > 1:
-        variances, rotation = np.linalg.eigh(rows[begin:end, begin:end])
-        rotated = rotation.T @ rows[begin:end]
-        for j in range(end - begin):
-            marginals[begin + j] = variances[j]
-            for i in range(end, rows.shape[1]):
-                rows[begin + j, i] = rotated[j, i]
+    marginals[begin], size, n_later = rows[begin, begin], end - begin, rows.shape[1] - end
+    if size > 1:
+        before = space[size * size :]
+        for j in range(size):
+            for k in range(size):
+                space[j * size + k] = rows[begin + j, begin + k]
+            for i in range(n_later):
+                before[j * n_later + i], rows[begin + j, end + i] = rows[begin + j, end + i], 0.0
+        eigen(space, size, marginals[begin:], for_eigen)
+        for j in range(size):
+            for k in range(size):
+                target, source, factor = (
+                    rows[begin + j, end:],
+                    before[k * n_later :],
+                    space[j * size + k],
+                )
+                for i in range(n_later):
+                    target[i] += factor * source[i]
     for j in range(begin, end):
         marginals[j] = marginals[j] if marginals[j] > 1e-30 else 1e-30
 

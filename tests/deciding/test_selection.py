@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from rattus_dist.evaluation import selection
 from rattus_dist.evaluation.half_samples import N_GROUPS, replicates
 from rattus_dist.evaluation.selection import MODEL, NO_ONE, Contest
 

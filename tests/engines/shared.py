@@ -31,6 +31,7 @@ from rattus_dist.evaluation.effect_curve import effect_curve
 from rattus_dist.tables import output
 from rattus_dist.tables.dispatch import as_table, engine_of
 from tests.doses.tables import dose_table, fitted
+from tests.ensemble.test_stages import stepped_table
 from tests.helpers import (
     STORE_FEATURES,
     as_if_large,
@@ -381,6 +382,13 @@ class AnyEngine:
         nothing = dict.fromkeys(("id_col", "keep", "interval", "targeting"))
         with pytest.warns(RattusWarning, match="values of 'colour'.*not seen"):
             assert write_scores(model._model, table, target, **nothing).n_rows == len(frame)
+
+    def test_a_table_that_is_binned_again_gives_the_local_model(self, engine, monkeypatch):
+        monkeypatch.setattr(tuning, "ROWS_FOR_FINER_BINS", 0)
+        rows, roles = stepped_table(), {"features": ["x", "z"], "id_col": "id"}
+        local = fit(ensemble(), rows, **roles)
+        assert np.diff(local._model.binning.features[0].edges).min() < 0.001
+        assert bits(fit(ensemble(), engine.table(rows), **roles)) == bits(local)
 
     def test_faults_arrive_as_the_packages_own_errors(self, engine):
         frame = mixed_table()

@@ -1,6 +1,7 @@
 """The stacking weights and the variance components, against plain versions."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -15,7 +16,7 @@ from rattus_dist.models.stages import TermsVariance, VarianceComponents
 from rattus_dist.regression.cross_fitting import CrossFitted
 from rattus_dist.regression.normal_equations import Equations
 from rattus_dist.regression.problem import Solution
-from tests.helpers import ensemble, simple
+from tests.helpers import ensemble, fit, simple
 
 
 def test_stacking_is_least_squares_that_leaves_out_harmful_terms():
@@ -69,3 +70,27 @@ def test_the_averages_cells_are_widened_for_amounts_of_either_sign(sign, monkeyp
     model = ensemble(link="log").fit(X, sign * random.exponential(1 + arm), arm)
     assert min(shifts) > 0
     assert shifts[-1] >= np.abs(model.predict(X)).mean()
+
+
+def stepped_table(n=60_000):
+    """Quiet enough for the step's place to be known far within a bin."""
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame(random.random((n, 2)), columns=["x", "z"]).assign(id=np.arange(n))
+    rows["arm"], rows["truth"] = random.integers(0, 2, n), 1.0 * (rows.x > 0.4137) + rows.z / 4
+    return rows.assign(y=rows.arm * rows.truth + random.normal(0, 0.2, n))
+
+
+def test_a_large_table_gets_finer_bins_around_a_step(monkeypatch):
+    rows, grid = stepped_table(), pd.DataFrame({"x": np.linspace(0, 1, 50_001), "z": 0.5})
+
+    def fitted():
+        model = fit(ensemble(), rows, features=["x", "z"], id_col="id")
+        errors = model.predict(grid) - (grid.x > 0.4137) - 0.125
+        return model._model.binning.features, np.sqrt(np.mean(errors**2))
+
+    monkeypatch.setattr(tuning, "SAMPLE_ROWS", 20_000)
+    coarse, coarse_error = fitted()
+    monkeypatch.setattr(tuning, "ROWS_FOR_FINER_BINS", 50_000)
+    fine, fine_error = fitted()
+    assert fine_error < 0.6 * coarse_error and np.array_equal(fine[1].edges, coarse[1].edges)
+    assert len(fine[0].edges) <= 254 and np.diff(fine[0].edges).min() > 0
