@@ -274,7 +274,8 @@ _GRF = """
 rows <- read.csv("rows.csv"); new <- read.csv("new.csv")
 features <- names(new); begun <- proc.time()[["elapsed"]]
 forest <- grf::causal_forest(
-  rows[features], rows$y, rows$arm, W.hat = mean(rows$arm), num.trees = 500, ci.group.size = 1, seed = 1
+  rows[features], rows$y, rows$arm, W.hat = mean(rows$arm),
+  num.trees = 500, ci.group.size = 1, seed = 1
 )
 cat(proc.time()[["elapsed"]] - begun, predict(forest, new)$predictions)
 """
@@ -283,7 +284,7 @@ cat(proc.time()[["elapsed"]] - begun, predict(forest, new)$predictions)
 def causal_forest(X: pd.DataFrame, y: Array, arm: Array, new: pd.DataFrame) -> tuple[float, Array]:
     """grf's, by the `Rscript` on the path: the seconds of its fit, and its effects for `new` rows.
 
-    It is told the propensity, and grows 500 trees, as it needs its default 2,000 only for intervals.
+    It is told the propensity, and grows 500 trees, as only intervals need its default 2,000.
     """
     both = pd.concat([X, new])
     long = [name for name in X.select_dtypes("category") if X[name].nunique() > 20]

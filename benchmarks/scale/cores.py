@@ -2,7 +2,7 @@
 
 Each fit has a process of its own. --release names a folder that holds only an earlier release's
 rattus_dist, which then takes turns with this one. Each fit is added to a ledger. Once that has
-Dask's times for the designs odds and tree, the formula of docs/sizing.md is fitted and checked.
+Dask's times for the designs odds and tree, the formula of docs/figures.md is fitted and checked.
 """
 
 import argparse

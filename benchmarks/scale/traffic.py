@@ -47,7 +47,7 @@ class Traffic:
 
 
 def of_forest(n_rows: int, n_trees: int, cores: int) -> Traffic:
-    """The formula of docs/sizing.md for `recommended()`: of 31 nodes, a tree sums 16."""
+    """The formula of docs/engines.md for `recommended()`: of 31 nodes, a tree sums 16."""
     table, sums = n_rows * (N_FEATURES + 17), 16 * n_trees * NODE_BYTES
     additions = n_trees * (1 + 3 * N_FEATURES / 2)  # Half the rows, at the root and half below.
     tasks, replicas = replica_layout(n_rows, table, cores, Work(sums, additions, n_trees))

@@ -40,6 +40,7 @@ class Case:
     @classmethod
     def written(cls, path: Path, X: pd.DataFrame, y: Any, arm: Any) -> "Case":
         dose = np.random.default_rng(1).random(len(X)).round(3)
+        X = X.rename(columns={"y": "y0"})
         rows = X.assign(id=np.arange(len(X)), arm=arm, dose=dose, y=y)
         rows.to_parquet(path, index=False, row_group_size=-(-len(rows) // 8))
         return cls(path, list(X), len(X))
@@ -144,7 +145,7 @@ def time_features(interfaces: list[str], folder: Path) -> None:
     table = pd.DataFrame(seconds).sort_index(
         axis=1, key=lambda names: names.str.index(":"), kind="stable"
     )
-    show_frame("Seconds", table, "{:.1f}")
+    show_frame("Seconds", table.rename_axis(""), "{:.2g}")
 
 
 def time_ratios(folder: Path) -> None:
@@ -180,7 +181,7 @@ def time_ratios(folder: Path) -> None:
                 "Intervals over LightGBM's predict": f"{seconds['ours'] / seconds['peer']:.2f}",
                 "train": f"{seconds['Fit']:.1f}",
                 "decide": f"{seconds['Decide']:.1f}",
-                "decide in fits, after start-up": f"{(seconds['Decide'] - start_up) / seconds['fit']:.1f}",
+                "Fits after start-up": f"{(seconds['Decide'] - start_up) / seconds['fit']:.1f}",
             }
         )
     show(f"Ratios, with a start-up of {start_up:.1f} s", rows)

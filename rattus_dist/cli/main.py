@@ -1,5 +1,6 @@
 """The entry point. Results go to standard output, and all else to standard error."""
 
+import gc
 import logging
 import os
 import stat
@@ -89,4 +90,9 @@ def run(arguments: Sequence[str] | None) -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    sys.exit(run(arguments))
+    # Imports make a million objects that live to the end. Looking for garbage among them, and
+    # again on exit, would take a tenth of a short command.
+    gc.set_threshold(200_000)
+    code = run(arguments)
+    gc.freeze()
+    sys.exit(code)

@@ -19,9 +19,12 @@ _TAIL = 0.005
 def _bins_with_steps(learner: RLearner, binning: Binning) -> dict[int, set[int]]:
     """By feature, the codes in which the sample has a sharp step that all rows would make plain."""
     rows, codes = learner.rows, defaultdict[int, set[int]](set)
-    for term in selected(learner.search.terms):
-        if term.t2 * rows.n_rows / len(rows.sample) < tuning.T2_FOR_FINER_BINS:
-            continue
+    least_t2 = tuning.T2_FOR_FINER_BINS * len(rows.sample) / rows.n_rows
+    terms = [term for term in selected(learner.search.terms) if term.t2 > least_t2]
+    if any(basis.input >= len(binning.features) for term in terms for basis in term.bases):
+        # The effect follows the baseline, and so has its steps.
+        terms += [term for term in learner.problem.hints if term.t2 > tuning.T2_FOR_FINER_BINS]
+    for term in terms:
         for basis in term.bases:
             is_feature = basis.input < len(binning.features)
             edges = binning.features[basis.input].edges if is_feature else ()

@@ -142,6 +142,8 @@ class Prices:
         return actions
 
     def whole_cost(self, amounts: Array, given: Array) -> Array:
+        if not _names_in(self.all_costs):
+            return np.array(self.all_costs, float)[given]
         return self._by_arm(self.all_costs, amounts)[given, np.arange(len(given))]
 
     def is_open(self, amounts: Array) -> Array:
@@ -178,6 +180,8 @@ class Prices:
         self, values: tuple[Amount, ...], amounts: Array, actions: Array
     ) -> tuple[Array, Array]:
         """Each row's value at its floor, and under its action."""
+        if len(set(values)) == 1:
+            return (self.by_row(values[0], amounts),) * 2
         by_arm, rows = self._by_arm(values, amounts), np.arange(len(actions))
         floor, given = (self.given(amounts, chosen) for chosen in (np.zeros_like(actions), actions))
         return by_arm[floor, rows], by_arm[given, rows]
@@ -196,7 +200,7 @@ class Prices:
 
     def stakes(self, amounts: Array, actions: Array) -> Array:
         """What an error of 1 in each treated row's effect is worth."""
-        return np.abs(self.under(self.values, amounts, actions)).max(axis=0) * (actions > 0)
+        return np.maximum(*map(np.abs, self.under(self.values, amounts, actions))) * (actions > 0)
 
     def unseen_error(self, errors: Array, amounts: Array, actions: Array) -> Array:
         """What `Fields.shared_errors` are worth in each row's measured gain."""

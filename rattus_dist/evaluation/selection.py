@@ -29,7 +29,7 @@ class Contest:
     """(draws, options): errors such as those of the gains."""
     widening: float
     """Student's critical value over the normal one."""
-    head_starts: Array
+    head_starts: Array | float = 0.0
     """By option: what the model expects of it, if it is the model's choice. That counts as much as
     what it was measured at.
 
@@ -48,7 +48,7 @@ class Contest:
             replicated[0],
             np.vstack([deviations, -deviations]),
             float(widening),
-            head_starts + np.zeros(replicated.shape[1]),
+            head_starts,
         )
 
     @cached_property
@@ -70,8 +70,9 @@ class Contest:
         gains = np.nan_to_num(gains, nan=-np.inf)
         model, best = gains[:, MODEL], MODEL + 1 + gains[:, MODEL + 1 :].argmax(axis=1)
         simple = gains[np.arange(len(gains)), best]
-        model_pays = model + self.head_starts[MODEL] > 0
-        simple_pays = simple + self.head_starts[best] > self._simple_bar * self.se[best]
+        head_starts = np.broadcast_to(self.head_starts, self.gains.shape)
+        model_pays = model + head_starts[MODEL] > 0
+        simple_pays = simple + head_starts[best] > self._simple_bar * self.se[best]
         simple_leads = simple > model + self._simple_bar * self._se_against_model[best]
         is_simple = simple_pays & (simple_leads | ~model_pays)
         return np.where(is_simple, best, np.where(model_pays, MODEL, NO_ONE))

@@ -71,3 +71,12 @@ def test_the_winners_bound_is_too_high_in_one_run_of_twenty(truth):
     errors = [(one.gains[one.winner] - truth[one.winner - 1], one.luck) for one in treating]
     flattery, luck = np.mean(errors, axis=0)
     assert abs(flattery - luck) < flattery
+
+
+def test_what_the_model_expects_outweighs_a_smaller_measured_loss():
+    noise = contest([-0.5, -0.5]).noise
+    winners = [
+        Contest(np.array([0, -0.5, -0.5]), noise, 1.0, np.array([0, expected, 0])).winner
+        for expected in (0.4, 0.6)
+    ]
+    assert winners == [NO_ONE, MODEL]

@@ -197,7 +197,7 @@ def test_the_links_carry_the_sums_and_not_the_rows(cluster, model):
     before = cluster.hosts.bytes_sent()
     _, sums = cluster.on_driver(fitted_as_if_large, estimator, path, cluster.engine, columns)
     sent = cluster.hosts.bytes_sent() - before
-    stated = re.search(r"(\d+) MB for 12 features", Path(ROOT, "docs/sizing.md").read_text())
+    stated = re.search(r"(\d+) MB for 12 features", Path(ROOT, "docs/engines.md").read_text())
     samples, blocks = len(WORKERS) * int(stated[1]) * 1e6, n * (12 + 13)
     # The blocks may be evened out, once. Packing leaves at least a quarter of the sums.
     assert samples / 2 + sums / 4 < sent < samples + sums + blocks

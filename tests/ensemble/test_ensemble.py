@@ -227,7 +227,7 @@ def test_passes_and_sums_are_bounded_at_100_features(n_arms, columns, monkeypatc
     frame = pd.DataFrame(X).add_prefix("x").assign(y=y, arm=arm, weight=1 + random.random(n))
     ensemble().fit(frame, "y", "arm", features=list(frame)[:100], **columns)
     stated = int(
-        re.search(r"(\d+) that sum or sample", Path(ROOT, "docs/sizing.md").read_text())[1]
+        re.search(r"(\d+) that sum or sample", Path(ROOT, "docs/engines.md").read_text())[1]
     )
     n_optional = sum(label.startswith(("Summing the levels", "Projecting")) for label, _ in sent)
     assert len(sent) - n_optional + 2 == stated  # Sampling takes up to two.
