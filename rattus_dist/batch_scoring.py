@@ -38,9 +38,12 @@ def open_to_score(
     prices: Sequence[str] = (),
 ) -> tuple[Table, str | None]:
     """The table, and its id column: the one given, or the model's if the table has it."""
-    needs = Needs.to_score(
-        model.binning.features, id_col=id_col or model.roles.id_col, prices=prices
-    )
+    ids = [
+        id_col or model.roles.id_col,
+        model.roles.cluster,
+        model.decision and model.decision.id_col,
+    ]
+    needs = Needs.to_score(model.binning.features, id_col=list(filter(None, ids)), prices=prices)
     table = as_table(open_on(engine, path, options, replace(needs, keeps_writing=True))[0])
     id_col = id_col or id_for_lots(model, table)
     table.require([id_col] if id_col else [])
@@ -72,7 +75,7 @@ def write_scores(
     if targeting is None:
         function, tally = row_function(model, table, *frame_columns(model, interval)), None
     else:
-        function = assignment(targeting, model, table, id_col, interval)
+        function = assignment(targeting, model, table, interval)
         prices = targeting.prices
         tally = Tally(["action", *prices.names], partial(tally_actions, model.arms, prices))
     if explain:

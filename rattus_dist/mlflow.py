@@ -13,12 +13,12 @@ import pandas as pd
 
 from rattus_dist.errors import ModelFileError, ParameterError
 from rattus_dist.estimators.loading import load
-from rattus_dist.evaluation.assigning import ACTION_COLUMNS
+from rattus_dist.evaluation.assigning import ACTION_COLUMNS, decision_inputs, saved_targeting
 from rattus_dist.extras import require
 from rattus_dist.models.forest import implied_interval_kind
 from rattus_dist.models.holder import file_of, model_of
 from rattus_dist.models.wrapped import inner_model
-from rattus_dist.pyfunc.scorer import Scorer, decision_inputs, keep_requests_as_sent
+from rattus_dist.pyfunc.scorer import Scorer, keep_requests_as_sent
 from rattus_dist.tables.scoring import frame_columns
 from rattus_dist.version import __version__
 
@@ -61,7 +61,13 @@ def save_model(
     # Any type that MLflow enforces would refuse a null in an integer, or a pandas category.
     features = [name if fitted.has_names else None for name in fitted.binning.names]
     outputs = [types.ColSpec("double", name) for name in names]
-    if actions := actions and fitted.decision is not None:
+    targeting = saved_targeting(fitted) if actions else None
+    if targeting is not None:
+        if targeting.draws_lots and targeting.id_col is None:
+            raise ParameterError(
+                "Under a budget, a service needs an id to choose among rows that tie. Decide with "
+                "an id_col, or pass actions=False for the scores alone."
+            )
         features += [name for name in decision_inputs(fitted) if name not in features]
         of_arms = _TYPES.get(pd.Series(fitted.arms.values).dtype.kind, "string")
         outputs += map(types.ColSpec, (of_arms, "double"), ACTION_COLUMNS)
@@ -87,7 +93,7 @@ def save_model(
             loader_module=loader.name,
             data_path=str(Path(draft, _DATA)),
             code_paths=[str(loader), *(options.pop("code_paths", None) or [])],
-            model_config={"interval": interval, "kind": kind, "actions": actions},
+            model_config={"interval": interval, "kind": kind, "actions": targeting is not None},
             **options,
         )
 

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from dataclasses import replace
 from typing import Any
 
 import click
@@ -71,7 +72,7 @@ def score(
     """Write DATA with each row's uplift, and its action by the model's decision or by --value."""
     from rattus_dist.batch_scoring import open_to_score, write_scores
     from rattus_dist.estimators.loading import load
-    from rattus_dist.evaluation.assigning import require_prices, saved_targeting
+    from rattus_dist.evaluation.assigning import require_decision_inputs, saved_targeting
     from rattus_dist.evaluation.policy import targeting_for
     from rattus_dist.models.holder import model_of
     from rattus_dist.reporting.wording import Wording
@@ -82,19 +83,22 @@ def score(
     model = model_of(load(model_path)).with_interval_kind(kind)
     targeting = None if no_actions else targeting_for(policy, model)
     prices = [] if targeting is None else targeting.prices.names
+    is_decided = targeting is not None and targeting == saved_targeting(model)
     target = Output.at(output, output_format, {}, overwrite)
     if interval is None and model.has_intervals:
         interval = 0.9
     with options.reading(**flags) as (engine, how):
         target.check(engine, [model_path, *places_of(engine, data, how)])
-        table, id_col = open_to_score(model, engine, data, how, id_col, prices)
-        if targeting is not None and policy is None:
-            require_prices(targeting, table)
+        table, listed_id = open_to_score(model, engine, data, how, id_col, prices)
+        if is_decided and id_col is None:
+            require_decision_inputs(model, table)
+        elif targeting is not None:
+            targeting = replace(targeting, id_col=listed_id)
         n_rows, actions = write_scores(
             model,
             table,
             target,
-            id_col=id_col,
+            id_col=listed_id,
             keep=names_in(keep),
             interval=None if no_interval else interval,
             targeting=targeting,
@@ -104,11 +108,7 @@ def score(
     facts, text = {"n_rows": n_rows, "output": output}, f"Scored {n_rows:,} rows into {output}"
     if actions is not None:
         facts["actions"] = actions
-        title = (
-            "By the model's decision"
-            if targeting == saved_targeting(model)
-            else "The model's own choices"
-        )
+        title = "By the model's decision" if is_decided else "The model's own choices"
         text += f"\n\n{title}:\n{Wording().actions(actions)}"
     emit(as_json, facts, text)
 

@@ -102,7 +102,12 @@ reading_options = together(
 )
 
 column_options = together(
-    click.option("--id-col", "--id", "id_col", help="An id per row; it saves a shuffle."),
+    click.option(
+        "--id-col",
+        "--id",
+        "id_col",
+        help="An id per row. It saves a shuffle, and breaks a budget's ties.",
+    ),
     click.option("--cluster", help="The customer or household, where it has several rows."),
     click.option(
         "--strata",

@@ -13,6 +13,7 @@ from rattus_dist.errors import ParameterError
 
 if TYPE_CHECKING:
     from rattus_dist.deciding.trial import Trial
+    from rattus_dist.engines.base import Table
     from rattus_dist.estimators.base import HonestEstimator
     from rattus_dist.evaluation.policy import Policy
     from rattus_dist.reporting.wording import Wording
@@ -158,8 +159,10 @@ def train(
         if holdout is None:
             model.fit(table, outcome, treatment, features=names, **columns)
         else:
-            with _trial(model, table, names, roles, holdout, policy) as trial:
-                facts, text, page = _judged(trial, policy, wording, source if report else None)
+            with _trial(model, table, names, roles, holdout, policy) as (trial, whole):
+                facts, text, page = _judged(
+                    trial, whole, policy, wording, source if report else None
+                )
     _remind_of_features(names)
     model.save(model_path)
     log.info("Wrote %s", model_path)
@@ -177,18 +180,22 @@ def _trial(
     roles: dict[str, Any],
     holdout: float,
     policy: "Policy | None",
-) -> Iterator["Trial"]:
+) -> Iterator[tuple["Trial", "Table"]]:
     from rattus_dist.deciding.holdout import split_for
     from rattus_dist.deciding.trial import Experiment, held_out_trial
     from rattus_dist.evaluation.policy import columns_of
 
     experiment = Experiment.for_estimator(model, table, features, roles)
     with split_for(experiment.table, experiment.roles, holdout, columns_of(policy)) as sides:
-        yield held_out_trial(model, experiment, sides, uses_all_rows=False)
+        yield held_out_trial(model, experiment, sides, uses_all_rows=False), experiment.table
 
 
 def _judged(
-    trial: "Trial", policy: "Policy | None", wording: "Wording", source: dict[str, str] | None
+    trial: "Trial",
+    whole: "Table",
+    policy: "Policy | None",
+    wording: "Wording",
+    source: dict[str, str] | None,
 ) -> tuple[dict[str, Any], str, str]:
     """The facts, their text, and a page if there is a `source` to name on it."""
     from rattus_dist.deciding.pipeline import decide_by_trial
@@ -198,7 +205,7 @@ def _judged(
     if policy is None and source is None:
         evaluation = evaluate(trial.estimator, trial.table)
         return {"evaluation": evaluation.to_dict()}, f"\n\nHeld out: {evaluation!r}", ""
-    decided = decide_by_trial(trial, policy, is_kept=policy is not None)
+    decided = decide_by_trial(trial, policy, policy and whole, is_kept=policy is not None)
     facts: dict[str, Any] = {"evaluation": decided.evaluation.to_dict()}
     text = f"\n\nHeld out: {decided.evaluation!r}"
     if (gains := decided.held_out_gains) is not None:

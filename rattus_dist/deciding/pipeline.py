@@ -139,8 +139,7 @@ def decide_by_trial(
     with audience_for(trial, model, prices_of(priced, model), listed) as audience:
         decided = conclude(trial, audience, policy)
     if is_kept:
-        choice, cutoff = decided.decision.chosen.choice, decided.decision.cutoff
-        trial.estimator.keep_decision(saved_decision(priced, model, choice, cutoff))
+        trial.estimator.keep_decision(saved_decision(priced, model, decided.decision))
     return decided
 
 
@@ -149,8 +148,8 @@ def require_one_row_each(roles: Roles) -> None:
     if roles.unit == "id" or (roles.cluster and not roles.id_col):
         raise DataError(
             f"Rows share a {roles.id_col or roles.cluster!r}, so the list could treat one customer "
-            "twice. Pass as --score a table with one row for each. If this table is one, pass it "
-            "again there."
+            "twice. Pass as --score a table with one row for each. If this table is one, give each "
+            "row an id of its own, or pass it again there."
         )
 
 
@@ -193,7 +192,7 @@ def decide(
     Parameters
     ----------
     policy : the values, the costs and any budget. Without one, treatment is free
-    score : the table that is to get the list, if that is not `data`
+    score : the table that is to get the list, if that is not `data`. `model.assign` gives it
     holdout : judge on this share of the rows. By default a small table is judged on all of them
 
     The other arguments are as for `fit`, and name columns.

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
+from msgspec import structs
 
 from rattus_dist.display.rules import in_words
 from rattus_dist.display.term_views import has_terms, main_terms, term_table
@@ -14,6 +15,7 @@ from rattus_dist.formatting import records, significant, with_interval
 from rattus_dist.models.base import Model
 from rattus_dist.models.forest import single_tree
 from rattus_dist.models.holder import HoldsModel, model_of, plain_parameters
+from rattus_dist.models.saved_decision import SavedDecision
 
 _MOST_FEATURES_SHOWN, _MOST_RIVALS = 15, 3
 TERMS_TITLE = "How the effect differs, with each term's share of its variation"
@@ -40,6 +42,7 @@ def describe(estimator: HoldsModel) -> dict[str, Any]:
         "arm_rows": model.average.n[0].tolist(),
         "average_effect": records(model.average_effect(0.10).reset_index()),
         "features": records(features.sort_values("evidence", ascending=False, kind="stable")),
+        **({"saved_decision": structs.asdict(model.decision)} if model.decision else {}),
         "parameters": plain_parameters(estimator),
         **({"terms": records(term_table(model))} if has_terms(model) else {}),
     } | ({} if tree is None else {"leaves": records(leaf_table(tree, 0.10))})
@@ -103,6 +106,13 @@ def effect_text(row: dict[str, Any], name: str = "effect", suffix: str = "") -> 
     return with_interval(*(float("nan") if value is None else value for value in values))  # type: ignore[arg-type]
 
 
+def _decision_text(model: Model, saved: SavedDecision) -> str:
+    choice = "follow the model" if saved.choice is None else "treat no one"
+    choice = f"give {model.arms.values[saved.choice]}" if saved.choice else choice
+    budget = "" if saved.budget is None else f", within a budget of {saved.budget:,.12g}"
+    return f"Its decision: {choice}, at a value of {saved.value} and costs of {saved.costs}{budget}"
+
+
 def as_summary(estimator: HoldsModel) -> str:
     model, facts = model_of(estimator), describe(estimator)
     among = " among the treated" * (model.roles.target == "treated")
@@ -119,6 +129,7 @@ def as_summary(estimator: HoldsModel) -> str:
             "  No feature may have been recorded after the treatment, or it takes away the effect.",
         ]
     lines += [f"  {text}"] if (text := trimming_text(model)) else []
+    lines += ["", _decision_text(model, model.decision)] if model.decision else []
     if told := main_terms(model):
         lines += ["", TERMS_TITLE]
         lines += [

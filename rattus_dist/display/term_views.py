@@ -18,7 +18,7 @@ COLUMNS = ["term", "arm", "features", "size", "share", "t2", "description"]
 _MOST_TOLD, _LEAST_SHARE_TOLD, _MOST_NAMED = 6, 0.03, 4
 # The best of a search through noise often reaches this.
 _LEAST_T2_TOLD = 12
-_REST = "the rest", "Many faint terms, and any forest."
+_REST = "the rest", "Many faint differences."
 _TRENDS = {"rising": "rises with", "falling": "falls with", "bending": "bends along"}
 
 

@@ -19,9 +19,7 @@ from rattus_dist.estimators.leaks import fit_without_leaks
 from rattus_dist.evaluation.assigning import (
     assignment,
     assignment_sql,
-    id_for_lots,
-    named_id,
-    require_prices,
+    require_decision_inputs,
     saved_targeting,
 )
 from rattus_dist.exporting.onnx_model import onnx_model
@@ -193,10 +191,9 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         model = self._model.with_interval_kind(kind)
         if (targeting := saved_targeting(model)) is None:
             raise ParameterError("This model has no decision. Use decide, or Policy.assign.")
-        table = self._table(df, id_col=named_id(model), prices=targeting.prices.names)
-        require_prices(targeting, table)
-        id_col = id_for_lots(model, table)
-        return table.to_frame(assignment(targeting, model, table, id_col, interval))
+        table = self._table(df, id_col=targeting.id_col, prices=targeting.prices.names)
+        require_decision_inputs(model, table)
+        return table.to_frame(assignment(targeting, model, table, interval))
 
     def effect(self, X: Any, T0: Any = None, T1: Any = None) -> Any:
         """The effect of arm `T1` against arm `T0`, (n,): labels, or else positions in `arms_`.
@@ -334,7 +331,8 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         """
         model = self._model
         if actions and (targeting := saved_targeting(model)) is not None:
-            return assignment_sql(targeting, model, table, dialect, id_col or named_id(model))
+            targeting = replace(targeting, id_col=id_col or targeting.id_col)
+            return assignment_sql(targeting, model, table, dialect)
         from rattus_dist.exporting.sql_model import model_sql  # sqlglot is slow to import.
 
         return model_sql(model, table, dialect)

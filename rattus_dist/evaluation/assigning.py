@@ -33,6 +33,8 @@ class Targeting:
     prices: Prices
     choice: Choice = None
     cutoff: Cutoff = NO_CUTOFF
+    id_col: str | None = None
+    """Its hash decides among rows that tie. Without one, their features' does."""
     keeps_budget: bool = True
     """Whether to raise the cutoff, if the table at hand would cost more than the budget."""
 
@@ -46,7 +48,7 @@ def saved_targeting(model: Model) -> Targeting | None:
     if (saved := model.decision) is None:
         return None
     prices = prices_for(model, saved.value, saved.costs, saved.budget)
-    return Targeting(prices, saved.choice, saved.cutoff)
+    return Targeting(prices, saved.choice, saved.cutoff, saved.id_col)
 
 
 def named_id(model: Model) -> str | None:
@@ -60,9 +62,15 @@ def id_for_lots(model: Model, table: Table) -> str | None:
     return id_in(table, model.roles.id_col, model.roles.cluster)
 
 
-def require_prices(targeting: Targeting, table: Table) -> None:
-    """Of a saved decision, whose user may have wanted only the scores."""
-    if lacking := [name for name in targeting.prices.names if not table.has(name)]:
+def decision_inputs(model: Model) -> list[str]:
+    """The columns that its saved decision reads, besides the features."""
+    targeting = saved_targeting(model)
+    assert targeting is not None
+    return [*targeting.prices.names, *filter(None, [targeting.id_col] * targeting.draws_lots)]
+
+
+def require_decision_inputs(model: Model, table: Table) -> None:
+    if lacking := [name for name in decision_inputs(model) if not table.has(name)]:
         raise DataError(
             f"The model's decision needs the column {listing(lacking)}. Add it, or ask for the "
             "scores alone: --no-actions, actions=False or predict_frame."
@@ -82,15 +90,14 @@ def assignment(
     targeting: Targeting,
     model: Model,
     table: Table,
-    id_col: str | None,
     interval: float | bool | None,
 ) -> RowFunction:
     """The columns of `predict_frame`, and then the `ACTION_COLUMNS`."""
     prices, (of_codes, names) = targeting.prices, frame_columns(model, interval)
-    if id_col is not None and not isinstance(id_col, str):
+    if not isinstance(targeting.id_col, str | None):
         raise ParameterError("id_col must be a column's name.")
     table.require(prices.names)
-    id_col = id_col if targeting.draws_lots else None
+    id_col = targeting.id_col if targeting.draws_lots else None
     table, roles = rebind(model, table, prices.names, id_col=id_col)
     at, names = effect_columns(model, interval), (*names, *ACTION_COLUMNS)
     assigned = partial(_assigned, model, roles.features, id_col, of_codes, at)
@@ -131,15 +138,13 @@ def _assigned(
     return np.column_stack([columns, prices.given(amounts, actions), gained])
 
 
-def assignment_sql(
-    targeting: Targeting, model: Model, table: str, dialect: str, id_col: str | None
-) -> str:
+def assignment_sql(targeting: Targeting, model: Model, table: str, dialect: str) -> str:
     """A query that gives what `assignment` gives."""
     from rattus_dist.exporting import sql_actions  # sqlglot is slow to import.
 
     prices, budget = targeting.prices, None
     if prices.budget is not None and targeting.draws_lots:
-        if id_col is None:
+        if (id_col := targeting.id_col) is None:
             raise ParameterError(
                 "Under a budget, a query needs an id to choose among rows that tie. Pass id_col "
                 "(--id-col), or ask for the scores alone with actions=False (--no-actions)."

@@ -80,6 +80,8 @@ class Audience:
     """The model's place among those of the evaluation rows."""
     is_measured: bool = False
     """Whether these are the evaluation rows."""
+    id_col: str | None = None
+    """Of a table that is to be scored."""
 
     @classmethod
     def from_rows(cls, rows: EvaluationRows, judged: int = 0) -> "Audience":
@@ -176,7 +178,7 @@ def scanned_audience(
         carried = [prices.columns, *columns, predictions.columns]
         rows = scan.rows(NO_ARMS, carried, needs_keys=prices.budget is not None)
         fields = replace(rows.fields, n_arms=len(model.arms), width=model.binning.width)
-        yield Audience(rows.blocks, fields, model)
+        yield Audience(rows.blocks, fields, model, id_col=roles.id_col)
 
 
 @contextmanager

@@ -78,6 +78,8 @@ class Decision:
     """Whether the list is the one that the model's own choices give."""
     unlike: str | None = None
     """A feature in which the audience is far from the rows that were measured."""
+    id_col: str | None = None
+    """The audience's."""
 
     def partly_unmeasured(self, unlike: str | None, share: float) -> "Decision":
         """Where a share of the list has no like rows, it may bring nothing, or twice the claim."""
@@ -155,7 +157,8 @@ def _allocated(audience: Audience, prices: Prices, choice: Choice) -> tuple[Allo
 def kept_decision(audience: Audience, prices: Prices, choice: Choice) -> Decision:
     """An earlier choice for this audience, where there is no evidence to judge it by."""
     listed, cutoff = _allocated(audience, prices, choice)
-    return Decision(Option(choice, listed, _UNKNOWN), cutoff, [], is_the_models=choice is None)
+    option = Option(choice, listed, _UNKNOWN)
+    return Decision(option, cutoff, [], is_the_models=choice is None, id_col=audience.id_col)
 
 
 def _unmeasured(entrant: Valued) -> Valued:
@@ -253,4 +256,4 @@ def make_decision(
     ]
     others.sort(key=lambda option: -np.nan_to_num(option.gain.value, nan=-np.inf))
     decision = Decision(Option(choice, listed, gain), cutoff, others, luck, choice in (None, same))
-    return decision.partly_unmeasured(*_unlike(rows, audience))
+    return replace(decision, id_col=audience.id_col).partly_unmeasured(*_unlike(rows, audience))

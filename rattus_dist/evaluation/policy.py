@@ -22,10 +22,10 @@ from rattus_dist.evaluation.assigning import (
     saved_targeting,
 )
 from rattus_dist.evaluation.audience import Audience, own_audience
-from rattus_dist.evaluation.budget import Cutoff
+from rattus_dist.evaluation.decision import Decision
 from rattus_dist.evaluation.dose_prices import prices_for
 from rattus_dist.evaluation.model_rows import estimator_rows
-from rattus_dist.evaluation.prices import ByArm, Choice, Prices
+from rattus_dist.evaluation.prices import ByArm, Prices
 from rattus_dist.evaluation.rows import Columns, EvaluationRows
 from rattus_dist.evaluation.valuation import budget_curve, gains_table, value_actions, value_model
 from rattus_dist.inference.estimation import critical_value
@@ -90,9 +90,9 @@ class Policy:
             return pd.concat([original, scored.iloc[:, inputs.shape[1] :]], axis=1)
         fitted = fitted.with_interval_kind(kind)
         table = table_for(fitted, df, model.n_jobs, id_col=id_col or named_id(fitted), prices=names)
-        targeting = Targeting(prices_of(self, fitted))
         id_col = id_for_lots(fitted, table) if id_col is None else id_col
-        return table.to_frame(assignment(targeting, fitted, table, id_col, interval))
+        targeting = Targeting(prices_of(self, fitted), id_col=id_col)
+        return table.to_frame(assignment(targeting, fitted, table, interval))
 
     def to_sql(
         self, model: HoldsModel, table: str, dialect: str = "spark", *, id_col: str | None = None
@@ -104,8 +104,8 @@ class Policy:
         if inner_model(model)[1]:
             raise ParameterError("A pipeline's steps have no SQL; pass only its last model.")
         fitted = model_of(model)
-        targeting = Targeting(prices_of(self, fitted))
-        return assignment_sql(targeting, fitted, table, dialect, id_col or named_id(fitted))
+        targeting = Targeting(prices_of(self, fitted), id_col=id_col or named_id(fitted))
+        return assignment_sql(targeting, fitted, table, dialect)
 
     def evaluate(
         self,
@@ -246,7 +246,7 @@ def targeting_for(policy: Policy | None, model: Model) -> Targeting | None:
     return Targeting(prices_of(policy, model))
 
 
-def saved_decision(policy: Policy, model: Model, choice: Choice, cutoff: Cutoff) -> SavedDecision:
+def saved_decision(policy: Policy, model: Model, decision: Decision) -> SavedDecision:
     def plain(amounts: Any) -> Any:
         if callable(amounts):
             amounts = {dose: amounts(dose) for dose in model.arms.values}
@@ -255,7 +255,8 @@ def saved_decision(policy: Policy, model: Model, choice: Choice, cutoff: Cutoff)
         return amounts if isinstance(amounts, str) else float(amounts)
 
     budget = None if policy.budget is None else float(policy.budget)
-    return SavedDecision(plain(policy.value), plain(policy.costs), budget, choice, cutoff)
+    made = decision.chosen.choice, decision.cutoff, decision.id_col
+    return SavedDecision(plain(policy.value), plain(policy.costs), budget, *made)
 
 
 def require_estimator_for(policy: Policy | None, kind: str) -> None:

@@ -283,7 +283,9 @@ def dose_inputs(n_functions: int, is_chosen: bool) -> int:
 
 
 def not_for_doses(what: str) -> ParameterError:
-    return ParameterError(f"{what} is for arms, and this model is of a dose; see docs/reference.md.")
+    return ParameterError(
+        f"{what} is for arms, and this model is of a dose; see docs/reference.md."
+    )
 
 
 def require_arms(model: Model, what: str) -> None:

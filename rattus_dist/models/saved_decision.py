@@ -16,3 +16,5 @@ class SavedDecision(Struct, frozen=True, forbid_unknown_fields=True):
     """None follows the model. Else the position of the one arm to give, where 0 treats no one."""
     cutoff: Annotated[int, Meta(ge=0, le=2**63 - 1)]
     """What an offer had to beat when the list's budget ran out, or 0."""
+    id_col: str | None
+    """The list's, whose hash decided among the rows that tie."""

@@ -37,7 +37,7 @@ class Entry(msgspec.Struct, kw_only=True):
     number: int
     """Its place in the log and, for a run, the version of its model."""
     time: str
-    event: Literal["promoted", "rejected", "held", "rolled back", "released"]
+    event: Literal["promoted", "rejected", "held", "rolled back", "released", "decided"]
     reason: str
     current: int
     previous: int | None
@@ -260,6 +260,17 @@ class Store:
             with suppress(Conflict):
                 self._commit(entry)
                 return entry
+
+    def add_decision(self, decision: Mapping[str, Any]) -> None:
+        """For a version that has one already, where no new model was fitted."""
+        reason = f"Version {decision['version']} has spent its budget on another table."
+        while True:
+            log, run = self.require_log(), {"decision": decision}
+            entry = _next_entry(
+                log, event="decided", reason=reason, current=log[-1].current, run=run
+            )
+            with suppress(Conflict):
+                return self._commit(entry)
 
     def release(self) -> Entry:
         """End any hold."""

@@ -14,7 +14,7 @@ from dateutil import tz
 
 from rattus_dist.batches import to_arrow
 from rattus_dist.errors import DataError
-from rattus_dist.evaluation.assigning import assignment, named_id, saved_targeting
+from rattus_dist.evaluation.assigning import assignment, require_decision_inputs, saved_targeting
 from rattus_dist.files.csv_types import Survey
 from rattus_dist.models.base import Model
 from rattus_dist.models.holder import model_of
@@ -60,18 +60,10 @@ class Scorer:
         for name in set(targeting.prices.names) & set(frame) - set(model.binning.names):
             if pd.api.types.infer_dtype(frame[name]) == "string":
                 frame[name] = _numbers_in(name, frame[name])
-        (table := as_table(frame)).require(decision_inputs(model))
+        require_decision_inputs(model, table := as_table(frame))
         targeting = replace(targeting, keeps_budget=False)
-        scored = table.to_frame(assignment(targeting, model, table, named_id(model), self.interval))
+        scored = table.to_frame(assignment(targeting, model, table, self.interval))
         return scored.assign(action=scored["action"].tolist())
-
-
-def decision_inputs(model: Model) -> list[str]:
-    """The columns that its saved decision reads, besides the features."""
-    targeting = saved_targeting(model)
-    assert targeting is not None
-    id_col = named_id(model) if targeting.draws_lots else None
-    return [*targeting.prices.names, *filter(None, [id_col])]
 
 
 def _restored(feature: Feature, values: pd.Series) -> Any:

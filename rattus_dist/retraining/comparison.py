@@ -52,7 +52,9 @@ class Verdict:
 
 def best_version(entries: list[Entry]) -> int | None:
     """A rollback makes its version the best, as the user has judged it so."""
-    last = next((entry for entry in reversed(entries) if entry.event != "released"), None)
+    last = next(
+        (entry for entry in reversed(entries) if entry.event not in ("released", "decided")), None
+    )
     return None if last is None else last.run.get("best", last.current)
 
 

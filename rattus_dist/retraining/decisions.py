@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 from rattus_dist.batch_scoring import open_to_score
@@ -9,6 +10,7 @@ from rattus_dist.deciding.pipeline import Decided, audience_for, conclude
 from rattus_dist.deciding.trial import Trial
 from rattus_dist.engines.base import Table
 from rattus_dist.errors import RattusError
+from rattus_dist.evaluation.assigning import Targeting, audience_in
 from rattus_dist.evaluation.audience import Audience
 from rattus_dist.evaluation.decision import kept_decision, make_decision
 from rattus_dist.evaluation.policy import Policy, columns_of, prices_of, saved_decision
@@ -26,12 +28,10 @@ def policy_record(config: Config) -> dict[str, Any] | None:
 
 
 def decision_record(config: Config, model: Model, version: int, decided: Decided) -> dict[str, Any]:
-    choice, cutoff, saved = decided.decision.chosen.choice, decided.decision.cutoff, None
-    if decided.policy is not None:
-        saved = saved_decision(decided.policy, model, choice, cutoff)
+    saved = decided.policy and saved_decision(decided.policy, model, decided.decision)
     return decided.to_dict() | {
         "version": version,
-        "choice": choice,
+        "choice": decided.decision.chosen.choice,
         "policy": policy_record(config),
         "text": decided.summary(config.wording),
         "saved": saved,
@@ -65,6 +65,29 @@ def open_list(config: Config, model: Model) -> tuple[Table, str]:
     table, _ = open_to_score(model, engine, score.path, score.options, None, prices)
     table.require([id_col := id_in(table, data.id_col, data.cluster) or data.id_col])
     return table, id_col
+
+
+def targeting_on_record(
+    config: Config, store: Store, version: int, model: Model, table: Table, id_col: str
+) -> Targeting | None:
+    """The recorded choice, with the budget spent on this table. The store learns of a new cutoff."""
+    if (policy := config.targeting()) is None:
+        return None
+    prices, record = (
+        prices_of(policy, model),
+        decision_on_record(store.log(), version, config) or {},
+    )
+    targeting = Targeting(prices, record.get("choice"), id_col=id_col, keeps_budget=False)
+    if not targeting.draws_lots:
+        return targeting
+    with audience_in(model, table, prices, id_col) as audience:
+        spent: dict[str, Any] = {
+            "cutoff": audience.cutoff(prices, targeting.choice),
+            "id_col": id_col,
+        }
+    if (saved := record.get("saved")) and saved | spent != saved:
+        store.add_decision(record | {"saved": saved | spent})
+    return replace(targeting, **spent)
 
 
 @contextmanager

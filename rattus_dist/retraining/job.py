@@ -18,8 +18,7 @@ from rattus_dist.deciding.trial import Experiment, Trial, held_out_trial
 from rattus_dist.errors import ParameterError, listing, warn, without_secrets
 from rattus_dist.estimators.base import needs_to_fit
 from rattus_dist.estimators.loading import from_bytes
-from rattus_dist.evaluation.assigning import Targeting
-from rattus_dist.evaluation.policy import columns_of, prices_of
+from rattus_dist.evaluation.policy import columns_of
 from rattus_dist.files.inputs import require_apart
 from rattus_dist.files.source import Needs
 from rattus_dist.files.storage import Location
@@ -33,12 +32,12 @@ from rattus_dist.retraining.comparison import Verdict, best_version, compare, ri
 from rattus_dist.retraining.config import Config, Score
 from rattus_dist.retraining.decisions import (
     audience_of,
-    choice_on_record,
     decide_for_current,
     decision_on_record,
     decision_record,
     is_for_policy,
     open_list,
+    targeting_on_record,
 )
 from rattus_dist.retraining.tracking import publish
 from rattus_dist.settings import configure
@@ -119,7 +118,7 @@ def _checked_output(config: Config, score: Score) -> Output:
 
 def _score(config: Config, store: Store, version: int, output: Output) -> Written:
     log.info("Scoring with version %d", version)
-    score, policy = config.score, config.targeting()
+    score = config.score
     assert score is not None
     model = model_of(from_bytes(store.model_bytes(version), f"Version {version}"))
     interval = score.interval
@@ -128,11 +127,8 @@ def _score(config: Config, store: Store, version: int, output: Output) -> Writte
         if interval and not score.kind:  # The store began before the ensemble was the default.
             warn(f"Version {version} is a forest, so the list has no intervals.")
             interval = None
-    (rows, id_col), targeting = open_list(config, model), None
-    if policy is not None:
-        targeting = Targeting(
-            prices_of(policy, model), choice_on_record(store.log(), version, config)
-        )
+    rows, id_col = open_list(config, model)
+    targeting = targeting_on_record(config, store, version, model, rows, id_col)
     return write_scores(
         model,
         rows,

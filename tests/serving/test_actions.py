@@ -138,3 +138,43 @@ def test_what_a_query_or_a_model_lacks_is_named():
         POLICIES["budget"].to_sql(model, "rows")
     with pytest.raises(ParameterError, match="has no decision"):
         model.assign(offers_table())
+
+
+def test_a_decision_under_a_budget_needs_the_id_that_broke_its_ties(tmp_path, capsys):
+    from rattus_dist.mlflow import save_model
+
+    rows = decided_in(tmp_path, capsys, lambda rows: 0.5, "--budget", 700)[0].drop(columns="id")
+    rows.to_csv(data := tmp_path / "unnamed.csv", index=False)
+    model = ("--model", tmp_path / "out/model.rattus")
+    code, _, said = cli(capsys, "score", data, *model, "--output", tmp_path / "again.csv")
+    assert code == 1 and "decision needs the column 'id'" in said
+    assert "within a budget of 700" in cli(capsys, "show", model[1])[1]
+    with pytest.raises(ParameterError, match="needs an id"):
+        save_model(
+            decide(ensemble(), rows, "y", "arm", policy=Policy(10, 1, 700)).model, tmp_path / "a"
+        )
+
+
+def test_train_saves_the_cutoff_of_its_whole_table(tmp_path, capsys):
+    rows = decided_in(tmp_path, capsys, lambda rows: 1.0 * (rows.tier > 1))[0]
+    flags = (*FLAGS.split(), "--budget", 700, "--holdout", 0.2, "--model", tmp_path / "model")
+    facts = cli(capsys, "train", tmp_path / "rows.csv", *flags, "--json")[1]
+    model = load(tmp_path / "model")
+    n_treated = sum(model.assign(half).action.sum() for half in (rows[::2], rows[1::2]))
+    assert n_treated == facts["decision"]["actions"][1]["rows"] == 700
+
+
+def test_the_store_follows_the_jobs_list_when_only_the_table_to_score_changes(tmp_path, capsys):
+    rows = decided_in(tmp_path, capsys, lambda rows: 1.0 * (rows.tier > 1))[0]
+    (config := tmp_path / "job.toml").write_text(
+        'data = {path = "rows.csv", outcome = "y", treatment = "arm", id_col = "id", '
+        'features = ["x", "tier"]}\nstore = {path = "store"}\n'
+        'policy = {value = 10, costs = 1, budget = 700}\nscore = {path = "to.csv", output = "list.csv"}'
+    )
+    for n_rows, n_entries in ((4000, 1), (2000, 2), (2000, 2), (6000, 3)):
+        rows[:n_rows].to_csv(tmp_path / "to.csv", index=False)
+        assert cli(capsys, "retrain", config, "--json")[1]["current"] == 1
+        listed, model = pd.read_csv(tmp_path / "list.csv").action, load(tmp_path / "store")
+        assert listed.sum() == 700 and len(list(tmp_path.glob("store/log/*"))) == n_entries
+        for part in (n_rows, 500):
+            assert model.assign(rows[:part]).action.tolist() == listed[:part].tolist()
