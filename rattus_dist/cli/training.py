@@ -205,7 +205,7 @@ def _judged(
     if policy is None and source is None:
         evaluation = evaluate(trial.estimator, trial.table)
         return {"evaluation": evaluation.to_dict()}, f"\n\nHeld out: {evaluation!r}", ""
-    decided = decide_by_trial(trial, policy, policy and whole, is_kept=policy is not None)
+    decided = decide_by_trial(trial, policy, whole if policy else None, is_kept=policy is not None)
     facts: dict[str, Any] = {"evaluation": decided.evaluation.to_dict()}
     text = f"\n\nHeld out: {decided.evaluation!r}"
     if (gains := decided.held_out_gains) is not None:

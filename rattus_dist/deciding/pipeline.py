@@ -139,7 +139,7 @@ def decide_by_trial(
     with audience_for(trial, model, prices_of(priced, model), listed) as audience:
         decided = conclude(trial, audience, policy)
     if is_kept:
-        trial.estimator.keep_decision(saved_decision(priced, model, decided.decision))
+        set_decision(trial.estimator, saved_decision(priced, model, decided.decision))
     return decided
 
 

@@ -24,7 +24,7 @@ _HEAD_BYTES, _HEAD_ROWS = 2**20, 200
 _OTHER_FORMATS = {
     r'\s*(\[\s*)?\{\s*["}]': "JSON",
     r"\s*<(\?xml|!DOCTYPE|html|table)": "HTML or XML",
-    r"(?s).{0,200}[\x00-\x08]": "a binary file, such as a workbook, or lacks the .gz of its name",
+    r"([^\0-\10]{0,300}[\0-\10]){3}": "a binary file, such as a workbook, or lacks its .gz",
 }
 
 

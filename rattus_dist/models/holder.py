@@ -21,9 +21,6 @@ class HoldsModel:
     get_params: Callable[..., dict[str, Any]]
     _fitted: Model
 
-    def keep_decision(self, decision: SavedDecision | None) -> None:
-        self._fitted = replace(self._fitted, decision=decision)
-
 
 def model_of(estimator: Any) -> Model:
     if not isinstance(estimator := inner_model(estimator)[0], HoldsModel):
@@ -39,6 +36,10 @@ def model_of(estimator: Any) -> Model:
     if (model := vars(estimator).get("_fitted")) is None:
         raise NotFittedError(f"This {type(estimator).__name__} is not fitted; call fit first.")
     return model
+
+
+def set_decision(estimator: HoldsModel, decision: SavedDecision | None) -> None:
+    vars(estimator)["_fitted"] = replace(model_of(estimator), decision=decision)
 
 
 def plain_parameters(estimator: HoldsModel) -> dict[str, Any]:

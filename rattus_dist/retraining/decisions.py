@@ -70,7 +70,7 @@ def open_list(config: Config, model: Model) -> tuple[Table, str]:
 def targeting_on_record(
     config: Config, store: Store, version: int, model: Model, table: Table, id_col: str
 ) -> Targeting | None:
-    """The recorded choice, with the budget spent on this table. The store learns of a new cutoff."""
+    """The recorded choice, with the budget spent on this table. The store logs a new cutoff."""
     if (policy := config.targeting()) is None:
         return None
     prices, record = (

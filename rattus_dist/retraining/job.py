@@ -23,7 +23,7 @@ from rattus_dist.files.inputs import require_apart
 from rattus_dist.files.source import Needs
 from rattus_dist.files.storage import Location
 from rattus_dist.models.base import Model
-from rattus_dist.models.holder import file_of, model_of, plain_parameters
+from rattus_dist.models.holder import file_of, model_of, plain_parameters, set_decision
 from rattus_dist.models.model_file import serialise
 from rattus_dist.models.store import REPORT_NAME, Conflict, Entry, Store
 from rattus_dist.reading.profile import Profile
@@ -238,7 +238,7 @@ def _train_and_record(
         log.info("Evaluating")
         verdict, decided, record = _judged(config, store, entries, trial)
         is_promoted = verdict.event == "promoted"
-        trial.estimator.keep_decision(record["decision"]["saved"] if is_promoted else None)
+        set_decision(trial.estimator, record["decision"]["saved"] if is_promoted else None)
         files = file_of(trial.estimator), stand_in
         plain = run | msgspec.json.decode(msgspec.json.encode(record))
         report = _report(config, plain, verdict, decided)

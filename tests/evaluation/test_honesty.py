@@ -162,7 +162,7 @@ def test_train_holds_rows_out_and_reports_on_them(tmp_path, capsys, ids):
     )
     assert abs(held["n_rows"] - 1500) < 100
     assert found["policy"][1]["cost"] <= 1000 * held["n_rows"] / 6000
-    assert "and scaled to 6,000" in (tmp_path / "page").read_text()
+    assert "of 6,000 customers" in (tmp_path / "page").read_text()
 
 
 def test_groups_keep_their_order_and_may_not_be_made_of_the_outcome(forest):

@@ -130,7 +130,13 @@ def test_three_nights_on_a_growing_delta_table(tmp_path, capsys):
     assert "none to go back to" in cli(capsys, "rollback", store)[2]
     assert "no version 4" in cli(capsys, "rollback", store, "--to", 4)[2]
     listed = cli(capsys, "versions", store, "--json")[1]["log"]
-    assert [one["event"] for one in listed] == ["promoted", "rejected", "promoted", "rolled back"]
+    assert [one["event"] for one in listed] == [
+        "promoted",
+        "rejected",
+        "promoted",
+        "rolled back",
+        "decided",
+    ]
     assert [one["run"]["data"]["version"] for one in listed[:3]] == [0, 1, 2]
     assert cli(capsys, "versions", store)[1].startswith("*    1")
     assert "Rejected" in next(store.glob("versions/000002-*/report.html")).read_text()

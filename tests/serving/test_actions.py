@@ -169,7 +169,8 @@ def test_the_store_follows_the_jobs_list_when_only_the_table_to_score_changes(tm
     (config := tmp_path / "job.toml").write_text(
         'data = {path = "rows.csv", outcome = "y", treatment = "arm", id_col = "id", '
         'features = ["x", "tier"]}\nstore = {path = "store"}\n'
-        'policy = {value = 10, costs = 1, budget = 700}\nscore = {path = "to.csv", output = "list.csv"}'
+        "policy = {value = 10, costs = 1, budget = 700}\n"
+        'score = {path = "to.csv", output = "list.csv"}'
     )
     for n_rows, n_entries in ((4000, 1), (2000, 2), (2000, 2), (6000, 3)):
         rows[:n_rows].to_csv(tmp_path / "to.csv", index=False)
