@@ -28,7 +28,7 @@ from rattus_dist.evaluation.prices import Prices
 from rattus_dist.files.storage import Location, PathLike
 from rattus_dist.formatting import records
 from rattus_dist.models.base import Model
-from rattus_dist.models.holder import file_of
+from rattus_dist.models.holder import file_of, set_decision
 from rattus_dist.reading.roles import Roles, is_attached
 from rattus_dist.reporting.content import ALPHA, ReportContent, gather, policy_gains
 from rattus_dist.reporting.report import Framing, find_segments, render_report
