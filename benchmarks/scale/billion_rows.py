@@ -1,6 +1,6 @@
 """The ensemble on a billion rows on this machine, beside a hundred million.
 
-The rows are made as they are read. The blocks take up to 60 GB in the temporary folder.
+The rows are made as they are read. The blocks take 26 GB in the temporary folder.
 """
 
 import argparse
@@ -67,7 +67,7 @@ def measure(n_rows: int) -> dict[str, Any]:
         "Passes": len(labels),
         "Peak MB": round(peak[1] / 1e6),
         "RMSE": f"{rms(errors):.5f}",
-        # The effect jumps at 0.5. No number of rows places that more finely than a bin.
+        # The effect jumps at 0.5. Only finer bins can place that more closely.
         "Away from the step": f"{rms(errors[np.abs(new[:, 0] - 0.5) > 0.01]):.5f}",
         "Coverage": f"{np.mean((lower <= truth) & (truth <= upper)):.2f}",
         "Counts exact": model._model.average.n[0, 1] == sum(n_treated.values()),

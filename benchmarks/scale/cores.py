@@ -111,7 +111,7 @@ class Formula(NamedTuple):
     """A longer search has more terms to evaluate, so each pass makes the average pass dearer."""
 
     @classmethod
-    def of(cls, runs: pd.DataFrame) -> "Formula":
+    def fitted_to(cls, runs: pd.DataFrame) -> "Formula":
         rows_per_core = runs.rows / runs.cores
         in_passes = runs.seconds - runs.serial - runs.reading
         growth, per_pass = np.polyfit(runs.passes, in_passes / runs.passes / rows_per_core, 1)
@@ -131,14 +131,14 @@ def show_formula(runs: pd.DataFrame) -> None:
     """Its constants come from the tuning designs, and it is judged on the others."""
     if runs.passes[is_tuning := runs.design.isin(TUNING)].nunique() < 2:
         return
-    print(formula := Formula.of(runs[is_tuning]), "\n")
+    print(formula := Formula.fitted_to(runs[is_tuning]), "\n")
     judged = runs[~is_tuning].groupby(["design", "rows", "cores"])[["passes", "seconds"]].median()
     rows, cores = map(judged.index.get_level_values, ("rows", "cores"))
     judged["predicted"] = formula.seconds(judged.passes, rows, cores)
     show_frame("On Dask", judged.assign(ratio=judged.predicted / judged.seconds))
     projected = [
         {"Rows": f"{rows:,}", "Passes": n, "Seconds": round(formula.seconds(n, rows, 200))}
-        for rows, n in product((2 * 10**6, 10**8, 10**9), (15, 40))
+        for rows, n in product((10**8, 10**9, 10**10), (20, 40))
     ]
     show("Projected for 200 cores", projected)
 
