@@ -10,6 +10,7 @@ from rattus_dist.evaluation.assigning import Targeting, assignment, id_for_lots,
 from rattus_dist.evaluation.decision import actions_of
 from rattus_dist.files.opening import ReadOptions
 from rattus_dist.files.source import Needs, as_written, is_as_written
+from rattus_dist.list_columns import ACTION
 from rattus_dist.models.base import Model
 from rattus_dist.tables.dispatch import as_table
 from rattus_dist.tables.opening import open_on
@@ -77,7 +78,7 @@ def write_scores(
     else:
         function = assignment(targeting, model, table, interval)
         prices = targeting.prices
-        tally = Tally(["action", *prices.names], partial(tally_actions, model.arms, prices))
+        tally = Tally([ACTION, *prices.names], partial(tally_actions, model.arms, prices))
     if explain:
         names = tuple(f"contribution_{name}" for name in explanation_names(model))
         function = function.beside(row_function(model, table, partial(explanations, model), names))

@@ -13,4 +13,9 @@ MAX_CLUSTERED_NODES = 2**13
 MIN_ROWS_TO_SHOW = 10
 MAX_STRATUM_CELLS = 2**23
 # Under a budget, offers beyond these tie. A float32 holds them in every database.
-GAINS_PER_COST = (1e-30, 1e30)
+GAINS_PER_COST = (1e-30, 2.0**100)
+# The gain per cost of an action that was drawn.
+FIRST_IN_LINE = GAINS_PER_COST[1]
+# Of the rows of a list, and of any one row's chance.
+MOST_EXPLORED = 0.5
+DRAW_MODULUS = 2**31 - 1

@@ -13,8 +13,9 @@ import pandas as pd
 
 from rattus_dist.errors import ModelFileError, ParameterError
 from rattus_dist.estimators.loading import load
-from rattus_dist.evaluation.assigning import ACTION_COLUMNS, decision_inputs, saved_targeting
+from rattus_dist.evaluation.assigning import decision_inputs, saved_targeting
 from rattus_dist.extras import require
+from rattus_dist.list_columns import ACTION, LIST_ID
 from rattus_dist.models.forest import implied_interval_kind
 from rattus_dist.models.holder import file_of, model_of
 from rattus_dist.models.wrapped import inner_model
@@ -70,7 +71,10 @@ def save_model(
             )
         features += [name for name in decision_inputs(fitted) if name not in features]
         of_arms = _TYPES.get(pd.Series(fitted.arms.values).dtype.kind, "string")
-        outputs += map(types.ColSpec, (of_arms, "double"), ACTION_COLUMNS)
+        kinds = {ACTION: of_arms, LIST_ID: "long"}
+        outputs += [
+            types.ColSpec(kinds.get(name, "double"), name) for name in targeting.columns(fitted)
+        ]
     inputs = [types.ColSpec(types.AnyType(), name) for name in features]
     signature = mlflow.models.ModelSignature(types.Schema(inputs), types.Schema(outputs))
     options["signature"] = options.get("signature") or signature

@@ -118,6 +118,11 @@ POLICIES = {
     "budget": Policy(10, {1: 1, 2: 3, 3: 3}, 250),
     "columns": Policy("worth", {1: "fee", 2: 0.1, 3: 0}, 20.3),
     "discount": Policy({0: 10, 1: 9, 2: 8.5, 3: 10}, 0.3, 60),
+    "exploring": Policy(10, {1: 1, 2: 3, 3: 0}, explore=0.2, control_group=0.05, seed=3),
+    "exploring in a budget": Policy(
+        "worth", {1: "fee", 2: 1.5, 3: 1}, 90, explore=0.2, control_group=0.1
+    ),
+    "exploring in a tiny budget": Policy(10, 1, 3, explore=0.5, seed=1),
 }
 
 
@@ -150,6 +155,8 @@ def assert_same_actions(run, dialect, policy, model, rows=None):
     assert queried.columns.tolist() == listed.columns.tolist()
     assert queried.action.tolist() == listed.action.tolist() and listed.action.nunique() > 1
     np.testing.assert_allclose(queried.expected_gain, listed.expected_gain, atol=1e-9)
+    logged = listed.filter(regex="chance_|list_id")
+    np.testing.assert_allclose(queried[logged.columns].astype(float), logged, atol=1e-6, rtol=0)
 
 
 def on_duckdb(table, query):

@@ -19,6 +19,7 @@ _model_path = click.option(
 _no_actions = click.option(
     "--no-actions", is_flag=True, help="Give the scores alone, though the model has a decision."
 )
+_seed = click.option("--seed", type=int, help="Of the draws.  [default: the decision's, or 0]")
 
 
 @click.command()
@@ -50,6 +51,7 @@ _no_actions = click.option(
 @click.option("--explain", is_flag=True, help="Add what each feature contributes to the uplift.")
 @click.option("--no-interval", is_flag=True, help="Write no intervals.")
 @_no_actions
+@_seed
 @options.policy_options
 @options.reading_options
 @options.as_json
@@ -79,11 +81,11 @@ def score(
     from rattus_dist.tables.opening import places_of
     from rattus_dist.tables.output import Output
 
-    policy = options.take_policy(flags)
+    drawing, policy = options.take_drawing(flags), options.take_policy(flags)
     model = model_of(load(model_path)).with_interval_kind(kind)
-    targeting = None if no_actions else targeting_for(policy, model)
+    targeting = None if no_actions else targeting_for(policy, model, **drawing)
     prices = [] if targeting is None else targeting.prices.names
-    is_decided = targeting is not None and targeting == saved_targeting(model)
+    is_decided = targeting is not None and targeting == saved_targeting(model, **drawing)
     target = Output.at(output, output_format, {}, overwrite)
     if interval is None and model.has_intervals:
         interval = 0.9
@@ -151,7 +153,7 @@ def evaluate(
     from rattus_dist import metrics
     from rattus_dist.display.summary import policy_text
     from rattus_dist.estimators.loading import load
-    from rattus_dist.evaluation.policy import columns_of, is_priced
+    from rattus_dist.evaluation.policy import Policy, columns_of, is_priced, policy_of
     from rattus_dist.files.inputs import require_writable
     from rattus_dist.files.storage import Location
     from rattus_dist.formatting import records
@@ -174,7 +176,11 @@ def evaluate(
         raise ParameterError("The report is of the model's own choices; pass --action without it.")
     value = None if outcome_value is None else options.amount_in(outcome_value)
     value = options.negated(value) if minimise and value is not None else value
-    extra = dict.fromkeys(columns_of(policy, value), "number") | (
+    saved = models[0].decision
+    of_lists = policy or (
+        policy_of(saved) if saved and outcome in (None, models[0].roles.outcome) else None
+    )
+    extra = dict.fromkeys(columns_of(of_lists, value), "number") | (
         {action: "category"} if action else {}
     )
     needs = held_out_needs(models, extra, outcome=outcome, treatment=treatment, **columns)[0]
@@ -191,6 +197,10 @@ def evaluate(
         else:
             evaluation = metrics.evaluate(model, table, against=other, k=top, **given)
         facts, text = evaluation.to_dict(), repr(evaluation)
+        if evaluation.is_logged:
+            earned = (of_lists or Policy()).earned(model, table, outcome_value=value, **given)
+            facts["earned"] = records(earned.reset_index())
+            text = f"{wording.earnings(facts['earned'])}\n\n{text}"
         if policy is not None:
             if gains is None:
                 gains = policy.evaluate(model, table, action=action, outcome_value=value, **given)
@@ -227,6 +237,7 @@ def show(path: str, as_json: bool) -> None:
 @click.option("--table", default="customers", show_default=True, help="The table that it reads.")
 @click.option("--id-col", "--id", "id_col", help="Its id, under a budget.  [default: the model's]")
 @_no_actions
+@_seed
 @click.option("--onnx", help="Where to write it in ONNX.")
 @click.option(
     "--missing-text", default="", help="What stands for missing text in ONNX.  [default: nothing]"
@@ -239,6 +250,7 @@ def export(
     table: str,
     id_col: str | None,
     no_actions: bool,
+    seed: int | None,
     onnx: str | None,
     missing_text: str,
     as_json: bool,
@@ -255,7 +267,9 @@ def export(
     model = load(model_path)
     if sql is not None:
         asked = (
-            {} if isinstance(model, PolicyTree) else {"actions": not no_actions, "id_col": id_col}
+            {}
+            if isinstance(model, PolicyTree)
+            else {"actions": not no_actions, "id_col": id_col, "seed": seed}
         )
         Location.from_url(path).write(f"{model.to_sql(table, dialect, **asked)}\n".encode())
         facts = {"sql": path, "dialect": dialect, "table": table}

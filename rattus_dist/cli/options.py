@@ -137,6 +137,12 @@ policy_options = together(
     ),
     click.option("--budget", type=float, help="The most to spend on these rows."),
     click.option(
+        "--explore",
+        type=float,
+        help="The share of the actions to draw otherwise, so that the list is the next experiment.",
+    ),
+    click.option("--control-group", type=float, help="The share of the ids that is never treated."),
+    click.option(
         "--minimise",
         "--minimize",
         "minimise",
@@ -245,18 +251,30 @@ def negated(value: Any) -> Any:
     return -value
 
 
-def take_policy(flags: dict[str, Any]) -> "Policy | None":
+def take_drawing(flags: dict[str, Any]) -> dict[str, Any]:
+    """Those that were given."""
+    given = {name: flags.pop(name, None) for name in ("explore", "control_group", "seed")}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def take_policy(flags: dict[str, Any], seed: int = 0) -> "Policy | None":
     from rattus_dist.evaluation.policy import Policy
 
+    drawing = take_drawing(flags)
     texts, costs, budget, minimise = map(flags.pop, ("value", "costs", "budget", "minimise"))
     if not texts and (costs or budget is not None):
         raise ParameterError(
             "--cost and --budget need --value, the worth of one unit of the outcome."
         )
     if not (texts or minimise):
+        if drawing:
+            raise ParameterError("--explore and --control-group need --value.")
         return None
     value = _by_arm("--value", texts) if texts else 1.0
-    return Policy(negated(value) if minimise else value, _by_arm("--cost", costs), budget)
+    drawing |= {"seed": seed} if drawing else {}
+    return Policy(
+        negated(value) if minimise else value, _by_arm("--cost", costs), budget, **drawing
+    )
 
 
 @contextmanager

@@ -47,6 +47,7 @@ def retrain(config: str, overwrite: bool, as_json: bool, engine: str | None, **f
         f"Current version: {outcome.current}",
         f"Report: {outcome.report}",
     ]
+    lines += filter(None, [settings.wording.earnings(entry.run.get("earned", [])[-1:])])
     if outcome.is_new and outcome.decision and settings.policy is not None:
         lines.append(outcome.decision["text"])
     if settings.score is not None and (written := outcome.written) is not None:
@@ -62,7 +63,7 @@ def retrain(config: str, overwrite: bool, as_json: bool, engine: str | None, **f
     }
     facts |= {name: getattr(outcome, name) for name in ("is_new", "current", "report")}
     facts["n_scored"], facts["actions"] = outcome.written or (None, None)
-    facts["decision"] = outcome.decision
+    facts["decision"], facts["earned"] = outcome.decision, entry.run.get("earned", [])
     emit(as_json, facts | {"metrics": entry.run["metrics"]}, "\n".join(lines))
     if event in ("rejected", "held"):
         raise SystemExit(EXIT_REJECTED)

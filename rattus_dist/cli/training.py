@@ -13,7 +13,6 @@ from rattus_dist.errors import ParameterError
 
 if TYPE_CHECKING:
     from rattus_dist.deciding.trial import Trial
-    from rattus_dist.engines.base import Table
     from rattus_dist.estimators.base import HonestEstimator
     from rattus_dist.evaluation.policy import Policy
     from rattus_dist.reporting.wording import Wording
@@ -66,7 +65,7 @@ def decide(
     parameters = options.take_parameters(flags) | {"control": control, "random_state": seed}
     treatment, is_dose = options.take_treatment(flags)
     model = build_estimator(kind_for("ensemble", is_dose), None, parameters)
-    policy = options.take_policy(flags)
+    policy = options.take_policy(flags, seed)
     roles = {role: flags.pop(role) for role in ("outcome", "baseline")} | {"treatment": treatment}
     roles |= options.take_columns(flags)
     wording, names = Wording(flags.pop("currency"), flags.pop("noun")), names_in(features)
@@ -139,7 +138,7 @@ def train(
     treatment, is_dose = options.take_treatment(flags)
     kind = kind_for(estimator, is_dose, preset, parameters)
     model = build_estimator(kind, preset, parameters)
-    policy = options.take_policy(flags)
+    policy = options.take_policy(flags, seed)
     require_estimator_for(policy, kind)
     if holdout is None and (report or policy):
         raise ParameterError("--report and --value need rows to judge on; add --holdout 0.2.")
@@ -159,10 +158,8 @@ def train(
         if holdout is None:
             model.fit(table, outcome, treatment, features=names, **columns)
         else:
-            with _trial(model, table, names, roles, holdout, policy) as (trial, whole):
-                facts, text, page = _judged(
-                    trial, whole, policy, wording, source if report else None
-                )
+            with _trial(model, table, names, roles, holdout, policy) as trial:
+                facts, text, page = _judged(trial, policy, wording, source if report else None)
     _remind_of_features(names)
     model.save(model_path)
     log.info("Wrote %s", model_path)
@@ -180,19 +177,18 @@ def _trial(
     roles: dict[str, Any],
     holdout: float,
     policy: "Policy | None",
-) -> Iterator[tuple["Trial", "Table"]]:
+) -> Iterator["Trial"]:
     from rattus_dist.deciding.holdout import split_for
     from rattus_dist.deciding.trial import Experiment, held_out_trial
     from rattus_dist.evaluation.policy import columns_of
 
     experiment = Experiment.for_estimator(model, table, features, roles)
     with split_for(experiment.table, experiment.roles, holdout, columns_of(policy)) as sides:
-        yield held_out_trial(model, experiment, sides, uses_all_rows=False), experiment.table
+        yield held_out_trial(model, experiment, sides, uses_all_rows=False)
 
 
 def _judged(
     trial: "Trial",
-    whole: "Table",
     policy: "Policy | None",
     wording: "Wording",
     source: dict[str, str] | None,
@@ -205,7 +201,9 @@ def _judged(
     if policy is None and source is None:
         evaluation = evaluate(trial.estimator, trial.table)
         return {"evaluation": evaluation.to_dict()}, f"\n\nHeld out: {evaluation!r}", ""
-    decided = decide_by_trial(trial, policy, whole if policy else None, is_kept=policy is not None)
+    decided = decide_by_trial(
+        trial, policy, trial.whole if policy else None, is_kept=policy is not None
+    )
     facts: dict[str, Any] = {"evaluation": decided.evaluation.to_dict()}
     text = f"\n\nHeld out: {decided.evaluation!r}"
     if (gains := decided.held_out_gains) is not None:

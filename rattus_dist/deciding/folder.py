@@ -13,13 +13,14 @@ from rattus_dist.engines.base import Table
 from rattus_dist.errors import DataError, listing, without_secrets
 from rattus_dist.estimators.base import HonestEstimator, needs_to_fit
 from rattus_dist.estimators.policy_tree import rule_facts
-from rattus_dist.evaluation.assigning import ACTION_COLUMNS, id_for_lots, saved_targeting
+from rattus_dist.evaluation.assigning import id_for_lots, saved_targeting
 from rattus_dist.evaluation.policy import Policy, columns_of
 from rattus_dist.files.inputs import require_apart
 from rattus_dist.files.opening import ReadOptions
 from rattus_dist.files.publishing import SharedFolder
 from rattus_dist.files.source import Needs, as_written
 from rattus_dist.files.storage import Location
+from rattus_dist.list_columns import ACTION, EXPECTED_GAIN
 from rattus_dist.models.base import Model
 from rattus_dist.models.holder import file_of, model_of
 from rattus_dist.models.store import MODEL_NAME, REPORT_NAME
@@ -31,7 +32,7 @@ from rattus_dist.tables.output import Output
 
 CSV_NAME, PARQUET_NAME, RULE_NAME = "scores.csv", "scores.parquet", "rule.rattus"
 _NAMES = (MODEL_NAME, RULE_NAME, CSV_NAME, PARQUET_NAME, REPORT_NAME)
-_SCORE_COLUMNS = ("uplift", "uplift_lower", "uplift_upper")
+_ADDED_COLUMNS = (ACTION, EXPECTED_GAIN, "uplift", "uplift_lower", "uplift_upper")
 _MOST_HELD_BYTES = 2**30
 _MOST_CSV_ROWS = 1_000_000  # A spreadsheet holds little more.
 
@@ -78,7 +79,7 @@ def _for_others(how: ReadOptions) -> ReadOptions:
 
 def _require_listable(request: Request, columns: Sequence[str]) -> None:
     kept = columns if request.keep is None else request.keep
-    if taken := [name for name in kept if name in (*ACTION_COLUMNS, *_SCORE_COLUMNS)]:
+    if taken := [name for name in kept if name in _ADDED_COLUMNS]:
         raise DataError(
             f"The list gets a column {listing(taken)}. Rename the table's own, or name the columns "
             "to --keep."
@@ -168,6 +169,7 @@ def _written(
     }
     sections = [
         decided.summary(wording),
+        *filter(None, [wording.earnings(decided.content.earned)]),
         wording.actions(written.actions or []),
         *(
             [f"A short rule instead:\n{action_text(tree)}"]

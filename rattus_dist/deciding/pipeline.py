@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -23,6 +23,7 @@ from rattus_dist.evaluation.policy import (
     prices_of,
     require_estimator_for,
     saved_decision,
+    undrawn,
 )
 from rattus_dist.evaluation.prices import Prices
 from rattus_dist.files.storage import Location, PathLike
@@ -72,11 +73,16 @@ class Decided:
 
     def to_dict(self) -> dict[str, Any]:
         """The choice, its actions and its gain, and the same of the other choices."""
-        return self.decision.facts(self.content.arms)
+        earned = {"earned": self.content.earned} if self.content.earned else {}
+        return self.decision.facts(self.content.arms) | earned
 
     def summary(self, wording: Wording) -> str:
         is_money, prices = is_priced(self.policy), self.content.prices
-        return wording.summary(self.decision, self.content.arms, is_money, prices.lower_is_better)
+        text = wording.summary(self.decision, self.content.arms, is_money, prices.lower_is_better)
+        if prices.draws:
+            wording = wording if is_money else Wording()
+            text += "\n" + wording.exploring(prices.exploration, self.decision, self.content.plan)
+        return text
 
     def page(self, provenance: Mapping[str, Any], wording: Wording, **framing: Any) -> str:
         """`framing` has more fields of a `Framing`."""
@@ -124,9 +130,13 @@ def conclude(
             decision = make_decision(rows, audience, prices, ALPHA)
         content = gather(rows, audience, prices_of(policy or Policy(), audience.model), decision)
         if policy is not None and trial.sides is not None:
+            prices = prices_of(undrawn(policy), trial.model)
             with own_audience(rows, prices) as held:
                 frame = policy_gains(rows, held, prices, audience.n_rows / held.n_rows)
             gains = records(frame.reset_index())
+    if trial.model.roles.logged:
+        earned = (policy or Policy()).earned(trial.estimator, trial.whole, alpha=ALPHA)
+        content = replace(content, earned=records(earned.reset_index()))
     segments = find_segments(trial.estimator, trial.for_segments)
     return Decided(trial.estimator, policy, content, segments, trial.method, trial.cautions, gains)
 
@@ -164,6 +174,15 @@ def fit_and_decide(
     """All the steps. Also gives the table that the decision is for."""
     if not is_other_table:
         require_one_row_each(experiment.roles)
+        if experiment.roles.logged:
+            raise DataError(
+                "These rows are from a list that has been sent. Pass as --score the customers that "
+                "are to get the next."
+            )
+    if policy and (policy.explore or policy.control_group) and not experiment.roles.key_column:
+        raise ParameterError(
+            "explore and control_group draw by each row's id. Pass id_col (--id-col)."
+        )
     with trial_of(estimator, experiment, columns_of(policy), holdout) as trial:
         model, prices = trial.model, prices_of(policy or Policy(), trial.model)
         if not is_other_table:

@@ -66,6 +66,7 @@ class Trial:
     """One for each fold of the table; or none, if the estimator itself never saw that."""
     table: Table
     """The rows to judge on."""
+    whole: Table
     method: str
     cautions: Sequence[str]
     """The fit's warnings."""
@@ -122,7 +123,7 @@ def _stand_in(estimator: HonestEstimator, table: Table) -> Model:
     roles = model.roles
     given: dict[str, Any] = {role: getattr(roles, role) for role in (*SINGLE_ROLES, "strata")}
     fresh = clone(estimator).set_params(categorical_features=list(roles.categorical))
-    if not (roles.strata or roles.propensity):
+    if not (roles.strata or roles.propensity or roles.logged):
         fresh.set_params(estimate_propensity=model.estimated_chances is not None)
     try:
         with warnings.catch_warnings():
@@ -136,11 +137,13 @@ def _stand_in(estimator: HonestEstimator, table: Table) -> Model:
     return model_of(fresh)
 
 
-def _by_stand_in(estimator: HonestEstimator, sides: Sides, cautions: Sequence[str]) -> Trial:
+def _by_stand_in(
+    estimator: HonestEstimator, whole: Table, sides: Sides, cautions: Sequence[str]
+) -> Trial:
     method = f"{sides.fraction:.0%} held out, by a fit to the others"
     log.info("Judging it on %s", method)
     stand_ins = [_stand_in(estimator, sides.training)]
-    return Trial(estimator, stand_ins, sides.held, method, cautions, sides)
+    return Trial(estimator, stand_ins, sides.held, whole, method, cautions, sides)
 
 
 def held_out_trial(
@@ -148,9 +151,17 @@ def held_out_trial(
 ) -> Trial:
     """A model of all rows takes a second fit, for its stand-in."""
     if uses_all_rows:
-        return _by_stand_in(estimator, sides, _fit(estimator, experiment))
+        return _by_stand_in(estimator, experiment.table, sides, _fit(estimator, experiment))
     cautions = _fit(estimator, Experiment(sides.training, experiment.roles, experiment.offers_all))
-    return Trial(estimator, (), sides.held, f"{sides.fraction:.0%} held out", cautions, sides)
+    return Trial(
+        estimator,
+        (),
+        sides.held,
+        experiment.table,
+        f"{sides.fraction:.0%} held out",
+        cautions,
+        sides,
+    )
 
 
 def _selected(batches: Sequence[pa.RecordBatch], columns: Sequence[str]) -> Iterator[Any]:
@@ -192,7 +203,7 @@ def trial_of(
     if stand_ins := (model := model_of(estimator)).stand_ins:
         table = _with_folds(model, experiment.table, also, thread_count(estimator.n_jobs))
         method = f"Each of {len(stand_ins)} folds, by a fit to the others"
-        yield Trial(estimator, stand_ins, table, method, cautions)
+        yield Trial(estimator, stand_ins, table, experiment.table, method, cautions)
         return
     with split_for(experiment.table, model.roles, holdout or HOLDOUT, also) as sides:
-        yield _by_stand_in(estimator, sides, cautions)
+        yield _by_stand_in(estimator, experiment.table, sides, cautions)

@@ -80,7 +80,10 @@ class FittedEffects(Generic[Own]):
         t2 = baseline_t2(
             nuisances.problem.rows.sample, self.learner.problem.rows.sample, profile.n_rows
         )
+        sample = nuisances.residuals.sample
+        relative = fitted.as_input.relative_variance.take(sample.values[BASELINE])
         return {
+            "residual_variance": float(np.float32(np.sum(sample.outcome**2) / relative.sum())),
             "average": average,
             "random_seed": self.seed,
             "baseline": fitted.baseline,

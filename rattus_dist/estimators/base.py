@@ -37,7 +37,8 @@ from rattus_dist.parameters import (
     seed_from,
     warn_about_parameters,
 )
-from rattus_dist.reading.roles import Roles, bind, checked_control, for_fit
+from rattus_dist.reading.logged_chances import with_logged_chances
+from rattus_dist.reading.roles import Roles, bind, checked_control, for_fit, read_indexed
 from rattus_dist.tables.dispatch import as_table
 from rattus_dist.tables.scoring import (
     contrast_shape,
@@ -182,14 +183,20 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         return table.to_frame(row_function(model, table, *frame_columns(model, interval)))
 
     def assign(
-        self, df: Any, interval: float | bool | None = None, *, kind: str | None = None
+        self,
+        df: Any,
+        interval: float | bool | None = None,
+        *,
+        kind: str | None = None,
+        seed: int | None = None,
     ) -> Any:
         """`predict_frame`, with the `action` and `expected_gain` of the model's saved decision.
 
         The table that it was made for gets that list. Any other keeps within the budget.
+        If the decision explores, another `seed` draws anew.
         """
         model = self._model.with_interval_kind(kind)
-        if (targeting := saved_targeting(model)) is None:
+        if (targeting := saved_targeting(model, seed=seed)) is None:
             raise ParameterError("This model has no decision. Use decide, or Policy.assign.")
         table = self._table(df, id_col=targeting.id_col, prices=targeting.prices.names)
         require_decision_inputs(model, table)
@@ -322,7 +329,13 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         return onnx_model(self._model, missing_text)
 
     def to_sql(
-        self, table: str, dialect: str = "spark", *, actions: bool = True, id_col: str | None = None
+        self,
+        table: str,
+        dialect: str = "spark",
+        *,
+        actions: bool = True,
+        id_col: str | None = None,
+        seed: int | None = None,
     ) -> str:
         """A SELECT that gives what `predict_frame` gives, for the `table` of that name.
 
@@ -330,7 +343,7 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         is "spark", "duckdb" or "postgres".
         """
         model = self._model
-        if actions and (targeting := saved_targeting(model)) is not None:
+        if actions and (targeting := saved_targeting(model, seed=seed)) is not None:
             targeting = replace(targeting, id_col=id_col or targeting.id_col)
             return assignment_sql(targeting, model, table, dialect)
         from rattus_dist.exporting.sql_model import model_sql  # sqlglot is slow to import.
@@ -389,13 +402,17 @@ def bound_for_fit(
     given: Mapping[str, Any],
     prices: Sequence[str] = (),
 ) -> tuple[Table, Roles]:
-    """The table and its columns' roles, once all has been checked that needs no scan."""
+    """The table and its columns' roles, which may take a scan for any logged chances."""
     check_parameters(params := estimator.get_params(deep=False))
     if params["estimate_propensity"] not in ("auto", False) and given.get("propensity") is not None:
         raise ParameterError("Pass propensity or set estimate_propensity=True, but not both.")
     warn_about_parameters(params)
     table = as_table(data, estimator.n_jobs, needs_to_fit(estimator, features, given, prices))
     table, roles = bind(table, features, **given)
+    if not roles.propensity and params["estimate_propensity"] in ("auto", False):
+        read_indexed(table, roles)
+        roles = replace(roles, is_dose=estimator._kind == "dose")
+        roles = with_logged_chances(table, roles, chose_features=features is not None)
     return table, for_fit(table, roles, params)
 
 

@@ -4,7 +4,10 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Integral, Real
+from typing import Any
 
+import msgspec
 import numpy as np
 import pyarrow as pa
 
@@ -13,17 +16,19 @@ from rattus_dist.errors import DataError, ParameterError, listing
 from rattus_dist.evaluation.audience import NO_ARMS, Audience, scanned_audience
 from rattus_dist.evaluation.budget import NO_CUTOFF, Cutoff, choose_actions, cost_unit, parts_of
 from rattus_dist.evaluation.dose_prices import prices_for
+from rattus_dist.evaluation.exploration import Draw, drawn_cutoff, fit_rates
 from rattus_dist.evaluation.fields import Forecast
 from rattus_dist.evaluation.lots import lots_by_id, lots_by_key
 from rattus_dist.evaluation.prices import Choice, Prices
 from rattus_dist.kernels.compiled import Array
+from rattus_dist.limits import MOST_EXPLORED
+from rattus_dist.list_columns import ACTION, CHANCE, EXPECTED_GAIN, LIST_ID
 from rattus_dist.models.base import Model, OfCodes
+from rattus_dist.models.saved_decision import Rates
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.columns import labels
 from rattus_dist.reading.roles import is_attached
 from rattus_dist.tables.scoring import effect_columns, frame_columns, id_in, rebind, with_keys
-
-ACTION_COLUMNS = ("action", "expected_gain")
 
 
 @dataclass(frozen=True)
@@ -37,18 +42,58 @@ class Targeting:
     """Its hash decides among rows that tie. Without one, their features' does."""
     keeps_budget: bool = True
     """Whether to raise the cutoff, if the table at hand would cost more than the budget."""
+    rates: Rates | None = None
+    """Of a list that draws. Without them, they are fitted to the table at hand."""
+
+    @property
+    def spends(self) -> bool:
+        return self.prices.budget is not None and (self.choice != 0 or self.prices.draws)
 
     @property
     def draws_lots(self) -> bool:
-        return self.prices.budget is not None and self.choice != 0
+        return self.spends or self.prices.draws
+
+    def fitted_to(self, audience: Audience) -> "Targeting":
+        """With its rates, and with a cutoff that keeps the budget."""
+        prices, choice, rates = self.prices, self.choice, self.rates
+        if not prices.draws:
+            return replace(self, cutoff=max(self.cutoff, audience.cutoff(prices, choice)))
+        rates = rates or fit_rates(audience, prices, choice)
+        cutoff = max(self.cutoff, drawn_cutoff(audience, prices, choice, rates))
+        return replace(self, cutoff=cutoff, rates=rates)
+
+    @property
+    def needs_fitting(self) -> bool:
+        return (self.spends and self.keeps_budget) or (self.prices.draws and self.rates is None)
+
+    def columns(self, model: Model) -> tuple[str, ...]:
+        """Those that follow the scores."""
+        logged = (*(f"{CHANCE}{arm}" for arm in model.arms.values), LIST_ID)
+        return (ACTION, EXPECTED_GAIN, *logged * self.prices.draws)
 
 
-def saved_targeting(model: Model) -> Targeting | None:
-    """That of the decision which was saved with the model."""
+def saved_targeting(model: Model, **drawing: float | None) -> Targeting | None:
+    """That of the model's decision, with any other `explore`, `control_group` or `seed`."""
     if (saved := model.decision) is None:
         return None
-    prices = prices_for(model, saved.value, saved.costs, saved.budget)
-    return Targeting(prices, saved.choice, saved.cutoff, saved.id_col)
+    changes = {k: new for k, new in drawing.items() if new not in (None, getattr(saved, k))}
+    check_drawing(**changes)
+    if changes.keys() - {"seed"}:
+        saved = msgspec.structs.replace(saved, cutoff=NO_CUTOFF, rates=None)
+    prices = prices_for(model, msgspec.structs.replace(saved, **changes))
+    return Targeting(prices, saved.choice, saved.cutoff, saved.id_col, rates=saved.rates)
+
+
+def check_drawing(explore: Any = 0, control_group: Any = 0, seed: Any = 0) -> None:
+    for name, share in (("explore", explore), ("control_group", control_group)):
+        if isinstance(share, bool) or not (
+            isinstance(share, Real) and 0 <= float(share) <= MOST_EXPLORED
+        ):
+            raise ParameterError(
+                f"{name} must be a share from 0 to {MOST_EXPLORED}; got {share!r}."
+            )
+    if not (isinstance(seed, Integral) and abs(int(seed)) < 2**63):
+        raise ParameterError(f"seed must be a whole number; got {seed!r}.")
 
 
 def named_id(model: Model) -> str | None:
@@ -92,25 +137,26 @@ def assignment(
     table: Table,
     interval: float | bool | None,
 ) -> RowFunction:
-    """The columns of `predict_frame`, and then the `ACTION_COLUMNS`."""
+    """The columns of `predict_frame`, and then those of the targeting."""
     prices, (of_codes, names) = targeting.prices, frame_columns(model, interval)
     if not isinstance(targeting.id_col, str | None):
         raise ParameterError("id_col must be a column's name.")
     table.require(prices.names)
+    prices.require_id(targeting.id_col)
     id_col = targeting.id_col if targeting.draws_lots else None
     table, roles = rebind(model, table, prices.names, id_col=id_col)
-    at, names = effect_columns(model, interval), (*names, *ACTION_COLUMNS)
+    at, names = effect_columns(model, interval), (*names, *targeting.columns(model))
     assigned = partial(_assigned, model, roles.features, id_col, of_codes, at)
     needs = roles.columns or tuple(table.columns[:1])
     table.require_free(RowFunction(needs, names, "float64", partial(assigned, targeting)))
-    if targeting.draws_lots and targeting.keeps_budget:
+    if targeting.needs_fitting:
         with scanned_audience(model, table, roles, prices) as audience:
-            cutoff = max(targeting.cutoff, audience.cutoff(prices, targeting.choice))
-        targeting = replace(targeting, cutoff=cutoff)
+            targeting = targeting.fitted_to(audience)
     function = RowFunction(needs, names, "float64", partial(assigned, targeting))
     if targeting.draws_lots and id_col is None:
         function = with_keys(roles, NO_ARMS, partial(assigned, targeting), names, "float64")
-    return replace(function, labels={"action": model.arms.values})
+    of_list = {LIST_ID: [prices.exploration.list_id]} if prices.draws else {}
+    return replace(function, labels={ACTION: model.arms.values, **of_list})
 
 
 def _assigned(
@@ -131,30 +177,41 @@ def _assigned(
     if model.has_support:
         amounts = np.vstack([amounts, model.support_mask(codes)])
     keys = np.zeros(len(batch), np.uint64) if keys is None else keys
-    lots = lots_by_key(keys) if id_col is None else lots_by_id(id_col, batch)
-    offers = prices.offers(forecast, amounts, lots, targeting.choice)
+    lots = lots_by_key(keys) if id_col is None else lots_by_id(id_col, prices.n_lots, batch)
+    if prices.draws:
+        assert targeting.rates is not None
+        draw = Draw(prices, targeting.choice, targeting.rates, forecast, amounts, lots)
+        offers, logged = draw.offers, [*draw.chances_by_arm(targeting.cutoff), np.zeros(len(batch))]
+    else:
+        offers, logged = prices.offers(forecast, amounts, lots, targeting.choice), []
     actions = choose_actions(offers, targeting.cutoff)
     gained = prices.predicted(forecast, amounts, actions) - prices.paid(amounts, actions)
-    return np.column_stack([columns, prices.given(amounts, actions), gained])
+    return np.column_stack([columns, prices.given(amounts, actions), gained, *logged])
 
 
 def assignment_sql(targeting: Targeting, model: Model, table: str, dialect: str) -> str:
     """A query that gives what `assignment` gives."""
     from rattus_dist.exporting import sql_actions  # sqlglot is slow to import.
 
-    prices, budget = targeting.prices, None
-    if prices.budget is not None and targeting.draws_lots:
-        if (id_col := targeting.id_col) is None:
+    prices, budget, drawing = targeting.prices, None, None
+    prices.require_id(id_col := targeting.id_col)
+    if prices.budget is not None and targeting.spends:
+        if id_col is None:
             raise ParameterError(
                 "Under a budget, a query needs an id to choose among rows that tie. Pass id_col "
                 "(--id-col), or ask for the scores alone with actions=False (--no-actions)."
             )
-        unit, n_units = cost_unit(prices.budget)
         budget = sql_actions.Budget(
-            prices.budget, unit, n_units, id_col, *parts_of(targeting.cutoff)
+            prices.budget, *cost_unit(prices.budget), parts_of(targeting.cutoff)
         )
-    offer = sql_actions.Offer(prices.values, prices.costs, targeting.choice)
-    return sql_actions.actions_sql(model, offer, budget, table, dialect)
+    if prices.draws:
+        (explore, control_group, _, list_id), rates = prices.exploration, targeting.rates
+        unexplored = parts_of(rates.cutoff if rates else NO_CUTOFF)
+        drawing = sql_actions.Drawing(explore, control_group, list_id, rates, unexplored)
+    offer = sql_actions.Offer(prices.values, prices.costs, targeting.choice, id_col)
+    return sql_actions.actions_sql(
+        model, offer, budget, drawing, targeting.columns(model), table, dialect
+    )
 
 
 def arm_positions(arms: Arms, name: str, batch: pa.RecordBatch) -> Array:
@@ -171,6 +228,6 @@ def arm_positions(arms: Arms, name: str, batch: pa.RecordBatch) -> Array:
 
 def tally_actions(arms: Arms, prices: Prices, batch: pa.RecordBatch) -> Array:
     """(2, actions): the rows and the cost of each, in a batch of a list."""
-    actions = arm_positions(arms, "action", batch)[0].astype(np.int64)
+    actions = arm_positions(arms, ACTION, batch)[0].astype(np.int64)
     paid = prices.whole_cost(prices.of_batch(batch), actions)
     return np.array([np.bincount(actions, weights, len(arms)) for weights in (None, paid)], float)

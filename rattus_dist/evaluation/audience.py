@@ -15,7 +15,7 @@ from rattus_dist.engines.base import Table
 from rattus_dist.engines.passes import Blocks
 from rattus_dist.errors import DataError
 from rattus_dist.evaluation.budget import NO_CUTOFF, Cutoff, Offers, choose_actions, find_cutoff
-from rattus_dist.evaluation.fields import Fields
+from rattus_dist.evaluation.fields import Fields, Forecast
 from rattus_dist.evaluation.model_rows import Predictions
 from rattus_dist.evaluation.prices import Choice, Prices
 from rattus_dist.evaluation.rows import Columns, EvaluationRows, first_scan
@@ -56,6 +56,10 @@ class Allocation(NamedTuple):
     @property
     def added_cost(self) -> float:
         return self.cost - float(self.floor[1].sum())
+
+    @property
+    def expected_gain(self) -> float:
+        return float(self.predicted.sum()) - self.added_cost
 
     def part(self, share: float) -> "Allocation":
         rows, costs = np.array([self.rows, self.costs]) * share + self.floor * (1 - share)
@@ -121,6 +125,11 @@ class Audience:
             return NO_CUTOFF
         return find_cutoff(self.blocks, self.offers(prices, choice), spare / self.scale)
 
+    @property
+    def inputs(self) -> partial[tuple[Forecast, Array, Array]]:
+        """Gives what `Prices.offers` takes, for a block."""
+        return partial(_inputs, self.fields, self._place)
+
     def actions(self, prices: Prices, cutoff: Cutoff, choice: Choice = None) -> OfBlock:
         return partial(actions_in, self.offers(prices, choice), cutoff)
 
@@ -136,9 +145,12 @@ class Audience:
         return [Allocation._make([*sums, floor[:2], 0.0]) for sums in by_choice]
 
 
+def _inputs(fields: Fields, model: int, block: Block) -> tuple[Forecast, Array, Array]:
+    return fields.forecast(block, model), fields.amounts(block), fields.lots(block)
+
+
 def offers_in(fields: Fields, prices: Prices, model: int, choice: Choice, block: Block) -> Offers:
-    forecast = fields.forecast(block, model)
-    return prices.offers(forecast, fields.amounts(block), fields.lots(block), choice)
+    return prices.offers(*_inputs(fields, model, block), choice)
 
 
 def actions_in(offers: partial[Offers], cutoff: Cutoff, block: Block) -> Array:
@@ -174,6 +186,7 @@ def scanned_audience(
     prices.require_outcomes_of(model)
     predictions = Predictions([model], [roles.features], [], has_codes=codes, has_expected=False)
     predictions = replace(predictions, has_untreated=prices.values_differ)
+    prices.require_id(roles.id_col)
     with first_scan(table, roles) as scan:
         carried = [prices.columns, *columns, predictions.columns]
         rows = scan.rows(NO_ARMS, carried, needs_keys=prices.budget is not None)
@@ -188,6 +201,7 @@ def own_audience(
     """All of the evaluation's table. That is read again if rows may have been left out."""
     roles = rows.profile.roles
     if not (rows.profile.n_trimmed or roles.sample_weight or roles.target == "treated"):
+        prices.require_id(roles.id_col)
         yield Audience.from_rows(rows)
         return
     assert rows.table is not None

@@ -138,7 +138,7 @@ def find_cutoff(blocks: Blocks, offers_of: Callable[[Block], Offers], budget: fl
         else:
             return NO_CUTOFF
         prefix = prefix << _DIGIT_BITS | digit
-        if count[digit] == 1:
+        if count[digit] == 1 and n_digits:  # With two digits, its gain per cost is exact.
             break
     return _just_below(prefix + 1, n_digits + 1)
 

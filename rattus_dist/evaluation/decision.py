@@ -10,6 +10,7 @@ import numpy as np
 
 from rattus_dist.evaluation.audience import Allocation, Audience, codes_by_action
 from rattus_dist.evaluation.budget import NO_CUTOFF, Cutoff, parts_of
+from rattus_dist.evaluation.exploration import draw_in, drawn_actions, drawn_cutoff, fit_rates
 from rattus_dist.evaluation.half_samples import N_GROUPS
 from rattus_dist.evaluation.prices import Choice, Prices
 from rattus_dist.evaluation.rows import EvaluationRows
@@ -19,6 +20,7 @@ from rattus_dist.inference.balance import Groups
 from rattus_dist.inference.totals import summed
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
+from rattus_dist.models.saved_decision import Rates
 from rattus_dist.reading.arms import Arms
 
 
@@ -44,6 +46,12 @@ class Option:
     """Of the whole list, net of costs, over treating no one."""
     behind: Gain = _UNKNOWN
     """How much more the decision gains, as measured."""
+    as_drawn: Allocation | None = None
+    """If the list explores, or has a control group."""
+
+    @property
+    def sent(self) -> Allocation:
+        return self.listed if self.as_drawn is None else self.as_drawn
 
     @property
     def kind(self) -> str:
@@ -57,12 +65,19 @@ class Option:
         return {
             "kind": self.kind,
             "arm": arms.values[self.choice] if self.choice else None,
-            "actions": actions_of(arms, self.listed.rows, self.listed.costs),
+            "actions": actions_of(arms, self.sent.rows, self.sent.costs),
             "gain": {
                 k: None if math.isnan(figure) else figure
                 for k, figure in self.gain._asdict().items()
             },
         }
+
+
+class Drawn(NamedTuple):
+    rates: Rates
+    cutoff: Cutoff
+    cost: float
+    """The gain that the model expects the draws and the control group to forgo."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +95,8 @@ class Decision:
     """A feature in which the audience is far from the rows that were measured."""
     id_col: str | None = None
     """The audience's."""
+    drawn: Drawn | None = None
+    """Its cost has come off the chosen gain. The cutoff above is of the list before any draw."""
 
     def partly_unmeasured(self, unlike: str | None, share: float) -> "Decision":
         """Where a share of the list has no like rows, it may bring nothing, or twice the claim."""
@@ -95,7 +112,11 @@ class Decision:
     def facts(self, arms: Arms) -> dict[str, Any]:
         """As plain data."""
         others = [other.facts(arms) for other in self.others]
-        return self.chosen.facts(arms) | {"luck": self.luck, "others": others}
+        return (
+            self.chosen.facts(arms)
+            | {"luck": self.luck, "others": others}
+            | ({"cost_of_drawing": self.drawn.cost} if self.drawn else {})
+        )
 
 
 class Returns(NamedTuple):
@@ -111,7 +132,7 @@ class Returns(NamedTuple):
 
 
 def returns_of(decision: Decision, prices: Prices) -> Returns:
-    cost = decision.chosen.listed.added_cost
+    cost = decision.chosen.sent.added_cost
     if not (brought := decision.chosen.gain.value + cost) > 0:
         return Returns()
     value, *others = set(prices.measured_values)
@@ -154,11 +175,24 @@ def _allocated(audience: Audience, prices: Prices, choice: Choice) -> tuple[Allo
     return listed._replace(n_passed_over=max(whole.n_treated - listed.n_treated, 0.0)), cutoff
 
 
+def _with_draws(decision: Decision, audience: Audience, prices: Prices) -> Decision:
+    decision, chosen = replace(decision, id_col=audience.id_col), decision.chosen
+    if not prices.draws:
+        return decision
+    rates = fit_rates(audience, prices, chosen.choice)
+    cutoff = drawn_cutoff(audience, prices, chosen.choice, rates)
+    actions = partial(drawn_actions, draw_in(audience, prices, chosen.choice, rates), cutoff)
+    (sent,) = audience.allocations(prices, [actions])
+    cost = chosen.listed.expected_gain - sent.expected_gain
+    chosen = replace(chosen, gain=Gain(*(end - cost for end in chosen.gain)), as_drawn=sent)
+    return replace(decision, chosen=chosen, drawn=Drawn(rates, cutoff, cost))
+
+
 def kept_decision(audience: Audience, prices: Prices, choice: Choice) -> Decision:
     """An earlier choice for this audience, where there is no evidence to judge it by."""
     listed, cutoff = _allocated(audience, prices, choice)
     option = Option(choice, listed, _UNKNOWN)
-    return Decision(option, cutoff, [], is_the_models=choice is None, id_col=audience.id_col)
+    return _with_draws(Decision(option, cutoff, [], is_the_models=choice is None), audience, prices)
 
 
 def _unmeasured(entrant: Valued) -> Valued:
@@ -224,9 +258,7 @@ def make_decision(
     entrants, same = _entrants(valuation, prices.budget, is_cross_fitted)
     choices = [0, same, *range(1, rows.fields.n_arms)]
     totals = np.column_stack([entrant.total for entrant in entrants])
-    expected = max(
-        float(entrants[MODEL].listed.predicted.sum()) - entrants[MODEL].listed.added_cost, 0.0
-    )
+    expected = max(entrants[MODEL].listed.expected_gain, 0.0)
     head_starts = np.array([expected * (choice == same) for choice in choices])
     contest = Contest.from_replicates(totals, rows.n_groups, alpha, head_starts)
     winner, choice = entrants[contest.winner], choices[contest.winner]
@@ -256,4 +288,4 @@ def make_decision(
     ]
     others.sort(key=lambda option: -np.nan_to_num(option.gain.value, nan=-np.inf))
     decision = Decision(Option(choice, listed, gain), cutoff, others, luck, choice in (None, same))
-    return replace(decision, id_col=audience.id_col).partly_unmeasured(*_unlike(rows, audience))
+    return _with_draws(decision.partly_unmeasured(*_unlike(rows, audience)), audience, prices)

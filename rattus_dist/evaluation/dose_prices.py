@@ -6,7 +6,7 @@ rows say nothing of a lower one.
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -14,7 +14,8 @@ import numpy as np
 
 from rattus_dist.errors import DataError, ParameterError, listing
 from rattus_dist.evaluation.fields import Fields, Forecast
-from rattus_dist.evaluation.prices import Amount, ByArm, Mix, Prices
+from rattus_dist.evaluation.lots import list_id_of
+from rattus_dist.evaluation.prices import Amount, ByArm, Exploration, Mix, Prices
 from rattus_dist.inference.aipw import AipwScores
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
@@ -112,9 +113,13 @@ class DosePrices(Prices):
         return np.where((actions > 0) & (n_rows[actions] > 0), 1 + n_rows[1:].argmax(), actions)
 
 
-def prices_for(model: Model, value: ByArm, costs: ByArm, budget: float | None) -> Prices:
+def prices_for(model: Model, terms: Any) -> Prices:
+    """`terms` is a `Policy` or a `SavedDecision`."""
     kind = DosePrices if model.roles.is_dose else Prices
-    prices = kind.for_arms(model.arms, value, costs, budget)
+    prices = kind.for_arms(model.arms, terms.value, terms.costs, terms.budget)
+    if terms.explore or terms.control_group:
+        shares, seed = (float(terms.explore), float(terms.control_group)), int(terms.seed)
+        prices = replace(prices, exploration=Exploration(*shares, seed, list_id_of(model, seed)))
     prices.require_outcomes_of(model)
     if prices.values_differ and prices.budget is not None and not any(prices.costs):
         raise ParameterError(

@@ -37,6 +37,8 @@ class DoseEvaluation:
     alpha: float
     training_share: float = 0.0
     """Roughly how many of the rows the model was fitted on. Above 0, the figures flatter it."""
+    is_logged: bool = False
+    """Whether the rows are from lists that logged their chances."""
 
     @property
     def arm_rows(self) -> dict[Any, int]:
@@ -113,4 +115,5 @@ def dose_evaluation_of(rows: EvaluationRows, alpha: float) -> DoseEvaluation:
         rows.profile.is_binary,
         alpha,
         rows.seen,
+        bool(rows.profile.roles.logged),
     )

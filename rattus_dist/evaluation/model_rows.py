@@ -30,12 +30,15 @@ from rattus_dist.inference.totals import Summands, Totals, summed
 from rattus_dist.inference.treatment import DiscreteTreatment
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
+from rattus_dist.list_columns import CHANCE, EXPECTED_GAIN, LIST_ID
 from rattus_dist.models.base import Model
 from rattus_dist.models.dose import DoseModel, require_arms
 from rattus_dist.models.holder import model_of
 from rattus_dist.models.wrapped import inner_model, unwrapped, with_own_columns
 from rattus_dist.parameters import PARAMETERS, check
-from rattus_dist.reading.doses import doses_in
+from rattus_dist.reading.arms import Arms
+from rattus_dist.reading.columns import numbers
+from rattus_dist.reading.doses import Doses, doses_in
 from rattus_dist.reading.encoding import probability_columns
 from rattus_dist.reading.profiling import ProfiledTable
 from rattus_dist.reading.roles import Roles
@@ -138,6 +141,7 @@ def model_rows(
     needs_keys: bool = True,
     folds: Folds | None = None,
     takes_doses: bool = False,
+    log: bool = False,
 ) -> Iterator[EvaluationRows]:
     """Two scans and a pass. The first model gives the roles, the baseline and any propensity.
 
@@ -146,6 +150,7 @@ def model_rows(
     With `judges`, those also take the place of each model's scores, or it is an error.
     With `by_arm` no row is trimmed, and effects are to be measured by `Fields.towards`. With
     `by_action` the same holds if the chances are known, and each action's gain needs only its rows.
+    With `log`, they carry what their lists logged.
     """
     if not takes_doses:
         require_arms(models[0], "This measure")
@@ -156,6 +161,12 @@ def model_rows(
     model, extra = models[0], {k: v for column in columns for k, v in column.needs.items()}
     table, roles = held_out(models, data, n_jobs, extra, **given)
     besides = [*roles.other_columns, *roles.extra]
+    if log and roles.logged:
+        roles = roles.reading(list(filter(table.has, (LIST_ID, EXPECTED_GAIN))))
+        columns = [
+            *columns,
+            Columns({"log": 3 + len(model.arms)}, partial(_log, roles, model.arms)),
+        ]
     names = [roles.features, *(feature_columns(rival, table, besides) for rival in models[1:])]
     is_known = not (roles.strata or roles.trimming.trim) and roles.target == "all"
     asked = given.get("estimate_propensity", "auto") if "propensity" not in given else False
@@ -253,6 +264,24 @@ def estimator_rows(
     if rows is not data and (names := [name for column in columns for name in column.needs]):
         rows = with_own_columns(rows, data, names)
     return model_rows(models, rows, inner.n_jobs, roles, columns, **options)
+
+
+def _log(roles: Roles, arms: Arms, batch: pa.RecordBatch) -> Array:
+    """The list's id, its expected gain, the user's weight, and each arm's or band's chance."""
+
+    def column(name: str | None, otherwise: float = 0.0) -> Array:
+        if name is None or name not in batch.schema.names:
+            return np.full(len(batch), otherwise)
+        return np.nan_to_num(numbers(batch[name], name).astype(float))
+
+    chances = np.zeros((len(arms), len(batch)))
+    for name in roles.logged:
+        label = name.removeprefix(CHANCE)
+        at = arms.bands(np.array(float(label))) if isinstance(arms, Doses) else arms.position(label)
+        chances[at] += column(name)
+    return np.vstack(
+        [column(LIST_ID), column(EXPECTED_GAIN), column(roles.sample_weight, 1), chances]
+    )
 
 
 def _propensities(roles: Roles, order: Array, batch: pa.RecordBatch) -> Array:

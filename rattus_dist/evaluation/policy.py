@@ -1,13 +1,14 @@
 """From predicted effects to whom to treat with what, and what that gains."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import partial
 from numbers import Real
 from typing import Any
 
+import msgspec
 import numpy as np
 import pandas as pd
 
@@ -17,6 +18,8 @@ from rattus_dist.evaluation.assigning import (
     arm_positions,
     assignment,
     assignment_sql,
+    audience_in,
+    check_drawing,
     id_for_lots,
     named_id,
     saved_targeting,
@@ -24,15 +27,18 @@ from rattus_dist.evaluation.assigning import (
 from rattus_dist.evaluation.audience import Audience, own_audience
 from rattus_dist.evaluation.decision import Decision
 from rattus_dist.evaluation.dose_prices import prices_for
+from rattus_dist.evaluation.earnings import earnings
 from rattus_dist.evaluation.model_rows import estimator_rows
+from rattus_dist.evaluation.planning import SHARES, plan_for
 from rattus_dist.evaluation.prices import ByArm, Prices
 from rattus_dist.evaluation.rows import Columns, EvaluationRows
 from rattus_dist.evaluation.valuation import budget_curve, gains_table, value_actions, value_model
 from rattus_dist.inference.estimation import critical_value
+from rattus_dist.list_columns import may_be_of_a_list
 from rattus_dist.models.base import Model
 from rattus_dist.models.dose import require_arms
 from rattus_dist.models.holder import HoldsModel, model_of
-from rattus_dist.models.saved_decision import SavedDecision
+from rattus_dist.models.saved_decision import Claim, SavedDecision
 from rattus_dist.models.wrapped import inner_model, unwrapped, with_own_columns
 from rattus_dist.reading.roles import is_attached
 from rattus_dist.tables.scoring import table_for
@@ -48,6 +54,10 @@ class Policy:
         A dict has one for each arm, control too: a discount lowers it for every purchase.
     costs : the cost of treating a row: one, or a dict by arm
     budget : the most to spend on the table that is given. Money goes where it gains most per unit.
+    explore : the expected share of the rows whose action is drawn otherwise than the best, so that
+        the list is the next experiment
+    control_group : a share of the ids that is never treated, and is the same in every list
+    seed : of the draws. A retrained model draws anew under the same one
 
     Each value and each cost is a number, or the name of a column with one for each row.
 
@@ -58,8 +68,13 @@ class Policy:
     value: ByArm = 1.0
     costs: ByArm = 0.0
     budget: float | None = None
+    _: KW_ONLY
+    explore: float = 0.0
+    control_group: float = 0.0
+    seed: int = 0
 
     def __post_init__(self) -> None:
+        check_drawing(self.explore, self.control_group, self.seed)
         _check_value("value", self.value)
         amounts = [("A cost", cost) for cost in _each(self.costs) if not isinstance(cost, str)]
         for name, amount in [*amounts, ("budget", self.budget or 0)]:
@@ -79,7 +94,8 @@ class Policy:
 
         With a budget, a few passes first find the cutoff. `id_col`, by default the model's, then
         decides among rows that tie. Without one their features do, and which of two equal rows is
-        chosen is left open.
+        chosen is left open. With `explore` or a `control_group` it needs an id, and adds each
+        arm's `chance_<arm>` and the `list_id`.
         """
         fitted, (model, rows, _) = model_of(model), unwrapped(model, df, {})
         names = columns_of(self)
@@ -99,7 +115,7 @@ class Policy:
     ) -> str:
         """A SELECT that gives what `assign` gives, for the `table` of that name.
 
-        Under a budget it needs an id, which is by default the model's.
+        Under a budget or to draw, it needs an id, which is by default the model's.
         """
         if inner_model(model)[1]:
             raise ParameterError("A pipeline's steps have no SQL; pass only its last model.")
@@ -180,12 +196,75 @@ class Policy:
         with self._rows(model, data, given, outcome_value, None) as (rows, audience, prices):
             return budget_curve(rows, audience, prices, alpha)
 
+    def plan(
+        self,
+        model: HoldsModel,
+        df: Any,
+        shares: Sequence[float] = SHARES,
+        *,
+        id_col: str | None = None,
+        alpha: float = 0.10,
+    ) -> pd.DataFrame:
+        """Before sending: a line for each share that might be explored, and for the policy's own.
+
+        `cost` is the gain that the model expects exploring to forgo, and `expected_gain` what is
+        left. `width` is that of the range which `earned` will give next round.
+        """
+        critical_value(alpha)
+        for share in shares:
+            check_drawing(share)
+        fitted, names = model_of(model), columns_of(self)
+        model, rows, _ = unwrapped(model, df, {})
+        rows = df if rows is df else with_own_columns(rows, df, [*names, *filter(None, [id_col])])
+        table = table_for(
+            fitted, rows, model.n_jobs, id_col=id_col or named_id(fitted), prices=names
+        )
+        prices, id_col = (
+            prices_of(replace(self, explore=0), fitted),
+            id_col or id_for_lots(fitted, table),
+        )
+        with audience_in(fitted, table, prices, id_col, codes=True) as audience:
+            return plan_for(audience, prices, None, sorted({*shares, self.explore}), alpha)
+
+    def earned(
+        self,
+        model: HoldsModel,
+        data: Any,
+        y: Any = None,
+        treatment: Any = None,
+        *,
+        alpha: float = 0.10,
+        outcome_value: ByArm | None = None,
+        **columns: Any,
+    ) -> pd.DataFrame:
+        """What each list in `data` earned, from its logged chances and the outcomes.
+
+        By `list_id`: its `rows`, those `treated`, the `cost`, the list's own `expected_gain`, what
+        the model's decision `claimed` for it, and the measured net `gain` with its bounds.
+        `over_simple`, with its bounds, is the lead over the best `simple` choice on the same rows.
+        The arguments are as for `evaluate`.
+        """
+        critical_value(alpha)
+        fitted, given = model_of(model), {"outcome": y, "treatment": treatment} | columns
+        prices = measuring(prices_of(undrawn(self), fitted), fitted, y, outcome_value)
+        inner, rows, given = unwrapped(model, data, given)
+        rows = (
+            data
+            if rows is data
+            else with_own_columns(
+                rows,
+                data,
+                [*filter(may_be_of_a_list, map(str, getattr(data, "columns", ()))), *prices.names],
+            )
+        )
+        return earnings(fitted, rows, inner.n_jobs, given, prices, alpha)
+
     @contextmanager
     def _rows(
         self, model: Any, data: Any, given: dict[str, Any], value: ByArm | None, action: str | None
     ) -> Iterator[tuple[EvaluationRows, Audience, Prices]]:
         fitted = model_of(model)
-        prices = measuring(prices_of(self, fitted), fitted, given["outcome"], value)
+        prices = measuring(prices_of(undrawn(self), fitted), fitted, given["outcome"], value)
         columns = []
         if action is not None:
             require_arms(fitted, "action")
@@ -229,21 +308,34 @@ def columns_of(policy: Policy | None, outcome_value: ByArm | None = None) -> lis
     return [amount for amount in amounts if isinstance(amount, str)]
 
 
+def undrawn(policy: Policy) -> Policy:
+    return replace(policy, explore=0.0, control_group=0.0, seed=0)
+
+
+def policy_of(saved: SavedDecision) -> Policy:
+    return Policy(**{term.name: getattr(saved, term.name) for term in fields(Policy)})
+
+
 def is_priced(policy: Policy | None) -> bool:
     """Whether its gains are money. Less of the outcome, at no cost, is not."""
-    return policy is not None and policy != Policy(value=-1.0)
+    return policy is not None and undrawn(policy) != Policy(value=-1.0)
 
 
 def prices_of(policy: Policy, model: Model) -> Prices:
-    return prices_for(model, policy.value, policy.costs, policy.budget)
+    return prices_for(model, policy)
 
 
-def targeting_for(policy: Policy | None, model: Model) -> Targeting | None:
-    """The model's saved decision, unless the policy is another than that was made for."""
-    saved = saved_targeting(model)
-    if policy is None or (saved is not None and saved.prices == prices_of(policy, model)):
-        return saved
-    return Targeting(prices_of(policy, model))
+def targeting_for(policy: Policy | None, model: Model, **drawing: Any) -> Targeting | None:
+    """The model's saved decision, unless the policy has other prices than that was made for."""
+    if model.decision is not None and (
+        policy is None
+        or prices_of(undrawn(policy), model) == prices_of(undrawn(policy_of(model.decision)), model)
+    ):
+        return saved_targeting(model, **drawing)
+    if policy is None and (drawing.get("explore") or drawing.get("control_group")):
+        raise ParameterError("--explore and --control-group need --value, or a model's decision.")
+    given = {name: value for name, value in drawing.items() if value is not None}
+    return None if policy is None else Targeting(prices_of(replace(policy, **given), model))
 
 
 def saved_decision(policy: Policy, model: Model, decision: Decision) -> SavedDecision:
@@ -255,8 +347,21 @@ def saved_decision(policy: Policy, model: Model, decision: Decision) -> SavedDec
         return amounts if isinstance(amounts, str) else float(amounts)
 
     budget = None if policy.budget is None else float(policy.budget)
-    made = decision.chosen.choice, decision.cutoff, decision.id_col
-    return SavedDecision(plain(policy.value), plain(policy.costs), budget, *made)
+    chosen, prices = decision.chosen, (plain(policy.value), plain(policy.costs), budget)
+    saved = SavedDecision(*prices, chosen.choice, decision.cutoff, decision.id_col)
+    if (drawn := decision.drawn) is None:
+        return saved
+    explore, control_group, seed, list_id = prices_of(policy, model).exploration
+    is_claimed = math.isfinite(gain := chosen.gain.value)
+    return msgspec.structs.replace(
+        saved,
+        explore=explore,
+        control_group=control_group,
+        seed=seed,
+        cutoff=drawn.cutoff,
+        rates=drawn.rates,
+        claim=Claim(list_id, float(chosen.listed.rows.sum()), gain) if is_claimed else None,
+    )
 
 
 def require_estimator_for(policy: Policy | None, kind: str) -> None:

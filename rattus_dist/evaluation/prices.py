@@ -1,7 +1,7 @@
 """A policy's value and costs for one set of arms, as constants or from columns."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ import pyarrow as pa
 from rattus_dist.errors import DataError, ParameterError, listing
 from rattus_dist.evaluation.budget import Offers
 from rattus_dist.evaluation.fields import Fields, Forecast
+from rattus_dist.evaluation.lots import N_LOTS
 from rattus_dist.evaluation.rows import Columns
 from rattus_dist.inference.aipw import AipwScores
 from rattus_dist.kernels.blocks import Block
@@ -36,6 +37,15 @@ Choice = int | None
 """None follows the model. An arm's position gives it to all, or at random as the budget allows."""
 
 
+class Exploration(NamedTuple):
+    """As a `Policy` has them. A list's id follows from its seed and its model."""
+
+    explore: float = 0.0
+    control_group: float = 0.0
+    seed: int = 0
+    list_id: int = 0
+
+
 @dataclass(frozen=True)
 class Prices:
     """An *action* is an arm's position. At 0 a row keeps its *floor*, which for arms is control."""
@@ -47,6 +57,7 @@ class Prices:
     costs: tuple[Amount, ...]
     """For each treated arm."""
     budget: float | None
+    exploration: Exploration = field(default=Exploration(), kw_only=True)
 
     @classmethod
     def for_arms(
@@ -96,6 +107,22 @@ class Prices:
     def lower_is_better(self) -> bool:
         return all(isinstance(value, Real) and value < 0 for value in self.measured_values)
 
+    @property
+    def draws(self) -> bool:
+        """Whether chance has a say in the list, which then logs it."""
+        return bool(self.exploration.explore or self.exploration.control_group)
+
+    @property
+    def n_lots(self) -> int:
+        return N_LOTS if self.draws else int(self.budget is not None)
+
+    def require_id(self, id_col: str | None) -> None:
+        if self.draws and id_col is None:
+            raise ParameterError(
+                "explore and control_group draw by each row's id, and the list has none. Pass "
+                "id_col (--id-col)."
+            )
+
     def require_outcomes_of(self, model: Model) -> None:
         if self.values_differ:
             model.require_outcomes("A value that differs by arm")
@@ -107,9 +134,8 @@ class Prices:
     @property
     def columns(self) -> Columns:
         widths, needs = {"prices": len(self.names)}, dict.fromkeys(self.names, "number")
-        needs_lots = self.budget is not None
         return Columns(
-            widths, self.of_batch, needs, needs_untreated=self.values_differ, needs_lots=needs_lots
+            widths, self.of_batch, needs, needs_untreated=self.values_differ, n_lots=self.n_lots
         )
 
     def of_batch(self, batch: pa.RecordBatch) -> Array:

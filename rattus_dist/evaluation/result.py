@@ -52,6 +52,8 @@ class Evaluation:
     """Whether the model predicts another outcome, so that `predicted` and `observed` differ."""
     lower_is_better: bool = False
     """If so, low scores rank first, and Qini, AUTOC and the curves are of what is averted."""
+    is_logged: bool = False
+    """Whether the rows are from lists that logged their chances."""
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the curves, ready for JSON."""
@@ -226,6 +228,7 @@ def ranking_evaluation_of(
         rows.seen,
         rows.is_other_outcome,
         lower_is_better,
+        bool(rows.profile.roles.logged),
     )
 
 

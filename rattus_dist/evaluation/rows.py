@@ -43,7 +43,7 @@ class Columns:
     itemsize: int = 8
     needs_untreated: bool = False
     """Whether they are of use only with each model's expected outcome under control."""
-    needs_lots: bool = False
+    n_lots: int = 0
 
 
 @dataclass(frozen=True)
@@ -111,8 +111,9 @@ class Scan:
         roles = self.profile.roles
         if not roles.is_dose:
             require_same_arms(self.profile.arms, arms, str(roles.treatment))
-        if roles.id_col and any(column.needs_lots for column in columns):
-            columns = [*columns, Columns({"lots": 1}, partial(lots_by_id, roles.id_col))]
+        if roles.id_col and (n_lots := max((column.n_lots for column in columns), default=0)):
+            lots = partial(lots_by_id, roles.id_col, n_lots)
+            columns = [*columns, Columns({"lots": n_lots}, lots)]
         widths = {name: width for column in columns for name, width in column.widths.items()}
         ends = np.cumsum([0, *widths.values()]).tolist()
         places = dict(zip(widths, map(slice, ends, ends[1:])))

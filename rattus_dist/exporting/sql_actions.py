@@ -8,13 +8,15 @@ from collections.abc import Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
-from sqlglot import exp, parse_one
+from sqlglot import exp
 
+from rattus_dist.exporting.sql_draws import SqlDraw, SqlRates, Value
 from rattus_dist.exporting.sql_features import literal
 from rattus_dist.exporting.sql_model import SqlModel
-from rattus_dist.exporting.sql_query import Query, Sql, at, case, cast, double, total, whole
-from rattus_dist.limits import GAINS_PER_COST
+from rattus_dist.exporting.sql_query import Query, Sql, at, case, cast, double, filled, total, whole
+from rattus_dist.limits import FIRST_IN_LINE, GAINS_PER_COST
 from rattus_dist.models.base import Model
+from rattus_dist.models.saved_decision import Rates
 
 _ARM, _FREE = "rattus_dist_arm", 2 * GAINS_PER_COST[1]
 _FROM_HEX = {
@@ -39,30 +41,27 @@ class Offer(NamedTuple):
     values: Sequence[Any]
     costs: Sequence[Any]
     choice: int | None
+    id_col: str | None
 
 
 class Budget(NamedTuple):
     amount: float
     unit: float
     n_units: int
-    id_col: str
-    least_ratio: float
-    least_lot: int
+    least: tuple[float, int]
+    """The gain per cost and the lot of a cutoff that holds on any table."""
 
 
-@cache
-def _parsed(template: str, dialect: str) -> Sql:
-    return parse_one(template, dialect)
+class Drawing(NamedTuple):
+    explore: float
+    control_group: float
+    list_id: int
+    rates: Rates | None
+    unexplored: tuple[float, int]
+    """The cutoff of those rates."""
 
 
-def _filled(template: str, dialect: str = "", **parts: Any) -> Sql:
-    """Text names a helper, and a float is a double."""
-    makers: dict[type, Any] = {str: at, float: double, int: whole}
-    made = {
-        name: makers[type(part)](part) if type(part) in makers else part
-        for name, part in parts.items()
-    }
-    return exp.replace_placeholders(_parsed(template, dialect), **made)
+Cutoff = Sequence[Value | int]
 
 
 def _least(*values: Sql) -> Sql:
@@ -91,31 +90,39 @@ def _worths(query: Query, model: SqlModel, offer: Offer) -> list[str]:
         template += " + (:value - :at_control) * :untreated"
         untreated = {"untreated": model.untreated(), "at_control": at_control}
     return [
-        query.helper(_filled(template, value=value, effect=effect, **untreated))
+        query.helper(filled(template, value=value, effect=effect, **untreated))
         for value, effect in zip(values, model.versus_control)
     ]
 
 
-def _gains(
+def _open_gains(
     query: Query,
     model: SqlModel,
-    offer: Offer,
     worths: Sequence[str],
     costs: Sequence[str],
     budget: Budget | None,
 ) -> list[str]:
-    """Net of cost, and null where the offer does not pay or is not made."""
+    """Net of cost, 0 if unknown, and null where the offer is not made."""
     gains = []
     for arm, (worth, cost) in enumerate(zip(worths, costs), 1):
-        gain = _filled(":worth - :cost", worth=worth, cost=cost)
-        if offer.choice is not None:
-            chosen = "CASE WHEN :cost = 0 THEN 1 ELSE :cost END"
-            gain = _filled(chosen, cost=cost) if arm == offer.choice else double(0)
-        tests = [_filled(":gain > 0 AND :cost >= 0", gain=gain.copy(), cost=cost)]
-        tests += [_filled(":cost <= :most", cost=cost, most=budget.amount)] if budget else []
+        tests = [filled(":cost >= 0", cost=cost)]
+        tests += [filled(":cost <= :most", cost=cost, most=budget.amount)] if budget else []
         tests += filter(None, [model.is_open(arm)])
+        gain = filled("COALESCE(:worth - :cost, 0e0)", worth=worth, cost=cost)
         gains.append(query.helper(case([(exp.and_(*tests), gain)], exp.Null())))
     return gains
+
+
+def _paying(
+    query: Query, gains: Sequence[str], costs: Sequence[str], choice: int | None
+) -> list[str]:
+    """Null where the offer does not pay. A simple choice's offers all tie."""
+    template = "CASE WHEN :gain > 0 THEN :gain END"
+    if choice is not None:
+        chosen = "CASE WHEN :cost = 0 THEN 1e0 ELSE :cost END"
+        template = f"CASE WHEN :gain IS NOT NULL AND :arm = {choice} THEN {chosen} END"
+    offers = enumerate(zip(gains, costs), 1)
+    return [query.helper(filled(template, arm=k, gain=g, cost=c)) for k, (g, c) in offers]
 
 
 def _ratios(query: Query, gains: Sequence[str], costs: Sequence[str]) -> list[str]:
@@ -128,22 +135,27 @@ def _ratios(query: Query, gains: Sequence[str], costs: Sequence[str]) -> list[st
     ratios, actions = [], [(0.0, 0.0), *zip(gains, costs)]
     for gain, cost in zip(gains, costs):
         slopes = (
-            _filled(slope, gain=gain, cost=cost, held=held, paid=paid) for held, paid in actions
+            filled(slope, gain=gain, cost=cost, held=held, paid=paid) for held, paid in actions
         )
         ratio = query.helper(_least(*slopes))
         bounded = _least(_greatest(at(ratio), double(GAINS_PER_COST[0])), double(GAINS_PER_COST[1]))
         parts = {"gain": gain, "cost": cost, "ratio": ratio, "bounded": bounded, "free": _FREE}
-        ratios.append(query.helper(_filled(rounded, **parts)))
+        ratios.append(query.helper(filled(rounded, **parts)))
     return ratios
 
 
-def _lot(query: Query, id_col: str) -> str:
-    """As `evaluation.lots` draws it."""
+def _lots(query: Query, id_col: str, n_lots: int) -> list[str]:
+    """As `evaluation.lots` draws them."""
     text = exp.Coalesce(this=cast(query.column(id_col), "TEXT"), expressions=[query.text("")])
     is_whole = exp.RegexpLike(this=text.copy(), expression=query.text("^-?[0-9]+[.]0+$"))
-    digits = _filled("SPLIT_PART(:text, '.', 1)", query.dialect, text=text.copy())
-    digest = _filled("SUBSTRING(MD5(:id), 1, 8)", id=case([(is_whole, digits)], text))
-    return query.helper(_filled(_FROM_HEX[query.dialect], query.dialect, digits=digest))
+    digits = filled("SPLIT_PART(:text, '.', 1)", query.dialect, text=text.copy())
+    digest = query.helper(filled("MD5(:id)", id=case([(is_whole, digits)], text)))
+    words = (
+        filled("SUBSTRING(:digest, :at, 8)", digest=digest, at=1 + 8 * k) for k in range(n_lots)
+    )
+    return [
+        query.helper(filled(_FROM_HEX[query.dialect], query.dialect, digits=word)) for word in words
+    ]
 
 
 def _upgrade_prices(
@@ -151,15 +163,15 @@ def _upgrade_prices(
 ) -> list[str]:
     """In whole units: what each arm adds to the dearest that is reached before it."""
     whole_units = "CAST(FLOOR(LEAST(:cost / :unit, 1e18) + 5e-1) AS DOUBLE)"
-    units = [query.helper(_filled(whole_units, cost=cost, unit=unit)) for cost in costs]
+    units = [query.helper(filled(whole_units, cost=cost, unit=unit)) for cost in costs]
     prices = []
     for arm, (ratio, price) in enumerate(zip(ratios, units)):
         paid = [
-            _filled(f"CASE WHEN :other {order} :ratio THEN :paid END", **parts, ratio=ratio)
+            filled(f"CASE WHEN :other {order} :ratio THEN :paid END", **parts, ratio=ratio)
             for k, parts in enumerate({"other": r, "paid": p} for r, p in zip(ratios, units))
             if (order := ">=" if k < arm else ">")
         ]
-        rise = _filled(":price - :paid", price=price, paid=_greatest(double(0), *paid))
+        rise = filled(":price - :paid", price=price, paid=_greatest(double(0), *paid))
         prices.append(query.helper(_greatest(rise, double(0))))
     return prices
 
@@ -175,50 +187,128 @@ def _first_too_dear(
     arms = exp.union(*(f"SELECT {k} AS {_ARM}" for k in range(len(ratios) + 1)), distinct=False)
     ratio, price = (_by_arm(at(_ARM), list(map(at, names))) for names in (ratios, prices))
     parts = {"ratio": ratio, "price": price, "lot": lot, "budget": float(n_units)}
-    return _filled(_FIRST_TOO_DEAR, rows=rows, arms=arms.subquery("arms"), **parts)
+    return filled(_FIRST_TOO_DEAR, rows=rows, arms=arms.subquery("arms"), **parts)
 
 
-def _affordable(
-    query: Query, gains: Sequence[str], costs: Sequence[str], budget: Budget
-) -> list[str]:
-    """The gains of the arms that are reached above this table's cutoff, and above the least."""
-    ratios, lot = _ratios(query, gains, costs), _lot(query, budget.id_col)
+def _cutoff(
+    query: Query, ratios: Sequence[str], costs: Sequence[str], lot: str, budget: Budget
+) -> Cutoff:
+    """This table's."""
     prices = _upgrade_prices(query, ratios, costs, budget.unit)
     search = partial(_first_too_dear, ratios, prices, lot, budget.n_units)
-    cutoffs = [query.over_all_rows([*prices, lot], 2, search)]
+    return query.over_all_rows([*prices, lot], 2, search)
+
+
+def _is_above(ratio: Value, lot: str, cutoffs: Sequence[Cutoff]) -> Sql:
     is_above = ":ratio > :least OR :ratio = :least AND :lot > :least_lot"
-    affordable = []
-    for gain, ratio in zip(gains, ratios):
-        tests = [
-            _filled(is_above, ratio=ratio, lot=lot, least=least, least_lot=least_lot)
-            for least, least_lot in (*cutoffs, (budget.least_ratio, budget.least_lot))
-        ]
-        is_reached = exp.and_(_filled(":ratio > 0", ratio=ratio), *tests)
-        affordable.append(query.helper(case([(is_reached, at(gain))], exp.Null())))
-    return affordable
+    tests = (filled(is_above, ratio=ratio, lot=lot, least=a, least_lot=b) for a, b in cutoffs)
+    return exp.and_(filled(":ratio > 0", ratio=ratio), *tests)
+
+
+def _reached(
+    query: Query, gains: Sequence[str], ratios: Sequence[str], lot: str, cutoffs: Sequence[Cutoff]
+) -> list[str]:
+    """The gains of the arms that are reached above all the cutoffs."""
+    tests = (_is_above(ratio, lot, cutoffs) for ratio in ratios)
+    return [query.helper(case([(test, at(gain))], exp.Null())) for test, gain in zip(tests, gains)]
 
 
 def _best(query: Query, gains: Sequence[str], costs: Sequence[str]) -> str:
     """The position of the arm that gains most, and of those the cheapest; or 0."""
     most = query.helper(_greatest(double(0), *map(at, gains)))
     cost_if_best = "CASE WHEN :gain = :most THEN :cost END"
-    best_costs = [_filled(cost_if_best, gain=g, most=most, cost=c) for g, c in zip(gains, costs)]
+    best_costs = [filled(cost_if_best, gain=g, most=most, cost=c) for g, c in zip(gains, costs)]
     least = query.helper(_least(*(cost.copy() for cost in best_costs), exp.Null()))
     tests = (exp.EQ(this=cost, expression=at(least)) for cost in best_costs)
     return query.helper(case([(test, whole(k)) for k, test in enumerate(tests, 1)], whole(0)))
 
 
-def actions_sql(model: Model, offer: Offer, budget: Budget | None, table: str, dialect: str) -> str:
+def _undrawn(
+    query: Query, gains: Sequence[str], costs: Sequence[str], offer: Offer, budget: Budget | None
+) -> str:
+    if budget is not None:
+        ratios, (lot,) = _ratios(query, gains, costs), _lots(query, str(offer.id_col), 1)
+        cutoffs = [_cutoff(query, ratios, costs, lot, budget), budget.least]
+        gains = _reached(query, gains, ratios, lot, cutoffs)
+    return _best(query, gains, costs)
+
+
+def _drawn(
+    query: Query,
+    open_gains: Sequence[str],
+    costs: Sequence[str],
+    offer: Offer,
+    budget: Budget | None,
+    drawing: Drawing,
+) -> tuple[str, list[str]]:
+    """The action, and each arm's chance."""
+    gains, lots = (
+        _paying(query, open_gains, costs, offer.choice),
+        _lots(query, str(offer.id_col), 4),
+    )
+    held = query.helper(filled(":lot < :most", lot=lots[1], most=drawing.control_group * 2.0**32))
+    ratios, lot = _ratios(query, gains, costs), lots[0]
+
+    def best_above(*cutoffs: Cutoff) -> str:
+        return _best(
+            query, _reached(query, gains, ratios, lot, cutoffs) if budget else gains, costs
+        )
+
+    unexplored: Cutoff = drawing.unexplored
+    if budget and not drawing.rates:
+        outside = "CASE WHEN :held THEN 0e0 ELSE :ratio END"
+        offered = [query.helper(filled(outside, held=held, ratio=ratio)) for ratio in ratios]
+        unexplored = _cutoff(query, offered, costs, lot, budget)
+    best = best_above(unexplored)
+    draw = SqlDraw(query, open_gains, costs, best, unexplored[0], held, offer.choice is None)
+    if drawing.rates is None:
+        rates = draw.fitted_rates(drawing.explore, budget.amount if budget else None)
+    else:
+        rates = SqlRates(*(float(getattr(drawing.rates, name)) for name in SqlRates._fields))
+    drawn = draw.drawn(forced := draw.forced_chances(rates), lots, drawing.list_id)
+    cutoffs: list[Cutoff] = []
+    if budget:
+        first = (
+            "CASE WHEN :drawn IS NULL THEN :ratio WHEN :drawn <> :arm THEN 0e0 "
+            "WHEN :cost = 0 THEN :free ELSE :first END"
+        )
+        parts: dict[str, Any] = {"drawn": drawn, "free": _FREE, "first": FIRST_IN_LINE}
+        offered = [
+            query.helper(filled(first, arm=arm, ratio=ratio, cost=cost, **parts))
+            for arm, (ratio, cost) in enumerate(zip(ratios, costs), 1)
+        ]
+        best = best_above(*(cutoffs := [_cutoff(query, offered, costs, lot, budget), budget.least]))
+    is_paid = query.helper(_is_above(FIRST_IN_LINE, lot, cutoffs))
+    action = "CASE WHEN :drawn IS NULL THEN :best WHEN :is_paid OR :cost = 0 THEN :drawn ELSE 0 END"
+    cost = _by_arm(at(drawn), [double(0), *map(at, costs)])
+    given = query.helper(filled(action, drawn=drawn, best=best, is_paid=is_paid, cost=cost))
+    return given, draw.chances(forced, best, is_paid, drawing.control_group)
+
+
+def actions_sql(
+    model: Model,
+    offer: Offer,
+    budget: Budget | None,
+    drawing: Drawing | None,
+    names: Sequence[str],
+    table: str,
+    dialect: str,
+) -> str:
+    """`names` are those of the columns that follow the scores."""
     scores = SqlModel(query := Query(table, dialect), model)
     worths = _worths(query, scores, offer)
     amounts = (_amount(query, cost) for cost in offer.costs)
     costs = [cost if isinstance(cost, str) else query.helper(double(cost)) for cost in amounts]
-    gains = _gains(query, scores, offer, worths, costs, budget)
-    best = _best(query, _affordable(query, gains, costs, budget) if budget else gains, costs)
+    gains, logged = _open_gains(query, scores, worths, costs, budget), []
+    if drawing is None:
+        given = _undrawn(query, _paying(query, gains, costs, offer.choice), costs, offer, budget)
+    else:
+        given, chances = _drawn(query, gains, costs, offer, budget, drawing)
+        logged = [*map(at, chances), cast(whole(drawing.list_id), "BIGINT")]
     expected = [
-        total(_filled("COALESCE(:worth, 0)", worth=worth), exp.Neg(this=at(cost)))
+        total(filled("COALESCE(:worth, 0)", worth=worth), exp.Neg(this=at(cost)))
         for worth, cost in zip(worths, costs)
     ]
-    action = _by_arm(at(best), [literal(query, arm) for arm in model.arms.values])
-    gained = cast(_by_arm(at(best), [double(0), *expected]), "DOUBLE")
-    return query.sql(scores.columns() | {"action": action, "expected_gain": gained})
+    action = _by_arm(at(given), [literal(query, arm) for arm in model.arms.values])
+    gained = cast(_by_arm(at(given), [double(0), *expected]), "DOUBLE")
+    return query.sql(scores.columns() | dict(zip(names, [action, gained, *logged])))

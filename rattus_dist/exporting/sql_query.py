@@ -3,11 +3,12 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from itertools import groupby
 from typing import Any, SupportsInt
 
 import sqlglot
-from sqlglot import exp
+from sqlglot import exp, parse_one
 
 from rattus_dist.engines.base import require_distinct
 from rattus_dist.errors import ParameterError, listing
@@ -230,3 +231,18 @@ def clipped(value: Sql, low: Sql | None, high: Sql | None) -> Sql:
         if bound is not None:
             value = function(this=value, expressions=[bound], ignore_nulls=True)
     return value
+
+
+@cache
+def _parsed(template: str, dialect: str) -> Sql:
+    return parse_one(template, dialect)
+
+
+def filled(template: str, dialect: str = "", **parts: Any) -> Sql:
+    """Text names a helper, and a float is a double."""
+    makers: dict[type, Any] = {str: at, float: double, int: whole}
+    made = {
+        name: makers[type(part)](part) if type(part) in makers else part
+        for name, part in parts.items()
+    }
+    return exp.replace_placeholders(_parsed(template, dialect), **made)

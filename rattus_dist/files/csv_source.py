@@ -18,6 +18,7 @@ from rattus_dist.files.listing import Listing
 from rattus_dist.files.source import Needs, Source, as_written
 from rattus_dist.files.spellings import TOTAL, matches, trimmed, unescaped
 from rattus_dist.limits import MAX_FEATURES
+from rattus_dist.list_columns import may_be_of_a_list
 
 _USUAL_MARKS = {",": "dot", ";": "comma"}
 
@@ -44,14 +45,14 @@ def _names(header: Sequence[str], needs: Needs) -> dict[str, int]:
 def _read(
     layout: Layout,
     readings: Mapping[str, tuple[int, Reading]],
-    partitions: Mapping[str, pa.Scalar],
+    constants: Mapping[str, pa.Scalar],
     columns: Sequence[str],
 ) -> Iterator[pa.RecordBatch]:
     for cells in cells_of(layout):
         parsed = {}
         for name in columns:
-            if name in partitions:
-                parsed[name] = pa.repeat(partitions[name], len(cells[0]))
+            if name in constants:
+                parsed[name] = pa.repeat(constants[name], len(cells[0]))
                 continue
             position, reading = readings[name]
             try:
@@ -80,17 +81,22 @@ def _surveyed(
 ) -> dict[str, Survey]:
     """What the cells of each column show, over all files."""
     known: KnownForms = {}
-    surveys = {name: Survey(name, needs.want(name), known) for name in positions[0]}
+    names = dict.fromkeys(name for places in positions for name in places)
+    surveys = {name: Survey(name, needs.want(name), known) for name in names}
     for layout, places in zip(layouts, positions):
-        if places.keys() != positions[0].keys():
+        # A round that was plainly random has none of a list's columns.
+        differing = places.keys() ^ positions[0].keys()
+        if odd := [
+            name for name in differing if name in needs.columns or not may_be_of_a_list(name)
+        ]:
             raise DataError(
                 f"{layout.location} and {layouts[0].location} differ in the columns "
-                f"{listing(sorted(places.keys() ^ positions[0].keys()))}."
+                f"{listing(sorted(odd))}."
             )
         for cells in cells_of(layout, tells=True):
             _require_rows_of_customers(layout, places, needs, cells)
-            for name, survey in surveys.items():
-                survey.add(cells[places[name]])
+            for name, place in places.items():
+                surveys[name].add(cells[place])
     return surveys
 
 
@@ -143,7 +149,13 @@ def csv_source(
             partition.name: _partition_value(texts.get(partition.name), partition)
             for partition in partitions
         }
-        placed = {name: (places[cell], how) for name, (cell, how) in readings.items()}
+        placed = {
+            name: (places[cell], how) for name, (cell, how) in readings.items() if cell in places
+        }
+        values |= {
+            name: pa.scalar(None, readings[name][1].type)
+            for name in readings.keys() - placed.keys()
+        }
         readers.append(partial(_read, layout, placed, values))
     fields = [pa.field(name, how.type) for name, (_, how) in readings.items()]
     return Source(pa.schema(fields + partitions), readers)

@@ -11,6 +11,7 @@ from rattus_dist.batches import STRING_VIEW
 from rattus_dist.errors import DataError, listing, warn
 from rattus_dist.files.source import Needs
 from rattus_dist.files.spellings import folded
+from rattus_dist.list_columns import may_be_of_a_list
 
 
 def _pandas_indexes(schema: pa.Schema) -> list[Any]:
@@ -82,7 +83,10 @@ def common_schema(fragments: Sequence[Any], partitions: pa.Schema, needs: Needs)
     for name, by_type in holders.items():
         if name not in partitions.names:
             kinds[name] = _common_type(name, by_type, needs)
-            if needs.may_use(name) and sum(map(len, by_type.values())) < len(fragments):
+            is_needed = name in needs.columns or (
+                needs.may_use(name) and not may_be_of_a_list(name)
+            )
+            if is_needed and sum(map(len, by_type.values())) < len(fragments):
                 _check_absence(name, by_type, fragments, list(holders))
     for name in _pandas_indexes(fragments[0].physical_schema) if needs.takes_all else ():
         if isinstance(name, str) and name in kinds and name not in needs.columns:

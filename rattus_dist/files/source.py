@@ -6,6 +6,8 @@ from typing import Any
 
 import pyarrow as pa
 
+from rattus_dist.list_columns import ACTION, CHANCE, EXPECTED_GAIN, LIST_ID
+
 Reader = Callable[[Sequence[str]], Iterator[pa.RecordBatch]]
 
 
@@ -80,9 +82,12 @@ class Needs:
     """Cells that a model knows, which stay as they are even if they look padded or missing."""
     takes_all: bool = False
     """Whether every other column is a feature."""
+    reads_logs: bool = False
+    """Whether a list's own columns may be used too."""
 
     def want(self, name: str) -> str:
-        return self.columns.get(name, self.others)
+        is_logged = name.startswith(CHANCE) or name in (ACTION, EXPECTED_GAIN, LIST_ID)
+        return self.columns.get(name, "any" if is_logged and self.reads_logs else self.others)
 
     def may_use(self, name: str) -> bool:
         return name in self.columns or self.others != "id"
@@ -104,6 +109,7 @@ class Needs:
             | _of_roles(given | {"strata": None}, is_dose),
             "any" if features is None else "id",
             takes_all=features is None,
+            reads_logs=True,
         )
 
     @classmethod
@@ -115,6 +121,7 @@ class Needs:
             _of_roles(given, is_dose) | columns,
             "id",
             levels={feature.name: feature.levels for feature in features},
+            reads_logs="treatment" in given,
         )
 
 

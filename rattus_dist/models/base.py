@@ -215,6 +215,10 @@ class Model(FieldsOnly, ABC):
         baseline = baseline if correction is None else baseline + correction.values(codes)[0]
         return self.levels.by_arm(baseline, effects).T
 
+    def noise(self, codes: Array) -> Array:
+        """The variance of each row's outcome under control, around what is expected of it."""
+        return np.full(codes.shape[1], self.average.arm_variance[0, 0] * self.average.n[0, 0])
+
     def untreated(self, codes: Array, effects: Array) -> Array:
         """The expected outcome that these effects add to."""
         return self.outcomes(codes, effects)[:, 0]

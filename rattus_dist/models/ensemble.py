@@ -65,6 +65,8 @@ class EnsembleModel(Model):
     """It is 1 for a 0/1 outcome."""
     term_summaries: tuple[TermSummary, ...] | None = None
     """From format 4 on."""
+    residual_variance: float = 1.0
+    """Where the link's own is 1, and in the baseline's unit. It is known from format 8 on."""
     fold_effects: tuple[FoldEffects, ...] = ()
     """No file keeps these."""
 
@@ -145,6 +147,15 @@ class EnsembleModel(Model):
             unused = np.ascontiguousarray(codes[:, ~is_used])
             effects[~is_used] = EnsembleModel.predict(self, unused)
         return effects
+
+    def noise(self, codes: Array) -> Array:
+        if self.baseline.link == "logit" and self.levels is not None:
+            rise = self.untreated(codes, self.predict_versus_control(codes).T) - self.levels.origin
+            return np.abs(rise * (self.baseline.unit - rise))
+        relative = self.baseline_input.relative_variance[
+            self._inputs(codes, None)[self.baseline_at]
+        ]
+        return np.asarray(relative * self.residual_variance * self.baseline.unit**2)
 
     def inputs_and_effects(self, codes: Array) -> tuple[Array, Array]:
         """The codes with the baseline's after them, and (effects, rows)."""

@@ -63,6 +63,7 @@ class EnsembleHeader(Header, kw_only=True):
     term_summaries: tuple[TermSummary, ...] | None = None
     correction: LinearHeader | None = None
     overlap_shares: tuple[Annotated[float, Meta(ge=0, le=1)], ...] = ()
+    residual_variance: Annotated[float, Meta(ge=0)] = 1.0
 
     @property
     def n_effects(self) -> int:
@@ -175,6 +176,7 @@ class EnsembleHeader(Header, kw_only=True):
             term_summaries=self.term_summaries,
             outcome_correction=correction,
             overlap_shares=self.overlap_shares,
+            residual_variance=self.residual_variance,
         )
 
 
@@ -200,6 +202,7 @@ def ensemble_content(model: EnsembleModel) -> tuple[dict[str, Any], Arrays]:
         "levels": model.levels,
         "term_summaries": model.term_summaries,
         "overlap_shares": model.overlap_shares,
+        "residual_variance": model.residual_variance,
     }
     arrays: dict[str, Any] = {
         "grids": np.array([(grid.low, grid.width) for grid in (as_input.grid, *terms.grids)]),

@@ -263,7 +263,7 @@ class Store:
 
     def add_decision(self, decision: Mapping[str, Any]) -> None:
         """For a version that has one already, where no new model was fitted."""
-        reason = f"Version {decision['version']} has spent its budget on another table."
+        reason = f"Version {decision['version']} has made a list for another table."
         while True:
             log, run = self.require_log(), {"decision": decision}
             entry = _next_entry(

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Container, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -14,7 +14,9 @@ import pyarrow as pa
 from rattus_dist.engines.base import Table
 from rattus_dist.errors import DataError, ParameterError, listing, warn
 from rattus_dist.limits import MAX_ARMS, MAX_FEATURES
+from rattus_dist.list_columns import is_a_list, may_be_of_a_list
 from rattus_dist.reading.arms import Arms, label_of
+from rattus_dist.reading.log import Log
 from rattus_dist.reading.trimming import USUAL_TRIM, Trimming
 
 SINGLE_ROLES = ("outcome", "treatment", "id_col", "cluster", "sample_weight", "baseline")
@@ -53,7 +55,10 @@ class Roles:
     """"id" or "stratum", if rows that share that were found to be clusters."""
     trims_known: bool = True
     """Whether `trim` also holds for known chances. Otherwise only a chance of 0 is trimmed."""
+    logged: tuple[str, ...] = ()
+    """The columns of the chances that lists logged. For arms they are the propensity too."""
     extra: ClassVar[tuple[str, ...]] = ()
+    log: ClassVar[Log | None] = None
 
     @property
     def trimming(self) -> Trimming:
@@ -79,21 +84,28 @@ class Roles:
 
     def reading(self, names: Sequence[str]) -> "Roles":
         """With more columns, which play no part in the rows' keys. No saved model has any."""
-        arguments = {field.name: getattr(self, field.name) for field in fields(Roles)}
-        extra = tuple(
-            name
-            for name in dict.fromkeys([*self.extra, *names])
-            if name not in arguments["features"]
-        )
-        return _RolesAndMore(**arguments, extra=extra) if extra else self
+        extra = (name for name in dict.fromkeys([*self.extra, *names]) if name not in self.features)
+        return self._with(tuple(extra), self.log)
+
+    def with_log(self, log: Log) -> "Roles":
+        return self._with(self.extra, log)
+
+    def _with(self, extra: tuple[str, ...], log: Log | None) -> "Roles":
+        arguments = {role.name: getattr(self, role.name) for role in fields(Roles)}
+        return _RolesAndMore(**arguments, extra=extra, log=log) if extra or log else self
 
     @property
     def key_column(self) -> str | None:
         return self.cluster or self.id_col
 
     @property
+    def has_sample_weights(self) -> bool:
+        """A dose's logged chances act as such."""
+        return self.sample_weight is not None or (self.is_dose and bool(self.logged))
+
+    @property
     def is_weighted(self) -> bool:
-        return self.sample_weight is not None or bool(self.propensity) or self.trims_by_arm
+        return self.has_sample_weights or bool(self.propensity) or self.trims_by_arm
 
     def has_other_outcome(self, fitted: "Roles") -> bool:
         """An array has no name to tell by."""
@@ -108,7 +120,9 @@ class Roles:
         return replace(self, features=tuple(kept), categorical=tuple(categorical))
 
     def propensity_argument(self) -> Any:
-        """The `propensity` that `bind` turns into this one."""
+        """The `propensity` that `bind` turns into this one. Each table logs its own chances."""
+        if self.logged:
+            return None
         if self.propensity_arms:
             return dict(zip(self.propensity_arms, self.propensity))
         return list(self.propensity) or None
@@ -118,6 +132,7 @@ class Roles:
         names = [
             *(getattr(self, role) for role in SINGLE_ROLES),
             *self.propensity,
+            *self.logged,
             *(self.strata or ()),
         ]
         return [name for name in names if isinstance(name, str)]
@@ -130,6 +145,7 @@ class Roles:
 @dataclass(frozen=True)
 class _RolesAndMore(Roles):
     extra: tuple[str, ...] = ()  # type: ignore[misc]
+    log: Log | None = field(default=None, compare=False)  # type: ignore[misc]
 
 
 class UnknownArgumentError(ParameterError, TypeError):
@@ -196,6 +212,7 @@ def bind(
     if features is None:
         # A feature is a natural baseline. Only naming it as one takes it out of the features.
         taken = [name for name in used if from_series.get(name) != "baseline"]
+        taken += filter(may_be_of_a_list, table.columns) if is_a_list(table.columns) else []
         features = [name for name in table.columns if name not in taken]
         features = _defaults(features, from_series if named.get("outcome") in arrays else {})
     roles = Roles(

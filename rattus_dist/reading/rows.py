@@ -56,7 +56,11 @@ def probabilities_of(batch: pa.RecordBatch, roles: Roles) -> Array | None:
         _real(batch, part) if isinstance(part, str) else np.full(len(batch), part)
         for part in roles.propensity
     ]
-    return np.column_stack([1 - columns[0], columns[0]] if len(columns) == 1 else columns)
+    if roles.log is None:
+        return np.column_stack([1 - columns[0], columns[0]] if len(columns) == 1 else columns)
+    logged = (column for column, part in zip(columns, roles.propensity) if part in roles.logged)
+    is_logged = np.asarray(~np.isnan(list(logged)).all(axis=0))
+    return roles.log.completed(np.column_stack(columns), is_logged, stratum_hashes(batch, roles)[0])
 
 
 def _are_valid(probabilities: Array) -> Array:
@@ -134,6 +138,10 @@ def read_rows(batch: pa.RecordBatch, roles: Roles) -> Rows:
     if roles.sample_weight is not None:
         weight = finite("sample weight", roles.sample_weight)
         faults[f"The sample weight {roles.sample_weight!r} is negative"] = (weight < 0).sum()
+    if roles.is_dose and roles.log is not None:
+        of_log = roles.log.weights(batch, roles.logged, str(roles.treatment))
+        chain_numbers(digest, of_log)
+        weight = of_log if weight is None else weight * of_log
     if (probabilities := probabilities_of(batch, roles)) is not None:
         fault = f"The propensity {', '.join(map(repr, roles.propensity))} is null, outside [0, 1]"
         if len(roles.propensity) > 1:

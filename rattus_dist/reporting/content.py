@@ -1,5 +1,6 @@
 """Everything that a report says, measured on one set of evaluation rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -15,6 +16,7 @@ from rattus_dist.evaluation.dose_result import DoseEvaluation
 from rattus_dist.evaluation.fields import Fields
 from rattus_dist.evaluation.importance import importances
 from rattus_dist.evaluation.overlap import Overlap, overlap_of
+from rattus_dist.evaluation.planning import USUAL_SHARE, plan_for
 from rattus_dist.evaluation.prices import Prices
 from rattus_dist.evaluation.result import Evaluation, evaluation_of
 from rattus_dist.evaluation.rows import EvaluationRows
@@ -75,6 +77,10 @@ class ReportContent:
     """Whether stand-ins were judged on the model's own rows."""
     is_of_treated: bool
     """Whether each row counts by its chance of treatment."""
+    plan: dict[str, float]
+    """A line of `Policy.plan`: for the list's own draws, or else for the usual share."""
+    earned: Sequence[dict[str, Any]] = ()
+    """The lines of `Policy.earned`, if the rows are from lists."""
 
 
 def gather(
@@ -123,7 +129,14 @@ def gather(
         rows.fields.is_adjusted,
         rows.folds is not None,
         profile.roles.target == "treated",
+        _plan(audience, prices, decision, alpha),
     )
+
+
+def _plan(audience: Audience, prices: Prices, decision: Decision, alpha: float) -> dict[str, float]:
+    share = prices.exploration.explore if prices.draws else USUAL_SHARE
+    plan = plan_for(audience, prices, decision.chosen.choice, [share], alpha, decision.cutoff)
+    return dict(plan.iloc[0])
 
 
 def policy_gains(

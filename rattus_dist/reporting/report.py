@@ -28,7 +28,7 @@ from rattus_dist.evaluation.result import Evaluation, check_k_and_alpha
 from rattus_dist.evaluation.rows import share_text
 from rattus_dist.files.inputs import require_apart
 from rattus_dist.files.storage import Location, PathLike
-from rattus_dist.formatting import significant
+from rattus_dist.formatting import records, significant
 from rattus_dist.models.action_tree import ActionTree
 from rattus_dist.models.forest import single_tree
 from rattus_dist.models.holder import model_of
@@ -135,6 +135,10 @@ def report_on(
             rows, audience, prices, make_decision(rows, audience, prices, alpha), k, alpha
         )
         gains = None if policy is None else policy_gains(rows, audience, prices, 1.0, alpha)
+    if rows.profile.roles.logged:
+        asked_of_lists: dict[str, Any] = {"alpha": alpha, "outcome_value": outcome_value} | columns
+        earned = (policy or Policy()).earned(model, data, y, **asked_of_lists)
+        content = replace(content, earned=records(earned.reset_index()))
     model, data, given = unwrapped(model, data, given)
     segments = None
     if not fitted.roles.is_dose:
@@ -304,6 +308,9 @@ def render_report(
         content=content,
         framing=framing,
         advice=wording.advice(content.decision.chosen, content.arms),
+        exploring=(wording if framing.is_priced else Wording()).exploring(
+            content.prices.exploration, content.decision, content.plan
+        ),
         evaluation=evaluation,
         headline=headline(fitted, wording.noun),
         outcome="the outcome" if is_attached(content.outcome) else content.outcome,

@@ -1,14 +1,17 @@
 """A decision in words, the same on the page and in a terminal."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from rattus_dist.errors import ParameterError
 from rattus_dist.evaluation.decision import Decision, Option
+from rattus_dist.evaluation.prices import Exploration
 from rattus_dist.formatting import aligned, significant
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.doses import Doses
+
+_BY_MODEL, _AT_RANDOM = "as the model chooses", "chosen at random"
 
 
 @dataclass(frozen=True)
@@ -59,11 +62,78 @@ class Wording:
             )
         if option.kind == "everyone":
             return f"Give everyone {what}."
-        how = "as the model chooses" if option.kind == "model" else "chosen at random"
+        how = _BY_MODEL if option.kind == "model" else _AT_RANDOM
         rest = f" The others get {least}." * bool(listed.n_treated < listed.rows.sum() - 0.5)
         return f"Give {listed.n_treated:,.0f} {self.noun} {what}, {how}.{rest}"
 
     def advice(self, option: Option, arms: Arms) -> str:
+        if option.as_drawn is None:
+            return self._advice(option, arms)
+        if option.kind in ("no one", "everyone"):
+            return f"{self._advice(option, arms)} Those who are drawn get otherwise."
+        if not option.as_drawn.n_treated:
+            return "Treat no one."
+        drawn = replace(option, listed=option.as_drawn, choice=None)
+        advice = self._advice(drawn, arms)
+        return advice if option.choice is None else advice.replace(_BY_MODEL, _AT_RANDOM)
+
+    def exploring(self, asked: Exploration, decision: Decision, plan: Mapping[str, float]) -> str:
+        """Two sentences, from a line of `Policy.plan`."""
+        margin = f"measure what the list earned to within {self.money(plan['width'] / 2)}"
+        if decision.drawn is None:
+            return (
+                "Nothing is explored, so the next round cannot tell what this list earned. Drawing "
+                f"{plan['explore']:.0%} of the actions otherwise would cost about "
+                f"{self.money(plan['cost'])}, and {margin}."
+            )
+        parts = [f"{100 * asked.explore:g}% of the actions are drawn otherwise"] * (
+            asked.explore > 0
+        )
+        parts += [f"{100 * asked.control_group:g}% of the {self.noun} are never treated"] * (
+            asked.control_group > 0
+        )
+        return (
+            f"{', and '.join(parts)}, which is expected to cost {self.money(decision.drawn.cost)} "
+            f"and has come off the gain. The next round can then {margin}."
+        )
+
+    def earnings(self, lists: Sequence[Mapping[str, Any]]) -> str:
+        """From the records of `Policy.earned`."""
+
+        def amount(line: Mapping[str, Any], *names: str) -> str:
+            if any(line[name] is None for name in names):
+                return "unknown"
+            value, *ends = (self.money(line[name], signed=True) for name in names)
+            return value + (f" ({ends[0]} to {ends[1]})" if ends else "")
+
+        lines = [
+            (
+                "List",
+                "Rows",
+                "Expected",
+                "Claimed",
+                "Earned",
+                "Best simple choice",
+                "Lead over that",
+            )
+        ]
+        lines += [
+            (
+                str(line["list_id"] or "all"),
+                f"{line['rows']:,}",
+                amount(line, "expected_gain"),
+                amount(line, "claimed"),
+                amount(line, "gain", "lower", "upper"),
+                line["simple"],
+                amount(line, "over_simple", "over_simple_lower", "over_simple_upper"),
+            )
+            for line in lists
+        ]
+        return "\n".join(
+            ["What the lists earned, after costs:", *aligned(lines, "<>>>><>")]
+        ) * bool(lists)
+
+    def _advice(self, option: Option, arms: Arms) -> str:
         if isinstance(arms, Doses):
             return self._advice_on_doses(option, arms)
         if option.kind == "no one":
@@ -73,7 +143,7 @@ class Wording:
         if option.kind == "everyone":
             return f"Give everyone {given[0][0]}."
         *first, last = (f"{name} to {n:,.0f}" for name, n in given)
-        how = "as the model chooses" if option.kind == "model" else "chosen at random"
+        how = _BY_MODEL if option.kind == "model" else _AT_RANDOM
         return f"Give {', '.join(first)}{' and ' * bool(first)}{last} {self.noun}, {how}."
 
     def summary(

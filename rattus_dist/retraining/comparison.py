@@ -14,7 +14,7 @@ from rattus_dist.deciding.trial import Trial
 from rattus_dist.errors import listing
 from rattus_dist.evaluation.audience import Audience
 from rattus_dist.evaluation.model_rows import model_rows
-from rattus_dist.evaluation.policy import Policy, prices_of
+from rattus_dist.evaluation.policy import Policy, prices_of, undrawn
 from rattus_dist.evaluation.prices import Prices
 from rattus_dist.evaluation.r_loss import RLoss
 from rattus_dist.evaluation.rows import EvaluationRows, share_text
@@ -125,7 +125,7 @@ def compare(
     known, rivals, cautions = rivals_in(store, entries), {}, []
     (model,), sides, policy = trial.stand_ins, trial.sides, config.targeting()
     assert sides is not None
-    prices = prices_of(policy or Policy(), model)
+    prices = prices_of(undrawn(policy or Policy()), model)
     for version, rival in known.items():
         problem = _why_not_comparable(rival, model, sides)
         if prices.values_differ and (rival.levels is None or rival.roles.baseline):

@@ -118,6 +118,9 @@ class PolicySection(Section, kw_only=True, frozen=True):
     value: float | str | dict[str, float | str]
     costs: float | str | dict[str, float | str] = 0.0
     budget: float | None = None
+    explore: float = 0.0
+    control_group: float = 0.0
+    seed: int = 0
 
 
 class ReportSection(Section, kw_only=True, frozen=True):
@@ -185,8 +188,11 @@ class Config(Section, kw_only=True, frozen=True):
         }
         return replace(self, **dated)
 
-    def targeting(self) -> Policy | None:
-        policy = None if self.policy is None else Policy(**self.policy.values())
+    def targeting(self, run: int = 0) -> Policy | None:
+        """Each entry of the store's log draws anew."""
+        if self.policy is None:
+            return None
+        policy = Policy(**self.policy.values() | {"seed": self.policy.seed + run})
         require_estimator_for(policy, self._kind)
         return policy
 

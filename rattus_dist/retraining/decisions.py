@@ -5,6 +5,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
+import msgspec
+
 from rattus_dist.batch_scoring import open_to_score
 from rattus_dist.deciding.pipeline import Decided, audience_for, conclude
 from rattus_dist.deciding.trial import Trial
@@ -13,10 +15,12 @@ from rattus_dist.errors import RattusError
 from rattus_dist.evaluation.assigning import Targeting, audience_in
 from rattus_dist.evaluation.audience import Audience
 from rattus_dist.evaluation.decision import kept_decision, make_decision
+from rattus_dist.evaluation.earnings import claimed
 from rattus_dist.evaluation.policy import Policy, columns_of, prices_of, saved_decision
 from rattus_dist.evaluation.prices import Choice
 from rattus_dist.models.base import Model
 from rattus_dist.models.model_file import deserialise
+from rattus_dist.models.saved_decision import Claim, SavedDecision
 from rattus_dist.models.store import Entry, Store
 from rattus_dist.reporting.content import ALPHA
 from rattus_dist.retraining.config import Config
@@ -24,12 +28,17 @@ from rattus_dist.tables.scoring import id_in
 
 
 def policy_record(config: Config) -> dict[str, Any] | None:
-    return None if config.policy is None else config.policy.values()
+    if config.policy is None:
+        return None
+    drawing = [
+        name for name in ("explore", "control_group", "seed") if getattr(config.policy, name)
+    ]
+    return config.policy.values("value", "costs", "budget", *drawing)
 
 
 def decision_record(config: Config, model: Model, version: int, decided: Decided) -> dict[str, Any]:
     saved = decided.policy and saved_decision(decided.policy, model, decided.decision)
-    return decided.to_dict() | {
+    return decided.decision.facts(decided.content.arms) | {
         "version": version,
         "choice": decided.decision.chosen.choice,
         "policy": policy_record(config),
@@ -70,24 +79,50 @@ def open_list(config: Config, model: Model) -> tuple[Table, str]:
 def targeting_on_record(
     config: Config, store: Store, version: int, model: Model, table: Table, id_col: str
 ) -> Targeting | None:
-    """The recorded choice, with the budget spent on this table. The store logs a new cutoff."""
+    """The recorded choice, fitted to this table. If that is another, it is a new list to log."""
     if (policy := config.targeting()) is None:
         return None
-    prices, record = (
-        prices_of(policy, model),
-        decision_on_record(store.log(), version, config) or {},
-    )
-    targeting = Targeting(prices, record.get("choice"), id_col=id_col, keeps_budget=False)
-    if not targeting.draws_lots:
-        return targeting
+    record = decision_on_record(entries := store.log(), version, config) or {}
+    saved = msgspec.convert(record.get("saved"), SavedDecision | None)
+    prices = prices_of(replace(policy, seed=saved.seed) if saved else policy, model)
+    unfitted = Targeting(prices, record.get("choice"), id_col=id_col, keeps_budget=False)
+    if not unfitted.draws_lots:
+        return unfitted
     with audience_in(model, table, prices, id_col) as audience:
-        spent: dict[str, Any] = {
-            "cutoff": audience.cutoff(prices, targeting.choice),
-            "id_col": id_col,
-        }
-    if (saved := record.get("saved")) and saved | spent != saved:
-        store.add_decision(record | {"saved": saved | spent})
-    return replace(targeting, **spent)
+        fitted = unfitted.fitted_to(audience)
+        if saved is None or _as_saved(saved, fitted) == saved:
+            return fitted
+        if prices.draws:
+            prices = prices_of(config.targeting(entries[-1].number + 1) or policy, model)
+            fitted = replace(unfitted, prices=prices).fitted_to(audience)
+    store.add_decision(
+        record | {"saved": msgspec.structs.replace(_as_saved(saved, fitted), claim=None)}
+    )
+    return fitted
+
+
+def _as_saved(saved: SavedDecision, targeting: Targeting) -> SavedDecision:
+    fitted = {name: getattr(targeting, name) for name in ("cutoff", "id_col", "rates")}
+    explore, control_group, seed, _ = targeting.prices.exploration
+    return msgspec.structs.replace(
+        saved, **fitted, explore=explore, control_group=control_group, seed=seed
+    )
+
+
+def with_rounds(decided: Decided, entries: list[Entry]) -> Decided:
+    """With the lists that earlier runs measured, and what was claimed for each, in their order."""
+    lines = {line["list_id"]: line for entry in entries for line in entry.run.get("earned", [])}
+    lines |= {line["list_id"]: line for line in decided.content.earned}
+    for entry in entries:
+        claim = ((entry.run.get("decision") or {}).get("saved") or {}).get("claim")
+        if claim and (line := lines.pop(claim["list_id"], None)):
+            gain = claimed(Claim(**claim), line["list_id"], line["rows"])
+            made = f"Run {entry.number}, {entry.time[:10]}"
+            lines[claim["list_id"]] = line | {
+                "claimed": gain if gain == gain else None,
+                "made": made,
+            }
+    return replace(decided, content=replace(decided.content, earned=list(lines.values())))
 
 
 @contextmanager
@@ -108,7 +143,7 @@ def decide_for_current(
     config: Config, store: Store, entries: list[Entry], trial: Trial, is_judged: bool
 ) -> tuple[Model, Decided]:
     """Beside the trial's own evidence. If the rows cannot judge that model, its choice is kept."""
-    version, policy = entries[-1].current, config.targeting()
+    version, policy = entries[-1].current, config.targeting(entries[-1].number + 1)
     current, stand_in = (
         deserialise(content, f"Version {version}")[0]
         for content in (store.model_bytes(version), store.stand_in_bytes(version))

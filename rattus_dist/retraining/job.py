@@ -38,6 +38,7 @@ from rattus_dist.retraining.decisions import (
     is_for_policy,
     open_list,
     targeting_on_record,
+    with_rounds,
 )
 from rattus_dist.retraining.tracking import publish
 from rattus_dist.settings import configure
@@ -256,7 +257,7 @@ def _judged(
         verdict = compare(config, store, entries, trial, audience.n_rows)
         trial = replace(trial, against=verdict.rival)
         if verdict.event == "promoted":
-            decided = conclude(trial, audience, config.targeting())
+            decided = conclude(trial, audience, config.targeting(version))
     if verdict.event != "promoted":
         version = entries[-1].current
         model, decided = decide_for_current(config, store, entries, trial, verdict.judges_current)
@@ -268,6 +269,12 @@ def _judged(
         "cautions": verdict.cautions,
         "decision": decision,
     }
+    measured, decided = (
+        {line["list_id"] for line in decided.content.earned},
+        with_rounds(decided, entries),
+    )
+    if measured:
+        record["earned"] = [line for line in decided.content.earned if line["list_id"] in measured]
     return verdict, decided, record | verdict.record
 
 

@@ -15,10 +15,12 @@ from rattus_dist.files.source import Needs
 from rattus_dist.inference.estimation import alpha_of
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.hashing import GOLDEN
+from rattus_dist.list_columns import ACTION, CHANCE
 from rattus_dist.models.base import Model, OfCodes
 from rattus_dist.models.dose import DoseModel, require_arms
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.encoding import probability_columns
+from rattus_dist.reading.logged_chances import with_logged_chances
 from rattus_dist.reading.numbering import numbered_keys
 from rattus_dist.reading.roles import Roles, bind, estimated_name, is_attached, read_indexed
 from rattus_dist.reading.rows import left_out, read_rows
@@ -142,11 +144,21 @@ def held_out(
     extra: Mapping[str, str] = {},
     **given: Any,
 ) -> tuple[Table, Roles]:
-    """Unless a propensity is given, the rows get their strata's shares or else the model's own."""
+    """Unless a propensity is given: the rows' logged ones, their strata's shares or the model's."""
     needs, filled = held_out_needs(models, extra, **given)
     table, model = as_table(data, n_jobs, needs), models[0]
     if "id_col" not in given and not table.has(filled["id_col"] or ""):
         filled["id_col"] = None  # An id only saves a shuffle.
+    if given["treatment"] is None and not table.has(filled["treatment"]) and table.has(ACTION):
+        filled["treatment"] = ACTION
+    if "propensity" not in given and any(name.startswith(CHANCE) for name in table.columns):
+        strata = filled["strata"] if all(map(table.has, _names_in(filled["strata"]))) else None
+        table.require(extra)
+        bound, roles = rebind(
+            model, table, extra, **filled | {"propensity": None, "strata": strata}
+        )
+        if (roles := with_logged_chances(bound, roles)).logged:
+            return bound, _for_target(model, roles)
     if "strata" not in given and not all(map(table.has, filled["strata"] or ())):
         raise DataError(
             f"The model's arms were drawn within {listing(filled['strata'])}, which these rows "
@@ -164,6 +176,11 @@ def held_out(
         chances = row_function_on(model, roles.features, model.estimated_chances, names)
         return with_chances(model, table, replace(roles, rarities=model.roles.rarities), chances)
     return table, _for_target(model, roles)
+
+
+def _names_in(strata: Any) -> list[str]:
+    names = strata if isinstance(strata, list | tuple) else [strata]
+    return [name for name in names if isinstance(name, str)]
 
 
 def with_strata(model: Model, table: Table, roles: Roles) -> tuple[Table, Roles]:
