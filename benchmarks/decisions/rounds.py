@@ -1,4 +1,4 @@
-"""Twenty weekly lists after one random round, on real features, as the effect stays, moves or fades.
+"""Twenty lists after one random round, on real features, as the effect stays, moves or fades.
 
 Each round goes to a sample of the table's rows, so customers recur. The model is refitted on all
 rounds so far, with the round's number as a feature. A list that never explores adds nothing to fit.

@@ -24,8 +24,8 @@ from rattus_dist.list_columns import CHANCE, LIST_ID
 from rattus_dist.models.base import Model
 from rattus_dist.models.saved_decision import Claim
 
-# The sums that precede the AIPW scores': rows, weight, cost, and the list's expected gain.
-_N_OWN = 4
+# The sums that precede the AIPW scores': rows, weight, cost, expected gain and noise.
+_N_OWN = 5
 # A claim is for a table of about its own size.
 _MOST_SIZE_GAP = 0.05
 
@@ -40,6 +40,7 @@ def _summands(
     own, of_floor = chances[block.arm, rows], chances[prices.given(amounts, 0 * sent), rows]
     ipw, outcome = weight / np.where(own > 0, own, np.inf), fields.outcomes(block) + centre
     cells = (groups_of(block.key) * len(lists) + np.searchsorted(lists, list_id)) * fields.n_arms
+    odds = (1 - of_floor) / np.where(of_floor > 0, of_floor, np.inf)
     for arm in range(fields.n_arms):
         actions = prices.for_all(amounts, arm) if arm else sent
         is_treated = actions > 0
@@ -52,16 +53,17 @@ def _summands(
         weighted = weighted._replace(sample_weight=weight * is_treated)
         gains = weighted.worth(actions.clip(1), *values, outcome=outcome.astype(float))
         paid = weight * is_treated * prices.paid(amounts, actions)
+        noise = (weight * values[0] * scores.residual) ** 2 * odds
         yield (
             np.where(own > 0, cells + arm, -1),
-            [np.ones(len(block)), weight, paid, expected, *gains],
+            [np.ones(len(block)), weight, paid, expected, noise, *gains],
         )
 
 
 def _line(rows: EvaluationRows, prices: Prices, sums: Array, alpha: float) -> dict[str, Any]:
     """From one list's (groups, choices, quantities)."""
     of_rows, of_scores = np.split(replicates(sums), [_N_OWN], axis=2)
-    n_rows, weight, paid, expected = of_rows[0].T
+    n_rows, weight, paid, expected, noise = of_rows[0].T
     treated, costs = (total * n_rows / weight for total in (of_scores[0, :, PREDICTED], paid))
     gains = np.where(treated > 0, treated * effect_of(means_of(of_scores)) - costs, 0)
     simple = gains.copy()
@@ -71,6 +73,9 @@ def _line(rows: EvaluationRows, prices: Prices, sums: Array, alpha: float) -> di
     best = int(np.nan_to_num(simple[0], nan=-np.inf).argmax())
     uncertainty = rows.uncertainty(alpha)
     gain, lead = (uncertainty.bounds(gains[:, 0] - rival) for rival in (0, simple[:, best]))
+    # A few controls may weigh much, and happen to agree. All rows' noise says how far they may not.
+    if (lacking := noise[0] * (n_rows[0] / weight[0]) ** 2 - gain["se"] ** 2) > 0:
+        gain = uncertainty.bounds(gains[:, 0], shared=np.sqrt(lacking))
     how = "everyone" if prices.budget is None or costs[best] <= prices.budget else "at random"
     return {
         "rows": int(n_rows[0]),

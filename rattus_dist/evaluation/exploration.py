@@ -28,7 +28,14 @@ from rattus_dist.inference.totals import Summands, Totals, summed
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.limits import FIRST_IN_LINE, MOST_EXPLORED
-from rattus_dist.models.saved_decision import EXPLORED_EVENLY, EXPLORING_REACH, Rates
+from rattus_dist.models.saved_decision import (
+    EXPLORED_EVENLY,
+    EXPLORING_REACH,
+    GAP_BINS,
+    GAP_OFFSET,
+    GAP_RANGE,
+    Rates,
+)
 
 
 @dataclass(frozen=True)
@@ -90,7 +97,11 @@ class Draw:
 
     @cached_property
     def evenly(self) -> Array:
-        return np.asarray(self._is_other / self._is_other.sum(axis=0).clip(1))
+        return _at_most_one(self._is_other)
+
+    @cached_property
+    def evenly_cheaper(self) -> Array:
+        return _at_most_one(self._is_other & (self.over_best(self.costs) <= 0))
 
     @cached_property
     def gaps(self) -> Array:
@@ -98,18 +109,21 @@ class Draw:
         net = self.gains - parts_of(self.rates.cutoff)[0] * self.costs
         return np.maximum(-self.over_best(net), 0) * (self.choice is None)
 
+    @property
+    def least_gaps(self) -> Array:
+        return np.where(self._is_other, self.gaps, np.inf).min(axis=0).clip(*GAP_RANGE)
+
     @cached_property
     def nearness(self) -> Array:
-        reach = max(self.rates.reach, 1e-30)
-        weights = self._is_other / (1 + np.minimum(self.gaps / reach, 1e30) ** 2) ** 2
-        return np.asarray(weights / weights.sum(axis=0).clip(1))
+        ratios = (self.gaps.clip(*GAP_RANGE) / self.rates.reach).clip(max=1e3)
+        return _at_most_one(self._is_other / (1 + ratios**4))
 
     @cached_property
     def _forced_chances(self) -> Array:
         """That a row is given an action, whatever the budget's cutoff then turns out to be."""
         rates = self.rates
         chances = rates.floor * self.evenly + rates.peak * self.nearness
-        raised = chances + rates.cheaper * (MOST_EXPLORED * self.evenly - chances)
+        raised = chances + rates.cheaper * (MOST_EXPLORED * self.evenly_cheaper - chances)
         chances = np.where(self.over_best(self.costs) > 0, rates.dearer * chances, raised)
         # A row near that cutoff may lose its best action, which needs its floor then too.
         return np.asarray(chances + self.is_best * rates.floor * (1 - chances.sum(axis=0)))
@@ -144,6 +158,10 @@ class Draw:
         return chances
 
 
+def _at_most_one(weights: Array) -> Array:
+    return np.asarray(weights / weights.sum(axis=0).clip(1))
+
+
 def draw_in(audience: Audience, prices: Prices, choice: Choice, rates: Rates) -> partial[Draw]:
     return partial(_draw_in, audience.inputs, prices, choice, rates)
 
@@ -170,17 +188,25 @@ def drawn_actions(draw_of: partial[Draw], cutoff: Cutoff, block: Block) -> Array
     return choose_actions(draw_of(block).offers, cutoff)
 
 
+def _bin_of(gaps: Array) -> Array:
+    return np.floor(GAP_BINS * np.log2(gaps) + GAP_OFFSET).astype(np.int64)
+
+
+_FIRST_BIN, _LAST_BIN = _bin_of(np.array(GAP_RANGE)).tolist()
+
+
 def _gap_summands(draw_of: partial[Draw], block: Block) -> Summands:
     draw = draw_of(block)
-    by_action = [draw.is_best, draw.is_best * draw.costs, draw.evenly, draw.evenly * draw.gaps]
-    yield -1 * draw.is_held_back, np.sum(by_action, axis=1)
+    bins = np.where(draw.is_held_back, -1, _bin_of(draw.least_gaps) - _FIRST_BIN)
+    yield bins, np.sum([draw.is_best, draw.is_best * draw.costs, draw.evenly], axis=1)
 
 
 def _rate_summands(draw_of: partial[Draw], block: Block) -> Summands:
     draw = draw_of(block)
     added = draw.over_best(draw.costs)
     factors = [added > 0, added <= 0, added.clip(0), (-added).clip(0)]
-    by_action = [shape * factor for shape in (draw.evenly, draw.nearness) for factor in factors]
+    shapes = draw.evenly, draw.nearness, draw.evenly_cheaper
+    by_action = [shape * factor for shape in shapes for factor in factors]
     yield -1 * draw.is_held_back, np.sum(by_action, axis=1)
 
 
@@ -188,12 +214,16 @@ class Gaps(NamedTuple):
     """Of the list that explores nothing, outside the control group."""
 
     cutoff: Cutoff
-    n_rows: float
+    counts: Array
+    """Of the rows, by the bin of their least gap."""
     slack: float
     """Of the budget."""
     n_open: float
     """The rows that have another action."""
-    mean: float
+
+    def reach(self, share: float) -> float:
+        at = np.searchsorted(self.counts.cumsum(), EXPLORING_REACH * share * self.counts.sum())
+        return float(2 ** ((_FIRST_BIN + at + 1 - GAP_OFFSET) / GAP_BINS))
 
 
 def _spare(audience: Audience, prices: Prices) -> float | None:
@@ -211,18 +241,17 @@ def gaps_in(
         offers = partial(_unexplored_offers, draw_in(audience, prices, choice, Rates()))
         cutoff = find_cutoff(audience.blocks, offers, spare)
     summands = partial(_gap_summands, draw_in(audience, prices, choice, Rates(cutoff)))
-    ((n_rows, spent, n_open, gaps),) = summed(
-        audience.blocks, [Totals((1, 4), summands)], "Drawing"
-    )[0]
-    slack = np.inf if spare is None else max(spare - spent, 0)
-    return Gaps(cutoff, n_rows, slack, n_open, gaps / (n_open or 1))
+    totals = Totals((_LAST_BIN - _FIRST_BIN + 1, 3), summands)
+    counts, spent, n_open = summed(audience.blocks, [totals], "Drawing")[0].T
+    slack = np.inf if spare is None else max(spare - spent.sum(), 0)
+    return Gaps(cutoff, counts, slack, n_open.sum())
 
 
 def _solved(rates: Rates, share: float, gaps: Gaps, sums: Array) -> Rates:
     """`exporting.sql_draws` does the same."""
-    evenly, near = sums.reshape(2, 4)
+    evenly, near, only_cheaper = sums.reshape(3, 4)
     n_open, n_near = max(gaps.n_open, 1), max(near[0] + near[1], 1e-30)
-    n_drawn = min(share * gaps.n_rows, MOST_EXPLORED * gaps.n_open)
+    n_drawn = min(share * gaps.counts.sum(), MOST_EXPLORED * gaps.n_open)
     highest = (MOST_EXPLORED * n_open - n_drawn) / max(n_open - n_near, 1e-30)
     peak = min((1 - EXPLORED_EVENLY) * n_drawn / n_near, highest)
     floor = (n_drawn - peak * n_near) / n_open
@@ -231,7 +260,7 @@ def _solved(rates: Rates, share: float, gaps: Gaps, sums: Array) -> Rates:
     if (
         excess := added - saved - gaps.slack
     ) > 0:  # Some draws move from dearer actions to cheaper.
-        more, more_saved = MOST_EXPLORED * evenly[[1, 3]] - [n_cheaper, saved]
+        more, more_saved = MOST_EXPLORED * only_cheaper[[1, 3]] - [n_cheaper, saved]
         cheaper = min(excess / max(added * more / n_dearer + more_saved, 1e-30), 1.0)
         dearer = min((gaps.slack + saved + cheaper * more_saved) / added, 1.0)
     return Rates(rates.cutoff, *map(float, (rates.reach, floor, peak, dearer, cheaper)))
@@ -241,9 +270,9 @@ def rates_for(
     audience: Audience, prices: Prices, choice: Choice, gaps: Gaps, shares: list[float]
 ) -> list[Rates]:
     """In one pass."""
-    starts = [Rates(gaps.cutoff, EXPLORING_REACH * share * gaps.mean) for share in shares]
+    starts = [Rates(gaps.cutoff, gaps.reach(share)) for share in shares]
     draws = (draw_in(audience, prices, choice, start) for start in starts)
-    totals = [Totals((1, 8), partial(_rate_summands, draw_of)) for draw_of in draws]
+    totals = [Totals((1, 12), partial(_rate_summands, draw_of)) for draw_of in draws]
     by_share = zip(starts, shares, summed(audience.blocks, totals, "Drawing"))
     return [_solved(start, share, gaps, sums) for start, share, sums in by_share]
 

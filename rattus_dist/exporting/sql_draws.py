@@ -6,12 +6,27 @@ from typing import Any, NamedTuple
 
 from sqlglot import exp
 
-from rattus_dist.exporting.sql_query import Query, Sql, at, filled, total
+from rattus_dist.exporting.sql_query import Query, Sql, at, double, filled, total
 from rattus_dist.limits import DRAW_MODULUS, MOST_EXPLORED
-from rattus_dist.models.saved_decision import EXPLORED_EVENLY, EXPLORING_REACH
+from rattus_dist.models.saved_decision import (
+    EXPLORED_EVENLY,
+    EXPLORING_REACH,
+    GAP_BINS,
+    GAP_OFFSET,
+    GAP_RANGE,
+)
 
 Value = str | float
 """A helper's name, or a number."""
+_BY_GAP = """
+    SELECT SUM(n), SUM(spent), SUM(n_open), MIN(CASE WHEN so_far >= :level * n_all THEN bin END)
+    FROM (
+        SELECT *, SUM(n) OVER (ORDER BY bin) AS so_far, SUM(n) OVER () AS n_all FROM (
+            SELECT :bin AS bin, SUM(:one) AS n, SUM(:spent) AS spent, SUM(:open) AS n_open
+            FROM :rows WHERE NOT :held GROUP BY :bin
+        ) AS bins
+    ) AS running
+"""
 
 
 class SqlRates(NamedTuple):
@@ -20,6 +35,10 @@ class SqlRates(NamedTuple):
     peak: Value
     dearer: Value
     cheaper: Value
+
+
+def _by_gap(parts: dict[str, Any], rows: Sql) -> Sql:
+    return filled(_BY_GAP, rows=rows, **parts)
 
 
 def _sums(names: Sequence[str], is_held_back: str, rows: Sql) -> Sql:
@@ -46,10 +65,15 @@ class SqlDraw:
         self._is_other = [self._made(is_other, gain=g, best=best, k=k) for k, g in enumerate(gains)]
         self._evenly = self._normalised(self._is_other)
         net = self._each("COALESCE(:a, 0e0) - :price * :b", gains, self._costs, price=price)
-        gap = "GREATEST(:best - :a, 0e0)" if follows_model else "0e0"
-        self._gaps = self._each(gap, net, best=self._of_best(net))
+        gap = "LEAST(GREATEST(:best - :a, :least), :most)" if follows_model else ":least"
+        ends = {"least": GAP_RANGE[0], "most": GAP_RANGE[1]}
+        self._gaps = self._each(gap, net, best=self._of_best(net), **ends)
         self._spent = self._of_best(self._costs)
         self._added = self._each(":a - :spent", self._costs, spent=self._spent)
+        is_cheaper = self._each(
+            "CASE WHEN :b > 0 THEN 0e0 ELSE :a END", self._is_other, self._added
+        )
+        self._evenly_cheaper = self._normalised(is_cheaper)
 
     def _made(self, template: str, **parts: Any) -> str:
         return self._query.helper(filled(f"CAST({template} AS DOUBLE)", **parts))
@@ -74,27 +98,44 @@ class SqlDraw:
         return self._query.over_all_rows([*names, self._is_held_back], len(names), search)
 
     def _nearness(self, reach: Value) -> list[str]:
-        weight = ":a / POWER(1e0 + POWER(LEAST(:b / GREATEST(:reach, 1e-30), 1e30), 2), 2)"
+        weight = ":a / (1e0 + POWER(LEAST(:b / :reach, 1e3), 4))"
         return self._normalised(self._each(weight, self._is_other, self._gaps, reach=reach))
 
     def fitted_rates(self, share: float, budget: float | None) -> SqlRates:
-        gaps = self._total(":a * :b", self._evenly, self._gaps)
-        of_row = [self._made("1e0"), self._spent, self._total(":a", self._evenly), gaps]
-        known: dict[str, Value] = dict(zip(("n", "spent", "open", "gaps"), self._summed(of_row)))
+        gaps = self._each("CASE WHEN :a > 0 THEN :b END", self._is_other, self._gaps)
+        least = exp.Least(
+            this=double(GAP_RANGE[1]), expressions=list(map(at, gaps)), ignore_nulls=True
+        )
+        of_row = {
+            "bin": self._made(
+                f"FLOOR({GAP_BINS} * LN(:gap) / LN(2e0) + :offset)", gap=least, offset=GAP_OFFSET
+            ),
+            "one": self._made("1e0"),
+            "spent": self._spent,
+            "open": self._total(":a", self._evenly),
+            "held": self._is_held_back,
+        }
+        search = partial(_by_gap, of_row | {"level": EXPLORING_REACH * share})
+        sums = self._query.over_all_rows(list(of_row.values()), 4, search)
+        known: dict[str, Value] = dict(zip(("n", "spent", "open", "bin"), sums))
         known |= {"share": share, "most": MOST_EXPLORED, "evenly": EXPLORED_EVENLY}
 
         def let(**templates: str) -> None:
             for name, template in templates.items():
                 known[name] = self._made(template, **known)
 
-        let(reach=f"{EXPLORING_REACH:e} * :share * :gaps / GREATEST(:open, 1e0)")
+        let(reach=f"POWER(2e0, (COALESCE(:bin, 0e0) + {1 - GAP_OFFSET:e}) / {GAP_BINS})")
         factors = {
             "dearer": "CASE WHEN :b > 0 THEN :a ELSE 0e0 END",
             "cheaper": "CASE WHEN :b > 0 THEN 0e0 ELSE :a END",
             "added": ":a * GREATEST(:b, 0e0)",
             "saved": ":a * GREATEST(-:b, 0e0)",
         }
-        shapes = {"even": self._evenly, "near": self._nearness(known["reach"])}
+        shapes = {
+            "even": self._evenly,
+            "near": self._nearness(known["reach"]),
+            "only": self._evenly_cheaper,
+        }
         by_name = {
             f"{shape}_{name}": self._total(factor, values, self._added)
             for shape, values in shapes.items()
@@ -116,8 +157,8 @@ class SqlDraw:
             **{f"n_{name}": f":floor * :even_{name} + :peak * :near_{name}" for name in factors},
             slack="GREATEST(:budget - :spent, 0e0)",
             excess=":n_added - :n_saved - :slack",
-            more=":most * :even_cheaper - :n_cheaper",
-            more_saved=":most * :even_saved - :n_saved",
+            more=":most * :only_cheaper - :n_cheaper",
+            more_saved=":most * :only_saved - :n_saved",
             cheaper="CASE WHEN :excess > 0 THEN LEAST(:excess / "
             "GREATEST(:n_added * :more / :n_dearer + :more_saved, 1e-30), 1e0) ELSE 0e0 END",
             dearer="CASE WHEN :excess > 0 THEN "
@@ -130,7 +171,7 @@ class SqlDraw:
         nearness = self._nearness(rates.reach)
         chances = self._each(":floor * :a + :peak * :b", self._evenly, nearness, **given)
         tilted = "CASE WHEN :b > 0 THEN :dearer * :a ELSE :a + :cheaper * (:most * :c - :a) END"
-        chances = self._each(tilted, chances, self._added, self._evenly, **given)
+        chances = self._each(tilted, chances, self._added, self._evenly_cheaper, **given)
         given |= {"sum": self._total(":a", chances), "best": self._best}
         own_floor = "CASE WHEN :best = :k THEN :floor * (1e0 - :sum) ELSE :a END"
         return [self._made(own_floor, k=k, a=name, **given) for k, name in enumerate(chances)]

@@ -2,10 +2,10 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
-from functools import cache
-from itertools import groupby
-from typing import Any, SupportsInt
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache, partial
+from itertools import groupby, islice
+from typing import Any, NamedTuple, SupportsInt
 
 import sqlglot
 from sqlglot import exp, parse_one
@@ -27,6 +27,13 @@ _REMEDIES = {
 _MOST_POSTGRES_BYTES = 63
 _PREFIX = "rattus_dist_"
 _ROW = f"{_PREFIX}row"
+_MOST_INLINED_PARTS = 400
+
+
+class _Search(NamedTuple):
+    used: Sequence[str]
+    names: list[str]
+    select: Callable[[Sql], Sql]
 
 
 class Query:
@@ -39,9 +46,9 @@ class Query:
             )
         self.dialect, self.is_spark = dialect, dialect == "spark"
         self._table, self._n_parts = table, Counter[str]()
-        self._helpers: dict[str, tuple[int, Sql]] = {}
-        """By name, the step that computes it, and how."""
-        self._searches: list[tuple[int, list[str], Callable[[Sql], Sql]]] = []
+        self._helpers: dict[str, Sql] = {}
+        """How to compute each, in order. Those that a search gives have None."""
+        self._searches: list[_Search] = []
         self._read: dict[str, str] = {}
 
     def count(self, n_parts: int, kind: str) -> None:
@@ -85,19 +92,39 @@ class Query:
 
     def helper(self, value: Sql) -> str:
         """The name of a column that holds it for later steps."""
-        used = (self._helpers.get(column.name, (0,))[0] for column in value.find_all(exp.Column))
-        self._helpers[name := f"{_PREFIX}{len(self._helpers)}"] = 1 + max(used, default=0), value
+        self._helpers[name := f"{_PREFIX}{len(self._helpers)}"] = value
         return name
 
     def over_all_rows(
         self, used: Sequence[str], n_columns: int, search: Callable[[Sql], Sql]
     ) -> list[str]:
         """Helpers for the one row that `search` selects from a table with the `used` helpers."""
-        step = max(self._helpers[name][0] for name in used)
         names = [f"{_PREFIX}{len(self._helpers) + k}" for k in range(n_columns)]
-        self._helpers |= dict.fromkeys(names, (step, None))
-        self._searches.append((step, names, search))
+        self._helpers |= dict.fromkeys(names)
+        self._searches.append(_Search(used, names, search))
         return names
+
+    def _steps(self, outputs: Iterable[Sql]) -> dict[str, int]:
+        """Of the helpers that stay. Spark resolves only about 50 steps, so some are inlined."""
+        values, steps = filter(None, self._helpers.values()), dict[str, int]()
+        uses = Counter(column.name for value in values for column in value.find_all(exp.Column))
+        kept = {column.name for value in outputs for column in value.find_all(exp.Column)}
+        kept.update(*(search.used for search in self._searches))
+        searches, inlined = {name: s for s in self._searches for name in s.names}, dict[str, Sql]()
+        for name, value in self._helpers.items():
+            if value is None:
+                steps[name] = max(steps[used] for used in searches[name].used)
+                continue
+            if any(column.name in inlined for column in value.find_all(exp.Column)):
+                self._helpers[name] = value = value.transform(partial(_inlined, inlined))
+            step = 1 + max((steps.get(c.name, 0) for c in value.find_all(exp.Column)), default=0)
+            most = _MOST_INLINED_PARTS // max(uses[name], 1) ** 2
+            # Only the first step has the table's own columns.
+            if step == 1 or name in kept or next(islice(value.walk(), most, None), None):
+                steps[name] = step
+            else:
+                inlined[name] = exp.Paren(this=value)
+        return steps
 
     def _source(self) -> Sql:
         """A plain or a quoted name, perhaps after a schema's. Any other text is one name."""
@@ -134,24 +161,25 @@ class Query:
                 f"PostgreSQL would cut the name {listing(long)}; shorten the arm's."
             )
         source = self._source()
-        steps = sorted(self._helpers.items(), key=lambda helper: helper[1][0])
+        steps = self._steps(added.values())
         first: Sql = [exp.Star()]
-        last: Sql = exp.Star(except_=list(map(at, self._helpers)))
+        last: Sql = exp.Star(except_=list(map(at, steps)))
         if steps and (self.is_spark or self.dialect == "postgres"):  # They lack * EXCEPT.
             row = exp.Struct(expressions=first) if self.is_spark else at(_ROW)
             source = source if self.is_spark else _named(source, _ROW)
             packed = at(_ROW) if self.is_spark else exp.Paren(this=at(_ROW))
             first, last = [exp.alias_(row, _ROW)], exp.Dot(this=packed, expression=exp.Star())
         tables: list[tuple[str, Sql]] = []
-        for step, helpers in groupby(steps, lambda helper: helper[1][0]):
-            named = [exp.alias_(value, name, copy=False) for name, (_, value) in helpers if value]
+        for step, names in groupby(sorted(steps, key=steps.__getitem__), steps.get):
+            values = ((name, self._helpers[name]) for name in names)
+            named = [exp.alias_(value, name, copy=False) for name, value in values if value]
             select = exp.select(*(first if step == 1 else [exp.Star()]), *named, copy=False)
             select = select.from_(source, copy=False)
             if self.dialect == "postgres":  # Or it would compute a helper again for each use.
                 select = select.offset(0, copy=False)
-            for _, names, search in (search for search in self._searches if search[0] == step):
+            for search in (search for search in self._searches if steps[search.names[0]] == step):
                 tables.append((name := f"{_PREFIX}rows_{len(tables)}", select))
-                select = _beside_search(name, names, search(exp.to_table(name)))
+                select = _beside_search(name, search.names, search.select(exp.to_table(name)))
             source = select.subquery(f"step_{step}", copy=False)
         query = exp.select(last, *self._outputs(added), copy=False).from_(source, copy=False)
         for name, select in tables:
@@ -165,6 +193,12 @@ class Query:
         except sqlglot.UnsupportedError as error:
             reason = str(error).partition("\n")[0]
             raise ParameterError(f"This model has no SQL in {self.dialect}: {reason}.") from None
+
+
+def _inlined(values: Mapping[str, Sql], node: Sql) -> Sql:
+    return (
+        values[node.name].copy() if isinstance(node, exp.Column) and node.name in values else node
+    )
 
 
 def _beside_search(table: str, names: Sequence[str], search: Sql) -> Sql:

@@ -10,9 +10,11 @@ Rank = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 Share = Annotated[float, Meta(ge=0, le=1)]
 
 # Of what is explored: the share that goes to all rows alike, and so finds those who have begun to
-# respond. And how far the rest reaches, as a multiple of the explored share times the mean gap.
+# respond. The rest goes mostly to the rows with the least gaps, so many times as many as are drawn.
 # Both are from the tuning tables of `decisions.rounds`.
-EXPLORED_EVENLY, EXPLORING_REACH = 0.2, 2.0
+EXPLORED_EVENLY, EXPLORING_REACH = 0.1, 2.0
+# Gaps are counted in so many bins for each doubling, whose edges are no round numbers.
+GAP_BINS, GAP_OFFSET, GAP_RANGE = 8, 0.37, (1e-30, 1e30)
 
 
 class Rates(Struct, frozen=True, forbid_unknown_fields=True):
@@ -20,8 +22,8 @@ class Rates(Struct, frozen=True, forbid_unknown_fields=True):
 
     cutoff: Rank = 0
     """That of the list which explores nothing."""
-    reach: float = 0.0
-    """The gap at which an action's nearness has fallen to a quarter."""
+    reach: Annotated[float, Meta(gt=0)] = 1.0
+    """The gap at which an action's nearness has fallen by half."""
     floor: float = 0.0
     peak: float = 0.0
     dearer: float = 1.0

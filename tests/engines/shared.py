@@ -30,6 +30,7 @@ from rattus_dist.engines import base, layout, passes, shipping
 from rattus_dist.evaluation.effect_curve import effect_curve
 from rattus_dist.tables import output
 from rattus_dist.tables.dispatch import as_table, engine_of
+from tests.deciding import test_rounds as rounds
 from tests.doses.tables import dose_table, fitted
 from tests.ensemble.test_stages import stepped_table
 from tests.helpers import (
@@ -125,6 +126,32 @@ class AnyEngine:
         )
         assert bits(found) == bits(fit(small_forest(), frame, id_col=id_col))
         assert engine.n_held() == 0
+
+    def test_a_list_is_drawn_measured_and_pooled_as_locally(self, engine):
+        first, policy = (
+            rounds.random_round(3000),
+            Policy(1, rounds.COSTS, 500, explore=0.3, control_group=0.05),
+        )
+        model, rows = (
+            ensemble(control="none").fit(first, "y", "arm", **rounds.ROLES),
+            rounds.customers(3000, 1),
+        )
+        listed, drawn = (
+            policy.assign(model, rows),
+            engine.collect(policy.assign(model, engine.table(rows))),
+        )
+        assert drawn.to_dict("list") == listed.to_dict("list")
+        pooled = pd.concat([first, rounds.with_outcomes(listed, listed.action)]).drop(
+            columns="action"
+        )
+        tables = pooled.reset_index(drop=True), engine.table(shuffled(pooled))
+        local, found = (
+            ensemble(control="none").fit(one, "y", "arm", id_col="id") for one in tables
+        )
+        assert bits(found) == bits(local)
+        pd.testing.assert_frame_equal(
+            *(policy.earned(local, one) for one in tables), check_exact=True
+        )
 
     @expects("There is no split")
     def test_every_option_beyond_the_paper_gives_the_local_model(self, engine):

@@ -95,7 +95,9 @@ class TestOnAStandaloneCluster(shared.AnyEngine):
         )
         assert found["m"].tolist() == [[leaf] for leaf in tree.apply(table)]
 
-    @pytest.mark.parametrize("kind", [*databases.KINDS, "columns", "discount"])
+    @pytest.mark.parametrize(
+        "kind", [*databases.KINDS, "columns", "discount", "exploring in a budget"]
+    )
     @expects("by more than chance", "cannot be compared", "well outside those", "were not seen")
     def test_exported_sql_gives_the_models_scores(self, engine, tmp_path, kind):
         from pyspark.sql import functions as F
