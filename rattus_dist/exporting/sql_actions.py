@@ -196,7 +196,7 @@ def _cutoff(
     """This table's."""
     prices = _upgrade_prices(query, ratios, costs, budget.unit)
     search = partial(_first_too_dear, ratios, prices, lot, budget.n_units)
-    return query.over_all_rows([*prices, lot], 2, search)
+    return query.over_all_rows([*ratios, *prices, lot], 2, search)
 
 
 def _is_above(ratio: Value, lot: str, cutoffs: Sequence[Cutoff]) -> Sql:
