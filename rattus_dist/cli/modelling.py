@@ -190,7 +190,9 @@ def evaluate(
         if report:
             source = source_of("Evaluated on", data, how.filters)
             asked: dict[str, Any] = {"against": other, "k": top, "outcome_value": value} | given
-            content, gains, page = report_on(model, table, policy, source, wording=wording, **asked)
+            content, gains, page = report_on(
+                model, table, of_lists, source, wording=wording, **asked
+            )
             Location.from_url(report).write(page.encode())
             log.info("Wrote %s", report)
             evaluation = content.evaluation
@@ -206,10 +208,10 @@ def evaluate(
                 gains = policy.evaluate(model, table, action=action, outcome_value=value, **given)
             facts["policy"] = records(gains.reset_index())
             text += "\n\n" + policy_text(facts["policy"])
-        if policy is not None and report:
+        if of_lists is not None and report:
             facts["decision"] = content.decision.facts(arms := models[0].arms)
             advice = wording.summary(
-                content.decision, arms, is_priced(policy), content.prices.lower_is_better
+                content.decision, arms, is_priced(of_lists), content.prices.lower_is_better
             )
             text += f"\n\nThe report's advice: {advice}"
     emit(as_json, facts, text)

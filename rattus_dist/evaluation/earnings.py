@@ -24,8 +24,11 @@ from rattus_dist.list_columns import CHANCE, LIST_ID
 from rattus_dist.models.base import Model
 from rattus_dist.models.saved_decision import Claim
 
-# The sums that precede the AIPW scores': rows, weight, cost, expected gain and noise.
-_N_OWN = 5
+# The sums that precede the AIPW scores': rows, the treated's weight, those without a chance, cost,
+# expected gain and noise.
+_N_OWN = 6
+# Of the rows that a simple choice treats. With more that had no chance of it, it is not measured.
+_MOST_UNMATCHED = 0.05
 # A claim is for a table of about its own size.
 _MOST_SIZE_GAP = 0.05
 
@@ -44,37 +47,40 @@ def _summands(
     for arm in range(fields.n_arms):
         actions = prices.for_all(amounts, arm) if arm else sent
         is_treated = actions > 0
+        is_unmatched = is_treated & ~((chances[actions, rows] > 0) & (of_floor > 0)) & bool(arm)
+        is_treated &= ~is_unmatched
         if arm:
-            is_treated &= (chances[actions, rows] > 0) & (of_floor > 0)
             weighted = scores._replace(ipw=ipw * is_treated)
         else:
             weighted = scores._replace(ipw=np.where(is_treated, weight, ipw * (1 - own)))
         values = prices.under(prices.measured_values, amounts, actions)
-        weighted = weighted._replace(sample_weight=weight * is_treated)
+        # As in a list, each row counts once. The weights say only whose residuals tell most.
+        weighted = weighted._replace(sample_weight=1.0 * is_treated)
         gains = weighted.worth(actions.clip(1), *values, outcome=outcome.astype(float))
-        paid = weight * is_treated * prices.paid(amounts, actions)
+        paid = is_treated * prices.paid(amounts, actions)
         noise = (weight * values[0] * scores.residual) ** 2 * odds
         yield (
             np.where(own > 0, cells + arm, -1),
-            [np.ones(len(block)), weight, paid, expected, noise, *gains],
+            [np.ones(len(block)), weight * is_treated, is_unmatched, paid, expected, noise, *gains],
         )
 
 
 def _line(rows: EvaluationRows, prices: Prices, sums: Array, alpha: float) -> dict[str, Any]:
     """From one list's (groups, choices, quantities)."""
     of_rows, of_scores = np.split(replicates(sums), [_N_OWN], axis=2)
-    n_rows, weight, paid, expected, noise = of_rows[0].T
-    treated, costs = (total * n_rows / weight for total in (of_scores[0, :, PREDICTED], paid))
+    n_rows, weight, unmatched, costs, expected, noise = of_rows[0].T
+    treated = of_scores[0, :, PREDICTED]
     gains = np.where(treated > 0, treated * effect_of(means_of(of_scores)) - costs, 0)
     simple = gains.copy()
     simple[:, 0] = 0
+    simple[:, unmatched > _MOST_UNMATCHED * (treated + unmatched)] = np.nan
     if prices.budget is not None:
         simple *= np.minimum(prices.budget / costs.clip(1e-300), 1)
     best = int(np.nan_to_num(simple[0], nan=-np.inf).argmax())
     uncertainty = rows.uncertainty(alpha)
     gain, lead = (uncertainty.bounds(gains[:, 0] - rival) for rival in (0, simple[:, best]))
     # A few controls may weigh much, and happen to agree. All rows' noise says how far they may not.
-    if (lacking := noise[0] * (n_rows[0] / weight[0]) ** 2 - gain["se"] ** 2) > 0:
+    if (lacking := noise[0] * (treated[0] / (weight[0] or 1)) ** 2 - gain["se"] ** 2) > 0:
         gain = uncertainty.bounds(gains[:, 0], shared=np.sqrt(lacking))
     how = "everyone" if prices.budget is None or costs[best] <= prices.budget else "at random"
     return {
@@ -104,7 +110,7 @@ def earnings(
     with model_rows([model], data, n_jobs, given, [prices.columns], **asked) as rows:
         if (log := rows.profile.roles.log) is None:
             raise DataError(
-                f"The table has no column {CHANCE}<arm> for its arms. Only a list that was drawn "
+                f"The table lacks a column {CHANCE}<arm> for some arm. Only a list that was drawn "
                 "with explore or control_group can be measured, joined with its outcomes."
             )
         lists = np.array(log.lists or (0,), float)

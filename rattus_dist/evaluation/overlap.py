@@ -22,7 +22,8 @@ class Overlap:
     balance: pd.DataFrame
     """By feature, worst first: the largest standardised difference `before` and `after`."""
     suspect: str | None
-    """A feature that clearly predicts the arm, even after any weighting."""
+    """A feature that clearly predicts the arm, even after any weighting. Logged chances are known
+    to be right, however few of their rare draws came up."""
     propensities: Array | None
     """(arms, bins): the shares of each arm's rows, by their propensity for any treatment."""
 
@@ -70,6 +71,6 @@ def overlap_of(rows: EvaluationRows) -> Overlap:
     worst = suspect(sums[..., 1:], has_propensity, rows.profile.rows_per_key)
     return Overlap(
         balance.sort_values("before", ascending=False, kind="stable"),
-        None if worst is None else binning.names[worst],
+        None if worst is None or rows.profile.roles.logged else binning.names[worst],
         by_propensity[0][..., 0] / by_propensity[0].sum(axis=1) if by_propensity else None,
     )

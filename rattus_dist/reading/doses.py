@@ -48,9 +48,11 @@ class DoseSample:
     def __init__(self) -> None:
         self.sample, self.least, self.largest = Sample(_SAMPLED), np.inf, -np.inf
 
-    def add(self, treatment: Labels, digests: Array) -> None:
+    def add(self, treatment: Labels, digests: Array, log_weights: Array | None = None) -> None:
+        """A list gives few doses to many rows. They are thinned, or each would pass for a mass."""
         if isinstance(treatment, DoseLabels) and len(doses := treatment.doses):
-            self.sample.add(digests, lambda at: [doses[at]])
+            is_kept = slice(None) if log_weights is None else digests % 2**20 < log_weights * 2**20
+            self.sample.add_rows(digests[is_kept], [doses[is_kept]])
             self._note_range(doses.min(), doses.max())
 
     def _note_range(self, least: float, largest: float) -> None:

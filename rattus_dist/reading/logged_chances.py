@@ -97,7 +97,8 @@ def _check(survey: _Survey, roles: Roles) -> None:
     if n_rows := survey.counts["impossible"]:
         raise DataError(
             f"In {n_rows:,} rows, the logged chance of their own {roles.treatment!r} is 0. Make "
-            "the list's action the treatment of its rows, whatever they then received."
+            "the list's action the treatment of its rows, whatever they then received, and do not "
+            "round the chances."
         )
     if len(survey.lists) > _MOST_LISTS:
         raise DataError(f"{LIST_ID!r} names over {_MOST_LISTS:,} lists. Rename it, or keep fewer.")

@@ -97,7 +97,7 @@ class Profile:
         self._count_arms(rows)
         self.leaks.add(batch)
         self.marks.add(rows)
-        self.doses.add(rows.treatment, rows.digest)
+        self.doses.add(rows.treatment, rows.digest, rows.log_weight)
         if not self.roles.is_dose:
             self.chances.add(rows)
         self.faults += rows.faults

@@ -43,6 +43,8 @@ class Rows:
     """(rows, arms)."""
     faults: Counter[str]
     """Counts of rows, by what is wrong with them."""
+    log_weight: Array | None = None
+    """The part of the sample weight that undoes a logged dose's chance."""
 
 
 def _real(batch: pa.RecordBatch, name: str) -> Array:
@@ -92,7 +94,8 @@ def stratum_hashes(batch: pa.RecordBatch, roles: Roles) -> tuple[Array, Counter[
     for name in roles.strata or ():
         words, faults[f"The stratum {name!r} is null"] = id_hashes(batch[name], name)
         chain_words(hashes, words)
-    return hashes, faults
+    # A list's rows bring their own chances, and need none.
+    return hashes, faults if roles.log is None else Counter()
 
 
 def read_rows(batch: pa.RecordBatch, roles: Roles) -> Rows:
@@ -134,7 +137,7 @@ def read_rows(batch: pa.RecordBatch, roles: Roles) -> Rows:
         n_null = int(np.count_nonzero(treatment.indices == len(treatment.levels)))
         faults[f"The treatment {roles.treatment!r} is null"] = n_null
         chain_words(digest, treatment.words())
-    weight = None
+    weight = of_log = None
     if roles.sample_weight is not None:
         weight = finite("sample weight", roles.sample_weight)
         faults[f"The sample weight {roles.sample_weight!r} is negative"] = (weight < 0).sum()
@@ -155,6 +158,7 @@ def read_rows(batch: pa.RecordBatch, roles: Roles) -> Rows:
     if roles.extra:
         chain_words(digest, described)
     responses = (treatment, outcome, observed)
+    weights = weight, probabilities
     return Rows(
-        batch, content, described, key, stratum, digest, *responses, weight, probabilities, +faults
+        batch, content, described, key, stratum, digest, *responses, *weights, +faults, of_log
     )

@@ -63,7 +63,8 @@ class StatedChances:
                 return
             raise DataError(
                 f"The propensity disagrees with the arms: {mismatch}. Is it another arm's, such as "
-                "the control's? Correct it, or leave it out so that it is estimated."
+                "the control's, or are some rows missing, such as those without an outcome? "
+                "Correct that, or leave the propensity out so that it is estimated."
             )
 
     def disagreement(self, arms: Arms, columns: Array, rows_per_key: float) -> str:

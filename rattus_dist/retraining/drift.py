@@ -135,6 +135,8 @@ def drift(
     for feature in (feature for feature in current.binning.features if feature.name in columns):
         summaries = then.get(feature.name) or _from_bins(feature), now[feature.name]
         changes += _of_feature(feature, *summaries, columns[feature.name], sample.counts, n_rows)
+    if new.roles.logged:  # The lists themselves move the arms' shares.
+        return changes
     shares = [model.average.n[0] / model.n_rows for model in (current, new)]
     if new.roles.is_dose:
         return changes + _of_doses([model.arms.values for model in (current, new)], shares, n_rows)
