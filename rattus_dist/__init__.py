@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from rattus_dist.estimators.policy_tree import PolicyTree
     from rattus_dist.estimators.tree import HonestSignificanceTree
     from rattus_dist.evaluation.policy import Policy
+    from rattus_dist.models.saved_decision import Limit
     from rattus_dist.reporting.report import write_report
     from rattus_dist.tables.opening import read_table
 
@@ -38,6 +39,7 @@ _HOMES = {
     "HonestSignificanceEnsemble": "estimators.ensemble",
     "HonestSignificanceForest": "estimators.forest",
     "HonestSignificanceTree": "estimators.tree",
+    "Limit": "models.saved_decision",
     "Policy": "evaluation.policy",
     "PolicyTree": "estimators.policy_tree",
     "decide": "deciding.pipeline",
@@ -54,6 +56,7 @@ __all__ = [
     "HonestSignificanceEnsemble",
     "HonestSignificanceForest",
     "HonestSignificanceTree",
+    "Limit",
     "ModelFileError",
     "ParameterError",
     "Policy",

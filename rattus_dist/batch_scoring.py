@@ -1,6 +1,6 @@
 """Scoring files into files, for the `score` command and the scheduled job."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -36,7 +36,7 @@ def open_to_score(
     path: str,
     options: ReadOptions,
     id_col: str | None,
-    prices: Sequence[str] = (),
+    prices: Collection[str] = (),
 ) -> tuple[Table, str | None]:
     """The table, and its id column: the one given, or the model's if the table has it."""
     ids = [
@@ -78,7 +78,8 @@ def write_scores(
     else:
         function = assignment(targeting, model, table, interval)
         prices = targeting.prices
-        tally = Tally([ACTION, *prices.names], partial(tally_actions, model.arms, prices))
+        needs = list(dict.fromkeys([ACTION, *prices.needs, *features * prices.has_outlays]))
+        tally = Tally(needs, partial(tally_actions, model, features, prices))
     if explain:
         names = tuple(f"contribution_{name}" for name in explanation_names(model))
         function = function.beside(row_function(model, table, partial(explanations, model), names))

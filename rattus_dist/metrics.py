@@ -60,6 +60,7 @@ __all__ = [
     "qini_auc_score",
     "qini_curve",
     "qini_scorer",
+    "survival_curves",
     "uplift_at_k",
 ]
 
@@ -91,6 +92,20 @@ def evaluate(
         model, against, data, given, ranks=True, takes_doses=True, judges=True
     ) as rows:
         return evaluation_of(rows, k, alpha)
+
+
+def survival_curves(
+    model: HoldsModel, data: Any, y: Any = None, treatment: Any = None, **columns: Any
+) -> pd.DataFrame:
+    """By time up to the horizon, the share of each arm that lasts beyond it.
+
+    They are Kaplan and Meier's, weighted by the chances of the arm and of being censored.
+    """
+    given = {"outcome": y, "treatment": treatment} | columns
+    with estimator_rows(model, None, data, given, by_arm=True) as rows:
+        if rows.survival is None:
+            raise ParameterError("survival_curves needs a model that was fitted with event.")
+        return rows.survival
 
 
 def evaluate_scores(
@@ -163,7 +178,9 @@ def _qini_of_estimator(
         del given["propensity"]
     given["strata"] = None
     with estimator_rows(estimator, None, X, given, ranks=True, needs_keys=False) as rows:
-        qinis = [ranking.runs.qini(rows.profile.is_binary) for ranking in Ranker(rows).exact()]
+        qinis = [
+            ranking.runs.qini(rows.profile.outcome.is_binary) for ranking in Ranker(rows).exact()
+        ]
     return float(np.mean(qinis))
 
 
@@ -183,7 +200,10 @@ def _metric(
     of_runs: Callable[..., Array], y: Any, uplift: Any, treatment: Any, options: dict[str, Any]
 ) -> Any:
     with _given_scores(y, uplift, treatment, **options) as rows:
-        by_arm = [of_runs(ranking.runs, rows.profile.is_binary) for ranking in Ranker(rows).exact()]
+        by_arm = [
+            of_runs(ranking.runs, rows.profile.outcome.is_binary)
+            for ranking in Ranker(rows).exact()
+        ]
     return float(by_arm[0]) if len(by_arm) == 1 else np.array(by_arm)
 
 
@@ -233,6 +253,8 @@ def _given_scores(
     table, roles = bind(
         as_table(data), names, trim=propensity_trim, outcome=y, treatment=treatment, **columns
     )
+    if roles.responses:
+        raise ParameterError("Scores are judged by one plain outcome. For others, use evaluate.")
     if not (names := roles.features):
         raise DataError("There are no columns of scores.")
     read_indexed(table, roles)

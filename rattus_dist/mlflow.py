@@ -66,8 +66,8 @@ def save_model(
     if targeting is not None:
         if targeting.draws_lots and targeting.id_col is None:
             raise ParameterError(
-                "Under a budget, a service needs an id to choose among rows that tie. Decide with "
-                "an id_col, or pass actions=False for the scores alone."
+                "Under a budget or a limit, a service needs an id to choose among rows that tie. "
+                "Decide with an id_col, or pass actions=False for the scores alone."
             )
         features += [name for name in decision_inputs(fitted) if name not in features]
         of_arms = _TYPES.get(pd.Series(fitted.arms.values).dtype.kind, "string")

@@ -4,6 +4,7 @@ import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from datetime import timedelta
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
@@ -61,6 +62,14 @@ _JOBS = Allowed(
 _GENERATOR = Allowed(
     "a NumPy generator",
     lambda value: isinstance(value, np.random.RandomState | np.random.Generator),
+)
+
+_TIME = Allowed(
+    "a number or a duration above 0",
+    lambda value: (
+        (isinstance(value, timedelta | np.timedelta64) or _is_number(value, Real))
+        and 0 < in_days(value) < math.inf
+    ),
 )
 
 INTERVAL_KINDS = ("little_bags", "monte_carlo")
@@ -124,6 +133,11 @@ PARAMETERS: dict[str, tuple[Allowed, str]] = {
     "link": (
         _one_of("auto", "identity", "log", "logit"),
         "The scale on which the outcome is modelled; auto lets the rows choose.",
+    ),
+    "horizon": (_TIME | _NONE, "Up to when a censored time counts. Durations count in days."),
+    "estimand": (
+        _one_of("time", "survival"),
+        "Of a censored time: its mean up to the horizon, or the chance of lasting beyond that.",
     ),
     "propensity_trim": (
         _between("from 0 to below 0.5", lambda value: 0 <= value < 0.5) | _NONE,
@@ -212,6 +226,13 @@ def features_per_node(max_features: Any, n_features: int) -> int:
     if isinstance(max_features, Integral):
         return min(int(max_features), n_features)
     return max(1, int(max_features * n_features))
+
+
+def in_days(time: Any) -> float:
+    """A number stays as it is."""
+    if isinstance(time, timedelta):
+        return time / timedelta(days=1)
+    return float(time / np.timedelta64(1, "D") if isinstance(time, np.timedelta64) else time)
 
 
 def direction_of(monotone: Any) -> int:

@@ -76,6 +76,9 @@ LINK_EFFORT = Effort(3, rounds_on_all=0, least_gain=40, new_columns=0)
 ROWS_FOR_LINK = 3000
 LINK_EVIDENCE = 2.5
 LEAST_SKEWNESS = 0.4
+# A censored time's score errs only by the product of its two hazards' errors, so both may be rough.
+HAZARD_EFFORT = Effort(3, rounds_on_all=0, least_gain=40, least_share=0.1, new_columns=30)
+ROWS_FOR_HAZARDS = 30_000
 # Rough weights gain nearly as much as exact ones.
 VARIANCE_EFFORT = Effort(2, rounds_on_all=0, least_gain=40, new_columns=20)
 ROWS_FOR_VARIANCE = 5000
@@ -322,3 +325,14 @@ CONFOUNDING_CORRELATION = 0.7
 # variance, and of its covariance with the treatment. With fewer, a rule that can be learnt gets a
 # correction that doubles the average's error.
 SHARED_BY_CHANCE = (2.0, 3.0)
+
+# Several outcomes, and take-up
+
+# An outcome lends its effect if the held-out t^2 of that is above this, and above the borrower's.
+LEAST_T2_TO_LEND = 10.0
+# The prior odds that one effect varies as another does: not at all, in proportion to their
+# averages, or by any multiple. And how far the second may be off, as a share of it.
+ODDS_OF_A_LOAN = (0.4, 0.4, 0.2)
+SD_OF_A_PROPORTION = 0.3
+# A less probable loan is not taken, which spares every prediction a second model.
+LEAST_CHANCE_OF_A_LOAN = 0.25

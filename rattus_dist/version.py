@@ -7,7 +7,7 @@ from functools import cache
 from importlib import resources
 from importlib.resources.abc import Traversable
 
-__version__ = "0.4.0.dev0"
+__version__ = "0.4.0"
 
 
 def _sources(folder: Traversable) -> Iterator[bytes]:

@@ -99,9 +99,11 @@ def case(kind):
     return model, at_the_edges(model, awkward_table(600, 1, arms))
 
 
-def assert_same_scores(run, dialect, model, table):
+def assert_same_scores(run, dialect, model, table, **asked):
     """`run` takes a table to call "my rows" and a query."""
-    found = run(table, model.to_sql("my rows", dialect)).sort_values("id", ignore_index=True)
+    found = run(table, model.to_sql("my rows", dialect, **asked)).sort_values(
+        "id", ignore_index=True
+    )
     score = model.assign if isinstance(model, PolicyTree) else model.predict_frame
     expected = score(table)
     assert found.columns.tolist() == expected.column_names
@@ -150,13 +152,20 @@ def offers_model(kind):
 def assert_same_actions(run, dialect, policy, model, rows=None):
     rows = offers_table(600, 1) if rows is None else rows
     table = pa.Table.from_pandas(rows.assign(place=range(len(rows))))
-    queried = run(table, policy.to_sql(model, "my rows", dialect)).sort_values("place")
+    queried = run(table, policy.to_sql(model, "my rows", dialect, data=table)).sort_values("place")
     listed = policy.assign(model, table).to_pandas()
     assert queried.columns.tolist() == listed.columns.tolist()
     assert queried.action.tolist() == listed.action.tolist() and listed.action.nunique() > 1
     np.testing.assert_allclose(queried.expected_gain, listed.expected_gain, atol=1e-9)
     logged = listed.filter(regex="chance_|list_id")
     np.testing.assert_allclose(queried[logged.columns].astype(float), logged, atol=1e-6, rtol=0)
+
+
+def assert_same_exports(model, rows):
+    from tests.serving.test_onnx import run
+
+    assert_same_scores(on_duckdb, "duckdb", model, pa.Table.from_pandas(rows), actions=False)
+    np.testing.assert_allclose(run(model.to_onnx(), rows), model.predict(rows), atol=1e-9)
 
 
 def on_duckdb(table, query):

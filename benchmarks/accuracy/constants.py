@@ -20,7 +20,7 @@ import pandas as pd
 
 from benchmarks.accuracy import doses as of_doses
 from benchmarks.accuracy.trials import Trial
-from benchmarks.designs import campaigns, doses, irregular, planted, targeted
+from benchmarks.designs import campaigns, doses, irregular, planted, responses, targeted
 from benchmarks.harness import recorded, show
 from rattus_dist import HonestSignificanceEnsemble, tuning
 
@@ -43,6 +43,18 @@ def _clustered(trial: Trial, design: campaigns.Campaign) -> Trial:
     own = random.integers(0, 2, len(X))[cluster]
     y = y + (own - arm) * effect + 0.5 * random.normal(size=len(X))[cluster]
     return replace(trial, training=(X, y, own), columns={"cluster": cluster})
+
+
+def _of_responses(design: Callable[..., Any], name: str, seed: int) -> Trial:
+    X, columns = design(planted.TUNING[name], 45_000, seed)
+    fit, new = slice(40_000), slice(40_000, None)
+    y, more = (
+        (columns[["spend", "visit"]], {})
+        if "spend" in columns
+        else (columns.y, {"event": columns.event[fit]})
+    )
+    truth = columns[["truth_spend", "truth_visit"]] if "spend" in columns else columns[["truth"]]
+    return Trial((X[fit], y[fit], columns.arm[fit]), X[new], truth[new].to_numpy(), columns=more)
 
 
 def _campaign(n_rows: int, name: str, seed: int) -> Trial:
@@ -70,6 +82,11 @@ SUITES: dict[str, tuple[list[str], Callable[[str, int], Trial]]] = {
     "clustered": (
         ["small", "segments", "waves"],
         lambda name, seed: _clustered(_campaign(20_000, name, seed), campaigns.TUNING[name]),
+    ),
+    "censored": (list(planted.TUNING)[::2], partial(_of_responses, responses.censored)),
+    "outcomes": (
+        list(planted.TUNING)[::2],
+        partial(_of_responses, partial(responses.shopping, is_alike=True)),
     ),
     "targeted": (
         list(targeted.TUNING),
@@ -199,6 +216,13 @@ OTHER_VALUES: dict[str, dict[str, Any]] = {
         "WIDE_TABLE": OFF,
         "SHARES_OF_A_WIDE_SEARCH": (0.7, 0.3),
     },
+    "censored": {"HAZARD_EFFORT": (6, 0, 40), "ROWS_FOR_HAZARDS": 3000},
+    "outcomes": {
+        "LEAST_T2_TO_LEND": OFF,
+        "ODDS_OF_A_LOAN": (0.5, 0.0, 0.5),
+        "SD_OF_A_PROPORTION": 1.0,
+        "LEAST_CHANCE_OF_A_LOAN": 0.0,
+    },
     "clustered": {"MOST_DISPERSION": OFF},
     "targeted": {
         "UNBIASING_EFFORT": (2, 1, 40),
@@ -254,6 +278,7 @@ def _trial(suite: str, design: str, seed: int) -> Trial:
 
 def measure(suite: str, design: str, seed: int, change: str) -> dict[str, float]:
     estimator, changes = HonestSignificanceEnsemble(random_state=seed, n_jobs=1), {}
+    estimator.set_params(horizon=responses.HORIZON if suite == "censored" else None)
     if change:
         name, _, text = change.partition("=")
         value = ast.literal_eval(text)

@@ -1,8 +1,6 @@
 """The ensemble's peers. Each function fits one, and gives its predictor of (rows, treated arms)."""
 
 import os
-import subprocess
-import tempfile
 from collections.abc import Callable
 from functools import partial
 from itertools import product
@@ -268,31 +266,3 @@ def dr_policy_tree(
     )
     model.fit(y, arm, X=_as_numbers(X.astype(kinds)))
     return lambda rows: model.predict(_as_numbers(rows.astype(kinds)))
-
-
-_GRF = """
-rows <- read.csv("rows.csv"); new <- read.csv("new.csv")
-features <- names(new); begun <- proc.time()[["elapsed"]]
-forest <- grf::causal_forest(
-  rows[features], rows$y, rows$arm, W.hat = mean(rows$arm),
-  num.trees = 500, ci.group.size = 1, seed = 1
-)
-cat(proc.time()[["elapsed"]] - begun, predict(forest, new)$predictions)
-"""
-
-
-def causal_forest(X: pd.DataFrame, y: Array, arm: Array, new: pd.DataFrame) -> tuple[float, Array]:
-    """grf's, by the `Rscript` on the path: the seconds of its fit, and its effects for `new` rows.
-
-    It is told the propensity, and grows 500 trees, as only intervals need its default 2,000.
-    """
-    both = pd.concat([X, new])
-    long = [name for name in X.select_dtypes("category") if X[name].nunique() > 20]
-    both = pd.get_dummies(both.assign(**{name: both[name].cat.codes for name in long}), dtype=int)
-    both.columns = [f"x{j}" for j in range(both.shape[1])]
-    with tempfile.TemporaryDirectory() as folder:
-        both[: len(X)].assign(y=y, arm=arm).to_csv(f"{folder}/rows.csv", index=False)
-        both[len(X) :].to_csv(f"{folder}/new.csv", index=False)
-        printed = subprocess.check_output(["Rscript", "-e", _GRF], cwd=folder)
-    seconds, *effects = map(float, printed.split())
-    return seconds, np.array(effects)

@@ -16,7 +16,8 @@ import pandas as pd
 from benchmarks.accuracy.trials import rms
 from benchmarks.designs import irregular, planted
 from benchmarks.harness import recorded, show
-from benchmarks.peers.learners import careful_r_learner, causal_forest
+from benchmarks.peers.grf import CAUSAL, grf
+from benchmarks.peers.learners import careful_r_learner
 from rattus_dist import HonestSignificanceEnsemble
 
 REAL = ("Bank: duration", "Orange juice: logmove", "Voters: age", "Counties: murdrate")
@@ -41,7 +42,7 @@ def measure(design: str, model: str, rows: int, most_rows: int) -> dict[str, flo
     *fitted, new, truth = table(design, most_rows)
     X, y, arm = (part[:rows] for part in fitted)
     if model == GRF:
-        seconds, effects = causal_forest(X, y, arm, new)
+        seconds, effects = grf(CAUSAL, X, new, y=y, arm=arm)
         return {"seconds": seconds, "rmse": rms(effects - truth)}
     begun = time.perf_counter()
     if model == OURS:

@@ -84,7 +84,7 @@ def score(
     drawing, policy = options.take_drawing(flags), options.take_policy(flags)
     model = model_of(load(model_path)).with_interval_kind(kind)
     targeting = None if no_actions else targeting_for(policy, model, **drawing)
-    prices = [] if targeting is None else targeting.prices.names
+    prices = {} if targeting is None else targeting.prices.needs
     is_decided = targeting is not None and targeting == saved_targeting(model, **drawing)
     target = Output.at(output, output_format, {}, overwrite)
     if interval is None and model.has_intervals:
@@ -180,9 +180,7 @@ def evaluate(
     of_lists = policy or (
         policy_of(saved) if saved and outcome in (None, models[0].roles.outcome) else None
     )
-    extra = dict.fromkeys(columns_of(of_lists, value), "number") | (
-        {action: "category"} if action else {}
-    )
+    extra = columns_of(of_lists, value) | ({action: "category"} if action else {})
     needs = held_out_needs(models, extra, outcome=outcome, treatment=treatment, **columns)[0]
     given: dict[str, Any] = {"y": outcome, "treatment": treatment} | columns
     with options.reading(**flags) as (engine, how):

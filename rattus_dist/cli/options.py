@@ -17,6 +17,7 @@ from rattus_dist.settings import configure
 if TYPE_CHECKING:
     from rattus_dist.evaluation.policy import Policy
     from rattus_dist.files.opening import ReadOptions
+    from rattus_dist.models.saved_decision import Limit
 
 log = logging.getLogger("rattus_dist")
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -47,6 +48,10 @@ def _literal(text: str) -> Any:
         )
     except (ValueError, SyntaxError):
         return text
+
+
+def _one_or_several(context: Any, option: Any, names: Sequence[str]) -> str | list[str]:
+    return names[0] if len(names) == 1 else list(names)
 
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
@@ -114,6 +119,7 @@ column_options = together(
         help="Columns, such as the wave, within whose values the arms were drawn at random. "
         "With commas between, or '' for none.",
     ),
+    click.option("--event", help="If the outcome is a censored time: 1 where it ended, else 0."),
     click.option("--sample-weight", help="A weight per row."),
     click.option(
         "--propensity",
@@ -134,6 +140,18 @@ policy_options = together(
         multiple=True,
         help="Of treating a row, or of one unit of a dose: a number or a column. Or ARM=COST for "
         "each arm, or DOSE=COST for some doses.",
+    ),
+    click.option(
+        "--worth",
+        multiple=True,
+        help="In the place of --value: OUTCOME=WORTH, for each outcome that counts.",
+    ),
+    click.option(
+        "--limit",
+        "limits",
+        multiple=True,
+        help="Such as 400,outcome=left or 1000,arm=call,by=region. GROUP=MOST,... may take the "
+        "place of the number. May be repeated.",
     ),
     click.option("--budget", type=float, help="The most to spend on these rows."),
     click.option(
@@ -160,13 +178,20 @@ wording_options = together(
 
 experiment_options = together(
     click.argument("data"),
-    click.option("--outcome", required=True, help="The column to move."),
+    click.option(
+        "--outcome",
+        required=True,
+        multiple=True,
+        callback=_one_or_several,
+        help="The column to move. May be repeated.",
+    ),
     click.option("--treatment", help="The column with each row's arm."),
     click.option("--dose", help="In its place, a column with an amount, such as a discount."),
     click.option("--control", help="The control arm, unless it is 0 or false."),
     click.option("--features", help="Columns to use, with commas between.  [default: all others]"),
     click.option("--seed", type=int, default=0, show_default=True),
     column_options,
+    click.option("--received", help="Who took up the offer, or how much. The effect is of that."),
     click.option("--baseline", help="A prediction of the control outcome, to subtract."),
 )
 
@@ -207,7 +232,8 @@ def take_treatment(flags: dict[str, Any]) -> tuple[str, bool]:
 def take_columns(flags: dict[str, Any]) -> dict[str, Any]:
     """The roles that were given."""
     columns = {
-        role: flags.pop(role) for role in ("id_col", "cluster", "sample_weight", "propensity")
+        role: flags.pop(role, None)
+        for role in ("id_col", "cluster", "sample_weight", "propensity", "event", "received")
     }
     columns["strata"] = names_in(flags.pop("strata"))
     if parts := names_in(columns["propensity"]):
@@ -257,21 +283,48 @@ def take_drawing(flags: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in given.items() if value is not None}
 
 
+def _limit(text: str) -> "Limit":
+    from rattus_dist.models.saved_decision import Limit
+
+    pairs = {
+        key: value for key, _, value in (part.rpartition("=") for part in names_in(text) or ())
+    }
+    named: Any = {key: pairs.pop(key) for key in ("outcome", "arm", "by") if key in pairs}
+    most: Any = {group: amount_in(amount) for group, amount in pairs.items()}
+    if not most or ("" in most and len(most) > 1):
+        raise ParameterError(f"--limit needs one number, or GROUP=MOST for each; got {text!r}.")
+    return Limit(most.get("", most), **named)
+
+
+def _worth(texts: Sequence[str], minimise: bool, has_value: bool) -> dict[str, Any] | None:
+    worth = {
+        name: amount_in(amount) for name, _, amount in (text.rpartition("=") for text in texts)
+    }
+    if texts and ("" in worth or len(worth) < len(texts) or minimise or has_value):
+        raise ParameterError(
+            "Give --worth as OUTCOME=WORTH, once for each, and without --value or --minimise. "
+            "Where less is better, the worth is negative."
+        )
+    return worth or None
+
+
 def take_policy(flags: dict[str, Any], seed: int = 0) -> "Policy | None":
     from rattus_dist.evaluation.policy import Policy
 
     drawing = take_drawing(flags)
     texts, costs, budget, minimise = map(flags.pop, ("value", "costs", "budget", "minimise"))
-    if not texts and (costs or budget is not None):
+    worth, limits = _worth(flags.pop("worth"), minimise, bool(texts)), flags.pop("limits")
+    if not (texts or worth) and (costs or limits or budget is not None):
         raise ParameterError(
-            "--cost and --budget need --value, the worth of one unit of the outcome."
+            "--limit, --cost and --budget need --value, the worth of one unit of the outcome."
         )
-    if not (texts or minimise):
+    if not (texts or worth or minimise):
         if drawing:
             raise ParameterError("--explore and --control-group need --value.")
         return None
     value = _by_arm("--value", texts) if texts else 1.0
     drawing |= {"seed": seed} if drawing else {}
+    drawing |= {"worth": worth, "limits": list(map(_limit, limits))}
     return Policy(
         negated(value) if minimise else value, _by_arm("--cost", costs), budget, **drawing
     )

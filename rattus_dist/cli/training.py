@@ -24,6 +24,8 @@ _OF_ENSEMBLE = (
     "propensity_trim",
     "target",
     "link",
+    "horizon",
+    "estimand",
     "monotone",
     "n_jobs",
 )
@@ -110,7 +112,7 @@ def _remind_of_features(names: list[str] | None) -> None:
 @options.parameter_options()
 def train(
     data: str,
-    outcome: str,
+    outcome: str | list[str],
     control: str | None,
     features: str | None,
     model_path: str,

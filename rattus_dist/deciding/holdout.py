@@ -1,6 +1,6 @@
 """Holding out rows by a hash of their id, so that a row is on the same side every night."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -153,7 +153,7 @@ def _only(kind: type, items: Iterable[Any]) -> Iterator[Any]:
 
 @contextmanager
 def split(
-    table: Table, roles: Roles, rule: HoldoutRule, also: Sequence[str] = ()
+    table: Table, roles: Roles, rule: HoldoutRule, also: Collection[str] = ()
 ) -> Iterator[Sides]:
     """One scan profiles the training rows for their fit, and keeps the held-out ones.
 
@@ -196,7 +196,7 @@ def _keyed(table: Table, roles: Roles) -> tuple[Table, str]:
 
 
 def split_for(
-    table: Table, roles: Roles, fraction: float, also: Sequence[str]
+    table: Table, roles: Roles, fraction: float, also: Collection[str]
 ) -> AbstractContextManager[Sides]:
     """`split`, by whatever key the rows have."""
     table.require(also)

@@ -82,7 +82,8 @@ class Decided:
         if prices.draws:
             wording = wording if is_money else Wording()
             text += "\n" + wording.exploring(prices.exploration, self.decision, self.content.plan)
-        return text
+        tables = (wording if is_money else Wording()).consequences(self.decision.consequences)
+        return f"{text}\n\n{tables}" if tables else text
 
     def page(self, provenance: Mapping[str, Any], wording: Wording, **framing: Any) -> str:
         """`framing` has more fields of a `Framing`."""
@@ -188,7 +189,7 @@ def fit_and_decide(
         if not is_other_table:
             require_one_row_each(model.roles)
         listed = open_list(model)
-        needed = (*model.binning.names, *prices.names)
+        needed = (*model.binning.names, *prices.needs)
         if lacking := [name for name in needed if not listed.has(name)]:
             raise DataError(f"The table that gets the list has no column {listing(lacking)}.")
         return decide_by_trial(trial, policy, listed), listed
@@ -197,7 +198,7 @@ def fit_and_decide(
 def decide(
     model: HonestEstimator,
     data: Any,
-    y: str,
+    y: str | Sequence[str],
     treatment: str,
     *,
     policy: Policy | None = None,

@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -53,7 +53,7 @@ class Experiment:
         data: Any,
         features: Sequence[str] | None,
         roles: Mapping[str, Any],
-        prices: Sequence[str] = (),
+        prices: Collection[str] = (),
     ) -> "Experiment":
         """`roles` are as `fit` takes them, but with `outcome` for its `y`."""
         return cls(*bound_for_fit(estimator, data, features, roles, prices), features is None)
@@ -128,7 +128,8 @@ def _stand_in(estimator: HonestEstimator, table: Table) -> Model:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RattusWarning)
-            y, propensity = given.pop("outcome"), roles.propensity_argument()
+            del given["outcome"]
+            y, propensity = roles.outcome_argument, roles.propensity_argument()
             fresh.fit(table, y, features=roles.features, propensity=propensity, **given)
     except DataError as error:
         raise DataError(f"Too few rows are left to judge the model by: {error}") from None
@@ -180,7 +181,7 @@ def _folds(model: Model, batch: pa.RecordBatch, keys: Array) -> Array:
     return model.folds_of(keys)[:, None].astype(float)
 
 
-def _with_folds(model: Model, table: Table, also: Sequence[str], threads: int) -> Table:
+def _with_folds(model: Model, table: Table, also: Collection[str], threads: int) -> Table:
     table = _in_memory(table, model.roles.reading(also).columns, threads)
     folds = with_keys(model.roles, model.arms, partial(_folds, model), (FOLD,), "float64")
     return _in_memory(table := table.extended(folds), table.columns, threads)
@@ -190,7 +191,7 @@ def _with_folds(model: Model, table: Table, also: Sequence[str], threads: int) -
 def trial_of(
     estimator: HonestEstimator,
     experiment: Experiment,
-    also: Sequence[str],
+    also: Collection[str],
     holdout: float | None = None,
 ) -> Iterator[Trial]:
     """Fits on all rows. A small table is cross-fitted, unless there is a `holdout`.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
-from msgspec import structs
+from msgspec import structs, to_builtins
 
 from rattus_dist.display.rules import in_words
 from rattus_dist.display.term_views import has_terms, main_terms, term_table
@@ -26,7 +26,8 @@ STAGES_KEY = (
 
 
 def describe(estimator: HoldsModel) -> dict[str, Any]:
-    model = model_of(estimator)
+    whole = model_of(estimator)
+    model = whole.outputs[0]
     kinds = [feature.kind for feature in model.binning.features]
     features = pd.DataFrame({"name": model.binning.names, "kind": kinds} | model.feature_facts())
     tree = single_tree(model)
@@ -42,10 +43,30 @@ def describe(estimator: HoldsModel) -> dict[str, Any]:
         "arm_rows": model.average.n[0].tolist(),
         "average_effect": records(model.average_effect(0.10).reset_index()),
         "features": records(features.sort_values("evidence", ascending=False, kind="stable")),
-        **({"saved_decision": structs.asdict(model.decision)} if model.decision else {}),
+        **(
+            {"saved_decision": to_builtins(structs.asdict(model.decision))}
+            if model.decision
+            else {}
+        ),
+        **({"outcomes": _averages(whole)} if whole.by_outcome[1:] else {}),
         "parameters": plain_parameters(estimator),
         **({"terms": records(term_table(model))} if has_terms(model) else {}),
     } | ({} if tree is None else {"leaves": records(leaf_table(tree, 0.10))})
+
+
+def _averages(model: Model) -> dict[str, list[dict[str, Any]]]:
+    """Of the arms themselves, on each outcome."""
+    return {own.label: records(own.average_effect(0.10).reset_index()) for own in model.by_outcome}
+
+
+def effect_title(model: Model) -> str:
+    """What its effects are of."""
+    roles, subject = model.roles, f"on {model.roles.outcome}"
+    if roles.is_censored and (horizon := roles.horizon):
+        subject += f" up to {horizon.time:g}"
+        if horizon.estimand == "survival":
+            subject = f"on the chance that {roles.outcome} exceeds {horizon.time:g}"
+    return subject if roles.received in (None, roles.outcome) else f"of {roles.received} {subject}"
 
 
 def headline(model: Model, noun: str = "rows") -> str:
@@ -110,17 +131,24 @@ def _decision_text(model: Model, saved: SavedDecision) -> str:
     choice = "follow the model" if saved.choice is None else "treat no one"
     choice = f"give {model.arms.values[saved.choice]}" if saved.choice else choice
     budget = "" if saved.budget is None else f", within a budget of {saved.budget:,.12g}"
-    return f"Its decision: {choice}, at a value of {saved.value} and costs of {saved.costs}{budget}"
+    budget += f", with limits on {', '.join(k.subject for k in saved.limits)}" * bool(saved.limits)
+    value = f"a value of {saved.value}" if saved.worth is None else f"a worth of {saved.worth}"
+    return f"Its decision: {choice}, at {value} and costs of {saved.costs}{budget}"
 
 
 def as_summary(estimator: HoldsModel) -> str:
     model, facts = model_of(estimator), describe(estimator)
     among = " among the treated" * (model.roles.target == "treated")
-    title = f"Average effect on {facts['outcome']}{among}, with 90% interval"
+    title = f"Average effect {effect_title(model)}{among}, with 90% interval"
     lines = [headline(model), "", title]
     references = [facts["arms"][j] for j in model.contrasts.reference]
     for row, reference in zip(facts["average_effect"], references):
         lines.append(f"  {row['arm']} against {reference}: {effect_text(row)}")
+    for label, rows in list(facts.get("outcomes", {}).items())[not model.roles.received :]:
+        lines.append(f"Of the {'offer' if model.roles.received else 'treatment'} on {label}")
+        lines += [f"  {row['arm']} against {facts['arms'][0]}: {effect_text(row)}" for row in rows]
+    if lender := facts.get("borrows_from"):
+        lines.append(f"  The effect on {facts['outcome']} borrows from that on {lender}.")
     if model.roles.strata:
         lines.append(f"  Rows are compared within the strata {listing(model.roles.strata)}.")
     if model.rests_on_features:

@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from rattus_dist.ensemble.arm_nuisances import ArmNuisances
 from rattus_dist.ensemble.missed_confounding import (
     level_mates,
     neighbours,
     shared_posterior,
     winsorised,
 )
-from rattus_dist.ensemble.nuisances import ArmNuisances
 from rattus_dist.inference.aipw import CONTROL, TREATED
 from rattus_dist.kernels.blocks import OfBlock
 from rattus_dist.models.nuisances import Confounding, Propensity

@@ -12,9 +12,11 @@ import numpy as np
 from rattus_dist import tuning
 from rattus_dist.engines.base import Table
 from rattus_dist.engines.threads import thread_count
+from rattus_dist.ensemble.describing import described, with_ranges_weighed
 from rattus_dist.ensemble.dose_nuisances import DoseNuisances, fit_dose_nuisances
-from rattus_dist.ensemble.effects import fit_effects
-from rattus_dist.ensemble.fitting import binned, described, is_cross_fitted
+from rattus_dist.ensemble.effects import begin_searches, fit_effects
+from rattus_dist.ensemble.fitting import binned, is_cross_fitted
+from rattus_dist.ensemble.r_learner import RLearner
 from rattus_dist.ensemble.stand_ins import fit_fold_effects
 from rattus_dist.errors import DataError, warn
 from rattus_dist.inference.average_curve import average_curve
@@ -37,12 +39,12 @@ def fit_dose_model(table: Table, roles: Roles, params: Mapping[str, Any], seed: 
         profile, roles = assignment.profile, assignment.profile.roles
         doses, threads = profile.doses.choices(str(roles.treatment)), thread_count(params["n_jobs"])
 
-        def nuisances_of(bins: Bins) -> DoseNuisances:
-            return fit_dose_nuisances(
-                batches, assignment, doses, bins, seed, threads, params["link"]
-            )
+        def learners_of(bins: Bins) -> list[RLearner[DoseNuisances]]:
+            shared = batches, assignment, doses, bins, seed, threads
+            return [RLearner(fit_dose_nuisances(*shared, params["link"]))]
 
-        effects, binning = fit_effects(nuisances_of, bins_of(), seed)
+        (learner,), binning = begin_searches(learners_of, bins_of())
+        effects = fit_effects(learner, binning, seed)
         nuisances = effects.nuisances
         curve = average_curve(
             nuisances.unscaled_residuals,
@@ -82,7 +84,7 @@ def fit_dose_model(table: Table, roles: Roles, params: Mapping[str, Any], seed: 
     ).with_bands(nuisances.band_rows)
     _check_direction(model)
     _check_support(model, nuisances.residuals.few[: binning.width])
-    return described(model, nuisances.residuals)
+    return with_ranges_weighed(described(model, nuisances.residuals), nuisances.residuals)
 
 
 def _check_direction(model: DoseModel) -> None:

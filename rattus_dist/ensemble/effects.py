@@ -27,23 +27,26 @@ from rattus_dist.regression.problem import rounded
 from rattus_dist.regression.terms import Term
 
 
-def fit_effects(
-    nuisances_of: Callable[[Bins], Own], bins: Bins, seed: int
-) -> tuple["FittedEffects[Own]", Binning]:
-    """Also gives the binning, which may have become finer."""
-    learner = RLearner(nuisances_of(bins))
-    if (finer := finer_bins(learner, bins)) is not None:
-        learner.nuisances.residuals.everything.partitions.release()
-        learner = RLearner(nuisances_of(bins := finer))
-    learner, binning = learner.without_loud_effect(), bins[0]
+def begin_searches(
+    learners_of: Callable[[Bins], Sequence[RLearner[Own]]], bins: Bins
+) -> tuple[Sequence[RLearner[Own]], Binning]:
+    """One for each outcome; and the binning, which may have become finer."""
+    learners = learners_of(bins)
+    if finer := next(filter(None, (finer_bins(learner, bins) for learner in learners)), None):
+        for learner in learners:
+            learner.nuisances.residuals.everything.partitions.release()
+        learners = learners_of(bins := finer)
+    return learners, bins[0]
+
+
+def fit_effects(learner: RLearner[Own], binning: Binning, seed: int) -> "FittedEffects[Own]":
+    learner = learner.without_loud_effect()
     searched = learner.search.on_all_rows().finish()
     averaged = learner.with_soft_forest(searched, seed)
     terms = learner.effect_terms(averaged.fit)
     stacking = stacked(learner, terms)
     components = variance_components(learner, averaged.fit, stacking, binning, seed)
-    return FittedEffects(
-        learner, searched.terms, averaged, terms, stacking, components, seed
-    ), binning
+    return FittedEffects(learner, searched.terms, averaged, terms, stacking, components, seed)
 
 
 @dataclass(frozen=True)
@@ -101,9 +104,9 @@ class FittedEffects(Generic[Own]):
             "shares": np.zeros(len(profile.roles.features)),
             "training_rows": nuisances.training_rows,
             "levels": OutcomeLevels(
-                profile.centre + nuisances.outcome.origin,
+                profile.outcome.centre + nuisances.outcome.origin,
                 tuple(nuisances.weights.shares.tolist()),
-                *profile.outcome_range,
+                *profile.outcome.range,
             ),
         }
 

@@ -2,40 +2,38 @@
 
     table -> profile -> bin and key -> nuisances -> effects -> their average -> model
 
-Each stage fits what the earlier ones left, as seen from rows that they did not fit. The outcome
-less the baseline is the effect times the centred treatment, plus noise.
+Several outcomes share all up to the propensity. Each stage fits what the earlier ones left, as
+seen from rows that they did not fit. The outcome less the baseline is the effect times the centred
+treatment, plus noise.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from operator import call
+from typing import Any
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from rattus_dist import progress, tuning
 from rattus_dist.engines.base import Partitions, Table
-from rattus_dist.engines.threads import thread_count
-from rattus_dist.ensemble.arm_confounding import with_confounding
-from rattus_dist.ensemble.diagnostics import feature_shares
-from rattus_dist.ensemble.effects import fit_effects
-from rattus_dist.ensemble.level_checks import check_nesting
-from rattus_dist.ensemble.nuisances import ArmNuisances, fit_nuisances
-from rattus_dist.ensemble.outcome_correction import fit_correction
-from rattus_dist.ensemble.stand_ins import fit_fold_effects
-from rattus_dist.ensemble.term_summaries import summarise_terms
-from rattus_dist.inference.contrasts import Contrasts
+from rattus_dist.engines.threads import run_all, thread_count
+from rattus_dist.ensemble.arm_nuisances import ArmNuisances, Weighed, weighed
+from rattus_dist.ensemble.assembling import Assembly
+from rattus_dist.ensemble.borrowing import with_loan
+from rattus_dist.ensemble.compliers import fit_compliers
+from rattus_dist.ensemble.describing import with_ranges_weighed, with_terms
+from rattus_dist.ensemble.effects import FittedEffects, begin_searches, fit_effects
+from rattus_dist.ensemble.r_learner import RLearner
 from rattus_dist.models.ensemble import EnsembleModel
 from rattus_dist.reading.assignment import Assignment, profiled
 from rattus_dist.reading.binning import Bins, fit_binning, with_ranges
 from rattus_dist.reading.long_categories import with_rare_levels
 from rattus_dist.reading.profile import Profile
 from rattus_dist.reading.roles import Roles
-from rattus_dist.regression.rows import Rows
 
-Ensemble = TypeVar("Ensemble", bound=EnsembleModel)
+Fitted = tuple[EnsembleModel, FittedEffects[ArmNuisances]]
 
 
 @contextmanager
@@ -61,52 +59,57 @@ def is_cross_fitted(profile: Profile, params: Mapping[str, Any]) -> bool:
     return bool(profile.n_rows + profile.n_trimmed <= params["most_cross_fitted_rows"])
 
 
+def _for_each(function: Callable[[Any], Any], items: Sequence[Any], threads: int) -> list[Any]:
+    """The outcomes are fitted side by side, so that one's passes fill another's serial steps."""
+    tasks = [partial(function, item) for item in items]
+    return run_all(tasks, len(tasks) if threads > 1 else 1, "Fitting the outcomes")
+
+
+def _learner(rows: Weighed, link: str, outcome: str | None) -> RLearner[ArmNuisances]:
+    """A link that was asked for is the first outcome's."""
+    return RLearner(
+        rows.nuisances(outcome, link if outcome == rows.profile.roles.outcome else "auto")
+    )
+
+
+def _fitted(assembly: Assembly, learner: RLearner[ArmNuisances]) -> Fitted:
+    effects = fit_effects(learner, assembly.binning, assembly.seed)
+    return assembly.model_of(effects), effects
+
+
+def _finished(fits: Sequence[Fitted], own: Fitted) -> EnsembleModel:
+    model, lent = with_loan(*own, [fit for fit in fits if fit is not own])
+    return with_terms(model, own[1], lent)
+
+
 def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: int) -> EnsembleModel:
     with binned(table, roles, params) as (batches, assignment, bins_of):
         profile, roles = assignment.profile, assignment.profile.roles
         arms, threads = profile.found_arms(params["control"]), thread_count(params["n_jobs"])
-
-        def nuisances_of(bins: Bins) -> ArmNuisances:
-            return fit_nuisances(batches, assignment, arms, bins, seed, threads, params["link"])
-
-        effects, binning = fit_effects(nuisances_of, bins_of(), seed)
-        contrasts = Contrasts(len(arms))
-        nuisances, held_out = effects.nuisances, effects.held_out
-        by_arm = nuisances.weighting is not None and (len(arms) > 2 or roles.target == "treated")
-        average = nuisances.average(contrasts, held_out, effects.largest, by_arm)
-        correction = fit_correction(nuisances, held_out)
-        propensity = with_confounding(binning, nuisances, held_out, seed)
-        confounding = propensity.confounding if propensity else None
-        average = average if confounding is None else average.less(*confounding)
-        by_fold = is_cross_fitted(profile, params)
-        fold_effects = fit_fold_effects(nuisances, seed, average, confounding) if by_fold else ()
-    model = EnsembleModel(
-        nuisances.fitted_roles(roles),
-        table.has_names,
-        binning,
-        arms,
-        contrasts,
-        n_trimmed=profile.n_trimmed + profile.n_rows - int(average.n.sum()),
-        **effects.fields(profile, average, confounding),
-        largest_effect=1.0 if nuisances.outcome.link == "logit" else np.inf,
-        propensity=propensity,
-        fold_effects=fold_effects,
-        outcome_correction=correction,
-        overlap_shares=tuple(nuisances.overlap_shares.tolist()) if by_arm else (),
-    )
-    code_shares = model.code_shares_of(nuisances.residuals.sample.values[: binning.width])
-    model = described(replace(model, code_shares=code_shares), nuisances.residuals)
-    with threadpool_limits(1, "blas"):
-        return replace(
-            model, term_summaries=summarise_terms(model, effects.learner, effects.searched)
+        weigh = partial(weighed, batches, assignment, arms, seed=seed, threads=threads)
+        for_each = partial(_for_each, threads=threads if batches.in_process else 1)
+        assemble = partial(
+            Assembly,
+            arms=arms,
+            has_names=table.has_names,
+            seed=seed,
+            by_fold=is_cross_fitted(profile, params),
         )
+        if roles.received is not None:
+            rows, assembly = weigh(bins := bins_of()), assemble(bins[0])
+            steps = [
+                lambda: _finished([], _fitted(assembly, _learner(rows, "auto", roles.received))),
+                partial(rows.nuisances, roles.outcome, params["link"]),
+            ]
+            take_up, nuisances = for_each(call, steps)
+            return with_ranges_weighed(
+                fit_compliers(assembly, nuisances, take_up), nuisances.residuals
+            )
 
+        def learners_of(bins: Bins) -> list[RLearner[ArmNuisances]]:
+            return for_each(partial(_learner, weigh(bins), params["link"]), roles.all_outcomes)
 
-def described(model: Ensemble, rows: Rows) -> Ensemble:
-    """With each feature's share in the predictions, and after any warnings of its levels."""
-    if model.roles.cluster and not model.roles.strata:
-        check_nesting(model, rows.sample)
-    shares = feature_shares(model, rows.fewer[: model.binning.width], rows.threads)
-    assert model.binning.ranges is not None
-    binning = replace(model.binning, ranges=model.binning.ranges.weighed(shares))
-    return replace(model, binning=binning, shares=shares)
+        learners, binning = begin_searches(learners_of, bins_of())
+        fits = for_each(partial(_fitted, assemble(binning)), learners)
+        first, *others = for_each(partial(_finished, fits), fits)
+    return with_ranges_weighed(replace(first, others=tuple(others)), fits[0][1].nuisances.residuals)

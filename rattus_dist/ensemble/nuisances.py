@@ -16,30 +16,21 @@ from rattus_dist.ensemble.baseline import FittedBaseline, fit_baseline, rough_er
 from rattus_dist.ensemble.encoding import N_EXTRA, TREATMENT, encode, with_codes
 from rattus_dist.ensemble.outcome import Outcome, choose_outcome
 from rattus_dist.ensemble.overlap_weights import OverlapWeights, by_overlap
-from rattus_dist.ensemble.propensity import fit_chances
 from rattus_dist.ensemble.sampling import sample_rows
-from rattus_dist.ensemble.weighting import InverseWeighting
-from rattus_dist.errors import DataError
-from rattus_dist.inference.average_effect import AverageEffect
-from rattus_dist.inference.contrasts import Contrasts
-from rattus_dist.inference.estimation import ArmCells, Estimates
+from rattus_dist.inference.estimation import ArmCells
 from rattus_dist.inference.resampling import KeySum
 from rattus_dist.inference.stratum_means import less_offsets, stratum_means
-from rattus_dist.inference.totals import measured
-from rattus_dist.inference.treatment import DiscreteTreatment, Treatment
-from rattus_dist.kernels.blocks import NO_CHANCES, Block, OfBlock
+from rattus_dist.inference.treatment import Treatment
+from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.cells import Moments, Scale, summarise
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import Stream, seeds
 from rattus_dist.limits import MIN_ROWS_TO_SHOW
-from rattus_dist.models.nuisances import Propensity
 from rattus_dist.reading.arms import Arms
-from rattus_dist.reading.assignment import Assignment
 from rattus_dist.reading.binning import Binning, Bins
 from rattus_dist.reading.encoding import encode_table
 from rattus_dist.reading.profile import Profile
 from rattus_dist.reading.recognition import TrainingRows
-from rattus_dist.reading.roles import Roles
 from rattus_dist.regression.inputs import Input, shares_of
 from rattus_dist.regression.problem import Problem, rounded
 from rattus_dist.regression.rows import Rows, by_group
@@ -47,7 +38,6 @@ from rattus_dist.regression.target_encoding import LongCategory
 from rattus_dist.regression.terms import Term, selected
 from rattus_dist.settings import settings
 
-LEAST_ROWS_PER_ARM = 10
 # At 100 features. Both figures shrink with the table's width.
 WORK = Work(nbytes=200 * 10**6, additions_per_row=4000)
 
@@ -94,32 +84,6 @@ class Nuisances:
         return replace(self, residuals=residuals, scale=scale, fitted=fitted)
 
 
-@dataclass(frozen=True)
-class ArmNuisances(Nuisances):
-    treatment: DiscreteTreatment
-    weighting: InverseWeighting | None
-    propensity: Propensity | None
-    """Given the features alone. With strata or known chances, the weights do not use it."""
-    overlap_shares: Array
-    average_effect: AverageEffect
-
-    def fitted_roles(self, roles: Roles) -> Roles:
-        if self.weighting is None:
-            return roles
-        return replace(roles, rarities=self.weighting.trimming.rarities)
-
-    def average(
-        self,
-        contrasts: Contrasts,
-        effects: OfBlock,
-        largest: float | None = None,
-        by_arm: bool = False,
-    ) -> Estimates:
-        """`effects` gives each row's held-out effects against control, in the user's units."""
-        blocks = self.unscaled_residuals
-        return self.average_effect.estimate(blocks, self.scale, contrasts, effects, largest, by_arm)
-
-
 def encoded(
     batches: Partitions,
     profile: Profile,
@@ -132,11 +96,25 @@ def encoded(
     threads: int,
 ) -> tuple[Problem, Scale]:
     """The second scan and the sample, as the propensity's problem."""
-    binning, fold_seed = bins[0], seeds(seed, Stream.FOLDS)[0]
-    prepare, is_weighted = partial(prepared, fold_seed), profile.roles.is_weighted
+    prepare = partial(prepared, seeds(seed, Stream.FOLDS)[0])
     blocks, scale = encode_table(batches, profile, arms, values, n_inputs, prepared=prepare)
-    rows = sample_rows(blocks.for_work(WORK), n_inputs, is_weighted, fold_seed, threads)
-    problem = Problem(
+    return problem_on(blocks, scale, profile, bins, n_inputs, seed, threads), scale
+
+
+def problem_on(
+    blocks: Blocks,
+    scale: Scale,
+    profile: Profile,
+    bins: Bins,
+    n_inputs: int,
+    seed: int,
+    threads: int,
+) -> Problem:
+    binning, fold_seed = bins[0], seeds(seed, Stream.FOLDS)[0]
+    rows = sample_rows(
+        blocks.for_work(WORK), n_inputs, profile.roles.is_weighted, fold_seed, threads
+    )
+    return Problem(
         label="the propensity",
         rows=rows,
         link="logit",
@@ -149,7 +127,6 @@ def encoded(
             LongCategory(j, at, binning.features[j].n_values) for j, at in binning.long.items()
         ],
     )
-    return problem, scale
 
 
 @dataclass(frozen=True)
@@ -174,7 +151,9 @@ def counted(problem: Problem, scale: Scale, profile: Profile, n_arms: int) -> Ce
     (cells,), (key_sum,) = map(np.concatenate, overlapping.run(counts, "Counting"))
     by_arm, whole = summarise(cells, units), summarise(cells.sum(axis=0), units)
     weights = OverlapWeights.from_sample(rows.sample, by_arm.weight, by_arm.n, scale.heaviest)
-    return Census(weights, whole, by_arm.n, TrainingRows.from_marks(profile.marks, int(key_sum)))
+    return Census(
+        weights, whole, by_arm.n, TrainingRows.from_marks(profile.outcome.marks, int(key_sum))
+    )
 
 
 @dataclass(frozen=True)
@@ -244,37 +223,6 @@ def fit_outcome(
     return OutcomeFit(problem, rows, outcome, fitted, census)
 
 
-def fit_nuisances(
-    batches: Partitions,
-    assignment: Assignment,
-    arms: Arms,
-    bins: Bins,
-    seed: int,
-    threads: int,
-    link: str = "auto",
-) -> ArmNuisances:
-    _require_rows(profile := assignment.profile)
-    problem, scale = encoded_arms(batches, profile, arms, bins, seed, threads)
-    problem, weighting, propensity, hints = fit_chances(problem, assignment, bins[0], arms)
-    sample = problem.rows.sample
-    if weighting is not None:
-        rows = problem.rows.mapped(weighting.applied).kept("Weighing the rows")
-        problem = replace(problem, rows=rows)
-        scale = measured(rows.everything, replace(scale, is_weighted=True))
-    census, menus = counted(problem, scale, profile, len(arms)), weighting and weighting.menus
-    treatment = DiscreteTreatment(
-        census.weights.shares, menus.shares(census.weights.factors[:, 0]) if menus else ()
-    )
-    fit = fit_outcome(problem, census, profile, treatment, link, hints)
-    return ArmNuisances(
-        **fit.nuisances(treatment, scale, profile.large_strata),
-        weighting=weighting,
-        propensity=propensity,
-        overlap_shares=np.empty(0) if weighting is None else weighting.overlap_shares(sample),
-        average_effect=_average_effect(profile, treatment, weighting, seed),
-    )
-
-
 def encoded_arms(
     batches: Partitions,
     profile: Profile,
@@ -285,21 +233,6 @@ def encoded_arms(
 ) -> tuple[Problem, Scale]:
     values = partial(encode, bins[0], profile.roles), bins[0].width + N_EXTRA
     return encoded(batches, profile, arms, bins, *values, _prepared, seed, threads)
-
-
-def _average_effect(
-    profile: Profile, treatment: DiscreteTreatment, weighting: InverseWeighting | None, seed: int
-) -> AverageEffect:
-    roles, group_seed = profile.roles, seeds(seed, Stream.GROUPS)[0]
-    clusters = (
-        "strata"
-        if roles.unit == "stratum"
-        else f"clusters of {roles.key_column!r}" * roles.is_clustered
-    )
-    weights_of = (
-        weighting.undone if weighting else partial(_trimmed_weights, bool(roles.sample_weight))
-    )
-    return AverageEffect(treatment, clusters, group_seed, weights_of, (weighting or roles).trimming)
 
 
 def within_strata(residuals: Rows, are_large: Array | None) -> tuple[Rows, float]:
@@ -323,14 +256,6 @@ def _less_arms(by_arm: Array, block: Block) -> Array:
     return np.asarray(block.outcome - by_arm[block.arm])
 
 
-def _require_rows(profile: Profile) -> None:
-    arm, n_rows = min(profile.arms.items(), key=lambda pair: (pair[1], str(pair[0])))
-    if n_rows < LEAST_ROWS_PER_ARM:
-        raise DataError(
-            f"This model needs {LEAST_ROWS_PER_ARM} rows in each arm, but {arm!r} has {n_rows}."
-        )
-
-
 def _design_effect(weights: Array) -> float:
     return float(np.mean(weights**2) / np.mean(weights) ** 2)
 
@@ -352,11 +277,6 @@ def _inputs(sample: Block, binning: Binning, centres: Array) -> list[Input]:
 
 def _prepared(fold_seed: np.uint64, block: Block) -> Block:
     return by_group(fold_seed, with_codes(block, TREATMENT, block.arm))
-
-
-def _trimmed_weights(are_given: bool, block: Block) -> tuple[Array, Array]:
-    """These blocks do not hold their propensity, so with the user's weights it stays in them."""
-    return block.weights if are_given else np.ones(len(block)), NO_CHANCES
 
 
 def _times(unit: float, block: Block) -> Block:

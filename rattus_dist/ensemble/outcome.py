@@ -45,7 +45,7 @@ def choose_outcome(
 ) -> Outcome:
     """`errors_of` gives some rows' held-out errors under a link, in the user's units."""
     mean, sd = float(moments.mean), float(np.sqrt(moments.squared_error / moments.n))
-    sample, zero = rows.sample.outcome.astype(float), -profile.centre
+    sample, zero = rows.sample.outcome.astype(float), -profile.outcome.centre
 
     def outcome(link: Link, origin: float, unit: float) -> Outcome:
         return Outcome(link, origin, unit, (mean - origin) / unit, sd / abs(unit))
@@ -53,7 +53,7 @@ def choose_outcome(
     identity = outcome("identity", mean, sd or 1.0)
     if asked == "identity" or not sd:
         return identity
-    ends = (0.0, 1.0) if profile.is_binary else _two_values(sample, mean, sd)
+    ends = (0.0, 1.0) if profile.outcome.is_binary else _two_values(sample, mean, sd)
     if asked == "logit" and ends is None:
         is_share = np.mean((sample < zero) | (sample > zero + 1)) < _FEW
         is_share &= _could_lie_within(zero, zero + 1, mean, sd)

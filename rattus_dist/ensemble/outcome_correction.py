@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from rattus_dist import tuning
+from rattus_dist.ensemble.arm_nuisances import ArmNuisances
 from rattus_dist.ensemble.encoding import OVERLAP, OVERLAPS
-from rattus_dist.ensemble.nuisances import ArmNuisances
 from rattus_dist.kernels.blocks import OfBlock
 from rattus_dist.regression.cross_fitting import CrossFitted
 from rattus_dist.regression.learner import Response, learn

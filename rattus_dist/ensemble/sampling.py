@@ -1,6 +1,7 @@
 """The driver's sample of the blocks, which is the same under any layout."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -22,14 +23,16 @@ def _picked(
     for block in blocks:
         keys = chained(chained(block.key, int(seed)), block.arm)
         numbers = [column for column in (block.outcome, block.weight) if len(column)]
-        hashes = content_hashes(
-            keys, [*numbers, *block.chances.T, *[block.stratum][: len(block.stratum)]], block.values
-        )
+        numbers += [*block.chances.T, *[block.stratum][: len(block.stratum)], *block.responses.T]
+        hashes = content_hashes(keys, numbers, block.values)
         few = block.take(np.flatnonzero(hashes <= limit))
         weight = few.weight if len(few.weight) else np.zeros(len(few))
-        chances = few.chances if len(few.chances) else np.zeros((len(few), 0))
+        chances, responses = (
+            matrix if len(matrix) else np.zeros((len(few), 0))
+            for matrix in (few.chances, few.responses)
+        )
         stratum = few.stratum if len(few.stratum) else np.zeros(len(few), np.uint32)
-        columns = [few.values.T, few.arm, few.outcome, weight, few.key, chances, stratum]
+        columns = [few.values.T, few.arm, few.outcome, weight, few.key, chances, stratum, responses]
         sample.add_rows(hashes[hashes <= limit], columns)
     yield sample.settle()
 
@@ -50,9 +53,10 @@ def sample_rows(
             break
     counts = np.ceil(sample.counts * min(1, size / sample.counts.sum())).astype(int)
     columns = (np.repeat(column, counts, axis=0) for column in sample.columns)
-    values, arm, outcome, weight, key, chances, stratum = columns
+    values, arm, outcome, weight, key, chances, stratum, responses = columns
     weight, chances = weight[: len(arm) * is_weighted], chances if chances.size else NO_CHANCES
     block = Block(values.T.copy(), arm, outcome, weight, key, np.zeros(1, U64), chances, stratum)
+    block = replace(block, responses=responses) if responses.size else block
     is_whole = n_rows <= size
     if is_whole:
         blocks.fingerprint.verify(len(block), blocks.fingerprint.checksum)

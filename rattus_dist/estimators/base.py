@@ -1,6 +1,6 @@
 """What all estimators share: fitting, scoring, inspecting and saving."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
@@ -48,6 +48,8 @@ from rattus_dist.tables.scoring import (
     held_out,
     output_names,
     row_function,
+    side_by_side,
+    stems_of,
     table_for,
 )
 
@@ -84,13 +86,15 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         baseline: Any = None,
         cluster: Any = None,
         strata: Any = None,
+        event: Any = None,
+        received: Any = None,
     ) -> Self:
         """Fit where the table lives. Each argument after `X` is a column's name or an array.
 
         Parameters
         ----------
         X : array, path, or pandas, Arrow, Dask or Spark table
-        y : the outcome
+        y : the outcome. The ensemble also takes a list of names, or a frame of several
         treatment : each row's arm
         features : the columns to split on; by default all that play no other part
         id_col : an id per row, which saves a shuffle. Rows that share one are a cluster
@@ -101,6 +105,8 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         cluster : the customer or household, where it has several rows
         strata : one or more columns, such as the wave or the store, within each value of which the
             arms were drawn at random. An empty list says that there are none
+        event : if `y` is a time, 1 where it ended and 0 where it still ran. It needs a `horizon`
+        received : who took up the offer that the treatment is, or how much. The effect is of that
         """
         if y is None or treatment is None:
             word = self._treatment_word
@@ -117,6 +123,8 @@ class HonestEstimator(BaseEstimator, HoldsModel):
             "cluster": cluster,
             "propensity": propensity,
             "strata": strata,
+            "event": event,
+            "received": received,
         }
         return fit_bound(self, *bound_for_fit(self, X, features, given), features is None)
 
@@ -133,7 +141,8 @@ class HonestEstimator(BaseEstimator, HoldsModel):
 
     @property
     def _model(self) -> Model:
-        return model_of(self)
+        """Whose effects it gives first."""
+        return model_of(self).outputs[0]
 
     def _table(self, X: Any, **given: Any) -> Table:
         return table_for(self._model, X, self.n_jobs, **given)
@@ -158,18 +167,26 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         table = self._table(X)
         return table.to_array(row_function(self._model, table, of_codes, names, shape, dtype))
 
-    def _scored_bounds(self, X: Any, with_bounds: OfCodes) -> Any:
-        names = output_names(self._model, "uplift", ("_lower", "_upper"))
-        shape = (*contrast_shape(self._model), 2)
-        return self._scored(X, partial(_bounds_only, with_bounds), names, shape)
+    def _for_outputs(
+        self, X: Any, functions: Sequence[OfCodes], ends: Sequence[str] = ("",)
+    ) -> Any:
+        """One function for each outcome, which gives a column for each effect and end."""
+        model = self._model
+        names = (output_names(model, stem, ends) for stem in stems_of(model))
+        shape = (*[len(functions)] * (len(functions) > 1), *contrast_shape(model))
+        of_codes = partial(side_by_side, functions) if functions[1:] else functions[0]
+        return self._scored(X, of_codes, sum(names, ()), shape + (len(ends),) * (len(ends) > 1))
+
+    def _scored_bounds(self, X: Any, *with_bounds: OfCodes) -> Any:
+        functions = [partial(_bounds_only, function) for function in with_bounds]
+        return self._for_outputs(X, functions, ("_lower", "_upper"))
 
     def predict(self, X: Any) -> Any:
-        """The effect for each row: (n,), or (n, K-1) for K arms.
+        """The effect for each row: (n,), or (n, K-1) for K arms. Several outcomes add an axis.
 
         A Dask input gives a lazy Dask array, and a Spark input a DataFrame with columns added.
         """
-        model = self._model
-        return self._scored(X, model.predict, output_names(model, "uplift"), contrast_shape(model))
+        return self._for_outputs(X, [model.predict for model in self._model.outputs])
 
     def predict_frame(
         self, df: Any, interval: float | bool | None = None, *, kind: str | None = None
@@ -195,10 +212,10 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         The table that it was made for gets that list. Any other keeps within the budget.
         If the decision explores, another `seed` draws anew.
         """
-        model = self._model.with_interval_kind(kind)
+        model = model_of(self).with_interval_kind(kind)
         if (targeting := saved_targeting(model, seed=seed)) is None:
             raise ParameterError("This model has no decision. Use decide, or Policy.assign.")
-        table = self._table(df, id_col=targeting.id_col, prices=targeting.prices.names)
+        table = self._table(df, id_col=targeting.id_col, prices=targeting.prices.needs)
         require_decision_inputs(model, table)
         return table.to_frame(assignment(targeting, model, table, interval))
 
@@ -271,11 +288,15 @@ class HonestEstimator(BaseEstimator, HoldsModel):
             )
         given = {role: value for role, value in weights.items() if value is not None}
         given |= {"outcome": y, "treatment": treatment, "id_col": None, "cluster": None}
-        return held_out([self._model], X, self.n_jobs, **given)
+        return held_out([model_of(self)], X, self.n_jobs, **given)
 
     def average_effect(self, alpha: float = 0.10) -> pd.DataFrame:
-        """The effect over all training rows, with its interval: a row per treated arm."""
-        return self._model.average_effect(alpha)
+        """The effect over all training rows, with its interval: a row per outcome and arm."""
+        if len(outputs := self._model.outputs) == 1:
+            return outputs[0].average_effect(alpha)
+        return pd.concat(
+            {one.label: one.average_effect(alpha) for one in outputs}, names=["outcome"]
+        )
 
     @property
     def arms_(self) -> list[Any]:
@@ -342,7 +363,7 @@ class HonestEstimator(BaseEstimator, HoldsModel):
         With a saved decision it gives what `assign` gives, unless `actions` is False. The dialect
         is "spark", "duckdb" or "postgres".
         """
-        model = self._model
+        model = model_of(self)
         if actions and (targeting := saved_targeting(model, seed=seed)) is not None:
             targeting = replace(targeting, id_col=id_col or targeting.id_col)
             return assignment_sql(targeting, model, table, dialect)
@@ -389,7 +410,7 @@ def needs_to_fit(
     estimator: HonestEstimator,
     features: Sequence[str] | None,
     given: Mapping[str, Any],
-    prices: Sequence[str] = (),
+    prices: Collection[str] = (),
 ) -> Needs:
     categorical, is_dose = estimator.get_params()["categorical_features"], estimator._kind == "dose"
     return Needs.to_fit(features, categorical, is_dose, prices=prices, **given)
@@ -400,7 +421,7 @@ def bound_for_fit(
     data: Any,
     features: Sequence[str] | None,
     given: Mapping[str, Any],
-    prices: Sequence[str] = (),
+    prices: Collection[str] = (),
 ) -> tuple[Table, Roles]:
     """The table and its columns' roles, which may take a scan for any logged chances."""
     check_parameters(params := estimator.get_params(deep=False))

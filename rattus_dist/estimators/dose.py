@@ -78,6 +78,7 @@ class DoseResponseEnsemble(StagedEstimator):
         strata: Any = None,
         treatment: Any = None,
         propensity: Any = None,
+        **of_arms: Any,
     ) -> Self:
         """As the other estimators' `fit`, with each row's `dose`, a number, for its treatment.
 
@@ -94,6 +95,7 @@ class DoseResponseEnsemble(StagedEstimator):
             baseline=baseline,
             cluster=cluster,
             strata=strata,
+            **of_arms,
         )
 
     @property

@@ -1,7 +1,8 @@
 """The ensemble."""
 
 from collections.abc import Mapping
-from typing import Any, cast
+from dataclasses import replace
+from typing import Any, Self, cast
 
 import pandas as pd
 
@@ -9,6 +10,7 @@ from rattus_dist.display.term_views import has_terms, term_table
 from rattus_dist.engines.base import Table
 from rattus_dist.ensemble.fitting import fit_ensemble
 from rattus_dist.errors import ModelFileError
+from rattus_dist.estimators.base import restored
 from rattus_dist.estimators.resampled import ResampledEstimator
 from rattus_dist.evaluation.emse import binned_emse
 from rattus_dist.kernels.compiled import Array
@@ -29,14 +31,15 @@ class StagedEstimator(ResampledEstimator):
 
     @property
     def _model(self) -> EnsembleModel:
-        return cast(EnsembleModel, model_of(self))
+        return cast(EnsembleModel, super()._model)
 
     def predict_interval(self, X: Any, alpha: float = 0.10, ci_method: str = "pointwise") -> Any:
         """(n, 2) or (n, K-1, 2): an interval for each row's true effect.
 
         It allows for what the model missed, so it holds for about 1 - `alpha` of all rows.
         """
-        return self._scored_bounds(X, self._model.with_bounds(alpha, ci_method))
+        outputs = self._model.outputs
+        return self._scored_bounds(X, *(model.with_bounds(alpha, ci_method) for model in outputs))
 
     def predict_outcomes(self, X: Any) -> Any:
         """(n, K): each row's expected outcome under each of `arms_`, control first.
@@ -46,7 +49,7 @@ class StagedEstimator(ResampledEstimator):
         """
         self._model.require_outcomes("predict_outcomes")
         names = tuple(f"outcome_{arm}" for arm in self.arms_)
-        return self._scored(X, self._model.outcomes, names, (len(names),))
+        return self._scored(X, model_of(self).outcomes, names, (len(names),))
 
     @property
     def stages_(self) -> pd.DataFrame:
@@ -74,6 +77,7 @@ class HonestSignificanceEnsemble(StagedEstimator):
 
     _kind = "ensemble"
     link, target = "auto", "all"  # For pickles of release 0.2.0.
+    horizon, estimand = None, "time"  # And of 0.3.0.
 
     def __init__(
         self,
@@ -84,6 +88,8 @@ class HonestSignificanceEnsemble(StagedEstimator):
         estimate_propensity: bool | str = "auto",
         propensity_trim: float | None = None,
         target: str = "all",
+        horizon: Any = None,
+        estimand: str = "time",
         n_jobs: int | None = -1,
         random_state: Any = None,
     ) -> None:
@@ -95,7 +101,14 @@ class HonestSignificanceEnsemble(StagedEstimator):
         return fit_ensemble(table, roles, params, seed)
 
     def _emse(self, table: Table, roles: Roles) -> float:
-        return binned_emse(self._model, table, roles, _BINS_FOR_SCORE, self._model.n_rows)
+        return binned_emse(model_of(self), table, roles, _BINS_FOR_SCORE, self._model.n_rows)
+
+    def for_outcome(self, outcome: str) -> Self:
+        """An ordinary fitted estimator, for one outcome of the fit or for its take-up."""
+        whole = model_of(self)
+        model = cast(EnsembleModel, whole.by_outcome[place := whole.outcome_place(outcome)])
+        params = self.get_params(deep=False) | ({"link": "auto", "horizon": None} if place else {})
+        return restored(type(self), replace(model, others=(), decision=None), params, "The model")
 
     @property
     def terms_(self) -> pd.DataFrame:

@@ -19,7 +19,7 @@ from rattus_dist.engines.base import Partitions, Table
 from rattus_dist.engines.passes import Blocks
 from rattus_dist.engines.threads import thread_count
 from rattus_dist.ensemble.arm_confounding import with_confounding
-from rattus_dist.ensemble.nuisances import ArmNuisances, fit_nuisances
+from rattus_dist.ensemble.arm_nuisances import ArmNuisances, weighed
 from rattus_dist.ensemble.weighting import InverseWeighting
 from rattus_dist.errors import DataError, ParameterError, listing, warn
 from rattus_dist.growing.baseline import adjusted
@@ -66,7 +66,7 @@ def fit_model(
         warn_of_merged_levels(profile, bins[0])
         plan_for = partial(_plan, params, resampling, roles, bins, len(arms))
         nuisances = None
-        if assignment.is_estimated or roles.trims_by_arm:
+        if assignment.is_estimated or roles.trims_by_arm or roles.responses:
             bins = with_rare_levels(batches, profile, bins[0]), bins[1]
             nuisances, blocks = _weighed(batches, assignment, arms, bins, params, resampling.seed)
             scale = nuisances.scale
@@ -91,7 +91,7 @@ def fit_model(
             fitted.trees,
             fitted.estimates,
             products.gram(totals[2]) if params.get("compute_gram") else None,
-            training_rows=TrainingRows.from_marks(profile.marks, int(totals[1][0])),
+            training_rows=TrainingRows.from_marks(profile.outcome.marks, int(totals[1][0])),
         )
         if nuisances is not None:
             model = _with_nuisances(model, nuisances)
@@ -140,15 +140,15 @@ def _weighed(
     """The rows that overlap, less the ensemble's baseline and weighted by its propensity."""
     threads = thread_count(params["n_jobs"])
     with threadpool_limits(1, "blas"):
-        nuisances = fit_nuisances(batches, assignment, arms, bins, seed, threads)
-    assert nuisances.weighting is not None
+        rows = weighed(batches, assignment, arms, bins, seed, threads)
+        nuisances = rows.nuisances(assignment.profile.roles.outcome)
     return nuisances, nuisances.unscaled_residuals.thinned(
         partial(_for_trees, nuisances.weighting, len(bins[0].features)), "Trimming"
     )
 
 
-def _for_trees(weighting: InverseWeighting, n_features: int, block: Block) -> Block:
-    block = weighting.overlapping(block)
+def _for_trees(weighting: InverseWeighting | None, n_features: int, block: Block) -> Block:
+    block = weighting.overlapping(block) if weighting else block
     return replace(block, values=block.values[:n_features])
 
 
@@ -156,7 +156,7 @@ def _with_nuisances(model: ForestModel, nuisances: ArmNuisances) -> ForestModel:
     held_out = partial(_held_out, model)
     model = replace(
         model,
-        roles=nuisances.fitted_roles(model.roles),
+        roles=nuisances.roles,
         average=nuisances.average(model.contrasts, held_out),
         baseline=nuisances.fitted.baseline,
         training_rows=nuisances.training_rows,

@@ -24,7 +24,7 @@ from rattus_dist.engines.threads import thread_count
 from rattus_dist.errors import DataError, ModelFileError, ParameterError, listing, warn
 from rattus_dist.evaluation.audience import own_audience
 from rattus_dist.evaluation.model_rows import model_rows
-from rattus_dist.evaluation.policy import Policy, measuring, prices_of
+from rattus_dist.evaluation.policy import Policy, measuring, plain_amounts, prices_of
 from rattus_dist.evaluation.prices import Amount, Prices
 from rattus_dist.evaluation.rows import share_text
 from rattus_dist.evaluation.valuation import gains_table, value_choice
@@ -35,6 +35,7 @@ from rattus_dist.inference.estimation import critical_value
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.action_tree import ActionTree, actions_under, splits_of
 from rattus_dist.models.action_tree_file import deserialise_tree, serialise_tree
+from rattus_dist.models.base import Model
 from rattus_dist.models.dose import require_arms
 from rattus_dist.models.holder import HoldsModel, file_of, model_of
 from rattus_dist.models.opening import saved_content
@@ -91,6 +92,8 @@ class PolicyTree:
             check(name, getattr(self, name), allowed)
         if not isinstance(self.policy, Policy | None):
             raise ParameterError(f"policy must be a Policy; got {type(self.policy).__name__}.")
+        if self.policy is not None and self.policy.limits:
+            raise ParameterError("A short rule cannot keep limits. Use the policy's own list.")
         return Growth(*(getattr(self, name) for name in Growth._fields))
 
     def fit(
@@ -160,13 +163,18 @@ class PolicyTree:
         return gains_beside_model(self._fitted, 0.10)
 
     def assign(self, df: Any) -> Any:
-        """`df` with `action`. It needs only the features that the rule names."""
+        """`df` with `action`. It needs only the features that the rule names.
+
+        If a budget counts a discount or an outcome, it needs all of the model's.
+        """
         tree, prices = self._fitted, self._prices
         model, used = tree.model, sorted({split.feature for split in splits_of(tree.root)})
+        if prices.budget is not None and prices.has_outlays:  # Only the model can foresee those.
+            used = list(range(len(model.binning.features)))
+        else:
+            prices = Prices((), (), prices.costs, prices.budget)
+        costs = {} if prices.budget is None else prices.needs
         features = [model.binning.features[j] for j in used]
-        costs = [
-            cost for cost in prices.costs if isinstance(cost, str) and prices.budget is not None
-        ]
         table = as_table(df, -1, Needs.to_score(features, prices=costs))
         by_name = model.has_names and table.has_names
         every = model.binning.names if by_name else feature_columns(model, table, costs)
@@ -175,7 +183,7 @@ class PolicyTree:
         actions = partial(_actions, tree, used, names)
         function = RowFunction(tuple(names or table.columns[:1]), ("action",), "float64", actions)
         if prices.budget is not None:
-            _require_budget(table, function, replace(prices, values=(), measured_values=()))
+            _require_budget(table, function, model, prices)
         return table.to_frame(replace(function, labels={"action": model.arms.values}))
 
     def evaluate(
@@ -206,7 +214,7 @@ class PolicyTree:
             own_audience(rows, prices) as audience,
         ):
             is_same = not rows.is_other_outcome or y == self._outcome
-            if seen := tree.training_rows.share_of(rows.profile.marks, is_same):
+            if seen := tree.training_rows.share_of(rows.profile.outcome.marks, is_same):
                 raise DataError(
                     f"The rule was fitted on {share_text(seen)} of these rows, which would flatter "
                     "it. Use new rows, or gains_, which is of the rows that did not choose it."
@@ -236,6 +244,8 @@ class PolicyTree:
             "budget": prices.budget,
         }
         parameters |= {"outcome": self._outcome, "outcome_values": self._outcome_values}
+        if self.policy is not None and self.policy.worth is not None:
+            parameters["worth"] = plain_amounts(self.policy.worth, self._fitted.model)
         return serialise_tree(self._fitted, parameters | self._growth()._asdict(), self._model_file)
 
     def save(
@@ -285,19 +295,24 @@ def _actions(
 
 
 def _costs(
-    function: RowFunction, prices: Prices, batches: Iterator[pa.RecordBatch]
+    function: RowFunction, model: Model, prices: Prices, batches: Iterator[pa.RecordBatch]
 ) -> Iterator[float]:
     for batch in batches:
-        yield prices.paid(prices.of_batch(batch), function(batch)[:, 0].astype(np.int64)).sum()
+        amounts = prices.of_batch(batch)
+        if prices.has_outlays:
+            amounts = prices.amounts(model, batch, model.binning.encode(batch, function.needs))
+        yield prices.paid(amounts, function(batch)[:, 0].astype(np.int64)).sum()
 
 
-def _require_budget(table: Table, function: RowFunction, prices: Prices) -> None:
+def _require_budget(table: Table, function: RowFunction, model: Model, prices: Prices) -> None:
     table.require(prices.names)
     with (
         progress.job(),
         table.scan(list(dict.fromkeys([*function.needs, *prices.names]))) as batches,
     ):
-        cost = sum(batches.map(partial(_costs, function, prices)).collect("Adding up the cost"))
+        cost = sum(
+            batches.map(partial(_costs, function, model, prices)).collect("Adding up the cost")
+        )
     if problem := _overspending(cost, prices.budget):
         raise DataError(f"{problem} Fit it again with a budget that is scaled to that table.")
 
@@ -335,7 +350,10 @@ def rule_from(content: bytes, name: str) -> PolicyTree:
             amounts if len({*amounts.values()}) > 1 else amounts[arms[1]] for amounts in by_arm
         )
         measured = parameters.pop("outcome"), parameters.pop("outcome_values")
-        rule = PolicyTree(Policy(values, costs, parameters.pop("budget")), **parameters)
+        worth, budget = parameters.pop("worth", None), parameters.pop("budget")
+        rule = PolicyTree(
+            Policy(1.0 if worth else values, costs, budget, worth=worth), **parameters
+        )
         rule._outcome, rule._outcome_values = measured
         rule._growth()
     except (KeyError, TypeError, ValueError) as error:

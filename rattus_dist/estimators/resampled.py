@@ -44,10 +44,12 @@ class ResampledEstimator(HonestEstimator):
         self, X: Any, y: Any, treatment: Any, columns: dict[str, Any]
     ) -> tuple[Table, Roles]:
         columns.pop("features", None)
+        fitted = self._model.roles
         given = dict.fromkeys([*SINGLE_ROLES, "propensity", "strata"]) | columns
+        if fitted.outcome != fitted.all_outcomes[0]:  # Those are of the fit's first outcome.
+            given = {k: column for k, column in given.items() if k not in ("event", "received")}
         given = as_fitted(self._model.roles, given | {"outcome": y, "treatment": treatment})
         table, roles = rebind(self._model, self._table(X, **given), **given)
-        fitted = self._model.roles
         return table, replace(roles, trims_by_arm=fitted.trims_by_arm, unit=fitted.unit)
 
 

@@ -14,17 +14,18 @@ import pyarrow as pa
 from rattus_dist.engines.base import RowFunction, Table
 from rattus_dist.errors import DataError, ParameterError, listing
 from rattus_dist.evaluation.audience import NO_ARMS, Audience, scanned_audience
-from rattus_dist.evaluation.budget import NO_CUTOFF, Cutoff, choose_actions, cost_unit, parts_of
-from rattus_dist.evaluation.dose_prices import prices_for
-from rattus_dist.evaluation.exploration import Draw, drawn_cutoff, fit_rates
+from rattus_dist.evaluation.budget import NO_CUTOFF, cost_unit, parts_of
+from rattus_dist.evaluation.choosing import Cutoff, choose_actions
+from rattus_dist.evaluation.exploration import Draw, fit_draws
 from rattus_dist.evaluation.fields import Forecast
 from rattus_dist.evaluation.lots import lots_by_id, lots_by_key
 from rattus_dist.evaluation.prices import Choice, Prices
+from rattus_dist.evaluation.pricing import prices_for
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.limits import MOST_EXPLORED
 from rattus_dist.list_columns import ACTION, CHANCE, EXPECTED_GAIN, LIST_ID
 from rattus_dist.models.base import Model, OfCodes
-from rattus_dist.models.saved_decision import Rates
+from rattus_dist.models.saved_decision import Rates, ShadowPrices
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.columns import labels
 from rattus_dist.reading.roles import is_attached
@@ -41,13 +42,13 @@ class Targeting:
     id_col: str | None = None
     """Its hash decides among rows that tie. Without one, their features' does."""
     keeps_budget: bool = True
-    """Whether to raise the cutoff, if the table at hand would cost more than the budget."""
+    """Whether to raise the cutoff, if the table at hand would break the budget or a limit."""
     rates: Rates | None = None
     """Of a list that draws. Without them, they are fitted to the table at hand."""
 
     @property
     def spends(self) -> bool:
-        return self.prices.budget is not None and (self.choice != 0 or self.prices.draws)
+        return self.prices.is_bounded and (self.choice != 0 or self.prices.draws)
 
     @property
     def draws_lots(self) -> bool:
@@ -55,11 +56,9 @@ class Targeting:
 
     def fitted_to(self, audience: Audience) -> "Targeting":
         """With its rates, and with a cutoff that keeps the budget."""
-        prices, choice, rates = self.prices, self.choice, self.rates
-        if not prices.draws:
-            return replace(self, cutoff=max(self.cutoff, audience.cutoff(prices, choice)))
-        rates = rates or fit_rates(audience, prices, choice)
-        cutoff = max(self.cutoff, drawn_cutoff(audience, prices, choice, rates))
+        if not self.prices.draws:
+            return replace(self, cutoff=audience.cutoff(self.prices, self.choice, self.cutoff))
+        rates, cutoff = fit_draws(audience, self.prices, self.choice, self.rates, self.cutoff)
         return replace(self, cutoff=cutoff, rates=rates)
 
     @property
@@ -111,7 +110,7 @@ def decision_inputs(model: Model) -> list[str]:
     """The columns that its saved decision reads, besides the features."""
     targeting = saved_targeting(model)
     assert targeting is not None
-    return [*targeting.prices.names, *filter(None, [targeting.id_col] * targeting.draws_lots)]
+    return [*targeting.prices.needs, *filter(None, [targeting.id_col] * targeting.draws_lots)]
 
 
 def require_decision_inputs(model: Model, table: Table) -> None:
@@ -126,8 +125,8 @@ def audience_in(
     model: Model, table: Table, prices: Prices, id_col: str | None, codes: bool = False
 ) -> AbstractContextManager[Audience]:
     """The rows of a table that is to be scored."""
-    table.require(prices.names)
-    table, roles = rebind(model, table, prices.names, id_col=id_col)
+    table.require(prices.needs)
+    table, roles = rebind(model, table, prices.needs, id_col=id_col)
     return scanned_audience(model, table, roles, prices, codes=codes)
 
 
@@ -141,10 +140,10 @@ def assignment(
     prices, (of_codes, names) = targeting.prices, frame_columns(model, interval)
     if not isinstance(targeting.id_col, str | None):
         raise ParameterError("id_col must be a column's name.")
-    table.require(prices.names)
+    table.require(prices.needs)
     prices.require_id(targeting.id_col)
     id_col = targeting.id_col if targeting.draws_lots else None
-    table, roles = rebind(model, table, prices.names, id_col=id_col)
+    table, roles = rebind(model, table, prices.needs, id_col=id_col)
     at, names = effect_columns(model, interval), (*names, *targeting.columns(model))
     assigned = partial(_assigned, model, roles.features, id_col, of_codes, at)
     needs = roles.columns or tuple(table.columns[:1])
@@ -171,11 +170,16 @@ def _assigned(
 ) -> Array:
     prices, codes = targeting.prices, model.binning.encode(batch, features)
     columns = of_codes(codes)
-    effects = model.contrasts.versus_control(columns[:, effects_at]).T
-    untreated = model.untreated(codes, effects) if prices.values_differ else None
-    forecast, amounts = Forecast(effects, untreated), prices.of_batch(batch)
-    if model.has_support:
-        amounts = np.vstack([amounts, model.support_mask(codes)])
+    if model.outputs[0] is model:
+        by_outcome = np.split(columns[:, effects_at], len(model.outputs), axis=1)
+    else:
+        by_outcome = [model.predict(codes)]
+    effects = [model.contrasts.versus_control(of_outcome).T for of_outcome in by_outcome]
+    untreated = model.untreated(codes, effects[0]) if prices.values_differ else None
+    forecast, amounts = (
+        Forecast(effects[0], untreated),
+        prices.amounts(model, batch, codes, effects),
+    )
     keys = np.zeros(len(batch), np.uint64) if keys is None else keys
     lots = lots_by_key(keys) if id_col is None else lots_by_id(id_col, prices.n_lots, batch)
     if prices.draws:
@@ -191,27 +195,35 @@ def _assigned(
 
 def assignment_sql(targeting: Targeting, model: Model, table: str, dialect: str) -> str:
     """A query that gives what `assignment` gives."""
-    from rattus_dist.exporting import sql_actions  # sqlglot is slow to import.
+    from rattus_dist.exporting import sql_actions, sql_limits  # sqlglot is slow to import.
 
-    prices, budget, drawing = targeting.prices, None, None
+    prices, cutoff, rates = targeting.prices, targeting.cutoff, targeting.rates
+    budget, drawing, limits = None, None, None
     prices.require_id(id_col := targeting.id_col)
-    if prices.budget is not None and targeting.spends:
-        if id_col is None:
-            raise ParameterError(
-                "Under a budget, a query needs an id to choose among rows that tie. Pass id_col "
-                "(--id-col), or ask for the scores alone with actions=False (--no-actions)."
-            )
-        budget = sql_actions.Budget(
-            prices.budget, *cost_unit(prices.budget), parts_of(targeting.cutoff)
+    if targeting.spends and id_col is None:
+        raise ParameterError(
+            "Under a budget or a limit, a query needs an id to choose among rows that tie. "
+            "Pass id_col (--id-col), or ask for the scores alone with actions=False "
+            "(--no-actions)."
         )
+    if targeting.spends and prices.limits:
+        if not isinstance(cutoff, ShadowPrices):
+            raise ParameterError(
+                "A query cannot find the prices of limits. Pass the rows that it is for as data=, "
+                "or export the model that decide saved."
+            )
+        limits = sql_limits.Limits(prices.limits, prices.budget, cutoff)
+    elif targeting.spends and prices.budget is not None and isinstance(cutoff, int):
+        budget = sql_actions.Budget(prices.budget, *cost_unit(prices.budget), parts_of(cutoff))
     if prices.draws:
-        (explore, control_group, _, list_id), rates = prices.exploration, targeting.rates
-        unexplored = parts_of(rates.cutoff if rates else NO_CUTOFF)
+        explore, control_group, _, list_id = prices.exploration
+        unexplored = parts_of(
+            rates.cutoff if rates and isinstance(rates.cutoff, int) else NO_CUTOFF
+        )
         drawing = sql_actions.Drawing(explore, control_group, list_id, rates, unexplored)
-    offer = sql_actions.Offer(prices.values, prices.costs, targeting.choice, id_col)
-    return sql_actions.actions_sql(
-        model, offer, budget, drawing, targeting.columns(model), table, dialect
-    )
+    money = prices.values, prices.costs, prices.worths, prices.cost_rates, prices.has_discount
+    offer, names = sql_actions.Offer(*money, targeting.choice, id_col), targeting.columns(model)
+    return sql_actions.actions_sql(model, offer, budget, limits, drawing, names, table, dialect)
 
 
 def arm_positions(arms: Arms, name: str, batch: pa.RecordBatch) -> Array:
@@ -226,8 +238,13 @@ def arm_positions(arms: Arms, name: str, batch: pa.RecordBatch) -> Array:
     return arms.of_rows(column)[None]
 
 
-def tally_actions(arms: Arms, prices: Prices, batch: pa.RecordBatch) -> Array:
-    """(2, actions): the rows and the cost of each, in a batch of a list."""
+def tally_actions(
+    model: Model, features: Sequence[str], prices: Prices, batch: pa.RecordBatch
+) -> Array:
+    """(2, actions): each one's rows and cost, in a batch of a list. Outlays need `features`."""
+    arms, amounts = model.arms, prices.of_batch(batch)
+    if prices.has_outlays:
+        amounts = prices.amounts(model, batch, model.binning.encode(batch, features, is_new=False))
     actions = arm_positions(arms, ACTION, batch)[0].astype(np.int64)
-    paid = prices.whole_cost(prices.of_batch(batch), actions)
+    paid = prices.whole_cost(amounts, actions)
     return np.array([np.bincount(actions, weights, len(arms)) for weights in (None, paid)], float)

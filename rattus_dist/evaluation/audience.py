@@ -3,9 +3,9 @@
 Every row counts once, whatever its weight, and none is trimmed. Outcomes play no part.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -14,16 +14,20 @@ import numpy as np
 from rattus_dist.engines.base import Table
 from rattus_dist.engines.passes import Blocks
 from rattus_dist.errors import DataError
-from rattus_dist.evaluation.budget import NO_CUTOFF, Cutoff, Offers, choose_actions, find_cutoff
+from rattus_dist.evaluation.budget import NO_CUTOFF, Offers, find_cutoff
+from rattus_dist.evaluation.choosing import Cutoff, choose_actions
 from rattus_dist.evaluation.fields import Fields, Forecast
+from rattus_dist.evaluation.loads import Room, levels_in
 from rattus_dist.evaluation.model_rows import Predictions
 from rattus_dist.evaluation.prices import Choice, Prices
 from rattus_dist.evaluation.rows import Columns, EvaluationRows, first_scan
+from rattus_dist.evaluation.shadow_prices import find_prices
 from rattus_dist.formatting import significant
 from rattus_dist.inference.totals import Summands, Totals, summed
 from rattus_dist.kernels.blocks import Block, OfBlock
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
+from rattus_dist.models.saved_decision import ShadowPrices
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.roles import Roles
 
@@ -86,10 +90,14 @@ class Audience:
     """Whether these are the evaluation rows."""
     id_col: str | None = None
     """Of a table that is to be scored."""
+    table: Table | None = None
+    levels: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    """Of its columns that limits are by, once they have been read."""
 
     @classmethod
     def from_rows(cls, rows: EvaluationRows, judged: int = 0) -> "Audience":
-        return cls(rows.blocks, rows.fields.as_listed, rows.models[judged], 1.0, judged, True)
+        fields, model = rows.fields.as_listed, rows.models[judged]
+        return cls(rows.blocks, fields, model, 1.0, judged, True, table=rows.table)
 
     @property
     def n_rows(self) -> float:
@@ -117,13 +125,34 @@ class Audience:
             )
         return max(prices.budget - needed, 0.0)
 
-    def cutoff(self, prices: Prices, choice: Choice = None) -> Cutoff:
-        return NO_CUTOFF if choice == 0 else self.cutoff_at(self.spare(prices), prices, choice)
+    def room(self, prices: Prices) -> Room:
+        assert self.table is not None
+        for name in prices.group_names:
+            if name not in self.levels:
+                self.levels[name] = levels_in(self.table, name)
+        limits = [placed.limit for placed in prices.limits]
+        return Room.from_limits(limits, self.levels, self.spare(prices))
 
-    def cutoff_at(self, spare: float | None, prices: Prices, choice: Choice = None) -> Cutoff:
-        if spare is None:
-            return NO_CUTOFF
-        return find_cutoff(self.blocks, self.offers(prices, choice), spare / self.scale)
+    def cutoff(self, prices: Prices, choice: Choice = None, least: Cutoff = NO_CUTOFF) -> Cutoff:
+        return least if choice == 0 else self.cutoff_for(prices, self.offers(prices, choice), least)
+
+    def cutoff_for(
+        self,
+        prices: Prices,
+        offers_of: Callable[[Block], Offers],
+        least: Cutoff = NO_CUTOFF,
+        part: tuple[Blocks, float] | None = None,
+    ) -> Cutoff:
+        """At which they keep the budget and the limits. `part` are so many rows in other blocks."""
+        blocks, share = (
+            (self.blocks, 1 / self.scale) if part is None else (part[0], part[1] / self.n_rows)
+        )
+        if prices.limits:
+            saved = least if isinstance(least, ShadowPrices) else None
+            return find_prices(blocks, offers_of, self.room(prices).times(share), saved)
+        if (spare := self.spare(prices)) is None or isinstance(least, ShadowPrices):
+            return least
+        return max(least, find_cutoff(blocks, offers_of, spare * share))
 
     @property
     def inputs(self) -> partial[tuple[Forecast, Array, Array]]:
@@ -146,7 +175,7 @@ class Audience:
 
 
 def _inputs(fields: Fields, model: int, block: Block) -> tuple[Forecast, Array, Array]:
-    return fields.forecast(block, model), fields.amounts(block), fields.lots(block)
+    return fields.forecast(block, model), fields.amounts(block, model), fields.lots(block)
 
 
 def offers_in(fields: Fields, prices: Prices, model: int, choice: Choice, block: Block) -> Offers:
@@ -165,7 +194,7 @@ def codes_by_action(fields: Fields, actions: OfBlock, block: Block) -> tuple[Arr
 def _summands(
     fields: Fields, prices: Prices, model: int, of_block: OfBlock | int, block: Block
 ) -> Summands:
-    amounts = fields.amounts(block)
+    amounts = fields.amounts(block, model)
     actions = prices.for_all(amounts, of_block) if isinstance(of_block, int) else of_block(block)
     predicted = prices.predicted(fields.forecast(block, model), amounts, actions)
     given, stakes = prices.given(amounts, actions), prices.stakes(amounts, actions)
@@ -185,13 +214,19 @@ def scanned_audience(
     """Two scans. `roles` has the features, any id, and what the prices and `columns` need."""
     prices.require_outcomes_of(model)
     predictions = Predictions([model], [roles.features], [], has_codes=codes, has_expected=False)
-    predictions = replace(predictions, has_untreated=prices.values_differ)
+    predictions = replace(
+        predictions,
+        has_untreated=prices.values_differ,
+        has_outlook=prices.n_outcomes > 0,
+        is_measured=False,
+    )
     prices.require_id(roles.id_col)
     with first_scan(table, roles) as scan:
         carried = [prices.columns, *columns, predictions.columns]
-        rows = scan.rows(NO_ARMS, carried, needs_keys=prices.budget is not None)
+        rows = scan.rows(NO_ARMS, carried, needs_keys=prices.is_bounded)
         fields = replace(rows.fields, n_arms=len(model.arms), width=model.binning.width)
-        yield Audience(rows.blocks, fields, model, id_col=roles.id_col)
+        fields = replace(fields, outlook_width=predictions.outlook_width)
+        yield Audience(rows.blocks, fields, model, id_col=roles.id_col, table=table)
 
 
 @contextmanager
@@ -200,7 +235,8 @@ def own_audience(
 ) -> Iterator[Audience]:
     """All of the evaluation's table. That is read again if rows may have been left out."""
     roles = rows.profile.roles
-    if not (rows.profile.n_trimmed or roles.sample_weight or roles.target == "treated"):
+    lacks_rows = rows.profile.n_trimmed or rows.n_missing
+    if not (lacks_rows or roles.sample_weight or roles.target == "treated"):
         prices.require_id(roles.id_col)
         yield Audience.from_rows(rows)
         return

@@ -7,7 +7,7 @@ found 16 bits per pass. The rows' lots order upgrades that tie.
 
 from collections.abc import Callable
 from decimal import Decimal
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,12 +17,12 @@ from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array, inlined, kernel
 from rattus_dist.limits import GAINS_PER_COST
 
-Cutoff = int
+Rank = int
 """An upgrade's rank: the 32 bits of its gain per cost, and then those of its row's lot.
 
 A float32 is the same wherever the model is scored, though the last digits of a double may not be.
 """
-NO_CUTOFF: Cutoff = 0
+NO_CUTOFF: Rank = 0
 _N_DIGITS, _DIGIT_BITS, _LOW_BITS = 4, 16, 26
 # The first digit of an infinite gain per cost.
 _FREE = 0x7F80
@@ -33,6 +33,8 @@ class Offers(NamedTuple):
     """(treated arms, rows), net of cost."""
     costs: Array
     lots: Array
+    loads: Any = None
+    """The `Loads` of any limits. The kernels here take none."""
 
 
 @inlined
@@ -63,7 +65,7 @@ def _rank(ratio: float, lot: int) -> np.int64:
 
 
 @kernel
-def choose_actions(offers: Offers, cutoff: Cutoff) -> Array:
+def actions_above(offers: Offers, cutoff: Rank) -> Array:
     actions = np.zeros(len(offers.lots), np.int64)
     for row in range(len(actions)):
         arm, ratio = _upgrade(offers, row, 0, np.inf)
@@ -109,12 +111,12 @@ class _CostByDigit(Summation):
         _add_upgrades(self._offers_of(block), self._unit, self._prefix, self._shift, total)
 
 
-def parts_of(cutoff: Cutoff) -> tuple[float, int]:
+def parts_of(cutoff: Rank) -> tuple[float, int]:
     """Its gain per cost, and its lot."""
     return float(np.int32(cutoff >> 32).view(np.float32)), cutoff % 2**32
 
 
-def _just_below(prefix: int, n_digits: int) -> Cutoff:
+def _just_below(prefix: int, n_digits: int) -> Rank:
     """The cutoff that lets in the upgrades that start with `prefix` or more."""
     return (prefix << _bits_after(n_digits)) - 1
 
@@ -125,7 +127,7 @@ def cost_unit(budget: float) -> tuple[float, int]:
     return float(unit), int(amount / unit)
 
 
-def find_cutoff(blocks: Blocks, offers_of: Callable[[Block], Offers], budget: float) -> Cutoff:
+def find_cutoff(blocks: Blocks, offers_of: Callable[[Block], Offers], budget: float) -> Rank:
     """The lowest cutoff at which the upgrades above it cost at most `budget`."""
     (unit, left), prefix = cost_unit(budget), 0
     for n_digits in range(_N_DIGITS):
@@ -143,7 +145,7 @@ def find_cutoff(blocks: Blocks, offers_of: Callable[[Block], Offers], budget: fl
     return _just_below(prefix + 1, n_digits + 1)
 
 
-def rising_cutoffs(blocks: Blocks, offers_of: Callable[[Block], Offers], most: int) -> list[Cutoff]:
+def rising_cutoffs(blocks: Blocks, offers_of: Callable[[Block], Offers], most: int) -> list[Rank]:
     """From one that spends nothing to one that takes every upgrade, about evenly spaced."""
     count = blocks.total(_CostByDigit(offers_of, 1.0, 0, 0), "Ranking the offers")[:_FREE, 2]
     digits = np.flatnonzero(count)[::-1]

@@ -8,17 +8,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rattus_dist.evaluation.audience import Allocation, Audience, codes_by_action
-from rattus_dist.evaluation.budget import NO_CUTOFF, Cutoff, parts_of
-from rattus_dist.evaluation.exploration import draw_in, drawn_actions, drawn_cutoff, fit_rates
+from rattus_dist.evaluation.audience import (
+    Allocation,
+    Audience,
+    actions_in,
+    codes_by_action,
+    offers_in,
+)
+from rattus_dist.evaluation.budget import NO_CUTOFF
+from rattus_dist.evaluation.choosing import Cutoff, price_of_money
+from rattus_dist.evaluation.consequences import Consequences, consequences_of, limit_lines
+from rattus_dist.evaluation.exploration import draw_in, drawn_actions, fit_draws
 from rattus_dist.evaluation.half_samples import N_GROUPS
 from rattus_dist.evaluation.prices import Choice, Prices
 from rattus_dist.evaluation.rows import EvaluationRows
 from rattus_dist.evaluation.selection import MODEL, NO_ONE, Contest
+from rattus_dist.evaluation.shadow_prices import UnmetLimitsError
 from rattus_dist.evaluation.valuation import Valuation, Valued, value_model
 from rattus_dist.inference.balance import Groups
 from rattus_dist.inference.totals import summed
-from rattus_dist.kernels.blocks import Block
+from rattus_dist.kernels.blocks import Block, OfBlock
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.saved_decision import Rates
 from rattus_dist.reading.arms import Arms
@@ -97,6 +106,8 @@ class Decision:
     """The audience's."""
     drawn: Drawn | None = None
     """Its cost has come off the chosen gain. The cutoff above is of the list before any draw."""
+    consequences: Consequences | None = None
+    """If there are several outcomes, outlays or limits."""
 
     def partly_unmeasured(self, unlike: str | None, share: float) -> "Decision":
         """Where a share of the list has no like rows, it may bring nothing, or twice the claim."""
@@ -115,6 +126,7 @@ class Decision:
         return (
             self.chosen.facts(arms)
             | {"luck": self.luck, "others": others}
+            | (self.consequences._asdict() if self.consequences else {})
             | ({"cost_of_drawing": self.drawn.cost} if self.drawn else {})
         )
 
@@ -136,14 +148,14 @@ def returns_of(decision: Decision, prices: Prices) -> Returns:
     if not (brought := decision.chosen.gain.value + cost) > 0:
         return Returns()
     value, *others = set(prices.measured_values)
-    outcomes = brought / abs(value) if isinstance(value, Real) and value and not others else None
+    is_plain = not (others or prices.has_other_outcomes or prices.has_outlays)
+    outcomes = brought / abs(value) if isinstance(value, Real) and value and is_plain else None
     if not cost:
         return Returns(outcomes)
     of_next = None
-    if decision.chosen.kind == "at random":
-        of_next = brought / cost
-    elif decision.cutoff != NO_CUTOFF:  # The model's view, and never above what the rest brings.
-        of_next = min(1 + parts_of(decision.cutoff)[0], brought / cost)
+    if prices.budget is not None and (price := price_of_money(decision.cutoff)):
+        # The model's view, and never above what the rest brings.
+        of_next = min(np.inf if decision.chosen.kind == "at random" else 1 + price, brought / cost)
     return Returns(outcomes, outcomes and cost / outcomes, brought / cost, of_next)
 
 
@@ -175,14 +187,25 @@ def _allocated(audience: Audience, prices: Prices, choice: Choice) -> tuple[Allo
     return listed._replace(n_passed_over=max(whole.n_treated - listed.n_treated, 0.0)), cutoff
 
 
+def _sent(
+    audience: Audience, prices: Prices, choice: Choice, cutoff: Cutoff, rates: Rates | None
+) -> OfBlock:
+    if rates is None:
+        return audience.actions(prices, cutoff, choice)
+    return partial(drawn_actions, draw_in(audience, prices, choice, rates), cutoff)
+
+
+def _as_sent(decision: Decision, audience: Audience, prices: Prices) -> tuple[OfBlock, Cutoff]:
+    rates, cutoff = decision.drawn[:2] if decision.drawn else (None, decision.cutoff)
+    return _sent(audience, prices, decision.chosen.choice, cutoff, rates), cutoff
+
+
 def _with_draws(decision: Decision, audience: Audience, prices: Prices) -> Decision:
     decision, chosen = replace(decision, id_col=audience.id_col), decision.chosen
     if not prices.draws:
         return decision
-    rates = fit_rates(audience, prices, chosen.choice)
-    cutoff = drawn_cutoff(audience, prices, chosen.choice, rates)
-    actions = partial(drawn_actions, draw_in(audience, prices, chosen.choice, rates), cutoff)
-    (sent,) = audience.allocations(prices, [actions])
+    rates, cutoff = fit_draws(audience, prices, chosen.choice)
+    (sent,) = audience.allocations(prices, [_sent(audience, prices, chosen.choice, cutoff, rates)])
     cost = chosen.listed.expected_gain - sent.expected_gain
     chosen = replace(chosen, gain=Gain(*(end - cost for end in chosen.gain)), as_drawn=sent)
     return replace(decision, chosen=chosen, drawn=Drawn(rates, cutoff, cost))
@@ -192,18 +215,39 @@ def kept_decision(audience: Audience, prices: Prices, choice: Choice) -> Decisio
     """An earlier choice for this audience, where there is no evidence to judge it by."""
     listed, cutoff = _allocated(audience, prices, choice)
     option = Option(choice, listed, _UNKNOWN)
-    return _with_draws(Decision(option, cutoff, [], is_the_models=choice is None), audience, prices)
+    decision = _with_draws(
+        Decision(option, cutoff, [], is_the_models=choice is None), audience, prices
+    )
+    if not prices.limits:
+        return decision
+    actions, cutoff = _as_sent(decision, audience, prices)
+    return replace(
+        decision,
+        consequences=Consequences([], None, limit_lines(audience, prices, cutoff, actions)),
+    )
 
 
 def _unmeasured(entrant: Valued) -> Valued:
     return replace(entrant, total=entrant.total + np.nan)
 
 
+def _simple(everyone: Valued, audience: Audience, prices: Prices, arm: int) -> Valued:
+    """One arm for as many as the budget and the limits allow."""
+    if not prices.limits:
+        return everyone.within(prices.budget)
+    try:
+        listed = _allocated(audience, prices, arm)[0]
+    except UnmetLimitsError:
+        listed = everyone.listed.part(0.0)
+    return Valued(everyone.measured, listed, everyone.measured.total(listed))
+
+
 def _entrants(
-    valuation: Valuation, budget: float | None, is_cross_fitted: bool
+    valuation: Valuation, audience: Audience, prices: Prices, is_cross_fitted: bool
 ) -> tuple[list[Valued], Choice]:
     """In the places of a `Contest`; and what the model's choices amount to."""
-    model, simple = valuation.policy, [everyone.within(budget) for everyone in valuation.everyone]
+    model, by_arm = valuation.policy, enumerate(valuation.everyone, 1)
+    simple = [_simple(everyone, audience, prices, arm) for arm, everyone in by_arm]
     simple = [
         entrant if entrant.listed.n_treated >= 1 else _unmeasured(entrant) for entrant in simple
     ]
@@ -255,11 +299,14 @@ def make_decision(
 ) -> Decision:
     valuation, uncertainty = value_model(rows, audience, prices), rows.uncertainty(alpha)
     is_cross_fitted = rows.folds is not None and len(rows.folds.stand_ins) > 1
-    entrants, same = _entrants(valuation, prices.budget, is_cross_fitted)
+    entrants, same = _entrants(valuation, audience, prices, is_cross_fitted)
     choices = [0, same, *range(1, rows.fields.n_arms)]
     totals = np.column_stack([entrant.total for entrant in entrants])
     expected = max(entrants[MODEL].listed.expected_gain, 0.0)
     head_starts = np.array([expected * (choice == same) for choice in choices])
+    if must_treat := bool(prices.limits) and (audience.room(prices).bounds < 0).any():
+        totals[:, MODEL] = np.nan_to_num(valuation.policy.total)
+        entrants[MODEL], head_starts[MODEL] = valuation.policy, np.inf
     contest = Contest.from_replicates(totals, rows.n_groups, alpha, head_starts)
     winner, choice = entrants[contest.winner], choices[contest.winner]
 
@@ -272,7 +319,9 @@ def make_decision(
     if contest.winner != NO_ONE:
         measured, drawn = gain_of(winner.total), 0.0
         claim = _claim(measured.value - contest.luck, contest.se[contest.winner], listed)
-        if choice is not None and listed.n_passed_over:  # Until now, a random list's expectation.
+        claim = min(claim, measured.value) if must_treat else claim  # It may be at a loss.
+        if choice is not None and (listed.n_passed_over or prices.limits):
+            # Until now, it was what a random list would be expected to do.
             listed, cutoff = _allocated(audience, prices, choice)
             drawn = winner.measured.total(listed)[0] - winner.measured.total(winner.listed)[0]
         lower = contest.lower_bound(alpha) if rows.n_groups else math.nan
@@ -284,8 +333,17 @@ def make_decision(
         Option(rival, entrant.listed, gain_of(entrant.total), gain_of(winner.total - entrant.total))
         for place, (rival, entrant) in enumerate(zip(choices, entrants))
         if rival != choice and (place != MODEL or same is None)
-        if rival == 0 or entrant.listed.n_treated >= 1
+        if (rival == 0 and not must_treat) or entrant.listed.n_treated >= 1
     ]
     others.sort(key=lambda option: -np.nan_to_num(option.gain.value, nan=-np.inf))
     decision = Decision(Option(choice, listed, gain), cutoff, others, luck, choice in (None, same))
-    return _with_draws(decision.partly_unmeasured(*_unlike(rows, audience)), audience, prices)
+    decision = _with_draws(decision.partly_unmeasured(*_unlike(rows, audience)), audience, prices)
+    if not (prices.n_outcomes or prices.limits):
+        return decision
+    on_rows = valuation.actions
+    if choice is not None:
+        on_rows = partial(actions_in, partial(offers_in, rows.fields, prices, 0, choice), cutoff)
+    sent = _as_sent(decision, audience, prices)
+    return replace(
+        decision, consequences=consequences_of(rows, audience, prices, on_rows, *sent, alpha)
+    )

@@ -14,12 +14,10 @@ import numpy as np
 
 from rattus_dist.errors import DataError, ParameterError, listing
 from rattus_dist.evaluation.fields import Fields, Forecast
-from rattus_dist.evaluation.lots import list_id_of
-from rattus_dist.evaluation.prices import Amount, ByArm, Exploration, Mix, Prices
+from rattus_dist.evaluation.prices import Amount, ByArm, Mix, Prices
 from rattus_dist.inference.aipw import AipwScores
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.models.base import Model
 from rattus_dist.reading.arms import Arms
 
 # Of the range of the doses: how far a dict's first and last points may fall short of its ends.
@@ -60,7 +58,7 @@ class DosePrices(Prices):
 
     @property
     def has_free_floor(self) -> bool:
-        return not any(self.all_costs)
+        return not (any(self.all_costs) or self.has_outlays)
 
     def _floors(self, amounts: Array) -> Array:
         mask = amounts[-1].astype(np.int64)
@@ -70,7 +68,13 @@ class DosePrices(Prices):
         """For all but the least."""
         return np.asarray(by_dose[1:] - by_dose[self._floors(amounts), np.arange(by_dose.shape[1])])
 
-    def costs_by_row(self, amounts: Array) -> Array:
+    def with_costs(self, all_costs: tuple[Amount, ...]) -> Prices:
+        return replace(self, least_cost=all_costs[0], costs=all_costs[1:])
+
+    def _outlays(self, amounts: Array) -> Array:
+        return np.maximum.accumulate(super()._outlays(amounts))
+
+    def _fixed_costs(self, amounts: Array) -> Array:
         if (
             np.diff(costs := self._by_arm(self.all_costs, amounts), axis=0)
             < -1e-9 * costs[1:].clip(0)
@@ -111,22 +115,6 @@ class DosePrices(Prices):
         assert fields.totals is not None
         n_rows = fields.totals.sample_weight
         return np.where((actions > 0) & (n_rows[actions] > 0), 1 + n_rows[1:].argmax(), actions)
-
-
-def prices_for(model: Model, terms: Any) -> Prices:
-    """`terms` is a `Policy` or a `SavedDecision`."""
-    kind = DosePrices if model.roles.is_dose else Prices
-    prices = kind.for_arms(model.arms, terms.value, terms.costs, terms.budget)
-    if terms.explore or terms.control_group:
-        shares, seed = (float(terms.explore), float(terms.control_group)), int(terms.seed)
-        prices = replace(prices, exploration=Exploration(*shares, seed, list_id_of(model, seed)))
-    prices.require_outcomes_of(model)
-    if prices.values_differ and prices.budget is not None and not any(prices.costs):
-        raise ParameterError(
-            "A budget limits the costs, and there are none: what a lower value gives away is not "
-            "counted against it. Give costs, or leave out the budget."
-        )
-    return prices
 
 
 _FALLING = "costs must not fall as the dose rises. What a higher dose brings in belongs in value."

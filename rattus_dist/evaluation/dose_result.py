@@ -112,7 +112,7 @@ def dose_evaluation_of(rows: EvaluationRows, alpha: float) -> DoseEvaluation:
     return DoseEvaluation(
         pd.DataFrame(by_metric, pd.Index(overall, name="metric")),
         pd.DataFrame(by_dose).rename(columns={"value": "observed"}),
-        rows.profile.is_binary,
+        rows.profile.outcome.is_binary,
         alpha,
         rows.seen,
         bool(rows.profile.roles.logged),

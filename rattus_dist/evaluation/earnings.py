@@ -41,7 +41,7 @@ def _summands(
     (list_id, expected, weight), chances = np.split(fields.part("log", block), [3])
     rows, sent = np.arange(len(block)), scores.arm.astype(np.int64)
     own, of_floor = chances[block.arm, rows], chances[prices.given(amounts, 0 * sent), rows]
-    ipw, outcome = weight / np.where(own > 0, own, np.inf), fields.outcomes(block) + centre
+    ipw = weight / np.where(own > 0, own, np.inf)
     cells = (groups_of(block.key) * len(lists) + np.searchsorted(lists, list_id)) * fields.n_arms
     odds = (1 - of_floor) / np.where(of_floor > 0, of_floor, np.inf)
     for arm in range(fields.n_arms):
@@ -56,7 +56,7 @@ def _summands(
         values = prices.under(prices.measured_values, amounts, actions)
         # As in a list, each row counts once. The weights say only whose residuals tell most.
         weighted = weighted._replace(sample_weight=1.0 * is_treated)
-        gains = weighted.worth(actions.clip(1), *values, outcome=outcome.astype(float))
+        gains = prices.brought(fields, block, weighted, amounts, actions.clip(1), centre)
         paid = is_treated * prices.paid(amounts, actions)
         noise = (weight * values[0] * scores.residual) ** 2 * odds
         yield (
@@ -74,7 +74,9 @@ def _line(rows: EvaluationRows, prices: Prices, sums: Array, alpha: float) -> di
     simple = gains.copy()
     simple[:, 0] = 0
     simple[:, unmatched > _MOST_UNMATCHED * (treated + unmatched)] = np.nan
-    if prices.budget is not None:
+    if prices.limits:  # One arm at random would not keep them.
+        simple[:, 1:] = np.nan
+    elif prices.budget is not None:
         simple *= np.minimum(prices.budget / costs.clip(1e-300), 1)
     best = int(np.nan_to_num(simple[0], nan=-np.inf).argmax())
     uncertainty = rows.uncertainty(alpha)
@@ -114,7 +116,7 @@ def earnings(
                 "with explore or control_group can be measured, joined with its outcomes."
             )
         lists = np.array(log.lists or (0,), float)
-        summands = partial(_summands, rows.fields, rows.profile.centre, prices, lists)
+        summands = partial(_summands, rows.fields, rows.profile.outcome.centre, prices, lists)
         shape = (N_GROUPS, len(lists), rows.fields.n_arms, _N_OWN + 2 * N_PARTS)
         (sums,) = summed(rows.blocks, [Totals(shape, summands)], "Measuring the lists")
     lines = {

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from rattus_dist.engines.base import Table
 from rattus_dist.evaluation.ranks import cut_scores, quantile_starts
-from rattus_dist.evaluation.rows import Columns, first_scan
+from rattus_dist.evaluation.rows import Columns, codes_of, first_scan, ranked
 from rattus_dist.growing.leaves import LeafCells
 from rattus_dist.growing.pruning import emse_terms
 from rattus_dist.inference.totals import Cells
@@ -53,8 +53,12 @@ def binned_emse(
     check("n_bins", n_bins, whole(1))
     magnitude, n_arms = partial(_magnitude, model, roles.features), len(model.arms)
     with first_scan(table, roles, magnitude) as scan:
-        rows = scan.ranked_rows(model.arms, magnitude, cut_scores(scan.profile), needs_keys=False)
-        cells = Cells((len(rows.cuts[0][1]), n_arms), rows.units, partial(_by_rank_and_arm, n_arms))
+        cuts = cut_scores(scan.profile)
+        columns = [Columns({"ranks": 1}, partial(ranked, magnitude, cuts), itemsize=4)]
+        if roles.is_censored:
+            columns.append(codes_of(model, roles.features))
+        rows = scan.rows(model.arms, columns, needs_keys=roles.is_censored, coder=model)
+        cells = Cells((len(cuts[0][1]), n_arms), rows.units, partial(_by_rank_and_arm, n_arms))
         by_rank = cells.shaped(rows.blocks.total(cells, "Scoring"))
     starts = quantile_starts(summarise(by_rank, rows.units).n.sum(axis=1), n_bins)
     return _emse(model, np.add.reduceat(by_rank, starts), rows.units, n_estimation)

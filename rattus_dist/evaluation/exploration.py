@@ -11,19 +11,16 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from rattus_dist.evaluation.audience import Audience
-from rattus_dist.evaluation.budget import (
-    NO_CUTOFF,
-    Cutoff,
-    Offers,
-    choose_actions,
-    find_cutoff,
-    parts_of,
-)
+from rattus_dist.evaluation.budget import NO_CUTOFF, Offers, parts_of
+from rattus_dist.evaluation.choosing import Cutoff, charges, choose_actions
 from rattus_dist.evaluation.fields import Forecast
+from rattus_dist.evaluation.loads import Choices
 from rattus_dist.evaluation.lots import control_draws, exploring_draws
 from rattus_dist.evaluation.prices import Choice, Prices
+from rattus_dist.evaluation.shadow_prices import UnmetLimitsError
 from rattus_dist.inference.totals import Summands, Totals, summed
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
@@ -35,7 +32,11 @@ from rattus_dist.models.saved_decision import (
     GAP_OFFSET,
     GAP_RANGE,
     Rates,
+    ShadowPrices,
 )
+
+# Of what the list uses of a limit, the most that draws may take over.
+_MOST_TAKEN = 0.5
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ class Draw:
     @cached_property
     def gaps(self) -> Array:
         """If the model was overruled, they say nothing, and are all 0."""
-        net = self.gains - parts_of(self.rates.cutoff)[0] * self.costs
+        net = self.gains - charges(self._by_model, self.rates.cutoff)
         return np.maximum(-self.over_best(net), 0) * (self.choice is None)
 
     @property
@@ -119,12 +120,29 @@ class Draw:
         return _at_most_one(self._is_other / (1 + ratios**4))
 
     @cached_property
-    def _forced_chances(self) -> Array:
+    def under_limits(self) -> Choices:
+        assert isinstance(self.rates.cutoff, ShadowPrices)
+        return Choices.from_offers(self._by_model, self.rates.cutoff.groups)
+
+    @property
+    def _room(self) -> Array | float:
+        if not self.rates.room:
+            return 1.0
+        factors, (_, _, loads, cells) = np.append(self.rates.room, 1), self.under_limits
+        each = (
+            np.where(self.over_best(load) > 0, factors[at], 1) for load, at in zip(loads, cells)
+        )
+        return np.asarray(np.min(list(each), axis=0))
+
+    @cached_property
+    def forced_chances(self) -> Array:
         """That a row is given an action, whatever the budget's cutoff then turns out to be."""
         rates = self.rates
         chances = rates.floor * self.evenly + rates.peak * self.nearness
         raised = chances + rates.cheaper * (MOST_EXPLORED * self.evenly_cheaper - chances)
-        chances = np.where(self.over_best(self.costs) > 0, rates.dearer * chances, raised)
+        chances = (
+            np.where(self.over_best(self.costs) > 0, rates.dearer * chances, raised) * self._room
+        )
         # A row near that cutoff may lose its best action, which needs its floor then too.
         return np.asarray(chances + self.is_best * rates.floor * (1 - chances.sum(axis=0)))
 
@@ -132,16 +150,16 @@ class Draw:
     def offers(self) -> Offers:
         """A row that is drawn has one offer, which the budget pays for before all others."""
         draws = exploring_draws(self.lots, self.prices.exploration.list_id)
-        drawn = (self._forced_chances.cumsum(axis=0) <= draws).sum(axis=0) * ~self.is_held_back
+        drawn = (self.forced_chances.cumsum(axis=0) <= draws).sum(axis=0) * ~self.is_held_back
         costs = self._chosen.costs
-        forced = np.where(
-            self._marked(drawn)[1:], 2 * FIRST_IN_LINE * costs + (costs == 0), -np.inf
-        )
+        first = np.inf if self.prices.limits else 2 * FIRST_IN_LINE * costs + (costs == 0)
+        forced = np.where(self._marked(drawn)[1:], first, -np.inf)
         return self._chosen._replace(gains=np.where(drawn > len(costs), self._chosen.gains, forced))
 
     def chances(self, cutoff: Cutoff) -> Array:
         """Of each action, over the draws and the control group."""
-        chances, (ratio, lot) = self._forced_chances, parts_of(cutoff)
+        chances = self.forced_chances
+        ratio, lot = (0, 0) if isinstance(cutoff, ShadowPrices) else parts_of(cutoff)
         left = 1 - chances.sum(axis=0)
         if ratio >= FIRST_IN_LINE:  # The budget did not even pay for all that were drawn.
             chances = chances * ((self.costs == 0) | (self.lots[0] > lot))
@@ -227,7 +245,12 @@ class Gaps(NamedTuple):
 
 
 def _spare(audience: Audience, prices: Prices) -> float | None:
-    return None if (spare := audience.spare(prices)) is None else spare / audience.scale
+    """Beside limits, a budget is one of them."""
+    return (
+        None
+        if prices.limits or (spare := audience.spare(prices)) is None
+        else spare / audience.scale
+    )
 
 
 def gaps_in(
@@ -235,11 +258,10 @@ def gaps_in(
 ) -> Gaps:
     """The `cutoff` of a list with no control group saves some passes, if there is none."""
     spare = _spare(audience, prices)
-    if spare is None:
-        cutoff = NO_CUTOFF
-    elif cutoff is None or prices.exploration.control_group:
+    is_priced = isinstance(cutoff, ShadowPrices) == bool(prices.limits)
+    if cutoff is None or not is_priced or prices.exploration.control_group:
         offers = partial(_unexplored_offers, draw_in(audience, prices, choice, Rates()))
-        cutoff = find_cutoff(audience.blocks, offers, spare)
+        cutoff = audience.cutoff_for(prices, offers)
     summands = partial(_gap_summands, draw_in(audience, prices, choice, Rates(cutoff)))
     totals = Totals((_LAST_BIN - _FIRST_BIN + 1, 3), summands)
     counts, spent, n_open = summed(audience.blocks, [totals], "Drawing")[0].T
@@ -263,7 +285,9 @@ def _solved(rates: Rates, share: float, gaps: Gaps, sums: Array) -> Rates:
         more, more_saved = MOST_EXPLORED * only_cheaper[[1, 3]] - [n_cheaper, saved]
         cheaper = min(excess / max(added * more / n_dearer + more_saved, 1e-30), 1.0)
         dearer = min((gaps.slack + saved + cheaper * more_saved) / added, 1.0)
-    return Rates(rates.cutoff, *map(float, (rates.reach, floor, peak, dearer, cheaper)))
+    return Rates(
+        rates.cutoff, rates.reach, float(floor), float(peak), float(dearer), float(cheaper)
+    )
 
 
 def rates_for(
@@ -274,17 +298,55 @@ def rates_for(
     draws = (draw_in(audience, prices, choice, start) for start in starts)
     totals = [Totals((1, 12), partial(_rate_summands, draw_of)) for draw_of in draws]
     by_share = zip(starts, shares, summed(audience.blocks, totals, "Drawing"))
-    return [_solved(start, share, gaps, sums) for start, share, sums in by_share]
+    solved = [_solved(start, share, gaps, sums) for start, share, sums in by_share]
+    return _with_room(audience, prices, choice, solved) if prices.limits else solved
 
 
-def fit_rates(audience: Audience, prices: Prices, choice: Choice) -> Rates:
-    gaps = gaps_in(audience, prices, choice)
-    return rates_for(audience, prices, choice, gaps, [prices.exploration.explore])[0]
+def _load_summands(draw_of: partial[Draw], block: Block) -> Summands:
+    """What the best actions use and free of each limit, and what the draws would add to that."""
+    draw = draw_of(block)
+    for loads, cells in zip(draw.under_limits.loads, draw.under_limits.cells):
+        used, added = (draw.is_best * loads).sum(axis=0), draw.over_best(loads).clip(0)
+        yield (
+            np.where(draw.is_held_back, -1, cells),
+            [used, used.clip(0), (draw.forced_chances * added).sum(axis=0)],
+        )
 
 
-def drawn_cutoff(audience: Audience, prices: Prices, choice: Choice, rates: Rates) -> Cutoff:
-    """At which the list as it is drawn keeps the budget."""
-    if (spare := _spare(audience, prices)) is None:
-        return NO_CUTOFF
-    offers = partial(_offers, draw_in(audience, prices, choice, rates))
-    return find_cutoff(audience.blocks, offers, spare)
+def _with_room(
+    audience: Audience, prices: Prices, choice: Choice, each: list[Rates]
+) -> list[Rates]:
+    """One pass. A draw takes its place in a limit from the rows that gain least there."""
+    bounds = audience.room(prices).bounds / audience.scale
+    draws = (draw_in(audience, prices, choice, rates) for rates in each)
+    totals = [Totals((len(bounds), 3), partial(_load_summands, draw_of)) for draw_of in draws]
+    fitted = []
+    for rates, sums in zip(each, summed(audience.blocks, totals, "Drawing")):
+        used, taken, added = sums.T
+        room = ((bounds - used).clip(0) + _MOST_TAKEN * taken) / added.clip(1e-300)
+        fitted.append(replace(rates, room=tuple(np.where(added > 0, room, 1).clip(0, 1).tolist())))
+    return fitted
+
+
+def fit_draws(
+    audience: Audience,
+    prices: Prices,
+    choice: Choice,
+    rates: Rates | None = None,
+    least: Cutoff = NO_CUTOFF,
+) -> tuple[Rates, Cutoff]:
+    """The rates, unless they are given; and the cutoff at which the drawn list keeps its bounds."""
+    if rates is None:
+        gaps = gaps_in(audience, prices, choice)
+        (rates,) = rates_for(audience, prices, choice, gaps, [prices.exploration.explore])
+    while True:
+        try:
+            offers = partial(_offers, draw_in(audience, prices, choice, rates))
+            return rates, audience.cutoff_for(prices, offers, least)
+        except UnmetLimitsError as error:  # In a small group, chance may draw more than it holds.
+            assert isinstance(rates.cutoff, ShadowPrices)
+            room = audience.room(prices)
+            is_unmet = room.marked_in(rates.cutoff, error.cells)
+            if not (is_unmet @ rates.room):
+                raise
+            rates = replace(rates, room=tuple((~is_unmet * rates.room).tolist()))

@@ -42,6 +42,10 @@ class Fields:
     confounding: tuple[float, ...] = ()
     """By arm, the bias that the model's baseline and propensity leave, if the scores use both."""
     confounding_errors: tuple[float, ...] = ()
+    outlook_width: int = 0
+    """For each model."""
+    by_outcome: Array | None = None
+    """If the blocks carry several: (outcomes, 2, arms), the share that has each, and its bias."""
 
     @property
     def is_adjusted(self) -> bool:
@@ -56,11 +60,21 @@ class Fields:
     def part(self, name: str, block: Block) -> Array:
         return block.values[self.places[name]]
 
-    def amounts(self, block: Block) -> Array:
+    def amounts(self, block: Block, model: int = 0) -> Array:
         """As `Prices` takes them."""
-        return np.vstack(
-            [self.part(name, block) for name in ("prices", "support") if name in self.places]
-        )
+        parts = {
+            k: self.part(k, block) for k in ("prices", "outlook", "support") if k in self.places
+        }
+        if "outlook" in parts:
+            parts["outlook"] = parts["outlook"][model * self.outlook_width :][: self.outlook_width]
+        return np.vstack(list(parts.values()))
+
+    def residuals(self, outcome: int, outlook: Array, block: Block) -> Array:
+        """Of one of several outcomes. The rows that have it stand in for those that do not."""
+        assert self.by_outcome is not None
+        shares, biases = self.by_outcome[outcome][:, block.arm]
+        expected = outlook[0] + outlook[block.arm, np.arange(len(block))] * (block.arm > 0)
+        return np.asarray(np.nan_to_num(block.responses[:, outcome] - biases - expected) / shares)
 
     def lots(self, block: Block) -> Array:
         return self.part("lots", block) if "lots" in self.places else lots_by_key(block.key)
@@ -81,8 +95,8 @@ class Fields:
     @property
     def as_listed(self) -> "Fields":
         """With the scores that a list is made from, where held-out ones are judged for them."""
-        scores = self.places.get("listed scores")
-        return self if scores is None else replace(self, places={**self.places, "scores": scores})
+        listed = {name: self.places.get(f"listed {name}") for name in ("scores", "outlook")}
+        return replace(self, places={**self.places, **{k: at for k, at in listed.items() if at}})
 
     def listed_forecast(self, block: Block, model: int) -> Forecast:
         """Of the model that writes the list, where stand-ins are judged for it."""

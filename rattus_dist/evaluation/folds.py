@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from rattus_dist.engines.base import Table
 from rattus_dist.evaluation.fields import packed_codes, packed_width
+from rattus_dist.evaluation.outlook import outlook_of
 from rattus_dist.evaluation.ranks import SCORE_SAMPLE
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
@@ -74,6 +75,9 @@ class Folds:
         unmoved = self._by_fold(partial(_expected, dose=dose), len(self.means), batch)
         return unmoved - self.means[:, self._folds(batch)] + self.means[:, -1:]
 
+    def outlook(self, batch: pa.RecordBatch) -> Array:
+        return self._by_fold(_outlook, len(self.refitted.by_outcome) * len(self.means), batch)
+
     def values(self, batch: pa.RecordBatch) -> Array:
         forecast = self._by_fold(_forecast, len(self.means), batch)
         codes = self._by_fold(_packed, self._code_width, batch)
@@ -93,6 +97,10 @@ def _forecast(model: Model, batch: pa.RecordBatch) -> Array:
     if model.levels is None:
         return np.pad(effects, ((1, 0), (0, 0)))
     return np.vstack([model.untreated(codes, effects), effects])
+
+
+def _outlook(model: Model, batch: pa.RecordBatch) -> Array:
+    return outlook_of(model, model.binning.encode(batch, model.binning.names), with_levels=True)
 
 
 def _of_all(models: Sequence[Model], batch: pa.RecordBatch) -> list[Array]:

@@ -96,7 +96,7 @@ def group_effects(
     rows: EvaluationRows, grouping: Grouping, measure: Measure, alpha: float
 ) -> pd.DataFrame:
     events, arms = Events.from_profile(rows.profile), rows.arms.values[1:]
-    sums = partial(_Sums, rows.fields, grouping, measure, events, rows.profile.centre)
+    sums = partial(_Sums, rows.fields, grouping, measure, events, rows.profile.outcome.centre)
     totals = [total for arm in range(1, len(arms) + 1) for total in sums(arm).totals()]
     results = summed(rows.blocks, totals, "Measuring the groups")
     rows_per_key = rows.profile.rows_per_key
@@ -109,7 +109,9 @@ def group_effects(
         if suspect(tallies[None, ..., -2:], rows.fields.has_propensity, rows_per_key) is not None:
             reasons[_UNEVEN].append(arm)
         for cell in np.flatnonzero(facts[:, 0] + facts[:, 1]).tolist():
-            has_base = events.commonest + rows.profile.centre != 0 or tallies[cell, CONTROL, 1]
+            has_base = (
+                events.commonest + rows.profile.outcome.centre != 0 or tallies[cell, CONTROL, 1]
+            )
             line, reason = _line(by_half[:, cell], facts[cell], hidden[cell], measure, alpha)
             if measure == "lift" and not has_base and reason != _NO_ARM:
                 line, reason = dict.fromkeys(line, np.nan) | {"rows": line["rows"]}, _NO_BASE

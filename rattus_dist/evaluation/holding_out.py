@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from rattus_dist.errors import DataError
+from rattus_dist.errors import DataError, listing
 from rattus_dist.evaluation.fields import Fields, unpacked_codes
+from rattus_dist.evaluation.outlook import outlook_of
 from rattus_dist.evaluation.ranks import Cuts, cut_scores, ranks_of
 from rattus_dist.evaluation.rows import EvaluationRows, share_text
 from rattus_dist.inference.resampling import KeySum
@@ -29,7 +30,7 @@ def seen_share(model: Model, profile: Profile) -> float:
         return 0.0
     outcome = str(profile.roles.outcome)
     is_same = outcome == model.roles.outcome and not is_attached(outcome)
-    return model.training_rows.share_of(profile.marks, is_same_outcome=is_same)
+    return model.training_rows.share_of(profile.outcome.marks, is_same_outcome=is_same)
 
 
 def is_keyed_alike(fitted: Roles, roles: Roles) -> bool:
@@ -38,7 +39,7 @@ def is_keyed_alike(fitted: Roles, roles: Roles) -> bool:
         return fitted.unit == roles.unit
     then, now = fitted.key_column, roles.key_column
     if then is None or now is None:
-        return then == now
+        return then == now and len(fitted.responses) == len(roles.responses)
     return then == now or is_attached(then) or is_attached(now)
 
 
@@ -62,7 +63,8 @@ def require_held_out(model: Model, roles: Roles, share: float) -> None:
 
 def _other_keys(model: Model, share: float) -> DataError:
     key = model.roles.key_column
-    needed = "no id_col and no cluster" if key is None else f"the same values in {key!r}"
+    beside = f", and all of {listing(model.roles.responses)}" * bool(model.roles.responses)
+    needed = f"no id_col and no cluster{beside}" if key is None else f"the same values in {key!r}"
     return flattering(share, f"For held-out predictions it needs {needed}, as in the fit.")
 
 
@@ -75,7 +77,14 @@ def with_held_out(rows: EvaluationRows) -> EvaluationRows:
         "expected": slice(end, end + fields.n_arms),
         "held out": slice(end + 1, end + fields.n_arms),
     }
-    fields = replace(fields, places=added | dict(fields.places))
+    places = added | dict(fields.places)
+    if (listed := places.get("outlook")) is not None:
+        first = end + fields.n_arms
+        places |= {
+            "listed outlook": listed,
+            "outlook": slice(first, first + listed.stop - listed.start),
+        }
+    fields = replace(fields, places=places)
     return replace(rows, blocks=blocks, fields=fields, is_held_out=model.kind != "tree")
 
 
@@ -83,15 +92,18 @@ def _with_expected(model: Model, fields: Fields, block: Block) -> Block:
     codes, baseline = fields.codes(block), np.zeros(len(block))
     if model.baseline is not None and "expected" not in fields.places:
         baseline = model.baseline.values(codes, model.folds_of(block.key))
-    effects = model.effects_for_scores(codes, block.key)
-    return replace(block, values=np.vstack([block.values, baseline, effects]))
+    parts = [block.values, baseline, effects := model.effects_for_scores(codes, block.key)]
+    if "outlook" in fields.places:
+        parts.append(outlook_of(model, codes, True, [effects], block.key))
+        parts.append(fields.part("outlook", block)[fields.outlook_width :])
+    return replace(block, values=np.vstack(parts))
 
 
 def with_held_out_scores(rows: EvaluationRows, seen: Mapping[int, Model]) -> EvaluationRows:
     """`seen` are the models that trained on the rows, by their place. Two passes, and a check."""
     for model in seen.values():
         known = model.training_rows
-        if known is not None and known.are_exactly(rows.profile.marks):
+        if known is not None and known.are_exactly(rows.profile.outcome.marks):
             (key_sum,) = rows.blocks.total(KeySum(), "Checking the rows")
             if key_sum != known.key_sum:
                 raise _other_keys(model, 1.0)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from rattus_dist.errors import ParameterError
+from rattus_dist.errors import DataError, ParameterError, listing
 from rattus_dist.evaluation.chances import scan_with_chances
 from rattus_dist.evaluation.dose_checks import check_rule, surprise_of
 from rattus_dist.evaluation.fields import Fields, packed_codes, packed_width
@@ -22,8 +22,9 @@ from rattus_dist.evaluation.holding_out import (
     with_held_out,
     with_held_out_scores,
 )
+from rattus_dist.evaluation.outlook import outlook_of
 from rattus_dist.evaluation.ranks import Cuts, cut_scores, ranks_of
-from rattus_dist.evaluation.rows import Columns, EvaluationRows
+from rattus_dist.evaluation.rows import Columns, EvaluationRows, codes_of
 from rattus_dist.inference.aipw import ArmTotals
 from rattus_dist.inference.stratum_means import stratum_means
 from rattus_dist.inference.totals import Summands, Totals, summed
@@ -76,6 +77,27 @@ class Predictions:
     has_untreated: bool = False
     dose: str | None = None
     """Its column, if the expected outcome is to be that at each row's own."""
+    has_outlook: bool = False
+    is_measured: bool = True
+    """Whether the rows have outcomes."""
+
+    @property
+    def outlook_width(self) -> int:
+        return self.has_outlook * len(self.models[0].by_outcome) * len(self.models[0].arms)
+
+    def _outlooks(self, batch: pa.RecordBatch, codes: Array, effects: Array) -> Array:
+        """A rival with other outcomes can only be ranked, and gets none."""
+        first, with_levels = self.models[0], self.is_measured or self.has_untreated
+        outlooks = np.zeros((len(self.models), self.outlook_width, len(batch)))
+        outlooks[0] = (
+            self.folds.outlook(batch)
+            if self.folds
+            else outlook_of(first, codes, with_levels, [effects])
+        )
+        for outlook, rival, names in zip(outlooks[1:], self.models[1:], self.names[1:]):
+            if len(rival.by_outcome) == len(first.by_outcome):
+                outlook[:] = outlook_of(rival, rival.binning.encode(batch, names), with_levels)
+        return outlooks.reshape(len(outlooks) * self.outlook_width, len(batch))
 
     @property
     def columns(self) -> Columns:
@@ -84,6 +106,7 @@ class Predictions:
         widths |= {"untreated": len(self.models)} if self.has_untreated else {}
         widths |= {"codes": packed_width(model.binning.width)} if self.has_codes else {}
         widths |= {"expected": len(model.arms)} if self.has_expected else {}
+        widths |= {"outlook": len(self.models) * self.outlook_width} if self.has_outlook else {}
         widths |= {"support": 1} if model.has_support else {}
         return Columns(widths, self._values)
 
@@ -113,12 +136,14 @@ class Predictions:
             parts += [fitted.untreated(encoded, effects) for fitted, encoded, effects in each]
         if self.has_codes:
             parts.append(packed_codes(codes))
+        outlooks = [self._outlooks(batch, codes, effects)] if self.has_outlook else []
         if expected is not None and self.has_expected:
             parts.append(expected)
         elif self.has_expected:
             average = model.contrasts.versus_control(model.average.effect).T
             effects = np.where(np.isnan(effects), average, effects)
             parts += [model.baseline_for(codes, effects, doses_in(batch, self.dose)), effects]
+        parts += outlooks
         if model.has_support:
             parts.append(model.support_mask(codes))
         return np.vstack(parts)
@@ -160,6 +185,11 @@ def model_rows(
         columns = [*columns, Columns(folds.widths, folds.values, folds.needs)]
     model, extra = models[0], {k: v for column in columns for k, v in column.needs.items()}
     table, roles = held_out(models, data, n_jobs, extra, **given)
+    if any(column.needs_outcomes for column in columns) and not roles.outcomes:
+        raise DataError(
+            "The gain is of several outcomes, so these rows need all of "
+            f"{listing(model.roles.responses)}."
+        )
     besides = [*roles.other_columns, *roles.extra]
     if log and roles.logged:
         roles = roles.reading(list(filter(table.has, (LIST_ID, EXPECTED_GAIN))))
@@ -187,23 +217,25 @@ def model_rows(
         # A row's key is known only after the scans.
         by_key = (holds_out or judges) and shares[0] > 0 and is_keyed_alike(model.roles, roles)
         cuts, has_baseline = cut_scores(scan.profile) if ranks else [], model.baseline is not None
+        has_codes = codes or by_key or roles.is_censored
         has_expected = has_baseline and (roles.is_dose or not by_key)
-        predictions = Predictions(models, names, cuts, codes or by_key, has_expected, folds)
+        predictions = Predictions(models, names, cuts, has_codes, has_expected, folds)
         predictions = replace(
-            predictions, has_untreated=any(column.needs_untreated for column in columns)
+            predictions,
+            has_untreated=any(column.needs_untreated for column in columns),
+            has_outlook=any(column.needs_outlook for column in columns),
         )
         predictions = replace(predictions, dose=roles.treatment if roles.is_dose else None)
         carried = [*columns, predictions.columns]
         if 1 in judged:
-            width = packed_width(models[1].binning.width)
-            of_batch = partial(_codes, models[1], names[1])
-            carried.append(Columns({"rival codes": width}, of_batch))
+            carried.append(codes_of(models[1], names[1], "rival codes"))
         if roles.propensity and not roles.trims_by_arm:
             propensities = partial(_propensities, roles, probability_columns(roles, model.arms))
             carried.append(Columns({"propensities": len(model.arms)}, propensities))
-        rows = scan.rows(model.arms, carried, needs_keys)
+        rows = scan.rows(model.arms, carried, needs_keys or roles.is_censored, model)
         treatment = DiscreteTreatment(model.arm_shares) if has_baseline else None
         fields = replace(rows.fields, width=model.binning.width, treatment=treatment)
+        fields = replace(fields, outlook_width=predictions.outlook_width)
         if (confounding := model.confounding_in(roles)) is not None:
             bias, errors = ((0.0, *by_arm.tolist()) for by_arm in confounding)
             fields = replace(fields, confounding=bias, confounding_errors=errors)
@@ -214,6 +246,7 @@ def model_rows(
         )
         rows = with_held_out(rows) if by_key else rows
         rows = _within_strata(rows)
+        rows = _with_other_outcomes(rows) if roles.outcomes and predictions.has_outlook else rows
         yield _with_arm_totals(with_held_out_scores(rows, judged) if judged else rows)
 
 
@@ -222,10 +255,29 @@ def _within_strata(rows: EvaluationRows) -> EvaluationRows:
     are_large, fields = rows.profile.large_strata, rows.fields
     if are_large is None or not (fields.is_adjusted and are_large.any()):
         return rows
-    unit = float(np.ptp(rows.profile.outcome_range)) or 1.0
+    unit = float(np.ptp(rows.profile.outcome.range)) or 1.0
     means = stratum_means(rows.blocks, len(are_large), partial(_residuals, fields), unit=unit)[0]
     offsets = (means - np.average(means, weights=rows.profile.strata().n_rows)) * are_large
     return replace(rows, blocks=rows.blocks.mapped(partial(_with_offsets, fields, offsets)))
+
+
+def _observed(fields: Fields, block: Block) -> Summands:
+    yield (
+        block.arm,
+        fields.aipw(block).ipw * ~np.isnan(np.vstack([block.outcome, *block.responses.T])),
+    )
+
+
+def _with_other_outcomes(rows: EvaluationRows) -> EvaluationRows:
+    fields, roles = rows.fields, rows.profile.roles
+    totals = Totals((fields.n_arms, 1 + len(roles.outcomes)), partial(_observed, fields))
+    whole, *observed = summed(rows.blocks, [totals], "Counting the outcomes")[0].T
+    by_outcome = np.zeros((len(observed), 2, fields.n_arms))
+    by_outcome[:, 0] = np.where(np.array(observed) > 0, observed / whole.clip(1e-300), 1)
+    for figures, name, model in zip(by_outcome, roles.outcomes, rows.models[0].by_outcome):
+        if (confounding := model.confounding_in(replace(roles, outcome=name))) is not None:
+            figures[1, 1:] = confounding.bias
+    return replace(rows, fields=replace(fields, by_outcome=by_outcome))
 
 
 def _residuals(fields: Fields, block: Block) -> Array:
@@ -236,10 +288,6 @@ def _with_offsets(fields: Fields, offsets: Array, block: Block) -> Block:
     values = block.values.copy()
     values[fields.places["expected"].start] += offsets[block.stratum]
     return replace(block, values=values)
-
-
-def _codes(model: Model, names: Sequence[str], batch: pa.RecordBatch) -> Array:
-    return packed_codes(model.binning.encode(batch, names))
 
 
 def estimator_rows(

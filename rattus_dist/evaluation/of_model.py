@@ -82,7 +82,7 @@ def effect_by(
 def complier_effect(
     model: HoldsModel,
     data: Any,
-    received: Any,
+    received: Any = None,
     by: Any = None,
     y: Any = None,
     treatment: Any = None,
@@ -93,11 +93,12 @@ def complier_effect(
 ) -> pd.DataFrame:
     """The `effect` of taking up an offer, on those whom the offer moved to take it up.
 
-    The model's treatment is the offer, and `received` is a 0/1 column of who took it up. `take_up`
-    is the share whom the offer moved. There is a line for each arm or, with `by`, for each group
-    and arm. The offer must act only through take-up. The other arguments are as for `effect_by`.
+    The model's treatment is the offer, and `received` is a 0/1 column of who took it up, by
+    default the fit's. `take_up` is the share whom the offer moved. There is a line for each arm
+    or, with `by`, for each group and arm. The offer must act only through take-up. The other
+    arguments are as for `effect_by`.
     """
-    if received is None:
+    if received is None and (received := model_of(model).roles.received) is None:
         raise ParameterError("received must be a column that says who took up the offer.")
     given, by = {"outcome": y, "treatment": treatment} | columns, [] if by is None else by
     return _by_group(model, data, by, given, "complier", quantiles, alpha, received)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rattus_dist.evaluation.audience import Audience
-from rattus_dist.evaluation.budget import Cutoff
+from rattus_dist.evaluation.choosing import Cutoff
 from rattus_dist.evaluation.exploration import Draw, draw_in, gaps_in, rates_for
 from rattus_dist.evaluation.fields import Fields
 from rattus_dist.evaluation.prices import Choice, Prices
@@ -24,15 +24,16 @@ def _summands(
     model: Model, fields: Fields, draws: Sequence[partial[Draw]], block: Block
 ) -> Summands:
     """A row adds its noise times its odds of treatment to the variance of `earnings`."""
-    noise = model.noise(fields.codes(block))
+    noises = [own.noise(fields.codes(block)) for own in model.by_outcome]
     for place, draw in enumerate(draw_of(block) for draw_of in draws):
         chances = draw.chances(draw.rates.cutoff)
-        stakes = draw.prices.stakes(draw.amounts, np.ones(len(block), np.int64))
+        stakes = draw.prices.stakes_by_outcome(draw.amounts, np.ones(len(block), np.int64))
+        noise = sum(stake**2 * of_outcome for stake, of_outcome in zip(stakes, noises))
         is_measured = chances[0] > 0
         odds = (1 - chances[0]) / np.where(is_measured, chances[0], np.inf)
         gain, best = (chances * draw.gains).sum(axis=0), (draw.is_best * draw.gains).sum(axis=0)
         best *= 1 - draw.prices.exploration.control_group
-        yield place, [best - gain, gain, stakes**2 * noise * odds, ~is_measured]
+        yield place, [best - gain, gain, noise * odds, ~is_measured]
 
 
 def plan_for(

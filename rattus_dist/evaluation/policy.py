@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import partial
 from numbers import Real
@@ -25,20 +25,27 @@ from rattus_dist.evaluation.assigning import (
     saved_targeting,
 )
 from rattus_dist.evaluation.audience import Audience, own_audience
+from rattus_dist.evaluation.consequences import consequences_of, limit_lines
 from rattus_dist.evaluation.decision import Decision
-from rattus_dist.evaluation.dose_prices import prices_for
 from rattus_dist.evaluation.earnings import earnings
 from rattus_dist.evaluation.model_rows import estimator_rows
 from rattus_dist.evaluation.planning import SHARES, plan_for
 from rattus_dist.evaluation.prices import ByArm, Prices
+from rattus_dist.evaluation.pricing import plain_limit, prices_for
 from rattus_dist.evaluation.rows import Columns, EvaluationRows
-from rattus_dist.evaluation.valuation import budget_curve, gains_table, value_actions, value_model
+from rattus_dist.evaluation.valuation import (
+    budget_curve,
+    gains_table,
+    model_choice,
+    value_actions,
+    value_model,
+)
 from rattus_dist.inference.estimation import critical_value
 from rattus_dist.list_columns import may_be_of_a_list
 from rattus_dist.models.base import Model
 from rattus_dist.models.dose import require_arms
 from rattus_dist.models.holder import HoldsModel, model_of
-from rattus_dist.models.saved_decision import Claim, SavedDecision
+from rattus_dist.models.saved_decision import Claim, Limit, SavedDecision
 from rattus_dist.models.wrapped import inner_model, unwrapped, with_own_columns
 from rattus_dist.reading.roles import is_attached
 from rattus_dist.tables.scoring import table_for
@@ -54,6 +61,10 @@ class Policy:
         A dict has one for each arm, control too: a discount lowers it for every purchase.
     costs : the cost of treating a row: one, or a dict by arm
     budget : the most to spend on the table that is given. Money goes where it gains most per unit.
+        It counts the costs, what a discount is expected to give away, and outcomes that are costs.
+    worth : in the place of `value`, a dict with one for each outcome that counts. One whose worth
+        is a negative number is a cost, under the arms that raise it
+    limits : a list of `Limit`, which all hold for the table that is given
     explore : the expected share of the rows whose action is drawn otherwise than the best, so that
         the list is the next experiment
     control_group : a share of the ids that is never treated, and is the same in every list
@@ -69,6 +80,8 @@ class Policy:
     costs: ByArm = 0.0
     budget: float | None = None
     _: KW_ONLY
+    worth: Mapping[str, ByArm] | None = None
+    limits: Sequence[Limit] = ()
     explore: float = 0.0
     control_group: float = 0.0
     seed: int = 0
@@ -76,6 +89,12 @@ class Policy:
     def __post_init__(self) -> None:
         check_drawing(self.explore, self.control_group, self.seed)
         _check_value("value", self.value)
+        if self.worth is not None:
+            _check_worth(self.worth, self.value)
+        limits = (self.limits,) if isinstance(self.limits, Limit) else self.limits
+        if not (isinstance(limits, Sequence) and all(isinstance(one, Limit) for one in limits)):
+            raise ParameterError(f"limits must be a list of Limit; got {self.limits!r:.60}.")
+        object.__setattr__(self, "limits", tuple(limits))
         amounts = [("A cost", cost) for cost in _each(self.costs) if not isinstance(cost, str)]
         for name, amount in [*amounts, ("budget", self.budget or 0)]:
             if not (isinstance(amount, Real) and 0 <= float(amount) < math.inf):
@@ -111,16 +130,26 @@ class Policy:
         return table.to_frame(assignment(targeting, fitted, table, interval))
 
     def to_sql(
-        self, model: HoldsModel, table: str, dialect: str = "spark", *, id_col: str | None = None
+        self,
+        model: HoldsModel,
+        table: str,
+        dialect: str = "spark",
+        *,
+        id_col: str | None = None,
+        data: Any = None,
     ) -> str:
         """A SELECT that gives what `assign` gives, for the `table` of that name.
 
-        Under a budget or to draw, it needs an id, which is by default the model's.
+        Under a budget or to draw, it needs an id, which is by default the model's. Limits also need
+        that table's rows as `data`. The query holds their prices, and stops if a limit is broken.
         """
         if inner_model(model)[1]:
             raise ParameterError("A pipeline's steps have no SQL; pass only its last model.")
         fitted = model_of(model)
         targeting = Targeting(prices_of(self, fitted), id_col=id_col or named_id(fitted))
+        if self.limits and data is not None:
+            with self._audience(model, data, id_col, targeting.prices) as audience:
+                targeting = targeting.fitted_to(audience)
         return assignment_sql(targeting, fitted, table, dialect)
 
     def evaluate(
@@ -213,18 +242,63 @@ class Policy:
         critical_value(alpha)
         for share in shares:
             check_drawing(share)
-        fitted, names = model_of(model), columns_of(self)
-        model, rows, _ = unwrapped(model, df, {})
+        prices = prices_of(replace(self, explore=0), model_of(model))
+        with self._audience(model, df, id_col, prices, codes=True) as audience:
+            return plan_for(audience, prices, None, sorted({*shares, self.explore}), alpha)
+
+    def limit_prices(
+        self, model: HoldsModel, df: Any, *, id_col: str | None = None
+    ) -> pd.DataFrame:
+        """A line for the budget, and for each limit and group, of the list before any draw.
+
+        `most` is the limit, and `used` what the model expects the list to use of it. `price` is the
+        net gain that one more unit would earn.
+        """
+        if not self.limits:
+            raise ParameterError("This policy has no limits. For a budget alone, use curve.")
+        prices = prices_of(undrawn(self), model_of(model))
+        with self._audience(model, df, id_col, prices) as audience:
+            cutoff = audience.cutoff(prices)
+            lines = limit_lines(audience, prices, cutoff, audience.actions(prices, cutoff))
+        return pd.DataFrame(lines).drop(columns="is_shown")
+
+    def outcomes(
+        self,
+        model: HoldsModel,
+        data: Any,
+        y: Any = None,
+        treatment: Any = None,
+        *,
+        alpha: float = 0.10,
+        **columns: Any,
+    ) -> pd.DataFrame:
+        """How far the list of these rows raises each outcome in all, and then what it costs.
+
+        `expected` is the model's word, and `value`, `se`, `lower` and `upper` are measured. The
+        cost has a line if it includes a discount or an outcome. See `evaluate` for the arguments.
+        """
+        critical_value(alpha)
+        given = {"outcome": y, "treatment": treatment} | columns
+        with self._rows(model, data, given, None, None) as (rows, audience, prices):
+            found = consequences_of(
+                rows, audience, prices, *model_choice(rows, audience, prices), alpha
+            )
+        lines = found.outcomes + ([{"outcome": "the cost"} | found.cost] if found.cost else [])
+        return pd.DataFrame(lines).set_index("outcome").astype(float)
+
+    def _audience(
+        self, model: Any, df: Any, id_col: str | None, prices: Prices, codes: bool = False
+    ) -> AbstractContextManager[Audience]:
+        fitted, names, (model, rows, _) = (
+            model_of(model),
+            columns_of(self),
+            unwrapped(model, df, {}),
+        )
         rows = df if rows is df else with_own_columns(rows, df, [*names, *filter(None, [id_col])])
         table = table_for(
             fitted, rows, model.n_jobs, id_col=id_col or named_id(fitted), prices=names
         )
-        prices, id_col = (
-            prices_of(replace(self, explore=0), fitted),
-            id_col or id_for_lots(fitted, table),
-        )
-        with audience_in(fitted, table, prices, id_col, codes=True) as audience:
-            return plan_for(audience, prices, None, sorted({*shares, self.explore}), alpha)
+        return audience_in(fitted, table, prices, id_col or id_for_lots(fitted, table), codes)
 
     def earned(
         self,
@@ -254,7 +328,7 @@ class Policy:
             else with_own_columns(
                 rows,
                 data,
-                [*filter(may_be_of_a_list, map(str, getattr(data, "columns", ()))), *prices.names],
+                [*filter(may_be_of_a_list, map(str, getattr(data, "columns", ()))), *prices.needs],
             )
         )
         return earnings(fitted, rows, inner.n_jobs, given, prices, alpha)
@@ -300,12 +374,23 @@ def _check_value(name: str, value: Any) -> None:
             )
 
 
-def columns_of(policy: Policy | None, outcome_value: ByArm | None = None) -> list[str]:
-    """The names among its values and costs."""
+def _check_worth(worth: Any, value: Any) -> None:
+    if not (isinstance(worth, Mapping) and worth and all(isinstance(name, str) for name in worth)):
+        raise ParameterError(f"worth must be a dict by outcome; got {worth!r:.60}.")
+    for name, amount in worth.items():
+        _check_value(f"The worth of {name!r}", amount)
+    if not (isinstance(value, Real) and value == 1):
+        raise ParameterError("worth takes the place of value. Give that outcome its worth too.")
+
+
+def columns_of(policy: Policy | None, outcome_value: ByArm | None = None) -> dict[str, str]:
+    """Those that its amounts and its limits name, as `Needs` has them."""
     if policy is None:
-        return []
-    amounts = (*_each(policy.value), *_each(outcome_value), *_each(policy.costs))
-    return [amount for amount in amounts if isinstance(amount, str)]
+        return {}
+    parts = (policy.value, outcome_value, policy.costs, *(policy.worth or {}).values())
+    names = (amount for part in parts for amount in _each(part) if isinstance(amount, str))
+    groups = (limit.by for limit in policy.limits if limit.by)
+    return dict.fromkeys(groups, "category") | dict.fromkeys(names, "number")
 
 
 def undrawn(policy: Policy) -> Policy:
@@ -338,17 +423,24 @@ def targeting_for(policy: Policy | None, model: Model, **drawing: Any) -> Target
     return None if policy is None else Targeting(prices_of(replace(policy, **given), model))
 
 
-def saved_decision(policy: Policy, model: Model, decision: Decision) -> SavedDecision:
-    def plain(amounts: Any) -> Any:
-        if callable(amounts):
-            amounts = {dose: amounts(dose) for dose in model.arms.values}
-        if isinstance(amounts, Mapping):
-            return {str(arm): plain(amount) for arm, amount in amounts.items()}
-        return amounts if isinstance(amounts, str) else float(amounts)
+def plain_amounts(amounts: Any, model: Model) -> Any:
+    """As a file holds them."""
+    if callable(amounts):
+        amounts = {dose: amounts(dose) for dose in model.arms.values}
+    if isinstance(amounts, Mapping):
+        return {str(key): plain_amounts(amount, model) for key, amount in amounts.items()}
+    return amounts if isinstance(amounts, str | None) else float(amounts)
 
-    budget = None if policy.budget is None else float(policy.budget)
-    chosen, prices = decision.chosen, (plain(policy.value), plain(policy.costs), budget)
-    saved = SavedDecision(*prices, chosen.choice, decision.cutoff, decision.id_col)
+
+def saved_decision(policy: Policy, model: Model, decision: Decision) -> SavedDecision:
+    terms = policy.value, policy.costs, policy.budget, policy.worth
+    chosen, (value, costs, budget, worth) = (
+        decision.chosen,
+        (plain_amounts(part, model) for part in terms),
+    )
+    limits = tuple(plain_limit(model, limit) for limit in policy.limits)
+    choice = chosen.choice, decision.cutoff, decision.id_col
+    saved = SavedDecision(value, costs, budget, *choice, worth=worth, limits=limits)
     if (drawn := decision.drawn) is None:
         return saved
     explore, control_group, seed, list_id = prices_of(policy, model).exploration
@@ -375,6 +467,12 @@ def require_estimator_for(policy: Policy | None, kind: str) -> None:
 
 def measuring(prices: Prices, model: Model, outcome: Any, value: ByArm | None) -> Prices:
     """For rows whose `outcome` may be another than the model's."""
+    modelled = str(model.roles.outcome)
+    is_other = isinstance(outcome, str) and outcome != modelled and not is_attached(modelled)
+    if prices.has_other_outcomes and (is_other or value is not None):
+        raise ParameterError(
+            "worth measures the model's own outcomes. Leave out y and outcome_value."
+        )
     if value is not None:
         _check_value("outcome_value", value)
         if prices.values_differ and not (isinstance(value, Mapping) or callable(value)):
@@ -383,14 +481,8 @@ def measuring(prices: Prices, model: Model, outcome: Any, value: ByArm | None) -
                 "dose too: the same for each if the outcome is net of the discount."
             )
         return replace(prices, measured_values=prices.values_for(model.arms, value))
-    modelled = str(model.roles.outcome)
     has_prices = any(prices.costs) or any(worth not in (1, -1) for worth in prices.values)
-    if (
-        isinstance(outcome, str)
-        and outcome != modelled
-        and not is_attached(modelled)
-        and has_prices
-    ):
+    if is_other and has_prices:
         raise ParameterError(
             f"The value is that of a unit of {modelled!r}, which the model predicts. To measure "
             f"{outcome!r}, pass outcome_value, the worth of a unit of that."

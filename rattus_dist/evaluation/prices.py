@@ -1,7 +1,7 @@
 """A policy's value and costs for one set of arms, as constants or from columns."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple
@@ -12,12 +12,15 @@ import pyarrow as pa
 from rattus_dist.errors import DataError, ParameterError, listing
 from rattus_dist.evaluation.budget import Offers
 from rattus_dist.evaluation.fields import Fields, Forecast
+from rattus_dist.evaluation.loads import Loads, group_codes
 from rattus_dist.evaluation.lots import N_LOTS
+from rattus_dist.evaluation.outlook import outlook_of
 from rattus_dist.evaluation.rows import Columns
-from rattus_dist.inference.aipw import AipwScores
+from rattus_dist.inference.aipw import N_PARTS, PREDICTED, AipwScores
 from rattus_dist.kernels.blocks import Block
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
+from rattus_dist.models.saved_decision import Limit
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.columns import numbers
 
@@ -26,7 +29,7 @@ class Mix(NamedTuple):
     """A sum of multiples of numbers and columns."""
 
     factors: tuple[float, ...]
-    parts: tuple[float | str, ...]
+    parts: tuple[Any, ...]
 
 
 Amount = float | str | Mix
@@ -46,9 +49,19 @@ class Exploration(NamedTuple):
     list_id: int = 0
 
 
+class PlacedLimit(NamedTuple):
+    limit: Limit
+    outcome: int | None
+    arm: int | None
+
+
 @dataclass(frozen=True)
 class Prices:
-    """An *action* is an arm's position. At 0 a row keeps its *floor*, which for arms is control."""
+    """An *action* is an arm's position. At 0 a row keeps its *floor*, which for arms is control.
+
+    An *outlay* is a cost that only the model can foresee: a discount, or the rise in an outcome.
+    It is in what an action costs, and so also in what it brings before costs.
+    """
 
     values: tuple[Amount, ...]
     """For each arm, of a unit of the outcome that the model predicts."""
@@ -57,7 +70,19 @@ class Prices:
     costs: tuple[Amount, ...]
     """For each treated arm."""
     budget: float | None
-    exploration: Exploration = field(default=Exploration(), kw_only=True)
+    _: KW_ONLY
+    exploration: Exploration = field(default=Exploration())
+    worths: tuple[tuple[Amount, ...], ...] = ()
+    """By outcome and treated arm: of a unit of the effect, beyond what `values` count."""
+    cost_rates: tuple[tuple[float, ...], ...] = ()
+    """Alike: the outlay for each unit by which it rises."""
+    has_discount: bool = False
+    """Whether a value that is lower than the control's is an outlay."""
+    limits: tuple[PlacedLimit, ...] = ()
+    n_outcomes: int = 0
+    """In the rows' outlook, if they carry one."""
+    read: tuple[str, ...] = ()
+    """The `names` of the prices whose rows these are used on."""
 
     @classmethod
     def for_arms(
@@ -108,13 +133,52 @@ class Prices:
         return all(isinstance(value, Real) and value < 0 for value in self.measured_values)
 
     @property
+    def has_outlays(self) -> bool:
+        return self.has_discount or any(map(any, self.cost_rates))
+
+    @property
+    def has_costs(self) -> bool:
+        return any(self.costs) or self.has_outlays
+
+    @property
+    def costs_vary(self) -> bool:
+        return self.has_outlays or bool(_names_in(self.all_costs))
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.budget is not None or bool(self.limits)
+
+    @property
+    def has_other_outcomes(self) -> bool:
+        return any(map(any, self.worths))
+
+    def counting(
+        self, values: Sequence[Amount], worths: Sequence[Sequence[Amount]] = ()
+    ) -> "Prices":
+        """For the same rows, to measure something else than the gain. They have no costs."""
+        nothing: dict[str, Any] = {"cost_rates": (), "has_discount": False, "budget": None}
+        free = self.with_costs((0.0,) * len(values))
+        counted = tuple(values), tuple(map(tuple, worths))
+        return replace(
+            free,
+            values=counted[0],
+            measured_values=counted[0],
+            worths=counted[1],
+            read=tuple(self.names),
+            **nothing,
+        )
+
+    def with_costs(self, all_costs: tuple[Amount, ...]) -> "Prices":
+        return replace(self, costs=all_costs[1:])
+
+    @property
     def draws(self) -> bool:
         """Whether chance has a say in the list, which then logs it."""
         return bool(self.exploration.explore or self.exploration.control_group)
 
     @property
     def n_lots(self) -> int:
-        return N_LOTS if self.draws else int(self.budget is not None)
+        return N_LOTS if self.draws else int(self.is_bounded)
 
     def require_id(self, id_col: str | None) -> None:
         if self.draws and id_col is None:
@@ -129,17 +193,34 @@ class Prices:
 
     @cached_property
     def names(self) -> list[str]:
-        return _names_in((*self.values, *self.measured_values, *self.all_costs))
+        worths = (worth for by_arm in self.worths for worth in by_arm)
+        return _names_in(
+            (*self.read, *self.values, *self.measured_values, *self.all_costs, *worths)
+        )
+
+    @cached_property
+    def group_names(self) -> list[str]:
+        return list(dict.fromkeys(limit.by for limit, _, _ in self.limits if limit.by))
+
+    @property
+    def needs(self) -> dict[str, str]:
+        """The columns that they read, as `Needs` has them."""
+        return dict.fromkeys(self.group_names, "category") | dict.fromkeys(self.names, "number")
 
     @property
     def columns(self) -> Columns:
-        widths, needs = {"prices": len(self.names)}, dict.fromkeys(self.names, "number")
         return Columns(
-            widths, self.of_batch, needs, needs_untreated=self.values_differ, n_lots=self.n_lots
+            {"prices": len(self.names) + len(self.group_names)},
+            self.of_batch,
+            self.needs,
+            needs_untreated=self.values_differ,
+            needs_outlook=self.n_outcomes > 0,
+            needs_outcomes=self.has_other_outcomes,
+            n_lots=self.n_lots,
         )
 
     def of_batch(self, batch: pa.RecordBatch) -> Array:
-        """(names, rows). The other methods take this as `amounts`, with any support after it."""
+        """The first of the `amounts`: the `names`, and then the groups."""
         amounts = np.empty((len(self.names), len(batch)))
         for name, row in zip(self.names, amounts):
             row[:] = numbers(batch[name], name)
@@ -147,7 +228,26 @@ class Prices:
             if not np.isfinite(row).all() or (is_cost and (row < 0).any()):
                 what = "cost must be a number, 0 or more," if is_cost else "value must be a number"
                 raise DataError(f"The {what} in every row of {name!r}.")
-        return amounts
+        return np.vstack([amounts, *(group_codes(batch[name], name) for name in self.group_names)])
+
+    def amounts(
+        self, model: Model, batch: pa.RecordBatch, codes: Array, effects: Sequence[Array] = ()
+    ) -> Array:
+        """What the other methods take: `of_batch`, any outlook, and any support."""
+        parts = [self.of_batch(batch)]
+        parts += [outlook_of(model, codes, self.has_discount, effects)] if self.n_outcomes else []
+        return np.vstack(parts + ([model.support_mask(codes)] if model.has_support else []))
+
+    @property
+    def _outlook_at(self) -> slice:
+        first = len(self.names) + len(self.group_names)
+        return slice(first, first + self.n_outcomes * len(self.values))
+
+    def outlook(self, amounts: Array) -> Array:
+        """(outcomes, arms, rows)."""
+        return amounts[self._outlook_at].reshape(
+            self.n_outcomes, len(self.values), amounts.shape[1]
+        )
 
     def by_row(self, amount: Amount, amounts: Array) -> Array:
         if isinstance(amount, str):
@@ -158,7 +258,28 @@ class Prices:
 
     def costs_by_row(self, amounts: Array) -> Array:
         """(treated arms, rows), beyond the floor's."""
+        costs = self._fixed_costs(amounts)
+        return costs + self._added_outlays(amounts) if self.has_outlays else costs
+
+    def _fixed_costs(self, amounts: Array) -> Array:
         return np.array([self.by_row(cost, amounts) for cost in self.costs])
+
+    def _over_floor(self, by_arm: Array, amounts: Array) -> Array:
+        """(treated arms, rows), from (arms, rows) in which the control's are 0."""
+        return by_arm[1:]
+
+    def _outlays(self, amounts: Array) -> Array:
+        """(arms, rows)."""
+        outlook, outlays = self.outlook(amounts), np.zeros((len(self.values), amounts.shape[1]))
+        if self.has_discount:
+            values = self._by_arm(self.values, amounts)
+            outlays[1:] = ((values[0] - values[1:]) * (outlook[0, 0] + outlook[0, 1:])).clip(0)
+        for rates, expected in zip(self.cost_rates, outlook):
+            outlays[1:] += np.array(rates)[:, None] * expected[1:].clip(0)
+        return outlays
+
+    def _added_outlays(self, amounts: Array) -> Array:
+        return self._over_floor(self._outlays(amounts), amounts)
 
     def paid(self, amounts: Array, actions: Array) -> Array:
         return _of_actions(self.costs_by_row(amounts), actions)
@@ -168,20 +289,22 @@ class Prices:
         return actions
 
     def whole_cost(self, amounts: Array, given: Array) -> Array:
-        if not _names_in(self.all_costs):
+        if not self.costs_vary:
             return np.array(self.all_costs, float)[given]
-        return self._by_arm(self.all_costs, amounts)[given, np.arange(len(given))]
+        costs = self._by_arm(self.all_costs, amounts)
+        costs = costs + self._outlays(amounts) if self.has_outlays else costs
+        return np.asarray(costs[given, np.arange(len(given))])
 
     def is_open(self, amounts: Array) -> Array:
         """(arms, rows): those that like rows had a chance of."""
-        if len(amounts) == len(self.names):
+        if len(amounts) == self._outlook_at.stop:
             return np.ones((1 + len(self.costs), amounts.shape[1]), bool)
         return open_arms(amounts[-1], 1 + len(self.costs))
 
     def for_all(self, amounts: Array, arm: int) -> Array:
         """The actions, if one arm is to go to everyone who can have it."""
         actions = self._as_open(amounts, arm)
-        if self.budget is None or not _names_in(self.costs):
+        if self.budget is None or not self.costs_vary:
             return actions
         return actions * (self.paid(amounts, actions) <= self.budget)
 
@@ -216,9 +339,36 @@ class Prices:
         """(treated arms, rows). A lower value is also lost on what would have happened anyway."""
         values = self._by_arm(self.values, amounts)
         worth = values[1:] * forecast.effects
-        return (
-            worth + (values[1:] - values[0]) * forecast.untreated if self.values_differ else worth
-        )
+        if self.values_differ:
+            worth += (values[1:] - values[0]) * forecast.untreated
+        for worths, expected in zip(self.worths, self.outlook(amounts)):
+            worth += self._by_arm(worths, amounts) * expected[1:]
+        return np.asarray(worth + self._outlays(amounts)[1:] if self.has_outlays else worth)
+
+    def brought(
+        self,
+        fields: Fields,
+        block: Block,
+        scores: AipwScores,
+        amounts: Array,
+        actions: Array,
+        centre: float,
+    ) -> Array:
+        """The `AipwScores.summands` of what the actions brought, before their costs."""
+        values, outcome = self.under(self.measured_values, amounts, actions), fields.outcomes(block)
+        summands = scores.worth(actions, *values, outcome=outcome.astype(float) + centre)
+        weights, weighted = summands[:N_PARTS], summands[N_PARTS:]
+        if self.has_other_outcomes:
+            outlook = self.outlook(fields.amounts(block))
+            for place, (worths, expected) in enumerate(zip(self.worths, outlook)):
+                residual = fields.residuals(place, expected, block)
+                parts = [residual, residual, _of_actions(expected[1:], actions)]
+                weighted += weights * _of_actions(self._by_arm(worths, amounts), actions) * parts
+        if self.has_outlays:
+            weighted[PREDICTED] += weights[PREDICTED] * _of_actions(
+                self._added_outlays(amounts), actions
+            )
+        return summands
 
     def predicted(self, forecast: Forecast, amounts: Array, actions: Array) -> Array:
         """What each row's action is expected to bring, before its cost. Unknown is 0."""
@@ -226,7 +376,14 @@ class Prices:
 
     def stakes(self, amounts: Array, actions: Array) -> Array:
         """What an error of 1 in each treated row's effect is worth."""
-        return np.maximum(*map(np.abs, self.under(self.values, amounts, actions))) * (actions > 0)
+        return np.asarray(sum(self.stakes_by_outcome(amounts, actions)))
+
+    def stakes_by_outcome(self, amounts: Array, actions: Array) -> list[Array]:
+        first = np.maximum(*map(np.abs, self.under(self.values, amounts, actions))) * (actions > 0)
+        stakes = [
+            np.abs(_of_actions(self._by_arm(worths, amounts), actions)) for worths in self.worths
+        ]
+        return [first + sum(stakes[:1]), *stakes[1:]]
 
     def unseen_error(self, errors: Array, amounts: Array, actions: Array) -> Array:
         """What `Fields.shared_errors` are worth in each row's measured gain."""
@@ -248,9 +405,25 @@ class Prices:
             gains = np.where(is_chosen, costs + (costs == 0), -np.inf)
         if self.budget is not None:
             gains[costs > self.budget] = -np.inf
-        if len(amounts) > len(self.names):
+        if len(amounts) > self._outlook_at.stop:
             gains[~self.is_open(amounts)[1:]] = -np.inf
-        return Offers(np.ascontiguousarray(gains), costs, lots[0].astype(np.int64))
+        loads = self._loads(amounts, costs) if self.limits else None
+        return Offers(np.ascontiguousarray(gains), costs, lots[0].astype(np.int64), loads)
+
+    def _loads(self, amounts: Array, costs: Array) -> Loads:
+        """Any budget is the first limit."""
+        overall, arms = np.zeros(costs.shape[1]), np.arange(1, len(costs) + 1)[:, None]
+        pairs = [(costs, overall)] * (self.budget is not None)
+        for limit, outcome, arm in self.limits:
+            load = np.ones(costs.shape)
+            if outcome is not None:
+                effects = np.pad(self.outlook(amounts)[outcome, 1:], ((1, 0), (0, 0)))
+                load = self._over_floor(effects, amounts)
+            groups = (
+                amounts[len(self.names) + self.group_names.index(limit.by)] if limit.by else overall
+            )
+            pairs.append((load * (arms == arm) if arm else load, groups))
+        return Loads(*map(np.array, zip(*pairs)))
 
 
 def open_arms(masks: Array, n_arms: int) -> Array:
@@ -269,7 +442,7 @@ def _names_in(amounts: tuple[Amount, ...]) -> list[str]:
     parts = (
         part
         for amount in amounts
-        for part in (amount.parts if isinstance(amount, Mix) else [amount])
+        for part in (_names_in(amount.parts) if isinstance(amount, Mix) else [amount])
     )
     return list(dict.fromkeys(part for part in parts if isinstance(part, str)))
 

@@ -55,7 +55,7 @@ class Ranker:
             order[:-1] = order[-2::-1]  # Rows without a score stay last.
         self._rows, self._units, fields = rows, rows.units, rows.fields
         self._arms = [1 + column % (fields.n_arms - 1) for column in range(len(rows.cuts))]
-        self._centres = np.full(fields.n_arms, rows.profile.centre)
+        self._centres = np.full(fields.n_arms, rows.profile.outcome.centre)
         if fields.is_adjusted:
             assert fields.totals is not None
             self._centres += rows.outcome_means - fields.totals.mean_residual

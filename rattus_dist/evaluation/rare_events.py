@@ -26,7 +26,7 @@ class Events:
 
     @classmethod
     def from_profile(cls, profile: Profile) -> "Events":
-        return cls(profile.commonest_outcome - profile.centre, profile.is_binary)
+        return cls(profile.outcome.commonest - profile.outcome.centre, profile.outcome.is_binary)
 
     def tallies(self, block: Block, weight: Array) -> Array:
         """(N_TALLIES, rows), to be summed over an arm's rows."""

@@ -171,7 +171,7 @@ def ranking_evaluation_of(
     rows: EvaluationRows, k: float, alpha: float, lower_is_better: bool = False
 ) -> Evaluation:
     """The ranks are one per treated arm, then as many again if another model is compared."""
-    labels, is_binary = rows.arms.values[1:], rows.profile.is_binary
+    labels, is_binary = rows.arms.values[1:], rows.profile.outcome.is_binary
     ranker = Ranker(rows, lower_is_better)
     metrics_of = partial(_metrics, k, is_binary, lower_is_better)
     exact = [_Exact.from_ranking(ranking, metrics_of) for ranking in ranker.exact()]

@@ -7,17 +7,21 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from rattus_dist import progress
 from rattus_dist.engines.base import Partitions, Table
 from rattus_dist.engines.passes import Blocks
+from rattus_dist.ensemble.responses import of_outcome
 from rattus_dist.errors import warn
-from rattus_dist.evaluation.fields import Fields
+from rattus_dist.evaluation.fields import Fields, packed_codes, packed_width
 from rattus_dist.evaluation.folds import Folds
 from rattus_dist.evaluation.half_samples import Uncertainty
 from rattus_dist.evaluation.lots import lots_by_id
 from rattus_dist.evaluation.ranks import Cuts, ranks_of, rows_to_sample
+from rattus_dist.evaluation.responses import without_censoring
+from rattus_dist.inference.totals import measured
 from rattus_dist.kernels.cells import Lanes, Scale
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
@@ -43,6 +47,10 @@ class Columns:
     itemsize: int = 8
     needs_untreated: bool = False
     """Whether they are of use only with each model's expected outcome under control."""
+    needs_outlook: bool = False
+    """Or with its `outlook`."""
+    needs_outcomes: bool = False
+    """Whether the rows must have all outcomes of the fit."""
     n_lots: int = 0
 
 
@@ -53,6 +61,10 @@ class EvaluationRows:
     profile: Profile
     arms: Arms
     fields: Fields
+    survival: pd.DataFrame | None = None
+    """Of a censored time: each arm's curve."""
+    n_missing: int = 0
+    """The rows that were left out, as they have only other outcomes."""
     cuts: Cuts = field(default_factory=list)
     """Of the part "ranks"."""
     # The rest is known where models are evaluated.
@@ -106,7 +118,10 @@ class Scan:
     batches: Partitions
     profile: Profile
 
-    def rows(self, arms: Arms, columns: Sequence[Columns], needs_keys: bool) -> EvaluationRows:
+    def rows(
+        self, arms: Arms, columns: Sequence[Columns], needs_keys: bool, coder: Model | None = None
+    ) -> EvaluationRows:
+        """A censored time is scored by the part "codes", which the `coder` made."""
         self.profile.warn()
         roles = self.profile.roles
         if not roles.is_dose:
@@ -122,17 +137,34 @@ class Scan:
         blocks, scale = encode_table(self.batches, self.profile, arms, values, nbytes, needs_keys)
         trimming = roles.trimming if roles.trims_by_arm else None
         fields = Fields(places, len(arms), bool(roles.propensity), trimming=trimming)
-        return EvaluationRows(blocks, scale, self.profile, arms, fields)
+        profile, survival = self.profile, None
+        if roles.is_censored and coder is not None:
+            blocks, survival = without_censoring(blocks, scale, profile, fields, coder)
+        if roles.responses:
+            profile = profile.of_outcome(roles.outcome)
+            blocks = of_outcome(blocks, profile, keeps_others=bool(roles.outcomes))
+            scale = replace(scale, n_rows=profile.n_rows, is_binary=profile.outcome.is_binary)
+            scale = measured(blocks, scale)
+        n_missing = self.profile.n_rows - profile.n_rows
+        return EvaluationRows(blocks, scale, profile, arms, fields, survival, n_missing)
 
     def ranked_rows(
         self, arms: Arms, scores: Values, cuts: Cuts, needs_keys: bool
     ) -> EvaluationRows:
         """With nothing but the ranks of the scores."""
-        ranks = Columns({"ranks": len(cuts)}, partial(_ranks, scores, cuts), itemsize=4)
+        ranks = Columns({"ranks": len(cuts)}, partial(ranked, scores, cuts), itemsize=4)
         return replace(self.rows(arms, [ranks], needs_keys), cuts=cuts)
 
 
-def _ranks(scores: Values, cuts: Cuts, batch: pa.RecordBatch) -> Array:
+def codes_of(model: Model, names: Sequence[str], part: str = "codes") -> Columns:
+    return Columns({part: packed_width(model.binning.width)}, partial(_codes, model, names))
+
+
+def _codes(model: Model, names: Sequence[str], batch: pa.RecordBatch) -> Array:
+    return packed_codes(model.binning.encode(batch, names))
+
+
+def ranked(scores: Values, cuts: Cuts, batch: pa.RecordBatch) -> Array:
     return ranks_of(scores(batch), cuts)
 
 

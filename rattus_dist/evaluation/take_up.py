@@ -34,12 +34,14 @@ def take_up_columns(
             f"The take-up {name!r} came after the offer, so rows cannot be compared by it. Leave "
             f"it out of {where}."
         )
-    return Columns({"received": 1}, partial(_received, name), {name: "number"})
+    return Columns(
+        {"received": 1}, partial(_received, name, name == model.roles.received), {name: "number"}
+    )
 
 
-def _received(name: str, batch: pa.RecordBatch) -> Array:
+def _received(name: str, may_be_amount: bool, batch: pa.RecordBatch) -> Array:
     values = outcomes(batch[name], name).astype(float)
-    if not np.isin(values, (0, 1)).all():
+    if not (np.isfinite(values) if may_be_amount else np.isin(values, (0, 1))).all():
         raise DataError(
             f"The take-up {name.strip('<>')!r} must be 0 or 1 in every row. It is 0, and not "
             "missing, for those who had no offer and did not take it up."

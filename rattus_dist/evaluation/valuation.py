@@ -7,6 +7,7 @@ difference estimator of Sarndal, Swensson and Wretman (1992), "Model assisted su
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -14,26 +15,22 @@ import numpy as np
 import pandas as pd
 
 from rattus_dist.evaluation.audience import Allocation, Audience, actions_in, offers_in
-from rattus_dist.evaluation.budget import (
-    NO_CUTOFF,
-    Cutoff,
-    Offers,
-    find_cutoff,
-    parts_of,
-    rising_cutoffs,
-)
+from rattus_dist.evaluation.budget import NO_CUTOFF, Offers, parts_of, rising_cutoffs
+from rattus_dist.evaluation.choosing import Cutoff
 from rattus_dist.evaluation.fields import Fields
 from rattus_dist.evaluation.half_samples import N_GROUPS, groups_of, replicates
 from rattus_dist.evaluation.prices import Prices
 from rattus_dist.evaluation.rows import EvaluationRows
+from rattus_dist.evaluation.shadow_prices import UnmetLimitsError
 from rattus_dist.inference.aipw import N_PARTS, PREDICTED, effect_of, means_of
 from rattus_dist.inference.totals import Summands, Totals, summed
 from rattus_dist.kernels.blocks import Block, OfBlock
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import N_FOLDS
 from rattus_dist.models.base import Model
+from rattus_dist.models.saved_decision import ShadowPrices
 
-_CURVE_POINTS = 20
+_CURVE_POINTS, _CURVE_POINTS_UNDER_LIMITS = 20, 8
 # The sums of `_summands` that precede the AIPW scores'.
 _N_OWN = 5
 # Of the treated rows. For so few, an arm's mean over all rows may stand in for a missing one.
@@ -87,7 +84,9 @@ class Valuation:
     policy: Valued
     everyone: list[Valued]
     """For each treated arm."""
-    cutoff: Cutoff = NO_CUTOFF
+    cutoff: Cutoff
+    actions: OfBlock
+    """Those that were measured."""
 
 
 def _summands(
@@ -97,15 +96,14 @@ def _summands(
 
     Then come the AIPW scores.
     """
-    amounts, aipw = fields.amounts(block), prices.scores(fields, block)
+    amounts, aipw = fields.amounts(block, model), prices.scores(fields, block)
     actions = prices.for_all(amounts, choice) if isinstance(choice, int) else choice(block)
     predicted = prices.predicted(fields.listed_forecast(block, model), amounts, actions)
     cells = groups_of(block.key)
     cells = (
         cells if isinstance(choice, int) else cells * fields.n_arms + prices.pools(fields, actions)
     )
-    values = prices.under(prices.measured_values, amounts, actions)
-    gains = aipw.worth(actions, *values, outcome=fields.outcomes(block).astype(float) + centre)
+    gains = prices.brought(fields, block, aipw, amounts, actions, centre)
     unweighted = [prices.paid(amounts, actions), predicted, prices.stakes(amounts, actions)]
     unweighted.append(prices.unseen_error(fields.shared_errors, amounts, actions))
     unweighted.append(~fields.are_comparable(actions, block))
@@ -140,7 +138,7 @@ def measure_all(
     totals = [
         Totals(
             (N_GROUPS, 1 if isinstance(choice, int) else n_arms, _N_OWN + 2 * N_PARTS),
-            partial(_summands, rows.fields, rows.profile.centre, prices, model, choice),
+            partial(_summands, rows.fields, rows.profile.outcome.centre, prices, model, choice),
         )
         for choice in (*choices, *range(1, n_arms))
     ]
@@ -154,7 +152,7 @@ def measure_all(
 
 def _within_budget(measured: Measured, prices: Prices, cutoff: Cutoff) -> Measured:
     """A half-sample that overspends would have had to give up its weakest offers."""
-    if cutoff == NO_CUTOFF or not measured.spent[0]:
+    if isinstance(cutoff, ShadowPrices) or cutoff == NO_CUTOFF or not measured.spent[0]:
         return measured
     is_one_outcome = prices.values == prices.measured_values
     margin = parts_of(cutoff)[0] if is_one_outcome else measured.gain[0] / measured.spent[0]
@@ -186,7 +184,8 @@ def _value_all(
         for of_choice, allocation in zip(measured, listed)
     ]
     return [
-        Valuation(policy, valued[len(choices) :], cutoff) for policy, cutoff in zip(valued, cutoffs)
+        Valuation(policy, valued[len(choices) :], cutoff, actions)
+        for policy, cutoff, actions in zip(valued, cutoffs, on_rows)
     ]
 
 
@@ -226,7 +225,7 @@ def _added(parts: Sequence[OfBlock], block: Block) -> Array:
 
 
 def _held_out_actions(
-    rows: EvaluationRows, prices: Prices, spare: float | None, n_listed: float
+    rows: EvaluationRows, audience: Audience, prices: Prices, of_list: Cutoff
 ) -> OfBlock:
     """Each fold has a budget of its own, so that no row's outcome bears on its own action."""
     offers_of = partial(_held_out_offers, rows.fields, prices)
@@ -236,27 +235,24 @@ def _held_out_actions(
         offers_of = partial(_stand_in_offers, rows.fields, prices)
         folds_of = partial(_stand_in_folds, rows.fields)
         n_folds = len(rows.folds.stand_ins)
-    if spare is None:
+    if not prices.is_bounded:
         return partial(actions_in, offers_of, NO_CUTOFF)
-    budget = spare * ((rows.profile.n_rows / n_folds) / n_listed)
-    by_fold = (partial(_fold_offers, offers_of, folds_of, fold) for fold in range(n_folds))
-    return partial(
-        _added,
-        [
-            partial(actions_in, offers, find_cutoff(rows.blocks, offers, budget))
-            for offers in by_fold
-        ],
-    )
+    parts, part = [], (rows.blocks, rows.profile.n_rows / n_folds)
+    for fold in range(n_folds):
+        offers, cutoff = partial(_fold_offers, offers_of, folds_of, fold), of_list
+        with suppress(UnmetLimitsError):
+            cutoff = audience.cutoff_for(prices, offers, part=part)
+        parts.append(partial(actions_in, offers, cutoff))
+    return partial(_added, parts)
 
 
 def model_choice(
     rows: EvaluationRows, audience: Audience, prices: Prices
 ) -> tuple[OfBlock, OfBlock, Cutoff]:
     """The policy under the audience's model. Any budget is spent on the audience."""
-    spare = audience.spare(prices)
-    on_rows, on_list, cutoff = _at(rows, audience, prices, audience.cutoff_at(spare, prices))
+    on_rows, on_list, cutoff = _at(rows, audience, prices, audience.cutoff(prices))
     if rows.folds is not None or rows.is_held_out:
-        on_rows = _held_out_actions(rows, prices, spare, audience.n_rows)
+        on_rows = _held_out_actions(rows, audience, prices, cutoff)
     return on_rows, on_list, cutoff
 
 
@@ -313,13 +309,29 @@ def gains_table(
     return pd.DataFrame(columns, pd.Index(names[: len(places)], name="against"))
 
 
+def _rising_budgets(
+    rows: EvaluationRows, audience: Audience, prices: Prices
+) -> list[tuple[OfBlock, OfBlock, Cutoff]]:
+    """Those at which the limits can be kept. The prices have no budget."""
+    most, choices = _at(rows, audience, prices, audience.cutoff(prices)), []
+    (listed,) = audience.allocations(prices, [most[1]])
+    budgets = np.linspace(listed.cost - listed.added_cost, listed.cost, _CURVE_POINTS_UNDER_LIMITS)
+    for within in (replace(prices, budget=budget) for budget in np.unique(budgets)[:-1].tolist()):
+        with suppress(UnmetLimitsError):
+            choices.append(_at(rows, audience, within, audience.cutoff(within)))
+    return [*choices, most]
+
+
 def budget_curve(
     rows: EvaluationRows, audience: Audience, prices: Prices, alpha: float
 ) -> pd.DataFrame:
     """The audience's totals, from spending nothing to taking every offer that pays."""
     prices = replace(prices, budget=None)
-    cutoffs = rising_cutoffs(audience.blocks, audience.offers(prices), _CURVE_POINTS)
-    choices = [_at(rows, audience, prices, cutoff) for cutoff in cutoffs]
+    if prices.limits:
+        choices = _rising_budgets(rows, audience, prices)
+    else:
+        cutoffs = rising_cutoffs(audience.blocks, audience.offers(prices), _CURVE_POINTS)
+        choices = [_at(rows, audience, prices, cutoff) for cutoff in cutoffs]
     valuations = _value_all(rows, audience, prices, choices)
     listed, everyone = [point.policy.listed for point in valuations], valuations[0].everyone
     columns = {

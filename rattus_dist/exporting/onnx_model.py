@@ -17,7 +17,7 @@ from rattus_dist.kernels.products import NO_FACTOR, Products
 from rattus_dist.kernels.trees import Trees
 from rattus_dist.models.base import Model
 from rattus_dist.models.dose import require_arms
-from rattus_dist.models.ensemble import EnsembleModel
+from rattus_dist.models.ensemble import WEAK_MOVE, EnsembleModel
 from rattus_dist.models.forest import ForestModel
 from rattus_dist.models.stages import Grid
 from rattus_dist.regression.cross_fitting import CrossFitted
@@ -38,11 +38,13 @@ def onnx_model(model: Model, missing_text: str) -> Any:
         output += "_"
     codes, levels = codes_of(graph, model.binning, missing_text)
     if isinstance(model, EnsembleModel):
-        effects = _of_ensemble(graph, model, codes, levels)
+        effects = graph.joined(
+            *(_of_ensemble(graph, own, codes, levels) for own in (model, *model.others))
+        )
     else:
         assert isinstance(model, ForestModel)
         effects = _mean_of_trees(graph, model.trees, model.estimates.effect, codes)
-    shape = [model.n_contrasts] * (model.n_contrasts > 1)
+    shape = [size for size in (len(model.outputs), model.n_contrasts) if size > 1]
     graph.add("Reshape", effects, [-1, *shape], name=output)
     if sum(constant.ByteSize() for constant in graph.constants) > _MOST_BYTES:
         raise ParameterError(
@@ -71,7 +73,7 @@ def onnx_model(model: Model, missing_text: str) -> Any:
         "contrast": model.contrasts.contrast,
         "kinds": {feature.name: feature.kind for feature in model.binning.features},
         "missing_text": missing_text,
-    }
+    } | ({"outcomes": [own.label for own in model.outputs]} if model.outputs[1:] else {})
     helper.set_model_props(exported, {name: json.dumps(fact) for name, fact in facts.items()})
     return exported
 
@@ -154,5 +156,21 @@ def _of_ensemble(graph: Graph, model: EnsembleModel, codes: Name, levels: dict[i
         residual_effects = _mean_of_trees(graph, forest.trees, forest.effects, all_inputs)
         scale = graph.add("Gather", weight * np.sqrt(as_input.relative_variance), baseline)
         effects = graph.add("Add", effects, graph.add("Mul", scale, residual_effects))
+    if model.loan is not None:
+        lender, weight, _ = model.loan
+        lent = graph.add("Mul", _of_ensemble(graph, lender, codes, levels), weight / lender.unit)
+        effects = graph.add("Add", effects, graph.add("Sub", lent, weight * lender.terms.means[0]))
+    if (take_up := model.take_up) is not None:
+        moves, average = (
+            _of_ensemble(graph, take_up.model, codes, levels),
+            take_up.average.effect[0] / model.unit,
+        )
+        squares = graph.add("Mul", moves, moves)
+        trust = graph.add(
+            "Div", squares, graph.add("Add", squares, (WEAK_MOVE * take_up.scale) ** 2)
+        )
+        effects = graph.add(
+            "Add", graph.add("Mul", trust, graph.add("Sub", effects, average)), average
+        )
     effects = graph.clipped(effects, -model.largest_effect, model.largest_effect)
-    return graph.add("Mul", effects, model.baseline.unit)
+    return graph.add("Mul", effects, model.unit)

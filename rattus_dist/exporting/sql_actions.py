@@ -12,11 +12,23 @@ from sqlglot import exp
 
 from rattus_dist.exporting.sql_draws import SqlDraw, SqlRates, Value
 from rattus_dist.exporting.sql_features import literal
+from rattus_dist.exporting.sql_limits import Limits, SqlLimits
 from rattus_dist.exporting.sql_model import SqlModel
-from rattus_dist.exporting.sql_query import Query, Sql, at, case, cast, double, filled, total, whole
+from rattus_dist.exporting.sql_query import (
+    Query,
+    Sql,
+    at,
+    by_position,
+    case,
+    cast,
+    double,
+    filled,
+    total,
+    whole,
+)
 from rattus_dist.limits import FIRST_IN_LINE, GAINS_PER_COST
 from rattus_dist.models.base import Model
-from rattus_dist.models.saved_decision import Rates
+from rattus_dist.models.saved_decision import Rates, ShadowPrices
 
 _ARM, _FREE = "rattus_dist_arm", 2 * GAINS_PER_COST[1]
 _FROM_HEX = {
@@ -40,6 +52,9 @@ class Offer(NamedTuple):
 
     values: Sequence[Any]
     costs: Sequence[Any]
+    worths: Sequence[Sequence[Any]]
+    cost_rates: Sequence[Sequence[float]]
+    has_discount: bool
     choice: int | None
     id_col: str | None
 
@@ -82,17 +97,47 @@ def _amount(query: Query, amount: float | str) -> str | float:
     )
 
 
-def _worths(query: Query, model: SqlModel, offer: Offer) -> list[str]:
-    """What each treated arm is expected to bring, before its cost."""
-    at_control, *values = map(cache(partial(_amount, query)), offer.values)
-    template, untreated = ":value * :effect", dict[str, Any]()
-    if len(set(offer.values)) > 1:
-        template += " + (:value - :at_control) * :untreated"
-        untreated = {"untreated": model.untreated(), "at_control": at_control}
-    return [
-        query.helper(filled(template, value=value, effect=effect, **untreated))
-        for value, effect in zip(values, model.versus_control)
-    ]
+def _money(
+    query: Query, scores: SqlModel, model: Model, offer: Offer
+) -> tuple[list[str], list[str]]:
+    """What each treated arm is expected to bring before its cost, and that cost."""
+    amount, worths, costs = cache(partial(_amount, query)), [], []
+    values_differ = len(set(offer.values)) > 1
+    known = (
+        {"untreated": scores.untreated(), "at_control": amount(offer.values[0])}
+        if values_differ
+        else {}
+    )
+    for k, effect in enumerate(scores.versus_control):
+        parts: dict[str, Any] = known | {"value": amount(offer.values[k + 1]), "effect": effect}
+        brought = [
+            filled(
+                ":value * :effect" + " + (:value - :at_control) * :untreated" * values_differ,
+                **parts,
+            )
+        ]
+        discount = "GREATEST((:at_control - :value) * (:untreated + :effect), 0e0)"
+        outlays = [filled(discount, **parts)] if offer.has_discount else []
+        for own, by_arm, rates in zip(model.by_outcome, offer.worths, offer.cost_rates):
+            of_outcome = (
+                {"effect": scores.of(own).versus_control[k]} if by_arm[k] or rates[k] else {}
+            )
+            brought += (
+                [filled(":worth * :effect", worth=amount(by_arm[k]), **of_outcome)]
+                if by_arm[k]
+                else []
+            )
+            outlays += (
+                [filled(":rate * GREATEST(:effect, 0e0)", rate=rates[k], **of_outcome)]
+                if rates[k]
+                else []
+            )
+        outlay = [query.helper(total(*outlays))] if outlays else []
+        worths.append(query.helper(total(*brought, *map(at, outlay))))
+        costs.append(
+            query.helper(total(filled(":cost", cost=amount(offer.costs[k])), *map(at, outlay)))
+        )
+    return worths, costs
 
 
 def _open_gains(
@@ -100,13 +145,13 @@ def _open_gains(
     model: SqlModel,
     worths: Sequence[str],
     costs: Sequence[str],
-    budget: Budget | None,
+    budget: float | None,
 ) -> list[str]:
     """Net of cost, 0 if unknown, and null where the offer is not made."""
     gains = []
     for arm, (worth, cost) in enumerate(zip(worths, costs), 1):
         tests = [filled(":cost >= 0", cost=cost)]
-        tests += [filled(":cost <= :most", cost=cost, most=budget.amount)] if budget else []
+        tests += [filled(":cost <= :most", cost=cost, most=budget)] if budget is not None else []
         tests += filter(None, [model.is_open(arm)])
         gain = filled("COALESCE(:worth - :cost, 0e0)", worth=worth, cost=cost)
         gains.append(query.helper(case([(exp.and_(*tests), gain)], exp.Null())))
@@ -146,10 +191,7 @@ def _ratios(query: Query, gains: Sequence[str], costs: Sequence[str]) -> list[st
 
 def _lots(query: Query, id_col: str, n_lots: int) -> list[str]:
     """As `evaluation.lots` draws them."""
-    text = exp.Coalesce(this=cast(query.column(id_col), "TEXT"), expressions=[query.text("")])
-    is_whole = exp.RegexpLike(this=text.copy(), expression=query.text("^-?[0-9]+[.]0+$"))
-    digits = filled("SPLIT_PART(:text, '.', 1)", query.dialect, text=text.copy())
-    digest = query.helper(filled("MD5(:id)", id=case([(is_whole, digits)], text)))
+    digest = query.helper(filled("MD5(:id)", id=query.label(id_col)))
     words = (
         filled("SUBSTRING(:digest, :at, 8)", digest=digest, at=1 + 8 * k) for k in range(n_lots)
     )
@@ -176,16 +218,11 @@ def _upgrade_prices(
     return prices
 
 
-def _by_arm(position: Sql, values: Sequence[Sql]) -> Sql:
-    ifs = [exp.If(this=whole(arm), true=value) for arm, value in enumerate(values)]
-    return exp.Case(this=position, ifs=ifs)
-
-
 def _first_too_dear(
     ratios: Sequence[str], prices: Sequence[str], lot: str, n_units: int, rows: Sql
 ) -> Sql:
     arms = exp.union(*(f"SELECT {k} AS {_ARM}" for k in range(len(ratios) + 1)), distinct=False)
-    ratio, price = (_by_arm(at(_ARM), list(map(at, names))) for names in (ratios, prices))
+    ratio, price = (by_position(at(_ARM), list(map(at, names))) for names in (ratios, prices))
     parts = {"ratio": ratio, "price": price, "lot": lot, "budget": float(n_units)}
     return filled(_FIRST_TOO_DEAR, rows=rows, arms=arms.subquery("arms"), **parts)
 
@@ -233,6 +270,46 @@ def _undrawn(
     return _best(query, gains, costs)
 
 
+def _lots_to_draw(query: Query, offer: Offer, drawing: Drawing) -> tuple[list[str], str]:
+    """And whether the row is of the control group."""
+    lots = _lots(query, str(offer.id_col), 4)
+    return lots, query.helper(
+        filled(":lot < :most", lot=lots[1], most=drawing.control_group * 2.0**32)
+    )
+
+
+def _known(rates: Rates) -> SqlRates:
+    return SqlRates(*(float(getattr(rates, name)) for name in SqlRates._fields))
+
+
+def _within_limits(
+    query: Query,
+    limited: partial[SqlLimits],
+    shadow: ShadowPrices,
+    open_gains: Sequence[str],
+    costs: Sequence[str],
+    offer: Offer,
+    drawing: Drawing | None,
+) -> tuple[str, list[str]]:
+    """The action, and any chances. Here an action that does not pay may still free some room."""
+    gains = open_gains if offer.choice is None else _paying(query, open_gains, costs, offer.choice)
+    if drawing is None:
+        limits = limited(*_lots(query, str(offer.id_col), 1))
+        return limits.checked(limits.best(gains, shadow)), []
+    (lots, held), rates = _lots_to_draw(query, offer, drawing), drawing.rates
+    assert rates is not None and isinstance(rates.cutoff, ShadowPrices)
+    unexplored = rates.cutoff
+    best = (limits := limited(lots[0])).best(gains, unexplored)
+    draw = SqlDraw(
+        query, limits.charged(open_gains, unexplored), costs, best, 0.0, held, offer.choice is None
+    )
+    forced = draw.forced_chances(_known(rates), limits.room(best, unexplored, rates.room))
+    drawn, otherwise = draw.drawn(forced, lots, drawing.list_id), limits.best(gains, shadow)
+    given = query.helper(filled("COALESCE(:drawn, :otherwise)", drawn=drawn, otherwise=otherwise))
+    chances = draw.chances(forced, otherwise, query.helper(exp.true()), drawing.control_group)
+    return limits.checked(given), chances
+
+
 def _drawn(
     query: Query,
     open_gains: Sequence[str],
@@ -242,11 +319,8 @@ def _drawn(
     drawing: Drawing,
 ) -> tuple[str, list[str]]:
     """The action, and each arm's chance."""
-    gains, lots = (
-        _paying(query, open_gains, costs, offer.choice),
-        _lots(query, str(offer.id_col), 4),
-    )
-    held = query.helper(filled(":lot < :most", lot=lots[1], most=drawing.control_group * 2.0**32))
+    gains = _paying(query, open_gains, costs, offer.choice)
+    lots, held = _lots_to_draw(query, offer, drawing)
     ratios, lot = _ratios(query, gains, costs), lots[0]
 
     def best_above(*cutoffs: Cutoff) -> str:
@@ -264,7 +338,7 @@ def _drawn(
     if drawing.rates is None:
         rates = draw.fitted_rates(drawing.explore, budget.amount if budget else None)
     else:
-        rates = SqlRates(*(float(getattr(drawing.rates, name)) for name in SqlRates._fields))
+        rates = _known(drawing.rates)
     drawn = draw.drawn(forced := draw.forced_chances(rates), lots, drawing.list_id)
     cutoffs: list[Cutoff] = []
     if budget:
@@ -280,7 +354,7 @@ def _drawn(
         best = best_above(*(cutoffs := [_cutoff(query, offered, costs, lot, budget), budget.least]))
     is_paid = query.helper(_is_above(FIRST_IN_LINE, lot, cutoffs))
     action = "CASE WHEN :drawn IS NULL THEN :best WHEN :is_paid OR :cost = 0 THEN :drawn ELSE 0 END"
-    cost = _by_arm(at(drawn), [double(0), *map(at, costs)])
+    cost = by_position(at(drawn), [double(0), *map(at, costs)])
     given = query.helper(filled(action, drawn=drawn, best=best, is_paid=is_paid, cost=cost))
     return given, draw.chances(forced, best, is_paid, drawing.control_group)
 
@@ -289,6 +363,7 @@ def actions_sql(
     model: Model,
     offer: Offer,
     budget: Budget | None,
+    limits: Limits | None,
     drawing: Drawing | None,
     names: Sequence[str],
     table: str,
@@ -296,19 +371,23 @@ def actions_sql(
 ) -> str:
     """`names` are those of the columns that follow the scores."""
     scores = SqlModel(query := Query(table, dialect), model)
-    worths = _worths(query, scores, offer)
-    amounts = (_amount(query, cost) for cost in offer.costs)
-    costs = [cost if isinstance(cost, str) else query.helper(double(cost)) for cost in amounts]
-    gains, logged = _open_gains(query, scores, worths, costs, budget), []
-    if drawing is None:
+    worths, costs = _money(query, scores, model, offer)
+    most = limits.budget if limits else budget and budget.amount
+    gains, chances = _open_gains(query, scores, worths, costs, most), list[str]()
+    if limits is not None:
+        places = sorted({place for _, place, _ in limits.each if place is not None})
+        effects = {place: scores.of(model.by_outcome[place]).versus_control for place in places}
+        limited = partial(SqlLimits, query, limits, costs, effects)
+        given, chances = _within_limits(query, limited, limits.prices, gains, costs, offer, drawing)
+    elif drawing is None:
         given = _undrawn(query, _paying(query, gains, costs, offer.choice), costs, offer, budget)
     else:
         given, chances = _drawn(query, gains, costs, offer, budget, drawing)
-        logged = [*map(at, chances), cast(whole(drawing.list_id), "BIGINT")]
+    logged = [*map(at, chances), cast(whole(drawing.list_id), "BIGINT")] if drawing else []
     expected = [
         total(filled("COALESCE(:worth, 0)", worth=worth), exp.Neg(this=at(cost)))
         for worth, cost in zip(worths, costs)
     ]
-    action = _by_arm(at(given), [literal(query, arm) for arm in model.arms.values])
-    gained = cast(_by_arm(at(given), [double(0), *expected]), "DOUBLE")
+    action = by_position(at(given), [literal(query, arm) for arm in model.arms.values])
+    gained = cast(by_position(at(given), [double(0), *expected]), "DOUBLE")
     return query.sql(scores.columns() | dict(zip(names, [action, gained, *logged])))

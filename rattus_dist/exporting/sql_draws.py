@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from sqlglot import exp
 
-from rattus_dist.exporting.sql_query import Query, Sql, at, double, filled, total
+from rattus_dist.exporting.sql_query import Query, Sql, at, by_position, double, filled, total
 from rattus_dist.limits import DRAW_MODULUS, MOST_EXPLORED
 from rattus_dist.models.saved_decision import (
     EXPLORED_EVENLY,
@@ -87,8 +87,7 @@ class SqlDraw:
         return self._query.helper(total(*parts))
 
     def _of_best(self, values: Sequence[str]) -> str:
-        ifs = [exp.If(this=filled(":k", k=k), true=at(name)) for k, name in enumerate(values)]
-        return self._query.helper(exp.Case(this=at(self._best), ifs=ifs))
+        return self._query.helper(by_position(at(self._best), list(map(at, values))))
 
     def _normalised(self, weights: Sequence[str]) -> list[str]:
         return self._each(":a / GREATEST(:sum, 1e0)", weights, sum=self._total(":a", weights))
@@ -166,12 +165,13 @@ class SqlDraw:
         )
         return SqlRates(*(known[name] for name in SqlRates._fields))
 
-    def forced_chances(self, rates: SqlRates) -> list[str]:
+    def forced_chances(self, rates: SqlRates, room: Sequence[str] = ()) -> list[str]:
         given = rates._asdict() | {"most": MOST_EXPLORED}
         nearness = self._nearness(rates.reach)
         chances = self._each(":floor * :a + :peak * :b", self._evenly, nearness, **given)
         tilted = "CASE WHEN :b > 0 THEN :dearer * :a ELSE :a + :cheaper * (:most * :c - :a) END"
         chances = self._each(tilted, chances, self._added, self._evenly_cheaper, **given)
+        chances = self._each(":a * :b", chances, room) if room else chances
         given |= {"sum": self._total(":a", chances), "best": self._best}
         own_floor = "CASE WHEN :best = :k THEN :floor * (1e0 - :sum) ELSE :a END"
         return [self._made(own_floor, k=k, a=name, **given) for k, name in enumerate(chances)]

@@ -17,6 +17,7 @@ from rattus_dist.exporting.sql_query import (
     cast,
     clipped,
     double,
+    filled,
     product,
     total,
     whole,
@@ -28,13 +29,14 @@ from rattus_dist.kernels.trees import LEAF, Trees
 from rattus_dist.models.action_tree import ActionTree, Node, Split
 from rattus_dist.models.base import Model
 from rattus_dist.models.dose import require_arms
-from rattus_dist.models.ensemble import EnsembleModel
+from rattus_dist.models.ensemble import WEAK_MOVE, EnsembleModel
 from rattus_dist.models.forest import ForestModel
+from rattus_dist.models.offer import OfferModel
 from rattus_dist.models.stages import Grid
 from rattus_dist.regression.cross_fitting import CrossFitted
 from rattus_dist.regression.derived import Projection
 from rattus_dist.regression.target_encoding import Crossing
-from rattus_dist.tables.scoring import output_names
+from rattus_dist.tables.scoring import output_names, stems_of
 
 # PostgreSQL stops at a product that underflows, and at 1,664 columns.
 _NEGLIGIBLE, _MOST_SHARED_FACTORS = 1e-30, 200
@@ -46,6 +48,8 @@ Divide = Callable[[int, Array, Sql, Sql], Sql]
 
 def model_sql(model: Model, table: str, dialect: str) -> str:
     query = Query(table, dialect)
+    if model.outputs[1:]:
+        return query.sql(SqlModel(query, model).columns())
     effects = zip(output_names(model, "uplift"), SqlModel(query, model).effects())
     return query.sql({name: cast(effect, "DOUBLE") for name, effect in effects})
 
@@ -123,15 +127,29 @@ def _mean_of(query: Query, link: links.Link, linear: Sql) -> str:
 class SqlModel:
     """Each input's code is a helper column, which is made when it is first needed."""
 
-    def __init__(self, query: Query, model: Model) -> None:
+    def __init__(self, query: Query, model: Model, holder: "SqlModel | None" = None) -> None:
+        """It shares the features' codes of a model that holds it."""
         require_arms(model, "SQL")
-        self._query, self._model = query, model
-        self._features = [SqlFeature(query, feature, True) for feature in model.binning.features]
-        self._made: dict[int, Callable[[], Sql]] = dict(enumerate(f.code for f in self._features))
-        self._input = cache(lambda j: query.helper(self._made[j]()))
+        self._query, self._model, self._held = query, model, dict[int, SqlModel]()
+        features = model.binning.features
+        self.features: list[SqlFeature] = (
+            holder.features if holder else [SqlFeature(query, f, True) for f in features]
+        )
+        self._made: dict[int, Callable[[], Sql]] = dict(enumerate(f.code for f in self.features))
+        self.input: Callable[[int], str] = cache(
+            lambda j: (
+                holder.input(j) if holder and j < len(features) else query.helper(self._made[j]())
+            )
+        )
+
+    def of(self, model: Model) -> "SqlModel":
+        """Of one that it holds, or of itself."""
+        if model is not self._model and id(model) not in self._held:
+            self._held[id(model)] = SqlModel(self._query, model, self)
+        return self._held.get(id(model), self)
 
     def _n_codes(self, j: int) -> int:
-        return self._model.binning.features[j].n_codes if j < len(self._features) else 256
+        return self._model.binning.features[j].n_codes if j < len(self.features) else 256
 
     def _looked_up(self, values: Array, position: Callable[[], Sql]) -> Sql:
         """A table is cut down to where it changes."""
@@ -170,12 +188,12 @@ class SqlModel:
 
     def _derived(self, linear: CrossFitted, k: int) -> Sql:
         if isinstance(derived := linear.derived[k], Projection):
-            return _code(total(self._sum(derived.products, self._input), double(128.5)))
+            return _code(total(self._sum(derived.products, self.input), double(128.5)))
         if not isinstance(category := derived.category, Crossing):
-            return self._features[category.feature].by_level(derived.codes[0].tolist().__getitem__)
+            return self.features[category.feature].by_level(derived.codes[0].tolist().__getitem__)
         width, height = map(self._n_codes, category)
         codes = derived.codes[0].reshape(256, 256)[:height, :width].ravel()
-        first, second = (at(self._input(j)) for j in category)
+        first, second = (at(self.input(j)) for j in category)
         pair = self._query.helper(total(first, product(second, whole(width))))
         return self._looked_up(codes, partial(at, pair))
 
@@ -183,13 +201,13 @@ class SqlModel:
         @cache
         def helper_of(j: int) -> str:
             if not linear.derived or j < linear.first_derived:
-                return self._input(j)
+                return self.input(j)
             return self._query.helper(self._derived(linear, j - linear.first_derived))
 
         return [self._sum(products, helper_of) for products in linear.sums[0]]
 
     def _divided(self, j: int, is_left: Array, left: Sql, right: Sql) -> Sql:
-        codes, code = np.flatnonzero(is_left[: self._n_codes(j)]), at(self._input(j))
+        codes, code = np.flatnonzero(is_left[: self._n_codes(j)]), at(self.input(j))
         if not len(codes):
             return right
         if codes[-1] - codes[0] < len(codes):
@@ -213,17 +231,27 @@ class SqlModel:
         return [_mean(self._query, model.trees, by_node, divide) for by_node in by_contrast]
 
     @cached_property
-    def _effects(self) -> list[str]:
+    def predicted(self) -> list[str]:
         return [self._query.helper(cast(effect, "DOUBLE")) for effect in self.effects()]
 
     def columns(self) -> dict[str, Sql]:
         """Those of `predict_frame`, where later steps use them too."""
-        return dict(zip(output_names(self._model, "uplift"), map(at, self._effects)))
+        model = self._model
+        by_outcome = [self, *map(self.of, model.outputs[1:])]
+        return {
+            name: at(effect)
+            for stem, own in zip(stems_of(model), by_outcome)
+            for name, effect in zip(output_names(model, stem), own.predicted)
+        }
 
     @cached_property
     def versus_control(self) -> list[str]:
-        parts = self._model.contrasts.versus_control(np.eye(len(self._effects))).T
-        return [self._query.helper(total(*map(at, compress(self._effects, row)))) for row in parts]
+        helper, effects = self._query.helper, self.predicted
+        if isinstance(self._model, OfferModel):
+            moves = self.of(self._model.take_up.model).predicted
+            return [helper(product(at(effect), at(move))) for effect, move in zip(effects, moves)]
+        parts = self._model.contrasts.versus_control(np.eye(len(effects))).T
+        return [helper(total(*map(at, compress(effects, row)))) for row in parts]
 
     def untreated(self) -> str:
         """As `Model.untreated` gives it."""
@@ -276,10 +304,24 @@ class SqlModel:
             parts = [double(mean), product(double(weights[0]), at(name))]
             for weight, forest in zip(weights[1:], model.forests):
                 scales = weight * np.sqrt(as_input.relative_variance)
-                scale = self._looked_up(scales, lambda: at(self._input(place)))
+                scale = self._looked_up(scales, lambda: at(self.input(place)))
                 trees = _mean(self._query, forest.trees, forest.effects[:, k], self._divided)
                 parts.append(product(scale, trees))
+            if model.loan is not None:
+                lender, weight, _ = model.loan
+                parts.append(
+                    product(double(weight / lender.unit), at(self.of(lender).predicted[k]))
+                )
+                parts.append(double(-weight * lender.terms.means[0, k]))
             effect, most = total(*parts), model.largest_effect
+            if (take_up := model.take_up) is not None:
+                effect = filled(
+                    "(:average + (:effect - :average) * :move * :move / (:move * :move + :weak))",
+                    average=float(take_up.average.effect[0, k] / model.unit),
+                    effect=self._query.helper(effect),
+                    move=self.of(take_up.model).predicted[k],
+                    weak=(WEAK_MOVE * take_up.scale) ** 2,
+                )
             effect = clipped(effect, double(-most), double(most)) if most < np.inf else effect
-            effects.append(product(effect, double(model.baseline.unit)))
+            effects.append(product(effect, double(model.unit)))
         return effects

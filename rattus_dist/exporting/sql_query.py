@@ -90,6 +90,13 @@ class Query:
         identifier = self._name(name)
         return exp.Column(this=identifier) if isinstance(identifier, exp.Identifier) else identifier
 
+    def label(self, name: str) -> Sql:
+        """A column as text, where a whole number has no decimals."""
+        text = exp.Coalesce(this=cast(self.column(name), "TEXT"), expressions=[self.text("")])
+        is_whole = exp.RegexpLike(this=text.copy(), expression=self.text("^-?[0-9]+[.]0+$"))
+        digits = filled("SPLIT_PART(:text, '.', 1)", self.dialect, text=text.copy())
+        return case([(is_whole, digits)], text)
+
     def helper(self, value: Sql) -> str:
         """The name of a column that holds it for later steps."""
         self._helpers[name := f"{_PREFIX}{len(self._helpers)}"] = value
@@ -237,6 +244,11 @@ def cast(value: Sql, kind: str) -> Sql:
 def case(pairs: Sequence[tuple[Sql, Sql]], otherwise: Sql) -> Sql:
     ifs = [exp.If(this=test, true=value) for test, value in pairs]
     return exp.Case(ifs=ifs, default=otherwise) if ifs else otherwise
+
+
+def by_position(position: Sql, values: Sequence[Sql]) -> Sql:
+    ifs = [exp.If(this=whole(place), true=value) for place, value in enumerate(values)]
+    return exp.Case(this=position, ifs=ifs)
 
 
 def folded(operator: Any, parts: Sequence[Sql]) -> Sql:

@@ -132,8 +132,11 @@ def _of_roles(given: Mapping[str, Any], is_dose: bool) -> dict[str, str]:
         "cluster": "id",
         "strata": "id",
     }
-    columns = {}
+    columns = dict[str, str]()
     for role, value in given.items():
+        if role == "prices" and isinstance(value, Mapping):  # It says what it wants of each.
+            columns |= value
+            continue
         names = value.values() if isinstance(value, Mapping) else value
         for name in names if isinstance(value, Mapping | list | tuple) else [value]:
             if not isinstance(name, str):

@@ -214,7 +214,7 @@ def adjusted(
     halves: Draws | None,
 ) -> tuple[Blocks, Scale]:
     """Blocks of residuals, and their scale. `scale` is for the outcomes less the centre."""
-    centre = profile.centre
+    centre = profile.outcome.centre
     folds = _Folds(seeds(seed, Stream.BASELINE)[0], halves)
     size = min(_MOST_SAMPLE_ROWS, max(2048, _SAMPLE_VALUES // len(bins[0].features)))
     sampled = blocks.tasks.map(

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -81,11 +81,32 @@ class DiscreteTreatment(Treatment):
     """Of the arms, in the mix whose mean is the baseline."""
     menus: Sequence[Array] = ()
     """The same shares, for kinds of rows to which only some arms were open. Places start at 1."""
+    moves: Array = field(default_factory=lambda: np.empty((0, 0)))
+    """(kinds of row, treated arms): how far the arms move the take-up, if the effects are of that.
+
+    Each kind's codes follow the plain ones, and its functions are theirs times its moves.
+    """
+
+    @property
+    def _n_plain_codes(self) -> int:
+        return len(self.shares) * (1 + len(self.menus))
+
+    @property
+    def room_for_moves(self) -> int:
+        return 256 // self._n_plain_codes - 1
+
+    def with_move(self, codes: Array, kinds: Array) -> Array:
+        return codes + self._n_plain_codes * (1 + kinds)
+
+    def moves_of(self, codes: Array) -> Array:
+        """(treated arms, rows)."""
+        return self.moves[codes // self._n_plain_codes - 1].T
 
     @cached_property
     def _tables(self) -> Array:
         given = np.eye(len(self.shares))[1:]
         centred = np.hstack([given - shares[1:, None] for shares in (self.shares, *self.menus)])
+        centred = np.hstack([centred, *(centred * moves[:, None] for moves in self.moves)])
         return np.pad(centred, ((0, 0), (0, 256 - centred.shape[1])))
 
     @property
@@ -105,7 +126,7 @@ class DiscreteTreatment(Treatment):
             (arms > k) * shares[k] - (arms == k) * shares[k + 1 :].sum() for k in arms[:-1]
         ]
         scaled = np.array(contrasts) / np.cumsum(shares[::-1])[:0:-1, None]
-        if len(self.menus):
+        if len(self.menus) or len(self.moves):
             return _on_code(np.array(list(map(self.loadings, _on_code(scaled)))) @ self._tables)
         return _on_code(np.pad(scaled, ((0, 0), (0, 256 - len(shares)))))
 

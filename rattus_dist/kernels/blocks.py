@@ -11,7 +11,7 @@ from rattus_dist.kernels.compiled import Array, in_place, kernel
 
 # Large enough that a tree's histograms stay in cache for long, small enough for a Spark cell.
 BLOCK_BYTES = 6 * 2**20
-_COLUMNS = ("arm", "outcome", "weight", "key", "digest", "chances", "stratum")
+_COLUMNS = ("arm", "outcome", "weight", "key", "digest", "chances", "stratum", "responses")
 NO_CHANCES: Array = np.empty((0, 0))
 NO_STRATA: Array = np.empty(0, np.uint32)
 
@@ -32,6 +32,8 @@ class Block:
     """(rows, arms): a given propensity, where each arm is trimmed apart."""
     stratum: Array = field(default_factory=NO_STRATA.copy)
     """Each row's number, if there are strata."""
+    responses: Array = field(default_factory=NO_CHANCES.copy)
+    """(rows, `Roles.responses`), with NaN for missing, until one of them becomes the outcome."""
     bucket: int = 0
     continued: tuple[Array, Array] | None = None
     """Positions and numbers of rows that may have equals in earlier buckets; see `numbering`."""

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from rattus_dist.errors import ParameterError
+from rattus_dist.errors import ParameterError, listing
 from rattus_dist.inference.contrasts import Contrasts
 from rattus_dist.inference.estimation import Estimates
 from rattus_dist.kernels.compiled import Array
@@ -20,7 +20,7 @@ from rattus_dist.pickling import FieldsOnly
 from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.binning import Binning
 from rattus_dist.reading.recognition import TrainingRows
-from rattus_dist.reading.roles import Roles, estimated_name
+from rattus_dist.reading.roles import Roles, estimated_name, outcome_label
 from rattus_dist.regression.cross_fitting import CrossFitted
 
 # An arm counts as closed to a row whose chance of it is under this part of its usual share.
@@ -111,6 +111,27 @@ class Model(FieldsOnly, ABC):
     def stand_ins(self) -> Sequence["Model"]:
         """For each of `folds_of`, one that never saw it; if the fit was asked for them."""
         return ()
+
+    @property
+    def by_outcome(self) -> Sequence["Model"]:
+        """Itself, and then the models of the arms' effects on any other outcomes of its fit."""
+        return (self,)
+
+    @property
+    def outputs(self) -> Sequence["Model"]:
+        """Those whose effects it gives its user."""
+        return self.by_outcome
+
+    @property
+    def label(self) -> str:
+        """Its outcome's."""
+        return outcome_label(self.roles.outcome)
+
+    def outcome_place(self, name: str) -> int:
+        """In `by_outcome`."""
+        if name not in (labels := [model.label for model in self.by_outcome]):
+            raise ParameterError(f"The model has no outcome {name!r}; it has {listing(labels)}.")
+        return labels.index(name)
 
     @property
     def class_name(self) -> str:

@@ -15,8 +15,7 @@ from rattus_dist.regression.target_encoding import LongCategory, TargetEncoding
 
 def without_small_levels(model: Model) -> Model:
     features = tuple(map(_with_named_levels, model.binning.features))
-    binning = replace(model.binning, features=features)
-    return replace(_scrubbed(model, binning), binning=binning)
+    return _scrubbed(model, replace(model.binning, features=features))
 
 
 def _with_named_levels(feature: Feature) -> Feature:
@@ -28,7 +27,9 @@ def _with_named_levels(feature: Feature) -> Feature:
 
 
 def _scrubbed(part: Any, binning: Binning) -> Any:
-    """The same part of a model, unless there is a target encoding somewhere in it."""
+    """The same part of a model, unless there is a binning or a target encoding somewhere in it."""
+    if isinstance(part, Binning):
+        return binning
     if isinstance(part, TargetEncoding):
         category = part.category
         if isinstance(category, LongCategory):

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from rattus_dist.errors import ModelFileError
-from rattus_dist.inference.estimation import critical_value
+from rattus_dist.inference.estimation import Estimates, critical_value
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.shapley import Paths
 from rattus_dist.models.base import Model, OfCodes, with_margins
@@ -24,12 +24,16 @@ from rattus_dist.models.stages import (
     contrasted,
 )
 from rattus_dist.models.term_summary import TermSummary
+from rattus_dist.reading.binning import Binning
 from rattus_dist.regression.derived import Projection
 from rattus_dist.regression.inputs import shares_of
 
 INTERCEPT = "level"
 """The public name of the stage that is one effect for all rows."""
 ROWS_AT_ONCE = 4096
+# Of the usual move in the take-up. There a row's effect is halfway to the average, and under the
+# second its variance stops growing. Both are from the tuning tables of `accuracy.responses`.
+WEAK_MOVE, _LEAST_MOVE = 0.1, 0.5
 
 
 class Stage(NamedTuple):
@@ -41,6 +45,33 @@ class Stage(NamedTuple):
     step: float
     """Its stacking weight."""
     t2: float
+
+
+class Loan(NamedTuple):
+    """A multiple of how another outcome's effect varies."""
+
+    lender: "EnsembleModel"
+    weight: float
+    variance: float
+    """Of that weight."""
+
+
+class TakeUp(NamedTuple):
+    """Of an offer, where the effects are those of taking it up."""
+
+    model: "EnsembleModel"
+    scale: float
+    """How far the offer usually moves it. The terms are the effects of such a move."""
+    average: Estimates
+    """The effect of a unit of it, on those whom the offer moved."""
+
+    def moves(self, codes: Array, folds: Array | None = None) -> Array:
+        """(effects, rows), over the usual."""
+        return self.model.effects(codes, folds) * (self.model.unit / self.scale)
+
+
+def _trust(moves: Array) -> Array:
+    return moves**2 / (moves**2 + WEAK_MOVE**2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +100,40 @@ class EnsembleModel(Model):
     """Where the link's own is 1, and in the baseline's unit. It is known from format 8 on."""
     fold_effects: tuple[FoldEffects, ...] = ()
     """No file keeps these."""
+    others: tuple["EnsembleModel", ...] = ()
+    """Of the other outcomes of its fit. All the models that it holds read the same codes."""
+    loan: Loan | None = None
+    take_up: TakeUp | None = None
 
     @property
-    def stand_ins(self) -> Sequence[Model]:
+    def by_outcome(self) -> Sequence[Model]:
+        return (self, *self.others)
+
+    @property
+    def unit(self) -> float:
+        """Of the effects, as the stages have them."""
+        return self.baseline.unit / (self.take_up.scale if self.take_up else 1)
+
+    def with_take_up(self, take_up: TakeUp) -> Self:
+        is_bounded = take_up.model.baseline.link == "logit"
+        largest = self.largest_effect * take_up.scale / abs(take_up.model.unit)
+        return replace(self, take_up=take_up, largest_effect=largest if is_bounded else np.inf)
+
+    def with_binning(self, binning: Binning) -> Self:
+        loan, take_up = self.loan, self.take_up
+        return replace(
+            self,
+            binning=binning,
+            others=tuple(other.with_binning(binning) for other in self.others),
+            loan=loan and loan._replace(lender=loan.lender.with_binning(binning)),
+            take_up=take_up and take_up._replace(model=take_up.model.with_binning(binning)),
+        )
+
+    @property
+    def stand_ins(self) -> Sequence[Self]:
+        others, take_up = [other.stand_ins for other in self.others], self.take_up
+        if not (self.fold_effects and all(others)):
+            return []
         return [
             replace(
                 self,
@@ -79,8 +141,11 @@ class EnsembleModel(Model):
                 terms=terms,
                 stacking_weights=np.array([weight]),
                 fold_effects=(),
+                others=tuple(stand_ins[fold] for stand_ins in others),
+                loan=loan,
+                take_up=take_up and take_up._replace(model=take_up.model.stand_ins[fold]),
             )
-            for fold, (terms, weight) in enumerate(self.fold_effects)
+            for fold, (terms, weight, loan) in enumerate(self.fold_effects)
         ]
 
     @property
@@ -104,7 +169,7 @@ class EnsembleModel(Model):
             "n_trees": sum(len(forest.trees) for forest in self.forests),
             "link": self.baseline.link,
             "stages": [stage._asdict() for stage in self.stages],
-        }
+        } | ({"borrows_from": self.loan.lender.label} if self.loan else {})
 
     def feature_facts(self) -> dict[str, Array]:
         return {"evidence": self.shares}
@@ -124,7 +189,7 @@ class EnsembleModel(Model):
     def _effects(
         self, inputs: Array, folds: Array | None = None, keys: Array | None = None
     ) -> Array:
-        """(effects, rows), in the baseline's unit. Fills the inputs that the forests read."""
+        """(effects, rows), in the `unit`. Fills the inputs that the forests read."""
         at = self.baseline_at
         effects = self.terms.values(inputs, folds)
         deviations = self.terms.deviations(effects, folds)
@@ -135,14 +200,27 @@ class EnsembleModel(Model):
             effects += (
                 weight * np.sqrt(self.baseline_input.relative_variance)[inputs[at]] * residual
             )
+        if self.loan is not None:
+            effects += self.loan.weight * self.loan.lender.deviations(inputs[:at], folds)
+        if self.take_up is not None:
+            average = self.take_up.average.effect.T / self.unit
+            effects = average + _trust(self.take_up.moves(inputs[:at], folds)) * (effects - average)
         return effects.clip(-self.largest_effect, self.largest_effect, effects)
 
+    def effects(self, codes: Array, folds: Array | None = None) -> Array:
+        """(effects, rows), in the `unit`. Given their folds, training rows are held out."""
+        return self._effects(self._inputs(codes, folds), folds)
+
+    def deviations(self, codes: Array, folds: Array | None = None) -> Array:
+        """Of those, from their means."""
+        return self.terms.deviations(self.effects(codes, folds), folds)
+
     def predict(self, codes: Array) -> Array:
-        return np.ascontiguousarray(self._effects(self._inputs(codes, None)).T * self.baseline.unit)
+        return np.ascontiguousarray(self.effects(codes).T * self.unit)
 
     def out_of_bag(self, codes: Array, keys: Array, is_used: Array) -> Array:
         folds = self.folds_of(keys)
-        effects = self._effects(self._inputs(codes, folds), folds, keys).T * self.baseline.unit
+        effects = self._effects(self._inputs(codes, folds), folds, keys).T * self.unit
         if not is_used.all():
             unused = np.ascontiguousarray(codes[:, ~is_used])
             effects[~is_used] = EnsembleModel.predict(self, unused)
@@ -160,7 +238,7 @@ class EnsembleModel(Model):
     def inputs_and_effects(self, codes: Array) -> tuple[Array, Array]:
         """The codes with the baseline's after them, and (effects, rows)."""
         effects = self._effects(inputs := self._inputs(codes, None))
-        return inputs, effects * self.baseline.unit
+        return inputs, effects * self.unit
 
     @property
     def players(self) -> tuple[str, ...]:
@@ -216,13 +294,17 @@ class EnsembleModel(Model):
         for weight, paths, forest in zip(self.stacking_weights[1:], forests, self.forests):
             shares = np.full((len(forest.trees), *effects.shape), weight / len(forest.trees))
             contributions += self._by_player(of_leaves(paths, inputs, shares))
-        # The forests also read the terms' sum, and an extreme sum is clipped. Both parts go to
-        # the players that made that sum, by the magnitude of their own parts in it.
+        if self.loan is not None:
+            lender, weight, _ = self.loan
+            contributions += weight / lender.unit * lender.explain(codes)
+            contributions[:, 0] -= weight * lender.terms.means[0, :, None]
+        # The forests also read the terms' sum, an extreme sum is clipped, and weak take-up shrinks
+        # it. Those parts go to the players that made that sum, by the magnitude of their own in it.
         magnitudes = np.abs(of_terms[:, 1:])
         magnitudes[:, -1] += sum(magnitudes.swapaxes(0, 1)) == 0
         rest = (effects - sum(contributions.swapaxes(0, 1))) / sum(magnitudes.swapaxes(0, 1))
         contributions[:, 1:] += magnitudes * rest[:, None]
-        return contributions * self.baseline.unit
+        return contributions * self.unit
 
     @cached_property
     def _terms_variance(self) -> TermsVariance:
@@ -245,7 +327,23 @@ class EnsembleModel(Model):
         # For each range of a feature that a row lies beyond, its effect may move by its own range.
         spans = np.array([[250 * grid.width] for grid in self.terms.grids])
         spans = contrasted(spans, None if contrast is None else np.abs(contrast))
-        return variances + self.binning.distances(inputs) ** 2 * (spans**2 + 16 * variances)
+        variances += self.binning.distances(inputs) ** 2 * (spans**2 + 16 * variances)
+        if self.loan is not None:
+            lender, weight, doubt = self.loan
+            variances += weight**2 * lender.variances(inputs[:at], contrast)
+            variances += doubt * contrasted(lender.deviations(inputs[:at]), contrast) ** 2
+        if self.take_up is not None:
+            moves = np.abs(self.take_up.moves(inputs[:at]))
+            moves = moves if contrast is None else moves[contrast != 0].min(axis=0)
+            # A row that the offer does not move could have any other's effect.
+            variances = (
+                variances / moves.clip(_LEAST_MOVE, 1) ** 2 + (1 - _trust(moves)) * spans**2 / 12
+            )
+        return variances
+
+    def variances(self, codes: Array, contrast: Array | None) -> Array:
+        terms = self._terms_variance if contrast is None else self._terms_variance.between(contrast)
+        return self._variances(self._inputs(codes, None), contrast, terms)
 
     def _bounds(
         self, critical: Array, contrast: Array | None, terms: TermsVariance | None, codes: Array
@@ -255,9 +353,9 @@ class EnsembleModel(Model):
         for first in range(0, len(effects), ROWS_AT_ONCE):
             rows = slice(first, first + ROWS_AT_ONCE)
             inputs = self._inputs(codes[:, rows], None)
-            effects[rows] = contrasted(self._effects(inputs), contrast).T * self.baseline.unit
+            effects[rows] = contrasted(self._effects(inputs), contrast).T * self.unit
             variances[rows] = self._variances(inputs, contrast, terms or self._terms_variance).T
-        unit = abs(self.baseline.unit)
+        unit = abs(self.unit)
         bounds = with_margins(effects, variances, critical * unit)
         return bounds.clip(-self.largest_effect * unit, self.largest_effect * unit)
 

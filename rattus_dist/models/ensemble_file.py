@@ -13,6 +13,7 @@ from rattus_dist.inference.links import Link
 from rattus_dist.inference.resampling import Resampling
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.draws import N_FOLDS
+from rattus_dist.models.companions_file import CompanionsHeader
 from rattus_dist.models.ensemble import EnsembleModel, Stage
 from rattus_dist.models.file_layout import Arrays, Count, Layout, Size, require
 from rattus_dist.models.file_parts import (
@@ -64,6 +65,7 @@ class EnsembleHeader(Header, kw_only=True):
     correction: LinearHeader | None = None
     overlap_shares: tuple[Annotated[float, Meta(ge=0, le=1)], ...] = ()
     residual_variance: Annotated[float, Meta(ge=0)] = 1.0
+    companions: CompanionsHeader | None = None
 
     @property
     def n_effects(self) -> int:
@@ -98,7 +100,7 @@ class EnsembleHeader(Header, kw_only=True):
         for k, header in enumerate(self.rounds):
             layout |= trees_layout(f"round{k}_", header.resampling, header.n_nodes)
             layout[f"round{k}_effects"] = ("<f8", (header.n_nodes, n_effects))
-        return layout
+        return layout | (self.companions.layout(len(self.arms)) if self.companions else {})
 
     def model(self, arrays: Arrays) -> EnsembleModel:
         binning = self.binning(arrays)

@@ -130,6 +130,11 @@ class Header(Struct, forbid_unknown_fields=True, omit_defaults=True, kw_only=Tru
         roles = self.roles
         is_known = roles.target in ("all", "treated") and len(roles.rarities) in (0, len(self.arms))
         require(is_known and roles.unit in ("", "id", "stratum"), "its trimming is wrong")
+        horizon, is_named = roles.horizon, roles.outcome in roles.all_outcomes
+        is_timed = (
+            horizon is not None and horizon.time > 0 and horizon.estimand in ("time", "survival")
+        )
+        require(is_named and is_timed == (roles.event is not None), "its outcome is wrong")
         choice = self.decision and self.decision.choice
         require((choice or 0) < len(self.arms), "its decision is for another model")
         return {

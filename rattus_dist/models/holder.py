@@ -12,6 +12,7 @@ from rattus_dist.models.base import Model
 from rattus_dist.models.model_file import serialise
 from rattus_dist.models.saved_decision import SavedDecision
 from rattus_dist.models.wrapped import inner_model
+from rattus_dist.parameters import in_days
 
 
 class HoldsModel:
@@ -49,6 +50,8 @@ def plain_parameters(estimator: HoldsModel) -> dict[str, Any]:
         params["adjust"] = None  # A regressor is code, and is needed only while fitting.
     if isinstance(params["random_state"], np.random.RandomState | np.random.Generator):
         params["random_state"] = model_of(estimator).seed
+    if params.get("horizon") is not None:
+        params["horizon"] = in_days(params["horizon"])
     if params["categorical_features"] is not None:
         params["categorical_features"] = [
             _plain(column) for column in params["categorical_features"]

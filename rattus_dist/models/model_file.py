@@ -8,6 +8,7 @@ rattus-dist-model <format version> <SHA-256 of all that follows this line>
 import hashlib
 import re
 from collections.abc import Mapping
+from functools import partial
 from math import prod
 from typing import IO, Any
 
@@ -19,6 +20,7 @@ from rattus_dist.files.storage import Location
 from rattus_dist.formatting import json_of
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.base import Model
+from rattus_dist.models.companions_file import companions_content
 from rattus_dist.models.dose import DoseModel
 from rattus_dist.models.dose_file import DoseHeader, dose_content
 from rattus_dist.models.ensemble import EnsembleModel
@@ -50,6 +52,10 @@ def serialise(model: Model, parameters: Mapping[str, Any]) -> bytes:
         version, (own_fields, own_arrays) = 9, dose_content(model)
     elif isinstance(model, EnsembleModel):
         version, (own_fields, own_arrays) = 8, ensemble_content(model)
+        own_fields["companions"], held = companions_content(
+            model, partial(serialise, parameters={})
+        )
+        own_arrays |= held
     else:
         assert isinstance(model, ForestModel)
         version, (own_fields, own_arrays) = 7, forest_content(model)
@@ -130,7 +136,12 @@ def deserialise(content: bytes, name: str) -> tuple[Model, dict[str, Any]]:
     try:
         text, _, data = body.partition(b"\n")
         header = msgspec.json.decode(text, type=_HEADERS[version])
-        return header.model(_arrays(header, data)), header.parameters
+        model = header.model(arrays := _arrays(header, data))
+        if isinstance(header, EnsembleHeader) and header.companions:
+            model = header.companions.attached(
+                model, arrays, lambda part: deserialise(part, name)[0]
+            )
+        return model, header.parameters
     except DAMAGE as error:
         raise ModelFileError(f"{name} is damaged: {error}.") from None
 

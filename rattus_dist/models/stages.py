@@ -7,7 +7,7 @@ that the terms predict.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -221,3 +221,4 @@ class FoldEffects(NamedTuple):
 
     terms: EffectTerms
     stacking_weight: float
+    loan: Any = None

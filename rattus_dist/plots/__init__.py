@@ -8,6 +8,7 @@ from rattus_dist.plots.evaluations import (
     plot_importances,
     plot_leaf_effects,
     plot_qini,
+    plot_survival,
 )
 
 __all__ = [
@@ -18,4 +19,5 @@ __all__ = [
     "plot_importances",
     "plot_leaf_effects",
     "plot_qini",
+    "plot_survival",
 ]

@@ -125,6 +125,16 @@ def plot_budget(curve: pd.DataFrame, budget: float | None = None, ax: Any = None
     return with_legend(ax)
 
 
+def plot_survival(curves: pd.DataFrame, ax: Any = None) -> Any:
+    """Each arm's share that lasts, from `metrics.survival_curves`."""
+    ax = axes(ax)
+    for number, (arm, shares) in enumerate(curves.items()):
+        colour = colour_of(number - 1) if number else GUIDE
+        ax.plot(curves.index, 100 * shares, color=colour, lw=1.8, label=literal(arm))
+    ax.set(xlabel="Time", ylabel="Share that has lasted (%)")
+    return with_legend(ax)
+
+
 def draw_overlap(propensities: Array, arms: Sequence[object], ax: Any = None) -> Any:
     """`propensities` has each arm's shares of rows, in equal bins of the propensity."""
     ax, edges = axes(ax), np.linspace(0, 100, propensities.shape[1] + 1)

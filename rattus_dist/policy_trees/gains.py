@@ -36,7 +36,7 @@ class RowGains:
     def from_rows(cls, rows: EvaluationRows, prices: Prices, train_frac: float) -> "RowGains":
         """One pass."""
         seed = seeds(rows.models[0].seed, Stream.POLICY_TREE)[0]
-        unscaled = cls(rows.fields, prices, rows.profile.centre, seed, train_frac)
+        unscaled = cls(rows.fields, prices, rows.profile.outcome.centre, seed, train_frac)
         totals = Totals((1, 2), unscaled._magnitudes)
         sums = totals.floats(rows.blocks.total(unscaled.on({}, totals), "Scaling the gains"))[0]
         first, second = np.ldexp(1.0, np.frexp(sums)[1] - 59).tolist()
@@ -59,19 +59,19 @@ class RowGains:
         return Through(partial(self._rows_on, path), summation)
 
     def _costs(self, block: Block) -> Array:
-        return self.prices.costs_by_row(self.fields.part("prices", block))
+        return self.prices.costs_by_row(self.fields.amounts(block))
 
     def weighted(self, block: Block) -> Array:
         """(treated arms, rows): the AIPW score of the net gain, times the row's weight."""
         aipw = self.fields.aipw(block)
-        amounts = self.fields.part("prices", block)
+        amounts = self.fields.amounts(block)
         table = self.fields.totals
         assert table is not None
-        outcome, by_arm = block.outcome.astype(float) + self.centre, []
+        by_arm = []
         for arm, cost in enumerate(self._costs(block), 1):
             actions = np.full(len(block), arm)
-            values = self.prices.under(self.prices.measured_values, amounts, actions)
-            weights, worth = np.split(aipw.worth(actions, *values, outcome=outcome), [N_PARTS])
+            brought = self.prices.brought(self.fields, block, aipw, amounts, actions, self.centre)
+            weights, worth = np.split(brought, [N_PARTS])
             totals = np.append(table.ipw[[0, arm]], table.sample_weight.sum())
             by_arm.append(
                 weighted_scores(weights, worth, totals, np.zeros(2)) - cost * aipw.sample_weight
@@ -81,8 +81,7 @@ class RowGains:
     @property
     def _sums_costs(self) -> bool:
         """Otherwise the count tells them."""
-        are_columns = any(isinstance(cost, str) for cost in self.prices.costs)
-        return are_columns and self.prices.budget is not None
+        return self.prices.costs_vary and self.prices.budget is not None
 
     @property
     def n_lanes(self) -> int:

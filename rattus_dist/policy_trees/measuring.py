@@ -38,7 +38,7 @@ def _leaf_actions(action: int, path: Path, fields: Fields, block: Block) -> Arra
 
 
 def _by_leaf(root: Node, fields: Fields, prices: Prices, block: Block) -> Summands:
-    codes, amounts = fields.codes(block), fields.part("prices", block)
+    codes, amounts = fields.codes(block), fields.amounts(block)
     cells = sum(k * are_on(path, codes) for k, (_, path) in enumerate(leaves_of(root, {})))
     yield cells, [np.ones(len(block)), prices.paid(amounts, actions_under(root, codes))]
 
@@ -116,6 +116,6 @@ def measured_tree(
         whole[0],
         uncertainty.covariance(whole),
         rows.n_groups,
-        TrainingRows.from_marks(rows.profile.marks, 0),
+        TrainingRows.from_marks(rows.profile.outcome.marks, 0),
         rows.profile.n_trimmed,
     )

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from rattus_dist.reading.arms import Arms
 from rattus_dist.reading.columns import LABEL_KINDS
 from rattus_dist.reading.encoding import probability_columns
 from rattus_dist.reading.imbalance import Assignments, Imbalance
-from rattus_dist.reading.outcome_leaks import cautions, require_known_before
+from rattus_dist.reading.outcome_leaks import Findings, cautions, require_known_before
 from rattus_dist.reading.profile import Profile, feature_sample_size
 from rattus_dist.reading.profiling import ProfiledTable, profile_table, scanned_twice
 from rattus_dist.reading.roles import Roles, is_attached, is_estimated
@@ -169,6 +170,16 @@ def _first_scan(
         yield scan
 
 
+def _findings(profile: Profile) -> Findings:
+    """Over all outcomes. The features may well decide the take-up."""
+    by_outcome = [
+        outcome.with_features.findings(profile.roles.features, outcome.n_zero / outcome.n_rows)
+        for name, outcome in profile.outcomes.items()
+        if name != profile.roles.received
+    ]
+    return Findings(*(list(dict.fromkeys(chain(*names))) for names in zip(*by_outcome)))
+
+
 @contextmanager
 def profiled(
     table: Table, roles: Roles, params: Mapping[str, Any]
@@ -177,7 +188,7 @@ def profiled(
     with _first_scan(table, roles, params["estimate_propensity"] == "auto") as (profile, batches):
         if not roles.is_dose and len(profile.arm_rows) > MAX_ARMS:  # That is the better error.
             profile.found_arms(params["control"])
-        findings = profile.by_outcome.findings(roles.features, profile.n_zero / profile.n_rows)
+        findings = _findings(profile)
         are_chosen = not table.offers_all
         are_kept = are_chosen or len(findings.certain) == len(roles.features)
         profile.leaks.check(profile.n_rows, are_chosen, [] if are_kept else findings.certain)
@@ -187,7 +198,7 @@ def profiled(
         are_chosen |= is_attached(str(roles.outcome))
         again = partial(profile_table, batches, sample_size=profile.features.size)
         assignment = _assignment(profile, params, are_chosen, again)
-        of_take_up = take_up_cautions(profile.by_outcome, roles, profile.rows_per_key)
+        of_take_up = take_up_cautions(profile.outcome.with_features, roles, profile.rows_per_key)
         for caution in (*cautions(findings, assignment.is_estimated), *of_take_up):
             warn(caution)
         assignment.profile.read_dates()

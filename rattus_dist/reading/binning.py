@@ -134,6 +134,17 @@ class Binning:
         """The bytes of a row."""
         return len(self.features) + LEVEL_BYTES * len(self.long) + (self.ranges is not None)
 
+    @property
+    def middles(self) -> Array:
+        """As `Bins` has typical values, where the sample that gave those is gone."""
+        middles = np.zeros((len(self.features), 256))
+        for row, edges in zip(middles, (feature.edges for feature in self.features)):
+            if len(edges):
+                step = np.ptp(edges) / len(edges) or 1.0
+                row[1:] = edges[-1] + step
+                row[1 : len(edges) + 1] = [edges[0] - step, *(edges[1:] / 2 + edges[:-1] / 2)]
+        return middles
+
     def distances(self, codes: Array) -> Array:
         """Of the rows from the training ranges, in lengths of those."""
         return codes[self.width - 1] * ((self.ranges is not None) / CODES_PER_RANGE)

@@ -57,7 +57,7 @@ class Encoder:
             if len(batch):
                 stratum = NO_STRATA if self.strata is None else self.strata.numbers(rows.stratum)
                 own_columns = arm, outcome, weight, rows.key, rows.digest, carried, stratum
-                yield Block(self.values(batch), *own_columns)
+                yield Block(self.values(batch), *own_columns, rows.responses)
 
 
 def probability_columns(roles: Roles, arms: Arms) -> Array:
@@ -119,11 +119,11 @@ def _sealed(blocks: Iterator[Block]) -> Iterator[Block]:
     return (block.sealed() for block in joined(blocks))
 
 
-def _ranges(profile: Profile, arms: Arms, n_buckets: int) -> Ranges:
+def _ranges(profile: Profile, arms: Arms, is_binary: bool, n_buckets: int) -> Ranges:
     hashes, texts, outcomes, digests = profile.spread.columns
     positions = {text: arms.find(text) or 0 for text in profile.arm_rows}
     arm = np.array([positions[text] for text in texts], np.uint8)
-    outcomes = outcomes.astype(np.uint8) if profile.is_binary else outcomes
+    outcomes = outcomes.astype(np.uint8) if is_binary else outcomes
     return Ranges.from_sample([hashes, arm, outcomes, digests], n_buckets)
 
 
@@ -144,12 +144,15 @@ def encode_table(
     """
     roles = profile.roles
     strata = profile.strata(arms) if roles.strata else None
-    encoder = Encoder(
-        roles, values, arms, profile.is_binary, probability_columns(roles, arms), strata
-    )
+    # Among `responses`, the blocks' own outcome only puts equal rows in order.
+    is_binary = profile.outcome.is_binary and not roles.responses
+    whole_centre = 0.0 if roles.responses else profile.outcome.centre
+    encoder = Encoder(roles, values, arms, is_binary, probability_columns(roles, arms), strata)
     profile.chances.check(roles.propensity, arms, encoder.probability_columns, profile.rows_per_key)
-    row_bytes = value_bytes + 10 + 7 * (not profile.is_binary) + 8 * roles.is_weighted
-    row_bytes += 8 * len(arms) * roles.trims_by_arm + 4 * bool(roles.strata)
+    row_bytes = value_bytes + 10 + 7 * (not is_binary) + 8 * roles.is_weighted
+    row_bytes += (
+        8 * len(arms) * roles.trims_by_arm + 4 * bool(roles.strata) + 8 * len(roles.responses)
+    )
     slots = batches.slots
     # Numbering rows takes a few times a task's bytes, and threads can afford many small tasks.
     nbytes = profile.n_rows * row_bytes * (4 if batches.in_process else 1)
@@ -162,16 +165,16 @@ def encode_table(
     blocks = batches.map(encoder.blocks).coalesce(n_senders)
     ranges = None
     if is_numbered:
-        ranges = _ranges(profile, arms, n_tasks)
+        ranges = _ranges(profile, arms, is_binary, n_tasks)
         blocks = blocks.map(ranges.scatter).exchange(n_tasks).map(ranges.number)
     else:
         blocks = blocks.map(_sealed)
         blocks = blocks.map(partial(map, prepared)) if prepared else blocks
-    centre = profile.centre if centred else 0.0
+    centre = whole_centre if centred else 0.0
     blocks = blocks.map(partial(map, partial(Block.less, amount=centre))).keep("Binning")
     batches.release()
 
-    inventories = blocks.map(partial(_inventory, profile.centre - centre))
+    inventories = blocks.map(partial(_inventory, whole_centre - centre))
     total = inventories.reduce(_merged, no_magnitudes().nbytes, "Binning")
     fingerprint = Fingerprint(profile.n_rows, profile.checksum)
     fingerprint.verify(total.n_rows, total.checksum)
@@ -179,7 +182,5 @@ def encode_table(
     if ranges is not None:
         kept = kept.mapped(partial(ranges.continue_numbers, ranges.offsets(total.passed_on)))
         kept = kept.mapped(prepared) if prepared else kept
-    scale = Scale.from_magnitudes(
-        total.magnitudes, profile.n_rows, profile.is_binary, roles.is_weighted
-    )
+    scale = Scale.from_magnitudes(total.magnitudes, profile.n_rows, is_binary, roles.is_weighted)
     return kept.evened(), scale

@@ -55,7 +55,8 @@ class Leaks:
 
     def __init__(self, roles: Roles) -> None:
         self._is_clustered = roles.cluster is not None
-        main = [("outcome", roles.outcome), ("treatment", roles.treatment)]
+        main = [("outcome", name) for name in roles.responses or [roles.outcome]]
+        main.append(("treatment", roles.treatment))
         others = [("id", roles.id_col), ("cluster", roles.cluster), ("weight", roles.sample_weight)]
         others += [("propensity", part) for part in roles.propensity]  # type: ignore[misc]
         others = [(role, column) for role, column in others if is_attached(str(column))]

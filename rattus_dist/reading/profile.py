@@ -14,7 +14,7 @@ import pyarrow as pa
 from rattus_dist.errors import DataError, listing, warn
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.hashing import GOLDEN, U64, chained
-from rattus_dist.limits import MAX_ARMS, MAX_STRATUM_CELLS, MIN_ROWS_TO_SHOW
+from rattus_dist.limits import MAX_ARMS, MAX_STRATUM_CELLS
 from rattus_dist.reading.arm_samples import ArmSamples
 from rattus_dist.reading.arms import Arm, Arms, arm_from, find_arms
 from rattus_dist.reading.columns import (
@@ -32,8 +32,7 @@ from rattus_dist.reading.leaks import Leaks
 from rattus_dist.reading.level_counts import LevelCounts
 from rattus_dist.reading.meanings import as_quantities, time_kind_of
 from rattus_dist.reading.outcome_leaks import OutcomeSample
-from rattus_dist.reading.ranges import ends_of, extremes_of
-from rattus_dist.reading.recognition import Marks
+from rattus_dist.reading.outcome_profile import OutcomeProfile
 from rattus_dist.reading.roles import Roles, is_estimated
 from rattus_dist.reading.rows import Rows, left_out, read_rows, used_rows
 from rattus_dist.reading.sample import Sample
@@ -62,15 +61,16 @@ class Profile:
         self.faults: Counter[str] = Counter()
         self.arm_rows: Counter[str] = Counter()
         self.arm_order: list[str] = []
-        self.leaks, self.marks, self.chances = Leaks(roles), Marks(), StatedChances()
-        self.by_outcome, self.by_arm, self.doses = OutcomeSample(), ArmSamples(), DoseSample()
+        self.leaks, self.chances = Leaks(roles), StatedChances()
+        self.by_arm, self.doses = ArmSamples(), DoseSample()
+        self.outcomes = {
+            name: OutcomeProfile(None if place else roles.horizon)
+            for place, name in enumerate(roles.all_outcomes)
+        }
         self.kinds: dict[str, Kind] = {}
         self.called_categories = set(roles.categorical)
         """By the user, who listed them or gave them such a type."""
         self.features = Sample(sample_size)
-        self.outcomes = Sample(1024)  # Of those other than 0 and 1.
-        self.n_zero_or_one = self.n_zero = 0
-        self.extreme_outcomes: Array = np.empty(0)
         self.levels = LevelCounts()
         self.keys = Sample(2**16)
         self.assignments = Sample(feature_sample_size(len(roles.features)))
@@ -83,8 +83,9 @@ class Profile:
         """`describe` gives the columns to sample. Without it, the profile is for a fit."""
         whole, (batch, n_trimmed) = batch, used_rows(batch, self.roles)
         if len(batch) < len(whole):
-            others = whole.filter(pa.array(left_out(whole, self.roles)[0]))
-            self.marks.add(read_rows(others, self.roles), is_used=False)
+            others = read_rows(whole.filter(pa.array(left_out(whole, self.roles)[0])), self.roles)
+            for place, outcome in enumerate(self.outcomes.values()):
+                outcome.marks.add(others.of_outcome(place)[0], is_used=False)
         self.n_trimmed += n_trimmed
         rows = read_rows(batch, self.roles)
         for name in self.roles.features:
@@ -96,12 +97,10 @@ class Profile:
                     self.levels.add(name, batch[name])
         self._count_arms(rows)
         self.leaks.add(batch)
-        self.marks.add(rows)
         self.doses.add(rows.treatment, rows.digest, rows.log_weight)
         if not self.roles.is_dose:
             self.chances.add(rows)
         self.faults += rows.faults
-        self._sample_outcomes(rows.outcome)
         self.checksum += int(rows.digest.sum())
         features = batch.select([*self.roles.features, *self.roles.extra])
         values = describe or partial(feature_values, self.roles)
@@ -110,8 +109,12 @@ class Profile:
             return list(values(features.take(pa.array(at))))
 
         self.features.add(rows.described, values_at)
-        if describe is None:
-            self.by_outcome.add(rows, values_at)
+        for place, outcome in enumerate(self.outcomes.values()):
+            outcome.add(*rows.of_outcome(place), None if describe else values_at)
+            if self.roles.outcomes:
+                lacking = rows.treatment.indices[np.isnan(rows.responses[:, place])]
+                texts = rows.treatment.levels[: 4 * MAX_ARMS].to_pylist()
+                outcome.lacking.update(dict(zip(texts, np.bincount(lacking).tolist())))
         if describe is None and self.roles.target == "treated":
             self.by_arm.add(rows, values_at)
         if self.roles.treatment is not None:
@@ -127,24 +130,20 @@ class Profile:
         self.n_rows += len(batch)
         return rows
 
-    def _sample_outcomes(self, outcome: Array) -> None:
-        others = outcome[(outcome != 0) & (outcome != 1)]
-        self.n_zero_or_one += len(outcome) - len(others)
-        self.n_zero += int(np.count_nonzero(outcome == 0))
-        self.outcomes.add(chained(0, others.view(U64)), lambda at: [others[at]])
-        self._note_extremes(outcome)
-
-    def _note_extremes(self, outcomes: Array) -> None:
-        known = self.extreme_outcomes
-        if len(known) == 2 * MIN_ROWS_TO_SHOW:
-            inner = known[MIN_ROWS_TO_SHOW - 1 : MIN_ROWS_TO_SHOW + 1]
-            outcomes = outcomes[(outcomes < inner[0]) | (outcomes > inner[1])]
-        self.extreme_outcomes = extremes_of(np.concatenate([known, outcomes]))
-
     @property
-    def outcome_range(self) -> tuple[float, float]:
-        """Each end is a mean of several rows, so that it is no one's own outcome."""
-        return (0.0, 1.0) if self.is_binary else ends_of(self.extreme_outcomes, reach=1)
+    def outcome(self) -> OutcomeProfile:
+        return self.outcomes[self.roles.outcome]
+
+    def of_outcome(self, name: str | None) -> "Profile":
+        """For the blocks of one outcome, which lack the rows where it is missing."""
+        focused = copy(self)
+        focused.roles, focused.n_rows = (
+            replace(self.roles, outcome=name),
+            self.outcomes[name].n_rows,
+        )
+        focused.arm_rows = self.arm_rows.copy()
+        focused.arm_rows.subtract(+self.outcomes[name].lacking)
+        return focused
 
     def _count_arms(self, rows: Rows) -> None:
         if (name := self.roles.treatment) is not None and has_values(rows.batch[name]):
@@ -198,15 +197,15 @@ class Profile:
         self.kinds[name] = max(known, kind)
 
     def absorb(self, other: "Profile") -> None:
-        for total in ("n_rows", "n_trimmed", "n_zero_or_one", "n_zero", "checksum"):
+        for total in ("n_rows", "n_trimmed", "checksum"):
             setattr(self, total, getattr(self, total) + getattr(other, total))
         self.faults += other.faults
         self.unused_columns = merged_tallies(self.unused_columns, other.unused_columns)
         self.called_categories |= other.called_categories
-        self._note_extremes(other.extreme_outcomes)
+        for outcome, of_other in zip(self.outcomes.values(), other.outcomes.values()):
+            outcome.absorb(of_other)
         self.levels.absorb(other.levels)
         self.leaks.absorb(other.leaks)
-        self.marks.absorb(other.marks)
         self.doses.absorb(other.doses)
         self.chances.absorb(other.chances)
         self.by_arm.absorb(other.by_arm)
@@ -220,17 +219,21 @@ class Profile:
 
     def without_features(self) -> "Profile":
         bare = copy(self)
-        bare.features, bare.by_outcome, bare.by_arm = Sample(1), OutcomeSample(), ArmSamples()
-        bare.assignments = Sample(1)
+        bare.features, bare.assignments, bare.by_arm = Sample(1), Sample(1), ArmSamples()
+        bare.outcomes = {name: copy(outcome) for name, outcome in self.outcomes.items()}
+        for outcome in bare.outcomes.values():
+            outcome.with_features = OutcomeSample()
         return bare
 
     @property
     def _samples(self) -> list[Sample]:
-        samples = [self.features, self.outcomes, self.keys, self.spread, self.doses.sample]
-        return [*samples, self.assignments, self.stratum_cells, *self.by_outcome.samples]
+        samples = [self.features, self.keys, self.spread, self.doses.sample, self.assignments]
+        samples += (sample for outcome in self.outcomes.values() for sample in outcome.samples)
+        return [*samples, self.stratum_cells]
 
     def settle(self) -> "Profile":
-        for sample in [*self._samples, self.marks.sample, *self.by_arm.samples.values()]:
+        marks = (outcome.marks.sample for outcome in self.outcomes.values())
+        for sample in [*self._samples, *marks, *self.by_arm.samples.values()]:
             sample.settle()
         self.checksum %= 2**64
         return self
@@ -305,26 +308,6 @@ class Profile:
         self.roles = replace(roles, unit=roles.unit or unit)
 
     @property
-    def is_binary(self) -> bool:
-        return not len(self.outcomes.hashes)
-
-    @property
-    def centre(self) -> float:
-        """What to subtract so that sums of squares keep their precision: 0 unless all are far."""
-        if 2 * self.n_zero_or_one >= self.n_rows:
-            return 0.0
-        low, middle, high = np.quantile(
-            self.outcomes.columns[0], [0.25, 0.5, 0.75], method="nearest"
-        )
-        return float(middle) if abs(middle) > 16 * (high - low) else 0.0
-
-    @property
-    def commonest_outcome(self) -> float:
-        counts = [self.n_zero, self.n_zero_or_one - self.n_zero, *self.outcomes.counts]
-        best = int(np.argmax(counts))
-        return float(best if best < 2 else self.outcomes.columns[0][best - 2])
-
-    @property
     def rows_per_key(self) -> float:
         """How many rows share a row's id or cluster, on average."""
         if self.roles.unit == "stratum":
@@ -353,6 +336,8 @@ class Profile:
         if self.n_rows == 0:
             weighed = " of positive weight" if self.roles.sample_weight else ""
             raise DataError(f"The table has no rows{weighed}.")
+        if empty := [name for name, outcome in self.outcomes.items() if not outcome.n_rows]:
+            raise DataError(f"The outcome {listing(empty)} is missing in every row.")
 
     def warn(self) -> None:
         if self.n_trimmed and self.roles.target == "treated":

@@ -56,7 +56,10 @@ def unchecked_profile(
 
 
 def reduced_profile(profiles: Partitions, roles: Roles, sample_size: int) -> Profile:
-    nbytes = 8 * (sample_size + 2 * SAMPLED) * (len(roles.features) + 2) + _OTHER_SAMPLES_BYTES
+    nbytes = (
+        8 * (sample_size + 2 * SAMPLED * len(roles.all_outcomes)) * (len(roles.features) + 2)
+        + _OTHER_SAMPLES_BYTES
+    )
     nbytes += 4 * feature_sample_size(len(roles.features)) * (len(roles.features) + 12)
     nbytes += COUNTS_BYTES * bool(roles.strata)
     return profiles.reduce(partial(merged_profiles, roles, sample_size), nbytes, "Profiling")

@@ -2,8 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from datetime import timedelta
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -13,17 +14,42 @@ import pyarrow as pa
 
 from rattus_dist.engines.base import Table
 from rattus_dist.errors import DataError, ParameterError, listing, warn
-from rattus_dist.limits import MAX_ARMS, MAX_FEATURES
+from rattus_dist.limits import MAX_ARMS, MAX_FEATURES, MAX_OUTCOMES
 from rattus_dist.list_columns import is_a_list, may_be_of_a_list
+from rattus_dist.parameters import in_days
 from rattus_dist.reading.arms import Arms, label_of
 from rattus_dist.reading.log import Log
 from rattus_dist.reading.trimming import USUAL_TRIM, Trimming
 
-SINGLE_ROLES = ("outcome", "treatment", "id_col", "cluster", "sample_weight", "baseline")
+SINGLE_ROLES = (
+    "outcome",
+    "treatment",
+    "id_col",
+    "cluster",
+    "sample_weight",
+    "baseline",
+    "event",
+    "received",
+)
 _MOST_STRATA_COLUMNS = 8
 _SAVED_INDEX = re.compile(
     r"Unnamed: [\d.]+|index|level_\d|__index_level_\d+__|__null_dask_index__|\.\.\.1"
 )
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """Up to when a censored time counts, and what is asked of it."""
+
+    time: float
+    estimand: str
+    is_duration: bool = False
+    """Whether it was given as one. Durations are counted in days."""
+
+    @property
+    def largest(self) -> float:
+        """The outcome of a row that lasts."""
+        return self.time if self.estimand == "time" else 1.0
 
 
 @dataclass(frozen=True)
@@ -57,8 +83,32 @@ class Roles:
     """Whether `trim` also holds for known chances. Otherwise only a chance of 0 is trimmed."""
     logged: tuple[str, ...] = ()
     """The columns of the chances that lists logged. For arms they are the propensity too."""
+    outcomes: tuple[str, ...] = ()
+    """If several are read together: all of them, `outcome` too. Any take-up is the second."""
+    event: str | None = None
+    """Whether the first outcome, a time, ended in the event. Otherwise it was censored."""
+    horizon: Horizon | None = None
+    received: str | None = None
     extra: ClassVar[tuple[str, ...]] = ()
     log: ClassVar[Log | None] = None
+
+    @property
+    def all_outcomes(self) -> tuple[Any, ...]:
+        return self.outcomes or (self.outcome,)
+
+    @property
+    def responses(self) -> tuple[str, ...]:
+        """What the blocks carry, unless that is one plain outcome."""
+        return (*self.all_outcomes, self.event) if self.event else self.outcomes
+
+    @property
+    def is_censored(self) -> bool:
+        return self.event is not None and self.outcome == self.all_outcomes[0]
+
+    @property
+    def outcome_argument(self) -> Any:
+        """The `y` that `bind` turns into these."""
+        return list(self.outcomes) if self.outcomes and not self.received else self.outcome
 
     @property
     def trimming(self) -> Trimming:
@@ -82,7 +132,7 @@ class Roles:
         """Otherwise rows with equal features must be numbered."""
         return self.key_column is not None or self.unit == "stratum"
 
-    def reading(self, names: Sequence[str]) -> "Roles":
+    def reading(self, names: Iterable[str]) -> "Roles":
         """With more columns, which play no part in the rows' keys. No saved model has any."""
         extra = (name for name in dict.fromkeys([*self.extra, *names]) if name not in self.features)
         return self._with(tuple(extra), self.log)
@@ -131,6 +181,7 @@ class Roles:
     def other_columns(self) -> list[str]:
         names = [
             *(getattr(self, role) for role in SINGLE_ROLES),
+            *self.outcomes,
             *self.propensity,
             *self.logged,
             *(self.strata or ()),
@@ -155,6 +206,11 @@ class UnknownArgumentError(ParameterError, TypeError):
 def is_attached(name: str) -> bool:
     """Whether a role was given as an array, so that no table has a column of this name."""
     return name.startswith("<") and name.endswith(">")
+
+
+def outcome_label(name: str | None) -> str:
+    """What its user calls it."""
+    return name[1:-1].removeprefix("outcome ") if name and is_attached(name) else str(name)
 
 
 def estimated_name(position: int, is_own: bool = True) -> str:
@@ -194,7 +250,11 @@ def bind(
         arrays[f"<{role}>"] = value
         return f"<{role}>"
 
+    several = _several_outcomes(table, given.get("outcome"))
+    outcomes = tuple(column(f"outcome {label}", part) for label, part in several.items())
+    given |= {"outcome": outcomes[0]} if outcomes else {}
     named = {role: column(role, value) for role, value in given.items()}
+    outcomes = _checked_outcomes(outcomes, named)
     arms, parts = _propensity_parts(propensity)
     probabilities = tuple(
         float(part) if isinstance(part, Real) else column(_propensity_role(i, part, parts), part)
@@ -205,7 +265,7 @@ def bind(
     )
     used = [
         name
-        for name in (*named.values(), *probabilities, *(strata_names or ()))
+        for name in (*named.values(), *outcomes, *probabilities, *(strata_names or ()))
         if isinstance(name, str)
     ]
     table.require(name for name in used if name not in arrays)
@@ -216,7 +276,8 @@ def bind(
         features = [name for name in table.columns if name not in taken]
         features = _defaults(features, from_series if named.get("outcome") in arrays else {})
     roles = Roles(
-        _checked_features(table, features, named),
+        _checked_features(table, features, named, outcomes),
+        outcomes=outcomes,
         propensity=probabilities,
         propensity_arms=arms,
         strata=strata_names,
@@ -224,11 +285,44 @@ def bind(
         trims_known=trim is not None,
         **named,
     )
-    if taken := [name for name in strata_names or () if name in (roles.outcome, roles.treatment)]:
+    after = (roles.outcome, roles.treatment, *roles.responses)
+    if taken := [name for name in strata_names or () if name in after]:
         raise ParameterError(
             f"{taken[0]!r} cannot be a stratum, which is set before the treatment."
         )
     return (table.attach(arrays) if arrays else table), roles
+
+
+def _several_outcomes(table: Table, y: Any) -> dict[str, Any]:
+    """By label, if `y` is a list of names or has several columns."""
+    if isinstance(y, list | tuple) and y and all(isinstance(name, str) for name in y):
+        are_names = all(map(table.has, y)) or len(set(y)) == len(y) <= MAX_OUTCOMES
+        parts = [(name, name) for name in y] * are_names
+    elif isinstance(y, pd.DataFrame) and y.shape[1] > 1:
+        parts = [(str(name), values) for name, values in y.items()]
+    elif isinstance(y, np.ndarray) and y.ndim == 2 and 1 < y.shape[1] <= MAX_OUTCOMES:
+        parts = [(f"y{j}", values) for j, values in enumerate(y.T)]
+    else:
+        return {}
+    if len(dict(parts)) < len(parts) or len(parts) > MAX_OUTCOMES:
+        raise ParameterError(f"y must name each outcome once, and at most {MAX_OUTCOMES}.")
+    return dict(parts)
+
+
+def _checked_outcomes(outcomes: tuple[str, ...], named: Mapping[str, Any]) -> tuple[str, ...]:
+    """As `Roles.outcomes` has them."""
+    outcomes = outcomes if len(outcomes) > 1 else ()
+    if named.get("received") is not None:
+        if outcomes:
+            raise ParameterError("received goes with one outcome. Fit the others apart.")
+        outcomes = (named["outcome"], named["received"])
+    if (outcomes or named.get("event")) and named.get("baseline") is not None:
+        raise ParameterError("baseline is for one plain outcome. Make it a feature instead.")
+    parts = [*(outcomes or [named.get("outcome")]), named.get("event"), named.get("treatment")]
+    if twice := [name for name in parts if name is not None and parts.count(name) > 1]:
+        what = "both the outcome and the treatment" if not outcomes else "given for two parts"
+        raise ParameterError(f"{twice[0]!r} is {what}.")
+    return outcomes
 
 
 def _strata_parts(strata: Any) -> list[Any]:
@@ -315,9 +409,10 @@ def read_indexed(table: Table, roles: Roles, arms: Arms | None = None) -> None:
     A StringIndexer orders by frequency, which says nothing of what is 1, or the control. A model
     whose `arms` are numbers was fitted on positions.
     """
-    outcomes = list(table.indexed_labels(str(roles.outcome)))
-    if [text.removesuffix(".0") for text in outcomes[:2]] != ["0", "1"][: len(outcomes)]:
-        table.read_labels([str(roles.outcome)])
+    for name in roles.responses or [str(roles.outcome)]:
+        levels = list(table.indexed_labels(name))
+        if [text.removesuffix(".0") for text in levels[:2]] != ["0", "1"][: len(levels)]:
+            table.read_labels([name])
     is_by_label = arms is None or all(isinstance(arm, str) for arm in arms.values)
     if is_by_label and table.indexed_labels(str(roles.treatment)):
         table.read_labels([str(roles.treatment)])
@@ -333,7 +428,7 @@ def checked_control(table: Table, roles: Roles, control: Any) -> Any:
 
 
 def _checked_features(
-    table: Table, features: Sequence[str], named: Mapping[str, str | None]
+    table: Table, features: Sequence[str], named: Mapping[str, str | None], outcomes: Sequence[str]
 ) -> tuple[str, ...]:
     if isinstance(features, str):
         raise ParameterError(f"features must be a list of names, such as [{features!r}].")
@@ -343,13 +438,13 @@ def _checked_features(
     table.require(names)
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ParameterError(f"features lists {listing(repeated)} more than once.")
-    for role in ("outcome", "treatment"):
-        if named.get(role) in names:
+    parts = [(role, named.get(role)) for role in ("outcome", "treatment", "event")]
+    for role, name in (*parts, *(("outcome", name) for name in outcomes)):
+        if name in names:
+            role = "take-up" if name == named.get("received") else role
             raise ParameterError(
-                f"The {role} {named[role]!r} is also among the features; remove it from them."
+                f"The {role} {name!r} is also among the features; remove it from them."
             )
-    if named.get("outcome") is not None and named["outcome"] == named.get("treatment"):
-        raise ParameterError(f"{named['outcome']!r} is both the outcome and the treatment.")
     return tuple(names)
 
 
@@ -363,6 +458,7 @@ def for_fit(table: Table, roles: Roles, params: Mapping[str, Any]) -> Roles:
     trim, is_dose = params.get("propensity_trim", 0), "monotone" in params
     return replace(
         roles,
+        horizon=_horizon(roles, params),
         categorical=_categorical_names(chosen, roles.features),
         trim=USUAL_TRIM if trim is None else float(trim),
         trims_known=trim is not None,
@@ -370,6 +466,22 @@ def for_fit(table: Table, roles: Roles, params: Mapping[str, Any]) -> Roles:
         target=target or "all",
         trims_by_arm=(differ and bool(roles.propensity)) or (bool(roles.strata) and not is_dose),
     )
+
+
+def _horizon(roles: Roles, params: Mapping[str, Any]) -> Horizon | None:
+    if roles.responses and "horizon" not in params:
+        raise ParameterError(
+            "Several outcomes, event and received are for a HonestSignificanceEnsemble of arms."
+        )
+    if ((time := params.get("horizon")) is None) != (roles.event is None):
+        raise ParameterError(
+            "A censored time needs both the horizon up to which it counts, and the event column "
+            "that is 1 where it ended and 0 where it still ran."
+        )
+    if time is None:
+        return None
+    is_duration = isinstance(time, timedelta | np.timedelta64)
+    return Horizon(in_days(time), params["estimand"], is_duration)
 
 
 def _categorical_names(chosen: Sequence[Any], features: Sequence[str]) -> tuple[str, ...]:

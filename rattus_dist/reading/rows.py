@@ -1,23 +1,31 @@
 """One batch, read by role. Both scans use this, so they see and check the same values."""
 
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from rattus_dist.errors import DataError
+from rattus_dist.kernels.blocks import NO_CHANCES
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.kernels.hashing import U64, chain_numbers, chain_words
 from rattus_dist.reading.columns import (
+    TIME_KINDS,
     DoseLabels,
     Labels,
     chain_column,
     id_hashes,
+    kind_of,
     labels,
     numbers,
     outcomes,
 )
 from rattus_dist.reading.roles import Roles
+
+_MICROSECONDS_A_DAY = 86_400e6
 
 
 @dataclass(frozen=True)
@@ -35,7 +43,7 @@ class Rows:
     """A hash of everything that is read."""
     treatment: Labels
     outcome: Array
-    """Less the user's baseline."""
+    """Less the user's baseline. Of several it is the first, with 0 for missing."""
     observed: Array
     """The outcome as it is."""
     sample_weight: Array | None
@@ -43,8 +51,24 @@ class Rows:
     """(rows, arms)."""
     faults: Counter[str]
     """Counts of rows, by what is wrong with them."""
-    log_weight: Array | None = None
+    log_weight: Array | None
     """The part of the sample weight that undoes a logged dose's chance."""
+    responses: Array
+    """As a block has them."""
+
+    def of_outcome(self, place: int) -> tuple["Rows", Array]:
+        """What tells of one outcome, in the rows that have it; and their positions."""
+        if not self.responses.shape[1]:
+            return self, np.arange(len(self.key))
+        at = np.flatnonzero(~np.isnan(self.responses[:, place]))
+        outcome, arms = self.responses[at, place], self.treatment
+        parts: dict[str, Any] = {
+            "content": self.content[at],
+            "key": self.key[at],
+            "digest": self.digest[at],
+        }
+        treatment = Labels(arms.indices[at], arms.levels)
+        return replace(self, outcome=outcome, observed=outcome, treatment=treatment, **parts), at
 
 
 def _real(batch: pa.RecordBatch, name: str) -> Array:
@@ -105,16 +129,18 @@ def read_rows(batch: pa.RecordBatch, roles: Roles) -> Rows:
         chain_column(content, batch[name], name, name in roles.categorical)
     key, digest = content, content.copy()
 
-    def finite(role: str, name: str) -> Array:
-        values = (outcomes if role == "outcome" else numbers)(batch[name], name)
+    def finite(role: str, name: str, may_be_null: bool = False) -> Array:
+        values = (outcomes if role in ("outcome", "event", "take-up") else numbers)(
+            batch[name], name
+        )
         chain_numbers(digest, values)
         values = values.astype(float)
         is_sound = np.abs(values) < 1e100
         if not is_sound.all():
-            n_null = int(np.isnan(values).sum())
-            faults[f"The {role} {name!r} is null"] = n_null
+            n_null = int((is_null := np.isnan(values)).sum())
+            faults[f"The {role} {name!r} is null"] = n_null * (not may_be_null)
             faults[f"The {role} {name!r} is infinite or above 1e100"] = (~is_sound).sum() - n_null
-            values = np.where(is_sound, values, 0)
+            values = np.where(is_sound | (is_null & may_be_null), values, 0)
         return values
 
     if roles.key_column is not None:
@@ -124,7 +150,12 @@ def read_rows(batch: pa.RecordBatch, roles: Roles) -> Rows:
     if roles.strata:
         chain_words(digest, stratum)
         key = stratum if roles.unit == "stratum" else key
-    observed = np.zeros(len(batch)) if roles.outcome is None else finite("outcome", roles.outcome)
+    responses, observed = NO_CHANCES, np.zeros(len(batch))
+    if roles.responses:
+        responses = _responses(batch, roles, finite, faults)
+        observed = np.nan_to_num(responses[:, 0])
+    elif roles.outcome is not None:
+        observed = finite("outcome", roles.outcome)
     outcome = observed
     if roles.baseline is not None:
         outcome = outcome - finite("baseline", roles.baseline)
@@ -157,8 +188,28 @@ def read_rows(batch: pa.RecordBatch, roles: Roles) -> Rows:
         chain_column(described, batch[name], name, False)
     if roles.extra:
         chain_words(digest, described)
-    responses = (treatment, outcome, observed)
-    weights = weight, probabilities
-    return Rows(
-        batch, content, described, key, stratum, digest, *responses, *weights, +faults, of_log
-    )
+    hashes, weights = (content, described, key, stratum, digest), (weight, probabilities)
+    return Rows(batch, *hashes, treatment, outcome, observed, *weights, +faults, of_log, responses)
+
+
+def _responses(
+    batch: pa.RecordBatch, roles: Roles, finite: Callable[..., Array], faults: Counter[str]
+) -> Array:
+    first, columns = roles.responses[0], []
+    for name in roles.responses:
+        role = {roles.event: "event", roles.received: "take-up"}.get(name, "outcome")
+        is_needed = roles.received or role == "event" or (roles.event and name == first)
+        columns.append(finite(role, name, may_be_null=not is_needed))
+    if roles.horizon is not None and len(batch):
+        kind = kind_of(batch[first], first)
+        if kind in TIME_KINDS or (roles.horizon.is_duration and kind != "duration"):
+            raise DataError(
+                f"{first!r} must say how long each row was followed: as a duration, or as a "
+                "number in the unit of a horizon that is a number."
+            )
+        columns[0] = columns[0] / (_MICROSECONDS_A_DAY if kind == "duration" else 1)
+        faults[f"The time {first!r} is negative"] = (columns[0] < 0).sum()
+        faults[f"The event {roles.event!r} is neither 0 nor 1"] = (
+            columns[-1] ** 2 != columns[-1]
+        ).sum()
+    return np.column_stack(columns)

@@ -11,8 +11,8 @@ from rattus_dist.reading.outcome_leaks import OutcomeSample
 from rattus_dist.reading.roles import Roles
 
 ON_TAKE_UP = (
-    "For the effect of taking up an offer, fit on the offer, leave the take-up out of the "
-    "features, and pass it to metrics.complier_effect."
+    "For the effect of taking up an offer, fit on the offer, and pass the take-up as "
+    "received, or to metrics.complier_effect. It is no feature."
 )
 _WORDS = re.compile(
     r"(?<![a-z])(opened|clicked|redeemed|complied|accepted|participated|t(ake|ook).?up)(?![a-z])"

@@ -79,6 +79,7 @@ class ReportContent:
     """Whether each row counts by its chance of treatment."""
     plan: dict[str, float]
     """A line of `Policy.plan`: for the list's own draws, or else for the usual share."""
+    survival: pd.DataFrame | None
     earned: Sequence[dict[str, Any]] = ()
     """The lines of `Policy.earned`, if the rows are from lists."""
 
@@ -95,7 +96,8 @@ def gather(
     profile, is_dose = rows.profile, rows.profile.roles.is_dose
     evaluation = evaluation_of(rows, k, alpha, prices.lower_is_better)
     is_judged = audience.model is rows.models[0]
-    has_curve, has_rule = is_judged and any(prices.costs), is_judged and not is_dose
+    is_simple = is_judged and not prices.limits
+    has_curve, has_rule = is_simple and prices.has_costs, is_simple and not is_dose
     importance, clear, unrecorded = None, [], []
     if not (rows.is_other_outcome or is_dose):
         evidence = rows.models[0].feature_facts()["evidence"]
@@ -124,12 +126,13 @@ def gather(
         None if is_dose and rows.fields.has_propensity else overlap_of(rows),
         unrecorded,
         str(profile.roles.outcome),
-        float(rows.outcome_means[0] + profile.centre),
+        float(rows.outcome_means[0] + profile.outcome.centre),
         profile.n_trimmed,
         rows.fields.is_adjusted,
         rows.folds is not None,
         profile.roles.target == "treated",
         _plan(audience, prices, decision, alpha),
+        rows.survival,
     )
 
 
@@ -145,6 +148,9 @@ def policy_gains(
     """As `Policy.evaluate` gives them, with the rows' share of a budget for `scale` times more."""
     if prices.budget is not None:
         prices = replace(prices, budget=prices.budget / scale)
+    prices = replace(
+        prices, limits=tuple(k._replace(limit=k.limit.over(scale)) for k in prices.limits)
+    )
     return gains_table(rows, value_model(rows, audience, prices), alpha)
 
 

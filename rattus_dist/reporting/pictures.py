@@ -83,6 +83,9 @@ def pictures_of(content: ReportContent, model: Model, wording: Wording) -> dict[
     evaluation, height = _of_arms(content.evaluation, names), 3.3 + 0.2 * (len(shown) // 2 + 1)
     gain = partial(_budget, content, wording) if has_curve else partial(_gain, evaluation)
     pictures = {"gain": _picture(gain, height)}
+    if content.survival is not None:
+        curves = content.survival[list(names)].rename(columns=names)
+        pictures["survival"] = _picture(partial(plots.plot_survival, curves), height)
     if content.importance is not None:
         bars = 1.0 + 0.28 * min(MOST_FEATURES, len(content.importance))
         importance = partial(plots.plot_importances, content.importance, MOST_FEATURES)

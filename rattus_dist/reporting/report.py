@@ -30,6 +30,7 @@ from rattus_dist.files.inputs import require_apart
 from rattus_dist.files.storage import Location, PathLike
 from rattus_dist.formatting import records, significant
 from rattus_dist.models.action_tree import ActionTree
+from rattus_dist.models.base import Model
 from rattus_dist.models.forest import single_tree
 from rattus_dist.models.holder import model_of
 from rattus_dist.models.wrapped import unwrapped
@@ -44,7 +45,7 @@ from rattus_dist.reporting.content import (
     policy_gains,
 )
 from rattus_dist.reporting.pictures import charted_arms, pictures_of
-from rattus_dist.reporting.wording import Wording, arm_name
+from rattus_dist.reporting.wording import Wording, arm_name, limit_name
 from rattus_dist.tables.scoring import held_out
 from rattus_dist.version import __version__
 
@@ -299,6 +300,7 @@ def render_report(
         loader=jinja2.FunctionLoader(_template),
     )
     environment.filters |= {"number": significant, "count": "{:,.0f}".format, "percent": _percent}
+    environment.filters["limit"] = limit_name
     environment.filters["arm"] = partial(arm_name, content.arms)
     environment.filters["money"] = (wording if framing.is_priced else Wording()).money
     return environment.get_template("report.html").render(
@@ -313,7 +315,8 @@ def render_report(
         ),
         evaluation=evaluation,
         headline=headline(fitted, wording.noun),
-        outcome="the outcome" if is_attached(content.outcome) else content.outcome,
+        outcome=_outcome_name(content, fitted),
+        roles=fitted.roles,
         seen=share_text(evaluation.training_share) if evaluation.training_share else None,
         is_estimated=fitted.rests_on_features,
         budgets=_some_budgets(content),
@@ -322,6 +325,13 @@ def render_report(
         provenance={**framing.provenance, "rattus_dist": __version__},
         pictures=pictures_of(content, fitted, wording),
     )
+
+
+def _outcome_name(content: ReportContent, model: Model) -> str:
+    name = "the outcome" if is_attached(content.outcome) else content.outcome
+    if content.survival is None or (horizon := model.roles.horizon) is None:
+        return name
+    return f"{name} {'up to' if horizon.estimand == 'time' else 'beyond'} {horizon.time:g}"
 
 
 def _percent(share: float) -> str:

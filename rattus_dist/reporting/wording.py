@@ -1,10 +1,12 @@
 """A decision in words, the same on the page and in a terminal."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from rattus_dist.errors import ParameterError
+from rattus_dist.evaluation.consequences import Consequences
 from rattus_dist.evaluation.decision import Decision, Option
 from rattus_dist.evaluation.prices import Exploration
 from rattus_dist.formatting import aligned, significant
@@ -168,11 +170,49 @@ class Wording:
         title += ", over the least dose with support" * isinstance(arms, Doses)
         return f"{advice}\n{title}: {value}, with a 90% range from {lower} to {upper}.{doubt}"
 
+    def consequences(self, found: Consequences | None) -> str:
+        if found is None:
+            return ""
+
+        def measured(line: Mapping[str, Any], form: Callable[[float], str]) -> str:
+            if line["lower"] is None:
+                return "unknown"
+            return f"{form(line['value'])} ({form(line['lower'])} to {form(line['upper'])})"
+
+        lines = [("With this list", "Expected", "Measured")]
+        rise = partial(significant, digits=3, signed=True)
+        lines += [(x["outcome"], rise(x["expected"]), measured(x, rise)) for x in found.outcomes]
+        if (cost := found.cost) is not None:
+            lines.append(("The cost", self.money(cost["expected"]), measured(cost, self.money)))
+        limits = [("Limit", "Most", "Used", "One more earns", "Chance that it holds")]
+        limits += [
+            (
+                limit_name(x),
+                f"{x['most']:,.12g}",
+                significant(x["used"], 4),
+                self.money(x["price"]),
+                "" if x.get("chance") is None else f"{x['chance']:.0%}",
+            )
+            for x in found.limits
+            if x["is_shown"]
+        ]
+        tables = (
+            aligned(table, "<" + ">" * (len(table[0]) - 1))
+            for table in (lines, limits)
+            if table[1:]
+        )
+        return "\n\n".join(map("\n".join, tables))
+
     def actions(self, actions: Sequence[dict[str, Any]]) -> str:
         """A table of the records of `actions_of`."""
         lines = [("Action", "Count", "Cost")]
         lines += [(str(x["action"]), f"{x['rows']:,}", self.money(x["cost"])) for x in actions]
         return "\n".join(aligned(lines, "<>>"))
+
+
+def limit_name(line: Mapping[str, Any]) -> str:
+    where = "" if line["by"] is None else f" where {line['by']} is {line['group']}"
+    return f"{line['limit'][0].upper()}{line['limit'][1:]}{where}"
 
 
 def dose_name(dose: Any) -> str:

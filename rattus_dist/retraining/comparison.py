@@ -85,7 +85,9 @@ def _why_not_comparable(rival: Model, model: Model, sides: Sides) -> str | None:
         is_text_now = kind == "text" and feature.kind not in ("text", "boolean")
         if is_text_now or not is_convertible(feature.kind_for(kind), kind):
             return f"{feature.name!r} was of kind {feature.kind}, and now is {kind}"
-    if rival.training_rows and (seen := rival.training_rows.share_of(sides.held.profile.marks)):
+    if rival.training_rows and (
+        seen := rival.training_rows.share_of(sides.held.profile.outcome.marks)
+    ):
         return (
             f"it was trained on {share_text(seen)} of the held-out rows, so the ids in "
             f"{model.roles.key_column!r} seem to have been renumbered. Keep each row's id the same"

@@ -20,6 +20,7 @@ from rattus_dist.files.filters import parse_filters
 from rattus_dist.files.inputs import require_apart
 from rattus_dist.files.opening import ReadOptions
 from rattus_dist.files.storage import Location
+from rattus_dist.models.saved_decision import Limit
 from rattus_dist.parameters import PARAMETERS, check_interval_kind
 from rattus_dist.reporting.wording import Wording
 
@@ -60,7 +61,7 @@ class Input(Section, kw_only=True, frozen=True):
 
 
 class Data(Input, kw_only=True, frozen=True):
-    outcome: str
+    outcome: str | list[str]
     treatment: str = ""
     dose: str = ""
     id_col: str
@@ -70,6 +71,8 @@ class Data(Input, kw_only=True, frozen=True):
     strata: str | list[str] | None = None
     sample_weight: str | None = None
     baseline: str | None = None
+    event: str | None = None
+    received: str | None = None
     propensity: str | float | list[str] | dict[str, str | float] | None = None
 
     @property
@@ -81,7 +84,8 @@ class Data(Input, kw_only=True, frozen=True):
     def columns(self) -> dict[str, Any]:
         """The roles that fitting and evaluation share."""
         roles = self.values("id_col", "cluster", "sample_weight", "propensity")
-        return roles if self.strata is None else roles | {"strata": self.strata}
+        others = self.values("strata", "event", "received")
+        return roles | {role: column for role, column in others.items() if column is not None}
 
 
 class ModelSection(Section, kw_only=True, frozen=True):
@@ -115,7 +119,9 @@ class StoreSection(Section, kw_only=True, frozen=True):
 
 
 class PolicySection(Section, kw_only=True, frozen=True):
-    value: float | str | dict[str, float | str]
+    value: float | str | dict[str, float | str] = 1.0
+    worth: dict[str, float | str | dict[str, float | str]] | None = None
+    limits: list[Limit] = []
     costs: float | str | dict[str, float | str] = 0.0
     budget: float | None = None
     explore: float = 0.0
@@ -192,7 +198,7 @@ class Config(Section, kw_only=True, frozen=True):
         """Each entry of the store's log draws anew."""
         if self.policy is None:
             return None
-        policy = Policy(**self.policy.values() | {"seed": self.policy.seed + run})
+        policy = Policy(**replace(self.policy, seed=self.policy.seed + run).values())
         require_estimator_for(policy, self._kind)
         return policy
 
@@ -204,6 +210,8 @@ def _key_problems(content: dict[str, Any], section: type[Section], place: str = 
     problems = [f"{place}{name} is missing" for name in missing]
     if section is Data and not content.keys() & {"treatment", "dose"}:
         problems.append(f"{place}treatment is missing")
+    if section is PolicySection and not content.keys() & {"value", "worth"}:
+        problems.append(f"{place}value is missing")
     for key, value in content.items():
         if key in fields and section is Config and isinstance(value, dict):
             inner, *_ = get_args(fields[key].type) or [fields[key].type]

@@ -30,10 +30,11 @@ from rattus_dist.tables.scoring import id_in
 def policy_record(config: Config) -> dict[str, Any] | None:
     if config.policy is None:
         return None
-    drawing = [
-        name for name in ("explore", "control_group", "seed") if getattr(config.policy, name)
-    ]
-    return config.policy.values("value", "costs", "budget", *drawing)
+    optional = config.policy.values("explore", "control_group", "seed", "worth", "limits")
+    given = {name: value for name, value in optional.items() if value}
+    return msgspec.json.decode(
+        msgspec.json.encode(config.policy.values("value", "costs", "budget") | given)
+    )
 
 
 def decision_record(config: Config, model: Model, version: int, decided: Decided) -> dict[str, Any]:

@@ -159,13 +159,21 @@ def _require_safe_holdout(entries: list[Entry], config: Config) -> None:
 
 
 def _require_same_outcome(entries: list[Entry], config: Config) -> None:
-    now = config.data.outcome
+    now = _outcome(config.data.values(), config.estimator().get_params(deep=False))
     for entry in (entry for entry in entries if entry.number == entries[-1].current):
-        if (then := entry.run.get("columns", {}).get("outcome", now)) != now:
+        columns = entry.run.get("columns", {})
+        if "outcome" in columns and (then := _outcome(columns, entry.run["parameters"])) != now:
             raise ParameterError(
-                f"The current model predicts the outcome {then!r}, so it cannot be compared with "
-                f"one of {now!r}, or be scored at its value. Start a new store for {now!r}."
+                f"The current model predicts the outcome {then}, so it cannot be compared with "
+                f"one of {now}, or be scored at its value. Start a new store for {now}."
             )
+
+
+def _outcome(columns: dict[str, Any], parameters: dict[str, Any]) -> str:
+    text = repr(columns["outcome"])
+    if columns.get("event") and parameters.get("horizon"):
+        text += f" (its {parameters['estimand']} up to {parameters['horizon']:g})"
+    return text + f" (of taking up {columns.get('received')!r})" * bool(columns.get("received"))
 
 
 @contextmanager

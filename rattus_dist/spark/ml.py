@@ -1,7 +1,7 @@
 """Estimators, models and an evaluator for `pyspark.ml`. They wrap the ordinary estimators."""
 
 from dataclasses import replace
-from itertools import accumulate
+from itertools import accumulate, cycle
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -93,7 +93,7 @@ class _UpliftModel(Configurable, Model, Persistent):
         } | ({_IS_DOSE: True} if fitted.roles.is_dose else {})
         metadata = {
             name: shared | {_EFFECT_OF: str(arm)}
-            for name, arm in zip(effects, fitted.arms.values[1:])
+            for name, arm in zip(effects, cycle(fitted.arms.values[1:]))
         }
         function = replace(function, names=names)
         if fitted.propensity is not None:  # The evaluator needs it.
@@ -147,7 +147,7 @@ class _UpliftEstimator(Configurable, Estimator, Persistent):
         )
         local.fit(
             dataset,
-            self.getLabelCol(),
+            self.getLabelCols() or self.getLabelCol(),
             self.getTreatmentCol(),
             features=_features(self),
             id_col=self.getIdCol(),
@@ -156,6 +156,8 @@ class _UpliftEstimator(Configurable, Estimator, Persistent):
             baseline=self.getBaselineCol(),
             cluster=self.getClusterCol(),
             strata=self.getStrataCols(),
+            event=self.getEventCol(),
+            received=self.getReceivedCol(),
         )
         model = self._copyValues(self._model_kind()._resetUid(self.uid))
         model._local = local

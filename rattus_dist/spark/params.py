@@ -24,6 +24,9 @@ SHARED: Declared = {
 FOR_FITTING: Declared = {
     "featuresCol": ("features", "A vector of features; ignored if featuresCols is set."),
     "featuresCols": (None, "The feature columns."),
+    "labelCols": (None, "Several outcomes, for the ensemble. They take the place of labelCol."),
+    "eventCol": (None, "If the outcome is a censored time, 1 where it ended."),
+    "receivedCol": (None, "Who took up the offer, or how much. The effect is then of that."),
     "idCol": (None, "A unique id per row, which saves a shuffle."),
     "clusterCol": (None, "The customer or household, where it has several rows."),
     "strataCols": (None, "Columns within whose values the arms were drawn at random."),

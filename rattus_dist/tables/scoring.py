@@ -84,11 +84,23 @@ def rebind(
         model, table, besides=[*given.values(), *_unless_features(model, table, extra)]
     )
     table, roles = bind(table, columns, trim=model.roles.asked_trim, **given)
+    roles = _with_responses(model.roles, table, roles)
     read_indexed(table, roles, model.arms)
     pairs = zip(model.roles.features, columns)
     categorical = tuple(column for name, column in pairs if name in model.roles.categorical)
     roles = replace(roles, categorical=categorical, is_dose=model.roles.is_dose)
     return table, roles.reading(list(extra))
+
+
+def _with_responses(fitted: Roles, table: Table, roles: Roles) -> Roles:
+    """If the table has all of the fit's, they are read as there, so its rows get the same keys."""
+    if roles.event is not None and fitted.horizon is None:
+        raise ParameterError("event is for a model that was fitted with a horizon.")
+    is_whole = roles.outcome in fitted.outcomes and all(map(table.has, fitted.responses))
+    if is_whole and not (roles.outcomes or roles.baseline):
+        event = roles.event or fitted.event
+        roles = replace(roles, outcomes=fitted.outcomes, event=event, received=fitted.received)
+    return replace(roles, horizon=fitted.horizon if roles.event else None)
 
 
 def _unless_features(model: Model, table: Table, extra: Iterable[str]) -> list[str]:
@@ -130,11 +142,14 @@ def held_out_needs(
         if role not in given
     }
     given.pop("estimate_propensity", None)
+    is_own = not isinstance(given["outcome"], str) or given["outcome"] == fitted.outcome
+    left_open |= {"event": None} if fitted.is_censored and is_own and "event" not in given else {}
     needed = {role: given[role] for role in ("outcome", "treatment")}
     given = {"id_col": fitted.id_col} | given | as_fitted(fitted, needed | left_open)
     features = [feature for model in models for feature in model.binning.features]
     needs = Needs.to_score(features, fitted.is_dose, **given)
-    return replace(needs, columns={**extra, **needs.columns}), given
+    responses = {name: "number" for name in fitted.responses if not is_attached(name)}
+    return replace(needs, columns={**responses, **extra, **needs.columns}), given
 
 
 def held_out(
@@ -223,29 +238,38 @@ def output_names(model: Model, stem: str, suffixes: Sequence[str] = ("",)) -> tu
 
 def frame_columns(model: Model, interval: float | bool | None) -> tuple[OfCodes, tuple[str, ...]]:
     """The columns that `predict_frame` adds, and their names."""
-    of_codes, names = _uplift_columns(model, interval)
+    parts = [_uplift_columns(*output, interval) for output in zip(model.outputs, stems_of(model))]
     if isinstance(model, DoseModel) and model.rule is not None:
-        return partial(_side_by_side, of_codes, model.supported_range), (*names, *SUPPORT_COLUMNS)
-    return of_codes, names
+        parts.append((model.supported_range, SUPPORT_COLUMNS))
+    functions, names = zip(*parts)
+    return partial(side_by_side, functions) if parts[1:] else functions[0], sum(names, ())
+
+
+def stems_of(model: Model) -> list[str]:
+    """Of the columns of each of its `outputs`."""
+    outputs = model.outputs
+    return [f"uplift_{output.label}" for output in outputs] if outputs[1:] else ["uplift"]
 
 
 def effect_columns(model: Model, interval: float | bool | None) -> slice:
     """Of the `frame_columns`."""
     stride = 3 if interval else 1
-    return slice(0, stride * model.n_contrasts, stride)
+    return slice(0, stride * model.n_contrasts * len(model.outputs), stride)
 
 
-def _side_by_side(first: OfCodes, second: OfCodes, codes: Array) -> Array:
-    return np.hstack([first(codes), second(codes)])
+def side_by_side(functions: Sequence[OfCodes], codes: Array) -> Array:
+    return np.hstack([function(codes) for function in functions])
 
 
-def _uplift_columns(model: Model, interval: float | bool | None) -> tuple[OfCodes, tuple[str, ...]]:
+def _uplift_columns(
+    model: Model, stem: str, interval: float | bool | None
+) -> tuple[OfCodes, tuple[str, ...]]:
     if interval is None or interval is False:
-        return model.predict, output_names(model, "uplift")
+        return model.predict, output_names(model, stem)
     confidence = 0.9 if interval is True else interval
     if not (isinstance(confidence, float) and 0 < confidence < 1):
         raise ParameterError(f"interval must be a confidence such as 0.9; got {interval!r}.")
-    names = output_names(model, "uplift", ("", "_lower", "_upper"))
+    names = output_names(model, stem, ("", "_lower", "_upper"))
     require_distinct(names)
     return model.with_bounds(confidence if confidence < 0.5 else alpha_of(confidence)), names
 
@@ -266,7 +290,7 @@ def explanations(model: Model, codes: Array) -> Array:
     contributions = np.empty((codes.shape[1], model.n_contrasts * (1 + len(model.players))))
     for first in range(0, len(contributions), _EXPLAINED_AT_ONCE):
         rows = slice(first, first + _EXPLAINED_AT_ONCE)
-        explained = model.explain(np.ascontiguousarray(codes[:, rows]))
+        explained = model.outputs[0].explain(np.ascontiguousarray(codes[:, rows]))
         contributions[rows] = explained.reshape(contributions.shape[1], -1).T
     return contributions
 

@@ -196,8 +196,13 @@ def test_what_a_list_earned_is_the_slow_formula(weighted):
     expected, is_sent = model.predict_outcomes(rows), rows.arm != "none"
     odds = (rows.w * (1 / rows.chance_none - 1))[~is_sent]
     missed = np.average((rows.y - expected[:, 0])[~is_sent], weights=odds)
-    gains = 2 * (rows.y - expected[:, 0] - missed) - rows.arm.map(COSTS)
-    assert line.gain == pytest.approx((rows.w * gains).sum() / rows.w.mean(), rel=1e-3)
+    own = pd.DataFrame(expected, columns=model.arms_).to_numpy()[
+        rows.id, rows.arm.map(model.arms_.index)
+    ]
+    of_sent = np.average((rows.y - own)[is_sent], weights=rows.w[is_sent])
+    gains = 2 * (own - expected[:, 0] + of_sent - missed) - rows.arm.map(COSTS)
+    assert line.gain == pytest.approx(gains.sum(), rel=1e-3)
+    assert (line.treated, line.cost) == pytest.approx((is_sent.sum(), cost_of(rows)))
     assert (line.rows, line.expected_gain) == pytest.approx((12_000, rows.expected_gain.sum()))
     assert line.simple in ("everyone: mail", "everyone: call") and line.over_simple_lower > 0
 
@@ -217,8 +222,61 @@ def test_the_range_holds_what_was_earned_and_is_as_wide_as_planned():
     assert Policy(1, COSTS).plan(first_model(), customers(4000)).width[0] == np.inf
 
 
+def test_a_simple_choice_that_many_had_no_chance_of_is_not_compared():
+    policy = Policy(1, COSTS, control_group=0.1)
+    line = policy.earned(first_model(), logged_round(policy)).iloc[0]
+    assert line.simple == "no one" and line.over_simple == line.gain
+
+
+def test_a_lists_rows_need_no_stratum():
+    rows = pd.concat(
+        [
+            random_round().assign(wave=lambda rows: rows.id % 2),
+            logged_round(Policy(1, COSTS, explore=0.2)),
+        ]
+    )
+    effect, se, *_ = (
+        ensemble(control="none")
+        .fit(rows, "y", "arm", strata="wave", **ROLES)
+        .average_effect()
+        .loc["mail"]
+    )
+    assert abs(effect - 0.3) < 3 * se
+
+
+def test_a_lists_many_untreated_rows_give_a_smooth_dose_no_jump():
+    random, first = np.random.default_rng(3), customers(8000)
+
+    def sent(rows, dose):
+        return rows.assign(
+            dose=dose,
+            y=(1 + rows.x.clip(-1, 1)) * dose - 0.2 * dose**2 + random.normal(size=len(rows)),
+        )
+
+    first, model = sent(first, random.uniform(0, 3, 8000)), DoseResponseEnsemble(random_state=0)
+    listed = Policy(1, 0.5, explore=0.1).assign(
+        model.fit(first, "y", "dose", **ROLES), customers(10_000, 1)
+    )
+    model.fit(pd.concat([first, sent(listed, listed.action)]), "y", "dose", **ROLES)
+    truth = 2 * (1 + listed.x.clip(-1, 1)) - 0.8
+    assert np.sqrt(np.mean((model.effect(listed, 0, 2) - truth) ** 2)) < 0.15
+
+
+def test_a_report_on_a_round_has_the_prices_of_the_models_decision(tmp_path, capsys):
+    policy = Policy(1, COSTS, explore=0.2)
+    model = decide(
+        ensemble(control="none"), random_round(), "y", "arm", policy=policy, **ROLES
+    ).model
+    model.save(tmp_path / "model")
+    listed = model.assign(customers(12_000, 1))
+    with_outcomes(listed, listed.action, 1).to_csv(tmp_path / "sent.csv", index=False)
+    asked = ("--model", tmp_path / "model", "--report", tmp_path / "report.html", "--json")
+    gain = cli(capsys, "evaluate", tmp_path / "sent.csv", *asked)[1]["earned"][0]["gain"]
+    assert f"+{gain:,.0f}" in (tmp_path / "report.html").read_text()
+
+
 def test_a_round_without_chances_cannot_say_what_it_earned():
-    with pytest.raises(DataError, match="no column chance_"):
+    with pytest.raises(DataError, match="lacks a column chance_"):
         Policy().earned(first_model(), random_round(seed=3))
 
 

@@ -1,0 +1,165 @@
+"""`evaluation.loads` in SQL. The query holds the limits' prices, and checks that they hold."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+from sqlglot import exp
+
+from rattus_dist.exporting.sql_query import (
+    Query,
+    Sql,
+    at,
+    by_position,
+    case,
+    double,
+    filled,
+    product,
+    total,
+    whole,
+)
+from rattus_dist.limits import DRAW_MODULUS, JITTER_FACTORS
+from rattus_dist.models.saved_decision import Limit, ShadowPrices
+
+_BROKEN = """
+    SELECT COUNT(*) FROM (
+        SELECT SUM(:used) AS used, MIN(:most) AS most FROM :rows GROUP BY :group
+    ) AS cells WHERE most IS NULL OR used > most + 1e-9 * ABS(most)
+"""
+_MESSAGE = "On this table the list would break a limit. Price the limits anew, with score. Groups: "
+
+
+class Limits(NamedTuple):
+    each: Sequence[tuple[Limit, int | None, int | None]]
+    """With the places of their outcomes and arms."""
+    budget: float | None
+    prices: ShadowPrices
+
+
+def _broken(parts: dict[str, Any], rows: Sql) -> Sql:
+    return filled(_BROKEN, rows=rows, **parts)
+
+
+class SqlLimits:
+    def __init__(
+        self,
+        query: Query,
+        limits: Limits,
+        costs: Sequence[str],
+        effects: Mapping[int, Sequence[str]],
+        lot: str,
+    ) -> None:
+        """`effects` are by outcome, for those that are limited."""
+        self._query, self._lot = query, lot
+        self._limits = [limit for limit, _, _ in limits.each]
+        one, nothing = query.helper(double(1)), query.helper(double(0))
+        self._loads = [
+            [nothing]
+            + [
+                nothing
+                if arm not in (None, k)
+                else one
+                if outcome is None
+                else self._known(effects[outcome][k - 1])
+                for k in range(1, len(costs) + 1)
+            ]
+            for _, outcome, arm in limits.each
+        ]
+        if limits.budget is not None:
+            self._limits.insert(0, Limit(limits.budget))
+            self._loads.insert(0, [nothing, *costs])
+        self._groups = [
+            query.helper(query.label(limit.by)) if limit.by else one for limit in self._limits
+        ]
+
+    def _known(self, effect: str) -> str:
+        return self._query.helper(filled("COALESCE(:effect, 0e0)", effect=effect))
+
+    def _of_group(self, owner: int, by_group: Mapping[str, float], otherwise: Sql) -> str:
+        if self._limits[owner].by is None:
+            return self._query.helper(double(*by_group.values()))
+        self._query.count(2 * len(by_group), "levels")
+        group = at(self._groups[owner])
+        if by_group.keys() <= {"True", "False"}:  # Databases spell them otherwise.
+            group, by_group = exp.Lower(this=group), {k.lower(): x for k, x in by_group.items()}
+        ifs = [exp.If(this=self._query.text(k), true=double(x)) for k, x in by_group.items()]
+        return self._query.helper(exp.Case(this=group, ifs=ifs, default=otherwise))
+
+    def _by_row(
+        self, shadow: ShadowPrices, by_cell: Sequence[float], otherwise: float
+    ) -> list[str]:
+        """For each limit."""
+        values = iter(by_cell)
+        return [
+            self._of_group(owner, dict(zip(groups, values)), double(otherwise))
+            for owner, groups in enumerate(shadow.groups)
+        ]
+
+    def charged(self, gains: Sequence[str], shadow: ShadowPrices, jitter: float = 0.0) -> list[str]:
+        prices, charged = self._by_row(shadow, shadow.prices, 0.0), []
+        for arm, gain in enumerate(gains, 1):
+            draw = (
+                f"CAST((:lot * {JITTER_FACTORS[arm]}) % {DRAW_MODULUS} AS DOUBLE) / {DRAW_MODULUS}"
+            )
+            charges = (
+                product(at(price), at(loads[arm])) for price, loads in zip(prices, self._loads)
+            )
+            parts = {"gain": gain, "jitter": jitter, "lot": self._lot, "charges": total(*charges)}
+            charged.append(
+                self._query.helper(filled(f":gain - :jitter * ({draw}) - (:charges)", **parts))
+            )
+        return charged
+
+    def best(self, gains: Sequence[str], shadow: ShadowPrices) -> str:
+        """The position of the action. A gain is null where the offer is not made."""
+        net = self.charged(gains, shadow, shadow.jitter)
+        most = self._query.helper(
+            exp.Greatest(this=double(0), expressions=list(map(at, net)), ignore_nulls=True)
+        )
+        tests = [
+            (filled(":gain = :most AND :most > 0", gain=gain, most=most), whole(k))
+            for k, gain in enumerate(net, 1)
+        ]
+        return self._query.helper(case(tests, whole(0)))
+
+    def _used(self, loads: Sequence[str], action: str) -> str:
+        return self._query.helper(by_position(at(action), list(map(at, loads))))
+
+    def room(self, best: str, shadow: ShadowPrices, by_cell: Sequence[float]) -> list[str]:
+        """By action, the factor on its chance of being drawn."""
+        factors = self._by_row(shadow, by_cell, 1.0)
+        used, template = (
+            [self._used(loads, best) for loads in self._loads],
+            "CASE WHEN :load > :used THEN :factor END",
+        )
+        by_action = (
+            [
+                filled(template, load=load, used=own, factor=factor)
+                for load, own, factor in zip(loads, used, factors)
+            ]
+            for loads in zip(*self._loads)
+        )
+        return [
+            self._query.helper(exp.Least(this=double(1), expressions=each, ignore_nulls=True))
+            for each in by_action
+        ]
+
+    def checked(self, action: str) -> str:
+        """The same, or an error."""
+        query, counts = self._query, []
+        for owner, (limit, loads) in enumerate(zip(self._limits, self._loads)):
+            if isinstance(limit.most, Mapping):
+                most = self._of_group(owner, limit.most, exp.Null())
+            else:
+                most = query.helper(double(limit.most))
+            parts = {"used": self._used(loads, action), "most": most, "group": self._groups[owner]}
+            counts += query.over_all_rows(list(parts.values()), 1, partial(_broken, parts))
+        n_broken = query.helper(total(*map(at, counts)))
+        text = filled(":text || CAST(:n AS TEXT)", text=query.text(_MESSAGE), n=n_broken)
+        # PostgreSQL has no function for an error, but shows the text that it cannot read.
+        error = (
+            exp.Anonymous(this="RAISE_ERROR", expressions=[text])
+            if query.is_spark
+            else filled("CAST(:text AS INT)", text=text)
+        )
+        return query.helper(case([(filled(":n > 0", n=n_broken), error)], at(action)))
