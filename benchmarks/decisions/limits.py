@@ -56,9 +56,8 @@ def against_program(policy: Policy, listed: pd.DataFrame, solves: bool) -> dict[
     )
     costs, (guard, calls) = fixed + refund.clip(0), (limit.most for limit in policy.limits)
     used = [(costs * given).sum() / policy.budget, (left * given).sum() / guard]
-    line = {
-        "Most of a limit used": f"{max(*used, np.bincount(listed.region, given[:, 0]).max() / calls):.9f}"
-    }
+    used.append(np.bincount(listed.region, given[:, 0]).max() / calls)
+    line = {"Most of a limit used": f"{max(used):.9f}"}
     if solves:
         n = len(listed)
         by_region = sparse.csr_array(

@@ -141,16 +141,20 @@ class TermSearch:
         self._starts = strongest_first(selected(self._terms))[: tuning.MOST_HINTS]
         if not shows_features(self.problem, self._terms):
             # Beside the prediction that stood in for them, projections would never get a start.
-            features = {input.number for input in self.problem.projected}
-            self._all_inputs = {j: input for j, input in self._all_inputs.items() if j in features}
+            numbers = {input.number for input in self.problem.projected}
+            self._all_inputs = {
+                j: input
+                for j, input in self._all_inputs.items()
+                if j in numbers or j >= self._first_derived
+            }
         self._terms = [
             copy(term) for term in self._terms if term.is_intercept or term.penalty == -np.inf
         ]
-        numbers = [self._add_input(projection).number for projection in projections]
+        added = [self._add_input(projection).number for projection in projections]
         self.on_sample()
         used = {basis.input for term in selected(self._terms) for basis in term.bases}
         n_weights = sum(
-            len(projection.inputs) for j, projection in zip(numbers, projections) if j in used
+            len(projection.inputs) for j, projection in zip(added, projections) if j in used
         )
         cost = tuning.PENALTY_PER_WEIGHT * n_weights * len(rows.sample) / rows.n_rows
         if not n_weights or self._loss(dispersion) + cost > loss:

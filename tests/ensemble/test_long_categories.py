@@ -115,3 +115,14 @@ def test_the_levels_variance_is_recovered_whatever_the_noise(variance):
     means = random.normal(0, variance**0.5, (len(counts), 1))
     sums = counts * means + 1.5 * np.sqrt(counts) * random.normal(size=counts.shape)
     assert intercept_variance(sums, counts) == pytest.approx(variance, 0.1, 0.002)
+
+
+def test_the_levels_stay_when_projections_are_tried_in_the_place_of_the_baseline():
+    random, n_rows = np.random.default_rng(0), 6000
+    X = pd.DataFrame(random.normal(size=(n_rows, 2)), columns=["age", "spend"])
+    level, shop = X.age + X.spend, random.integers(0, 300, n_rows)
+    X["shop"] = np.char.add("s", shop.astype(str))
+    arm, truth = random.integers(0, 2, n_rows), level / 2 + random.normal(0, 0.7, 300)[shop]
+    y = 3 * level + (arm - 0.5) * truth + random.normal(size=n_rows)
+    # A shop's 20 rows leave an error of 0.38 at best. Without the shops it is 0.7.
+    assert rmse(ensemble().fit(X, y, arm).predict(X), truth) < 0.45
