@@ -139,6 +139,12 @@ def test_an_unused_wave_stops_the_fit(written):
     assert average(tree().fit(rows, "y", "arm", features=["x"], strata=[])).effect > 1
 
 
+def test_a_category_of_whole_numbers_is_checked_like_any_other():
+    rows = waves().astype({"wave": "category"})
+    with pytest.raises(DataError, match=r"'wave'.*without it.*with it"):
+        ensemble().fit(rows, "y", "arm")
+
+
 def test_unused_results_of_the_treatment_do_not_stop_it():
     rows, random = waves(shares=(0.5,)), np.random.default_rng(1)
     rows["opened"] = rows.arm * (random.random(len(rows)) < 0.4)

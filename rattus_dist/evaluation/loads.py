@@ -14,7 +14,6 @@ from rattus_dist.engines.base import Table
 from rattus_dist.errors import DataError, listing
 from rattus_dist.evaluation.budget import Offers
 from rattus_dist.kernels.compiled import Array
-from rattus_dist.kernels.hashing import U64
 from rattus_dist.limits import DRAW_MODULUS, JITTER_FACTORS, MAX_LIMITS
 from rattus_dist.models.saved_decision import Limit, ShadowPrices
 from rattus_dist.reading.columns import labels
@@ -35,7 +34,7 @@ def group_codes(array: pa.Array, name: str) -> Array:
     """A hash of each label, short enough for a float."""
     if ((column := labels(array)).indices == len(column.levels)).any():
         raise DataError(f"A limit is by {name!r}, which is null in some rows. Give those a label.")
-    return (column.words() >> U64(11)).astype(float)
+    return column.short_hashes(53).astype(float)
 
 
 @lru_cache(64)

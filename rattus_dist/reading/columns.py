@@ -105,10 +105,15 @@ class Labels:
         return table.take(self.indices)
 
     def words(self) -> Array:
+        """Each label's own, but not mixed: a whole number's is that number."""
         _, offsets, data = self.levels.buffers()
         ends = np.frombuffer(offsets, np.int64, len(self.levels) + 1, 8 * self.levels.offset)
         text = np.frombuffer(data or b"", np.uint8)
         return self.spread(text_words(read_only(ends), read_only(text)), NULL_HASH)
+
+    def short_hashes(self, n_bits: int) -> Array:
+        """For a float that holds so many bits."""
+        return chained(0, self.words()) >> U64(64 - n_bits)
 
     def positions_in(self, known: pa.Array, unknown: int, null: int) -> Array:
         positions = pc.index_in(self.levels, known).fill_null(unknown)

@@ -35,9 +35,8 @@ def _compact(column: pa.Array, name: str, is_categorical: bool) -> Array:
         return numbers(column, name).clip(-1e38, 1e38).astype(np.float32)
     coded = labels(column)
     coded = Labels(coded.indices, pc.replace_substring_regex(coded.levels, _TIME_OF_DAY, r"\1"))
-    return np.where(coded.indices < len(coded.levels), coded.words() >> U64(40), np.nan).astype(
-        np.float32
-    )
+    is_known = coded.indices < len(coded.levels)
+    return np.where(is_known, coded.short_hashes(24), np.nan).astype(np.float32)
 
 
 def _sampled(roles: Roles, rows: Rows, at: Array) -> list[Array]:

@@ -30,7 +30,9 @@ from rattus_dist.engines import base, layout, passes, shipping
 from rattus_dist.evaluation.effect_curve import effect_curve
 from rattus_dist.tables import output
 from rattus_dist.tables.dispatch import as_table, engine_of
+from tests import campaigns
 from tests.deciding import test_rounds as rounds
+from tests.deciding.test_limits import limited
 from tests.doses.tables import dose_table, fitted
 from tests.ensemble.test_stages import stepped_table
 from tests.helpers import (
@@ -152,6 +154,35 @@ class AnyEngine:
         pd.testing.assert_frame_equal(
             *(policy.earned(local, one) for one in tables), check_exact=True
         )
+
+    def test_several_outcomes_and_a_list_under_limits_are_the_local_ones(self, engine, monkeypatch):
+        as_if_large(monkeypatch)
+        rows = campaigns.campaign(4000).assign(left=lambda t: t.left.mask(t.id % 7 == 0))
+        local, found = (
+            ensemble(control="none").fit(one, campaigns.OUTCOMES, "arm", **campaigns.ROLES)
+            for one in (rows, engine.table(shuffled(rows)))
+        )
+        assert bits(found) == bits(local) and engine.n_held() == 0
+        rows, policy = campaigns.campaign(4000, 1), limited(4000, explore=0.1)
+        listed = engine.collect(policy.assign(local, table := engine.table(shuffled(rows))))
+        assert listed.to_dict("list") == policy.assign(local, rows).to_dict("list")
+        measured = (limited(4000).outcomes(local, one) for one in (rows, table))
+        pd.testing.assert_frame_equal(*measured, check_exact=True)
+
+    @pytest.mark.parametrize("role", ["event", "received"])
+    def test_censored_times_and_take_up_give_the_local_model(self, engine, role, monkeypatch):
+        as_if_large(monkeypatch)
+        rows, y, column, horizon = {
+            "event": (campaigns.retention(4000), "days", "ended", campaigns.HORIZON),
+            "received": (campaigns.offers(4000), "y", "used", None),
+        }[role]
+        local, found = (
+            ensemble(horizon=horizon).fit(one, y, "arm", **{role: column}, **campaigns.ROLES)
+            for one in (rows, engine.table(shuffled(rows)))
+        )
+        assert bits(found) == bits(local) and engine.n_held() == 0
+        measured = (metrics.effect_by(local, one, "tier") for one in (rows, engine.table(rows)))
+        pd.testing.assert_frame_equal(*measured, check_exact=True)
 
     @expects("There is no split")
     def test_every_option_beyond_the_paper_gives_the_local_model(self, engine):

@@ -28,7 +28,8 @@ from rattus_dist.engines import base, shipping
 from rattus_dist.spark.engine import items, partitions
 from rattus_dist.spark.engine.sources import SOURCES, executors_reach
 from rattus_dist.tables.connecting import connect
-from tests import databases
+from tests import campaigns, databases
+from tests.deciding.test_limits import limited
 from tests.engines import shared
 from tests.engines.test_streams import ROWS, odd_columns
 from tests.files import test_filters
@@ -96,7 +97,7 @@ class TestOnAStandaloneCluster(shared.AnyEngine):
         assert found["m"].tolist() == [[leaf] for leaf in tree.apply(table)]
 
     @pytest.mark.parametrize(
-        "kind", [*databases.KINDS, "columns", "discount", "exploring in a budget"]
+        "kind", [*databases.KINDS, "columns", "discount", "exploring in a budget", "limits"]
     )
     @expects("by more than chance", "cannot be compared", "well outside those", "were not seen")
     def test_exported_sql_gives_the_models_scores(self, engine, tmp_path, kind):
@@ -113,6 +114,9 @@ class TestOnAStandaloneCluster(shared.AnyEngine):
 
         if policy := databases.POLICIES.get(kind):
             databases.assert_same_actions(run, "spark", policy, databases.offers_model("targeted"))
+        elif kind == "limits":
+            model, rows = campaigns.campaign_model(), campaigns.customers(1000, 1)
+            databases.assert_same_actions(run, "spark", limited(1000), model, rows)
         else:
             databases.assert_same_scores(run, "spark", *databases.case(kind))
 

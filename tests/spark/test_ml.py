@@ -21,6 +21,7 @@ from rattus_dist import (
     read_table,
 )
 from rattus_dist.engines import base
+from tests import campaigns
 from tests.doses import tables
 from tests.helpers import (
     FEATURES,
@@ -49,6 +50,7 @@ if HAS_SPARK:
         DoseResponseModel,
         QiniEvaluator,
         UpliftEnsemble,
+        UpliftEnsembleModel,
         UpliftForest,
         UpliftForestModel,
         UpliftTree,
@@ -138,6 +140,24 @@ def test_an_ensemble_stage_is_the_local_model_and_is_saved(engine, tmp_path):
     loaded = type(model).load(str(tmp_path / "stage"))
     assert bits(loaded.toLocal()) == bits(local)
     assert_array_equal(engine.collect(loaded.transform(table))["prediction"], local.predict(frame))
+
+
+@pytest.mark.parametrize("kind", ["outcomes", "event", "received"])
+def test_a_stage_takes_several_outcomes_censored_times_and_take_up(engine, kind, tmp_path):
+    rows, y, roles, params = {
+        "outcomes": (campaigns.campaign(2000), ["spend", "left"], {}, {"control": "none"}),
+        "event": (campaigns.retention(2000), "days", {"event": "ended"}, {"horizon": 200}),
+        "received": (campaigns.offers(2000), "y", {"received": "used"}, {}),
+    }[kind]
+    local = ensemble(**params).fit(rows, y, "arm", features=["x", "z"], **roles)
+    columns = {f"{role}Col": column for role, column in roles.items()}
+    columns["labelCols" if kind == "outcomes" else "labelCol"] = y
+    stage = UpliftEnsemble(featuresCols=["x", "z"], treatmentCol="arm", seed=1, **columns, **params)
+    stage.fit(table := engine.table(rows)).save(str(tmp_path / "stage"))
+    model = UpliftEnsembleModel.load(str(tmp_path / "stage"))
+    assert bits(model.toLocal()) == bits(local)
+    found = engine.collect(model.transform(table)).filter(like="prediction")
+    assert_array_equal(found, local.predict_frame(rows).filter(like="uplift"))
 
 
 def test_params_are_the_estimators_own():
