@@ -35,7 +35,8 @@ def mailing(n=20_000):
     rows["zip_code"], rows["channel"] = random.choice(["Rural", "Urban"], n), "Web"
     rows["segment"] = random.choice(["No E-Mail", "Mens E-Mail", "Womens E-Mail"], n)
     effect = np.where(rows.segment == "Womens E-Mail", rows.womens, rows.segment != "No E-Mail")
-    return rows.assign(visit=1 * (random.random(n) < 0.15 - 0.007 * rows.recency + 0.08 * effect))
+    rows["visit"] = 1 * (random.random(n) < 0.15 - 0.007 * rows.recency + 0.08 * effect)
+    return rows.assign(spend=rows.visit * (random.random(n) < 0.06) * random.gamma(2, 60, n))
 
 
 @pytest.mark.parametrize(

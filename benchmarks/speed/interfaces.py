@@ -12,7 +12,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -31,7 +31,7 @@ INTERFACES = ("Python", "Command", "Dask", "Spark")
 
 @dataclass(frozen=True)
 class Case:
-    """A table in Parquet, with the columns id, arm, dose and y beside its features."""
+    """A table in Parquet, with the columns id, arm, y and some simulated ones beside its features."""
 
     path: Path
     features: list[str]
@@ -39,9 +39,20 @@ class Case:
 
     @classmethod
     def written(cls, path: Path, X: pd.DataFrame, y: Any, arm: Any) -> "Case":
-        dose = np.random.default_rng(1).random(len(X)).round(3)
+        dose, luck, keenness, followed = np.random.default_rng(1).random((4, len(X)))
+        y, is_treated = np.asarray(y), np.asarray(arm) > 0
+        is_high = y > y.mean()
+        stay = -300 * np.log(luck) * (1 + is_high)
         X = X.rename(columns={"y": "y0"})
-        rows = X.assign(id=np.arange(len(X)), arm=arm, dose=dose, y=y)
+        rows = X.assign(id=np.arange(len(X)), arm=arm, dose=dose.round(3), y=y)
+        rows = rows.assign(
+            spend=is_high * (luck < 0.06) * 200 * keenness,
+            left=1 * (luck > 0.96 - 0.01 * is_treated),
+            days=np.minimum(stay, 900 * followed),
+            ended=1 * (stay <= 900 * followed),
+            used=1 * (is_treated & (is_high | (keenness < 0.5))),
+            area=rows.id % 10,
+        )
         rows.to_parquet(path, index=False, row_group_size=-(-len(rows) // 8))
         return cls(path, list(X), len(X))
 
@@ -49,8 +60,12 @@ class Case:
     def policy(self) -> rd.Policy:
         return rd.Policy(2, 0.1, budget=0.02 * self.n_rows)
 
-    def flags(self, treatment: str = "--treatment arm") -> list[str]:
-        roles = f"--outcome y {treatment} --id-col id --features {','.join(self.features)}"
+    @property
+    def limit(self) -> rd.Limit:
+        return rd.Limit(self.n_rows // 200, arm="1", by="area")
+
+    def flags(self, columns: str = "--outcome y --treatment arm") -> list[str]:
+        roles = f"{columns} --id-col id --features {','.join(self.features)}"
         return [str(self.path), *roles.split()]
 
     @property
@@ -86,18 +101,30 @@ def in_python(case: Case, table: Any) -> dict[str, Callable[[], Any]]:
     model, policy = rd.HonestSignificanceEnsemble(random_state=0), case.policy
     forest = rd.HonestSignificanceForest.recommended(random_state=0)
 
+    def fit(y: Any, horizon: int | None = None, **more: str) -> Callable[[], Any]:
+        other = rd.HonestSignificanceEnsemble(random_state=0, horizon=horizon)
+        return partial(other.fit, table, y, "arm", **roles, **more)
+
+    def listed(**more: Any) -> Callable[[], float]:
+        return lambda: last_column(replace(policy, **more).assign(model, table))
+
     def last_column(frame: Any) -> float:
         return _total(frame, frame.columns[-1])
 
     return {
         "Fit": partial(model.fit, table, "y", "arm", **roles),
+        "Fit three outcomes": fit(["y", "spend", "left"]),
+        "Fit a censored time": fit("days", 365, event="ended"),
+        "Fit take-up": fit("y", received="used"),
         "Fit a dose": partial(
             rd.DoseResponseEnsemble(random_state=0).fit, table, "y", "dose", **roles
         ),
         "Fit a recommended forest": partial(forest.fit, table, "y", "arm", **roles),
         "Score, with intervals": lambda: last_column(model.predict_frame(table, 0.9)),
         "Evaluate": partial(rd.metrics.evaluate, model, table),
-        "List under a budget": lambda: last_column(policy.assign(model, table)),
+        "List under a budget": listed(),
+        "Also exploring": listed(explore=0.1),
+        "Also within ten limits": listed(limits=[case.limit]),
         "Decide": partial(rd.decide, model, table, "y", "arm", policy=policy, **roles),
     }
 
@@ -105,13 +132,23 @@ def in_python(case: Case, table: Any) -> dict[str, Callable[[], Any]]:
 def as_commands(case: Case, folder: Path) -> dict[str, Callable[[], Any]]:
     model, other = (["--model", str(folder / name)] for name in ("model", "other"))
     score = ["score", str(case.path), *model, "--output", str(folder / "scores.parquet")]
+    listing = [*score, "--no-interval", *case.prices]
+
+    def train(columns: str) -> list[str]:
+        return ["train", *case.flags(columns), *other]
+
     commands = {
         "Fit": ["train", *case.flags(), *model],
-        "Fit a dose": ["train", *case.flags("--dose dose"), *other],
+        "Fit three outcomes": train("--outcome y --outcome spend --outcome left --treatment arm"),
+        "Fit a censored time": train("--outcome days --event ended --horizon 365 --treatment arm"),
+        "Fit take-up": train("--outcome y --received used --treatment arm"),
+        "Fit a dose": train("--outcome y --dose dose"),
         "Fit a recommended forest": ["train", *case.flags(), *other, "--estimator", "forest"],
         "Score, with intervals": score,
         "Evaluate": ["evaluate", str(case.path), *model],
-        "List under a budget": [*score, "--no-interval", *case.prices],
+        "List under a budget": listing,
+        "Also exploring": [*listing, "--explore", "0.1"],
+        "Also within ten limits": [*listing, "--limit", f"{case.limit.most},arm=1,by=area"],
         "Decide": ["decide", *case.flags(), *case.prices, "--output", str(folder / "out")],
     }
     return {name: partial(_command, *words) for name, words in commands.items()}
