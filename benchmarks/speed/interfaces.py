@@ -31,7 +31,7 @@ INTERFACES = ("Python", "Command", "Dask", "Spark")
 
 @dataclass(frozen=True)
 class Case:
-    """A table in Parquet, with the columns id, arm, y and some simulated ones beside its features."""
+    """A table in Parquet, with id, arm, y and some simulated columns beside its features."""
 
     path: Path
     features: list[str]
