@@ -151,7 +151,7 @@ def evaluate(
 ) -> None:
     """Judge a model on the experiment in DATA. Rows that trained it get held-out predictions."""
     from rattus_dist import metrics
-    from rattus_dist.display.summary import policy_text
+    from rattus_dist.display.summary import evaluated_text, policy_text
     from rattus_dist.estimators.loading import load
     from rattus_dist.evaluation.policy import Policy, columns_of, is_priced, policy_of
     from rattus_dist.files.inputs import require_writable
@@ -196,7 +196,7 @@ def evaluate(
             evaluation = content.evaluation
         else:
             evaluation = metrics.evaluate(model, table, against=other, k=top, **given)
-        facts, text = evaluation.to_dict(), repr(evaluation)
+        facts, text = evaluation.to_dict(), evaluated_text(models[0], outcome) + repr(evaluation)
         if evaluation.is_logged:
             earned = (of_lists or Policy()).earned(model, table, outcome_value=value, **given)
             facts["earned"] = records(earned.reset_index())

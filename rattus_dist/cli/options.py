@@ -245,7 +245,8 @@ def take_columns(flags: dict[str, Any]) -> dict[str, Any]:
         columns["propensity"] = (
             dict(zip((arm for arm, _, _ in pairs), values)) if is_by_arm else values
         )
-    return {role: value for role, value in columns.items() if value is not None}
+    given = {role: value for role, value in columns.items() if value is not None}
+    return given | {"event": None} if columns["event"] == "" else given
 
 
 def amount_in(text: str) -> float | str:

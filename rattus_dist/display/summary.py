@@ -69,6 +69,14 @@ def effect_title(model: Model) -> str:
     return subject if roles.received in (None, roles.outcome) else f"of {roles.received} {subject}"
 
 
+def evaluated_text(model: Model, outcome: str | None) -> str:
+    """What an evaluation measures, where the model's own effects are of something else."""
+    if model.roles.received not in (None, model.roles.outcome):
+        return f"These are effects of the offer, and not of taking up {model.roles.received}.\n"
+    is_other = outcome not in (None, model.roles.outcome)
+    return f"Rows are ranked by {model.roles.outcome}, and {outcome} is measured.\n" * is_other
+
+
 def headline(model: Model, noun: str = "rows") -> str:
     name = "Dose-response ensemble" if model.roles.is_dose else f"Honest significance {model.kind}"
     return f"{name}: {model.contents}, fitted on {model.n_rows:,} {noun} with seed {model.seed}"
@@ -127,13 +135,25 @@ def effect_text(row: dict[str, Any], name: str = "effect", suffix: str = "") -> 
     return with_interval(*(float("nan") if value is None else value for value in values))  # type: ignore[arg-type]
 
 
+def _each(amounts: Any) -> str:
+    if isinstance(amounts, dict):
+        return "(" + ", ".join(f"{name}: {_each(own)}" for name, own in amounts.items()) + ")"
+    return amounts if isinstance(amounts, str) else f"{amounts:,.12g}"
+
+
 def _decision_text(model: Model, saved: SavedDecision) -> str:
     choice = "follow the model" if saved.choice is None else "treat no one"
     choice = f"give {model.arms.values[saved.choice]}" if saved.choice else choice
     budget = "" if saved.budget is None else f", within a budget of {saved.budget:,.12g}"
-    budget += f", with limits on {', '.join(k.subject for k in saved.limits)}" * bool(saved.limits)
-    value = f"a value of {saved.value}" if saved.worth is None else f"a worth of {saved.worth}"
-    return f"Its decision: {choice}, at {value} and costs of {saved.costs}{budget}"
+    value = (
+        f"a worth of {_each(saved.worth)}" if saved.worth else f"a value of {_each(saved.value)}"
+    )
+    limits = (
+        f"\n  Limit on {limit.subject}{f', by {limit.by}' * bool(limit.by)}: {_each(limit.most)}"
+        for limit in saved.limits
+    )
+    prices = f"at {value} and costs of {_each(saved.costs)}"
+    return f"Its decision: {choice}, {prices}{budget}{''.join(limits)}"
 
 
 def as_summary(estimator: HoldsModel) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 
 from rattus_dist import tuning
 from rattus_dist.engines.threads import run_all
+from rattus_dist.errors import DataError
 from rattus_dist.inference import links
 from rattus_dist.inference.censoring import (
     Odds,
@@ -180,6 +181,11 @@ def fit_hazards(
     totals = Totals((len(arms), _MOST_RANGES, len(periods) + 1, 2, 4), hazards.summands)
     by_kind = np.moveaxis(summed(rows.everything, [totals], "Summing the hazards")[0], 3, 0)
     n_events, total_times = by_kind[0].sum(axis=(0, 1))[:-1, :2].T
+    if strictness == 1 and not n_events.any():
+        raise DataError(
+            f"No row has a 1 in {roles.event!r} up to the horizon of {horizon.time:g}, so there is "
+            "nothing to compare. Check its coding, or take a longer horizon."
+        )
     mean_weight = float(hazards.weights(rows.sample).mean())
     return replace(
         hazards,

@@ -17,7 +17,7 @@ from rattus_dist.errors import DataError
 from rattus_dist.evaluation.budget import NO_CUTOFF, Offers, find_cutoff
 from rattus_dist.evaluation.choosing import Cutoff, choose_actions
 from rattus_dist.evaluation.fields import Fields, Forecast
-from rattus_dist.evaluation.loads import Room, levels_in
+from rattus_dist.evaluation.loads import Room, levels_in, used_by_cell
 from rattus_dist.evaluation.model_rows import Predictions
 from rattus_dist.evaluation.prices import Choice, Prices
 from rattus_dist.evaluation.rows import Columns, EvaluationRows, first_scan
@@ -70,11 +70,10 @@ class Allocation(NamedTuple):
         scaled = (by_action * share for by_action in (self.treated, self.predicted, self.stakes))
         return Allocation._make([rows, costs, *scaled, self.floor, self.n_treated * (1 - share)])
 
-    def within(self, budget: float | None) -> "Allocation":
-        """What to expect of a share that is drawn at random, as large as the budget allows."""
+    def share_within(self, budget: float | None) -> float:
         if budget is None or self.cost <= budget + abs(budget) * 1e-12 or not self.added_cost:
-            return self
-        return self.part((budget - self.floor[1].sum()) / self.added_cost)
+            return 1.0
+        return float((budget - self.floor[1].sum()) / self.added_cost)
 
 
 @dataclass(frozen=True)
@@ -133,6 +132,13 @@ class Audience:
         limits = [placed.limit for placed in prices.limits]
         return Room.from_limits(limits, self.levels, self.spare(prices))
 
+    def used(self, prices: Prices, actions: OfBlock) -> Array:
+        """By cell of the `room`. One pass."""
+        room = self.room(prices)
+        summands = partial(_used, self.offers(prices), room, actions)
+        totals = Totals((len(room.bounds), 1), summands)
+        return np.asarray(self.scale * summed(self.blocks, [totals], "Counting")[0][:, 0])
+
     def cutoff(self, prices: Prices, choice: Choice = None, least: Cutoff = NO_CUTOFF) -> Cutoff:
         return least if choice == 0 else self.cutoff_for(prices, self.offers(prices, choice), least)
 
@@ -184,6 +190,11 @@ def offers_in(fields: Fields, prices: Prices, model: int, choice: Choice, block:
 
 def actions_in(offers: partial[Offers], cutoff: Cutoff, block: Block) -> Array:
     return choose_actions(offers(block), cutoff)
+
+
+def _used(offers: partial[Offers], room: Room, actions: OfBlock, block: Block) -> Summands:
+    by_limit = used_by_cell(offers(block).loads, room.groups, actions(block))
+    return ((cells, [used]) for cells, used in by_limit)
 
 
 def codes_by_action(fields: Fields, actions: OfBlock, block: Block) -> tuple[Array, ...]:

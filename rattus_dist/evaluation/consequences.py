@@ -8,14 +8,12 @@ import numpy as np
 from scipy import special
 
 from rattus_dist.evaluation.audience import Audience
-from rattus_dist.evaluation.budget import Offers
 from rattus_dist.evaluation.choosing import Cutoff
 from rattus_dist.evaluation.fields import Fields
 from rattus_dist.evaluation.loads import Choices, Room
 from rattus_dist.evaluation.prices import Mix, Prices
 from rattus_dist.evaluation.rows import EvaluationRows
 from rattus_dist.evaluation.valuation import measure_all
-from rattus_dist.inference.totals import Summands, Totals, summed
 from rattus_dist.kernels.blocks import Block, OfBlock
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.saved_decision import ShadowPrices
@@ -33,7 +31,13 @@ class Consequences(NamedTuple):
     cost: Line | None
     """The same, if the model had to foresee any of it."""
     limits: list[Line]
-    """By cell. One on an outcome may have its measured rise, and the `chance` that it holds."""
+    """By cell. One that rests on an outcome may be `measured`, with the `chance` that it holds."""
+
+    @property
+    def broken(self) -> list[Line]:
+        """The limits whose measured range lies wholly above them."""
+        measured = (line for line in self.limits if line.get("chance") is not None)
+        return [line for line in measured if line["measured"]["lower"] > line["most"]]
 
 
 class _Measurer:
@@ -73,11 +77,6 @@ def _counting_outlays(prices: Prices) -> Prices:
     return prices.counting(discounts, prices.cost_rates)
 
 
-def _by_cell(offers_of: partial[Offers], room: Room, actions: OfBlock, block: Block) -> Summands:
-    choices = Choices.from_offers(offers_of(block), room.groups)
-    return ((cells, [used]) for cells, used in zip(choices.cells, choices.used(actions(block))))
-
-
 def _within(
     fields: Fields, prices: Prices, room: Room, cell: int, actions: OfBlock, block: Block
 ) -> Array:
@@ -91,11 +90,7 @@ def _within(
 
 def limit_lines(audience: Audience, prices: Prices, cutoff: Cutoff, actions: OfBlock) -> list[Line]:
     """One pass."""
-    room = audience.room(prices)
-    totals = Totals(
-        (len(room.bounds), 1), partial(_by_cell, audience.offers(prices), room, actions)
-    )
-    used = audience.scale * summed(audience.blocks, [totals], "Counting")[0][:, 0]
+    room, used = audience.room(prices), audience.used(prices, actions)
     by_cell = room.prices_from(cutoff) if isinstance(cutoff, ShadowPrices) else 0 * used
     lines = [
         {
@@ -143,6 +138,8 @@ def consequences_of(
             cost["expected"] = whole.cost
     limits = limit_lines(audience, prices, cutoff, on_list) if prices.limits else []
     room = audience.room(prices) if prices.limits else None
+    if limits and cost and prices.budget is not None and prices.has_free_floor:
+        limits[0] |= {"measured": cost, "chance": _chance(prices.budget, cost)}
     for owner, (_, outcome, _) in enumerate(prices.limits, prices.budget is not None):
         if room is None or outcome is None or not measurer.can_measure(outcome):
             continue

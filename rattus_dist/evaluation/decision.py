@@ -108,6 +108,8 @@ class Decision:
     """Its cost has come off the chosen gain. The cutoff above is of the list before any draw."""
     consequences: Consequences | None = None
     """If there are several outcomes, outlays or limits."""
+    must_treat: bool = False
+    """Whether a limit asks for a fall, so that treating no one is no choice."""
 
     def partly_unmeasured(self, unlike: str | None, share: float) -> "Decision":
         """Where a share of the list has no like rows, it may bring nothing, or twice the claim."""
@@ -232,14 +234,22 @@ def _unmeasured(entrant: Valued) -> Valued:
 
 
 def _simple(everyone: Valued, audience: Audience, prices: Prices, arm: int) -> Valued:
-    """One arm for as many as the budget and the limits allow."""
+    """One arm at random, for as many as the budget and the limits allow."""
     if not prices.limits:
         return everyone.within(prices.budget)
+    if prices.loads_vary(arm):  # Prices on the limits would pick the rows that use least.
+        used = audience.used(prices, audience.actions(prices, NO_CUTOFF, arm))
+        return everyone.part(audience.room(prices).share_for(used))
     try:
         listed = _allocated(audience, prices, arm)[0]
     except UnmetLimitsError:
         listed = everyone.listed.part(0.0)
     return Valued(everyone.measured, listed, everyone.measured.total(listed))
+
+
+def _is_a_yardstick(prices: Prices, arm: int, simple: Valued) -> bool:
+    """It keeps the limits only on average over its draws, so it is shown but never chosen."""
+    return bool(prices.limits and prices.loads_vary(arm) and simple.listed.n_passed_over)
 
 
 def _entrants(
@@ -252,7 +262,9 @@ def _entrants(
         entrant if entrant.listed.n_treated >= 1 else _unmeasured(entrant) for entrant in simple
     ]
     no_one = Valued(model.measured, model.listed.part(0.0), np.zeros(N_GROUPS))
-    if (same := _in_disguise(model.listed, simple)) is not None:
+    same = _in_disguise(model.listed, simple)
+    same = None if same and _is_a_yardstick(prices, same, simple[same - 1]) else same
+    if same is not None:
         model = [no_one, *simple][same]
         if (
             same and is_cross_fitted
@@ -302,6 +314,8 @@ def make_decision(
     entrants, same = _entrants(valuation, audience, prices, is_cross_fitted)
     choices = [0, same, *range(1, rows.fields.n_arms)]
     totals = np.column_stack([entrant.total for entrant in entrants])
+    for arm, simple in enumerate(entrants[MODEL + 1 :], 1):
+        totals[:, MODEL + arm] += np.nan if _is_a_yardstick(prices, arm, simple) else 0
     expected = max(entrants[MODEL].listed.expected_gain, 0.0)
     head_starts = np.array([expected * (choice == same) for choice in choices])
     if must_treat := bool(prices.limits) and (audience.room(prices).bounds < 0).any():
@@ -337,6 +351,7 @@ def make_decision(
     ]
     others.sort(key=lambda option: -np.nan_to_num(option.gain.value, nan=-np.inf))
     decision = Decision(Option(choice, listed, gain), cutoff, others, luck, choice in (None, same))
+    decision = replace(decision, must_treat=bool(must_treat))
     decision = _with_draws(decision.partly_unmeasured(*_unlike(rows, audience)), audience, prices)
     if not (prices.n_outcomes or prices.limits):
         return decision

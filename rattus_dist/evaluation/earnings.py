@@ -11,8 +11,10 @@ import numpy as np
 import pandas as pd
 
 from rattus_dist.errors import DataError
+from rattus_dist.evaluation.audience import Audience
 from rattus_dist.evaluation.fields import Fields
 from rattus_dist.evaluation.half_samples import N_GROUPS, groups_of, replicates
+from rattus_dist.evaluation.loads import Room, used_by_cell
 from rattus_dist.evaluation.model_rows import model_rows
 from rattus_dist.evaluation.prices import Prices
 from rattus_dist.evaluation.rows import EvaluationRows
@@ -65,7 +67,30 @@ def _summands(
         )
 
 
-def _line(rows: EvaluationRows, prices: Prices, sums: Array, alpha: float) -> dict[str, Any]:
+def _used(fields: Fields, prices: Prices, room: Room, lists: Array, block: Block) -> Summands:
+    """By list, arm and cell of the limits, if everyone got that arm."""
+    amounts, places = fields.amounts(block), np.searchsorted(lists, fields.part("log", block)[0])
+    loads = prices.loads(amounts, prices.costs_by_row(amounts))
+    for arm in range(1, fields.n_arms):
+        for cells, used in used_by_cell(loads, room.groups, prices.for_all(amounts, arm)):
+            yield (places * fields.n_arms + arm) * len(room.bounds) + cells, [used]
+
+
+def _shares(rows: EvaluationRows, prices: Prices, lists: Array) -> Array:
+    """(lists, arms): the share of the rows that could get each at random, within the limits."""
+    if not prices.limits:
+        return np.ones((len(lists), rows.fields.n_arms))
+    room = Audience.from_rows(rows).room(prices)
+    shape = (len(lists), rows.fields.n_arms, len(room.bounds), 1)
+    totals = Totals(shape, partial(_used, rows.fields, prices, room, lists))
+    return np.apply_along_axis(
+        room.share_for, 2, summed(rows.blocks, [totals], "Counting")[0][..., 0]
+    )
+
+
+def _line(
+    rows: EvaluationRows, prices: Prices, sums: Array, shares: Array, alpha: float
+) -> dict[str, Any]:
     """From one list's (groups, choices, quantities)."""
     of_rows, of_scores = np.split(replicates(sums), [_N_OWN], axis=2)
     n_rows, weight, unmatched, costs, expected, noise = of_rows[0].T
@@ -74,17 +99,16 @@ def _line(rows: EvaluationRows, prices: Prices, sums: Array, alpha: float) -> di
     simple = gains.copy()
     simple[:, 0] = 0
     simple[:, unmatched > _MOST_UNMATCHED * (treated + unmatched)] = np.nan
-    if prices.limits:  # One arm at random would not keep them.
-        simple[:, 1:] = np.nan
-    elif prices.budget is not None:
-        simple *= np.minimum(prices.budget / costs.clip(1e-300), 1)
+    if prices.budget is not None:
+        shares = np.minimum(prices.budget / costs.clip(1e-300), shares)
+    simple *= shares
     best = int(np.nan_to_num(simple[0], nan=-np.inf).argmax())
     uncertainty = rows.uncertainty(alpha)
     gain, lead = (uncertainty.bounds(gains[:, 0] - rival) for rival in (0, simple[:, best]))
     # A few controls may weigh much, and happen to agree. All rows' noise says how far they may not.
     if (lacking := noise[0] * (treated[0] / (weight[0] or 1)) ** 2 - gain["se"] ** 2) > 0:
         gain = uncertainty.bounds(gains[:, 0], shared=np.sqrt(lacking))
-    how = "everyone" if prices.budget is None or costs[best] <= prices.budget else "at random"
+    how = "everyone" if shares[best] == 1 else "at random"
     return {
         "rows": int(n_rows[0]),
         "treated": round(treated[0]),
@@ -119,9 +143,10 @@ def earnings(
         summands = partial(_summands, rows.fields, rows.profile.outcome.centre, prices, lists)
         shape = (N_GROUPS, len(lists), rows.fields.n_arms, _N_OWN + 2 * N_PARTS)
         (sums,) = summed(rows.blocks, [Totals(shape, summands)], "Measuring the lists")
+        shares = _shares(rows, prices, lists)
     lines = {
-        int(list_id): _line(rows, prices, of_list, alpha)
-        for list_id, of_list in zip(lists, sums.swapaxes(0, 1))
+        int(list_id): _line(rows, prices, of_list, of_arms, alpha)
+        for list_id, of_list, of_arms in zip(lists, sums.swapaxes(0, 1), shares)
         if of_list.any()
     }
     frame = pd.DataFrame.from_dict(lines, "index").rename_axis(LIST_ID)

@@ -88,6 +88,12 @@ class Choices(NamedTuple):
         return self.loads[:, actions, np.arange(len(actions))]
 
 
+def used_by_cell(loads: Loads, groups: Groups, actions: Array) -> Iterator[tuple[Array, Array]]:
+    """For each limit: the rows' cells, and what their actions use of them."""
+    used = loads.amounts[:, actions - 1, np.arange(len(actions))] * (actions > 0)
+    return zip(cells_of(loads, groups), used)
+
+
 def actions_at(offers: Offers, shadow: ShadowPrices) -> Array:
     return (
         Choices.from_offers(offers, shadow.groups).net(shadow.prices, shadow.jitter).argmax(axis=0)
@@ -139,6 +145,15 @@ class Room:
 
     def times(self, share: float) -> "Room":
         return replace(self, bounds=self.bounds * share)
+
+    def share_for(self, used: Array) -> float:
+        """The largest of some actions, drawn at random, that is expected to keep every limit."""
+        share = np.min(self.bounds[used > 0] / used[used > 0], initial=1.0)
+        return (
+            float(share)
+            if share > 0 and (share * used <= self.bounds + 1e-9 * abs(self.bounds)).all()
+            else 0.0
+        )
 
     def name(self, cell: int) -> str:
         limit, group = self.cells[cell]

@@ -148,6 +148,11 @@ class Prices:
     def is_bounded(self) -> bool:
         return self.budget is not None or bool(self.limits)
 
+    def loads_vary(self, arm: int) -> bool:
+        """Whether rows differ in what that arm takes of the money, or of a limit."""
+        on_outcomes = (limit for limit in self.limits if limit.outcome is not None)
+        return self.costs_vary or any(limit.arm in (None, arm) for limit in on_outcomes)
+
     @property
     def has_other_outcomes(self) -> bool:
         return any(map(any, self.worths))
@@ -407,10 +412,10 @@ class Prices:
             gains[costs > self.budget] = -np.inf
         if len(amounts) > self._outlook_at.stop:
             gains[~self.is_open(amounts)[1:]] = -np.inf
-        loads = self._loads(amounts, costs) if self.limits else None
+        loads = self.loads(amounts, costs) if self.limits else None
         return Offers(np.ascontiguousarray(gains), costs, lots[0].astype(np.int64), loads)
 
-    def _loads(self, amounts: Array, costs: Array) -> Loads:
+    def loads(self, amounts: Array, costs: Array) -> Loads:
         """Any budget is the first limit."""
         overall, arms = np.zeros(costs.shape[1]), np.arange(1, len(costs) + 1)[:, None]
         pairs = [(costs, overall)] * (self.budget is not None)

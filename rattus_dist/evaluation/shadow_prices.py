@@ -31,7 +31,7 @@ _JITTER, _NEAR_ENOUGH = 1e-3, 2e-4
 _HIGHEST_PRICE = 1e4
 # The program leaves a few rows exactly torn. This tips them to the choice that uses less, and in a
 # count the row beyond the last must be the torn one.
-_NUDGE, _PART_OF_A_ROW = 1e-9, 0.01
+_NUDGE, _PART_OF_A_ROW, _LEAST_PART = 1e-9, 0.1, 1e-5
 _BOOST = 4.0
 
 
@@ -142,6 +142,13 @@ class _Program:
         usual = sizes.sum(axis=1) / np.count_nonzero(sizes, axis=1).clip(1)
         return np.where(usual > 0, usual, 1.0)[self.room.owners]
 
+    @property
+    def _parts_of_a_row(self) -> Array:
+        """By cell. A count's is more than those of any counts within it add up to."""
+        counts = np.where(self.room.are_counts, self.room.bounds, 0)
+        parts = _PART_OF_A_ROW * (counts / counts.max(initial=1)) ** 1.5
+        return np.asarray(parts.clip(_LEAST_PART) * self.room.are_counts)
+
     def solved(self, prices: Array, lowest: Array) -> tuple[Array, Array]:
         """The best prices, and the cells that stand in each other's way if some limit is unmet."""
         from scipy.optimize import linprog  # Slow to import.
@@ -169,7 +176,7 @@ class _Program:
             A_ub=one_each,
             b_ub=self.weights,
             A_eq=sparse.hstack([uses, sparse.eye(n_cells), -sparse.eye(n_cells)]),
-            b_eq=(self.slack + _PART_OF_A_ROW * self.room.are_counts) / usual,
+            b_eq=(self.slack + self._parts_of_a_row) / usual,
             bounds=np.column_stack(
                 [0 * costs, np.append(self.weights[at], [np.inf] * 2 * n_cells)]
             ),

@@ -73,10 +73,15 @@ class Valued:
     """The list's net gain, as `Measured` has its means."""
 
     def within(self, budget: float | None) -> "Valued":
-        """The list's part for a share of the rows that is drawn at random."""
-        listed = self.listed.within(budget)
-        share = listed.n_treated / (self.listed.n_treated or 1)
-        return Valued(self.measured, listed, self.total * share)
+        """What to expect of as many of the rows as that pays for, drawn at random."""
+        return self.part(self.listed.share_within(budget))
+
+    def part(self, share: float) -> "Valued":
+        return (
+            self
+            if share == 1
+            else Valued(self.measured, self.listed.part(share), self.total * share)
+        )
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """`evaluation.loads` in SQL. The query holds the limits' prices, and checks that they hold."""
 
+import re
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from rattus_dist.exporting.sql_query import (
     at,
     by_position,
     case,
+    cast,
     double,
     filled,
     product,
@@ -26,6 +28,12 @@ _BROKEN = """
         SELECT SUM(:used) AS used, MIN(:most) AS most FROM :rows GROUP BY :group
     ) AS cells WHERE most IS NULL OR used > most + 1e-9 * ABS(most)
 """
+_TIME = r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d(\.\d+)?"
+_PATTERNS = {
+    "DOUBLE": r"-?(0|[1-9]\d*)(\.\d*[1-9])?",
+    "TIMESTAMPNTZ": _TIME,
+    "TIMESTAMPTZ": _TIME + r"(Z|[+-]\d{4})",
+}
 _MESSAGE = "On this table the list would break a limit. Price the limits anew, with score. Groups: "
 
 
@@ -34,6 +42,14 @@ class Limits(NamedTuple):
     """With the places of their outcomes and arms."""
     budget: float | None
     prices: ShadowPrices
+
+
+def _type_of(labels: Sequence[str]) -> str | None:
+    """Databases spell times and fractions in their own ways, so those are compared by value."""
+    for kind, pattern in _PATTERNS.items():
+        if all(re.fullmatch(pattern, k) for k in labels) and re.search("[.:]", "".join(labels)):
+            return kind
+    return None
 
 
 def _broken(parts: dict[str, Any], rows: Sql) -> Sql:
@@ -68,8 +84,12 @@ class SqlLimits:
         if limits.budget is not None:
             self._limits.insert(0, Limit(limits.budget))
             self._loads.insert(0, [nothing, *costs])
+        self._types = list(map(_type_of, limits.prices.groups))
         self._groups = [
-            query.helper(query.label(limit.by)) if limit.by else one for limit in self._limits
+            query.helper(cast(query.column(limit.by), kind) if kind else query.label(limit.by))
+            if limit.by
+            else one
+            for limit, kind in zip(self._limits, self._types)
         ]
 
     def _known(self, effect: str) -> str:
@@ -82,7 +102,11 @@ class SqlLimits:
         group = at(self._groups[owner])
         if by_group.keys() <= {"True", "False"}:  # Databases spell them otherwise.
             group, by_group = exp.Lower(this=group), {k.lower(): x for k, x in by_group.items()}
-        ifs = [exp.If(this=self._query.text(k), true=double(x)) for k, x in by_group.items()]
+        kind, labels = self._types[owner], map(self._query.text, by_group)
+        ifs = [
+            exp.If(this=cast(label, kind) if kind else label, true=double(x))
+            for label, x in zip(labels, by_group.values())
+        ]
         return self._query.helper(exp.Case(this=group, ifs=ifs, default=otherwise))
 
     def _by_row(

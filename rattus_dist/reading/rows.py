@@ -198,8 +198,12 @@ def _responses(
     first, columns = roles.responses[0], []
     for name in roles.responses:
         role = {roles.event: "event", roles.received: "take-up"}.get(name, "outcome")
-        is_needed = roles.received or role == "event" or (roles.event and name == first)
+        is_needed = role == "event" or (name == first and (roles.event or roles.received))
         columns.append(finite(role, name, may_be_null=not is_needed))
+        if role == "take-up" and np.isnan(columns[-1]).any():
+            raise DataError(
+                f"The take-up {name!r} is null in some rows. If that means none, fill in 0."
+            )
     if roles.horizon is not None and len(batch):
         kind = kind_of(batch[first], first)
         if kind in TIME_KINDS or (roles.horizon.is_duration and kind != "duration"):
@@ -209,7 +213,9 @@ def _responses(
             )
         columns[0] = columns[0] / (_MICROSECONDS_A_DAY if kind == "duration" else 1)
         faults[f"The time {first!r} is negative"] = (columns[0] < 0).sum()
-        faults[f"The event {roles.event!r} is neither 0 nor 1"] = (
-            columns[-1] ** 2 != columns[-1]
-        ).sum()
+        if len(odd := columns[-1][np.isfinite(columns[-1]) & (columns[-1] ** 2 != columns[-1])]):
+            raise DataError(
+                f"The event {roles.event!r} holds {odd[0]:g}, which is neither 0 nor 1. Recode it "
+                "as 1 where the event ended the time, and 0 where that was censored."
+            )
     return np.column_stack(columns)

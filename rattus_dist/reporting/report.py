@@ -45,7 +45,7 @@ from rattus_dist.reporting.content import (
     policy_gains,
 )
 from rattus_dist.reporting.pictures import charted_arms, pictures_of
-from rattus_dist.reporting.wording import Wording, arm_name, limit_name
+from rattus_dist.reporting.wording import Wording, amount_used, arm_name, limit_name
 from rattus_dist.tables.scoring import held_out
 from rattus_dist.version import __version__
 
@@ -300,7 +300,7 @@ def render_report(
         loader=jinja2.FunctionLoader(_template),
     )
     environment.filters |= {"number": significant, "count": "{:,.0f}".format, "percent": _percent}
-    environment.filters["limit"] = limit_name
+    environment.filters |= {"limit": limit_name, "used": amount_used}
     environment.filters["arm"] = partial(arm_name, content.arms)
     environment.filters["money"] = (wording if framing.is_priced else Wording()).money
     return environment.get_template("report.html").render(

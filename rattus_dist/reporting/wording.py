@@ -167,8 +167,25 @@ class Wording:
             else "Extra outcome"
         )
         doubt = "" if gain.lower > 0 else " That is no clear gain."
+        doubt = (
+            " That is a loss, which the limits force."
+            if decision.must_treat and gain.upper < 0
+            else doubt
+        )
+        doubt += (
+            f" The list is unlike the measured rows in {decision.unlike}, which widens the range."
+            * bool(decision.unlike)
+        )
+        doubt += "".join(f"\n{caution}" for caution in self.broken_limits(decision))
         title += ", over the least dose with support" * isinstance(arms, Doses)
         return f"{advice}\n{title}: {value}, with a 90% range from {lower} to {upper}.{doubt}"
+
+    def broken_limits(self, decision: Decision) -> list[str]:
+        return [
+            f"{limit_name(line)} will probably not hold at {line['most']:,.12g}: it was measured "
+            f"at {significant(line['measured']['value'])}. Set that limit lower."
+            for line in (decision.consequences.broken if decision.consequences else ())
+        ]
 
     def consequences(self, found: Consequences | None) -> str:
         if found is None:
@@ -189,7 +206,7 @@ class Wording:
             (
                 limit_name(x),
                 f"{x['most']:,.12g}",
-                significant(x["used"], 4),
+                amount_used(x),
                 self.money(x["price"]),
                 "" if x.get("chance") is None else f"{x['chance']:.0%}",
             )
@@ -208,6 +225,10 @@ class Wording:
         lines = [("Action", "Count", "Cost")]
         lines += [(str(x["action"]), f"{x['rows']:,}", self.money(x["cost"])) for x in actions]
         return "\n".join(aligned(lines, "<>>"))
+
+
+def amount_used(line: Mapping[str, Any]) -> str:
+    return f"{line['used']:,.0f}" if line["used"].is_integer() else significant(line["used"], 4)
 
 
 def limit_name(line: Mapping[str, Any]) -> str:

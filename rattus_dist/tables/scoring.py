@@ -143,6 +143,15 @@ def held_out_needs(
     }
     given.pop("estimate_propensity", None)
     is_own = not isinstance(given["outcome"], str) or given["outcome"] == fitted.outcome
+    if (
+        fitted.is_censored
+        and "event" not in given
+        and not (is_own or given["outcome"] in fitted.outcomes)
+    ):
+        raise ParameterError(
+            f"The model is of a censored time. If {given['outcome']!r} is one, name its event too. "
+            "If it is another kind of outcome, pass event=None (--event '')."
+        )
     left_open |= {"event": None} if fitted.is_censored and is_own and "event" not in given else {}
     needed = {role: given[role] for role in ("outcome", "treatment")}
     given = {"id_col": fitted.id_col} | given | as_fitted(fitted, needed | left_open)

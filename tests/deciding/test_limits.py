@@ -93,6 +93,66 @@ def test_each_group_may_have_its_own_and_all_must_be_named():
         Policy(limits=[Limit(5, by="shop")]).assign(campaign_model(), rows.assign(shop=None))
 
 
+@pytest.mark.parametrize("kind", ["times", "moments", "fractions"])
+def test_a_query_knows_groups_that_databases_spell_otherwise(kind):
+    rows = customers(600, 1)
+    days = pd.Timestamp("2026-01-01") + pd.to_timedelta(rows.tier, "D")
+    groups = {
+        "times": days.astype("datetime64[us]"),
+        "moments": days.astype("datetime64[us]").dt.tz_localize("UTC"),
+        "fractions": (rows.tier / 10).astype(np.float32),
+    }
+    rows, policy = rows.assign(group=groups[kind]), Policy(1, limits=[Limit(9, by="group")])
+    with postgres() as on_postgres:
+        for run, dialect in ((on_duckdb, "duckdb"), (on_postgres, "postgres")):
+            assert_same_actions(run, dialect, policy, campaign_model(), rows)
+
+
+def test_a_simple_choice_under_a_limit_on_an_outcome_is_a_random_share():
+    rows = campaign()
+    policy = Policy(0.5, COSTS, limits=[Limit(120, outcome="left")])
+    decided = decide(
+        ensemble(control="none"), rows, ["spend", "left"], "arm", policy=policy, **ROLES
+    )
+    mail = next(line for line in decided.to_dict()["others"] if line["arm"] == "mail")
+    n_treated = len(rows) - mail["actions"][0]["rows"]
+    assert abs(n_treated - 120 / decided.model.predict(rows)[:, 1, 1].mean()) < 1
+    assert mail["gain"]["value"] == pytest.approx(n_treated * (0.5 * 2 - COSTS["mail"]), rel=0.15)
+
+
+def test_a_list_under_limits_is_compared_with_the_simple_choices_that_they_leave():
+    rows, model = customers(12_000, 1), campaign_model()
+    sent = Policy(0.5, COSTS, explore=0.5).assign(model, rows)
+    noise = np.random.default_rng(0).normal(size=len(rows))
+    sent = sent.assign(
+        spend=20 + 2 * rows.x + rises(rows, sent.action)["spend"] + noise, refund=0, left=0
+    )
+
+    def simple(*limits):
+        line = Policy(0.5, COSTS, limits=limits).earned(model, sent).iloc[0]
+        return line.simple, line.gain - line.over_simple
+
+    name, gain = simple(Limit(10, arm="call"))
+    assert name == "everyone: mail" and gain == pytest.approx(0.9 * len(rows), rel=0.1)
+    assert simple(Limit(10, arm="call"), Limit(3000)) == (
+        "at random: mail",
+        pytest.approx(gain / 4),
+    )
+
+
+def test_a_forced_loss_and_a_limit_that_will_not_hold_are_said_at_the_top(tmp_path):
+    rows = campaign().assign(stays=lambda t: -t.left)
+    policy = Policy(0.01, 1, limits=[Limit(-100, outcome="stays")])
+    model = ensemble(control="none")
+    decided = decide(model, rows, ["spend", "stays"], "arm", policy=policy, **ROLES)
+    assert "a loss, which the limits force" in str(decided) and "not hold" not in str(decided)
+    line = decided.decision.consequences.limits[0]
+    line["most"] = round(line["measured"]["lower"]) - 1
+    decided.write_report(tmp_path / "report.html")
+    for text in (str(decided), (tmp_path / "report.html").read_text()):
+        assert f"The rise in stays will probably not hold at {line['most']}" in text
+
+
 @pytest.mark.parametrize("n", [1500, 20_000])
 def test_limits_that_cannot_all_be_met_are_named(n):
     model = ensemble(control="none").fit(

@@ -148,6 +148,16 @@ def test_a_horizon_that_few_reach_is_refused_and_the_longest_is_named():
         fitted(rows, horizon=1.01 * longest)
 
 
+def test_a_time_under_another_name_is_never_measured_as_uncensored():
+    model, rows = fitted(retention(3000)), retention(3000, 1)
+    renamed = rows.rename(columns={"days": "tenure"})
+    with pytest.raises(ParameterError, match="name its event too"):
+        metrics.effect_by(model, renamed, [], y="tenure")
+    found = metrics.effect_by(model, renamed, [], y="tenure", event="ended")
+    assert found.effect.item() == pytest.approx(metrics.effect_by(model, rows, []).effect.item())
+    assert len(metrics.effect_by(model, rows.assign(spend=rows.x), [], y="spend", event=None)) == 1
+
+
 def test_what_is_wrong_is_named():
     rows = retention(1000)
     with pytest.raises(ParameterError, match="needs both the horizon"):
@@ -156,6 +166,7 @@ def test_what_is_wrong_is_named():
         ensemble(horizon=5).fit(rows, "days", "arm")
     for change, words in (
         ({"ended": 2}, "neither 0 nor 1"),
+        ({"ended": 0}, "No row has a 1"),
         ({"days": -1.0}, "negative"),
         ({"days": np.nan}, "null"),
     ):
