@@ -44,8 +44,10 @@ def campaign(n=12_000, seed=0, chances=None):
 
 
 @cache
-def campaign_model():
-    return ensemble(control="none").fit(campaign(), OUTCOMES, "arm", **ROLES)
+def campaign_model(is_coarse=False):
+    """A coarse one has a tenth of the SQL."""
+    rows = campaign(3000).round({"x": 0, "z": 0}) if is_coarse else campaign()
+    return ensemble(control="none").fit(rows, OUTCOMES, "arm", **ROLES)
 
 
 def _rate(rows, arm):

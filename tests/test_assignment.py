@@ -219,7 +219,7 @@ def test_an_average_curve_does_not_swing_where_few_like_rows_got_the_dose():
     assert model.average_curve([14], T0=10).effect.item() / 4 == pytest.approx(-0.13, abs=0.04)
 
 
-@expects("digits are codes")
+@expects("digits are codes", "seldom or never")
 def test_a_small_random_change_of_each_products_price_gives_the_slope():
     random = np.random.default_rng(0)
     product, change = random.integers(0, 50, 10_000), random.choice([-0.05, 0, 0.05], 10_000)

@@ -1,12 +1,11 @@
 """`evaluation.exploration` in SQL. Its lists are by action, and start with doing nothing."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 from sqlglot import exp
 
-from rattus_dist.exporting.sql_query import Query, Sql, at, by_position, double, filled, total
+from rattus_dist.exporting.sql_query import Query, at, by_position, double, filled, total
 from rattus_dist.limits import DRAW_MODULUS, MOST_EXPLORED
 from rattus_dist.models.saved_decision import (
     EXPLORED_EVENLY,
@@ -18,15 +17,6 @@ from rattus_dist.models.saved_decision import (
 
 Value = str | float
 """A helper's name, or a number."""
-_BY_GAP = """
-    SELECT SUM(n), SUM(spent), SUM(n_open), MIN(CASE WHEN so_far >= :level * n_all THEN bin END)
-    FROM (
-        SELECT *, SUM(n) OVER (ORDER BY bin) AS so_far, SUM(n) OVER () AS n_all FROM (
-            SELECT :bin AS bin, SUM(:one) AS n, SUM(:spent) AS spent, SUM(:open) AS n_open
-            FROM :rows WHERE NOT :held GROUP BY :bin
-        ) AS bins
-    ) AS running
-"""
 
 
 class SqlRates(NamedTuple):
@@ -35,16 +25,6 @@ class SqlRates(NamedTuple):
     peak: Value
     dearer: Value
     cheaper: Value
-
-
-def _by_gap(parts: dict[str, Any], rows: Sql) -> Sql:
-    return filled(_BY_GAP, rows=rows, **parts)
-
-
-def _sums(names: Sequence[str], is_held_back: str, rows: Sql) -> Sql:
-    summand = "COALESCE(SUM(CASE WHEN NOT :held THEN :value END), 0)"
-    sums = (filled(summand, held=is_held_back, value=name) for name in names)
-    return exp.select(*sums).from_(rows)
 
 
 class SqlDraw:
@@ -92,9 +72,11 @@ class SqlDraw:
     def _normalised(self, weights: Sequence[str]) -> list[str]:
         return self._each(":a / GREATEST(:sum, 1e0)", weights, sum=self._total(":a", weights))
 
-    def _summed(self, names: Sequence[str]) -> list[str]:
-        search = partial(_sums, names, self._is_held_back)
-        return self._query.over_all_rows([*names, self._is_held_back], len(names), search)
+    def _summed(self, value: str, order: str | None = None) -> str:
+        """Over the rows outside the control group: all, or up to this one in an order."""
+        window = "OVER ()" if order is None else "OVER (ORDER BY :order)"
+        template = f"SUM(CASE WHEN :held THEN 0e0 ELSE :value END) {window}"
+        return self._made(template, held=self._is_held_back, value=value, order=order)
 
     def _nearness(self, reach: Value) -> list[str]:
         weight = ":a / (1e0 + POWER(LEAST(:b / :reach, 1e3), 4))"
@@ -105,18 +87,18 @@ class SqlDraw:
         least = exp.Least(
             this=double(GAP_RANGE[1]), expressions=list(map(at, gaps)), ignore_nulls=True
         )
-        of_row = {
-            "bin": self._made(
-                f"FLOOR({GAP_BINS} * LN(:gap) / LN(2e0) + :offset)", gap=least, offset=GAP_OFFSET
-            ),
-            "one": self._made("1e0"),
-            "spent": self._spent,
-            "open": self._total(":a", self._evenly),
-            "held": self._is_held_back,
-        }
-        search = partial(_by_gap, of_row | {"level": EXPLORING_REACH * share})
-        sums = self._query.over_all_rows(list(of_row.values()), 4, search)
-        known: dict[str, Value] = dict(zip(("n", "spent", "open", "bin"), sums))
+        template = f"FLOOR({GAP_BINS} * LN(:gap) / LN(2e0) + :offset)"
+        own_bin, one = self._made(template, gap=least, offset=GAP_OFFSET), self._made("1e0")
+        of_row = {"n": one, "spent": self._spent, "open": self._total(":a", self._evenly)}
+        known: dict[str, Value] = {name: self._summed(value) for name, value in of_row.items()}
+        known["bin"] = self._made(
+            "MIN(CASE WHEN NOT :held AND :so_far >= :level * :n THEN :bin END) OVER ()",
+            held=self._is_held_back,
+            so_far=self._summed(one, own_bin),
+            level=EXPLORING_REACH * share,
+            n=known["n"],
+            bin=own_bin,
+        )
         known |= {"share": share, "most": MOST_EXPLORED, "evenly": EXPLORED_EVENLY}
 
         def let(**templates: str) -> None:
@@ -135,12 +117,11 @@ class SqlDraw:
             "near": self._nearness(known["reach"]),
             "only": self._evenly_cheaper,
         }
-        by_name = {
-            f"{shape}_{name}": self._total(factor, values, self._added)
+        known |= {
+            f"{shape}_{name}": self._summed(self._total(factor, values, self._added))
             for shape, values in shapes.items()
             for name, factor in factors.items()
         }
-        known |= dict(zip(by_name, self._summed(list(by_name.values()))))
         let(
             n_open="GREATEST(:open, 1e0)",
             n_near="GREATEST(:near_dearer + :near_cheaper, 1e-30)",

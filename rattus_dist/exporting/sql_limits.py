@@ -2,8 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sqlglot import exp
 
@@ -23,18 +22,13 @@ from rattus_dist.exporting.sql_query import (
 from rattus_dist.limits import DRAW_MODULUS, JITTER_FACTORS
 from rattus_dist.models.saved_decision import Limit, ShadowPrices
 
-_BROKEN = """
-    SELECT COUNT(*) FROM (
-        SELECT SUM(:used) AS used, MIN(:most) AS most FROM :rows GROUP BY :group
-    ) AS cells WHERE most IS NULL OR used > most + 1e-9 * ABS(most)
-"""
 _TIME = r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d(\.\d+)?"
 _PATTERNS = {
     "DOUBLE": r"-?(0|[1-9]\d*)(\.\d*[1-9])?",
     "TIMESTAMPNTZ": _TIME,
     "TIMESTAMPTZ": _TIME + r"(Z|[+-]\d{4})",
 }
-_MESSAGE = "On this table the list would break a limit. Price the limits anew, with score. Groups: "
+_MESSAGE = "On this table the list would break a limit. Price the limits anew, with score. Used: "
 
 
 class Limits(NamedTuple):
@@ -50,10 +44,6 @@ def _type_of(labels: Sequence[str]) -> str | None:
         if all(re.fullmatch(pattern, k) for k in labels) and re.search("[.:]", "".join(labels)):
             return kind
     return None
-
-
-def _broken(parts: dict[str, Any], rows: Sql) -> Sql:
-    return filled(_BROKEN, rows=rows, **parts)
 
 
 class SqlLimits:
@@ -170,20 +160,22 @@ class SqlLimits:
 
     def checked(self, action: str) -> str:
         """The same, or an error."""
-        query, counts = self._query, []
+        query, tests = self._query, []
         for owner, (limit, loads) in enumerate(zip(self._limits, self._loads)):
             if isinstance(limit.most, Mapping):
                 most = self._of_group(owner, limit.most, exp.Null())
             else:
                 most = query.helper(double(limit.most))
-            parts = {"used": self._used(loads, action), "most": most, "group": self._groups[owner]}
-            counts += query.over_all_rows(list(parts.values()), 1, partial(_broken, parts))
-        n_broken = query.helper(total(*map(at, counts)))
-        text = filled(":text || CAST(:n AS TEXT)", text=query.text(_MESSAGE), n=n_broken)
+            window = "OVER (PARTITION BY :group)" if limit.by else "OVER ()"
+            parts = {"load": self._used(loads, action), "group": self._groups[owner]}
+            used = query.helper(filled(f"SUM(:load) {window}", **parts))
+            is_broken = ":most IS NULL OR :used > :most + 1e-9 * ABS(:most)"
+            tests.append((filled(is_broken, most=most, used=used), self._error(used)))
+        return query.helper(case(tests, at(action)))
+
+    def _error(self, used: str) -> Sql:
+        text = filled(":text || CAST(:used AS TEXT)", text=self._query.text(_MESSAGE), used=used)
+        if self._query.is_spark:
+            return exp.Anonymous(this="RAISE_ERROR", expressions=[text])
         # PostgreSQL has no function for an error, but shows the text that it cannot read.
-        error = (
-            exp.Anonymous(this="RAISE_ERROR", expressions=[text])
-            if query.is_spark
-            else filled("CAST(:text AS INT)", text=text)
-        )
-        return query.helper(case([(filled(":n > 0", n=n_broken), error)], at(action)))
+        return filled("CAST(:text AS INT)", text=text)

@@ -105,7 +105,10 @@ class Query:
     def over_all_rows(
         self, used: Sequence[str], n_columns: int, search: Callable[[Sql], Sql]
     ) -> list[str]:
-        """Helpers for the one row that `search` selects from a table with the `used` helpers."""
+        """Helpers for the one row that `search` selects from a table with the `used` helpers.
+
+        Each search doubles Spark's plan, so take a window where one will do.
+        """
         names = [f"{_PREFIX}{len(self._helpers) + k}" for k in range(n_columns)]
         self._helpers |= dict.fromkeys(names)
         self._searches.append(_Search(used, names, search))
@@ -116,6 +119,9 @@ class Query:
         values, steps = filter(None, self._helpers.values()), dict[str, int]()
         uses = Counter(column.name for value in values for column in value.find_all(exp.Column))
         kept = {column.name for value in outputs for column in value.find_all(exp.Column)}
+        kept.update(
+            name for name, value in self._helpers.items() if value and value.find(exp.Window)
+        )
         kept.update(*(search.used for search in self._searches))
         searches, inlined = {name: s for s in self._searches for name in s.names}, dict[str, Sql]()
         for name, value in self._helpers.items():

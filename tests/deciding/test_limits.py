@@ -86,7 +86,7 @@ def test_each_group_may_have_its_own_and_all_must_be_named():
     listed = policy.assign(campaign_model(), rows)
     assert (listed.action == "call").groupby(rows.tier).sum().to_dict() == most
     assert (listed.action != "none").groupby(rows.big).sum().to_dict() == {True: 300, False: 20}
-    assert_same_actions(on_duckdb, "duckdb", policy, campaign_model(), rows)
+    assert_same_actions(on_duckdb, "duckdb", policy, campaign_model(True), rows)
     with pytest.raises(DataError, match="no number for '2' in 'tier'"):
         Policy(limits=[Limit({0: 1, 1: 1}, by="tier")]).assign(campaign_model(), rows)
     with pytest.raises(DataError, match="null in some rows"):
@@ -105,7 +105,7 @@ def test_a_query_knows_groups_that_databases_spell_otherwise(kind):
     rows, policy = rows.assign(group=groups[kind]), Policy(1, limits=[Limit(9, by="group")])
     with postgres() as on_postgres:
         for run, dialect in ((on_duckdb, "duckdb"), (on_postgres, "postgres")):
-            assert_same_actions(run, dialect, policy, campaign_model(), rows)
+            assert_same_actions(run, dialect, policy, campaign_model(True), rows)
 
 
 def test_a_simple_choice_under_a_limit_on_an_outcome_is_a_random_share():
@@ -171,12 +171,12 @@ def test_a_query_gives_the_list_or_stops_where_it_would_break_a_limit(drawn):
     rows, policy = customers(3000, 1), limited(3000, **drawn)
     with postgres() as on_postgres:
         for run, dialect in ((on_duckdb, "duckdb"), (on_postgres, "postgres")):
-            assert_same_actions(run, dialect, policy, campaign_model(), rows)
-            query = policy.to_sql(campaign_model(), "my rows", dialect, data=rows)
+            assert_same_actions(run, dialect, policy, campaign_model(True), rows)
+            query = policy.to_sql(campaign_model(True), "my rows", dialect, data=rows)
             with pytest.raises(Exception, match="would break a limit"):
                 run(pa.Table.from_pandas(customers(6000, 2)), query)
     with pytest.raises(ParameterError, match="as data="):
-        policy.to_sql(campaign_model(), "rows")
+        policy.to_sql(campaign_model(True), "rows")
 
 
 def test_an_exploring_list_keeps_the_limits_and_logs_its_chances():

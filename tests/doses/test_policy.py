@@ -101,16 +101,20 @@ def test_the_measured_gain_is_right_even_for_a_wrong_model(case, value):
     rows = rows.assign(y=rows.y + rows.dose * (rows.x < 0) / 15)
     truth = response(rows, doses) + np.outer(rows.x < 0, doses) / 15
     net = truth * (value(doses) if callable(value) else value) - 0.1 * doses
-    policy = Policy(value, 0.1, 0.1 * doses[floors].sum() + 12_000)
+    outcomes = model.predict_outcomes(rows)[:, :1] + model.predict_curve(rows)
+    discounts = np.maximum.accumulate(callable(value) * doses / 10 * outcomes, axis=1)
+    costs = 0.1 * doses + discounts
+    policy = Policy(value, 0.1, own(costs, floors).sum() + 12_000)
     listed, found = (
         policy.assign(model, rows, id_col="id"),
         policy.evaluate(model, rows, id_col="id"),
     )
-    true_gain = np.mean(own(net, np.searchsorted(doses, listed.action)) - own(net, floors))
+    given = np.searchsorted(doses, listed.action)
+    true_gain = np.mean(own(net, given) - own(net, floors))
     assert abs(found.gain.iloc[0] - true_gain) < 3 * found.se.iloc[0] < 2
-    assert found.cost.sum() == pytest.approx(0.1 * listed.action.sum())
+    assert found.cost.sum() == pytest.approx(own(costs, given).sum())
     curve = policy.curve(model, rows)
-    assert curve.budget[0] == pytest.approx(0.1 * doses[floors].sum())
+    assert curve.budget[0] == pytest.approx(own(costs, floors).sum())
     assert curve.gain[0] == 0
 
 

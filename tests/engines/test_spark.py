@@ -18,6 +18,8 @@ import rattus_dist.mlflow
 from rattus_dist import (
     DataError,
     HonestSignificanceTree,
+    Limit,
+    Policy,
     RattusWarning,
     configure,
     metrics,
@@ -28,8 +30,7 @@ from rattus_dist.engines import base, shipping
 from rattus_dist.spark.engine import items, partitions
 from rattus_dist.spark.engine.sources import SOURCES, executors_reach
 from rattus_dist.tables.connecting import connect
-from tests import campaigns, databases
-from tests.deciding.test_limits import limited
+from tests import databases
 from tests.engines import shared
 from tests.engines.test_streams import ROWS, odd_columns
 from tests.files import test_filters
@@ -112,11 +113,9 @@ class TestOnAStandaloneCluster(shared.AnyEngine):
             found = engine.session.sql(query)
             return pd.DataFrame(found.collect(), columns=found.columns)
 
-        if policy := databases.POLICIES.get(kind):
+        limited = Policy(10, 1, 90, limits=[Limit(9, arm=1, by="tier")], explore=0.1)
+        if policy := (databases.POLICIES | {"limits": limited}).get(kind):
             databases.assert_same_actions(run, "spark", policy, databases.offers_model("targeted"))
-        elif kind == "limits":
-            model, rows = campaigns.campaign_model(), campaigns.customers(1000, 1)
-            databases.assert_same_actions(run, "spark", limited(1000), model, rows)
         else:
             databases.assert_same_scores(run, "spark", *databases.case(kind))
 

@@ -81,7 +81,7 @@ def test_with_arms_weights_and_clusters_order_and_threads_do_not_matter(is_large
 
 @pytest.mark.parametrize("estimator", [ensemble, small_forest])
 @pytest.mark.parametrize("n_others", [0, 5])
-@expects("There is no split", "digits are codes")
+@expects("There is no split", "digits are codes", "no chance of some arm", "have no estimate")
 def test_a_confounder_with_too_few_rows_a_level_leaves_no_bias(estimator, n_others):
     random, n = np.random.default_rng(0), 12_000
     wealth = random.normal(size=3000)[store := random.integers(3000, size=n)]

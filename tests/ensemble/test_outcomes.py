@@ -108,11 +108,13 @@ def test_a_discount_is_paid_on_every_purchase(model):
 
 def test_under_a_budget_it_is_within_a_row_of_the_linear_program(model):
     rows, costs = PURCHASES.table(1, 300), np.array([0.1, 0.2])
-    found = Policy(VALUES, dict(zip((1, 2), costs)), budget=5).assign(model, rows)
-    worth = model.predict_outcomes(rows) * list(VALUES.values())
+    found = Policy(VALUES, dict(zip((1, 2), costs)), budget=100).assign(model, rows)
+    worth = (outcomes := model.predict_outcomes(rows)) * list(VALUES.values())
     gains = worth[:, 1:] - worth[:, :1] - costs
-    limits = np.vstack([np.tile(costs, 300), np.kron(np.eye(300), [1, 1])])
-    best = -linprog(-gains.ravel(), limits, [5, *[1] * 300]).fun
+    paid = costs + (VALUES[0] * outcomes - worth)[:, 1:]
+    limits = np.vstack([paid.ravel(), np.kron(np.eye(300), [1, 1])])
+    best = -linprog(-gains.ravel(), limits, [100, *[1] * 300]).fun
+    assert best < gains.max(axis=1).clip(0).sum() / 2
     assert best - gains.max() <= found.expected_gain.sum() <= best + 1e-6
 
 
