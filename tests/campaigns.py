@@ -45,7 +45,7 @@ def campaign(n=12_000, seed=0, chances=None):
 
 @cache
 def campaign_model(is_coarse=False):
-    """A coarse one has a tenth of the SQL."""
+    """A coarse one has a fifth of the SQL."""
     rows = campaign(3000).round({"x": 0, "z": 0}) if is_coarse else campaign()
     return ensemble(control="none").fit(rows, OUTCOMES, "arm", **ROLES)
 

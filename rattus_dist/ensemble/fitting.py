@@ -86,8 +86,11 @@ def fit_ensemble(table: Table, roles: Roles, params: Mapping[str, Any], seed: in
     with binned(table, roles, params) as (batches, assignment, bins_of):
         profile, roles = assignment.profile, assignment.profile.roles
         arms, threads = profile.found_arms(params["control"]), thread_count(params["n_jobs"])
+        side_by_side = threads if batches.in_process else 1
+        if side_by_side > 1 and roles.received is None:  # More threads would wait for the GIL.
+            threads = max(threads // len(roles.all_outcomes), 1)
         weigh = partial(weighed, batches, assignment, arms, seed=seed, threads=threads)
-        for_each = partial(_for_each, threads=threads if batches.in_process else 1)
+        for_each = partial(_for_each, threads=side_by_side)
         assemble = partial(
             Assembly,
             arms=arms,

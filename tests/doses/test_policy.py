@@ -102,7 +102,7 @@ def test_the_measured_gain_is_right_even_for_a_wrong_model(case, value):
     truth = response(rows, doses) + np.outer(rows.x < 0, doses) / 15
     net = truth * (value(doses) if callable(value) else value) - 0.1 * doses
     outcomes = model.predict_outcomes(rows)[:, :1] + model.predict_curve(rows)
-    discounts = np.maximum.accumulate(callable(value) * doses / 10 * outcomes, axis=1)
+    discounts = np.maximum.accumulate(callable(value) * (doses - doses[0]) / 10 * outcomes, axis=1)
     costs = 0.1 * doses + discounts
     policy = Policy(value, 0.1, own(costs, floors).sum() + 12_000)
     listed, found = (
