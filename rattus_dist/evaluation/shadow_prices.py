@@ -23,8 +23,8 @@ from rattus_dist.kernels.hashing import U64, chained
 from rattus_dist.models.saved_decision import ShadowPrices
 from rattus_dist.reading.sample import Sample, content_hashes
 
-_MOST_PASSES, _PASSES_TO_GIVE_UP, _PASSES_TO_AIM_LOWER = 20, 4, 5
-_LEAST_ROWS, _ROWS_PER_CELL, _ROWS_AT_ONCE = 2000, 60, 2**15
+_PASSES_TO_GIVE_UP, _PASSES_TO_AIM_LOWER, _PASSES_TO_RISE_ONLY, _MOST_PASSES = 4, 5, 8, 40
+_LEAST_ROWS, _ROWS_PER_CELL, _ROWS_AT_ONCE, _ROWS_TO_OUTGROW = 2000, 60, 2**15, 100_000
 # Of the gain: the jitter, and what may be left on the table.
 _JITTER, _NEAR_ENOUGH = 1e-3, 2e-4
 # In usual gains for a usual load. A limit that such a price cannot keep counts as out of reach.
@@ -32,7 +32,7 @@ _HIGHEST_PRICE = 1e4
 # The program leaves a few rows exactly torn. This tips them to the choice that uses less, and in a
 # count the row beyond the last must be the torn one.
 _NUDGE, _PART_OF_A_ROW, _LEAST_PART = 1e-9, 0.1, 1e-5
-_BOOST = 4.0
+_BOOST = 8.0
 
 
 class UnmetLimitsError(DataError):
@@ -237,7 +237,9 @@ def find_prices(
     bounds = np.where(room.are_counts, np.floor(room.bounds + 1e-9), room.bounds)
     prices = lowest = room.prices_from(least) if least else np.zeros(len(bounds))
     jitter, tolerance = least.jitter if least else 0.0, 1e-13 * np.abs(bounds)
-    size, boosts = _LEAST_ROWS + _ROWS_PER_CELL * len(bounds), np.ones(len(bounds))
+    # A larger sample takes longer to solve, but saves passes, which a large table pays more for.
+    growth = np.clip(blocks.fingerprint.n_rows / _ROWS_TO_OUTGROW, 1, 256) ** 0.25
+    size, boosts = int(growth * (_LEAST_ROWS + _ROWS_PER_CELL * len(bounds))), np.ones(len(bounds))
     best, most_gain, expected, n_unmet = None, -np.inf, np.full(len(bounds), np.nan), 0
     for number in range(_MOST_PASSES):
         shadow = ShadowPrices(room.groups, tuple(prices.tolist()), jitter)
@@ -251,7 +253,8 @@ def find_prices(
             if not number:
                 return least or shadow
             best, most_gain = (shadow, gain) if gain > most_gain else (best, most_gain)
-            if forgone.sum() <= _NEAR_ENOUGH * abs(gain) or np.allclose(used, expected, 1e-9, 0):
+            enough = _NEAR_ENOUGH * abs(gain) * (1 if number < _PASSES_TO_RISE_ONLY else 10)
+            if forgone.sum() <= enough or np.allclose(used, expected, 1e-9, 0):
                 break
         if not len(survey.near.hashes):
             raise _unmet(room, is_broken)
@@ -261,13 +264,15 @@ def find_prices(
                 gain / n_treated if gain > 0 else np.abs(rows.gains[np.isfinite(rows.gains)]).mean()
             )
             jitter = float(np.float32(_JITTER * (usual or 1.0)))
-        # The next sample leans towards the small cells, and then towards those still in doubt.
-        is_open = is_broken | (forgone > _NEAR_ENOUGH * abs(gain) / len(bounds))
-        boosts = boosts * np.where(is_open, _BOOST, 1) if number else n_rows.max() / n_rows.clip(1)
+        # The next sample leans towards the cells that bind, and most of all towards the small.
+        does_bind = is_broken | (prices > lowest)
+        boosts = np.where(does_bind, _BOOST * n_rows.max() / n_rows.clip(1), 1)
         margins = np.abs(used - expected) * is_broken if number >= _PASSES_TO_AIM_LOWER else 0
         aims = np.maximum(bounds - margins, bounds.clip(max=0))
         program = _Program(rows, actions, weights, room, jitter, aims - used)
-        prices, in_the_way = program.solved(prices, lowest)
+        # If that has not settled, prices only rise, which cannot go round in circles.
+        floor = prices if best is None and number >= _PASSES_TO_RISE_ONLY else lowest
+        prices, in_the_way = program.solved(prices, floor)
         prices, changes = program.repaired(prices, tolerance / 2)
         expected = used + changes
         n_unmet = (n_unmet + 1) * bool(in_the_way.any() and (expected > bounds + tolerance).any())

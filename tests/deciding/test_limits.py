@@ -20,6 +20,7 @@ from rattus_dist import (
     decide,
     load,
 )
+from rattus_dist.evaluation import shadow_prices
 from tests.campaigns import (
     COSTS,
     OUTCOMES,
@@ -77,6 +78,16 @@ def test_the_list_keeps_every_limit_and_earns_what_a_linear_program_does(n, digi
     assert_allclose(prices.price, -best.ineqlin.marginals[: len(bounds)], rtol=0.1, atol=0.05)
     again = policy.assign(campaign_model(), shuffled(rows)).sort_values("id")
     assert again.action.tolist() == listed.action.tolist()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_sample_that_is_far_too_small_still_finds_prices_that_keep_the_limits(seed, monkeypatch):
+    monkeypatch.setattr(shadow_prices, "_LEAST_ROWS", 100)
+    monkeypatch.setattr(shadow_prices, "_ROWS_PER_CELL", 10)
+    rows = customers(30_000, seed).round(1).assign(shop=lambda t: np.sqrt(t.id % 900).astype(int))
+    policy = limited(30_000, limits=[Limit(180, outcome="left"), Limit(150, arm="call", by="shop")])
+    listed = policy.assign(campaign_model(), rows)
+    assert 140 < (listed.action == "call").groupby(rows.shop).sum().max() <= 150
 
 
 def test_each_group_may_have_its_own_and_all_must_be_named():
