@@ -23,8 +23,9 @@ from rattus_dist.kernels.hashing import U64, chained
 from rattus_dist.models.saved_decision import ShadowPrices
 from rattus_dist.reading.sample import Sample, content_hashes
 
-_PASSES_TO_GIVE_UP, _PASSES_TO_AIM_LOWER, _PASSES_TO_RISE_ONLY, _MOST_PASSES = 4, 5, 8, 40
+_PASSES_TO_GIVE_UP, _PASSES_TO_AIM_LOWER, _USUAL_PASSES, _MOST_PASSES = 4, 5, 8, 30
 _LEAST_ROWS, _ROWS_PER_CELL, _ROWS_AT_ONCE, _ROWS_TO_OUTGROW = 2000, 60, 2**15, 100_000
+_MOST_ROWS = 2**18
 # Of the gain: the jitter, and what may be left on the table.
 _JITTER, _NEAR_ENOUGH = 1e-3, 2e-4
 # In usual gains for a usual load. A limit that such a price cannot keep counts as out of reach.
@@ -253,7 +254,7 @@ def find_prices(
             if not number:
                 return least or shadow
             best, most_gain = (shadow, gain) if gain > most_gain else (best, most_gain)
-            enough = _NEAR_ENOUGH * abs(gain) * (1 if number < _PASSES_TO_RISE_ONLY else 10)
+            enough = _NEAR_ENOUGH * abs(gain) * (1 if number < _USUAL_PASSES else 10)
             if forgone.sum() <= enough or np.allclose(used, expected, 1e-9, 0):
                 break
         if not len(survey.near.hashes):
@@ -270,12 +271,13 @@ def find_prices(
         margins = np.abs(used - expected) * is_broken if number >= _PASSES_TO_AIM_LOWER else 0
         aims = np.maximum(bounds - margins, bounds.clip(max=0))
         program = _Program(rows, actions, weights, room, jitter, aims - used)
-        # If that has not settled, prices only rise, which cannot go round in circles.
-        floor = prices if best is None and number >= _PASSES_TO_RISE_ONLY else lowest
-        prices, in_the_way = program.solved(prices, floor)
+        prices, in_the_way = program.solved(prices, lowest)
         prices, changes = program.repaired(prices, tolerance / 2)
         expected = used + changes
-        n_unmet = (n_unmet + 1) * bool(in_the_way.any() and (expected > bounds + tolerance).any())
+        size = min(2 * size, max(size, _MOST_ROWS)) if number >= _USUAL_PASSES else size
+        # Unless a limit asks for a fall, treating no one keeps them all.
+        is_unmet = (bounds < 0).any() and in_the_way.any() and (expected > bounds + tolerance).any()
+        n_unmet = (n_unmet + 1) * bool(is_unmet)
         if best is None and n_unmet >= (1 if survey.near.is_complete else _PASSES_TO_GIVE_UP):
             raise _unmet(room, in_the_way)
     if best is None:
