@@ -26,7 +26,9 @@ _NEW_ROWS = 5000
 
 def drawn(kind: str, table: str, rows: int, seed: int) -> tuple[Any, ...]:
     """The features and the other columns, to fit and then of new rows."""
-    X, columns = DESIGNS[kind]((planted.TUNING | planted.REPORTED)[table], rows + _NEW_ROWS, seed)
+    designs = planted.TUNING | planted.REPORTED
+    seed += 1000 * list(designs).index(table)  # Or all tables would share their noise.
+    X, columns = DESIGNS[kind](designs[table], rows + _NEW_ROWS, seed)
     return X[:rows], columns[:rows], X[rows:], columns[rows:]
 
 
@@ -68,7 +70,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--part", choices=list(TABLES), default="REPORTED")
     parser.add_argument("--rows", type=int, nargs="+", default=[10_000, 100_000])
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--grf-rows", type=int, default=100_000, help="the most that grf gets")
     parser.add_argument("--ledger", type=Path, default=Path("responses-ledger.jsonl"))
     asked = parser.parse_args()

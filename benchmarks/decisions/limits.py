@@ -104,7 +104,7 @@ def main() -> None:
     parser.add_argument(
         "--most-rows", type=int, default=10_000_000, help="on the first table alone"
     )
-    parser.add_argument("--seeds", type=int, default=15)
+    parser.add_argument("--seeds", type=int, default=25)
     asked, tables = parser.parse_args(), TABLES["REPORTED"]
     cases = [(table, n_rows) for table in tables for n_rows in asked.rows]
     show(
@@ -113,6 +113,8 @@ def main() -> None:
     )
     if asked.seeds:
         found = pd.DataFrame(
-            covered(table, seed) for table in tables for seed in range(asked.seeds)
+            covered(table, 1000 * k + seed)
+            for k, table in enumerate(tables)
+            for seed in range(asked.seeds)
         )
         show_frame("How often a decision's ranges hold", found.mean().to_frame("share"))

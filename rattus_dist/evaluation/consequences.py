@@ -8,12 +8,13 @@ import numpy as np
 from scipy import special
 
 from rattus_dist.evaluation.audience import Audience
-from rattus_dist.evaluation.choosing import Cutoff
+from rattus_dist.evaluation.choosing import Cutoff, choose_actions
 from rattus_dist.evaluation.fields import Fields
 from rattus_dist.evaluation.loads import Choices, Room
 from rattus_dist.evaluation.prices import Mix, Prices
 from rattus_dist.evaluation.rows import EvaluationRows
 from rattus_dist.evaluation.valuation import measure_all
+from rattus_dist.inference.totals import Summands, Totals, summed
 from rattus_dist.kernels.blocks import Block, OfBlock
 from rattus_dist.kernels.compiled import Array
 from rattus_dist.models.saved_decision import ShadowPrices
@@ -41,8 +42,15 @@ class Consequences(NamedTuple):
 
 
 class _Measurer:
-    def __init__(self, rows: EvaluationRows, audience: Audience, alpha: float) -> None:
+    def __init__(
+        self, rows: EvaluationRows, audience: Audience, alpha: float, swapped: float
+    ) -> None:
+        """`swapped` is the share of the measured actions that are not the list's own.
+
+        Those were chosen by other folds' outcomes, so the folds' errors are not independent.
+        """
         self._rows, self._audience, self._uncertainty = rows, audience, rows.uncertainty(alpha)
+        self._widening = np.sqrt(1 + swapped)
 
     def lines(
         self, prices: Prices, choices: list[tuple[OfBlock, OfBlock]], known: float = 0
@@ -52,7 +60,8 @@ class _Measurer:
         measured = measure_all(self._rows, prices, self._audience.judged, on_rows)
         lines = []
         for of_rows, listed in zip(measured, self._audience.allocations(prices, on_list)):
-            bounds = self._uncertainty.bounds(known + of_rows.total(listed))
+            total = known + of_rows.total(listed)
+            bounds = self._uncertainty.bounds(total[0] + self._widening * (total - total[0]))
             figures = {"expected": known + listed.predicted.sum(), **bounds}
             lines.append({k: float(x) if np.isfinite(x) else None for k, x in figures.items()})
         return lines
@@ -109,6 +118,24 @@ def limit_lines(audience: Audience, prices: Prices, cutoff: Cutoff, actions: OfB
     return lines
 
 
+def _swaps(
+    fields: Fields, prices: Prices, model: int, measured: OfBlock, cutoff: Cutoff, block: Block
+) -> Summands:
+    inputs = fields.listed_forecast(block, model), fields.amounts(block, model), fields.lots(block)
+    own, other = choose_actions(prices.offers(*inputs), cutoff), measured(block)
+    yield 0 * own, [own != other, own + other > 0]
+
+
+def _swapped(
+    rows: EvaluationRows, audience: Audience, prices: Prices, measured: OfBlock, cutoff: Cutoff
+) -> float:
+    if rows.folds is None and not rows.is_held_out:
+        return 0.0
+    summands = partial(_swaps, rows.fields, prices, audience.judged, measured, cutoff)
+    n_swapped, n_treated = summed(rows.blocks, [Totals((1, 2), summands)], "Counting")[0][0]
+    return float(n_swapped / max(n_treated, 1))
+
+
 def consequences_of(
     rows: EvaluationRows,
     audience: Audience,
@@ -117,8 +144,10 @@ def consequences_of(
     on_list: OfBlock,
     cutoff: Cutoff,
     alpha: float,
+    follows_model: bool = True,
 ) -> Consequences:
-    measurer, choice = _Measurer(rows, audience, alpha), [(on_rows, on_list)]
+    swapped = _swapped(rows, audience, prices, on_rows, cutoff) if follows_model else 0.0
+    measurer, choice = _Measurer(rows, audience, alpha, swapped), [(on_rows, on_list)]
     outcomes = [
         {"outcome": model.label} | measurer.lines(_counting(prices, place), choice)[0]
         for place, model in enumerate(audience.model.by_outcome)

@@ -359,6 +359,5 @@ def make_decision(
     if choice is not None:
         on_rows = partial(actions_in, partial(offers_in, rows.fields, prices, 0, choice), cutoff)
     sent = _as_sent(decision, audience, prices)
-    return replace(
-        decision, consequences=consequences_of(rows, audience, prices, on_rows, *sent, alpha)
-    )
+    found = consequences_of(rows, audience, prices, on_rows, *sent, alpha, choice is None)
+    return replace(decision, consequences=found)
