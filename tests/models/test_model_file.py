@@ -129,8 +129,20 @@ def test_files_with_sums_of_their_rows_open(name):
     assert_allclose(found, rows[name].tolist(), atol=1e-12)
 
 
+@pytest.mark.parametrize("name", ["outcomes", "censored", "take-up"])
+def test_files_with_other_responses_and_a_decision_open(name):
+    model = load(io.BytesIO(gzip.decompress((FIXTURES / f"{name}-v8.rattus.gz").read_bytes())))
+    rows = pd.read_json(FIXTURES / "scored-v8.json", precise_float=True)
+    found = model.predict_interval(rows).reshape(len(rows), -1)
+    assert_allclose(found, rows[name].tolist(), atol=1e-12)
+    if name == "outcomes":
+        listed = model.assign(rows[["id", "x", "region"]])
+        assert listed.action.tolist() == rows.action.tolist()
+        assert_allclose(listed.chance_call, rows.chance, atol=1e-12)
+
+
 @pytest.mark.parametrize(
-    "path", sorted(FIXTURES.glob("[deft]*.rattus*")), ids=lambda path: path.name
+    "path", sorted(FIXTURES.glob("[cdefot]*.rattus*")), ids=lambda path: path.name
 )
 def test_every_file_is_saved_again_with_all_that_it_had_but_single_rows(path):
     content = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()

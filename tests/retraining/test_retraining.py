@@ -361,6 +361,13 @@ def test_a_store_of_format_2_opens_on_hold(tmp_path, capsys):
     assert cli(capsys, "release", tmp_path / "store")[1] == "Current version: 1\n"
 
 
+def test_a_store_of_format_3_opens_with_its_decision_and_goes_on(tmp_path, capsys):
+    shutil.copytree(FIXTURES / "store-v3", tmp_path / "store")
+    (rows := pd.read_csv(FIXTURES / "campaign-v1.csv.gz")).to_parquet(tmp_path / "lake")
+    assert set(load(tmp_path / "store").assign(rows).action) == {"email"}
+    assert cli(capsys, "retrain", write_config(tmp_path, seed=9), "--json")[1]["version"] == 2
+
+
 @pytest.fixture
 def s3(monkeypatch):
     import fsspec
